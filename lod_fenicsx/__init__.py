@@ -1,0 +1,1 @@
+"""Localized Orthogonal Decomposition for nonlinear multiscale problems, on FEniCSx."""

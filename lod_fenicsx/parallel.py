@@ -1,0 +1,59 @@
+"""Small MPI patterns: shared failure, and exchange between neighbours."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.errors import LodError
+
+_EXCHANGE_TAG = 7301
+
+
+@contextmanager
+def fail_together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raised on any. The block must not communicate."""
+    failure: BaseException | None = None
+    try:
+        yield
+    except (LodError, OSError, MemoryError) as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(failure, root=first)
+        raise failure if failure is not None and comm.rank == first else shared
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The sum of an array over all ranks."""
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def exchange(
+    comm: MPI.Comm, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]
+) -> None:
+    """Send contiguous arrays to some ranks, and fill the given buffers from some ranks."""
+    requests = [comm.Irecv(buffer, rank, _EXCHANGE_TAG) for rank, buffer in incoming.items()]
+    requests += [comm.Isend(array, rank, _EXCHANGE_TAG) for rank, array in outgoing.items()]
+    MPI.Request.Waitall(requests)
+
+
+def request(comm: MPI.Comm, wanted: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Tell some ranks which indices this one wants. Returns what others want from this one."""
+    counts = np.zeros(comm.size, dtype=np.int64)
+    for rank, indices in wanted.items():
+        counts[rank] = len(indices)
+    asked = np.empty_like(counts)
+    comm.Alltoall(counts, asked)
+    incoming = {int(rank): np.empty(asked[rank], np.int64) for rank in np.flatnonzero(asked)}
+    outgoing = {
+        rank: np.ascontiguousarray(indices, np.int64)
+        for rank, indices in wanted.items()
+        if len(indices)
+    }
+    exchange(comm, outgoing, incoming)
+    return incoming
