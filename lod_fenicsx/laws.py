@@ -1,0 +1,219 @@
+"""Ready material laws in UFL, for -div(flux) = source.
+
+Each law returns the flux. Its derivatives are finite at u = 0 and at grad_u = 0. Parameters are
+numbers or UFL expressions; those given as numbers are checked. "The tensor" is ∂flux/∂grad_u,
+and "Kačanov form" means flux = conductivity * grad_u.
+"""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import ufl
+
+from lod_fenicsx.errors import InputError
+
+# A UFL expression or a number. UFL's own types are of no use to a type checker.
+Expression = Any
+
+# Below this value of alpha * |head|, the cusp of van Genuchten's law at saturation is rounded.
+_CUSP_WIDTH = 1e-8
+
+
+def safe_power(base: Expression, exponent: float) -> Expression:
+    """base**exponent for 0 < exponent < 1, with its infinite slope at 0 replaced by 0."""
+    power = ufl.sqrt(base) if exponent == 0.5 else base**exponent
+    return ufl.conditional(ufl.eq(base, 0.0), 0.0, power)
+
+
+def magnitude(vector: Expression) -> Expression:
+    """The length of a vector. Its derivative at the zero vector is 0, where UFL's own is NaN."""
+    return safe_power(_squared(vector), 0.5)
+
+
+def saturating(grad_u: Expression, c: Expression = 1.0) -> Expression:
+    """The paper's periodic example: c (1 + (1 + |∇u|²)^(-1/2)) ∇u.
+
+    Strongly monotone and Lipschitz for c > 0, and of Kačanov form. The tensor's eigenvalues
+    lie between c and 2c.
+    """
+    _require_above(0, c=c)
+    return c * (1 + 1 / ufl.sqrt(1 + _squared(grad_u))) * grad_u
+
+
+def cubic(grad_u: Expression, c: Expression = 1.0) -> Expression:
+    """The paper's random example: c (∂ᵢu + (∂ᵢu)³/3) in each direction i.
+
+    Strongly monotone for c > 0, but only locally Lipschitz, and not of Kačanov form. The tensor
+    at 0 is c.
+    """
+    _require_above(0, c=c)
+    _require_vector(grad_u)
+    return c * ufl.as_vector([slope + slope**3 / 3 for slope in grad_u])
+
+
+def richards_conductivity(u: Expression, alpha: Expression = 0.005) -> Expression:
+    """The paper's k(u) = (1 - s (1 + s²)^(-1/2))² / (1 + s²), with s = alpha |u|."""
+    _require_above(0, alpha=alpha)
+    s = alpha * abs(u)
+    return (1 - s / ufl.sqrt(1 + s**2)) ** 2 / (1 + s**2)
+
+
+def richards(
+    u: Expression, grad_u: Expression, c: Expression = 1.0, alpha: Expression = 0.005
+) -> Expression:
+    """The paper's stationary Richards example: c k(u) ∇u.
+
+    Not monotone, but of Kačanov form. The tensor c k(u) is positive, and is c at u = 0.
+    """
+    _require_above(0, c=c)
+    _require_vector(grad_u)
+    return c * richards_conductivity(u, alpha) * grad_u
+
+
+def p_laplacian(
+    grad_u: Expression, p: Expression, delta: Expression, c: Expression = 1.0
+) -> Expression:
+    """The regularised p-Laplacian: c (delta² + |∇u|²)^((p - 2)/2) ∇u, for p > 1 and delta > 0.
+
+    Strictly monotone, and of Kačanov form. For p > 2 it is not globally Lipschitz, and for p < 2
+    not strongly monotone. The tensor at 0 is c delta^(p - 2), which degenerates without delta.
+    """
+    _require_above(1, p=p)
+    _require_above(0, delta=delta, c=c)
+    return c * (delta**2 + _squared(grad_u)) ** ((p - 2) / 2) * grad_u
+
+
+def carreau_viscosity(
+    grad_u: Expression, mu_0: Expression, mu_inf: Expression, time: Expression, n: Expression
+) -> Expression:
+    """mu_inf + (mu_0 - mu_inf) (1 + time² |∇u|²)^((n - 1)/2)."""
+    _require_above(0, mu_0=mu_0, n=n)
+    _require_not_negative(mu_inf=mu_inf, time=time)
+    return mu_inf + (mu_0 - mu_inf) * (1 + time**2 * _squared(grad_u)) ** ((n - 1) / 2)
+
+
+def carreau(
+    grad_u: Expression, mu_0: Expression, mu_inf: Expression, time: Expression, n: Expression
+) -> Expression:
+    """The shear stress of a Carreau fluid with axial velocity u: viscosity * ∇u.
+
+    Strongly monotone and Lipschitz for 0 < mu_inf ≤ mu_0 and 0 < n ≤ 1, and of Kačanov form.
+    The tensor at 0 is mu_0.
+    """
+    return carreau_viscosity(grad_u, mu_0, mu_inf, time, n) * grad_u
+
+
+def forchheimer_conductivity(grad_u: Expression, k: Expression, beta: Expression) -> Expression:
+    """2k / (1 + (1 + 4 beta k² |∇u|)^(1/2)), for a scalar k."""
+    _require_above(0, k=k)
+    _require_not_negative(beta=beta)
+    return 2 * k / (1 + ufl.sqrt(1 + 4 * beta * k**2 * magnitude(grad_u)))
+
+
+def darcy_forchheimer(grad_u: Expression, k: Expression, beta: Expression) -> Expression:
+    """The flux q that solves q/k + beta |q| q = ∇u. The Darcy velocity is -q.
+
+    Strictly monotone and Lipschitz, strongly monotone only for bounded gradients, and of Kačanov
+    form. The tensor at 0 is k.
+    """
+    return forchheimer_conductivity(grad_u, k, beta) * grad_u
+
+
+def van_genuchten_conductivity(
+    head: Expression, alpha: Expression, n: Expression, connectivity: Expression = 0.5
+) -> Expression:
+    """Mualem's relative conductivity S^connectivity (1 - (1 - S^(1/m))^m)².
+
+    S = (1 + |alpha head|^n)^(-m) is van Genuchten's saturation, with m = 1 - 1/n and n > 1.
+    The result is 1 for head ≥ 0. For n < 2 the law has an infinite slope at saturation, which
+    is rounded off where alpha |head| is about 1e-8 or less.
+    """
+    _require_above(0, alpha=alpha)
+    _require_above(1, n=n)
+    suction, m = alpha * abs(head), 1 - 1 / n
+    w = suction**n
+    saturation = (1 + w) ** -m
+    wet = 1 - suction * (suction**2 + _CUSP_WIDTH**2) ** (n / 2 - 1) * saturation
+    # In dry soil that difference cancels, so take its series in 1/w.
+    dry = m / (1 + w) * (1 + (1 - m) / (2 * (1 + w)))
+    unsaturated = saturation**connectivity * ufl.conditional(ufl.lt(w, 1e5), wet, dry) ** 2
+    return ufl.conditional(ufl.lt(head, 0.0), unsaturated, 1.0)
+
+
+def van_genuchten_mualem(
+    head: Expression,
+    grad_u: Expression,
+    k_s: Expression,
+    alpha: Expression,
+    n: Expression,
+    connectivity: Expression = 0.5,
+) -> Expression:
+    """Unsaturated flow: k_s k_r(head) ∇u, with `van_genuchten_conductivity` as k_r.
+
+    The pressure head is u, or with gravity u minus the height. Not monotone, but of Kačanov
+    form. The tensor is k_s at saturation, and tends to 0 as the soil dries.
+    """
+    _require_above(0, k_s=k_s)
+    _require_vector(grad_u)
+    return k_s * van_genuchten_conductivity(head, alpha, n, connectivity) * grad_u
+
+
+def gardner_conductivity(head: Expression, alpha: Expression) -> Expression:
+    """Gardner's relative conductivity: exp(alpha head), and 1 for head ≥ 0."""
+    _require_above(0, alpha=alpha)
+    return ufl.exp(alpha * ufl.min_value(head, 0.0))
+
+
+def gardner(head: Expression, grad_u: Expression, k_s: Expression, alpha: Expression) -> Expression:
+    """Unsaturated flow: k_s exp(alpha min(head, 0)) ∇u.
+
+    The pressure head is u, or with gravity u minus the height. Not monotone, but of Kačanov
+    form. The tensor is k_s at saturation, and tends to 0 as the soil dries.
+    """
+    _require_above(0, k_s=k_s)
+    _require_vector(grad_u)
+    return k_s * gardner_conductivity(head, alpha) * grad_u
+
+
+def _squared(vector: Expression) -> Expression:
+    _require_vector(vector)
+    return ufl.dot(vector, vector)
+
+
+def _require_vector(grad_u: Expression) -> None:
+    if len(getattr(grad_u, "ufl_shape", ())) != 1:
+        raise InputError("expected a vector such as grad_u; are the arguments in the right order?")
+
+
+def _require_above(bound: float, **parameters: Expression) -> None:
+    for name, value in parameters.items():
+        if isinstance(value, Real) and not float(value) > bound:
+            raise InputError(f"{name} must be greater than {bound}, not {value}")
+
+
+def _require_not_negative(**parameters: Expression) -> None:
+    for name, value in parameters.items():
+        if isinstance(value, Real) and not float(value) >= 0:
+            raise InputError(f"{name} must not be negative, but is {value}")
+
+
+FORMULA_FUNCTIONS: dict[str, Callable[..., Expression]] = {
+    function.__name__: function
+    for function in (
+        magnitude,
+        saturating,
+        cubic,
+        richards,
+        richards_conductivity,
+        p_laplacian,
+        carreau,
+        carreau_viscosity,
+        darcy_forchheimer,
+        forchheimer_conductivity,
+        van_genuchten_mualem,
+        van_genuchten_conductivity,
+        gardner,
+        gardner_conductivity,
+    )
+}
