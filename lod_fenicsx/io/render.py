@@ -1,0 +1,213 @@
+"""Draw fields side by side: python -P render.py pyvista|matplotlib GRID.pvtu OUT.png NAME...
+
+plot.py runs this as a script. It must not import the package, which would start MPI.
+"""
+
+import resource
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyvista
+from matplotlib import colors, ticker
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+LOG_SCALE_CONTRAST = 100
+PANEL_INCHES = 4.0
+DPI = 130
+COLOUR_MAPS = {"coefficient": "cividis", "error": "magma"}
+# Towards the viewer of a solid, and the directions that are right and up in the picture.
+EYE = np.array([0.55, -0.7, 0.455])
+RIGHT = np.cross([0, 0, 1], EYE) / np.hypot(*EYE[:2])
+UP = np.cross(EYE, RIGHT)
+
+
+@dataclass
+class Panel:
+    """One field on the visible faces, with its colours."""
+
+    values: np.ndarray
+    on_points: bool
+    scale: ScalarMappable
+
+
+@dataclass
+class View:
+    """The visible faces, moved so that the picture looks down the z axis."""
+
+    surface: Any
+    is_solid: bool
+    note: str = ""
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The lower left and the upper right corner."""
+        return np.reshape(self.surface.bounds, (3, 2))[:2].T
+
+    @property
+    def aspect(self) -> float:
+        """Height over width on the page. A very thin domain is stretched."""
+        width, height = np.ptp(self.limits, axis=0)
+        return float(np.clip(height / width, 0.15, 5))
+
+
+def scalar_field(grid: Any, name: str) -> np.ndarray:
+    """The field itself, the length of a vector, or the mean diagonal entry of a tensor."""
+    values = np.asarray(grid.get_array(name, preference="point"), float)
+    if values.ndim == 1:
+        return values
+    if values.shape[1] == 9:
+        return values[:, ::4].sum(axis=1) / grid.get_cell(0).dimension
+    return np.linalg.norm(values, axis=1)
+
+
+def colour_scale(name: str, values: np.ndarray) -> ScalarMappable:
+    """Logarithmic for a positive field of high contrast, centred for a signed error."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    colour_map = COLOUR_MAPS.get(name, "viridis")
+    if high - low <= 1e-12 * abs(high):
+        margin = 0.1 * abs(high) or 1.0
+        return ScalarMappable(colors.Normalize(low - margin, high + margin), colour_map)
+    # A solution that is zero on the boundary up to round-off is not a field of high contrast.
+    if name != "solution" and low > 0 and high > LOG_SCALE_CONTRAST * low:
+        return ScalarMappable(colors.LogNorm(low, high), colour_map)
+    if name == "error" and low < 0:
+        bound = max(-low, high)
+        return ScalarMappable(colors.Normalize(-bound, bound), "RdBu_r")
+    return ScalarMappable(colors.Normalize(low, high), colour_map)
+
+
+def solid_view(grid: Any) -> View:
+    """An oblique view with the nearest corner cut away, since boundary values say little."""
+    low, high = np.reshape(grid.bounds, (3, 2)).T
+    size = high - low
+    stretch = np.maximum(1.0, np.round(0.4 * size.max() / size))
+    in_corner = np.all((grid.cell_centers().points - (low + high) / 2) * EYE > 0, axis=1)
+    kept = grid if in_corner.all() else grid.extract_cells(~in_corner)
+    surface = kept.extract_surface(algorithm="dataset_surface")
+    surface.points = ((surface.points - low) * stretch / size.max()) @ np.array([RIGHT, UP, EYE]).T
+    notes = [f"{axis} × {by:g}" for axis, by in zip("xyz", stretch, strict=True) if by > 1]
+    return View(surface, is_solid=True, note=", ".join(["corner cut away", *notes]))
+
+
+def paint_with_pyvista(axes: Any, view: View, panel: Panel) -> None:
+    """Render the faces off-screen, and put the image in the axes."""
+    (left, bottom), (right, top) = view.limits
+    # Twice the final resolution, which smooths the edges.
+    longer = 2 * PANEL_INCHES * DPI * max(view.aspect, 1 / view.aspect) ** 0.5
+    pixels = np.round(longer * np.array([1, view.aspect]) / max(1, view.aspect)).astype(int)
+    surface = view.surface.copy()
+    # Fit the window. That also keeps coordinates in the range of OpenGL's single precision.
+    width = right - left
+    factors = [1 / width, pixels[1] / pixels[0] / (top - bottom), 1 / width]
+    surface.points = (surface.points - surface.center) * factors
+    data = surface.point_data if panel.on_points else surface.cell_data
+    data["shade"] = np.ma.filled(panel.scale.norm(panel.values), np.nan)
+    plotter = pyvista.Plotter(off_screen=True, window_size=pixels.tolist())
+    plotter.set_background("white")
+    plotter.add_mesh(
+        surface,
+        scalars="shade",
+        clim=(0, 1),
+        cmap=panel.scale.cmap,
+        show_scalar_bar=False,
+        lighting=view.is_solid,
+        ambient=0.5,
+        diffuse=0.5,
+    )
+    plotter.enable_parallel_projection()
+    plotter.camera_position = [(0, 0, 10), (0, 0, 0), (0, 1, 0)]
+    plotter.camera.parallel_scale = pixels[1] / pixels[0] / 2
+    plotter.reset_camera_clipping_range()
+    image = plotter.screenshot(return_img=True)
+    plotter.close()
+    if image.max() == 0:
+        sys.exit("OpenGL drew nothing")
+    axes.imshow(image, extent=(left, right, bottom, top))
+
+
+def paint_with_matplotlib(axes: Any, view: View, panel: Panel) -> None:
+    """Paint the faces from back to front, each in one colour."""
+    faces = view.surface.regular_faces
+    corners = np.asarray(view.surface.points)[faces]
+    values = panel.values[faces].mean(axis=1) if panel.on_points else panel.values
+    shades = panel.scale.to_rgba(values)
+    if view.is_solid:
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        facing = np.abs(normals @ [0.0, 0.6, 0.8]) / np.linalg.norm(normals, axis=1)
+        shades[:, :3] *= 0.7 + 0.3 * facing[:, None]
+    order = np.argsort(corners[:, :, 2].mean(axis=1))
+    axes.add_collection(
+        PolyCollection(
+            corners[order, :, :2], facecolors=shades[order], linewidths=0, antialiaseds=False
+        )
+    )
+
+
+def draw_maps(grid: Any, scales: dict[str, ScalarMappable], library: str) -> Figure:
+    """Colour maps of a 2D or 3D grid."""
+    if grid.get_cell(0).dimension == 3:
+        view = solid_view(grid)
+    else:
+        view = View(grid.extract_surface(algorithm="dataset_surface"), is_solid=False)
+    width, height = PANEL_INCHES * view.aspect**-0.5, PANEL_INCHES * view.aspect**0.5
+    rows, columns = (len(scales), 1) if view.aspect < 0.4 else (1, len(scales))
+    figure = Figure((columns * (width + 1.4), rows * (height + 0.8)), layout="compressed")
+    paint = paint_with_pyvista if library == "pyvista" else paint_with_matplotlib
+    for axes, name in zip(figure.subplots(rows, columns, squeeze=False).flat, scales, strict=True):
+        on_points = name in view.surface.point_data
+        values = np.asarray(view.surface.get_array(name, preference="point"))
+        paint(axes, view, Panel(values, on_points, scales[name]))
+        axes.set(xlim=view.limits[:, 0], ylim=view.limits[:, 1], aspect="auto")
+        axes.set_box_aspect(view.aspect)
+        axes.set_title(name, parse_math=False)
+        if view.is_solid:
+            axes.set_axis_off()
+        bar = figure.colorbar(scales[name], ax=axes, aspect=25 * min(1, view.aspect) ** 0.5)
+        if isinstance(bar.formatter, ticker.ScalarFormatter):
+            bar.formatter.set_powerlimits((-3, 4))
+    if view.note:
+        figure.supxlabel(view.note, fontsize="small", color="gray")
+    return figure
+
+
+def draw_graphs(grid: Any, scales: dict[str, ScalarMappable]) -> Figure:
+    """Graphs over a 1D grid."""
+    figure = Figure((1.2 * PANEL_INCHES * len(scales), 0.9 * PANEL_INCHES), layout="constrained")
+    cells = grid.cell_connectivity.reshape(-1, 2)
+    x = np.asarray(grid.points)[:, 0]
+    cells = np.take_along_axis(cells, np.argsort(x[cells], axis=1), axis=1)
+    order = np.argsort(x[cells[:, 0]])
+    nodes = cells[order].ravel()
+    for axes, name in zip(figure.subplots(1, len(scales), squeeze=False).flat, scales, strict=True):
+        values = np.asarray(grid.get_array(name, preference="point"))
+        axes.plot(x[nodes], values[nodes] if name in grid.point_data else values[order].repeat(2))
+        is_log = isinstance(scales[name].norm, colors.LogNorm)
+        axes.set(xlabel="x", yscale="log" if is_log else "linear")
+        axes.set_title(name, parse_math=False)
+    return figure
+
+
+def main(library: str, grid_file: str, png: str, *names: str) -> None:
+    """Read the grid, and save the picture."""
+    # An abort for lack of OpenGL is expected, and should leave no core file.
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    source = pyvista.read(grid_file)
+    grid = pyvista.UnstructuredGrid()
+    grid.copy_structure(source)
+    scales = {}
+    for name in names:
+        values = scalar_field(source, name)
+        (grid.point_data if name in source.point_data else grid.cell_data)[name] = values
+        scales[name] = colour_scale(name, values)
+    is_line = grid.get_cell(0).dimension == 1
+    figure = draw_graphs(grid, scales) if is_line else draw_maps(grid, scales, library)
+    figure.savefig(png, format="png", dpi=DPI, bbox_inches="tight", metadata={"Software": library})
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
