@@ -1,0 +1,44 @@
+"""A field that is constant on the cells of a regular grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Values on equal cells.
+
+    Attributes:
+        values: Indexed `[i]`, `[j, i]` or `[k, j, i]` from the lowest corner, then by component.
+        dim: The number of axes in space.
+    """
+
+    values: np.ndarray
+    dim: int
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The number of cells along x, y and z."""
+        return self.values.shape[: self.dim][::-1]
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        """`()` for a scalar, `(dim,)` for a diagonal tensor and `(dim, dim)` for a full one."""
+        return self.values.shape[self.dim :]
+
+    def sample(self, points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+        """The value at each of `points`, with the raster spread over the box [lower, upper].
+
+        A point on a face takes the cell above it, and one outside the box the nearest cell.
+        """
+        points, lower, upper = (
+            np.asarray(array, dtype=float)[..., : self.dim] for array in (points, lower, upper)
+        )
+        cells = np.array(self.cells)
+        width = (upper - lower) / cells
+        # Round-off in a centroid depends on the partition, and grows away from the origin.
+        slack = 1e-9 + 64 * np.finfo(float).eps * np.maximum(abs(lower), abs(upper)) / width
+        index = np.clip(np.floor((points - lower) / width + slack), 0, cells - 1).astype(np.intp)
+        return self.values[tuple(index.T[::-1])]

@@ -1,0 +1,88 @@
+"""The keys that describe a field file."""
+
+import math
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+MAX_VALUES = 2**27
+
+Axis = Literal["x", "y", "z"]
+Count = Annotated[int, Field(ge=1, strict=True)]
+Cells = Annotated[tuple[Count, ...], Field(min_length=1, max_length=3)]
+Format = Literal["text", "spe10", "eclipse", "gslib", "npy", "npz", "mat", "image"]
+
+
+def phase_number(key: str) -> float:
+    """The number that a key of `phases` stands for. Colours count as 0xRRGGBB."""
+    if re.fullmatch(r"#[0-9a-fA-F]{6}", key):
+        return int(key[1:], 16)
+    try:
+        return float(key)
+    except ValueError:
+        raise ValueError(f'phase "{key}" is neither a number nor a colour like "#ff8000"') from None
+
+
+class FieldFile(BaseModel):
+    """A field in a file, and the part of it to use. docs/input-files.md explains the keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    file: str
+    format: Format | None = None
+    variable: str | tuple[str, ...] | tuple[tuple[str, ...], ...] | None = None
+    tensor: Literal["diagonal", "full"] | None = None
+    cells: Cells | None = None
+    axes: Literal["x", "xy", "yx", "xyz", "xzy", "yxz", "yzx", "zxy", "zyx"] | None = None
+    layer: Count | None = None
+    window: dict[Axis, tuple[Count, Count]] = {}
+    flip: tuple[Axis, ...] = ()
+    phases: dict[str, float] | None = None
+    scale: float = 1.0
+    missing: float | None = None
+    ignore: tuple[str, ...] = ()
+    skip_rows: Annotated[int, Field(ge=0)] = 0
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @property
+    def names(self) -> list[str | None]:
+        """The variables to read, row by row. `None` asks for the file's default."""
+        if not isinstance(self.variable, tuple):
+            return [self.variable]
+        return [name for row in self.variable for name in ([row] if isinstance(row, str) else row)]
+
+    @property
+    def rank(self) -> int:
+        """The number of component axes: 0 for a scalar, 1 for a diagonal, 2 for a full tensor."""
+        if isinstance(self.variable, tuple):
+            return 1 if isinstance(self.variable[0], str) else 2
+        return {None: 0, "diagonal": 1, "full": 2}[self.tensor]
+
+    @field_validator("phases", mode="before")
+    @classmethod
+    def _phases_as_text(cls, phases: object) -> object:
+        # TOML keys are strings, but Python callers write numbers.
+        return {str(k): v for k, v in phases.items()} if isinstance(phases, dict) else phases
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if isinstance(self.variable, tuple):
+            size = len(self.variable)
+            if not size or any(isinstance(r, tuple) and len(r) != size for r in self.variable):
+                raise ValueError("variable must be a name, a list of names or a square of names")
+            if self.tensor:
+                raise ValueError("give either a list of variables or tensor, not both")
+        if self.layer and "z" in self.window:
+            raise ValueError("give either layer or window.z, not both")
+        for axis, (first, last) in self.window.items():
+            if first > last:
+                raise ValueError(f"window.{axis} is [first, last], but {first} exceeds {last}")
+        if self.cells and self.axes and len(self.cells) != len(self.axes):
+            raise ValueError("axes needs one letter for each entry of cells")
+        if self.phases is not None:
+            numbers = {phase_number(key) for key in self.phases}
+            if not numbers or len(numbers) < len(self.phases) or any(map(math.isnan, numbers)):
+                raise ValueError("phases must give one value for each phase")
+        return self
