@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from lod_fenicsx.errors import InputError
 
 MAX_LENGTH = 10_000
-# UFL differentiates by recursion, so Python's stack bounds the depth of an expression.
 MAX_DEPTH = 100
 
 ELEMENTARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "floor")

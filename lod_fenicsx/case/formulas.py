@@ -6,12 +6,17 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from ufl.classes import Sum
+from ufl.corealg.traversal import unique_post_traversal
 
 from lod_fenicsx.case.formula_interpreter import check_constants, interpret
 from lod_fenicsx.case.formula_syntax import RESERVED, free_names, parse
 from lod_fenicsx.errors import InputError
 
 __all__ = ["RESERVED", "Formula"]
+
+# UFL differentiates by recursion, so Python's stack bounds the depth of an expression.
+_MAX_UFL_DEPTH = 140
 
 
 class Formula:
@@ -52,7 +57,10 @@ class Formula:
                 gets constant scalars as floats, and all else as UFL expressions.
         """
         with self._naming_the_key():
-            return interpret(self._tree, symbols).as_number().as_ufl()
+            expression = interpret(self._tree, symbols).as_number().as_ufl()
+            if _depth(expression) > _MAX_UFL_DEPTH:
+                raise InputError("the formula nests too deeply to compile; move parts to [fields]")
+        return expression
 
     def evaluate(self, symbols: Mapping[str, Any], count: int) -> np.ndarray:
         """The values at `count` points, with shape (count, *value shape).
@@ -78,3 +86,12 @@ class Formula:
         except InputError as error:
             excerpt = self._text if len(self._text) <= 80 else f"{self._text[:77]}..."
             raise InputError(f"{self.key} = {excerpt!r}: {error}") from error.__cause__
+
+
+def _depth(expression: Any) -> int:
+    depths: dict[Any, int] = {}
+    for node in unique_post_traversal(expression):
+        # The chain rule deepens everything but a sum.
+        weight = 1 if isinstance(node, Sum) else 2
+        depths[node] = weight + max((depths[operand] for operand in node.ufl_operands), default=0)
+    return depths[expression]

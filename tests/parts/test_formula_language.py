@@ -106,6 +106,8 @@ def test_roots_and_the_deepest_formula_have_a_jacobian_at_zero():
     residual = (ufl.inner(flux, ufl.grad(v)) + reaction * v) * ufl.dx(degree=1)
     jacobian = fem.assemble_matrix(fem.form(ufl.derivative(residual, u)))
     assert jacobian.data.sum() == pytest.approx(MAX_DEPTH)
+    with pytest.raises(InputError, match="too deeply"):
+        Formula("floor(" * 50 + "u" + ")" * 50, "key").to_ufl(symbols)
 
 
 @pytest.mark.parametrize("count", [0, 1, 2])
