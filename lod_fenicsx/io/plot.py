@@ -10,6 +10,12 @@ from lod_fenicsx.errors import InputError, LodError
 
 _SCRIPT = Path(__file__).with_name("render.py")
 _TIMEOUT_SECONDS = 600
+# Software rendering comes first: where libX11 is missing, VTK's own search crashes before it.
+_ATTEMPTS: tuple[tuple[str, dict[str, str]], ...] = (
+    ("pyvista", {"VTK_DEFAULT_OPENGL_WINDOW": "vtkOSOpenGLRenderWindow"}),
+    ("pyvista", {}),
+    ("matplotlib", {}),
+)
 
 
 def plot_fields(grid: Path, names: list[str], png: Path) -> None:
@@ -25,24 +31,24 @@ def plot_fields(grid: Path, names: list[str], png: Path) -> None:
     known = [array.attrib["Name"] for array in arrays if array.attrib["Name"] != "Points"]
     if not names or not set(names) <= set(known):
         raise InputError(f"cannot plot {names}: the fields of '{grid}' are {known}")
-    for library in ("pyvista", "matplotlib"):
-        failure = _render(library, grid, names, png)
+    for library, variables in _ATTEMPTS:
+        failure = _render([library, str(grid), str(png), *names], variables)
         if failure is None:
             return
     png.unlink(missing_ok=True)
     raise LodError(f"could not draw the picture: {failure}")
 
 
-def _render(library: str, grid: Path, names: list[str], png: Path) -> str | None:
+def _render(arguments: list[str], variables: dict[str, str]) -> str | None:
     """Run the script, and return why it failed, if it did."""
     # -P keeps this folder off the module path, where vtk.py would hide the real VTK.
-    command = [sys.executable, "-P", str(_SCRIPT), library, str(grid), str(png), *names]
+    command = [sys.executable, "-P", str(_SCRIPT), *arguments]
     # A display forwarded to a batch job is often dead, and VTK would wait for it.
     environment = {key: value for key, value in os.environ.items() if key != "DISPLAY"}
     try:
         result = subprocess.run(
             command,
-            env=environment,
+            env=variables | environment,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -50,7 +56,7 @@ def _render(library: str, grid: Path, names: list[str], png: Path) -> str | None
             timeout=_TIMEOUT_SECONDS,
         )
     except subprocess.TimeoutExpired:
-        return f"{library} took more than {_TIMEOUT_SECONDS} s"
+        return f"it took more than {_TIMEOUT_SECONDS} s"
     if result.returncode == 0:
         return None
     return result.stderr.strip().rpartition("\n")[2] or f"exit status {result.returncode}"
