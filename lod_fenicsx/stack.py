@@ -40,7 +40,8 @@ def check_stack() -> None:
         import_module("mpi4py.MPI")
         dolfinx = import_module("dolfinx")
     except (ImportError, RuntimeError) as error:
-        raise ImportError(f"DOLFINx cannot be imported ({error}). {_HOW_TO_INSTALL}") from error
+        cause = str(error).partition("\n")[0]
+        raise ImportError(f"DOLFINx cannot be imported ({cause}). {_HOW_TO_INSTALL}") from error
     if dolfinx.__version__.split(".")[:2] != DOLFINX_SERIES.split("."):
         raise ImportError(f"This is DOLFINx {dolfinx.__version__}. {_HOW_TO_INSTALL}")
     if not dolfinx.has_petsc4py:

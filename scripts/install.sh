@@ -61,7 +61,16 @@ layer_over() {
     "$base" -m venv "$venv"
     # --system-site-packages would miss a stack that sits in a virtual environment itself.
     packages=$($venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$base" -P -c 'import sys; print(*sys.path, sep="\n")' >"$packages/dolfinx-stack.pth"
+    "$base" -P -c '
+import glob, subprocess, sys
+# Leave out the standard library, or pip would drop it from its build environments.
+bare = [sys.executable, "-I", "-S", "-c", "import sys; print(*sys.path, sep=chr(10))"]
+standard = subprocess.check_output(bare, text=True).splitlines()
+print(*[path for path in sys.path if path not in standard], sep="\n")
+# The mpi4py wheel looks for MPI only under the prefix of the running Python.
+for library in sorted(glob.glob(sys.prefix + "/lib/libmpi.so.*"))[:1]:
+    print("import os; os.environ.setdefault(%r, %r)" % ("MPI4PY_LIBMPI", library))
+' >"$packages/dolfinx-stack.pth"
     launcher=$("$base" -c '
 import os, shutil, sys
 path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
