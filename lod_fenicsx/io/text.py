@@ -38,7 +38,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"{path} does not fit in memory; save a smaller part of it") from error
     except Exception as error:
-        cause = str(error) or type(error).__name__
+        cause = str(error) or "its structure is damaged"
         raise InputError(
             f"{path} cannot be read as {kind} ({cause}); check that it is whole and in that format"
         ) from error

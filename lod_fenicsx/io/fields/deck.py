@@ -14,13 +14,15 @@ _QUOTED_OR_COMMENT = r"""'[^']*'|"[^"]*"|--.*"""
 _WORD = re.compile(_QUOTED_OR_COMMENT + r"|/|(?:[^\s/-]|-(?!-))+")
 # In a file name, only a slash at the end closes the record.
 _PATH_WORD = re.compile(_QUOTED_OR_COMMENT + r"|/(?!\w)|(?:[^\s/]|/(?=[\w.]))+")
-KEYWORD = re.compile(r"[A-Za-z][\w+-]*")
+_KEYWORD = re.compile(r"[A-Za-z][\w+-]*")
+_NEVER_DATA = {"DIMENS", "INCLUDE", "TITLE", "BOX", "EQUALS", "COPY", "ADD", "MULTIPLY"}
 
 
 class Deck:
     """A position in a deck."""
 
     def __init__(self, path: Path, text: str, encoding: str | None) -> None:
+        self.needs_includes = True
         self._root = path
         self._encoding = encoding
         self._files = [(path, enumerate(text.split("\n"), 1))]
@@ -55,8 +57,8 @@ class Deck:
             if not words or words == ["/"]:
                 continue
             name = words[0].upper()
-            alone = len(words) == 1 or name in ("DIMENS", "INCLUDE", "TITLE")
-            if KEYWORD.fullmatch(name) and (alone or not skipping):
+            alone = len(words) == 1 or name in _NEVER_DATA
+            if _KEYWORD.fullmatch(name) and (alone or not skipping):
                 self._rest = line.lstrip()[len(words[0]) :]
                 if name != "INCLUDE":
                     return name
@@ -77,6 +79,11 @@ class Deck:
                     yield word.strip("'\"").strip()
         raise self.error(f"the file ends inside {keyword}; close its data with a / on a new line")
 
+    def skip_record(self, keyword: str) -> None:
+        """Pass over a record of any length."""
+        for _ in self.words(keyword):
+            pass
+
     def record(self, keyword: str) -> list[str | None]:
         """A short record, with repeats written out and `None` for a default."""
         items: list[str | None] = []
@@ -92,6 +99,8 @@ class Deck:
         name = words[0].replace("\\", "/")
         candidates = [file.parent / name for file in (self._root, self._files[-1][0])]
         path = next(filter(os.path.exists, candidates), None)
+        if path is None and not self.needs_includes:
+            return
         if path is None:
             raise self.error(f"INCLUDE names {candidates[0]}, which does not exist; correct it")
         self._includes += 1

@@ -25,6 +25,8 @@ _ONE_RECORD = re.compile(
 )
 _CHANGES_FLOW = re.compile(r"MULT(?!NUM).*|TRAN[XYZ]")
 _LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"}
+_OTHER_ARRAY = re.compile(r"(MULT|TRAN)[XYZ]-?|MULTPV|PORV|COORD|ZCORN")
+_OTHER_OPERATION = re.compile(r"OPERATER?|(EQUAL|ADD|MULTI|COPY)REG|COPYBOX")
 _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
     "EQUALS": lambda old, new: new,
     "COPY": lambda old, new: new,
@@ -42,7 +44,9 @@ def read_eclipse(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
     grid = _Grid(path, Deck(path, text, spec.encoding), spec)
     grid.read()
     default = "PERMX" if "PERMX" in grid.properties else None
-    fields = [grid.properties[choose(path, n or default, grid.properties)] for n in spec.names]
+    names = [choose(path, name or default, grid.properties) for name in spec.names]
+    grid.refuse_later_changes(names)
+    fields = [grid.properties[name] for name in names]
     if "ACTNUM" in grid.properties and "ACTNUM" not in grid.ignored | grid.wanted:
         fields = [np.where(grid.properties["ACTNUM"] == 0, np.nan, field) for field in fields]
     for name, widths in grid.properties.items():
@@ -68,6 +72,7 @@ class _Grid:
         self.properties: dict[str, np.ndarray] = {}
         self.stated: tuple[int, ...] | None = None
         self.box: Box | None = None
+        self.last_keyword: str | None = None
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -82,7 +87,10 @@ class _Grid:
         while (name := deck.keyword(skipping=skipping)) and name not in _LATER_SECTIONS:
             skipping = False
             if name in self.ignored:
-                skipping = True
+                if _PROPERTY.fullmatch(name) or _OTHER_ARRAY.fullmatch(name):
+                    deck.skip_record(name)
+                else:
+                    skipping = True
             elif name in ("RUNSPEC", "GRID", "EDIT", "ENDBOX"):
                 runspec, self.box = name == "RUNSPEC", None
             elif name in ("DIMENS", "SPECGRID"):
@@ -105,12 +113,31 @@ class _Grid:
             elif _PROPERTY.fullmatch(name) or name in self.wanted:
                 self._read_property(name)
             elif _ONE_RECORD.fullmatch(name):
-                list(deck.words(name))
+                deck.skip_record(name)
             elif name == "FAULTS":
                 while deck.record(name):
                     pass
             elif not _NO_DATA.fullmatch(name):
                 raise self._unsupported(name)
+        self.last_keyword = name
+
+    def refuse_later_changes(self, names: list[str]) -> None:
+        """Make sure that the sections which are not read leave `names` alone."""
+        deck, keyword = self.deck, self.last_keyword
+        # A deck is often passed on without the fluid tables that it includes.
+        deck.needs_includes = False
+        while keyword and keyword not in ("SUMMARY", "SCHEDULE", "END"):
+            targets = [keyword]
+            if keyword in _OPERATIONS or _OTHER_OPERATION.fullmatch(keyword):
+                while items := deck.record(keyword):
+                    target = items[1:2] if keyword.startswith("COPY") else items[:1]
+                    targets += [item.upper() for item in target if item]
+            if changed := set(targets) & set(names):
+                raise deck.error(
+                    f"the deck changes {changed.pop()} after the GRID and EDIT sections; move "
+                    "that into GRID"
+                )
+            keyword = deck.keyword(skipping=True)
 
     def _unsupported(self, name: str) -> InputError:
         return self.deck.error(

@@ -66,11 +66,11 @@ def load(path: Path, spec: FieldFile) -> tuple[Format, list[np.ndarray]]:
 def _text_format(path: Path, text: str) -> Format:
     if path.name.lower().startswith("spe_perm."):
         return "spe10"
-    keyword = r"^\s?[ \t]*(RUNSPEC|GRID|DIMENS|SPECGRID|INCLUDE|EQUALS|PERM[XYZ]|PORO)\b"
+    keyword = r"^[ \t]*(RUNSPEC|GRID|DIMENS|SPECGRID|INCLUDE|EQUALS|PERM[XYZ]|PORO)\b"
     closed = "/" in text and re.search(r"(?<![^\s\d.'])/(?!\S)", text)
-    if closed and re.search(keyword, text, re.MULTILINE):
+    if closed and (file_suffix(path) == ".data" or re.search(keyword, text, re.MULTILINE)):
         return "eclipse"
-    header = gslib.HEADER.match(text)
+    header = gslib.match_header(text)
     # In a single column, "1" and then "nan" would pass for a count and a name.
     if header and not re.match(r"(?i)(nan|na|n/a|inf|null)\s", text[header.end() :][:5]):
         return "gslib"

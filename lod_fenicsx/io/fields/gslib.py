@@ -11,14 +11,18 @@ from lod_fenicsx.io.fields.layout import choose, describe, grid_cells
 from lod_fenicsx.io.fields.spec import FieldFile
 from lod_fenicsx.io.fields.table import split_table
 
-# A title, the number of variables with perhaps the grid after it, and the first name.
-HEADER = re.compile(r"\s*?(.*)\n\s*([1-9]\d{0,5})((?:[ \t]+[-+.\deE]+)*)[ \t]*\n\s*(?=[^\W\d])")
+_HEADER = re.compile(r"\s*?(.*)\n\s*([1-9]\d{0,5})((?:[ \t]+[-+.\deE]+)*)[ \t]*\n\s*(?=[^\W\d])")
 _NO_DATA = (-999.0, -9999.0, -99999.0, -9966699.0)
+
+
+def match_header(text: str) -> re.Match[str] | None:
+    """The title, the number of variables and the rest of its line, if `text` starts as GSLIB."""
+    return _HEADER.match(text, 0, 4096)
 
 
 def read_gslib(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
     """The chosen columns. Each row is a cell, with x running fastest."""
-    header = HEADER.match(text)
+    header = match_header(text)
     if not header:
         raise InputError(
             f"{path} does not start as GSLIB does, with a title, the number of variables and "

@@ -19,6 +19,7 @@ _HASH = r"#(?![A-Z/0]+[!?]|N/[AV]|NV\b|#+\s*[,;\t])"
 _COMMENT_LINE = re.compile(rf'\s*(?:"?{_HASH}|%|!|//|--\s+[A-Za-z])')
 _END_COMMENT = re.compile(rf"\s{_HASH}.*")
 _STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
+_NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d.]+(,\d+([eEdD][+-]?\d+)?|(,\d{3})+\.\d*)")
 _TYPOGRAPHY = {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
 _SAMPLE_LINES = 200
 
@@ -91,7 +92,8 @@ class Table:
         """Read a clean table at C speed, without a string for each number."""
         if self.decimal != "," and self.delimiter != ";":
             with suppress(ValueError):
-                values = np.loadtxt(self.lines, delimiter=self.delimiter, comments=None, ndmin=2)
+                lines = map(str.rstrip, self.lines)
+                values = np.loadtxt(lines, delimiter=self.delimiter, comments=None, ndmin=2)
                 if np.isfinite(values).all():
                     return values
         return None
@@ -131,7 +133,7 @@ def split_table(
     lines, line_numbers = [], []
     for number, line in enumerate(source[skip_rows:], skip_rows + 1):
         if line.strip(' \t\f,;|"') and not _COMMENT_LINE.match(line):
-            lines.append((_END_COMMENT.sub("", line) if "#" in line else line).rstrip())
+            lines.append((_END_COMMENT.sub("", line) if "#" in line else line).rstrip(" "))
             line_numbers.append(number)
 
     with_digits = [line for line in lines[-_SAMPLE_LINES:] if re.search(r"\d", line)]
@@ -144,12 +146,18 @@ def split_table(
     titles = [line for line in source[: line_numbers[first] - 1] if line.strip()]
     lines, line_numbers = lines[first:], line_numbers[first:]
 
-    one_comma = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?")
+    one_comma = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
     unclear = delimiter == "," and not decimal and not several_columns
     if unclear and all(map(one_comma.fullmatch, lines)):
         raise InputError(
             f"{path}, line {line_numbers[0]}: the commas in rows like {lines[0]!r} may separate "
             'columns or be decimal marks; give decimal = "." or decimal = ","'
+        )
+    spaced = delimiter == "\t" and any(re.search(r"\d \d", line) for line in lines[:_SAMPLE_LINES])
+    if spaced and not several_columns and len({len(line.split()) for line in lines}) == 1:
+        raise InputError(
+            f"{path}, line {line_numbers[0]}: the spaces in rows like {lines[0][:40]!r} may "
+            "separate columns or group thousands; replace them by tabs, or remove them"
         )
     return Table(path, titles, lines, line_numbers, delimiter, decimal)
 
@@ -162,11 +170,18 @@ def _detect_delimiter(sample: list[str], decimal: str | None) -> str | None:
             return mark
     commas = [line for line in unquoted if "," in line]
     if commas and (decimal != "," or any('"' in line for line in sample)):
-        loose = any(re.search(r"\s,|,\s|,$|,,", line) for line in commas)
-        spaced = all(re.search(r"\s", line) for line in commas)
-        if loose or not spaced:
+        # Commas belong to the numbers only if white space separates those: "1,5 2,5".
+        spaced = all(len(line.split()) > 1 for line in commas)
+        words = [word for line in commas for word in line.split() if "," in word]
+        if not spaced or not all(map(_NUMBER_WITH_COMMA.fullmatch, words)):
             return ","
-    if all("\t" in line for line in unquoted):
+    # Two tabs in a row enclose a missing value, unless they only align rows that are all full.
+    aligned = (
+        any("\t\t" in line for line in sample)
+        and not any(" " in line or line != line.strip() for line in sample)
+        and len({len(line.split()) for line in sample}) == 1
+    )
+    if not aligned and any("\t" in line for line in unquoted):
         words = [word.strip() for line in unquoted for word in line.split("\t")]
         joined = [word for word in words if " " in word and _STARTS_AS_NUMBER.match(word)]
         if all(any(form.fullmatch(word) for form in GROUPED.values()) for word in joined):
@@ -175,7 +190,7 @@ def _detect_delimiter(sample: list[str], decimal: str | None) -> str | None:
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
-    line = line.rstrip(";")
+    line = line.rstrip().rstrip(";")
     if delimiter is None:
         return [word.strip('"') for word in line.split()] if '"' in line else line.split()
     words = line.split(delimiter)
@@ -200,6 +215,9 @@ def _first_data_line(lines: list[str], sample: list[str], delimiter: str | None)
     usual_words, usual_numbers = count(sample[len(sample) // 2])
     for index, line in enumerate(lines):
         if re.fullmatch(r"\s*[-=]{3,}[-=\s]*", line):
+            continue
+        # Under a header, a dash in a row without digits is the unit of a pure number.
+        if index and not re.search(r"\d", line) and "-" in _split(line, delimiter):
             continue
         words, numbers = count(line)
         if numbers == words or (words == usual_words and 2 * numbers >= usual_numbers):

@@ -66,6 +66,11 @@ def assemble(path: Path, elements: Elements) -> MeshData:
         {name: tag for (d, name), tag in elements.names.items() if d == wanted}
         for wanted in (dim, dim - 1)
     )
+    if (cell_names or facet_names) and not cell_tags.any() and not len(facets):
+        _warn(
+            f"{path} names groups, but no element is in one; Gmsh drops them when it saves all "
+            "elements in format 2.2, so save in format 4.1"
+        )
     tags = cell_tags if cell_tags.any() else None
     return MeshData(cell_type, points, cells, tags, facets, facet_tags, cell_names, facet_names)
 
