@@ -1,1 +1,28 @@
 """Localized Orthogonal Decomposition for nonlinear multiscale problems, on FEniCSx."""
+
+from lod_fenicsx import stack
+
+stack.limit_blas_threads()
+stack.check_stack()
+
+from lod_fenicsx import laws
+from lod_fenicsx.basis.public import MultiscaleBasis
+from lod_fenicsx.curves import Curve
+from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
+from lod_fenicsx.mesh.nested import NestedMesh
+from lod_fenicsx.problem import MultiscaleProblem
+from lod_fenicsx.report import Report
+
+__all__ = [
+    "ConvergenceError",
+    "Curve",
+    "InputError",
+    "LodError",
+    "LodWarning",
+    "MultiscaleBasis",
+    "MultiscaleProblem",
+    "NestedMesh",
+    "Report",
+    "ToleranceError",
+    "laws",
+]

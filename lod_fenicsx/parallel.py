@@ -10,6 +10,20 @@ import numpy as np
 from lod_fenicsx.errors import LodError
 
 _EXCHANGE_TAG = 7301
+_lasting: list[MPI.Comm] = []
+
+
+def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
+    """A private copy of `comm`, shared by all problems on the same ranks.
+
+    Each DOLFINx mesh has a communicator of its own. PETSc objects built on those would pin one
+    more communicator per mesh, and MPI has only about 2000.
+    """
+    for known in _lasting:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
 
 
 @contextmanager
@@ -31,6 +45,16 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     result = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
+
+
+def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    """Whether the condition holds on some rank."""
+    return comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest entry on any rank."""
+    return comm.allreduce(float(np.asarray(values, float).max(initial=-np.inf)), op=MPI.MAX)
 
 
 def exchange(

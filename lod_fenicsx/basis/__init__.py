@@ -1,0 +1,1 @@
+"""The multiscale basis (id - Q_m)V_H, and what is done with it."""

@@ -1,0 +1,1 @@
+"""The coarse mesh, its uniform refinement, and the maps between them."""

@@ -1,0 +1,1 @@
+"""The nonlinear solves: in the multiscale space, beyond it, and on the fine mesh."""

@@ -1,0 +1,156 @@
+"""The indicator E_{Q,T}, and the update of just those correctors that it marks.
+
+E_{Q,T}² = Σ_{K ⊂ N^m(T)} ‖Â_new - Â_old‖²_{L∞(K)} μ(K, T), where Â is the tensor divided by
+the mean of its trace over the patch, and μ is the largest ‖χ_T ∇ψ - ∇Q_T ψ‖²_K / |ψ|²_{1,T}
+over coarse ψ. A *pair* (K, T) lives on the rank of K.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lod_fenicsx.basis.basis import Basis, add_hats
+from lod_fenicsx.correctors.blocks import CellBlocks
+from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
+from lod_fenicsx.kernels.products import add_rows, find_rows
+from lod_fenicsx.kernels.tensors import largest_differences
+from lod_fenicsx.parallel import anywhere, total
+
+# Scaled tensors of order one that differ by less than this differ by rounding.
+_ROUNDING = 1e-11
+
+
+class ElementCorrectors:
+    """What each patch was last solved with and, once an update needs it, what it gave.
+
+    All methods are collective.
+    """
+
+    def __init__(self, problems: CorrectorProblems, linearization: Linearization) -> None:
+        self._problems, self._space = problems, problems.space
+        self._initial: Linearization | None = linearization
+        self._interpolation = linearization.interpolation.name
+        patches = problems.patches
+        self._pair_first = patches.indptr.astype(np.int64)
+        self._pair_cell = np.repeat(np.arange(patches.shape[0]), np.diff(patches.indptr))
+        self._pair_centre = patches.indices.astype(np.int64)
+        # After updates, two patches may have seen different versions of one cell's tensor.
+        self._versions, self._scale = self._scaled_tensors(linearization)
+        self._pair_version = self._pair_cell.copy()
+        self._sensitivity: np.ndarray | None = None
+        self._values: np.ndarray | None = None
+
+    def indicator(self, new: Linearization, keep: bool = False) -> np.ndarray:
+        """E_{Q,T} of all coarse cells. With `keep`, correctors computed on the way are stored."""
+        return self._indicator(*self._scaled_tensors(new), keep)
+
+    def update(self, basis: Basis, new: Linearization, tolerance: float) -> tuple[Basis, int]:
+        """The basis with the patches above `tolerance` solved again, and how many those are."""
+        tensors, scale = self._scaled_tensors(new)
+        marked = self._indicator(tensors, scale, keep=True) > tolerance
+        if new.interpolation.name != self._interpolation:
+            marked[:], self._interpolation = True, new.interpolation.name
+        if not marked.any():
+            return Basis(self._problems, new, basis.stored), 0
+        values, pairs = self._kept_values(), np.flatnonzero(marked[self._pair_centre])
+        sensitivity = self._sensitivities()
+        fresh = self._problems.solve(new, Loads(hats=True, separate=True, active=marked))
+        values[pairs] = fresh.values.reshape(len(pairs), *values.shape[1:])
+        sensitivity[pairs] = self._measure([fresh])[pairs]
+        self._scale[marked] = scale[marked]
+        self._pair_version[pairs] = len(self._versions) + self._pair_cell[pairs]
+        used, self._pair_version = np.unique(self._pair_version, return_inverse=True)
+        self._versions = np.concatenate([self._versions, tensors])[used]
+        return self.basis(new), int(marked.sum())
+
+    def basis(self, linearization: Linearization) -> Basis:
+        """The sum of the element correctors."""
+        space, layout, values = self._space, self._problems.layout, self._kept_values()
+        first, labels = layout.indptr.astype(np.int64), layout.indices.astype(np.int64)
+        sums = np.zeros((len(labels), space.pattern.node_count))
+        rows = find_rows(first, labels, self._pair_cell, space.topology.cells[self._pair_centre])
+        add_rows(sums, rows.ravel(), values.reshape(rows.size, sums.shape[1]))
+        blocks = CellBlocks(np.arange(len(first) - 1), first, labels, sums)
+        return Basis(self._problems, linearization, add_hats(space, blocks))
+
+    def _indicator(self, tensors: np.ndarray, scale: np.ndarray, keep: bool) -> np.ndarray:
+        centre = self._pair_centre
+        differences = largest_differences(
+            tensors, self._pair_cell, scale[centre],
+            self._versions, self._pair_version, self._scale[centre],
+        )  # fmt: skip
+        largest = np.abs(tensors).max(axis=(1, 2))[self._pair_cell] * scale[centre]
+        differences[differences < _ROUNDING * largest] = 0.0
+        if not anywhere(self._space.comm, differences.any()):
+            return np.zeros(len(scale))
+        if keep:
+            self._kept_values()
+        return np.sqrt(self._sum_over_patches(differences**2 * self._sensitivities()))
+
+    def _kept_values(self) -> np.ndarray:
+        """-Q_T λ_z on K, (pairs, vertices, nodes)."""
+        if self._values is None:
+            assert self._initial is not None
+            blocks = self._problems.solve(self._initial, Loads(hats=True, separate=True))
+            self._values = blocks.values.reshape(-1, *self._space.pattern.hats.shape)
+            self._sensitivity, self._initial = self._measure([blocks]), None
+        return self._values
+
+    def _sensitivities(self) -> np.ndarray:
+        """μ of each pair."""
+        if self._sensitivity is None:
+            assert self._initial is not None
+            loads = Loads(hats=True, separate=True)
+            self._sensitivity = self._measure(self._problems.solve_by_tiles(self._initial, loads))
+        return self._sensitivity
+
+    def _measure(self, tiles: Iterable[CellBlocks]) -> np.ndarray:
+        """μ of the pairs in `tiles`, and zero for the others."""
+        space, topology, laplacian = self._space, self._space.topology, self._space.laplacian
+        corners, nodes = space.pattern.hats.shape
+        # The vertex functions sum to 1, which has no gradient, so all but one span the ψ.
+        hats = space.pattern.hats[1:]
+        coarse = np.zeros((len(topology.cells), corners - 1, corners - 1))
+        for cells in space.hierarchy.chunks():
+            coarse[topology.owned[cells]] = (
+                space.apply(laplacian.elements(cells), hats[None]) @ hats.T
+            )
+        whitening = np.linalg.inv(np.linalg.cholesky(total(space.comm, coarse)))
+        out = np.zeros(len(self._pair_cell))
+        for blocks in (b for tile in tiles for b in tile.split(space.hierarchy.chunk_size)):
+            cells, centres = (
+                blocks.cells[blocks.row_cells[::corners]],
+                blocks.labels[::corners] // corners,
+            )
+            errors = blocks.values.reshape(-1, corners, nodes)[:, 1:].copy()
+            errors[topology.owned[cells] == centres] += hats
+            products, elements = np.empty_like(errors), laplacian.elements(blocks.cells)
+            for i in np.flatnonzero(np.diff(blocks.first)):
+                own = slice(*blocks.first[i : i + 2] // corners)
+                vectors = errors[own].reshape(1, -1, nodes)
+                products[own] = space.apply(elements[i : i + 1], vectors).reshape(-1, *hats.shape)
+            factors = whitening[centres]
+            grams = factors @ (errors @ products.mT) @ factors.mT
+            pairs = find_rows(self._pair_first, self._pair_centre, cells, centres[:, None])[:, 0]
+            out[pairs] = np.linalg.eigvalsh(grams)[:, -1].clip(min=0)
+        return out
+
+    def _scaled_tensors(self, linearization: Linearization) -> tuple[np.ndarray, np.ndarray]:
+        """The tensors of the local cells, and one over the mean trace of every patch."""
+        hierarchy, dim = self._space.hierarchy, self._space.pattern.dim
+        tensors = np.empty((*linearization.traces.shape, dim * (dim + 1) // 2))
+        volume, integral = np.empty((2, len(tensors)))
+        for cells in hierarchy.chunks():
+            tensors[cells], volumes = (
+                linearization.tensors(cells),
+                hierarchy.quadrature.volumes(cells),
+            )
+            volume[cells] = volumes.sum(axis=1)
+            integral[cells] = dim * (volumes * linearization.traces[cells]).sum(axis=1)
+        patch_volume = self._sum_over_patches(volume[self._pair_cell])
+        return tensors, patch_volume / self._sum_over_patches(integral[self._pair_cell])
+
+    def _sum_over_patches(self, pair_values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(self._pair_centre, pair_values, len(self._space.topology.cells))
+        return total(self._space.comm, sums.astype(float))

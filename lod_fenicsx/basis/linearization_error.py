@@ -1,0 +1,32 @@
+"""A computable bound of the paper's η_lin."""
+
+import numpy as np
+
+from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.kernels.tensors import squared_dual_norms
+from lod_fenicsx.parallel import total
+
+
+def linearization_error(
+    equation: Equation, linearization: Linearization, u: np.ndarray
+) -> tuple[float, float]:
+    """‖A(∇u) - A(∇u*) - 𝔄∇(u - u*)‖₀, and its ratio to ‖A(∇u)‖₀. Collective.
+
+    On each fine cell only the part that gradients of finite element functions can see is counted,
+    which is still an upper bound of η_lin(u).
+    """
+    space, point = equation.space, linearization.point
+    flux, laplacian, corners = equation.flux, space.laplacian, space.pattern.vertex_count
+    sums = np.zeros(2)
+    for cells in space.hierarchy.chunks():
+        step = np.take(u[cells] - point[cells], space.pattern.children, axis=1)
+        actual = flux.elements(cells, {equation.u: u[cells]})
+        defect = actual - flux.elements(cells, {equation.u: point[cells]})
+        defect -= np.einsum("ckab,ckb->cka", linearization.elements(cells), step)
+        sums += squared_dual_norms(
+            laplacian.elements(cells).reshape(-1, corners, corners),
+            np.stack([defect, actual]).reshape(2, -1, corners),
+        )
+    error, size = np.sqrt(total(space.comm, sums))
+    return float(error), float(error / size) if size > 0 else 0.0

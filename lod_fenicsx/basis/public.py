@@ -1,0 +1,100 @@
+"""The basis as users see it."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from lod_fenicsx.basis.basis import Basis
+from lod_fenicsx.basis.numbering import CoarseNumbering
+from lod_fenicsx.basis.preconditioner import TwoLevelPreconditioner
+from lod_fenicsx.errors import InputError
+
+
+class MultiscaleBasis:
+    """The functions λ_z - Q_m λ_z of the free coarse vertices z. All methods are collective."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._space = basis, basis.space
+        self._numbering = CoarseNumbering(basis.space)
+
+    @property
+    def dimension(self) -> int:
+        """The number of functions."""
+        return self._numbering.sizes[1]
+
+    @property
+    def points(self) -> np.ndarray:
+        """The vertex of each column of `matrix()`, (dimension, space dimension)."""
+        return self._space.topology.points[self._numbering.labels]
+
+    @property
+    def nbytes(self) -> int:
+        """The size of this rank's share."""
+        return 0 if self._basis.stored is None else self._basis.stored.values.nbytes
+
+    def function(self, point: Sequence[float]) -> fem.Function:
+        """λ_z - Q_m λ_z for the free vertex z nearest to `point`."""
+        return self._named(self._basis.combine(self._unit_vector(point)), "basis_function")
+
+    def corrector(self, point: Sequence[float]) -> fem.Function:
+        """Q_m λ_z for the free vertex z nearest to `point`."""
+        unit = self._unit_vector(point)
+        hat = self._space.hierarchy.prolong(unit)
+        return self._named(hat - self._basis.combine(unit), "corrector")
+
+    def coarse_part(self, function: fem.Function) -> fem.Function:
+        """I_H of a function of u's space, in that same space."""
+        values = self._space.read(function, "function")
+        coarse = self._basis.linearization.interpolation(values)
+        return self._named(self._space.hierarchy.prolong(coarse), "coarse_part")
+
+    def matrix(self) -> PETSc.Mat:
+        """A new AIJ matrix Φ, with a row for each dof of u and a column for each function."""
+        space, index_map = self._space, self._space.V.dofmap.index_map
+        # A node on the skeleton takes its row from one of its cells.
+        holder = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
+        holder[space.dofs] = np.arange(len(space.dofs))[:, None]
+        parts = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))]
+        for blocks in self._basis.blocks():
+            dofs, columns = space.dofs[blocks.cells], self._numbering.dof[blocks.labels]
+            held = (holder[dofs] == blocks.cells[:, None]) & (dofs < index_map.size_local)
+            cells = blocks.row_cells
+            row, node = np.nonzero(held[cells] & (columns >= 0)[:, None] & (blocks.values != 0))
+            parts.append((blocks.values[row, node], dofs[cells[row], node], columns[row]))
+        values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
+        local = sparse.csr_array((values, (rows, columns)), (index_map.size_local, self.dimension))
+        if space.comm.allreduce(local.nnz, op=MPI.MAX) > np.iinfo(PETSc.IntType).max:
+            raise InputError("The basis has too many nonzeros for 32-bit indices. Use more ranks.")
+        return PETSc.Mat().createAIJ(
+            ((index_map.size_local, index_map.size_global), self._numbering.sizes),
+            csr=(
+                local.indptr.astype(PETSc.IntType),
+                local.indices.astype(PETSc.IntType),
+                local.data,
+            ),
+            comm=space.comm,
+        )
+
+    def precondition(self, pc: PETSc.PC) -> None:
+        """Make `pc` a two-level preconditioner for matrices that DOLFINx assembles on u's space."""
+        pc.setType("python")
+        pc.setPythonContext(TwoLevelPreconditioner(self._space, self.matrix()))
+
+    def _unit_vector(self, point: Sequence[float]) -> np.ndarray:
+        points, dim = self._space.topology.points, self._space.pattern.dim
+        if np.shape(point) != (dim,) or not np.isfinite(point).all():
+            raise InputError(f"A point of this mesh needs {dim} coordinates, not {point!r}.")
+        if self.dimension == 0:
+            raise InputError("The coarse mesh has no free vertex, so the basis is empty.")
+        distances = np.linalg.norm(points - point, axis=1)
+        unit = np.zeros(len(points))
+        unit[np.argmin(np.where(self._space.fixed_vertices, np.inf, distances))] = 1.0
+        return unit
+
+    def _named(self, values: np.ndarray, name: str) -> fem.Function:
+        return self._space.write(values, fem.Function(self._space.V, name=name))

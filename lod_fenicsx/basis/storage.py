@@ -1,0 +1,208 @@
+"""The basis file. docs/basis-files.md describes the format."""
+
+import hashlib
+import json
+import os
+import struct
+import uuid
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from lod_fenicsx.basis.basis import Basis
+from lod_fenicsx.correctors.blocks import CellBlocks
+from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.problems import CorrectorProblems
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.parallel import anywhere, fail_together, total
+
+FORMAT = 1
+_MAGIC = b"LODBASIS"
+# Magic, format, length of the JSON header, its CRC-32.
+_PREAMBLE = struct.Struct("<8sIII")
+_CHECKSUM = struct.Struct("<I")
+
+
+def save_basis(path: Path, basis: Basis, options: dict[str, Any]) -> None:
+    """Write under another name, then rename: `path` is never half a file. Collective."""
+    linearization, comm = basis.linearization, basis.space.comm
+    has_point = anywhere(comm, linearization.point.any())
+    header = _describe(basis.problems, options)
+    header |= {"interpolation": linearization.interpolation.name, "has_point": has_point}
+    text = json.dumps(header).encode()
+    head = _PREAMBLE.pack(_MAGIC, FORMAT, len(text), zlib.crc32(text)) + text
+    offsets = len(head) + _record_offsets(basis.problems, has_point)
+    partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
+    try:
+        with fail_together(comm):
+            if comm.rank == 0:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(head)
+        failure = None
+        for blocks in basis.blocks():
+            # A basis computed on the fly needs every rank until the last tile.
+            try:
+                _write_records(partial, offsets, blocks, linearization, has_point)
+            except OSError as error:
+                failure = error
+        with fail_together(comm):
+            if failure is not None:
+                raise failure
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
+        with fail_together(comm):
+            if comm.rank == 0:
+                partial.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write the basis file {path}: {error.strerror}.") from None
+    finally:
+        if comm.rank == 0 and os.path.exists(partial):
+            partial.unlink()
+
+
+def load_basis(
+    path: Path,
+    problems: CorrectorProblems,
+    options: dict[str, Any],
+    linearize: Callable[[np.ndarray], Linearization],
+) -> Basis:
+    """Read a basis, and check that it belongs to this problem. Collective.
+
+    Args:
+        linearize: Gives the problem's tensor at the stored linearization point.
+    """
+    space, layout = problems.space, problems.layout
+    with fail_together(space.comm), _open(path) as file:
+        header = _read_header(file, path)
+        start = file.tell()
+        for part, expected in _describe(problems, options).items():
+            if header.get(part) != expected:
+                raise _mismatch(path, _difference(part, header.get(part), expected))
+    offsets = start + _record_offsets(problems, header["has_point"])
+    first, nodes = layout.indptr.astype(np.int64), space.pattern.node_count
+    values, point = np.empty((layout.nnz, nodes)), space.zeros()
+    signatures = np.empty((len(point), _signature_size(space)))
+    with fail_together(space.comm), _open(path) as file:
+        if os.fstat(file.fileno()).st_size != offsets[-1]:
+            raise _damaged(path, "its length is wrong")
+        for i, numbers in enumerate(_read_records(file, path, offsets, space.topology.owned)):
+            signatures[i], rows = np.split(numbers, [signatures.shape[1]])
+            rows = rows.reshape(-1, nodes)
+            if header["has_point"]:
+                point[i], rows = rows[0], rows[1:]
+            values[first[i] : first[i + 1]] = rows
+    linearization = linearize(point)
+    with fail_together(space.comm):
+        for cells in space.hierarchy.chunks():
+            if not np.allclose(_signatures(linearization, cells), signatures[cells], 1e-12, 1e-9):
+                raise _mismatch(path, "another tensor (coefficient, law or linearization point)")
+    if linearization.interpolation.name != header["interpolation"]:
+        raise _mismatch(path, f"interpolation = {header['interpolation']}")
+    blocks = CellBlocks(np.arange(len(point)), first, layout.indices.astype(np.int64), values)
+    return Basis(problems, linearization, blocks)
+
+
+def _describe(problems: CorrectorProblems, options: dict[str, Any]) -> dict[str, Any]:
+    space, topology = problems.space, problems.space.topology
+    mesh = {
+        "cell_type": space.hierarchy.cell_type,
+        "cells": len(topology.cells),
+        "refinement": space.pattern.refinement,
+        "sha256": _digest((topology.points + 0.0).astype("<f8"), topology.cells.astype("<i8")),
+    }
+    boundary = {"sha256": _digest(space.fixed_entities[topology.entities])}
+    return {"mesh": mesh, "boundary": boundary, "options": {"layers": problems.layers, **options}}
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def _difference(part: str, stored: Any, expected: dict[str, Any]) -> str:
+    for key, value in expected.items():
+        if key != "sha256" and isinstance(stored, dict) and stored.get(key) != value:
+            return f"other {part} settings: {key} = {stored.get(key)}, not {value}"
+    return "another mesh" if part == "mesh" else "another Dirichlet boundary"
+
+
+def _signature_size(space: FineSpace) -> int:
+    return 1 + space.pattern.dim * (space.pattern.dim + 1) // 2
+
+
+def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
+    """Weighted sums of each cell's tensors. Unlike a hash, they survive another compiler."""
+    traces = linearization.traces[cells, :, None]
+    features = np.concatenate([np.log(traces), linearization.tensors(cells) / traces], axis=2)
+    return (2 + np.sin(np.arange(traces.shape[1]) ** 2.0)) @ features
+
+
+def _record_offsets(problems: CorrectorProblems, has_point: bool) -> np.ndarray:
+    space = problems.space
+    rows = np.zeros(len(space.topology.cells), np.int64)
+    rows[space.topology.owned] = np.diff(problems.layout.indptr) + has_point
+    numbers = total(space.comm, rows) * space.pattern.node_count + _signature_size(space)
+    return np.append(0, np.cumsum(8 * numbers + _CHECKSUM.size))
+
+
+def _checksum(cell: int, data: bytes) -> bytes:
+    return _CHECKSUM.pack(zlib.crc32(data, cell))
+
+
+def _write_records(
+    path: Path, offsets: np.ndarray, blocks: CellBlocks, linearization: Linearization, point: bool
+) -> None:
+    signatures = _signatures(linearization, blocks.cells)
+    with path.open("r+b") as file:
+        for i, local in enumerate(blocks.cells):
+            cell = int(linearization.space.topology.owned[local])
+            rows = blocks.values[blocks.first[i] : blocks.first[i + 1]].ravel()
+            parts = [signatures[i], *([linearization.point[local]] if point else []), rows]
+            data = np.concatenate(parts).astype("<f8", copy=False).tobytes()
+            file.seek(offsets[cell])
+            file.write(data + _checksum(cell, data))
+
+
+def _read_records(
+    file: BinaryIO, path: Path, offsets: np.ndarray, cells: np.ndarray
+) -> Iterator[np.ndarray]:
+    for cell in cells.tolist():
+        file.seek(offsets[cell])
+        data = file.read(offsets[cell + 1] - offsets[cell] - _CHECKSUM.size)
+        if file.read(_CHECKSUM.size) != _checksum(cell, data):
+            raise _damaged(path, f"the checksum of cell {cell} is wrong")
+        yield np.frombuffer(data, "<f8")
+
+
+def _open(path: Path) -> BinaryIO:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read the basis file {path}: {error.strerror}.") from None
+
+
+def _read_header(file: BinaryIO, path: Path) -> dict[str, Any]:
+    preamble = file.read(_PREAMBLE.size)
+    if len(preamble) < _PREAMBLE.size or not preamble.startswith(_MAGIC):
+        raise InputError(f"{path} is not a basis file, or is damaged at its start.")
+    _, version, length, checksum = _PREAMBLE.unpack(preamble)
+    if version != FORMAT:
+        raise InputError(
+            f"The basis file {path} has format {version}, and this version reads format {FORMAT}. "
+            "It is damaged, or needs a newer lod-fenicsx."
+        )
+    text = file.read(min(length, 2**20))
+    if len(text) != length or zlib.crc32(text) != checksum or not length:
+        raise _damaged(path, "the checksum of its header is wrong")
+    return json.loads(text)
+
+
+def _damaged(path: Path, why: str) -> InputError:
+    return InputError(f"The basis file {path} is damaged: {why}. Remove it to build a new one.")
+
+
+def _mismatch(path: Path, what: str) -> InputError:
+    return InputError(f"The basis file {path} was built for {what}. Name another file.")

@@ -1,0 +1,70 @@
+"""The quasi-interpolation I_H = E_H ∘ Π_H."""
+
+import numpy as np
+from scipy import sparse
+
+from lod_fenicsx.forms.space import FineSpace
+
+#: `auto` takes the weighted operator above this contrast inside a coarse cell.
+HIGH_CONTRAST = 1000.0
+
+
+class Interpolation:
+    """Π_H projects in L² on each coarse cell, and E_H averages at the vertices.
+
+    Args:
+        weights: The coefficient a on each child of each local cell. With it, Π_H is weighted by a
+            and E_H by ∫_T a λ_z. Without it, this is the paper's operator.
+    """
+
+    def __init__(self, space: FineSpace, weights: np.ndarray | None = None) -> None:
+        self.space, self._weights = space, weights
+        self.name = "l2" if weights is None else "weighted"
+        pattern, rule = space.pattern, space.hierarchy.quadrature
+        # ∫ λ_j φ_n as a linear map of the density on each child, or at each point if cells bend.
+        products = np.einsum("cqj,qa,q->cqja", rule.hats, rule.shapes, rule.weights)
+        if rule.affine:
+            products = products.sum(axis=1, keepdims=True)
+        vertex_start = np.arange(pattern.vertex_count)[:, None] * pattern.node_count
+        columns = np.broadcast_to(vertex_start + pattern.children[:, None, None], products.shape)
+        self._moments = sparse.csr_array(
+            (
+                products.ravel(),
+                columns.ravel(),
+                np.arange(0, products.size + 1, products[0, 0].size),
+            ),
+            shape=(products.shape[0] * products.shape[1], pattern.hats.size),
+        )
+        self._uniform = None
+        if weights is None and rule.affine:
+            self._uniform = self._project(np.ones((1, pattern.child_count)))
+
+    def rows(self, cells: np.ndarray) -> np.ndarray:
+        """Each local cell's term of (I_H w)(z), up to a factor per z: (cells, vertices, nodes)."""
+        if self._uniform is not None:
+            return np.broadcast_to(self._uniform, (len(cells), *self._uniform.shape[1:]))
+        density = self.space.hierarchy.quadrature.determinants(cells)
+        if self._weights is not None:
+            density = density * self._weights[cells, :, None]
+        return self._project(density.reshape(len(cells), -1))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """I_H of a fine function at all coarse vertices. A fixed vertex keeps the nodal value."""
+        space = self.space
+        terms, weights = np.zeros((2, *space.hierarchy.vertices.shape))
+        for cells in space.hierarchy.chunks():
+            rows = self.rows(cells)
+            terms[cells] = np.einsum("cjn,cn->cj", rows, values[cells])
+            weights[cells] = (rows if self._uniform is None else self._uniform).sum(axis=2)
+        averages = space.vertex_sums(terms) / space.vertex_sums(weights)
+        return np.where(space.fixed_vertices, space.at_fixed_vertices(values), averages)
+
+    def _project(self, density: np.ndarray) -> np.ndarray:
+        hats = self.space.pattern.hats
+        moments = np.ascontiguousarray(density @ self._moments).reshape(len(density), *hats.shape)
+        rows = np.linalg.inv(moments @ hats.T) @ moments
+        if self.space.pattern.refinement == 1:
+            rows = np.round(rows)
+        # At low refinement whole rows vanish on a patch. Rounding errors must not constrain it.
+        rows[np.abs(rows) < 1e-13 * np.abs(rows).max(axis=2, keepdims=True)] = 0.0
+        return rows if self._weights is None else rows * moments.sum(axis=2, keepdims=True)

@@ -1,0 +1,86 @@
+"""The corrector tensor 𝔄, frozen at a linearization point."""
+
+from typing import Any
+
+import numpy as np
+
+from lod_fenicsx.correctors.interpolation import HIGH_CONTRAST, Interpolation
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.cell_form import CellForm
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.kernels.tensors import definite_traces, mean_tensors
+from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.parallel import anywhere, fail_together, largest
+from lod_fenicsx.progress import event
+
+
+class TensorError(InputError):
+    """The corrector tensor is not positive definite."""
+
+
+class Linearization:
+    """The bilinear form 𝒜 at u*, with the I_H that goes with it. Building it is collective.
+
+    It copies the form's data, so later changes to the user's functions do not reach it.
+
+    Attributes:
+        point: u*.
+        traces: a = trace(𝔄) / dim on each child of each local cell.
+        contrast: The largest ratio of a inside one coarse cell.
+    """
+
+    def __init__(
+        self, space: FineSpace, form: CellForm, u: Any, point: np.ndarray, interpolation: str
+    ) -> None:
+        self.space, self.form, self.point, self._u = space, form, point, u
+        self._values = {k: v.copy() for k, v in form.current_values().items() if k is not u}
+        self.depends_on_u = any(coefficient is u for coefficient in form.coefficients)
+        self.traces = np.empty((space.hierarchy.cell_count, space.pattern.child_count))
+        with event("Tensor"), fail_together(space.comm):
+            for cells in space.hierarchy.chunks():
+                self.traces[cells] = definite_traces(self.tensors(cells), space.pattern.dim)
+            self._check_definite()
+        self.contrast = largest(space.comm, self.traces.max(axis=1) / self.traces.min(axis=1))
+        # The margin keeps a contrast of exactly 1000 from being decided by rounding.
+        high = interpolation == "auto" and self.contrast > HIGH_CONTRAST * (1 + 1e-9)
+        weighted = high or interpolation == "weighted"
+        self.interpolation = Interpolation(space, self.traces if weighted else None)
+
+    def elements(self, cells: np.ndarray) -> np.ndarray:
+        """The stiffness matrices of the local cells' children."""
+        return self.form.elements(cells, {**self._values, self._u: self.point[cells]})
+
+    def tensors(self, cells: np.ndarray) -> np.ndarray:
+        """The upper triangle of 𝔄's mean on the local cells' children."""
+        hierarchy = self.space.hierarchy
+        geometry, volumes = hierarchy.fine.geometry, hierarchy.quadrature.volumes(cells)
+        return mean_tensors(
+            self.elements(cells), geometry.x, geometry.dofmaps[0], cells, volumes, geometry.dim
+        )
+
+    def apply(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """𝒜_T(f, ·) on local cells T, given f on those cells."""
+        return self.space.apply(self.elements(cells), values[:, None])[:, 0]
+
+    def is_current(self, point: np.ndarray) -> bool:
+        """Whether linearizing at `point` now would give the same tensor. Collective."""
+        now = self.form.current_values()
+        same = all(np.array_equal(now[key], value) for key, value in self._values.items())
+        same = same and not (self.depends_on_u and not np.array_equal(point, self.point))
+        return not anywhere(self.space.comm, not same)
+
+    def _check_definite(self) -> None:
+        if (self.traces > 0).all():
+            return
+        cell, child = np.argwhere(~(self.traces > 0))[0]
+        where = place(self.space.hierarchy.child_centres(cell)[child])
+        fault = (
+            "is not finite" if np.isnan(self.traces[cell, child]) else "is not positive definite"
+        )
+        advice = "The coefficient must be positive and finite everywhere."
+        if self.depends_on_u:
+            advice += (
+                " If the law degenerates at the linearization point, as the p-Laplacian does at "
+                "grad u = 0, regularise it, or choose another linearize_at or linearization."
+            )
+        raise TensorError(f"The corrector tensor {fault} at {where}. {advice}")

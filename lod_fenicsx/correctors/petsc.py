@@ -1,0 +1,173 @@
+"""The plain corrector solver: each patch is one PETSc saddle-point system [A Cᵀ; C 0]."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from lod_fenicsx.correctors.patches import PatchBatch
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name, use_direct_solver
+
+#: What follows the problem's prefix in the options of the patches' KSP.
+PREFIX = "corrector_"
+
+
+class PetscSolver:
+    """A `PatchSolver`. The fields are named `corrector` and `multiplier` for a field split."""
+
+    name = "petsc"
+    condenses = False
+
+    def __init__(self, space: FineSpace, options: PetscOptions) -> None:
+        self._space, self._pattern, self._options = space, space.pattern, options
+        children, nodes = space.pattern.children.astype(np.int64), space.pattern.node_count
+        pairs = (children[:, :, None] * nodes + children[:, None, :]).ravel()
+        entries, self._entry_of = np.unique(pairs, return_inverse=True)
+        self._rows, self._columns = np.divmod(entries, nodes)
+
+    def width(self, loads: int) -> int:
+        return len(self._rows) + (self._pattern.vertex_count + loads) * self._pattern.node_count
+
+    def pack(
+        self, cells: np.ndarray, elements: np.ndarray, borders: np.ndarray, out: np.ndarray,
+        rows: np.ndarray,
+    ) -> None:  # fmt: skip
+        for row, matrices, border in zip(rows, elements, borders, strict=True):
+            out[row] = np.append(np.bincount(self._entry_of, matrices.ravel()), border)
+
+    def solve(
+        self, batch: PatchBatch, values: np.ndarray, border_values: np.ndarray
+    ) -> Iterator[int]:
+        groups, slots = batch.groups(self._space), len(self._pattern.slots)
+        order = self._pattern.shared_order(self._space.topology.cells[batch.cells])
+        for start, stop in zip(batch.first[:-1], batch.first[1:], strict=True):
+            cells = batch.member_slot[start:stop]
+            unknowns = self._number_nodes(groups[start:stop, :slots], order[cells])
+            if unknowns.max() >= 0:
+                system = self._assemble(batch.data[cells], unknowns, groups[start:stop, slots:])
+                solutions = np.pad(self._solve(*system), ((0, 0), (0, 1)))
+                for solution, rows in zip(solutions, batch.target_rows[start:stop].T, strict=True):
+                    values[rows[rows >= 0]] += solution[unknowns[rows >= 0]]
+            yield 1
+
+    def recover(
+        self, elements: np.ndarray, borders: np.ndarray, first: np.ndarray, end: np.ndarray,
+        values: np.ndarray, border_values: np.ndarray,
+    ) -> None:  # fmt: skip
+        """Nothing was condensed."""
+
+    def _number_nodes(self, groups: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """The unknown at each node of each member, or -1."""
+        pattern = self._pattern
+        skeleton, slot = pattern.skeleton_count, pattern.node_slot[: pattern.skeleton_count]
+        names = np.full((len(groups), pattern.node_count), -1)
+        shared = groups[:, slot] * skeleton + np.arange(skeleton) - pattern.slot_start[slot]
+        np.put_along_axis(names, order, np.where(groups[:, slot] >= 0, shared, -1), axis=1)
+        interior = names[:, skeleton:]
+        interior[:] = names.max() + 1 + np.arange(interior.size).reshape(interior.shape)
+        names[names >= 0] = np.unique(names[names >= 0], return_inverse=True)[1]
+        return names
+
+    def _assemble(
+        self, data: np.ndarray, unknowns: np.ndarray, border_groups: np.ndarray
+    ) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
+        """A, C and the loads."""
+        count, corners = unknowns.max() + 1, self._pattern.vertex_count
+        borders = data[:, len(self._rows) :].reshape(len(data), -1, self._pattern.node_count)
+        rows, columns = unknowns[:, self._rows], unknowns[:, self._columns]
+        stiffness = _matrix(data[:, : len(self._rows)], rows, columns, (count, count))
+        multipliers, shape = border_groups[:, :corners, None], (border_groups.max() + 1, count)
+        constraints = _matrix(borders[:, :corners], multipliers, unknowns[:, None], shape)
+        centre = np.argmax(border_groups[:, -1])
+        loads = np.zeros((borders.shape[1] - corners, count + 1))
+        loads[:, unknowns[centre]] = borders[centre, corners:]
+        return stiffness, constraints, loads[:, :count]
+
+    def _solve(
+        self, stiffness: sparse.csr_array, constraints: sparse.csr_array, loads: np.ndarray
+    ) -> np.ndarray:
+        # With a unit diagonal and unit constraint rows, units and contrast do not affect pivoting.
+        scale = sparse.diags_array(stiffness.diagonal() ** -0.5)
+        constraints = _independent_rows(constraints @ scale)
+        count, extra = constraints.shape[::-1]
+        zero = sparse.csr_array(
+            (np.zeros(extra), np.arange(extra), np.arange(extra + 1)), (extra,) * 2
+        )
+        blocks = [[scale @ stiffness @ scale, constraints.T], [constraints, zero]]
+        system = sparse.block_array(blocks, format="csr")
+        system.sort_indices()
+        csr = system.indptr.astype(PETSc.IntType), system.indices.astype(PETSc.IntType), system.data
+        matrix = PETSc.Mat().createAIJ(system.shape, csr=csr, comm=PETSc.COMM_SELF)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        ksp = self._create_ksp(matrix, count, extra)
+        x, b = matrix.createVecs()
+        solutions = np.empty_like(loads)
+        try:
+            with self._options.applied():
+                for k, load in enumerate(loads):
+                    b.array[:count] = scale @ load
+                    ksp.solve(b, x)
+                    if (code := ksp.getConvergedReason()) < 0:
+                        raise _failure(reason_name(PETSc.KSP.ConvergedReason, code))
+                    solutions[k] = scale @ x.array_r[:count]
+        except PETSc.Error as error:
+            raise _failure(petsc_reason(error)) from None
+        finally:
+            ksp.destroy()
+        return solutions
+
+    def _create_ksp(self, matrix: PETSc.Mat, count: int, extra: int) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        ksp.setOptionsPrefix(self._options.prefix + PREFIX)
+        ksp.setOperators(matrix)
+        use_direct_solver(ksp, "cholesky")
+        ksp.setTolerances(rtol=1e-12)
+        self._options.configure(ksp)
+        pc = ksp.getPC()
+        if pc.getType() not in ("cholesky", "lu") and not self._options.any_under(
+            PREFIX + "ksp_type"
+        ):
+            ksp.setType("fgmres")
+        if pc.getType() == "fieldsplit":
+            pc.setFieldSplitIS(
+                ("corrector", PETSc.IS().createStride(count, comm=PETSc.COMM_SELF)),
+                ("multiplier", PETSc.IS().createStride(extra, count, 1, comm=PETSc.COMM_SELF)),
+            )
+        elif pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
+            pc.setFactorSetUpSolverType()
+            # Zero pivots are delayed, which outgrows MUMPS's default 20% of spare work space.
+            pc.getFactorMatrix().setMumpsIcntl(14, 200)
+        return ksp
+
+
+def _failure(reason: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"PETSc's factorization or solve of a patch failed: {reason}. "
+        f"Check the options that start with {PREFIX}."
+    )
+
+
+def _matrix(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """Sum the entries whose row and column are not -1."""
+    values, rows, columns = np.broadcast_arrays(values, rows, columns)
+    kept = (rows >= 0) & (columns >= 0)
+    return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
+
+
+def _independent_rows(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Rows of unit length that span the row space. With refinement 1 or 2, many are redundant."""
+    from scipy.linalg.lapack import dpstrf
+
+    lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
+    matrix = sparse.diags_array(1 / lengths[lengths > 0]) @ matrix[np.flatnonzero(lengths)]
+    if matrix.shape[0] == 0:
+        return matrix
+    _, pivots, rank, _ = dpstrf((matrix @ matrix.T).toarray(), tol=1e-13)
+    return matrix[pivots[:rank] - 1]

@@ -1,0 +1,241 @@
+"""Runs the patch problems across the ranks, and sums their solutions on each cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from lod_fenicsx import progress
+from lod_fenicsx.correctors.blocks import CellBlocks
+from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.patches import PatchBatch, PatchSolver
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.kernels.products import find_rows
+from lod_fenicsx.mesh.topology import incidence_matrix
+from lod_fenicsx.parallel import exchange, fail_together, request, total
+
+# Cell data is made for a tile of patches at a time, and dropped. A tile may take this much, or as
+# much as the output: cells at its rim are packed again by the next one.
+TILE_BYTES = 192 * 2**20
+# In low-memory mode a tile's output takes this much. The patches at its rim are solved again.
+LOW_MEMORY_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class Loads:
+    """The right-hand sides on each cell T. Solutions with the same label are summed.
+
+    Attributes:
+        hats: Solve for -Q_T λ_z, labelled by the vertex z.
+        separate: Label those by T × (vertices per cell) + z's place in T instead.
+        extra: More loads, (local cells, count, nodes), labelled from the number of vertices on.
+        active: The cells whose patches are solved, the same on all ranks. By default all.
+    """
+
+    hats: bool = False
+    separate: bool = False
+    extra: np.ndarray | None = None
+    active: np.ndarray | None = None
+
+
+class CorrectorProblems:
+    """The m-layer patch problems of a space. All methods are collective.
+
+    Attributes:
+        bytes_sent: What this rank has sent to its neighbours so far.
+    """
+
+    def __init__(self, space: FineSpace, layers: int, solver: PatchSolver) -> None:
+        self.space, self.layers, self.solver = space, layers, solver
+        self._topology, self._comm = space.topology, space.comm
+        self.bytes_sent = 0
+
+    @cached_property
+    def patches(self) -> sparse.csr_array:
+        """N^m(T) of the local cells. K is in T's patch exactly when T is in K's."""
+        return self._topology.patches(self._topology.owned, self.layers)
+
+    def solve(self, linearization: Linearization, loads: Loads) -> CellBlocks:
+        """Each rank solves its own cells' patches, and sends its neighbours their share."""
+        topology, owned = self._topology, self._topology.owned
+        local = (
+            np.arange(len(owned)) if loads.active is None else np.flatnonzero(loads.active[owned])
+        )
+        reached = np.flatnonzero(np.bincount(self.patches[local].indices))
+        halo = topology.by_owner(reached)
+        foreign = np.concatenate([owned[:0], *halo.values()])
+        patches = sparse.vstack(
+            [self.patches, topology.patches(foreign, self.layers)], format="csr"
+        )
+        run = _Run(self, linearization, loads, np.append(owned, foreign), patches)
+        size = max(TILE_BYTES, run.values.nbytes) // (8 * self.solver.width(run.load_count))
+        done = 0
+        for tile in self._in_step(topology.tiles(owned[local], size)):
+            with progress.event("Patches"):
+                for count in run.solve_patches(tile, self.patches[topology.local(tile)]):
+                    done += count
+                    progress.advance("Patches", done, len(local))
+        run.send_to_owners(halo)
+        return run.finish(np.arange(len(owned)))
+
+    def solve_by_tiles(self, linearization: Linearization, loads: Loads) -> Iterator[CellBlocks]:
+        """The same, one tile of local cells at a time, by solving every patch that reaches it."""
+        topology, pattern = self._topology, self.space.pattern
+        rows = self.patches.nnz * pattern.vertex_count if loads.separate else self.layout.nnz
+        size = LOW_MEMORY_BYTES * len(topology.owned) // max(8 * rows * pattern.node_count, 1)
+        # A tile much smaller than a patch would repeat nearly all its work.
+        size = max(size, 4 * np.diff(self.patches.indptr).max(initial=0))
+        for tile in self._in_step(topology.tiles(topology.owned, size)):
+            patches = self.patches[topology.local(tile)]
+            run = _Run(self, linearization, loads, tile, patches)
+            centres = np.unique(patches.indices).astype(np.int64)
+            for _ in run.solve_patches(centres, topology.patches(centres, self.layers)):
+                pass
+            yield run.finish(topology.local(tile))
+
+    def correct(self, linearization: Linearization, load: np.ndarray) -> np.ndarray:
+        """Σ_T q_T for one load on each local cell. Cells without a load are skipped."""
+        load = np.where(self.space.fixed_nodes, 0.0, load)
+        active = np.zeros(len(self._topology.cells), np.int8)
+        active[self._topology.owned] = load.any(axis=1)
+        active = total(self._comm, active) > 0
+        if not active.any():
+            return self.space.zeros()
+        blocks = self.solve(linearization, Loads(extra=load[:, None], active=active))
+        return blocks.combine(np.ones(len(self._topology.points) + 1))
+
+    @cached_property
+    def layout(self) -> sparse.csr_array:
+        """The vertices whose basis functions reach each local cell."""
+        layout = self.patches @ self._topology.incidence
+        layout.sort_indices()
+        return layout
+
+    def _in_step(self, tiles: list[np.ndarray]) -> list[np.ndarray]:
+        """Pad with empty tiles: a rank that has finished must still serve its neighbours."""
+        count = self._comm.allreduce(len(tiles), op=MPI.MAX)
+        return tiles + [np.zeros(0, np.int64)] * (count - len(tiles))
+
+
+class _Run:
+    """The summed solutions on some target cells, while they are being accumulated."""
+
+    def __init__(
+        self,
+        problems: CorrectorProblems,
+        linearization: Linearization,
+        loads: Loads,
+        targets: np.ndarray,
+        target_patches: sparse.csr_array,
+    ) -> None:
+        self._problems, self._linearization, self._loads = problems, linearization, loads
+        self._space, self._solver = problems.space, problems.solver
+        self._topology, self._comm = problems.space.topology, problems.space.comm
+        self._labels = self._label_table()
+        self.load_count = self._labels.shape[1]
+        sources = incidence_matrix(self._labels, self._labels.max() + 1)
+        if loads.active is not None:
+            sources = sparse.diags_array(loads.active, dtype=bool) @ sources
+        layout = target_patches @ sources
+        layout.sort_indices()
+        self._first, self._row_labels = (
+            layout.indptr.astype(np.int64),
+            layout.indices.astype(np.int64),
+        )
+        self._position = np.full(len(self._topology.cells), -1)
+        self._position[targets] = np.arange(len(targets))
+        pattern = self._space.pattern
+        self.values = np.zeros((layout.nnz, pattern.node_count))
+        self._border_values = np.zeros((layout.nnz, pattern.vertex_count + self.load_count))
+
+    def solve_patches(self, centres: np.ndarray, patches: sparse.csr_array) -> Iterator[int]:
+        """Add the solutions of some patches."""
+        members = patches.indices.astype(np.int64)
+        cells, data, slot = self._cell_data(np.flatnonzero(np.bincount(members)))
+        labels = np.repeat(self._labels[centres], np.diff(patches.indptr), axis=0)
+        rows = find_rows(self._first, self._row_labels, self._position[members], labels)
+        batch = PatchBatch(
+            centres, patches.indptr.astype(np.int64), cells, data, slot[members], rows
+        )
+        with fail_together(self._comm):
+            yield from self._solver.solve(batch, self.values, self._border_values)
+
+    def send_to_owners(self, halo: dict[int, np.ndarray]) -> None:
+        """Add the rows of other ranks' cells to their own."""
+        pattern = self._space.pattern
+        nodes = pattern.skeleton_count if self._solver.condenses else pattern.node_count
+        own_rows = {rank: self._rows(cells) for rank, cells in request(self._comm, halo).items()}
+        for array, width in (
+            (self.values, nodes),
+            (self._border_values, self._border_values.shape[1]),
+        ):
+            outgoing = {rank: array[self._rows(cells), :width] for rank, cells in halo.items()}
+            incoming = {rank: np.empty((len(rows), width)) for rank, rows in own_rows.items()}
+            self._exchange(outgoing, incoming)
+            for rank, rows in own_rows.items():
+                array[rows, :width] += incoming[rank]
+
+    def finish(self, cells: np.ndarray) -> CellBlocks:
+        """The complete sums on the leading targets, which are these local cells."""
+        first = self._first[: len(cells) + 1]
+        self.values.resize((first[-1], self.values.shape[1]), refcheck=False)
+        reached = np.flatnonzero(np.diff(first)) if self._solver.condenses else cells[:0]
+        with progress.event("Recover"), fail_together(self._comm):
+            for chunk in self._space.hierarchy.chunks(reached):
+                self._solver.recover(
+                    *self._system(cells[chunk]), first[chunk], first[chunk + 1], self.values,
+                    self._border_values,
+                )  # fmt: skip
+        return CellBlocks(cells, first, self._row_labels[: first[-1]], self.values)
+
+    def _label_table(self) -> np.ndarray:
+        """The label of each load of each cell."""
+        cells, loads = self._topology.cells, self._loads
+        hats = np.arange(cells.size).reshape(cells.shape) if loads.separate else cells
+        extra = len(self._topology.points) + np.arange(
+            0 if loads.extra is None else loads.extra.shape[1]
+        )
+        return np.hstack([hats if loads.hats else cells[:, :0], np.tile(extra, (len(cells), 1))])
+
+    def _system(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The element matrices and the borders of local cells."""
+        elements = self._linearization.elements(cells)
+        borders = [self._linearization.interpolation.rows(cells)]
+        if self._loads.hats:
+            borders.append(self._space.apply(elements, -self._space.pattern.hats[None]))
+        if self._loads.extra is not None:
+            borders.append(self._loads.extra[cells])
+        return elements, np.ascontiguousarray(np.concatenate(borders, axis=1))
+
+    def _cell_data(self, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Pack the local cells that some rank needs, and fetch the others from their owners."""
+        topology, wanted = self._topology, self._topology.by_owner(needed)
+        asked = request(self._comm, wanted)
+        own = needed[topology.owner[needed] == self._comm.rank]
+        own = np.unique(np.concatenate([own, *asked.values()]))
+        cells = np.concatenate([own, *wanted.values()])
+        slot = np.full(len(topology.cells), -1)
+        slot[cells] = np.arange(len(cells))
+        with progress.event("Condense"), fail_together(self._comm):
+            data = np.empty((len(cells), self._solver.width(self.load_count)))
+            for chunk in self._space.hierarchy.chunks(own):
+                self._solver.pack(chunk, *self._system(topology.local(chunk)), data, slot[chunk])
+        self._exchange(
+            {rank: data[slot[some]] for rank, some in asked.items()},
+            {rank: data[slot[some[0]] : slot[some[-1]] + 1] for rank, some in wanted.items()},
+        )
+        return cells, data, slot
+
+    def _rows(self, cells: np.ndarray) -> np.ndarray:
+        positions = self._position[cells]
+        first, counts = self._first[positions], np.diff(self._first)[positions]
+        return np.repeat(first - counts.cumsum() + counts, counts) + np.arange(counts.sum())
+
+    def _exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
+        self._problems.bytes_sent += sum(array.nbytes for array in outgoing.values())
+        with progress.event("Exchange"):
+            exchange(self._comm, outgoing, incoming)

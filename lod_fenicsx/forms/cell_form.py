@@ -1,0 +1,167 @@
+"""A compiled form, evaluated on one coarse cell at a time.
+
+The method needs vectors and matrices that are *not* summed across coarse cells, which DOLFINx's
+assemblers do not offer. So FFCx's kernels are called through their UFCx interface.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+from dolfinx.fem.forms import get_integration_domains
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.kernels.tabulate import gather, tabulate
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+
+#: Arrays that stand in for coefficients and constants. A coefficient's is laid out as its
+#: `x.array`, or for a linear Lagrange function as (the evaluated cells, nodes).
+Values = Mapping[Any, np.ndarray]
+
+_EVERYWHERE = np.zeros(0, np.int64), np.zeros((0, 2), np.int32)
+
+
+@dataclass(frozen=True)
+class CompilerOptions:
+    """As in `dolfinx.fem.form`."""
+
+    form_compiler_options: dict | None = None
+    jit_options: dict | None = None
+
+
+@dataclass(frozen=True)
+class _Integral:
+    kind: str
+    address: int
+    used: list[bool]
+    first: np.ndarray
+    entities: np.ndarray
+
+
+class CellForm:
+    """A linear or bilinear form over linear Lagrange elements on the fine mesh. Collective."""
+
+    def __init__(
+        self, form: ufl.Form, hierarchy: Hierarchy, options: CompilerOptions | None = None
+    ) -> None:
+        options = options or CompilerOptions()
+        self.hierarchy = hierarchy
+        compiler_options = {**(options.form_compiler_options or {}), "scalar_type": np.float64}
+        ufcx, self._module, _ = jit.ffcx_jit(
+            hierarchy.comm,
+            form,
+            form_compiler_options=compiler_options,
+            jit_options=options.jit_options,
+        )
+        self._shape = (hierarchy.pattern.vertex_count,) * ufcx.rank
+        positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
+        self.coefficients = [form.coefficients()[i] for i in positions]
+        self.constants = list(form.constants())
+        self._dofmaps = [
+            (c.function_space.dofmap.list, c.function_space.dofmap.bs) for c in self.coefficients
+        ]
+        self._columns = np.cumsum([0] + [dofs.shape[1] * block for dofs, block in self._dofmaps])
+        self._oriented = [
+            c.function_space.element.needs_dof_transformations for c in self.coefficients
+        ]
+        if any(self._oriented):
+            hierarchy.fine.topology.create_entity_permutations()
+        self._x, self._x_dofs = hierarchy.fine.geometry.x, hierarchy.fine.geometry.dofmaps[0]
+        self._integrals = [
+            self._integral(form, kind, ufcx.form_integral_ids[j], ufcx.form_integrals[j])
+            for i, kind in enumerate(("cell", "exterior_facet"))
+            for j in range(ufcx.form_integral_offsets[i], ufcx.form_integral_offsets[i + 1])
+        ]
+
+    def has(self, kind: str) -> bool:
+        """Whether there is a "cell" or an "exterior_facet" integral."""
+        return any(integral.kind == kind for integral in self._integrals)
+
+    def current_values(self) -> dict[Any, np.ndarray]:
+        """The arrays that the form reads, not copied."""
+        values = {c: c.x.array for c in self.coefficients}
+        return values | {c: np.asarray(c.value) for c in self.constants}
+
+    def elements(
+        self, cells: np.ndarray, values: Values | None = None, only: str | None = None
+    ) -> np.ndarray:
+        """The element tensors of local cells' children, (cells, children, vertices[, vertices]).
+
+        Args:
+            values: Replace the current values.
+            only: The one kind of integral to evaluate.
+        """
+        values = {**self.current_values(), **(values or {})}
+        children = self.hierarchy.pattern.child_count
+        integrals = [i for i in self._integrals if only in (None, i.kind)]
+        w = np.empty((len(cells), children, self._columns[-1]))
+        for k, coefficient in enumerate(self.coefficients):
+            if any(integral.used[k] for integral in integrals):
+                self._gather(w, k, values[coefficient], cells)
+        constants = np.concatenate([np.zeros(0), *(values[c].ravel() for c in self.constants)])
+        out = np.zeros((len(cells), children, int(np.prod(self._shape))))
+        corners, facet = np.zeros(3 * self._x_dofs.shape[1]), np.zeros(2, np.int32)
+        for i in integrals:
+            tabulate(
+                i.address, out, w, constants, self._x, self._x_dofs, cells, i.first, i.entities,
+                corners, facet,
+            )  # fmt: skip
+        return out.reshape(len(cells), children, *self._shape)
+
+    def _gather(self, w: np.ndarray, k: int, array: np.ndarray, cells: np.ndarray) -> None:
+        pattern, zero = self.hierarchy.pattern, np.zeros_like(cells)
+        column, first_child = self._columns[k], cells * pattern.child_count
+        if array.ndim == 2:
+            starts = np.arange(len(cells)) * pattern.node_count
+            gather(w, column, array.ravel(), pattern.children, 1, zero, starts)
+            return
+        gather(w, column, array, *self._dofmaps[k], first_child, zero)
+        if self._oriented[k]:
+            orientation = self.hierarchy.fine.topology.get_cell_permutation_info()
+            children = (first_child[:, None] + np.arange(pattern.child_count)).ravel()
+            part = w[:, :, column : self._columns[k + 1]]
+            flat = part.flatten()
+            self.coefficients[k].function_space.element.Tt_apply(flat, orientation[children], 1)
+            part[:] = flat.reshape(part.shape)
+
+    def _integral(self, form: ufl.Form, kind: str, subdomain: int, ufcx: Any) -> _Integral:
+        hierarchy = self.hierarchy
+        address = int(self._module.ffi.cast("uintptr_t", ufcx.tabulate_tensor_float64))
+        used = [bool(ufcx.enabled_coefficients[k]) for k in range(len(self.coefficients))]
+        if subdomain >= 0:
+            entities = _tagged_entities(form, kind, subdomain, hierarchy)
+        elif kind == "cell":
+            return _Integral(kind, address, used, *_EVERYWHERE)
+        else:
+            entities = hierarchy.fine_facets(hierarchy.on_boundary)
+        entities = entities[np.argsort(entities[:, 0], kind="stable")]
+        bounds = np.arange(hierarchy.cell_count + 1) * hierarchy.pattern.child_count
+        return _Integral(kind, address, used, np.searchsorted(entities[:, 0], bounds), entities)
+
+
+def _tagged_entities(form: ufl.Form, kind: str, subdomain: int, hierarchy: Hierarchy) -> np.ndarray:
+    """The (fine cell, local facet) pairs of a subdomain."""
+    measure = f"{'dx' if kind == 'cell' else 'ds'}({subdomain})"
+    given = [i.subdomain_data() for i in form.integrals_by_type(kind)]
+    given = [data for data in given if data is not None]
+    if not given:
+        raise InputError(f"F integrates over {measure}, but the measure has no subdomain_data.")
+    if any(data is not given[0] for data in given):
+        raise InputError(f"All {kind} integrals of F must share one subdomain_data.")
+    tags, mesh = given[0], hierarchy.fine
+    dim = mesh.topology.dim - (kind != "cell")
+    if not isinstance(tags, list) and (
+        tags.topology is not mesh.topology._cpp_object or tags.dim != dim
+    ):
+        raise InputError(
+            f"The subdomain_data of {measure} must be tags of dimension {dim} on meshes.fine. "
+            "meshes.refine_tags carries coarse tags there."
+        )
+    domains = dict(get_integration_domains(fem.IntegralType[kind], tags, [subdomain]))
+    entities = np.asarray(domains.get(subdomain, []), dtype=np.int32)
+    if kind == "cell":
+        return np.column_stack([entities, np.zeros_like(entities)])
+    return entities.reshape(-1, 2)

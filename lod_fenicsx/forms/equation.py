@@ -1,0 +1,161 @@
+"""The user's residual with the forms derived from it, checked and compiled."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse.csgraph import connected_components
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.parallel import fail_together, total
+
+# Values of u at which to find out whether a term depends on u.
+_PROBES = (0.7, -1.3, 1009.0)
+
+
+class Equation:
+    """F(u; v) = 0. Building it, and first use of a derived form, are collective."""
+
+    def __init__(
+        self, F: ufl.Form, u: fem.Function, space: FineSpace, options: CompilerOptions
+    ) -> None:
+        _check(F, u)
+        self.u, self.space, self._options = u, space, options
+        self._form = symbolic.lowered(symbolic.with_fixed_quadrature(F))
+        self._flux_form = symbolic.flux_part(self._form)
+        self._newton_form = symbolic.newton_stiffness(self._flux_form, u)
+        if self._newton_form.empty():
+            raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
+        self.jacobian_form = symbolic.jacobian(self._form, u)
+        self.residual = self._compile(self._form)
+        self.jacobian = self._compile(self.jacobian_form)
+
+    @cached_property
+    def flux(self) -> CellForm:
+        """∫ A·∇v."""
+        return self._compile(self._flux_form)
+
+    @cached_property
+    def newton_stiffness(self) -> CellForm:
+        """∫ ∂A/∂∇u ∇w·∇v."""
+        return self._compile(self._newton_form)
+
+    def stiffness(self, linearization: Any) -> CellForm:
+        """The corrector problems' form for "newton", "kacanov" or a tensor."""
+        if not isinstance(linearization, str):
+            form = symbolic.own_stiffness(linearization, self._form, self.u)
+            _check_terminals(form, self.u, "The tensor given as linearization")
+        elif linearization == "kacanov":
+            form = symbolic.kacanov_stiffness(self._flux_form, self.u)
+        else:
+            return self.newton_stiffness
+        if form.empty():
+            raise InputError('The tensor of this linearization is zero. Use "newton".')
+        return self._compile(form)
+
+    def residual_vectors(self, u: np.ndarray, only: str | None = None) -> np.ndarray:
+        """F(u) on each local cell, not summed across cells."""
+        out = np.empty_like(u)
+        for cells in self.space.hierarchy.chunks():
+            out[cells] = self.space.assemble(
+                self.residual.elements(cells, {self.u: u[cells]}, only)
+            )
+        return out
+
+    def neumann_loads(self) -> np.ndarray:
+        """∫ g v on each local cell, from the boundary facets whose terms do not depend on u."""
+        space, loads = self.space, self.space.zeros()
+        if not self.residual.has("exterior_facet"):
+            return loads
+        hierarchy = space.hierarchy
+        for cells in hierarchy.chunks(np.flatnonzero(hierarchy.on_boundary.any(axis=1))):
+            at_zero, *others = self._at_constants(cells, "exterior_facet")
+            prescribed = np.all([other == at_zero for other in others], axis=(0, 3))
+            loads[cells] = -space.assemble(np.where(prescribed[:, :, None], at_zero, 0.0))
+        return loads
+
+    def check_finite(self) -> None:
+        """Refuse NaN and infinity in the form's data."""
+        hierarchy = self.space.hierarchy
+        with fail_together(hierarchy.comm):
+            for terminal, array in self.residual.current_values().items():
+                if not np.isfinite(array).all():
+                    name = getattr(terminal, "name", None)
+                    what = "A Constant" if name is None else f"The Function '{name}'"
+                    raise InputError(f"{what} in F has values that are NaN or infinite.")
+
+    def check_anchored(self) -> None:
+        """Refuse a part of the domain on which nothing fixes the level of u."""
+        space, topology = self.space, self.space.topology
+        count, part = connected_components(topology.incidence.T @ topology.incidence)
+        floating = np.bincount(part, space.fixed_vertices, count) == 0
+        if not floating.any():
+            return
+        cell_part, anchors = part[space.hierarchy.vertices[:, 0]], np.zeros(count)
+        for cells in space.hierarchy.chunks(np.flatnonzero(floating[cell_part])):
+            # Tested with v = 1, the flux drops out. Something else has to depend on u.
+            at_zero, *others = self._at_constants(cells)
+            for other in others:
+                noise = 1e-10 * (np.abs(other) + np.abs(at_zero)).sum(axis=2)
+                change = np.abs((other - at_zero).sum(axis=2))
+                anchors += np.bincount(cell_part[cells], (change > noise).any(axis=1), count)
+        floating &= total(space.comm, anchors) == 0
+        if floating.any():
+            point = topology.points[np.argmax(floating[part])]
+            where = "" if count == 1 else f" on the part of the mesh at {place(point)}"
+            raise InputError(
+                f"The problem is singular{where}: with pure Neumann conditions, u is fixed only up "
+                "to a constant. Give a Dirichlet value on some boundary, or a reaction term."
+            )
+
+    def _at_constants(self, cells: np.ndarray, only: str | None = None) -> list[np.ndarray]:
+        shape = (len(cells), self.space.pattern.node_count)
+        return [
+            self.residual.elements(cells, {self.u: np.full(shape, value)}, only)
+            for value in (0.0, *_PROBES)
+        ]
+
+    def _compile(self, form: ufl.Form) -> CellForm:
+        return CellForm(form, self.space.hierarchy, self._options)
+
+
+def _check(F: ufl.Form, u: fem.Function) -> None:
+    if not isinstance(F, ufl.Form):
+        raise InputError(f"F must be a UFL form, not {type(F).__name__}.")
+    if len(F.arguments()) != 1 or F.arguments()[0].ufl_function_space() != u.function_space:
+        raise InputError(
+            "F must be a residual: a form in the Function u and one TestFunction of u's space."
+        )
+    if u not in F.coefficients():
+        raise InputError("F does not depend on u.")
+    for integral in F.integrals():
+        if integral.integral_type() not in ("cell", "exterior_facet"):
+            raise InputError(
+                f"F has an unsupported integral of type {integral.integral_type()}. "
+                "Only cell (dx) and exterior facet (ds) integrals are supported."
+            )
+    _check_terminals(F, u, "F")
+    try:
+        check_form_arity(symbolic.lowered(F), F.arguments())
+    except ArityMismatch as error:
+        raise InputError(f"F must be linear in the test function. {error}") from None
+
+
+def _check_terminals(form: ufl.Form, u: fem.Function, name: str) -> None:
+    domain = u.function_space.ufl_domain()
+    domains = [
+        *form.ufl_domains(),
+        *(c.ufl_function_space().ufl_domain() for c in form.coefficients()),
+    ]
+    domains += [ufl.domain.extract_unique_domain(q) for q in form.geometric_quantities()]
+    if any(other != domain for other in domains):
+        raise InputError(
+            f"{name} has a function, coordinate or measure that is not on meshes.fine."
+        )

@@ -1,0 +1,206 @@
+"""The fine finite element space, seen by coarse cells.
+
+Inside the package a fine function is an array (local coarse cells, nodes), in which a node on
+the skeleton appears once for each of its cells.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.cell_form import CellForm
+from lod_fenicsx.kernels.dense import aligned
+from lod_fenicsx.kernels.products import apply_elements, assemble_vectors
+from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.parallel import anywhere, fail_together, total
+
+
+class FineSpace:
+    """V_h with its Dirichlet conditions.
+
+    Attributes:
+        dofs: DOLFINx's local dof at each node of each local cell.
+        fixed_nodes: Which of those a Dirichlet condition fixes.
+        fixed_entities: Which coarse entities it fixes, on all ranks.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[fem.DirichletBC]
+    ) -> None:
+        _check(V, hierarchy, bcs)
+        self.V, self.hierarchy, self.bcs = V, hierarchy, list(bcs)
+        self.comm, self.pattern, self.topology = (
+            hierarchy.comm,
+            hierarchy.pattern,
+            hierarchy.topology,
+        )
+        by_cell = V.dofmap.list.reshape(hierarchy.cell_count, self.pattern.children.size)
+        self.dofs = np.take(by_cell, self.pattern.node_in_children, axis=1)
+        self._vector = la.vector(V.dofmap.index_map)
+        self.fixed_nodes = self.marks(self.bcs) > 0
+        self.fixed_entities = self._find_fixed_entities()
+        self.fixed_vertices = self.fixed_entities[: len(self.topology.points)]
+
+    @cached_property
+    def free_dof_count(self) -> int:
+        """The fine unknowns that no condition fixes."""
+        fixed = self.fixed_entities[self.topology.entities]
+        shares = (
+            np.diff(self.pattern.slot_start[:-1]) / self.topology.valence[self.topology.entities]
+        )
+        return self.V.dofmap.index_map.size_global - round(shares[fixed].sum())
+
+    def zeros(self) -> np.ndarray:
+        """The zero function."""
+        return np.zeros(self.dofs.shape)
+
+    def read(self, function: fem.Function, name: str = "u") -> np.ndarray:
+        """A scalar DOLFINx function on the fine mesh, interpolated if it has another space."""
+        if not isinstance(function, fem.Function) or function.ufl_shape != ():
+            raise InputError(f"{name} must be a scalar Function, not {function!r}.")
+        if function.function_space.mesh._cpp_object is not self.V.mesh._cpp_object:
+            raise InputError(f"{name} must live on meshes.fine.")
+        if function.function_space is not self.V:
+            given, function = function, fem.Function(self.V)
+            function.interpolate(given)
+        if anywhere(self.comm, not np.isfinite(function.x.array).all()):
+            raise InputError(f"{name} has values that are NaN or infinite.")
+        self._vector.array[:] = function.x.array
+        return self._read_owned()
+
+    def write(self, values: np.ndarray, function: fem.Function | None = None) -> fem.Function:
+        """Into a DOLFINx function, by default a new one."""
+        function = fem.Function(self.V) if function is None else function
+        function.x.array[self.dofs] = values
+        function.x.scatter_forward()
+        return function
+
+    def marks(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+        """How many of the conditions fix each node."""
+        self._vector.array[:] = 0
+        for bc in bcs:
+            self._vector.array[bc.dof_indices()[0]] += 1
+        return self._read_owned()
+
+    def boundary_values(self) -> np.ndarray:
+        """The current Dirichlet values, zero at other nodes. Later conditions win."""
+        self._vector.array[:] = 0
+        for bc in self.bcs:
+            bc.set(self._vector.array)
+        return self._read_owned()
+
+    def shared_out(self, vectors: np.ndarray) -> np.ndarray:
+        """Sum the cells' vectors at each node, and give each cell an equal share of the sum."""
+        size = len(self._vector.array)
+        self._vector.array[:] = np.bincount(self.dofs.ravel(), vectors.ravel(), size)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        shares, skeleton = self._read_owned(), self.pattern.skeleton_count
+        valence = self.topology.valence[self.topology.entities[self.topology.owned]]
+        shares[:, :skeleton] /= valence[:, self.pattern.node_slot[:skeleton]]
+        return shares
+
+    def vertex_sums(self, values: np.ndarray) -> np.ndarray:
+        """Sum (local cells, vertices) at every coarse vertex, on all ranks."""
+        sums = np.bincount(
+            self.hierarchy.vertices.ravel(), values.ravel(), len(self.fixed_vertices)
+        )
+        return total(self.comm, sums.astype(float))
+
+    def at_fixed_vertices(self, values: np.ndarray) -> np.ndarray:
+        """A function's values at the fixed coarse vertices, and zero at the others."""
+        sums = self.vertex_sums(values[:, : self.pattern.vertex_count])
+        return np.where(self.fixed_vertices, sums / self.topology.valence[: len(sums)], 0.0)
+
+    def assemble(self, elements: np.ndarray) -> np.ndarray:
+        """Sum element vectors on the nodes of their coarse cell."""
+        return assemble_vectors(elements, self.pattern.children, self.pattern.node_count)
+
+    def apply(self, elements: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Element matrices times (cells or 1, count, nodes) vectors."""
+        work = aligned(2 * self.pattern.node_count * (vectors.shape[1] + LANES))
+        return apply_elements(elements, self.pattern.children, np.ascontiguousarray(vectors), work)
+
+    @cached_property
+    def laplacian(self) -> CellForm:
+        """∫ ∇w·∇v. Collective at first use."""
+        w, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        return CellForm(ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx(degree=2), self.hierarchy)
+
+    def squared_seminorms(self, *functions: np.ndarray) -> np.ndarray:
+        """|f|₁² on each local cell, (functions, cells)."""
+        laplacian, out = self.laplacian, np.zeros((len(functions), len(self.dofs)))
+        for cells in self.hierarchy.chunks():
+            # Without its constant part, a function with a large offset loses no digits.
+            vectors = np.stack([f[cells] - f[cells, :1] for f in functions], axis=1)
+            products = self.apply(laplacian.elements(cells), vectors)
+            out[:, cells] = np.einsum("cfn,cfn->fc", vectors, products)
+        return np.maximum(out, 0)
+
+    def seminorms(self, *functions: np.ndarray) -> np.ndarray:
+        """|f|₁ of each function."""
+        return np.sqrt(total(self.comm, self.squared_seminorms(*functions).sum(axis=1)))
+
+    def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
+        """‖f‖₀ of each function."""
+        rule, sums = self.hierarchy.quadrature, np.zeros(len(functions))
+        for cells in self.hierarchy.chunks():
+            weights = rule.determinants(cells) * rule.weights
+            for k, function in enumerate(functions):
+                at_children = function[cells][:, self.pattern.children]
+                at_points = np.tensordot(at_children, rule.shapes, (2, 1))
+                sums[k] += (at_points**2 * weights).sum()
+        return np.sqrt(total(self.comm, sums))
+
+    def _read_owned(self) -> np.ndarray:
+        self._vector.scatter_forward()
+        return self._vector.array[self.dofs]
+
+    def _find_fixed_entities(self) -> np.ndarray:
+        """The fixed nodes must be all the nodes of some coarse entities and of their boundaries."""
+        pattern, topology = self.pattern, self.topology
+        entities = topology.entities[topology.owned]
+        fixed, wrong = np.zeros(entities.shape, bool), np.zeros(self.dofs.shape, bool)
+        wrong[:, pattern.skeleton_count :] = self.fixed_nodes[:, pattern.skeleton_count :]
+        for slot, vertices in enumerate(pattern.slots):
+            fixed[:, slot] = self.fixed_nodes[:, pattern.node_slot == slot].any(axis=1)
+            closure = ~np.delete(pattern.hats, vertices, axis=0).any(axis=0)
+            wrong[:, closure] |= fixed[:, slot, None] & ~self.fixed_nodes[:, closure]
+        with fail_together(self.comm):
+            if wrong.any():
+                cell, node = np.argwhere(wrong)[0]
+                raise InputError(
+                    "The coarse mesh cannot carry the Dirichlet data near "
+                    f"{place(pattern.hats[:, node] @ self.hierarchy.corners(cell))}: a condition "
+                    "must cover whole coarse facets, edges or vertices, and no cell's interior. "
+                    "Put coarse vertices where the condition ends."
+                )
+        counts = np.bincount(entities[fixed], minlength=len(topology.valence))
+        return total(self.comm, counts) > 0
+
+
+def _check(V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[fem.DirichletBC]) -> None:
+    if V.mesh._cpp_object is not hierarchy.fine._cpp_object:
+        raise InputError("u must live on meshes.fine, but its function space has another mesh.")
+    element = V.ufl_element()
+    if (
+        element.is_mixed
+        or element.reference_value_shape != ()
+        or element.element_family != basix.ElementFamily.P
+        or element.degree != 1
+        or element.discontinuous
+        or V.component()
+    ):
+        raise InputError(
+            f'The element of u is not supported: {element}. Use the scalar ("Lagrange", 1).'
+        )
+    for bc in bcs:
+        if not isinstance(bc, fem.DirichletBC):
+            raise InputError(f"bcs must hold DOLFINx DirichletBCs, not {type(bc).__name__}.")
+        if not V._cpp_object.contains(bc._cpp_object.function_space):
+            raise InputError("A condition in bcs belongs to another function space than u.")

@@ -1,0 +1,197 @@
+"""The Jacobian, the flux and the corrector tensor, derived from the residual by UFL."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms import compute_form_data, expand_derivatives, strip_variables
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from lod_fenicsx.errors import InputError
+
+Expr = Any
+
+_WRAPPERS = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Division)
+
+
+def with_fixed_quadrature(F: ufl.Form) -> ufl.Form:
+    """F with the degrees that DOLFINx would estimate written into its integrals.
+
+    Forms derived from it then use the same points. Otherwise each derivative raises the estimate,
+    and the Jacobian is both slower and not that of the discrete residual.
+    """
+    if all(_degree(integral) >= 0 for integral in F.integrals()):
+        return F
+    data = compute_form_data(
+        F,
+        do_apply_function_pullbacks=True,
+        do_apply_integral_scaling=True,
+        do_apply_geometry_lowering=True,
+        preserve_geometry_types=(classes.Jacobian,),
+        do_append_everywhere_integrals=False,
+    )
+    estimates = {
+        (group.integral_type, subdomain): integral.metadata()["estimated_polynomial_degree"]
+        for group in data.integral_data
+        for subdomain in group.subdomain_id
+        for integral in group.integrals
+        if _degree(integral) < 0
+    }
+
+    def fixed(integral: ufl.Integral) -> ufl.Integral:
+        if _degree(integral) >= 0:
+            return integral
+        ids = integral.subdomain_id()
+        ids = ids if isinstance(ids, tuple) else ("otherwise" if ids == "everywhere" else ids,)
+        degree = max(estimates.get((integral.integral_type(), i), 0) for i in ids)
+        return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
+
+    return ufl.Form([fixed(integral) for integral in F.integrals()])
+
+
+def lowered(F: ufl.Form) -> ufl.Form:
+    """F in index notation, with gradients applied to terminals only."""
+    F = _map_integrands(strip_variables, remove_complex_nodes(expand_derivatives(F)))
+    for integral in F.integrals():
+        for node in unique_pre_traversal(integral.integrand()):
+            inner = node.ufl_operands[0] if isinstance(node, classes.Grad) else None
+            if isinstance(inner, classes.Grad) and isinstance(
+                inner.ufl_operands[0], classes.Argument
+            ):
+                raise InputError("F has second derivatives of the test function. Use a weak form.")
+    return F
+
+
+def jacobian(F: ufl.Form, u: Expr) -> ufl.Form:
+    """∂F/∂u of a lowered form."""
+    smooth = _map_integrands(lambda integrand: _flat_at_roots(integrand, u), F)
+    return expand_derivatives(ufl.derivative(smooth, u, ufl.TrialFunction(u.ufl_function_space())))
+
+
+def flux_part(F: ufl.Form) -> ufl.Form:
+    """∫ A·∇v: the cell terms of a lowered form that have the test function's gradient."""
+    (v,) = F.arguments()
+    cells = ufl.Form(F.integrals_by_type("cell"))
+    return _map_integrands(lambda e: ufl.replace(e, {ufl.grad(v): ufl.grad(v), v: 0}), cells)
+
+
+def newton_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
+    """∫ 𝔄∇w·∇v with 𝔄 the symmetric part of ∂A/∂∇u."""
+    value = ufl.Coefficient(u.ufl_function_space())
+    held = ufl.replace(flux, {ufl.grad(u): ufl.grad(u), u: value})
+    if u not in held.coefficients():
+        return ufl.Form([])
+    return _symmetrised(ufl.replace(jacobian(held, u), {value: u}))
+
+
+def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
+    """∫ α∇w·∇v for a flux written as α∇u, with α frozen."""
+    (v,) = flux.arguments()
+    gradient, trial = ufl.grad(u), ufl.grad(ufl.TrialFunction(u.ufl_function_space()))
+
+    def freeze(e: Expr) -> Expr | None:
+        """The part of e that is a multiple of ∇u, with ∇w in its place. None if there is none."""
+        if e == gradient:
+            return trial
+        if not _contains(e, gradient):
+            return classes.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
+        operands = list(e.ufl_operands)
+        if isinstance(e, classes.Product):
+            # α is the factor that is a plain scalar; of two plain scalars, the larger expression.
+            order = [
+                (not _contains(o, gradient), not _contains(o, v), not o.ufl_free_indices, _size(o))
+                for o in operands
+            ]
+            linear = [order.index(min(order))]
+        elif isinstance(e, _WRAPPERS):
+            linear = [0]
+        elif isinstance(e, classes.Sum | classes.ListTensor):
+            linear = list(range(len(operands)))
+        elif isinstance(e, classes.Conditional):
+            linear = [1, 2]
+        else:
+            return None
+        for i in linear:
+            operands[i] = freeze(operands[i])
+        return None if any(o is None for o in operands) else e._ufl_expr_reconstruct_(*operands)
+
+    def checked(integrand: Expr) -> Expr:
+        frozen = freeze(integrand)
+        if frozen is None:
+            raise InputError(
+                'linearization = "kacanov" needs a flux written as conductivity * grad(u). Write '
+                'it so, or use linearization = "newton" or a tensor of your own.'
+            )
+        return frozen
+
+    return _symmetrised(_map_integrands(checked, flux))
+
+
+def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
+    """∫ 𝔄∇w·∇v for a user's scalar or matrix 𝔄."""
+    space = u.ufl_function_space()
+    w, v = ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))
+    try:
+        tensor = ufl.as_ufl(tensor) if not hasattr(tensor, "__array__") else ufl.as_tensor(tensor)
+    except (TypeError, ValueError):
+        raise InputError(
+            'linearization must be "newton", "kacanov" or a UFL expression, '
+            f"not {type(tensor).__name__}."
+        ) from None
+    if tensor.ufl_shape not in ((), w.ufl_shape * 2):
+        raise InputError(
+            f"The tensor given as linearization has shape {tensor.ufl_shape}. "
+            f"It must be a scalar or have shape {w.ufl_shape * 2}."
+        )
+    degree = max(_degree(integral) for integral in F.integrals_by_type("cell"))
+    dx = ufl.dx(domain=space.ufl_domain(), metadata={"quadrature_degree": degree})
+    return _symmetrised(lowered(ufl.dot(tensor * w, v) * dx))
+
+
+def _symmetrised(form: ufl.Form) -> ufl.Form:
+    if form.empty():
+        return form
+    v, w = form.arguments()
+    return _map_integrands(lambda e: 0.5 * (e + ufl.replace(e, {v: w, w: v})), form)
+
+
+def _flat_at_roots(integrand: Expr, u: Expr) -> Expr:
+    """Give roots the derivative 0 at 0, not NaN. That is the limit in laws such as |∇u|∇u."""
+
+    @cache
+    def rewrite(e: Expr) -> Expr:
+        if e._ufl_is_terminal_:
+            return e
+        operands = [rewrite(operand) for operand in e.ufl_operands]
+        same = all(new is old for new, old in zip(operands, e.ufl_operands, strict=True))
+        new = e if same else e._ufl_expr_reconstruct_(*operands)
+        if not isinstance(e, classes.Sqrt | classes.Power) or not _contains(operands[0], u):
+            return new
+        at_zero = ufl.eq(operands[0], 0)
+        power = operands[1] if isinstance(e, classes.Power) else ufl.as_ufl(0.5)
+        if isinstance(power, classes.RealValue):
+            return ufl.conditional(at_zero, 0, new) if 0 < float(power) < 1 else new
+        is_root = ufl.And(at_zero, ufl.And(ufl.ge(power, 0), ufl.lt(power, 1)))
+        return ufl.conditional(is_root, ufl.conditional(ufl.gt(power, 0), 0, 1), new)
+
+    return rewrite(integrand)
+
+
+def _map_integrands(function: Callable[[Expr], Expr], form: ufl.Form) -> ufl.Form:
+    integrals = [i.reconstruct(integrand=function(i.integrand())) for i in form.integrals()]
+    return ufl.Form([i for i in integrals if not isinstance(i.integrand(), classes.Zero)])
+
+
+def _degree(integral: ufl.Integral) -> int:
+    return integral.metadata().get("quadrature_degree", -1)
+
+
+def _contains(e: Expr, part: Expr) -> bool:
+    return any(type(node) is type(part) and node == part for node in unique_pre_traversal(e))
+
+
+def _size(e: Expr) -> int:
+    return sum(1 for _ in unique_pre_traversal(e))

@@ -1,0 +1,145 @@
+"""Pointers and SIMD vectors for Numba.
+
+Fronts have some dozen rows. At that size a BLAS call costs more than its arithmetic, and LLVM
+does not keep a block of results in registers unless it is written as vectors.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+_HAS_AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
+#: Doubles in a register. Rows of dense blocks are padded to a multiple of it.
+LANES = 8 if _HAS_AVX512 else 4
+#: Columns of the widest block of four rows that fits in the registers.
+WIDE = 32 if _HAS_AVX512 else 8
+MEDIUM = 2 * LANES
+
+_DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
+
+
+class Vector(types.Type):
+    """Numba's name for some doubles in registers."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Vector{width}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(_DOUBLE, vector.width))
+
+
+def _broadcast(builder: Any, value: Any, width: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
+    first = builder.insert_element(empty, value, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, width), None))
+
+
+def _vector_at(builder: Any, address: Any, offset: Any, width: int) -> Any:
+    return builder.bitcast(
+        builder.gep(address, [offset]), ir.VectorType(_DOUBLE, width).as_pointer()
+    )
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+@intrinsic
+def pointer(_: Any, array: Any, offset: Any) -> Any:
+    """The address of an entry of a contiguous array, or an offset from another address.
+
+    It does not keep the array alive: use it on arguments only.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        base = arguments[0]
+        if isinstance(array, types.Array):
+            base = context.make_array(array)(context, builder, base).data
+        return builder.gep(base, [arguments[1]])
+
+    if isinstance(array, types.Array) and array.layout != "C":
+        return None
+    return types.CPointer(array.dtype)(array, types.intp), generate
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, width: Any) -> Any:
+    """A vector of `width` zeros. The width must be a constant."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(ir.VectorType(_DOUBLE, width.literal_value), None)
+
+    return Vector(width.literal_value)(width), generate
+
+
+@intrinsic
+def load(_: Any, address: Any, offset: Any, like: Any) -> Any:
+    """The vector at `address + offset`, as wide as `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_vector_at(builder, *arguments[:2], like.width), align=8)
+
+    return like(address, types.intp, like), generate
+
+
+@intrinsic
+def store(_: Any, address: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector to `address + offset`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _vector_at(builder, *arguments[:2], vector.width), align=8)
+
+    return types.void(address, types.intp, vector), generate
+
+
+@intrinsic
+def minus_product(_: Any, total: Any, factor: Any, vector: Any) -> Any:
+    """`total - factor * vector` for a number `factor`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factors = builder.fneg(_broadcast(builder, arguments[1], total.width))
+        operands = [factors, arguments[2], arguments[0]]
+        return _call(builder, f"llvm.fmuladd.v{total.width}f64", factors.type, operands)
+
+    return total(total, types.float64, vector), generate
+
+
+@intrinsic
+def scaled(_: Any, factor: Any, vector: Any) -> Any:
+    """`factor * vector`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(_broadcast(builder, arguments[0], vector.width), arguments[1])
+
+    return vector(types.float64, vector), generate
+
+
+@intrinsic
+def add_lanes(_: Any, target: Any, source: Any, count: Any) -> Any:
+    """Add the first `min(count, LANES)` numbers at `source` to those at `target`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(_DOUBLE, LANES)
+        lanes = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
+        limit = _broadcast(builder, builder.trunc(arguments[2], _INT32), LANES)
+        mask = builder.icmp_signed("<", lanes, limit)
+        addresses = [builder.bitcast(address, vector.as_pointer()) for address in arguments[:2]]
+        suffix, none = f"v{LANES}f64.p0", ir.Constant(vector, None)
+        terms = [
+            _call(builder, f"llvm.masked.load.{suffix}", vector, [address, _INT32(8), mask, none])
+            for address in addresses
+        ]
+        operands = [builder.fadd(*terms), addresses[0], _INT32(8), mask]
+        _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), operands)
+
+    return types.void(target, source, types.intp), generate

@@ -1,0 +1,81 @@
+"""Calls FFCx's element kernels on the children of some coarse cells."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from lod_fenicsx.kernels.jit import kernel
+from lod_fenicsx.kernels.simd import pointer
+
+
+@intrinsic
+def _call_ufcx(_: Any, address: Any, out: Any, w: Any, c: Any, x: Any, facet: Any) -> Any:
+    """Call a `ufcx_tabulate_tensor_float64`. Unlike a cffi call, this can be cached."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        null = ir.Constant(ir.IntType(8).as_pointer(), None)
+        # The entry after the facet's number is zero, which means "not permuted".
+        unpermuted = builder.gep(arguments[5], [ir.IntType(32)(1)])
+        values = [*arguments[1:], unpermuted, null]
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
+
+    return types.void(types.intp, out, w, c, x, facet), generate
+
+
+@kernel
+def gather(
+    out: np.ndarray, column: int, array: np.ndarray, dofs: np.ndarray, block: int,
+    dof_rows: np.ndarray, array_starts: np.ndarray,
+) -> None:  # fmt: skip
+    """Copy a coefficient's values on each child to `out[cell, child, column:]`.
+
+    A cell's children have the rows of `dofs` from `dof_rows[cell]` on, and those count from
+    `array_starts[cell]`.
+    """
+    cells, children, width = out.shape
+    count = dofs.shape[1]
+    for cell in range(cells):
+        source, dof = pointer(array, array_starts[cell]), pointer(dofs, dof_rows[cell] * count)
+        target = pointer(out, cell * children * width + column)
+        for j in range(count):
+            for k in range(block):
+                for child in range(children):
+                    target[child * width + j * block + k] = source[
+                        dof[child * count + j] * block + k
+                    ]
+
+
+@kernel
+def tabulate(
+    address: int, out: np.ndarray, w: np.ndarray, constants: np.ndarray, x: np.ndarray,
+    x_dofs: np.ndarray, cells: np.ndarray, first: np.ndarray, entities: np.ndarray,
+    corners: np.ndarray, facet: np.ndarray,
+) -> None:  # fmt: skip
+    """Add one integral to `out[i, child]` for each coarse cell `cells[i]`.
+
+    Args:
+        first: Where each coarse cell's `entities` start. Empty for all children.
+        entities: (fine cell, local facet) pairs.
+        corners, facet: Work space.
+    """
+    _, children, size = out.shape
+    count, everywhere = x_dofs.shape[1], len(first) == 0
+    local, points, c = pointer(corners, 0), pointer(x, 0), pointer(constants, 0)
+    for i in range(len(cells)):
+        base = cells[i] * children
+        low, high = (0, children) if everywhere else (first[cells[i]], first[cells[i] + 1])
+        for k in range(low, high):
+            child = k
+            if not everywhere:
+                child, facet[0] = entities[k, 0] - base, entities[k, 1]
+            nodes = pointer(x_dofs, (base + child) * count)
+            for j in range(count):
+                point = pointer(points, 3 * nodes[j])
+                local[3 * j], local[3 * j + 1], local[3 * j + 2] = point[0], point[1], point[2]
+            row = i * children + child
+            target, values = pointer(out, row * size), pointer(w, row * w.shape[2])
+            _call_ufcx(address, target, values, c, local, pointer(facet, 0))

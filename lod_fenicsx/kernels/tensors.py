@@ -1,0 +1,130 @@
+"""Loops over the corrector tensor's mean on each fine cell."""
+
+import numpy as np
+
+from lod_fenicsx.kernels.dense import Pointer
+from lod_fenicsx.kernels.jit import helper, kernel
+from lod_fenicsx.kernels.simd import pointer
+
+
+@kernel
+def mean_tensors(
+    elements: np.ndarray, x: np.ndarray, x_dofs: np.ndarray, cells: np.ndarray,
+    volumes: np.ndarray, dim: int,
+) -> np.ndarray:  # fmt: skip
+    """The coordinates are finite element functions, so xᵀKx = ∫𝔄 on each child.
+
+    Returns:
+        The upper triangles by rows, (cells, children, dim (dim + 1) / 2).
+    """
+    children, corners = volumes.shape[1], x_dofs.shape[1]
+    out = np.zeros((len(cells), children, dim * (dim + 1) // 2))
+    for i in range(len(cells)):
+        for child in range(children):
+            matrix = pointer(elements, (i * children + child) * corners * corners)
+            nodes = pointer(x_dofs, (cells[i] * children + child) * corners)
+            origin = pointer(x, 3 * nodes[0])
+            xx = xy = xz = yy = yz = zz = 0.0
+            for a in range(1, corners):
+                kx = ky = kz = 0.0
+                for b in range(1, corners):
+                    point, entry = pointer(x, 3 * nodes[b]), matrix[a * corners + b]
+                    kx += entry * (point[0] - origin[0])
+                    ky += entry * (point[1] - origin[1])
+                    kz += entry * (point[2] - origin[2])
+                point = pointer(x, 3 * nodes[a])
+                dx, dy, dz = point[0] - origin[0], point[1] - origin[1], point[2] - origin[2]
+                xx, xy, xz = xx + dx * kx, xy + dx * ky, xz + dx * kz
+                yy, yz, zz = yy + dy * ky, yz + dy * kz, zz + dz * kz
+            t, scale = pointer(out, (i * children + child) * out.shape[2]), 1 / volumes[i, child]
+            t[0] = xx * scale
+            if dim == 2:
+                t[1], t[2] = xy * scale, yy * scale
+            elif dim == 3:
+                t[1], t[2], t[3] = xy * scale, xz * scale, yy * scale
+                t[4], t[5] = yz * scale, zz * scale
+    return out
+
+
+@kernel
+def definite_traces(tensors: np.ndarray, dim: int) -> np.ndarray:
+    """trace / dim of each tensor, or 0 if it is not positive definite, or NaN if not finite."""
+    out = np.zeros(tensors.shape[:2])
+    target = pointer(out, 0)
+    for k in range(out.size):
+        t = pointer(tensors, k * tensors.shape[2])
+        trace = least = t[0]
+        if dim == 2:
+            trace, least = t[0] + t[2], min(t[0], t[2] - t[1] * (t[1] / t[0]))
+        elif dim == 3:
+            second, mixed = t[3] - t[1] * (t[1] / t[0]), t[4] - t[1] * (t[2] / t[0])
+            third = t[5] - t[2] * (t[2] / t[0]) - mixed * (mixed / second)
+            trace, least = t[0] + t[3] + t[5], min(t[0], second, third)
+        if not abs(trace) < np.inf:
+            target[k] = np.nan
+        elif trace > 0 and least > 1e-15 * trace:
+            target[k] = trace / dim
+    return out
+
+
+@helper
+def _spectral_norm(a: Pointer, alpha: float, b: Pointer, beta: float, entries: int) -> float:
+    """Of alpha * a - beta * b, by the closed forms of the eigenvalues."""
+    xx = alpha * a[0] - beta * b[0]
+    if entries == 1:
+        return abs(xx)
+    xy, third = alpha * a[1] - beta * b[1], alpha * a[2] - beta * b[2]
+    if entries == 3:
+        return abs(xx + third) / 2 + np.sqrt((xx - third) ** 2 / 4 + xy * xy)
+    xz, yy = third, alpha * a[3] - beta * b[3]
+    yz, zz = alpha * a[4] - beta * b[4], alpha * a[5] - beta * b[5]
+    mean = (xx + yy + zz) / 3
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    radius = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
+    if radius <= 1e-14 * abs(mean) or radius < 1e-90:
+        return abs(mean)
+    determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    angle = np.arccos(min(1.0, max(-1.0, determinant / (2 * radius**3)))) / 3
+    highest, lowest = np.cos(angle), np.cos(angle + 2 * np.pi / 3)
+    return max(abs(mean + 2 * radius * highest), abs(mean + 2 * radius * lowest))
+
+
+@kernel
+def largest_differences(
+    new: np.ndarray, new_cell: np.ndarray, new_scale: np.ndarray,
+    old: np.ndarray, old_cell: np.ndarray, old_scale: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """For pairs of coarse cells' tensors, the L∞ norm of the difference after scaling."""
+    out, (_, children, entries) = np.zeros(len(new_cell)), new.shape
+    for k in range(len(out)):
+        largest = 0.0
+        for child in range(children):
+            a = pointer(new, (new_cell[k] * children + child) * entries)
+            b = pointer(old, (old_cell[k] * children + child) * entries)
+            largest = max(largest, _spectral_norm(a, new_scale[k], b, old_scale[k], entries))
+        out[k] = largest
+    return out
+
+
+@kernel
+def squared_dual_norms(laplacians: np.ndarray, vectors: np.ndarray) -> tuple[float, float]:
+    """Σ rᵀL⁺r over the elements, for two vectors r each. Both arguments are overwritten.
+
+    Args:
+        laplacians: (elements, vertices, vertices).
+        vectors: (2, elements, vertices), each summing to zero.
+    """
+    count, corners, _ = laplacians.shape
+    first = second = 0.0
+    for e in range(count):
+        matrix = pointer(laplacians, e * corners * corners)
+        r, s = pointer(vectors, e * corners), pointer(vectors, (count + e) * corners)
+        for p in range(corners - 1):
+            inverse = 1 / matrix[p * corners + p]
+            first, second = first + r[p] ** 2 * inverse, second + s[p] ** 2 * inverse
+            for i in range(p + 1, corners - 1):
+                factor = matrix[p * corners + i] * inverse
+                r[i], s[i] = r[i] - factor * r[p], s[i] - factor * s[p]
+                for j in range(i, corners - 1):
+                    matrix[i * corners + j] -= factor * matrix[p * corners + j]
+    return first, second

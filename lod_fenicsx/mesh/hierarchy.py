@@ -1,0 +1,87 @@
+"""What the solver needs to know of a coarse mesh and its refinement."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.limits import check_size
+from lod_fenicsx.mesh.geometry import ChildQuadrature
+from lod_fenicsx.mesh.refine import refine
+from lod_fenicsx.mesh.subdivision import subdivide
+from lod_fenicsx.mesh.topology import CoarseTopology
+from lod_fenicsx.parallel import lasting_comm
+
+# Fine cells per step of a loop: enough to hide Python, few enough to stay in cache.
+_CHUNK = 16384
+
+
+class Hierarchy:
+    """The reference pattern, the coarse topology and the fine mesh."""
+
+    def __init__(self, coarse: dmesh.Mesh, refinement: int) -> None:
+        self.coarse, self.comm = coarse, lasting_comm(coarse.comm)
+        self.cell_type = coarse.topology.cell_name()
+        count = coarse.topology.index_map(coarse.topology.dim).size_global
+        check_size(self.comm, self.cell_type, count, refinement)
+        self.pattern = subdivide(self.cell_type, refinement)
+        self.topology = CoarseTopology(coarse, self.pattern, self.comm)
+        self.quadrature = ChildQuadrature(self.topology)
+        if len(self.quadrature.degenerate):
+            centre = self.topology.centres[self.quadrature.degenerate[0]]
+            raise InputError(f"The coarse cell at {place(centre)} is flat or not convex.")
+        self.fine = refine(self.topology, coarse.comm)
+        self.cell_count = len(self.topology.owned)
+        self.chunk_size = max(1, _CHUNK // self.pattern.child_count)
+
+    def chunks(self, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """The given cells, by default all local ones, a few at a time."""
+        cells = np.arange(self.cell_count) if cells is None else cells
+        return (cells[i : i + self.chunk_size] for i in range(0, len(cells), self.chunk_size))
+
+    @cached_property
+    def cell_space(self) -> fem.FunctionSpace:
+        """Piecewise constants on the coarse mesh. Collective at first use."""
+        return fem.functionspace(self.coarse, ("DG", 0))
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """The entities of the local cells' facets, (cells, facets)."""
+        return self.topology.entities[self.topology.owned][:, self.pattern.facet_slots]
+
+    @cached_property
+    def on_boundary(self) -> np.ndarray:
+        """Which of `facets` lie on the boundary."""
+        return self.topology.valence[self.facets] == 1
+
+    def fine_facets(self, chosen: np.ndarray) -> np.ndarray:
+        """The fine (cell, local facet) pairs on the chosen ones of `facets`."""
+        cells, facets = np.nonzero(chosen)
+        pairs = self.pattern.facet_children[facets]
+        pairs[:, :, 0] += cells[:, None] * self.pattern.child_count
+        return pairs.reshape(-1, 2).astype(np.int32)
+
+    def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The vertex coordinates of local cells, (cells, vertices, dim)."""
+        return self.topology.points[self.vertices[cells]]
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """The vertices of the local cells."""
+        return self.topology.cells[self.topology.owned]
+
+    def child_centres(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The centres of local cells' children, (cells, children, dim)."""
+        return self.pattern.centroid_hats @ self.corners(cells)
+
+    def prolong(self, vertex_values: np.ndarray) -> np.ndarray:
+        """A coarse function at the local cells' nodes."""
+        return vertex_values[self.vertices] @ self.pattern.hats
+
+
+def place(point: np.ndarray) -> str:
+    """A point, for a message."""
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

@@ -1,0 +1,94 @@
+"""Builds the fine DOLFINx mesh from the reference subdivision."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx import mesh as dmesh
+
+from lod_fenicsx.mesh.topology import CoarseTopology
+
+_INDEX_MAP_TAG = 7302
+
+
+def refine(coarse: CoarseTopology, comm: MPI.Comm) -> dmesh.Mesh:
+    """The fine mesh, without ghost cells. Child j of local cell i is cell i * children + j.
+
+    Every rank can number the nodes from the coarse topology alone, so nothing is partitioned,
+    reordered or sent.
+    """
+    pattern, owned = coarse.pattern, coarse.owned
+    by_rank = np.argsort(coarse.owner, kind="stable")
+    numbering = _NodeNumbering(coarse)
+    numbers, introduced = numbering.owned_cell_nodes(by_rank)
+    names, _ = numbering.owned_cell_nodes(np.arange(len(coarse.cells)))
+    bounds = np.cumsum([0, *np.bincount(coarse.owner, introduced, comm.size).astype(np.int64)])
+    start, stop = bounds[comm.rank : comm.rank + 2]
+
+    is_ghost = (numbers < start) | (numbers >= stop)
+    ghosts, ghost_position = np.unique(numbers[is_ghost], return_inverse=True)
+    nodes = (numbers - start).astype(np.int32)
+    nodes[is_ghost] = stop - start + ghost_position
+    ghost_owners = (np.searchsorted(bounds, ghosts, side="right") - 1).astype(np.int32)
+    node_map = cpp.common.IndexMap(comm, int(stop - start), ghosts, ghost_owners, _INDEX_MAP_TAG)
+
+    x = np.empty((stop - start + len(ghosts), pattern.dim))
+    x[nodes] = _node_coordinates(coarse)
+    input_indices = np.empty(len(x), dtype=np.int64)
+    input_indices[nodes] = names
+    cells = np.take(nodes, pattern.children.ravel(), axis=1).reshape(-1, pattern.vertex_count)
+    topology = cpp.mesh.Topology(
+        dmesh.CellType[pattern.cell_type.name],
+        node_map,
+        cpp.common.IndexMap(comm, len(cells)),
+        cpp.graph.AdjacencyList_int32(cells),
+        (owned[:, None] * pattern.child_count + np.arange(pattern.child_count)).ravel(),
+    )
+    element = basix.ufl.element("Lagrange", pattern.cell_type, 1, shape=(pattern.dim,))
+    geometry = dmesh.create_geometry(
+        node_map, cells, fem.coordinate_element(element.basix_element), x, input_indices
+    )
+    return dmesh.Mesh(
+        cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element)
+    )
+
+
+class _NodeNumbering:
+    """Each entity's nodes are numbered by the lowest cell that has the entity."""
+
+    def __init__(self, coarse: CoarseTopology) -> None:
+        self.coarse = coarse
+        pattern = coarse.pattern
+        interiors = len(coarse.valence) + np.arange(len(coarse.cells))
+        self.entities = np.column_stack([coarse.entities, interiors])
+        self.introduces = np.zeros(self.entities.shape, dtype=bool)
+        self.introduces.flat[np.unique(self.entities, return_index=True)[1]] = True
+        position = np.tile(np.arange(pattern.node_count), (len(coarse.owned), 1))
+        shared = pattern.shared_order(coarse.cells[coarse.owned])
+        np.put_along_axis(position, shared, np.arange(pattern.skeleton_count), axis=1)
+        self.position_in_entity = position - pattern.slot_start[pattern.node_slot]
+
+    def owned_cell_nodes(self, cell_order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Node numbers of the local cells, and how many nodes each global cell introduces."""
+        pattern = self.coarse.pattern
+        sizes = self.introduces * np.diff(pattern.slot_start)
+        ordered, introduces = sizes[cell_order], self.introduces[cell_order]
+        starts = ordered.cumsum().reshape(ordered.shape) - ordered
+        first = np.empty(self.entities.max() + 1, dtype=np.int64)
+        first[self.entities[cell_order][introduces]] = starts[introduces]
+        slot_first = first[self.entities[self.coarse.owned]]
+        return slot_first[:, pattern.node_slot] + self.position_in_entity, sizes.sum(axis=1)
+
+
+def _node_coordinates(coarse: CoarseTopology) -> np.ndarray:
+    pattern = coarse.pattern
+    corners = coarse.points[coarse.cells[coarse.owned]]
+    x = np.empty((len(corners), pattern.node_count, pattern.dim))
+    for slot, vertices in enumerate([*pattern.slots, (0,)]):
+        nodes = slice(*pattern.slot_start[slot : slot + 2])
+        # Offsets from one of the entity's own vertices keep a flat side exactly flat.
+        base = corners[:, vertices[0], None]
+        x[:, nodes] = base + pattern.hats[:, nodes].T @ (corners - base)
+    return x

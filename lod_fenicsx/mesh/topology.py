@@ -1,0 +1,148 @@
+"""The coarse mesh as every rank knows it."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as dmesh
+from scipy import sparse
+
+from lod_fenicsx.mesh.subdivision import Subdivision
+
+
+class CoarseTopology:
+    """Cells, vertices and shared entities of the whole coarse mesh.
+
+    Vertices and cells are numbered by position, so the numbers do not depend on the partition,
+    and equal patches of a structured mesh look equal.
+
+    Attributes:
+        points: Vertex coordinates, (vertices, dim).
+        cells: Vertices of each cell, (cells, vertices per cell).
+        owner: The rank of each cell.
+        owned: This rank's cells, ascending. A *local* cell index is a position in this array.
+        dolfinx_cells: DOLFINx's index of each local cell.
+        entities: The entity in each slot of each cell. A vertex is the entity of its own number.
+        valence: The number of cells at each entity.
+    """
+
+    def __init__(self, mesh: dmesh.Mesh, pattern: Subdivision, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.pattern = pattern
+        count = mesh.topology.index_map(pattern.dim).size_local
+        corners = mesh.geometry.dofmaps[0][:count, : pattern.vertex_count]
+        names = mesh.geometry.input_global_indices
+        nodes = np.unique(corners)
+        parts = comm.allgather(
+            (names[corners], names[nodes], mesh.geometry.x[nodes, : pattern.dim])
+        )
+        all_cells, all_names, all_points = (np.concatenate(p) for p in zip(*parts, strict=True))
+        self._names, first = np.unique(all_names, return_index=True)
+        by_position = np.lexsort(all_points[first].T)
+        self._vertex_of_name = np.argsort(by_position)
+        self.points = all_points[first][by_position]
+
+        cells = self.vertices_named(all_cells)
+        ascending = np.sort(cells, axis=1)
+        order = np.lexsort(ascending.T[::-1])
+        self.cells = ascending[order] if pattern.is_simplex else cells[order]
+        if pattern.is_simplex and pattern.dim == 3:
+            self.cells = _shortest_diagonal_first(self.cells, self.points)
+        counts = [len(part[0]) for part in parts]
+        self.owner = np.repeat(np.arange(comm.size), counts)[order]
+        self.owned = np.flatnonzero(self.owner == comm.rank)
+        self.dolfinx_cells = order[self.owned] - sum(counts[: comm.rank])
+        self.entities = _number_entities(self.cells, pattern)
+        self.valence = np.bincount(self.entities.ravel())
+
+    def vertices_named(self, names: np.ndarray) -> np.ndarray:
+        """The vertices with the given input indices of the DOLFINx geometry."""
+        return self._vertex_of_name[np.searchsorted(self._names, names)]
+
+    def local(self, cells: np.ndarray) -> np.ndarray:
+        """Local indices of cells that this rank owns."""
+        return np.searchsorted(self.owned, cells)
+
+    def by_owner(self, cells: np.ndarray) -> dict[int, np.ndarray]:
+        """The cells of other ranks among `cells`, by rank."""
+        owners = self.owner[cells]
+        return {int(r): cells[owners == r] for r in np.unique(owners) if r != self.comm.rank}
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The mean of each cell's vertices."""
+        return self.points[self.cells].mean(axis=1)
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Which vertices each cell has."""
+        return incidence_matrix(self.cells, len(self.points))
+
+    @cached_property
+    def _vertex_cells(self) -> sparse.csr_array:
+        return self.incidence.T.tocsr()
+
+    def patches(self, cells: np.ndarray, layers: int) -> sparse.csr_array:
+        """N^m(T) for each given cell T, as rows with ascending cell numbers."""
+        patches = incidence_matrix(cells[:, None], len(self.cells))
+        for _ in range(layers):
+            size = patches.nnz
+            patches = (patches @ self.incidence) @ self._vertex_cells
+            if patches.nnz == size:
+                break
+        patches.sort_indices()
+        return patches
+
+    def find_facets(self, facets: np.ndarray) -> np.ndarray:
+        """The entity of each facet given by its vertices, or -1 if the mesh has no such facet."""
+        slots = self.pattern.facet_slots
+        known = self.cells[:, [self.pattern.slots[s] for s in slots]]
+        known = known.reshape(-1, known.shape[2])
+        number = _number_rows(np.sort(np.concatenate([known, facets]), axis=1))
+        entity = np.full(number.max() + 1, -1)
+        entity[number[: len(known)]] = self.entities[:, slots].ravel()
+        return entity[number[len(known) :]]
+
+    def tiles(self, cells: np.ndarray, size: int) -> list[np.ndarray]:
+        """Compact groups of at most `size` cells, each ascending."""
+        if len(cells) <= max(size, 1):
+            return [cells] if len(cells) else []
+        centres = self.centres[cells]
+        cell_extent = np.ptp(self.points[self.cells[cells[0]]], axis=0)
+        order = np.argsort(centres[:, np.argmax(np.ptp(centres, axis=0) / cell_extent)])
+        halves = np.array_split(cells[order], 2)
+        return [tile for half in halves for tile in self.tiles(np.sort(half), size)]
+
+
+def incidence_matrix(columns: np.ndarray, width: int) -> sparse.csr_array:
+    """The boolean matrix whose row i is set at `columns[i]`."""
+    pointer = np.arange(len(columns) + 1) * columns.shape[1]
+    entries = np.ones(columns.size, dtype=bool), columns.flatten(), pointer
+    return sparse.csr_array(entries, shape=(len(columns), width))
+
+
+def _number_rows(rows: np.ndarray) -> np.ndarray:
+    """Number the distinct rows."""
+    order = np.lexsort(rows.T)
+    number = np.empty(len(rows), dtype=np.int64)
+    number[order] = np.concatenate([[0], np.diff(rows[order], axis=0).any(axis=1).cumsum()])
+    return number
+
+
+def _number_entities(cells: np.ndarray, pattern: Subdivision) -> np.ndarray:
+    levels = [cells]
+    for level in pattern.topology[1:-1]:
+        rows = np.sort(cells[:, np.array(level)], axis=2).reshape(-1, len(level[0]))
+        levels.append(levels[-1].max() + 1 + _number_rows(rows).reshape(len(cells), -1))
+    return np.hstack(levels)
+
+
+def _shortest_diagonal_first(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Reorder tetrahedra so that Freudenthal's rule cuts along their shortest inner diagonal."""
+    orders = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])
+    x = points[cells[:, orders]]
+    lengths = np.linalg.norm(x[:, :, 0] + x[:, :, 2] - x[:, :, 1] - x[:, :, 3], axis=2)
+    # Ties keep the sorted order, which gives a box its usual structured fine mesh.
+    choice = np.argmax(lengths <= lengths.min(axis=1, keepdims=True) * (1 + 1e-9), axis=1)
+    return np.take_along_axis(cells, orders[choice], axis=1)

@@ -1,0 +1,94 @@
+"""The options of the method, and their checks."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from lod_fenicsx.errors import InputError
+
+CHOICES = {
+    "formulation": ("galerkin", "petrov_galerkin"),
+    "linearization": ("newton", "kacanov"),
+    "linearize_at": ("zero", "coarse_fem", "lod", "lod_coarse"),
+    "interpolation": ("auto", "l2", "weighted"),
+    "corrector_solver": ("auto", "petsc", "condensed"),
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    """The keys of `[method]`, which are also keywords of `MultiscaleProblem`."""
+
+    layers: int | None = None
+    formulation: str = "galerkin"
+    linearization: Any = "newton"
+    linearize_at: Any = "zero"
+    interpolation: str = "auto"
+    corrector_solver: str = "auto"
+    cascade: int = 0
+    update_tolerance: float | None = None
+    source_correction: bool = False
+    estimate: bool = False
+    tolerance: float | None = None
+    absolute_tolerance: float | None = None
+    low_memory: bool = False
+
+    def __post_init__(self) -> None:
+        for key, choices in CHOICES.items():
+            value = getattr(self, key)
+            own_object = key in ("linearization", "linearize_at") and not isinstance(value, str)
+            if not own_object and not (isinstance(value, str) and value in choices):
+                raise InputError(
+                    f"{key} must be one of {', '.join(choices)}, not {value!r}."
+                    + nearest(str(value), choices)
+                )
+        for key in ("layers", "cascade"):
+            value = getattr(self, key)
+            if value is not None and not (_is_a(value, Integral) and value >= 0):
+                raise InputError(f"{key} must be a whole number from 0, not {value!r}.")
+        for key in ("source_correction", "estimate", "low_memory"):
+            if getattr(self, key) not in (True, False):
+                raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}.")
+        for key in ("tolerance", "absolute_tolerance"):
+            value = getattr(self, key)
+            if value is not None and not (_is_a(value, Real) and 0 < value < math.inf):
+                raise InputError(f"{key} must be a positive number, not {value!r}.")
+        if self.update_tolerance is not None:
+            check_threshold("update_tolerance", self.update_tolerance)
+            if self.low_memory:
+                raise InputError(
+                    "update_tolerance keeps correctors and low_memory drops them. Set only one."
+                )
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "Method":
+        """Refuse unknown keys, naming the nearest known one."""
+        known = [field.name for field in fields(cls)]
+        for key in keywords:
+            if key not in known:
+                raise InputError(f"{key} is not an option of the method.{nearest(key, known)}")
+        return cls(**keywords)
+
+
+def default_layers(cells_across: float) -> int:
+    """m = ⌈log₄(1/H)⌉: one more layer divides the localization error by about four."""
+    return max(1, math.ceil(math.log(max(cells_across, 1), 4) - 1e-6))
+
+
+def check_threshold(key: str, value: Any) -> None:
+    """Refuse anything but a number from 0."""
+    if not (_is_a(value, Real) and value >= 0):
+        raise InputError(f"{key} must be a number from 0, not {value!r}.")
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the most similar known word, or nothing."""
+    matches = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {matches[0]}?" if matches else ""
+
+
+def _is_a(value: Any, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)

@@ -1,0 +1,45 @@
+"""What a solve did."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """The record of one `MultiscaleProblem.solve`. Apart from the times, all ranks hold the same.
+
+    Attributes:
+        converged: Whether Newton's method converged and any `tolerance` was reached.
+        dofs: The free `coarse` and `fine` unknowns.
+        layers: m.
+        corrector_solver: `condensed` or `petsc`.
+        interpolation: `l2` or `weighted`.
+        newton_iterations: Steps of the solve in the multiscale basis, before any sweeps.
+        residual_norms: The coarse residual's Euclidean norm at each of its iterates.
+        jacobians: The coarse Jacobians it assembled. Other steps reused a factorization.
+        computed_cells: The coarse cells whose correctors this solve computed, with repeats.
+        linearization_error: A bound of η_lin. Only the first solve on a basis computes it.
+        relative_linearization_error: That bound divided by the flux's L² norm.
+        cascade_errors: The estimated error before the cascade and after each of its steps.
+        estimated_error: The relative H¹ distance to the fine solution, if it was estimated.
+        sweeps: How many sweeps were made.
+        sweep_errors: The estimated error before each sweep and after the last.
+        seconds: Wall time by stage.
+    """
+
+    converged: bool
+    dofs: Mapping[str, int]
+    layers: int
+    corrector_solver: str
+    interpolation: str | None = None
+    newton_iterations: int = 0
+    residual_norms: tuple[float, ...] = ()
+    jacobians: int = 0
+    computed_cells: int = 0
+    linearization_error: float | None = None
+    relative_linearization_error: float | None = None
+    cascade_errors: tuple[float, ...] = ()
+    estimated_error: float | None = None
+    sweeps: int = 0
+    sweep_errors: tuple[float, ...] = ()
+    seconds: Mapping[str, float] = field(default_factory=dict)

@@ -1,0 +1,35 @@
+"""Anderson mixing, which speeds up Newton steps taken with an old Jacobian."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.parallel import total
+
+_DEPTH = 8
+
+
+class AndersonMixing:
+    """For the iteration x ← x - step(x), on distributed arrays."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._history: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def clear(self) -> None:
+        """Forget the steps so far, as when the Jacobian has changed."""
+        self._history.clear()
+
+    def mix(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The step to take in place of `step`."""
+        self._history = [*self._history[-_DEPTH:], (x.copy(), step.copy())]
+        if len(self._history) == 1:
+            return step
+        moves, changes = np.diff(np.array(self._history), axis=0).transpose(1, 0, 2)
+        products = total(self._comm, changes @ np.vstack([changes, step]).T)
+        lengths = np.sqrt(products.diagonal()).clip(min=1e-300)
+        gram, load = products[:, :-1] / np.outer(lengths, lengths), products[:, -1] / lengths
+        if not np.isfinite(gram).all():
+            return step
+        weights = np.linalg.lstsq(gram, load, rcond=1e-12)[0] / lengths
+        return step + weights @ (moves - changes)

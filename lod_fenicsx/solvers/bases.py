@@ -1,0 +1,147 @@
+"""Chooses where to linearize, and builds and updates the basis."""
+
+import warnings
+
+import numpy as np
+
+from lod_fenicsx import progress
+from lod_fenicsx.basis.basis import Basis
+from lod_fenicsx.basis.indicator import ElementCorrectors
+from lod_fenicsx.basis.lifting import BoundaryData
+from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
+from lod_fenicsx.progress import Stopwatch
+from lod_fenicsx.solvers.estimate import estimate_solution
+from lod_fenicsx.solvers.lod import LodSolver, Solution
+
+# The cascade gains if the estimated error falls by this share, and drifts if it rises by as much.
+_GAIN = 0.02
+
+
+class BasisKeeper:
+    """Holds a problem's current basis. All methods are collective.
+
+    Attributes:
+        solved_patches: How many cells' correctors have been computed so far.
+    """
+
+    def __init__(self, solver: LodSolver, watch: Stopwatch) -> None:
+        self._solver, self._method, self._watch = solver, solver.method, watch
+        self.basis: Basis | None = None
+        self._correctors: ElementCorrectors | None = None
+        self.solved_patches = 0
+
+    def adopt(self, basis: Basis) -> None:
+        """Use a basis from elsewhere."""
+        self.basis, self._correctors = basis, None
+
+    def own_point(self) -> np.ndarray | None:
+        """The current values of `linearize_at`, if that is a Function."""
+        at = self._method.linearize_at
+        return None if isinstance(at, str) else self._solver.space.read(at, "linearize_at")
+
+    def current(self, guess: np.ndarray) -> Basis:
+        """The basis, built first if there is none."""
+        if self.basis is not None:
+            return self.basis
+        try:
+            return self.rebuild(self._first_point(guess), self._method.update_tolerance)
+        except BaseException:
+            # A preliminary basis at zero must not pass for the one that was asked for.
+            self.basis = self._correctors = None
+            raise
+
+    def rebuild(self, point: np.ndarray, tolerance: float | None) -> Basis:
+        """Linearize at `point`: on all cells, or on those whose indicator exceeds `tolerance`."""
+        solver, old = self._solver, self.basis
+        count = len(solver.space.topology.cells)
+        with self._watch.stage("basis"):
+            if old is not None and tolerance is not None and old.linearization.is_current(point):
+                return self._update(old, old.linearization, tolerance) if self._correctors else old
+            new = solver.linearize(point)
+            if tolerance is None or self._method.low_memory:
+                self.adopt(Basis.build(solver.problems, new, self._method.low_memory))
+            elif old is None:
+                self._correctors = ElementCorrectors(solver.problems, new)
+                self.basis = self._correctors.basis(new)
+            else:
+                return self._update(old, new, tolerance)
+        self.solved_patches += count
+        assert self.basis is not None
+        return self.basis
+
+    def indicator(self, basis: Basis, point: np.ndarray) -> np.ndarray:
+        """E_{Q,T} of all cells, between their correctors' tensor and the current one at `point`."""
+        if self._correctors is None and basis.linearization.is_current(point):
+            return np.zeros(len(basis.space.topology.cells))
+        return self._element_correctors(basis).indicator(self._solver.linearize(point))
+
+    def cascade(self, solution: Solution, data: BoundaryData) -> tuple[Solution, list[float]]:
+        """Rebuild at the latest solution while that pays. Returns the best, and all estimates."""
+        solver, errors = self._solver, [self._estimate(solution, data)]
+        for step in range(1, self._method.cascade + 1):
+            if solution.basis.linearization.is_current(solution.upscaled):
+                break
+            try:
+                basis = self.rebuild(solution.upscaled, self._method.update_tolerance)
+                with self._watch.stage("solve"):
+                    new = solver.solve(basis, data, solution.newton.u)
+            except (ConvergenceError, InputError) as error:
+                self._keep(solution, f"failed in step {step} ({error})")
+                break
+            errors.append(self._estimate(new, data))
+            progress.note(f"Cascade {step}: estimated error {errors[-1]:.2e}")
+            if errors[-1] > (1 + _GAIN) * errors[-2]:
+                rise = f"its estimated error rose from {errors[-2]:.3g} to {errors[-1]:.3g}"
+                self._keep(solution, f"drifts away from the solution in step {step}: {rise}")
+                break
+            if errors[-1] > errors[-2]:
+                self.adopt(solution.basis)
+                break
+            solution = new
+            if errors[-1] > (1 - _GAIN) * errors[-2]:
+                break
+        return solution, errors
+
+    def _first_point(self, guess: np.ndarray) -> np.ndarray:
+        solver, at, point = self._solver, self._method.linearize_at, self.own_point()
+        if point is not None:
+            return point
+        if at == "zero":
+            return solver.space.zeros()
+        data = solver.boundary_data()
+        if at == "coarse_fem":
+            with self._watch.stage("basis"):
+                return solver.solve_coarse_fem(data, guess).u
+        basis = self.rebuild(solver.space.zeros(), self._method.update_tolerance)
+        with self._watch.stage("basis"):
+            u = solver.solve(basis, data, guess).upscaled
+        return (
+            u
+            if at == "lod"
+            else solver.space.hierarchy.prolong(basis.linearization.interpolation(u))
+        )
+
+    def _element_correctors(self, basis: Basis) -> ElementCorrectors:
+        if self._correctors is None:
+            self._correctors = ElementCorrectors(basis.problems, basis.linearization)
+        return self._correctors
+
+    def _update(self, old: Basis, new: Linearization, tolerance: float) -> Basis:
+        basis, count = self._element_correctors(old).update(old, new, tolerance)
+        self.basis = old if count == 0 and new is old.linearization else basis
+        self.solved_patches += count
+        return self.basis
+
+    def _estimate(self, solution: Solution, data: BoundaryData) -> float:
+        with self._watch.stage("estimate"):
+            return estimate_solution(self._solver, solution, data).error
+
+    def _keep(self, solution: Solution, event: str) -> None:
+        self.adopt(solution.basis)
+        warnings.warn(
+            f"The cascade {event}. The solution before that step is kept. Set tolerance to "
+            'remove the linearization error, or try linearization = "kacanov".',
+            LodWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,82 @@
+"""The reference: plain DOLFINx on the fine mesh."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem.petsc import NonlinearProblem
+from petsc4py import PETSc
+
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms import symbolic
+from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name, use_direct_solver
+from lod_fenicsx.parallel import total
+
+# Above this many unknowns, by dimension, a factorization costs more than multigrid.
+_LARGEST_DIRECT = {1: np.inf, 2: 1_500_000, 3: 60_000}
+
+
+def solve_fine(
+    F: ufl.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC], options: PetscOptions
+) -> list[float]:
+    """Solve to rounding from the guess in u, and return the outflow through each of `bcs`."""
+    F = symbolic.with_fixed_quadrature(F)
+    J = symbolic.jacobian(symbolic.lowered(F), u)
+    problem = NonlinearProblem(F, u, bcs=list(bcs), J=J, petsc_options_prefix=options.prefix)
+    snes, ksp, V = problem.solver, problem.solver.getKSP(), u.function_space
+    if V.dofmap.index_map.size_global > _LARGEST_DIRECT[V.mesh.topology.dim]:
+        ksp.setType("gmres")
+        ksp.getPC().setType("gamg")
+        ksp.setTolerances(rtol=1e-7, max_it=2000)
+        options = PetscOptions(options.prefix, {"pc_gamg_threshold": 0.02, **options.values})
+    else:
+        use_direct_solver(ksp, "lu")
+    snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
+    snes.setDivergenceTolerance(PETSc.UNLIMITED)
+    rule = _SmallStep()
+    snes.setLineSearchPreCheck(rule.measure)
+    snes.setConvergenceTest(rule.test)
+    options.configure(snes)
+    for bc in bcs:
+        bc.set(u.x.array)
+    try:
+        with options.applied():
+            problem.solve()
+    except PETSc.Error as error:
+        raise ConvergenceError(f"The fine reference solve failed: {petsc_reason(error)}") from None
+    # The line search cannot lower a residual that is at the level of rounding.
+    if snes.getConvergedReason() < 0 and not rule.is_small:
+        reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
+        raise ConvergenceError(f"The fine reference solve did not converge: {reason}.")
+    return _outflows(problem.F, u, bcs)
+
+
+class _SmallStep:
+    """Stops when Newton's step is tiny beside the range of u, which does not depend on units."""
+
+    is_small = False
+
+    def measure(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        top, bottom = x.max()[1], x.min()[1]
+        allowed = 1e-8 * (top - bottom) + 1e-13 * max(top, -bottom)
+        self.is_small = step.norm(PETSc.NormType.INFINITY) <= allowed
+        return False
+
+    def test(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        if self.is_small or norms[2] == 0:
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.CONVERGED_ITERATING
+
+
+def _outflows(residual: fem.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> list[float]:
+    vector = fem.assemble_vector(residual)
+    vector.scatter_reverse(la.InsertMode.add)
+    owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in bcs)]
+    sharing = np.bincount(np.concatenate([np.zeros(0, int), *owned]))
+    outflows = np.array([-(vector.array[dofs] / sharing[dofs]).sum() for dofs in owned])
+    return total(u.function_space.mesh.comm, outflows).tolist()

@@ -1,0 +1,220 @@
+"""Newton's method with line search on the coarse unknowns, as a PETSc SNES."""
+
+import math
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from lod_fenicsx import progress
+from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name, use_direct_solver
+from lod_fenicsx.parallel import largest
+from lod_fenicsx.solvers.anderson import AndersonMixing
+from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem
+
+Reason = PETSc.SNES.ConvergedReason
+
+#: The default rule: the residual is this small beside the terms that cancel in it.
+BALANCE = 1e-11
+# What rounding leaves of the scaled residual, relative to the largest |u|.
+_ROUNDING = 4e-16
+# An old Jacobian is renewed if it needs more steps than this: renewing costs about four.
+_PATIENCE = 10
+# Above this many unknowns, by dimension, multigrid is the default coarse solver.
+_LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
+
+
+@dataclass(frozen=True)
+class NewtonResult:
+    """A converged solve.
+
+    Attributes:
+        u: The fine function.
+        residual_norms: The Euclidean norm of the coarse residual at each iterate.
+        jacobians: How many Jacobians were assembled.
+    """
+
+    u: np.ndarray
+    residual_norms: tuple[float, ...]
+    jacobians: int
+
+
+class CoarseNewton:
+    """The first solve on a basis takes full Newton steps. Later ones reuse the factorization,
+    with Anderson mixing, and renew it as soon as the contraction is too slow."""
+
+    def __init__(
+        self, system: CoarseSystem, options: PetscOptions, absolute_tolerance: float | None
+    ) -> None:
+        self.system, self._options, self._comm = system, options, system.space.comm
+        self._x, self._f = system.matrix.createVecs()
+        self._weights, self._work = self._f.duplicate(), self._f.duplicate()
+        self._mixing = AndersonMixing(self._comm)
+        self._factored_for: tuple[Any, bool] | None = None
+        self.snes = snes = PETSc.SNES().create(self._comm)
+        snes.setOptionsPrefix(options.prefix)
+        snes.setType("newtonls")
+        snes.setTolerances(rtol=0.0, atol=absolute_tolerance or 0.0, stol=0.0, max_it=100)
+        snes.setDivergenceTolerance(PETSc.UNLIMITED)
+        # A cycle through PETSc would leave these collective objects to the garbage collector.
+        this = weakref.proxy(self)
+        snes.setFunction(lambda _, x, f: this.system.residual(x, f), self._f)
+        snes.setJacobian(lambda _, x, *__: this._jacobian(x), system.matrix)
+        snes.setConvergenceTest(lambda _, step, norms: this._test(step, norms))
+        snes.setLineSearchPreCheck(lambda x, step: this._before_step(x, step))
+        ksp = snes.getKSP()
+        if system.numbering.sizes[1] > _LARGEST_DIRECT[system.space.pattern.dim]:
+            ksp.getPC().setType("gamg")
+        else:
+            use_direct_solver(ksp, "lu")
+        ksp.setTolerances(rtol=1e-8)
+        options.configure(snes)
+        if ksp.getPC().getType() not in ("lu", "cholesky") and not options.any_under("ksp_type"):
+            ksp.setType("gmres")
+
+    def solve(self, ansatz: Ansatz, guess: np.ndarray) -> NewtonResult:
+        """Collective.
+
+        Args:
+            guess: The starting value of each label.
+        """
+        numbering = self.system.numbering
+        self.system.use(ansatz)
+        self._x.array[:] = guess[numbering.labels[numbering.owned]]
+        self._norms: list[float] = []
+        self._jacobians, self._level = 0, 0.0
+        if numbering.sizes[1] == 0:
+            self.system.residual(self._x, self._f)
+            return NewtonResult(self.system.u, (0.0,), 0)
+        basis, known = ansatz.basis, self._factored_for
+        same = known is not None and basis is not None and known[0]() is basis
+        same = (
+            same and known is not None and known[1] == ansatz.petrov and ansatz.directions is None
+        )
+        stored = basis is not None and basis.stored is not None
+        self._has_weights = same
+        self._factored_for = None
+        reason = self._run(reuse=same and stored and self.snes.getType() == "newtonls")
+        if reason < 0 and self._reuse:
+            self._x.array[:] = guess[numbering.labels[numbering.owned]]
+            reason = self._run(reuse=False)
+        if reason < 0:
+            raise self._failure(reason)
+        if basis is not None and (same or self._jacobians):
+            self._factored_for = weakref.ref(basis), ansatz.petrov
+        self.system.move_to(self._x)
+        return NewtonResult(self.system.u, tuple(self._norms), self._jacobians)
+
+    def _run(self, reuse: bool) -> int:
+        self._reuse, self._fresh, self._step_size = reuse, False, math.inf
+        self._excess: list[float] = []
+        self._mixing.clear()
+        try:
+            with self._options.applied():
+                self.snes.solve(None, self._x)
+        except PETSc.Error as error:
+            if error.__cause__ is not None:
+                raise error.__cause__ from None
+            raise ConvergenceError(f"The coarse solve failed: {petsc_reason(error)}") from None
+        if self.snes.getConvergedReason() == Reason.DIVERGED_LINE_SEARCH and not self._user_rule():
+            # No step can lower a residual that is already at the level of rounding.
+            self.system.residual(self._x, self._f)
+            if self._balanced():
+                self.snes.setConvergedReason(Reason.CONVERGED_FNORM_RELATIVE)
+        return self.snes.getConvergedReason()
+
+    def _jacobian(self, x: PETSc.Vec) -> None:
+        self._fresh = not self._reuse or self._too_slow()
+        if self._fresh:
+            self.system.assemble_jacobian(x)
+            self.system.matrix.getDiagonal(self._weights)
+            diagonal = np.abs(self._weights.array_r)
+            self._weights.array[:] = 1 / np.where(diagonal > 0, diagonal, 1.0)
+            self._jacobians, self._has_weights = self._jacobians + 1, True
+            self._mixing.clear()
+            del self._excess[:-1]
+
+    def _too_slow(self) -> bool:
+        """Whether the rate since the last Jacobian would take too long to reach the tolerance."""
+        excess = self._excess[-3:]
+        if len(excess) < 2:
+            return False
+        rate = (excess[-1] / excess[0]) ** (1 / (len(excess) - 1))
+        if len(excess) == 2:
+            return rate > 0.5
+        return not (rate < 1 and excess[-1] * rate**_PATIENCE < 1)
+
+    def _before_step(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        self._step_size = step.norm(PETSc.NormType.INFINITY) if self._fresh else math.inf
+        if self._reuse:
+            step.array[:] = self._mixing.mix(x.array_r, step.array_r)
+        return self._reuse
+
+    def _user_rule(self) -> bool:
+        return any(tolerance > 0 for tolerance in self.snes.getTolerances()[:3])
+
+    def _test(self, iteration: int, norms: tuple[float, float, float]) -> int:
+        x_norm, step_norm, norm = norms
+        rtol, atol, stol, most = self.snes.getTolerances()
+        self._norms.append(norm)
+        progress.note(f"Newton {iteration}: residual {norm:.2e}")
+        if not math.isfinite(norm):
+            return Reason.DIVERGED_FUNCTION_NANORINF
+        if self._user_rule():
+            target = max(atol, rtol * self._norms[0])
+            self._excess.append(
+                norm / max(target, BALANCE * self._norms[0] * (target == 0), 1e-300)
+            )
+            if norm <= target:
+                return (
+                    Reason.CONVERGED_FNORM_ABS if norm <= atol else Reason.CONVERGED_FNORM_RELATIVE
+                )
+            if iteration > 0 and step_norm < stol * x_norm:
+                return Reason.CONVERGED_SNORM_RELATIVE
+        elif norm == 0 or self._balanced():
+            return Reason.CONVERGED_FNORM_RELATIVE
+        return Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING
+
+    def _balanced(self) -> bool:
+        """The default rule. Divided by the Jacobian's diagonal, all rows have the units of u."""
+        u = self.system.u
+        top, bottom = largest(self._comm, u), -largest(self._comm, -u.min(axis=1))
+        # The level of the first iterate counts too, or a solution of zero would never be reached.
+        self._level = self._level or max(top, -bottom)
+        level = max(top, -bottom, self._level)
+        if not self._has_weights:
+            return False
+        sizes = []
+        for vector in (self._f, self.system.magnitude):
+            self._work.pointwiseMult(self._weights, vector)
+            sizes.append(self._work.norm())
+        floor = _ROUNDING * level * math.sqrt(self._f.getSize())
+        self._excess.append(sizes[0] / max(BALANCE * sizes[1] + floor, 1e-300))
+        return self._excess[-1] <= 1 or self._step_size <= 1e-10 * (top - bottom) + 1e-14 * level
+
+    def _failure(self, reason: int) -> Exception:
+        name = reason_name(Reason, reason)
+        if reason == Reason.DIVERGED_FUNCTION_NANORINF and not any(map(math.isfinite, self._norms)):
+            return InputError(
+                "The residual is NaN or infinite at the first guess. Check the source, the "
+                "reaction and the flux for roots, logarithms and divisions that are undefined there."
+            )
+        advice = "Try a better first guess, a smaller load, or another line search."
+        if reason == Reason.DIVERGED_LINEAR_SOLVE:
+            ksp_reason = reason_name(
+                PETSc.KSP.ConvergedReason, self.snes.getKSP().getConvergedReason()
+            )
+            advice = (
+                f"The factorization or solve of the coarse Jacobian failed ({ksp_reason}): "
+                "it may be singular or not finite at this iterate."
+            )
+        residual = f" with residual {self._norms[-1]:.2e}" if self._norms else ""
+        return ConvergenceError(
+            f"Newton's method did not converge: {name} after {self.snes.getIterationNumber()} "
+            f"iterations{residual}. {advice}"
+        )
