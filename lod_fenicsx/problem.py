@@ -300,3 +300,13 @@ class MultiscaleProblem:
         function.x.array[dofs] = values
         function.x.scatter_forward()
         return function
+
+
+def solver_of(problem: MultiscaleProblem) -> LodSolver:
+    """The inside of a problem, for the rest of the package."""
+    return problem._lod
+
+
+def solution_of(problem: MultiscaleProblem) -> Solution:
+    """A problem's last solution, for the rest of the package."""
+    return problem._solved()

@@ -1,5 +1,6 @@
 """The basis file. docs/basis-files.md describes the format."""
 
+import glob
 import hashlib
 import json
 import os
@@ -206,3 +207,9 @@ def _damaged(path: Path, why: str) -> InputError:
 
 def _mismatch(path: Path, what: str) -> InputError:
     return InputError(f"The basis file {path} was built for {what}. Name another file.")
+
+
+def remove_partial_files(path: Path) -> None:
+    """Remove what an interrupted `save_basis` has left."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        partial.unlink(missing_ok=True)

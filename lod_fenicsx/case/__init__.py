@@ -1,0 +1,1 @@
+"""Case files: from TOML to a problem, and from its solution to numbers and fields."""

@@ -1,0 +1,1 @@
+"""The `lod-fenicsx` command."""

@@ -40,8 +40,7 @@ class FineSpace:
             hierarchy.pattern,
             hierarchy.topology,
         )
-        by_cell = V.dofmap.list.reshape(hierarchy.cell_count, self.pattern.children.size)
-        self.dofs = np.take(by_cell, self.pattern.node_in_children, axis=1)
+        self.dofs = hierarchy.by_cell(V.dofmap.list)
         self._vector = la.vector(V.dofmap.index_map)
         self.fixed_nodes = self.marks(self.bcs) > 0
         self.fixed_entities = self._find_fixed_entities()

@@ -77,6 +77,11 @@ class Hierarchy:
         """The centres of local cells' children, (cells, children, dim)."""
         return self.pattern.centroid_hats @ self.corners(cells)
 
+    def by_cell(self, dofmap: np.ndarray) -> np.ndarray:
+        """Turn (fine cells, vertices) into (local coarse cells, nodes)."""
+        children = dofmap.reshape(self.cell_count, self.pattern.children.size)
+        return np.take(children, self.pattern.node_in_children, axis=1)
+
     def prolong(self, vertex_values: np.ndarray) -> np.ndarray:
         """A coarse function at the local cells' nodes."""
         return vertex_values[self.vertices] @ self.pattern.hats

@@ -1,0 +1,94 @@
+"""Finds the fine facets of each `[[boundary]]` entry."""
+
+import numpy as np
+from dolfinx import fem, la
+
+from lod_fenicsx.case.fields import Quantities, tag_number
+from lod_fenicsx.case.formulas import Formula
+from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.method import nearest
+from lod_fenicsx.parallel import anywhere, fail_together
+
+_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+
+def boundary_facets(inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities) -> list[np.ndarray]:
+    """Each entry's local (fine cell, local facet) pairs. Later entries win. Collective."""
+    comm, entries = hierarchy.comm, inputs.case.boundary
+    tagged = np.zeros(0, int)
+    if inputs.mesh is not None and len(inputs.mesh.facets):
+        tagged = hierarchy.topology.find_facets(hierarchy.topology.vertices_named(inputs.mesh.facets))
+    # A tag may also lie inside the domain, as an electrode or a drain does.
+    candidates = hierarchy.on_boundary | np.isin(hierarchy.facets, tagged)
+    pairs, count = hierarchy.fine_facets(candidates), hierarchy.pattern.facet_children.shape[1]
+    entities, outer = (a[candidates].repeat(count) for a in (hierarchy.facets, hierarchy.on_boundary))
+    geometry = hierarchy.fine.geometry
+    corners = geometry.x[_facet_nodes(geometry.dofmaps[0], pairs, hierarchy), : geometry.dim]
+    owner = np.full(len(pairs), -1)
+    for k, entry in enumerate(entries):
+        with fail_together(comm):
+            number = _tag(entry.on, inputs)
+            if number is not None and inputs.mesh is not None:
+                chosen = np.isin(entities, tagged[inputs.mesh.facet_tags == number])
+            else:
+                chosen = outer & _geometric(str(entry.on), corners, inputs, quantities)
+            if entry.inflow is not None and (chosen & ~outer).any():
+                raise InputError(f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow.")
+        if not anywhere(comm, chosen.any()):
+            raise InputError(f"boundary on = {entry.on!r} matches no facet of the boundary.")
+        owner[chosen] = k
+    for k, entry in enumerate(entries):
+        if not anywhere(comm, (owner == k).any()):
+            raise InputError(
+                f"boundary on = {entry.on!r} is wholly covered by later entries, which take "
+                "precedence. Remove it, or put it after them."
+            )
+    return [pairs[owner == k] for k in range(len(entries))]
+
+
+def facet_dofs(
+    V: fem.FunctionSpace, pairs: np.ndarray, hierarchy: Hierarchy
+) -> tuple[np.ndarray, np.ndarray]:
+    """The local dofs on the facets of any rank, and their coordinates. Collective."""
+    marks, geometry = la.vector(V.dofmap.index_map), hierarchy.fine.geometry
+    marks.array[_facet_nodes(V.dofmap.list, pairs, hierarchy)] = 1.0
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    node_of_dof = np.empty(len(marks.array), np.int32)
+    node_of_dof[V.dofmap.list] = geometry.dofmaps[0]
+    dofs = np.flatnonzero(marks.array).astype(np.int32)
+    return dofs, geometry.x[node_of_dof[dofs], : geometry.dim]
+
+
+def _facet_nodes(cell_nodes: np.ndarray, pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
+    return cell_nodes[pairs[:, :1], np.array(hierarchy.pattern.topology[-2])[pairs[:, 1]]]
+
+
+def _tag(on: str | int, inputs: Inputs) -> int | None:
+    mesh = inputs.mesh
+    return None if mesh is None else tag_number(on, mesh.facet_names, mesh.facet_tags.tolist())
+
+
+def _geometric(on: str, corners: np.ndarray, inputs: Inputs, quantities: Quantities) -> np.ndarray:
+    """The facets of a side, or whose centres meet a condition."""
+    sides = _SIDES[: 2 * len(inputs.upper)]
+    if on == "all":
+        return np.ones(len(corners), bool)
+    if on in sides:
+        axis, is_max = divmod(sides.index(on), 2)
+        distance = corners[:, :, axis] - (inputs.upper if is_max else inputs.lower)[axis]
+        return (np.abs(distance) <= 1e-9 * (inputs.upper - inputs.lower)[axis]).all(axis=1)
+    if not set(on) & set("<>="):
+        known = ["all", *sides]
+        if inputs.mesh is not None:
+            known += [*inputs.mesh.facet_names, *map(str, np.unique(inputs.mesh.facet_tags))]
+        raise InputError(
+            f"boundary on = {on!r} is unknown. Use one of {', '.join(known)}, or a condition in "
+            f"the coordinates.{nearest(on, known)}"
+        )
+    chosen = quantities.at_points(Formula(on, "boundary.on"), corners.mean(axis=1))
+    if chosen.dtype != bool or chosen.ndim != 1:
+        raise InputError(f"boundary on = {on!r} must be a condition, such as 'x < 0.5'.")
+    return chosen

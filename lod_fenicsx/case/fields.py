@@ -1,0 +1,198 @@
+"""The parameters and fields of a case, as numbers on the fine cells and as UFL symbols."""
+
+import warnings
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from lod_fenicsx.case.formulas import Formula
+from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.schema import RegionField
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.io.fields import Raster
+from lod_fenicsx.laws import FORMULA_FUNCTIONS
+from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.method import nearest
+from lod_fenicsx.parallel import anywhere, fail_together, largest
+
+
+class Quantities:
+    """Everything that a formula can name, apart from the coordinates and the unknown.
+
+    Attributes:
+        numbers: The parameters and the curves.
+        fields: Each field's value on the local fine cells.
+    """
+
+    def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
+        self._inputs, self._hierarchy, case = inputs, hierarchy, inputs.case
+        self._formulas: dict[str, list[Formula]] = {}
+        for table, entries in (("parameters", case.parameters), ("fields", case.fields)):
+            for name, spec in entries.items():
+                sources = {} if name in inputs.rasters else {"": spec}
+                if isinstance(spec, RegionField):
+                    sources = {f".regions.{tag}": value for tag, value in spec.regions.items()}
+                    sources |= {} if spec.default is None else {".default": spec.default}
+                self._formulas[name] = [Formula(v, f"{table}.{name}{k}") for k, v in sources.items()]
+        needs = {
+            name: sorted({n for formula in formulas for n in formula.names if n in self._formulas})
+            for name, formulas in self._formulas.items()
+        }
+        try:
+            self._order = list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            raise InputError(f"These are defined by each other: {', '.join(error.args[1][1:])}.") from None
+        self._varying = set(case.series.parameters)
+        for name in self._order:
+            if self._varying.intersection(needs[name]):
+                self._varying.add(name)
+        self.numbers: dict[str, Any] = {}
+        for name, curve in inputs.curves.items():
+            self.numbers |= {name: curve, f"{name}_secant": curve.secant}
+        self.fields: dict[str, np.ndarray] = {}
+        self._symbols: dict[str, Any] = {}
+        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+        self._evaluate(self._order, 0)
+        for name, raster in inputs.rasters.items():
+            _warn_if_unresolved(name, raster, inputs, hierarchy)
+
+    def select(self, step: int) -> None:
+        """Take the parameters of one solve of the series. Collective."""
+        names = [name for name in self._order if name in self._varying]
+        self._evaluate(names, step)
+        for name in names:
+            if name in self._symbols:
+                self._store(name)
+
+    def symbols(self, names: frozenset[str]) -> dict[str, Any]:
+        """All names for UFL, of which only `names` are given DOLFINx objects. Collective."""
+        mesh = self._hierarchy.fine
+        for name in sorted(names - self._symbols.keys()):
+            if name in self.fields:
+                shape = self.fields[name].shape[1:]
+                if shape not in self._spaces:
+                    self._spaces[shape] = fem.functionspace(mesh, ("DG", 0, shape))
+                self._symbols[name] = fem.Function(self._spaces[shape], name=name)
+            elif name in self._varying:
+                self._symbols[name] = fem.Constant(mesh, np.asarray(self.numbers[name], float))
+            else:
+                continue
+            self._store(name)
+        return FORMULA_FUNCTIONS | dict.fromkeys(self.fields, 1.0) | self.numbers | self._symbols
+
+    def at_points(self, formula: Formula, points: np.ndarray, cells: Any = None) -> np.ndarray:
+        """A formula's finite values. Fields may appear if the points' fine `cells` are given."""
+        used = sorted(formula.names & self.fields.keys())
+        if used and cells is None:
+            raise InputError(f"{formula.key} cannot use the field {used[0]}, only x, y, z and parameters.")
+        symbols = {name: field[cells] if name in used else 1.0 for name, field in self.fields.items()}
+        symbols |= self.numbers | dict(zip("xyz", points.T, strict=False))
+        values = formula.evaluate(symbols, len(points))
+        finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        if not finite.all():
+            raise InputError(f"{formula.key} is NaN or infinite at {place(points[np.argmin(finite)])}.")
+        return values
+
+    def _store(self, name: str) -> None:
+        symbol = self._symbols[name]
+        if name not in self.fields:
+            symbol.value = self.numbers[name]
+            return
+        size = symbol.function_space.dofmap.bs
+        by_dof = symbol.x.array.reshape(-1, size)
+        by_dof[symbol.function_space.dofmap.list[:, 0]] = self.fields[name].reshape(-1, size)
+
+    def _evaluate(self, names: list[str], step: int) -> None:
+        case, hierarchy = self._inputs.case, self._hierarchy
+        if any(name in case.fields for name in names):
+            centres = hierarchy.child_centres().reshape(-1, hierarchy.pattern.dim)
+        with fail_together(hierarchy.comm):
+            for name in names:
+                if name in case.series.parameters:
+                    self.numbers[name] = case.series.parameters[name][step]
+                elif name in case.parameters:
+                    value = self._formulas[name][0].evaluate(self.numbers, 1)[0].astype(float)
+                    if not np.isfinite(value).all():
+                        raise InputError(f"parameters.{name} is NaN or infinite.")
+                    self.numbers[name] = value.tolist()
+                elif name in self._inputs.rasters:
+                    self.fields[name] = _sample(self._inputs.rasters[name], centres, self._inputs)
+                elif isinstance(case.fields[name], RegionField):
+                    self.fields[name] = self._by_region(name, centres)
+                else:
+                    values = self.at_points(self._formulas[name][0], centres, slice(None))
+                    self.fields[name] = values.astype(float)
+
+    def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:
+        mesh, hierarchy, spec = self._inputs.mesh, self._hierarchy, self._inputs.case.fields[name]
+        if mesh is None or mesh.cell_tags is None:
+            raise InputError(f"fields.{name}.regions needs a mesh file with tagged cells.")
+        present = np.unique(mesh.cell_tags).tolist()
+        numbers = []
+        for key in spec.regions:
+            number = tag_number(key, mesh.cell_names, present)
+            if number is None:
+                known = [*mesh.cell_names, *map(str, present)]
+                raise InputError(
+                    f"fields.{name}.regions: the mesh has no region {key!r}, only "
+                    f"{', '.join(known)}.{nearest(key, known)}"
+                )
+            if number in numbers:
+                raise InputError(f"fields.{name}.regions names region {number} twice.")
+            numbers.append(number)
+        if spec.default is None and (missing := sorted(set(present) - set(numbers))):
+            raise InputError(f"fields.{name}.regions has no value for region {missing[0]}, and no default.")
+        original = hierarchy.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
+        tags = mesh.cell_tags[original].repeat(hierarchy.pattern.child_count)
+        masks = [tags == number for number in numbers] + [~np.isin(tags, numbers)]
+        parts = [
+            (mask, self.at_points(formula, centres[mask], mask))
+            for formula, mask in zip(self._formulas[name], masks, strict=False)
+        ]
+        if len({values.shape[1:] for _, values in parts}) > 1:
+            raise InputError(f"fields.{name}.regions mixes scalars, vectors and matrices.")
+        field = np.empty((len(centres), *parts[0][1].shape[1:]))
+        for mask, values in parts:
+            field[mask] = values
+        return field
+
+
+def tag_number(key: str | int, names: dict[str, int], present: list[int]) -> int | None:
+    """The tag that a name or number stands for, if the mesh has it."""
+    text = str(key)
+    number = names.get(text, int(text) if text.isdecimal() and len(text) < 12 else None)
+    return number if number in present else None
+
+
+def _sample(raster: Raster, centres: np.ndarray, inputs: Inputs) -> np.ndarray:
+    values = np.asarray(raster.sample(centres, inputs.lower, inputs.upper), dtype=float)
+    is_diagonal = len(raster.value_shape) == 1
+    return values[:, :, None] * np.eye(raster.dim) if is_diagonal else values
+
+
+def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hierarchy) -> None:
+    pattern, slack = hierarchy.pattern, 1e-6
+    widths, cuts = [0.0], False
+    for cells in hierarchy.chunks():
+        nodes = pattern.hats.T @ (hierarchy.corners(cells) - inputs.lower)
+        corners = (nodes * raster.cells / (inputs.upper - inputs.lower))[:, pattern.children.T]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        widths.append((high - low).max())
+        cuts = cuts or bool((np.floor(low + slack) < np.floor(high - slack)).any())
+    widest, size = largest(hierarchy.comm, np.array(widths)), "×".join(map(str, raster.cells))
+    if widest > 1 + slack:
+        problem = (
+            f"does not resolve the {size} raster: a fine cell spans up to {widest:.3g} raster cells "
+            f"and takes only the value at its centre. Raise mesh.refinement to "
+            f"{int(np.ceil(pattern.refinement * widest - slack))}"
+        )
+    elif anywhere(hierarchy.comm, cuts):
+        problem = (
+            f"cuts across the cells of the {size} raster, and each fine cell takes the value at its "
+            "centre. On a box, make mesh.cells times mesh.refinement a multiple of the raster's size"
+        )
+    else:
+        return
+    warnings.warn(f"fields.{name}: the fine mesh {problem}.", LodWarning, stacklevel=2)

@@ -1,0 +1,145 @@
+"""Reads a case file and the files that it names."""
+
+import hashlib
+import json
+import re
+import tomllib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.case.schema import Case, parse_case
+from lod_fenicsx.curves import Curve
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.io.curves import read_curve
+from lod_fenicsx.io.fields import FieldFile, RandomField, Raster, random_raster, read_raster
+from lod_fenicsx.io.meshes import MeshData, read_mesh
+from lod_fenicsx.io.text import read_text
+from lod_fenicsx.parallel import fail_together
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A checked case with its data.
+
+    Attributes:
+        mesh: The mesh file's content, or None for a box.
+        lower, upper: The corners of the bounding box.
+    """
+
+    case: Case
+    mesh: MeshData | None
+    lower: np.ndarray
+    upper: np.ndarray
+    rasters: dict[str, Raster]
+    curves: dict[str, Curve]
+    curve_tables: dict[str, np.ndarray]
+
+    def digest(self) -> str:
+        """Changes whenever the fine problem does."""
+        case = self.case.resolved()
+        digest = hashlib.sha256(json.dumps(case | {"method": None, "output": None}).encode())
+        arrays = [raster.values for raster in self.rasters.values()] + [*self.curve_tables.values()]
+        if self.mesh is not None:
+            arrays += [v for v in vars(self.mesh).values() if isinstance(v, np.ndarray)]
+            digest.update(repr((self.mesh.cell_names, self.mesh.facet_names)).encode())
+        for array in arrays:
+            digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
+        return digest.hexdigest()
+
+
+def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> Inputs:
+    """Collective.
+
+    Args:
+        overrides: Texts `KEY=VALUE`, as for `--set`.
+    """
+    with fail_together(comm):
+        data = _parse_toml(path)
+        for override in overrides:
+            _override(data, override)
+        case, folder, mesh = parse_case(data), path.parent, None
+        if case.mesh.file is not None:
+            mesh = _naming("mesh.file", partial(read_mesh, folder / case.mesh.file))
+            if case.mesh.cell_type not in (None, mesh.cell_type):
+                raise InputError(f"mesh.cell_type is wrong: the file has {mesh.cell_type} cells.")
+            lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        else:
+            upper = np.array(case.mesh.size or [1.0] * len(case.mesh.cells or ()))
+            lower = np.zeros_like(upper)
+        rasters = {}
+        for name, spec in case.fields.items():
+            if isinstance(spec, FieldFile):
+                rasters[name] = _naming(f"fields.{name}", partial(read_raster, spec, folder, len(upper)))
+            elif isinstance(spec, RandomField):
+                rasters[name] = _naming(f"fields.{name}", partial(random_raster, spec, lower, upper))
+        tables = {
+            name: np.array(_naming(f"curves.{name}", partial(read_curve, spec, folder)))
+            for name, spec in case.curves.items()
+        }
+        curves = {name: _naming(f"curves.{name}", partial(Curve, *t)) for name, t in tables.items()}
+    return Inputs(case, mesh, lower, upper, rasters, curves, tables)
+
+
+def _naming(key: str, read: Callable[[], Result]) -> Result:
+    try:
+        return read()
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _parse_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path} nests its tables or lists too deeply.") from None
+    except ValueError as error:
+        found, quote = re.search(r"at line (\d+)", str(error)), ""
+        if found:
+            line = text.split("\n")[int(found[1]) - 1]
+            quote = f" The line reads: {line.strip()[:120]}{_hint(line)}"
+        raise InputError(f"{path} is not valid TOML: {error}.{quote}") from None
+
+
+def _hint(line: str) -> str:
+    hints = {
+        r"[“”‘’„]": "use straight quotes",
+        r"=\s*-?\d+,\d": "use a decimal point",
+        r"\d[dD][+-]?\d": "write exponents with e",
+        r"\\": "write paths with /",
+        "\u00a0": "replace the no-break spaces",
+    }
+    return next((f" ({hint})" for sign, hint in hints.items() if re.search(sign, line)), "")
+
+
+def _override(data: dict[str, Any], text: str) -> None:
+    key, equals, literal = text.partition("=")
+    parts = re.sub(r"\[(\d+)\]", r".\1", key.strip()).split(".")
+    if not equals or not all(parts):
+        raise InputError(f"--set needs KEY=VALUE, such as method.layers=3, not {text!r}.")
+    try:
+        value = tomllib.loads(f"value = {literal}")["value"]
+    except (ValueError, RecursionError):
+        value = literal.strip()
+    table: Any = data
+    for depth, part in enumerate(parts):
+        index: Any = part
+        if isinstance(table, list) and part.isdecimal() and int(part) < len(table):
+            index = int(part)
+        elif not isinstance(table, dict):
+            raise InputError(f"--set {key}: {'.'.join(parts[:depth])} has no entry {part}.")
+        elif depth < len(parts) - 1:
+            table.setdefault(part, {})
+        if depth == len(parts) - 1:
+            table[index] = value
+        else:
+            table = table[index]

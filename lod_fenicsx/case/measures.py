@@ -1,0 +1,85 @@
+"""The numbers of a solution: norms, outflows and errors."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from lod_fenicsx.case.model import Model
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.options import PetscOptions
+from lod_fenicsx.parallel import largest
+from lod_fenicsx.solvers.fine import solve_fine
+
+
+def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str, Any]:
+    """The `solution` or `reference` entry of the summary, for the present u. Collective.
+
+    Args:
+        outflows: Through each of the model's Dirichlet conditions.
+    """
+    u = space.read(model.u)
+    fluxes = dict(zip(model.dirichlet, outflows, strict=True))
+    for on, form in model.inflows.items():
+        inflow = 0.0 if form.empty() else fem.assemble_scalar(fem.form(form))
+        fluxes[on] = 0.0 - space.comm.allreduce(inflow)
+    return {
+        "h1_seminorm": float(space.seminorms(u)[0]),
+        "l2_norm": float(space.l2_norms(u)[0]),
+        "min": 0.0 - largest(space.comm, -u),
+        "max": largest(space.comm, u),
+        "boundary_flux": {str(entry.on): fluxes[str(entry.on)] for entry in model.inputs.case.boundary},
+    }
+
+
+def solve_reference(
+    model: Model, space: FineSpace, guess: np.ndarray
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The fine solution and its description. The model's u is left as it was. Collective."""
+    before = model.u.x.array.copy()
+    try:
+        space.write(guess, model.u)
+        outflows = solve_fine(model.F, model.u, model.bcs, PetscOptions("reference_"))
+        return space.read(model.u), describe(model, space, outflows)
+    finally:
+        model.u.x.array[:] = before
+
+
+def relative_errors(
+    space: FineSpace, reference: np.ndarray, u: np.ndarray, coarse_part: np.ndarray
+) -> dict[str, float]:
+    """The paper's e_LOD (`h1`) and e_H (`macro_l2`), and the L² error. Collective.
+
+    Where the reference's norm is zero, the error is absolute.
+    """
+    h1_error, h1 = space.seminorms(reference - u, reference)
+    l2_error, macro_error, l2 = space.l2_norms(reference - u, reference - coarse_part, reference)
+    extent = np.ptp(space.topology.points, axis=0).min()
+    h1, l2 = h1 if h1 * extent > 1e-11 * l2 else 1.0, l2 or 1.0
+    return {"h1": float(h1_error / h1), "l2": float(l2_error / l2), "macro_l2": float(macro_error / l2)}
+
+
+def best_approximation(space: FineSpace, u: np.ndarray) -> np.ndarray:
+    """The coarse function with u's boundary values that is nearest to u in L². Collective."""
+    from scipy.sparse.linalg import spsolve
+
+    hierarchy, rule = space.hierarchy, space.hierarchy.quadrature
+    loads = np.zeros(hierarchy.vertices.shape)
+    masses = np.zeros((*loads.shape, loads.shape[1]))
+    hats = rule.hats.reshape(-1, loads.shape[1])
+    for cells in hierarchy.chunks():
+        values = np.tensordot(u[cells][:, space.pattern.children], rule.shapes, (2, 1))
+        weights = np.broadcast_to(rule.determinants(cells) * rule.weights, values.shape)
+        weighted = weights.reshape(len(cells), 1, -1) * hats.T
+        loads[cells] = (weighted @ values.reshape(len(cells), -1, 1))[:, :, 0]
+        masses[cells] = weighted @ hats
+    gathered = space.comm.allgather((masses, hierarchy.vertices))
+    masses, vertices = (np.concatenate(part) for part in zip(*gathered, strict=True))
+    rows, columns = np.broadcast_arrays(vertices[:, :, None], vertices[:, None, :])
+    mass = sparse.csr_array((masses.ravel(), (rows.ravel(), columns.ravel())))
+    x, free = space.at_fixed_vertices(u), np.flatnonzero(~space.fixed_vertices)
+    load = space.vertex_sums(loads) - mass @ x
+    if len(free):
+        x[free] = spsolve(mass[free][:, free].tocsc(), load[free])
+    return hierarchy.prolong(x)

@@ -1,0 +1,185 @@
+"""The UFL residual and the boundary conditions of a case."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from lod_fenicsx.case.boundaries import boundary_facets, facet_dofs
+from lod_fenicsx.case.fields import Quantities
+from lod_fenicsx.case.formulas import Formula
+from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.schema import BoundaryTable
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
+from lod_fenicsx.parallel import fail_together
+
+
+class Model:
+    """-div(flux) + reaction = source on given meshes. All methods are collective.
+
+    Attributes:
+        dirichlet: The conditions, by their `on` text.
+        inflows: The scalar forms ∫ flux·n of the other entries, by their `on` text.
+        law_key: The key of the case file that holds the law.
+    """
+
+    def __init__(self, inputs: Inputs, meshes: NestedMesh) -> None:
+        self.inputs, self.meshes, self._hierarchy = inputs, meshes, hierarchy_of(meshes)
+        self.quantities = Quantities(inputs, self._hierarchy)
+        self.V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        self.u = fem.Function(self.V, name="solution")
+        self._updates: list[Callable[[int], None]] = []
+        case, v = inputs.case, ufl.TestFunction(self.V)
+        self._metadata = {"quadrature_degree": case.equation.quadrature_degree}
+        self.law_key = "equation.flux" if case.equation.conductivity is None else "equation.conductivity"
+        integrand = ufl.dot(self._flux(), ufl.grad(v)) - self._source() * v
+        if case.equation.reaction is not None:
+            integrand += self._scalar(case.equation.reaction, "equation.reaction") * v
+        self.F = integrand * ufl.dx(domain=meshes.fine, metadata=self._metadata)
+        self.dirichlet: dict[str, fem.DirichletBC] = {}
+        self.inflows: dict[str, ufl.Form] = {}
+        facets = boundary_facets(inputs, self._hierarchy, self.quantities)
+        marked = [(k, pairs.ravel()) for k, pairs in enumerate(facets) if case.boundary[k].value is None]
+        ds = ufl.Measure("ds", meshes.fine, metadata=self._metadata, subdomain_data=_Facets(marked))
+        for k, (entry, pairs) in enumerate(zip(case.boundary, facets, strict=True)):
+            if entry.value is not None:
+                self.dirichlet[str(entry.on)] = self._dirichlet(entry, pairs)
+            else:
+                inflow = self._inflow(entry)
+                self.inflows[str(entry.on)] = inflow * ds(k)
+                self.F -= inflow * v * ds(k)
+        self.select(0)
+        self.reset_guess()
+
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """The Dirichlet conditions."""
+        return list(self.dirichlet.values())
+
+    def select(self, step: int) -> None:
+        """Set the data of one solve of the series."""
+        self.quantities.select(step)
+        with fail_together(self._hierarchy.comm):
+            for update in self._updates:
+                update(step)
+
+    def reset_guess(self) -> None:
+        """Set u to the case's `initial_guess`."""
+        guess = Formula(self.inputs.case.equation.initial_guess, "equation.initial_guess")
+        dim = self._hierarchy.pattern.dim
+        points = self.V.tabulate_dof_coordinates()[:, :dim] if guess.names else np.zeros((1, dim))
+        with fail_together(self._hierarchy.comm):
+            self.u.x.array[:] = self._scalars_at(guess, points)
+
+    def _expression(self, source: str | float, key: str) -> Any:
+        formula, x = Formula(source, key), ufl.SpatialCoordinate(self.meshes.fine)
+        symbols = self.quantities.symbols(formula.names) | dict(zip("xyz", x, strict=False))
+        return formula.to_ufl(symbols | {"u": self.u, "grad_u": ufl.grad(self.u)})
+
+    def _scalar(self, source: str | float, key: str) -> Any:
+        expression = self._expression(source, key)
+        if expression.ufl_shape != ():
+            raise InputError(f"{key} must be a scalar, but has shape {expression.ufl_shape}.")
+        return expression
+
+    def _scalars_at(self, formula: Formula, points: np.ndarray, cells: Any = None) -> np.ndarray:
+        values = self.quantities.at_points(formula, points, cells)
+        if values.ndim != 1:
+            raise InputError(f"{formula.key} must be a scalar, but has shape {values.shape[1:]}.")
+        return values
+
+    def _flux(self) -> Any:
+        equation, gradient = self.inputs.case.equation, ufl.grad(self.u)
+        vector = gradient.ufl_shape
+        if equation.conductivity is None:
+            flux = self._expression(equation.flux or 0, self.law_key)
+            if flux.ufl_shape != vector:
+                raise InputError(
+                    f"equation.flux must be a vector of {vector[0]} components, such as k * grad_u, "
+                    f"but has shape {flux.ufl_shape}."
+                )
+            if "grad_u" not in Formula(equation.flux or 0, self.law_key).names:
+                raise InputError("equation.flux must depend on grad_u.")
+        else:
+            conductivity = self._expression(equation.conductivity, self.law_key)
+            if conductivity.ufl_shape not in ((), vector * 2):
+                raise InputError(
+                    f"equation.conductivity must be a scalar or a {vector[0]}×{vector[0]} matrix, "
+                    f"but has shape {conductivity.ufl_shape}."
+                )
+            flux = conductivity * gradient
+        if isinstance(flux, ufl.classes.Zero):
+            raise InputError(f"{self.law_key} is zero. The coefficient must be positive.")
+        return flux
+
+    def _source(self) -> Any:
+        case, mesh = self.inputs.case, self.meshes.fine
+        if case.series.source is None:
+            return self._scalar(case.equation.source, "equation.source")
+        # Values at the quadrature points change without compiling, however long the list is.
+        formulas = [Formula(s, f"series.source.{i}") for i, s in enumerate(case.series.source)]
+        degree = case.equation.quadrature_degree
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)
+        source = fem.Function(fem.functionspace(mesh, element), name="source")
+        shapes = self.V.element.basix_element.tabulate(0, element.custom_quadrature()[0])[0, :, :, 0]
+        corners = mesh.geometry.x[mesh.geometry.dofmaps[0], : mesh.geometry.dim]
+        points = (shapes @ corners).reshape(-1, mesh.geometry.dim)
+        cells = np.arange(len(corners)).repeat(len(shapes))
+        dofs = source.function_space.dofmap.list.ravel()
+        with fail_together(self._hierarchy.comm):
+            for formula in formulas:
+                self._scalars_at(formula, points[:0], cells[:0])
+
+        def update(step: int) -> None:
+            source.x.array[dofs] = self._scalars_at(formulas[step], points, cells)
+
+        self._updates.append(update)
+        return source
+
+    def _entries(self, entry: BoundaryTable, kind: str) -> list[tuple[str | float, str]]:
+        """The formula and its key: one, or one for each solve of the series."""
+        series = self.inputs.case.series.boundary.get(str(entry.on))
+        if series is None:
+            return [(getattr(entry, kind), f"boundary.{kind} (on = {entry.on!r})")]
+        return [(source, f"series.boundary.{entry.on}.{i}") for i, source in enumerate(series)]
+
+    def _dirichlet(self, entry: BoundaryTable, pairs: np.ndarray) -> fem.DirichletBC:
+        formulas = [Formula(*item) for item in self._entries(entry, "value")]
+        dofs, points = facet_dofs(self.V, pairs, self._hierarchy)
+        values = fem.Function(self.V)
+        for formula in formulas:
+            self._scalars_at(formula, points[:0])
+
+        def update(step: int) -> None:
+            values.x.array[dofs] = self._scalars_at(formulas[step % len(formulas)], points)
+
+        self._updates.append(update)
+        return fem.dirichletbc(values, dofs)
+
+    def _inflow(self, entry: BoundaryTable) -> Any:
+        items = self._entries(entry, "inflow")
+        if len(items) == 1:
+            return self._scalar(*items[0])
+        number, step = (fem.Constant(self.meshes.fine, 0.0) for _ in range(2))
+        terms = [
+            ufl.conditional(ufl.eq(step, i), self._scalar(source, key), 0)
+            for i, (source, key) in enumerate(items)
+            if isinstance(source, str)
+        ]
+
+        def update(i: int) -> None:
+            number.value, step.value = 0.0 if isinstance(items[i][0], str) else items[i][0], i
+
+        self._updates.append(update)
+        return sum(terms, number)
+
+
+class _Facets(list):
+    """Integration entities as DOLFINx takes them. UFL wants subdomain data to have an id."""
+
+    def ufl_id(self) -> int:
+        return id(self)

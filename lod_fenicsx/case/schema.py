@@ -1,0 +1,249 @@
+"""The keys of a case file."""
+
+import keyword
+from dataclasses import asdict
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from lod_fenicsx.case.formulas import RESERVED
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.io.curves import CurveFile
+from lod_fenicsx.io.fields import FieldFile, RandomField
+from lod_fenicsx.method import Method, nearest
+
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+_BUILT_IN = RESERVED | {"x", "y", "z", "u", "grad_u"}
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def _formula(value: Any) -> str | float:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"must be a number or a formula in quotes, not {value!r}")
+    return value
+
+
+def _place(value: Any) -> str | int:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError(f"must be a side, a tag or a condition in quotes, not {value!r}")
+    return value
+
+
+def _name(name: str) -> str:
+    if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
+        raise ValueError("a name must start with a letter and have only letters, digits and _")
+    if name in _BUILT_IN:
+        raise ValueError("this name already has a meaning in formulas")
+    return name
+
+
+FormulaText = Annotated[Any, PlainValidator(_formula)]
+Name = Annotated[str, AfterValidator(_name)]
+Count = Annotated[int, Field(ge=1)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class Table(BaseModel):
+    """A table that refuses unknown keys, and values of another type."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class MeshTable(Table):
+    size: Annotated[list[Annotated[Number, Field(gt=0)]], Field(min_length=1, max_length=3)] | None = None
+    cells: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
+    file: str | None = None
+    cell_type: Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = None
+    refinement: Count
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.file is not None:
+            if self.cells is not None or self.size is not None:
+                raise ValueError("give either file, or cells and size")
+        elif self.cells is None:
+            raise ValueError("cells is missing (or give a file)")
+        elif self.size is not None and len(self.size) != len(self.cells):
+            raise ValueError(f"size has {len(self.size)} entries and cells has {len(self.cells)}")
+        elif self.cell_type is not None and DIMENSIONS[self.cell_type] != len(self.cells):
+            raise ValueError(
+                f"cell_type {self.cell_type} needs {DIMENSIONS[self.cell_type]} entries in cells"
+            )
+        return self
+
+
+class RegionField(Table):
+    """A value for each cell tag of the mesh file, by name or number."""
+
+    regions: dict[str, FormulaText]
+    default: FormulaText | None = None
+
+
+class EquationTable(Table):
+    flux: FormulaText | None = None
+    conductivity: FormulaText | None = None
+    reaction: FormulaText | None = None
+    source: FormulaText = 0.0
+    quadrature_degree: Annotated[int, Field(ge=0, le=15)] = 2
+    initial_guess: FormulaText = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.flux is None) == (self.conductivity is None):
+            raise ValueError("give exactly one of flux and conductivity")
+        return self
+
+
+class BoundaryTable(Table):
+    on: Annotated[Any, PlainValidator(_place)]
+    value: FormulaText | None = None
+    inflow: FormulaText | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.value is None) == (self.inflow is None):
+            raise ValueError("give exactly one of value and inflow")
+        return self
+
+
+class SeriesTable(Table):
+    """Lists of equal length. Solve i takes entry i of each."""
+
+    source: list[FormulaText] | None = None
+    parameters: dict[str, list[Number]] = {}
+    boundary: dict[str, list[FormulaText]] = {}
+
+    @property
+    def columns(self) -> dict[str, list[Any]]:
+        """The lists by their keys."""
+        columns: dict[str, list[Any]] = {} if self.source is None else {"source": self.source}
+        columns |= {f"parameters.{key}": values for key, values in self.parameters.items()}
+        return columns | {f"boundary.{key}": values for key, values in self.boundary.items()}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        lengths = {key: len(values) for key, values in self.columns.items()}
+        if len(set(lengths.values())) > 1 or 0 in lengths.values():
+            raise ValueError(f"the lists must have one length, from 1, but have {lengths}")
+        return self
+
+
+class OutputTable(Table):
+    indicator: bool = True
+    basis_functions: list[list[Number]] = []
+
+
+class Case(Table):
+    """A whole case file. `fields` and `method` are checked further by `parse_case`."""
+
+    mesh: MeshTable
+    parameters: dict[Name, FormulaText] = {}
+    fields: dict[Name, Any] = {}
+    curves: dict[Name, Any] = {}
+    equation: EquationTable
+    boundary: list[BoundaryTable] = []
+    method: dict[str, Any] = {}
+    series: SeriesTable = SeriesTable()
+    output: OutputTable = OutputTable()
+
+    @property
+    def solve_count(self) -> int:
+        """How many solves the case asks for."""
+        return max(map(len, self.series.columns.values()), default=1)
+
+    def resolved(self) -> dict[str, Any]:
+        """The case with its defaults, as plain data."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+def parse_case(data: dict[str, Any]) -> Case:
+    """Check the tables of a case file, and fill in the defaults."""
+    case = _validated(Case, data, ())
+    fields = {name: _field(value, ("fields", name)) for name, value in case.fields.items()}
+    curves = {name: _validated(CurveFile, v, ("curves", name)) for name, v in case.curves.items()}
+    names = [*case.parameters, *fields, *curves, *(f"{name}_secant" for name in curves)]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{name} is defined twice among parameters, fields and curves.")
+    boundary = case.boundary or [BoundaryTable(on="all", value=0.0)]
+    for table, known in (("parameters", case.parameters), ("boundary", [str(b.on) for b in boundary])):
+        for key in getattr(case.series, table):
+            if key not in known:
+                raise InputError(
+                    f"series.{table}.{key} names no entry of {table}.{nearest(key, known)}"
+                )
+    method = asdict(check_method(case.method, case.equation))
+    update = {"fields": fields, "curves": curves, "boundary": boundary, "method": method}
+    return case.model_copy(update=update)
+
+
+def check_method(keys: dict[str, Any], equation: EquationTable) -> Method:
+    """The `[method]` table."""
+    try:
+        for key in ("linearization", "linearize_at"):
+            if not isinstance(keys.get(key, ""), str):
+                raise InputError(f"{key} must be a word in quotes, not {keys[key]!r}.")
+        method = Method.from_keywords(keys)
+    except InputError as error:
+        raise InputError(f"method.{error}") from None
+    if method.linearization == "kacanov" and equation.conductivity is None:
+        raise InputError(
+            'method.linearization = "kacanov" needs a law of the form conductivity * grad_u. '
+            'Give equation.conductivity instead of equation.flux, or use "newton".'
+        )
+    return method
+
+
+def _field(value: Any, path: tuple[str, ...]) -> Any:
+    if not isinstance(value, dict):
+        try:
+            return _formula(value)
+        except ValueError as error:
+            raise InputError(f"{'.'.join(path)} {error}.") from None
+    kinds: dict[str, type[BaseModel]] = {"file": FieldFile, "random": RandomField, "regions": RegionField}
+    for key, model in kinds.items():
+        if key in value:
+            return _validated(model, value, path)
+    hint = "".join(nearest(key, kinds) for key in value)
+    raise InputError(f"{'.'.join(path)} needs one of the keys file, random and regions.{hint}")
+
+
+def _validated(model: type[Model], data: Any, path: tuple[str, ...]) -> Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, which says less.
+        error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    place = [part for part in error["loc"] if isinstance(part, int) or "[" not in part]
+    key = ".".join(map(str, [*path, *place]))
+    if error["type"] == "extra_forbidden":
+        known = list(_table_at(model, place[:-1]).model_fields)
+        hint = nearest(str(place[-1]), known) or f" The keys here are {', '.join(known)}."
+        raise InputError(f"{key} is not a known key.{hint}")
+    if error["type"] == "missing":
+        raise InputError(f"{key} is missing.")
+    if error["type"] == "value_error":
+        raise InputError(f"{key}: {error['msg'].removeprefix('Value error, ').rstrip('.')}.")
+    if error["type"] == "list_type" and key == "boundary":
+        raise InputError("boundary is a list of tables. Write each as [[boundary]].")
+    problem = "must be a table" if error["type"] == "model_type" else error["msg"]
+    raise InputError(f"{key}: {problem.replace('Input should', 'must')}, not {error['input']!r}.")
+
+
+def _table_at(model: type[BaseModel], path: list[Any]) -> type[BaseModel]:
+    for part in path:
+        if part in model.model_fields:
+            annotation: Any = model.model_fields[part].annotation
+            for candidate in (annotation, *getattr(annotation, "__args__", ())):
+                if isinstance(candidate, type) and issubclass(candidate, BaseModel):
+                    model = candidate
+    return model

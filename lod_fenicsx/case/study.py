@@ -1,0 +1,164 @@
+"""Convergence studies: one fine solution, and LOD solves over H, layers and points."""
+
+import math
+import time
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx import progress
+from lod_fenicsx.case import measures
+from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.meshes import create_meshes
+from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.run import Run
+from lod_fenicsx.case.schema import MeshTable, check_method
+from lod_fenicsx.case.study_store import StudyStore
+from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.stack import versions
+
+Row = dict[str, Any]
+ERRORS = ("h1", "l2", "macro_l2")
+
+
+def run_study(
+    comm: MPI.Comm,
+    inputs: Inputs,
+    directory: Path,
+    cells: Sequence[int] | None,
+    layers: Sequence[int] | None,
+    points: Sequence[str] | None,
+    petsc_options: dict[str, Any],
+) -> list[Row]:
+    """The rows of the table. What `directory` holds of this study is not computed again."""
+    case = inputs.case
+    if case.solve_count > 1:
+        raise InputError("A study takes one solve. Remove [series] from the case file.")
+    methods = [
+        case.method | {"layers": m, "linearize_at": point}
+        for point in dict.fromkeys(points or [case.method["linearize_at"]])
+        for m in dict.fromkeys(layers or [case.method["layers"]])
+    ]
+    for method in methods:
+        check_method(method, case.equation)
+    tables = [_coarsened(case.mesh, count) for count in sorted(set(cells or ()))] or [case.mesh]
+    store, rows = StudyStore(comm, directory / f"saved-{inputs.digest()[:16]}"), []
+    for table in tables:
+        level = _Level(comm, inputs, table, store, petsc_options)
+        for task in [*methods, "coarse_fem", "best_approximation"]:
+            key = [table.cells, task, petsc_options, versions()["lod_fenicsx"]]
+            row = store.row(key)
+            if row is None:
+                row = store.save_row(key, level.compute(task, methods[0]))
+            else:
+                progress.note(f"Already done: {_title(row)}")
+            rows.append(row)
+    return _with_rates(rows)
+
+
+def curve_of(row: Row) -> tuple[str, str, int]:
+    """What the rows that differ only in H have in common."""
+    return row["method"], row["linearize_at"] or "", -1 if row["default_layers"] else row["layers"] or 0
+
+
+class _Level:
+    """The study on one coarse mesh, which is built only if a row is missing."""
+
+    def __init__(
+        self, comm: MPI.Comm, inputs: Inputs, table: MeshTable, store: StudyStore, options: dict[str, Any]
+    ) -> None:
+        self._comm, self._inputs, self._table, self._store = comm, inputs, table, store
+        self._options = options
+        self._reference: np.ndarray | None = None
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(self._inputs, create_meshes(self._comm, self._inputs, self._table))
+
+    def compute(self, task: dict[str, Any] | str, any_method: dict[str, Any]) -> Row:
+        self._model.reset_guess()
+        start = time.perf_counter()
+        run = Run(self._model, task if isinstance(task, dict) else any_method, self._options)
+        space, cells = run.space, self._table.cells
+        row: Row = {
+            "cells": cells[0] if cells else len(space.topology.cells),
+            "H": float(np.ptp(space.topology.points[space.topology.cells], axis=1).max()),
+            "refinement": self._table.refinement,
+            "method": task if isinstance(task, str) else task["formulation"],
+            "layers": None if isinstance(task, str) else run.solver.problems.layers,
+            "linearize_at": None if isinstance(task, str) else task["linearize_at"],
+            "default_layers": isinstance(task, dict) and task["layers"] is None,
+        }
+        progress.note(f"Computing: {_title(row)}")
+        try:
+            if isinstance(task, dict):
+                run.solve()
+                if run.shortfall is not None:
+                    raise run.shortfall
+            elif task == "coarse_fem":
+                u = run.solver.solve_coarse_fem(run.solver.boundary_data(), space.read(self._model.u)).u
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{_title(row)}: {error}") from None
+        seconds, reference = time.perf_counter() - start, self._fine_solution(run)
+        if isinstance(task, dict):
+            return row | run.errors(reference) | {"seconds": seconds}
+        if task == "best_approximation":
+            u = measures.best_approximation(space, reference)
+        return row | measures.relative_errors(space, reference, u, u) | {"seconds": seconds}
+
+    def _fine_solution(self, run: Run) -> np.ndarray:
+        if self._reference is not None:
+            return self._reference
+        space, inputs, table = run.space, self._inputs, self._table
+        geometry = space.hierarchy.fine.geometry
+        nodes = space.hierarchy.by_cell(geometry.dofmaps[0])
+        # Names for the fine nodes that depend neither on the coarse mesh nor on the partition.
+        if table.cells is None:
+            names = geometry.input_global_indices[nodes]
+        else:
+            counts = np.array(table.cells) * table.refinement
+            lattice = np.rint(geometry.x[:, : geometry.dim] / inputs.upper * counts).astype(np.int64)
+            names = np.ravel_multi_index(tuple(lattice.T), tuple(counts + 1))[nodes]
+        reference = self._store.function(names)
+        if reference is None:
+            progress.note("Computing: the fine solution")
+            reference = measures.solve_reference(self._model, space, space.read(self._model.u))[0]
+            self._store.save_function(names, reference)
+        self._reference = reference
+        return reference
+
+
+def _coarsened(table: MeshTable, count: int) -> MeshTable:
+    """The same fine mesh with `count` coarse cells along x."""
+    if table.cells is None:
+        raise InputError("--cells needs a box. With mesh.file, leave it out to vary the rest.")
+    fine = [cells * table.refinement for cells in table.cells]
+    if count < 1 or fine[0] % count or any(cells % (fine[0] // count) for cells in fine):
+        raise InputError(
+            f"--cells {count} does not divide the fine mesh of {'×'.join(map(str, fine))} cells "
+            "into equal coarse cells."
+        )
+    refinement = fine[0] // count
+    return table.model_copy(update={"cells": [n // refinement for n in fine], "refinement": refinement})
+
+
+def _title(row: Row) -> str:
+    details = "" if row["layers"] is None else f", layers {row['layers']}, at {row['linearize_at']}"
+    return f"{row['method']}, cells {row['cells']}{details}"
+
+
+def _with_rates(rows: list[Row]) -> list[Row]:
+    """Sort by curve, and add the observed order in H since the previous row."""
+    order = list(dict.fromkeys(map(curve_of, rows)))
+    rows = sorted(rows, key=lambda row: (order.index(curve_of(row)), row["cells"]))
+    for before, row in zip([None, *rows], rows, strict=False):
+        for name in ERRORS:
+            row[f"{name}_rate"] = None
+            if before and curve_of(before) == curve_of(row) and min(before[name], row[name]) > 0:
+                row[f"{name}_rate"] = math.log(before[name] / row[name], before["H"] / row["H"])
+    return rows

@@ -1,0 +1,81 @@
+"""The command line's grammar."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.method import CHOICES
+from lod_fenicsx.stack import versions
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks on one rank only."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            super()._print_message(message, file)
+
+
+def parse_arguments(words: list[str]) -> argparse.Namespace:
+    """Everything after `--` becomes `petsc_options`."""
+    cut = words.index("--") if "--" in words else len(words)
+    args = _parser().parse_args(words[:cut])
+    args.petsc_options = _petsc_options(words[cut + 1 :])
+    if args.command in ("solve", "study") and args.case is None:
+        found = [path for path in sorted(Path().glob("*.toml")) if path.name != "pyproject.toml"]
+        if len(found) != 1:
+            raise InputError(f"Name the case file: lod-fenicsx {args.command} CASE.toml")
+        args.case = found[0]
+    return args
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lod-fenicsx",
+        description="Solves -div A(x, u, grad u) = f in a multiscale (LOD) basis. Run it under mpirun.",
+        epilog="Exit status: 0 solved, 1 not converged, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=versions()["lod_fenicsx"])
+    commands = parser.add_subparsers(dest="command", required=True)
+    petsc = "PETSc options follow --, as in: -- -snes_monitor -log_view"
+    solve = commands.add_parser("solve", help="solve a case file", epilog=petsc)
+    study = commands.add_parser("study", help="errors and rates over H and layers", epilog=petsc)
+    for command, suffix in ((solve, ""), (study, "-study")):
+        add = command.add_argument
+        add("case", type=Path, nargs="?", help="the case file (default: the only .toml file here)")
+        add("-o", "--output", type=Path, metavar="DIR", help=f"default: results/CASE{suffix}")
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
+    add = solve.add_argument
+    add("--reference", action="store_true", help="also solve on the fine mesh, and report errors")
+    add("--plot", action="store_true", help="draw coefficient, solution and error")
+    add("--basis", type=Path, metavar="PATH", help="load the basis, or compute and save it")
+    add = study.add_argument
+    add("--cells", type=int, nargs="+", metavar="N", help="coarse cells along x; h stays fixed")
+    add("--layers", type=int, nargs="+", metavar="M", help="patch sizes")
+    add("--linearize-at", nargs="+", choices=CHOICES["linearize_at"], help="linearization points")
+    example = commands.add_parser("example", help="list the shipped cases, or write one out")
+    example.add_argument("name", nargs="?")
+    example.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR")
+    commands.add_parser("info", help="versions, MPI, BLAS threads, and what is wrong with them")
+    return parser
+
+
+def _petsc_options(words: list[str]) -> dict[str, str | None]:
+    options: dict[str, str | None] = {}
+    key = None
+    for word in words:
+        if re.match(r"--?[A-Za-z]", word):
+            key = word.lstrip("-").removeprefix("lod_")
+            options[key] = None
+        elif key is None:
+            raise InputError(f"After --, expected a PETSc option such as -snes_monitor, not {word!r}.")
+        else:
+            options[key], key = word, None
+    return options

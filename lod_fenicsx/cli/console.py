@@ -1,0 +1,98 @@
+"""What the user sees: bars on a terminal, plain lines in a log, and tables."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+# In a log, a task reports its progress this often.
+_LOG_SECONDS = 10.0
+
+
+class Console:
+    """Prints on rank 0, and is a `progress.Listener`.
+
+    Attributes:
+        warnings: The distinct warnings so far.
+        steps: Whether single Newton steps are shown.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._speaks = comm.rank == 0
+        self._is_terminal = self._speaks and _is_terminal()
+        self._bars: Any = None
+        self._last_line = time.monotonic()
+        self.warnings: list[str] = []
+        self.steps = True
+
+    def say(self, text: str) -> None:
+        """Print a line."""
+        self.close()
+        if self._speaks:
+            print(text, flush=True)
+            self._last_line = time.monotonic()
+
+    def note(self, text: str) -> None:
+        if self.steps or not text.startswith("Newton"):
+            self.say(f"  {text}")
+
+    def advance(self, task: str, done: int, total: int) -> None:
+        if not self._is_terminal:
+            if time.monotonic() - self._last_line > _LOG_SECONDS:
+                self.say(f"  {task}: {100 * done // total}%")
+            return
+        if self._bars is None:
+            from rich import console, progress
+
+            self._bars = progress.Progress(console=console.Console(force_terminal=True), transient=True)
+            self._bars.add_task(task)
+            self._bars.start()
+            # A killed run cannot give the cursor back.
+            self._bars.console.show_cursor(True)
+        self._bars.update(self._bars.task_ids[0], description=task, completed=done, total=total)
+        if done == total:
+            self.close()
+
+    def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """A `warnings.showwarning`."""
+        if str(message) not in self.warnings:
+            self.warnings.append(str(message))
+            self.close()
+            if self._speaks:
+                print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    def table(self, rows: list[list[Any]]) -> None:
+        """Aligned columns. The first row is the header."""
+        texts = [[_text(value) for value in row] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+        texts.insert(1, ["-" * width for width in widths])
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in texts)
+        self.say("\n" + "\n".join(lines) + "\n")
+
+    def close(self) -> None:
+        """Take the bar off the screen."""
+        if self._bars is not None:
+            self._bars.stop()
+            self._bars = None
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _is_terminal() -> bool:
+    """MPICH's mpirun gives its ranks pipes, so ask where its own output goes."""
+    if os.environ.get("TERM") == "dumb":
+        return False
+    if sys.stdout.isatty():
+        return True
+    with suppress(OSError, ValueError, IndexError):
+        process = Path(f"/proc/{os.getppid()}")
+        if (process / "comm").read_text().startswith("hydra_pmi_proxy"):
+            launcher = (process / "stat").read_text().rpartition(")")[2].split()[1]
+            return os.readlink(f"/proc/{launcher}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+    return False

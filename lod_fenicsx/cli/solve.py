@@ -1,0 +1,152 @@
+"""`lod-fenicsx solve`."""
+
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from lod_fenicsx.basis.storage import remove_partial_files
+from lod_fenicsx.case.inputs import read_inputs
+from lod_fenicsx.case.meshes import create_meshes
+from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.run import Run
+from lod_fenicsx.cli.console import Console
+from lod_fenicsx.cli.faults import Faults
+from lod_fenicsx.errors import ToleranceError
+from lod_fenicsx.io.output_folder import OutputFolder
+from lod_fenicsx.io.plot import plot_fields
+from lod_fenicsx.io.tables import csv_text, json_text, write_whole
+from lod_fenicsx.io.vtk import write_collection
+from lod_fenicsx.parallel import fail_together
+from lod_fenicsx.progress import Stopwatch
+from lod_fenicsx.stack import versions
+
+SUMMARY_FORMAT = 1
+
+
+def solve(comm: MPI.Comm, args: Namespace, console: Console, faults: Faults) -> None:
+    """Solve a case, and put its results in place only when all are written."""
+    watch = Stopwatch()
+    with watch.stage("input"):
+        inputs = read_inputs(comm, args.case, args.set)
+    case = inputs.case
+    with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
+        faults.cleanups.append(folder.discard)
+        with watch.stage("mesh"):
+            meshes = create_meshes(comm, inputs, case.mesh)
+        with watch.stage("input"):
+            model = Model(inputs, meshes)
+        run = Run(model, case.method, args.petsc_options)
+        _announce(run, args.case, console)
+        if args.basis is not None:
+            faults.cleanups.append(partial(remove_partial_files, args.basis))
+            run.use_basis_file(args.basis)
+        console.steps = case.solve_count == 1
+        solves, shortfall = _solve_series(run, args.reference, folder, watch, console)
+        summary = {
+            "format": SUMMARY_FORMAT,
+            **solves[-1],
+            "converged": shortfall is None,
+            "ranks": comm.size,
+            "seconds": dict(watch.seconds),
+            "case": case.resolved(),
+            "warnings": console.warnings,
+            "versions": versions(),
+        }
+        summary["case"]["method"]["layers"] = summary["layers"]
+        rows = [_series_row(run, step, entry) for step, entry in enumerate(solves)]
+        if case.series.columns:
+            summary["series"] = solves
+        with fail_together(comm):
+            if comm.rank == 0:
+                _write_top_level(folder, summary, rows, args.plot)
+        folder.commit()
+    if case.series.columns:
+        console.table([list(rows[0]), *(list(row.values()) for row in rows)])
+    else:
+        console.table(_result_rows(summary))
+    console.say("Seconds: " + ", ".join(f"{k} {v:.2f}" for k, v in watch.seconds.items()))
+    console.say(f"Results are in {folder.directory}")
+    if shortfall is not None:
+        raise ToleranceError(f"{shortfall} The best solution is saved, marked as not converged.")
+
+
+def _announce(run: Run, path: Path, console: Console) -> None:
+    space, problems = run.space, run.solver.problems
+    console.say(
+        f"{path.name}: {len(space.topology.cells):,} coarse {space.hierarchy.cell_type} cells, "
+        f"refinement {space.pattern.refinement}, layers {problems.layers}, "
+        f"{problems.solver.name} correctors, ranks {space.comm.size}"
+    )
+
+
+def _solve_series(
+    run: Run, with_reference: bool, folder: OutputFolder, watch: Stopwatch, console: Console
+) -> tuple[list[dict[str, Any]], ToleranceError | None]:
+    case = run.model.inputs.case
+    solves, shortfall = [], None
+    check_basis = bool(case.series.parameters) and case.method["update_tolerance"] is None
+    for step in range(case.solve_count):
+        if step > 0:
+            with watch.stage("input"):
+                run.model.select(step)
+        run.solve()
+        if step > 0 and check_basis:
+            with watch.stage("indicator"):
+                check_basis = not run.warn_if_stale()
+        shortfall = shortfall or run.shortfall
+        solves.append(run.summarize(with_reference, watch))
+        run.write_grids(*(folder.data / _grid(name, step) for name in ("solution", "coarse")), watch)
+        if case.solve_count > 1:
+            console.advance("Solves", step + 1, case.solve_count)
+    return solves, shortfall
+
+
+def _grid(name: str, step: int) -> str:
+    return f"{name}-{step}.pvtu"
+
+
+def _write_top_level(
+    folder: OutputFolder, summary: dict[str, Any], rows: list[dict[str, Any]], plot: bool
+) -> None:
+    for name in ("solution", "coarse"):
+        steps = [(float(i), f"{folder.data.name}/{_grid(name, i)}") for i in range(len(rows))]
+        write_collection(folder.staged(f"{name}.pvd"), steps)
+    if "series" in summary:
+        write_whole(folder.staged("series.csv"), csv_text(rows))
+    if plot:
+        names = ["coefficient", "solution"]
+        if "errors" in summary or summary["estimated_error"] is not None:
+            names.append("error" if "errors" in summary else "estimated_error")
+        grid = folder.data / _grid("solution", len(rows) - 1)
+        plot_fields(grid, names, folder.staged("solution.png"))
+    write_whole(folder.staged("summary.json"), json_text(summary))
+
+
+def _numbers(description: dict[str, Any]) -> dict[str, float]:
+    outflows = {f"outflow {on}": value for on, value in description["boundary_flux"].items()}
+    return {key: value for key, value in description.items() if key != "boundary_flux"} | outflows
+
+
+def _errors(summary: dict[str, Any]) -> dict[str, Any]:
+    errors = {f"error {key}": value for key, value in summary.get("errors", {}).items()}
+    if summary["estimated_error"] is not None:
+        errors |= {"estimated error h1": summary["estimated_error"], "sweeps": summary["sweeps"]}
+    return errors
+
+
+def _series_row(run: Run, step: int, summary: dict[str, Any]) -> dict[str, Any]:
+    given = {key: values[step] for key, values in run.model.inputs.case.series.columns.items()}
+    status = {key: summary[key] for key in ("converged", "newton_iterations")}
+    return {"step": step} | given | status | _numbers(summary["solution"]) | _errors(summary)
+
+
+def _result_rows(summary: dict[str, Any]) -> list[list[Any]]:
+    fine = _numbers(summary["reference"]) if "reference" in summary else {}
+    rows = [["", "LOD", "fine"], ["unknowns", summary["dofs"]["coarse"], summary["dofs"]["fine"]]]
+    entries = _numbers(summary["solution"]) | _errors(summary)
+    entries["linearization error / flux"] = summary["relative_linearization_error"]
+    entries |= {"interpolation": summary["interpolation"], "Newton steps": summary["newton_iterations"]}
+    return rows + [[key, value, fine.get(key)] for key, value in entries.items()]

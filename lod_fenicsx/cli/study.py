@@ -1,0 +1,36 @@
+"""`lod-fenicsx study`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from lod_fenicsx.case.inputs import read_inputs
+from lod_fenicsx.case.study import ERRORS, run_study
+from lod_fenicsx.cli.console import Console
+from lod_fenicsx.io.convergence_plot import convergence_picture
+from lod_fenicsx.io.tables import csv_text, write_whole
+from lod_fenicsx.parallel import fail_together
+
+
+def study(comm: MPI.Comm, args: Namespace, console: Console) -> None:
+    """Run or resume a study, and write its table and its plot."""
+    inputs = read_inputs(comm, args.case, args.set)
+    directory = args.output or Path("results") / f"{args.case.stem}-study"
+    console.steps = False
+    rows = run_study(
+        comm, inputs, directory, args.cells, args.layers, args.linearize_at, args.petsc_options
+    )
+    with fail_together(comm):
+        if comm.rank == 0:
+            write_whole(directory / "study.png", convergence_picture(rows))
+            write_whole(directory / "study.csv", csv_text(rows))
+    keys = ["method", "linearize_at", "layers", "cells"]
+    table = [keys + [title for name in ERRORS for title in (name, "rate")]]
+    for row in rows:
+        table.append([row[key] for key in keys])
+        for name in ERRORS:
+            rate = row[f"{name}_rate"]
+            table[-1] += [f"{row[name]:.3e}", "" if rate is None else f"{rate:.2f}"]
+    console.table(table)
+    console.say(f"Results are in {directory}")
