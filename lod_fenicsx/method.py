@@ -35,6 +35,7 @@ class Method:
     tolerance: float | None = None
     absolute_tolerance: float | None = None
     low_memory: bool = False
+    reuse_jacobian: bool | None = None
 
     def __post_init__(self) -> None:
         for key, choices in CHOICES.items():
@@ -47,11 +48,12 @@ class Method:
                 )
         for key in ("layers", "cascade"):
             value = getattr(self, key)
-            if value is not None and not (_is_a(value, Integral) and value >= 0):
+            if (key, value) != ("layers", None) and not (_is_a(value, Integral) and value >= 0):
                 raise InputError(f"{key} must be a whole number from 0, not {value!r}.")
-        for key in ("source_correction", "estimate", "low_memory"):
-            if getattr(self, key) not in (True, False):
-                raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}.")
+        for key in ("source_correction", "estimate", "low_memory", "reuse_jacobian"):
+            value = getattr(self, key)
+            if value not in (True, False) and not (key == "reuse_jacobian" and value is None):
+                raise InputError(f"{key} must be true or false, not {value!r}.")
         for key in ("tolerance", "absolute_tolerance"):
             value = getattr(self, key)
             if value is not None and not (_is_a(value, Real) and 0 < value < math.inf):

@@ -14,18 +14,24 @@ from lod_fenicsx.parallel import anywhere, fail_together
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
-def boundary_facets(inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities) -> list[np.ndarray]:
+def boundary_facets(
+    inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities
+) -> list[np.ndarray]:
     """Each entry's local (fine cell, local facet) pairs. Later entries win. Collective."""
     comm, entries = hierarchy.comm, inputs.case.boundary
     tagged = np.zeros(0, int)
     if inputs.mesh is not None and len(inputs.mesh.facets):
-        tagged = hierarchy.topology.find_facets(hierarchy.topology.vertices_named(inputs.mesh.facets))
+        tagged = hierarchy.topology.find_facets(
+            hierarchy.topology.vertices_named(inputs.mesh.facets)
+        )
     # A tag may also lie inside the domain, as an electrode or a drain does.
     candidates = hierarchy.on_boundary | np.isin(hierarchy.facets, tagged)
     pairs, count = hierarchy.fine_facets(candidates), hierarchy.pattern.facet_children.shape[1]
-    entities, outer = (a[candidates].repeat(count) for a in (hierarchy.facets, hierarchy.on_boundary))
+    entities, outer = (
+        a[candidates].repeat(count) for a in (hierarchy.facets, hierarchy.on_boundary)
+    )
     geometry = hierarchy.fine.geometry
-    corners = geometry.x[_facet_nodes(geometry.dofmaps[0], pairs, hierarchy), : geometry.dim]
+    corners = geometry.x[_facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
     owner = np.full(len(pairs), -1)
     for k, entry in enumerate(entries):
         with fail_together(comm):
@@ -35,7 +41,9 @@ def boundary_facets(inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities
             else:
                 chosen = outer & _geometric(str(entry.on), corners, inputs, quantities)
             if entry.inflow is not None and (chosen & ~outer).any():
-                raise InputError(f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow.")
+                raise InputError(
+                    f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow."
+                )
         if not anywhere(comm, chosen.any()):
             raise InputError(f"boundary on = {entry.on!r} matches no facet of the boundary.")
         owner[chosen] = k
@@ -57,7 +65,7 @@ def facet_dofs(
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     node_of_dof = np.empty(len(marks.array), np.int32)
-    node_of_dof[V.dofmap.list] = geometry.dofmaps[0]
+    node_of_dof[V.dofmap.list] = hierarchy.x_dofs
     dofs = np.flatnonzero(marks.array).astype(np.int32)
     return dofs, geometry.x[node_of_dof[dofs], : geometry.dim]
 

@@ -35,7 +35,9 @@ class Quantities:
                 if isinstance(spec, RegionField):
                     sources = {f".regions.{tag}": value for tag, value in spec.regions.items()}
                     sources |= {} if spec.default is None else {".default": spec.default}
-                self._formulas[name] = [Formula(v, f"{table}.{name}{k}") for k, v in sources.items()]
+                self._formulas[name] = [
+                    Formula(v, f"{table}.{name}{k}") for k, v in sources.items()
+                ]
         needs = {
             name: sorted({n for formula in formulas for n in formula.names if n in self._formulas})
             for name, formulas in self._formulas.items()
@@ -43,7 +45,9 @@ class Quantities:
         try:
             self._order = list(TopologicalSorter(needs).static_order())
         except CycleError as error:
-            raise InputError(f"These are defined by each other: {', '.join(error.args[1][1:])}.") from None
+            raise InputError(
+                f"These are defined by each other: {', '.join(error.args[1][1:])}."
+            ) from None
         self._varying = set(case.series.parameters)
         for name in self._order:
             if self._varying.intersection(needs[name]):
@@ -86,13 +90,19 @@ class Quantities:
         """A formula's finite values. Fields may appear if the points' fine `cells` are given."""
         used = sorted(formula.names & self.fields.keys())
         if used and cells is None:
-            raise InputError(f"{formula.key} cannot use the field {used[0]}, only x, y, z and parameters.")
-        symbols = {name: field[cells] if name in used else 1.0 for name, field in self.fields.items()}
+            raise InputError(
+                f"{formula.key} cannot use the field {used[0]}, only x, y, z and parameters."
+            )
+        symbols = {
+            name: field[cells] if name in used else 1.0 for name, field in self.fields.items()
+        }
         symbols |= self.numbers | dict(zip("xyz", points.T, strict=False))
         values = formula.evaluate(symbols, len(points))
         finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         if not finite.all():
-            raise InputError(f"{formula.key} is NaN or infinite at {place(points[np.argmin(finite)])}.")
+            raise InputError(
+                f"{formula.key} is NaN or infinite at {place(points[np.argmin(finite)])}."
+            )
         return values
 
     def _store(self, name: str) -> None:
@@ -143,7 +153,9 @@ class Quantities:
                 raise InputError(f"fields.{name}.regions names region {number} twice.")
             numbers.append(number)
         if spec.default is None and (missing := sorted(set(present) - set(numbers))):
-            raise InputError(f"fields.{name}.regions has no value for region {missing[0]}, and no default.")
+            raise InputError(
+                f"fields.{name}.regions has no value for region {missing[0]}, and no default."
+            )
         original = hierarchy.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
         tags = mesh.cell_tags[original].repeat(hierarchy.pattern.child_count)
         masks = [tags == number for number in numbers] + [~np.isin(tags, numbers)]

@@ -14,7 +14,7 @@ def write_fine_grid(
 ) -> None:
     """Fine functions, and values on the local fine cells. Collective."""
     hierarchy, geometry = space.hierarchy, space.hierarchy.fine.geometry
-    cells = geometry.dofmaps[0]
+    cells = hierarchy.x_dofs
     position = np.empty(len(geometry.x), np.int64)
     position[hierarchy.by_cell(cells).ravel()] = np.arange(space.dofs.size)
     point_data = {name: values.ravel()[position] for name, values in functions.items()}

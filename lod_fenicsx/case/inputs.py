@@ -78,9 +78,13 @@ def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> In
         rasters = {}
         for name, spec in case.fields.items():
             if isinstance(spec, FieldFile):
-                rasters[name] = _naming(f"fields.{name}", partial(read_raster, spec, folder, len(upper)))
+                rasters[name] = _naming(
+                    f"fields.{name}", partial(read_raster, spec, folder, len(upper))
+                )
             elif isinstance(spec, RandomField):
-                rasters[name] = _naming(f"fields.{name}", partial(random_raster, spec, lower, upper))
+                rasters[name] = _naming(
+                    f"fields.{name}", partial(random_raster, spec, lower, upper)
+                )
         tables = {
             name: np.array(_naming(f"curves.{name}", partial(read_curve, spec, folder)))
             for name, spec in case.curves.items()

@@ -29,7 +29,9 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
         "l2_norm": float(space.l2_norms(u)[0]),
         "min": 0.0 - largest(space.comm, -u),
         "max": largest(space.comm, u),
-        "boundary_flux": {str(entry.on): fluxes[str(entry.on)] for entry in model.inputs.case.boundary},
+        "boundary_flux": {
+            str(entry.on): fluxes[str(entry.on)] for entry in model.inputs.case.boundary
+        },
     }
 
 
@@ -57,7 +59,11 @@ def relative_errors(
     l2_error, macro_error, l2 = space.l2_norms(reference - u, reference - coarse_part, reference)
     extent = np.ptp(space.topology.points, axis=0).min()
     h1, l2 = h1 if h1 * extent > 1e-11 * l2 else 1.0, l2 or 1.0
-    return {"h1": float(h1_error / h1), "l2": float(l2_error / l2), "macro_l2": float(macro_error / l2)}
+    return {
+        "h1": float(h1_error / h1),
+        "l2": float(l2_error / l2),
+        "macro_l2": float(macro_error / l2),
+    }
 
 
 def best_approximation(space: FineSpace, u: np.ndarray) -> np.ndarray:

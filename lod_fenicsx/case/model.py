@@ -35,7 +35,9 @@ class Model:
         self._updates: list[Callable[[int], None]] = []
         case, v = inputs.case, ufl.TestFunction(self.V)
         self._metadata = {"quadrature_degree": case.equation.quadrature_degree}
-        self.law_key = "equation.flux" if case.equation.conductivity is None else "equation.conductivity"
+        self.law_key = (
+            "equation.flux" if case.equation.conductivity is None else "equation.conductivity"
+        )
         integrand = ufl.dot(self._flux(), ufl.grad(v)) - self._source() * v
         if case.equation.reaction is not None:
             integrand += self._scalar(case.equation.reaction, "equation.reaction") * v
@@ -43,7 +45,9 @@ class Model:
         self.dirichlet: dict[str, fem.DirichletBC] = {}
         self.inflows: dict[str, ufl.Form] = {}
         facets = boundary_facets(inputs, self._hierarchy, self.quantities)
-        marked = [(k, pairs.ravel()) for k, pairs in enumerate(facets) if case.boundary[k].value is None]
+        marked = [
+            (k, pairs.ravel()) for k, pairs in enumerate(facets) if case.boundary[k].value is None
+        ]
         ds = ufl.Measure("ds", meshes.fine, metadata=self._metadata, subdomain_data=_Facets(marked))
         for k, (entry, pairs) in enumerate(zip(case.boundary, facets, strict=True)):
             if entry.value is not None:
@@ -125,8 +129,10 @@ class Model:
         degree = case.equation.quadrature_degree
         element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)
         source = fem.Function(fem.functionspace(mesh, element), name="source")
-        shapes = self.V.element.basix_element.tabulate(0, element.custom_quadrature()[0])[0, :, :, 0]
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0], : mesh.geometry.dim]
+        shapes = self.V.element.basix_element.tabulate(0, element.custom_quadrature()[0])[
+            0, :, :, 0
+        ]
+        corners = mesh.geometry.x[self._hierarchy.x_dofs, : mesh.geometry.dim]
         points = (shapes @ corners).reshape(-1, mesh.geometry.dim)
         cells = np.arange(len(corners)).repeat(len(shapes))
         dofs = source.function_space.dofmap.list.ravel()

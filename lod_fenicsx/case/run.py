@@ -78,11 +78,15 @@ class Run:
         for stage, seconds in summary.pop("seconds").items():
             watch.seconds[stage] += seconds
         with watch.stage("output"):
-            summary["solution"] = measures.describe(self.model, self.space, self.problem.boundary_fluxes())
+            summary["solution"] = measures.describe(
+                self.model, self.space, self.problem.boundary_fluxes()
+            )
         if with_reference:
             with watch.stage("reference"):
                 guess = solution_of(self.problem).upscaled
-                self._reference, summary["reference"] = measures.solve_reference(self.model, self.space, guess)
+                self._reference, summary["reference"] = measures.solve_reference(
+                    self.model, self.space, guess
+                )
                 summary["errors"] = self.errors(self._reference)
         return summary
 
@@ -101,7 +105,11 @@ class Run:
     def write_grids(self, fine: Path, coarse: Path, watch: Stopwatch) -> None:
         """The fields of the last solve."""
         problem, space, solution = self.problem, self.space, solution_of(self.problem)
-        output, u, coarse_part = self.model.inputs.case.output, solution.newton.u, self._coarse_part()
+        output, u, coarse_part = (
+            self.model.inputs.case.output,
+            solution.newton.u,
+            self._coarse_part(),
+        )
         on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
         if output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
@@ -122,7 +130,9 @@ class Run:
                 "coefficient": solution.basis.linearization.traces.ravel(),
                 "flux": grids.mean_flux(self.solver.equation, solution.upscaled),
             }
-            data |= {name: values.repeat(space.pattern.child_count) for name, values in on_cells.items()}
+            data |= {
+                name: values.repeat(space.pattern.child_count) for name, values in on_cells.items()
+            }
             for name, values in self.model.quantities.fields.items():
                 data[f"field:{name}" if name in data or name in functions else name] = values
             grids.write_fine_grid(fine, space, functions, data)

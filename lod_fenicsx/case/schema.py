@@ -59,10 +59,14 @@ class Table(BaseModel):
 
 
 class MeshTable(Table):
-    size: Annotated[list[Annotated[Number, Field(gt=0)]], Field(min_length=1, max_length=3)] | None = None
+    size: (
+        Annotated[list[Annotated[Number, Field(gt=0)]], Field(min_length=1, max_length=3)] | None
+    ) = None
     cells: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
     file: str | None = None
-    cell_type: Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = None
+    cell_type: (
+        Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None
+    ) = None
     refinement: Count
 
     @model_validator(mode="after")
@@ -175,7 +179,10 @@ def parse_case(data: dict[str, Any]) -> Case:
         if names.count(name) > 1:
             raise InputError(f"{name} is defined twice among parameters, fields and curves.")
     boundary = case.boundary or [BoundaryTable(on="all", value=0.0)]
-    for table, known in (("parameters", case.parameters), ("boundary", [str(b.on) for b in boundary])):
+    for table, known in (
+        ("parameters", case.parameters),
+        ("boundary", [str(b.on) for b in boundary]),
+    ):
         for key in getattr(case.series, table):
             if key not in known:
                 raise InputError(
@@ -209,7 +216,11 @@ def _field(value: Any, path: tuple[str, ...]) -> Any:
             return _formula(value)
         except ValueError as error:
             raise InputError(f"{'.'.join(path)} {error}.") from None
-    kinds: dict[str, type[BaseModel]] = {"file": FieldFile, "random": RandomField, "regions": RegionField}
+    kinds: dict[str, type[BaseModel]] = {
+        "file": FieldFile,
+        "random": RandomField,
+        "regions": RegionField,
+    }
     for key, model in kinds.items():
         if key in value:
             return _validated(model, value, path)

@@ -63,14 +63,23 @@ def run_study(
 
 def curve_of(row: Row) -> tuple[str, str, int]:
     """What the rows that differ only in H have in common."""
-    return row["method"], row["linearize_at"] or "", -1 if row["default_layers"] else row["layers"] or 0
+    return (
+        row["method"],
+        row["linearize_at"] or "",
+        -1 if row["default_layers"] else row["layers"] or 0,
+    )
 
 
 class _Level:
     """The study on one coarse mesh, which is built only if a row is missing."""
 
     def __init__(
-        self, comm: MPI.Comm, inputs: Inputs, table: MeshTable, store: StudyStore, options: dict[str, Any]
+        self,
+        comm: MPI.Comm,
+        inputs: Inputs,
+        table: MeshTable,
+        store: StudyStore,
+        options: dict[str, Any],
     ) -> None:
         self._comm, self._inputs, self._table, self._store = comm, inputs, table, store
         self._options = options
@@ -101,7 +110,9 @@ class _Level:
                 if run.shortfall is not None:
                     raise run.shortfall
             elif task == "coarse_fem":
-                u = run.solver.solve_coarse_fem(run.solver.boundary_data(), space.read(self._model.u)).u
+                u = run.solver.solve_coarse_fem(
+                    run.solver.boundary_data(), space.read(self._model.u)
+                ).u
         except ConvergenceError as error:
             raise ConvergenceError(f"{_title(row)}: {error}") from None
         seconds, reference = time.perf_counter() - start, self._fine_solution(run)
@@ -116,13 +127,15 @@ class _Level:
             return self._reference
         space, inputs, table = run.space, self._inputs, self._table
         geometry = space.hierarchy.fine.geometry
-        nodes = space.hierarchy.by_cell(geometry.dofmaps[0])
+        nodes = space.hierarchy.by_cell(space.hierarchy.x_dofs)
         # Names for the fine nodes that depend neither on the coarse mesh nor on the partition.
         if table.cells is None:
             names = geometry.input_global_indices[nodes]
         else:
             counts = np.array(table.cells) * table.refinement
-            lattice = np.rint(geometry.x[:, : geometry.dim] / inputs.upper * counts).astype(np.int64)
+            lattice = np.rint(geometry.x[:, : geometry.dim] / inputs.upper * counts).astype(
+                np.int64
+            )
             names = np.ravel_multi_index(tuple(lattice.T), tuple(counts + 1))[nodes]
         reference = self._store.function(names)
         if reference is None:
@@ -144,7 +157,9 @@ def _coarsened(table: MeshTable, count: int) -> MeshTable:
             "into equal coarse cells."
         )
     refinement = fine[0] // count
-    return table.model_copy(update={"cells": [n // refinement for n in fine], "refinement": refinement})
+    return table.model_copy(
+        update={"cells": [n // refinement for n in fine], "refinement": refinement}
+    )
 
 
 def _title(row: Row) -> str:

@@ -75,7 +75,9 @@ def _petsc_options(words: list[str]) -> dict[str, str | None]:
             key = word.lstrip("-").removeprefix("lod_")
             options[key] = None
         elif key is None:
-            raise InputError(f"After --, expected a PETSc option such as -snes_monitor, not {word!r}.")
+            raise InputError(
+                f"After --, expected a PETSc option such as -snes_monitor, not {word!r}."
+            )
         else:
             options[key], key = word, None
     return options

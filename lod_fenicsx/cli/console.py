@@ -48,7 +48,9 @@ class Console:
         if self._bars is None:
             from rich import console, progress
 
-            self._bars = progress.Progress(console=console.Console(force_terminal=True), transient=True)
+            self._bars = progress.Progress(
+                console=console.Console(force_terminal=True), transient=True
+            )
             self._bars.add_task(task)
             self._bars.start()
             # A killed run cannot give the cursor back.

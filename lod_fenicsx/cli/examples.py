@@ -18,21 +18,31 @@ def example(comm: MPI.Comm, name: str | None, directory: Path, console: Console)
     """List the shipped cases, or write one with its data. A user's changed file is never replaced."""
     cases = {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
     if name is None:
-        titles = [[key, path.read_text("utf-8").partition("\n")[0][2:]] for key, path in cases.items()]
+        titles = [
+            [key, path.read_text("utf-8").partition("\n")[0][2:]] for key, path in cases.items()
+        ]
         console.table([["example", "what it is"], *titles])
         return
     if name not in cases:
-        raise InputError(f"There is no example {name!r}, only {', '.join(cases)}.{nearest(name, cases)}")
+        raise InputError(
+            f"There is no example {name!r}, only {', '.join(cases)}.{nearest(name, cases)}"
+        )
     fields = tomllib.loads(cases[name].read_text("utf-8")).get("fields", {}).values()
-    files = [cases[name]] + [EXAMPLES / f["file"] for f in fields if isinstance(f, dict) and "file" in f]
+    files = [cases[name]] + [
+        EXAMPLES / f["file"] for f in fields if isinstance(f, dict) and "file" in f
+    ]
     with fail_together(comm):
         for source in files:
             target = directory / source.name
             if target.exists() and target.read_bytes() != source.read_bytes():
-                raise InputError(f"{target} exists and differs from the example. Remove it, or use -o.")
+                raise InputError(
+                    f"{target} exists and differs from the example. Remove it, or use -o."
+                )
     with fail_together(comm):
         if comm.rank == 0:
             directory.mkdir(parents=True, exist_ok=True)
             for source in files:
                 write_whole(directory / source.name, source.read_bytes())
-    console.say(f"Wrote the example. Solve it with: lod-fenicsx solve {directory / cases[name].name}")
+    console.say(
+        f"Wrote the example. Solve it with: lod-fenicsx solve {directory / cases[name].name}"
+    )

@@ -98,7 +98,9 @@ def _solve_series(
                 check_basis = not run.warn_if_stale()
         shortfall = shortfall or run.shortfall
         solves.append(run.summarize(with_reference, watch))
-        run.write_grids(*(folder.data / _grid(name, step) for name in ("solution", "coarse")), watch)
+        run.write_grids(
+            *(folder.data / _grid(name, step) for name in ("solution", "coarse")), watch
+        )
         if case.solve_count > 1:
             console.advance("Solves", step + 1, case.solve_count)
     return solves, shortfall
@@ -148,5 +150,8 @@ def _result_rows(summary: dict[str, Any]) -> list[list[Any]]:
     rows = [["", "LOD", "fine"], ["unknowns", summary["dofs"]["coarse"], summary["dofs"]["fine"]]]
     entries = _numbers(summary["solution"]) | _errors(summary)
     entries["linearization error / flux"] = summary["relative_linearization_error"]
-    entries |= {"interpolation": summary["interpolation"], "Newton steps": summary["newton_iterations"]}
+    entries |= {
+        "interpolation": summary["interpolation"],
+        "Newton steps": summary["newton_iterations"],
+    }
     return rows + [[key, value, fine.get(key)] for key, value in entries.items()]

@@ -23,6 +23,8 @@ from lod_fenicsx.kernels.simd import LANES
 from lod_fenicsx.mesh.subdivision import Subdivision
 
 _PATCHES_PER_CALL = 256
+# The fewest pivots that get a front of their own.
+_FEWEST_IN_CELL, _FEWEST_IN_PATCH = 6, 10
 # An unstructured mesh has as many shapes as patches, and cannot keep a plan for each.
 _PLAN_CACHE_BYTES = 64 * 2**20
 
@@ -105,7 +107,7 @@ class CondensedSolver:
         extent = np.ptp(topology.points[topology.cells[cells]], axis=1).mean(axis=0)
         plan = make_plan(
             groups, slot_size.cumsum() - slot_size, int(slot_size.sum()), slot_size[slot_of_group],
-            slot_role[slot_of_group], topology.centres[cells] / extent,
+            slot_role[slot_of_group], topology.centres[cells] / extent, _FEWEST_IN_PATCH,
         )  # fmt: skip
         if self._cached_bytes < _PLAN_CACHE_BYTES:
             self._plans[key] = plan
@@ -126,6 +128,7 @@ def _cell_plan(pattern: Subdivision, border_rows: int) -> Plan:
         np.append(np.ones(nodes, dtype=np.int64), border_rows),
         np.append(role, LAST),
         pattern.centroid_hats @ basix.geometry(pattern.cell_type),
+        _FEWEST_IN_CELL,
     )
 
 

@@ -53,10 +53,9 @@ class Linearization:
     def tensors(self, cells: np.ndarray) -> np.ndarray:
         """The upper triangle of 𝔄's mean on the local cells' children."""
         hierarchy = self.space.hierarchy
-        geometry, volumes = hierarchy.fine.geometry, hierarchy.quadrature.volumes(cells)
-        return mean_tensors(
-            self.elements(cells), geometry.x, geometry.dofmaps[0], cells, volumes, geometry.dim
-        )
+        volumes, dim = hierarchy.quadrature.volumes(cells), hierarchy.pattern.dim
+        elements = self.elements(cells)
+        return mean_tensors(elements, hierarchy.x, hierarchy.x_dofs, cells, volumes, dim)
 
     def apply(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """𝒜_T(f, ·) on local cells T, given f on those cells."""

@@ -18,9 +18,9 @@ from lod_fenicsx.kernels.products import find_rows
 from lod_fenicsx.mesh.topology import incidence_matrix
 from lod_fenicsx.parallel import exchange, fail_together, request, total
 
-# Cell data is made for a tile of patches at a time, and dropped. A tile may take this much, or as
-# much as the output: cells at its rim are packed again by the next one.
-TILE_BYTES = 192 * 2**20
+# Cell data is made for a tile of patches at a time, and dropped. A tile may take this much, or a
+# quarter of the output: cells at its rim are packed again by the next one.
+TILE_BYTES = 64 * 2**20
 # In low-memory mode a tile's output takes this much. The patches at its rim are solved again.
 LOW_MEMORY_BYTES = 32 * 2**20
 
@@ -72,9 +72,9 @@ class CorrectorProblems:
             [self.patches, topology.patches(foreign, self.layers)], format="csr"
         )
         run = _Run(self, linearization, loads, np.append(owned, foreign), patches)
-        size = max(TILE_BYTES, run.values.nbytes) // (8 * self.solver.width(run.load_count))
+        size = max(TILE_BYTES, run.values.nbytes // 4) // (8 * self.solver.width(run.load_count))
         done = 0
-        for tile in self._in_step(topology.tiles(owned[local], size)):
+        for tile in self._in_step(topology.tiles(owned[local], max(size, 8))):
             with progress.event("Patches"):
                 for count in run.solve_patches(tile, self.patches[topology.local(tile)]):
                     done += count

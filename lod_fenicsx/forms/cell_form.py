@@ -4,8 +4,11 @@ The method needs vectors and matrices that are *not* summed across coarse cells,
 assemblers do not offer. So FFCx's kernels are called through their UFCx interface.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +17,16 @@ from dolfinx import fem, jit
 from dolfinx.fem.forms import get_integration_domains
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.vectorize import vector_kernel
 from lod_fenicsx.kernels.tabulate import gather, tabulate
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 
 #: Arrays that stand in for coefficients and constants. A coefficient's is laid out as its
 #: `x.array`, or for a linear Lagrange function as (the evaluated cells, nodes).
 Values = Mapping[Any, np.ndarray]
+
+#: From this many fine cells on, a second compilation for SIMD pays.
+VECTORIZE_FROM = 50_000
 
 _EVERYWHERE = np.zeros(0, np.int64), np.zeros((0, 2), np.int32)
 
@@ -36,7 +43,7 @@ class CompilerOptions:
 class _Integral:
     kind: str
     address: int
-    used: list[bool]
+    in_lanes: Callable[..., None] | None
     first: np.ndarray
     entities: np.ndarray
 
@@ -69,9 +76,8 @@ class CellForm:
         ]
         if any(self._oriented):
             hierarchy.fine.topology.create_entity_permutations()
-        self._x, self._x_dofs = hierarchy.fine.geometry.x, hierarchy.fine.geometry.dofmaps[0]
         self._integrals = [
-            self._integral(form, kind, ufcx.form_integral_ids[j], ufcx.form_integrals[j])
+            self._integral(form, kind, ufcx, j)
             for i, kind in enumerate(("cell", "exterior_facet"))
             for j in range(ufcx.form_integral_offsets[i], ufcx.form_integral_offsets[i + 1])
         ]
@@ -95,51 +101,78 @@ class CellForm:
             only: The one kind of integral to evaluate.
         """
         values = {**self.current_values(), **(values or {})}
-        children = self.hierarchy.pattern.child_count
-        integrals = [i for i in self._integrals if only in (None, i.kind)]
-        w = np.empty((len(cells), children, self._columns[-1]))
-        for k, coefficient in enumerate(self.coefficients):
-            if any(integral.used[k] for integral in integrals):
-                self._gather(w, k, values[coefficient], cells)
+        hierarchy, children = self.hierarchy, self.hierarchy.pattern.child_count
+        cells = np.ascontiguousarray(cells, np.int64)
+        sources = [self._source(k, values[c], cells) for k, c in enumerate(self.coefficients)]
         constants = np.concatenate([np.zeros(0), *(values[c].ravel() for c in self.constants)])
-        out = np.zeros((len(cells), children, int(np.prod(self._shape))))
-        corners, facet = np.zeros(3 * self._x_dofs.shape[1]), np.zeros(2, np.int32)
-        for i in integrals:
-            tabulate(
-                i.address, out, w, constants, self._x, self._x_dofs, cells, i.first, i.entities,
-                corners, facet,
-            )  # fmt: skip
+        out, w = np.zeros((len(cells), children, math.prod(self._shape))), None
+        for i in self._integrals:
+            if only not in (None, i.kind):
+                continue
+            geometry = constants, hierarchy.x, hierarchy.x_dofs, cells, i.first, i.entities
+            if i.in_lanes is not None:
+                tables = [np.array([_address(s[j]) for s in sources], np.uintp) for j in range(4)]
+                i.in_lanes(len(cells), children, *map(_address, (out, *geometry, *tables)))
+            elif len(i.first) == 0 or (i.first[cells + 1] > i.first[cells]).any():
+                w = self._packed(sources, cells) if w is None else w
+                corners, facet = np.zeros(3 * hierarchy.x_dofs.shape[1]), np.zeros(2, np.int32)
+                tabulate(i.address, out, w, *geometry, corners, facet)
         return out.reshape(len(cells), children, *self._shape)
 
-    def _gather(self, w: np.ndarray, k: int, array: np.ndarray, cells: np.ndarray) -> None:
-        pattern, zero = self.hierarchy.pattern, np.zeros_like(cells)
-        column, first_child = self._columns[k], cells * pattern.child_count
+    def _source(self, k: int, array: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Coefficient k as `gather` takes it: array, dofs, dof rows and array starts."""
+        pattern, zero = self.hierarchy.pattern, np.zeros(len(cells), np.int64)
         if array.ndim == 2:
-            starts = np.arange(len(cells)) * pattern.node_count
-            gather(w, column, array.ravel(), pattern.children, 1, zero, starts)
-            return
-        gather(w, column, array, *self._dofmaps[k], first_child, zero)
-        if self._oriented[k]:
-            orientation = self.hierarchy.fine.topology.get_cell_permutation_info()
-            children = (first_child[:, None] + np.arange(pattern.child_count)).ravel()
-            part = w[:, :, column : self._columns[k + 1]]
-            flat = part.flatten()
-            self.coefficients[k].function_space.element.Tt_apply(flat, orientation[children], 1)
-            part[:] = flat.reshape(part.shape)
+            return array.ravel(), pattern.children, zero, np.arange(len(cells)) * pattern.node_count
+        return array, self._dofmaps[k][0], cells * pattern.child_count, zero
 
-    def _integral(self, form: ufl.Form, kind: str, subdomain: int, ufcx: Any) -> _Integral:
-        hierarchy = self.hierarchy
-        address = int(self._module.ffi.cast("uintptr_t", ufcx.tabulate_tensor_float64))
-        used = [bool(ufcx.enabled_coefficients[k]) for k in range(len(self.coefficients))]
+    def _packed(self, sources: list[tuple[np.ndarray, ...]], cells: np.ndarray) -> np.ndarray:
+        """All coefficients on each child, as UFCx kernels take them."""
+        children = self.hierarchy.pattern.child_count
+        w = np.empty((len(cells), children, self._columns[-1]))
+        for k, source in enumerate(sources):
+            gather(w, self._columns[k], self._dofmaps[k][1], *source)
+            if self._oriented[k]:
+                orientation = self.hierarchy.fine.topology.get_cell_permutation_info()
+                orientation = orientation.reshape(-1, children)[cells].ravel()
+                part = w[:, :, self._columns[k] : self._columns[k + 1]]
+                flat = part.flatten()
+                self.coefficients[k].function_space.element.Tt_apply(flat, orientation, 1)
+                part[:] = flat.reshape(part.shape)
+        return w
+
+    def _integral(self, form: ufl.Form, kind: str, ufcx: Any, position: int) -> _Integral:
+        hierarchy, subdomain = self.hierarchy, ufcx.form_integral_ids[position]
+        function = ufcx.form_integrals[position].tabulate_tensor_float64
+        address = int(self._module.ffi.cast("uintptr_t", function))
+        in_lanes = self._vectorized(position) if kind == "cell" else None
         if subdomain >= 0:
             entities = _tagged_entities(form, kind, subdomain, hierarchy)
         elif kind == "cell":
-            return _Integral(kind, address, used, *_EVERYWHERE)
+            return _Integral(kind, address, in_lanes, *_EVERYWHERE)
         else:
             entities = hierarchy.fine_facets(hierarchy.on_boundary)
         entities = entities[np.argsort(entities[:, 0], kind="stable")]
         bounds = np.arange(hierarchy.cell_count + 1) * hierarchy.pattern.child_count
-        return _Integral(kind, address, used, np.searchsorted(entities[:, 0], bounds), entities)
+        return _Integral(kind, address, in_lanes, np.searchsorted(entities[:, 0], bounds), entities)
+
+    def _vectorized(self, position: int) -> Callable[..., None] | None:
+        comm, pattern = self.hierarchy.comm, self.hierarchy.pattern
+        size = len(self.hierarchy.topology.cells) * pattern.child_count
+        if size < VECTORIZE_FROM or any(self._oriented):
+            return None
+        reads = tuple(
+            (int(column), dofs.shape[1], block)
+            for column, (dofs, block) in zip(self._columns, self._dofmaps, strict=False)
+        )
+        shape = int(self._columns[-1]), pattern.vertex_count, pattern.dim, math.prod(self._shape)
+        compiled = partial(vector_kernel, Path(self._module.__file__), position, reads, shape)
+        # The other ranks then find the library in the cache.
+        return compiled() if comm.bcast(comm.rank == 0 and compiled() is not None) else None
+
+
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0] if array.size else 0
 
 
 def _tagged_entities(form: ufl.Form, kind: str, subdomain: int, hierarchy: Hierarchy) -> np.ndarray:

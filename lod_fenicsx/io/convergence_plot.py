@@ -9,7 +9,10 @@ _LABELS = {
 }
 _BASELINES = {
     "coarse_fem": ("coarse FEM", {"color": "black", "linestyle": "--", "marker": "x"}),
-    "best_approximation": ("$L^2$-best approximation", {"color": "grey", "linestyle": ":", "marker": "+"}),
+    "best_approximation": (
+        "$L^2$-best approximation",
+        {"color": "grey", "linestyle": ":", "marker": "+"},
+    ),
 }
 
 
@@ -29,7 +32,9 @@ def draw_errors(axes: Any, rows: list[dict[str, Any]], error: str) -> None:
         errors = [max(row[error], 1e-16) for row in curve]
         axes.loglog([row["H"] for row in curve], errors, label=label, **style)
     sizes = sorted({row["H"] for row in rows})
-    axes.set_xticks(sizes, [f"1/{1 / h:g}" if h < 1 and (1 / h) % 1 < 1e-9 else f"{h:.3g}" for h in sizes])
+    axes.set_xticks(
+        sizes, [f"1/{1 / h:g}" if h < 1 and (1 / h) % 1 < 1e-9 else f"{h:.3g}" for h in sizes]
+    )
     axes.set_xticks([], minor=True)
     axes.set(xlabel="H", ylabel=_LABELS[error])
     axes.grid(alpha=0.3)

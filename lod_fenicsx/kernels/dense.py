@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.kernels.jit import helper
+from lod_fenicsx.kernels.jit import helper, inlined
 from lod_fenicsx.kernels.simd import (
     LANES,
     MEDIUM,
@@ -37,7 +37,7 @@ def aligned(count: int) -> np.ndarray:
     return space[start : start + count]
 
 
-@helper
+@inlined
 def _tile(
     like: Any, c: Pointer, ldc: int, a: Pointer, a_row: int, a_step: int, b: Pointer, ldb: int,
     depth: int, keep: bool,
@@ -58,6 +58,31 @@ def _tile(
     store(c, 3 * ldc, c3)
 
 
+@inlined
+def _narrow_tile(
+    c: Pointer, ldc: int, a: Pointer, a_row: int, a_step: int, b: Pointer, ldb: int,
+    depth: int, keep: bool,
+) -> None:  # fmt: skip
+    """`_tile` for one register a row. Four sums alone would wait for each other, so it has eight."""
+    like, odd = zeros(LANES), depth % 2
+    _tile(like, c, ldc, a, a_row, a_step, b, ldb, odd, keep)
+    c0, c1 = load(c, 0, like), load(c, ldc, like)
+    c2, c3 = load(c, 2 * ldc, like), load(c, 3 * ldc, like)
+    d0 = d1 = d2 = d3 = like
+    for pair in range(depth // 2):
+        p = odd + 2 * pair
+        s, row = pointer(a, p * a_step), load(b, p * ldb, like)
+        t, following = pointer(s, a_step), load(b, (p + 1) * ldb, like)
+        c0, d0 = minus_product(c0, s[0], row), minus_product(d0, t[0], following)
+        c1, d1 = minus_product(c1, s[a_row], row), minus_product(d1, t[a_row], following)
+        c2, d2 = minus_product(c2, s[2 * a_row], row), minus_product(d2, t[2 * a_row], following)
+        c3, d3 = minus_product(c3, s[3 * a_row], row), minus_product(d3, t[3 * a_row], following)
+    store(c, 0, minus_product(c0, -1.0, d0))
+    store(c, ldc, minus_product(c1, -1.0, d1))
+    store(c, 2 * ldc, minus_product(c2, -1.0, d2))
+    store(c, 3 * ldc, minus_product(c3, -1.0, d3))
+
+
 @helper
 def subtract_product(
     c: Pointer, ldc: int, a: Pointer, a_row: int, a_step: int, b: Pointer, ldb: int,
@@ -72,7 +97,7 @@ def subtract_product(
         _tile(zeros(MEDIUM), pointer(c, j), ldc, a, a_row, a_step, pointer(b, j), ldb, depth, keep)
         j += MEDIUM
     if j < columns:
-        _tile(zeros(LANES), pointer(c, j), ldc, a, a_row, a_step, pointer(b, j), ldb, depth, keep)
+        _narrow_tile(pointer(c, j), ldc, a, a_row, a_step, pointer(b, j), ldb, depth, keep)
 
 
 @helper

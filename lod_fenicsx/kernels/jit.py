@@ -22,6 +22,13 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, **_OPTIONS)
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper that is too short to pay for a call."""
+    return helper(function, forceinline=True)
+
+
+def helper(function: Callable[..., Any], **options: bool) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return numba.njit(
+        function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options
+    )

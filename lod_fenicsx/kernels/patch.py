@@ -6,7 +6,7 @@ from lod_fenicsx.kernels.dense import round_up, solve_semidefinite
 from lod_fenicsx.kernels.jit import kernel
 from lod_fenicsx.kernels.multifrontal import factor, substitute
 from lod_fenicsx.kernels.plan import FIRST, PIVOTS, REST, UPDATE
-from lod_fenicsx.kernels.simd import LANES, pointer
+from lod_fenicsx.kernels.simd import LANES, pointer, prefetch
 
 
 @kernel
@@ -89,6 +89,11 @@ def solve_patches(
         for i in range(len(groups)):
             node = pointer(shared_order, member_slot[first + i] * shared_order.shape[1])
             for j in range(loads):
+                # The rows lie far apart, so ask for a later cell's now.
+                ahead = max(target_rows[first + min(i + 2, len(groups) - 1), j], 0)
+                prefetch(pointer(border_values, 0), ahead * border_values.shape[1])
+                for k in range(0, slot_start[slots] + 7, 8):
+                    prefetch(pointer(values, ahead * nodes), k)
                 row = target_rows[first + i, j]
                 if row < 0:
                     continue

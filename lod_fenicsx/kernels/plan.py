@@ -18,8 +18,6 @@ from lod_fenicsx.kernels.simd import LANES
 ELIMINATED, KEPT, LAST = 0, 1, 2
 # Columns of `Plan.fronts`.
 FIRST, PIVOTS, REST, STRIDE, PANEL, UPDATE, INDICES, PANEL_BLOCKS, UPDATE_BLOCKS, END = range(10)
-# Fronts with fewer pivots would be mostly padding, so they join their parent.
-_FEWEST_PIVOTS = 6
 
 
 class Plan(NamedTuple):
@@ -56,6 +54,7 @@ def make_plan(
     size: np.ndarray,
     role: np.ndarray,
     centres: np.ndarray,
+    fewest_pivots: int,
 ) -> Plan:
     """Plan an elimination.
 
@@ -66,16 +65,22 @@ def make_plan(
         size: The unknowns in each group.
         role: The role of each group.
         centres: The elements' positions, scaled so that an element is about round.
+        fewest_pivots: A smaller front joins its parent, which trades copying for arithmetic.
     """
     sweeps = np.argsort(DIRECTIONS[centres.shape[1]] @ centres.T, axis=1, kind="stable")
     order, tree = dissect(groups, size * (role == ELIMINATED), sweeps)
-    ranked, ranges = _rank_groups(groups, size, role, order, tree)
+    ranked, ranges = _rank_groups(groups, size, role, order, tree, fewest_pivots)
     return Plan(*_lay_out(groups, slot_offset, stride, size, order, ranked, ranges))
 
 
 @kernel
 def _rank_groups(
-    groups: np.ndarray, size: np.ndarray, role: np.ndarray, order: np.ndarray, tree: np.ndarray
+    groups: np.ndarray,
+    size: np.ndarray,
+    role: np.ndarray,
+    order: np.ndarray,
+    tree: np.ndarray,
+    fewest_pivots: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The groups in elimination order, and each front's range of elements and end of pivots."""
     lowest, highest = np.full(len(size), len(order)), np.full(len(size), -1)
@@ -96,7 +101,7 @@ def _rank_groups(
                 if lowest[group] >= low and highest[group] < high:
                     ranked[end], done[group] = group, True
                     end, pivots = end + 1, pivots + size[group]
-        if pivots < _FEWEST_PIVOTS and node < len(tree) - 1:
+        if pivots < fewest_pivots and node < len(tree) - 1:
             for k in range(count, end):
                 done[ranked[k]] = False
             continue

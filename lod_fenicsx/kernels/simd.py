@@ -143,3 +143,14 @@ def add_lanes(_: Any, target: Any, source: Any, count: Any) -> Any:
         _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), operands)
 
     return types.void(target, source, types.intp), generate
+
+
+@intrinsic
+def prefetch(_: Any, address: Any, offset: Any) -> Any:
+    """Start loading the cache line at `address + offset`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        line = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [line, _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.void(address, types.intp), generate

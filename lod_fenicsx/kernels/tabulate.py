@@ -28,7 +28,7 @@ def _call_ufcx(_: Any, address: Any, out: Any, w: Any, c: Any, x: Any, facet: An
 
 @kernel
 def gather(
-    out: np.ndarray, column: int, array: np.ndarray, dofs: np.ndarray, block: int,
+    out: np.ndarray, column: int, block: int, array: np.ndarray, dofs: np.ndarray,
     dof_rows: np.ndarray, array_starts: np.ndarray,
 ) -> None:  # fmt: skip
     """Copy a coefficient's values on each child to `out[cell, child, column:]`.

@@ -16,7 +16,7 @@ from lod_fenicsx.mesh.topology import CoarseTopology
 from lod_fenicsx.parallel import lasting_comm
 
 # Fine cells per step of a loop: enough to hide Python, few enough to stay in cache.
-_CHUNK = 16384
+_CHUNK = 32768
 
 
 class Hierarchy:
@@ -34,6 +34,8 @@ class Hierarchy:
             centre = self.topology.centres[self.quadrature.degenerate[0]]
             raise InputError(f"The coarse cell at {place(centre)} is flat or not convex.")
         self.fine = refine(self.topology, coarse.comm)
+        # DOLFINx copies its geometry dofmap at each access.
+        self.x, self.x_dofs = self.fine.geometry.x, self.fine.geometry.dofmaps[0]
         self.cell_count = len(self.topology.owned)
         self.chunk_size = max(1, _CHUNK // self.pattern.child_count)
 

@@ -46,7 +46,7 @@ class Subdivision:
         order = np.argsort(node_slot, kind="stable")
         self.node_slot = node_slot[order]
         self.slot_start = np.searchsorted(self.node_slot, np.arange(len(self.slots) + 2))
-        self.children = np.argsort(order)[children].astype(np.int32)
+        self.children = np.ascontiguousarray(np.argsort(order)[children], np.int32)
         self._weights = weights[order]
         self.hats = np.ascontiguousarray(self._weights.T / self._weights.sum(axis=1))
         self.node_count = len(order)

@@ -62,7 +62,7 @@ class LodSolver:
         """The solver for the basis and so many more search directions."""
         if directions not in self._newtons:
             system = CoarseSystem(self.equation, self.problems.layout, directions)
-            newton = CoarseNewton(system, self._options, self.method.absolute_tolerance)
+            newton = CoarseNewton(system, self._options, self.method)
             self._newtons[directions] = newton
         return self._newtons[directions]
 

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx import progress
 from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.method import Method
 from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name, use_direct_solver
 from lod_fenicsx.parallel import largest
 from lod_fenicsx.solvers.anderson import AndersonMixing
@@ -25,6 +26,8 @@ BALANCE = 1e-11
 _ROUNDING = 4e-16
 # An old Jacobian is renewed if it needs more steps than this: renewing costs about four.
 _PATIENCE = 10
+# From this many fine cells on, the time of a Jacobian matters.
+_LARGE = 200_000
 # Above this many unknowns, by dimension, multigrid is the default coarse solver.
 _LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
 
@@ -45,21 +48,23 @@ class NewtonResult:
 
 
 class CoarseNewton:
-    """The first solve on a basis takes full Newton steps. Later ones reuse the factorization,
-    with Anderson mixing, and renew it as soon as the contraction is too slow."""
+    """Newton's method, or steps with an old factorization and Anderson mixing.
 
-    def __init__(
-        self, system: CoarseSystem, options: PetscOptions, absolute_tolerance: float | None
-    ) -> None:
+    An old Jacobian is renewed as soon as the contraction is too slow, which in the worst case is
+    Newton's method again. By default only a small problem's first solve takes full steps throughout.
+    """
+
+    def __init__(self, system: CoarseSystem, options: PetscOptions, method: Method) -> None:
         self.system, self._options, self._comm = system, options, system.space.comm
         self._x, self._f = system.matrix.createVecs()
         self._weights, self._work = self._f.duplicate(), self._f.duplicate()
         self._mixing = AndersonMixing(self._comm)
-        self._factored_for: tuple[Any, bool] | None = None
+        self._reuse_jacobian = method.reuse_jacobian
+        self._factored_for: Any = None
         self.snes = snes = PETSc.SNES().create(self._comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setType("newtonls")
-        snes.setTolerances(rtol=0.0, atol=absolute_tolerance or 0.0, stol=0.0, max_it=100)
+        snes.setTolerances(rtol=0.0, atol=method.absolute_tolerance or 0.0, stol=0.0, max_it=100)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
         # A cycle through PETSc would leave these collective objects to the garbage collector.
         this = weakref.proxy(self)
@@ -91,24 +96,36 @@ class CoarseNewton:
         if numbering.sizes[1] == 0:
             self.system.residual(self._x, self._f)
             return NewtonResult(self.system.u, (0.0,), 0)
-        basis, known = ansatz.basis, self._factored_for
-        same = known is not None and basis is not None and known[0]() is basis
-        same = (
-            same and known is not None and known[1] == ansatz.petrov and ansatz.directions is None
-        )
-        stored = basis is not None and basis.stored is not None
-        self._has_weights = same
+        functions = self._identity(ansatz)
+        self._has_jacobian = functions is not None and functions == self._factored_for
         self._factored_for = None
-        reason = self._run(reuse=same and stored and self.snes.getType() == "newtonls")
+        reason = self._run(reuse=self._reuse_pays(ansatz))
         if reason < 0 and self._reuse:
             self._x.array[:] = guess[numbering.labels[numbering.owned]]
             reason = self._run(reuse=False)
         if reason < 0:
             raise self._failure(reason)
-        if basis is not None and (same or self._jacobians):
-            self._factored_for = weakref.ref(basis), ansatz.petrov
+        self._factored_for = functions if self._has_jacobian else None
         self.system.move_to(self._x)
         return NewtonResult(self.system.u, tuple(self._norms), self._jacobians)
+
+    @staticmethod
+    def _identity(ansatz: Ansatz) -> Any:
+        """Equal for two solves whose Jacobians have the same rows and columns."""
+        if ansatz.basis is None or ansatz.directions is not None:
+            return None
+        return weakref.ref(ansatz.basis), ansatz.petrov
+
+    def _reuse_pays(self, ansatz: Ansatz) -> bool:
+        space = self.system.space
+        if self.snes.getType() != "newtonls":
+            return False
+        if self._reuse_jacobian is not None:
+            return self._reuse_jacobian
+        # Without a stored basis, a Jacobian comes almost free with each residual.
+        if ansatz.basis is not None and ansatz.basis.stored is None:
+            return False
+        return self._has_jacobian or len(space.topology.cells) * space.pattern.child_count >= _LARGE
 
     def _run(self, reuse: bool) -> int:
         self._reuse, self._fresh, self._step_size = reuse, False, math.inf
@@ -129,15 +146,18 @@ class CoarseNewton:
         return self.snes.getConvergedReason()
 
     def _jacobian(self, x: PETSc.Vec) -> None:
-        self._fresh = not self._reuse or self._too_slow()
+        self._fresh = not (self._reuse and self._has_jacobian) or self._too_slow()
         if self._fresh:
             self.system.assemble_jacobian(x)
             self.system.matrix.getDiagonal(self._weights)
             diagonal = np.abs(self._weights.array_r)
             self._weights.array[:] = 1 / np.where(diagonal > 0, diagonal, 1.0)
-            self._jacobians, self._has_weights = self._jacobians + 1, True
+            self._jacobians, self._has_jacobian = self._jacobians + 1, True
             self._mixing.clear()
             del self._excess[:-1]
+            if not self._excess and not self._user_rule():
+                # The first iterate could not be measured without the diagonal.
+                self._balanced()
 
     def _too_slow(self) -> bool:
         """Whether the rate since the last Jacobian would take too long to reach the tolerance."""
@@ -183,19 +203,20 @@ class CoarseNewton:
     def _balanced(self) -> bool:
         """The default rule. Divided by the Jacobian's diagonal, all rows have the units of u."""
         u = self.system.u
-        top, bottom = largest(self._comm, u), -largest(self._comm, -u.min(axis=1))
+        top, bottom = largest(self._comm, u), -largest(self._comm, -u.min(initial=np.inf))
         # The level of the first iterate counts too, or a solution of zero would never be reached.
         self._level = self._level or max(top, -bottom)
         level = max(top, -bottom, self._level)
-        if not self._has_weights:
-            return False
+        return self._has_jacobian and self._measure(top - bottom, level)
+
+    def _measure(self, spread: float, level: float) -> bool:
         sizes = []
         for vector in (self._f, self.system.magnitude):
             self._work.pointwiseMult(self._weights, vector)
             sizes.append(self._work.norm())
         floor = _ROUNDING * level * math.sqrt(self._f.getSize())
         self._excess.append(sizes[0] / max(BALANCE * sizes[1] + floor, 1e-300))
-        return self._excess[-1] <= 1 or self._step_size <= 1e-10 * (top - bottom) + 1e-14 * level
+        return self._excess[-1] <= 1 or self._step_size <= 1e-10 * spread + 1e-14 * level
 
     def _failure(self, reason: int) -> Exception:
         name = reason_name(Reason, reason)

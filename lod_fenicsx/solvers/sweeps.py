@@ -24,9 +24,15 @@ _UNTESTED_MARGIN, _LEAST_MARGIN = 10.0, 2.0
 
 @dataclass(frozen=True)
 class SweepResult:
-    """The best solution, with its estimate and the estimates before each sweep and at the end."""
+    """The best solution.
+
+    Attributes:
+        basis: The basis in which u was solved, on which its residual vanishes.
+        history: The estimates before each sweep and after the last.
+    """
 
     u: np.ndarray
+    basis: Basis
     estimate: Estimate
     history: tuple[float, ...]
     reached: bool
@@ -37,7 +43,7 @@ def sweep(solver: LodSolver, u: np.ndarray, basis: Basis, tolerance: float) -> S
     history: list[float] = []
     steps: list[float] = []
     updates: list[np.ndarray] = []
-    best: tuple[np.ndarray, Estimate] | None = None
+    best: tuple[np.ndarray, Basis, Estimate] | None = None
     while True:
         margin = _margin(history, steps)
         # The pass that is expected to be the last needs no new basis.
@@ -46,10 +52,10 @@ def sweep(solver: LodSolver, u: np.ndarray, basis: Basis, tolerance: float) -> S
         history.append(current.error)
         progress.note(f"Sweep {len(steps)}: estimated error {current.error:.2e}")
         if current.error * _margin(history, steps) <= tolerance:
-            return SweepResult(u, current, tuple(history), True)
-        if best is None or current.error < best[1].error:
-            best = u, current
-        stalled = len(history) > _PATIENCE and best[1].error > 0.5 * min(history[:-_PATIENCE])
+            return SweepResult(u, basis, current, tuple(history), True)
+        if best is None or current.error < best[2].error:
+            best = u, basis, current
+        stalled = len(history) > _PATIENCE and best[2].error > 0.5 * min(history[:-_PATIENCE])
         basis = current.basis
         try:
             if stalled or len(steps) == _MOST_SWEEPS:

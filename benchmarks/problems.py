@@ -1,0 +1,69 @@
+"""The benchmark problems in plain DOLFINx, shared by the peer and the LOD solver."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+EXAMPLES = Path(__file__).parents[1] / "lod_fenicsx" / "examples"
+
+
+def unit_box(cell_type: str, cells: int) -> mesh.Mesh:
+    """The unit square or cube without ghost cells."""
+    kind, ghosts = mesh.CellType[cell_type], mesh.GhostMode.none
+    if cell_type in ("triangle", "quadrilateral"):
+        return mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, kind, ghost_mode=ghosts)
+    return mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells, kind, ghost_mode=ghosts)
+
+
+class Problem:
+    """One of the paper's laws with u = 0 on the boundary."""
+
+    def __init__(self, domain: mesh.Mesh, law: str) -> None:
+        self.law, dim = law, domain.topology.dim
+        V, Q = fem.functionspace(domain, ("Lagrange", 1)), fem.functionspace(domain, ("DG", 0))
+        self.u, c, self.f = fem.Function(V), fem.Function(Q), fem.Function(Q)
+        self._x = _centres(domain, Q)
+        x, y = self._x[:2]
+        v, g = ufl.TestFunction(V), ufl.grad(self.u)
+        if law == "periodic":
+            wave = 64 * np.pi
+            c.x.array[:] = (
+                1 + x * y + (1.1 + np.pi / 3 + np.sin(wave * x)) / (1.1 + np.sin(wave * y))
+            )
+            flux = c * (1 + 1 / ufl.sqrt(1 + ufl.dot(g, g))) * g
+        else:
+            raster = np.loadtxt(EXAMPLES / ("random64.txt" if law == "cubic" else "channel64.txt"))
+            c.x.array[:] = raster[(64 * y).astype(int), (64 * x).astype(int)]
+            s = 0.005 * abs(self.u)
+            k = (1 - s / ufl.sqrt(1 + s**2)) ** 2 / (1 + s**2)
+            flux = c * (ufl.as_vector([e + e**3 / 3 for e in g]) if law == "cubic" else k * g)
+        self.set_source(first=True)
+        dx = ufl.dx(degree=1 if domain.ufl_cell().is_simplex else 2)
+        self.F = (ufl.dot(flux, ufl.grad(v)) - self.f * v) * dx
+        # Comparing coordinates spares both solvers the creation of all fine facets.
+        node = np.empty(len(self.u.x.array), np.int32)
+        node[V.dofmap.list] = domain.geometry.dofmaps[0]
+        outer = (np.abs(domain.geometry.x[:, :dim] - 0.5) > 0.5 - 1e-9).any(axis=1)
+        self.bcs = [fem.dirichletbc(0.0, np.flatnonzero(outer[node]).astype(np.int32), V)]
+
+    def set_source(self, first: bool) -> None:
+        """The paper's source, or another one of a different shape and size."""
+        x, y = self._x[:2]
+        if self.law == "periodic":
+            values = 10 * np.exp(-0.1 * ((x - 0.45) ** 2 + (y - 0.5) ** 2))
+        else:
+            values = np.where(y <= 0.1, 0.1, 1.0) * (50 if self.law == "cubic" else 1)
+        self.f.x.array[:] = values if first else values * (0.4 + 1.5 * x * y + 0.3 * np.sin(7 * y))
+
+
+def _centres(domain: mesh.Mesh, Q: fem.FunctionSpace) -> np.ndarray:
+    cells, dofs = domain.geometry.dofmaps[0], Q.dofmap.list[:, 0]
+    centres = np.empty((2, len(cells)))
+    for axis in range(2):
+        x = np.ascontiguousarray(domain.geometry.x[:, axis])
+        centres[axis, dofs] = sum(x[corner] for corner in cells.T) / cells.shape[1]
+    return centres

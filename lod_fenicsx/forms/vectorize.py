@@ -1,0 +1,99 @@
+"""Recompiles an FFCx cell kernel so that it works on several fine cells at once.
+
+FFCx writes one arithmetic operation a line. Giving its variables a vector type of GCC and Clang
+puts one cell in each SIMD lane, which is about four times faster. Whatever the rewriting does not
+know fails to compile, and the caller keeps the scalar kernel.
+"""
+
+import ctypes
+import hashlib
+import os
+import re
+import shlex
+import subprocess
+import sysconfig
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from llvmlite import binding
+
+from lod_fenicsx.kernels.simd import LANES
+
+_FLAGS = ["-O3", "-march=native", "-fno-math-errno", "-fPIC", "-shared", "-w"]
+_TEMPLATE = Path(__file__).with_name("vectorize.c")
+
+
+@cache
+def vector_kernel(
+    module: Path, integral: int, reads: tuple[tuple[int, int, int], ...], shape: tuple[int, ...]
+) -> Callable[..., None] | None:
+    """The function `tabulate` of vectorize.c, cached beside FFCx's module. None if it fails.
+
+    Args:
+        module: The file of FFCx's compiled form.
+        integral: The integral's position in that form.
+        reads: For each coefficient its (column, dofs per cell, block size).
+        shape: (Coefficient values, vertices, dimension, entries) of one cell.
+    """
+    rows = "".join("{{{}, {}, {}}}, ".format(*read) for read in reads)
+    names = "LANES", "COEFFICIENTS", "READS", "WIDTH", "VERTICES", "DIM", "ENTRIES"
+    values = LANES, len(reads), rows, *shape
+    source = "".join(f"#define {n} {v}\n" for n, v in zip(names, values, strict=True))
+    source += _TEMPLATE.read_text()
+    # Nodes of one cluster may share the cache, but not the processor.
+    identity = [source, integral, _FLAGS, _processor(), Path(__file__).read_bytes()]
+    stem = module.name.partition(".")[0]
+    library = module.with_name(
+        f"{stem}_lanes_{hashlib.sha1(repr(identity).encode()).hexdigest()}.so"
+    )
+    with suppress(OSError, subprocess.CalledProcessError, LookupError):
+        if not library.exists():
+            body = _in_lanes(_kernel_body(module.with_name(f"{stem}.c").read_text(), integral))
+            _compile(source.replace("KERNEL_BODY", body), library)
+        function = ctypes.CDLL(str(library)).tabulate
+        function.argtypes, function.restype = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 11, None
+        return function
+    return None
+
+
+@cache
+def _processor() -> str:
+    return binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
+
+
+def _kernel_body(code: str, integral: int) -> str:
+    names = re.findall(r"&(\w+)", re.findall(r"form_integrals_\w+\[\d+\] = \{(.*?)\};", code)[0])
+    pattern = rf"void tabulate_tensor_{names[integral]}\(.*?\)\s*\{{(.*?)\n\}}\s*(?:bool|ufcx_integral) \w*integral"
+    return re.findall(pattern, code, re.DOTALL)[0]
+
+
+def _in_lanes(body: str) -> str:
+    rules = [
+        (r"^\s*double (\w+\[)", r"lanes \1"),
+        (r"^\s*double (\w+) = (.+) \? (.+) : (.+);", r"lanes \1 = choose(\2, ALL(\3), ALL(\4));"),
+        (r"^\s*double (\w+) = (\w+)\(([^(),]+)\);", r"lanes \1 = EACH(\2, \3);"),
+        (r"^\s*double (\w+) = (\w+)\(([^(),]+), ([^(),]+)\);", r"lanes \1 = EACH2(\2, \3, \4);"),
+        (r"^\s*double (\w+) = (.+);", r"lanes \1 = ALL(\2);"),
+        (r"^\s*bool (\w+) = (\S+) (&|\|)\3 (\S+);", r"mask \1 = \2 \3 \4;"),
+        (r"^\s*bool (\w+) = !(\w+);", r"mask \1 = ~\2;"),
+        (r"^\s*bool (\w+) = (\S+) ([<>=!]=?) (\S+);", r"mask \1 = ALL(\2) \3 ALL(\4);"),
+        (r"^\s*(fw\d+|temp_\d+\[\w+\]) = (.+);", r"\1 = ALL(\2);"),
+    ]
+    for pattern, replacement in rules:
+        body = re.sub(pattern, replacement, body, flags=re.MULTILINE)
+    return body
+
+
+def _compile(source: str, library: Path) -> None:
+    """Ranks may race: each writes its own file, and renames it."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    partial = library.with_suffix(f".{uuid.uuid4().hex}")
+    try:
+        command = [*compiler, *_FLAGS, "-x", "c", "-", "-o", str(partial), "-lm"]
+        subprocess.run(command, input=source, text=True, capture_output=True, check=True)
+        partial.replace(library)
+    finally:
+        partial.unlink(missing_ok=True)
