@@ -58,6 +58,12 @@ class Method:
             value = getattr(self, key)
             if value is not None and not (_is_a(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{key} must be a positive number, not {value!r}.")
+        for key in ("estimate", "tolerance", "cascade"):
+            if self.layers == 0 and getattr(self, key):
+                raise InputError(
+                    f"{key} needs layers of at least 1: patches of one cell cannot see the error "
+                    "on the faces between cells."
+                )
         if self.update_tolerance is not None:
             check_threshold("update_tolerance", self.update_tolerance)
             if self.low_memory:

@@ -39,6 +39,20 @@ class PetscOptions:
         given = [self.prefix + key for key in self.values] + list(PETSc.Options().getAll())
         return any(key.startswith(self.prefix + start) for key in given)
 
+    def choose_solver(self, ksp: PETSc.KSP, factorization: str | None, start: str = "") -> None:
+        """Set the default: a factorization, or GMRES around multigrid or the user's choice.
+
+        Args:
+            start: What follows the prefix in this KSP's options.
+        """
+        with self.applied():
+            given = PETSc.Options(self.prefix + start).getString("pc_type", factorization or "gamg")
+        if given in ("lu", "cholesky"):
+            use_direct_solver(ksp, given)
+        else:
+            ksp.setType("fgmres")
+            ksp.getPC().setType("gamg")
+
     def configure(self, solver: Any) -> None:
         """Call `setFromOptions`, and explain its refusal."""
         try:

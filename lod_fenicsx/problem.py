@@ -220,11 +220,16 @@ class MultiscaleProblem:
     def _solve(self, report: Report) -> Report:
         lod, keeper, method = self._lod, self._keeper, self._method
         with self._watch.stage("solve"):
+            guess = self._space.read(self._u)
             self._equation.check_finite()
             self._equation.check_anchored()
-            guess, data = self._space.read(self._u), lod.boundary_data()
-            if keeper.basis is not None and method.update_tolerance is not None:
-                keeper.rebuild(self._point(keeper.basis, None), method.update_tolerance)
+            data = lod.boundary_data()
+            if (basis := keeper.basis) is not None:
+                if method.update_tolerance is not None:
+                    keeper.rebuild(self._point(basis, None), method.update_tolerance)
+                elif not basis.linearization.is_current(basis.linearization.point):
+                    # The basis stays, but a changed coefficient must still be positive.
+                    lod.linearize(basis.linearization.point)
             solution = lod.solve(keeper.current(guess), data, guess)
             if method.cascade:
                 solution, errors = keeper.cascade(solution, data)

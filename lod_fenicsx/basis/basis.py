@@ -8,6 +8,9 @@ from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.parallel import total
+
+_NO_WORK = 1e-10
 
 
 class Basis:
@@ -45,18 +48,28 @@ class Basis:
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """(id - Q_m) of the coarse function with the given vertex values. Collective."""
-        out = self.space.zeros()
         if self.stored is not None:
-            return self.stored.combine(coefficients, out)
-        coarse = self.space.hierarchy.prolong(coefficients)
-        return coarse - self.corrector(coarse)
+            return self.stored.combine(coefficients)
+        return self.corrected(self.space.hierarchy.prolong(coefficients))
 
-    def corrector(self, function: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
-        """Σ_T Q_T of any fine function, less the patches' response to `load`. Collective."""
-        loads = self.space.zeros() if load is None else -load
-        for cells in self.space.hierarchy.chunks(np.flatnonzero(function.any(axis=1))):
-            loads[cells] += self.linearization.apply(cells, function[cells])
-        return self.problems.correct(self.linearization, loads)
+    def corrected(self, function: np.ndarray) -> np.ndarray:
+        """(id - Σ_T Q_T) of any fine function. Collective."""
+        load = self.linearization.apply(function)
+        return function - self.problems.correct(self.linearization, load)
+
+    def response(self, load: np.ndarray) -> np.ndarray:
+        """The sum of the patches' solutions for one load on each local cell. Collective."""
+        space = self.space
+        response = self.problems.correct(self.linearization, load)
+        volumes = space.hierarchy.quadrature.cell_scales[space.topology.owned]
+        stiffness = self.linearization.traces.max(axis=1)
+        stiffness *= (volumes / space.pattern.child_count) ** (1 - 2 / space.pattern.dim)
+        work = np.array(
+            [np.vdot(load, response), (load**2 * ~space.fixed_nodes).sum(axis=1) @ (1 / stiffness)]
+        )
+        done, usual = total(space.comm, work)
+        # Where the constraints take the whole load, rounding errors must not pass for a function.
+        return response if done > _NO_WORK * usual else space.zeros()
 
 
 def add_hats(space: FineSpace, corrections: CellBlocks) -> CellBlocks:

@@ -1,5 +1,6 @@
 """Boundary data as a corrected fine function."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,28 +41,22 @@ class BoundaryData:
         return cls(coarse, remainder, neumann)
 
 
-class Lifting:
-    """Corrects boundary data with one basis, and keeps the result while the data stays."""
+class Remembered:
+    """A function of one fine array that is evaluated again only when the array has changed."""
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis = basis
-        self._last: tuple[BoundaryData, np.ndarray] | None = None
+    def __init__(self, space: FineSpace, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._comm, self._function = space.comm, function
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
-    def offset(self, data: BoundaryData) -> np.ndarray:
-        """(id - Q_m) g_h with the Neumann corrector. The basis itself corrects g_H. Collective."""
+    def __call__(self, argument: np.ndarray) -> np.ndarray:
+        """Collective."""
         last = self._last
-        if last is not None:
-            same = np.array_equal(last[0].remainder, data.remainder) and np.array_equal(
-                last[0].neumann, data.neumann
-            )
-            if not anywhere(self.basis.space.comm, not same):
-                return last[1]
-        offset = data.remainder - self.basis.corrector(data.remainder, data.neumann)
-        self._last = data, offset
-        return offset
+        if last is None or anywhere(self._comm, not np.array_equal(last[0], argument)):
+            self._last = last = argument, self._function(argument)
+        return last[1]
 
 
 def corrected_lifting(basis: Basis, values: np.ndarray) -> np.ndarray:
     """The multiscale function with the given values at the fixed nodes. Collective."""
     data = BoundaryData.split(basis.space, values, basis.space.zeros())
-    return basis.combine(data.coarse) + Lifting(basis).offset(data)
+    return basis.combine(data.coarse) + basis.corrected(data.remainder)

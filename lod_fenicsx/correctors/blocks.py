@@ -64,7 +64,9 @@ class CellBlocks:
         labels = np.insert(
             self.labels, ends, np.tile(first_label + np.arange(count), len(self.cells))
         )
-        values = np.insert(self.values, ends, functions.reshape(len(ends), -1), axis=0)
+        values = np.insert(
+            self.values, ends, functions.reshape(len(ends), functions.shape[2]), axis=0
+        )
         return CellBlocks(
             self.cells, self.first + count * np.arange(len(self.first)), labels, values
         )

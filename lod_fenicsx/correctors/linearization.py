@@ -57,9 +57,12 @@ class Linearization:
         elements = self.elements(cells)
         return mean_tensors(elements, hierarchy.x, hierarchy.x_dofs, cells, volumes, dim)
 
-    def apply(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """𝒜_T(f, ·) on local cells T, given f on those cells."""
-        return self.space.apply(self.elements(cells), values[:, None])[:, 0]
+    def apply(self, function: np.ndarray) -> np.ndarray:
+        """𝒜_T(function, ·) on each local cell T."""
+        out = self.space.zeros()
+        for cells in self.space.hierarchy.chunks(np.flatnonzero(function.any(axis=1))):
+            out[cells] = self.space.apply(self.elements(cells), function[cells, None])[:, 0]
+        return out
 
     def is_current(self, point: np.ndarray) -> bool:
         """Whether linearizing at `point` now would give the same tensor. Collective."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from lod_fenicsx.correctors.patches import PatchBatch
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name, use_direct_solver
+from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name
 
 #: What follows the problem's prefix in the options of the patches' KSP.
 PREFIX = "corrector_"
@@ -125,14 +125,10 @@ class PetscSolver:
         ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         ksp.setOptionsPrefix(self._options.prefix + PREFIX)
         ksp.setOperators(matrix)
-        use_direct_solver(ksp, "cholesky")
+        self._options.choose_solver(ksp, "cholesky", PREFIX)
         ksp.setTolerances(rtol=1e-12)
         self._options.configure(ksp)
         pc = ksp.getPC()
-        if pc.getType() not in ("cholesky", "lu") and not self._options.any_under(
-            PREFIX + "ksp_type"
-        ):
-            ksp.setType("fgmres")
         if pc.getType() == "fieldsplit":
             pc.setFieldSplitIS(
                 ("corrector", PETSc.IS().createStride(count, comm=PETSc.COMM_SELF)),

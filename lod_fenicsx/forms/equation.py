@@ -69,16 +69,22 @@ class Equation:
             )
         return out
 
-    def neumann_loads(self) -> np.ndarray:
-        """∫ g v on each local cell, from the boundary facets whose terms do not depend on u."""
+    def boundary_loads(self, u: np.ndarray | None = None) -> np.ndarray:
+        """∫ (flux·n) v on each local cell, as the boundary terms prescribe it.
+
+        Without u, from the facets whose terms do not depend on u. With u, from the others.
+        """
         space, loads = self.space, self.space.zeros()
         if not self.residual.has("exterior_facet"):
             return loads
         hierarchy = space.hierarchy
         for cells in hierarchy.chunks(np.flatnonzero(hierarchy.on_boundary.any(axis=1))):
-            at_zero, *others = self._at_constants(cells, "exterior_facet")
-            prescribed = np.all([other == at_zero for other in others], axis=(0, 3))
-            loads[cells] = -space.assemble(np.where(prescribed[:, :, None], at_zero, 0.0))
+            terms, *others = self._at_constants(cells, "exterior_facet")
+            chosen = np.all([other == terms for other in others], axis=(0, 3))
+            if u is not None:
+                terms = self.residual.elements(cells, {self.u: u[cells]}, "exterior_facet")
+                chosen = ~chosen
+            loads[cells] = -space.assemble(np.where(chosen[:, :, None], terms, 0.0))
         return loads
 
     def check_finite(self) -> None:

@@ -72,6 +72,7 @@ def _kernel_body(code: str, integral: int) -> str:
 
 def _in_lanes(body: str) -> str:
     rules = [
+        (r"^\s*int (s[pv]_\w+) =", r"double \1 ="),
         (r"^\s*double (\w+\[)", r"lanes \1"),
         (r"^\s*double (\w+) = (.+) \? (.+) : (.+);", r"lanes \1 = choose(\2, ALL(\3), ALL(\4));"),
         (r"^\s*double (\w+) = (\w+)\(([^(),]+)\);", r"lanes \1 = EACH(\2, \3);"),

@@ -12,6 +12,8 @@ class ChildQuadrature:
 
     Attributes:
         affine: Whether all cells are affine images of the reference cell.
+        cell_scales: |det J| of all cells at their first vertex.
+        degenerate: The cells that are flat or not convex.
         weights: Weights on one child of the reference cell, (points,).
         shapes: A child's shape functions at the points, (points, vertices).
         hats: The coarse vertex functions at the points, (children, points, vertices).
@@ -29,7 +31,7 @@ class ChildQuadrature:
         edge_product = np.linalg.norm(at_corners, axis=2).prod(axis=2)
         signed = determinants * np.sign(determinants[:, :1])
         self.degenerate = np.flatnonzero(~(signed > 1e-13 * edge_product).all(axis=1))
-        self._determinants = np.abs(determinants[:, 0])
+        self.cell_scales = np.abs(determinants[:, 0])
 
         points, weights = basix.make_quadrature(pattern.cell_type, 2 if self.affine else 4)
         self.weights = weights / pattern.child_count
@@ -41,7 +43,7 @@ class ChildQuadrature:
         """|det J| of local cells, (cells, children, points), or (cells, 1, 1) if affine."""
         coarse = self._coarse
         if self.affine:
-            return self._determinants[coarse.owned[cells], None, None]
+            return self.cell_scales[coarse.owned[cells], None, None]
         corners = coarse.points[coarse.cells[coarse.owned[cells]]]
         jacobians = _jacobians(coarse.pattern, corners, self._points.reshape(-1, corners.shape[2]))
         return np.abs(np.linalg.det(jacobians)).reshape(len(cells), *self._points.shape[:2])

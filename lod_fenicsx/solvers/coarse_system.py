@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -13,9 +14,11 @@ from lod_fenicsx.basis.basis import Basis, hat_blocks
 from lod_fenicsx.basis.numbering import CoarseNumbering
 from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.products import project_elements
 from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.parallel import largest, total
 from lod_fenicsx.progress import event
 
 
@@ -27,8 +30,9 @@ class Ansatz:
         basis: The test functions φ_z. None stands for the coarse finite elements.
         offset: A fine function.
         boundary: x_z at the fixed vertices.
-        directions: The fine functions d_j, (local cells, count, nodes).
+        directions: The fine functions d_j, (local cells, count, nodes). Some may be zero.
         petrov: Whether u has the coarse finite elements in place of φ_z.
+        identity: If not None, equal for two solves that have the same functions φ_z and d_j.
     """
 
     basis: Basis | None
@@ -36,6 +40,7 @@ class Ansatz:
     boundary: np.ndarray
     directions: np.ndarray | None = None
     petrov: bool = False
+    identity: Any = None
 
 
 class CoarseSystem:
@@ -85,6 +90,13 @@ class CoarseSystem:
         self._coefficients = np.zeros(len(self._index))
         self._coefficients[: len(ansatz.boundary)] = ansatz.boundary
         self.u = np.empty_like(self.u)
+        self._idle = np.zeros(0, np.int64)
+        if ansatz.directions is not None:
+            used = total(self.space.comm, ansatz.directions.any(axis=(0, 2)).astype(int))
+            idle = self._index[len(ansatz.boundary) + np.flatnonzero(used == 0)]
+            # The directions come last in every row, and so does their diagonal entry in theirs.
+            idle = idle[idle >= 0]
+            self._idle = self._indptr[idle + 1] - (len(self._labels) - idle)
 
     def residual(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Φᵀ F(u(x))."""
@@ -125,6 +137,7 @@ class CoarseSystem:
                 self._entries[:] = 0.0
                 for test, trial in self._blocks():
                     self._add_jacobian(test, trial, self.u[test.cells])
+            self._entries[self._idle] = 1.0
             self.matrix.setValuesCOO(self._entries)
 
     def _blocks(self) -> Iterator[tuple[CellBlocks, CellBlocks]]:
@@ -149,3 +162,19 @@ class CoarseSystem:
             self._indptr, self._indices, self._entries,
             aligned((2 * pattern.node_count + 4) * (width + 2)),
         )  # fmt: skip
+
+
+def search_directions(space: FineSpace, candidates: list[np.ndarray]) -> np.ndarray:
+    """Orthogonal directions of height 1 that span the candidates. Dependent ones become zero."""
+    directions = np.zeros((len(candidates), *space.dofs.shape))
+    for k, candidate in enumerate(candidates):
+        rest = candidate.copy()
+        for other in directions[:k]:
+            overlap, length = total(
+                space.comm, np.array([np.vdot(other, v) for v in (rest, other)])
+            )
+            rest -= overlap / (length or 1.0) * other
+        height = largest(space.comm, np.abs(rest))
+        if height > 1e-6 * largest(space.comm, np.abs(candidate)):
+            directions[k] = rest / height
+    return directions.transpose(1, 0, 2)

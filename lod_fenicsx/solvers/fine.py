@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
-from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name, use_direct_solver
+from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name
 from lod_fenicsx.parallel import total
 
 # Above this many unknowns, by dimension, a factorization costs more than multigrid.
@@ -28,13 +28,11 @@ def solve_fine(
     J = symbolic.jacobian(symbolic.lowered(F), u)
     problem = NonlinearProblem(F, u, bcs=list(bcs), J=J, petsc_options_prefix=options.prefix)
     snes, ksp, V = problem.solver, problem.solver.getKSP(), u.function_space
-    if V.dofmap.index_map.size_global > _LARGEST_DIRECT[V.mesh.topology.dim]:
-        ksp.setType("gmres")
-        ksp.getPC().setType("gamg")
-        ksp.setTolerances(rtol=1e-7, max_it=2000)
+    is_large = V.dofmap.index_map.size_global > _LARGEST_DIRECT[V.mesh.topology.dim]
+    if is_large and not options.any_under("pc_gamg_threshold"):
         options = PetscOptions(options.prefix, {"pc_gamg_threshold": 0.02, **options.values})
-    else:
-        use_direct_solver(ksp, "lu")
+    options.choose_solver(ksp, None if is_large else "lu")
+    ksp.setTolerances(rtol=1e-7, max_it=2000)
     snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
     snes.setDivergenceTolerance(PETSc.UNLIMITED)
     rule = _SmallStep()

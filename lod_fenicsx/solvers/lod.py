@@ -1,11 +1,11 @@
 """The paper's Galerkin and Petrov-Galerkin solves in a given basis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.basis.lifting import BoundaryData, Lifting
+from lod_fenicsx.basis.lifting import BoundaryData, Remembered
 from lod_fenicsx.correctors.condensed import CondensedSolver
 from lod_fenicsx.correctors.interpolation import Interpolation
 from lod_fenicsx.correctors.linearization import Linearization
@@ -19,7 +19,7 @@ from lod_fenicsx.limits import check_size
 from lod_fenicsx.method import Method, default_layers
 from lod_fenicsx.options import PetscOptions
 from lod_fenicsx.parallel import largest
-from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem
+from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem, search_directions
 from lod_fenicsx.solvers.newton import CoarseNewton, NewtonResult
 
 # The condensed solver holds a patch's cells as dense matrices. Past this, sparse ones are safer.
@@ -55,8 +55,11 @@ class LodSolver:
         self.problems.solver = self._patch_solver()
         self.petrov = method.formulation == "petrov_galerkin"
         self._newtons: dict[int, CoarseNewton] = {}
-        self._lifting: Lifting | None = None
-        self.newton = self.newton_with(int(method.source_correction and not self.petrov))
+        self._corrections: _Corrections | None = None
+        self._has_neumann = equation.residual.has("exterior_facet")
+        self._has_robin = equation.jacobian.has("exterior_facet")
+        self._direction_count = method.source_correction + self._has_neumann + self._has_robin
+        self.newton = self.newton_with(0 if self.petrov else self._direction_count)
 
     def newton_with(self, directions: int) -> CoarseNewton:
         """The solver for the basis and so many more search directions."""
@@ -75,7 +78,7 @@ class LodSolver:
     def boundary_data(self) -> BoundaryData:
         """The current boundary data."""
         values = self.space.boundary_values()
-        return BoundaryData.split(self.space, values, self.equation.neumann_loads())
+        return BoundaryData.split(self.space, values, self.equation.boundary_loads())
 
     def solve_coarse_fem(self, data: BoundaryData, guess: np.ndarray) -> NewtonResult:
         """The plain finite element solution on the coarse mesh, integrated on the fine one."""
@@ -86,32 +89,41 @@ class LodSolver:
         self, basis: Basis, data: BoundaryData, guess: np.ndarray, petrov: bool | None = None
     ) -> Solution:
         """The Galerkin or Petrov-Galerkin solution, starting from the coarse part of `guess`."""
-        if self._lifting is None or self._lifting.basis is not basis:
-            self._lifting = Lifting(basis)
-        offset, interpolate = self._lifting.offset(data), basis.linearization.interpolation
-        start = interpolate(guess - data.remainder)
-        source = self._source_corrector(basis) if self.method.source_correction else None
+        if self._corrections is None or self._corrections.basis is not basis:
+            self._corrections = _Corrections(basis)
+        known, interpolate = self._corrections, basis.linearization.interpolation
+        offset, start = known.lifting(data.remainder), interpolate(guess - data.remainder)
+        responses = [known.neumann(data.neumann)] if self._has_neumann else []
+        if self.method.source_correction:
+            responses.append(known.source(self._source(basis.linearization)))
         if self.petrov if petrov is None else petrov:
-            ansatz = Ansatz(basis, data.remainder, data.coarse, petrov=True)
+            ansatz = Ansatz(basis, data.remainder, data.coarse, None, True, known.petrov_identity)
             result = self.newton_with(0).solve(ansatz, start)
             upscaled = basis.combine(interpolate(result.u - data.remainder)) + offset
-            return Solution(basis, result, upscaled if source is None else upscaled + source)
-        size = 0.0 if source is None else largest(self.space.comm, np.abs(source))
-        if source is None or size == 0:
-            result = self.newton_with(0).solve(Ansatz(basis, offset, data.coarse), start)
-        else:
-            # As a search direction, the corrector cannot overshoot when the law is nonlinear.
-            ansatz = Ansatz(basis, offset, data.coarse, source[:, None] / size)
-            result = self.newton_with(1).solve(ansatz, np.append(start, 0.0))
+            return Solution(basis, result, sum(responses, upscaled))
+
+        def galerkin(responses: list[np.ndarray], start: np.ndarray) -> NewtonResult:
+            known.search_along(responses)
+            ansatz = Ansatz(basis, offset, data.coarse, known.directions, False, known.identity)
+            result = self.newton_with(len(responses)).solve(ansatz, np.append(start, known.weights))
+            known.weights = result.weights
+            return result
+
+        result = galerkin(responses + [known.zero] * self._has_robin, start)
+        if self._has_robin:
+            # The flux through such a boundary is known only now, and is corrected like Neumann data.
+            robin = basis.response(self.equation.boundary_loads(result.u))
+            again = galerkin([*responses, robin], interpolate(result.u - data.remainder))
+            norms = result.residual_norms + again.residual_norms[1:]
+            result = replace(
+                again, residual_norms=norms, jacobians=result.jacobians + again.jacobians
+            )
         return Solution(basis, result, result.u)
 
-    def _source_corrector(self, basis: Basis) -> np.ndarray:
-        """The patches' response to the source of the equation linearized at u*."""
-        linearization, point = basis.linearization, basis.linearization.point
-        load = -self.equation.residual_vectors(point, only="cell")
-        for cells in self.space.hierarchy.chunks(np.flatnonzero(point.any(axis=1))):
-            load[cells] += linearization.apply(cells, point[cells])
-        return self.problems.correct(linearization, load)
+    def _source(self, linearization: Linearization) -> np.ndarray:
+        """The source of the equation linearized at u*."""
+        point = linearization.point
+        return linearization.apply(point) - self.equation.residual_vectors(point, only="cell")
 
     def _patch_solver(self) -> PatchSolver:
         space, choice, condensed = self.space, self.method.corrector_solver, self.problems.solver
@@ -122,6 +134,29 @@ class LodSolver:
             )
             choice = "petsc" if too_large or self._options.any_under(PREFIX) else "condensed"
         return PetscSolver(space, self._options) if choice == "petsc" else condensed
+
+
+class _Corrections:
+    """The patches' responses to the data, for one basis. They are kept while the data stays.
+
+    A response to a load is right for the corrector tensor. For a nonlinear law or a changed
+    coefficient it has the wrong size, so Galerkin takes it as a search direction, not as given.
+    """
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis, self.zero = basis, basis.space.zeros()
+        self.lifting = Remembered(basis.space, basis.corrected)
+        self.neumann, self.source = (Remembered(basis.space, basis.response) for _ in range(2))
+        self.directions: np.ndarray | None = None
+        self.weights, self.identity, self.petrov_identity = np.zeros(0), object(), object()
+        self._responses: list[np.ndarray] = []
+
+    def search_along(self, responses: list[np.ndarray]) -> None:
+        """Set the directions, unless these are the very arrays of last time."""
+        if list(map(id, responses)) != list(map(id, self._responses)):
+            self._responses, self.identity = responses, object()
+            self.directions = search_directions(self.basis.space, responses)
+            self.weights = np.zeros(len(responses))
 
 
 def _default_layers(space: FineSpace) -> int:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from lod_fenicsx import progress
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.method import Method
-from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name, use_direct_solver
+from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name
 from lod_fenicsx.parallel import largest
 from lod_fenicsx.solvers.anderson import AndersonMixing
 from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem
@@ -39,11 +39,13 @@ class NewtonResult:
     Attributes:
         u: The fine function.
         residual_norms: The Euclidean norm of the coarse residual at each iterate.
+        weights: The factor of each search direction.
         jacobians: How many Jacobians were assembled.
     """
 
     u: np.ndarray
     residual_norms: tuple[float, ...]
+    weights: np.ndarray
     jacobians: int
 
 
@@ -73,14 +75,10 @@ class CoarseNewton:
         snes.setConvergenceTest(lambda _, step, norms: this._test(step, norms))
         snes.setLineSearchPreCheck(lambda x, step: this._before_step(x, step))
         ksp = snes.getKSP()
-        if system.numbering.sizes[1] > _LARGEST_DIRECT[system.space.pattern.dim]:
-            ksp.getPC().setType("gamg")
-        else:
-            use_direct_solver(ksp, "lu")
+        is_large = system.numbering.sizes[1] > _LARGEST_DIRECT[system.space.pattern.dim]
+        options.choose_solver(ksp, None if is_large else "lu")
         ksp.setTolerances(rtol=1e-8)
         options.configure(snes)
-        if ksp.getPC().getType() not in ("lu", "cholesky") and not options.any_under("ksp_type"):
-            ksp.setType("gmres")
 
     def solve(self, ansatz: Ansatz, guess: np.ndarray) -> NewtonResult:
         """Collective.
@@ -95,8 +93,8 @@ class CoarseNewton:
         self._jacobians, self._level = 0, 0.0
         if numbering.sizes[1] == 0:
             self.system.residual(self._x, self._f)
-            return NewtonResult(self.system.u, (0.0,), 0)
-        functions = self._identity(ansatz)
+            return NewtonResult(self.system.u, (0.0,), np.zeros(0), 0)
+        functions = ansatz.identity
         self._has_jacobian = functions is not None and functions == self._factored_for
         self._factored_for = None
         reason = self._run(reuse=self._reuse_pays(ansatz))
@@ -107,14 +105,9 @@ class CoarseNewton:
             raise self._failure(reason)
         self._factored_for = functions if self._has_jacobian else None
         self.system.move_to(self._x)
-        return NewtonResult(self.system.u, tuple(self._norms), self._jacobians)
-
-    @staticmethod
-    def _identity(ansatz: Ansatz) -> Any:
-        """Equal for two solves whose Jacobians have the same rows and columns."""
-        if ansatz.basis is None or ansatz.directions is not None:
-            return None
-        return weakref.ref(ansatz.basis), ansatz.petrov
+        extra = self._x.array_r[numbering.labels[numbering.owned] >= len(ansatz.boundary)]
+        weights = self._comm.bcast(extra.copy(), root=self._comm.size - 1)
+        return NewtonResult(self.system.u, tuple(self._norms), weights, self._jacobians)
 
     def _reuse_pays(self, ansatz: Ansatz) -> bool:
         space = self.system.space
@@ -232,7 +225,7 @@ class CoarseNewton:
             )
             advice = (
                 f"The factorization or solve of the coarse Jacobian failed ({ksp_reason}): "
-                "it may be singular or not finite at this iterate."
+                "it may be singular or not finite at this iterate. Try another first guess."
             )
         residual = f" with residual {self._norms[-1]:.2e}" if self._norms else ""
         return ConvergenceError(

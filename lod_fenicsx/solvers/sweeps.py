@@ -6,9 +6,9 @@ import numpy as np
 
 from lod_fenicsx import progress
 from lod_fenicsx.basis.basis import Basis
+from lod_fenicsx.correctors.interpolation import HIGH_CONTRAST
 from lod_fenicsx.errors import ConvergenceError
-from lod_fenicsx.parallel import largest, total
-from lod_fenicsx.solvers.coarse_system import Ansatz
+from lod_fenicsx.solvers.coarse_system import Ansatz, search_directions
 from lod_fenicsx.solvers.estimate import Estimate, estimate
 from lod_fenicsx.solvers.lod import LodSolver
 
@@ -20,6 +20,7 @@ _PATIENCE = 5
 # The true error is taken to be at most this many estimates: before any sweep has shown how they
 # compare, and at least.
 _UNTESTED_MARGIN, _LEAST_MARGIN = 10.0, 2.0
+_MOST_FOR_CONTRAST = 30.0
 
 
 @dataclass(frozen=True)
@@ -44,23 +45,25 @@ def sweep(solver: LodSolver, u: np.ndarray, basis: Basis, tolerance: float) -> S
     steps: list[float] = []
     updates: list[np.ndarray] = []
     best: tuple[np.ndarray, Basis, Estimate] | None = None
+    contrast = basis.linearization.contrast
     while True:
-        margin = _margin(history, steps)
+        margin = _margin(history, steps, contrast)
         # The pass that is expected to be the last needs no new basis.
         last = len(history) > 1 and margin * history[-1] ** 2 / history[-2] < tolerance
         current = estimate(solver, u, basis, renew_basis=not last)
         history.append(current.error)
         progress.note(f"Sweep {len(steps)}: estimated error {current.error:.2e}")
-        if current.error * _margin(history, steps) <= tolerance:
+        if current.error * _margin(history, steps, contrast) <= tolerance:
             return SweepResult(u, basis, current, tuple(history), True)
         if best is None or current.error < best[2].error:
             best = u, basis, current
         stalled = len(history) > _PATIENCE and best[2].error > 0.5 * min(history[:-_PATIENCE])
         basis = current.basis
+        contrast = max(contrast, basis.linearization.contrast)
         try:
             if stalled or len(steps) == _MOST_SWEEPS:
                 break
-            new = _search(solver, u, basis, [current.correction, *updates])
+            new = _search(solver, u, basis, current.correction, updates)
         except ConvergenceError:
             break
         step, size = solver.space.seminorms(new - u, new)
@@ -69,37 +72,36 @@ def sweep(solver: LodSolver, u: np.ndarray, basis: Basis, tolerance: float) -> S
     return SweepResult(*best, tuple(history), False)
 
 
-def _margin(history: list[float], steps: list[float]) -> float:
-    """A bound of true error / estimate, from how far the sweeps went beside their estimates.
+def _margin(history: list[float], steps: list[float], contrast: float) -> float:
+    """A bound of true error / estimate: the largest of what the sweeps so far suggest.
 
-    The error before sweep k is at most its step plus the error after it. With a steady ratio c
-    and the contraction ρ, that gives c ≤ step / (estimate (1 - ρ)).
+    Conjugate gradients contract by ρ at the condition number ((1 + ρ) / (1 - ρ))², and the steps
+    after an estimate show how far off it was. Neither sees an island of high conductivity that
+    is wider than a patch, so high contrast raises the margin further.
     """
-    known = list(zip(steps, history, history[1:], strict=False))[-3:]
-    if not known:
-        return _UNTESTED_MARGIN
-    ratios = [step / before / max(1 - after / before, 0.05) for step, before, after in known]
-    return max(_LEAST_MARGIN, 1.5 * max(ratios))
+    for_contrast = np.clip(np.sqrt(contrast / HIGH_CONTRAST), 1.0, _MOST_FOR_CONTRAST)
+    if not steps or len(history) < 2:
+        return for_contrast * _UNTESTED_MARGIN
+    rate = min(np.max(np.divide(history[1:], history[:-1])), 0.9)
+    travelled = np.sqrt(np.cumsum(np.square(steps[::-1])))[::-1]
+    shortfall = np.max(travelled / history[: len(steps)])
+    return for_contrast * max(_LEAST_MARGIN, ((1 + rate) / (1 - rate)) ** 2, 1.5 * shortfall)
 
 
 def _search(
-    solver: LodSolver, u: np.ndarray, basis: Basis, candidates: list[np.ndarray]
+    solver: LodSolver,
+    u: np.ndarray,
+    basis: Basis,
+    correction: np.ndarray,
+    updates: list[np.ndarray],
 ) -> np.ndarray:
-    """The Galerkin solution in u + span(basis, candidates)."""
+    """The Galerkin solution in u + span(basis, correction, updates)."""
     space, interpolate = solver.space, basis.linearization.interpolation
-    directions: list[np.ndarray] = []
-    for k, candidate in enumerate(candidates):
-        # What the basis or another direction already spans would make the Jacobian singular.
-        direction = candidate - basis.combine(interpolate(candidate)) if k else candidate.copy()
-        for other in directions:
-            overlap, length = total(
-                space.comm, np.array([np.vdot(other, v) for v in (direction, other)])
-            )
-            direction -= overlap / length * other
-        size = largest(space.comm, np.abs(direction))
-        if size > 1e-6 * largest(space.comm, np.abs(candidate)):
-            directions.append(direction / size)
+    # What the basis already spans would make the Jacobian nearly singular.
+    updates = [update - basis.combine(interpolate(update)) for update in updates]
+    candidates = [correction, *updates] + [space.zeros()] * (_MEMORY - len(updates))
     fixed = np.zeros(len(space.fixed_vertices))
-    ansatz = Ansatz(basis, u, fixed, np.stack(directions, axis=1))
-    guess = np.zeros(len(fixed) + len(directions))
-    return solver.newton_with(len(directions)).solve(ansatz, guess).u
+    ansatz = Ansatz(basis, u, fixed, search_directions(space, candidates))
+    return (
+        solver.newton_with(len(candidates)).solve(ansatz, np.zeros(len(fixed) + len(candidates))).u
+    )

@@ -1,0 +1,151 @@
+"""Estimates, sweeps, the cascade, source correctors and the preconditioner."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from models import (
+    CELL_TYPES,
+    COMM,
+    DIMENSION,
+    box,
+    irregular,
+    left,
+    max_abs,
+    model,
+    rough,
+    with_boundary_data,
+)
+from petsc4py import PETSc
+
+import lod_fenicsx as lod
+
+
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_estimate_and_tolerance_on_every_cell_type(cell_type):
+    n, refinement, layers = (3, 4, 1) if DIMENSION[cell_type] == 3 else (6, 6, 2)
+    m = with_boundary_data(
+        model(irregular(cell_type, n), refinement, "saturating", f=3.0, fixed=[left])
+    )
+    fine, problem = m.fine(), m.problem(layers=layers, estimate=True)
+    ratio = 1 / m.error(problem.solve(), fine) * problem.report.estimated_error
+    print(f"{cell_type}: estimate / error {ratio:.3f}")
+    assert 0.5 < ratio < 2
+    field = problem.error_field()
+    owned = field.x.array[: field.function_space.dofmap.index_map.size_local]
+    assert np.sqrt(COMM.allreduce(owned @ owned)) == pytest.approx(problem.report.estimated_error)
+    assert m.error(m.solve(layers=layers, tolerance=1e-5), fine) < 1e-5
+
+
+def test_the_error_field_shows_where_the_error_sits():
+    well = lambda x: 1.0 * (np.hypot(x[0] - 0.3, x[1] - 0.7) < 0.02)  # noqa: E731
+    m = model(box("triangle", 8), 8, f=well)
+    fine, problem = m.fine(), m.problem(layers=2, estimate=True)
+    error, field = m.error(problem.solve(), fine), problem.error_field()
+    distance = np.linalg.norm(
+        field.function_space.tabulate_dof_coordinates()[:, :2] - [0.3, 0.7], axis=1
+    )
+    assert max_abs(field.x.array[distance < 0.1]) > 5 * max_abs(field.x.array[distance > 0.3])
+    assert m.error(m.solve(layers=2, source_correction=True), fine) < 0.1 * error
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"formulation": "petrov_galerkin"}, {"low_memory": True}, {"source_correction": True},
+     {"linearization": "kacanov", "linearize_at": "coarse_fem"}, {"corrector_solver": "petsc", "layers": 1}],
+    ids=str,
+)  # fmt: skip
+def test_estimate_and_tolerance_combine_with_the_variants(options):
+    m = with_boundary_data(model(box("triangle", 4), 5, "saturating", f=5.0, fixed=[left]))
+    fine, problem = m.fine(), m.problem(estimate=True, **options)
+    assert 0.5 < 1 / m.error(problem.solve(), fine) * problem.report.estimated_error < 2
+    assert m.error(m.solve(tolerance=1e-6, **options), fine) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("interpolation", ["l2", "weighted"])
+def test_a_tolerance_is_met_or_refused_even_when_sweeps_are_slow(seed, interpolation):
+    m = model(box("triangle", 6), 6, c=rough(18, 10.0 ** (4 + seed), seed), fixed=[left])
+    fine = m.fine()
+    for tolerance in (1e-1, 1e-3):
+        problem = m.problem(layers=1, interpolation=interpolation, tolerance=tolerance)
+        try:
+            assert m.error(problem.solve(), fine) < tolerance
+        except lod.ToleranceError:
+            assert not problem.report.converged
+
+
+def test_stagnation_gives_advice_and_the_best_solution():
+    m = model(box("triangle", 4), 4, "saturating")
+    problem = m.problem(tolerance=1e-20)
+    with pytest.raises(lod.ToleranceError, match=r"stagnated.*more layers.*weighted"):
+        problem.solve()
+    assert not problem.report.converged
+    assert problem.report.estimated_error == min(problem.report.sweep_errors)
+    assert m.error(m.u, m.fine()) < 1e-9
+
+
+def test_zero_layers_cannot_pass_for_converged():
+    """No patch can change the skeleton, so the estimate would vanish while the error stays."""
+    m = model(box("triangle", 4), 6)
+    for options in ({"tolerance": 1e-3}, {"estimate": True}, {"cascade": 1}):
+        with pytest.raises(lod.InputError, match="layers"):
+            m.problem(layers=0, **options)
+
+
+@pytest.mark.parametrize("value", [0.0, 300.0])
+def test_a_constant_solution_meets_any_tolerance(value):
+    m = model(box("triangle", 4), 4, "saturating", f=0.0)
+    m.g.x.array[:] = value
+    problem = m.problem(tolerance=1e-8)
+    assert max_abs(problem.solve().x.array - value) <= 1e-12 * value
+    assert problem.report.sweeps == 0
+
+
+def test_the_cascade_gains_and_stops():
+    m = model(box("triangle", 8), 8, "saturating", c=rough(64), f=10.0)
+    fine, options = m.fine(), {"layers": 3, "linearization": "kacanov"}
+    problem = m.problem(cascade=20, **options)
+    error = m.error(problem.solve(), fine)
+    assert 2 < len(problem.report.cascade_errors) < 8
+    assert error < m.error(m.solve(**options), fine)
+    assert m.error(m.solve(cascade=1, **options), m.solve(linearize_at="lod", **options)) < 1e-9
+
+
+def test_a_drifting_cascade_says_so_and_keeps_the_best_solution():
+    m = model(box("triangle", 8), 8, "cubic", c=rough(32), f=50.0)
+    plain, problem = m.solve(layers=2), m.problem(layers=2, cascade=3)
+    with pytest.warns(lod.LodWarning, match="drifts away"):
+        problem.solve()
+    assert m.error(m.u, plain) < 1e-10
+    assert m.error(m.solve(layers=2, linearize_at="lod"), fine := m.fine()) > m.error(plain, fine)
+
+
+def test_the_basis_preconditions_an_ordinary_dolfinx_solve():
+    m = model(box("triangle", 12), 5, c=rough(60, 1e5), fixed=[left])
+    V = m.u.function_space
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = m.c * ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx, m.f * v * ufl.dx
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-10}
+    linear = petsc.LinearProblem(a, L, bcs=m.bcs, petsc_options=options, petsc_options_prefix="cg_")
+    m.problem(layers=2).basis.precondition(linear.solver.getPC())
+    assert m.error(linear.solve(), m.fine()) < 1e-7
+    two_level = linear.solver.getIterationNumber()
+    m.problem(layers=0, interpolation="l2").basis.precondition(linear.solver.getPC())
+    linear.solve()
+    assert two_level < 0.5 * linear.solver.getIterationNumber()
+
+
+def test_the_matrix_holds_the_basis_functions():
+    m = model(irregular("triangle", 4), 3, fixed=[left])
+    basis = m.problem(layers=1).basis
+    matrix, column = basis.matrix(), fem.Function(m.u.function_space)
+    assert matrix.getSize() == (m.u.function_space.dofmap.index_map.size_global, 20)
+    for k in (0, 7, 19):
+        unit = matrix.createVecRight()
+        unit.setValue(k, 1.0, PETSc.InsertMode.INSERT_VALUES)
+        unit.assemble()
+        matrix.mult(unit, column.x.petsc_vec)
+        column.x.scatter_forward()
+        assert max_abs(column.x.array - basis.function(basis.points[k]).x.array) < 1e-13

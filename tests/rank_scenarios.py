@@ -1,0 +1,117 @@
+"""Programs for test_ranks.py. Each prints its numbers as JSON on rank 0."""
+
+import gc
+import json
+import sys
+
+from mpi4py import MPI
+
+import ufl
+from models import (
+    CELL_TYPES,
+    COMM,
+    DIMENSION,
+    box,
+    integral,
+    irregular,
+    left,
+    model,
+    paper_model,
+    with_boundary_data,
+)
+
+VARIANTS = [
+    {},
+    {"corrector_solver": "petsc", "layers": 1},
+    {"formulation": "petrov_galerkin"},
+    {"formulation": "petrov_galerkin", "low_memory": True},
+    {"low_memory": True},
+    {"linearization": "kacanov", "linearize_at": "lod"},
+    {"linearization": 2.0},
+    {"linearize_at": "coarse_fem"},
+    {"linearize_at": "lod_coarse"},
+    {"linearization": "kacanov", "cascade": 2, "update_tolerance": 0.02},
+    {"interpolation": "weighted"},
+    {"source_correction": True, "estimate": True},
+    {"tolerance": 1e-4},
+]
+
+
+def numbers(m, problem):
+    problem.solve()
+    x, report = ufl.SpatialCoordinate(m.meshes.fine), problem.report
+    moment = integral(ufl.exp(x[0]) * problem.upscaled() * ufl.dx(degree=2))
+    figures = [m.seminorm(m.u), moment, *problem.boundary_fluxes(), report.computed_cells]
+    return [*figures, report.sweeps, report.dofs["fine"]]
+
+
+def variants(basis_file):
+    m = with_boundary_data(model(irregular("triangle", 6), 4, "saturating", f=5.0, fixed=[left]))
+    results = {str(options): numbers(m, m.problem(**options)) for options in VARIANTS}
+    problem = m.problem(linearize_at="lod")
+    if COMM.size == 2:
+        problem.save_basis(basis_file)
+    problem.load_basis(basis_file)
+    results["basis file"] = numbers(m, problem)
+    for cell_type in CELL_TYPES:
+        coarse = irregular(cell_type, 2 if DIMENSION[cell_type] == 3 else 4)
+        m = with_boundary_data(model(coarse, 3, "saturating", fixed=[left]))
+        results[cell_type] = numbers(m, m.problem(layers=1))
+    m = model(box("triangle", 4), 4, "quadratic_in_u", f=5.0)
+    results["k(u)"] = numbers(m, m.problem())
+    m = paper_model("periodic_f1", 16)
+    results["periodic_f1"] = numbers(m, m.problem(layers=2))
+    # Two cells leave at least one of three ranks without any.
+    m = with_boundary_data(model(box("triangle", 1), 5, "saturating", f=5.0, fixed=[left]))
+    results |= {f"two cells {options}": numbers(m, m.problem(**options)) for options in VARIANTS}
+    return results
+
+
+def resident_megabytes():
+    with open("/proc/self/statm") as file:
+        return COMM.allreduce(int(file.read().split()[1]) * 4096 / 2**20, op=MPI.MAX)
+
+
+def free_communicators():
+    taken = []
+    try:
+        while len(taken) < 5000:
+            taken.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in taken:
+        comm.Free()
+    return COMM.allreduce(len(taken), op=MPI.MIN)
+
+
+def repeated(step, count):
+    """Memory and spare communicators after a fifth of the steps, and after all."""
+    states = []
+    for i in range(count):
+        step(i)
+        if i + 1 in (count // 5, count):
+            gc.collect()
+            states.append((resident_megabytes(), free_communicators()))
+    return states
+
+
+def endurance():
+    m = with_boundary_data(model(box("triangle", 4), 4, "saturating", fixed=[left]))
+    problem = m.problem()
+
+    def solve(i):
+        m.f.x.array[:] = 1 + i % 7
+        m.q.x.array[:] = 0.1 * (i // 10 % 3)
+        problem.solve()
+
+    def build(i):
+        fresh = with_boundary_data(model(box("triangle", 8), 8, "saturating", fixed=[left]))
+        fresh.problem(tolerance=0.1 if i % 10 == 0 else None).solve()
+
+    return {"solves": repeated(solve, 3000), "problems": repeated(build, 100)}
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*sys.argv[2:])
+    if COMM.rank == 0:
+        print(json.dumps(result))

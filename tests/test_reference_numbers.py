@@ -1,0 +1,113 @@
+"""Against an independent implementation. `make reference` runs every row."""
+
+import numpy as np
+import pytest
+from launch import DATA, needs_data
+from models import max_abs, paper_case, reference_rows, spe10_model
+
+from lod_fenicsx.problem import solver_of
+
+ERRORS, SPE10 = reference_rows("errors.csv"), reference_rows("spe10.csv")
+CASES = ["periodic_f1", "periodic_f2", "random_cubic", "richards"]
+
+
+def row_id(row):
+    return "-".join(value for value in list(row.values())[:7] if value and "e" not in value[-4:-3])
+
+
+def error_cases():
+    for row in ERRORS:
+        quick = row["coarse_cells"] == "16"
+        yield pytest.param(
+            row, "condensed", id=row_id(row), marks=() if quick else pytest.mark.long
+        )
+        if row["case"] == "periodic_f1" and row["method"] == "galerkin":
+            marks = () if quick and row["layers"] == "1" else pytest.mark.long
+            yield pytest.param(row, "petsc", id=row_id(row) + "-petsc", marks=marks)
+
+
+@pytest.mark.parametrize(("row", "solver"), error_cases())
+def test_errors(row, solver, record_property):
+    m, fine = paper_case(row["case"], int(row["coarse_cells"]))
+    if row["method"] == "coarse_fem":
+        inside = solver_of(m.problem(layers=0))
+        result = inside.solve_coarse_fem(inside.boundary_data(), inside.space.zeros())
+        u = coarse = inside.space.write(result.u)
+    else:
+        problem = m.problem(
+            layers=int(row["layers"]),
+            formulation=row["method"],
+            linearization=row["linearization"],
+            linearize_at=row["point"],
+            corrector_solver=solver,
+        )
+        u = problem.solve()
+        coarse = problem.basis.coarse_part(u)
+    found = m.error(u, fine), m.error(u, fine, m.l2_norm), m.error(coarse, fine, m.l2_norm)
+    expected = [float(row[key]) for key in ("h1", "l2", "macro_l2")]
+    record_property("deviation", np.abs(np.divide(found, expected) - 1).max())
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("row", reference_rows("fine.csv"), ids=lambda row: row["case"])
+def test_fine_solutions(row):
+    m, fine = paper_case(row["case"], 16)
+    found = m.seminorm(fine), m.l2_norm(fine), max_abs(fine.x.array)
+    assert found == pytest.approx(
+        [float(row[k]) for k in ("h1_seminorm", "l2_norm", "max")], rel=1e-8
+    )
+
+
+def spe10_layer(layer, cells=(6, 22)):
+    return spe10_model(np.loadtxt(DATA / "fields" / f"spe10_layer{layer}.txt"), cells)
+
+
+@needs_data
+@pytest.mark.parametrize("row", SPE10, ids=row_id)
+def test_spe10(row, record_property):
+    m = spe10_layer(row["layer"], (int(row["coarse_x"]), int(row["coarse_y"])))
+    problem = m.problem(layers=int(row["layers"]), interpolation=row["interpolation"])
+    found = m.error(problem.solve(), m.fine()), problem.boundary_fluxes()[1]
+    expected = float(row["h1"]), float(row["lod_flux"])
+    record_property("deviation", np.abs(np.divide(found, expected) - 1).max())
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+def check_tolerance(m, fine, tolerance):
+    problem = m.problem(layers=2, tolerance=tolerance)
+    error, report = m.error(problem.solve(), fine), problem.report
+    print(
+        f"tolerance {tolerance}: error {error:.2e}, estimate {report.estimated_error:.2e}, sweeps {report.sweeps}"
+    )
+    assert error < tolerance
+    assert 0.5 < report.estimated_error / error < 2
+    return report
+
+
+def check_estimate(m, fine):
+    problem = m.problem(layers=2, estimate=True)
+    ratio = 1 / m.error(problem.solve(), fine) * problem.report.estimated_error
+    print(f"estimate / error {ratio:.3f}")
+    assert 0.5 < ratio < 2
+    return problem.report
+
+
+@pytest.mark.parametrize(("case", "most_sweeps"), zip(CASES, [2, 2, 4, 5], strict=True))
+def test_estimates_and_tolerances_on_the_papers_cases(case, most_sweeps):
+    m, fine = paper_case(case, 16)
+    (first,) = (r for r in reference_rows("sweeps.csv") if (r["case"], r["sweeps"]) == (case, "0"))
+    assert check_estimate(m, fine).estimated_error == pytest.approx(
+        float(first["estimate"]), rel=1e-3
+    )
+    reports = [check_tolerance(m, fine, tolerance) for tolerance in (1e-2, 1e-4, 1e-6)]
+    assert reports[1].sweeps <= most_sweeps
+
+
+@needs_data
+@pytest.mark.parametrize("layer", [1, 36])
+def test_estimates_and_tolerances_on_spe10(layer):
+    m = spe10_layer(layer)
+    fine = m.fine()
+    assert check_estimate(m, fine).interpolation == "weighted"
+    for tolerance in (1e-2, 1e-4, 1e-6):
+        check_tolerance(m, fine, tolerance)
