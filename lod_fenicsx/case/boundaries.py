@@ -1,5 +1,7 @@
 """Finds the fine facets of each `[[boundary]]` entry."""
 
+from typing import Any
+
 import numpy as np
 from dolfinx import fem, la
 
@@ -60,14 +62,20 @@ def facet_dofs(
     V: fem.FunctionSpace, pairs: np.ndarray, hierarchy: Hierarchy
 ) -> tuple[np.ndarray, np.ndarray]:
     """The local dofs on the facets of any rank, and their coordinates. Collective."""
-    marks, geometry = la.vector(V.dofmap.index_map), hierarchy.fine.geometry
+    marks = la.vector(V.dofmap.index_map)
     marks.array[_facet_nodes(V.dofmap.list, pairs, hierarchy)] = 1.0
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
-    node_of_dof = np.empty(len(marks.array), np.int32)
-    node_of_dof[V.dofmap.list] = hierarchy.x_dofs
     dofs = np.flatnonzero(marks.array).astype(np.int32)
-    return dofs, geometry.x[node_of_dof[dofs], : geometry.dim]
+    return dofs, dof_points(V, hierarchy, dofs)
+
+
+def dof_points(V: fem.FunctionSpace, hierarchy: Hierarchy, dofs: Any = slice(None)) -> np.ndarray:
+    """The coordinates of local dofs, without the rounding of `tabulate_dof_coordinates`."""
+    index_map = V.dofmap.index_map
+    node_of_dof = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
+    node_of_dof[V.dofmap.list] = hierarchy.x_dofs
+    return hierarchy.x[node_of_dof[dofs], : hierarchy.pattern.dim]
 
 
 def _facet_nodes(cell_nodes: np.ndarray, pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
@@ -96,7 +104,13 @@ def _geometric(on: str, corners: np.ndarray, inputs: Inputs, quantities: Quantit
             f"boundary on = {on!r} is unknown. Use one of {', '.join(known)}, or a condition in "
             f"the coordinates.{nearest(on, known)}"
         )
-    chosen = quantities.at_points(Formula(on, "boundary.on"), corners.mean(axis=1))
+    condition = Formula(on, "boundary.on")
+    if varying := sorted(condition.names & quantities.varying):
+        raise InputError(
+            f"boundary on = {on!r} cannot use {varying[0]}, which changes along the series: all "
+            "solves share one basis, and so one boundary."
+        )
+    chosen = quantities.at_points(condition, corners.mean(axis=1))
     if chosen.dtype != bool or chosen.ndim != 1:
         raise InputError(f"boundary on = {on!r} must be a condition, such as 'x < 0.5'.")
     return chosen

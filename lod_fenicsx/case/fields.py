@@ -24,6 +24,7 @@ class Quantities:
     Attributes:
         numbers: The parameters and the curves.
         fields: Each field's value on the local fine cells.
+        varying: The names whose values change along the series.
     """
 
     def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
@@ -48,10 +49,10 @@ class Quantities:
             raise InputError(
                 f"These are defined by each other: {', '.join(error.args[1][1:])}."
             ) from None
-        self._varying = set(case.series.parameters)
+        self.varying = set(case.series.parameters)
         for name in self._order:
-            if self._varying.intersection(needs[name]):
-                self._varying.add(name)
+            if self.varying.intersection(needs[name]):
+                self.varying.add(name)
         self.numbers: dict[str, Any] = {}
         for name, curve in inputs.curves.items():
             self.numbers |= {name: curve, f"{name}_secant": curve.secant}
@@ -64,7 +65,7 @@ class Quantities:
 
     def select(self, step: int) -> None:
         """Take the parameters of one solve of the series. Collective."""
-        names = [name for name in self._order if name in self._varying]
+        names = [name for name in self._order if name in self.varying]
         self._evaluate(names, step)
         for name in names:
             if name in self._symbols:
@@ -79,7 +80,7 @@ class Quantities:
                 if shape not in self._spaces:
                     self._spaces[shape] = fem.functionspace(mesh, ("DG", 0, shape))
                 self._symbols[name] = fem.Function(self._spaces[shape], name=name)
-            elif name in self._varying:
+            elif name in self.varying:
                 self._symbols[name] = fem.Constant(mesh, np.asarray(self.numbers[name], float))
             else:
                 continue
@@ -196,14 +197,15 @@ def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hi
     widest, size = largest(hierarchy.comm, np.array(widths)), "×".join(map(str, raster.cells))
     if widest > 1 + slack:
         problem = (
-            f"does not resolve the {size} raster: a fine cell spans up to {widest:.3g} raster cells "
-            f"and takes only the value at its centre. Raise mesh.refinement to "
+            f"does not resolve the {size} raster: a fine cell spans up to {widest:.3g} raster "
+            f"cells and takes only the value at its centre. Raise mesh.refinement to "
             f"{int(np.ceil(pattern.refinement * widest - slack))}"
         )
     elif anywhere(hierarchy.comm, cuts):
         problem = (
-            f"cuts across the cells of the {size} raster, and each fine cell takes the value at its "
-            "centre. On a box, make mesh.cells times mesh.refinement a multiple of the raster's size"
+            f"cuts across the cells of the {size} raster, and each fine cell takes the value at "
+            "its centre. On a box, make mesh.cells times mesh.refinement a multiple of the "
+            "raster's size"
         )
     else:
         return

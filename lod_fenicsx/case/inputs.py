@@ -102,6 +102,8 @@ def _naming(key: str, read: Callable[[], Result]) -> Result:
 
 def _parse_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -116,11 +118,14 @@ def _parse_toml(path: Path) -> dict[str, Any]:
 
 def _hint(line: str) -> str:
     hints = {
+        r"^\s*```": "remove the code fences",
         r"[“”‘’„]": "use straight quotes",
         r"=\s*-?\d+,\d": "use a decimal point",
         r"\d[dD][+-]?\d": "write exponents with e",
         r"\\": "write paths with /",
         "\u00a0": "replace the no-break spaces",
+        r"=\s*[A-Za-z(]": "put formulas and words in quotes, and true and false in lower case",
+        r"=\s*-?\.\d|\d\.(?!\d)": "write digits on both sides of a decimal point",
     }
     return next((f" ({hint})" for sign, hint in hints.items() if re.search(sign, line)), "")
 
@@ -143,7 +148,11 @@ def _override(data: dict[str, Any], text: str) -> None:
             raise InputError(f"--set {key}: {'.'.join(parts[:depth])} has no entry {part}.")
         elif depth < len(parts) - 1:
             table.setdefault(part, {})
-        if depth == len(parts) - 1:
-            table[index] = value
-        else:
+        if depth < len(parts) - 1:
             table = table[index]
+    if literal.strip():
+        table[index] = value
+    elif isinstance(table, list) or index in table:
+        del table[index]
+    else:
+        raise InputError(f"--set {key}= removes a key, but the case does not have this one.")

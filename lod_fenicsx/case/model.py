@@ -8,14 +8,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.case.boundaries import boundary_facets, facet_dofs
+from lod_fenicsx.case.boundaries import boundary_facets, dof_points, facet_dofs
 from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.formulas import Formula
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.parallel import fail_together
+
+# Each formula in a list of inflows becomes a term of the compiled form.
+_MAX_INFLOW_FORMULAS = 50
 
 
 class Model:
@@ -38,10 +42,15 @@ class Model:
         self.law_key = (
             "equation.flux" if case.equation.conductivity is None else "equation.conductivity"
         )
-        integrand = ufl.dot(self._flux(), ufl.grad(v)) - self._source() * v
-        if case.equation.reaction is not None:
-            integrand += self._scalar(case.equation.reaction, "equation.reaction") * v
-        self.F = integrand * ufl.dx(domain=meshes.fine, metadata=self._metadata)
+        integrands = {
+            self.law_key: ufl.dot(self._flux(), ufl.grad(v)),
+            "equation.source": -self._source() * v,
+        }
+        if (reaction := case.equation.reaction) is not None:
+            integrands["equation.reaction"] = self._scalar(reaction, "equation.reaction") * v
+        dx = ufl.dx(domain=meshes.fine, metadata=self._metadata)
+        self.F = sum(integrands.values()) * dx
+        self._terms = {key: integrand * dx for key, integrand in integrands.items()}
         self.dirichlet: dict[str, fem.DirichletBC] = {}
         self.inflows: dict[str, ufl.Form] = {}
         facets = boundary_facets(inputs, self._hierarchy, self.quantities)
@@ -55,6 +64,7 @@ class Model:
             else:
                 inflow = self._inflow(entry)
                 self.inflows[str(entry.on)] = inflow * ds(k)
+                self._terms[f"boundary.inflow (on = {entry.on!r})"] = inflow * v * ds(k)
                 self.F -= inflow * v * ds(k)
         self.select(0)
         self.reset_guess()
@@ -75,9 +85,28 @@ class Model:
         """Set u to the case's `initial_guess`."""
         guess = Formula(self.inputs.case.equation.initial_guess, "equation.initial_guess")
         dim = self._hierarchy.pattern.dim
-        points = self.V.tabulate_dof_coordinates()[:, :dim] if guess.names else np.zeros((1, dim))
+        points = dof_points(self.V, self._hierarchy) if guess.names else np.zeros((1, dim))
         with fail_together(self._hierarchy.comm):
             self.u.x.array[:] = self._scalars_at(guess, points)
+
+    def check_terms(self) -> None:
+        """Refuse a term that is not finite at u with its boundary values. It compiles each one."""
+        start = self.u.copy()
+        for bc in self.bcs:
+            bc.set(start.x.array)
+        points = dof_points(self.V, self._hierarchy)
+        for key, form in self._terms.items():
+            if not form.arguments():
+                continue
+            compiled = fem.form(ufl.replace(form, {self.u: start}))
+            finite = np.isfinite(fem.assemble_vector(compiled).array)
+            with fail_together(self._hierarchy.comm):
+                if not finite.all():
+                    advice = ""
+                    if self.u in form.coefficients():
+                        advice = " with the first guess of u. Check it, or equation.initial_guess"
+                    where = place(points[np.argmin(finite)])
+                    raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
 
     def _expression(self, source: str | float, key: str) -> Any:
         formula, x = Formula(source, key), ufl.SpatialCoordinate(self.meshes.fine)
@@ -103,8 +132,8 @@ class Model:
             flux = self._expression(equation.flux or 0, self.law_key)
             if flux.ufl_shape != vector:
                 raise InputError(
-                    f"equation.flux must be a vector of {vector[0]} components, such as k * grad_u, "
-                    f"but has shape {flux.ufl_shape}."
+                    f"equation.flux must be a vector of {vector[0]} components, such as "
+                    f"k * grad_u, but has shape {flux.ufl_shape}."
                 )
             if "grad_u" not in Formula(equation.flux or 0, self.law_key).names:
                 raise InputError("equation.flux must depend on grad_u.")
@@ -170,6 +199,11 @@ class Model:
         items = self._entries(entry, "inflow")
         if len(items) == 1:
             return self._scalar(*items[0])
+        if sum(isinstance(source, str) for source, _ in items) > _MAX_INFLOW_FORMULAS:
+            raise InputError(
+                f"series.boundary.{entry.on} has more than {_MAX_INFLOW_FORMULAS} formulas. List "
+                "plain numbers, or give the inflow a parameter and list that."
+            )
         number, step = (fem.Constant(self.meshes.fine, 0.0) for _ in range(2))
         terms = [
             ufl.conditional(ufl.eq(step, i), self._scalar(source, key), 0)

@@ -1,5 +1,6 @@
 """Solves a case, and gathers the numbers and fields of each solve."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,7 +14,7 @@ from dolfinx import fem
 from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.correctors.linearization import TensorError
-from lod_fenicsx.errors import InputError, LodWarning, ToleranceError
+from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning, ToleranceError
 from lod_fenicsx.parallel import largest
 from lod_fenicsx.problem import MultiscaleProblem, solution_of, solver_of
 from lod_fenicsx.progress import Stopwatch
@@ -29,34 +30,51 @@ class Run:
         shortfall: Why the last solve missed its tolerance, if it did.
     """
 
-    def __init__(
-        self, model: Model, method: dict[str, Any], petsc_options: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, model: Model, method: dict[str, Any]) -> None:
         self.model = model
-        self.problem = MultiscaleProblem(
-            model.F, model.u, model.meshes, bcs=model.bcs, petsc_options=petsc_options, **method
-        )
+        self.problem = MultiscaleProblem(model.F, model.u, model.meshes, bcs=model.bcs, **method)
         self.solver = solver_of(self.problem)
         self.space = self.solver.space
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None
+        self._coefficient: np.ndarray | None = None
+        self._watches_basis = method["update_tolerance"] is None
         for point in model.inputs.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
 
-    def use_basis_file(self, path: Path) -> None:
-        """Load the basis if the file exists, and otherwise build and save it."""
-        with self._naming_the_law():
-            if self.space.comm.bcast(path.exists()):
-                self.problem.load_basis(path)
-            else:
-                self.problem.save_basis(path)
+    def use_basis_file(self, path: Path) -> bool:
+        """Load the basis if the file exists, or else build and save it. True if it was loaded."""
+        exists = self.space.comm.bcast(os.path.exists(path))
+        with self._naming_the_key():
+            (self.problem.load_basis if exists else self.problem.save_basis)(path)
+        return exists
+
+    def select(self, step: int) -> None:
+        """Go on to a later solve of the series, and check the coefficient if that changes it."""
+        self.model.select(step)
+        linearization, self._coefficient = solution_of(self.problem).basis.linearization, None
+        if linearization.is_current(linearization.point):
+            return
+        with self._naming_the_key():
+            self._coefficient = self.solver.linearize(linearization.point).traces
+        if not self._watches_basis:
+            return
+        worst = largest(self.space.comm, self.problem.indicator().x.array)
+        if worst > _STALE:
+            self._watches_basis = False
+            warnings.warn(
+                f"The series changes the coefficient (indicator up to {worst:.2g}), but the basis "
+                "is that of its first entry. Set method.update_tolerance to update it.",
+                LodWarning,
+                stacklevel=2,
+            )
 
     def solve(self) -> None:
         """Solve with the model's present data, starting from its present u."""
         self.shortfall, self._reference = None, None
         try:
-            with self._naming_the_law():
+            with self._naming_the_key():
                 self.problem.solve()
         except ToleranceError as error:
             self.shortfall = error
@@ -90,18 +108,6 @@ class Run:
                 summary["errors"] = self.errors(self._reference)
         return summary
 
-    def warn_if_stale(self) -> bool:
-        """Whether the coefficient has moved far from the one the basis was built with."""
-        worst = largest(self.space.comm, self.problem.indicator().x.array)
-        if worst > _STALE:
-            warnings.warn(
-                f"The series changes the coefficient (indicator up to {worst:.2g}), but the basis "
-                "is that of its first entry. Set method.update_tolerance to update it.",
-                LodWarning,
-                stacklevel=2,
-            )
-        return worst > _STALE
-
     def write_grids(self, fine: Path, coarse: Path, watch: Stopwatch) -> None:
         """The fields of the last solve."""
         problem, space, solution = self.problem, self.space, solution_of(self.problem)
@@ -126,8 +132,9 @@ class Run:
             for k, point in enumerate(output.basis_functions):
                 functions[f"basis_function_{k}"] = space.read(problem.basis.function(point))
                 functions[f"corrector_{k}"] = space.read(problem.basis.corrector(point))
+            traces = solution.basis.linearization.traces
             data = {
-                "coefficient": solution.basis.linearization.traces.ravel(),
+                "coefficient": (traces if self._coefficient is None else self._coefficient).ravel(),
                 "flux": grids.mean_flux(self.solver.equation, solution.upscaled),
             }
             data |= {
@@ -147,8 +154,14 @@ class Run:
         return function.x.array[function.function_space.dofmap.list[cells, 0]]
 
     @contextmanager
-    def _naming_the_law(self) -> Iterator[None]:
+    def _naming_the_key(self) -> Iterator[None]:
         try:
             yield
         except TensorError as error:
             raise InputError(f"{self.model.law_key}: {error}") from None
+        except ToleranceError:
+            raise
+        except (InputError, ConvergenceError) as error:
+            if "nan" in str(error).lower():
+                self.model.check_terms()
+            raise

@@ -1,6 +1,8 @@
 """The keys of a case file."""
 
 import keyword
+import re
+import reprlib
 from dataclasses import asdict
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -21,7 +23,6 @@ from lod_fenicsx.io.fields import FieldFile, RandomField
 from lod_fenicsx.method import Method, nearest
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
-_BUILT_IN = RESERVED | {"x", "y", "z", "u", "grad_u"}
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -41,14 +42,14 @@ def _place(value: Any) -> str | int:
 def _name(name: str) -> str:
     if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
         raise ValueError("a name must start with a letter and have only letters, digits and _")
-    if name in _BUILT_IN:
+    if name in RESERVED:
         raise ValueError("this name already has a meaning in formulas")
     return name
 
 
 FormulaText = Annotated[Any, PlainValidator(_formula)]
 Name = Annotated[str, AfterValidator(_name)]
-Count = Annotated[int, Field(ge=1)]
+Count = Annotated[int, Field(ge=1, lt=2**63)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 
 
@@ -78,6 +79,8 @@ class MeshTable(Table):
             raise ValueError("cells is missing (or give a file)")
         elif self.size is not None and len(self.size) != len(self.cells):
             raise ValueError(f"size has {len(self.size)} entries and cells has {len(self.cells)}")
+        elif not all(1e-15 <= length <= 1e30 for length in self.size or ()):
+            raise ValueError("size must lie between 1e-15 and 1e30; choose another unit of length")
         elif self.cell_type is not None and DIMENSIONS[self.cell_type] != len(self.cells):
             raise ValueError(
                 f"cell_type {self.cell_type} needs {DIMENSIONS[self.cell_type]} entries in cells"
@@ -199,6 +202,9 @@ def check_method(keys: dict[str, Any], equation: EquationTable) -> Method:
         for key in ("linearization", "linearize_at"):
             if not isinstance(keys.get(key, ""), str):
                 raise InputError(f"{key} must be a word in quotes, not {keys[key]!r}.")
+        for key, value in keys.items():
+            if isinstance(value, int) and abs(value) >= 2**63:
+                raise InputError(f"{key} is too large.")
         method = Method.from_keywords(keys)
     except InputError as error:
         raise InputError(f"method.{error}") from None
@@ -234,7 +240,10 @@ def _validated(model: type[Model], data: Any, path: tuple[str, ...]) -> Model:
     except ValidationError as failure:
         # A misspelt key also shows as a missing one, which says less.
         error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
-    place = [part for part in error["loc"] if isinstance(part, int) or "[" not in part]
+    place = list(error["loc"])
+    if error["type"] != "extra_forbidden":
+        # Pydantic adds the member of a union, or "[key]", to the place.
+        place = [part for part in place if not re.fullmatch(r"int|str|[\w-]*\[.*\]", str(part))]
     key = ".".join(map(str, [*path, *place]))
     if error["type"] == "extra_forbidden":
         known = list(_table_at(model, place[:-1]).model_fields)
@@ -246,8 +255,11 @@ def _validated(model: type[Model], data: Any, path: tuple[str, ...]) -> Model:
         raise InputError(f"{key}: {error['msg'].removeprefix('Value error, ').rstrip('.')}.")
     if error["type"] == "list_type" and key == "boundary":
         raise InputError("boundary is a list of tables. Write each as [[boundary]].")
-    problem = "must be a table" if error["type"] == "model_type" else error["msg"]
-    raise InputError(f"{key}: {problem.replace('Input should', 'must')}, not {error['input']!r}.")
+    problem = "must be a table" if error["type"] in ("model_type", "dict_type") else error["msg"]
+    given = reprlib.repr(error["input"])
+    if isinstance(error["input"], str) and error["type"] in ("int_type", "float_type", "bool_type"):
+        given = f"the text {given}"
+    raise InputError(f"{key}: {problem.replace('Input should', 'must')}, not {given}.")
 
 
 def _table_at(model: type[BaseModel], path: list[Any]) -> type[BaseModel]:

@@ -35,7 +35,11 @@ def run_study(
     points: Sequence[str] | None,
     petsc_options: dict[str, Any],
 ) -> list[Row]:
-    """The rows of the table. What `directory` holds of this study is not computed again."""
+    """The rows of the table. What `directory` holds of this study is not computed again.
+
+    Args:
+        petsc_options: Those in PETSc's database. Rows made with others are not reused.
+    """
     case = inputs.case
     if case.solve_count > 1:
         raise InputError("A study takes one solve. Remove [series] from the case file.")
@@ -49,7 +53,7 @@ def run_study(
     tables = [_coarsened(case.mesh, count) for count in sorted(set(cells or ()))] or [case.mesh]
     store, rows = StudyStore(comm, directory / f"saved-{inputs.digest()[:16]}"), []
     for table in tables:
-        level = _Level(comm, inputs, table, store, petsc_options)
+        level = _Level(comm, inputs, table, store)
         for task in [*methods, "coarse_fem", "best_approximation"]:
             key = [table.cells, task, petsc_options, versions()["lod_fenicsx"]]
             row = store.row(key)
@@ -79,10 +83,8 @@ class _Level:
         inputs: Inputs,
         table: MeshTable,
         store: StudyStore,
-        options: dict[str, Any],
     ) -> None:
         self._comm, self._inputs, self._table, self._store = comm, inputs, table, store
-        self._options = options
         self._reference: np.ndarray | None = None
 
     @cached_property
@@ -92,7 +94,7 @@ class _Level:
     def compute(self, task: dict[str, Any] | str, any_method: dict[str, Any]) -> Row:
         self._model.reset_guess()
         start = time.perf_counter()
-        run = Run(self._model, task if isinstance(task, dict) else any_method, self._options)
+        run = Run(self._model, task if isinstance(task, dict) else any_method)
         space, cells = run.space, self._table.cells
         row: Row = {
             "cells": cells[0] if cells else len(space.topology.cells),

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.io.tables import write_whole
 from lod_fenicsx.parallel import fail_together
 
@@ -19,8 +21,11 @@ class StudyStore:
 
     def __init__(self, comm: MPI.Comm, folder: Path) -> None:
         self._comm, self._folder = comm, folder
+        # The folder appears with its first file, so that bad input leaves nothing.
         with fail_together(comm):
-            folder.mkdir(parents=True, exist_ok=True)
+            parent = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+            if not (parent.is_dir() and os.access(parent, os.W_OK)):
+                raise InputError(f"cannot write results to '{parent}': it is no writable folder.")
 
     def row(self, key: Any) -> dict[str, Any] | None:
         return self._read_json(self._row_path(key))
@@ -49,7 +54,7 @@ class StudyStore:
         content, name = io.BytesIO(), f"fine-{self._comm.rank}.npz"
         np.savez(content, names=known, values=values.ravel()[first])
         with fail_together(self._comm):
-            write_whole(self._folder / name, content.getvalue())
+            self._write(self._folder / name, content.getvalue())
         pieces = self._comm.allgather((name, hashlib.sha256(content.getvalue()).hexdigest()))
         self._write_json(self._folder / "fine.json", dict(pieces))
 
@@ -68,4 +73,8 @@ class StudyStore:
     def _write_json(self, path: Path, data: Any) -> None:
         with fail_together(self._comm):
             if self._comm.rank == 0:
-                write_whole(path, json.dumps(data))
+                self._write(path, json.dumps(data))
+
+    def _write(self, path: Path, content: str | bytes) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        write_whole(path, content)

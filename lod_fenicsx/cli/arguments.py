@@ -1,12 +1,12 @@
 """The command line's grammar."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from mpi4py import MPI
 
+from lod_fenicsx.cli.petsc_options import parse_options
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.method import CHOICES
 from lod_fenicsx.stack import versions
@@ -27,9 +27,13 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     """Everything after `--` becomes `petsc_options`."""
     cut = words.index("--") if "--" in words else len(words)
     args = _parser().parse_args(words[:cut])
-    args.petsc_options = _petsc_options(words[cut + 1 :])
+    args.petsc_options = parse_options(words[cut + 1 :])
     if args.command in ("solve", "study") and args.case is None:
-        found = [path for path in sorted(Path().glob("*.toml")) if path.name != "pyproject.toml"]
+        found = [
+            path
+            for path in sorted(Path().glob("*.[tT][oO][mM][lL]"))
+            if path.name != "pyproject.toml"
+        ]
         if len(found) != 1:
             raise InputError(f"Name the case file: lod-fenicsx {args.command} CASE.toml")
         args.case = found[0]
@@ -39,7 +43,7 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="lod-fenicsx",
-        description="Solves -div A(x, u, grad u) = f in a multiscale (LOD) basis. Run it under mpirun.",
+        description="Solves -div A(x, u, grad u) = f in a multiscale (LOD) basis, under mpirun.",
         epilog="Exit status: 0 solved, 1 not converged, 2 bad input.",
     )
     parser.add_argument("--version", action="version", version=versions()["lod_fenicsx"])
@@ -65,19 +69,3 @@ def _parser() -> argparse.ArgumentParser:
     example.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR")
     commands.add_parser("info", help="versions, MPI, BLAS threads, and what is wrong with them")
     return parser
-
-
-def _petsc_options(words: list[str]) -> dict[str, str | None]:
-    options: dict[str, str | None] = {}
-    key = None
-    for word in words:
-        if re.match(r"--?[A-Za-z]", word):
-            key = word.lstrip("-").removeprefix("lod_")
-            options[key] = None
-        elif key is None:
-            raise InputError(
-                f"After --, expected a PETSc option such as -snes_monitor, not {word!r}."
-            )
-        else:
-            options[key], key = word, None
-    return options

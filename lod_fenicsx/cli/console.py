@@ -33,7 +33,11 @@ class Console:
         """Print a line."""
         self.close()
         if self._speaks:
-            print(text, flush=True)
+            try:
+                print(text, flush=True)
+            except BrokenPipeError:
+                # The reader has left, as `head` does. The results are still wanted.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             self._last_line = time.monotonic()
 
     def note(self, text: str) -> None:
@@ -77,9 +81,9 @@ class Console:
 
     def close(self) -> None:
         """Take the bar off the screen."""
-        if self._bars is not None:
-            self._bars.stop()
-            self._bars = None
+        bars, self._bars = self._bars, None
+        if bars is not None:
+            bars.stop()
 
 
 def _text(value: Any) -> str:

@@ -15,7 +15,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def example(comm: MPI.Comm, name: str | None, directory: Path, console: Console) -> None:
-    """List the shipped cases, or write one with its data. A user's changed file is never replaced."""
+    """List the shipped cases, or write one with its data. A changed file is never replaced."""
     cases = {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
     if name is None:
         titles = [

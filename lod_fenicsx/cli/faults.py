@@ -11,11 +11,13 @@ from contextlib import suppress
 
 from mpi4py import MPI
 
+from lod_fenicsx.cli.compilers import release_unfinished_form
 from lod_fenicsx.errors import ConvergenceError, InputError
 
 NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR = 1, 2, 3
 # How long a failed rank waits for the others to fail too.
 _GRACE_SECONDS = 3.0
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class Faults:
@@ -27,24 +29,36 @@ class Faults:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm.Dup()
-        self.cleanups: list[Callable[[], None]] = []
+        self.cleanups: list[Callable[[], None]] = [release_unfinished_form]
+        self._interrupted = False
+
+    def watch_signals(self) -> None:
+        """From now on, Ctrl-C, SIGTERM and a closed terminal end the process."""
         # A Python handler would have to wait for the main thread, which may be stuck in MPI.
         reader, writer = os.pipe()
         os.set_blocking(writer, False)
         signal.set_wakeup_fd(writer)
-        for number in (signal.SIGINT, signal.SIGTERM):
+        under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        for number in _SIGNALS:
             signal.signal(number, lambda *_: None)
+        for number in (signal.SIGPIPE, *[signal.SIGHUP] * under_nohup):
+            signal.signal(number, signal.SIG_IGN)
         threading.Thread(target=self._watch, args=(reader,), daemon=True).start()
 
     def report(self, error: Exception) -> int:
         """Print the error once, and return the exit status. Abort if other ranks go on."""
         status, message = _explain(error)
         together = self._all_ranks_arrive()
+        # A signal also breaks what the main thread is doing, such as a call of the C compiler.
+        time.sleep(0.01)
+        while self._interrupted:
+            time.sleep(1)
         if self._comm.rank == 0 or not together:
             if os.environ.get("LOD_FENICSX_TRACEBACK"):
                 traceback.print_exception(error)
             where = "" if together else f" on rank {self._comm.rank}"
-            print(f"error{where}: {message}", file=sys.stderr, flush=True)
+            line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+            print(f"error{where}: {line}", file=sys.stderr, flush=True)
         self._clean_up()
         if not together:
             # mpirun drops output that it has not forwarded when the abort arrives.
@@ -64,8 +78,9 @@ class Faults:
 
     def _watch(self, reader: int) -> None:
         number = 0
-        while number not in (signal.SIGINT, signal.SIGTERM):
+        while number not in _SIGNALS:
             number = os.read(reader, 1)[0]
+        self._interrupted = True
         self._clean_up()
         if self._comm.rank > 0:
             # If rank 0 has the signal too, its exit ends this one before it speaks.

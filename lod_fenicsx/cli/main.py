@@ -1,57 +1,67 @@
 """Runs one command, and turns every failure into a message and an exit status."""
 
+import io
 import sys
 import warnings
-from argparse import Namespace
 
 from mpi4py import MPI
 
-from petsc4py import PETSc
+from numba.core import event
 
 from lod_fenicsx import progress, stack
+from lod_fenicsx.cli import petsc_options
 from lod_fenicsx.cli.arguments import parse_arguments
+from lod_fenicsx.cli.compilers import CompilationNotice
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.examples import example
 from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.cli.solve import solve
 from lod_fenicsx.cli.study import study
-from lod_fenicsx.errors import InputError
-
-# Options for PETSc as a whole or for the fine reference solve, which take no `lod_` prefix.
-_UNPREFIXED = ("log_", "options_", "memory_", "reference_")
+from lod_fenicsx.errors import InputError, LodWarning
 
 
 def main() -> int:
-    """The exit status."""
-    comm = MPI.COMM_WORLD
-    console, faults = Console(comm), Faults(comm)
+    """Run this process's command line, and return the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A batch job's locale may lack the letters of a user's names.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    faults = Faults(MPI.COMM_WORLD)
+    faults.watch_signals()
+    return run_command(MPI.COMM_WORLD, sys.argv[1:], faults)
+
+
+def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
+    """The exit status of one command. Collective."""
+    console = Console(comm)
     progress.listeners.append(console)
-    warnings.showwarning = console.warn
+    faults.cleanups.append(console.close)
+    notice = event.install_listener("numba:compile", CompilationNotice(console.note))
     try:
-        args = parse_arguments(sys.argv[1:])
-        if args.command == "info":
-            _info(comm, console)
-        elif problem := stack.launcher_problem(comm):
-            raise InputError(problem)
-        elif args.command == "example":
-            example(comm, args.name, args.output, console)
-        else:
-            _set_global_options(args)
+        with warnings.catch_warnings(action="always", category=LodWarning), notice:
+            warnings.showwarning = console.warn
+            _dispatch(comm, words, console, faults)
+    except Exception as error:
+        console.close()
+        return faults.report(error)
+    finally:
+        progress.listeners.remove(console)
+    return 0
+
+
+def _dispatch(comm: MPI.Comm, words: list[str], console: Console, faults: Faults) -> None:
+    args = parse_arguments(words)
+    if args.command == "info":
+        _info(comm, console)
+    elif problem := stack.launcher_problem(comm):
+        raise InputError(problem)
+    elif args.command == "example":
+        example(comm, args.name, args.output, console)
+    else:
+        with petsc_options.in_database(args.petsc_options):
             if args.command == "solve":
                 solve(comm, args, console, faults)
             else:
                 study(comm, args, console)
-    except Exception as error:
-        console.close()
-        return faults.report(error)
-    return 0
-
-
-def _set_global_options(args: Namespace) -> None:
-    for key in [key for key in args.petsc_options if key.startswith(_UNPREFIXED)]:
-        PETSc.Options()[key] = args.petsc_options.pop(key)
-        if key == "log_view":
-            PETSc.Log.begin()
 
 
 def _info(comm: MPI.Comm, console: Console) -> None:

@@ -1,5 +1,6 @@
 """`lod-fenicsx solve`."""
 
+import warnings
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,8 @@ from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.faults import Faults
-from lod_fenicsx.errors import ToleranceError
+from lod_fenicsx.cli.petsc_options import warn_of_unused
+from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
 from lod_fenicsx.io.output_folder import OutputFolder
 from lod_fenicsx.io.plot import plot_fields
 from lod_fenicsx.io.tables import csv_text, json_text, write_whole
@@ -38,18 +40,23 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console, faults: Faults) -> 
             meshes = create_meshes(comm, inputs, case.mesh)
         with watch.stage("input"):
             model = Model(inputs, meshes)
-        run = Run(model, case.method, args.petsc_options)
+        run = Run(model, case.method)
         _announce(run, args.case, console)
+        basis_file = None
         if args.basis is not None:
             faults.cleanups.append(partial(remove_partial_files, args.basis))
-            run.use_basis_file(args.basis)
+            loaded = run.use_basis_file(args.basis)
+            basis_file = {"path": str(args.basis), "loaded": loaded}
+            console.note(f"{'Loaded' if loaded else 'Saved'} the basis: {args.basis}")
         console.steps = case.solve_count == 1
         solves, shortfall = _solve_series(run, args.reference, folder, watch, console)
+        warn_of_unused(comm, args.petsc_options)
         summary = {
             "format": SUMMARY_FORMAT,
             **solves[-1],
             "converged": shortfall is None,
             "ranks": comm.size,
+            "basis_file": basis_file,
             "seconds": dict(watch.seconds),
             "case": case.resolved(),
             "warnings": console.warnings,
@@ -87,15 +94,16 @@ def _solve_series(
 ) -> tuple[list[dict[str, Any]], ToleranceError | None]:
     case = run.model.inputs.case
     solves, shortfall = [], None
-    check_basis = bool(case.series.parameters) and case.method["update_tolerance"] is None
     for step in range(case.solve_count):
-        if step > 0:
-            with watch.stage("input"):
-                run.model.select(step)
-        run.solve()
-        if step > 0 and check_basis:
-            with watch.stage("indicator"):
-                check_basis = not run.warn_if_stale()
+        try:
+            if step > 0:
+                with watch.stage("input"):
+                    run.select(step)
+            run.solve()
+        except (InputError, ConvergenceError) as error:
+            if case.solve_count == 1:
+                raise
+            raise type(error)(f"Step {step} of the series: {error}") from None
         shortfall = shortfall or run.shortfall
         solves.append(run.summarize(with_reference, watch))
         run.write_grids(
@@ -123,7 +131,11 @@ def _write_top_level(
         if "errors" in summary or summary["estimated_error"] is not None:
             names.append("error" if "errors" in summary else "estimated_error")
         grid = folder.data / _grid("solution", len(rows) - 1)
-        plot_fields(grid, names, folder.staged("solution.png"))
+        try:
+            plot_fields(grid, names, folder.staged("solution.png"))
+        except LodError as error:
+            # A solution that took hours must not be lost with its picture.
+            warnings.warn(f"--plot: {error}", LodWarning, stacklevel=2)
     write_whole(folder.staged("summary.json"), json_text(summary))
 
 

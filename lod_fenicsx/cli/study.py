@@ -8,6 +8,7 @@ from mpi4py import MPI
 from lod_fenicsx.case.inputs import read_inputs
 from lod_fenicsx.case.study import ERRORS, run_study
 from lod_fenicsx.cli.console import Console
+from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.io.convergence_plot import convergence_picture
 from lod_fenicsx.io.tables import csv_text, write_whole
 from lod_fenicsx.parallel import fail_together
@@ -21,6 +22,7 @@ def study(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     rows = run_study(
         comm, inputs, directory, args.cells, args.layers, args.linearize_at, args.petsc_options
     )
+    warn_of_unused(comm, args.petsc_options)
     with fail_together(comm):
         if comm.rank == 0:
             write_whole(directory / "study.png", convergence_picture(rows))

@@ -27,8 +27,10 @@ def json_text(data: Any) -> str:
 def write_whole(path: Path, content: str | bytes) -> None:
     """Write under another name, then rename."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    # A file name that is not UTF-8 may appear in the text.
+    data = content.encode(errors="replace") if isinstance(content, str) else content
     try:
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.write_bytes(data)
         partial.replace(path)
     except OSError as error:
         partial.unlink(missing_ok=True)

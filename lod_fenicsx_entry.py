@@ -1,0 +1,44 @@
+"""Starts `lod-fenicsx`.
+
+Importing the package takes a second and may fail, so the code that explains a failure or a signal
+in that time has to live outside it.
+"""
+
+import os
+import signal
+import sys
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def main() -> int:
+    """The exit status."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupted)
+    # PETSc would take over these signals on import, and report them as crashes.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler 1 {os.environ.get('PETSC_OPTIONS', '')}"
+    failure = None
+    try:
+        from lod_fenicsx.cli import main as command
+    except Exception as error:
+        if os.environ.get("LOD_FENICSX_TRACEBACK"):
+            raise
+        failure = " ".join(str(error).split()) or repr(error)
+    # One node of a cluster may lack what the others have.
+    if (mpi := sys.modules.get("mpi4py.MPI")) is not None:
+        failure = next(filter(None, mpi.COMM_WORLD.allgather(failure)), None)
+    if failure is None:
+        return command.main()
+    _say(failure)
+    return 2
+
+
+def _interrupted(number: int, _: object) -> None:
+    _say(f"interrupted by {signal.Signals(number).name}.")
+    os._exit(128 + number)
+
+
+def _say(message: str) -> None:
+    rank = next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0")
+    if rank == "0":
+        os.write(2, f"error: {message}\n".encode(errors="replace"))
