@@ -65,7 +65,10 @@ def euler_step(u: fem.Function, before: fem.Function) -> ufl.Form:
 
 
 u, before = fem.Function(V, name="total_head"), fem.Function(V)
-problem = lod.MultiscaleProblem(euler_step(u, before), u, meshes, bcs=bcs, layers=2)
+# The rain changes the conductivity at once, so linearize at a cheap guess of the first step.
+problem = lod.MultiscaleProblem(
+    euler_step(u, before), u, meshes, bcs=bcs, layers=2, linearize_at="coarse_fem"
+)
 if args.reference:
     u_fine, before_fine = fem.Function(V), fem.Function(V)
     fine = fine_problem(euler_step(u_fine, before_fine), u_fine, bcs)

@@ -46,7 +46,7 @@ class Experiment:
 
     def fields(self, label: str, *settings: str) -> pyvista.UnstructuredGrid:
         """The fine grid with the coefficient and the reference solution."""
-        folder = self._run("solve", label, settings, "--reference")
+        folder = self._run("solve", label, (*settings, "output.indicator=false"), "--reference")
         return pyvista.read(folder / "solution.pvd").combine()
 
     def over_layers(self, label: str, *settings: str) -> Rows:
@@ -138,13 +138,13 @@ def draw_errors(axes: Axes, rows: Rows, error: str) -> None:
         axes.loglog(list(curve), list(curve.values()), style, label=label, fillstyle="none")
     sizes = sorted({float(row["H"]) for row in rows})
     if error == "h1":
-        slope = 0.6 * min(float(row[error]) for row in rows) / sizes[0]
-        slope = min(slope, 0.6 * min(curve[sizes[-1]] for curve in curves.values()) / sizes[-1])
+        slope = 0.7 * min(float(row[error]) / float(row["H"]) for row in rows)
         axes.loglog(sizes, [slope * H for H in sizes], "-.", color="grey", label="order 1")
     axes.set_xticks(sizes, [f"1/{1 / H:.0f}" for H in sizes])
     axes.set_xticks([], minor=True)
+    axes.set_ylim(bottom=0.6 * axes.get_ylim()[0])  # Room for the legend.
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", labelspacing=0.2, frameon=False)
 
 
 def periodic(run: Experiment) -> dict[str, Figure]:
