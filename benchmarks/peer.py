@@ -15,7 +15,9 @@ from problems import Problem, unit_box
 
 _ONCE = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
 _GAMG = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
-_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# One symmetric Gauss-Seidel step beat the default Chebyshev smoother, and AMF the other orderings.
+_GAMG |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 
 #: All are inexact Newton-Krylov methods. The benchmark takes the fastest for each figure.
 SOLVERS: dict[str, dict[str, Any]] = {
@@ -27,18 +29,21 @@ SOLVERS: dict[str, dict[str, Any]] = {
 
 
 def fine_problem(
-    problem: Problem, solver: str, extra: dict[str, Any] | None = None
+    problem: Problem, solver: str, extra: dict[str, Any] | None = None, prefix: str = "peer_"
 ) -> NonlinearProblem:
     """Stops at PETSc's default relative residual of 1e-8."""
     options = {"ksp_type": "cg", "ksp_rtol": 1e-3, "snes_error_if_not_converged": True}
     options |= SOLVERS[solver] | (extra or {})
+    if problem.law == "cubic":
+        # The line search needs steps that lower the true residual.
+        options |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-2}
     if problem.law == "richards":
         options["ksp_type"] = "gmres"
         options["pc_type"] = options["pc_type"].replace("cholesky", "lu")
-    fine = NonlinearProblem(problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix="peer_")
+    fine = NonlinearProblem(problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix)
     # DOLFINx would take the options away again before GAMG and MUMPS read theirs.
     for key, value in options.items():
-        PETSc.Options("peer_")[key] = value
+        PETSc.Options(prefix)[key] = value
     fine.solver.setFromOptions()
     if problem.law != "richards":
         fine.A.setOption(PETSc.Mat.Option.SPD, True)

@@ -41,6 +41,7 @@ class Problem:
             s = 0.005 * abs(self.u)
             k = (1 - s / ufl.sqrt(1 + s**2)) ** 2 / (1 + s**2)
             flux = c * (ufl.as_vector([e + e**3 / 3 for e in g]) if law == "cubic" else k * g)
+        self.c = c
         self.set_source(first=True)
         dx = ufl.dx(degree=1 if domain.ufl_cell().is_simplex else 2)
         self.F = (ufl.dot(flux, ufl.grad(v)) - self.f * v) * dx

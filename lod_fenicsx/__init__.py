@@ -1,5 +1,7 @@
 """Localized Orthogonal Decomposition for nonlinear multiscale problems, on FEniCSx."""
 
+# The stack must be checked, and its threads limited, before anything imports it.
+# ruff: noqa: E402
 from lod_fenicsx import stack
 
 stack.limit_blas_threads()

@@ -17,7 +17,8 @@ class Report:
         newton_iterations: Steps of the solve in the multiscale basis, before any sweeps.
         residual_norms: The coarse residual's Euclidean norm at each of its iterates.
         jacobians: The coarse Jacobians it assembled. Other steps reused a factorization.
-        computed_cells: The coarse cells whose correctors this solve computed, with repeats.
+        computed_cells: The cells whose part of `problem.basis` was computed, with repeats.
+            Patch solves for boundary data, estimates and sweeps do not count.
         linearization_error: A bound of η_lin. Only the first solve on a basis computes it.
         relative_linearization_error: That bound divided by the flux's L² norm.
         cascade_errors: The estimated error before the cascade and after each of its steps.

@@ -175,11 +175,15 @@ def paper_model(case, cells):
     coarse = box("triangle", cells)
     if case.startswith("periodic"):
         amplitude, wave = (10 if case.endswith("1") else 100), 64 * np.pi
-        return model(
-            coarse, 256 // cells, "saturating", degree=1,
-            c=lambda x: 1 + x[0] * x[1] + (1.1 + np.pi / 3 + np.sin(wave * x[0])) / (1.1 + np.sin(wave * x[1])),
-            f=lambda x: amplitude * np.exp(-0.1 * ((x[0] - 0.45) ** 2 + (x[1] - 0.5) ** 2)),
-        )  # fmt: skip
+
+        def c(x):
+            above, below = 1.1 + np.pi / 3 + np.sin(wave * x[0]), 1.1 + np.sin(wave * x[1])
+            return 1 + x[0] * x[1] + above / below
+
+        def f(x):
+            return amplitude * np.exp(-0.1 * ((x[0] - 0.45) ** 2 + (x[1] - 0.5) ** 2))
+
+        return model(coarse, 256 // cells, "saturating", c, f, degree=1)
     law, file, scale = (
         ("richards", "channel64.txt", 1) if case == "richards" else ("cubic", "random64.txt", 50)
     )

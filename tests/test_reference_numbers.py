@@ -12,7 +12,8 @@ CASES = ["periodic_f1", "periodic_f2", "random_cubic", "richards"]
 
 
 def row_id(row):
-    return "-".join(value for value in list(row.values())[:7] if value and "e" not in value[-4:-3])
+    results = {"h1", "l2", "macro_l2", "fine_flux", "lod_flux"}
+    return "-".join(value for key, value in row.items() if value and key not in results)
 
 
 def error_cases():
@@ -76,9 +77,7 @@ def test_spe10(row, record_property):
 def check_tolerance(m, fine, tolerance):
     problem = m.problem(layers=2, tolerance=tolerance)
     error, report = m.error(problem.solve(), fine), problem.report
-    print(
-        f"tolerance {tolerance}: error {error:.2e}, estimate {report.estimated_error:.2e}, sweeps {report.sweeps}"
-    )
+    print(f"tolerance {tolerance}: error {error:.2e}, sweeps {report.sweeps}")
     assert error < tolerance
     assert 0.5 < report.estimated_error / error < 2
     return report

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem

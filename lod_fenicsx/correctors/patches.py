@@ -33,9 +33,10 @@ class PatchBatch:
     def groups(self, space: FineSpace) -> np.ndarray:
         """Each member's groups of unknowns: see `number_groups`."""
         topology, pattern = space.topology, space.pattern
+        sizes = np.diff(pattern.slot_start)
         return number_groups(
             self.centres, self.first, self.cells[self.member_slot], topology.entities,
-            topology.valence, space.fixed_entities, np.diff(pattern.slot_start), pattern.vertex_count,
+            topology.valence, space.fixed_entities, sizes, pattern.vertex_count,
         )  # fmt: skip
 
 

@@ -100,9 +100,9 @@ class CorrectorProblems:
     def correct(self, linearization: Linearization, load: np.ndarray) -> np.ndarray:
         """Σ_T q_T for one load on each local cell. Cells without a load are skipped."""
         load = np.where(self.space.fixed_nodes, 0.0, load)
-        active = np.zeros(len(self._topology.cells), np.int8)
-        active[self._topology.owned] = load.any(axis=1)
-        active = total(self._comm, active) > 0
+        loaded = np.zeros(len(self._topology.cells), np.int8)
+        loaded[self._topology.owned] = load.any(axis=1)
+        active = total(self._comm, loaded) > 0
         if not active.any():
             return self.space.zeros()
         blocks = self.solve(linearization, Loads(extra=load[:, None], active=active))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.sparse.csgraph import connected_components
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from lod_fenicsx.errors import InputError
@@ -99,23 +98,22 @@ class Equation:
 
     def check_anchored(self) -> None:
         """Refuse a part of the domain on which nothing fixes the level of u."""
-        space, topology = self.space, self.space.topology
-        count, part = connected_components(topology.incidence.T @ topology.incidence)
-        floating = np.bincount(part, space.fixed_vertices, count) == 0
-        if not floating.any():
+        space, topology, part = self.space, self.space.topology, self.space.floating_parts
+        if part.max() < 0:
             return
-        cell_part, anchors = part[space.hierarchy.vertices[:, 0]], np.zeros(count)
-        for cells in space.hierarchy.chunks(np.flatnonzero(floating[cell_part])):
+        cell_part, count = part[topology.owned], part.max() + 1
+        anchors = np.zeros(count)
+        for cells in space.hierarchy.chunks(np.flatnonzero(cell_part >= 0)):
             # Tested with v = 1, the flux drops out. Something else has to depend on u.
             at_zero, *others = self._at_constants(cells)
             for other in others:
                 noise = 1e-10 * (np.abs(other) + np.abs(at_zero)).sum(axis=2)
                 change = np.abs((other - at_zero).sum(axis=2))
                 anchors += np.bincount(cell_part[cells], (change > noise).any(axis=1), count)
-        floating &= total(space.comm, anchors) == 0
+        floating = (part >= 0) & (total(space.comm, anchors)[part] == 0)
         if floating.any():
-            point = topology.points[np.argmax(floating[part])]
-            where = "" if count == 1 else f" on the part of the mesh at {place(point)}"
+            point = place(topology.centres[np.argmax(floating)])
+            where = "" if floating.all() else f" on the part of the mesh at {point}"
             raise InputError(
                 f"The problem is singular{where}: with pure Neumann conditions, u is fixed only up "
                 "to a constant. Give a Dirichlet value on some boundary, or a reaction term."

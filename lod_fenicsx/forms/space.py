@@ -11,6 +11,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from scipy.sparse.csgraph import connected_components
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm
@@ -54,6 +55,14 @@ class FineSpace:
             np.diff(self.pattern.slot_start[:-1]) / self.topology.valence[self.topology.entities]
         )
         return self.V.dofmap.index_map.size_global - round(shares[fixed].sum())
+
+    @cached_property
+    def floating_parts(self) -> np.ndarray:
+        """Each coarse cell's connected part of the mesh, or -1 if a condition fixes that part."""
+        topology = self.topology
+        count, part = connected_components(topology.incidence.T @ topology.incidence)
+        floats = np.bincount(part, self.fixed_vertices, count) == 0
+        return np.where(floats[part], part, -1)[topology.cells[:, 0]]
 
     def zeros(self) -> np.ndarray:
         """The zero function."""

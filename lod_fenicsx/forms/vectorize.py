@@ -66,7 +66,8 @@ def _processor() -> str:
 
 def _kernel_body(code: str, integral: int) -> str:
     names = re.findall(r"&(\w+)", re.findall(r"form_integrals_\w+\[\d+\] = \{(.*?)\};", code)[0])
-    pattern = rf"void tabulate_tensor_{names[integral]}\(.*?\)\s*\{{(.*?)\n\}}\s*(?:bool|ufcx_integral) \w*integral"
+    start = rf"void tabulate_tensor_{names[integral]}\(.*?\)\s*\{{"
+    pattern = start + r"(.*?)\n\}\s*(?:bool|ufcx_integral) \w*integral"
     return re.findall(pattern, code, re.DOTALL)[0]
 
 

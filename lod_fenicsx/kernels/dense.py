@@ -63,7 +63,7 @@ def _narrow_tile(
     c: Pointer, ldc: int, a: Pointer, a_row: int, a_step: int, b: Pointer, ldb: int,
     depth: int, keep: bool,
 ) -> None:  # fmt: skip
-    """`_tile` for one register a row. Four sums alone would wait for each other, so it has eight."""
+    """`_tile` for one register a row. Four sums would wait for each other, so it has eight."""
     like, odd = zeros(LANES), depth % 2
     _tile(like, c, ldc, a, a_row, a_step, b, ldb, odd, keep)
     c0, c1 = load(c, 0, like), load(c, ldc, like)

@@ -41,7 +41,8 @@ def _broadcast(builder: Any, value: Any, width: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, width), None))
 
 
-def _vector_at(builder: Any, address: Any, offset: Any, width: int) -> Any:
+def _vector_at(builder: Any, arguments: Any, width: int) -> Any:
+    address, offset = arguments[:2]
     return builder.bitcast(
         builder.gep(address, [offset]), ir.VectorType(_DOUBLE, width).as_pointer()
     )
@@ -87,7 +88,7 @@ def load(_: Any, address: Any, offset: Any, like: Any) -> Any:
     """The vector at `address + offset`, as wide as `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_vector_at(builder, *arguments[:2], like.width), align=8)
+        return builder.load(_vector_at(builder, arguments, like.width), align=8)
 
     return like(address, types.intp, like), generate
 
@@ -97,7 +98,7 @@ def store(_: Any, address: Any, offset: Any, vector: Any) -> Any:
     """Write a vector to `address + offset`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _vector_at(builder, *arguments[:2], vector.width), align=8)
+        builder.store(arguments[2], _vector_at(builder, arguments, vector.width), align=8)
 
     return types.void(address, types.intp, vector), generate
 

@@ -118,7 +118,7 @@ def _cut_simplex(dim: int, refinement: int) -> tuple[np.ndarray, np.ndarray]:
     weights = -np.diff(points, axis=1, prepend=refinement, append=0)
     inside = (weights >= 0).all(axis=1)
     strides = (refinement + 1) ** np.arange(dim)
-    paths = np.array([np.cumsum((0, *steps)) for steps in itertools.permutations(strides)])
+    paths = np.array([[0, *steps] for steps in itertools.permutations(strides)]).cumsum(axis=1)
     children = ((_lattice(dim, refinement) @ strides)[:, None, None] + paths).reshape(-1, dim + 1)
     children = children[inside[children].all(axis=1)]
     return weights[inside], (np.cumsum(inside) - 1)[children]

@@ -18,7 +18,7 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.limits import check_size
 from lod_fenicsx.method import Method, default_layers
 from lod_fenicsx.options import PetscOptions
-from lod_fenicsx.parallel import largest
+from lod_fenicsx.parallel import anywhere, largest
 from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem, search_directions
 from lod_fenicsx.solvers.newton import CoarseNewton, NewtonResult
 
@@ -111,7 +111,7 @@ class LodSolver:
 
         result = galerkin(responses + [known.zero] * self._has_robin, start)
         if self._has_robin:
-            # The flux through such a boundary is known only now, and is corrected like Neumann data.
+            # That boundary's flux is known only now, and is corrected like Neumann data.
             robin = basis.response(self.equation.boundary_loads(result.u))
             again = galerkin([*responses, robin], interpolate(result.u - data.remainder))
             norms = result.residual_norms + again.residual_norms[1:]
@@ -127,8 +127,13 @@ class LodSolver:
 
     def _patch_solver(self) -> PatchSolver:
         space, choice, condensed = self.space, self.method.corrector_solver, self.problems.solver
-        if choice == "auto":
-            cells = largest(space.comm, np.diff(self.problems.patches.indptr))
+        sizes, part = np.diff(self.problems.patches.indptr), space.floating_parts
+        part_sizes = np.bincount(part + 1)[part + 1] * (part >= 0)
+        if anywhere(space.comm, (sizes == part_sizes[space.topology.owned]).any()):
+            # A patch that nothing fixes has a singular stiffness block, which needs pivoting.
+            choice = "petsc"
+        elif choice == "auto":
+            cells = largest(space.comm, sizes)
             too_large = (
                 8 * cells * condensed.width(space.pattern.vertex_count) > _LARGEST_DENSE_PATCH
             )

@@ -53,7 +53,7 @@ class CoarseNewton:
     """Newton's method, or steps with an old factorization and Anderson mixing.
 
     An old Jacobian is renewed as soon as the contraction is too slow, which in the worst case is
-    Newton's method again. By default only a small problem's first solve takes full steps throughout.
+    Newton's method again. By default only a small problem's first solve takes only full steps.
     """
 
     def __init__(self, system: CoarseSystem, options: PetscOptions, method: Method) -> None:
@@ -216,7 +216,7 @@ class CoarseNewton:
         if reason == Reason.DIVERGED_FUNCTION_NANORINF and not any(map(math.isfinite, self._norms)):
             return InputError(
                 "The residual is NaN or infinite at the first guess. Check the source, the "
-                "reaction and the flux for roots, logarithms and divisions that are undefined there."
+                "reaction and the flux for undefined roots, logarithms and divisions."
             )
         advice = "Try a better first guess, a smaller load, or another line search."
         if reason == Reason.DIVERGED_LINEAR_SOLVE:

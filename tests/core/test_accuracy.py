@@ -53,7 +53,8 @@ def test_the_error_field_shows_where_the_error_sits():
 @pytest.mark.parametrize(
     "options",
     [{"formulation": "petrov_galerkin"}, {"low_memory": True}, {"source_correction": True},
-     {"linearization": "kacanov", "linearize_at": "coarse_fem"}, {"corrector_solver": "petsc", "layers": 1}],
+     {"linearization": "kacanov", "linearize_at": "coarse_fem"},
+     {"corrector_solver": "petsc", "layers": 1}],
     ids=str,
 )  # fmt: skip
 def test_estimate_and_tolerance_combine_with_the_variants(options):

@@ -1,5 +1,7 @@
 """What the theory of the method predicts."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import ufl
@@ -58,13 +60,13 @@ def test_the_interpolation_is_a_projection_that_kills_every_corrector(
 
 def test_the_interpolation_averages_projections_on_distorted_cells():
     """Against a discontinuous projection by DOLFINx on the coarse mesh."""
-    m = model(irregular("quadrilateral", 3), 4, fixed=[left])
-    coarse, basis = m.meshes.coarse, m.problem(layers=0).basis
+    coarse = irregular("quadrilateral", 3)
     errors = []
     for refinement in (8, 16):
         m = model(coarse, refinement, fixed=[left])
         m.g.interpolate(lambda x: x[0] ** 2 * x[1])
-        result = m.problem(layers=0).basis.coarse_part(m.g)
+        basis = m.problem(layers=0).basis
+        result = basis.coarse_part(m.g)
         D = fem.functionspace(coarse, ("DG", 1))
         x, w, v = ufl.SpatialCoordinate(coarse), ufl.TrialFunction(D), ufl.TestFunction(D)
         mass = fem.assemble_matrix(fem.form(w * v * ufl.dx(degree=6))).to_dense()
@@ -84,7 +86,7 @@ def test_correctors_decay_exponentially(kind):
     m = model(MESHES[kind]("triangle", 12), 4, c=rough(48))
     ideal = m.problem(layers=12).basis.corrector([0.5, 0.5])
     errors = [m.error(m.problem(layers=k).basis.corrector([0.5, 0.5]), ideal) for k in (1, 2, 3, 4)]
-    assert all(0 < after < 0.5 * before for before, after in zip(errors, errors[1:], strict=False))
+    assert all(0 < after < 0.5 * before for before, after in pairwise(errors))
 
 
 @all_cells
@@ -211,18 +213,16 @@ def test_the_outflows_error_is_the_square_of_the_energy_error():
     )
 
 
-def test_reaction_advection_and_robin_terms_converge_without_dirichlet_data():
+def test_reaction_and_robin_terms_converge_and_sweeps_take_advection():
     errors = []
     for n in (4, 8, 16):
         m = model(box("triangle", n), 64 // n, fixed=[])
         u, v = m.u, ufl.TestFunction(m.u.function_space)
-        m.F += (u + u**3 + 2 * u.dx(0)) * v * ufl.dx(degree=2) + 0.1 * (u - 2) * v * ufl.ds(
-            degree=2
-        )
-        errors.append(m.error(m.solve(layers=3), fine := m.fine()))
-    print(f"Robin: errors {errors}")
+        m.F += (u + u**3) * v * ufl.dx(degree=2) + 0.1 * (u - 2) * v * ufl.ds(degree=2)
+        errors.append(m.error(m.solve(layers=3), m.fine()))
     assert -slope((4, 8, 16), errors) > 0.95
-    assert m.error(m.solve(layers=2, tolerance=1e-6), fine) < 1e-6
+    m.F += 2 * u.dx(0) * v * ufl.dx(degree=2)
+    assert m.error(m.solve(layers=2, tolerance=1e-6), m.fine()) < 1e-6
 
 
 def test_a_single_fixed_vertex_anchors_a_neumann_problem():
@@ -254,3 +254,14 @@ def test_the_linearization_error_is_the_flux_defect(linearization):
     expected = np.sqrt(integral(ufl.dot(defect, defect) * ufl.dx(degree=1)))
     assert problem.report.linearization_error == pytest.approx(expected, rel=1e-10)
     assert problem.linearization_error() == problem.report.linearization_error
+
+
+@all_cells
+def test_global_patches_work_without_any_dirichlet_data(cell_type):
+    """The stiffness matrix of such a patch is singular, and only the constraints fix its level."""
+    m = small(cell_type, fixed=[])
+    m.F += (m.u - 2) * ufl.TestFunction(m.u.function_space) * ufl.ds(degree=2)
+    problem = m.problem(layers=GLOBAL, corrector_solver="condensed", tolerance=1e-9)
+    assert m.error(problem.solve(), m.fine()) < 1e-9
+    corrector = problem.basis.corrector(problem.basis.points[0])
+    assert max_abs(problem.basis.coarse_part(corrector).x.array) < 1e-12

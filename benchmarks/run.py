@@ -1,0 +1,133 @@
+"""Times the LOD solver beside plain DOLFINx. Nothing else should run meanwhile."""
+
+import argparse
+import sys
+import tempfile
+from dataclasses import replace
+from typing import Any
+
+from harness import BIN, HERE, Size, best, launch, table
+
+SMALL = Size("triangle", 16, 16)
+TRIANGLES = Size("triangle", 64, 16)
+QUADRILATERALS = Size("quadrilateral", 64, 16)
+HEXAHEDRA = Size("hexahedron", 16, 4, {"layers": 1})
+ALL_PEERS = ["gamg", "gamg-renewed", "mumps", "mumps-renewed"]
+
+Figures = dict[str, Any]
+
+
+def compare(size: Size, peers: list[str], repeats: int) -> tuple[Figures, Figures]:
+    """The best figures of the LOD solver and of any peer. Runs alternate, so drift hits both."""
+    ours = [size.measure("lod", "--error")]
+    theirs = {peer: [size.measure(peer)] for peer in peers}
+    winners = {key: min(peers, key=lambda p: theirs[p][0][key]) for key in ("first", "second")}  # noqa: B023
+    for repeat in range(1, repeats):
+        ours.append(size.measure("lod"))
+        for peer in dict.fromkeys(winners.values()):
+            theirs[peer].append(size.measure(peer, *["--error"] * (repeat == 1)))
+    peer = best([run for runs in theirs.values() for run in runs])
+    return best(ours), peer | {"names": " / ".join(dict.fromkeys(winners.values()))}
+
+
+def report(results: dict[str, tuple[Figures, Figures]]) -> None:
+    keys = ("mesh", "first", "second", "memory", "error")
+    rows = []
+    for case, (ours, peer) in results.items():
+        for name, figures in (("LOD", ours), (peer["names"], peer)):
+            figures = figures | {"memory": round(figures["memory"])}
+            rows.append(
+                [case if name == "LOD" else "", name, *(figures.get(key, "") for key in keys)]
+            )
+    header = ["case", "solver", "mesh", "first solve", "new source", "MiB", "H¹ error"]
+    table("Seconds and peak memory per rank", header, rows)
+    stages = ["setup", "basis", "solve", "estimate"]
+    rows = [[case, *(ours[stage] for stage in stages)] for case, (ours, _) in results.items()]
+    table("Stages of the first LOD solve, seconds", ["case", *stages], rows)
+
+
+def whole_process(repeats: int) -> float:
+    """`lod-fenicsx solve` of the periodic example over a plain script that solves and writes it."""
+    with tempfile.TemporaryDirectory() as folder:
+        launch(BIN / "lod-fenicsx", "example", "periodic", "-o", folder)
+        commands = [
+            [BIN / "lod-fenicsx", "solve", f"{folder}/periodic.toml", "-o", folder],
+            *([sys.executable, HERE / "peer.py", p, f"{folder}/u.pvd"] for p in ("gamg", "mumps")),
+        ]
+        times = [[launch(*command)[0] for command in commands] for _ in range(repeats + 1)]
+    ours, *peers = map(min, zip(*times[1:], strict=True))
+    print(f"\nWhole process: {ours:.2f} s, and the plain script {min(peers):.2f} s")
+    return ours / min(peers)
+
+
+def targets(repeats: int) -> None:
+    """The headline ratios."""
+    peers = [(SMALL, ALL_PEERS), (TRIANGLES, ["gamg", "gamg-renewed", "mumps"])]
+    peers += [(QUADRILATERALS, ["gamg", "mumps"]), (HEXAHEDRA, ["gamg", "gamg-renewed"])]
+    results = {str(size): compare(size, names, repeats) for size, names in peers}
+    report(results)
+    small, triangles, quadrilaterals, hexahedra = results.values()
+    sizes = (
+        TRIANGLES,
+        replace(TRIANGLES, ranks=2),
+        replace(TRIANGLES, cells=32),
+        replace(TRIANGLES, cells=101),
+    )
+    runs = [[size.measure("lod", "--once") for size in sizes] for _ in range(repeats)]
+    one, two, few, many = (best(list(column)) for column in zip(*runs, strict=True))
+
+    def ratio(pair: tuple[Figures, Figures], key: str) -> float:
+        return pair[0][key] / pair[1][key]
+
+    rows = [
+        ["h = 1/256: basis / fine solve", small[0]["basis"] / small[1]["first"], "≤ 1.5"],
+        ["triangles: first solve / peer", ratio(triangles, "first"), "≤ 0.7"],
+        ["triangles: peer / new source", 1 / ratio(triangles, "second"), "≥ 6"],
+        ["triangles: peak memory / peer", ratio(triangles, "memory"), "≤ 1.5"],
+        ["triangles: 1 rank / 2 ranks", one["first"] / two["first"], "≥ 1.6"],
+        ["quadrilaterals: first solve / peer", ratio(quadrilaterals, "first"), "≤ 0.8"],
+        ["hexahedra: first solve / peer", ratio(hexahedra, "first"), "≤ 2.5"],
+        [
+            "NestedMesh / fine box, worst",
+            max(ratio(pair, "mesh") for pair in results.values()),
+            "≤ 1.5",
+        ],
+        ["10 × the cells: time", many["first"] / few["first"], "≤ 12"],
+        ["10 × the cells: memory", many["memory"] / few["memory"], "≤ 12"],
+        ["periodic example: process / script", whole_process(repeats), "≤ 3"],
+    ]
+    table("Ratios", ["figure", "measured", "target"], rows)
+
+
+def large(repeats: int) -> None:
+    """A finer mesh on two ranks, and the paper's other laws."""
+    peers = [(Size("triangle", 128, 16, ranks=2), ["gamg", "gamg-renewed"])]
+    peers += [(replace(TRIANGLES, law="cubic"), ["gamg-renewed", "mumps-renewed"])]
+    peers += [(replace(TRIANGLES, law="richards"), ["gamg", "mumps"])]
+    report({str(size): compare(size, names, min(repeats, 2)) for size, names in peers})
+
+
+def low_memory(repeats: int) -> None:
+    """Stored correctors beside those computed on the fly."""
+    rows = []
+    for formulation in ("galerkin", "petrov_galerkin"):
+        for dropped in (False, True):
+            options = {"layers": 3, "formulation": formulation, "low_memory": dropped}
+            run = replace(TRIANGLES, options=options).measure("lod", "--once", "--error")
+            rows.append(
+                [formulation, dropped, round(run["memory"]), run["first"], f"{run['error']:.6e}"]
+            )
+    table(
+        "h = 1/1024, H = 1/64, m = 3",
+        ["formulation", "low_memory", "MiB", "seconds", "H¹ error"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    suites = {suite.__name__: suite for suite in (targets, large, low_memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", nargs="?", default="targets", choices=suites)
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    suites[arguments.suite](arguments.repeats)
