@@ -52,9 +52,10 @@ def run_study(
         check_method(method, case.equation)
     tables = [_coarsened(case.mesh, count) for count in sorted(set(cells or ()))] or [case.mesh]
     store, rows = StudyStore(comm, directory / f"saved-{inputs.digest()[:16]}"), []
+    tasks: list[dict[str, Any] | str] = [*methods, "coarse_fem", "best_approximation"]
     for table in tables:
         level = _Level(comm, inputs, table, store)
-        for task in [*methods, "coarse_fem", "best_approximation"]:
+        for task in tasks:
             key = [table.cells, task, petsc_options, versions()["lod_fenicsx"]]
             row = store.row(key)
             if row is None:

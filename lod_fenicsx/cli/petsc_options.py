@@ -16,8 +16,8 @@ Options = dict[str, str | None]
 
 _PREFIX = "lod_"
 # Options for PETSc as a whole or for the fine reference solve.
-_UNPREFIXED = ("log_", "options_", "memory_", "reference_", _PREFIX)
-_READ_AT_EXIT = ("log_view", "log_view_memory", "options_left", "options_view", "memory_view")
+_UNPREFIXED = ("log_", "options_", "reference_", _PREFIX)
+_READ_AT_EXIT = ("log_view", "options_left", "options_view")
 
 
 def parse_options(words: list[str]) -> Options:

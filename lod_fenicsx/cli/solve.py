@@ -106,9 +106,8 @@ def _solve_series(
             raise type(error)(f"Step {step} of the series: {error}") from None
         shortfall = shortfall or run.shortfall
         solves.append(run.summarize(with_reference, watch))
-        run.write_grids(
-            *(folder.data / _grid(name, step) for name in ("solution", "coarse")), watch
-        )
+        fine, coarse = (folder.data / _grid(name, step) for name in ("solution", "coarse"))
+        run.write_grids(fine, coarse, watch)
         if case.solve_count > 1:
             console.advance("Solves", step + 1, case.solve_count)
     return solves, shortfall
