@@ -1,0 +1,48 @@
+"""`faulty.py FAULT WORDS...` is `lod-fenicsx WORDS...` with a fault that input cannot cause."""
+
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import cffi
+from petsc4py import PETSc
+
+from lod_fenicsx.basis import storage
+from lod_fenicsx.case import grids
+from lod_fenicsx.cli.main import main
+
+
+def fail(error):
+    def broken(*_, **__):
+        raise error
+
+    return broken
+
+
+def stall(*_, **__):
+    Path("stalled").write_text(str(os.getpid()))
+    time.sleep(600)
+
+
+fault = sys.argv.pop(1)
+if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+    if fault == "full disk":
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+    elif fault == "out of memory":
+        grids.mean_flux = fail(MemoryError())
+    elif fault == "bug":
+        grids.mean_flux = fail(KeyError("flux"))
+    elif fault == "factorization":
+        PETSc.Options()["lod_corrector_pc_type"] = "none"
+        PETSc.Options()["lod_corrector_ksp_max_it"] = 1
+    elif fault == "stall in results":
+        grids.write_coarse_grid = stall
+    elif fault == "stall in basis":
+        storage._write_records = stall
+    elif fault == "stall in compiler":
+        cffi.FFI.compile = stall
+sys.exit(main())

@@ -1,0 +1,117 @@
+"""What appears on a terminal and in a log, and the commands `example` and `info`."""
+
+import os
+import pty
+import subprocess
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numba
+import pytest
+from commands import command, message, snapshot, solving, summary
+from launch import BIN, cli, finish, start
+
+from lod_fenicsx.case.inputs import read_inputs
+from lod_fenicsx.case.run import Run
+from lod_fenicsx.cli import console
+
+
+@pytest.mark.parametrize("launcher", [[], [BIN / "mpirun", "-n", "2"]], ids=["alone", "mpirun"])
+def test_bars_on_a_terminal(launcher):
+    (screen, terminal), chunks = pty.openpty(), []
+
+    def read():
+        with suppress(OSError):
+            while chunk := os.read(screen, 4096):
+                chunks.append(chunk)
+
+    process = subprocess.Popen(
+        [*launcher, BIN / "lod-fenicsx", *solving("series.boundary.all=[1, 2]")],
+        stdin=subprocess.DEVNULL,
+        stdout=terminal,
+        stderr=terminal,
+        env=os.environ | {"TERM": "xterm", "PYTHONUTF8": "1"},
+        start_new_session=True,
+    )
+    os.close(terminal)
+    reader = threading.Thread(target=read, daemon=True)
+    reader.start()
+    assert finish(process).returncode == 0
+    reader.join(60)
+    os.close(screen)
+    text = b"".join(chunks).decode()
+    assert "Solves" in text and "━" in text and "100%" in text
+    assert text.rfind("\x1b[?25h") > text.rfind("\x1b[?25l"), "The cursor stays hidden."
+    assert text.count("Results are in out") == 1
+
+
+def test_plain_lines_in_a_log(monkeypatch):
+    monkeypatch.setattr(console, "_LOG_SECONDS", -1)
+    log = command(*solving()).stdout
+    assert "  Patches: 100%\n" in log and "  Newton 1: residual" in log
+    assert "\x1b" not in log and "\r" not in log
+
+
+def test_petsc_monitors_and_log_stages():
+    result = cli("solve", "--", "-snes_monitor", "-log_view", ranks=2)
+    assert result.stderr == ""
+    assert result.stdout.count("SNES Function norm") == 2
+    for name in "LOD mesh", "LOD basis", "LOD solve", "LODPatches", "LODResidual":
+        assert name in result.stdout
+    assert summary("results/case")["ranks"] == 2
+
+
+def test_closed_pipe_does_not_lose_the_results():
+    process = start(BIN / "lod-fenicsx", *solving())
+    process.stdout.close()
+    result = finish(process)
+    assert (result.returncode, result.stderr, summary()["converged"]) == (0, "", True)
+
+
+def test_compiling_is_announced_once(monkeypatch):
+    command(*solving())
+    assert "Compiling" not in command(*solving()).stdout
+    solve = Run.solve
+
+    def after_compiling(run):
+        assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
+        solve(run)
+
+    monkeypatch.setattr(Run, "solve", after_compiling)
+    assert command(*solving()).stdout.count("Compiling kernels") == 1
+
+
+def test_help_speaks_once():
+    result = cli("solve", "--help", ranks=2)
+    assert result.stdout.count("usage:") == 1 and "PETSc Version" not in result.stdout
+
+
+def test_info():
+    lines = [line.split() for line in command("info").stdout.splitlines()]
+    assert ["MPI", "ranks", "1"] in lines
+    assert any(line[:1] == ["dolfinx"] and line[1].startswith("0.11") for line in lines)
+    assert any(line[:2] == ["BLAS", "threads"] for line in lines)
+
+
+def test_every_listed_example_is_written_with_its_data():
+    names = [line.split()[0] for line in command("example").stdout.strip().splitlines()[2:]]
+    assert {"periodic", "random", "richards"} <= set(names)
+    for name in names:
+        assert (
+            f"solve new/{name}/{name}.toml" in command("example", name, "-o", f"new/{name}").stdout
+        )
+        inputs = read_inputs(MPI.COMM_SELF, Path("new", name, f"{name}.toml"))
+        assert inputs.case.mesh.refinement > 1
+
+
+@pytest.mark.parametrize("name", ["random.toml", "random64.txt"])
+def test_example_never_replaces_a_changed_file(name):
+    command("example", "random")
+    command("example", "random")
+    Path(name).write_text("# mine\n")
+    before = snapshot()
+    assert f"{name} exists and differs" in message(command("example", "random", status=2))
+    assert snapshot() == before
