@@ -39,6 +39,9 @@ value = 0.0
 [method]
 layers = {layers}
 interpolation = "weighted"   # the contrast inside a coarse cell is high
+
+[output]
+indicator = false            # in 3D it costs more than the solve
 """
 
 
