@@ -3,8 +3,10 @@ BIN := .venv/bin
 OUT ?= results/periodic
 RANKS ?= 2
 IMAGE ?= lod-fenicsx
+SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
 
-.PHONY: install demo test lint docker dist
+.PHONY: install demo test reference test-long lint paper bench bench-large bench-memory \
+	bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
 	@PYTHON="$(PYTHON)" bash scripts/install.sh
@@ -15,6 +17,34 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest
+
+reference: install
+	$(BIN)/python -m pytest -m "" tests/test_reference_numbers.py
+
+test-long: install
+	$(BIN)/python -m pytest -m long
+
+paper: install
+	$(BIN)/python demos/paper.py -o results/paper
+
+bench: install
+	$(BIN)/python benchmarks/run.py
+
+bench-large: install
+	$(BIN)/python benchmarks/run.py large
+
+bench-memory: install
+	$(BIN)/python benchmarks/run.py low_memory
+
+bench-scaling: install
+	$(BIN)/python benchmarks/scaling.py
+
+bench-accuracy: install
+	$(BIN)/python benchmarks/accuracy.py choices error_and_time updates
+
+bench-spe10: install
+	$(BIN)/python benchmarks/spe10.py layers "$(SPE10)"
+	$(BIN)/python benchmarks/spe10.py preconditioner "$(SPE10)"
 
 lint: install
 	$(BIN)/python -m ruff check .

@@ -22,6 +22,7 @@ from lod_fenicsx.errors import InputError, ToleranceError
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.method import Method, check_threshold
 from lod_fenicsx.options import PetscOptions
@@ -80,6 +81,7 @@ class MultiscaleProblem:
             self._equation = Equation(F, u, self._space, compiler)
             options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
             self._lod = LodSolver(self._equation, self._method, options)
+        release_traversers()
         self._keeper = BasisKeeper(self._lod, self._watch)
         self._keeper.own_point()
         self._public: MultiscaleBasis | None = None

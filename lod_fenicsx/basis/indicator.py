@@ -101,8 +101,11 @@ class ElementCorrectors:
         """μ of each pair."""
         if self._sensitivity is None:
             assert self._initial is not None
-            loads = Loads(hats=True, separate=True)
-            self._sensitivity = self._measure(self._problems.solve_by_tiles(self._initial, loads))
+            problems, loads = self._problems, Loads(hats=True, separate=True)
+            if problems.element_correctors_are_small:
+                self._sensitivity = self._measure([problems.solve(self._initial, loads)])
+            else:
+                self._sensitivity = self._measure(problems.solve_by_tiles(self._initial, loads))
         return self._sensitivity
 
     def _measure(self, tiles: Iterable[CellBlocks]) -> np.ndarray:

@@ -74,7 +74,7 @@ def dof_points(V: fem.FunctionSpace, hierarchy: Hierarchy, dofs: Any = slice(Non
     """The coordinates of local dofs, without the rounding of `tabulate_dof_coordinates`."""
     index_map = V.dofmap.index_map
     node_of_dof = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
-    node_of_dof[V.dofmap.list] = hierarchy.x_dofs
+    node_of_dof[V.dofmap.list] = hierarchy.fine.geometry.dofmaps[0]
     return hierarchy.x[node_of_dof[dofs], : hierarchy.pattern.dim]
 
 

@@ -113,7 +113,8 @@ class Quantities:
             return
         size = symbol.function_space.dofmap.bs
         by_dof = symbol.x.array.reshape(-1, size)
-        by_dof[symbol.function_space.dofmap.list[:, 0]] = self.fields[name].reshape(-1, size)
+        dofs = self._hierarchy.owned_rows(symbol.function_space.dofmap.list)[:, 0]
+        by_dof[dofs] = self.fields[name].reshape(-1, size)
 
     def _evaluate(self, names: list[str], step: int) -> None:
         case, hierarchy = self._inputs.case, self._hierarchy

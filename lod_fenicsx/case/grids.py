@@ -13,12 +13,12 @@ def write_fine_grid(
     path: Path, space: FineSpace, functions: dict[str, np.ndarray], cell_data: dict[str, np.ndarray]
 ) -> None:
     """Fine functions, and values on the local fine cells. Collective."""
-    hierarchy, geometry = space.hierarchy, space.hierarchy.fine.geometry
-    cells = hierarchy.x_dofs
-    position = np.empty(len(geometry.x), np.int64)
-    position[hierarchy.by_cell(cells).ravel()] = np.arange(space.dofs.size)
-    point_data = {name: values.ravel()[position] for name, values in functions.items()}
-    points = geometry.x[:, : geometry.dim]
+    hierarchy = space.hierarchy
+    position = np.full(len(hierarchy.x), -1)
+    position[hierarchy.by_cell(hierarchy.x_dofs).ravel()] = np.arange(space.dofs.size)
+    used = position >= 0
+    point_data = {name: values.ravel()[position[used]] for name, values in functions.items()}
+    points, cells = hierarchy.x[used, : space.pattern.dim], (used.cumsum() - 1)[hierarchy.x_dofs]
     write_grid(space.comm, path, hierarchy.cell_type, points, cells, point_data, cell_data)
 
 

@@ -164,7 +164,7 @@ class Model:
         corners = mesh.geometry.x[self._hierarchy.x_dofs, : mesh.geometry.dim]
         points = (shapes @ corners).reshape(-1, mesh.geometry.dim)
         cells = np.arange(len(corners)).repeat(len(shapes))
-        dofs = source.function_space.dofmap.list.ravel()
+        dofs = self._hierarchy.owned_rows(source.function_space.dofmap.list).ravel()
         with fail_together(self._hierarchy.comm):
             for formula in formulas:
                 self._scalars_at(formula, points[:0], cells[:0])

@@ -111,13 +111,11 @@ class Run:
     def write_grids(self, fine: Path, coarse: Path, watch: Stopwatch) -> None:
         """The fields of the last solve."""
         problem, space, solution = self.problem, self.space, solution_of(self.problem)
-        output, u, coarse_part = (
-            self.model.inputs.case.output,
-            solution.newton.u,
-            self._coarse_part(),
-        )
+        output = self.model.inputs.case.output
+        u, coarse_part = solution.newton.u, self._coarse_part()
         on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
-        if output.indicator:
+        is_cheap = self.solver.problems.element_correctors_are_small
+        if is_cheap if output.indicator is None else output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
             with watch.stage("indicator"), suppress(TensorError):
                 on_cells["indicator"] = self._on_cells(problem.indicator(problem.upscaled()))

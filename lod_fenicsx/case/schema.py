@@ -145,7 +145,7 @@ class SeriesTable(Table):
 
 
 class OutputTable(Table):
-    indicator: bool = True
+    indicator: bool | None = None
     basis_functions: list[list[Number]] = []
 
 

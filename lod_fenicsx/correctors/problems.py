@@ -23,6 +23,7 @@ from lod_fenicsx.parallel import exchange, fail_together, request, total
 TILE_BYTES = 64 * 2**20
 # In low-memory mode a tile's output takes this much. The patches at its rim are solved again.
 LOW_MEMORY_BYTES = 32 * 2**20
+_SMALL_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,12 @@ class CorrectorProblems:
         layout = self.patches @ self._topology.incidence
         layout.sort_indices()
         return layout
+
+    @cached_property
+    def element_correctors_are_small(self) -> bool:
+        """Whether all Q_T λ_z together take little memory, and so little time."""
+        pairs = self._comm.allreduce(self.patches.nnz)
+        return 8 * pairs * self.space.pattern.hats.size <= _SMALL_BYTES
 
     def _in_step(self, tiles: list[np.ndarray]) -> list[np.ndarray]:
         """Pad with empty tiles: a rank that has finished must still serve its neighbours."""

@@ -1,13 +1,14 @@
 """The Jacobian, the flux and the corrector tensor, derived from the residual by UFL."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, singledispatchmethod
 from typing import Any
 
 import ufl
 from ufl import classes
 from ufl.algorithms import compute_form_data, expand_derivatives, strip_variables
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.traversal import unique_pre_traversal
 
 from lod_fenicsx.errors import InputError
@@ -149,6 +150,20 @@ def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
     degree = max(_degree(integral) for integral in F.integrals_by_type("cell"))
     dx = ufl.dx(domain=space.ufl_domain(), metadata={"quadrature_degree": degree})
     return _symmetrised(lowered(ufl.dot(tensor * w, v) * dx))
+
+
+def release_traversers() -> None:
+    """Python 3.13.0 to 3.13.2 never free an object whose `singledispatchmethod` was called.
+
+    UFL's algorithms are such objects. They would keep each form's mesh and its communicators.
+    """
+    pending = [DAGTraverser]
+    while pending:
+        kind = pending.pop()
+        pending += kind.__subclasses__()
+        for member in vars(kind).values():
+            if isinstance(member, singledispatchmethod):
+                getattr(member, "_method_cache", {}).clear()
 
 
 def _symmetrised(form: ufl.Form) -> ufl.Form:

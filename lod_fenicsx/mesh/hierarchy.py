@@ -34,9 +34,9 @@ class Hierarchy:
             centre = self.topology.centres[self.quadrature.degenerate[0]]
             raise InputError(f"The coarse cell at {place(centre)} is flat or not convex.")
         self.fine = refine(self.topology, coarse.comm)
-        # DOLFINx copies its geometry dofmap at each access.
-        self.x, self.x_dofs = self.fine.geometry.x, self.fine.geometry.dofmaps[0]
         self.cell_count = len(self.topology.owned)
+        # DOLFINx copies its geometry dofmap at each access.
+        self.x, self.x_dofs = self.fine.geometry.x, self.owned_rows(self.fine.geometry.dofmaps[0])
         self.chunk_size = max(1, _CHUNK // self.pattern.child_count)
 
     def chunks(self, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
@@ -79,9 +79,13 @@ class Hierarchy:
         """The centres of local cells' children, (cells, children, dim)."""
         return self.pattern.centroid_hats @ self.corners(cells)
 
+    def owned_rows(self, dofmap: np.ndarray) -> np.ndarray:
+        """A fine dofmap without its ghost cells."""
+        return dofmap[: self.cell_count * self.pattern.child_count]
+
     def by_cell(self, dofmap: np.ndarray) -> np.ndarray:
         """Turn (fine cells, vertices) into (local coarse cells, nodes)."""
-        children = dofmap.reshape(self.cell_count, self.pattern.children.size)
+        children = self.owned_rows(dofmap).reshape(self.cell_count, self.pattern.children.size)
         return np.take(children, self.pattern.node_in_children, axis=1)
 
     def prolong(self, vertex_values: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class NestedMesh:
 
     @property
     def fine(self) -> dmesh.Mesh:
-        """The fine mesh. It has no ghost cells."""
+        """The fine mesh. It has ghost cells only in one dimension."""
         return self._hierarchy.fine
 
     @property

@@ -14,16 +14,19 @@ _INDEX_MAP_TAG = 7302
 
 
 def refine(coarse: CoarseTopology, comm: MPI.Comm) -> dmesh.Mesh:
-    """The fine mesh, without ghost cells. Child j of local cell i is cell i * children + j.
+    """The fine mesh. Child j of local cell i is cell i * children + j.
 
     Every rank can number the nodes from the coarse topology alone, so nothing is partitioned,
     reordered or sent.
     """
     pattern, owned = coarse.pattern, coarse.owned
-    by_rank = np.argsort(coarse.owner, kind="stable")
-    numbering = _NodeNumbering(coarse)
-    numbers, introduced = numbering.owned_cell_nodes(by_rank)
-    names, _ = numbering.owned_cell_nodes(np.arange(len(coarse.cells)))
+    # Only intervals get ghost cells: without, DOLFINx takes a cut between ranks for boundary.
+    reach = coarse.patches(owned, 1).indices if pattern.dim == 1 else owned
+    halo = np.setdiff1d(reach, owned)
+    parents, by_rank = np.append(owned, halo), np.argsort(coarse.owner, kind="stable")
+    numbering = _NodeNumbering(coarse, parents)
+    numbers, introduced = numbering.cell_nodes(by_rank)
+    names, _ = numbering.cell_nodes(np.arange(len(coarse.cells)))
     bounds = np.cumsum([0, *np.bincount(coarse.owner, introduced, comm.size).astype(np.int64)])
     start, stop = bounds[comm.rank : comm.rank + 2]
 
@@ -35,16 +38,24 @@ def refine(coarse: CoarseTopology, comm: MPI.Comm) -> dmesh.Mesh:
     node_map = cpp.common.IndexMap(comm, int(stop - start), ghosts, ghost_owners, _INDEX_MAP_TAG)
 
     x = np.empty((stop - start + len(ghosts), pattern.dim))
-    x[nodes] = _node_coordinates(coarse)
+    x[nodes] = _node_coordinates(coarse, parents)
     input_indices = np.empty(len(x), dtype=np.int64)
     input_indices[nodes] = names
     cells = np.take(nodes, pattern.children.ravel(), axis=1).reshape(-1, pattern.vertex_count)
+    count = pattern.child_count
+    cell_map = cpp.common.IndexMap(
+        comm,
+        len(owned) * count,
+        _children(np.argsort(by_rank)[halo], count),
+        coarse.owner[halo].repeat(count).astype(np.int32),
+        _INDEX_MAP_TAG + 1,
+    )
     topology = cpp.mesh.Topology(
         dmesh.CellType[pattern.cell_type.name],
         node_map,
-        cpp.common.IndexMap(comm, len(cells)),
+        cell_map,
         cpp.graph.AdjacencyList_int32(cells),
-        (owned[:, None] * pattern.child_count + np.arange(pattern.child_count)).ravel(),
+        _children(parents, count),
     )
     element = basix.ufl.element("Lagrange", pattern.cell_type, 1, shape=(pattern.dim,))
     geometry = dmesh.create_geometry(
@@ -55,36 +66,40 @@ def refine(coarse: CoarseTopology, comm: MPI.Comm) -> dmesh.Mesh:
     )
 
 
+def _children(cells: np.ndarray, count: int) -> np.ndarray:
+    return (cells[:, None] * count + np.arange(count)).ravel()
+
+
 class _NodeNumbering:
     """Each entity's nodes are numbered by the lowest cell that has the entity."""
 
-    def __init__(self, coarse: CoarseTopology) -> None:
-        self.coarse = coarse
+    def __init__(self, coarse: CoarseTopology, cells: np.ndarray) -> None:
+        self.coarse, self.cells = coarse, cells
         pattern = coarse.pattern
         interiors = len(coarse.valence) + np.arange(len(coarse.cells))
         self.entities = np.column_stack([coarse.entities, interiors])
         self.introduces = np.zeros(self.entities.shape, dtype=bool)
         self.introduces.flat[np.unique(self.entities, return_index=True)[1]] = True
-        position = np.tile(np.arange(pattern.node_count), (len(coarse.owned), 1))
-        shared = pattern.shared_order(coarse.cells[coarse.owned])
+        position = np.tile(np.arange(pattern.node_count), (len(cells), 1))
+        shared = pattern.shared_order(coarse.cells[cells])
         np.put_along_axis(position, shared, np.arange(pattern.skeleton_count), axis=1)
         self.position_in_entity = position - pattern.slot_start[pattern.node_slot]
 
-    def owned_cell_nodes(self, cell_order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Node numbers of the local cells, and how many nodes each global cell introduces."""
+    def cell_nodes(self, cell_order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Node numbers of `cells`, and how many nodes each global cell introduces."""
         pattern = self.coarse.pattern
         sizes = self.introduces * np.diff(pattern.slot_start)
         ordered, introduces = sizes[cell_order], self.introduces[cell_order]
         starts = ordered.cumsum().reshape(ordered.shape) - ordered
         first = np.empty(self.entities.max() + 1, dtype=np.int64)
         first[self.entities[cell_order][introduces]] = starts[introduces]
-        slot_first = first[self.entities[self.coarse.owned]]
+        slot_first = first[self.entities[self.cells]]
         return slot_first[:, pattern.node_slot] + self.position_in_entity, sizes.sum(axis=1)
 
 
-def _node_coordinates(coarse: CoarseTopology) -> np.ndarray:
+def _node_coordinates(coarse: CoarseTopology, cells: np.ndarray) -> np.ndarray:
     pattern = coarse.pattern
-    corners = coarse.points[coarse.cells[coarse.owned]]
+    corners = coarse.points[coarse.cells[cells]]
     x = np.empty((len(corners), pattern.node_count, pattern.dim))
     for slot, vertices in enumerate([*pattern.slots, (0,)]):
         nodes = slice(*pattern.slot_start[slot : slot + 2])

@@ -4,6 +4,8 @@ import ufl
 from dolfinx import fem
 from models import COMM, box, integral, irregular, left, max_abs, model, with_boundary_data
 
+from lod_fenicsx.correctors import problems
+
 
 def add_defect(m, centre=(0.47, 0.41), factor=20.0):
     x = m.c.function_space.tabulate_dof_coordinates()
@@ -105,3 +107,18 @@ def test_the_indicator_has_the_papers_value_with_correctors():
     # The scaled coefficient was 1/2 or 3/2, and is now 1.
     m.c.x.array[:] = 5.0
     assert (gathered(problem.indicator())[:, 3] ** 2).sum() == pytest.approx(0.5**2 * sum_of_mu)
+
+
+def test_the_indicator_is_the_same_when_computed_by_tiles(monkeypatch):
+    m, fields = model(irregular("triangle", 9), 3), []
+    intact = m.c.x.array.copy()
+    for limit in (2**30, 0):
+        monkeypatch.setattr(problems, "_SMALL_BYTES", limit)
+        monkeypatch.setattr(problems, "LOW_MEMORY_BYTES", limit)
+        m.c.x.array[:] = intact
+        problem = m.problem(layers=1)
+        problem.solve()
+        m.c.x.array[:] = intact**2
+        fields.append(problem.indicator().x.array)
+    assert fields[0].min() > 0
+    assert fields[1] == pytest.approx(fields[0], rel=1e-10)

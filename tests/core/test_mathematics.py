@@ -69,7 +69,7 @@ def test_the_interpolation_averages_projections_on_distorted_cells():
         result = basis.coarse_part(m.g)
         D = fem.functionspace(coarse, ("DG", 1))
         x, w, v = ufl.SpatialCoordinate(coarse), ufl.TrialFunction(D), ufl.TestFunction(D)
-        mass = fem.assemble_matrix(fem.form(w * v * ufl.dx(degree=6))).to_dense()
+        mass = fem.assemble_matrix(fem.form(w * v * ufl.dx(degree=6))).to_scipy().toarray()
         load = fem.assemble_vector(fem.form(x[0] ** 2 * x[1] * v * ufl.dx(degree=6))).array
         count = D.dofmap.index_map.size_local
         projected = np.linalg.solve(mass[:count, :count], load[:count])

@@ -34,7 +34,9 @@ def test_the_fine_mesh_fills_the_coarse_one_and_conforms(cell_type, n, refinemen
     coarse, fine = meshes.coarse, meshes.fine
     assert count(fine, dim) == count(coarse, dim) * refinement**dim
     # A face that did not conform would count as boundary.
-    assert outer_facets(fine) == outer_facets(coarse) * refinement ** (dim - 1)
+    sides = dim + 1 if coarse.ufl_cell().is_simplex else 2 * dim
+    outer = 2 * count(coarse, dim - 1) - sides * count(coarse, dim)
+    assert outer_facets(fine) == outer * refinement ** (dim - 1)
     assert sum((-1) ** d * count(fine, d) for d in range(dim + 1)) == 1
     x = ufl.SpatialCoordinate(fine)
     assert integral(x[0] * ufl.dx(degree=4)) == pytest.approx(0.5, rel=1e-12)
