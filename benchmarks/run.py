@@ -1,6 +1,7 @@
 """Times the LOD solver beside plain DOLFINx. Nothing else should run meanwhile."""
 
 import argparse
+import statistics
 import sys
 import tempfile
 from dataclasses import replace
@@ -21,7 +22,7 @@ def compare(size: Size, peers: list[str], repeats: int) -> tuple[Figures, Figure
     """The best figures of the LOD solver and of any peer. Runs alternate, so drift hits both."""
     ours = [size.measure("lod", "--error")]
     theirs = {peer: [size.measure(peer)] for peer in peers}
-    winners = {key: min(peers, key=lambda p: theirs[p][0][key]) for key in ("first", "second")}  # noqa: B023
+    winners = {key: min(peers, key=lambda p: theirs[p][0][key]) for key in ("first", "second")}
     for repeat in range(1, repeats):
         ours.append(size.measure("lod"))
         for peer in dict.fromkeys(winners.values()):
@@ -74,7 +75,10 @@ def targets(repeats: int) -> None:
         replace(TRIANGLES, cells=101),
     )
     runs = [[size.measure("lod", "--once") for size in sizes] for _ in range(repeats)]
-    one, two, few, many = (best(list(column)) for column in zip(*runs, strict=True))
+
+    def paired(above: int, below: int, key: str) -> float:
+        """The least of a short run would fall in a quiet moment more often than a long one's."""
+        return statistics.median(run[above][key] / run[below][key] for run in runs)
 
     def ratio(pair: tuple[Figures, Figures], key: str) -> float:
         return pair[0][key] / pair[1][key]
@@ -84,7 +88,7 @@ def targets(repeats: int) -> None:
         ["triangles: first solve / peer", ratio(triangles, "first"), "≤ 0.7"],
         ["triangles: peer / new source", 1 / ratio(triangles, "second"), "≥ 6"],
         ["triangles: peak memory / peer", ratio(triangles, "memory"), "≤ 1.5"],
-        ["triangles: 1 rank / 2 ranks", one["first"] / two["first"], "≥ 1.6"],
+        ["triangles: 1 rank / 2 ranks", paired(0, 1, "first"), "≥ 1.6"],
         ["quadrilaterals: first solve / peer", ratio(quadrilaterals, "first"), "≤ 0.8"],
         ["hexahedra: first solve / peer", ratio(hexahedra, "first"), "≤ 2.5"],
         [
@@ -92,22 +96,22 @@ def targets(repeats: int) -> None:
             max(ratio(pair, "mesh") for pair in results.values()),
             "≤ 1.5",
         ],
-        ["10 × the cells: time", many["first"] / few["first"], "≤ 12"],
-        ["10 × the cells: memory", many["memory"] / few["memory"], "≤ 12"],
+        ["10 × the cells: time", paired(3, 2, "first"), "≤ 12"],
+        ["10 × the cells: memory", paired(3, 2, "memory"), "≤ 12"],
         ["periodic example: process / script", whole_process(repeats), "≤ 3"],
     ]
     table("Ratios", ["figure", "measured", "target"], rows)
 
 
-def large(repeats: int) -> None:
+def large(_: int) -> None:
     """A finer mesh on two ranks, and the paper's other laws."""
     peers = [(Size("triangle", 128, 16, ranks=2), ["gamg", "gamg-renewed"])]
     peers += [(replace(TRIANGLES, law="cubic"), ["gamg-renewed", "mumps-renewed"])]
     peers += [(replace(TRIANGLES, law="richards"), ["gamg", "mumps"])]
-    report({str(size): compare(size, names, min(repeats, 2)) for size, names in peers})
+    report({str(size): compare(size, names, 1) for size, names in peers})
 
 
-def low_memory(repeats: int) -> None:
+def low_memory(_: int) -> None:
     """Stored correctors beside those computed on the fly."""
     rows = []
     for formulation in ("galerkin", "petrov_galerkin"):

@@ -81,7 +81,7 @@ def layers(permeability: np.ndarray) -> None:
 def preconditioner(permeability: np.ndarray) -> None:
     """CG on layer 36, to a true relative residual of 1e-8."""
     rows = []
-    for scale in (1, 2, 4, 8):
+    for scale in (1, 2, 4):
         layer = Layer(scale)
         layer.take(permeability[35])
         V = layer.u.function_space

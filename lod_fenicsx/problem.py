@@ -166,10 +166,9 @@ class MultiscaleProblem:
         """
         solution, space = self._solved(), self._space
         residual = self._equation.residual_vectors(solution.newton.u)
+        basis = solution.swept_basis or solution.basis
         sharing = np.maximum(space.marks(space.bcs), 1)
-        tests = (
-            corrected_lifting(self._test_basis, space.marks([bc]) / sharing) for bc in space.bcs
-        )
+        tests = (corrected_lifting(basis, space.marks([bc]) / sharing) for bc in space.bcs)
         return total(space.comm, np.array([-np.vdot(residual, test) for test in tests])).tolist()
 
     def linearization_error(self) -> float:
@@ -263,15 +262,14 @@ class MultiscaleProblem:
     ) -> tuple[Solution, Report]:
         """Apply `tolerance` or `estimate`."""
         lod, tolerance = self._lod, self._method.tolerance
-        self._test_basis = solution.basis
         if tolerance is not None:
             with self._watch.stage("sweeps"):
                 result = sweep(
                     lod, galerkin_solution(lod, solution, data), solution.basis, tolerance
                 )
             self._estimate = replace(result.estimate, basis=result.basis)
-            solution = Solution(solution.basis, replace(solution.newton, u=result.u), result.u)
-            self._test_basis = result.basis
+            newton = replace(solution.newton, u=result.u)
+            solution = Solution(solution.basis, newton, result.u, result.basis)
             sweeps = len(result.history) - 1
             report = replace(
                 report, converged=result.reached, sweeps=sweeps, sweep_errors=result.history

@@ -19,6 +19,7 @@ class TwoLevelPreconditioner:
     def __init__(self, space: FineSpace, basis: PETSc.Mat) -> None:
         self._basis, self._comm = basis, space.comm
         self._subdomains = _subdomains(space)
+        self._overlap = max(1, space.pattern.refinement // 2)
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Called by PETSc whenever the matrix has changed."""
@@ -33,7 +34,7 @@ class TwoLevelPreconditioner:
         self._local.setOperators(self._matrix)
         self._local.setType("asm")
         self._local.setASMType(PETSc.PC.ASMType.BASIC)
-        self._local.setASMOverlap(2)
+        self._local.setASMOverlap(self._overlap)
         sets = [PETSc.IS().createGeneral(dofs, comm=PETSc.COMM_SELF) for dofs in self._subdomains]
         self._local.setASMLocalSubdomains(len(sets), sets)
         self._local.setFromOptions()

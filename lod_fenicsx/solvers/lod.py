@@ -32,11 +32,13 @@ class Solution:
 
     Attributes:
         upscaled: The solution with its fine scales. It is `newton.u` except for Petrov-Galerkin.
+        swept_basis: After sweeps, the basis on which the residual vanishes in place of `basis`.
     """
 
     basis: Basis
     newton: NewtonResult
     upscaled: np.ndarray
+    swept_basis: Basis | None = None
 
 
 class LodSolver:

@@ -178,6 +178,9 @@ class CoarseNewton:
         progress.note(f"Newton {iteration}: residual {norm:.2e}")
         if not math.isfinite(norm):
             return Reason.DIVERGED_FUNCTION_NANORINF
+        if iteration > 0 and not self._has_jacobian:
+            # Some SNES types never ask for the Jacobian, but the default rule needs its diagonal.
+            self._jacobian(self._x)
         if self._user_rule():
             target = max(atol, rtol * self._norms[0])
             self._excess.append(

@@ -168,7 +168,13 @@ def test_petsc_options_reach_both_solvers_and_are_cleaned_up():
 
 
 @pytest.mark.parametrize(
-    "options", [{"snes_type": "newtontr"}, {"snes_linesearch_type": "cp"}], ids=str
+    "options",
+    [
+        {"snes_type": "newtontr"},
+        {"snes_linesearch_type": "cp"},
+        {"snes_type": "qn", "snes_max_it": 900},
+    ],
+    ids=str,
 )
 def test_other_nonlinear_solvers_find_the_same_solution(options):
     m = usual()
