@@ -11,14 +11,12 @@ import numpy as np
 from dolfinx import fem
 from harness import table
 from matplotlib.figure import Figure
-from measure import relative_error, timed
+from measure import polish, relative_error, timed
 from peer import fine_problem
 from problems import Problem, unit_box
 
 import lod_fenicsx as lod
-from lod_fenicsx.options import PetscOptions
 from lod_fenicsx.problem import solver_of
-from lod_fenicsx.solvers.fine import solve_fine
 
 
 class Setting:
@@ -30,8 +28,8 @@ class Setting:
         self.fine = self.fine_solution()
 
     def fine_solution(self) -> fem.Function:
-        self.problem(layers=1).solve()
-        solve_fine(self.data.F, self.data.u, self.data.bcs, PetscOptions("exact_"))
+        self.problem(layers=2, tolerance=0.03).solve()
+        polish(self.data)
         return self.data.u.copy()
 
     def problem(self, **options: object) -> lod.MultiscaleProblem:
@@ -41,8 +39,9 @@ class Setting:
         )
 
     def point(self, solve: Callable[[], object]) -> tuple[float, float]:
-        """The better time of two runs, and the error."""
-        seconds = min(timed(solve)[0] for _ in range(2))
+        """The time, which for a short run is the better of two, and the error."""
+        seconds = timed(solve)[0]
+        seconds = seconds if seconds > 3 else min(seconds, timed(solve)[0])
         return seconds, relative_error(self.data.u, self.fine)
 
     def lod(self, **options: object) -> tuple[float, float]:
@@ -93,7 +92,7 @@ def error_and_time(folder: Path) -> None:
             setting.lod(layers=2, tolerance=t) for t in (1e-2, 1e-4, 1e-6)
         ]
         curves["fine Newton, GAMG"] = [
-            setting.point(partial(setting.newton, t)) for t in (1e-1, 1e-2, 1e-4, 1e-8)
+            setting.point(partial(setting.newton, t)) for t in (1e-2, 1e-4, 1e-8)
         ]
         for (label, curve), marker in zip(curves.items(), "xosd", strict=True):
             axes.loglog(*zip(*curve, strict=True), marker=marker, label=label)

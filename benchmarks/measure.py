@@ -17,8 +17,6 @@ from peer import fine_problem
 from problems import Problem, unit_box
 
 COMM = MPI.COMM_WORLD
-# Newton's method from the solution under test, until only rounding is left.
-_POLISH = {"snes_rtol": 0, "snes_stol": 1e-9, "ksp_rtol": 1e-6, "snes_linesearch_type": "basic"}
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
@@ -41,6 +39,12 @@ def relative_error(u: fem.Function, reference: fem.Function) -> float:
     forms = [ufl.grad(w) ** 2 * ufl.dx(degree=2) for w in (u - reference, reference)]
     error, size = (COMM.allreduce(fem.assemble_scalar(fem.form(form))) for form in forms)
     return float(np.sqrt(error / size))
+
+
+def polish(data: Problem) -> None:
+    """Newton's method on the fine mesh from the present u, to far below the errors measured."""
+    options = {"snes_rtol": 0, "snes_stol": 1e-8, "ksp_rtol": 1e-4, "snes_linesearch_type": "basic"}
+    fine_problem(data, "gamg-renewed", options, "exact_").solve()
 
 
 def measure(args: argparse.Namespace, cells: int, with_error: bool) -> dict[str, Any]:
@@ -70,6 +74,7 @@ def measure(args: argparse.Namespace, cells: int, with_error: bool) -> dict[str,
     result = {"mesh": mesh_time, "first": first_time, "memory": peak_mebibytes()}
     if args.solver == "lod":
         result |= solver.report.seconds
+    result["largest"] = COMM.allreduce(data.u.x.array.max(), op=MPI.MAX)
     solution = data.u.copy() if with_error else None
     if not args.once:
         data.set_source(first=False)
@@ -79,7 +84,7 @@ def measure(args: argparse.Namespace, cells: int, with_error: bool) -> dict[str,
         del solver
         data.set_source(first=True)
         data.u.x.array[:] = solution.x.array
-        fine_problem(data, "gamg-renewed", _POLISH, "exact_").solve()
+        polish(data)
         result["error"] = relative_error(solution, data.u)
     return result
 

@@ -35,8 +35,9 @@ def fine_problem(
     options = {"ksp_type": "cg", "ksp_rtol": 1e-3, "snes_error_if_not_converged": True}
     options |= SOLVERS[solver] | (extra or {})
     if problem.law == "cubic":
-        # The line search needs steps that lower the true residual.
-        options |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-2}
+        # Backtracking on the residual's norm stalls on fine meshes, and full steps converge.
+        options |= {"snes_linesearch_type": "basic", "ksp_norm_type": "unpreconditioned"}
+        options |= {"ksp_rtol": 1e-2}
     if problem.law == "richards":
         options["ksp_type"] = "gmres"
         options["pc_type"] = options["pc_type"].replace("cholesky", "lu")

@@ -105,9 +105,9 @@ def targets(repeats: int) -> None:
 
 def large(_: int) -> None:
     """A finer mesh on two ranks, and the paper's other laws."""
-    peers = [(Size("triangle", 128, 16, ranks=2), ["gamg", "gamg-renewed"])]
-    peers += [(replace(TRIANGLES, law="cubic"), ["gamg-renewed", "mumps-renewed"])]
-    peers += [(replace(TRIANGLES, law="richards"), ["gamg", "mumps"])]
+    peers = [(Size("triangle", 128, 16, ranks=2), ["gamg"])]
+    peers += [(replace(TRIANGLES, law="cubic"), ["gamg-renewed"])]
+    peers += [(replace(TRIANGLES, law="richards"), ["gamg"])]
     report({str(size): compare(size, names, 1) for size, names in peers})
 
 
@@ -117,13 +117,13 @@ def low_memory(_: int) -> None:
     for formulation in ("galerkin", "petrov_galerkin"):
         for dropped in (False, True):
             options = {"layers": 3, "formulation": formulation, "low_memory": dropped}
-            run = replace(TRIANGLES, options=options).measure("lod", "--once", "--error")
+            run = replace(TRIANGLES, options=options).measure("lod", "--once")
             rows.append(
-                [formulation, dropped, round(run["memory"]), run["first"], f"{run['error']:.6e}"]
+                [formulation, dropped, round(run["memory"]), run["first"], f"{run['largest']:.12f}"]
             )
     table(
         "h = 1/1024, H = 1/64, m = 3",
-        ["formulation", "low_memory", "MiB", "seconds", "H¹ error"],
+        ["formulation", "low_memory", "MiB", "seconds", "max u"],
         rows,
     )
 

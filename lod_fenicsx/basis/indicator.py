@@ -25,6 +25,9 @@ class ElementCorrectors:
     """What each patch was last solved with and, once an update needs it, what it gave.
 
     All methods are collective.
+
+    Attributes:
+        tolerance: That of the last update, which no indicator exceeds for its tensor.
     """
 
     def __init__(self, problems: CorrectorProblems, linearization: Linearization) -> None:
@@ -40,15 +43,17 @@ class ElementCorrectors:
         self._pair_version = self._pair_cell.copy()
         self._sensitivity: np.ndarray | None = None
         self._values: np.ndarray | None = None
+        self.tolerance = 0.0
 
-    def indicator(self, new: Linearization, keep: bool = False) -> np.ndarray:
-        """E_{Q,T} of all coarse cells. With `keep`, correctors computed on the way are stored."""
-        return self._indicator(*self._scaled_tensors(new), keep)
+    def indicator(self, new: Linearization) -> np.ndarray:
+        """E_{Q,T} of all coarse cells."""
+        return self._indicator(*self._scaled_tensors(new), keep=False)
 
     def update(self, basis: Basis, new: Linearization, tolerance: float) -> tuple[Basis, int]:
         """The basis with the patches above `tolerance` solved again, and how many those are."""
         tensors, scale = self._scaled_tensors(new)
         marked = self._indicator(tensors, scale, keep=True) > tolerance
+        self.tolerance = tolerance
         if new.interpolation.name != self._interpolation:
             marked[:], self._interpolation = True, new.interpolation.name
         if not marked.any():

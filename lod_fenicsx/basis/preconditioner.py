@@ -34,9 +34,10 @@ class TwoLevelPreconditioner:
         self._local.setOperators(self._matrix)
         self._local.setType("asm")
         self._local.setASMType(PETSc.PC.ASMType.BASIC)
-        self._local.setASMOverlap(self._overlap)
         sets = [PETSc.IS().createGeneral(dofs, comm=PETSc.COMM_SELF) for dofs in self._subdomains]
         self._local.setASMLocalSubdomains(len(sets), sets)
+        # Only now: setting the subdomains resets the overlap.
+        self._local.setASMOverlap(self._overlap)
         self._local.setFromOptions()
         self._local.setUp()
         if self._local.getType() == "asm":

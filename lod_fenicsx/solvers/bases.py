@@ -57,7 +57,8 @@ class BasisKeeper:
         count = len(solver.space.topology.cells)
         with self._watch.stage("basis"):
             if old is not None and tolerance is not None and old.linearization.is_current(point):
-                return self._update(old, old.linearization, tolerance) if self._correctors else old
+                is_settled = self._correctors is None or tolerance >= self._correctors.tolerance
+                return old if is_settled else self._update(old, old.linearization, tolerance)
             new = solver.linearize(point)
             if tolerance is None or self._method.low_memory:
                 self.adopt(Basis.build(solver.problems, new, self._method.low_memory))
@@ -116,11 +117,9 @@ class BasisKeeper:
         basis = self.rebuild(solver.space.zeros(), self._method.update_tolerance)
         with self._watch.stage("basis"):
             u = solver.solve(basis, data, guess).upscaled
-        return (
-            u
-            if at == "lod"
-            else solver.space.hierarchy.prolong(basis.linearization.interpolation(u))
-        )
+        if at == "lod":
+            return u
+        return solver.space.hierarchy.prolong(basis.linearization.interpolation(u))
 
     def _element_correctors(self, basis: Basis) -> ElementCorrectors:
         if self._correctors is None:
