@@ -37,7 +37,7 @@ def fine_problem(
     if problem.law == "cubic":
         # Backtracking on the residual's norm stalls on fine meshes, and full steps converge.
         options |= {"snes_linesearch_type": "basic", "ksp_norm_type": "unpreconditioned"}
-        options |= {"ksp_rtol": 1e-2}
+        options |= {"ksp_rtol": 1e-2, "snes_divergence_tolerance": "unlimited"}
     if problem.law == "richards":
         options["ksp_type"] = "gmres"
         options["pc_type"] = options["pc_type"].replace("cholesky", "lu")
