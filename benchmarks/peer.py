@@ -39,7 +39,7 @@ def fine_problem(
         options |= {"snes_linesearch_type": "basic", "ksp_norm_type": "unpreconditioned"}
         options |= {"ksp_rtol": 1e-2, "snes_divergence_tolerance": "unlimited"}
     if problem.law == "richards":
-        options["ksp_type"] = "gmres"
+        options |= {"ksp_type": "gmres", "ksp_pc_side": "right", "snes_linesearch_type": "basic"}
         options["pc_type"] = options["pc_type"].replace("cholesky", "lu")
     fine = NonlinearProblem(problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix)
     # DOLFINx would take the options away again before GAMG and MUMPS read theirs.

@@ -108,7 +108,8 @@ def large(_: int) -> None:
     peers = [(Size("triangle", 128, 16, ranks=2), ["gamg"])]
     peers += [(replace(TRIANGLES, law="cubic"), ["gamg-renewed"])]
     peers += [(replace(TRIANGLES, law="richards"), ["gamg"])]
-    report({str(size): compare(size, names, 1) for size, names in peers})
+    for size, names in peers:
+        report({str(size): compare(size, names, 1)})
 
 
 def low_memory(_: int) -> None:

@@ -1,0 +1,30 @@
+"""The README as it is written, and the manual's links."""
+
+import json
+import re
+
+from launch import BIN, ROOT, run
+
+README = (ROOT / "README.md").read_text()
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", README, re.DOTALL)
+
+
+def test_the_snippet_is_the_tested_demo():
+    (snippet,) = blocks("python")
+    assert (ROOT / "demos" / "quickstart.py").read_text().endswith(snippet)
+
+
+def test_the_case_file_commands_run(tmp_path):
+    (tmp_path / ".venv").symlink_to(BIN.parent)
+    run("bash", "-ec", blocks("sh")[1], cwd=tmp_path)
+    summary = json.loads((tmp_path / "results" / "richards" / "summary.json").read_text())
+    assert summary["converged"] and summary["ranks"] == 2 and summary["estimated_error"] < 1e-4
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
