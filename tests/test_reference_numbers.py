@@ -27,7 +27,7 @@ def error_cases():
             yield pytest.param(row, "petsc", id=row_id(row) + "-petsc", marks=marks)
 
 
-@pytest.mark.parametrize(("row", "solver"), error_cases())
+@pytest.mark.parametrize(("row", "solver"), list(error_cases()))
 def test_errors(row, solver, record_property):
     m, fine = paper_case(row["case"], int(row["coarse_cells"]))
     if row["method"] == "coarse_fem":
@@ -91,7 +91,7 @@ def check_estimate(m, fine):
     return problem.report
 
 
-@pytest.mark.parametrize(("case", "most_sweeps"), zip(CASES, [2, 2, 4, 5], strict=True))
+@pytest.mark.parametrize(("case", "most_sweeps"), list(zip(CASES, [2, 2, 4, 5], strict=True)))
 def test_estimates_and_tolerances_on_the_papers_cases(case, most_sweeps):
     m, fine = paper_case(case, 16)
     (first,) = (r for r in reference_rows("sweeps.csv") if (r["case"], r["sweeps"]) == (case, "0"))

@@ -2,7 +2,6 @@
 
 import gzip
 
-import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -12,6 +11,7 @@ from scipy.io import savemat
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.io.fields import FieldFile, read_raster
+from lod_fenicsx.io.hdf5 import import_h5py
 
 BLOCK = np.arange(1.0, 61).reshape(2, 5, 6)
 PIXELS = BLOCK.astype(np.uint8)
@@ -33,7 +33,7 @@ def same(a, b):
 
 
 def save_mat_73(name, array):
-    with h5py.File(name, "w", userblock_size=512) as file:
+    with import_h5py().File(name, "w", userblock_size=512) as file:
         file["k"] = array.T
 
 

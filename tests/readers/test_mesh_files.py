@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.io.hdf5 import import_h5py
 from lod_fenicsx.io.meshes import read_mesh
 
 SQUARE = [[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
@@ -59,6 +60,7 @@ def write(path, points, cells, tags=None, **options):
     mesh = meshio.Mesh(points, cells, cell_data=dict.fromkeys(names, tags) if tags else None)
     if path.suffix == ".msh":
         options["file_format"] = "gmsh22"
+    import_h5py()
     meshio.write(path, mesh, **options)
     return path
 

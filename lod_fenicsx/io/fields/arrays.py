@@ -9,6 +9,7 @@ import numpy as np
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.io.fields.layout import arrange, choose
 from lod_fenicsx.io.fields.spec import FieldFile
+from lod_fenicsx.io.hdf5 import import_h5py
 from lod_fenicsx.io.text import check_unpacked_size, is_gzip, read_bytes, reading
 
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
@@ -62,7 +63,7 @@ def _read_classic(path: Path, stream: io.BytesIO, spec: FieldFile) -> list[np.nd
 
 
 def _read_hdf5(path: Path, stream: io.BytesIO, spec: FieldFile) -> list[np.ndarray]:
-    import h5py
+    h5py = import_h5py()
 
     with h5py.File(stream, "r") as file:
         datasets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
