@@ -142,10 +142,11 @@ def test_infiltration_conserves_water_on_one_basis(tmp_path):
     ("experiment", "studies", "figures"),
     [
         ("periodic", ["periodic-f1", "periodic-f2"], 3),
-        pytest.param("random", ["random"], 2, marks=pytest.mark.long),
-        pytest.param("richards", ["richards"], 2, marks=pytest.mark.long),
+        ("random", ["random"], 2),
+        ("richards", ["richards"], 2),
     ],
 )
+@pytest.mark.long
 def test_paper_draws_errors_near_the_best_approximation(tmp_path, experiment, studies, figures):
     size = ["--fine", 64, "--cells", 4, 8, "--layers", 2]
     python(DEMOS / "paper.py", experiment, "-o", tmp_path, *size)

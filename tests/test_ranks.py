@@ -25,6 +25,7 @@ def test_every_variant_agrees_on_one_two_and_three_ranks(tmp_path):
     print(f"largest relative difference: {worst:.1e}")
 
 
+@pytest.mark.long
 def test_memory_and_communicators_last():
     for name, (early, late) in scenario("endurance", ranks=2).items():
         print(f"{name}: (MiB, spare communicators) from {early} to {late}")

@@ -160,7 +160,7 @@ def test_newton_converges_quadratically(kind, law):
         ("interval", 512, [4, 8, 16], 3),
         ("triangle", 64, [4, 8, 16], 3),
         ("quadrilateral", 64, [4, 8, 16], 3),
-        ("tetrahedron", 24, [3, 4, 6], 2),
+        pytest.param("tetrahedron", 24, [3, 4, 6], 2, marks=pytest.mark.long),
         ("hexahedron", 24, [3, 4, 6], 2),
     ],
 )
