@@ -7,8 +7,11 @@ in that time has to live outside it.
 import os
 import signal
 import sys
+import time
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+# After this many seconds, rank 0 is taken to be stuck or not to have got the signal.
+_STUCK_SECONDS = 25.0
 
 
 def main() -> int:
@@ -30,15 +33,24 @@ def main() -> int:
     if failure is None:
         return command.main()
     _say(failure)
+    if mpi is not None:
+        # No rank may end before rank 0 has spoken.
+        mpi.COMM_WORLD.Barrier()
     return 2
 
 
 def _interrupted(number: int, _: object) -> None:
     _say(f"interrupted by {signal.Signals(number).name}.")
+    if not _is_first_rank():
+        # The launcher would kill rank 0 when this rank ends, perhaps before rank 0 has spoken.
+        time.sleep(_STUCK_SECONDS)
     os._exit(128 + number)
 
 
 def _say(message: str) -> None:
-    rank = next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0")
-    if rank == "0":
+    if _is_first_rank():
         os.write(2, f"error: {message}\n".encode(errors="replace"))
+
+
+def _is_first_rank() -> bool:
+    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"

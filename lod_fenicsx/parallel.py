@@ -10,6 +10,7 @@ import numpy as np
 from lod_fenicsx.errors import LodError
 
 _EXCHANGE_TAG = 7301
+_SHARED = "raised_on_all_ranks"
 _lasting: list[MPI.Comm] = []
 
 
@@ -37,7 +38,14 @@ def fail_together(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first < comm.size:
         shared = comm.bcast(failure, root=first)
-        raise failure if failure is not None and comm.rank == first else shared
+        failure = failure if failure is not None and comm.rank == first else shared
+        vars(failure)[_SHARED] = True
+        raise failure
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether all ranks are known to have raised this error."""
+    return isinstance(error, LodError) or _SHARED in vars(error)
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 import os
-import time
 
 # The DOLFINx wheel imports only after mpi4py.MPI, whichever test module comes first.
 from mpi4py import MPI
+
+from lod_fenicsx.cli.faults import end_job
 
 
 def pytest_runtest_logreport(report):
@@ -11,5 +12,4 @@ def pytest_runtest_logreport(report):
         os.write(
             1, f"\nrank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}\n".encode()
         )
-        time.sleep(0.5)
-        MPI.COMM_WORLD.Abort(1)
+        end_job(MPI.COMM_WORLD, 1)

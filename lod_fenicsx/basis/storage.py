@@ -1,6 +1,5 @@
 """The basis file. docs/basis-files.md describes the format."""
 
-import glob
 import hashlib
 import json
 import os
@@ -8,11 +7,13 @@ import struct
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from lod_fenicsx import unfinished
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
@@ -36,33 +37,43 @@ def save_basis(path: Path, basis: Basis, options: dict[str, Any]) -> None:
     header |= {"interpolation": linearization.interpolation.name, "has_point": has_point}
     text = json.dumps(header).encode()
     head = _PREAMBLE.pack(_MAGIC, FORMAT, len(text), zlib.crc32(text)) + text
-    offsets = len(head) + _record_offsets(basis.problems, has_point)
     partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
-    try:
-        with fail_together(comm):
-            if comm.rank == 0:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(head)
-        failure = None
-        for blocks in basis.blocks():
-            # A basis computed on the fly needs every rank until the last tile.
-            try:
-                _write_records(partial, offsets, blocks, linearization, has_point)
-            except OSError as error:
-                failure = error
-        with fail_together(comm):
-            if failure is not None:
-                raise failure
-            with partial.open("r+b") as file:
-                os.fsync(file.fileno())
-        with fail_together(comm):
-            if comm.rank == 0:
-                partial.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write the basis file {path}: {error.strerror}.") from None
-    finally:
-        if comm.rank == 0 and os.path.exists(partial):
+
+    def remove_partial() -> None:
+        with suppress(OSError):
             partial.unlink()
+
+    with unfinished.on_signal(remove_partial):
+        try:
+            _write_file(partial, head, basis, has_point)
+            with fail_together(comm):
+                if comm.rank == 0:
+                    partial.replace(path)
+        except OSError as error:
+            raise InputError(f"Cannot write the basis file {path}: {error.strerror}.") from None
+        finally:
+            remove_partial()
+
+
+def _write_file(path: Path, head: bytes, basis: Basis, has_point: bool) -> None:
+    comm, offsets = basis.space.comm, len(head) + _record_offsets(basis.problems, has_point)
+    with fail_together(comm), unfinished.creating:
+        if comm.rank == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(head)
+    failure = None
+    for blocks in basis.blocks():
+        # A basis that is computed on the fly needs every rank until the last tile, so a rank
+        # whose write has failed must stay in the loop.
+        try:
+            _write_records(path, offsets, blocks, basis.linearization, has_point)
+        except OSError as error:
+            failure = error
+    with fail_together(comm):
+        if failure is not None:
+            raise failure
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
 
 
 def load_basis(
@@ -207,9 +218,3 @@ def _damaged(path: Path, why: str) -> InputError:
 
 def _mismatch(path: Path, what: str) -> InputError:
     return InputError(f"The basis file {path} was built for {what}. Name another file.")
-
-
-def remove_partial_files(path: Path) -> None:
-    """Remove what an interrupted `save_basis` has left."""
-    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-        partial.unlink(missing_ok=True)

@@ -1,101 +1,138 @@
-"""Ends all ranks with one message, whichever rank meets an error or a signal."""
+"""Ends all ranks with one message, whichever rank meets an error or a signal.
 
+A launcher kills all ranks as soon as one of them ends with a failure. So exactly one rank speaks,
+and no rank ends before it has done so. The time limits here do not put the ranks in order. They
+only end a job in which the rank that should speak is stuck.
+"""
+
+import array
+import fcntl
 import os
 import signal
+import stat
 import sys
+import termios
 import threading
 import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NoReturn
 
 from mpi4py import MPI
 
+from lod_fenicsx import unfinished
 from lod_fenicsx.cli.compilers import release_unfinished_form
 from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.parallel import is_shared
 
 NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR = 1, 2, 3
-# How long a failed rank waits for the others to fail too.
-_GRACE_SECONDS = 3.0
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# After this many seconds, a rank takes those that it waits for to be stuck. Slurm allows a job
+# 30 seconds between SIGTERM and SIGKILL.
+_STUCK_SECONDS = 25.0
+# An unforeseen error usually strikes one rank alone, so it waits less long for the others.
+_LONE_SECONDS = 2.0
 
 
 class Faults:
-    """Building it is collective.
-
-    Attributes:
-        cleanups: Called before the process ends early. They must not communicate.
-    """
+    """Reports errors and signals. Building it is collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm.Dup()
-        self.cleanups: list[Callable[[], None]] = [release_unfinished_form]
         self._interrupted = False
+        # Whoever holds this lock has the last word, be it the main thread or the signal's thread.
+        self._last_word = threading.Lock()
 
     def watch_signals(self) -> None:
-        """From now on, Ctrl-C, SIGTERM and a closed terminal end the process."""
-        # A Python handler would have to wait for the main thread, which may be stuck in MPI.
+        """From now on, Ctrl-C, SIGTERM and a closed terminal end the job."""
+        # A Python handler runs only on the main thread, which may be stuck in MPI. So a thread of
+        # its own learns of the signal through a pipe, and does the work.
         reader, writer = os.pipe()
         os.set_blocking(writer, False)
         signal.set_wakeup_fd(writer)
         under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
         for number in _SIGNALS:
-            signal.signal(number, lambda *_: None)
+            signal.signal(number, self._note_signal)
         for number in (signal.SIGPIPE, *[signal.SIGHUP] * under_nohup):
             signal.signal(number, signal.SIG_IGN)
         threading.Thread(target=self._watch, args=(reader,), daemon=True).start()
 
     def report(self, error: Exception) -> int:
         """Print the error once, and return the exit status. Abort if other ranks go on."""
-        status, message = _explain(error)
-        together = self._all_ranks_arrive()
         # A signal also breaks what the main thread is doing, such as a call of the C compiler.
-        time.sleep(0.01)
-        while self._interrupted:
-            time.sleep(1)
-        if self._comm.rank == 0 or not together:
-            if os.environ.get("LOD_FENICSX_TRACEBACK"):
-                traceback.print_exception(error)
-            where = "" if together else f" on rank {self._comm.rank}"
-            line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
-            print(f"error{where}: {line}", file=sys.stderr, flush=True)
-        self._clean_up()
-        if not together:
-            # mpirun drops output that it has not forwarded when the abort arrives.
-            time.sleep(0.1)
-            self._comm.Abort(status)
-        return self._comm.bcast(status)
+        # Such an error is only a consequence, and the signal's thread will end the process.
+        self._yield_to_a_signal()
+        status, message = _explain(error)
+        patience = _STUCK_SECONDS if is_shared(error) else _LONE_SECONDS
+        together = _wait_until(self._comm.Ibarrier().Test, patience)
+        self._yield_to_a_signal()
+        with self._last_word:
+            if self._comm.rank == 0 or not together:
+                if os.environ.get("LOD_FENICSX_TRACEBACK"):
+                    traceback.print_exception(error)
+                where = "" if together else f" on rank {self._comm.rank}"
+                line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+                print(f"error{where}: {line}", file=sys.stderr, flush=True)
+            if not together:
+                end_job(self._comm, status)
+            # The broadcast holds the other ranks back until rank 0 has spoken.
+            return self._comm.bcast(status)
 
-    def _all_ranks_arrive(self) -> bool:
-        # Higher ranks wait longer, so that the lowest failed rank is the one that speaks.
-        deadline = time.monotonic() + _GRACE_SECONDS + 0.3 * min(self._comm.rank, 30)
-        barrier = self._comm.Ibarrier()
-        while not barrier.Test():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.002)
-        return True
+    def _note_signal(self, *_: object) -> None:
+        self._interrupted = True
+
+    def _yield_to_a_signal(self) -> None:
+        if self._interrupted:
+            threading.Event().wait()
 
     def _watch(self, reader: int) -> None:
         number = 0
         while number not in _SIGNALS:
             number = os.read(reader, 1)[0]
-        self._interrupted = True
-        self._clean_up()
+        self._interrupted, where = True, ""
         if self._comm.rank > 0:
-            # If rank 0 has the signal too, its exit ends this one before it speaks.
-            time.sleep(_GRACE_SECONDS)
-        with suppress(OSError):
-            os.write(2, f"error: interrupted by {signal.Signals(number).name}.\n".encode())
-        # The main threads may have written on meanwhile.
-        time.sleep(0.1)
-        self._clean_up()
-        os._exit(128 + number)
-
-    def _clean_up(self) -> None:
-        for cleanup in self.cleanups:
+            # Launchers pass a signal to all ranks, and rank 0 then ends the job. This rank goes
+            # on from here only if rank 0 is stuck or has not got the signal.
             with suppress(OSError):
-                cleanup()
+                release_unfinished_form()
+            time.sleep(_STUCK_SECONDS)
+            where = f" on rank {self._comm.rank}"
+        self._last_word.acquire()
+        unfinished.clean_up_for_good()
+        with suppress(OSError):
+            os.write(2, f"error{where}: interrupted by {signal.Signals(number).name}.\n".encode())
+        with suppress(OSError):
+            release_unfinished_form()
+        end_job(self._comm, 128 + number)
+
+
+def end_job(comm: MPI.Comm, status: int) -> NoReturn:
+    """End all ranks from this one, once the launcher has taken what this one has printed."""
+    if comm.size > 1:
+        # A launcher drops the output that it has not yet read when the abort arrives.
+        _wait_until(lambda: not (_unread_bytes(1) or _unread_bytes(2)), _STUCK_SECONDS)
+        comm.Abort(status)
+    os._exit(status)
+
+
+def _unread_bytes(descriptor: int) -> int:
+    """What this process has written to a pipe, and the reader has not yet taken."""
+    count = array.array("i", [0])
+    with suppress(OSError):
+        if stat.S_ISFIFO(os.fstat(descriptor).st_mode):
+            fcntl.ioctl(descriptor, termios.FIONREAD, count)
+    return count[0]
+
+
+def _wait_until(condition: Callable[[], bool], seconds: float) -> bool:
+    """Whether the condition came true within the time limit."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
 
 
 def _explain(error: Exception) -> tuple[int, str]:

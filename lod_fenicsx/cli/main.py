@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from numba.core import event
 
-from lod_fenicsx import progress, stack
+from lod_fenicsx import progress, stack, unfinished
 from lod_fenicsx.cli import petsc_options
 from lod_fenicsx.cli.arguments import parse_arguments
 from lod_fenicsx.cli.compilers import CompilationNotice
@@ -34,12 +34,15 @@ def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
     """The exit status of one command. Collective."""
     console = Console(comm)
     progress.listeners.append(console)
-    faults.cleanups.append(console.close)
     notice = event.install_listener("numba:compile", CompilationNotice(console.note))
     try:
-        with warnings.catch_warnings(action="always", category=LodWarning), notice:
+        with (
+            warnings.catch_warnings(action="always", category=LodWarning),
+            notice,
+            unfinished.on_signal(console.close),
+        ):
             warnings.showwarning = console.warn
-            _dispatch(comm, words, console, faults)
+            _dispatch(comm, words, console)
     except Exception as error:
         console.close()
         return faults.report(error)
@@ -48,7 +51,7 @@ def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
     return 0
 
 
-def _dispatch(comm: MPI.Comm, words: list[str], console: Console, faults: Faults) -> None:
+def _dispatch(comm: MPI.Comm, words: list[str], console: Console) -> None:
     args = parse_arguments(words)
     if args.command == "info":
         _info(comm, console)
@@ -59,7 +62,7 @@ def _dispatch(comm: MPI.Comm, words: list[str], console: Console, faults: Faults
     else:
         with petsc_options.in_database(args.petsc_options):
             if args.command == "solve":
-                solve(comm, args, console, faults)
+                solve(comm, args, console)
             else:
                 study(comm, args, console)
 

@@ -2,19 +2,16 @@
 
 import warnings
 from argparse import Namespace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from lod_fenicsx.basis.storage import remove_partial_files
 from lod_fenicsx.case.inputs import read_inputs
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.cli.console import Console
-from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
 from lod_fenicsx.io.output_folder import OutputFolder
@@ -28,14 +25,13 @@ from lod_fenicsx.stack import versions
 SUMMARY_FORMAT = 1
 
 
-def solve(comm: MPI.Comm, args: Namespace, console: Console, faults: Faults) -> None:
+def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     """Solve a case, and put its results in place only when all are written."""
     watch = Stopwatch()
     with watch.stage("input"):
         inputs = read_inputs(comm, args.case, args.set)
     case = inputs.case
     with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
-        faults.cleanups.append(folder.discard)
         with watch.stage("mesh"):
             meshes = create_meshes(comm, inputs, case.mesh)
         with watch.stage("input"):
@@ -44,7 +40,6 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console, faults: Faults) -> 
         _announce(run, args.case, console)
         basis_file = None
         if args.basis is not None:
-            faults.cleanups.append(partial(remove_partial_files, args.basis))
             loaded = run.use_basis_file(args.basis)
             basis_file = {"path": str(args.basis), "loaded": loaded}
             console.note(f"{'Loaded' if loaded else 'Saved'} the basis: {args.basis}")

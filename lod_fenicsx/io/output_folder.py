@@ -1,8 +1,10 @@
 """A folder of results that changes only when a run succeeds.
 
-A run writes its bulk files to `data-<id>/`, and its top-level files to hidden names that start
-with `.unfinished-<id>-`. The marker file `data-<id>/UNFINISHED` settles the race between a commit
-and a signal on any rank: whoever renames or removes it first decides the outcome.
+A run writes everything into `data-<id>/`, so once that folder is removed no rank can add a file.
+The commit moves the top-level files out of it, and keeps those that they replace under hidden names
+that start with `.unfinished-<id>-` until all are in place. The marker file `data-<id>/UNFINISHED`
+settles the race between a commit and a signal on any rank: whoever renames or removes it first
+decides the outcome.
 """
 
 import fcntl
@@ -12,21 +14,24 @@ import re
 import secrets
 import shutil
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Self
 
 from mpi4py import MPI
 
+from lod_fenicsx import unfinished
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.parallel import fail_together
 
 _RUN = re.compile(r"(?:data|\.unfinished)-(\d{8}-\d{6}-[0-9a-f]{8})(?:$|-)")
 _UNFINISHED = "UNFINISHED"
 _COMMITTING = "UNFINISHED-COMMIT"
+_STAGED = ".new-"
 _MANIFEST = "manifest.json"
 _SUMMARY = "summary.json"
 _COMMIT_WAIT_SECONDS = 30
+_REMOVAL_ATTEMPTS = 100
 
 
 class OutputFolder:
@@ -46,12 +51,15 @@ class OutputFolder:
         self.data = self.directory / f"data-{self._run}"
         self._marker: IO[str] | None = None
         self._created: list[Path] = []
+        self._registration = ExitStack()
+        self._registration.enter_context(unfinished.on_signal(self.discard))
         try:
-            with fail_together(comm):
+            with fail_together(comm), unfinished.creating:
                 if comm.rank == 0:
                     self._open()
         except OSError as error:
             self.discard()
+            self._registration.close()
             raise InputError(
                 f"cannot write results to '{self.directory}': {error.strerror}"
             ) from None
@@ -65,13 +73,11 @@ class OutputFolder:
         if error_type is None:
             self._comm.Barrier()
         self.discard()
+        self._registration.close()
 
     def staged(self, name: str) -> Path:
-        """Where to write the top-level file `name`.
-
-        It has the suffix and the folder of the final file, so a staged .pvd can be read.
-        """
-        return self.directory / f".unfinished-{self._run}-new-{name}"
+        """Where to write the top-level file `name`. It has the suffix of the final file."""
+        return self.data / f"{_STAGED}{name}"
 
     def commit(self) -> None:
         """Put the staged files in place, then remove what earlier runs wrote."""
@@ -114,10 +120,12 @@ class OutputFolder:
             self._marker.close()
 
     def _publish(self) -> set[str]:
-        prefix = self.staged("").name
-        names = [path.name.removeprefix(prefix) for path in self.directory.glob(f"{prefix}*")]
+        staged = list(self.data.glob(f"{_STAGED}*"))
+        names = [path.name.removeprefix(_STAGED) for path in staged]
         names.sort(key=lambda name: name == _SUMMARY)
-        bulk = [path for path in self.data.rglob("*") if path.name != _COMMITTING]
+        bulk = [
+            path for path in self.data.rglob("*") if path.name != _COMMITTING and path not in staged
+        ]
         manifest = {
             "top_level": {name: _digest(self.staged(name)) for name in names},
             "data": [str(path.relative_to(self.data)) for path in bulk],
@@ -161,7 +169,11 @@ def _remove_run(directory: Path, run: str, keep: set[str]) -> None:
     try:
         manifest = json.loads((data / _MANIFEST).read_text())
     except (OSError, ValueError):
-        shutil.rmtree(data, ignore_errors=True)
+        # Other ranks may add files while the folder is being emptied, and then it is not removed.
+        for _ in range(_REMOVAL_ATTEMPTS):
+            shutil.rmtree(data, ignore_errors=True)
+            if not _exists(data):
+                break
         return
     # Compare what is there with the manifest, so that files the user added or edited stay.
     with suppress(OSError, KeyError, TypeError):

@@ -42,7 +42,6 @@ _faults = Faults(MPI.COMM_WORLD)
 
 def attempt(*words):
     out, err, words = io.StringIO(), io.StringIO(), [str(word) for word in words]
-    _faults.cleanups.clear()
     with redirect_stdout(out), redirect_stderr(err):
         status = run_command(MPI.COMM_WORLD, words, _faults)
     return CompletedProcess(words, status, out.getvalue(), err.getvalue())

@@ -3,7 +3,7 @@
 import os
 import resource
 import sys
-import time
+import threading
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.basis import storage
 from lod_fenicsx.case import grids
+from lod_fenicsx.cli import faults
 from lod_fenicsx.cli.main import main
 
 
@@ -24,11 +25,17 @@ def fail(error):
 
 
 def stall(*_, **__):
+    announce()
+    threading.Event().wait()
+
+
+def announce():
     Path("stalled").write_text(str(os.getpid()))
-    time.sleep(600)
 
 
 fault = sys.argv.pop(1)
+if fault == "late first rank" and MPI.COMM_WORLD.rank == 0:
+    Path("first").write_text(str(os.getpid()))
 if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
     if fault == "full disk":
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
@@ -41,6 +48,10 @@ if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
         PETSc.Options()["lod_corrector_ksp_max_it"] = 1
     elif fault == "stall in results":
         grids.write_coarse_grid = stall
+    elif fault == "late first rank":
+        grids.write_coarse_grid, faults.release_unfinished_form = stall, announce
+    elif fault == "impatient":
+        grids.write_coarse_grid, faults._STUCK_SECONDS = stall, 0.5
     elif fault == "stall in basis":
         storage._write_records = stall
     elif fault == "stall in compiler":

@@ -84,6 +84,25 @@ def test_signal_ends_cleanly(number, ranks, place):
     assert snapshot() == before
 
 
+def test_other_ranks_do_not_end_the_job_before_rank_0_has_spoken():
+    """Rank 0 gets its signal only after rank 1 has begun to handle its own."""
+    process = start(sys.executable, FAULTY, "late first rank", *solving(), ranks=2)
+    os.kill(wait_until_stalled(process), signal.SIGTERM)
+    wait_until_stalled(process)
+    os.kill(int(Path("first").read_text()), signal.SIGTERM)
+    result = finish(process, 60)
+    assert only_error(result) == "error: interrupted by SIGTERM."
+    assert result.returncode == 143 and not Path("out").exists()
+
+
+def test_signal_to_a_later_rank_alone_ends_the_job():
+    process = start(sys.executable, FAULTY, "impatient", *solving(), ranks=2)
+    os.kill(wait_until_stalled(process), signal.SIGTERM)
+    result = finish(process, 60)
+    assert only_error(result) == "error on rank 1: interrupted by SIGTERM."
+    assert result.returncode == 143 and not Path("out").exists()
+
+
 def test_killed_run_leaves_earlier_results_and_bases_whole():
     solve("--basis", "b")
     before = snapshot()

@@ -140,15 +140,16 @@ def test_discard_waits_for_a_commit(tmp_path, monkeypatch):
         folder.discard()
         seen.append((tmp_path / "summary.json").exists())
 
-    def replace_slowly(source, target):
+    def replace_once_discard_waits(source, target):
         watcher.start()
-        time.sleep(0.1)
+        assert is_waiting.wait(60)
         return replace(source, target)
 
-    watcher = threading.Thread(target=watch)
-    monkeypatch.setattr(Path, "replace", replace_slowly)
+    watcher, is_waiting = threading.Thread(target=watch), threading.Event()
+    monkeypatch.setattr(time, "sleep", lambda _: is_waiting.set())
+    monkeypatch.setattr(Path, "replace", replace_once_discard_waits)
     folder.commit()
-    watcher.join(10)
+    watcher.join(60)
     assert seen == [True]
     assert folder.data.is_dir()
 
