@@ -19,7 +19,7 @@ test: install
 	$(BIN)/python -m pytest
 
 reference: install
-	$(BIN)/python -m pytest -m "" tests/test_reference_numbers.py
+	$(BIN)/python -m pytest -m "" tests/project/test_reference_numbers.py
 
 test-long: install
 	$(BIN)/python -m pytest -m long

@@ -14,8 +14,8 @@ from measure import relative_error, timed
 from petsc4py import PETSc
 
 import lod_fenicsx as lod
-from lod_fenicsx.io.fields import FieldFile, read_raster
-from lod_fenicsx.options import PetscOptions
+from lod_fenicsx.readers.fields import FieldFile, read_raster
+from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solvers.fine import solve_fine
 
 

@@ -2,7 +2,7 @@
 
 # The stack must be checked, and its threads limited, before anything imports it.
 # ruff: noqa: E402
-from lod_fenicsx import stack
+from lod_fenicsx.runtime import stack
 
 stack.limit_blas_threads()
 stack.check_stack()

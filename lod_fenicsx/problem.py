@@ -25,10 +25,10 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.method import Method, check_threshold
-from lod_fenicsx.options import PetscOptions
-from lod_fenicsx.parallel import total
-from lod_fenicsx.progress import Stopwatch
 from lod_fenicsx.report import Report
+from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solvers.bases import BasisKeeper
 from lod_fenicsx.solvers.estimate import Estimate, estimate_solution, galerkin_solution
 from lod_fenicsx.solvers.lod import LodSolver, Solution

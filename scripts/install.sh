@@ -22,7 +22,7 @@ succeeds() { "$1" -c "$2" </dev/null >/dev/null 2>&1; }
 
 has_any_dolfinx() { succeeds "$1" 'import importlib.util as u; assert u.find_spec("dolfinx")'; }
 
-check_stack='import runpy; runpy.run_path("lod_fenicsx/stack.py")["check_stack"]()'
+check_stack='import runpy; runpy.run_path("lod_fenicsx/runtime/stack.py")["check_stack"]()'
 has_stack() {
     has_any_dolfinx "$1" && succeeds "$1" "import sys; assert sys.version_info >= (3, 11); $check_stack"
 }

@@ -1,9 +1,25 @@
 import os
+from pathlib import Path
 
 # The DOLFINx wheel imports only after mpi4py.MPI, whichever test module comes first.
 from mpi4py import MPI
 
+import pytest
+
 from lod_fenicsx.cli.faults import end_job
+
+pytest.register_assert_rewrite("commands")
+
+
+@pytest.fixture(autouse=True)
+def case_folder(request, monkeypatch):
+    """Each test of a command runs in a folder of its own, which holds case.toml."""
+    if request.path.parent.name in ("case", "cli"):
+        from commands import CASE
+
+        monkeypatch.chdir(request.getfixturevalue("tmp_path"))
+        monkeypatch.delenv("LOD_FENICSX_TRACEBACK", raising=False)
+        Path("case.toml").write_text(CASE)
 
 
 def pytest_runtest_logreport(report):

@@ -8,7 +8,7 @@ from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.parallel import total
+from lod_fenicsx.runtime.parallel import total
 
 _NO_WORK = 1e-10
 

@@ -15,7 +15,7 @@ from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
 from lod_fenicsx.kernels.products import add_rows, find_rows
 from lod_fenicsx.kernels.tensors import largest_differences
-from lod_fenicsx.parallel import anywhere, total
+from lod_fenicsx.runtime.parallel import anywhere, total
 
 # Scaled tensors of order one that differ by less than this differ by rounding.
 _ROUNDING = 1e-11

@@ -8,7 +8,7 @@ import numpy as np
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.parallel import anywhere
+from lod_fenicsx.runtime.parallel import anywhere
 
 
 @dataclass(frozen=True)

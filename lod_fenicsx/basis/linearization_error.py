@@ -5,7 +5,7 @@ import numpy as np
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.kernels.tensors import squared_dual_norms
-from lod_fenicsx.parallel import total
+from lod_fenicsx.runtime.parallel import total
 
 
 def linearization_error(

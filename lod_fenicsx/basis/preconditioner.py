@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.options import use_direct_solver
+from lod_fenicsx.runtime.petsc_options import use_direct_solver
 
 
 class TwoLevelPreconditioner:

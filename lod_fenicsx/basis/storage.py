@@ -13,14 +13,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lod_fenicsx import unfinished
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.parallel import anywhere, fail_together, total
+from lod_fenicsx.runtime import unfinished
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
 
 FORMAT = 1
 _MAGIC = b"LODBASIS"

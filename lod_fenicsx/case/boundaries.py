@@ -6,12 +6,12 @@ import numpy as np
 from dolfinx import fem, la
 
 from lod_fenicsx.case.fields import Quantities, tag_number
-from lod_fenicsx.case.formulas import Formula
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.method import nearest
-from lod_fenicsx.parallel import anywhere, fail_together
+from lod_fenicsx.runtime.parallel import anywhere, fail_together
 
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from lod_fenicsx.case.formulas import Formula
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import RegionField
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.io.fields import Raster
+from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.laws import FORMULA_FUNCTIONS
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.method import nearest
-from lod_fenicsx.parallel import anywhere, fail_together, largest
+from lod_fenicsx.readers.fields import Raster
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 
 
 class Quantities:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.io.vtk import write_grid
+from lod_fenicsx.writers.vtk import write_grid
 
 
 def write_fine_grid(

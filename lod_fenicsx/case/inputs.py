@@ -17,11 +17,11 @@ import numpy as np
 from lod_fenicsx.case.schema import Case, parse_case
 from lod_fenicsx.curves import Curve
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.io.curves import read_curve
-from lod_fenicsx.io.fields import FieldFile, RandomField, Raster, random_raster, read_raster
-from lod_fenicsx.io.meshes import MeshData, read_mesh
-from lod_fenicsx.io.text import read_text
-from lod_fenicsx.parallel import fail_together
+from lod_fenicsx.readers.curves import read_curve
+from lod_fenicsx.readers.fields import FieldFile, RandomField, Raster, random_raster, read_raster
+from lod_fenicsx.readers.meshes import MeshData, read_mesh
+from lod_fenicsx.readers.text import read_text
+from lod_fenicsx.runtime.parallel import fail_together
 
 Result = TypeVar("Result")
 

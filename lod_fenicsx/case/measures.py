@@ -8,8 +8,8 @@ from scipy import sparse
 
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.options import PetscOptions
-from lod_fenicsx.parallel import largest
+from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solvers.fine import solve_fine
 
 

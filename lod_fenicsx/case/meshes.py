@@ -11,11 +11,10 @@ from dolfinx import mesh as dmesh
 
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import MeshTable
-from lod_fenicsx.limits import check_size
+from lod_fenicsx.mesh.cell_types import CELL_TYPES, SIMPLICES
+from lod_fenicsx.mesh.limits import check_size
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.method import default_layers
-
-_SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
 def create_meshes(comm: MPI.Comm, inputs: Inputs, table: MeshTable) -> NestedMesh:
@@ -25,8 +24,8 @@ def create_meshes(comm: MPI.Comm, inputs: Inputs, table: MeshTable) -> NestedMes
         cell_type, count, layers = data.cell_type, len(data.cells), 1
     else:
         cells = table.cells or []
-        cell_type, layers = table.cell_type or _SIMPLICES[dim], default_layers(max(cells))
-        count = math.prod(cells) * (math.factorial(dim) if cell_type == _SIMPLICES[dim] else 1)
+        cell_type, layers = table.cell_type or SIMPLICES[dim], default_layers(max(cells))
+        count = math.prod(cells) * CELL_TYPES[cell_type].cells_per_box
     layers = layers if method["layers"] is None else method["layers"]
     check_size(comm, cell_type, count, table.refinement, layers, low_memory=method["low_memory"])
 

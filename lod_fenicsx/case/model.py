@@ -10,13 +10,13 @@ from dolfinx import fem
 
 from lod_fenicsx.case.boundaries import boundary_facets, dof_points, facet_dofs
 from lod_fenicsx.case.fields import Quantities
-from lod_fenicsx.case.formulas import Formula
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
-from lod_fenicsx.parallel import fail_together
+from lod_fenicsx.runtime.parallel import fail_together
 
 # Each formula in a list of inflows becomes a term of the compiled form.
 _MAX_INFLOW_FORMULAS = 50

@@ -15,9 +15,9 @@ from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.correctors.linearization import TensorError
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning, ToleranceError
-from lod_fenicsx.parallel import largest
 from lod_fenicsx.problem import MultiscaleProblem, solution_of, solver_of
-from lod_fenicsx.progress import Stopwatch
+from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.progress import Stopwatch
 
 # Above this indicator, a series has changed the coefficient enough to spoil the basis.
 _STALE = 0.1

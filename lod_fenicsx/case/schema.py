@@ -16,13 +16,12 @@ from pydantic import (
     model_validator,
 )
 
-from lod_fenicsx.case.formulas import RESERVED
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.io.curves import CurveFile
-from lod_fenicsx.io.fields import FieldFile, RandomField
+from lod_fenicsx.formulas.formula import RESERVED
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.method import Method, nearest
-
-DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+from lod_fenicsx.readers.curves import CurveFile
+from lod_fenicsx.readers.fields import FieldFile, RandomField
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -65,9 +64,7 @@ class MeshTable(Table):
     ) = None
     cells: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
     file: str | None = None
-    cell_type: (
-        Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None
-    ) = None
+    cell_type: Literal[*CELL_TYPES] | None = None  # type: ignore[valid-type]
     refinement: Count
 
     @model_validator(mode="after")
@@ -81,10 +78,9 @@ class MeshTable(Table):
             raise ValueError(f"size has {len(self.size)} entries and cells has {len(self.cells)}")
         elif not all(1e-15 <= length <= 1e30 for length in self.size or ()):
             raise ValueError("size must lie between 1e-15 and 1e30; choose another unit of length")
-        elif self.cell_type is not None and DIMENSIONS[self.cell_type] != len(self.cells):
-            raise ValueError(
-                f"cell_type {self.cell_type} needs {DIMENSIONS[self.cell_type]} entries in cells"
-            )
+        elif self.cell_type is not None and CELL_TYPES[self.cell_type].dim != len(self.cells):
+            dim = CELL_TYPES[self.cell_type].dim
+            raise ValueError(f"cell_type {self.cell_type} needs {dim} entries in cells")
         return self
 
 

@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx import progress
 from lod_fenicsx.case import measures
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.meshes import create_meshes
@@ -20,7 +19,8 @@ from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.schema import MeshTable, check_method
 from lod_fenicsx.case.study_store import StudyStore
 from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.stack import versions
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.stack import versions
 
 Row = dict[str, Any]
 ERRORS = ("h1", "l2", "macro_l2")

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.io.tables import write_whole
-from lod_fenicsx.parallel import fail_together
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.writers.tables import write_whole
 
 
 class StudyStore:

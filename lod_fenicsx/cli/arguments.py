@@ -9,7 +9,7 @@ from mpi4py import MPI
 from lod_fenicsx.cli.petsc_options import parse_options
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.method import CHOICES
-from lod_fenicsx.stack import versions
+from lod_fenicsx.runtime.stack import versions
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.io.tables import write_whole
 from lod_fenicsx.method import nearest
-from lod_fenicsx.parallel import fail_together
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.writers.tables import write_whole
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

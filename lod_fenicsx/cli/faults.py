@@ -21,10 +21,10 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from lod_fenicsx import unfinished
 from lod_fenicsx.cli.compilers import release_unfinished_form
 from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.parallel import is_shared
+from lod_fenicsx.runtime import unfinished
+from lod_fenicsx.runtime.parallel import is_shared
 
 NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR = 1, 2, 3
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)

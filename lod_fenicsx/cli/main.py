@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 from numba.core import event
 
-from lod_fenicsx import progress, stack, unfinished
 from lod_fenicsx.cli import petsc_options
 from lod_fenicsx.cli.arguments import parse_arguments
 from lod_fenicsx.cli.compilers import CompilationNotice
@@ -18,6 +17,7 @@ from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.cli.solve import solve
 from lod_fenicsx.cli.study import study
 from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.runtime import progress, stack, unfinished
 
 
 def main() -> int:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.parallel import anywhere
+from lod_fenicsx.runtime.parallel import anywhere
 
 Options = dict[str, str | None]
 

@@ -14,13 +14,13 @@ from lod_fenicsx.case.run import Run
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
-from lod_fenicsx.io.output_folder import OutputFolder
-from lod_fenicsx.io.plot import plot_fields
-from lod_fenicsx.io.tables import csv_text, json_text, write_whole
-from lod_fenicsx.io.vtk import write_collection
-from lod_fenicsx.parallel import fail_together
-from lod_fenicsx.progress import Stopwatch
-from lod_fenicsx.stack import versions
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.stack import versions
+from lod_fenicsx.writers.output_folder import OutputFolder
+from lod_fenicsx.writers.plot import plot_fields
+from lod_fenicsx.writers.tables import csv_text, json_text, write_whole
+from lod_fenicsx.writers.vtk import write_collection
 
 SUMMARY_FORMAT = 1
 

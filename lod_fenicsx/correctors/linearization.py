@@ -10,8 +10,8 @@ from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.tensors import definite_traces, mean_tensors
 from lod_fenicsx.mesh.hierarchy import place
-from lod_fenicsx.parallel import anywhere, fail_together, largest
-from lod_fenicsx.progress import event
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
+from lod_fenicsx.runtime.progress import event
 
 
 class TensorError(InputError):

@@ -11,7 +11,7 @@ from scipy import sparse
 from lod_fenicsx.correctors.patches import PatchBatch
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name
+from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
 
 #: What follows the problem's prefix in the options of the patches' KSP.
 PREFIX = "corrector_"

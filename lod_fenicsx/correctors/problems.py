@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from lod_fenicsx import progress
 from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.patches import PatchBatch, PatchSolver
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.products import find_rows
 from lod_fenicsx.mesh.topology import incidence_matrix
-from lod_fenicsx.parallel import exchange, fail_together, request, total
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import exchange, fail_together, request, total
 
 # Cell data is made for a tile of patches at a time, and dropped. A tile may take this much, or a
 # quarter of the output: cells at its rim are packed again by the next one.

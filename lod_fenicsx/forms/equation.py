@@ -13,7 +13,7 @@ from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import place
-from lod_fenicsx.parallel import fail_together, total
+from lod_fenicsx.runtime.parallel import fail_together, total
 
 # Values of u at which to find out whether a term depends on u.
 _PROBES = (0.7, -1.3, 1009.0)

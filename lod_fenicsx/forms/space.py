@@ -19,7 +19,7 @@ from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.products import apply_elements, assemble_vectors
 from lod_fenicsx.kernels.simd import LANES
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
-from lod_fenicsx.parallel import anywhere, fail_together, total
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
 
 
 class FineSpace:

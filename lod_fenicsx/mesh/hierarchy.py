@@ -8,12 +8,12 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.limits import check_size
 from lod_fenicsx.mesh.geometry import ChildQuadrature
+from lod_fenicsx.mesh.limits import check_size
 from lod_fenicsx.mesh.refine import refine
 from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.mesh.topology import CoarseTopology
-from lod_fenicsx.parallel import lasting_comm
+from lod_fenicsx.runtime.parallel import lasting_comm
 
 # Fine cells per step of a loop: enough to hide Python, few enough to stay in cache.
 _CHUNK = 32768

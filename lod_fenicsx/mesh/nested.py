@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.mesh.subdivision import CELL_TYPES
 
 
 class NestedMesh:

@@ -6,8 +6,6 @@ from functools import cached_property, lru_cache
 import basix
 import numpy as np
 
-CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-
 
 class Subdivision:
     """A reference cell cut into `refinement ** dim` children.

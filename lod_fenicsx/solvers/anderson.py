@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx.parallel import total
+from lod_fenicsx.runtime.parallel import total
 
 _DEPTH = 8
 

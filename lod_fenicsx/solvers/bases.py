@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 
-from lod_fenicsx import progress
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.indicator import ElementCorrectors
 from lod_fenicsx.basis.lifting import BoundaryData
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
-from lod_fenicsx.progress import Stopwatch
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solvers.estimate import estimate_solution
 from lod_fenicsx.solvers.lod import LodSolver, Solution
 

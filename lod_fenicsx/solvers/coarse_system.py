@@ -18,8 +18,8 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.products import project_elements
 from lod_fenicsx.kernels.simd import LANES
-from lod_fenicsx.parallel import largest, total
-from lod_fenicsx.progress import event
+from lod_fenicsx.runtime.parallel import largest, total
+from lod_fenicsx.runtime.progress import event
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from lod_fenicsx.basis.lifting import BoundaryData
 from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization, TensorError
 from lod_fenicsx.correctors.problems import Loads
-from lod_fenicsx.parallel import largest, total
+from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.solvers.lod import LodSolver, Solution
 
 # A basis is kept while its tensor is within this factor of the current one everywhere.

@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
-from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name
-from lod_fenicsx.parallel import total
+from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
 
 # Above this many unknowns, by dimension, a factorization costs more than multigrid.
 _LARGEST_DIRECT = {1: np.inf, 2: 1_500_000, 3: 60_000}

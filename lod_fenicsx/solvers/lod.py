@@ -15,10 +15,10 @@ from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.limits import check_size
+from lod_fenicsx.mesh.limits import check_size
 from lod_fenicsx.method import Method, default_layers
-from lod_fenicsx.options import PetscOptions
-from lod_fenicsx.parallel import anywhere, largest
+from lod_fenicsx.runtime.parallel import anywhere, largest
+from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem, search_directions
 from lod_fenicsx.solvers.newton import CoarseNewton, NewtonResult
 

@@ -10,11 +10,11 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from lod_fenicsx import progress
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.method import Method
-from lod_fenicsx.options import PetscOptions, petsc_reason, reason_name
-from lod_fenicsx.parallel import largest
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
 from lod_fenicsx.solvers.anderson import AndersonMixing
 from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lod_fenicsx import progress
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.correctors.interpolation import HIGH_CONTRAST
 from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.runtime import progress
 from lod_fenicsx.solvers.coarse_system import Ansatz, search_directions
 from lod_fenicsx.solvers.estimate import Estimate, estimate
 from lod_fenicsx.solvers.lod import LodSolver

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.io.fields import FieldFile, read_raster
+from lod_fenicsx.readers.fields import FieldFile, read_raster
 
 HEAD = "RUNSPEC\nTITLE\nGRID\nDIMENS\n2 1 2 /\nOIL\nTABDIMS\n/\nGRID\nPERMX\n1 2 3 4 /\n"
 pytestmark = pytest.mark.filterwarnings("error")

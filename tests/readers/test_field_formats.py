@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from scipy.io import savemat
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.io.fields import FieldFile, read_raster
-from lod_fenicsx.io.hdf5 import import_h5py
+from lod_fenicsx.readers.fields import FieldFile, read_raster
+from lod_fenicsx.readers.hdf5 import import_h5py
 
 BLOCK = np.arange(1.0, 61).reshape(2, 5, 6)
 PIXELS = BLOCK.astype(np.uint8)

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.io.hdf5 import import_h5py
-from lod_fenicsx.io.meshes import read_mesh
+from lod_fenicsx.readers.hdf5 import import_h5py
+from lod_fenicsx.readers.meshes import read_mesh
 
 SQUARE = [[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
 CUBE = SQUARE + [[x, y, 1] for x, y, _ in SQUARE]

@@ -7,9 +7,9 @@ import pytest
 import tifffile
 
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.io.curves import CurveFile, read_curve
-from lod_fenicsx.io.fields import FieldFile, read_raster
-from lod_fenicsx.io.meshes import read_mesh
+from lod_fenicsx.readers.curves import CurveFile, read_curve
+from lod_fenicsx.readers.fields import FieldFile, read_raster
+from lod_fenicsx.readers.meshes import read_mesh
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 pytestmark = [

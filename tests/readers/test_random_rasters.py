@@ -5,7 +5,7 @@ import pytest
 from pydantic import ValidationError
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.io.fields import RandomField, random_raster
+from lod_fenicsx.readers.fields import RandomField, random_raster
 
 pytestmark = pytest.mark.filterwarnings("error")
 

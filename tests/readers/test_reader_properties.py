@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.io.curves import CurveFile, read_curve
-from lod_fenicsx.io.fields import FieldFile, Raster, read_raster
-from lod_fenicsx.io.meshes import read_mesh
+from lod_fenicsx.readers.curves import CurveFile, read_curve
+from lod_fenicsx.readers.fields import FieldFile, Raster, read_raster
+from lod_fenicsx.readers.meshes import read_mesh
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

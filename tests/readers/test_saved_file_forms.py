@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.io import text
-from lod_fenicsx.io.curves import CurveFile, read_curve
-from lod_fenicsx.io.fields import FieldFile, read_raster
+from lod_fenicsx.readers import text
+from lod_fenicsx.readers.curves import CurveFile, read_curve
+from lod_fenicsx.readers.fields import FieldFile, read_raster
 
 CLEAN = "0.5,2\n1.25,30.5\n2,1200.75\n"
 VALUES = [[0.5, 2], [1.25, 30.5], [2, 1200.75]]

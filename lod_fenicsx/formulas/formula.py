@@ -1,0 +1,97 @@
+"""Formulas of case files. They are parsed from a fixed vocabulary and can only compute."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from ufl.classes import Sum
+from ufl.corealg.traversal import unique_post_traversal
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.formulas.interpreter import check_constants, interpret
+from lod_fenicsx.formulas.syntax import RESERVED, free_names, parse
+
+__all__ = ["RESERVED", "Formula"]
+
+# UFL differentiates by recursion, so Python's stack bounds the depth of an expression.
+_MAX_UFL_DEPTH = 140
+
+
+class Formula:
+    """A checked formula, to be turned into UFL or evaluated at points.
+
+    Errors depend on the text, the constants and the shapes, never on the values at points. So
+    under MPI every rank raises the same `InputError` without communication.
+
+    Args:
+        source: The text, or a plain number.
+        key: Where it stands in the case file, such as "equation.flux". Messages start with it.
+
+    Attributes:
+        names: The variables and functions that it needs from the caller.
+    """
+
+    def __init__(self, source: str | float, key: str) -> None:
+        if isinstance(source, bool) or not isinstance(source, str | Real):
+            raise InputError(f"{key}: expected a formula or a number, not {source!r}")
+        self.source = source
+        self.key = key
+        self._text = " ".join(str(source).split())
+        with self._naming_the_key():
+            if not isinstance(source, str) and not abs(source) < np.inf:
+                raise InputError("the number must be finite")
+            self._tree = parse(self._text)
+            check_constants(self._tree)
+        self.names = free_names(self._tree)
+
+    def __repr__(self) -> str:
+        return f"Formula({self.source!r}, {self.key!r})"
+
+    def to_ufl(self, symbols: Mapping[str, Any]) -> Any:
+        """The formula as a UFL expression. A condition gives 1 or 0.
+
+        Args:
+            symbols: UFL expressions, numbers, nested lists of numbers, and functions. A function
+                gets constant scalars as floats, and all else as UFL expressions.
+        """
+        with self._naming_the_key():
+            expression = interpret(self._tree, symbols).as_number().as_ufl()
+            if _depth(expression) > _MAX_UFL_DEPTH:
+                raise InputError("the formula nests too deeply to compile; move parts to [fields]")
+        return expression
+
+    def evaluate(self, symbols: Mapping[str, Any], count: int) -> np.ndarray:
+        """The values at `count` points, with shape (count, *value shape).
+
+        A condition gives booleans. Comparisons treat values that differ by round-off as equal.
+        Points at which the formula is undefined get NaN or infinity.
+
+        Args:
+            symbols: Arrays whose first axis runs over the points, numbers, nested lists of
+                numbers, and functions of these.
+            count: The number of points.
+        """
+        with self._naming_the_key():
+            value = interpret(self._tree, symbols)
+            if value.is_symbolic:
+                raise InputError("it uses a name that has a meaning only in [equation]")
+        return np.broadcast_to(value.data, (count, *value.shape)).copy()
+
+    @contextmanager
+    def _naming_the_key(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            excerpt = self._text if len(self._text) <= 80 else f"{self._text[:77]}..."
+            raise InputError(f"{self.key} = {excerpt!r}: {error}") from error.__cause__
+
+
+def _depth(expression: Any) -> int:
+    depths: dict[Any, int] = {}
+    for node in unique_post_traversal(expression):
+        # The chain rule deepens everything but a sum.
+        weight = 1 if isinstance(node, Sum) else 2
+        depths[node] = weight + max((depths[operand] for operand in node.ufl_operands), default=0)
+    return depths[expression]

@@ -1,8 +1,0 @@
-"""Coefficient fields on regular grids, from files or from a seed."""
-
-from lod_fenicsx.io.fields.random import RandomField, random_raster
-from lod_fenicsx.io.fields.raster import Raster
-from lod_fenicsx.io.fields.read import read_raster
-from lod_fenicsx.io.fields.spec import FieldFile
-
-__all__ = ["FieldFile", "RandomField", "Raster", "random_raster", "read_raster"]

@@ -1,6 +1,0 @@
-"""Coarse meshes and their tags from Gmsh, XDMF and VTU files."""
-
-from lod_fenicsx.io.meshes.assemble import MeshData
-from lod_fenicsx.io.meshes.read import read_mesh
-
-__all__ = ["MeshData", "read_mesh"]

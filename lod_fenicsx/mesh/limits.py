@@ -1,0 +1,82 @@
+"""Refuses a problem that cannot fit, before anything large is allocated."""
+
+from mpi4py import MPI
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.runtime.memory import available_bytes
+from lod_fenicsx.runtime.parallel import fail_together
+
+_LARGEST_INDEX = 2**31 - 1
+
+
+def check_size(
+    comm: MPI.Comm,
+    cell_type: str,
+    cells: int,
+    refinement: int,
+    layers: int | None = None,
+    *,
+    low_memory: bool = False,
+) -> None:
+    """Raise an InputError if the meshes, and with `layers` the basis, cannot fit. Collective."""
+    kind = CELL_TYPES[cell_type]
+    dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
+    local_cells = -(-cells // comm.size)
+    fine_cells = cells * refinement**dim
+    size = f"{cells:,} coarse cells with refinement {refinement:,} give {fine_cells:,} fine cells"
+    entries = local_cells * refinement**dim * corners
+    if entries > _LARGEST_INDEX:
+        raise InputError(
+            f"{size}. Their {entries:,} vertex entries per rank overflow 32-bit indices. Lower "
+            f"the refinement, or use at least {-(-fine_cells * corners // _LARGEST_INDEX):,} ranks."
+        )
+    if layers is not None:
+        nonzeros = local_cells // per_vertex * _vertices_within(cell_type, cells, 2 * layers + 1, 1)
+        if nonzeros > _LARGEST_INDEX:
+            raise InputError(
+                f"The coarse matrix would have about {nonzeros:,} nonzeros per rank, which "
+                "overflows 32-bit indices. Use fewer coarse cells, fewer layers or more ranks."
+            )
+    needed = memory_per_rank(cell_type, cells, refinement, layers, comm.size, low_memory)
+    available = available_bytes(comm)
+    with fail_together(comm):
+        if needed > available:
+            raise InputError(
+                f"{size}. That needs at least {needed / 2**30:,.1f} GiB of memory per rank, and "
+                f"{available / 2**30:,.1f} GiB are available. Lower the refinement or the layers, "
+                "set low_memory, or use more nodes."
+            )
+
+
+def memory_per_rank(
+    cell_type: str, cells: int, refinement: int, layers: int | None, ranks: int, low_memory: bool
+) -> int:
+    """An estimate in bytes. It is low on purpose, so that no case that fits is ever refused."""
+    kind = CELL_TYPES[cell_type]
+    dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
+    local_cells = -(-cells // ranks)
+    replicated = 40 * corners * cells
+    fine = local_cells * refinement**dim * (16 * corners + 16 + 96 // per_vertex)
+    if layers is None:
+        return replicated + fine
+    # Patches are cut off at the boundary, so a small mesh keeps only a share of the full basis.
+    side = (cells / per_vertex) ** (1 / dim)
+    kept = max(1 - layers * (layers + 1) / (side * (2 * layers + 2)), 0.5) ** dim
+    rows = 0 if low_memory else _vertices_within(cell_type, cells, layers, 2)
+    basis = 8 * rows * kind.node_count(refinement)
+    matrix = 24 * _vertices_within(cell_type, cells, 2 * layers + 1, 1) // per_vertex
+    return replicated + fine + int(kept * local_cells * (basis + matrix))
+
+
+def _vertices_within(cell_type: str, cells: int, layers: int, width: int) -> int:
+    """Vertices at most `layers` cells away from a vertex (width 1) or a cell (width 2)."""
+    kind = CELL_TYPES[cell_type]
+    dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
+    if not kind.is_simplex:
+        count = (2 * layers + width) ** dim
+    elif width == 1:
+        count = (layers + 1) ** (dim + 1) - layers ** (dim + 1)
+    else:
+        count = (dim + 1) * (layers + 1) ** dim
+    return min(count, cells // per_vertex + corners)

@@ -1,0 +1,1 @@
+"""Reads the fields, curves and meshes that a case file names."""

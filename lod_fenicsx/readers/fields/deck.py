@@ -1,0 +1,112 @@
+"""Split an Eclipse deck into keywords and records, following INCLUDE."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.text import read_text
+
+MAX_INCLUDES = 1000
+
+_QUOTED_OR_COMMENT = r"""'[^']*'|"[^"]*"|--.*"""
+_WORD = re.compile(_QUOTED_OR_COMMENT + r"|/|(?:[^\s/-]|-(?!-))+")
+# In a file name, only a slash at the end closes the record.
+_PATH_WORD = re.compile(_QUOTED_OR_COMMENT + r"|/(?!\w)|(?:[^\s/]|/(?=[\w.]))+")
+_KEYWORD = re.compile(r"[A-Za-z][\w+-]*")
+_NEVER_DATA = {"DIMENS", "INCLUDE", "TITLE", "BOX", "EQUALS", "COPY", "ADD", "MULTIPLY"}
+
+
+class Deck:
+    """A position in a deck."""
+
+    def __init__(self, path: Path, text: str, encoding: str | None) -> None:
+        self.needs_includes = True
+        self._root = path
+        self._encoding = encoding
+        self._files = [(path, enumerate(text.split("\n"), 1))]
+        self._includes = 0
+        self._rest = ""
+        self._place = (path, 1)
+
+    def error(self, message: str) -> InputError:
+        """An error at the line that was read last."""
+        path, line = self._place
+        return InputError(f"{path}, line {line}: {message}")
+
+    def line(self) -> str | None:
+        """What is left of this line, or else the next line of this file."""
+        if self._rest.strip():
+            line, self._rest = self._rest, ""
+            return line
+        path, lines = self._files[-1]
+        for number, line in lines:
+            self._place = (path, number)
+            return line
+        return None
+
+    def keyword(self, *, skipping: bool = False) -> str | None:
+        """The next keyword. `skipping` passes over the data of a keyword that was not read."""
+        while self._files:
+            line = self.line()
+            if line is None:
+                self._files.pop()
+                continue
+            words = [word for word in _WORD.findall(line) if not word.startswith("--")]
+            if not words or words == ["/"]:
+                continue
+            name = words[0].upper()
+            alone = len(words) == 1 or name in _NEVER_DATA
+            if _KEYWORD.fullmatch(name) and (alone or not skipping):
+                self._rest = line.lstrip()[len(words[0]) :]
+                if name != "INCLUDE":
+                    return name
+                self._include()
+            elif not skipping:
+                raise self.error(
+                    f"expected a keyword, but found {words[0][:40]!r}; start comments with --"
+                )
+        return None
+
+    def words(self, keyword: str, pattern: re.Pattern[str] = _WORD) -> Iterator[str]:
+        """The words up to the next slash. What follows a slash on its line is a comment."""
+        while (line := self.line()) is not None:
+            for word in pattern.findall(line):
+                if word == "/":
+                    return
+                if not word.startswith("--"):
+                    yield word.strip("'\"").strip()
+        raise self.error(f"the file ends inside {keyword}; close its data with a / on a new line")
+
+    def skip_record(self, keyword: str) -> None:
+        """Pass over a record of any length."""
+        for _ in self.words(keyword):
+            pass
+
+    def record(self, keyword: str) -> list[str | None]:
+        """A short record, with repeats written out and `None` for a default."""
+        items: list[str | None] = []
+        for word in self.words(keyword):
+            repeat = re.fullmatch(r"(\d{0,2})\*(.*)", word)
+            items += [repeat[2] or None] * int(repeat[1] or 1) if repeat else [word]
+        return items
+
+    def _include(self) -> None:
+        words = list(self.words("INCLUDE", _PATH_WORD))
+        if len(words) != 1:
+            raise self.error("INCLUDE takes one file name in quotes, and then a /")
+        name = words[0].replace("\\", "/")
+        candidates = [file.parent / name for file in (self._root, self._files[-1][0])]
+        path = next(filter(os.path.exists, candidates), None)
+        if path is None and not self.needs_includes:
+            return
+        if path is None:
+            raise self.error(f"INCLUDE names {candidates[0]}, which does not exist; correct it")
+        self._includes += 1
+        if self._includes > MAX_INCLUDES or any(path.samefile(file) for file, _ in self._files):
+            raise self.error(
+                f"{name} includes itself, or the deck has over {MAX_INCLUDES} INCLUDE keywords; "
+                "remove this one"
+            )
+        self._files.append((path, enumerate(read_text(path, self._encoding).split("\n"), 1)))

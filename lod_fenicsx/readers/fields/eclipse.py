@@ -1,0 +1,244 @@
+"""Cell properties of an Eclipse deck or include file on a Cartesian grid."""
+
+import math
+import re
+import warnings
+from array import array
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.readers.fields.deck import Deck
+from lod_fenicsx.readers.fields.layout import choose, describe, grid_cells
+from lod_fenicsx.readers.fields.numbers import to_number
+from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
+
+_PROPERTY = re.compile(r"PERM[XYZ]{1,2}|PORO|NTG|THCONR|THCROCK|D[XYZ]|[A-Z]+NUM|FACIES")
+# Keywords that leave the properties alone, by the data that follows them.
+_NO_DATA = re.compile(
+    r"ECHO|NOECHO|INIT|NEWTRAN|OLDTRAN|NOGGF|NONNC|METRIC|FIELD|LAB|CART|UNIFOUT|UNIFIN|ENDSKIP"
+)
+_ONE_RECORD = re.compile(
+    r"TOPS|DEPTHZ?|MAPAXES|MAPUNITS|GRIDUNIT|GRIDFILE|GDORIENT|RPTGRIDL?|MESSAGES|PINCH|COORDSYS"
+)
+_CHANGES_FLOW = re.compile(r"MULT(?!NUM).*|TRAN[XYZ]")
+_LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"}
+_OTHER_ARRAY = re.compile(r"(MULT|TRAN)[XYZ]-?|MULTPV|PORV|COORD|ZCORN")
+_OTHER_OPERATION = re.compile(r"OPERATER?|(EQUAL|ADD|MULTI|COPY)REG|COPYBOX")
+_OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
+    "EQUALS": lambda old, new: new,
+    "COPY": lambda old, new: new,
+    "ADD": np.add,
+    "MULTIPLY": np.multiply,
+    "MINVALUE": np.maximum,
+    "MAXVALUE": np.minimum,
+}
+
+Box = tuple[slice, ...]
+
+
+def read_eclipse(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
+    """The chosen properties as they stand after the GRID and EDIT sections."""
+    grid = _Grid(path, Deck(path, text, spec.encoding), spec)
+    grid.read()
+    default = "PERMX" if "PERMX" in grid.properties else None
+    names = [choose(path, name or default, grid.properties) for name in spec.names]
+    grid.refuse_later_changes(names)
+    fields = [grid.properties[name] for name in names]
+    if "ACTNUM" in grid.properties and "ACTNUM" not in grid.ignored | grid.wanted:
+        fields = [np.where(grid.properties["ACTNUM"] == 0, np.nan, field) for field in fields]
+    for name, widths in grid.properties.items():
+        used = name not in grid.ignored and not (spec.layer and name == "DZ")
+        known = widths[~np.isnan(widths)] if used and name in ("DX", "DY", "DZ") else np.empty(0)
+        if known.size and np.ptp(known) > 1e-6 * known.max():
+            warnings.warn(
+                f"{path}: {name} varies from {known.min():g} to {known.max():g}, but the field "
+                f'is spread over equal cells; ignore = ["{name}"] accepts that',
+                LodWarning,
+                stacklevel=2,
+            )
+    return fields
+
+
+class _Grid:
+    """The properties read so far, indexed [k, j, i]. NaN marks a cell without a value."""
+
+    def __init__(self, path: Path, deck: Deck, spec: FieldFile) -> None:
+        self.path, self.deck, self.spec = path, deck, spec
+        self.wanted = {name.upper() for name in spec.names if name}
+        self.ignored = {name.upper() for name in spec.ignore}
+        self.properties: dict[str, np.ndarray] = {}
+        self.stated: tuple[int, ...] | None = None
+        self.box: Box | None = None
+        self.last_keyword: str | None = None
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return grid_cells(self.path, self.spec, self.stated)
+
+    @property
+    def whole(self) -> Box:
+        return tuple(slice(0, n) for n in self.cells[::-1])
+
+    def read(self) -> None:
+        deck, runspec, skipping = self.deck, False, False
+        while (name := deck.keyword(skipping=skipping)) and name not in _LATER_SECTIONS:
+            skipping = False
+            if name in self.ignored:
+                if _PROPERTY.fullmatch(name) or _OTHER_ARRAY.fullmatch(name):
+                    deck.skip_record(name)
+                else:
+                    skipping = True
+            elif name in ("RUNSPEC", "GRID", "EDIT", "ENDBOX"):
+                runspec, self.box = name == "RUNSPEC", None
+            elif name in ("DIMENS", "SPECGRID"):
+                self._read_size(name)
+            elif name == "TITLE":
+                deck.line()
+            elif name in ("RADIAL", "SPIDER", "COORD", "ZCORN", "GDFILE"):
+                raise deck.error(
+                    f"{name} belongs to a grid that need not be Cartesian; to spread the values "
+                    f'over equal cells all the same, add "{name}" to the list ignore'
+                )
+            elif runspec:
+                skipping = True
+            elif name == "BOX":
+                self.box = self._box(name, deck.record(name), self.whole)
+            elif name in _OPERATIONS:
+                self._operate(name)
+            elif name in ("DXV", "DYV", "DZV"):
+                self.properties[name[:2]] = self._values(name, max(self.cells))
+            elif _PROPERTY.fullmatch(name) or name in self.wanted:
+                self._read_property(name)
+            elif _ONE_RECORD.fullmatch(name):
+                deck.skip_record(name)
+            elif name == "FAULTS":
+                while deck.record(name):
+                    pass
+            elif not _NO_DATA.fullmatch(name):
+                raise self._unsupported(name)
+        self.last_keyword = name
+
+    def refuse_later_changes(self, names: list[str]) -> None:
+        """Make sure that the sections which are not read leave `names` alone."""
+        deck, keyword = self.deck, self.last_keyword
+        # A deck is often passed on without the fluid tables that it includes.
+        deck.needs_includes = False
+        while keyword and keyword not in ("SUMMARY", "SCHEDULE", "END"):
+            targets = [keyword]
+            if keyword in _OPERATIONS or _OTHER_OPERATION.fullmatch(keyword):
+                while items := deck.record(keyword):
+                    target = items[1:2] if keyword.startswith("COPY") else items[:1]
+                    targets += [item.upper() for item in target if item]
+            if changed := set(targets) & set(names):
+                raise deck.error(
+                    f"the deck changes {changed.pop()} after the GRID and EDIT sections; move "
+                    "that into GRID"
+                )
+            keyword = deck.keyword(skipping=True)
+
+    def _unsupported(self, name: str) -> InputError:
+        return self.deck.error(
+            f"the keyword {name} is not supported and may change the values; export the final "
+            f'array instead, or add "{name}" to the list ignore if it does not matter'
+        )
+
+    def _read_size(self, name: str) -> None:
+        items = self.deck.record(name)
+        sizes = tuple(self._index(name, item) for item in items[:3])
+        if len(sizes) < 3 or (self.properties and sizes != self.cells):
+            raise self.deck.error(f"{name} needs nx, ny and nz, before any property; correct it")
+        if items[4:5] == ["T"]:
+            raise self.deck.error(f"{name} describes a radial grid; use a Cartesian one")
+        self.stated = sizes
+
+    def _index(self, name: str, item: str | None) -> int:
+        if item is None or not re.fullmatch(r"0*[1-9]\d{0,8}", item):
+            raise self.deck.error(f"{name} needs a whole number from 1 in place of {item!r}")
+        return int(item)
+
+    def _box(self, name: str, items: list[str | None], previous: Box) -> Box:
+        if not any(items):
+            return previous
+        if len(items) > 6:
+            raise self.deck.error(f"{name} has too many items; end each record with a /")
+        bounds = []
+        for position, item in enumerate((items + [None] * 6)[:6]):
+            old, full = (
+                (s.start + 1, s.stop)[position % 2]
+                for s in (previous[2 - position // 2], self.whole[2 - position // 2])
+            )
+            # Simulators differ on whether a lone default means the last box or the whole grid.
+            if item is None and old != full:
+                raise self.deck.error(f"the box of {name} is partly defaulted; give all 6 bounds")
+            bounds.append(full if item is None else self._index(name, item))
+        pairs = list(zip(bounds[::2], bounds[1::2], strict=True))
+        if not all(first <= last <= n for (first, last), n in zip(pairs, self.cells, strict=True)):
+            raise self.deck.error(
+                f"the box {bounds} of {name} is not within {describe(self.cells)} cells; correct it"
+            )
+        return tuple(slice(first - 1, last) for first, last in pairs[::-1])
+
+    def _property(self, name: str) -> np.ndarray:
+        if name not in self.properties:
+            if math.prod(self.cells) > MAX_VALUES:
+                raise self.deck.error(f"the grid has over {MAX_VALUES:,} cells; export a part")
+            self.properties[name] = np.full(self.cells[::-1], np.nan)
+        return self.properties[name]
+
+    def _values(self, name: str, most: int) -> np.ndarray:
+        values, counts, total = array("d"), array("q"), 0
+        for word in self.deck.words(name):
+            count, star, number = word.rpartition("*")
+            value = to_number(number)
+            if math.isnan(value) and (number or not star):
+                raise self.deck.error(
+                    f"{word[:40]!r} in {name} is not a number; correct it, or close {name} with a /"
+                )
+            values.append(value)
+            counts.append(self._index(name, count) if count else 1)
+            total += counts[-1]
+        if total > most:
+            raise self._wrong_count(name, total, most)
+        return np.repeat(values, counts)
+
+    def _wrong_count(self, name: str, found: int, needed: int) -> InputError:
+        return self.deck.error(
+            f"{name} has {found} values for {needed} cells; check the data, the grid size "
+            f"({describe(self.cells)}) and any BOX"
+        )
+
+    def _read_property(self, name: str) -> None:
+        target = self._property(name)[self.box or self.whole]
+        values = self._values(name, target.size)
+        if name in ("DX", "DY", "DZ"):
+            # Widths may be given for the top layer only.
+            values = np.pad(values, (0, target.size - values.size), constant_values=np.nan)
+        if values.size != target.size:
+            raise self._wrong_count(name, values.size, target.size)
+        values = values.reshape(target.shape)
+        np.copyto(target, values, where=~np.isnan(values))
+
+    def _operate(self, keyword: str) -> None:
+        # A record without a box takes that of the record before it.
+        box = self.box or self.whole
+        while items := self.deck.record(keyword):
+            if len(items) < 2 or items[0] is None or items[1] is None:
+                raise self.deck.error(f"{keyword} needs two items in each record; complete it")
+            first, second = items[0].upper(), items[1].upper()
+            name = second if keyword == "COPY" else first
+            box = self._box(keyword, items[2:], box)
+            if name in self.ignored or _ONE_RECORD.fullmatch(name):
+                continue
+            if _CHANGES_FLOW.fullmatch(name) and name not in self.wanted:
+                raise self._unsupported(name)
+            if keyword != "EQUALS" and first not in self.properties:
+                raise self.deck.error(f"{keyword} uses {first} before it has values; define it")
+            operand = self.properties[first][box] if keyword == "COPY" else to_number(second)
+            if isinstance(operand, float) and math.isnan(operand):
+                raise self.deck.error(f"{keyword} needs a number in place of {second!r}")
+            target = self._property(name)
+            with np.errstate(all="ignore"):
+                target[box] = _OPERATIONS[keyword](target[box], operand)

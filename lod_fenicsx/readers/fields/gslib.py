@@ -1,0 +1,69 @@
+"""GSLIB (Geo-EAS) grids, as GSLIB and SGeMS write them."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.layout import choose, describe, grid_cells
+from lod_fenicsx.readers.fields.spec import FieldFile
+from lod_fenicsx.readers.fields.table import split_table
+
+_HEADER = re.compile(r"\s*?(.*)\n\s*([1-9]\d{0,5})((?:[ \t]+[-+.\deE]+)*)[ \t]*\n\s*(?=[^\W\d])")
+_NO_DATA = (-999.0, -9999.0, -99999.0, -9966699.0)
+
+
+def match_header(text: str) -> re.Match[str] | None:
+    """The title, the number of variables and the rest of its line, if `text` starts as GSLIB."""
+    return _HEADER.match(text, 0, 4096)
+
+
+def read_gslib(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
+    """The chosen columns. Each row is a cell, with x running fastest."""
+    header = match_header(text)
+    if not header:
+        raise InputError(
+            f"{path} does not start as GSLIB does, with a title, the number of variables and "
+            'their names; for a plain table give format = "text"'
+        )
+    count = int(header[2])
+    names: list[str] = []
+    end = header.end()
+    for line in re.compile(r"\S.*").finditer(text, end):
+        names.append(line[0].strip())
+        end = line.end()
+        if len(names) == count:
+            break
+    cells = grid_cells(path, spec, _stated_cells(header[1], header[3], spec))
+    table = split_table(
+        path, text, spec.decimal, text.count("\n", 0, end) + 1, several_columns=count > 1
+    )
+    values = table.numbers()
+    if values.size != count * math.prod(cells):
+        raise InputError(
+            f"{path} has {values.size} values, but {count} variable(s) on {describe(cells)} cells "
+            f"make {count * math.prod(cells)}; check that it holds one whole realization"
+        )
+    values = values.reshape(*cells[::-1], count)
+    for column, name in enumerate(names):
+        axis = {"z": 0, "y": 1, "x": 2}.get(name.lower())
+        if axis is not None and (np.diff(values[..., column], axis=axis) <= 0).any():
+            raise InputError(
+                f"{path}: the column {name} does not increase along its axis; sort the rows so "
+                "that x runs fastest, then y, then z"
+            )
+    values[np.isin(values, _NO_DATA) | (abs(values) >= 1e21)] = np.nan
+    return [values[..., names.index(choose(path, name, names))] for name in spec.names]
+
+
+def _stated_cells(title: str, after_count: str, spec: FieldFile) -> tuple[int, ...] | None:
+    size = r"([1-9]\d{0,8})"
+    found = (
+        re.match(rf"\s*{size}\s+{size}\s+{size}(?!\S)", after_count)
+        or re.search(rf"\({size}\s*x\s*{size}\s*x\s*{size}\)", title)
+        # A title is free text, so the key has the last word on what its numbers mean.
+        or (None if spec.cells else re.match(rf"\s*{size}\s+{size}\s+{size}(?!\S)", title))
+    )
+    return tuple(map(int, found.groups())) if found else None

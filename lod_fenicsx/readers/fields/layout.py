@@ -1,0 +1,80 @@
+"""What the readers of all formats share: choosing a variable, and giving it its axes."""
+
+import math
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.spec import FieldFile
+
+
+def choose(path: Path, name: str | None, available: Collection[str]) -> str:
+    """The variable called `name` in any letter case, or the only one if there is no name."""
+    if name in available:
+        return str(name)
+    found = [key for key in available if name is None or key.casefold() == name.casefold()]
+    if len(found) == 1:
+        return found[0]
+    if not available:
+        raise InputError(f"{path} holds no array of numbers; check the file and its format")
+    problem = "several variables" if name is None else f'no variable "{name}"'
+    raise InputError(f"{path} has {problem}; set variable to one of: {', '.join(available)}")
+
+
+def grid_cells(path: Path, spec: FieldFile, stated: tuple[int, ...] | None) -> tuple[int, ...]:
+    """The cell counts (nx, ny, nz) from the key `cells` or from the file, which must agree."""
+    given = (*spec.cells, 1, 1)[:3] if spec.cells else None
+    if given and stated and given != stated:
+        raise InputError(
+            f"{path} states {describe(stated)} cells, but cells = {list(spec.cells or ())}; "
+            "remove the key"
+        )
+    if cells := given or stated:
+        return cells
+    raise InputError(f"{path} does not state the size of its grid; give cells = [nx, ny, nz]")
+
+
+def describe(cells: tuple[int, ...]) -> str:
+    """Cell counts as text, such as 60×220."""
+    return "×".join(map(str, cells))
+
+
+def arrange(path: Path, array: np.ndarray, spec: FieldFile, *, wrapped: bool = False) -> np.ndarray:
+    """Apply `cells` and `axes`, so that the array is indexed [k, j, i] and then by component.
+
+    `wrapped` says that the rows are lines of text, which need not be rows of the grid.
+    """
+    if array.dtype.kind not in "biuf" or array.size == 0:
+        raise InputError(
+            f"{path} holds an array of type {array.dtype} and shape {array.shape}; save the field "
+            "as an array of real numbers"
+        )
+    ndim = max(array.ndim - (spec.rank if spec.tensor else 0), 0)
+    shape, components = array.shape[:ndim], array.shape[ndim:]
+    if spec.cells:
+        order = spec.axes or "zyx"[-len(spec.cells) :]
+        wanted = tuple(spec.cells["xyz".index(axis)] for axis in order)
+        if math.prod(shape) != math.prod(wanted):
+            raise InputError(
+                f"{path} has {math.prod(shape)} values, but cells = {list(spec.cells)} needs "
+                f"{math.prod(wanted)}; correct cells, or check that the file is whole"
+            )
+        have, need = ([n for n in sizes if n > 1] for sizes in (shape, wanted))
+        if len(have) > 1 and have != need and (not wrapped or have == need[::-1]):
+            raise InputError(
+                f"{path} has the shape {shape}, but cells = {list(spec.cells)} means {wanted}; "
+                'if its first index runs along x, give axes = "xy" or "xyz"'
+            )
+        array, ndim = array.reshape(wanted + components), len(wanted)
+    if not 1 <= ndim <= 3:
+        raise InputError(
+            f"{path} has the shape {array.shape}, but a field has 1 to 3 axes in space; if the "
+            'last axes are components, give tensor = "diagonal" or "full"'
+        )
+    if spec.axes:
+        if len(spec.axes) != ndim:
+            raise InputError(f"{path} has {ndim} axes; give axes a letter for each of them")
+        array = np.moveaxis(array, [spec.axes.index(a) for a in "zyx"[-ndim:]], range(ndim))
+    return array

@@ -1,0 +1,120 @@
+"""Seeded random fields. They depend on neither the mesh nor the number of ranks."""
+
+import math
+import warnings
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.readers.fields.raster import Raster
+from lod_fenicsx.readers.fields.spec import Cells
+
+MAX_CELLS = 2**24
+MAX_EMBEDDING = 2**25
+COVARIANCE_TOLERANCE = 0.01
+
+Positive = Annotated[float, Field(gt=0)]
+
+
+class RandomField(BaseModel):
+    """Independent uniform values, or `median * exp(sigma * g)` for a Gaussian field g."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    random: Literal["uniform", "lognormal"]
+    cells: Cells
+    seed: Annotated[int, Field(ge=0)] = 0
+    low: float | None = None
+    high: float | None = None
+    correlation_length: Positive | tuple[Positive, ...] | None = None
+    sigma: Annotated[float, Field(ge=0, le=20)] = 1.0
+    median: Annotated[float, Field(gt=0, le=1e100)] = 1.0
+    covariance: Literal["exponential", "gaussian"] = "exponential"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.random == "uniform":
+            foreign = ["correlation_length", "sigma", "median", "covariance"]
+            if self.low is None or self.high is None or not 0 <= self.high - self.low < math.inf:
+                raise ValueError("a uniform field needs low and high, with low <= high")
+        else:
+            foreign = ["low", "high"]
+            length = self.correlation_length
+            if length is None or (isinstance(length, tuple) and len(length) != len(self.cells)):
+                raise ValueError(
+                    "a lognormal field needs correlation_length: one number, or one for each axis"
+                )
+        for key in foreign:
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f"{key} does not apply to a {self.random} field; remove it")
+        if math.prod(self.cells) > MAX_CELLS:
+            raise ValueError(f"a random field has at most {MAX_CELLS:,} cells; lower cells")
+        return self
+
+
+def random_raster(spec: RandomField, lower: ArrayLike, upper: ArrayLike) -> Raster:
+    """Draw the field on the box [lower, upper]."""
+    size = np.atleast_1d(np.subtract(upper, lower))
+    if len(spec.cells) != len(size):
+        raise InputError(
+            f"a random field has cells = {list(spec.cells)}, but the mesh is {len(size)}D; "
+            "give one entry for each axis"
+        )
+    generator = np.random.Generator(np.random.PCG64(spec.seed))
+    shape = spec.cells[::-1]
+    if spec.low is not None and spec.high is not None:
+        return Raster(generator.uniform(spec.low, spec.high, shape), len(size))
+
+    steps = (size / spec.cells / np.asarray(spec.correlation_length))[::-1]
+    period, spectrum = _embed(shape, steps, spec.covariance)
+    axes = range(len(shape))
+    noise = np.fft.rfftn(generator.standard_normal(period))
+    gaussian = np.fft.irfftn(noise * np.sqrt(spectrum), period, axes)[tuple(map(slice, shape))]
+    return Raster(spec.median * np.exp(spec.sigma * gaussian), len(size))
+
+
+def _embed(
+    shape: tuple[int, ...], steps: np.ndarray, covariance: str
+) -> tuple[list[int], np.ndarray]:
+    """Circulant embedding: a periodic grid around the raster, and the covariance's spectrum there.
+
+    `steps` are the cell widths in correlation lengths.
+    """
+    from scipy.fft import next_fast_len
+
+    # After six correlation lengths the periodic copy is no longer felt.
+    period = [
+        next_fast_len(n + math.ceil(min(n - 1, 6 / step)), real=True)
+        for n, step in zip(shape, steps, strict=True)
+    ]
+    if math.prod(period) > MAX_EMBEDDING:
+        raise InputError(
+            f"a lognormal field of {math.prod(shape):,} cells with this correlation length needs "
+            f"more than {MAX_EMBEDDING:,} values; lower cells or correlation_length"
+        )
+    while True:
+        lags = [
+            np.minimum(np.arange(m), m - np.arange(m)) * min(step, 1e3)
+            for m, step in zip(period, steps, strict=True)
+        ]
+        squared = np.asarray(sum(lag**2 for lag in np.ix_(*lags)))
+        kernel = np.exp(-squared if covariance == "gaussian" else -np.sqrt(squared))
+        spectrum = np.maximum(np.fft.rfftn(kernel).real, 0)
+        # What dropping the negative eigenvalues adds to the variance bounds the error at any lag.
+        variance = np.fft.irfftn(spectrum, period, range(len(shape))).flat[0]
+        if variance - 1 <= COVARIANCE_TOLERANCE:
+            break
+        longer = [2 * m if m > 1 and m * s < 12 else m for m, s in zip(period, steps, strict=True)]
+        if longer == period or math.prod(longer) > MAX_EMBEDDING:
+            warnings.warn(
+                f"the covariance of a lognormal field is off by up to {variance - 1:.0%}; lower "
+                "its cells or its correlation_length",
+                LodWarning,
+                stacklevel=3,
+            )
+            break
+        period = longer
+    return period, spectrum / variance

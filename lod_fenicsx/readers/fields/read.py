@@ -1,0 +1,129 @@
+"""Turn the arrays of a field file into a raster for a mesh."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.formats import load
+from lod_fenicsx.readers.fields.layout import describe
+from lod_fenicsx.readers.fields.raster import Raster
+from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile, phase_number
+
+
+def read_raster(spec: FieldFile, directory: Path, dim: int) -> Raster:
+    """Read the field that `spec` describes, for a mesh with `dim` axes."""
+    path = directory / spec.file
+    kind, arrays = load(path, spec)
+    if len({array.shape for array in arrays}) > 1:
+        raise InputError(f"{path}: the variables {spec.names} differ in shape; choose equal ones")
+    values = arrays[0]
+    if isinstance(spec.variable, tuple):
+        components = (len(spec.variable),) * spec.rank
+        values = np.stack(arrays, axis=-1).reshape(values.shape + components)
+    axes = "zyx"[spec.rank - values.ndim :]
+
+    window = _window(path, spec, axes, values.shape)
+    values = values[window]
+    kept = _kept_axes(path, spec, axes, values.shape, dim)
+    values = _restrict_components(path, values, axes, kept)
+    if values.size > MAX_VALUES:
+        raise InputError(f"{path} has over {MAX_VALUES:,} values; choose a window or a layer")
+    values = _physical_values(path, spec, values, window, kind)
+
+    if kind == "image":
+        values = np.flip(values, axes.index("y")) if "y" in axes else values
+    values = values.squeeze(tuple(i for i, axis in enumerate(axes) if axis not in kept))
+    for axis in set(spec.flip):
+        if axis not in "xyz"[:dim]:
+            raise InputError(f"{path}: flip names an axis of the mesh, which has no {axis}")
+        values = np.flip(values, dim - 1 - "xyz".index(axis))
+    return Raster(np.ascontiguousarray(values), dim)
+
+
+def _window(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    sizes = dict(zip(axes, shape, strict=False))
+    window = {axis: slice(0, size) for axis, size in sizes.items()}
+    bounds = {**spec.window, "z": (spec.layer, spec.layer)} if spec.layer else spec.window
+    for axis, (first, last) in bounds.items():
+        if last > sizes.get(axis, 0):
+            key = f"layer = {last}" if spec.layer and axis == "z" else f"window.{axis}"
+            raise InputError(
+                f"{path} has {describe(shape[: len(axes)][::-1])} cells, so {key} lies outside "
+                "it; correct or remove the key"
+            )
+        window[axis] = slice(first - 1, last)
+    return tuple(window.values())
+
+
+def _kept_axes(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...], dim: int) -> str:
+    """The file's axes that become the mesh's. Those one cell thick go, from z down."""
+    kept = axes
+    for axis, size in zip(axes, shape, strict=False):
+        if size == 1 and len(kept) > dim:
+            kept = kept.replace(axis, "")
+    if len(kept) != dim:
+        if len(kept) < dim:
+            fix = f"give its size as cells = [{', '.join(['nx', 'ny', 'nz'][:dim])}]"
+        else:
+            fix = "choose a layer, or a window one cell thick"
+            fix += "" if spec.rank else ", or give tensor if its last axes are components"
+        cells = describe(shape[: len(axes)][::-1])
+        raise InputError(f"{path} gives a field of {cells} cells, but the mesh is {dim}D; {fix}")
+    return kept
+
+
+def _restrict_components(path: Path, values: np.ndarray, axes: str, kept: str) -> np.ndarray:
+    """Keep the components of a tensor that lie in the plane or line of the mesh."""
+    components = values.shape[len(axes) :]
+    if all(size == len(kept) for size in components):
+        return values
+    if len(set(components)) > 1 or not len(axes) <= components[0] <= 3:
+        raise InputError(
+            f"{path} gives {describe(components)} components for a {len(kept)}D mesh; a tensor "
+            "needs one for each axis"
+        )
+    indices = sorted("xyz".index(axis) for axis in kept)
+    for position in range(len(axes), values.ndim):
+        values = values.take(indices, position)
+    return values
+
+
+def _physical_values(
+    path: Path, spec: FieldFile, values: np.ndarray, window: tuple[slice, ...], kind: str
+) -> np.ndarray:
+    """Apply `missing`, `phases` and `scale`, and refuse cells without a value."""
+
+    def refuse(bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            index = np.unravel_index(bad.argmax(), bad.shape)
+            cell = [int(i + part.start + 1) for i, part in zip(index, window, strict=False)][::-1]
+            raise InputError(
+                f"{path}: {bad.sum()} value(s), the first in cell {cell} (counted from 1, x "
+                f"first), {problem}"
+            )
+
+    absent = ~np.isfinite(values)
+    if spec.missing is not None:
+        absent |= values == spec.missing
+    cause = {
+        "eclipse": 'not set or inactive (ignore = ["ACTNUM"] keeps inactive cells)',
+        "gslib": "marked as missing",
+    }.get(kind, "NaN, infinite or missing")
+    refuse(absent, f"are {cause}; fill them in, or choose a window without them")
+
+    if spec.phases:
+        mapped = np.full(values.shape, np.nan)
+        for key, value in spec.phases.items():
+            mapped[values == phase_number(key)] = value
+        unknown = np.isnan(mapped)
+        found = np.unique(values[unknown])
+        colours = kind == "image" and any(key.startswith("#") for key in spec.phases)
+        listed = ", ".join(f"#{n:06x}" if colours else f"{float(n):.9g}" for n in found[:8])
+        more = f" and {len(found) - 8} more" if len(found) > 8 else ""
+        refuse(unknown, f"are of the phase(s) {listed}{more}; add those to phases")
+        values = mapped
+    with np.errstate(over="ignore"):
+        values = np.multiply(np.asarray(values), spec.scale, dtype=float)
+    refuse(~np.isfinite(values), "overflow when scaled; check scale")
+    return values

@@ -1,0 +1,227 @@
+"""Split text and CSV files into a header and rows of numbers."""
+
+import csv
+import re
+import statistics
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.numbers import GROUPED, MISSING, detect_decimal, to_number
+
+# A spreadsheet's #N/A or #DIV/0! is a missing value, not the start of a comment.
+_HASH = r"#(?![A-Z/0]+[!?]|N/[AV]|NV\b|#+\s*[,;\t])"
+_COMMENT_LINE = re.compile(rf'\s*(?:"?{_HASH}|%|!|//|--\s+[A-Za-z])')
+_END_COMMENT = re.compile(rf"\s{_HASH}.*")
+_STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
+_NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d.]+(,\d+([eEdD][+-]?\d+)?|(,\d{3})+\.\d*)")
+_TYPOGRAPHY = {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
+_SAMPLE_LINES = 200
+
+
+@dataclass(frozen=True)
+class Table:
+    """The lines of a table. A `delimiter` of `None` stands for white space."""
+
+    path: Path
+    titles: list[str]
+    lines: list[str]
+    line_numbers: list[int]
+    delimiter: str | None
+    decimal: str | None
+
+    @cached_property
+    def _rows(self) -> list[list[str]]:
+        rows = [_split(line, self.delimiter) for line in self.lines]
+        # Spreadsheets pad a table that does not start in the first column.
+        margin = min(next((i for i, word in enumerate(row) if word), 0) for row in rows)
+        return [row[margin:] for row in rows] if margin else rows
+
+    @cached_property
+    def width(self) -> int:
+        """The usual number of columns."""
+        return statistics.mode(map(len, self._rows))
+
+    def headers(self) -> list[list[str]]:
+        """The lines above the numbers that have a name for each column, the nearest first."""
+        headers = []
+        for line in reversed(self.titles):
+            line = line.lstrip("#%!/ ")
+            if self.delimiter and self.delimiter in line:
+                names = _split(line, self.delimiter)
+                while len(names) > self.width and not names[0]:
+                    del names[0]
+            else:
+                names = re.split(r"\s*[\t,;]\s*|\s{2,}", line.strip())
+                if len(names) != self.width:
+                    names = re.findall(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?', line)
+            if len(names) >= self.width:
+                headers.append([name.strip('"') for name in names[: self.width]])
+        return headers
+
+    def matrix(self) -> np.ndarray:
+        """All numbers, as rows of equal length."""
+        plain = self._plain_matrix()
+        return self.columns(range(self.width)) if plain is None else plain
+
+    def numbers(self) -> np.ndarray:
+        """All numbers: as a matrix if the rows are equally long, and otherwise as one list."""
+        if (plain := self._plain_matrix()) is not None:
+            return plain
+        if all(len(row) == self.width for row in self._rows):
+            return self.columns(range(self.width))
+        return self._convert(None)
+
+    def columns(self, chosen: Sequence[int]) -> np.ndarray:
+        """The numbers in some columns. The other columns may hold text."""
+        for line, row in zip(self.line_numbers, self._rows, strict=True):
+            extra = any(_STARTS_AS_NUMBER.match(word) for word in row[self.width :])
+            if extra or len(row) <= max(chosen) or (len(row) < self.width and not self.delimiter):
+                raise InputError(
+                    f"{self.path}, line {line} has {len(row)} value(s) where other rows have "
+                    f"{self.width}; complete the row, or start it with # if it is not data"
+                )
+        return self._convert(chosen).reshape(len(self.lines), -1)
+
+    def _plain_matrix(self) -> np.ndarray | None:
+        """Read a clean table at C speed, without a string for each number."""
+        if self.decimal != "," and self.delimiter != ";":
+            with suppress(ValueError):
+                lines = map(str.rstrip, self.lines)
+                values = np.loadtxt(lines, delimiter=self.delimiter, comments=None, ndmin=2)
+                if np.isfinite(values).all():
+                    return values
+        return None
+
+    def _convert(self, chosen: Sequence[int] | None) -> np.ndarray:
+        def words() -> Iterator[tuple[int, int, str]]:
+            for line, row in zip(self.line_numbers, self._rows, strict=True):
+                for column in chosen or range(len(row)):
+                    yield line, column, row[column]
+
+        decimal = self.decimal or detect_decimal(
+            self.path, ((line, word) for line, _, word in words()), self.delimiter == ";"
+        )
+        values = np.fromiter((to_number(word, decimal) for _, _, word in words()), float)
+        if np.isnan(values).any():
+            line, column, word = next(w for w, v in zip(words(), values, strict=True) if v != v)
+            place = f"{self.path}, line {line}, column {column + 1}"
+            if MISSING.fullmatch(word):
+                raise InputError(f"{place}: the value is missing ({word!r}); fill in a number")
+            raise InputError(
+                f"{place}: {word[:40]!r} is not a finite number with the decimal mark "
+                f'"{decimal}"; correct it, or start the line with # if it is not data'
+            )
+        return values
+
+
+def split_table(
+    path: Path, text: str, decimal: str | None, skip_rows: int, *, several_columns: bool = False
+) -> Table:
+    """Find the rows of numbers in `text`, and what separates their columns.
+
+    `several_columns` rules out that lines like `1,5` are single numbers.
+    """
+    if not text.isascii():
+        text = text.translate(str.maketrans(_TYPOGRAPHY))
+    source = text.split("\n")
+    lines, line_numbers = [], []
+    for number, line in enumerate(source[skip_rows:], skip_rows + 1):
+        if line.strip(' \t\f,;|"') and not _COMMENT_LINE.match(line):
+            lines.append((_END_COMMENT.sub("", line) if "#" in line else line).rstrip(" "))
+            line_numbers.append(number)
+
+    with_digits = [line for line in lines[-_SAMPLE_LINES:] if re.search(r"\d", line)]
+    sample = [line for line in with_digits if not re.search(r"[^\W\deEdD]", line)]
+    sample = sample or with_digits[len(with_digits) // 2 :]
+    if not sample:
+        raise InputError(f"{path} has no rows of numbers; check the file and its format")
+    delimiter = _detect_delimiter(sample, decimal)
+    first = _first_data_line(lines, sample, delimiter)
+    titles = [line for line in source[: line_numbers[first] - 1] if line.strip()]
+    lines, line_numbers = lines[first:], line_numbers[first:]
+
+    one_comma = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
+    unclear = delimiter == "," and not decimal and not several_columns
+    if unclear and all(map(one_comma.fullmatch, lines)):
+        raise InputError(
+            f"{path}, line {line_numbers[0]}: the commas in rows like {lines[0]!r} may separate "
+            'columns or be decimal marks; give decimal = "." or decimal = ","'
+        )
+    spaced = delimiter == "\t" and any(re.search(r"\d \d", line) for line in lines[:_SAMPLE_LINES])
+    if spaced and not several_columns and len({len(line.split()) for line in lines}) == 1:
+        raise InputError(
+            f"{path}, line {line_numbers[0]}: the spaces in rows like {lines[0][:40]!r} may "
+            "separate columns or group thousands; replace them by tabs, or remove them"
+        )
+    return Table(path, titles, lines, line_numbers, delimiter, decimal)
+
+
+def _detect_delimiter(sample: list[str], decimal: str | None) -> str | None:
+    unquoted = [re.sub(r'"[^"]*"', "0", line).strip() for line in sample]
+    for mark in ";|":
+        # MATLAB rows end with a semicolon that separates nothing.
+        if any(mark in line.rstrip(mark) for line in unquoted):
+            return mark
+    commas = [line for line in unquoted if "," in line]
+    if commas and (decimal != "," or any('"' in line for line in sample)):
+        # Commas belong to the numbers only if white space separates those: "1,5 2,5".
+        spaced = all(len(line.split()) > 1 for line in commas)
+        words = [word for line in commas for word in line.split() if "," in word]
+        if not spaced or not all(map(_NUMBER_WITH_COMMA.fullmatch, words)):
+            return ","
+    # Two tabs in a row enclose a missing value, unless they only align rows that are all full.
+    aligned = (
+        any("\t\t" in line for line in sample)
+        and not any(" " in line or line != line.strip() for line in sample)
+        and len({len(line.split()) for line in sample}) == 1
+    )
+    if not aligned and any("\t" in line for line in unquoted):
+        words = [word.strip() for line in unquoted for word in line.split("\t")]
+        joined = [word for word in words if " " in word and _STARTS_AS_NUMBER.match(word)]
+        if all(any(form.fullmatch(word) for form in GROUPED.values()) for word in joined):
+            return "\t"
+    return None
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    line = line.rstrip().rstrip(";")
+    if delimiter is None:
+        return [word.strip('"') for word in line.split()] if '"' in line else line.split()
+    words = line.split(delimiter)
+    if '"' in line:
+        with suppress(csv.Error):
+            words = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    words = [word.strip() for word in words]
+    while words and not words[-1]:
+        words.pop()
+    return words
+
+
+def _first_data_line(lines: list[str], sample: list[str], delimiter: str | None) -> int:
+    """Skip titles, but not a first row with a typo or a gap: that must be reported."""
+
+    def count(line: str) -> tuple[int, int]:
+        words = [word for word in _split(line, delimiter) if word]
+        return len(words), sum(
+            bool(_STARTS_AS_NUMBER.match(word) or MISSING.fullmatch(word)) for word in words
+        )
+
+    usual_words, usual_numbers = count(sample[len(sample) // 2])
+    for index, line in enumerate(lines):
+        if re.fullmatch(r"\s*[-=]{3,}[-=\s]*", line):
+            continue
+        # Under a header, a dash in a row without digits is the unit of a pure number.
+        if index and not re.search(r"\d", line) and "-" in _split(line, delimiter):
+            continue
+        words, numbers = count(line)
+        if numbers == words or (words == usual_words and 2 * numbers >= usual_numbers):
+            return index
+        if numbers >= max(usual_numbers, 2) and words <= usual_words + 1:
+            return index
+    return 0

@@ -1,0 +1,180 @@
+"""Check the elements of a file, and make one mesh of them."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """A mesh of one cell type, with vertices in the order of Basix.
+
+    Attributes:
+        cell_type: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
+        points: Coordinates, as many as the cells have dimensions.
+        cells: The vertices of each cell.
+        cell_tags: A tag for each cell, 0 if it has none; `None` if no cell has one.
+        facets: The vertices of each tagged facet, once for each of its groups.
+        facet_tags: The tag of each row of `facets`.
+        cell_names: The numbers of the named cell groups.
+        facet_names: The numbers of the named facet groups.
+    """
+
+    cell_type: str
+    points: np.ndarray
+    cells: np.ndarray
+    cell_tags: np.ndarray | None
+    facets: np.ndarray
+    facet_tags: np.ndarray
+    cell_names: dict[str, int]
+    facet_names: dict[str, int]
+
+
+def assemble(path: Path, elements: Elements) -> MeshData:
+    """The elements of the highest dimension are the cells; those one below tag the facets."""
+    blocks = [block for block in elements.blocks if len(block.nodes)]
+    dim = max((SHAPES[block.shape].dim for block in blocks), default=0)
+    if dim == 0:
+        raise InputError(f"{path} has no cells; generate the mesh before saving it")
+    cell_blocks = [block for block in blocks if SHAPES[block.shape].dim == dim]
+    cell_type, *others = sorted({block.shape for block in cell_blocks})
+    if others:
+        raise InputError(f"{path} mixes {cell_type} and {others[0]} cells; mesh it with one type")
+    shape = SHAPES[cell_type]
+    if any(block.nodes.shape[1] > len(shape.order) for block in cell_blocks):
+        _warn(f"{path} has curved (higher-order) cells; they are straightened to their vertices")
+
+    cells, cell_tags = _merge_repeats(path, *_join(path, cell_blocks, len(shape.order)))
+    if cells.min() < 0 or cells.max() >= len(elements.points):
+        raise InputError(f"{path}: a cell names a point that the file lacks; export it again")
+    used = np.unique(cells)
+    points = _flatten(path, np.asarray(elements.points, dtype=float)[used], dim)
+
+    facet_blocks = [b for b in blocks if SHAPES[b.shape].dim == dim - 1 and np.any(b.tags)]
+    facets, facet_tags = _join(path, facet_blocks, len(shape.facets[0]))
+    faces = cells[:, shape.facets].reshape(-1, facets.shape[1])
+    facets, facet_tags = _tagged_facets(path, facets, facet_tags, faces)
+
+    cells, facets = (np.searchsorted(used, rows).astype(np.int64) for rows in (cells, facets))
+    _check_volumes(path, points, cells)
+    cell_names, facet_names = (
+        {name: tag for (d, name), tag in elements.names.items() if d == wanted}
+        for wanted in (dim, dim - 1)
+    )
+    if (cell_names or facet_names) and not cell_tags.any() and not len(facets):
+        _warn(
+            f"{path} names groups, but no element is in one; Gmsh drops them when it saves all "
+            "elements in format 2.2, so save in format 4.1"
+        )
+    tags = cell_tags if cell_tags.any() else None
+    return MeshData(cell_type, points, cells, tags, facets, facet_tags, cell_names, facet_names)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, LodWarning, stacklevel=3)
+
+
+def _join(path: Path, blocks: list[Block], vertices: int) -> tuple[np.ndarray, np.ndarray]:
+    rows, tags = [np.empty((0, vertices), np.int64)], [np.empty(0, np.int32)]
+    for block in blocks:
+        order = SHAPES[block.shape].order
+        if len(order) != vertices:
+            raise InputError(f"{path} tags {block.shape} facets, which its cells lack; remesh it")
+        if np.abs(block.tags).max() >= 2**31:
+            raise InputError(f"{path} has a tag beyond 32 bits; number the groups from 1")
+        rows.append(block.nodes[:, order].astype(np.int64))
+        tags.append(np.broadcast_to(block.tags, len(block.nodes)).astype(np.int32))
+    return np.concatenate(rows), np.concatenate(tags)
+
+
+def _labels(rows: np.ndarray) -> np.ndarray:
+    """Equal numbers for rows that hold the same vertices."""
+    return np.unique(np.sort(rows, axis=1), axis=0, return_inverse=True)[1].ravel()
+
+
+def _merge_repeats(
+    path: Path, cells: np.ndarray, tags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keep each cell once. In several groups it takes the smallest: "steel" rather than "all"."""
+    labels = _labels(cells)
+    _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
+    ranking = np.lexsort((tags, sizes[group], tags == 0, labels))
+    winners = tags[ranking[np.unique(labels[ranking], return_index=True)[1]]]
+    lost = np.unique(tags[(tags != winners[labels]) & (tags != 0)])
+    if lost.size:
+        _warn(
+            f"{path}: some cells are in several groups and keep only the tag of the smallest, so "
+            f"the group(s) {lost.tolist()} lose cells"
+        )
+    first = np.sort(np.unique(labels, return_index=True)[1])
+    return cells[first], winners[labels[first]]
+
+
+def _tagged_facets(
+    path: Path, facets: np.ndarray, tags: np.ndarray, faces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    facets, tags = facets[tags != 0], tags[tags != 0]
+    labels, face_labels = np.split(_labels(np.concatenate([facets, faces])), [len(facets)])
+    if np.bincount(face_labels).max() > 2:
+        raise InputError(f"{path}: more than two cells share a facet, so they overlap; remesh it")
+    attached = np.isin(labels, face_labels)
+    if not attached.all():
+        _warn(
+            f"{path}: {np.sum(~attached)} element(s) of the group(s) "
+            f"{np.unique(tags[~attached]).tolist()} are no facet of any cell, and are left out"
+        )
+    first = np.sort(np.unique(np.column_stack([labels, tags]), axis=0, return_index=True)[1])
+    first = first[attached[first]]
+    return facets[first], tags[first]
+
+
+def _flatten(path: Path, points: np.ndarray, dim: int) -> np.ndarray:
+    """Drop constant coordinates, from z down."""
+    if not np.isfinite(points).all():
+        raise InputError(f"{path} has a coordinate that is NaN or infinite; export it again")
+    extent = np.ptp(points, axis=0)
+    kept = list(range(points.shape[1]))
+    for axis in kept[::-1]:
+        if len(kept) > dim and extent[axis] <= 1e-10 * extent.max():
+            kept.remove(axis)
+    if len(kept) != dim:
+        raise InputError(
+            f"{path} has {dim}D cells that do not lie flat along {dim} of the coordinate axes; "
+            "rotate the mesh or, if this is only the boundary, save the interior too (in Gmsh, "
+            "put it in a physical group)"
+        )
+    if kept != list(range(dim)):
+        source = ", ".join("xyz"[axis] for axis in kept)
+        _warn(f"{path}: the file's coordinates ({source}) become ({', '.join('xy'[:dim])})")
+    points = np.ascontiguousarray(points[:, kept])
+    if repeats := len(points) - len(np.unique(points, axis=0)):
+        _warn(
+            f"{path}: {repeats} point(s) coincide with others, so the cells there are not joined "
+            "and nothing flows between them; merge the points unless a crack is meant"
+        )
+    return points
+
+
+def _check_volumes(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
+    """The Jacobian must have one sign, well away from zero, at the corners of each cell."""
+    dim, corners = points.shape[1], points[cells]
+    if cells.shape[1] == dim + 1:
+        edges = (corners[:, 1:] - corners[:, :1])[:, None]
+    else:
+        # In Basix, bit a of a vertex's number is its reference coordinate a.
+        vertex, bit = np.arange(2**dim)[:, None], 1 << np.arange(dim)
+        edges = corners[:, vertex | bit] - corners[:, vertex & ~bit]
+    volumes = np.linalg.det(edges)
+    floor = 1e-12 * np.linalg.norm(edges, axis=-1).prod(axis=-1)
+    bad = ~((volumes > floor).all(axis=1) | (volumes < -floor).all(axis=1))
+    if bad.any():
+        centre = ", ".join(f"{x:g}" for x in corners[bad.argmax()].mean(axis=0))
+        raise InputError(
+            f"{path}: {bad.sum()} cell(s) are degenerate (flat, twisted or not convex), the first "
+            f"near ({centre}); remesh there"
+        )

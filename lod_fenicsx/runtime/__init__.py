@@ -1,0 +1,1 @@
+"""The process around the solver: its software stack, MPI, memory, progress and signals."""

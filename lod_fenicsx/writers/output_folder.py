@@ -1,0 +1,221 @@
+"""A folder of results that changes only when a run succeeds.
+
+A run writes everything into `data-<id>/`, so once that folder is removed no rank can add a file.
+The commit moves the top-level files out of it, and keeps those that they replace under hidden names
+that start with `.unfinished-<id>-` until all are in place. The marker file `data-<id>/UNFINISHED`
+settles the race between a commit and a signal on any rank: whoever renames or removes it first
+decides the outcome.
+"""
+
+import fcntl
+import hashlib
+import json
+import re
+import secrets
+import shutil
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import IO, Self
+
+from mpi4py import MPI
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.runtime import unfinished
+from lod_fenicsx.runtime.parallel import fail_together
+
+_RUN = re.compile(r"(?:data|\.unfinished)-(\d{8}-\d{6}-[0-9a-f]{8})(?:$|-)")
+_UNFINISHED = "UNFINISHED"
+_COMMITTING = "UNFINISHED-COMMIT"
+_STAGED = ".new-"
+_MANIFEST = "manifest.json"
+_SUMMARY = "summary.json"
+_COMMIT_WAIT_SECONDS = 30
+_REMOVAL_ATTEMPTS = 100
+
+
+class OutputFolder:
+    """The results of one run. Construction, `commit` and the `with` block are collective.
+
+    Leaving the `with` block without a commit removes all that the run wrote.
+
+    Attributes:
+        directory: The folder that the user named.
+        data: A fresh subfolder for bulk files.
+    """
+
+    def __init__(self, comm: MPI.Comm, directory: Path | str) -> None:
+        self._comm = comm
+        self.directory = Path(directory)
+        self._run = comm.bcast(f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}")
+        self.data = self.directory / f"data-{self._run}"
+        self._marker: IO[str] | None = None
+        self._created: list[Path] = []
+        self._registration = ExitStack()
+        self._registration.enter_context(unfinished.on_signal(self.discard))
+        try:
+            with fail_together(comm), unfinished.creating:
+                if comm.rank == 0:
+                    self._open()
+        except OSError as error:
+            self.discard()
+            self._registration.close()
+            raise InputError(
+                f"cannot write results to '{self.directory}': {error.strerror}"
+            ) from None
+        self._created = comm.bcast(self._created)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type | None, *details: object) -> None:
+        # Other ranks may still be writing. After an error they may never arrive, so do not wait.
+        if error_type is None:
+            self._comm.Barrier()
+        self.discard()
+        self._registration.close()
+
+    def staged(self, name: str) -> Path:
+        """Where to write the top-level file `name`. It has the suffix of the final file."""
+        return self.data / f"{_STAGED}{name}"
+
+    def commit(self) -> None:
+        """Put the staged files in place, then remove what earlier runs wrote."""
+        self._comm.Barrier()
+        with fail_together(self._comm):
+            if self._comm.rank == 0:
+                (self.data / _UNFINISHED).rename(self.data / _COMMITTING)
+                try:
+                    published = self._publish()
+                    self._remove_other_runs(keep=published)
+                finally:
+                    (self.data / _COMMITTING).unlink()
+                    self._release()
+
+    def discard(self) -> None:
+        """Remove this run's files, unless they are committed. Any rank or thread may call it."""
+        with suppress(OSError):
+            (self.data / _UNFINISHED).unlink()
+        deadline = time.monotonic() + _COMMIT_WAIT_SECONDS
+        while _exists(self.data / _COMMITTING) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        self._release()
+        if not _exists(self.data / _MANIFEST):
+            _remove_run(self.directory, self._run, keep=set())
+            for folder in self._created:
+                with suppress(OSError):
+                    folder.rmdir()
+
+    def _open(self) -> None:
+        folders = (self.directory, *self.directory.parents)
+        self._created = [folder for folder in folders if not folder.exists()]
+        self.data.mkdir(parents=True)
+        self._marker = (self.data / _UNFINISHED).open("w")
+        # The lock tells other runs that this one is alive. Some cluster file systems have none.
+        with suppress(OSError):
+            fcntl.flock(self._marker, fcntl.LOCK_EX)
+
+    def _release(self) -> None:
+        if self._marker is not None:
+            self._marker.close()
+
+    def _publish(self) -> set[str]:
+        staged = list(self.data.glob(f"{_STAGED}*"))
+        names = [path.name.removeprefix(_STAGED) for path in staged]
+        names.sort(key=lambda name: name == _SUMMARY)
+        bulk = [
+            path for path in self.data.rglob("*") if path.name != _COMMITTING and path not in staged
+        ]
+        manifest = {
+            "top_level": {name: _digest(self.staged(name)) for name in names},
+            "data": [str(path.relative_to(self.data)) for path in bulk],
+        }
+        # The summary leaves first and arrives last, so a mix of two runs never looks finished.
+        moves = [
+            (self.directory / name, self.directory / f".unfinished-{self._run}-old-{name}")
+            for name in reversed(names)
+            if (self.directory / name).is_file()
+        ]
+        replaced = [backup for _, backup in moves]
+        moves += [(self.staged(name), self.directory / name) for name in names]
+        done = []
+        try:
+            (self.data / _MANIFEST).write_text(json.dumps(manifest, indent=1))
+            for source, target in moves:
+                source.replace(target)
+                done.append((source, target))
+        except BaseException:
+            for source, target in reversed(done):
+                target.replace(source)
+            (self.data / _MANIFEST).unlink(missing_ok=True)
+            raise
+        for backup in replaced:
+            _remove(backup)
+        return set(names)
+
+    def _remove_other_runs(self, keep: set[str]) -> None:
+        runs = {match[1] for path in self.directory.iterdir() if (match := _RUN.match(path.name))}
+        for run in runs - {self._run}:
+            if not _is_alive(self.directory / f"data-{run}"):
+                _remove_run(self.directory, run, keep)
+
+
+def _remove_run(directory: Path, run: str, keep: set[str]) -> None:
+    """Remove what a run wrote, as far as that is possible."""
+    data = directory / f"data-{run}"
+    with suppress(OSError):
+        for path in directory.glob(f".unfinished-{run}-*"):
+            _remove(path)
+    try:
+        manifest = json.loads((data / _MANIFEST).read_text())
+    except (OSError, ValueError):
+        # Other ranks may add files while the folder is being emptied, and then it is not removed.
+        for _ in range(_REMOVAL_ATTEMPTS):
+            shutil.rmtree(data, ignore_errors=True)
+            if not _exists(data):
+                break
+        return
+    # Compare what is there with the manifest, so that files the user added or edited stay.
+    with suppress(OSError, KeyError, TypeError):
+        written = manifest["top_level"]
+        for path in directory.iterdir():
+            stale = path.name in written and path.name not in keep and path.is_file()
+            if stale and _digest(path) == written[path.name]:
+                _remove(path)
+        ours = {*manifest["data"], _COMMITTING}
+        for path in sorted(data.rglob("*"), reverse=True):
+            if str(path.relative_to(data)) in ours:
+                _remove(path)
+        if [path.name for path in data.iterdir()] == [_MANIFEST]:
+            shutil.rmtree(data)
+
+
+def _is_alive(data: Path) -> bool:
+    for name in (_UNFINISHED, _COMMITTING):
+        try:
+            with (data / name).open() as marker:
+                fcntl.flock(marker, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except OSError:
+            continue
+    return False
+
+
+def _exists(path: Path) -> bool:
+    with suppress(OSError):
+        return path.exists()
+    return False
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if path.is_dir():
+            path.rmdir()
+        else:
+            path.unlink()
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

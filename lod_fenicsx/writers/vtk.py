@@ -1,0 +1,177 @@
+"""VTK XML files for ParaView. Each rank writes its own piece, so nothing is gathered."""
+
+import re
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.runtime.parallel import fail_together
+
+# VTK's number for each cell type, and the Basix vertices in VTK's order.
+_CELL_TYPES = {
+    "interval": (3, [0, 1]),
+    "triangle": (5, [0, 1, 2]),
+    "quadrilateral": (9, [0, 1, 3, 2]),
+    "tetrahedron": (10, [0, 1, 2, 3]),
+    "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+# In VTK's order: the neighbours of vertex 0, and the permutation that mirrors the cell.
+_SOLIDS = {
+    "tetrahedron": ([1, 2, 3], [0, 2, 1, 3]),
+    "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5]),
+}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+# Arrays by name, under the XML element that holds them.
+_Sections = dict[str, dict[str, np.ndarray]]
+
+
+def write_grid(
+    comm: MPI.Comm,
+    path: Path,
+    cell_type: str,
+    points: np.ndarray,
+    cells: np.ndarray,
+    point_data: dict[str, np.ndarray],
+    cell_data: dict[str, np.ndarray],
+) -> None:
+    """Write a distributed grid as a .pvtu file, with one .vtu beside it per rank with cells.
+
+    Collective. A failure on one rank is raised on all.
+
+    Args:
+        comm: The ranks that hold the grid.
+        path: The .pvtu file.
+        cell_type: The Basix name of the cells.
+        points: This rank's coordinates, (points, dimension).
+        cells: This rank's cells as rows of local point numbers, in Basix order.
+        point_data: Scalars (n,), vectors (n, d) or tensors (n, d, d). ParaView colours by the
+            first one.
+        cell_data: The same, for cells.
+    """
+    writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count] or [0]
+    pieces = {rank: f"{path.stem}_{rank}.vtu" for rank in writers}
+    with fail_together(comm):
+        if comm.rank in pieces:
+            sections = {
+                "PointData": _fields(point_data, len(points)),
+                "CellData": _fields(cell_data, len(cells)),
+                "Points": _fields({"Points": np.asarray(points, float)}, len(points)),
+            }
+            topology = _topology(cell_type, sections["Points"]["Points"], cells)
+            _write_piece(path.with_name(pieces[comm.rank]), sections | {"Cells": topology})
+    # The index comes last, so that it never points to a missing piece.
+    with fail_together(comm):
+        if comm.rank == writers[0]:
+            _write_index(path, sections, list(pieces.values()))
+
+
+def write_collection(path: Path, steps: list[tuple[float, str]]) -> None:
+    """Write a .pvd series from (time, file relative to it) pairs. Call it on one rank."""
+    entries = [
+        f'<DataSet timestep="{float(time)!r}" part="0" file={_quoted(file)}/>'
+        for time, file in steps
+    ]
+    lines = [_opening("Collection"), "<Collection>", *entries, "</Collection>", "</VTKFile>\n"]
+    _write(path, ["\n".join(lines).encode()])
+
+
+def _fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """Little-endian arrays of shape (count, 1, 3 or 9)."""
+    fields = {}
+    for name, values in data.items():
+        values = np.asarray(values)
+        shape = values.shape[1:]
+        if len(values) != count or len(shape) > 2 or max(shape, default=1) > 3:
+            raise InputError(
+                f"the field '{name}' has shape {values.shape}, which is not {count} scalars, "
+                "vectors or tensors"
+            )
+        if shape:
+            values = np.pad(values, [(0, 0), *[(0, 3 - length) for length in shape]])
+        dtype = "<f8" if values.dtype.kind == "f" else "<i8"
+        fields[name] = np.ascontiguousarray(values, dtype).reshape(count, 3 ** len(shape))
+    return fields
+
+
+def _topology(cell_type: str, points: np.ndarray, cells: np.ndarray) -> dict[str, np.ndarray]:
+    number, order = _CELL_TYPES[cell_type]
+    dtype = "<i4" if max(cells.size, len(points)) < 2**31 else "<i8"
+    connectivity = cells.reshape(-1, len(order))[:, order].astype(dtype, order="C")
+    if cell_type in _SOLIDS:
+        # DOLFINx allows mirrored cells, whose volume ParaView would integrate as negative.
+        neighbours, mirror = _SOLIDS[cell_type]
+        corner = points[connectivity[:, 0]]
+        a, b, c = (points[connectivity[:, i]] - corner for i in neighbours)
+        mirrored = np.einsum("ij,ij->i", np.cross(a, b), c) < 0
+        connectivity[mirrored] = connectivity[mirrored][:, mirror]
+    return {
+        "connectivity": connectivity.reshape(-1, 1),
+        "offsets": np.arange(len(order), cells.size + 1, len(order), dtype=dtype)[:, None],
+        "types": np.full((len(cells), 1), number, np.uint8),
+    }
+
+
+def _write_piece(path: Path, sections: _Sections) -> None:
+    points, cells = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
+    lines = [_opening("UnstructuredGrid"), "<UnstructuredGrid>"]
+    lines.append(f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">')
+    blocks: list[bytes | np.ndarray] = []
+    offset = 0
+    for section, arrays in sections.items():
+        lines.append(f"<{section}{_active(section, arrays)}>")
+        for name, array in arrays.items():
+            lines.append(f'<DataArray {_layout(name, array)} format="appended" offset="{offset}"/>')
+            blocks += [array.nbytes.to_bytes(8, "little"), array]
+            offset += 8 + array.nbytes
+        lines.append(f"</{section}>")
+    lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
+    _write(path, ["\n".join(lines).encode(), *blocks, b"\n</AppendedData>\n</VTKFile>\n"])
+
+
+def _write_index(path: Path, sections: _Sections, pieces: list[str]) -> None:
+    lines = [_opening("PUnstructuredGrid"), '<PUnstructuredGrid GhostLevel="0">']
+    for section, arrays in sections.items():
+        lines.append(f"<P{section}{_active(section, arrays)}>")
+        lines += [f"<PDataArray {_layout(name, array)}/>" for name, array in arrays.items()]
+        lines.append(f"</P{section}>")
+    lines += [f"<Piece Source={_quoted(piece)}/>" for piece in pieces]
+    _write(path, ["\n".join([*lines, "</PUnstructuredGrid>", "</VTKFile>\n"]).encode()])
+
+
+def _write(path: Path, blocks: list[bytes | np.ndarray]) -> None:
+    try:
+        with path.open("wb") as file:
+            for block in blocks:
+                file.write(block if isinstance(block, bytes) else block.data)
+    except OSError as error:
+        # A full disk is reported without the name of the file.
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def _opening(kind: str) -> str:
+    return (
+        '<?xml version="1.0"?>\n'
+        f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">'
+    )
+
+
+def _active(section: str, arrays: dict[str, np.ndarray]) -> str:
+    scalars = [name for name, array in arrays.items() if array.shape[1] == 1]
+    return f" Scalars={_quoted(scalars[0])}" if section == "PointData" and scalars else ""
+
+
+def _layout(name: str, array: np.ndarray) -> str:
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind]
+    return (
+        f'type="{kind}{8 * array.itemsize}" Name={_quoted(name)} '
+        f'NumberOfComponents="{array.shape[1]}"'
+    )
+
+
+def _quoted(text: str) -> str:
+    return quoteattr(_NOT_XML.sub("\ufffd", text), {'"': "&quot;"})

@@ -1,0 +1,36 @@
+import json
+
+import pytest
+from launch import ROOT, SUPPORT, python
+
+# These tests are written for any number of ranks.
+CORE = [f"tests/{name}" for name in ("basis", "forms", "mesh", "solvers", "test_problem.py")]
+
+
+def scenario(*arguments, ranks):
+    result = python(SUPPORT / "rank_scenarios.py", *arguments, ranks=ranks, timeout=280)
+    return json.loads(result.stdout.splitlines()[-1])
+
+
+def test_the_core_tests_pass_on_two_ranks():
+    options = "-x", "-q", "-p", "no:cacheprovider"
+    result = python("-m", "pytest", *options, *CORE, ranks=2, cwd=ROOT, timeout=280)
+    assert result.stdout.count(" passed") == 2
+
+
+def test_every_variant_agrees_on_one_two_and_three_ranks(tmp_path):
+    two, one, three = (scenario("variants", tmp_path / "basis", ranks=n) for n in (2, 1, 3))
+    worst = 0.0
+    for name, expected in one.items():
+        for found in (two[name], three[name]):
+            assert found == pytest.approx(expected, rel=1e-9), name
+            worst = max(worst, *(abs(a / b - 1) for a, b in zip(found, expected, strict=True) if b))
+    print(f"largest relative difference: {worst:.1e}")
+
+
+@pytest.mark.long
+def test_memory_and_communicators_last():
+    for name, (early, late) in scenario("endurance", ranks=2).items():
+        print(f"{name}: (MiB, spare communicators) from {early} to {late}")
+        assert late[0] < early[0] + 10, name
+        assert late[1] >= early[1] - 4, name
