@@ -16,7 +16,6 @@ from peer import fine_problem
 from problems import Problem, unit_box
 
 import lod_fenicsx as lod
-from lod_fenicsx.problem import solver_of
 
 
 class Setting:
@@ -48,7 +47,7 @@ class Setting:
         return self.point(lambda: self.problem(**options).solve())
 
     def coarse_fem(self) -> None:
-        inside = solver_of(self.problem(layers=0))
+        inside = self.problem(layers=0)._solver.lod
         u = inside.solve_coarse_fem(inside.boundary_data(), inside.space.zeros()).u
         inside.space.write(u, self.data.u)
 

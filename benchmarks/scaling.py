@@ -22,13 +22,12 @@ def count(cells: int) -> None:
     from problems import Problem, unit_box
 
     import lod_fenicsx as lod
-    from lod_fenicsx.problem import solver_of
 
     comm, meshes = MPI.COMM_WORLD, lod.NestedMesh(unit_box("triangle", cells), REFINEMENT)
     data = Problem(meshes.fine, "periodic")
     problem = lod.MultiscaleProblem(data.F, data.u, meshes, bcs=data.bcs, layers=LAYERS)
     problem.solve()
-    inside = solver_of(problem)
+    inside = problem._solver.setup
     local = inside.space.hierarchy.cell_count, problem.basis.nbytes, inside.problems.bytes_sent
     columns, peak = list(zip(*comm.allgather(local), strict=True)), peak_mebibytes()
     if comm.rank == 0:

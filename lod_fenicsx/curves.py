@@ -39,7 +39,7 @@ class Curve:
         if not np.any((self.x == 0) & (self.y == 0)):
             raise InputError("the secant needs a curve through the origin: add the row 0, 0")
         anchor, height, rise = self._expand(s)
-        # Next to the origin, the division by s is exact and has been done already.
+        # The pieces next to the origin were divided by s exactly when the curve was built.
         if isinstance(s, ufl.classes.Expr):
             return ufl.conditional(ufl.eq(anchor, 0.0), rise, (height + (s - anchor) * rise) / s)
         divisor = np.where(anchor == 0, 1.0, s)
@@ -50,7 +50,8 @@ class Curve:
         if isinstance(s, ufl.classes.Expr):
             if s.ufl_shape:
                 raise InputError("a curve takes a scalar, such as u or magnitude(grad_u)")
-            # Choosing numbers, not polynomials, leaves UFL a single cubic to differentiate.
+            # The conditions choose the cubic's coefficients and not whole cubics, so UFL has only
+            # one cubic to differentiate.
             below = [ufl.lt(s, knot) for knot in self.x.tolist()]
             anchor, height, b, c, d = (_select(below, row) for row in self._pieces.tolist())
         else:

@@ -135,7 +135,7 @@ def van_genuchten_conductivity(
     w = suction**n
     saturation = (1 + w) ** -m
     wet = 1 - suction * (suction**2 + _CUSP_WIDTH**2) ** (n / 2 - 1) * saturation
-    # In dry soil that difference cancels, so take its series in 1/w.
+    # In dry soil, the difference above loses all its digits. Its series in 1/w does not.
     dry = m / (1 + w) * (1 + (1 - m) / (2 * (1 + w)))
     unsaturated = saturation**connectivity * ufl.conditional(ufl.lt(w, 1e5), wet, dry) ** 2
     return ufl.conditional(ufl.lt(head, 0.0), unsaturated, 1.0)

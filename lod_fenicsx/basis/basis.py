@@ -1,31 +1,36 @@
-"""The functions λ_z - Q_m λ_z, stored or computed on the fly."""
+"""The paper's basis: φ_z = λ_z - Q_m λ_z, with Q_m = Σ_T Q_T the sum of the element correctors."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.spaces.blocks import CellBlocks
+from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
+# A response that does less than this share of the usual work against its load is rounding error.
 _NO_WORK = 1e-10
 
 
+@dataclass(frozen=True, eq=False)
 class Basis:
-    """One function for every coarse vertex. Those of fixed vertices lift boundary data.
+    """One function for every coarse vertex, with the patch problems that define them.
 
-    Args:
+    The functions of fixed vertices lift boundary data.
+
+    Attributes:
         stored: The functions on all local cells, labelled by vertex. Without them, every use
             solves the patch problems again.
     """
 
-    def __init__(
-        self, problems: CorrectorProblems, linearization: Linearization, stored: CellBlocks | None
-    ) -> None:
-        self.problems, self.linearization, self.stored = problems, linearization, stored
-        self.space = problems.space
+    problems: CorrectorProblems
+    linearization: Linearization
+    stored: CellBlocks | None
 
     @classmethod
     def build(
@@ -37,14 +42,20 @@ class Basis:
         corrections = problems.solve(linearization, Loads(hats=True))
         return cls(problems, linearization, add_hats(problems.space, corrections))
 
-    def blocks(self) -> Iterator[CellBlocks]:
-        """The functions on a few local cells at a time. All ranks must iterate to the end."""
-        size = self.space.hierarchy.chunk_size
-        if self.stored is not None:
-            yield from self.stored.split(size)
-            return
-        for tile in self.problems.solve_by_tiles(self.linearization, Loads(hats=True)):
-            yield from add_hats(self.space, tile).split(size)
+    @property
+    def space(self) -> FineSpace:
+        """The fine finite element space."""
+        return self.problems.space
+
+    @cached_property
+    def span(self) -> MultiscaleSpace:
+        """The space of the functions."""
+        # The space must not refer back to the basis, or only the garbage collector frees both.
+        if self.stored is None:
+            blocks = partial(_recomputed_blocks, self.problems, self.linearization)
+        else:
+            blocks = partial(self.stored.split, self.space.hierarchy.chunk_size)
+        return MultiscaleSpace(self.problems.layout, blocks, is_recomputed=self.stored is None)
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """(id - Q_m) of the coarse function with the given vertex values. Collective."""
@@ -53,7 +64,7 @@ class Basis:
         return self.corrected(self.space.hierarchy.prolong(coefficients))
 
     def corrected(self, function: np.ndarray) -> np.ndarray:
-        """(id - Σ_T Q_T) of any fine function. Collective."""
+        """(id - Q_m) of any fine function. Collective."""
         load = self.linearization.apply(function)
         return function - self.problems.correct(self.linearization, load)
 
@@ -68,7 +79,8 @@ class Basis:
             [np.vdot(load, response), (load**2 * ~space.fixed_nodes).sum(axis=1) @ (1 / stiffness)]
         )
         done, usual = total(space.comm, work)
-        # Where the constraints take the whole load, rounding errors must not pass for a function.
+        # The constraints may take up the whole load. What is left is then only rounding error,
+        # which must not become a search direction.
         return response if done > _NO_WORK * usual else space.zeros()
 
 
@@ -80,8 +92,8 @@ def add_hats(space: FineSpace, corrections: CellBlocks) -> CellBlocks:
     return corrections
 
 
-def hat_blocks(space: FineSpace, cells: np.ndarray) -> CellBlocks:
-    """The coarse finite element basis λ_z on local cells."""
-    vertices = space.hierarchy.vertices[cells]
-    order = np.argsort(vertices, axis=1)
-    return CellBlocks.uniform(cells, np.sort(vertices, axis=1), space.pattern.hats[order])
+def _recomputed_blocks(
+    problems: CorrectorProblems, linearization: Linearization
+) -> Iterator[CellBlocks]:
+    for tile in problems.solve_by_tiles(linearization, Loads(hats=True)):
+        yield from add_hats(problems.space, tile).split(problems.space.hierarchy.chunk_size)

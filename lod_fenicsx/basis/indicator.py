@@ -10,19 +10,19 @@ from collections.abc import Iterable
 import numpy as np
 
 from lod_fenicsx.basis.basis import Basis, add_hats
-from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
 from lod_fenicsx.kernels.products import add_rows, find_rows
-from lod_fenicsx.kernels.tensors import largest_differences
+from lod_fenicsx.kernels.tensors import ScaledTensors, largest_differences
 from lod_fenicsx.runtime.parallel import anywhere, total
+from lod_fenicsx.spaces.blocks import CellBlocks
 
-# Scaled tensors of order one that differ by less than this differ by rounding.
+# Scaled tensors that differ by less than this share differ only by rounding, and count as equal.
 _ROUNDING = 1e-11
 
 
 class ElementCorrectors:
-    """What each patch was last solved with and, once an update needs it, what it gave.
+    """The tensor with which each patch was last solved and, for updates, its own solutions.
 
     All methods are collective.
 
@@ -71,7 +71,7 @@ class ElementCorrectors:
 
     def basis(self, linearization: Linearization) -> Basis:
         """The sum of the element correctors."""
-        space, layout, values = self._space, self._problems.layout, self._kept_values()
+        space, layout, values = self._space, self._problems.layout.reach, self._kept_values()
         first, labels = layout.indptr.astype(np.int64), layout.indices.astype(np.int64)
         sums = np.zeros((len(labels), space.pattern.node_count))
         rows = find_rows(first, labels, self._pair_cell, space.topology.cells[self._pair_centre])
@@ -82,9 +82,9 @@ class ElementCorrectors:
     def _indicator(self, tensors: np.ndarray, scale: np.ndarray, keep: bool) -> np.ndarray:
         centre = self._pair_centre
         differences = largest_differences(
-            tensors, self._pair_cell, scale[centre],
-            self._versions, self._pair_version, self._scale[centre],
-        )  # fmt: skip
+            ScaledTensors(tensors, self._pair_cell, scale[centre]),
+            ScaledTensors(self._versions, self._pair_version, self._scale[centre]),
+        )
         largest = np.abs(tensors).max(axis=(1, 2))[self._pair_cell] * scale[centre]
         differences[differences < _ROUNDING * largest] = 0.0
         if not anywhere(self._space.comm, differences.any()):
@@ -103,7 +103,7 @@ class ElementCorrectors:
         return self._values
 
     def _sensitivities(self) -> np.ndarray:
-        """μ of each pair."""
+        """μ(K, T) of each pair: how strongly T's correctors react to a change of 𝔄 on K."""
         if self._sensitivity is None:
             assert self._initial is not None
             problems, loads = self._problems, Loads(hats=True, separate=True)
@@ -117,7 +117,8 @@ class ElementCorrectors:
         """μ of the pairs in `tiles`, and zero for the others."""
         space, topology, laplacian = self._space, self._space.topology, self._space.laplacian
         corners, nodes = space.pattern.hats.shape
-        # The vertex functions sum to 1, which has no gradient, so all but one span the ψ.
+        # The hat functions sum to 1, which has no gradient. So all but one of them give all the
+        # gradients of coarse functions ψ.
         hats = space.pattern.hats[1:]
         coarse = np.zeros((len(topology.cells), corners - 1, corners - 1))
         for cells in space.hierarchy.chunks():

@@ -1,7 +1,14 @@
-"""Boundary data as a corrected fine function."""
+"""Boundary data as a corrected fine function.
+
+Dirichlet values g are split into their coarse interpolant g_H and a fine remainder g_h. The lifting
+is (id - Q_m)(g_H + g_h), which has the values g and the fine scales of the coefficient.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -10,17 +17,21 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import anywhere
 
+Result = TypeVar("Result")
+
 
 @dataclass(frozen=True)
 class BoundaryData:
     """Dirichlet values g = g_H + g_h, and Neumann loads.
 
     Attributes:
+        fixed: Which coarse vertices are fixed.
         coarse: g_H, which is g at the fixed coarse vertices and zero at the others.
         remainder: g_h, which is g - g_H at the fixed fine nodes and zero at the others.
         neumann: ∫ (flux·n) v over each local cell's part of the boundary.
     """
 
+    fixed: np.ndarray
     coarse: np.ndarray
     remainder: np.ndarray
     neumann: np.ndarray
@@ -35,24 +46,29 @@ class BoundaryData:
         cells = np.flatnonzero(space.fixed_nodes.any(axis=1))
         at_corners = coarse[space.hierarchy.vertices[cells]]
         rest = values[cells] - at_corners @ space.pattern.hats
-        # Data that the coarse mesh resolves leaves rounding errors, which need no patch solves.
+        # If the coarse mesh resolves the data, the rest is rounding error. Setting it to zero
+        # saves the patch solves for it.
         unresolved = np.abs(rest) > 2e-15 * np.abs(at_corners).max(axis=1, keepdims=True)
         remainder[cells] = np.where(space.fixed_nodes[cells] & unresolved, rest, 0.0)
-        return cls(coarse, remainder, neumann)
+        return cls(space.fixed_vertices, coarse, remainder, neumann)
+
+    def with_coarse_values(self, values: np.ndarray) -> np.ndarray:
+        """Values at the coarse vertices, with those at the fixed ones replaced by g_H."""
+        return np.where(self.fixed, self.coarse, values)
 
 
-class Remembered:
-    """A function of one fine array that is evaluated again only when the array has changed."""
+class Remembered(Generic[Result]):
+    """A function of fine arrays that is evaluated again only when one of them has changed."""
 
-    def __init__(self, space: FineSpace, function: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._comm, self._function = space.comm, function
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
+    def __init__(self, comm: MPI.Comm, function: Callable[..., Result]) -> None:
+        self._comm, self._function = comm, function
+        self._last: tuple[tuple[np.ndarray, ...], Result] | None = None
 
-    def __call__(self, argument: np.ndarray) -> np.ndarray:
-        """Collective."""
+    def __call__(self, *arrays: np.ndarray) -> Result:
+        """Collective. The arrays are kept, so the caller must not change them."""
         last = self._last
-        if last is None or anywhere(self._comm, not np.array_equal(last[0], argument)):
-            self._last = last = argument, self._function(argument)
+        if last is None or anywhere(self._comm, not all(map(np.array_equal, last[0], arrays))):
+            self._last = last = arrays, self._function(*arrays)
         return last[1]
 
 

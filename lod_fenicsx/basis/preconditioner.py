@@ -22,7 +22,7 @@ class TwoLevelPreconditioner:
         self._overlap = max(1, space.pattern.refinement // 2)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Called by PETSc whenever the matrix has changed."""
+        """PETSc calls this whenever the matrix has changed."""
         self._matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
         self._coarse = PETSc.KSP().create(self._comm)
         self._coarse.setOptionsPrefix(prefix + "lod_coarse_")
@@ -36,7 +36,7 @@ class TwoLevelPreconditioner:
         self._local.setASMType(PETSc.PC.ASMType.BASIC)
         sets = [PETSc.IS().createGeneral(dofs, comm=PETSc.COMM_SELF) for dofs in self._subdomains]
         self._local.setASMLocalSubdomains(len(sets), sets)
-        # Only now: setting the subdomains resets the overlap.
+        # Setting the subdomains resets the overlap, so the overlap is set after them.
         self._local.setASMOverlap(self._overlap)
         self._local.setFromOptions()
         self._local.setUp()

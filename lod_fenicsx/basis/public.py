@@ -10,7 +10,6 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.basis.numbering import CoarseNumbering
 from lod_fenicsx.basis.preconditioner import TwoLevelPreconditioner
 from lod_fenicsx.errors import InputError
 
@@ -20,17 +19,17 @@ class MultiscaleBasis:
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._space = basis, basis.space
-        self._numbering = CoarseNumbering(basis.space)
+        self._layout = basis.span.layout
 
     @property
     def dimension(self) -> int:
         """The number of functions."""
-        return self._numbering.sizes[1]
+        return self._layout.sizes[1]
 
     @property
     def points(self) -> np.ndarray:
         """The vertex of each column of `matrix()`, (dimension, space dimension)."""
-        return self._space.topology.points[self._numbering.labels]
+        return self._space.topology.points[self._layout.labels]
 
     @property
     def nbytes(self) -> int:
@@ -56,12 +55,13 @@ class MultiscaleBasis:
     def matrix(self) -> PETSc.Mat:
         """A new AIJ matrix Φ, with a row for each dof of u and a column for each function."""
         space, index_map = self._space, self._space.V.dofmap.index_map
-        # A node on the skeleton takes its row from one of its cells.
+        # A node between coarse cells appears in several of them. One cell is chosen to supply its
+        # row.
         holder = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
         holder[space.dofs] = np.arange(len(space.dofs))[:, None]
         parts = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))]
-        for blocks in self._basis.blocks():
-            dofs, columns = space.dofs[blocks.cells], self._numbering.dof[blocks.labels]
+        for blocks in self._basis.span.blocks():
+            dofs, columns = space.dofs[blocks.cells], self._layout.unknowns[blocks.labels]
             held = (holder[dofs] == blocks.cells[:, None]) & (dofs < index_map.size_local)
             cells = blocks.row_cells
             row, node = np.nonzero(held[cells] & (columns >= 0)[:, None] & (blocks.values != 0))
@@ -71,7 +71,7 @@ class MultiscaleBasis:
         if space.comm.allreduce(local.nnz, op=MPI.MAX) > np.iinfo(PETSc.IntType).max:
             raise InputError("The basis has too many nonzeros for 32-bit indices. Use more ranks.")
         return PETSc.Mat().createAIJ(
-            ((index_map.size_local, index_map.size_global), self._numbering.sizes),
+            ((index_map.size_local, index_map.size_global), self._layout.sizes),
             csr=(
                 local.indptr.astype(PETSc.IntType),
                 local.indices.astype(PETSc.IntType),

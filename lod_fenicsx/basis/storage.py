@@ -14,13 +14,14 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.method import Method
 from lod_fenicsx.runtime import unfinished
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
+from lod_fenicsx.spaces.blocks import CellBlocks
 
 FORMAT = 1
 _MAGIC = b"LODBASIS"
@@ -29,11 +30,11 @@ _PREAMBLE = struct.Struct("<8sIII")
 _CHECKSUM = struct.Struct("<I")
 
 
-def save_basis(path: Path, basis: Basis, options: dict[str, Any]) -> None:
+def save_basis(path: Path, basis: Basis, method: Method) -> None:
     """Write under another name, then rename: `path` is never half a file. Collective."""
     linearization, comm = basis.linearization, basis.space.comm
     has_point = anywhere(comm, linearization.point.any())
-    header = _describe(basis.problems, options)
+    header = _describe(basis.problems, method)
     header |= {"interpolation": linearization.interpolation.name, "has_point": has_point}
     text = json.dumps(header).encode()
     head = _PREAMBLE.pack(_MAGIC, FORMAT, len(text), zlib.crc32(text)) + text
@@ -62,7 +63,7 @@ def _write_file(path: Path, head: bytes, basis: Basis, has_point: bool) -> None:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(head)
     failure = None
-    for blocks in basis.blocks():
+    for blocks in basis.span.blocks():
         # A basis that is computed on the fly needs every rank until the last tile, so a rank
         # whose write has failed must stay in the loop.
         try:
@@ -79,7 +80,7 @@ def _write_file(path: Path, head: bytes, basis: Basis, has_point: bool) -> None:
 def load_basis(
     path: Path,
     problems: CorrectorProblems,
-    options: dict[str, Any],
+    method: Method,
     linearize: Callable[[np.ndarray], Linearization],
 ) -> Basis:
     """Read a basis, and check that it belongs to this problem. Collective.
@@ -87,11 +88,11 @@ def load_basis(
     Args:
         linearize: Gives the problem's tensor at the stored linearization point.
     """
-    space, layout = problems.space, problems.layout
+    space, layout = problems.space, problems.layout.reach
     with fail_together(space.comm), _open(path) as file:
         header = _read_header(file, path)
         start = file.tell()
-        for part, expected in _describe(problems, options).items():
+        for part, expected in _describe(problems, method).items():
             if header.get(part) != expected:
                 raise _mismatch(path, _difference(part, header.get(part), expected))
     offsets = start + _record_offsets(problems, header["has_point"])
@@ -118,7 +119,7 @@ def load_basis(
     return Basis(problems, linearization, blocks)
 
 
-def _describe(problems: CorrectorProblems, options: dict[str, Any]) -> dict[str, Any]:
+def _describe(problems: CorrectorProblems, method: Method) -> dict[str, Any]:
     space, topology = problems.space, problems.space.topology
     mesh = {
         "cell_type": space.hierarchy.cell_type,
@@ -127,7 +128,10 @@ def _describe(problems: CorrectorProblems, options: dict[str, Any]) -> dict[str,
         "sha256": _digest((topology.points + 0.0).astype("<f8"), topology.cells.astype("<i8")),
     }
     boundary = {"sha256": _digest(space.fixed_entities[topology.entities])}
-    return {"mesh": mesh, "boundary": boundary, "options": {"layers": problems.layers, **options}}
+    options: dict[str, Any] = {"layers": problems.layers}
+    for key in ("linearization", "linearize_at"):
+        options[key] = value if isinstance(value := getattr(method, key), str) else "own"
+    return {"mesh": mesh, "boundary": boundary, "options": options}
 
 
 def _digest(*arrays: np.ndarray) -> str:
@@ -155,7 +159,7 @@ def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
 def _record_offsets(problems: CorrectorProblems, has_point: bool) -> np.ndarray:
     space = problems.space
     rows = np.zeros(len(space.topology.cells), np.int64)
-    rows[space.topology.owned] = np.diff(problems.layout.indptr) + has_point
+    rows[space.topology.owned] = np.diff(problems.layout.reach.indptr) + has_point
     numbers = total(space.comm, rows) * space.pattern.node_count + _signature_size(space)
     return np.append(0, np.cumsum(8 * numbers + _CHECKSUM.size))
 

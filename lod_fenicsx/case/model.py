@@ -153,7 +153,8 @@ class Model:
         case, mesh = self.inputs.case, self.meshes.fine
         if case.series.source is None:
             return self._scalar(case.equation.source, "equation.source")
-        # Values at the quadrature points change without compiling, however long the list is.
+        # The source is stored as values at the quadrature points. So each entry of the series can
+        # replace it without compiling a new form.
         formulas = [Formula(s, f"series.source.{i}") for i, s in enumerate(case.series.source)]
         degree = case.equation.quadrature_degree
         element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)

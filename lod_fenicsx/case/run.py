@@ -9,22 +9,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
+from lod_fenicsx.basis.public import MultiscaleBasis
+from lod_fenicsx.basis.storage import save_basis
 from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.correctors.linearization import TensorError
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning, ToleranceError
-from lod_fenicsx.problem import MultiscaleProblem, solution_of, solver_of
-from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.mesh.nested import hierarchy_of
+from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.solvers.solver import Solver
 
 # Above this indicator, a series has changed the coefficient enough to spoil the basis.
 _STALE = 0.1
 
 
 class Run:
-    """A model with its multiscale problem. All methods are collective.
+    """A model with its solver. All methods are collective.
 
     Attributes:
         shortfall: Why the last solve missed its tolerance, if it did.
@@ -32,12 +34,11 @@ class Run:
 
     def __init__(self, model: Model, method: dict[str, Any]) -> None:
         self.model = model
-        self.problem = MultiscaleProblem(model.F, model.u, model.meshes, bcs=model.bcs, **method)
-        self.solver = solver_of(self.problem)
+        hierarchy = hierarchy_of(model.meshes)
+        self.solver = Solver(model.F, model.u, hierarchy, model.bcs, Method(**method))
         self.space = self.solver.space
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None
-        self._coefficient: np.ndarray | None = None
         self._watches_basis = method["update_tolerance"] is None
         for point in model.inputs.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
@@ -47,20 +48,22 @@ class Run:
         """Load the basis if the file exists, or else build and save it. True if it was loaded."""
         exists = self.space.comm.bcast(os.path.exists(path))
         with self._naming_the_key():
-            (self.problem.load_basis if exists else self.problem.save_basis)(path)
+            if exists:
+                self.solver.bases.load(path)
+            else:
+                save_basis(path, self.solver.basis(), self.solver.setup.method)
         return exists
 
     def select(self, step: int) -> None:
-        """Go on to a later solve of the series, and check the coefficient if that changes it."""
+        """Go on to a later solve of the series, and warn if that spoils the basis."""
         self.model.select(step)
-        linearization, self._coefficient = solution_of(self.problem).basis.linearization, None
-        if linearization.is_current(linearization.point):
-            return
-        with self._naming_the_key():
-            self._coefficient = self.solver.linearize(linearization.point).traces
         if not self._watches_basis:
             return
-        worst = largest(self.space.comm, self.problem.indicator().x.array)
+        bases, basis = self.solver.bases, self.solver.basis()
+        with self._naming_the_key():
+            if bases.linearize(basis.linearization.point) is basis.linearization:
+                return
+            worst = bases.indicator(basis, bases.point(basis)).max()
         if worst > _STALE:
             self._watches_basis = False
             warnings.warn(
@@ -75,33 +78,31 @@ class Run:
         self.shortfall, self._reference = None, None
         try:
             with self._naming_the_key():
-                self.problem.solve()
+                self.solver.solve()
         except ToleranceError as error:
             self.shortfall = error
 
     def errors(self, reference: np.ndarray) -> dict[str, float]:
         """Relative errors of the last solution."""
-        solution, space = solution_of(self.problem), self.space
+        solution, space = self.solver.solution, self.space
         coarse = space.hierarchy.prolong(self._coarse_part())
         errors = measures.relative_errors(space, reference, solution.newton.u, coarse)
-        if self.solver.petrov:
+        if self.solver.lod.petrov:
             upscaled = measures.relative_errors(space, reference, solution.upscaled, coarse)
             errors |= {"upscaled_h1": upscaled["h1"], "upscaled_l2": upscaled["l2"]}
         return errors
 
     def summarize(self, with_reference: bool, watch: Stopwatch) -> dict[str, Any]:
         """The summary's entries for the last solve."""
-        assert self.problem.report is not None
-        summary = asdict(self.problem.report)
+        assert self.solver.report is not None
+        summary = asdict(self.solver.report)
         for stage, seconds in summary.pop("seconds").items():
             watch.seconds[stage] += seconds
         with watch.stage("output"):
-            summary["solution"] = measures.describe(
-                self.model, self.space, self.problem.boundary_fluxes()
-            )
+            summary["solution"] = measures.describe(self.model, self.space, self.solver.outflows())
         if with_reference:
             with watch.stage("reference"):
-                guess = solution_of(self.problem).upscaled
+                guess = self.solver.solution.upscaled
                 self._reference, summary["reference"] = measures.solve_reference(
                     self.model, self.space, guess
                 )
@@ -110,29 +111,31 @@ class Run:
 
     def write_grids(self, fine: Path, coarse: Path, watch: Stopwatch) -> None:
         """The fields of the last solve."""
-        problem, space, solution = self.problem, self.space, solution_of(self.problem)
+        solver, space, solution = self.solver, self.space, self.solver.solution
         output = self.model.inputs.case.output
         u, coarse_part = solution.newton.u, self._coarse_part()
+        coefficient = solver.bases.linearize(solution.basis.linearization.point).traces
         on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
-        is_cheap = self.solver.problems.element_correctors_are_small
+        is_cheap = solver.setup.problems.element_correctors_are_small
         if is_cheap if output.indicator is None else output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
             with watch.stage("indicator"), suppress(TensorError):
-                on_cells["indicator"] = self._on_cells(problem.indicator(problem.upscaled()))
-        if problem.report is not None and problem.report.estimated_error is not None:
-            on_cells["estimated_error"] = self._on_cells(problem.error_field())
+                indicator = solver.bases.indicator(solver.basis(), solution.upscaled)
+                on_cells["indicator"] = indicator[space.topology.owned]
+        if solver.estimate is not None:
+            on_cells["estimated_error"] = solver.estimate.cell_errors
         with watch.stage("output"):
             functions = {"solution": u, "coarse_part": space.hierarchy.prolong(coarse_part)}
-            if self.solver.petrov:
+            if self.solver.lod.petrov:
                 functions["upscaled"] = solution.upscaled
             if self._reference is not None:
                 functions |= {"reference": self._reference, "error": u - self._reference}
             for k, point in enumerate(output.basis_functions):
-                functions[f"basis_function_{k}"] = space.read(problem.basis.function(point))
-                functions[f"corrector_{k}"] = space.read(problem.basis.corrector(point))
-            traces = solution.basis.linearization.traces
+                basis = MultiscaleBasis(solver.basis())
+                functions[f"basis_function_{k}"] = space.read(basis.function(point))
+                functions[f"corrector_{k}"] = space.read(basis.corrector(point))
             data = {
-                "coefficient": (traces if self._coefficient is None else self._coefficient).ravel(),
+                "coefficient": coefficient.ravel(),
                 "flux": grids.mean_flux(self.solver.equation, solution.upscaled),
             }
             data |= {
@@ -144,12 +147,8 @@ class Run:
             grids.write_coarse_grid(coarse, space, {"coarse_part": coarse_part}, on_cells)
 
     def _coarse_part(self) -> np.ndarray:
-        solution = solution_of(self.problem)
+        solution = self.solver.solution
         return solution.basis.linearization.interpolation(solution.newton.u)
-
-    def _on_cells(self, function: fem.Function) -> np.ndarray:
-        cells = self.space.topology.dolfinx_cells
-        return function.x.array[function.function_space.dofmap.list[cells, 0]]
 
     @contextmanager
     def _naming_the_key(self) -> Iterator[None]:

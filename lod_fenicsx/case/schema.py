@@ -234,7 +234,8 @@ def _validated(model: type[Model], data: Any, path: tuple[str, ...]) -> Model:
     try:
         return model.model_validate(data)
     except ValidationError as failure:
-        # A misspelt key also shows as a missing one, which says less.
+        # A misspelt key is reported both as unknown and as missing. The first is the more helpful
+        # message.
         error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
     place = list(error["loc"])
     if error["type"] != "extra_forbidden":

@@ -102,7 +102,7 @@ class _Level:
             "H": float(np.ptp(space.topology.points[space.topology.cells], axis=1).max()),
             "refinement": self._table.refinement,
             "method": task if isinstance(task, str) else task["formulation"],
-            "layers": None if isinstance(task, str) else run.solver.problems.layers,
+            "layers": None if isinstance(task, str) else run.solver.setup.problems.layers,
             "linearize_at": None if isinstance(task, str) else task["linearize_at"],
             "default_layers": isinstance(task, dict) and task["layers"] is None,
         }
@@ -113,9 +113,8 @@ class _Level:
                 if run.shortfall is not None:
                     raise run.shortfall
             elif task == "coarse_fem":
-                u = run.solver.solve_coarse_fem(
-                    run.solver.boundary_data(), space.read(self._model.u)
-                ).u
+                lod = run.solver.lod
+                u = lod.solve_coarse_fem(lod.boundary_data(), space.read(self._model.u)).u
         except ConvergenceError as error:
             raise ConvergenceError(f"{_title(row)}: {error}") from None
         seconds, reference = time.perf_counter() - start, self._fine_solution(run)
@@ -131,7 +130,8 @@ class _Level:
         space, inputs, table = run.space, self._inputs, self._table
         geometry = space.hierarchy.fine.geometry
         nodes = space.hierarchy.by_cell(space.hierarchy.x_dofs)
-        # Names for the fine nodes that depend neither on the coarse mesh nor on the partition.
+        # The stored fine solution serves every coarse mesh and any number of ranks, so its nodes
+        # need names that depend on neither.
         if table.cells is None:
             names = geometry.input_global_indices[nodes]
         else:

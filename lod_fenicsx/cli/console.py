@@ -36,7 +36,8 @@ class Console:
             try:
                 print(text, flush=True)
             except BrokenPipeError:
-                # The reader has left, as `head` does. The results are still wanted.
+                # The program that reads our output has ended, as `head` does. The run must still
+                # finish and save its results.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             self._last_line = time.monotonic()
 
@@ -57,7 +58,7 @@ class Console:
             )
             self._bars.add_task(task)
             self._bars.start()
-            # A killed run cannot give the cursor back.
+            # Rich hides the cursor, and a run that is killed could not show it again.
             self._bars.console.show_cursor(True)
         self._bars.update(self._bars.task_ids[0], description=task, completed=done, total=total)
         if done == total:

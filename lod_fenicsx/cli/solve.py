@@ -76,7 +76,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 
 def _announce(run: Run, path: Path, console: Console) -> None:
-    space, problems = run.space, run.solver.problems
+    space, problems = run.space, run.solver.setup.problems
     console.say(
         f"{path.name}: {len(space.topology.cells):,} coarse {space.hierarchy.cell_type} cells, "
         f"refinement {space.pattern.refinement}, layers {problems.layers}, "
@@ -128,7 +128,7 @@ def _write_top_level(
         try:
             plot_fields(grid, names, folder.staged("solution.png"))
         except LodError as error:
-            # A solution that took hours must not be lost with its picture.
+            # A failed picture is only a warning, so that the results of a long run are still saved.
             warnings.warn(f"--plot: {error}", LodWarning, stacklevel=2)
     write_whole(folder.staged("summary.json"), json_text(summary))
 

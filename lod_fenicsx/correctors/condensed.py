@@ -15,15 +15,20 @@ import numpy as np
 from lod_fenicsx.correctors.patches import PatchBatch
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.kernels.condense import condense_cells, recover_cells
-from lod_fenicsx.kernels.dense import aligned
-from lod_fenicsx.kernels.patch import solve_patches
-from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, make_plan
-from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.kernels.condense import (
+    CellScratch,
+    CellSystems,
+    Solutions,
+    condense_cells,
+    recover_cells,
+)
+from lod_fenicsx.kernels.multifrontal import scratch_for
+from lod_fenicsx.kernels.patch import EqualPatches, Members, solve_patches
+from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, Structure, make_plan
 from lod_fenicsx.mesh.subdivision import Subdivision
 
 _PATCHES_PER_CALL = 256
-# The fewest pivots that get a front of their own.
+# A front with fewer pivots than this is merged into its parent.
 _FEWEST_IN_CELL, _FEWEST_IN_PATCH = 6, 10
 # An unstructured mesh has as many shapes as patches, and cannot keep a plan for each.
 _PLAN_CACHE_BYTES = 64 * 2**20
@@ -45,54 +50,37 @@ class CondensedSolver:
     def width(self, loads: int) -> int:
         return (self._pattern.skeleton_count + self._pattern.vertex_count + loads) ** 2
 
-    def pack(
-        self, cells: np.ndarray, elements: np.ndarray, borders: np.ndarray, out: np.ndarray,
-        rows: np.ndarray,
-    ) -> None:  # fmt: skip
-        plan = _cell_plan(self._pattern, borders.shape[1])
+    def pack(self, cells: np.ndarray, systems: CellSystems, out: np.ndarray) -> None:
+        plan = _cell_plan(self._pattern, systems.borders.shape[1])
         order = self._pattern.shared_order(self._space.topology.cells[cells])
-        succeeded = condense_cells(
-            plan.fronts, plan.blocks, plan.start, elements, self._element_offsets, borders, order,
-            out, rows, aligned(plan.work), np.empty(borders[0].size),
-        )  # fmt: skip
-        _check(succeeded)
+        _check(condense_cells(plan, systems, order, out, self._scratch(plan, systems, 0)))
 
-    def solve(
-        self, batch: PatchBatch, values: np.ndarray, border_values: np.ndarray
-    ) -> Iterator[int]:
+    def solve(self, batch: PatchBatch, sums: Solutions) -> Iterator[int]:
         groups, loads = batch.groups(self._space), batch.target_rows.shape[1]
         order = self._pattern.shared_order(self._space.topology.cells[batch.cells])
+        members = Members(batch.member_slot, batch.target_rows, batch.data, order)
         shapes = defaultdict(list)
         for start, stop in zip(batch.first[:-1].tolist(), batch.first[1:].tolist(), strict=True):
             shapes[groups[start:stop].tobytes()].append(start)
-        work = np.zeros(0)
+        scratch = None
         for shape, starts in shapes.items():
-            members = slice(starts[0], starts[0] + len(shape) // groups[0].nbytes)
-            plan = self._patch_plan(groups[members], batch.cells[batch.member_slot[members]], loads)
-            work = work if len(work) >= plan.work else aligned(plan.work)
-            x, spare = (aligned(n * (loads + LANES)) for n in (plan.unknowns, plan.widest))
+            sample = slice(starts[0], starts[0] + len(shape) // groups[0].nbytes)
+            plan = self._patch_plan(groups[sample], batch.cells[batch.member_slot[sample]], loads)
+            scratch = scratch_for(plan, loads, scratch)
             for step in range(0, len(starts), _PATCHES_PER_CALL):
                 first = np.array(starts[step : step + _PATCHES_PER_CALL])
-                succeeded = solve_patches(
-                    plan.fronts, plan.blocks, plan.indices, plan.start, groups[members],
-                    self._pattern.slot_start, first, batch.member_slot, batch.data, order,
-                    batch.target_rows, values, border_values, work, x, spare,
-                )  # fmt: skip
-                _check(succeeded)
+                patches = EqualPatches(groups[sample], self._pattern.slot_start, first)
+                _check(solve_patches(plan, patches, members, sums, scratch))
                 yield len(first)
 
-    def recover(
-        self, elements: np.ndarray, borders: np.ndarray, first: np.ndarray, end: np.ndarray,
-        values: np.ndarray, border_values: np.ndarray,
-    ) -> None:  # fmt: skip
-        plan, columns = _cell_plan(self._pattern, borders.shape[1]), (end - first).max() + LANES
-        succeeded = recover_cells(
-            plan.fronts, plan.blocks, plan.indices, plan.start, elements, self._element_offsets,
-            borders, self._pattern.skeleton_count, first, end, values, border_values,
-            aligned(plan.work), np.empty(borders[0].size), aligned(plan.unknowns * columns),
-            aligned(plan.widest * columns),
-        )  # fmt: skip
-        _check(succeeded)
+    def recover(self, systems: CellSystems, ranges: np.ndarray, sums: Solutions) -> None:
+        plan = _cell_plan(self._pattern, systems.borders.shape[1])
+        scratch = self._scratch(plan, systems, int(np.diff(ranges).max()))
+        _check(recover_cells(plan, systems, ranges, sums, scratch))
+
+    def _scratch(self, plan: Plan, systems: CellSystems, columns: int) -> CellScratch:
+        border = np.empty(systems.borders[0].size)
+        return CellScratch(self._element_offsets, border, scratch_for(plan, columns))
 
     def _patch_plan(self, groups: np.ndarray, cells: np.ndarray, loads: int) -> Plan:
         key = loads, groups.tobytes()
@@ -105,10 +93,14 @@ class CondensedSolver:
         slot_of_group = np.zeros(groups.max() + 1, dtype=np.int64)
         slot_of_group[groups[groups >= 0]] = np.nonzero(groups >= 0)[1]
         extent = np.ptp(topology.points[topology.cells[cells]], axis=1).mean(axis=0)
-        plan = make_plan(
-            groups, slot_size.cumsum() - slot_size, int(slot_size.sum()), slot_size[slot_of_group],
-            slot_role[slot_of_group], topology.centres[cells] / extent, _FEWEST_IN_PATCH,
-        )  # fmt: skip
+        structure = Structure(
+            groups,
+            slot_offset=slot_size.cumsum() - slot_size,
+            stride=int(slot_size.sum()),
+            size=slot_size[slot_of_group],
+            role=slot_role[slot_of_group],
+        )
+        plan = make_plan(structure, topology.centres[cells] / extent, _FEWEST_IN_PATCH)
         if self._cached_bytes < _PLAN_CACHE_BYTES:
             self._plans[key] = plan
             self._cached_bytes += plan.blocks.nbytes + plan.indices.nbytes + groups.nbytes
@@ -117,19 +109,19 @@ class CondensedSolver:
 
 @lru_cache(maxsize=16)
 def _cell_plan(pattern: Subdivision, border_rows: int) -> Plan:
-    """Each node is a group, and the border is one that every child has."""
+    """How to eliminate a cell's interior. Each node is a group, and all children share a border."""
     nodes, corners = pattern.node_count, pattern.vertex_count
     groups = np.column_stack([pattern.children, np.full(pattern.child_count, nodes)])
     role = np.where(np.arange(nodes) < pattern.skeleton_count, KEPT, ELIMINATED)
-    return make_plan(
+    structure = Structure(
         groups.astype(np.int32),
-        np.append(np.arange(corners), -1),
-        corners,
-        np.append(np.ones(nodes, dtype=np.int64), border_rows),
-        np.append(role, LAST),
-        pattern.centroid_hats @ basix.geometry(pattern.cell_type),
-        _FEWEST_IN_CELL,
+        slot_offset=np.append(np.arange(corners), -1),
+        stride=corners,
+        size=np.append(np.ones(nodes, dtype=np.int64), border_rows),
+        role=np.append(role, LAST),
     )
+    centres = pattern.centroid_hats @ basix.geometry(pattern.cell_type)
+    return make_plan(structure, centres, _FEWEST_IN_CELL)
 
 
 def _check(succeeded: bool) -> None:

@@ -1,4 +1,9 @@
-"""The quasi-interpolation I_H = E_H ∘ Π_H."""
+"""The quasi-interpolation I_H = E_H ∘ Π_H, whose kernel holds the fine scales.
+
+On each coarse cell T, Π_H w is the coarse function with ∫_T a (w - Π_H w) λ = 0 for all hat
+functions λ of T. At a vertex z, E_H takes the mean of the cells' values, weighted by ∫_T a λ_z.
+The paper's operator has a = 1 and equal weights.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +26,9 @@ class Interpolation:
         self.space, self._weights = space, weights
         self.name = "l2" if weights is None else "weighted"
         pattern, rule = space.pattern, space.hierarchy.quadrature
-        # ∫ λ_j φ_n as a linear map of the density on each child, or at each point if cells bend.
+        # The moments ∫ ρ λ_j φ_n of a density ρ against the hat functions λ_j and the fine
+        # functions φ_n are linear in ρ. On affine cells ρ has one value on each child, and
+        # otherwise one at each quadrature point.
         products = np.einsum("cqj,qa,q->cqja", rule.hats, rule.shapes, rule.weights)
         if rule.affine:
             products = products.sum(axis=1, keepdims=True)
@@ -40,7 +47,10 @@ class Interpolation:
             self._uniform = self._project(np.ones((1, pattern.child_count)))
 
     def rows(self, cells: np.ndarray) -> np.ndarray:
-        """Each local cell's term of (I_H w)(z), up to a factor per z: (cells, vertices, nodes)."""
+        """The rows that give each local cell's term of (I_H w)(z), (cells, vertices, nodes).
+
+        They lack the division by the sum of the weights at z, which does not change I_H's kernel.
+        """
         if self._uniform is not None:
             return np.broadcast_to(self._uniform, (len(cells), *self._uniform.shape[1:]))
         density = self.space.hierarchy.quadrature.determinants(cells)
@@ -65,6 +75,7 @@ class Interpolation:
         rows = np.linalg.inv(moments @ hats.T) @ moments
         if self.space.pattern.refinement == 1:
             rows = np.round(rows)
-        # At low refinement whole rows vanish on a patch. Rounding errors must not constrain it.
+        # At low refinement, a row can be zero on all free nodes of a patch. Its rounding errors are
+        # removed here, or they would act as a constraint.
         rows[np.abs(rows) < 1e-13 * np.abs(rows).max(axis=2, keepdims=True)] = 0.0
         return rows if self._weights is None else rows * moments.sum(axis=2, keepdims=True)

@@ -1,4 +1,7 @@
-"""The corrector tensor 𝔄, frozen at a linearization point."""
+"""The corrector tensor 𝔄, frozen at a linearization point u*.
+
+It gives the bilinear form of the corrector problems, 𝒜(w, v) = ∫ 𝔄∇w·∇v.
+"""
 
 from typing import Any
 
@@ -41,7 +44,7 @@ class Linearization:
                 self.traces[cells] = definite_traces(self.tensors(cells), space.pattern.dim)
             self._check_definite()
         self.contrast = largest(space.comm, self.traces.max(axis=1) / self.traces.min(axis=1))
-        # The margin keeps a contrast of exactly 1000 from being decided by rounding.
+        # Without this small margin, rounding would decide the choice at a contrast of exactly 1000.
         high = interpolation == "auto" and self.contrast > HIGH_CONTRAST * (1 + 1e-9)
         weighted = high or interpolation == "weighted"
         self.interpolation = Interpolation(space, self.traces if weighted else None)
@@ -55,7 +58,7 @@ class Linearization:
         hierarchy = self.space.hierarchy
         volumes, dim = hierarchy.quadrature.volumes(cells), hierarchy.pattern.dim
         elements = self.elements(cells)
-        return mean_tensors(elements, hierarchy.x, hierarchy.x_dofs, cells, volumes, dim)
+        return mean_tensors(elements, hierarchy.geometry(cells), volumes, dim)
 
     def apply(self, function: np.ndarray) -> np.ndarray:
         """𝒜_T(function, ·) on each local cell T."""
@@ -69,6 +72,11 @@ class Linearization:
         now = self.form.current_values()
         same = all(np.array_equal(now[key], value) for key, value in self._values.items())
         same = same and not (self.depends_on_u and not np.array_equal(point, self.point))
+        return not anywhere(self.space.comm, not same)
+
+    def is_at(self, point: np.ndarray) -> bool:
+        """Whether `point` is u*. Collective."""
+        same = point is self.point or np.array_equal(point, self.point)
         return not anywhere(self.space.comm, not same)
 
     def _check_definite(self) -> None:

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.kernels.condense import CellSystems, Solutions
 from lod_fenicsx.kernels.patch import number_groups
 
 
@@ -32,18 +33,16 @@ class PatchBatch:
 
     def groups(self, space: FineSpace) -> np.ndarray:
         """Each member's groups of unknowns: see `number_groups`."""
-        topology, pattern = space.topology, space.pattern
-        sizes = np.diff(pattern.slot_start)
-        return number_groups(
-            self.centres, self.first, self.cells[self.member_slot], topology.entities,
-            topology.valence, space.fixed_entities, sizes, pattern.vertex_count,
-        )  # fmt: skip
+        members = self.cells[self.member_slot]
+        return number_groups(self.centres, self.first, members, space.entities)
 
 
 class PatchSolver(Protocol):
-    """Finds q in W(N^m(T)) with 𝒜(q, w) = load(w) for all such w, for each load of each T.
+    """Solves the corrector problems: for each load b on each cell T, find q in W(N^m(T)) with
 
-    A cell's `borders` are its rows of I_H followed by its loads, (cells, rows, nodes).
+        𝒜(q, w) = b(w)    for all w in W(N^m(T)).
+
+    W(N^m(T)) holds the fine functions that vanish outside the patch and have I_H w = 0.
     """
 
     name: str
@@ -51,21 +50,13 @@ class PatchSolver(Protocol):
     condenses: bool
 
     def width(self, loads: int) -> int:
-        """Doubles that `pack` makes of one cell."""
+        """How many doubles `pack` makes of one cell."""
 
-    def pack(
-        self, cells: np.ndarray, elements: np.ndarray, borders: np.ndarray, out: np.ndarray,
-        rows: np.ndarray,
-    ) -> None:  # fmt: skip
-        """Write to `out[rows]` what a patch needs to know of each cell."""
+    def pack(self, cells: np.ndarray, systems: CellSystems, out: np.ndarray) -> None:
+        """Write what a patch needs to know of each cell to that cell's row of `out`."""
 
-    def solve(
-        self, batch: PatchBatch, values: np.ndarray, border_values: np.ndarray
-    ) -> Iterator[int]:
+    def solve(self, batch: PatchBatch, sums: Solutions) -> Iterator[int]:
         """Add the solutions to the target rows, yielding how many patches each step solved."""
 
-    def recover(
-        self, elements: np.ndarray, borders: np.ndarray, first: np.ndarray, end: np.ndarray,
-        values: np.ndarray, border_values: np.ndarray,
-    ) -> None:  # fmt: skip
-        """Complete each cell's rows `first:end`, once all patches have been added."""
+    def recover(self, systems: CellSystems, ranges: np.ndarray, sums: Solutions) -> None:
+        """Complete each cell's range of rows, once all patches have been added."""

@@ -11,6 +11,7 @@ from scipy import sparse
 from lod_fenicsx.correctors.patches import PatchBatch
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.kernels.condense import CellSystems, Solutions
 from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
 
 #: What follows the problem's prefix in the options of the patches' KSP.
@@ -33,16 +34,11 @@ class PetscSolver:
     def width(self, loads: int) -> int:
         return len(self._rows) + (self._pattern.vertex_count + loads) * self._pattern.node_count
 
-    def pack(
-        self, cells: np.ndarray, elements: np.ndarray, borders: np.ndarray, out: np.ndarray,
-        rows: np.ndarray,
-    ) -> None:  # fmt: skip
-        for row, matrices, border in zip(rows, elements, borders, strict=True):
-            out[row] = np.append(np.bincount(self._entry_of, matrices.ravel()), border)
+    def pack(self, cells: np.ndarray, systems: CellSystems, out: np.ndarray) -> None:
+        for row, matrices, border in zip(out, *systems, strict=True):
+            row[:] = np.append(np.bincount(self._entry_of, matrices.ravel()), border)
 
-    def solve(
-        self, batch: PatchBatch, values: np.ndarray, border_values: np.ndarray
-    ) -> Iterator[int]:
+    def solve(self, batch: PatchBatch, sums: Solutions) -> Iterator[int]:
         groups, slots = batch.groups(self._space), len(self._pattern.slots)
         order = self._pattern.shared_order(self._space.topology.cells[batch.cells])
         for start, stop in zip(batch.first[:-1], batch.first[1:], strict=True):
@@ -52,13 +48,10 @@ class PetscSolver:
                 system = self._assemble(batch.data[cells], unknowns, groups[start:stop, slots:])
                 solutions = np.pad(self._solve(*system), ((0, 0), (0, 1)))
                 for solution, rows in zip(solutions, batch.target_rows[start:stop].T, strict=True):
-                    values[rows[rows >= 0]] += solution[unknowns[rows >= 0]]
+                    sums.values[rows[rows >= 0]] += solution[unknowns[rows >= 0]]
             yield 1
 
-    def recover(
-        self, elements: np.ndarray, borders: np.ndarray, first: np.ndarray, end: np.ndarray,
-        values: np.ndarray, border_values: np.ndarray,
-    ) -> None:  # fmt: skip
+    def recover(self, systems: CellSystems, ranges: np.ndarray, sums: Solutions) -> None:
         """Nothing was condensed."""
 
     def _number_nodes(self, groups: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -91,7 +84,8 @@ class PetscSolver:
     def _solve(
         self, stiffness: sparse.csr_array, constraints: sparse.csr_array, loads: np.ndarray
     ) -> np.ndarray:
-        # With a unit diagonal and unit constraint rows, units and contrast do not affect pivoting.
+        # The system is scaled to a unit diagonal and to constraint rows of unit length, so that
+        # units and contrast do not affect the pivoting.
         scale = sparse.diags_array(stiffness.diagonal() ** -0.5)
         constraints = _independent_rows(constraints @ scale)
         count, extra = constraints.shape[::-1]
@@ -136,7 +130,8 @@ class PetscSolver:
             )
         elif pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
             pc.setFactorSetUpSolverType()
-            # Zero pivots are delayed, which outgrows MUMPS's default 20% of spare work space.
+            # MUMPS delays the zero pivots of the multipliers, and then needs more than its default
+            # 20% of spare work space.
             pc.getFactorMatrix().setMumpsIcntl(14, 200)
         return ksp
 

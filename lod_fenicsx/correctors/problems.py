@@ -9,19 +9,23 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.patches import PatchBatch, PatchSolver
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.kernels.condense import CellSystems, Solutions
 from lod_fenicsx.kernels.products import find_rows
 from lod_fenicsx.mesh.topology import incidence_matrix
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import exchange, fail_together, request, total
+from lod_fenicsx.spaces.blocks import CellBlocks, consecutive
+from lod_fenicsx.spaces.layout import Layout
 
-# Cell data is made for a tile of patches at a time, and dropped. A tile may take this much, or a
-# quarter of the output: cells at its rim are packed again by the next one.
+# The cells' data is made for one tile of patches at a time, and then dropped. A tile may take this
+# many bytes, or a quarter of the output if that is more. Larger tiles are faster, since the cells
+# at a tile's rim are packed again for the next tile.
 TILE_BYTES = 64 * 2**20
-# In low-memory mode a tile's output takes this much. The patches at its rim are solved again.
+# In low-memory mode, the solutions on one tile take this many bytes. The patches at the tile's rim
+# are solved again for the next tile.
 LOW_MEMORY_BYTES = 32 * 2**20
 _SMALL_BYTES = 256 * 2**20
 
@@ -73,7 +77,9 @@ class CorrectorProblems:
             [self.patches, topology.patches(foreign, self.layers)], format="csr"
         )
         run = _Run(self, linearization, loads, np.append(owned, foreign), patches)
-        size = max(TILE_BYTES, run.values.nbytes // 4) // (8 * self.solver.width(run.load_count))
+        size = max(TILE_BYTES, run.sums.values.nbytes // 4) // (
+            8 * self.solver.width(run.load_count)
+        )
         done = 0
         for tile in self._in_step(topology.tiles(owned[local], max(size, 8))):
             with progress.event("Patches"):
@@ -86,7 +92,7 @@ class CorrectorProblems:
     def solve_by_tiles(self, linearization: Linearization, loads: Loads) -> Iterator[CellBlocks]:
         """The same, one tile of local cells at a time, by solving every patch that reaches it."""
         topology, pattern = self._topology, self.space.pattern
-        rows = self.patches.nnz * pattern.vertex_count if loads.separate else self.layout.nnz
+        rows = self.patches.nnz * pattern.vertex_count if loads.separate else self.layout.reach.nnz
         size = LOW_MEMORY_BYTES * len(topology.owned) // max(8 * rows * pattern.node_count, 1)
         # A tile much smaller than a patch would repeat nearly all its work.
         size = max(size, 4 * np.diff(self.patches.indptr).max(initial=0))
@@ -110,11 +116,11 @@ class CorrectorProblems:
         return blocks.combine(np.ones(len(self._topology.points) + 1))
 
     @cached_property
-    def layout(self) -> sparse.csr_array:
-        """The vertices whose basis functions reach each local cell."""
-        layout = self.patches @ self._topology.incidence
-        layout.sort_indices()
-        return layout
+    def layout(self) -> Layout:
+        """The layout of the basis: a vertex's function reaches the patches of its cells."""
+        reach = self.patches @ self._topology.incidence
+        reach.sort_indices()
+        return Layout.one_per_vertex(self.space, reach)
 
     @cached_property
     def element_correctors_are_small(self) -> bool:
@@ -123,7 +129,7 @@ class CorrectorProblems:
         return 8 * pairs * self.space.pattern.hats.size <= _SMALL_BYTES
 
     def _in_step(self, tiles: list[np.ndarray]) -> list[np.ndarray]:
-        """Pad with empty tiles: a rank that has finished must still serve its neighbours."""
+        """Give all ranks equally many tiles, as one that has finished must still send its cells."""
         count = self._comm.allreduce(len(tiles), op=MPI.MAX)
         return tiles + [np.zeros(0, np.int64)] * (count - len(tiles))
 
@@ -156,8 +162,8 @@ class _Run:
         self._position = np.full(len(self._topology.cells), -1)
         self._position[targets] = np.arange(len(targets))
         pattern = self._space.pattern
-        self.values = np.zeros((layout.nnz, pattern.node_count))
-        self._border_values = np.zeros((layout.nnz, pattern.vertex_count + self.load_count))
+        widths = pattern.node_count, pattern.vertex_count + self.load_count
+        self.sums = Solutions(*(np.zeros((layout.nnz, width)) for width in widths))
 
     def solve_patches(self, centres: np.ndarray, patches: sparse.csr_array) -> Iterator[int]:
         """Add the solutions of some patches."""
@@ -169,17 +175,14 @@ class _Run:
             centres, patches.indptr.astype(np.int64), cells, data, slot[members], rows
         )
         with fail_together(self._comm):
-            yield from self._solver.solve(batch, self.values, self._border_values)
+            yield from self._solver.solve(batch, self.sums)
 
     def send_to_owners(self, halo: dict[int, np.ndarray]) -> None:
         """Add the rows of other ranks' cells to their own."""
         pattern = self._space.pattern
         nodes = pattern.skeleton_count if self._solver.condenses else pattern.node_count
         own_rows = {rank: self._rows(cells) for rank, cells in request(self._comm, halo).items()}
-        for array, width in (
-            (self.values, nodes),
-            (self._border_values, self._border_values.shape[1]),
-        ):
+        for array, width in zip(self.sums, (nodes, self.sums.border_values.shape[1]), strict=True):
             outgoing = {rank: array[self._rows(cells), :width] for rank, cells in halo.items()}
             incoming = {rank: np.empty((len(rows), width)) for rank, rows in own_rows.items()}
             self._exchange(outgoing, incoming)
@@ -189,15 +192,14 @@ class _Run:
     def finish(self, cells: np.ndarray) -> CellBlocks:
         """The complete sums on the leading targets, which are these local cells."""
         first = self._first[: len(cells) + 1]
-        self.values.resize((first[-1], self.values.shape[1]), refcheck=False)
+        values = self.sums.values
+        values.resize((first[-1], values.shape[1]), refcheck=False)
         reached = np.flatnonzero(np.diff(first)) if self._solver.condenses else cells[:0]
         with progress.event("Recover"), fail_together(self._comm):
             for chunk in self._space.hierarchy.chunks(reached):
-                self._solver.recover(
-                    *self._system(cells[chunk]), first[chunk], first[chunk + 1], self.values,
-                    self._border_values,
-                )  # fmt: skip
-        return CellBlocks(cells, first, self._row_labels[: first[-1]], self.values)
+                ranges = np.column_stack([first[chunk], first[chunk + 1]])
+                self._solver.recover(self._system(cells[chunk]), ranges, self.sums)
+        return CellBlocks(cells, first, self._row_labels[: first[-1]], values)
 
     def _label_table(self) -> np.ndarray:
         """The label of each load of each cell."""
@@ -208,7 +210,7 @@ class _Run:
         )
         return np.hstack([hats if loads.hats else cells[:, :0], np.tile(extra, (len(cells), 1))])
 
-    def _system(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _system(self, cells: np.ndarray) -> CellSystems:
         """The element matrices and the borders of local cells."""
         elements = self._linearization.elements(cells)
         borders = [self._linearization.interpolation.rows(cells)]
@@ -216,7 +218,7 @@ class _Run:
             borders.append(self._space.apply(elements, -self._space.pattern.hats[None]))
         if self._loads.extra is not None:
             borders.append(self._loads.extra[cells])
-        return elements, np.ascontiguousarray(np.concatenate(borders, axis=1))
+        return CellSystems(elements, np.ascontiguousarray(np.concatenate(borders, axis=1)))
 
     def _cell_data(self, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pack the local cells that some rank needs, and fetch the others from their owners."""
@@ -230,7 +232,8 @@ class _Run:
         with progress.event("Condense"), fail_together(self._comm):
             data = np.empty((len(cells), self._solver.width(self.load_count)))
             for chunk in self._space.hierarchy.chunks(own):
-                self._solver.pack(chunk, *self._system(topology.local(chunk)), data, slot[chunk])
+                rows = data[slot[chunk[0]] : slot[chunk[-1]] + 1]
+                self._solver.pack(chunk, self._system(topology.local(chunk)), rows)
         self._exchange(
             {rank: data[slot[some]] for rank, some in asked.items()},
             {rank: data[slot[some[0]] : slot[some[-1]] + 1] for rank, some in wanted.items()},
@@ -239,8 +242,7 @@ class _Run:
 
     def _rows(self, cells: np.ndarray) -> np.ndarray:
         positions = self._position[cells]
-        first, counts = self._first[positions], np.diff(self._first)[positions]
-        return np.repeat(first - counts.cumsum() + counts, counts) + np.arange(counts.sum())
+        return consecutive(self._first[positions], np.diff(self._first)[positions])
 
     def _exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
         self._problems.bytes_sent += sum(array.nbytes for array in outgoing.values())

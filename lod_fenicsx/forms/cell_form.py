@@ -18,7 +18,7 @@ from dolfinx.fem.forms import get_integration_domains
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.vectorize import vector_kernel
-from lod_fenicsx.kernels.tabulate import gather, tabulate
+from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, gather, tabulate
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 
 #: Arrays that stand in for coefficients and constants. A coefficient's is laid out as its
@@ -28,7 +28,7 @@ Values = Mapping[Any, np.ndarray]
 #: From this many fine cells on, a second compilation for SIMD pays.
 VECTORIZE_FROM = 50_000
 
-_EVERYWHERE = np.zeros(0, np.int64), np.zeros((0, 2), np.int32)
+_EVERYWHERE = Domain(np.zeros(0, np.int64), np.zeros((0, 2), np.int32))
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,7 @@ class _Integral:
     kind: str
     address: int
     in_lanes: Callable[..., None] | None
-    first: np.ndarray
-    entities: np.ndarray
+    domain: Domain
 
 
 class CellForm:
@@ -106,32 +105,34 @@ class CellForm:
         sources = [self._source(k, values[c], cells) for k, c in enumerate(self.coefficients)]
         constants = np.concatenate([np.zeros(0), *(values[c].ravel() for c in self.constants)])
         out, w = np.zeros((len(cells), children, math.prod(self._shape))), None
-        for i in self._integrals:
-            if only not in (None, i.kind):
+        geometry = hierarchy.geometry(cells)
+        for integral in self._integrals:
+            if only not in (None, integral.kind):
                 continue
-            geometry = constants, hierarchy.x, hierarchy.x_dofs, cells, i.first, i.entities
-            if i.in_lanes is not None:
+            first = integral.domain.first
+            if integral.in_lanes is not None:
                 tables = [np.array([_address(s[j]) for s in sources], np.uintp) for j in range(4)]
-                i.in_lanes(len(cells), children, *map(_address, (out, *geometry, *tables)))
-            elif len(i.first) == 0 or (i.first[cells + 1] > i.first[cells]).any():
+                arrays = out, constants, *geometry, *integral.domain, *tables
+                integral.in_lanes(len(cells), children, *map(_address, arrays))
+            elif len(first) == 0 or (first[cells + 1] > first[cells]).any():
                 w = self._packed(sources, cells) if w is None else w
-                corners, facet = np.zeros(3 * hierarchy.x_dofs.shape[1]), np.zeros(2, np.int32)
-                tabulate(i.address, out, w, *geometry, corners, facet)
+                tabulate(integral.address, out, Data(w, constants), geometry, integral.domain)
         return out.reshape(len(cells), children, *self._shape)
 
-    def _source(self, k: int, array: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Coefficient k as `gather` takes it: array, dofs, dof rows and array starts."""
+    def _source(self, k: int, array: np.ndarray, cells: np.ndarray) -> Coefficient:
+        """Where the values of coefficient k on these cells are found in `array`."""
         pattern, zero = self.hierarchy.pattern, np.zeros(len(cells), np.int64)
         if array.ndim == 2:
-            return array.ravel(), pattern.children, zero, np.arange(len(cells)) * pattern.node_count
-        return array, self._dofmaps[k][0], cells * pattern.child_count, zero
+            starts = np.arange(len(cells)) * pattern.node_count
+            return Coefficient(array.ravel(), pattern.children, zero, starts)
+        return Coefficient(array, self._dofmaps[k][0], cells * pattern.child_count, zero)
 
-    def _packed(self, sources: list[tuple[np.ndarray, ...]], cells: np.ndarray) -> np.ndarray:
+    def _packed(self, sources: list[Coefficient], cells: np.ndarray) -> np.ndarray:
         """All coefficients on each child, as UFCx kernels take them."""
         children = self.hierarchy.pattern.child_count
         w = np.empty((len(cells), children, self._columns[-1]))
         for k, source in enumerate(sources):
-            gather(w, self._columns[k], self._dofmaps[k][1], *source)
+            gather(w, self._columns[k], self._dofmaps[k][1], source)
             if self._oriented[k]:
                 orientation = self.hierarchy.fine.topology.get_cell_permutation_info()
                 orientation = orientation.reshape(-1, children)[cells].ravel()
@@ -149,12 +150,13 @@ class CellForm:
         if subdomain >= 0:
             entities = _tagged_entities(form, kind, subdomain, hierarchy)
         elif kind == "cell":
-            return _Integral(kind, address, in_lanes, *_EVERYWHERE)
+            return _Integral(kind, address, in_lanes, _EVERYWHERE)
         else:
             entities = hierarchy.fine_facets(hierarchy.on_boundary)
         entities = entities[np.argsort(entities[:, 0], kind="stable")]
         bounds = np.arange(hierarchy.cell_count + 1) * hierarchy.pattern.child_count
-        return _Integral(kind, address, in_lanes, np.searchsorted(entities[:, 0], bounds), entities)
+        domain = Domain(np.searchsorted(entities[:, 0], bounds), entities)
+        return _Integral(kind, address, in_lanes, domain)
 
     def _vectorized(self, position: int) -> Callable[..., None] | None:
         comm, pattern = self.hierarchy.comm, self.hierarchy.pattern
@@ -167,7 +169,7 @@ class CellForm:
         )
         shape = int(self._columns[-1]), pattern.vertex_count, pattern.dim, math.prod(self._shape)
         compiled = partial(vector_kernel, Path(self._module.__file__), position, reads, shape)
-        # The other ranks then find the library in the cache.
+        # Rank 0 compiles first, so that the other ranks find the library in the cache.
         return compiled() if comm.bcast(comm.rank == 0 and compiled() is not None) else None
 
 

@@ -15,7 +15,7 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import fail_together, total
 
-# Values of u at which to find out whether a term depends on u.
+# A term counts as depending on u if it differs between u = 0 and one of these constants.
 _PROBES = (0.7, -1.3, 1009.0)
 
 
@@ -104,7 +104,8 @@ class Equation:
         cell_part, count = part[topology.owned], part.max() + 1
         anchors = np.zeros(count)
         for cells in space.hierarchy.chunks(np.flatnonzero(cell_part >= 0)):
-            # Tested with v = 1, the flux drops out. Something else has to depend on u.
+            # The flux drops out when F is tested with v = 1. The level of u is fixed only if what
+            # remains depends on u.
             at_zero, *others = self._at_constants(cells)
             for other in others:
                 noise = 1e-10 * (np.abs(other) + np.abs(at_zero)).sum(axis=2)

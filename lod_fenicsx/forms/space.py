@@ -16,7 +16,8 @@ from scipy.sparse.csgraph import connected_components
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.kernels.dense import aligned
-from lod_fenicsx.kernels.products import apply_elements, assemble_vectors
+from lod_fenicsx.kernels.patch import Entities
+from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
 from lod_fenicsx.kernels.simd import LANES
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
@@ -63,6 +64,15 @@ class FineSpace:
         count, part = connected_components(topology.incidence.T @ topology.incidence)
         floats = np.bincount(part, self.fixed_vertices, count) == 0
         return np.where(floats[part], part, -1)[topology.cells[:, 0]]
+
+    @cached_property
+    def entities(self) -> Entities:
+        """The coarse vertices, edges and faces, as the kernels take them."""
+        topology, pattern = self.topology, self.pattern
+        sizes = np.diff(pattern.slot_start)
+        return Entities(
+            topology.entities, topology.valence, self.fixed_entities, sizes, pattern.vertex_count
+        )
 
     def zeros(self) -> np.ndarray:
         """The zero function."""
@@ -129,10 +139,14 @@ class FineSpace:
         """Sum element vectors on the nodes of their coarse cell."""
         return assemble_vectors(elements, self.pattern.children, self.pattern.node_count)
 
+    def matrices(self, elements: np.ndarray) -> CellMatrices:
+        """Element matrices with the nodes that they belong to."""
+        return CellMatrices(elements, self.pattern.children, self.pattern.node_count)
+
     def apply(self, elements: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Element matrices times (cells or 1, count, nodes) vectors."""
         work = aligned(2 * self.pattern.node_count * (vectors.shape[1] + LANES))
-        return apply_elements(elements, self.pattern.children, np.ascontiguousarray(vectors), work)
+        return apply_elements(self.matrices(elements), np.ascontiguousarray(vectors), work)
 
     @cached_property
     def laplacian(self) -> CellForm:
@@ -144,7 +158,8 @@ class FineSpace:
         """|f|₁² on each local cell, (functions, cells)."""
         laplacian, out = self.laplacian, np.zeros((len(functions), len(self.dofs)))
         for cells in self.hierarchy.chunks():
-            # Without its constant part, a function with a large offset loses no digits.
+            # A constant has no gradient. Subtracting one keeps a function with a large offset from
+            # losing digits.
             vectors = np.stack([f[cells] - f[cells, :1] for f in functions], axis=1)
             products = self.apply(laplacian.elements(cells), vectors)
             out[:, cells] = np.einsum("cfn,cfn->fc", vectors, products)
@@ -170,7 +185,7 @@ class FineSpace:
         return self._vector.array[self.dofs]
 
     def _find_fixed_entities(self) -> np.ndarray:
-        """The fixed nodes must be all the nodes of some coarse entities and of their boundaries."""
+        """Which coarse entities are fixed. A condition that fixes only part of one is refused."""
         pattern, topology = self.pattern, self.topology
         entities = topology.entities[topology.owned]
         fixed, wrong = np.zeros(entities.shape, bool), np.zeros(self.dofs.shape, bool)

@@ -1,4 +1,8 @@
-"""The Jacobian, the flux and the corrector tensor, derived from the residual by UFL."""
+"""The Jacobian, the flux and the corrector tensor, derived from the residual by UFL.
+
+For the flux A, Newton's tensor is the symmetric part of ∂A/∂∇u. Kačanov's tensor is α, for a flux
+that is written as A = α∇u.
+"""
 
 from collections.abc import Callable
 from functools import cache, singledispatchmethod
@@ -101,7 +105,8 @@ def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
             return classes.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
         operands = list(e.ufl_operands)
         if isinstance(e, classes.Product):
-            # α is the factor that is a plain scalar; of two plain scalars, the larger expression.
+            # Of the two factors, one is the conductivity α and the other carries ∇u. A plain scalar
+            # is taken for α, and of two plain scalars the larger expression.
             order = [
                 (not _contains(o, gradient), not _contains(o, v), not o.ufl_free_indices, _size(o))
                 for o in operands
@@ -174,7 +179,10 @@ def _symmetrised(form: ufl.Form) -> ufl.Form:
 
 
 def _flat_at_roots(integrand: Expr, u: Expr) -> Expr:
-    """Give roots the derivative 0 at 0, not NaN. That is the limit in laws such as |∇u|∇u."""
+    """Give roots the derivative 0 at 0, where UFL's is NaN.
+
+    That gives the right limit in laws such as |∇u|∇u, whose Jacobian is needed at ∇u = 0.
+    """
 
     @cache
     def rewrite(e: Expr) -> Expr:

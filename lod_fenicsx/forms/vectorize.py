@@ -90,7 +90,7 @@ def _in_lanes(body: str) -> str:
 
 
 def _compile(source: str, library: Path) -> None:
-    """Ranks may race: each writes its own file, and renames it."""
+    """Several ranks may compile at once, so each writes a file of its own and then renames it."""
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     partial = library.with_suffix(f".{uuid.uuid4().hex}")
     try:

@@ -91,7 +91,7 @@ class Formula:
 def _depth(expression: Any) -> int:
     depths: dict[Any, int] = {}
     for node in unique_post_traversal(expression):
-        # The chain rule deepens everything but a sum.
+        # Differentiating makes every operation but a sum about twice as deep.
         weight = 1 if isinstance(node, Sum) else 2
         depths[node] = weight + max((depths[operand] for operand in node.ufl_operands), default=0)
     return depths[expression]

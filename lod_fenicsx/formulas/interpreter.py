@@ -150,7 +150,8 @@ def _compare(node: ast.Compare, values: list[Value], symbols: Mapping[str, Any])
     _require_scalars("a comparison", values)
     slack = 0.0
     if syntax.free_names(node) & {"x", "y", "z"}:
-        # x == 0 has no scale of its own, so take that of the coordinates, whatever their unit.
+        # A comparison such as x == 0 needs a scale for its rounding. The size of the coordinates
+        # gives one in any unit.
         axes = [symbols[name] for name in "xyz" if isinstance(symbols.get(name), np.ndarray)]
         extent = max((np.abs(axis).max(initial=0.0) for axis in axes), default=0.0)
         slack = _COORDINATE_ROUND_OFF * extent

@@ -1,56 +1,101 @@
-"""Eliminating a coarse cell's interior nodes, and getting them back.
+"""Eliminates a coarse cell's interior nodes, and gets their values back afterwards.
 
-A cell's system is its stiffness matrix with a *border*: the rows of I_H, then the loads. A load
-is an unknown whose value is -1 where it acts and 0 where it does not.
+A cell's system is its stiffness matrix with a *border*: the rows of I_H, then the loads. With I for
+the interior nodes and B for the skeleton and the border, the patches need only the Schur complement
+
+    S = A_BB - A_BI A_II⁻¹ A_IB,
+
+and the interior values follow as x_I = -A_II⁻¹ A_IB x_B. A load is treated as an unknown whose
+value is -1 where it acts and 0 where it does not.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.kernels.dense import Pointer, round_up
+from lod_fenicsx.kernels.dense import Rows, round_up
 from lod_fenicsx.kernels.jit import helper, kernel
-from lod_fenicsx.kernels.multifrontal import factor, substitute
-from lod_fenicsx.kernels.plan import FIRST, PIVOTS, REST, UPDATE
+from lod_fenicsx.kernels.multifrontal import Elements, Scratch, factor, substitute
+from lod_fenicsx.kernels.plan import FIRST, PIVOTS, REST, UPDATE, Plan
 from lod_fenicsx.kernels.simd import LANES, pointer
 
 
+class CellSystems(NamedTuple):
+    """The linear systems of some coarse cells.
+
+    Attributes:
+        elements: The matrices of their children, (cells, children, vertices, vertices).
+        borders: The rows of I_H and then the loads, (cells, rows, nodes).
+    """
+
+    elements: np.ndarray
+    borders: np.ndarray
+
+
+class Solutions(NamedTuple):
+    """Patch solutions while they are summed. A row is one function on one cell.
+
+    Attributes:
+        values: The values at the cell's nodes, (rows, nodes).
+        border_values: The multipliers, and the factors of the loads, (rows, border rows).
+    """
+
+    values: np.ndarray
+    border_values: np.ndarray
+
+
+class CellScratch(NamedTuple):
+    """Work space for one cell at a time.
+
+    Attributes:
+        offsets: Where each child's matrix starts among the cell's elements.
+        border: Room for the cell's border, transposed and in the order of elimination.
+    """
+
+    offsets: np.ndarray
+    border: np.ndarray
+    fronts: Scratch
+
+
 @helper
-def _factor_cell(
-    fronts: np.ndarray, blocks: np.ndarray, start: np.ndarray, elements: np.ndarray,
-    offsets: np.ndarray, borders: np.ndarray, cell: int, border: Pointer, work: Pointer,
-) -> bool:  # fmt: skip
-    width, nodes = borders.shape[1], borders.shape[2]
+def _factor_cell(plan: Plan, systems: CellSystems, cell: int, scratch: CellScratch) -> bool:
+    _, width, nodes = systems.borders.shape
+    border, unknown = pointer(scratch.border, 0), pointer(plan.start, 0)
     for j in range(width):
-        row = pointer(borders, (cell * width + j) * nodes)
+        row = pointer(systems.borders, (cell * width + j) * nodes)
         for node in range(nodes):
-            border[start[node] * width + j] = row[node]
-    own = pointer(elements, cell * (elements.size // len(elements)))
-    return factor(fronts, blocks, own, pointer(offsets, 0), border, width, work)
+            border[unknown[node] * width + j] = row[node]
+    own = pointer(systems.elements, cell * (systems.elements.size // len(systems.elements)))
+    elements = Elements(own, pointer(scratch.offsets, 0))
+    return factor(plan, elements, Rows(border, width), pointer(scratch.fronts.factors, 0))
 
 
 @kernel
 def condense_cells(
-    fronts: np.ndarray, blocks: np.ndarray, start: np.ndarray, elements: np.ndarray,
-    offsets: np.ndarray, borders: np.ndarray, shared_order: np.ndarray, out: np.ndarray,
-    rows: np.ndarray, work: np.ndarray, border: np.ndarray,
-) -> bool:  # fmt: skip
-    """Write each cell's Schur complement on (skeleton in shared order, border) to `out[rows]`."""
-    skeleton, width = shared_order.shape[1], borders.shape[1]
+    plan: Plan, systems: CellSystems, order: np.ndarray, out: np.ndarray, scratch: CellScratch
+) -> bool:
+    """Write each cell's Schur complement to its row of `out`. Returns whether that succeeded.
+
+    Args:
+        order: The order in which each cell's skeleton nodes are wanted. The border follows them.
+    """
+    fronts, start = plan.fronts, plan.start
+    skeleton, width = order.shape[1], systems.borders.shape[1]
     size, interior = fronts[-1, REST], fronts[-1, FIRST] + fronts[-1, PIVOTS]
-    ld, schur = round_up(size, LANES), pointer(work, fronts[-1, UPDATE])
-    position = np.arange(size).astype(np.uint32)
-    for cell in range(len(elements)):
-        space, table = pointer(work, 0), pointer(border, 0)
-        if not _factor_cell(fronts, blocks, start, elements, offsets, borders, cell, table, space):
+    ld, schur = round_up(size, LANES), pointer(scratch.fronts.factors, fronts[-1, UPDATE])
+    position, border = np.arange(size).astype(np.uint32), pointer(scratch.border, 0)
+    for cell in range(len(order)):
+        if not _factor_cell(plan, systems, cell, scratch):
             return False
         for i in range(skeleton):
-            position[i] = start[shared_order[cell, i]] - interior
+            position[i] = start[order[cell, i]] - interior
             for j in range(width):
-                schur[i * ld + skeleton + j] += table[(interior + i) * width + j]
+                schur[i * ld + skeleton + j] += border[(interior + i) * width + j]
         for i in range(size):
             for j in range(i):
                 schur[i * ld + j] = schur[j * ld + i]
         for i in range(size):
-            source, target = pointer(schur, position[i] * ld), pointer(out, rows[cell] * size**2)
+            source, target = pointer(schur, position[i] * ld), pointer(out, cell * size**2)
             for j in range(size):
                 target[i * size + j] = source[position[j]]
     return True
@@ -58,29 +103,31 @@ def condense_cells(
 
 @kernel
 def recover_cells(
-    fronts: np.ndarray, blocks: np.ndarray, indices: np.ndarray, start: np.ndarray,
-    elements: np.ndarray, offsets: np.ndarray, borders: np.ndarray, skeleton: int,
-    first_row: np.ndarray, end_row: np.ndarray, values: np.ndarray, border_values: np.ndarray,
-    work: np.ndarray, border: np.ndarray, x: np.ndarray, spare: np.ndarray,
-) -> bool:  # fmt: skip
-    """Fill in the interior nodes of each cell's rows of `values` from skeleton and border."""
-    width, nodes = borders.shape[1], borders.shape[2]
-    space, table, solution = pointer(work, 0), pointer(border, 0), pointer(x, 0)
-    unknown = pointer(start, 0)
-    for cell in range(len(elements)):
-        if not _factor_cell(fronts, blocks, start, elements, offsets, borders, cell, table, space):
+    plan: Plan, systems: CellSystems, ranges: np.ndarray, sums: Solutions, scratch: CellScratch
+) -> bool:
+    """Fill in the interior nodes of `sums` from their skeleton and border values.
+
+    Args:
+        ranges: Each cell's first row of `sums`, and the row after its last.
+    """
+    values, border_values = sums
+    _, width, nodes = systems.borders.shape
+    skeleton = plan.fronts[-1, REST] - width
+    x, unknown = pointer(scratch.fronts.unknowns, 0), pointer(plan.start, 0)
+    for cell in range(len(ranges)):
+        if not _factor_cell(plan, systems, cell, scratch):
             return False
-        first, count = first_row[cell], end_row[cell] - first_row[cell]
+        first, count = ranges[cell, 0], ranges[cell, 1] - ranges[cell, 0]
         ldx = round_up(count, LANES)
         for k in range(count):
             row = pointer(values, (first + k) * nodes)
             for node in range(skeleton):
-                solution[unknown[node] * ldx + k] = row[node]
+                x[unknown[node] * ldx + k] = row[node]
             for j in range(width):
-                solution[(nodes + j) * ldx + k] = border_values[first + k, j]
-        substitute(fronts, indices, space, solution, ldx, pointer(spare, 0))
+                x[(nodes + j) * ldx + k] = border_values[first + k, j]
+        substitute(plan, scratch.fronts, ldx)
         for k in range(count):
             row = pointer(values, (first + k) * nodes)
             for node in range(skeleton, nodes):
-                row[node] = solution[unknown[node] * ldx + k]
+                row[node] = x[unknown[node] * ldx + k]
     return True

@@ -1,6 +1,6 @@
 """Dense operations on row-major blocks whose rows are padded to `LANES`, four rows at a time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,36 @@ from lod_fenicsx.kernels.simd import (
 
 Pointer = Any
 
-# Pivots between two updates of the rest of a front: a strip of them stays in the first cache.
+# The rest of a front is updated after this many pivots, whose rows still fit in the first cache.
 _PANEL = 64
-# Below this, relative to its diagonal, a constraint depends on earlier ones.
+# A constraint depends on earlier ones if its pivot is below this share of its diagonal entry.
 _DEPENDENT = 1e-13
+
+
+class Rows(NamedTuple):
+    """A matrix whose entry (i, j) is at `start + i * stride + j`."""
+
+    start: Pointer
+    stride: int
+
+
+class Entries(NamedTuple):
+    """A matrix whose entry (i, j) is at `start + i * row_step + j * column_step`."""
+
+    start: Pointer
+    row_step: int
+    column_step: int
+
+
+@inlined
+def block_at(matrix: Rows, i: int, j: int) -> Rows:
+    """The part of a matrix from entry (i, j) on."""
+    return Rows(pointer(matrix.start, i * matrix.stride + j), matrix.stride)
+
+
+@inlined
+def transposed(matrix: Rows) -> Entries:
+    return Entries(matrix.start, 1, matrix.stride)
 
 
 @helper
@@ -38,10 +64,9 @@ def aligned(count: int) -> np.ndarray:
 
 
 @inlined
-def _tile(
-    like: Any, c: Pointer, ldc: int, a: Pointer, a_row: int, a_step: int, b: Pointer, ldb: int,
-    depth: int, keep: bool,
-) -> None:  # fmt: skip
+def _tile(like: Any, target: Rows, left: Entries, right: Rows, depth: int, keep: bool) -> None:
+    """`subtract_product` for as many columns as `like` has, all kept in registers."""
+    (c, ldc), (a, a_row, a_step), (b, ldb) = target, left, right
     c0 = c1 = c2 = c3 = like
     if keep:
         c0, c1 = load(c, 0, like), load(c, ldc, like)
@@ -59,13 +84,11 @@ def _tile(
 
 
 @inlined
-def _narrow_tile(
-    c: Pointer, ldc: int, a: Pointer, a_row: int, a_step: int, b: Pointer, ldb: int,
-    depth: int, keep: bool,
-) -> None:  # fmt: skip
-    """`_tile` for one register a row. Four sums would wait for each other, so it has eight."""
+def _narrow_tile(target: Rows, left: Entries, right: Rows, depth: int, keep: bool) -> None:
+    """`_tile` for one register a row. It keeps eight sums, as four would wait for each other."""
+    (c, ldc), (a, a_row, a_step), (b, ldb) = target, left, right
     like, odd = zeros(LANES), depth % 2
-    _tile(like, c, ldc, a, a_row, a_step, b, ldb, odd, keep)
+    _tile(like, target, left, right, odd, keep)
     c0, c1 = load(c, 0, like), load(c, ldc, like)
     c2, c3 = load(c, 2 * ldc, like), load(c, 3 * ldc, like)
     d0 = d1 = d2 = d3 = like
@@ -84,34 +107,29 @@ def _narrow_tile(
 
 
 @helper
-def subtract_product(
-    c: Pointer, ldc: int, a: Pointer, a_row: int, a_step: int, b: Pointer, ldb: int,
-    depth: int, columns: int, keep: bool,
-) -> None:  # fmt: skip
-    """c[i, :] = keep * c[i, :] - Σ_p a[i * a_row + p * a_step] b[p, :] for four rows i."""
+def subtract_product(c: Rows, a: Entries, b: Rows, depth: int, columns: int, keep: bool) -> None:
+    """c = keep * c - a b, where a has four rows and `depth` columns."""
     j = 0
     while j + WIDE <= columns:
-        _tile(zeros(WIDE), pointer(c, j), ldc, a, a_row, a_step, pointer(b, j), ldb, depth, keep)
+        _tile(zeros(WIDE), block_at(c, 0, j), a, block_at(b, 0, j), depth, keep)
         j += WIDE
     if j + MEDIUM <= columns:
-        _tile(zeros(MEDIUM), pointer(c, j), ldc, a, a_row, a_step, pointer(b, j), ldb, depth, keep)
+        _tile(zeros(MEDIUM), block_at(c, 0, j), a, block_at(b, 0, j), depth, keep)
         j += MEDIUM
     if j < columns:
-        _narrow_tile(pointer(c, j), ldc, a, a_row, a_step, pointer(b, j), ldb, depth, keep)
+        _narrow_tile(block_at(c, 0, j), a, block_at(b, 0, j), depth, keep)
 
 
 @helper
-def _subtract_gram(
-    c: Pointer, ldc: int, u: Pointer, ldu: int, depth: int, rows: int, columns: int, keep: bool
-) -> None:
-    """The upper triangle of c = keep * c - uᵀu."""
+def _subtract_gram(c: Rows, u: Rows, depth: int, rows: int, columns: int, keep: bool) -> None:
+    """The upper triangle of c = keep * c - uᵀu, where u has `depth` rows."""
     strip = max(WIDE, 2048 // max(depth, 1) // WIDE * WIDE)
     for left in range(0, columns, strip):
         right = min(left + strip, columns)
         for i in range(0, min(rows, right), 4):
             j = max(left, i // LANES * LANES)
-            target, a, b = pointer(c, i * ldc + j), pointer(u, i), pointer(u, j)
-            subtract_product(target, ldc, a, 1, ldu, b, ldu, depth, right - j, keep)
+            a, b = transposed(block_at(u, 0, i)), block_at(u, 0, j)
+            subtract_product(block_at(c, i, j), a, b, depth, right - j, keep)
 
 
 @helper
@@ -147,35 +165,36 @@ def eliminate(panel: Pointer, ld: int, pivots: int, update: Pointer, rest: int) 
     B starts at the first multiple of `LANES` after A. Returns whether A is positive definite.
     """
     rows, first_rest = round_up(pivots, 4), round_up(pivots, LANES)
+    matrix = Rows(panel, ld)
     for i in range(pivots, rows):
         panel[i * ld + i] = 1.0
     for top in range(0, max(rows, 1), _PANEL):
         bottom = min(top + _PANEL, rows)
         for i in range(top, bottom, 4):
             j = i // LANES * LANES
-            four = pointer(panel, i * ld + j)
+            four = block_at(matrix, i, j)
             if i > top:
-                a, b = pointer(panel, top * ld + i), pointer(panel, top * ld + j)
-                subtract_product(four, ld, a, 1, ld, b, ld, i - top, ld - j, True)
-            if not _factor_four_rows(four, ld, i - j, ld - j):
+                a, b = transposed(block_at(matrix, top, i)), block_at(matrix, top, j)
+                subtract_product(four, a, b, i - top, ld - j, True)
+            if not _factor_four_rows(four.start, ld, i - j, ld - j):
                 return False
         depth = min(bottom, pivots) - top
         if bottom < rows:
-            below, u = pointer(panel, bottom * ld + bottom), pointer(panel, top * ld + bottom)
-            _subtract_gram(below, ld, u, ld, depth, rows - bottom, ld - bottom, True)
-        u, width = pointer(panel, top * ld + first_rest), ld - first_rest
-        _subtract_gram(update, width, u, ld, depth, rest, width, top > 0)
+            below, u = block_at(matrix, bottom, bottom), block_at(matrix, top, bottom)
+            _subtract_gram(below, u, depth, rows - bottom, ld - bottom, True)
+        u, width = block_at(matrix, top, first_rest), ld - first_rest
+        _subtract_gram(Rows(update, width), u, depth, rest, width, top > 0)
     return True
 
 
 @helper
-def back_substitute(panel: Pointer, ld: int, pivots: int, used: int, x: Pointer, ldx: int) -> None:
+def back_substitute(panel: Rows, pivots: int, used: int, x: Rows) -> None:
     """Set the pivots' rows of x so that `panel[:, :used] @ x = 0`. They must be zero on entry."""
-    like = zeros(LANES)
+    like, ld, ldx = zeros(LANES), panel.stride, x.stride
     for i in range(round_up(pivots, 4) - 4, -1, -4):
-        d, rows = pointer(panel, i * ld + i), pointer(x, i * ldx)
-        known = pointer(x, (i + 4) * ldx)
-        subtract_product(rows, ldx, pointer(d, 4), ld, 1, known, ldx, used - i - 4, ldx, False)
+        d, rows = block_at(panel, i, i).start, block_at(x, i, 0).start
+        right_of_d, known = Entries(pointer(d, 4), ld, 1), block_at(x, i + 4, 0)
+        subtract_product(Rows(rows, ldx), right_of_d, known, used - i - 4, ldx, False)
         for j in range(0, ldx, LANES):
             for r in range(3, -1, -1):
                 row = load(rows, r * ldx + j, like)
@@ -186,12 +205,13 @@ def back_substitute(panel: Pointer, ld: int, pivots: int, used: int, x: Pointer,
 
 @helper
 def solve_semidefinite(
-    m: Pointer, ld: int, size: int, loads: int, x: Pointer, ldx: int, work: Pointer, order: Pointer
+    system: Rows, size: int, loads: int, solution: Rows, work: Pointer, order: Pointer
 ) -> None:
     """Solve M x = B for a consistent, negative semidefinite M, by pivoted elimination.
 
-    `m` holds the upper triangle of [M B] and is overwritten. Dependent rows get x = 0.
+    `system` holds the upper triangle of [M B] and is overwritten. Dependent rows get x = 0.
     """
+    (m, ld), (x, ldx) = system, solution
     like = zeros(LANES)
     for i in range(size):
         order[i] = i

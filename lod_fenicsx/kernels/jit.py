@@ -7,9 +7,10 @@ from typing import Any
 
 import numba
 
-# Numba renews a cached function only when its own file changes, not when a callee's does.
+# Numba recompiles a cached function when its own file changes, but not when that of a function that
+# it calls does. So each kernel's name gets a checksum of all the files.
 _SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
-# Sums may be reordered and fused. NaN and infinity keep their meaning.
+# The compiler may reorder sums and fuse operations, but must keep the meaning of NaN and infinity.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
 
 

@@ -1,8 +1,14 @@
-"""The numeric phase of the multifrontal method, following a `Plan`."""
+"""The numeric phase of the multifrontal method, which follows a `Plan`.
+
+Each front gathers the entries of its pivots' rows into a *panel*, and factors them. What that does
+to the remaining unknowns is its *update*, which its parent gathers in turn.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.kernels.dense import Pointer, back_substitute, eliminate, round_up
+from lod_fenicsx.kernels.dense import Pointer, Rows, aligned, back_substitute, eliminate, round_up
 from lod_fenicsx.kernels.jit import helper
 from lod_fenicsx.kernels.plan import (
     END,
@@ -15,17 +21,44 @@ from lod_fenicsx.kernels.plan import (
     STRIDE,
     UPDATE,
     UPDATE_BLOCKS,
+    Plan,
 )
 from lod_fenicsx.kernels.simd import LANES, add_lanes, load, pointer, store, zeros
 
 
+class Elements(NamedTuple):
+    """Dense symmetric matrices. That of element e begins at `start + offsets[e]`."""
+
+    start: Pointer
+    offsets: Pointer
+
+
+class Scratch(NamedTuple):
+    """Work space for one factorization and its solves.
+
+    Attributes:
+        factors: The panels and the updates.
+        unknowns: A row for each unknown, with a column for each right-hand side.
+        front: The same for the unknowns of one front.
+    """
+
+    factors: np.ndarray
+    unknowns: np.ndarray
+    front: np.ndarray
+
+
+def scratch_for(plan: Plan, columns: int, old: Scratch | None = None) -> Scratch:
+    """Work space for so many right-hand sides. The large part of `old` is reused if it fits."""
+    factors = old.factors if old and len(old.factors) >= plan.work else aligned(plan.work)
+    padded = columns + LANES
+    return Scratch(factors, aligned(plan.unknowns * padded), aligned(plan.widest * padded))
+
+
 @helper
-def _add_blocks(
-    blocks: Pointer, count: int, elements: Pointer, offsets: Pointer, work: Pointer, ld: int
-) -> None:
+def _add_blocks(blocks: Pointer, count: int, elements: Elements, work: Pointer, ld: int) -> None:
     for k in range(count):
         block = pointer(blocks, 7 * k)
-        base = work if block[0] < 0 else pointer(elements, offsets[block[0]])
+        base = work if block[0] < 0 else pointer(elements.start, elements.offsets[block[0]])
         source, target = pointer(base, block[1]), pointer(work, block[3])
         stride, rows, columns = block[2], block[4], block[5]
         if columns == 1:
@@ -34,62 +67,61 @@ def _add_blocks(
             continue
         j = 0
         while j < columns:
-            # Below the diagonal nothing is ever read.
+            # Entries below the diagonal are never read, so a diagonal block can skip them.
             for i in range(min(rows, j + LANES) if block[6] else rows):
                 add_lanes(pointer(target, i * ld + j), pointer(source, i * stride + j), columns - j)
             j += LANES
 
 
 @helper
-def factor(
-    fronts: np.ndarray, blocks: np.ndarray, elements: Pointer, offsets: Pointer,
-    border: Pointer, border_width: int, work: Pointer,
-) -> bool:  # fmt: skip
+def factor(plan: Plan, elements: Elements, border: Rows, work: Pointer) -> bool:
     """Eliminate, leaving the Schur complement as the last front's update.
 
     Args:
-        elements, offsets: Element e's matrix is at `elements + offsets[e]`.
         border: The entries between each unknown and a LAST group that no element stores.
 
     Returns:
         Whether the eliminated block is positive definite.
     """
-    for f in range(len(fronts)):
+    fronts, blocks = pointer(plan.fronts, 0), pointer(plan.blocks, 0)
+    for f in range(len(plan.fronts)):
         front = pointer(fronts, f * (END + 1))
         pivots, ld, panel = front[PIVOTS], front[STRIDE], pointer(work, front[PANEL])
         first_rest = round_up(pivots, LANES)
         for j in range(0, round_up(pivots, 4) * ld, LANES):
             store(panel, j, zeros(LANES))
         for i in range(pivots):
-            row = pointer(panel, i * ld + first_rest + front[REST] - border_width)
-            for j in range(border_width):
-                row[j] = border[(front[FIRST] + i) * border_width + j]
+            row = pointer(panel, i * ld + first_rest + front[REST] - border.stride)
+            for j in range(border.stride):
+                row[j] = border.start[(front[FIRST] + i) * border.stride + j]
         start, middle, end = front[PANEL_BLOCKS], front[UPDATE_BLOCKS], front[END]
-        _add_blocks(pointer(blocks, 7 * start), middle - start, elements, offsets, work, ld)
+        _add_blocks(pointer(blocks, 7 * start), middle - start, elements, work, ld)
         if not eliminate(panel, ld, pivots, pointer(work, front[UPDATE]), front[REST]):
             return False
-        _add_blocks(
-            pointer(blocks, 7 * middle), end - middle, elements, offsets, work, ld - first_rest
-        )
+        _add_blocks(pointer(blocks, 7 * middle), end - middle, elements, work, ld - first_rest)
     return True
 
 
 @helper
-def substitute(
-    fronts: np.ndarray, indices: np.ndarray, work: Pointer, x: Pointer, ldx: int, spare: Pointer
-) -> None:
-    """Given the rows of x that were kept, set the eliminated ones so that their equations hold."""
-    like = zeros(LANES)
-    for f in range(len(fronts) - 1, -1, -1):
+def substitute(plan: Plan, scratch: Scratch, ldx: int) -> None:
+    """Given the unknowns that were kept, set the eliminated ones so that their equations hold.
+
+    Args:
+        ldx: The row length of `scratch.unknowns`.
+    """
+    like, fronts, indices = zeros(LANES), pointer(plan.fronts, 0), pointer(plan.indices, 0)
+    work, x = pointer(scratch.factors, 0), pointer(scratch.unknowns, 0)
+    local = pointer(scratch.front, 0)
+    for f in range(len(plan.fronts) - 1, -1, -1):
         front = pointer(fronts, f * (END + 1))
         pivots, rest, unknowns = front[PIVOTS], front[REST], pointer(indices, front[INDICES])
         first_rest = round_up(pivots, LANES)
         for j in range(0, first_rest * ldx, LANES):
-            store(spare, j, like)
+            store(local, j, like)
         for i in range(rest):
             for j in range(0, ldx, LANES):
-                store(spare, (first_rest + i) * ldx + j, load(x, unknowns[i] * ldx + j, like))
-        panel = pointer(work, front[PANEL])
-        back_substitute(panel, front[STRIDE], pivots, first_rest + rest, spare, ldx)
+                store(local, (first_rest + i) * ldx + j, load(x, unknowns[i] * ldx + j, like))
+        panel = Rows(pointer(work, front[PANEL]), front[STRIDE])
+        back_substitute(panel, pivots, first_rest + rest, Rows(local, ldx))
         for j in range(0, pivots * ldx, LANES):
-            store(x, front[FIRST] * ldx + j, load(spare, j, like))
+            store(x, front[FIRST] * ldx + j, load(local, j, like))

@@ -1,19 +1,76 @@
-"""The saddle-point problem of a patch, on its skeleton."""
+"""The saddle-point problem of a patch, on its skeleton.
+
+With the condensed stiffness matrix S, the rows C of I_H and a load b, it is
+
+    S q + Cᵀ μ = b,    C q = 0.
+
+Eliminating q leaves a small negative semidefinite system for the multipliers μ.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.kernels.dense import round_up, solve_semidefinite
+from lod_fenicsx.kernels.condense import Solutions
+from lod_fenicsx.kernels.dense import Rows, round_up, solve_semidefinite
 from lod_fenicsx.kernels.jit import kernel
-from lod_fenicsx.kernels.multifrontal import factor, substitute
-from lod_fenicsx.kernels.plan import FIRST, PIVOTS, REST, UPDATE
+from lod_fenicsx.kernels.multifrontal import Elements, Scratch, factor, substitute
+from lod_fenicsx.kernels.plan import FIRST, PIVOTS, REST, UPDATE, Plan
 from lod_fenicsx.kernels.simd import LANES, pointer, prefetch
+
+
+class Entities(NamedTuple):
+    """The vertices, edges and faces of the coarse mesh.
+
+    Attributes:
+        of_cells: The entity in each slot of each cell. The vertices' slots come first.
+        valence: The number of cells at each entity.
+        fixed: Whether a Dirichlet condition fixes each entity.
+        slot_size: The number of fine nodes in each slot.
+        vertex_count: The number of vertices of a cell.
+    """
+
+    of_cells: np.ndarray
+    valence: np.ndarray
+    fixed: np.ndarray
+    slot_size: np.ndarray
+    vertex_count: int
+
+
+class EqualPatches(NamedTuple):
+    """Patches of one shape.
+
+    Attributes:
+        groups: `number_groups` of any of them.
+        slot_start: The first node of each slot of a cell.
+        first: Each patch's first entry in the arrays of `Members`.
+    """
+
+    groups: np.ndarray
+    slot_start: np.ndarray
+    first: np.ndarray
+
+
+class Members(NamedTuple):
+    """The cells of some patches. A cell is a member once for each patch that holds it.
+
+    Attributes:
+        slot: Where each member's cell stands in `schur` and `shared_order`.
+        target_rows: The row that gets each load's solution on each member, -1 for none.
+        schur: The condensed system of each cell.
+        shared_order: The nodes to which the rows of that system belong.
+    """
+
+    slot: np.ndarray
+    target_rows: np.ndarray
+    schur: np.ndarray
+    shared_order: np.ndarray
 
 
 @kernel
 def number_groups(
-    centres: np.ndarray, first: np.ndarray, members: np.ndarray, entities: np.ndarray,
-    valence: np.ndarray, fixed: np.ndarray, slot_size: np.ndarray, vertex_count: int,
-) -> np.ndarray:  # fmt: skip
+    centres: np.ndarray, first: np.ndarray, members: np.ndarray, mesh: Entities
+) -> np.ndarray:
     """Number each patch's groups of unknowns by first appearance.
 
     An entity is free if it is not fixed and all its cells lie in the patch. Every vertex that is
@@ -22,6 +79,7 @@ def number_groups(
     Returns:
         For each member cell the groups of its (entities, multipliers, loads), -1 for none.
     """
+    entities, valence, fixed, slot_size, vertex_count = mesh
     slots = entities.shape[1]
     groups = np.full((len(members), slots + vertex_count + 1), -1, np.int32)
     inside = np.zeros(len(valence), np.int32)
@@ -54,42 +112,36 @@ def number_groups(
 
 @kernel
 def solve_patches(
-    fronts: np.ndarray, blocks: np.ndarray, indices: np.ndarray, start: np.ndarray,
-    groups: np.ndarray, slot_start: np.ndarray, patch_first: np.ndarray, member_slot: np.ndarray,
-    schur: np.ndarray, shared_order: np.ndarray, target_rows: np.ndarray, values: np.ndarray,
-    border_values: np.ndarray, work: np.ndarray, x: np.ndarray, spare: np.ndarray,
-) -> bool:  # fmt: skip
-    """Solve patches of one shape, and add the solutions to `values` and `border_values`.
-
-    Args:
-        groups: `number_groups` of any of the patches.
-        patch_first: Each patch's first entry of `member_slot` and `target_rows`.
-        member_slot: Where a member cell stands in `schur` and `shared_order`.
-        target_rows: The row that gets each load's solution on a member cell, -1 for none.
-    """
+    plan: Plan, patches: EqualPatches, members: Members, sums: Solutions, scratch: Scratch
+) -> bool:
+    """Add the patches' solutions to `sums`. Returns whether all factorizations succeeded."""
+    groups, slot_start, patch_first = patches
+    member_slot, target_rows, schur, shared_order = members
+    values, border_values = sums
+    fronts, start, work, x = plan.fronts, plan.start, scratch.factors, scratch.unknowns
     loads, nodes, slots = target_rows.shape[1], values.shape[1], len(slot_start) - 2
     vertex_count = groups.shape[1] - slots - 1
     free, kept = fronts[-1, FIRST] + fronts[-1, PIVOTS], fronts[-1, REST]
     ldx, constraints = round_up(loads, LANES), kept - loads
     offsets, order = np.zeros(len(groups), np.int64), np.zeros(kept, np.int64)
     space, solution = pointer(work, 0), pointer(x, 0)
+    condensed = Rows(pointer(work, fronts[-1, UPDATE]), round_up(kept, LANES))
+    multipliers, no_border = Rows(pointer(x, free * ldx), ldx), Rows(space, 0)
     for first in patch_first:
         for i in range(len(groups)):
             offsets[i] = member_slot[first + i] * schur.shape[1]
-        if not factor(fronts, blocks, pointer(schur, 0), pointer(offsets, 0), space, 0, space):
+        if not factor(plan, Elements(pointer(schur, 0), pointer(offsets, 0)), no_border, space):
             return False
-        solve_semidefinite(
-            pointer(work, fronts[-1, UPDATE]), round_up(kept, LANES), constraints, loads,
-            pointer(x, free * ldx), ldx, pointer(spare, 0), pointer(order, 0),
-        )  # fmt: skip
+        spare, pivot_order = pointer(scratch.front, 0), pointer(order, 0)
+        solve_semidefinite(condensed, constraints, loads, multipliers, spare, pivot_order)
         for j in range(loads):
             for k in range(ldx):
                 solution[(free + constraints + j) * ldx + k] = -1.0 if j == k else 0.0
-        substitute(fronts, indices, space, solution, ldx, pointer(spare, 0))
+        substitute(plan, scratch, ldx)
         for i in range(len(groups)):
             node = pointer(shared_order, member_slot[first + i] * shared_order.shape[1])
             for j in range(loads):
-                # The rows lie far apart, so ask for a later cell's now.
+                # The target rows lie far apart in memory, so start loading a later cell's now.
                 ahead = max(target_rows[first + min(i + 2, len(groups) - 1), j], 0)
                 prefetch(pointer(border_values, 0), ahead * border_values.shape[1])
                 for k in range(0, slot_start[slots] + 7, 8):
@@ -109,5 +161,5 @@ def solve_patches(
                         border_values[row, vertex] += solution[unknown * ldx + j]
                 if groups[i, -1] >= 0:
                     border_values[row, vertex_count + j] -= 1.0
-    # The two arrays are reached through pointers only, and must live until here.
+    # These two arrays are reached through pointers only. Using them here keeps them alive.
     return len(offsets) + len(order) > 0

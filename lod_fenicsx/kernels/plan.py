@@ -47,42 +47,51 @@ class Plan(NamedTuple):
         return int(self.fronts[:, STRIDE].max())
 
 
-def make_plan(
-    groups: np.ndarray,
-    slot_offset: np.ndarray,
-    stride: int,
-    size: np.ndarray,
-    role: np.ndarray,
-    centres: np.ndarray,
-    fewest_pivots: int,
-) -> Plan:
-    """Plan an elimination.
+class Structure(NamedTuple):
+    """Which unknowns the elements have.
 
-    Args:
+    Attributes:
         groups: The group in each slot of each element, -1 for none, (elements, slots).
         slot_offset: The first row of each slot in an element's matrix, -1 if it is not stored.
         stride: The row length of an element's matrix.
-        size: The unknowns in each group.
+        size: The number of unknowns in each group.
         role: The role of each group.
+    """
+
+    groups: np.ndarray
+    slot_offset: np.ndarray
+    stride: int
+    size: np.ndarray
+    role: np.ndarray
+
+
+class _Source(NamedTuple):
+    """A matrix that a front gathers: an element, or for -1 an update in the work space."""
+
+    element: int
+    offset: int
+    stride: int
+
+
+def make_plan(structure: Structure, centres: np.ndarray, fewest_pivots: int) -> Plan:
+    """Plan an elimination.
+
+    Args:
         centres: The elements' positions, scaled so that an element is about round.
         fewest_pivots: A smaller front joins its parent, which trades copying for arithmetic.
     """
     sweeps = np.argsort(DIRECTIONS[centres.shape[1]] @ centres.T, axis=1, kind="stable")
-    order, tree = dissect(groups, size * (role == ELIMINATED), sweeps)
-    ranked, ranges = _rank_groups(groups, size, role, order, tree, fewest_pivots)
-    return Plan(*_lay_out(groups, slot_offset, stride, size, order, ranked, ranges))
+    order, tree = dissect(structure.groups, structure.size * (structure.role == ELIMINATED), sweeps)
+    ranked, ranges = _rank_groups(structure, order, tree, fewest_pivots)
+    return Plan(*_lay_out(structure, order, ranked, ranges))
 
 
 @kernel
 def _rank_groups(
-    groups: np.ndarray,
-    size: np.ndarray,
-    role: np.ndarray,
-    order: np.ndarray,
-    tree: np.ndarray,
-    fewest_pivots: int,
+    structure: Structure, order: np.ndarray, tree: np.ndarray, fewest_pivots: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The groups in elimination order, and each front's range of elements and end of pivots."""
+    groups, _, _, size, role = structure
     lowest, highest = np.full(len(size), len(order)), np.full(len(size), -1)
     for i in range(len(order)):
         for group in groups[order[i]]:
@@ -127,12 +136,12 @@ def _insert(table: np.ndarray, count: int, key: int, offset: int, size: int) -> 
 
 @helper
 def _add_blocks(
-    to_panel: list, to_update: list, runs: np.ndarray, count: int, source: int, base: int,
-    stride: int, front: np.ndarray,
-) -> None:  # fmt: skip
+    to_panel: list, to_update: list, runs: np.ndarray, source: _Source, front: np.ndarray
+) -> None:
     """List the blocks of one source, whose `runs` are rows (column in the front, offset, size)."""
+    element, base, stride = source
     first_rest, merged = round_up(front[PIVOTS], LANES), 0
-    for k in range(count):
+    for k in range(len(runs)):
         last = merged - 1
         if (
             merged > 0
@@ -155,7 +164,7 @@ def _add_blocks(
         for b in range(a, merged):
             offset, diagonal = base + runs[a, 1] * stride + runs[b, 1], np.int64(a == b)
             blocks.append(
-                (source, offset, stride, target + runs[b, 0], runs[a, 2], runs[b, 2], diagonal)
+                (element, offset, stride, target + runs[b, 0], runs[a, 2], runs[b, 2], diagonal)
             )
 
 
@@ -175,9 +184,10 @@ def _first_gap(fronts: np.ndarray, waiting: list, length: int) -> int:
 
 @kernel
 def _lay_out(
-    groups: np.ndarray, slot_offset: np.ndarray, stride: int, size: np.ndarray, order: np.ndarray,
-    ranked: np.ndarray, ranges: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:  # fmt: skip
+    structure: Structure, order: np.ndarray, ranked: np.ndarray, ranges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
+    """The fields of the `Plan`. A list such as `[0][:0]` is empty, but tells Numba its type."""
+    groups, slot_offset, stride, size, _ = structure
     start, rank = np.full(len(size), -1), np.zeros(len(size), np.int64)
     unknowns = 0
     for k in range(len(ranked)):
@@ -242,8 +252,8 @@ def _lay_out(
                 for k in range(passed_start[child], passed_start[child + 1]):
                     _insert(runs, count, column[passed[k]], offset, size[passed[k]])
                     count, offset = count + 1, offset + size[passed[k]]
-                base, child_stride = fronts[child, UPDATE], round_up(offset, LANES)
-                _add_blocks(blocks, later, runs, count, np.int64(-1), base, child_stride, front)
+                source = _Source(-1, fronts[child, UPDATE], round_up(offset, LANES))
+                _add_blocks(blocks, later, runs[:count], source, front)
         for i in range(ranges[f, 0], ranges[f, 1]):
             if taker[i] == f:
                 count = 0
@@ -252,7 +262,7 @@ def _lay_out(
                     if group >= 0 and slot_offset[slot] >= 0:
                         _insert(runs, count, column[group], slot_offset[slot], size[group])
                         count += 1
-                _add_blocks(blocks, later, runs, count, order[i], np.int64(0), stride, front)
+                _add_blocks(blocks, later, runs[:count], _Source(order[i], 0, stride), front)
         front[UPDATE_BLOCKS] = len(blocks)
         for block in later:
             blocks.append(block)

@@ -1,10 +1,46 @@
 """Products with the basis, which is one dense block of rows per coarse cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from lod_fenicsx.kernels.dense import Pointer, round_up, subtract_product
+from lod_fenicsx.kernels.dense import Entries, Pointer, Rows, round_up, subtract_product
 from lod_fenicsx.kernels.jit import helper, kernel
 from lod_fenicsx.kernels.simd import LANES, load, minus_product, pointer, store, zeros
+
+
+class CellMatrices(NamedTuple):
+    """The matrices of some coarse cells, not assembled.
+
+    Attributes:
+        elements: The matrix of each child, (cells, children, vertices, vertices).
+        children: The nodes of each child.
+        nodes: The number of nodes of a cell.
+    """
+
+    elements: np.ndarray
+    children: np.ndarray
+    nodes: int
+
+
+class Functions(NamedTuple):
+    """Functions on some cells. Cell i has the rows `first[i]:first[i + 1]`.
+
+    Attributes:
+        position: The matrix row or column of each function, ascending in a cell. -1 is skipped.
+    """
+
+    first: np.ndarray
+    values: np.ndarray
+    position: np.ndarray
+
+
+class SparseMatrix(NamedTuple):
+    """A matrix in CSR format, with ascending columns in each row."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
 
 
 @kernel
@@ -54,9 +90,10 @@ def _transpose(rows: Pointer, count: int, nodes: int, x: Pointer, ld: int) -> No
 
 @helper
 def _minus_matrix_product(
-    elements: np.ndarray, cell: int, children: np.ndarray, nodes: int, x: Pointer, y: Pointer,
-    ld: int,
-) -> None:  # fmt: skip
+    matrices: CellMatrices, cell: int, x: Pointer, y: Pointer, ld: int
+) -> None:
+    """y = -A x for one cell's matrix A. Both x and y have a row of length `ld` for each node."""
+    elements, children, nodes = matrices
     like, corners = zeros(LANES), children.shape[1]
     for j in range(0, nodes * ld, LANES):
         store(y, j, like)
@@ -75,17 +112,15 @@ def _minus_matrix_product(
 
 
 @kernel
-def apply_elements(
-    elements: np.ndarray, children: np.ndarray, vectors: np.ndarray, work: np.ndarray
-) -> np.ndarray:
+def apply_elements(matrices: CellMatrices, vectors: np.ndarray, work: np.ndarray) -> np.ndarray:
     """Each cell's matrix times its vectors, (cells or 1, count, nodes)."""
     shared, count, nodes = vectors.shape
-    out, ld = np.zeros((len(elements), count, nodes)), round_up(count, LANES)
+    out, ld = np.zeros((len(matrices.elements), count, nodes)), round_up(count, LANES)
     x, y = pointer(work, 0), pointer(work, nodes * ld)
-    for cell in range(len(elements)):
+    for cell in range(len(out)):
         if cell < shared:
             _transpose(pointer(vectors, cell * count * nodes), count, nodes, x, ld)
-        _minus_matrix_product(elements, cell, children, nodes, x, y, ld)
+        _minus_matrix_product(matrices, cell, x, y, ld)
         target = pointer(out, cell * count * nodes)
         for k in range(count):
             for node in range(nodes):
@@ -95,19 +130,19 @@ def apply_elements(
 
 @kernel
 def project_elements(
-    elements: np.ndarray, children: np.ndarray,
-    test_first: np.ndarray, test_values: np.ndarray, test_index: np.ndarray,
-    trial_first: np.ndarray, trial_values: np.ndarray, trial_index: np.ndarray,
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, work: np.ndarray,
-) -> None:  # fmt: skip
-    """ΦᵀJΨ: add each cell's product to a CSR matrix. Indices ascend in a cell; -1 is skipped."""
-    nodes, columns = test_values.shape[1], pointer(indices, 0)
-    for cell in range(len(elements)):
+    matrices: CellMatrices, tests: Functions, trials: Functions, out: SparseMatrix, work: np.ndarray
+) -> None:
+    """ΦᵀJΨ: add the product of each cell's test functions, matrix and trial functions to `out`."""
+    test_first, test_values, test_index = tests
+    trial_first, trial_values, trial_index = trials
+    indptr, indices, data = out
+    nodes, columns = matrices.nodes, pointer(indices, 0)
+    for cell in range(len(matrices.elements)):
         first, count = trial_first[cell], trial_first[cell + 1] - trial_first[cell]
         ld = round_up(count, LANES)
         x, y, four = pointer(work, 0), pointer(work, nodes * ld), pointer(work, 2 * nodes * ld)
         _transpose(pointer(trial_values, first * nodes), count, nodes, x, ld)
-        _minus_matrix_product(elements, cell, children, nodes, x, y, ld)
+        _minus_matrix_product(matrices, cell, x, y, ld)
         trial, end = pointer(trial_index, first), test_first[cell + 1]
         for top in range(test_first[cell], end, 4):
             rows, here = pointer(test_values, top * nodes), min(4, end - top)
@@ -116,7 +151,7 @@ def project_elements(
                 for k in range(4 * nodes):
                     padded[k] = rows[k] if k < here * nodes else 0.0
                 rows = padded
-            subtract_product(four, ld, rows, nodes, 1, y, ld, nodes, ld, False)
+            subtract_product(Rows(four, ld), Entries(rows, nodes, 1), Rows(y, ld), nodes, ld, False)
             for i in range(here):
                 if test_index[top + i] < 0:
                     continue

@@ -1,6 +1,6 @@
 """Calls FFCx's element kernels on the children of some coarse cells."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -9,6 +9,55 @@ from numba.extending import intrinsic
 
 from lod_fenicsx.kernels.jit import kernel
 from lod_fenicsx.kernels.simd import pointer
+
+
+class Coefficient(NamedTuple):
+    """Where a coefficient's values on the children of some coarse cells are found.
+
+    Attributes:
+        array: The values.
+        dofs: A row of positions in `array` for each child.
+        dof_rows: The row of `dofs` of each cell's first child.
+        array_starts: What is added to those positions for each cell.
+    """
+
+    array: np.ndarray
+    dofs: np.ndarray
+    dof_rows: np.ndarray
+    array_starts: np.ndarray
+
+
+class Geometry(NamedTuple):
+    """Some coarse cells of the fine mesh.
+
+    Attributes:
+        x: The coordinates of the fine nodes, three each.
+        x_dofs: The nodes of each fine cell.
+        cells: The local coarse cells.
+    """
+
+    x: np.ndarray
+    x_dofs: np.ndarray
+    cells: np.ndarray
+
+
+class Domain(NamedTuple):
+    """Where an integral is taken.
+
+    Attributes:
+        first: Where each coarse cell's `entities` start. It is empty for all fine cells.
+        entities: (fine cell, local facet) pairs.
+    """
+
+    first: np.ndarray
+    entities: np.ndarray
+
+
+class Data(NamedTuple):
+    """A form's coefficients on each child, (cells, children, values), and its constants."""
+
+    coefficients: np.ndarray
+    constants: np.ndarray
 
 
 @intrinsic
@@ -27,15 +76,9 @@ def _call_ufcx(_: Any, address: Any, out: Any, w: Any, c: Any, x: Any, facet: An
 
 
 @kernel
-def gather(
-    out: np.ndarray, column: int, block: int, array: np.ndarray, dofs: np.ndarray,
-    dof_rows: np.ndarray, array_starts: np.ndarray,
-) -> None:  # fmt: skip
-    """Copy a coefficient's values on each child to `out[cell, child, column:]`.
-
-    A cell's children have the rows of `dofs` from `dof_rows[cell]` on, and those count from
-    `array_starts[cell]`.
-    """
+def gather(out: np.ndarray, column: int, block: int, coefficient: Coefficient) -> None:
+    """Copy a coefficient with `block` components to `out[cell, child, column:]`."""
+    array, dofs, dof_rows, array_starts = coefficient
     cells, children, width = out.shape
     count = dofs.shape[1]
     for cell in range(cells):
@@ -50,18 +93,10 @@ def gather(
 
 
 @kernel
-def tabulate(
-    address: int, out: np.ndarray, w: np.ndarray, constants: np.ndarray, x: np.ndarray,
-    x_dofs: np.ndarray, cells: np.ndarray, first: np.ndarray, entities: np.ndarray,
-    corners: np.ndarray, facet: np.ndarray,
-) -> None:  # fmt: skip
-    """Add one integral to `out[i, child]` for each coarse cell `cells[i]`.
-
-    Args:
-        first: Where each coarse cell's `entities` start. Empty for all children.
-        entities: (fine cell, local facet) pairs.
-        corners, facet: Work space.
-    """
+def tabulate(address: int, out: np.ndarray, data: Data, geometry: Geometry, domain: Domain) -> int:
+    """Add the integral whose kernel is at `address` to `out[cell, child]`."""
+    (w, constants), (x, x_dofs, cells), (first, entities) = data, geometry, domain
+    corners, facet = np.zeros(3 * x_dofs.shape[1]), np.zeros(2, np.int32)
     _, children, size = out.shape
     count, everywhere = x_dofs.shape[1], len(first) == 0
     local, points, c = pointer(corners, 0), pointer(x, 0), pointer(constants, 0)
@@ -79,3 +114,5 @@ def tabulate(
             row = i * children + child
             target, values = pointer(out, row * size), pointer(w, row * w.shape[2])
             _call_ufcx(address, target, values, c, local, pointer(facet, 0))
+    # These two arrays are reached through pointers only. Using them here keeps them alive.
+    return len(corners) + len(facet)

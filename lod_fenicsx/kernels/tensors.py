@@ -1,22 +1,35 @@
 """Loops over the corrector tensor's mean on each fine cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lod_fenicsx.kernels.dense import Pointer
 from lod_fenicsx.kernels.jit import helper, kernel
 from lod_fenicsx.kernels.simd import pointer
+from lod_fenicsx.kernels.tabulate import Geometry
+
+
+class ScaledTensors(NamedTuple):
+    """For each k, the tensors on the children of one cell, `scale[k] * tensors[cell[k]]`."""
+
+    tensors: np.ndarray
+    cell: np.ndarray
+    scale: np.ndarray
 
 
 @kernel
 def mean_tensors(
-    elements: np.ndarray, x: np.ndarray, x_dofs: np.ndarray, cells: np.ndarray,
-    volumes: np.ndarray, dim: int,
-) -> np.ndarray:  # fmt: skip
-    """The coordinates are finite element functions, so xᵀKx = ∫𝔄 on each child.
+    elements: np.ndarray, geometry: Geometry, volumes: np.ndarray, dim: int
+) -> np.ndarray:
+    """The mean of 𝔄 on each child, from the child's stiffness matrix K.
+
+    The coordinates x are finite element functions with ∇x = I, so xᵀKx = ∫𝔄.
 
     Returns:
         The upper triangles by rows, (cells, children, dim (dim + 1) / 2).
     """
+    x, x_dofs, cells = geometry
     children, corners = volumes.shape[1], x_dofs.shape[1]
     out = np.zeros((len(cells), children, dim * (dim + 1) // 2))
     for i in range(len(cells)):
@@ -69,7 +82,7 @@ def definite_traces(tensors: np.ndarray, dim: int) -> np.ndarray:
 
 @helper
 def _spectral_norm(a: Pointer, alpha: float, b: Pointer, beta: float, entries: int) -> float:
-    """Of alpha * a - beta * b, by the closed forms of the eigenvalues."""
+    """The spectral norm of alpha * a - beta * b, from the closed forms of its eigenvalues."""
     xx = alpha * a[0] - beta * b[0]
     if entries == 1:
         return abs(xx)
@@ -90,11 +103,9 @@ def _spectral_norm(a: Pointer, alpha: float, b: Pointer, beta: float, entries: i
 
 
 @kernel
-def largest_differences(
-    new: np.ndarray, new_cell: np.ndarray, new_scale: np.ndarray,
-    old: np.ndarray, old_cell: np.ndarray, old_scale: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """For pairs of coarse cells' tensors, the L∞ norm of the difference after scaling."""
+def largest_differences(after: ScaledTensors, before: ScaledTensors) -> np.ndarray:
+    """For each k, the largest spectral norm of the difference on any child."""
+    (new, new_cell, new_scale), (old, old_cell, old_scale) = after, before
     out, (_, children, entries) = np.zeros(len(new_cell)), new.shape
     for k in range(len(out)):
         largest = 0.0

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.kernels.tabulate import Geometry
 from lod_fenicsx.mesh.geometry import ChildQuadrature
 from lod_fenicsx.mesh.limits import check_size
 from lod_fenicsx.mesh.refine import refine
@@ -15,7 +16,8 @@ from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.mesh.topology import CoarseTopology
 from lod_fenicsx.runtime.parallel import lasting_comm
 
-# Fine cells per step of a loop: enough to hide Python, few enough to stay in cache.
+# Loops take about this many fine cells at a time: enough to make Python's overhead small, and few
+# enough to stay in the cache.
 _CHUNK = 32768
 
 
@@ -43,6 +45,10 @@ class Hierarchy:
         """The given cells, by default all local ones, a few at a time."""
         cells = np.arange(self.cell_count) if cells is None else cells
         return (cells[i : i + self.chunk_size] for i in range(0, len(cells), self.chunk_size))
+
+    def geometry(self, cells: np.ndarray) -> Geometry:
+        """The children of some local cells, as the kernels take them."""
+        return Geometry(self.x, self.x_dofs, cells)
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:

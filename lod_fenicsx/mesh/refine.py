@@ -20,7 +20,8 @@ def refine(coarse: CoarseTopology, comm: MPI.Comm) -> dmesh.Mesh:
     reordered or sent.
     """
     pattern, owned = coarse.pattern, coarse.owned
-    # Only intervals get ghost cells: without, DOLFINx takes a cut between ranks for boundary.
+    # Only intervals get ghost cells. Without them, DOLFINx would take the point between two ranks
+    # for part of the boundary.
     reach = coarse.patches(owned, 1).indices if pattern.dim == 1 else owned
     halo = np.setdiff1d(reach, owned)
     parents, by_rank = np.append(owned, halo), np.argsort(coarse.owner, kind="stable")
@@ -71,7 +72,7 @@ def _children(cells: np.ndarray, count: int) -> np.ndarray:
 
 
 class _NodeNumbering:
-    """Each entity's nodes are numbered by the lowest cell that has the entity."""
+    """Numbers the fine nodes. The nodes of an entity get their numbers from its lowest cell."""
 
     def __init__(self, coarse: CoarseTopology, cells: np.ndarray) -> None:
         self.coarse, self.cells = coarse, cells

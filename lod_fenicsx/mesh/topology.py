@@ -75,6 +75,11 @@ class CoarseTopology:
         return self.points[self.cells].mean(axis=1)
 
     @cached_property
+    def vertex_owner(self) -> np.ndarray:
+        """The rank of each vertex, which is that of its lowest cell."""
+        return self.owner[np.unique(self.cells, return_index=True)[1] // self.cells.shape[1]]
+
+    @cached_property
     def incidence(self) -> sparse.csr_array:
         """Which vertices each cell has."""
         return incidence_matrix(self.cells, len(self.points))

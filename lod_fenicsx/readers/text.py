@@ -74,7 +74,8 @@ def read_bytes(path: Path) -> bytes:
             check_unpacked_size(path, path.stat().st_size)
             return path.read_bytes()
     with reading(path, "gzip"), gzip.open(path) as stream:
-        # Seeking unpacks without keeping anything, so an oversized file costs no memory.
+        # Seeking unpacks the file without keeping its content, so an oversized file is found
+        # without using memory.
         check_unpacked_size(path, stream.seek(MAX_BYTES + 1))
         stream.seek(0)
         return stream.read()
@@ -135,7 +136,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 def _warn_of_code_page(text: str, path: Path) -> None:
     for number, line in enumerate(text.splitlines(), 1):
-        # A wrong guess does no harm in a comment.
+        # A wrongly guessed encoding does no harm in a comment, so only other lines count.
         if not line.isascii() and not line.lstrip().startswith(("#", "--")):
             warnings.warn(
                 f"{path} is not UTF-8 and was read as Windows-1252, which makes line {number} "

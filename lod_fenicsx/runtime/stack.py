@@ -24,7 +24,8 @@ _HOW_TO_INSTALL = (
     "On a cluster, load its DOLFINx module first."
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# Slurm comes last, since an mpirun inside a job step has the final say.
+# The first variable that is set names the launcher. Slurm comes last, because an mpirun inside a
+# job step sets the true size.
 _LAUNCHERS = {
     "OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun",
     "MV2_COMM_WORLD_SIZE": "MVAPICH's launcher",

@@ -1,4 +1,8 @@
-"""Anderson mixing, which speeds up Newton steps taken with an old Jacobian."""
+"""Anderson mixing, which speeds up Newton steps taken with an old Jacobian.
+
+With the differences ΔX of the last iterates and ΔS of their steps, it finds the weights γ that
+minimize |s - ΔS γ|, and takes the step s + (ΔX - ΔS) γ in place of s.
+"""
 
 from mpi4py import MPI
 

@@ -1,9 +1,11 @@
 """Chooses where to linearize, and builds and updates the basis."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 
+from lod_fenicsx.basis import storage
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.indicator import ElementCorrectors
 from lod_fenicsx.basis.lifting import BoundaryData
@@ -14,7 +16,8 @@ from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solvers.estimate import estimate_solution
 from lod_fenicsx.solvers.lod import LodSolver, Solution
 
-# The cascade gains if the estimated error falls by this share, and drifts if it rises by as much.
+# The cascade goes on while its estimated error falls by this share in each step, and warns if the
+# error rises by as much.
 _GAIN = 0.02
 
 
@@ -26,10 +29,14 @@ class BasisKeeper:
     """
 
     def __init__(self, solver: LodSolver, watch: Stopwatch) -> None:
-        self._solver, self._method, self._watch = solver, solver.method, watch
+        self._solver, self._setup, self._watch = solver, solver.setup, watch
+        self._method = solver.setup.method
+        self._latest: Linearization | None = None
         self.basis: Basis | None = None
         self._correctors: ElementCorrectors | None = None
         self.solved_patches = 0
+        # Reading the point now refuses an unusable one before any work is done.
+        self.own_point()
 
     def adopt(self, basis: Basis) -> None:
         """Use a basis from elsewhere."""
@@ -40,6 +47,39 @@ class BasisKeeper:
         at = self._method.linearize_at
         return None if isinstance(at, str) else self._solver.space.read(at, "linearize_at")
 
+    def point(self, basis: Basis) -> np.ndarray:
+        """Where a basis that replaces this one is linearized."""
+        point = self.own_point()
+        return basis.linearization.point if point is None else point
+
+    def linearize(self, point: np.ndarray) -> Linearization:
+        """The tensor of the present coefficients at `point`. It is computed only if it is new."""
+        for known in (self.basis and self.basis.linearization, self._latest):
+            if known and known.is_current(point) and known.is_at(point):
+                return known
+        self._latest = self._setup.linearize(point)
+        return self._latest
+
+    def follow_the_data(self) -> None:
+        """Before a solve, update the basis if that was asked for, or check the coefficient."""
+        if self.basis is None:
+            return
+        if self._method.update_tolerance is not None:
+            self.rebuild(self.point(self.basis), self._method.update_tolerance)
+        else:
+            # The basis stays as it is, but a changed coefficient must still be positive.
+            self.linearize(self.basis.linearization.point)
+
+    def load(self, path: Path) -> None:
+        """Use a saved basis. A file that is damaged, or made for another problem, is refused."""
+        own = None if self._method.cascade else self.own_point()
+
+        def linearize(stored_point: np.ndarray) -> Linearization:
+            return self.linearize(stored_point if own is None else own)
+
+        with self._watch.stage("basis"):
+            self.adopt(storage.load_basis(path, self._setup.problems, self._method, linearize))
+
     def current(self, guess: np.ndarray) -> Basis:
         """The basis, built first if there is none."""
         if self.basis is not None:
@@ -47,7 +87,8 @@ class BasisKeeper:
         try:
             return self.rebuild(self._first_point(guess), self._method.update_tolerance)
         except BaseException:
-            # A preliminary basis at zero must not pass for the one that was asked for.
+            # The basis at u* = 0 may have been built as a first step. It must not be kept as if it
+            # were the one that was asked for.
             self.basis = self._correctors = None
             raise
 
@@ -59,11 +100,11 @@ class BasisKeeper:
             if old is not None and tolerance is not None and old.linearization.is_current(point):
                 is_settled = self._correctors is None or tolerance >= self._correctors.tolerance
                 return old if is_settled else self._update(old, old.linearization, tolerance)
-            new = solver.linearize(point)
+            new = self.linearize(point)
             if tolerance is None or self._method.low_memory:
-                self.adopt(Basis.build(solver.problems, new, self._method.low_memory))
+                self.adopt(Basis.build(self._setup.problems, new, self._method.low_memory))
             elif old is None:
-                self._correctors = ElementCorrectors(solver.problems, new)
+                self._correctors = ElementCorrectors(self._setup.problems, new)
                 self.basis = self._correctors.basis(new)
             else:
                 return self._update(old, new, tolerance)
@@ -75,7 +116,7 @@ class BasisKeeper:
         """E_{Q,T} of all cells, between their correctors' tensor and the current one at `point`."""
         if self._correctors is None and basis.linearization.is_current(point):
             return np.zeros(len(basis.space.topology.cells))
-        return self._element_correctors(basis).indicator(self._solver.linearize(point))
+        return self._element_correctors(basis).indicator(self.linearize(point))
 
     def cascade(self, solution: Solution, data: BoundaryData) -> tuple[Solution, list[float]]:
         """Rebuild at the latest solution while that pays. Returns the best, and all estimates."""

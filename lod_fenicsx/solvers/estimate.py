@@ -7,11 +7,11 @@ import numpy as np
 
 from lod_fenicsx.basis.basis import Basis, add_hats
 from lod_fenicsx.basis.lifting import BoundaryData
-from lod_fenicsx.correctors.blocks import CellBlocks
 from lod_fenicsx.correctors.linearization import Linearization, TensorError
 from lod_fenicsx.correctors.problems import Loads
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.solvers.lod import LodSolver, Solution
+from lod_fenicsx.spaces.blocks import CellBlocks
 
 # A basis is kept while its tensor is within this factor of the current one everywhere.
 _SAME_TENSOR = 1.02
@@ -56,10 +56,10 @@ def estimate(solver: LodSolver, u: np.ndarray, basis: Basis, renew_basis: bool =
         u: A Galerkin solution in `basis`.
         renew_basis: Also build the basis of that tensor, from the same factorizations.
     """
-    space, problems = solver.space, solver.problems
+    space, problems = solver.space, solver.setup.problems
     linearization = _tangent(solver, u, basis.linearization)
     # Only the assembled residual vanishes at the solution. The cells' own terms do not.
-    load = -space.shared_out(solver.equation.residual_vectors(u))
+    load = -space.shared_out(solver.setup.equation.residual_vectors(u))
     load[space.fixed_nodes] = 0.0
     ratio = linearization.traces / basis.linearization.traces
     changed = renew_basis and largest(space.comm, np.maximum(ratio, 1 / ratio)) > _SAME_TENSOR
@@ -94,11 +94,11 @@ def estimate_solution(solver: LodSolver, solution: Solution, data: BoundaryData)
 
 def _tangent(solver: LodSolver, u: np.ndarray, fallback: Linearization) -> Linearization:
     """Newton's tensor at u, or the nearest thing to it that is positive definite."""
-    for form in dict.fromkeys([solver.equation.newton_stiffness, solver.stiffness]):
+    for form in dict.fromkeys([solver.setup.equation.newton_stiffness, solver.setup.stiffness]):
         if form is fallback.form and fallback.is_current(u):
             return fallback
         with suppress(TensorError):
-            return solver.linearize(u, form)
+            return solver.setup.linearize(u, form)
     return fallback
 
 

@@ -3,7 +3,6 @@
 import math
 import weakref
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -11,22 +10,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.method import Method
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import largest
-from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
+from lod_fenicsx.runtime.petsc_options import petsc_reason, reason_name
 from lod_fenicsx.solvers.anderson import AndersonMixing
 from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem
+from lod_fenicsx.solvers.setup import Setup
+from lod_fenicsx.spaces.layout import Layout
+from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
 Reason = PETSc.SNES.ConvergedReason
 
-#: The default rule: the residual is this small beside the terms that cancel in it.
+#: By default, Newton's method stops when the residual is this small beside the terms that cancel in
+#: it.
 BALANCE = 1e-11
-# What rounding leaves of the scaled residual, relative to the largest |u|.
+# Rounding leaves a scaled residual of about this size, relative to the largest |u|.
 _ROUNDING = 4e-16
-# An old Jacobian is renewed if it needs more steps than this: renewing costs about four.
+# An old Jacobian is renewed if it would need more steps than this. A new one costs about as much as
+# four steps.
 _PATIENCE = 10
-# From this many fine cells on, the time of a Jacobian matters.
+# From this many fine cells on, a Jacobian takes so long that even a first solve reuses it.
 _LARGE = 200_000
 # Above this many unknowns, by dimension, multigrid is the default coarse solver.
 _LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
@@ -39,13 +42,13 @@ class NewtonResult:
     Attributes:
         u: The fine function.
         residual_norms: The Euclidean norm of the coarse residual at each iterate.
-        weights: The factor of each search direction.
+        coefficients: The factor of each function, by label.
         jacobians: How many Jacobians were assembled.
     """
 
     u: np.ndarray
     residual_norms: tuple[float, ...]
-    weights: np.ndarray
+    coefficients: np.ndarray
     jacobians: int
 
 
@@ -56,58 +59,64 @@ class CoarseNewton:
     Newton's method again. By default only a small problem's first solve takes only full steps.
     """
 
-    def __init__(self, system: CoarseSystem, options: PetscOptions, method: Method) -> None:
-        self.system, self._options, self._comm = system, options, system.space.comm
-        self._x, self._f = system.matrix.createVecs()
-        self._weights, self._work = self._f.duplicate(), self._f.duplicate()
+    def __init__(self, setup: Setup) -> None:
+        method, options, space = setup.method, setup.options, setup.space
+        self._equation, self._options, self._comm = setup.equation, options, space.comm
         self._mixing = AndersonMixing(self._comm)
         self._reuse_jacobian = method.reuse_jacobian
-        self._factored_for: Any = None
+        self._layout: Layout | None = None
+        self._factored_for: tuple[MultiscaleSpace, bool] | None = None
         self.snes = snes = PETSc.SNES().create(self._comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setType("newtonls")
         snes.setTolerances(rtol=0.0, atol=method.absolute_tolerance or 0.0, stol=0.0, max_it=100)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
-        # A cycle through PETSc would leave these collective objects to the garbage collector.
-        this = weakref.proxy(self)
-        snes.setFunction(lambda _, x, f: this.system.residual(x, f), self._f)
-        snes.setJacobian(lambda _, x, *__: this._jacobian(x), system.matrix)
+        # The callbacks hold this object weakly. A reference cycle through PETSc would leave its
+        # collective objects to the garbage collector, which runs at different times on each rank.
+        self._weak = this = weakref.proxy(self)
         snes.setConvergenceTest(lambda _, step, norms: this._test(step, norms))
         snes.setLineSearchPreCheck(lambda x, step: this._before_step(x, step))
         ksp = snes.getKSP()
-        is_large = system.numbering.sizes[1] > _LARGEST_DIRECT[system.space.pattern.dim]
+        is_large = (~space.fixed_vertices).sum() > _LARGEST_DIRECT[space.pattern.dim]
         options.choose_solver(ksp, None if is_large else "lu")
         ksp.setTolerances(rtol=1e-8)
         options.configure(snes)
 
-    def solve(self, ansatz: Ansatz, guess: np.ndarray) -> NewtonResult:
-        """Collective.
-
-        Args:
-            guess: The starting value of each label.
-        """
-        numbering = self.system.numbering
+    def solve(self, ansatz: Ansatz) -> NewtonResult:
+        """Collective."""
+        layout = ansatz.span.layout
+        if layout is not self._layout:
+            self._resize(layout)
         self.system.use(ansatz)
-        self._x.array[:] = guess[numbering.labels[numbering.owned]]
+        self._x.array[:] = ansatz.start[layout.owned]
         self._norms: list[float] = []
         self._jacobians, self._level = 0, 0.0
-        if numbering.sizes[1] == 0:
+        if layout.sizes[1] == 0:
             self.system.residual(self._x, self._f)
-            return NewtonResult(self.system.u, (0.0,), np.zeros(0), 0)
-        functions = ansatz.identity
-        self._has_jacobian = functions is not None and functions == self._factored_for
-        self._factored_for = None
+            return NewtonResult(self.system.u, (0.0,), ansatz.start, 0)
+        functions = ansatz.span, ansatz.petrov
+        self._has_jacobian, self._factored_for = functions == self._factored_for, None
         reason = self._run(reuse=self._reuse_pays(ansatz))
         if reason < 0 and self._reuse:
-            self._x.array[:] = guess[numbering.labels[numbering.owned]]
+            self._x.array[:] = ansatz.start[layout.owned]
             reason = self._run(reuse=False)
         if reason < 0:
             raise self._failure(reason)
         self._factored_for = functions if self._has_jacobian else None
         self.system.move_to(self._x)
-        extra = self._x.array_r[numbering.labels[numbering.owned] >= len(ansatz.boundary)]
-        weights = self._comm.bcast(extra.copy(), root=self._comm.size - 1)
-        return NewtonResult(self.system.u, tuple(self._norms), weights, self._jacobians)
+        coefficients = ansatz.start.copy()
+        coefficients[layout.labels] = np.concatenate(self._comm.allgather(self._x.array_r))
+        return NewtonResult(self.system.u, tuple(self._norms), coefficients, self._jacobians)
+
+    def _resize(self, layout: Layout) -> None:
+        """Give the one SNES, which users may have configured, the vectors of another layout."""
+        if self._layout is not None:
+            self.snes.reset()
+        self.system, self._layout, this = CoarseSystem(self._equation, layout), layout, self._weak
+        self._x, self._f = self.system.matrix.createVecs()
+        self._weights, self._work = self.system.matrix.createVecs()
+        self.snes.setFunction(lambda _, x, f: this.system.residual(x, f), self._f)
+        self.snes.setJacobian(lambda _, x, *__: this._jacobian(x), self.system.matrix)
 
     def _reuse_pays(self, ansatz: Ansatz) -> bool:
         space = self.system.space
@@ -115,8 +124,8 @@ class CoarseNewton:
             return False
         if self._reuse_jacobian is not None:
             return self._reuse_jacobian
-        # Without a stored basis, a Jacobian comes almost free with each residual.
-        if ansatz.basis is not None and ansatz.basis.stored is None:
+        # In low-memory mode the Jacobian is assembled with each residual anyway.
+        if ansatz.span.is_recomputed:
             return False
         return self._has_jacobian or len(space.topology.cells) * space.pattern.child_count >= _LARGE
 
@@ -197,10 +206,15 @@ class CoarseNewton:
         return Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING
 
     def _balanced(self) -> bool:
-        """The default rule. Divided by the Jacobian's diagonal, all rows have the units of u."""
+        """Whether the default stopping rule holds.
+
+        Each row of the residual is divided by the Jacobian's diagonal, which gives it the units of
+        u. It is then compared with the terms that cancel in it, and with the rounding of u.
+        """
         u = self.system.u
         top, bottom = largest(self._comm, u), -largest(self._comm, -u.min(initial=np.inf))
-        # The level of the first iterate counts too, or a solution of zero would never be reached.
+        # The size of the first iterate counts too. Otherwise the rounding level would shrink with
+        # the iterates, and a solution of zero would never be accepted.
         self._level = self._level or max(top, -bottom)
         level = max(top, -bottom, self._level)
         return self._has_jacobian and self._measure(top - bottom, level)

@@ -8,7 +8,7 @@ from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.correctors.interpolation import HIGH_CONTRAST
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.solvers.coarse_system import Ansatz, search_directions
+from lod_fenicsx.solvers.coarse_system import Ansatz
 from lod_fenicsx.solvers.estimate import Estimate, estimate
 from lod_fenicsx.solvers.lod import LodSolver
 
@@ -100,8 +100,5 @@ def _search(
     # What the basis already spans would make the Jacobian nearly singular.
     updates = [update - basis.combine(interpolate(update)) for update in updates]
     candidates = [correction, *updates] + [space.zeros()] * (_MEMORY - len(updates))
-    fixed = np.zeros(len(space.fixed_vertices))
-    ansatz = Ansatz(basis, u, fixed, search_directions(space, candidates))
-    return (
-        solver.newton_with(len(candidates)).solve(ansatz, np.zeros(len(fixed) + len(candidates))).u
-    )
+    span = basis.span.with_directions(candidates)
+    return solver.newton.solve(Ansatz(span, u, np.zeros(len(span.layout.vertices)))).u

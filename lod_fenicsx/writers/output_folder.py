@@ -130,7 +130,8 @@ class OutputFolder:
             "top_level": {name: _digest(self.staged(name)) for name in names},
             "data": [str(path.relative_to(self.data)) for path in bulk],
         }
-        # The summary leaves first and arrives last, so a mix of two runs never looks finished.
+        # The old summary is removed first and the new one is put in place last, so that a mix of
+        # two runs never looks finished.
         moves = [
             (self.directory / name, self.directory / f".unfinished-{self._run}-old-{name}")
             for name in reversed(names)

@@ -19,7 +19,8 @@ LOG_SCALE_CONTRAST = 100
 PANEL_INCHES = 4.0
 DPI = 130
 COLOUR_MAPS = {"coefficient": "cividis", "error": "magma"}
-# Towards the viewer of a solid, and the directions that are right and up in the picture.
+# The direction from a solid to its viewer, and the directions that point right and up in the
+# picture.
 EYE = np.array([0.55, -0.7, 0.455])
 RIGHT = np.cross([0, 0, 1], EYE) / np.hypot(*EYE[:2])
 UP = np.cross(EYE, RIGHT)
@@ -97,11 +98,12 @@ def solid_view(grid: Any) -> View:
 def paint_with_pyvista(axes: Any, view: View, panel: Panel) -> None:
     """Render the faces off-screen, and put the image in the axes."""
     (left, bottom), (right, top) = view.limits
-    # Twice the final resolution, which smooths the edges.
+    # Drawing at twice the final resolution smooths the edges.
     longer = 2 * PANEL_INCHES * DPI * max(view.aspect, 1 / view.aspect) ** 0.5
     pixels = np.round(longer * np.array([1, view.aspect]) / max(1, view.aspect)).astype(int)
     surface = view.surface.copy()
-    # Fit the window. That also keeps coordinates in the range of OpenGL's single precision.
+    # Scale the mesh to fit the window. That also keeps its coordinates within the range of OpenGL's
+    # single precision.
     width = right - left
     factors = [1 / width, pixels[1] / pixels[0] / (top - bottom), 1 / width]
     surface.points = (surface.points - surface.center) * factors

@@ -6,9 +6,7 @@ import ufl
 from dolfinx import fem, la, mesh
 from models import box, irregular, max_abs, model
 
-import lod_fenicsx as lod
 from lod_fenicsx.forms import cell_form
-from lod_fenicsx.problem import solver_of
 
 
 def assembled(form, space):
@@ -60,7 +58,7 @@ def test_residual_and_jacobian_equal_dolfinx(cell_type, in_lanes, monkeypatch):
     k = ufl.conditional(switch, abs(u) ** p[1], 2) + ufl.max_value(u, p[0]) ** 3 + ufl.exp(p[0])
     F = (m.c * k * ufl.dot(g, ufl.grad(v)) + ufl.dot(b, g) * v) * dx + ufl.sin(u) * v * dx(3)
     F += u**2 * v * ds(5) + ufl.FacetNormal(fine)[0] * v * ds
-    equation = solver_of(lod.MultiscaleProblem(F, u, m.meshes, bcs=m.bcs)).equation
+    equation = m.inside(F).equation
     u.x.array[:], w, space = wavy(V, 3).x.array, wavy(V, 5), equation.space
     for form in (equation.residual, equation.jacobian):
         assert all(
@@ -84,7 +82,7 @@ def test_oriented_coefficients_and_estimated_degrees_equal_dolfinx():
         ufl.dot(b, ufl.grad(m.u)) * v * ufl.dx
         + ufl.sin(9 * ufl.SpatialCoordinate(fine)[0]) * v * ufl.dx
     )
-    equation = solver_of(lod.MultiscaleProblem(F, m.u, m.meshes, bcs=m.bcs)).equation
+    equation = m.inside(F).equation
     m.u.x.array[:], space = wavy(m.u.function_space, 3).x.array, equation.space
     assert (
         max_abs(summed(space, equation.residual_vectors(space.read(m.u))) - assembled(F, space))
@@ -100,9 +98,7 @@ def test_the_tensor_is_the_symmetric_part_without_lower_order_terms(linearizatio
     alpha = 1 + u**2 + ufl.dot(g, g)
     F = (ufl.inner(alpha * K * g, ufl.grad(v)) + (u**3 + g[0]) * v) * dx
     F += (u.dx(1) + u) * v.dx(1) * dx
-    solver = solver_of(
-        lod.MultiscaleProblem(F, u, m.meshes, bcs=m.bcs, linearization=linearization)
-    )
+    solver = m.inside(F, linearization=linearization).setup
     tensor = alpha * K + ufl.as_matrix([[0, 0], [0, 1]])
     tensor += 2 * ufl.outer(K * g, g) if linearization == "newton" else 0 * K
     u.x.array[:], w = wavy(V, 3).x.array, wavy(V, 5)
@@ -117,5 +113,5 @@ def test_a_law_with_the_gradients_length_starts_from_zero(root):
     m.F = ((1 + root(ufl.dot(g, g))) * ufl.dot(g, ufl.grad(v)) - 10 * v) * ufl.dx(degree=1)
     problem = m.problem(tolerance=1e-8)
     problem.solve()
-    space = solver_of(problem).space
+    space = m.inside().space
     assert max_abs(assembled(m.F, space)[~space.fixed_nodes]) < 1e-7

@@ -71,10 +71,11 @@ def test_tags_are_carried_to_the_fine_mesh(cell_type):
         coarse, dim - 1, lambda x: np.isclose(x[0], 1) | np.isclose(x[0], 0.5)
     )
     meshes = lod.NestedMesh(
-        coarse, 3,
+        coarse,
+        3,
         cell_tags=mesh.meshtags(coarse, dim, cells, 7),
         facet_tags=mesh.meshtags(coarse, dim - 1, facets, 9),
-    )  # fmt: skip
+    )
     expected = mesh.locate_entities(meshes.fine, dim, lambda x: x[0] < 0.26)
     assert np.array_equal(meshes.cell_tags.find(7), expected)
     expected = mesh.locate_entities(

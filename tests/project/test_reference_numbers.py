@@ -5,8 +5,6 @@ import pytest
 from launch import DATA, needs_data
 from models import max_abs, paper_case, reference_rows, spe10_model
 
-from lod_fenicsx.problem import solver_of
-
 ERRORS, SPE10 = reference_rows("errors.csv"), reference_rows("spe10.csv")
 CASES = ["periodic_f1", "periodic_f2", "random_cubic", "richards"]
 
@@ -31,7 +29,7 @@ def error_cases():
 def test_errors(row, solver, record_property):
     m, fine = paper_case(row["case"], int(row["coarse_cells"]))
     if row["method"] == "coarse_fem":
-        inside = solver_of(m.problem(layers=0))
+        inside = m.inside(layers=0).lod
         result = inside.solve_coarse_fem(inside.boundary_data(), inside.space.zeros())
         u = coarse = inside.space.write(result.u)
     else:

@@ -52,11 +52,15 @@ def test_the_error_field_shows_where_the_error_sits():
 
 @pytest.mark.parametrize(
     "options",
-    [{"formulation": "petrov_galerkin"}, {"low_memory": True}, {"source_correction": True},
-     {"linearization": "kacanov", "linearize_at": "coarse_fem"},
-     {"corrector_solver": "petsc", "layers": 1}],
+    [
+        {"formulation": "petrov_galerkin"},
+        {"low_memory": True},
+        {"source_correction": True},
+        {"linearization": "kacanov", "linearize_at": "coarse_fem"},
+        {"corrector_solver": "petsc", "layers": 1},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_estimate_and_tolerance_combine_with_the_variants(options):
     m = with_boundary_data(model(box("triangle", 4), 5, "saturating", f=5.0, fixed=[left]))
     fine, problem = m.fine(), m.problem(estimate=True, **options)

@@ -15,6 +15,9 @@ from dolfinx.fem.petsc import NonlinearProblem
 from scipy.spatial import Delaunay
 
 import lod_fenicsx as lod
+from lod_fenicsx.mesh.nested import hierarchy_of
+from lod_fenicsx.method import Method
+from lod_fenicsx.solvers.solver import Solver
 
 COMM = MPI.COMM_WORLD
 CELL_TYPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -112,6 +115,16 @@ class Model:
         self.u.x.array[:] = 0
         return lod.MultiscaleProblem(self.F, self.u, self.meshes, bcs=self.bcs, **options)
 
+    def inside(self, F=None, **options):
+        """The inner solver, for tests of its parts."""
+        return Solver(
+            self.F if F is None else F,
+            self.u,
+            hierarchy_of(self.meshes),
+            self.bcs,
+            Method(**options),
+        )
+
     def solve(self, **options):
         return self.problem(**options).solve().copy()
 
@@ -189,10 +202,13 @@ def paper_model(case, cells):
     )
     raster = np.loadtxt(EXAMPLES / file)
     return model(
-        coarse, 256 // cells, law, degree=1,
+        coarse,
+        256 // cells,
+        law,
+        degree=1,
         c=lambda x: raster[(64 * x[1]).astype(int), (64 * x[0]).astype(int)],
         f=lambda x: scale * np.where(x[1] <= 0.1, 0.1, 1.0),
-    )  # fmt: skip
+    )
 
 
 @cache
@@ -207,8 +223,11 @@ def spe10_model(permeability, cells=(6, 22), refinement=10):
     coarse = mesh.create_rectangle(COMM, [[0, 0], [1200, 2200]], cells)
     sides = [lambda x: np.isclose(x[1], 0), lambda x: np.isclose(x[1], 2200)]
     m = model(
-        coarse, refinement, f=0.0, fixed=sides,
+        coarse,
+        refinement,
+        f=0.0,
+        fixed=sides,
         c=lambda x: permeability[(x[1] / 10).astype(int), (x[0] / 20).astype(int)],
-    )  # fmt: skip
+    )
     m.g.interpolate(lambda x: 1 - x[1] / 2200)
     return m

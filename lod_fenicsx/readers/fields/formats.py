@@ -71,7 +71,8 @@ def _text_format(path: Path, text: str) -> Format:
     if closed and (file_suffix(path) == ".data" or re.search(keyword, text, re.MULTILINE)):
         return "eclipse"
     header = gslib.match_header(text)
-    # In a single column, "1" and then "nan" would pass for a count and a name.
+    # A single column of data that starts with "1" and "nan" looks like a GSLIB header with one
+    # variable, but is none.
     if header and not re.match(r"(?i)(nan|na|n/a|inf|null)\s", text[header.end() :][:5]):
         return "gslib"
     return "text"

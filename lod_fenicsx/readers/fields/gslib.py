@@ -63,7 +63,7 @@ def _stated_cells(title: str, after_count: str, spec: FieldFile) -> tuple[int, .
     found = (
         re.match(rf"\s*{size}\s+{size}\s+{size}(?!\S)", after_count)
         or re.search(rf"\({size}\s*x\s*{size}\s*x\s*{size}\)", title)
-        # A title is free text, so the key has the last word on what its numbers mean.
+        # The numbers in a title need not be the grid's size, so the key `cells` overrules them.
         or (None if spec.cells else re.match(rf"\s*{size}\s+{size}\s+{size}(?!\S)", title))
     )
     return tuple(map(int, found.groups())) if found else None

@@ -85,7 +85,8 @@ def _embed(
     """
     from scipy.fft import next_fast_len
 
-    # After six correlation lengths the periodic copy is no longer felt.
+    # The FFT makes a periodic field. Padding by six correlation lengths keeps opposite sides of the
+    # raster from being correlated.
     period = [
         next_fast_len(n + math.ceil(min(n - 1, 6 / step)), real=True)
         for n, step in zip(shape, steps, strict=True)
@@ -103,7 +104,8 @@ def _embed(
         squared = np.asarray(sum(lag**2 for lag in np.ix_(*lags)))
         kernel = np.exp(-squared if covariance == "gaussian" else -np.sqrt(squared))
         spectrum = np.maximum(np.fft.rfftn(kernel).real, 0)
-        # What dropping the negative eigenvalues adds to the variance bounds the error at any lag.
+        # Dropping the negative eigenvalues raises the variance. That rise bounds the error of the
+        # covariance at every distance.
         variance = np.fft.irfftn(spectrum, period, range(len(shape))).flat[0]
         if variance - 1 <= COVARIANCE_TOLERANCE:
             break

@@ -216,7 +216,8 @@ def _first_data_line(lines: list[str], sample: list[str], delimiter: str | None)
     for index, line in enumerate(lines):
         if re.fullmatch(r"\s*[-=]{3,}[-=\s]*", line):
             continue
-        # Under a header, a dash in a row without digits is the unit of a pure number.
+        # Below a header, a row without digits holds units. A dash in it marks a quantity without a
+        # unit, and is no missing value.
         if index and not re.search(r"\d", line) and "-" in _split(line, delimiter):
             continue
         words, numbers = count(line)

@@ -129,7 +129,8 @@ def _elements_2(path: Path, section: _Section) -> list[Block]:
     rows: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
     remaining = section.text_count()
     while remaining > 0:
-        # Text has (number, type, tags) for each element, binary (type, count, tags) for a run.
+        # In a text file, each element starts with its number, type and tag count. In a binary file,
+        # a run of elements starts with their type, their count and their tag count.
         first, second, tags = section.take("int", 3).tolist()
         code, count, lead = (first, second, 1) if section.layout else (second, 1, 0)
         if count < 1 or tags < 0:

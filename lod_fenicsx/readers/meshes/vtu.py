@@ -36,7 +36,8 @@ def read_vtu(path: Path) -> Elements:
     data = re.sub(rb"""(<VTKFile[^>]*\sversion=["'])2\.\d""", rb"\g<1>1.0", data, count=1)
     if data.count(b"<Piece") > 1:
         raise InputError(f"{path} holds several pieces; merge them into one and save it again")
-    # meshio needs a file, and only prints when it leaves cells out. `meshio.read` would exit.
+    # meshio reads only from a file, and it reports the cells that it leaves out only by printing.
+    # Its VTU reader is called directly, because `meshio.read` exits on an error.
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()) as printed:
         copy = Path(folder) / "mesh.vtu"
         copy.write_bytes(data)

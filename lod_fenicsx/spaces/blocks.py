@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from lod_fenicsx.kernels.products import combine, dot_rows, find_rows
 
@@ -57,16 +58,26 @@ class CellBlocks:
         """The rows of (cells, count) labels, all of which must be present."""
         return find_rows(self.first, self.labels, np.arange(len(labels)), labels)
 
-    def extended(self, first_label: int, functions: np.ndarray) -> "CellBlocks":
-        """With (cells, count, nodes) functions added, labelled above all present ones."""
-        count = functions.shape[1]
-        ends = np.repeat(self.first[1:], count)
-        labels = np.insert(
-            self.labels, ends, np.tile(first_label + np.arange(count), len(self.cells))
-        )
-        values = np.insert(
-            self.values, ends, functions.reshape(len(ends), functions.shape[2]), axis=0
-        )
-        return CellBlocks(
-            self.cells, self.first + count * np.arange(len(self.first)), labels, values
-        )
+    def reach(self, label_count: int) -> sparse.csr_array:
+        """Which labels each cell has."""
+        entries = np.ones(len(self.labels), bool), self.labels, self.first
+        return sparse.csr_array(entries, shape=(len(self.cells), label_count))
+
+    def on(self, positions: np.ndarray) -> "CellBlocks":
+        """A copy with only the cells at the given positions in `cells`."""
+        counts = self.first[positions + 1] - self.first[positions]
+        rows = consecutive(self.first[positions], counts)
+        first = np.append(0, counts.cumsum())
+        return CellBlocks(self.cells[positions], first, self.labels[rows], self.values[rows])
+
+    def followed_by(self, other: "CellBlocks") -> "CellBlocks":
+        """A copy with the rows of `other`, which has the same cells and higher labels."""
+        ends = self.first[1:][other.row_cells]
+        labels = np.insert(self.labels, ends, other.labels)
+        values = np.insert(self.values, ends, other.values, axis=0)
+        return CellBlocks(self.cells, self.first + other.first, labels, values)
+
+
+def consecutive(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The ranges of `counts[i]` numbers from `starts[i]` on, one after the other."""
+    return np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())

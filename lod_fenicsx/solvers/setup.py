@@ -1,0 +1,80 @@
+"""What is decided once for a problem, and never changes afterwards."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lod_fenicsx.correctors.condensed import CondensedSolver
+from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.petsc import PREFIX, PetscSolver
+from lod_fenicsx.correctors.problems import CorrectorProblems
+from lod_fenicsx.forms.cell_form import CellForm
+from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.mesh.limits import check_size
+from lod_fenicsx.method import Method, default_layers
+from lod_fenicsx.runtime.parallel import anywhere, largest
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+
+# The condensed solver holds a patch's cells as dense matrices. For a patch of more bytes than
+# this, the sparse matrices of the petsc solver are the safer choice.
+_LARGEST_DENSE_PATCH = 4 * 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """An equation with the options of the method, and the patch problems that follow from them.
+
+    Attributes:
+        stiffness: The bilinear form of the corrector problems.
+    """
+
+    equation: Equation
+    method: Method
+    options: PetscOptions
+    stiffness: CellForm
+    problems: CorrectorProblems
+
+    @classmethod
+    def create(cls, equation: Equation, method: Method, options: PetscOptions) -> "Setup":
+        """Collective. A problem that cannot fit in memory is refused."""
+        space = equation.space
+        layers = _default_layers(space) if method.layers is None else int(method.layers)
+        mesh = space.hierarchy.cell_type, len(space.topology.cells), space.pattern.refinement
+        check_size(space.comm, *mesh, layers, low_memory=method.low_memory)
+        stiffness = equation.stiffness(method.linearization)
+        problems = CorrectorProblems(space, layers, CondensedSolver(space))
+        if _needs_petsc(problems, method.corrector_solver, options):
+            problems.solver = PetscSolver(space, options)
+        return cls(equation, method, options, stiffness, problems)
+
+    @property
+    def space(self) -> FineSpace:
+        """The fine finite element space."""
+        return self.equation.space
+
+    def linearize(self, point: np.ndarray, form: CellForm | None = None) -> Linearization:
+        """The corrector tensor at u* = point, for the present coefficients. Collective."""
+        return Linearization(
+            self.space, form or self.stiffness, self.equation.u, point, self.method.interpolation
+        )
+
+
+def _needs_petsc(problems: CorrectorProblems, choice: str, options: PetscOptions) -> bool:
+    space = problems.space
+    sizes, part = np.diff(problems.patches.indptr), space.floating_parts
+    part_sizes = np.bincount(part + 1)[part + 1] * (part >= 0)
+    if anywhere(space.comm, (sizes == part_sizes[space.topology.owned]).any()):
+        # A patch that covers a whole part without Dirichlet data has a singular stiffness block.
+        # Only the petsc solver pivots, and so can factor it.
+        return True
+    if choice != "auto":
+        return choice == "petsc"
+    doubles = largest(space.comm, sizes) * problems.solver.width(space.pattern.vertex_count)
+    return 8 * doubles > _LARGEST_DENSE_PATCH or options.any_under(PREFIX)
+
+
+def _default_layers(space: FineSpace) -> int:
+    points = space.topology.points
+    cell_size = np.ptp(points[space.topology.cells], axis=1).mean(axis=0)
+    return default_layers(float((np.ptp(points, axis=0) / cell_size).max()))

@@ -1,0 +1,1 @@
+"""Multiscale spaces: finitely many fine functions, their numbering and their products."""

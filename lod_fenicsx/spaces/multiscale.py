@@ -1,0 +1,105 @@
+"""The one notion of a multiscale space: any number of fine functions at each coarse vertex."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.runtime.parallel import largest, total
+from lod_fenicsx.spaces.blocks import CellBlocks
+from lod_fenicsx.spaces.layout import Layout
+
+# A search direction is dropped if less than this share of it is new.
+_DEPENDENT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class MultiscaleSpace:
+    """The span of some fine functions φ_k, the columns of a matrix Φ.
+
+    A space never changes: a changed space is a new object. So whatever was computed for a space
+    stays valid for as long as that same object is used. All methods are collective.
+
+    Attributes:
+        blocks: Yields the functions on a few local cells at a time. All ranks must iterate to the
+            end.
+        is_recomputed: Whether each call of `blocks` solves the patch problems again.
+        idle: The labels of functions that are zero, and only keep their place in the layout.
+    """
+
+    layout: Layout
+    blocks: Callable[[], Iterator[CellBlocks]]
+    is_recomputed: bool = False
+    idle: tuple[int, ...] = ()
+
+    @classmethod
+    def of_hats(cls, fine: FineSpace) -> "MultiscaleSpace":
+        """The coarse finite element space V_H, with the hat functions λ_z."""
+        layout = Layout.one_per_vertex(fine, fine.topology.incidence[fine.topology.owned])
+        return cls(layout, lambda: (hat_blocks(fine, cells) for cells in fine.hierarchy.chunks()))
+
+    def extended(self, vertices: np.ndarray, functions: CellBlocks) -> "MultiscaleSpace":
+        """This space with more functions.
+
+        Args:
+            vertices: The vertex of each new function. A vertex may appear any number of times.
+            functions: Their values on all local cells, labelled by position in `vertices`.
+        """
+        layout = self.layout.extended(vertices, functions.reach(len(vertices)))
+        return self._joined(layout, functions)
+
+    def with_directions(self, candidates: list[np.ndarray]) -> "MultiscaleSpace":
+        """This space with search directions that span the candidates, which are fine functions."""
+        if not candidates:
+            return self
+        fine, count = self.layout.fine, len(candidates)
+        directions, is_used = _orthogonal_directions(fine, candidates)
+        cells = np.arange(len(directions))
+        functions = CellBlocks.uniform(
+            cells, np.tile(np.arange(count), (len(cells), 1)), directions
+        )
+        idle = len(self.layout.vertices) + np.flatnonzero(~is_used)
+        space = self._joined(self.layout.with_directions(count), functions)
+        return replace(space, idle=(*self.idle, *idle.tolist()))
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """Φx = Σ_k x_k φ_k, for a coefficient x_k at each label."""
+        function = self.layout.fine.zeros()
+        for blocks in self.blocks():
+            function[blocks.cells] = blocks.combine(coefficients)
+        return function
+
+    def _joined(self, layout: Layout, functions: CellBlocks) -> "MultiscaleSpace":
+        relabelled = replace(functions, labels=len(self.layout.vertices) + functions.labels)
+        return replace(self, layout=layout, blocks=partial(_join, self.blocks, relabelled))
+
+
+def hat_blocks(fine: FineSpace, cells: np.ndarray) -> CellBlocks:
+    """The hat functions λ_z on some local cells."""
+    vertices = fine.hierarchy.vertices[cells]
+    order = np.argsort(vertices, axis=1)
+    return CellBlocks.uniform(cells, np.sort(vertices, axis=1), fine.pattern.hats[order])
+
+
+def _join(first: Callable[[], Iterator[CellBlocks]], second: CellBlocks) -> Iterator[CellBlocks]:
+    return (blocks.followed_by(second.on(blocks.cells)) for blocks in first())
+
+
+def _orthogonal_directions(
+    fine: FineSpace, candidates: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt, to (local cells, count, nodes) functions of height 1, and which are not 0."""
+    directions = np.zeros((len(candidates), *fine.dofs.shape))
+    is_used = np.zeros(len(candidates), bool)
+    for k, candidate in enumerate(candidates):
+        rest = candidate.copy()
+        for other in directions[:k]:
+            overlap, length = total(fine.comm, np.array([np.vdot(other, v) for v in (rest, other)]))
+            rest -= overlap / (length or 1.0) * other
+        height = largest(fine.comm, np.abs(rest))
+        is_used[k] = height > _DEPENDENT * largest(fine.comm, np.abs(candidate))
+        if is_used[k]:
+            directions[k] = rest / height
+    return directions.transpose(1, 0, 2), is_used
