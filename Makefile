@@ -15,8 +15,10 @@ demo: install
 	$(BIN)/lod-fenicsx example periodic -o "$(OUT)"
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/lod-fenicsx solve "$(OUT)/periodic.toml" -o "$(OUT)" --reference --plot
 
+# MPI ranks wait for each other by spinning, which is very slow on a core that they share.
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -m "not long and not ranks" --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest -m "not long and ranks"
 
 reference: install
 	$(BIN)/python -m pytest -m "" tests/project/test_reference_numbers.py

@@ -73,12 +73,14 @@ SLOW_CASES = {
 
 
 def test_every_file_has_a_case():
-    assert {path.name for path in DATA.glob("*/*")} == CASES.keys() | SLOW_CASES.keys()
+    inputs = [path for kind in ("fields", "curves", "meshes") for path in DATA.glob(f"{kind}/*")]
+    assert {path.name for path in inputs} == CASES.keys() | SLOW_CASES.keys()
 
 
 @pytest.mark.parametrize(
     "cases", [CASES, pytest.param(SLOW_CASES, marks=pytest.mark.long)], ids=["quick", "slow"]
 )
+@pytest.mark.ranks
 def test_files_drive_a_solve(cases):
     common = "--reference", "method.tolerance=1e-5", "method.layers=2"
     lines = [solving(*common, *settings, out=name) for name, settings in cases.items()]
@@ -89,10 +91,9 @@ def test_files_drive_a_solve(cases):
         assert numbers(found["solution"]) == approx(numbers(found["reference"]), 1e-3, 1e-8), name
 
 
-@pytest.mark.parametrize(
-    "rows", [SPE10[8:10], pytest.param(SPE10, marks=pytest.mark.long)], ids=["two", "all"]
-)
-def test_spe10_reference_rows(rows):
+@pytest.mark.long
+def test_spe10_reference_rows():
+    rows = SPE10
     lines = [
         solving(
             "--reference",

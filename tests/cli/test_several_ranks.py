@@ -24,6 +24,7 @@ CORNER = "x > 0.9 and y > 0.9"
 
 
 @pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.ranks
 def test_ranks_agree_with_one_even_without_cells(ranks):
     robin = "boundary=[{on='xmin', inflow=3}, {on='xmax', inflow='2 * (1 - u)'}]"
     inner = "boundary=[{on='west', value=0}, {on=12, value='y'}]"
@@ -56,6 +57,7 @@ def test_ranks_agree_with_one_even_without_cells(ranks):
     assert set(grids("many0")[0]["rank"]) == set(range(ranks))
 
 
+@pytest.mark.ranks
 def test_fault_in_the_cells_of_one_rank_gives_one_message():
     refusals = {
         f"fields.k=1 / where({CORNER}, 0, 1)": "fields.k is NaN or infinite at (0.9",

@@ -39,6 +39,7 @@ def column(path, name):
     return np.array([float(row[name]) for row in table(path)])
 
 
+@pytest.mark.ranks
 def test_quickstart_reuses_its_basis_and_is_near_the_fine_solution():
     check = """
         from fine_solver import Distance, fine_problem
@@ -60,18 +61,21 @@ def test_quickstart_reuses_its_basis_and_is_near_the_fine_solution():
     assert float(error) < 0.1
 
 
+@pytest.mark.long
 def test_spe10_stand_in_layer_has_the_fine_outflow(tmp_path):
     demo("spe10", tmp_path, "layer", "--extent", 30, 60, "--refinement", 5, "--reference")
     assert outflow(tmp_path, "ymax") == pytest.approx(outflow(tmp_path, "ymax", "reference"), 1e-3)
 
 
 @needs_data
+@pytest.mark.long
 def test_spe10_layer_36_has_the_published_outflow(tmp_path):
     demo("spe10", tmp_path, "layer", "--file", DATA / "fields/spe10_layer36.txt", "--reference")
     assert outflow(tmp_path, "ymax", "reference") == pytest.approx(0.168008531712, 1e-8)
     assert outflow(tmp_path, "ymax") == pytest.approx(0.168008531712, 1e-4)
 
 
+@pytest.mark.long
 def test_spe10_block_of_beds_in_series_obeys_forchheimer(tmp_path):
     k = np.random.default_rng(0).uniform(10, 100, 16)
     np.save(tmp_path / "beds.npy", np.broadcast_to(k[:, None], (5, 16, 4)))
@@ -92,12 +96,14 @@ def test_composite_laminate_conducts_by_the_harmonic_mean(tmp_path):
     assert outflow(tmp_path, "xmax") == pytest.approx(expected, 1e-5)
 
 
+@pytest.mark.long
 def test_composite_fibres_have_the_fine_conductivity(tmp_path):
     demo("composite", tmp_path, "--pixels", 64, "--cells", 8, "--reference")
     assert outflow(tmp_path, "xmax") > 3  # The matrix alone gives 2.
     assert outflow(tmp_path, "xmax") == pytest.approx(outflow(tmp_path, "xmax", "reference"), 5e-3)
 
 
+@pytest.mark.long
 def test_magnetostatics_in_a_solid_ring_obeys_ampere(tmp_path):
     size = ["--sectors", 64, "--refinement", 4]
     demo("magnetostatics", tmp_path, *size, "--set", "parameters.peak_air=0", "--reference")
@@ -116,6 +122,7 @@ def test_a_bad_size_ends_both_ranks_with_one_message(tmp_path):
     assert result.stderr.count("does not divide") == 1
 
 
+@pytest.mark.long
 def test_monte_carlo_recomputes_few_cells_and_stays_accurate(tmp_path):
     demo("monte_carlo", tmp_path, "--samples", 4, "--cells", 12, "--reference")
     samples = tmp_path / "samples.csv"
@@ -124,6 +131,7 @@ def test_monte_carlo_recomputes_few_cells_and_stays_accurate(tmp_path):
     assert column(samples, "h1_error").max() < 0.06
 
 
+@pytest.mark.ranks
 def test_infiltration_conserves_water_on_one_basis(tmp_path):
     demo("infiltration", tmp_path, "--cells", 8, "--refinement", 8, "--steps", 4, "--reference")
     balance = tmp_path / "balance.csv"
@@ -159,6 +167,7 @@ def test_paper_draws_errors_near_the_best_approximation(tmp_path, experiment, st
         assert (best <= lod).all() and (lod < 1.5 * best).all() and (lod < coarse_fem).all()
 
 
+@pytest.mark.long
 def test_tutorial_runs_as_written(tmp_path):
     text = (ROOT / "docs/tutorial.md").read_text()
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}

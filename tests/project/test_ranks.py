@@ -5,6 +5,8 @@ from launch import ROOT, SUPPORT, python
 
 # These tests are written for any number of ranks.
 CORE = [f"tests/{name}" for name in ("basis", "forms", "mesh", "solvers", "test_problem.py")]
+# The variants below already compare these cell types on several ranks.
+SLOW = "tetrahedron or hexahedron"
 
 
 def scenario(*arguments, ranks):
@@ -12,12 +14,19 @@ def scenario(*arguments, ranks):
     return json.loads(result.stdout.splitlines()[-1])
 
 
-def test_the_core_tests_pass_on_two_ranks():
-    options = "-x", "-q", "-p", "no:cacheprovider"
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "selection",
+    [f"not ({SLOW})", pytest.param(SLOW, marks=pytest.mark.long)],
+    ids=["quick", "slow"],
+)
+def test_the_core_tests_pass_on_two_ranks(selection):
+    options = "-x", "-q", "-p", "no:cacheprovider", "-k", selection
     result = python("-m", "pytest", *options, *CORE, ranks=2, cwd=ROOT, timeout=280)
     assert result.stdout.count(" passed") == 2
 
 
+@pytest.mark.ranks
 def test_every_variant_agrees_on_one_two_and_three_ranks(tmp_path):
     two, one, three = (scenario("variants", tmp_path / "basis", ranks=n) for n in (2, 1, 3))
     worst = 0.0

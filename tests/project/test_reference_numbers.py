@@ -16,13 +16,12 @@ def row_id(row):
 
 def error_cases():
     for row in ERRORS:
-        quick = row["coarse_cells"] == "16"
+        quick = row["coarse_cells"] == "16" and row["layers"] != "3"
         yield pytest.param(
             row, "condensed", id=row_id(row), marks=() if quick else pytest.mark.long
         )
         if row["case"] == "periodic_f1" and row["method"] == "galerkin":
-            marks = () if quick and row["layers"] == "1" else pytest.mark.long
-            yield pytest.param(row, "petsc", id=row_id(row) + "-petsc", marks=marks)
+            yield pytest.param(row, "petsc", id=row_id(row) + "-petsc", marks=pytest.mark.long)
 
 
 @pytest.mark.parametrize(("row", "solver"), list(error_cases()))
@@ -44,7 +43,7 @@ def test_errors(row, solver, record_property):
         coarse = problem.basis.coarse_part(u)
     found = m.error(u, fine), m.error(u, fine, m.l2_norm), m.error(coarse, fine, m.l2_norm)
     expected = [float(row[key]) for key in ("h1", "l2", "macro_l2")]
-    record_property("deviation", np.abs(np.divide(found, expected) - 1).max())
+    record_property("deviation", float(np.abs(np.divide(found, expected) - 1).max()))
     assert found == pytest.approx(expected, rel=1e-5)
 
 
@@ -68,7 +67,7 @@ def test_spe10(row, record_property):
     problem = m.problem(layers=int(row["layers"]), interpolation=row["interpolation"])
     found = m.error(problem.solve(), m.fine()), problem.boundary_fluxes()[1]
     expected = float(row["h1"]), float(row["lod_flux"])
-    record_property("deviation", np.abs(np.divide(found, expected) - 1).max())
+    record_property("deviation", float(np.abs(np.divide(found, expected) - 1).max()))
     assert found == pytest.approx(expected, rel=1e-4)
 
 
@@ -90,6 +89,7 @@ def check_estimate(m, fine):
 
 
 @pytest.mark.parametrize(("case", "most_sweeps"), list(zip(CASES, [2, 2, 4, 5], strict=True)))
+@pytest.mark.long
 def test_estimates_and_tolerances_on_the_papers_cases(case, most_sweeps):
     m, fine = paper_case(case, 16)
     (first,) = (r for r in reference_rows("sweeps.csv") if (r["case"], r["sweeps"]) == (case, "0"))

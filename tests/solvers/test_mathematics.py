@@ -161,7 +161,7 @@ def test_newton_converges_quadratically(kind, law):
         ("triangle", 64, [4, 8, 16], 3),
         ("quadrilateral", 64, [4, 8, 16], 3),
         pytest.param("tetrahedron", 24, [3, 4, 6], 2, marks=pytest.mark.long),
-        ("hexahedron", 24, [3, 4, 6], 2),
+        pytest.param("hexahedron", 24, [3, 4, 6], 2, marks=pytest.mark.long),
     ],
 )
 def test_first_order_convergence_on_a_rough_coefficient(cell_type, fine_cells, sizes, layers):
