@@ -14,7 +14,7 @@ class ConvergenceError(LodError, RuntimeError):
 
 
 class ToleranceError(ConvergenceError):
-    """The sweeps stagnated above `tolerance`. The unknown holds the best solution found."""
+    """Not even the plain fine solve reached `tolerance`. The unknown holds the best solution."""
 
 
 class LodWarning(UserWarning):

@@ -16,6 +16,15 @@ CHOICES = {
     "interpolation": ("auto", "l2", "weighted"),
     "corrector_solver": ("auto", "petsc", "condensed"),
 }
+_OF_THE_BASIS = (
+    "formulation",
+    "linearization",
+    "linearize_at",
+    "cascade",
+    "update_tolerance",
+    "source_correction",
+    "absolute_tolerance",
+)
 
 
 @dataclass(frozen=True)
@@ -58,18 +67,28 @@ class Method:
             value = getattr(self, key)
             if value is not None and not (_is_a(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{key} must be a positive number, not {value!r}.")
-        for key in ("estimate", "tolerance", "cascade"):
-            if self.layers == 0 and getattr(self, key):
-                raise InputError(
-                    f"{key} needs layers of at least 1: patches of one cell cannot see the error "
-                    "on the faces between cells."
-                )
         if self.update_tolerance is not None:
             check_threshold("update_tolerance", self.update_tolerance)
             if self.low_memory:
                 raise InputError(
                     "update_tolerance keeps correctors and low_memory drops them. Set only one."
                 )
+
+    @property
+    def starts_in_a_basis(self) -> bool:
+        """Whether a solve begins with the paper's method.
+
+        On the way to a tolerance, patch solves cost more than they save. So they are made only if
+        an option asks for a particular basis, or for a particular solve in it.
+        """
+        if self.tolerance is None or self.layers:
+            return True
+        given = (getattr(self, field.name) for field in fields(self) if field.name in _OF_THE_BASIS)
+        usual = (field.default for field in fields(self) if field.name in _OF_THE_BASIS)
+        return any(
+            not isinstance(a, str | Real | None) or a != b
+            for a, b in zip(given, usual, strict=True)
+        )
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Method":

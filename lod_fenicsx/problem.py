@@ -92,12 +92,14 @@ class MultiscaleProblem:
         """Solve with the current sources, constants and boundary values, and update u.
 
         The basis is built once. A changed coefficient takes effect in the equation, but reaches
-        the basis only through `update_tolerance` or `update_basis`.
+        the basis only through `update_tolerance` or `update_basis`. Only a basis that holds
+        reaction or Robin terms is built again unasked, when those have changed greatly.
 
         Raises:
             InputError: The data cannot be used. u is unchanged.
             ConvergenceError: Newton's method failed. u is unchanged.
-            ToleranceError: The sweeps stagnated. u is the best solution found.
+            ToleranceError: Not even the plain fine solve reached the tolerance. u is the best
+                solution found.
         """
         self._solver.solve()
         return self.u
@@ -110,8 +112,8 @@ class MultiscaleProblem:
     def boundary_fluxes(self) -> list[float]:
         """The outflow -∫ flux·n of the last solution through each of `bcs`.
 
-        It is the residual tested with the corrected lifting of that boundary part. Parts share
-        their common nodes equally, so the outflows balance the sources exactly.
+        It is the residual tested with a function that is 1 on that part of the boundary and 0 on
+        the others. These functions sum to 1, so the outflows balance the sources exactly.
         """
         return self._solver.outflows()
 

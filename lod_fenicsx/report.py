@@ -11,19 +11,23 @@ class Report:
     Attributes:
         converged: Whether Newton's method converged and any `tolerance` was reached.
         dofs: The free `coarse` and `fine` unknowns.
-        layers: m.
+        layers: m, or 0 if a solve to a tolerance did without patches.
         corrector_solver: `condensed` or `petsc`.
         interpolation: `l2` or `weighted`.
-        newton_iterations: Steps of the solve in the multiscale basis, before any sweeps.
+        newton_iterations: Steps of the solve in the multiscale basis, before any sweeps. A solve
+            without a basis gives its steps on the fine mesh here and in the next two fields.
         residual_norms: The coarse residual's Euclidean norm at each of its iterates.
         jacobians: The coarse Jacobians it assembled. Other steps reused a factorization.
         computed_cells: The cells whose part of `problem.basis` was computed, with repeats.
-            Patch solves for boundary data, estimates and sweeps do not count.
+            Patch solves for boundary data and sources do not count.
         linearization_error: A bound of η_lin. Only the first solve on a basis computes it.
         relative_linearization_error: That bound divided by the flux's L² norm.
         cascade_errors: The estimated error before the cascade and after each of its steps.
         estimated_error: The relative H¹ distance to the fine solution, if it was estimated.
-        sweeps: How many sweeps were made.
+        estimated_flux_error: The largest error of an outflow over the largest outflow, likewise.
+        fallback: Whether the plain fine solve had to finish the job.
+        krylov_iterations: Those on the fine mesh, for the estimate or in all sweeps together.
+        sweeps: How many Newton steps on the fine mesh led to the tolerance.
         sweep_errors: The estimated error before each sweep and after the last.
         seconds: Wall time by stage.
     """
@@ -41,6 +45,9 @@ class Report:
     relative_linearization_error: float | None = None
     cascade_errors: tuple[float, ...] = ()
     estimated_error: float | None = None
+    estimated_flux_error: float | None = None
+    fallback: bool = False
+    krylov_iterations: int = 0
     sweeps: int = 0
     sweep_errors: tuple[float, ...] = ()
     seconds: Mapping[str, float] = field(default_factory=dict)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import lod_fenicsx as lod
 from lod_fenicsx.correctors import problems
-from lod_fenicsx.solvers import newton
+from lod_fenicsx.runtime import petsc_options
 
 
 def usual(law="saturating", n=4, **options):
@@ -184,10 +184,12 @@ def test_other_nonlinear_solvers_find_the_same_solution(options):
 def test_a_large_coarse_space_is_solved_iteratively(monkeypatch):
     m = usual(n=12)
     expected = m.solve()
-    monkeypatch.setitem(newton._LARGEST_DIRECT, 2, 100)
+    monkeypatch.setitem(petsc_options._LARGEST_DIRECT, 2, 100)
     problem = m.problem()
     assert m.error(problem.solve(), expected) < 1e-9
     assert problem.solver.getKSP().getPC().getType() == "gamg"
+    problem = m.problem(tolerance=1e-6)
+    assert m.error(problem.solve(), m.fine()) < 1e-6 and not problem.report.fallback
 
 
 def test_no_convergence_is_an_error_and_leaves_u():

@@ -11,6 +11,7 @@ import numpy as np
 
 from lod_fenicsx.basis.basis import Basis, add_hats
 from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.lower_order import strength_changes
 from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
 from lod_fenicsx.kernels.products import add_rows, find_rows
 from lod_fenicsx.kernels.tensors import ScaledTensors, largest_differences
@@ -33,7 +34,7 @@ class ElementCorrectors:
     def __init__(self, problems: CorrectorProblems, linearization: Linearization) -> None:
         self._problems, self._space = problems, problems.space
         self._initial: Linearization | None = linearization
-        self._interpolation = linearization.interpolation.name
+        self._choices = linearization.interpolation.name, linearization.held
         patches = problems.patches
         self._pair_first = patches.indptr.astype(np.int64)
         self._pair_cell = np.repeat(np.arange(patches.shape[0]), np.diff(patches.indptr))
@@ -41,21 +42,26 @@ class ElementCorrectors:
         # After updates, two patches may have seen different versions of one cell's tensor.
         self._versions, self._scale = self._scaled_tensors(linearization)
         self._pair_version = self._pair_cell.copy()
+        self._pair_strength = linearization.strengths[self._pair_cell]
         self._sensitivity: np.ndarray | None = None
         self._values: np.ndarray | None = None
         self.tolerance = 0.0
 
     def indicator(self, new: Linearization) -> np.ndarray:
         """E_{Q,T} of all coarse cells."""
-        return self._indicator(*self._scaled_tensors(new), keep=False)
+        return np.hypot(
+            self._indicator(*self._scaled_tensors(new), keep=False), self._lower_order(new)
+        )
 
     def update(self, basis: Basis, new: Linearization, tolerance: float) -> tuple[Basis, int]:
         """The basis with the patches above `tolerance` solved again, and how many those are."""
         tensors, scale = self._scaled_tensors(new)
-        marked = self._indicator(tensors, scale, keep=True) > tolerance
+        marked = (
+            np.hypot(self._indicator(tensors, scale, keep=True), self._lower_order(new)) > tolerance
+        )
         self.tolerance = tolerance
-        if new.interpolation.name != self._interpolation:
-            marked[:], self._interpolation = True, new.interpolation.name
+        if (new.interpolation.name, new.held) != self._choices:
+            marked[:], self._choices = True, (new.interpolation.name, new.held)
         if not marked.any():
             return Basis(self._problems, new, basis.stored), 0
         values, pairs = self._kept_values(), np.flatnonzero(marked[self._pair_centre])
@@ -64,6 +70,7 @@ class ElementCorrectors:
         values[pairs] = fresh.values.reshape(len(pairs), *values.shape[1:])
         sensitivity[pairs] = self._measure([fresh])[pairs]
         self._scale[marked] = scale[marked]
+        self._pair_strength[pairs] = new.strengths[self._pair_cell[pairs]]
         self._pair_version[pairs] = len(self._versions) + self._pair_cell[pairs]
         used, self._pair_version = np.unique(self._pair_version, return_inverse=True)
         self._versions = np.concatenate([self._versions, tensors])[used]
@@ -92,6 +99,11 @@ class ElementCorrectors:
         if keep:
             self._kept_values()
         return np.sqrt(self._sum_over_patches(differences**2 * self._sensitivities()))
+
+    def _lower_order(self, new: Linearization) -> np.ndarray:
+        """What the indicator gains where the lower-order terms in the patches have changed."""
+        changes = strength_changes(new.strengths[self._pair_cell], self._pair_strength)
+        return np.sqrt(self._sum_over_patches(np.where(changes < _ROUNDING, 0.0, changes**2)))
 
     def _kept_values(self) -> np.ndarray:
         """-Q_T λ_z on K, (pairs, vertices, nodes)."""

@@ -15,7 +15,7 @@ import numpy as np
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.parallel import anywhere, total
 
 Result = TypeVar("Result")
 
@@ -39,9 +39,8 @@ class BoundaryData:
     @classmethod
     def split(cls, space: FineSpace, values: np.ndarray, neumann: np.ndarray) -> "BoundaryData":
         """From the values at the fixed nodes. Collective."""
-        for kind, array in (("Dirichlet", values), ("Neumann", neumann)):
-            if anywhere(space.comm, not np.isfinite(array).all()):
-                raise InputError(f"The {kind} data has values that are NaN or infinite.")
+        if anywhere(space.comm, not np.isfinite(neumann).all()):
+            raise InputError("The Neumann data has values that are NaN or infinite.")
         coarse, remainder = space.at_fixed_vertices(values), space.zeros()
         cells = np.flatnonzero(space.fixed_nodes.any(axis=1))
         at_corners = coarse[space.hierarchy.vertices[cells]]
@@ -72,7 +71,17 @@ class Remembered(Generic[Result]):
         return last[1]
 
 
-def corrected_lifting(basis: Basis, values: np.ndarray) -> np.ndarray:
-    """The multiscale function with the given values at the fixed nodes. Collective."""
-    data = BoundaryData.split(basis.space, values, basis.space.zeros())
-    return basis.combine(data.coarse) + basis.corrected(data.remainder)
+def basis_outflows(basis: Basis, residual: np.ndarray) -> list[float]:
+    """The outflow through each Dirichlet condition of a solution in this basis. Collective.
+
+    It is -F(u; ψ), where ψ is the corrected lifting of the value 1 on that condition. Conditions
+    share their common nodes equally.
+    """
+    space, outflows = basis.space, []
+    sharing = np.maximum(space.marks(space.bcs), 1)
+    for bc in space.bcs:
+        data = BoundaryData.split(space, space.marks([bc]) / sharing, space.zeros())
+        outflows.append(
+            -np.vdot(residual, basis.combine(data.coarse) + basis.corrected(data.remainder))
+        )
+    return total(space.comm, np.array(outflows)).tolist()

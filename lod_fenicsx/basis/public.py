@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.basis.preconditioner import TwoLevelPreconditioner
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.schwarz.petsc_pc import PetscPreconditioner
 
 
 class MultiscaleBasis:
@@ -83,7 +83,7 @@ class MultiscaleBasis:
     def precondition(self, pc: PETSc.PC) -> None:
         """Make `pc` a two-level preconditioner for matrices that DOLFINx assembles on u's space."""
         pc.setType("python")
-        pc.setPythonContext(TwoLevelPreconditioner(self._space, self.matrix()))
+        pc.setPythonContext(PetscPreconditioner(self._space, self._basis.linearization.operator))
 
     def _unit_vector(self, point: Sequence[float]) -> np.ndarray:
         points, dim = self._space.topology.points, self._space.pattern.dim

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.linearization import Linearization, suits
 from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
@@ -23,7 +23,8 @@ from lod_fenicsx.runtime import unfinished
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
 from lod_fenicsx.spaces.blocks import CellBlocks
 
-FORMAT = 1
+# A basis whose patches hold no lower-order terms is written in the first format.
+FORMATS = (1, 2)
 _MAGIC = b"LODBASIS"
 # Magic, format, length of the JSON header, its CRC-32.
 _PREAMBLE = struct.Struct("<8sIII")
@@ -36,8 +37,10 @@ def save_basis(path: Path, basis: Basis, method: Method) -> None:
     has_point = anywhere(comm, linearization.point.any())
     header = _describe(basis.problems, method)
     header |= {"interpolation": linearization.interpolation.name, "has_point": has_point}
-    text = json.dumps(header).encode()
-    head = _PREAMBLE.pack(_MAGIC, FORMAT, len(text), zlib.crc32(text)) + text
+    if linearization.held:
+        header["lower_order"] = linearization.held
+    text, version = json.dumps(header).encode(), FORMATS[bool(linearization.held)]
+    head = _PREAMBLE.pack(_MAGIC, version, len(text), zlib.crc32(text)) + text
     partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
 
     def remove_partial() -> None:
@@ -57,7 +60,10 @@ def save_basis(path: Path, basis: Basis, method: Method) -> None:
 
 
 def _write_file(path: Path, head: bytes, basis: Basis, has_point: bool) -> None:
-    comm, offsets = basis.space.comm, len(head) + _record_offsets(basis.problems, has_point)
+    comm, offsets = (
+        basis.space.comm,
+        len(head) + _record_offsets(basis.problems, has_point, bool(basis.linearization.held)),
+    )
     with fail_together(comm), unfinished.creating:
         if comm.rank == 0:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -81,12 +87,15 @@ def load_basis(
     path: Path,
     problems: CorrectorProblems,
     method: Method,
-    linearize: Callable[[np.ndarray], Linearization],
-) -> Basis:
+    linearize: Callable[[np.ndarray, list[str]], Linearization],
+) -> Basis | None:
     """Read a basis, and check that it belongs to this problem. Collective.
 
     Args:
-        linearize: Gives the problem's tensor at the stored linearization point.
+        linearize: Gives the problem's form at the stored point, with the stored kinds of terms.
+
+    Returns:
+        None if the basis holds lower-order terms that are far from those of this problem.
     """
     space, layout = problems.space, problems.layout.reach
     with fail_together(space.comm), _open(path) as file:
@@ -95,10 +104,11 @@ def load_basis(
         for part, expected in _describe(problems, method).items():
             if header.get(part) != expected:
                 raise _mismatch(path, _difference(part, header.get(part), expected))
-    offsets = start + _record_offsets(problems, header["has_point"])
+    held = header.get("lower_order", [])
+    offsets = start + _record_offsets(problems, header["has_point"], bool(held))
     first, nodes = layout.indptr.astype(np.int64), space.pattern.node_count
     values, point = np.empty((layout.nnz, nodes)), space.zeros()
-    signatures = np.empty((len(point), _signature_size(space)))
+    signatures = np.empty((len(point), _signature_size(space, bool(held))))
     with fail_together(space.comm), _open(path) as file:
         if os.fstat(file.fileno()).st_size != offsets[-1]:
             raise _damaged(path, "its length is wrong")
@@ -108,13 +118,20 @@ def load_basis(
             if header["has_point"]:
                 point[i], rows = rows[0], rows[1:]
             values[first[i] : first[i + 1]] = rows
-    linearization = linearize(point)
+    linearization = linearize(point, held)
     with fail_together(space.comm):
         for cells in space.hierarchy.chunks():
-            if not np.allclose(_signatures(linearization, cells), signatures[cells], 1e-12, 1e-9):
+            if not np.allclose(
+                _signatures(linearization, cells),
+                signatures[cells, : _signature_size(space, False)],
+                1e-12,
+                1e-9,
+            ):
                 raise _mismatch(path, "another tensor (coefficient, law or linearization point)")
     if linearization.interpolation.name != header["interpolation"]:
         raise _mismatch(path, f"interpolation = {header['interpolation']}")
+    if held and not suits(linearization, signatures[:, -1]):
+        return None
     blocks = CellBlocks(np.arange(len(point)), first, layout.indices.astype(np.int64), values)
     return Basis(problems, linearization, blocks)
 
@@ -145,8 +162,8 @@ def _difference(part: str, stored: Any, expected: dict[str, Any]) -> str:
     return "another mesh" if part == "mesh" else "another Dirichlet boundary"
 
 
-def _signature_size(space: FineSpace) -> int:
-    return 1 + space.pattern.dim * (space.pattern.dim + 1) // 2
+def _signature_size(space: FineSpace, has_strength: bool) -> int:
+    return has_strength + 1 + space.pattern.dim * (space.pattern.dim + 1) // 2
 
 
 def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
@@ -156,11 +173,13 @@ def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
     return (2 + np.sin(np.arange(traces.shape[1]) ** 2.0)) @ features
 
 
-def _record_offsets(problems: CorrectorProblems, has_point: bool) -> np.ndarray:
+def _record_offsets(problems: CorrectorProblems, has_point: bool, has_strength: bool) -> np.ndarray:
     space = problems.space
     rows = np.zeros(len(space.topology.cells), np.int64)
     rows[space.topology.owned] = np.diff(problems.layout.reach.indptr) + has_point
-    numbers = total(space.comm, rows) * space.pattern.node_count + _signature_size(space)
+    numbers = total(space.comm, rows) * space.pattern.node_count + _signature_size(
+        space, has_strength
+    )
     return np.append(0, np.cumsum(8 * numbers + _CHECKSUM.size))
 
 
@@ -172,6 +191,8 @@ def _write_records(
     path: Path, offsets: np.ndarray, blocks: CellBlocks, linearization: Linearization, point: bool
 ) -> None:
     signatures = _signatures(linearization, blocks.cells)
+    if linearization.held:
+        signatures = np.column_stack([signatures, linearization.strengths[blocks.cells]])
     with path.open("r+b") as file:
         for i, local in enumerate(blocks.cells):
             cell = int(linearization.space.topology.owned[local])
@@ -205,10 +226,10 @@ def _read_header(file: BinaryIO, path: Path) -> dict[str, Any]:
     if len(preamble) < _PREAMBLE.size or not preamble.startswith(_MAGIC):
         raise InputError(f"{path} is not a basis file, or is damaged at its start.")
     _, version, length, checksum = _PREAMBLE.unpack(preamble)
-    if version != FORMAT:
+    if version not in FORMATS:
         raise InputError(
-            f"The basis file {path} has format {version}, and this version reads format {FORMAT}. "
-            "It is damaged, or needs a newer lod-fenicsx."
+            f"The basis file {path} has format {version}, and this version reads up to format "
+            f"{FORMATS[-1]}. It is damaged, or needs a newer lod-fenicsx."
         )
     text = file.read(min(length, 2**20))
     if len(text) != length or zlib.crc32(text) != checksum or not length:

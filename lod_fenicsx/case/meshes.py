@@ -14,7 +14,7 @@ from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.mesh.cell_types import CELL_TYPES, SIMPLICES
 from lod_fenicsx.mesh.limits import check_size
 from lod_fenicsx.mesh.nested import NestedMesh
-from lod_fenicsx.method import default_layers
+from lod_fenicsx.method import Method, default_layers
 
 
 def create_meshes(comm: MPI.Comm, inputs: Inputs, table: MeshTable) -> NestedMesh:
@@ -27,7 +27,10 @@ def create_meshes(comm: MPI.Comm, inputs: Inputs, table: MeshTable) -> NestedMes
         cell_type, layers = table.cell_type or SIMPLICES[dim], default_layers(max(cells))
         count = math.prod(cells) * CELL_TYPES[cell_type].cells_per_box
     layers = layers if method["layers"] is None else method["layers"]
-    check_size(comm, cell_type, count, table.refinement, layers, low_memory=method["low_memory"])
+    basis_layers = layers if Method(**method).starts_in_a_basis else None
+    check_size(
+        comm, cell_type, count, table.refinement, basis_layers, low_memory=method["low_memory"]
+    )
 
     unghosted = {"ghost_mode": dmesh.GhostMode.none}
     if data is not None:

@@ -52,12 +52,12 @@ class Run:
                 self.solver.bases.load(path)
             else:
                 save_basis(path, self.solver.basis(), self.solver.setup.method)
-        return exists
+        return self.solver.bases.is_loaded
 
     def select(self, step: int) -> None:
         """Go on to a later solve of the series, and warn if that spoils the basis."""
         self.model.select(step)
-        if not self._watches_basis:
+        if not self._watches_basis or self.solver.solution.basis is None:
             return
         bases, basis = self.solver.bases, self.solver.basis()
         with self._naming_the_key():
@@ -86,7 +86,7 @@ class Run:
         """Relative errors of the last solution."""
         solution, space = self.solver.solution, self.space
         coarse = space.hierarchy.prolong(self._coarse_part())
-        errors = measures.relative_errors(space, reference, solution.newton.u, coarse)
+        errors = measures.relative_errors(space, reference, solution.u, coarse)
         if self.solver.lod.petrov:
             upscaled = measures.relative_errors(space, reference, solution.upscaled, coarse)
             errors |= {"upscaled_h1": upscaled["h1"], "upscaled_l2": upscaled["l2"]}
@@ -113,8 +113,8 @@ class Run:
         """The fields of the last solve."""
         solver, space, solution = self.solver, self.space, self.solver.solution
         output = self.model.inputs.case.output
-        u, coarse_part = solution.newton.u, self._coarse_part()
-        coefficient = solver.bases.linearize(solution.basis.linearization.point).traces
+        u, coarse_part = solution.u, self._coarse_part()
+        coefficient = solver.bases.linearize(solver.linearization().point).traces
         on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
         is_cheap = solver.setup.problems.element_correctors_are_small
         if is_cheap if output.indicator is None else output.indicator:
@@ -147,8 +147,7 @@ class Run:
             grids.write_coarse_grid(coarse, space, {"coarse_part": coarse_part}, on_cells)
 
     def _coarse_part(self) -> np.ndarray:
-        solution = self.solver.solution
-        return solution.basis.linearization.interpolation(solution.newton.u)
+        return self.solver.linearization().interpolation(self.solver.solution.u)
 
     @contextmanager
     def _naming_the_key(self) -> Iterator[None]:

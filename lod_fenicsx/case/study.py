@@ -102,7 +102,7 @@ class _Level:
             "H": float(np.ptp(space.topology.points[space.topology.cells], axis=1).max()),
             "refinement": self._table.refinement,
             "method": task if isinstance(task, str) else task["formulation"],
-            "layers": None if isinstance(task, str) else run.solver.setup.problems.layers,
+            "layers": None if isinstance(task, str) else run.solver.layers,
             "linearize_at": None if isinstance(task, str) else task["linearize_at"],
             "default_layers": isinstance(task, dict) and task["layers"] is None,
         }

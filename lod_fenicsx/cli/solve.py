@@ -42,7 +42,8 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         if args.basis is not None:
             loaded = run.use_basis_file(args.basis)
             basis_file = {"path": str(args.basis), "loaded": loaded}
-            console.note(f"{'Loaded' if loaded else 'Saved'} the basis: {args.basis}")
+            if run.solver.bases.basis is not None:
+                console.note(f"{'Loaded' if loaded else 'Saved'} the basis: {args.basis}")
         console.steps = case.solve_count == 1
         solves, shortfall = _solve_series(run, args.reference, folder, watch, console)
         warn_of_unused(comm, args.petsc_options)
@@ -77,10 +78,11 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 def _announce(run: Run, path: Path, console: Console) -> None:
     space, problems = run.space, run.solver.setup.problems
+    patches = f"layers {problems.layers}, {problems.solver.name} correctors"
+    patches = patches if run.solver.starts_in_a_basis else "no patches needed"
     console.say(
         f"{path.name}: {len(space.topology.cells):,} coarse {space.hierarchy.cell_type} cells, "
-        f"refinement {space.pattern.refinement}, layers {problems.layers}, "
-        f"{problems.solver.name} correctors, ranks {space.comm.size}"
+        f"refinement {space.pattern.refinement}, {patches}, ranks {space.comm.size}"
     )
 
 
@@ -142,6 +144,8 @@ def _errors(summary: dict[str, Any]) -> dict[str, Any]:
     errors = {f"error {key}": value for key, value in summary.get("errors", {}).items()}
     if summary["estimated_error"] is not None:
         errors |= {"estimated error h1": summary["estimated_error"], "sweeps": summary["sweeps"]}
+        errors["estimated error of outflows"] = summary["estimated_flux_error"]
+        errors["plain fine solve needed"] = summary["fallback"]
     return errors
 
 

@@ -51,7 +51,7 @@ class CondensedSolver:
         return (self._pattern.skeleton_count + self._pattern.vertex_count + loads) ** 2
 
     def pack(self, cells: np.ndarray, systems: CellSystems, out: np.ndarray) -> None:
-        plan = _cell_plan(self._pattern, systems.borders.shape[1])
+        plan = cell_plan(self._pattern, systems.borders.shape[1])
         order = self._pattern.shared_order(self._space.topology.cells[cells])
         _check(condense_cells(plan, systems, order, out, self._scratch(plan, systems, 0)))
 
@@ -74,7 +74,7 @@ class CondensedSolver:
                 yield len(first)
 
     def recover(self, systems: CellSystems, ranges: np.ndarray, sums: Solutions) -> None:
-        plan = _cell_plan(self._pattern, systems.borders.shape[1])
+        plan = cell_plan(self._pattern, systems.borders.shape[1])
         scratch = self._scratch(plan, systems, int(np.diff(ranges).max()))
         _check(recover_cells(plan, systems, ranges, sums, scratch))
 
@@ -108,7 +108,7 @@ class CondensedSolver:
 
 
 @lru_cache(maxsize=16)
-def _cell_plan(pattern: Subdivision, border_rows: int) -> Plan:
+def cell_plan(pattern: Subdivision, border_rows: int) -> Plan:
     """How to eliminate a cell's interior. Each node is a group, and all children share a border."""
     nodes, corners = pattern.node_count, pattern.vertex_count
     groups = np.column_stack([pattern.children, np.full(pattern.child_count, nodes)])

@@ -1,20 +1,23 @@
 """The corrector tensor 𝔄, frozen at a linearization point u*.
 
-It gives the bilinear form of the corrector problems, 𝒜(w, v) = ∫ 𝔄∇w·∇v.
+It gives the bilinear form of the corrector problems, 𝒜(w, v) = ∫ 𝔄∇w·∇v, to which strong
+lower-order terms are added.
 """
-
-from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.correctors.interpolation import HIGH_CONTRAST, Interpolation
+from lod_fenicsx.correctors.lower_order import LowerOrder, strength_changes
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.forms.cell_form import CellForm
-from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.cell_form import CellForm, FrozenData
+from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.kernels.tensors import definite_traces, mean_tensors
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 from lod_fenicsx.runtime.progress import event
+
+#: The kinds of lower-order terms to hold, and whether only if they are strong: see `LowerOrder`.
+Terms = tuple[tuple[str, ...], bool]
 
 
 class TensorError(InputError):
@@ -33,11 +36,16 @@ class Linearization:
     """
 
     def __init__(
-        self, space: FineSpace, form: CellForm, u: Any, point: np.ndarray, interpolation: str
+        self,
+        equation: Equation,
+        form: CellForm,
+        point: np.ndarray,
+        interpolation: str,
+        terms: Terms = ((), False),
     ) -> None:
+        space, u = equation.space, equation.u
         self.space, self.form, self.point, self._u = space, form, point, u
-        self._values = {k: v.copy() for k, v in form.current_values().items() if k is not u}
-        self.depends_on_u = any(coefficient is u for coefficient in form.coefficients)
+        self._data, self.depends_on_u = FrozenData(form, u), form.reads(u)
         self.traces = np.empty((space.hierarchy.cell_count, space.pattern.child_count))
         with event("Tensor"), fail_together(space.comm):
             for cells in space.hierarchy.chunks():
@@ -48,10 +56,30 @@ class Linearization:
         high = interpolation == "auto" and self.contrast > HIGH_CONTRAST * (1 + 1e-9)
         weighted = high or interpolation == "weighted"
         self.interpolation = Interpolation(space, self.traces if weighted else None)
+        self._lower: LowerOrder | None = None
+        if terms[0] and (lower := equation.positive_terms) is not None:
+            self._lower = LowerOrder(space, lower, (u, point), terms[0], self.traces, terms[1])
 
-    def elements(self, cells: np.ndarray) -> np.ndarray:
+    @property
+    def held(self) -> list[str]:
+        """The kinds of lower-order terms in 𝒜."""
+        return [] if self._lower is None else self._lower.kinds
+
+    @property
+    def strengths(self) -> np.ndarray:
+        """The strength of those terms on each local cell."""
+        return np.zeros(len(self.traces)) if self._lower is None else self._lower.strengths
+
+    def operator(self, cells: np.ndarray, only: str | None = None) -> np.ndarray:
+        """The matrices of 𝒜 on the local cells' children, or those of one kind of integral."""
+        elements = self.elements(cells, only)
+        if self._lower is not None and self.held:
+            elements += self._lower.elements(cells, only)
+        return elements
+
+    def elements(self, cells: np.ndarray, only: str | None = None) -> np.ndarray:
         """The stiffness matrices of the local cells' children."""
-        return self.form.elements(cells, {**self._values, self._u: self.point[cells]})
+        return self.form.elements(cells, {**self._data.values, self._u: self.point[cells]}, only)
 
     def tensors(self, cells: np.ndarray) -> np.ndarray:
         """The upper triangle of 𝔄's mean on the local cells' children."""
@@ -60,19 +88,19 @@ class Linearization:
         elements = self.elements(cells)
         return mean_tensors(elements, hierarchy.geometry(cells), volumes, dim)
 
-    def apply(self, function: np.ndarray) -> np.ndarray:
-        """𝒜_T(function, ·) on each local cell T."""
+    def apply(self, function: np.ndarray, only: str | None = None) -> np.ndarray:
+        """𝒜_T(function, ·) on each local cell T, or its part from one kind of integral."""
         out = self.space.zeros()
         for cells in self.space.hierarchy.chunks(np.flatnonzero(function.any(axis=1))):
-            out[cells] = self.space.apply(self.elements(cells), function[cells, None])[:, 0]
+            out[cells] = self.space.apply(self.operator(cells, only), function[cells, None])[:, 0]
         return out
 
     def is_current(self, point: np.ndarray) -> bool:
-        """Whether linearizing at `point` now would give the same tensor. Collective."""
-        now = self.form.current_values()
-        same = all(np.array_equal(now[key], value) for key, value in self._values.items())
-        same = same and not (self.depends_on_u and not np.array_equal(point, self.point))
-        return not anywhere(self.space.comm, not same)
+        """Whether linearizing at `point` now would give the same form. Collective."""
+        lower = self._lower
+        if not self._data.is_current() or (lower is not None and not lower.data.is_current()):
+            return False
+        return not (self.depends_on_u or (lower and lower.depends_on_u)) or self.is_at(point)
 
     def is_at(self, point: np.ndarray) -> bool:
         """Whether `point` is u*. Collective."""
@@ -94,3 +122,10 @@ class Linearization:
                 "grad u = 0, regularise it, or choose another linearize_at or linearization."
             )
         raise TensorError(f"The corrector tensor {fault} at {where}. {advice}")
+
+
+def suits(present: Linearization, strengths: np.ndarray) -> bool:
+    """Whether a basis made with lower-order terms of these strengths still serves. Collective."""
+    return not anywhere(
+        present.space.comm, (strength_changes(present.strengths, strengths) > 1).any()
+    )

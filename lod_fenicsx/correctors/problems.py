@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import sparse
 
@@ -14,6 +12,7 @@ from lod_fenicsx.correctors.patches import PatchBatch, PatchSolver
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.condense import CellSystems, Solutions
 from lod_fenicsx.kernels.products import find_rows
+from lod_fenicsx.mesh.cell_data import in_step, share_cell_data
 from lod_fenicsx.mesh.topology import incidence_matrix
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import exchange, fail_together, request, total
@@ -81,7 +80,7 @@ class CorrectorProblems:
             8 * self.solver.width(run.load_count)
         )
         done = 0
-        for tile in self._in_step(topology.tiles(owned[local], max(size, 8))):
+        for tile in in_step(self._comm, topology.tiles(owned[local], max(size, 8))):
             with progress.event("Patches"):
                 for count in run.solve_patches(tile, self.patches[topology.local(tile)]):
                     done += count
@@ -96,7 +95,7 @@ class CorrectorProblems:
         size = LOW_MEMORY_BYTES * len(topology.owned) // max(8 * rows * pattern.node_count, 1)
         # A tile much smaller than a patch would repeat nearly all its work.
         size = max(size, 4 * np.diff(self.patches.indptr).max(initial=0))
-        for tile in self._in_step(topology.tiles(topology.owned, size)):
+        for tile in in_step(self._comm, topology.tiles(topology.owned, size)):
             patches = self.patches[topology.local(tile)]
             run = _Run(self, linearization, loads, tile, patches)
             centres = np.unique(patches.indices).astype(np.int64)
@@ -127,11 +126,6 @@ class CorrectorProblems:
         """Whether all Q_T λ_z together take little memory, and so little time."""
         pairs = self._comm.allreduce(self.patches.nnz)
         return 8 * pairs * self.space.pattern.hats.size <= _SMALL_BYTES
-
-    def _in_step(self, tiles: list[np.ndarray]) -> list[np.ndarray]:
-        """Give all ranks equally many tiles, as one that has finished must still send its cells."""
-        count = self._comm.allreduce(len(tiles), op=MPI.MAX)
-        return tiles + [np.zeros(0, np.int64)] * (count - len(tiles))
 
 
 class _Run:
@@ -168,7 +162,9 @@ class _Run:
     def solve_patches(self, centres: np.ndarray, patches: sparse.csr_array) -> Iterator[int]:
         """Add the solutions of some patches."""
         members = patches.indices.astype(np.int64)
-        cells, data, slot = self._cell_data(np.flatnonzero(np.bincount(members)))
+        needed, width = np.flatnonzero(np.bincount(members)), self._solver.width(self.load_count)
+        cells, data, slot, sent = share_cell_data(self._topology, needed, width, self._pack)
+        self._problems.bytes_sent += sent
         labels = np.repeat(self._labels[centres], np.diff(patches.indptr), axis=0)
         rows = find_rows(self._first, self._row_labels, self._position[members], labels)
         batch = PatchBatch(
@@ -185,7 +181,9 @@ class _Run:
         for array, width in zip(self.sums, (nodes, self.sums.border_values.shape[1]), strict=True):
             outgoing = {rank: array[self._rows(cells), :width] for rank, cells in halo.items()}
             incoming = {rank: np.empty((len(rows), width)) for rank, rows in own_rows.items()}
-            self._exchange(outgoing, incoming)
+            self._problems.bytes_sent += sum(part.nbytes for part in outgoing.values())
+            with progress.event("Exchange"):
+                exchange(self._comm, outgoing, incoming)
             for rank, rows in own_rows.items():
                 array[rows, :width] += incoming[rank]
 
@@ -212,7 +210,7 @@ class _Run:
 
     def _system(self, cells: np.ndarray) -> CellSystems:
         """The element matrices and the borders of local cells."""
-        elements = self._linearization.elements(cells)
+        elements = self._linearization.operator(cells)
         borders = [self._linearization.interpolation.rows(cells)]
         if self._loads.hats:
             borders.append(self._space.apply(elements, -self._space.pattern.hats[None]))
@@ -220,31 +218,12 @@ class _Run:
             borders.append(self._loads.extra[cells])
         return CellSystems(elements, np.ascontiguousarray(np.concatenate(borders, axis=1)))
 
-    def _cell_data(self, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Pack the local cells that some rank needs, and fetch the others from their owners."""
-        topology, wanted = self._topology, self._topology.by_owner(needed)
-        asked = request(self._comm, wanted)
-        own = needed[topology.owner[needed] == self._comm.rank]
-        own = np.unique(np.concatenate([own, *asked.values()]))
-        cells = np.concatenate([own, *wanted.values()])
-        slot = np.full(len(topology.cells), -1)
-        slot[cells] = np.arange(len(cells))
-        with progress.event("Condense"), fail_together(self._comm):
-            data = np.empty((len(cells), self._solver.width(self.load_count)))
-            for chunk in self._space.hierarchy.chunks(own):
-                rows = data[slot[chunk[0]] : slot[chunk[-1]] + 1]
-                self._solver.pack(chunk, self._system(topology.local(chunk)), rows)
-        self._exchange(
-            {rank: data[slot[some]] for rank, some in asked.items()},
-            {rank: data[slot[some[0]] : slot[some[-1]] + 1] for rank, some in wanted.items()},
-        )
-        return cells, data, slot
+    def _pack(self, cells: np.ndarray, out: np.ndarray) -> None:
+        with progress.event("Condense"):
+            for rows in self._space.hierarchy.chunks(np.arange(len(cells))):
+                systems = self._system(self._topology.local(cells[rows]))
+                self._solver.pack(cells[rows], systems, out[rows[0] : rows[-1] + 1])
 
     def _rows(self, cells: np.ndarray) -> np.ndarray:
         positions = self._position[cells]
         return consecutive(self._first[positions], np.diff(self._first)[positions])
-
-    def _exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
-        self._problems.bytes_sent += sum(array.nbytes for array in outgoing.values())
-        with progress.event("Exchange"):
-            exchange(self._comm, outgoing, incoming)

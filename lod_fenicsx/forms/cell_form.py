@@ -20,6 +20,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.vectorize import vector_kernel
 from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, gather, tabulate
 from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.runtime.parallel import anywhere
 
 #: Arrays that stand in for coefficients and constants. A coefficient's is laid out as its
 #: `x.array`, or for a linear Lagrange function as (the evaluated cells, nodes).
@@ -84,6 +85,10 @@ class CellForm:
     def has(self, kind: str) -> bool:
         """Whether there is a "cell" or an "exterior_facet" integral."""
         return any(integral.kind == kind for integral in self._integrals)
+
+    def reads(self, coefficient: Any) -> bool:
+        """Whether the form depends on a Function."""
+        return any(known is coefficient for known in self.coefficients)
 
     def current_values(self) -> dict[Any, np.ndarray]:
         """The arrays that the form reads, not copied."""
@@ -171,6 +176,20 @@ class CellForm:
         compiled = partial(vector_kernel, Path(self._module.__file__), position, reads, shape)
         # Rank 0 compiles first, so that the other ranks find the library in the cache.
         return compiled() if comm.bcast(comm.rank == 0 and compiled() is not None) else None
+
+
+class FrozenData:
+    """A copy of the coefficients and constants of a form, all but u."""
+
+    def __init__(self, form: CellForm, u: Any) -> None:
+        self._form = form
+        self.values = {key: v.copy() for key, v in form.current_values().items() if key is not u}
+
+    def is_current(self) -> bool:
+        """Whether the form still has these values. Collective."""
+        now = self._form.current_values()
+        same = all(np.array_equal(now[key], value) for key, value in self.values.items())
+        return not anywhere(self._form.hierarchy.comm, not same)
 
 
 def _address(array: np.ndarray) -> int:

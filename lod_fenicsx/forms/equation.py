@@ -15,18 +15,26 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import fail_together, total
 
+NOT_FINITE = (
+    "The residual is NaN or infinite at the first guess. Check the source, the reaction and the "
+    "flux for undefined roots, logarithms and divisions."
+)
 # A term counts as depending on u if it differs between u = 0 and one of these constants.
 _PROBES = (0.7, -1.3, 1009.0)
 
 
 class Equation:
-    """F(u; v) = 0. Building it, and first use of a derived form, are collective."""
+    """F(u; v) = 0. Building it, and first use of a derived form, are collective.
+
+    Attributes:
+        has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
+    """
 
     def __init__(
         self, F: ufl.Form, u: fem.Function, space: FineSpace, options: CompilerOptions
     ) -> None:
         _check(F, u)
-        self.u, self.space, self._options = u, space, options
+        self.F, self.u, self.space, self.compiler = F, u, space, options
         self._form = symbolic.lowered(symbolic.with_fixed_quadrature(F))
         self._flux_form = symbolic.flux_part(self._form)
         self._newton_form = symbolic.newton_stiffness(self._flux_form, u)
@@ -35,6 +43,25 @@ class Equation:
         self.jacobian_form = symbolic.jacobian(self._form, u)
         self.residual = self._compile(self._form)
         self.jacobian = self._compile(self.jacobian_form)
+        self.is_linear = not self.jacobian.reads(u)
+        self.has_lower_order = symbolic.has_lower_order(self.jacobian_form)
+
+    @cached_property
+    def positive_part(self) -> CellForm:
+        """A form whose symmetric part is ∫ 𝔄∇w·∇v with Newton's tensor, plus `positive_terms`."""
+        if not self.has_lower_order:
+            return self.jacobian
+        terms = self._positive_form
+        return self.newton_stiffness if terms.empty() else self._compile(self._newton_form + terms)
+
+    @cached_property
+    def positive_terms(self) -> CellForm | None:
+        """The Jacobian's positive mass, reaction and Robin terms ∫ c w v, if it has any."""
+        return None if self._positive_form.empty() else self._compile(self._positive_form)
+
+    @cached_property
+    def _positive_form(self) -> ufl.Form:
+        return symbolic.positive_terms(self.jacobian_form) if self.has_lower_order else ufl.Form([])
 
     @cached_property
     def flux(self) -> CellForm:
@@ -128,7 +155,7 @@ class Equation:
         ]
 
     def _compile(self, form: ufl.Form) -> CellForm:
-        return CellForm(form, self.space.hierarchy, self._options)
+        return CellForm(form, self.space.hierarchy, self.compiler)
 
 
 def _check(F: ufl.Form, u: fem.Function) -> None:

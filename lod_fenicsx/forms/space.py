@@ -20,7 +20,7 @@ from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
 from lod_fenicsx.kernels.simd import LANES
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
-from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 
 
 class FineSpace:
@@ -111,17 +111,9 @@ class FineSpace:
         self._vector.array[:] = 0
         for bc in self.bcs:
             bc.set(self._vector.array)
+        if anywhere(self.comm, not np.isfinite(self._vector.array).all()):
+            raise InputError("The Dirichlet data has values that are NaN or infinite.")
         return self._read_owned()
-
-    def shared_out(self, vectors: np.ndarray) -> np.ndarray:
-        """Sum the cells' vectors at each node, and give each cell an equal share of the sum."""
-        size = len(self._vector.array)
-        self._vector.array[:] = np.bincount(self.dofs.ravel(), vectors.ravel(), size)
-        self._vector.scatter_reverse(la.InsertMode.add)
-        shares, skeleton = self._read_owned(), self.pattern.skeleton_count
-        valence = self.topology.valence[self.topology.entities[self.topology.owned]]
-        shares[:, :skeleton] /= valence[:, self.pattern.node_slot[:skeleton]]
-        return shares
 
     def vertex_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum (local cells, vertices) at every coarse vertex, on all ranks."""
@@ -168,6 +160,12 @@ class FineSpace:
     def seminorms(self, *functions: np.ndarray) -> np.ndarray:
         """|f|₁ of each function."""
         return np.sqrt(total(self.comm, self.squared_seminorms(*functions).sum(axis=1)))
+
+    def rounding_seminorm(self, function: np.ndarray) -> float:
+        """The seminorm below which a function of this size is constant up to rounding."""
+        extent = np.ptp(self.topology.points, axis=0)
+        height = max(largest(self.comm, function), largest(self.comm, -function.min(initial=0)))
+        return 1e-11 * height * np.sqrt(extent.prod()) / extent.min()
 
     def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
         """‖f‖₀ of each function."""

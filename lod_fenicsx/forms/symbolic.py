@@ -92,6 +92,36 @@ def newton_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
     return _symmetrised(ufl.replace(jacobian(held, u), {value: u}))
 
 
+def has_lower_order(J: ufl.Form) -> bool:
+    """Whether a Jacobian has a boundary term, or a term in the value of one of its arguments."""
+    return bool(J.integrals_by_type("exterior_facet")) or any(
+        isinstance(operand, classes.Argument) and not isinstance(node, classes.Grad)
+        for integral in J.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+        for operand in node.ufl_operands
+    )
+
+
+def positive_terms(J: ufl.Form) -> ufl.Form:
+    """A Jacobian's terms ∫ c w v, in cells and on the boundary, wherever c is positive and finite.
+
+    These are the mass, reaction and Robin terms that make a problem more definite.
+    """
+    v, w = J.arguments()
+
+    def positive(integrand: Expr) -> Expr:
+        ones = dict.fromkeys((v, w), 1.0)
+        for node in unique_pre_traversal(integrand):
+            if isinstance(node, classes.Grad) and (_contains(node, v) or _contains(node, w)):
+                ones[node] = ufl.zero(*node.ufl_shape)
+        c = ufl.replace(integrand, ones)
+        if isinstance(c, classes.Zero):
+            return c
+        return ufl.conditional(ufl.And(ufl.gt(c, 0), ufl.lt(c, 1e300)), c, 0.0) * w * v
+
+    return _map_integrands(positive, J)
+
+
 def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
     """∫ α∇w·∇v for a flux written as α∇u, with α frozen."""
     (v,) = flux.arguments()

@@ -18,7 +18,7 @@ LANES = 8 if _HAS_AVX512 else 4
 WIDE = 32 if _HAS_AVX512 else 8
 MEDIUM = 2 * LANES
 
-_DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
+_DOUBLE, _SINGLE, _INT32 = ir.DoubleType(), ir.FloatType(), ir.IntType(32)
 
 
 class Vector(types.Type):
@@ -36,16 +36,22 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _broadcast(builder: Any, value: Any, width: int) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
     empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
     first = builder.insert_element(empty, value, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, width), None))
 
 
-def _vector_at(builder: Any, arguments: Any, width: int) -> Any:
+def _vector_at(builder: Any, arguments: Any, width: int, scalar: Any = _DOUBLE) -> Any:
     address, offset = arguments[:2]
     return builder.bitcast(
-        builder.gep(address, [offset]), ir.VectorType(_DOUBLE, width).as_pointer()
+        builder.gep(address, [offset]), ir.VectorType(scalar, width).as_pointer()
     )
+
+
+def _factor_type(factor: Any) -> Any:
+    return factor if isinstance(factor, Vector) else types.float64
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -85,9 +91,12 @@ def zeros(_: Any, width: Any) -> Any:
 
 @intrinsic
 def load(_: Any, address: Any, offset: Any, like: Any) -> Any:
-    """The vector at `address + offset`, as wide as `like`."""
+    """The vector at `address + offset`, as wide as `like`. Single precision is widened."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if address.dtype == types.float32:
+            singles = builder.load(_vector_at(builder, arguments, like.width, _SINGLE), align=4)
+            return builder.fpext(singles, ir.VectorType(_DOUBLE, like.width))
         return builder.load(_vector_at(builder, arguments, like.width), align=8)
 
     return like(address, types.intp, like), generate
@@ -105,24 +114,49 @@ def store(_: Any, address: Any, offset: Any, vector: Any) -> Any:
 
 @intrinsic
 def minus_product(_: Any, total: Any, factor: Any, vector: Any) -> Any:
-    """`total - factor * vector` for a number `factor`."""
+    """`total - factor * vector`, where `factor` is a number or a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factors = builder.fneg(_broadcast(builder, arguments[1], total.width))
         operands = [factors, arguments[2], arguments[0]]
         return _call(builder, f"llvm.fmuladd.v{total.width}f64", factors.type, operands)
 
-    return total(total, types.float64, vector), generate
+    return total(total, _factor_type(factor), vector), generate
 
 
 @intrinsic
 def scaled(_: Any, factor: Any, vector: Any) -> Any:
-    """`factor * vector`."""
+    """`factor * vector`, where `factor` is a number or a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fmul(_broadcast(builder, arguments[0], vector.width), arguments[1])
 
-    return vector(types.float64, vector), generate
+    return vector(_factor_type(factor), vector), generate
+
+
+@intrinsic
+def reciprocal(_: Any, vector: Any) -> Any:
+    """`1 / vector`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(_broadcast(builder, _DOUBLE(1.0), vector.width), arguments[0])
+
+    return vector(vector), generate
+
+
+@intrinsic
+def sum_of(_: Any, vector: Any) -> Any:
+    """The sum of a vector's entries. Its width must be a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, width = arguments[0], vector.width
+        while (width := width // 2) > 0:
+            kind = ir.VectorType(_INT32, width)
+            halves = (ir.Constant(kind, list(range(k, k + width))) for k in (0, width))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, h) for h in halves))
+        return builder.extract_element(value, _INT32(0))
+
+    return types.float64(vector), generate
 
 
 @intrinsic

@@ -139,3 +139,36 @@ def squared_dual_norms(laplacians: np.ndarray, vectors: np.ndarray) -> tuple[flo
                 for j in range(i, corners - 1):
                     matrix[i * corners + j] -= factor * matrix[p * corners + j]
     return first, second
+
+
+@kernel
+def eigenvalue_means(tensors: np.ndarray, dim: int, out: np.ndarray) -> None:
+    """The harmonic and the arithmetic mean of each tensor's eigenvalues, as (..., 2).
+
+    The first is close to the least eigenvalue, and the second to the largest. For a tensor that is
+    not positive definite or not finite, the first is 0.
+    """
+    target = pointer(out, 0)
+    for k in range(out.size // 2):
+        t = pointer(tensors, k * tensors.shape[2])
+        trace, minors, determinant = t[0], 1.0, t[0]
+        if dim == 2:
+            trace, determinant = t[0] + t[2], t[0] * t[2] - t[1] * t[1]
+            minors = trace
+        elif dim == 3:
+            xx, yy, zz = t[3] * t[5] - t[4] ** 2, t[0] * t[5] - t[2] ** 2, t[0] * t[3] - t[1] ** 2
+            trace, minors = t[0] + t[3] + t[5], xx + yy + zz
+            determinant = (zz * yy - (t[0] * t[4] - t[1] * t[2]) ** 2) / t[0]
+        is_definite = 0 < trace < np.inf and minors > 0 and determinant > 0
+        target[2 * k] = dim * determinant / minors if is_definite else 0.0
+        target[2 * k + 1] = trace / dim
+
+
+@kernel
+def ratio_range(above: np.ndarray, below: np.ndarray) -> tuple[float, float]:
+    """The least and the largest of `above / below`."""
+    least, most = np.inf, -np.inf
+    for k in range(len(above)):
+        ratio = above[k] / below[k]
+        least, most = min(least, ratio), max(most, ratio)
+    return least, most

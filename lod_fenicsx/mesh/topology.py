@@ -75,9 +75,15 @@ class CoarseTopology:
         return self.points[self.cells].mean(axis=1)
 
     @cached_property
+    def entity_owner(self) -> np.ndarray:
+        """The rank of each entity, which is that of its lowest cell."""
+        first = np.unique(self.entities, return_index=True)[1]
+        return self.owner[first // self.entities.shape[1]]
+
+    @property
     def vertex_owner(self) -> np.ndarray:
-        """The rank of each vertex, which is that of its lowest cell."""
-        return self.owner[np.unique(self.cells, return_index=True)[1] // self.cells.shape[1]]
+        """The rank of each vertex."""
+        return self.entity_owner[: len(self.points)]
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
@@ -85,7 +91,8 @@ class CoarseTopology:
         return incidence_matrix(self.cells, len(self.points))
 
     @cached_property
-    def _vertex_cells(self) -> sparse.csr_array:
+    def vertex_cells(self) -> sparse.csr_array:
+        """Which cells each vertex has."""
         return self.incidence.T.tocsr()
 
     def patches(self, cells: np.ndarray, layers: int) -> sparse.csr_array:
@@ -93,7 +100,7 @@ class CoarseTopology:
         patches = incidence_matrix(cells[:, None], len(self.cells))
         for _ in range(layers):
             size = patches.nnz
-            patches = (patches @ self.incidence) @ self._vertex_cells
+            patches = (patches @ self.incidence) @ self.vertex_cells
             if patches.nnz == size:
                 break
         patches.sort_indices()
@@ -111,13 +118,19 @@ class CoarseTopology:
 
     def tiles(self, cells: np.ndarray, size: int) -> list[np.ndarray]:
         """Compact groups of at most `size` cells, each ascending."""
-        if len(cells) <= max(size, 1):
-            return [cells] if len(cells) else []
-        centres = self.centres[cells]
-        cell_extent = np.ptp(self.points[self.cells[cells[0]]], axis=0)
-        order = np.argsort(centres[:, np.argmax(np.ptp(centres, axis=0) / cell_extent)])
-        halves = np.array_split(cells[order], 2)
-        return [tile for half in halves for tile in self.tiles(np.sort(half), size)]
+        return self._bisect(cells, self.centres, size)
+
+    def vertex_tiles(self, vertices: np.ndarray, size: int) -> list[np.ndarray]:
+        """Compact groups of at most `size` vertices, each ascending."""
+        return self._bisect(vertices, self.points, size)
+
+    def _bisect(self, items: np.ndarray, points: np.ndarray, size: int) -> list[np.ndarray]:
+        if len(items) <= max(size, 1):
+            return [items] if len(items) else []
+        places, cell_extent = points[items], np.ptp(self.points[self.cells[0]], axis=0)
+        order = np.argsort(places[:, np.argmax(np.ptp(places, axis=0) / cell_extent)])
+        halves = np.array_split(items[order], 2)
+        return [tile for half in halves for tile in self._bisect(np.sort(half), points, size)]
 
 
 def incidence_matrix(columns: np.ndarray, width: int) -> sparse.csr_array:

@@ -1,5 +1,6 @@
 """PETSc options that live only as long as they are needed."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +11,8 @@ from mpi4py import MPI  # noqa: F401
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError
+
+_LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,11 @@ class PetscOptions:
                 solver.setFromOptions()
         except PETSc.Error as error:
             raise InputError(f"PETSc refused an option: {petsc_reason(error)}") from None
+
+
+def coarse_factorization(vertices: int, dim: int) -> bool:
+    """Whether a coarse problem on so many free vertices is factored, and not left to multigrid."""
+    return vertices <= _LARGEST_DIRECT[dim]
 
 
 def petsc_reason(error: PETSc.Error) -> str:

@@ -1,6 +1,7 @@
 """Chooses where to linearize, and builds and updates the basis."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,11 @@ from lod_fenicsx.basis import storage
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.indicator import ElementCorrectors
 from lod_fenicsx.basis.lifting import BoundaryData
-from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.linearization import Linearization, suits
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.progress import Stopwatch
-from lod_fenicsx.solvers.estimate import estimate_solution
-from lod_fenicsx.solvers.lod import LodSolver, Solution
+from lod_fenicsx.solvers.lod import LodSolution, LodSolver
 
 # The cascade goes on while its estimated error falls by this share in each step, and warns if the
 # error rises by as much.
@@ -26,6 +26,7 @@ class BasisKeeper:
 
     Attributes:
         solved_patches: How many cells' correctors have been computed so far.
+        is_loaded: Whether a basis has been taken from a file.
     """
 
     def __init__(self, solver: LodSolver, watch: Stopwatch) -> None:
@@ -34,18 +35,17 @@ class BasisKeeper:
         self._latest: Linearization | None = None
         self.basis: Basis | None = None
         self._correctors: ElementCorrectors | None = None
-        self.solved_patches = 0
+        self.solved_patches, self.is_loaded = 0, False
         # Reading the point now refuses an unusable one before any work is done.
         self.own_point()
 
-    def adopt(self, basis: Basis) -> None:
+    def adopt(self, basis: Basis | None) -> None:
         """Use a basis from elsewhere."""
         self.basis, self._correctors = basis, None
 
     def own_point(self) -> np.ndarray | None:
         """The current values of `linearize_at`, if that is a Function."""
-        at = self._method.linearize_at
-        return None if isinstance(at, str) else self._solver.space.read(at, "linearize_at")
+        return None if isinstance(self._method.linearize_at, str) else self._setup.first_point()
 
     def point(self, basis: Basis) -> np.ndarray:
         """Where a basis that replaces this one is linearized."""
@@ -66,19 +66,32 @@ class BasisKeeper:
             return
         if self._method.update_tolerance is not None:
             self.rebuild(self.point(self.basis), self._method.update_tolerance)
-        else:
-            # The basis stays as it is, but a changed coefficient must still be positive.
-            self.linearize(self.basis.linearization.point)
+            return
+        # Linearizing also checks that a changed coefficient is still positive.
+        old = self.basis.linearization
+        present = self.linearize(old.point)
+        if old.held and not suits(present, old.strengths):
+            # Such a basis would be worse than one that knows nothing of these terms.
+            self.rebuild(old.point, None)
 
     def load(self, path: Path) -> None:
         """Use a saved basis. A file that is damaged, or made for another problem, is refused."""
         own = None if self._method.cascade else self.own_point()
 
-        def linearize(stored_point: np.ndarray) -> Linearization:
-            return self.linearize(stored_point if own is None else own)
+        def linearize(stored_point: np.ndarray, held: list[str]) -> Linearization:
+            return self._setup.linearize(stored_point if own is None else own, held)
 
         with self._watch.stage("basis"):
-            self.adopt(storage.load_basis(path, self._setup.problems, self._method, linearize))
+            basis = storage.load_basis(path, self._setup.problems, self._method, linearize)
+        self.adopt(basis)
+        self.is_loaded = basis is not None
+        if basis is None:
+            warnings.warn(
+                f"The basis in {path} was built for other reaction or Robin coefficients, so a new "
+                "one is computed. The file is left as it is.",
+                LodWarning,
+                stacklevel=3,
+            )
 
     def current(self, guess: np.ndarray) -> Basis:
         """The basis, built first if there is none."""
@@ -118,9 +131,11 @@ class BasisKeeper:
             return np.zeros(len(basis.space.topology.cells))
         return self._element_correctors(basis).indicator(self.linearize(point))
 
-    def cascade(self, solution: Solution, data: BoundaryData) -> tuple[Solution, list[float]]:
+    def cascade(
+        self, solution: LodSolution, data: BoundaryData, estimate: Callable[[LodSolution], float]
+    ) -> tuple[LodSolution, list[float]]:
         """Rebuild at the latest solution while that pays. Returns the best, and all estimates."""
-        solver, errors = self._solver, [self._estimate(solution, data)]
+        solver, errors = self._solver, [estimate(solution)]
         for step in range(1, self._method.cascade + 1):
             if solution.basis.linearization.is_current(solution.upscaled):
                 break
@@ -131,7 +146,7 @@ class BasisKeeper:
             except (ConvergenceError, InputError) as error:
                 self._keep(solution, f"failed in step {step} ({error})")
                 break
-            errors.append(self._estimate(new, data))
+            errors.append(estimate(new))
             progress.note(f"Cascade {step}: estimated error {errors[-1]:.2e}")
             if errors[-1] > (1 + _GAIN) * errors[-2]:
                 rise = f"its estimated error rose from {errors[-2]:.3g} to {errors[-1]:.3g}"
@@ -173,11 +188,7 @@ class BasisKeeper:
         self.solved_patches += count
         return self.basis
 
-    def _estimate(self, solution: Solution, data: BoundaryData) -> float:
-        with self._watch.stage("estimate"):
-            return estimate_solution(self._solver, solution, data).error
-
-    def _keep(self, solution: Solution, event: str) -> None:
+    def _keep(self, solution: LodSolution, event: str) -> None:
         self.adopt(solution.basis)
         warnings.warn(
             f"The cascade {event}. The solution before that step is kept. Set tolerance to "

@@ -1,4 +1,4 @@
-"""The reference: plain DOLFINx on the fine mesh."""
+"""Plain DOLFINx on the fine mesh: the reference solution, and the safety net of `tolerance`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
 
@@ -21,12 +22,23 @@ _LARGEST_DIRECT = {1: np.inf, 2: 1_500_000, 3: 60_000}
 
 
 def solve_fine(
-    F: ufl.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC], options: PetscOptions
+    F: ufl.Form,
+    u: fem.Function,
+    bcs: Sequence[fem.DirichletBC],
+    options: PetscOptions,
+    compiler: CompilerOptions | None = None,
 ) -> list[float]:
     """Solve to rounding from the guess in u, and return the outflow through each of `bcs`."""
     F = symbolic.with_fixed_quadrature(F)
     J = symbolic.jacobian(symbolic.lowered(F), u)
-    problem = NonlinearProblem(F, u, bcs=list(bcs), J=J, petsc_options_prefix=options.prefix)
+    problem = NonlinearProblem(
+        F,
+        u,
+        bcs=list(bcs),
+        J=J,
+        petsc_options_prefix=options.prefix,
+        **vars(compiler or CompilerOptions()),
+    )
     snes, ksp, V = problem.solver, problem.solver.getKSP(), u.function_space
     is_large = V.dofmap.index_map.size_global > _LARGEST_DIRECT[V.mesh.topology.dim]
     if is_large and not options.any_under("pc_gamg_threshold"):

@@ -5,6 +5,7 @@ boundary data. Petrov-Galerkin has the same equations, but seeks u among the coa
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,25 +13,27 @@ from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.lifting import BoundaryData, Remembered
 from lod_fenicsx.correctors.interpolation import Interpolation
 from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.solvers.coarse_system import Ansatz
 from lod_fenicsx.solvers.newton import CoarseNewton, NewtonResult
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
+# Loads that differ by less than this share differ only by rounding.
+_SAME = 1e-10
+
 
 @dataclass(frozen=True)
-class Solution:
+class LodSolution:
     """A solution in one multiscale space.
 
     Attributes:
         upscaled: The solution with its fine scales. It is `newton.u` except for Petrov-Galerkin.
-        swept_basis: After sweeps, the basis on which the residual vanishes in place of `basis`.
     """
 
     basis: Basis
     newton: NewtonResult
     upscaled: np.ndarray
-    swept_basis: Basis | None = None
 
 
 class LodSolver:
@@ -52,9 +55,7 @@ class LodSolver:
         start = data.with_coarse_values(Interpolation(self.space)(guess - data.remainder))
         return self.newton.solve(Ansatz(MultiscaleSpace.of_hats(self.space), data.remainder, start))
 
-    def solve(
-        self, basis: Basis, data: BoundaryData, guess: np.ndarray, petrov: bool | None = None
-    ) -> Solution:
+    def solve(self, basis: Basis, data: BoundaryData, guess: np.ndarray) -> LodSolution:
         """The Galerkin or Petrov-Galerkin solution, starting from the coarse part of `guess`."""
         if self._corrections is None or self._corrections.basis is not basis:
             self._corrections = _Corrections(basis)
@@ -67,33 +68,49 @@ class LodSolver:
         responses = [known.neumann(data.neumann)] if equation.residual.has("exterior_facet") else []
         if self.setup.method.source_correction:
             responses.append(known.source(self._source(basis.linearization)))
-        if self.petrov if petrov is None else petrov:
+        has_robin, linearization = equation.jacobian.has("exterior_facet"), basis.linearization
+        robin_load = self.space.zeros() if has_robin else None
+        if "exterior_facet" in linearization.held:
+            robin_load = self._robin_load(linearization, linearization.point)
+        robin = [] if robin_load is None else [known.robin(robin_load)]
+        if self.petrov:
             start = data.with_coarse_values(coarse_part(guess))
             result = self.newton.solve(Ansatz(basis.span, data.remainder, start, petrov=True))
             upscaled = basis.combine(coarse_part(result.u)) + offset
-            return Solution(basis, result, sum(responses, upscaled))
+            return LodSolution(basis, result, sum(responses + robin, upscaled))
 
-        def galerkin(responses: list[np.ndarray], guess: np.ndarray) -> NewtonResult:
-            span = known.span_with(*responses)
+        def galerkin(robin: list[np.ndarray], guess: np.ndarray) -> NewtonResult:
+            span = known.span_with(*responses, *robin, *known.missing_constant)
             start = np.append(data.with_coarse_values(coarse_part(guess)), known.weights_in(span))
             known.last = span, self.newton.solve(Ansatz(span, offset, start))
             return known.last[1]
 
-        if not equation.jacobian.has("exterior_facet"):
-            result = galerkin(responses, guess)
-            return Solution(basis, result, result.u)
-        # The flux through a Robin boundary is known only after a first solve. A second solve then
-        # corrects it like Neumann data.
-        first = galerkin([*responses, self.space.zeros()], guess)
-        second = galerkin([*responses, basis.response(equation.boundary_loads(first.u))], first.u)
-        norms = first.residual_norms + second.residual_norms[1:]
-        result = replace(second, residual_norms=norms, jacobians=first.jacobians + second.jacobians)
-        return Solution(basis, result, result.u)
+        result = galerkin(robin, guess)
+        if robin_load is not None:
+            # What the patches do not hold of a Robin boundary's flux is known only now. A second
+            # solve corrects it like Neumann data.
+            load = self._robin_load(linearization, result.u)
+            if largest(self.space.comm, np.abs(load - robin_load)) > _SAME * largest(
+                self.space.comm, np.abs(load)
+            ):
+                again = galerkin([basis.response(load)], result.u)
+                norms = result.residual_norms + again.residual_norms[1:]
+                result = replace(
+                    again, residual_norms=norms, jacobians=result.jacobians + again.jacobians
+                )
+        return LodSolution(basis, result, result.u)
+
+    def _robin_load(self, linearization: Linearization, u: np.ndarray) -> np.ndarray:
+        """The flux through Robin boundaries at u, less the part that the patch problems hold."""
+        load = self._equation.boundary_loads(u)
+        return load + linearization.apply(u, "exterior_facet") if linearization.held else load
 
     def _source(self, linearization: Linearization) -> np.ndarray:
         """The source of the equation linearized at u*."""
         point = linearization.point
-        return linearization.apply(point) - self._equation.residual_vectors(point, only="cell")
+        return linearization.apply(point, "cell") - self._equation.residual_vectors(
+            point, only="cell"
+        )
 
 
 class _Corrections:
@@ -110,9 +127,21 @@ class _Corrections:
         self.basis, comm = basis, basis.space.comm
         self.lifting = Remembered(comm, basis.corrected)
         self.neumann = Remembered(comm, basis.response)
+        self.robin = Remembered(comm, basis.response)
         self.source = Remembered(comm, basis.response)
         self.span_with = Remembered(comm, lambda *some: basis.span.with_directions(list(some)))
         self.last: tuple[MultiscaleSpace, NewtonResult] | None = None
+
+    @cached_property
+    def missing_constant(self) -> list[np.ndarray]:
+        """1 - Σ φ_z, if the patches hold lower-order terms. Otherwise the φ_z sum to 1 already.
+
+        Only a space that has the constants conserves mass exactly.
+        """
+        basis = self.basis
+        if not basis.linearization.held:
+            return []
+        return [1 - basis.combine(np.ones(len(basis.space.fixed_vertices)))]
 
     def weights_in(self, span: MultiscaleSpace) -> np.ndarray:
         """A first guess for the factors of the search directions."""

@@ -10,9 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.forms.equation import NOT_FINITE
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import largest
-from lod_fenicsx.runtime.petsc_options import petsc_reason, reason_name
+from lod_fenicsx.runtime.petsc_options import coarse_factorization, petsc_reason, reason_name
 from lod_fenicsx.solvers.anderson import AndersonMixing
 from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem
 from lod_fenicsx.solvers.setup import Setup
@@ -31,8 +32,6 @@ _ROUNDING = 4e-16
 _PATIENCE = 10
 # From this many fine cells on, a Jacobian takes so long that even a first solve reuses it.
 _LARGE = 200_000
-# Above this many unknowns, by dimension, multigrid is the default coarse solver.
-_LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,8 @@ class CoarseNewton:
         snes.setConvergenceTest(lambda _, step, norms: this._test(step, norms))
         snes.setLineSearchPreCheck(lambda x, step: this._before_step(x, step))
         ksp = snes.getKSP()
-        is_large = (~space.fixed_vertices).sum() > _LARGEST_DIRECT[space.pattern.dim]
-        options.choose_solver(ksp, None if is_large else "lu")
+        is_direct = coarse_factorization(int((~space.fixed_vertices).sum()), space.pattern.dim)
+        options.choose_solver(ksp, "lu" if is_direct else None)
         ksp.setTolerances(rtol=1e-8)
         options.configure(snes)
 
@@ -108,10 +107,17 @@ class CoarseNewton:
         coefficients[layout.labels] = np.concatenate(self._comm.allgather(self._x.array_r))
         return NewtonResult(self.system.u, tuple(self._norms), coefficients, self._jacobians)
 
+    def record(self, steps: int, converged: bool) -> None:
+        """Tell the SNES of a solve that did without it, as programs ask it how a solve went."""
+        self.snes.setIterationNumber(steps)
+        reason = Reason.CONVERGED_SNORM_RELATIVE if converged else Reason.DIVERGED_MAX_IT
+        self.snes.setConvergedReason(reason)
+
     def _resize(self, layout: Layout) -> None:
         """Give the one SNES, which users may have configured, the vectors of another layout."""
         if self._layout is not None:
             self.snes.reset()
+            PETSc.garbage_cleanup(self._comm)
         self.system, self._layout, this = CoarseSystem(self._equation, layout), layout, self._weak
         self._x, self._f = self.system.matrix.createVecs()
         self._weights, self._work = self.system.matrix.createVecs()
@@ -231,10 +237,7 @@ class CoarseNewton:
     def _failure(self, reason: int) -> Exception:
         name = reason_name(Reason, reason)
         if reason == Reason.DIVERGED_FUNCTION_NANORINF and not any(map(math.isfinite, self._norms)):
-            return InputError(
-                "The residual is NaN or infinite at the first guess. Check the source, the "
-                "reaction and the flux for undefined roots, logarithms and divisions."
-            )
+            return InputError(NOT_FINITE)
         advice = "Try a better first guess, a smaller load, or another line search."
         if reason == Reason.DIVERGED_LINEAR_SOLVE:
             ksp_reason = reason_name(

@@ -1,5 +1,6 @@
 """What is decided once for a problem, and never changes afterwards."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,8 +41,8 @@ class Setup:
         """Collective. A problem that cannot fit in memory is refused."""
         space = equation.space
         layers = _default_layers(space) if method.layers is None else int(method.layers)
-        mesh = space.hierarchy.cell_type, len(space.topology.cells), space.pattern.refinement
-        check_size(space.comm, *mesh, layers, low_memory=method.low_memory)
+        if method.starts_in_a_basis:
+            _check_size(space, layers, method)
         stiffness = equation.stiffness(method.linearization)
         problems = CorrectorProblems(space, layers, CondensedSolver(space))
         if _needs_petsc(problems, method.corrector_solver, options):
@@ -53,11 +54,38 @@ class Setup:
         """The fine finite element space."""
         return self.equation.space
 
-    def linearize(self, point: np.ndarray, form: CellForm | None = None) -> Linearization:
-        """The corrector tensor at u* = point, for the present coefficients. Collective."""
-        return Linearization(
-            self.space, form or self.stiffness, self.equation.u, point, self.method.interpolation
-        )
+    def check_basis_size(self) -> None:
+        """Refuse a basis that cannot fit in memory. Collective."""
+        _check_size(self.space, self.problems.layers, self.method)
+
+    def first_point(self) -> np.ndarray:
+        """The present values of `linearize_at` if that is a Function, and otherwise zero."""
+        at = self.method.linearize_at
+        return self.space.zeros() if isinstance(at, str) else self.space.read(at, "linearize_at")
+
+    def linearize(self, point: np.ndarray, held: Sequence[str] | None = None) -> Linearization:
+        """The corrector problems' form at u* = point, for the present data. Collective.
+
+        Args:
+            held: The kinds of lower-order terms in it. By default, those that do good.
+        """
+        terms = (self._useful_terms(), True) if held is None else (tuple(held), False)
+        return Linearization(self.equation, self.stiffness, point, self.method.interpolation, terms)
+
+    def _useful_terms(self) -> tuple[str, ...]:
+        """A basis that holds a strong term is good only if that term's load is corrected too.
+
+        Boundary loads always are, and sources on request. Petrov-Galerkin solutions get neither.
+        """
+        if self.method.formulation != "galerkin":
+            return ()
+        robin = ("exterior_facet",) * self.equation.jacobian.has("exterior_facet")
+        return ("cell",) * self.method.source_correction + robin
+
+
+def _check_size(space: FineSpace, layers: int, method: Method) -> None:
+    mesh = space.hierarchy.cell_type, len(space.topology.cells), space.pattern.refinement
+    check_size(space.comm, *mesh, layers, low_memory=method.low_memory)
 
 
 def _needs_petsc(problems: CorrectorProblems, choice: str, options: PetscOptions) -> bool:

@@ -77,10 +77,8 @@ def test_every_file_has_a_case():
     assert {path.name for path in inputs} == CASES.keys() | SLOW_CASES.keys()
 
 
-@pytest.mark.parametrize(
-    "cases", [CASES, pytest.param(SLOW_CASES, marks=pytest.mark.long)], ids=["quick", "slow"]
-)
-@pytest.mark.ranks
+@pytest.mark.parametrize("cases", [CASES, SLOW_CASES], ids=["quick", "slow"])
+@pytest.mark.long
 def test_files_drive_a_solve(cases):
     common = "--reference", "method.tolerance=1e-5", "method.layers=2"
     lines = [solving(*common, *settings, out=name) for name, settings in cases.items()]

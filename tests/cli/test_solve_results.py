@@ -195,7 +195,7 @@ def test_tag_inside_the_domain():
 
 def test_stagnation_saves_the_best_solution_as_not_converged():
     result = command(*solving("method.tolerance=1e-30", "--reference"), status=1)
-    assert "stagnated" in message(result) and "more layers" in message(result)
+    assert "above tolerance = 1e-30" in message(result) and "Rounding" in message(result)
     assert summary()["converged"] is False
     assert summary()["errors"]["h1"] < 1e-6
     assert np.abs(grids()[0]["error"]).max() < 1e-7

@@ -17,12 +17,11 @@ def assembled(form, space):
 
 
 def summed(space, vectors):
-    return space.shared_out(vectors) * multiplicity(space)
-
-
-def multiplicity(space):
-    valence = space.topology.valence[space.topology.entities[space.topology.owned]]
-    return np.pad(valence, ((0, 0), (0, 1)), constant_values=1)[:, space.pattern.node_slot]
+    whole = la.vector(space.V.dofmap.index_map)
+    np.add.at(whole.array, space.dofs, vectors)
+    whole.scatter_reverse(la.InsertMode.add)
+    whole.scatter_forward()
+    return whole.array[space.dofs]
 
 
 def action(space, form, w):

@@ -86,6 +86,7 @@ def test_spe10_block_of_beds_in_series_obeys_forchheimer(tmp_path):
     assert outflow(tmp_path, "ymax") == pytest.approx(speed * 80 * 8, 1e-5)
 
 
+@pytest.mark.long
 def test_composite_laminate_conducts_by_the_harmonic_mean(tmp_path):
     stripes = np.random.default_rng(0).choice(np.array([10, 200], np.uint8), 32)
     Image.fromarray(np.tile(stripes, (32, 1))).save(tmp_path / "laminate.png")
@@ -131,7 +132,7 @@ def test_monte_carlo_recomputes_few_cells_and_stays_accurate(tmp_path):
     assert column(samples, "h1_error").max() < 0.06
 
 
-@pytest.mark.ranks
+@pytest.mark.long
 def test_infiltration_conserves_water_on_one_basis(tmp_path):
     demo("infiltration", tmp_path, "--cells", 8, "--refinement", 8, "--steps", 4, "--reference")
     balance = tmp_path / "balance.csv"

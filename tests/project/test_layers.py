@@ -12,6 +12,7 @@ ORDER = [
     "problem",
     "solvers",
     "basis",
+    "schwarz",
     "correctors",
     "spaces",
     "forms",

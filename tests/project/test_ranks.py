@@ -4,9 +4,11 @@ import pytest
 from launch import ROOT, SUPPORT, python
 
 # These tests are written for any number of ranks.
-CORE = [f"tests/{name}" for name in ("basis", "forms", "mesh", "solvers", "test_problem.py")]
-# The variants below already compare these cell types on several ranks.
-SLOW = "tetrahedron or hexahedron"
+CORE = [
+    f"tests/{name}" for name in ("basis", "forms", "mesh", "schwarz", "solvers", "test_problem.py")
+]
+# The variants below already compare cell types, solvers and options on several ranks.
+SLOW = "tetrahedron or hexahedron or petsc or both_solvers or convergence or decay or combin"
 
 
 def scenario(*arguments, ranks):

@@ -7,6 +7,11 @@ from models import max_abs, paper_case, reference_rows, spe10_model
 
 ERRORS, SPE10 = reference_rows("errors.csv"), reference_rows("spe10.csv")
 CASES = ["periodic_f1", "periodic_f2", "random_cubic", "richards"]
+QUICK = ["periodic_f1", "random_cubic"]
+
+
+def long_unless(is_quick):
+    return () if is_quick else pytest.mark.long
 
 
 def row_id(row):
@@ -16,10 +21,8 @@ def row_id(row):
 
 def error_cases():
     for row in ERRORS:
-        quick = row["coarse_cells"] == "16" and row["layers"] != "3"
-        yield pytest.param(
-            row, "condensed", id=row_id(row), marks=() if quick else pytest.mark.long
-        )
+        quick = row["coarse_cells"] == "16" and row["layers"] != "3" and row["case"] in QUICK
+        yield pytest.param(row, "condensed", id=row_id(row), marks=long_unless(quick))
         if row["case"] == "periodic_f1" and row["method"] == "galerkin":
             yield pytest.param(row, "petsc", id=row_id(row) + "-petsc", marks=pytest.mark.long)
 
@@ -47,7 +50,11 @@ def test_errors(row, solver, record_property):
     assert found == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("row", reference_rows("fine.csv"), ids=lambda row: row["case"])
+@pytest.mark.parametrize(
+    "row",
+    [pytest.param(r, marks=long_unless(r["case"] in QUICK)) for r in reference_rows("fine.csv")],
+    ids=lambda row: row["case"],
+)
 def test_fine_solutions(row):
     m, fine = paper_case(row["case"], 16)
     found = m.seminorm(fine), m.l2_norm(fine), max_abs(fine.x.array)
@@ -61,7 +68,9 @@ def spe10_layer(layer, cells=(6, 22)):
 
 
 @needs_data
-@pytest.mark.parametrize("row", SPE10, ids=row_id)
+@pytest.mark.parametrize(
+    "row", [pytest.param(r, marks=long_unless(r["coarse_x"] == "6")) for r in SPE10], ids=row_id
+)
 def test_spe10(row, record_property):
     m = spe10_layer(row["layer"], (int(row["coarse_x"]), int(row["coarse_y"])))
     problem = m.problem(layers=int(row["layers"]), interpolation=row["interpolation"])
@@ -75,29 +84,26 @@ def check_tolerance(m, fine, tolerance):
     problem = m.problem(layers=2, tolerance=tolerance)
     error, report = m.error(problem.solve(), fine), problem.report
     print(f"tolerance {tolerance}: error {error:.2e}, sweeps {report.sweeps}")
-    assert error < tolerance
+    assert error < tolerance and not report.fallback
     assert 0.5 < report.estimated_error / error < 2
-    return report
 
 
 def check_estimate(m, fine):
     problem = m.problem(layers=2, estimate=True)
     ratio = 1 / m.error(problem.solve(), fine) * problem.report.estimated_error
     print(f"estimate / error {ratio:.3f}")
-    assert 0.5 < ratio < 2
+    assert 0.9 < ratio < 1.1
     return problem.report
 
 
-@pytest.mark.parametrize(("case", "most_sweeps"), list(zip(CASES, [2, 2, 4, 5], strict=True)))
-@pytest.mark.long
-def test_estimates_and_tolerances_on_the_papers_cases(case, most_sweeps):
+@pytest.mark.parametrize(
+    "case", [CASES[0], *(pytest.param(c, marks=pytest.mark.long) for c in CASES[1:])]
+)
+def test_estimates_and_tolerances_on_the_papers_cases(case):
     m, fine = paper_case(case, 16)
-    (first,) = (r for r in reference_rows("sweeps.csv") if (r["case"], r["sweeps"]) == (case, "0"))
-    assert check_estimate(m, fine).estimated_error == pytest.approx(
-        float(first["estimate"]), rel=1e-3
-    )
-    reports = [check_tolerance(m, fine, tolerance) for tolerance in (1e-2, 1e-4, 1e-6)]
-    assert reports[1].sweeps <= most_sweeps
+    check_estimate(m, fine)
+    for tolerance in (1e-2, 1e-4, 1e-6):
+        check_tolerance(m, fine, tolerance)
 
 
 @needs_data

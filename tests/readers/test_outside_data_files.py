@@ -22,6 +22,7 @@ def field(file, dim, **keys):
     return read_raster(FieldFile(file=file, **keys), DATA / "fields", dim)
 
 
+@pytest.mark.long
 def test_spe10_layers_match_their_text_files():
     layer = field("spe10_layer36.txt", 2)
     assert layer.cells == (60, 220)

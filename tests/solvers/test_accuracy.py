@@ -1,10 +1,8 @@
-"""Estimates, sweeps, the cascade, source correctors and the preconditioner."""
+"""Estimates and tolerances beside the basis, the cascade, and source correctors."""
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 from models import (
     CELL_TYPES,
     COMM,
@@ -70,33 +68,21 @@ def test_estimate_and_tolerance_combine_with_the_variants(options):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("interpolation", ["l2", "weighted"])
-def test_a_tolerance_is_met_or_refused_even_when_sweeps_are_slow(seed, interpolation):
+def test_a_tolerance_is_met_even_from_a_poor_basis(seed, interpolation):
     m = model(box("triangle", 6), 6, c=rough(18, 10.0 ** (4 + seed), seed), fixed=[left])
     fine = m.fine()
     for tolerance in (1e-1, 1e-3):
-        problem = m.problem(layers=1, interpolation=interpolation, tolerance=tolerance)
-        try:
-            assert m.error(problem.solve(), fine) < tolerance
-        except lod.ToleranceError:
-            assert not problem.report.converged
-
-
-def test_stagnation_gives_advice_and_the_best_solution():
-    m = model(box("triangle", 4), 4, "saturating")
-    problem = m.problem(tolerance=1e-20)
-    with pytest.raises(lod.ToleranceError, match=r"stagnated.*more layers.*weighted"):
-        problem.solve()
-    assert not problem.report.converged
-    assert problem.report.estimated_error == min(problem.report.sweep_errors)
-    assert m.error(m.u, m.fine()) < 1e-9
+        u = m.solve(layers=1, interpolation=interpolation, tolerance=tolerance)
+        assert m.error(u, fine) < tolerance
 
 
 def test_zero_layers_cannot_pass_for_converged():
-    """No patch can change the skeleton, so the estimate would vanish while the error stays."""
+    """No patch can change the skeleton, so the estimate must see more than the patches do."""
     m = model(box("triangle", 4), 6)
-    for options in ({"tolerance": 1e-3}, {"estimate": True}, {"cascade": 1}):
-        with pytest.raises(lod.InputError, match="layers"):
-            m.problem(layers=0, **options)
+    fine, problem = m.fine(), m.problem(layers=0, estimate=True)
+    error = m.error(problem.solve(), fine)
+    assert problem.report.estimated_error == pytest.approx(error, rel=0.1)
+    assert m.error(m.solve(layers=0, tolerance=1e-3), fine) < 1e-3
 
 
 @pytest.mark.parametrize("value", [0.0, 300.0])
@@ -125,21 +111,6 @@ def test_a_drifting_cascade_says_so_and_keeps_the_best_solution():
         problem.solve()
     assert m.error(m.u, plain) < 1e-10
     assert m.error(m.solve(layers=2, linearize_at="lod"), fine := m.fine()) > m.error(plain, fine)
-
-
-def test_the_basis_preconditions_an_ordinary_dolfinx_solve():
-    m = model(box("triangle", 12), 5, c=rough(60, 1e5), fixed=[left])
-    V = m.u.function_space
-    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a, L = m.c * ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx, m.f * v * ufl.dx
-    options = {"ksp_type": "cg", "ksp_rtol": 1e-10}
-    linear = petsc.LinearProblem(a, L, bcs=m.bcs, petsc_options=options, petsc_options_prefix="cg_")
-    m.problem(layers=2).basis.precondition(linear.solver.getPC())
-    assert m.error(linear.solve(), m.fine()) < 1e-7
-    two_level = linear.solver.getIterationNumber()
-    m.problem(layers=0, interpolation="l2").basis.precondition(linear.solver.getPC())
-    linear.solve()
-    assert two_level < 0.5 * linear.solver.getIterationNumber()
 
 
 def test_the_matrix_holds_the_basis_functions():

@@ -28,6 +28,10 @@ SOLVERS = ["condensed", "petsc"]
 MESHES = {"structured": box, "unstructured": irregular}
 both_meshes = pytest.mark.parametrize("kind", MESHES)
 all_cells = pytest.mark.parametrize("cell_type", CELL_TYPES)
+solids_are_long = pytest.mark.parametrize(
+    "cell_type",
+    [pytest.param(c, marks=pytest.mark.long if DIMENSION[c] == 3 else ()) for c in CELL_TYPES],
+)
 both_operators = pytest.mark.parametrize("interpolation", ["l2", "weighted"])
 
 
@@ -89,7 +93,7 @@ def test_correctors_decay_exponentially(kind):
     assert all(0 < after < 0.5 * before for before, after in pairwise(errors))
 
 
-@all_cells
+@solids_are_long
 @both_meshes
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_global_patches_give_the_coarse_part_of_the_fine_solution(cell_type, kind, solver):
@@ -103,7 +107,7 @@ def test_global_patches_give_the_coarse_part_of_the_fine_solution(cell_type, kin
         assert m.error(m.u, fine) > 1e-3
 
 
-@all_cells
+@solids_are_long
 @both_operators
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_global_patches_are_exact_for_boundary_data(cell_type, interpolation, solver):
@@ -126,7 +130,7 @@ def test_global_patches_with_source_correction_are_exact(cell_type):
     assert m.error(problem.upscaled(), fine) < 1e-9
 
 
-@all_cells
+@solids_are_long
 @pytest.mark.parametrize(("refinement", "layers"), [(1, 1), (2, 0), (2, 1), (3, 0), (3, 1), (5, 1)])
 def test_both_solvers_agree_even_with_redundant_constraints(cell_type, refinement, layers):
     n = 2 if cell_type == "tetrahedron" else 3 if cell_type == "hexahedron" else 5
@@ -256,7 +260,7 @@ def test_the_linearization_error_is_the_flux_defect(linearization):
     assert problem.linearization_error() == problem.report.linearization_error
 
 
-@all_cells
+@solids_are_long
 def test_global_patches_work_without_any_dirichlet_data(cell_type):
     """The stiffness matrix of such a patch is singular, and only the constraints fix its level."""
     m = small(cell_type, fixed=[])

@@ -17,6 +17,7 @@ from models import (
     left,
     model,
     paper_model,
+    rough,
     with_boundary_data,
 )
 
@@ -34,6 +35,7 @@ VARIANTS = [
     {"interpolation": "weighted"},
     {"source_correction": True, "estimate": True},
     {"tolerance": 1e-4},
+    {"tolerance": 1e-4, "layers": 1, "low_memory": True},
 ]
 
 
@@ -57,6 +59,9 @@ def variants(basis_file):
         coarse = irregular(cell_type, 2 if DIMENSION[cell_type] == 3 else 4)
         m = with_boundary_data(model(coarse, 3, "saturating", fixed=[left]))
         results[cell_type] = numbers(m, m.problem(layers=1))
+        # At this contrast every star has spectral modes.
+        m.c.interpolate(rough(9, 1e4))
+        results[f"{cell_type} to a tolerance"] = numbers(m, m.problem(tolerance=1e-10))[:3]
     m = model(box("triangle", 4), 4, "quadratic_in_u", f=5.0)
     results["k(u)"] = numbers(m, m.problem())
     m = paper_model("periodic_f1", 16)

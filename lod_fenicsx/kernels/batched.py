@@ -1,0 +1,136 @@
+"""Fine vectors and matrices of many coarse cells, with one cell in each SIMD lane.
+
+All coarse cells are refined alike, so their sparse matrices have one pattern. A *batched* array has
+the shape (batches, entries, BATCH), and holds entry k of cell c at [c // BATCH, k, c % BATCH]. One
+pass over the pattern then serves a whole batch, and no index is stored for any single cell.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lod_fenicsx.kernels.jit import kernel
+from lod_fenicsx.kernels.simd import load, minus_product, pointer, scaled, store, zeros
+
+BATCH = 8
+# A skew part below this share of the diagonal is taken for rounding error.
+_SYMMETRIC = 1e-13
+
+
+class Stencil(NamedTuple):
+    """The pattern of a cell's matrix. Its entries are the diagonal, and then one for each edge.
+
+    Attributes:
+        edges: The pairs i < j of nodes that share a child.
+        slots: Where each entry of the children's matrices belongs. Those below the diagonal get
+            the entry of their edge plus the number of edges.
+    """
+
+    edges: np.ndarray
+    slots: np.ndarray
+
+
+class BatchedMatrix(NamedTuple):
+    """The matrix S + K of each cell, with S symmetric and K skew.
+
+    Attributes:
+        symmetric: The diagonal of S, and then its entries S_ij at the edges.
+        skew: K_ij at the edges. It has no batches if K is zero.
+    """
+
+    symmetric: np.ndarray
+    skew: np.ndarray
+
+
+@kernel
+def to_batches(values: np.ndarray, out: np.ndarray) -> None:
+    """Copy (cells, entries) to a batched array."""
+    count = values.shape[1]
+    for cell in range(len(values)):
+        source = pointer(values, cell * count)
+        target = pointer(out, cell // BATCH * count * BATCH + cell % BATCH)
+        for k in range(count):
+            target[k * BATCH] = source[k]
+
+
+@kernel
+def add_from_batches(base: np.ndarray, factor: float, batched: np.ndarray) -> np.ndarray:
+    """`base + factor * batched`, as (cells, entries)."""
+    count, out = base.shape[1], np.empty_like(base)
+    for cell in range(len(base)):
+        first, target = pointer(base, cell * count), pointer(out, cell * count)
+        second = pointer(batched, cell // BATCH * count * BATCH + cell % BATCH)
+        for k in range(count):
+            target[k] = first[k] + factor * second[k * BATCH]
+    return out
+
+
+@kernel
+def assemble_cells(stencil: Stencil, elements: np.ndarray, first: int, out: BatchedMatrix) -> bool:
+    """Sum the children's matrices of the cells from `first` on. Returns whether one is skew."""
+    edges, slots = pointer(stencil.edges, 0), pointer(stencil.slots, 0)
+    size, edge_count, terms = out.symmetric.shape[1], len(stencil.edges), stencil.slots.size
+    nodes, sums, any_skew = size - edge_count, np.empty(size + edge_count), False
+    for i in range(len(elements)):
+        sums[:] = 0.0
+        total, source = pointer(sums, 0), pointer(elements, i * terms)
+        for k in range(terms):
+            total[slots[k]] += source[k]
+        batch, lane = (first + i) // BATCH, (first + i) % BATCH
+        target, is_skew = pointer(out.symmetric, batch * size * BATCH + lane), False
+        for k in range(nodes):
+            target[k * BATCH] = total[k]
+        for k in range(edge_count):
+            above, below = total[nodes + k], total[size + k]
+            target[(nodes + k) * BATCH] = 0.5 * (above + below)
+            scale = min(abs(total[edges[2 * k]]), abs(total[edges[2 * k + 1]]))
+            is_skew |= abs(above - below) > _SYMMETRIC * scale
+        if is_skew:
+            target, any_skew = pointer(out.skew, batch * edge_count * BATCH + lane), True
+            for k in range(edge_count):
+                target[k * BATCH] = 0.5 * (total[nodes + k] - total[size + k])
+    # The sums are reached through a pointer. Using them here keeps them alive.
+    return any_skew and len(sums) > 0
+
+
+@kernel
+def multiply(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, y: np.ndarray) -> None:
+    """y = A x on each cell."""
+    like, edges, edge_count = zeros(BATCH), pointer(stencil.edges, 0), len(stencil.edges)
+    length = x.shape[1] * BATCH
+    for batch in range(len(x)):
+        a = pointer(matrix.symmetric, batch * (length + edge_count * BATCH))
+        source, target = pointer(x, batch * length), pointer(y, batch * length)
+        for i in range(0, length, BATCH):
+            store(target, i, scaled(load(a, i, like), load(source, i, like)))
+        for k in range(edge_count):
+            i, j = edges[2 * k] * BATCH, edges[2 * k + 1] * BATCH
+            entry = scaled(-1.0, load(a, length + k * BATCH, like))
+            store(target, i, minus_product(load(target, i, like), entry, load(source, j, like)))
+            store(target, j, minus_product(load(target, j, like), entry, load(source, i, like)))
+        if len(matrix.skew):
+            a = pointer(matrix.skew, batch * edge_count * BATCH)
+            for k in range(edge_count):
+                i, j = edges[2 * k] * BATCH, edges[2 * k + 1] * BATCH
+                entry = load(a, k * BATCH, like)
+                store(target, j, minus_product(load(target, j, like), entry, load(source, i, like)))
+                entry = scaled(-1.0, entry)
+                store(target, i, minus_product(load(target, i, like), entry, load(source, j, like)))
+
+
+@kernel
+def edge_energies(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, out: np.ndarray) -> None:
+    """xᵀAx = -Σ A_ij (x_i - x_j)² on each cell, for matrices whose rows sum to zero.
+
+    Taking differences first keeps all digits of a function with a large constant part.
+    """
+    like, edges, edge_count = zeros(BATCH), pointer(stencil.edges, 0), len(stencil.edges)
+    length = x.shape[1] * BATCH
+    for batch in range(len(x)):
+        a = pointer(matrix.symmetric, batch * (length + edge_count * BATCH) + length)
+        source, total = pointer(x, batch * length), like
+        for k in range(edge_count):
+            at_i = load(source, edges[2 * k] * BATCH, like)
+            jump = minus_product(at_i, 1.0, load(source, edges[2 * k + 1] * BATCH, like))
+            total = minus_product(total, load(a, k * BATCH, like), scaled(jump, jump))
+        store(pointer(out, 0), batch * BATCH, total)

@@ -1,0 +1,170 @@
+"""Fine vectors and matrices in the batched form of `kernels.batched`, which Krylov methods use.
+
+A node between coarse cells appears in each of them. A *function* has its value in every copy. A
+*residual* has each cell's own term there, and its true entry is their sum. So a matrix turns a
+function into a residual without communication, and their product is a plain sum.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.kernels import batched
+from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix, Stencil
+from lod_fenicsx.kernels.dense import aligned
+from lod_fenicsx.kernels.tabulate import Geometry
+from lod_fenicsx.kernels.tensors import eigenvalue_means, mean_tensors, ratio_range
+from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.progress import event
+
+#: Gives the element matrices of the children of some local cells.
+Elements = Callable[[np.ndarray], np.ndarray]
+
+
+class BatchedSpace:
+    """The fine space, with its vectors in batched form."""
+
+    def __init__(self, fine: FineSpace) -> None:
+        self.fine, self.comm, self.stencil = fine, fine.comm, stencil_of(fine.pattern)
+        self.batches = -(-fine.hierarchy.cell_count // BATCH)
+
+    def zeros(self, entries: int | None = None) -> np.ndarray:
+        """A batched array, by default with an entry for each node."""
+        shape = self.batches, self.fine.pattern.node_count if entries is None else entries, BATCH
+        return aligned(math.prod(shape)).reshape(shape)
+
+    def batched(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """(local cells, entries) in batched form."""
+        out = self.zeros(values.shape[1]) if out is None else out
+        batched.to_batches(np.ascontiguousarray(values, float), out)
+        return out
+
+    def plus(self, base: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
+        """base + factor * vector, for a batched vector, as (local cells, nodes)."""
+        return batched.add_from_batches(base, float(factor), vector)
+
+    def dot(self, function: np.ndarray, residual: np.ndarray) -> float:
+        """A residual tested with a function. Collective."""
+        return self.comm.allreduce(float(np.vdot(function, residual)))
+
+    def squared_seminorms(self, function: np.ndarray) -> np.ndarray:
+        """|f|₁² on each local cell. Collective at first use."""
+        out = np.empty(self.batches * BATCH)
+        batched.edge_energies(self.stencil, self._laplacian.values, function, out)
+        return np.maximum(out[: self.fine.hierarchy.cell_count], 0)
+
+    def seminorm(self, function: np.ndarray) -> float:
+        """|f|₁. Collective."""
+        return self.comm.allreduce(float(self.squared_seminorms(function).sum())) ** 0.5
+
+    def assemble(self, elements: Elements, with_means: bool = False) -> "FineMatrix":
+        """The cells' matrices. Collective.
+
+        Args:
+            with_means: Also measure each fine cell's tensor, as `FineMatrix.means`.
+        """
+        hierarchy, pattern, edges = self.fine.hierarchy, self.fine.pattern, len(self.stencil.edges)
+        # Memory that is never written costs nothing, so a symmetric form pays for no skew part.
+        values, is_skew = (
+            BatchedMatrix(self.zeros(pattern.node_count + edges), self.zeros(edges)),
+            False,
+        )
+        means = np.empty((hierarchy.cell_count, pattern.child_count, 2)) if with_means else None
+        with event("Assemble"):
+            for cells in hierarchy.chunks():
+                matrices = elements(cells)
+                is_skew |= batched.assemble_cells(self.stencil, matrices, cells[0], values)
+                if means is not None:
+                    _measure(pattern, matrices, means[cells[0] : cells[-1] + 1])
+        is_skew = anywhere(self.comm, is_skew)
+        if not is_skew:
+            values = BatchedMatrix(values.symmetric, np.zeros((0, edges, BATCH)))
+        return FineMatrix(
+            self, values, not is_skew, None if means is None else TensorMeans(self.comm, means)
+        )
+
+    @cached_property
+    def _laplacian(self) -> "FineMatrix":
+        return self.assemble(self.fine.laplacian.elements)
+
+
+@dataclass(frozen=True, eq=False)
+class FineMatrix:
+    """A bilinear form on the fine space, as one sparse matrix for each local coarse cell."""
+
+    space: BatchedSpace
+    values: BatchedMatrix
+    is_symmetric: bool
+    means: "TensorMeans | None" = None
+
+    def multiply(self, function: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The residual A f."""
+        out = self.space.zeros() if out is None else out
+        batched.multiply(self.space.stencil, self.values, function, out)
+        return out
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Each cell's term of the diagonal, in batched form."""
+        return self.values.symmetric[:, : self.space.fine.pattern.node_count]
+
+
+@dataclass(frozen=True, eq=False)
+class TensorMeans:
+    """The size of a form's tensor on each fine cell. All methods are collective.
+
+    The tensor is taken in coordinates in which the fine cell is regular, so a flat cell counts as
+    an anisotropic one.
+
+    Attributes:
+        values: The harmonic and the arithmetic mean of its eigenvalues, (local cells, children, 2).
+    """
+
+    comm: MPI.Comm
+    values: np.ndarray
+
+    def is_definite(self) -> bool:
+        """Whether all tensors are positive definite."""
+        return not anywhere(self.comm, self.values[:, :, 0].min(initial=np.inf) <= 0)
+
+    def ratios_to(self, other: "TensorMeans") -> tuple[float, float]:
+        """The least and the largest ratio of these means to another form's."""
+        least, most = ratio_range(self.values.reshape(-1), other.values.reshape(-1))
+        return self.comm.allreduce(least, op=MPI.MIN), self.comm.allreduce(most, op=MPI.MAX)
+
+
+@lru_cache(maxsize=8)
+def stencil_of(pattern: Subdivision) -> Stencil:
+    """The sparsity of a refined cell's matrix."""
+    nodes, children = pattern.node_count, pattern.children.astype(np.int64)
+    rows, columns = np.broadcast_arrays(children[:, :, None], children[:, None, :])
+    names = np.minimum(rows, columns) * nodes + np.maximum(rows, columns)
+    edges = np.unique(names[rows != columns])
+    slots = nodes + np.searchsorted(edges, names) + len(edges) * (rows > columns)
+    slots = np.where(rows == columns, rows, slots)
+    pairs = np.column_stack(np.divmod(edges, nodes))
+    return Stencil(pairs.astype(np.int32), slots.astype(np.int32))
+
+
+def _measure(pattern: Subdivision, matrices: np.ndarray, out: np.ndarray) -> None:
+    corners = np.tile(np.arange(pattern.vertex_count, dtype=np.int32), (pattern.child_count, 1))
+    regular = Geometry(_regular_cell(pattern), corners, np.zeros(len(matrices), np.int64))
+    tensors = mean_tensors(matrices, regular, np.ones(matrices.shape[:2]), pattern.dim)
+    eigenvalue_means(tensors, pattern.dim, out)
+
+
+@lru_cache(maxsize=8)
+def _regular_cell(pattern: Subdivision) -> np.ndarray:
+    """The vertices of the cell whose edges all have length 1, with three coordinates each."""
+    vertices = basix.geometry(pattern.cell_type)
+    if pattern.is_simplex:
+        vertices = vertices @ np.linalg.cholesky((1 + np.eye(pattern.dim)) / 2)
+    return np.pad(vertices, ((0, 0), (0, 3 - pattern.dim)))

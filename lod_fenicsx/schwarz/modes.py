@@ -1,0 +1,73 @@
+"""Spectral modes: the functions of a star that the hat functions cannot stand in for.
+
+Let N be the matrix of z's star with nothing fixed on its boundary, and Λ = diag(λ_z). Cutting a
+function v off to Λv can raise its energy greatly, as when v is constant on a well conducting
+island. The eigenproblem
+
+    N v = θ Λ N Λ v
+
+finds these functions: they have a small θ. With Λv in the coarse space for all θ below a threshold,
+the condition number of the two-level method is bounded whatever the coefficient. This is the GenEO
+space of Spillane, Dolean, Hauret, Nataf, Pechstein and Scheichl (Numer. Math. 126, 2014), on the
+skeleton. Each cell's part of the star's boundary is eliminated on its own, which is cheap and can
+only lower θ.
+"""
+
+import numpy as np
+
+from lod_fenicsx.kernels.stars import ROW, is_above, star_pencil
+from lod_fenicsx.runtime.parallel import fail_together, total
+from lod_fenicsx.runtime.progress import event
+from lod_fenicsx.schwarz.matrix import FineMatrix
+from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
+
+# A star is examined if its tensor varies by more than this factor, in place or with the direction.
+# Below it, the least θ is large enough to be left to the Krylov method.
+_CONTRAST = 30.0
+# Eigenvectors below this θ become modes. Most stars have none, which one Cholesky factorization
+# shows at a tenth of the eigenproblem's cost.
+_THRESHOLD = 0.3
+
+
+def find_modes(skeleton: Skeleton, matrix: FineMatrix) -> dict[int, np.ndarray]:
+    """The modes Λv of each of this rank's stars that needs some, as rows. Collective."""
+    stars, fine, modes = skeleton.stars, skeleton.space.fine, {}
+    suspects = np.flatnonzero((_contrasts(skeleton, matrix) > _CONTRAST) & (stars.inner > 0))
+    has_hat = ~fine.fixed_vertices[skeleton.vertices]
+    widths = -(-stars.inner // ROW) * ROW
+    space = np.empty((3, widths.max(initial=0) ** 2))
+    for which, cells in skeleton.condense(matrix, suspects):
+        with event("Modes"), fail_together(fine.comm):
+            for star in which.tolist():
+                inner, width = stars.inner[star], widths[star]
+                pencil = space.ravel()[: 2 * width**2].reshape(2, width, width)
+                if not star_pencil(stars, star, cells, has_hat[star], pencil):
+                    raise NotDefinite("The matrix of a star is not positive definite.")
+                if not is_above(pencil, inner, _THRESHOLD, space[2]):
+                    modes[star] = _lowest(*pencil[:, :inner, :inner])
+    return modes
+
+
+def _lowest(b: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """The eigenvectors of B w = θ A w with θ up to the threshold, from the upper triangles."""
+    from scipy.linalg.lapack import dsygvx
+
+    _, vectors, count, _, info = dsygvx(b.T, a.T, uplo="L", range="V", vl=-1.0, vu=_THRESHOLD)
+    if info > len(a):
+        raise NotDefinite("The matrix of a star is not positive definite.")
+    return vectors[:, :count].T.copy()
+
+
+def _contrasts(skeleton: Skeleton, matrix: FineMatrix) -> np.ndarray:
+    """About the largest eigenvalue of the tensor on each of this rank's stars, over the least."""
+    assert matrix.means is not None
+    topology = skeleton.space.fine.topology
+    extremes = np.zeros((2, len(topology.cells)))
+    extremes[:, topology.owned] = (
+        matrix.means.values[:, :, 0].min(axis=1),
+        matrix.means.values[:, :, 1].max(axis=1),
+    )
+    members = topology.vertex_cells[skeleton.vertices]
+    least, most = total(topology.comm, extremes)[:, members.indices]
+    first = members.indptr[:-1]
+    return np.maximum.reduceat(most, first) / np.minimum.reduceat(least, first)

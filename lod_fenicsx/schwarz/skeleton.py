@@ -1,0 +1,119 @@
+"""Vectors on the skeleton of the coarse mesh, and the stars that cover it."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.kernels.batched import BATCH
+from lod_fenicsx.kernels.interiors import InteriorFactors, eliminate_interiors
+from lod_fenicsx.kernels.stars import Condensed, number_nodes
+from lod_fenicsx.mesh.cell_data import in_step, share_cell_data
+from lod_fenicsx.runtime.progress import event
+from lod_fenicsx.runtime.shared_vector import SharedVector
+from lod_fenicsx.schwarz.interiors import elimination_of
+from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.spaces.blocks import consecutive
+
+# The cells' Schur complements are made for one tile of stars at a time, and then dropped. A tile
+# may take this many bytes. The cells at its rim are condensed again for the next tile.
+TILE_BYTES = 32 * 2**20
+
+
+class NotDefinite(ConvergenceError):
+    """A local or coarse matrix is not positive definite to working precision."""
+
+
+class Skeleton:
+    """The free fine nodes on coarse vertices, edges and faces. Building it is collective.
+
+    A distributed vector has one entry for each. A *local* vector has those that this rank's cells
+    and stars touch, and a last entry that stands for all fixed nodes.
+
+    Attributes:
+        vertices: The vertices of this rank's stars.
+        stars: Their nodes.
+        indices: The entry of a distributed vector for each entry of a local one.
+        positions: The entry of a local vector for each skeleton node of each cell, batched.
+    """
+
+    def __init__(self, space: BatchedSpace) -> None:
+        fine = space.fine
+        self.space, topology, pattern = space, fine.topology, fine.pattern
+        self.elimination = elimination_of(pattern)
+        self.vertices = np.flatnonzero(topology.vertex_owner == fine.comm.rank)
+        members = topology.vertex_cells[self.vertices]
+        self._member_cells = members.indices.astype(np.int64)
+        cells = np.union1d(topology.owned, self._member_cells)
+
+        sizes = np.zeros(len(topology.valence), np.int64)
+        sizes[topology.entities] = np.diff(pattern.slot_start[:-1])
+        sizes[fine.fixed_entities] = 0
+        by_rank, starts = np.argsort(topology.entity_owner, kind="stable"), np.empty_like(sizes)
+        starts[by_rank] = sizes[by_rank].cumsum() - sizes[by_rank]
+        held = np.unique(topology.entities[cells])
+        held = held[np.argsort(starts[held], kind="stable")]
+        self.indices = consecutive(starts[held], sizes[held])
+        self.owned = int(sizes[topology.entity_owner == fine.comm.rank].sum())
+        self.shared = SharedVector(fine.comm, self.owned, self.indices)
+
+        starts[held] = sizes[held].cumsum() - sizes[held]
+        positions = self._positions(cells, starts)
+        own = np.full((space.batches * BATCH, pattern.skeleton_count), -1, np.int32)
+        own[: len(topology.owned)] = positions[np.searchsorted(cells, topology.owned)]
+        own[own < 0] = len(self.indices)
+        self.positions = own.reshape(-1, BATCH, own.shape[1]).transpose(0, 2, 1).copy()
+
+        centres = self.vertices.repeat(np.diff(members.indptr))
+        self.stars = number_nodes(
+            members.indptr.astype(np.int64),
+            positions[np.searchsorted(cells, self._member_cells)],
+            np.argmax(topology.cells[self._member_cells] == centres[:, None], axis=1),
+            np.ascontiguousarray(pattern.hats[:, : pattern.skeleton_count]),
+        )
+
+    def vector(self) -> PETSc.Vec:
+        """A new distributed vector."""
+        return PETSc.Vec().createMPI((self.owned, PETSc.DETERMINE), comm=self.space.comm)
+
+    def condense(
+        self, matrix: FineMatrix, stars: np.ndarray, factors: InteriorFactors | None = None
+    ) -> Iterator[tuple[np.ndarray, Condensed]]:
+        """Yield some of the stars at a time, with their cells' Schur complements. Collective.
+
+        Args:
+            factors: Gets the interior factors of the cells that some rank's stars need.
+        """
+        topology, size = self.space.fine.topology, self.space.fine.pattern.skeleton_count
+        width, first = size * (size + 1) // 2, self.stars.first_member
+        out = factors or InteriorFactors(np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0)))
+
+        def pack(cells: np.ndarray, rows: np.ndarray) -> None:
+            values, local = matrix.values.symmetric, topology.local(cells)
+            with event("Interiors"):
+                if not eliminate_interiors(self.elimination, values, local, out, rows):
+                    raise NotDefinite("The matrix of a coarse cell is not positive definite.")
+
+        # A tile of few stars would be nearly all rim.
+        count = TILE_BYTES * len(topology.points) // (8 * width * len(topology.cells))
+        tiles = topology.vertex_tiles(self.vertices[stars], max(count, 4**topology.pattern.dim))
+        for tile in in_step(self.space.comm, tiles):
+            which = np.searchsorted(self.vertices, tile)
+            members = consecutive(first[which], first[which + 1] - first[which])
+            data = share_cell_data(topology, np.unique(self._member_cells[members]), width, pack)
+            yield which, Condensed(data.values, data.rows[self._member_cells])
+
+    def _positions(self, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The entry of a local vector for each skeleton node of some cells, or -1."""
+        fine = self.space.fine
+        pattern, size = fine.pattern, fine.pattern.skeleton_count
+        slot = pattern.node_slot[:size]
+        entities = fine.topology.entities[cells][:, slot]
+        shared = starts[entities] + np.arange(size) - pattern.slot_start[slot]
+        positions = np.empty(entities.shape, np.int32)
+        order = pattern.shared_order(fine.topology.cells[cells])
+        np.put_along_axis(positions, order, np.where(fine.fixed_entities[entities], -1, shared), 1)
+        return positions

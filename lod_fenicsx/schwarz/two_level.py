@@ -1,0 +1,174 @@
+"""The two-level preconditioner M⁻¹ ≈ A⁻¹.
+
+Cell interiors are eliminated exactly, which leaves the Schur complement S on the skeleton. There,
+
+    B = Σ_z R_zᵀ (R_z S R_zᵀ)⁻¹ R_z    solves on each star, and
+    Q = Φ (ΦᵀSΦ)⁻¹ Φᵀ                  solves in the coarse space.
+
+That space holds the hat functions and the spectral modes, harmonic inside the cells. S⁻¹ is
+replaced by Q + (I - QS) B (I - SQ), which is symmetric and positive definite without any damping.
+"""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from lod_fenicsx.kernels.batched import BATCH
+from lod_fenicsx.kernels.interiors import InteriorFactors, SkeletonValues, backward, forward
+from lod_fenicsx.kernels.stars import ROW, StarFactors, StarFunctions, factor_stars, solve_stars
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization
+from lod_fenicsx.runtime.progress import event
+from lod_fenicsx.schwarz.matrix import FineMatrix
+from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
+from lod_fenicsx.spaces.blocks import consecutive
+
+# The modes of neighbouring stars can be linearly dependent. Raising the coarse matrix's diagonal
+# by this share of the terms that cancel in it keeps it definite in spite of rounding.
+_SHIFT = 1e-13
+
+
+class TwoLevel:
+    """The factors of the symmetric part of one matrix. All methods are collective.
+
+    Args:
+        modes: The result of `find_modes`.
+        options: Those of the coarse KSP.
+
+    Attributes:
+        dimension: The number of coarse functions.
+    """
+
+    def __init__(
+        self,
+        skeleton: Skeleton,
+        matrix: FineMatrix,
+        modes: dict[int, np.ndarray],
+        options: PetscOptions,
+    ) -> None:
+        self._skeleton, space, stars = skeleton, skeleton.space, skeleton.stars
+        # petsc4py does not free the parallel objects of earlier factors until it is told to.
+        PETSc.garbage_cleanup(space.comm)
+        plan = skeleton.elimination
+        self._interiors = InteriorFactors(
+            np.zeros((space.batches, len(plan.rows), BATCH), np.float32),
+            space.zeros(len(plan.column_first) - 1),
+        )
+        blocks = -(-stars.inner // ROW)
+        first = np.append(0, np.cumsum(ROW**2 * blocks * (blocks + 1) // 2))
+        self._stars = StarFactors(
+            first, np.zeros(first[-1], np.float32), np.zeros(len(stars.nodes))
+        )
+        self._work = np.zeros(ROW * blocks.max(initial=0))
+        functions = _coarse_functions(skeleton, modes)
+        everyone = np.arange(len(stars.inner))
+        for which, cells in skeleton.condense(matrix, everyone, self._interiors):
+            with event("Stars"), fail_together(space.comm):
+                if len(which) and not factor_stars(stars, which, cells, self._stars, functions):
+                    raise NotDefinite("The matrix of a star is not positive definite.")
+        with event("Coarse"):
+            self._phi = self._rows(np.diff(functions.first), stars.inner, functions.values)
+            self._s_phi = self._rows(
+                np.diff(functions.first), np.diff(stars.first_node), functions.products
+            )
+            self.dimension = self._phi.getSize()[0]
+            self._coarse = self._coarse_solver(functions.bulk, options) if self.dimension else None
+        self._load, self._rest, self._solution = (skeleton.vector() for _ in range(3))
+        self._coarse_load, self._coarse_rest, self._x = (
+            self._phi.createVecLeft() for _ in range(3)
+        )
+        self._local = SkeletonValues(np.zeros(len(skeleton.indices) + 1), skeleton.positions)
+
+    def apply(self, residual: np.ndarray, out: np.ndarray, only_coarse: bool = False) -> np.ndarray:
+        """out = M⁻¹ residual, both batched. The residual at fixed nodes is ignored, and out is 0.
+
+        Args:
+            only_coarse: Give the solution in the coarse space alone.
+        """
+        skeleton, shared, local = self._skeleton, self._skeleton.shared, self._local.values
+        with event("Precondition"):
+            local[:] = 0.0
+            forward(skeleton.elimination, self._interiors, residual, out, self._local)
+            shared.sum_into(self._load, local[:-1])
+            self._phi.mult(self._load, self._coarse_load)
+            if only_coarse:
+                out[:] = 0.0
+                self._solution.set(0.0)
+            else:
+                self._solve_stars()
+            self._phi.multTransposeAdd(self._solve_coarse(), self._solution, self._solution)
+            local[:-1], local[-1] = shared.spread(self._solution), 0.0
+            backward(skeleton.elimination, self._interiors, self._local, out)
+        return out
+
+    def _solve_stars(self) -> None:
+        """solution = B (I - SQ) load, and take Φᵀ S solution off the coarse load."""
+        skeleton, local = self._skeleton, self._local.values
+        self._s_phi.multTranspose(self._solve_coarse(), self._rest)
+        self._rest.aypx(-1.0, self._load)
+        local[:] = 0.0
+        solve_stars(
+            skeleton.stars, self._stars, skeleton.shared.spread(self._rest), local, self._work
+        )
+        skeleton.shared.sum_into(self._solution, local[:-1])
+        self._s_phi.mult(self._solution, self._coarse_rest)
+        self._coarse_load.axpy(-1.0, self._coarse_rest)
+
+    def _solve_coarse(self) -> PETSc.Vec:
+        if self._coarse is not None:
+            self._coarse.solve(self._coarse_load, self._x)
+        return self._x
+
+    def _rows(self, counts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+        """A matrix with `counts[i]` rows for star i, on the first `lengths[i]` of its nodes."""
+        skeleton, stars = self._skeleton, self._skeleton.stars
+        lengths = lengths.repeat(counts)
+        nodes = stars.nodes[consecutive(stars.first_node[:-1].repeat(counts), lengths)]
+        indptr = np.append(0, lengths.cumsum())
+        shape = len(lengths), len(skeleton.indices)
+        rows = sparse.csr_array((values, nodes, indptr), shape=shape)
+        rows.sort_indices()
+        columns = skeleton.indices.astype(PETSc.IntType)[rows.indices]
+        sizes = (len(lengths), PETSc.DETERMINE), (skeleton.owned, PETSc.DETERMINE)
+        csr = indptr.astype(PETSc.IntType), columns, rows.data
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=skeleton.space.comm)
+
+    def _coarse_solver(self, bulk: np.ndarray, options: PetscOptions) -> PETSc.KSP:
+        fine = self._skeleton.space.fine
+        matrix = self._s_phi.matMult(self._phi.transpose(PETSc.Mat()))
+        diagonal = matrix.getDiagonal()
+        diagonal.array[:] += _SHIFT * bulk
+        matrix.setDiagonal(diagonal)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        ksp = PETSc.KSP().create(fine.comm)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOperators(matrix)
+        is_direct = coarse_factorization(int((~fine.fixed_vertices).sum()), fine.pattern.dim)
+        options.choose_solver(ksp, "cholesky" if is_direct else None)
+        ksp.setTolerances(rtol=1e-8)
+        options.configure(ksp)
+        with options.applied():
+            ksp.setUp()
+        return ksp
+
+
+def _coarse_functions(skeleton: Skeleton, modes: dict[int, np.ndarray]) -> StarFunctions:
+    """Each star's hat function, unless its vertex is fixed, and then its modes."""
+    stars = skeleton.stars
+    has_hat = ~skeleton.space.fine.fixed_vertices[skeleton.vertices]
+    count = has_hat.astype(np.int64)
+    for star, rows in modes.items():
+        count[star] += len(rows)
+    first_value = np.append(0, np.cumsum(count * stars.inner))
+    first_product = np.append(0, np.cumsum(count * np.diff(stars.first_node)))
+    values, lengths = np.empty(first_value[-1]), stars.inner * has_hat
+    hats = stars.hats[consecutive(stars.first_node[:-1], lengths)]
+    values[consecutive(first_value[:-1], lengths)] = hats
+    for star, rows in modes.items():
+        # Modes of height 1 have the units of the hat functions, whatever those of the matrix.
+        scaled = rows / np.abs(rows).max(axis=1, keepdims=True)
+        values[first_value[star] + lengths[star] : first_value[star + 1]] = scaled.ravel()
+    first, products = np.append(0, count.cumsum()), np.zeros(first_product[-1])
+    return StarFunctions(first, first_value, values, first_product, products, np.zeros(first[-1]))

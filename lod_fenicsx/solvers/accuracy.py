@@ -1,0 +1,182 @@
+"""The distance to the fine solution: estimating it, removing it, and a safety net for both."""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lod_fenicsx.correctors.linearization import TensorError
+from lod_fenicsx.errors import ConvergenceError, LodWarning, ToleranceError
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.solvers.correction import Goal, Measured, relative_change
+from lod_fenicsx.solvers.fine import solve_fine
+from lod_fenicsx.solvers.fine_newton import FineNewton, History
+from lod_fenicsx.solvers.setup import Setup
+
+# An error is estimated from a better solution, whose own error is at most this share of it.
+_SHARPNESS = 0.2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The estimated errors of a solution.
+
+    Attributes:
+        error: The H¹ seminorm of the error, relative to that of the fine solution.
+        flux_error: The largest error of an outflow, relative to the largest outflow.
+        cell_errors: The part of `error` on each local cell. Their squares sum to its square.
+    """
+
+    error: float
+    flux_error: float
+    cell_errors: np.ndarray
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best solution that was found for a goal.
+
+    Attributes:
+        best: None if not even one iterate could be measured.
+        fallback: Whether the plain fine solve was called.
+        failure: Why the goal was not met, or None if it was.
+    """
+
+    best: Measured | None
+    history: History
+    fallback: bool = False
+    failure: str | None = None
+
+
+class Accuracy:
+    """Compares solutions with that of the fine problem. All methods are collective."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._newton = setup, FineNewton(setup)
+        self._space = self._newton.space
+
+    def reach(self, u: np.ndarray, goal: Goal) -> Outcome:
+        """Meet the goal, starting from u. Where the method fails, plain DOLFINx takes over."""
+        history = History()
+        try:
+            return Outcome(self._newton.reach(u, goal, history), history)
+        except ConvergenceError as error:
+            progress.note(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
+        except TensorError:
+            if not history.errors:
+                raise
+        finally:
+            if self._setup.method.low_memory:
+                self._newton.forget()
+        best, failure = history.best, ""
+        # An iterate far from the solution may be a worse start than the first guess.
+        for start in [best.u, u] if best is not None and best.error < 0.5 else [u]:
+            try:
+                plain = self._solve_plainly(start, goal)
+            except ConvergenceError as error:
+                failure = f"The plain fine solve failed too: {str(error).partition(': ')[2]}"
+                continue
+            history.errors.append(plain.error)
+            if plain.is_enough:
+                return Outcome(plain, history, fallback=True)
+            best = plain if best is None or plain.error <= best.error else best
+            return Outcome(best, history, True, "Rounding stops the plain fine solve there too.")
+        return Outcome(best, history, True, failure)
+
+    def check(self, outcome: Outcome, tolerance: float) -> None:
+        """Raise an error if the tolerance was missed, and warn if rounding limits the outflows."""
+        best = outcome.best
+        assert best is not None
+        if outcome.failure is not None:
+            errors = f"{best.error:.2e} in H1"
+            errors += f" and {best.flux_error:.2e} in the outflows" if len(best.outflows) else ""
+            is_above = max(best.error, best.flux_error) > tolerance
+            verdict = "above" if is_above else "too uncertain to be sure of"
+            raise ToleranceError(
+                f"The best solution has an estimated error of {errors}, which is {verdict} "
+                f"tolerance = {tolerance:g}. {outcome.failure} Try a larger tolerance, a better "
+                "first guess or a smaller load."
+            )
+        largest, limit = (
+            np.abs(best.outflows).max(initial=0.0),
+            self._newton.outflows.conductor_rounding,
+        )
+        if tolerance * largest < limit < largest / 10:
+            warnings.warn(
+                f"Rounding limits the outflows to a relative accuracy of about "
+                f"{limit / largest:.0e}, which is short of the tolerance. Subtracting a "
+                "constant from the boundary values, or a lower contrast, would help.",
+                LodWarning,
+                stacklevel=5,
+            )
+
+    def own_estimate(self, measured: Measured) -> Estimate:
+        """The errors of a result of `reach`."""
+        squares = self._space.squared_seminorms(measured.correction)
+        return Estimate(measured.error, measured.flux_error, self._spread(measured.error, squares))
+
+    def estimate(
+        self, u: np.ndarray, outflows: list[float] | None, start: np.ndarray, sharpness: float = 0
+    ) -> tuple[Estimate, Outcome]:
+        """The errors of u and of its outflows, from a much better solution.
+
+        Args:
+            start: Where the search for that solution begins.
+            sharpness: How well the errors must be known, if better than usual.
+        """
+        space, rival = self._space, self._space.batched(u)
+        given = None if outflows is None else np.array(outflows)
+        outcome = self.reach(start, Goal(sharpness or _SHARPNESS, rival, given))
+        if outcome.best is None or (outcome.failure and not outcome.best.error < 1e-6):
+            message = f"The error could not be estimated, and may be large. {outcome.failure}"
+            warnings.warn(message, LodWarning, stacklevel=4)
+            return Estimate(math.inf, math.inf, np.full(len(u), math.inf)), outcome
+        best = outcome.best
+        better = space.batched(best.u) + best.correction
+        squares, size = space.squared_seminorms(better - rival), space.seminorm(better)
+        error = math.sqrt(space.comm.allreduce(float(squares.sum())))
+        if max(error, size) <= space.fine.rounding_seminorm(best.u):
+            return Estimate(0.0, 0.0, np.zeros(len(u))), outcome
+        error /= size or error
+        flux = (
+            0.0
+            if given is None
+            else relative_change(given, best.better_outflows, best.flux_rounding)
+        )
+        return Estimate(error, flux, self._spread(error, squares)), outcome
+
+    def _spread(self, error: float, squares: np.ndarray) -> np.ndarray:
+        """Cell values whose squares are in proportion to `squares`, and sum to error²."""
+        return error * np.sqrt(squares / (self._space.comm.allreduce(float(squares.sum())) or 1.0))
+
+    def _solve_plainly(self, start: np.ndarray, goal: Goal) -> Measured:
+        """Solve with DOLFINx alone. What a second such solve still changes is the error."""
+        equation, fine, space = self._setup.equation, self._setup.space, self._space
+        options = PetscOptions(self._setup.options.prefix + "fallback_")
+        before = equation.u.x.array.copy()
+        solutions = []
+        try:
+            fine.write(start, equation.u)
+            for _ in range(2):
+                solve_fine(equation.F, equation.u, fine.bcs, options, equation.compiler)
+                solutions.append(fine.read(equation.u))
+        finally:
+            equation.u.x.array[:] = before
+        u, correction = solutions[0], space.batched(solutions[1] - solutions[0])
+        with suppress(ConvergenceError, TensorError):
+            self._newton.weigh_outflows(u)
+        residuals = [self._newton.residual(solution) for solution in solutions]
+        outflows, better = map(self._newton.outflows, residuals)
+        rounding = self._newton.outflows.rounding(residuals[0])
+        step, size = space.seminorm(correction), space.seminorm(space.batched(u))
+        # No function is known better than its own rounding, even if the second solve leaves it.
+        error = max(step / (size or step or 1.0), np.finfo(float).eps)
+        flux_error = relative_change(outflows, better, rounding)
+        if max(step, size) <= fine.rounding_seminorm(u):
+            error = flux_error = 0.0
+        measured = Measured(u, correction, outflows, better, error, flux_error, rounding, False)
+        is_enough = goal.rival is not None or 2 * max(error, flux_error) <= goal.tolerance
+        return replace(measured, is_enough=is_enough)

@@ -1,0 +1,111 @@
+"""The Jacobian of the fine problem at a recent u, with a preconditioner that outlives it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from lod_fenicsx.forms.cell_form import CellForm, FrozenData
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
+from lod_fenicsx.schwarz.modes import find_modes
+from lod_fenicsx.schwarz.skeleton import Skeleton
+from lod_fenicsx.schwarz.two_level import TwoLevel
+from lod_fenicsx.solvers.setup import Setup
+
+# The factors are renewed when the tensor has changed by this factor more in one place than in
+# another. The condition number grows by at most as much.
+_DRIFT = 6.0
+# What the least eigenvalue of M⁻¹J is taken to be, unless an iteration has shown a lower one.
+_USUAL_LOWEST = 0.25
+
+
+class Tangent:
+    """J and M⁻¹ ≈ J⁻¹. All methods are collective.
+
+    M is made from the symmetric and positive part of J: the corrector tensor, and the mass,
+    reaction and Robin terms.
+
+    Attributes:
+        lowest: About the least eigenvalue of M⁻¹J, so that an error is at most M⁻¹r / lowest.
+        moved: The sum of the relative changes of u since J was evaluated.
+        jacobians: How many Jacobians have been evaluated.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._equation = setup, setup.equation
+        self.space = BatchedSpace(setup.space)
+        self._jacobian: FineMatrix | None = None
+        self.lowest, self.moved, self.jacobians = _USUAL_LOWEST, 0.0, 0
+        self._data: FrozenData | None = None
+        self._factors: TwoLevel | None = None
+        self._factored: TensorMeans | None = None
+
+    @cached_property
+    def _skeleton(self) -> Skeleton:
+        return Skeleton(self.space)
+
+    @property
+    def jacobian(self) -> FineMatrix:
+        """J, as `renew` has evaluated it."""
+        assert self._jacobian is not None
+        return self._jacobian
+
+    @property
+    def is_current(self) -> bool:
+        """Whether there is a J, and the coefficients that it depends on are unchanged."""
+        return self._data is not None and self._data.is_current()
+
+    def precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """out = M⁻¹ residual."""
+        assert self._factors is not None
+        return self._factors.apply(residual, out)
+
+    def jacobian_at(self, u: np.ndarray) -> FineMatrix:
+        """J(u), without keeping it."""
+        return self._assemble(self._equation.jacobian, u)
+
+    def forget(self) -> None:
+        """Free J and M."""
+        self._jacobian = self._data = self._factors = self._factored = None
+
+    def renew(self, u: np.ndarray) -> bool:
+        """Evaluate J at u. Returns whether M had to be renewed too.
+
+        Raises:
+            TensorError: There is no positive definite tensor to make M from.
+            NotDefinite: A factorization failed.
+        """
+        equation, self._jacobian, self._data = self._equation, None, None
+        positive = self._assemble(equation.positive_part, u, with_means=True)
+        self._jacobian = self.jacobian_at(u) if equation.has_lower_order else positive
+        self.jacobians, self.moved = self.jacobians + 1, 0.0
+        is_new = self._follow(positive)
+        self._data = FrozenData(equation.jacobian, equation.u)
+        return is_new
+
+    def _follow(self, positive: FineMatrix) -> bool:
+        """Make M anew from this matrix, unless the old one will do. Returns whether it did."""
+        means = positive.means
+        assert means is not None
+        if not means.is_definite():
+            # The law is not monotone at this u. The old factors, or those of the corrector tensor,
+            # will have to do, and only the iteration can tell how good they are.
+            if self._factors is not None:
+                return False
+            elements = self._setup.linearize(self._setup.first_point()).operator
+            positive = self.space.assemble(elements, with_means=True)
+        elif self._factored is not None:
+            least, most = means.ratios_to(self._factored)
+            if most <= _DRIFT * least and max(most, 1 / least) <= _DRIFT:
+                self.lowest = min(self.lowest, _USUAL_LOWEST * least)
+                return False
+        self._factors = self._factored = None
+        options = PetscOptions(self._setup.options.prefix + "fine_coarse_")
+        modes = find_modes(self._skeleton, positive)
+        self._factors = TwoLevel(self._skeleton, positive, modes, options)
+        self._factored, self.lowest = positive.means, _USUAL_LOWEST
+        return True
+
+    def _assemble(self, form: CellForm, u: np.ndarray, with_means: bool = False) -> FineMatrix:
+        unknown = self._equation.u
+        return self.space.assemble(lambda c: form.elements(c, {unknown: u[c]}), with_means)

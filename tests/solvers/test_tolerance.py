@@ -1,0 +1,251 @@
+"""`tolerance` on the problems that are hard for a multiscale method, and its safety net."""
+
+import itertools
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from models import COMM, box, left, max_abs, model, right, rough, with_boundary_data
+from random_cases import exact_solution, true_errors
+
+import lod_fenicsx as lod
+from lod_fenicsx.solvers import correction
+
+dx = ufl.dx(degree=2)
+
+
+def across(coarse, c, refinement=8, law="linear", length=1.0):
+    """u = 1 on the left and 0 on the right."""
+    m = model(coarse, refinement, law, c, f=0.0, fixed=[left, lambda x: right(x / length)])
+    m.g.interpolate(lambda x: 1 - x[0] / length)
+    return m
+
+
+def add(m, term):
+    m.F += term(m.u, ufl.TestFunction(m.u.function_space), lambda c: fem.Constant(m.meshes.fine, c))
+    return m
+
+
+def block():
+    inside = lambda x: np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5)) < 0.25  # noqa: E731
+    return across(box("triangle", 8), lambda x: rough(32)(x) * np.where(inside(x), 1e6, 1))
+
+
+def fibres():
+    inside = lambda x: (abs(x[0] - 0.5) < 0.4) & (np.floor(64 * x[1]) % 6 == 2)  # noqa: E731
+    return across(box("triangle", 8), lambda x: np.where(inside(x), 1e8, 1))
+
+
+def wall():
+    return across(box("triangle", 8), lambda x: np.where(np.floor(32 * x[0]) == 13, 1e-6, 1), 4)
+
+
+def flat_cells():
+    coarse = mesh.create_rectangle(COMM, [(0, 0), (100, 1)], (8, 8))
+    return across(coarse, lambda x: rough(32)(x / [[100], [1], [1]]), length=100)
+
+
+def lower_order(mass=0.0, robin=0.0, wind=0.0, **options):
+    m = model(box("triangle", 8), 8, c=rough(32), **options)
+    add(m, lambda u, v, c: (c(mass) * u + c(wind) * (2 * u.dx(0) + u.dx(1))) * v * dx)
+    x = ufl.SpatialCoordinate(m.meshes.fine)
+    return add(m, lambda u, v, c: c(robin) * (u - x[0]) * v * ufl.ds(degree=2))
+
+
+HARD = {
+    "block": block,
+    "fibres": fibres,
+    "wall": wall,
+    "flat cells": flat_cells,
+    "small time step": lambda: lower_order(1e5, f=lambda x: 1e5 * np.exp(-20 * x[0] ** 2)),
+    "stiff Robin": lambda: lower_order(robin=1e4, fixed=[]),
+    "advection": lambda: lower_order(wind=20.0),
+    "near resonance": lambda: lower_order(mass=-8.0),
+}
+
+
+def errors(m, problem):
+    outflows = problem.boundary_fluxes()
+    return true_errors(m, m.u, outflows, *exact_solution(m, m.u)[:2])
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_problems_need_no_safety_net(name):
+    m = HARD[name]()
+    for tolerance in (1e-2, 1e-6):
+        problem = m.problem(tolerance=tolerance)
+        problem.solve()
+        report = problem.report
+        assert max(errors(m, problem)) < tolerance
+        assert max(report.estimated_error, report.estimated_flux_error) < tolerance
+        assert report.converged and not report.fallback
+
+
+@pytest.mark.parametrize("name", ["fibres", "wall", "small time step"])
+def test_the_plain_solutions_estimates_can_be_trusted(name):
+    m = HARD[name]()
+    problem = m.problem(estimate=True)
+    problem.solve()
+    estimates = problem.report.estimated_error, problem.report.estimated_flux_error
+    assert estimates == pytest.approx(errors(m, problem), rel=0.2)
+
+
+def test_a_wall_has_the_outflow_of_layers_in_series():
+    problem = wall().problem(tolerance=1e-4)
+    problem.solve()
+    expected = 32 / (31 + 1e6)
+    assert problem.boundary_fluxes() == pytest.approx([-expected, expected], rel=1e-4)
+
+
+def test_outflows_balance_the_source_at_any_tolerance():
+    m = model(box("triangle", 4), 4, "saturating", f=3.0, fixed=[left, right])
+    problem = m.problem(tolerance=0.3)
+    problem.solve()
+    assert sum(problem.boundary_fluxes()) == pytest.approx(3, rel=1e-12)
+
+
+def test_without_layers_no_patch_is_solved_until_the_basis_is_used():
+    m = model(box("triangle", 8), 4, "saturating", f=5.0)
+    problem = m.problem(tolerance=1e-4)
+    problem.solve()
+    report = problem.report
+    assert (report.layers, report.computed_cells, report.interpolation) == (0, 0, "l2")
+    assert report.newton_iterations == report.sweeps == len(report.residual_norms) - 1 > 0
+    assert report.linearization_error == pytest.approx(problem.linearization_error())
+    assert problem.solver.getConvergedReason() > 0
+    assert problem.basis.dimension == 49
+    with_layers = m.problem(tolerance=1e-4, layers=2)
+    with_layers.solve()
+    assert with_layers.report.computed_cells == 128
+    assert with_layers.report.sweep_errors[0] < 0.3 < report.sweep_errors[0]
+
+
+def test_later_solves_see_every_change():
+    m = with_boundary_data(model(box("triangle", 4), 6, "cubic", f=5.0, fixed=[left]))
+    problem = m.problem(tolerance=1e-5)
+    changes = [
+        lambda: None,
+        lambda: m.f.interpolate(lambda x: 40 * x[1]),
+        lambda: m.g.interpolate(lambda x: np.cos(9 * x[1])),
+        lambda: m.c.interpolate(lambda x: rough(24, 1e4, seed=7)(x) * 1e3),
+        lambda: m.u.interpolate(lambda x: 30 * np.sin(20 * x[0])),
+        lambda: m.f.interpolate(lambda x: 0 * x[0]),
+    ]
+    for change in changes:
+        change()
+        problem.solve()
+        assert errors(m, problem)[0] < 1e-5 and not problem.report.fallback
+    m.c.x.array[:3] = -1
+    with pytest.raises(lod.InputError, match="not positive definite"):
+        problem.solve()
+
+
+def test_a_slow_descent_from_a_high_guess_does_not_pass_for_convergence():
+    """Each Newton step on an exponential law lowers u by 1, which is a tiny share of u = 1000."""
+    m = add(model(box("triangle", 4), 4, f=0.0), lambda u, v, c: ufl.exp(u - 970) * v * dx)
+    m.g.interpolate(lambda x: 960 + 10 * x[0])
+    problem = m.problem(tolerance=0.1)
+    m.u.interpolate(lambda x: 960 + 10 * x[0] + 500 * x[0] * x[1] * (1 - x[0]) * (1 - x[1]))
+    problem.solve()
+    assert errors(m, problem)[0] < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loose_tolerance_holds_for_a_steep_law(seed):
+    """Saturated steel: far above the solution, a Newton step removes a tenth of the error."""
+    m = model(box("triangle", 5), 6, c=rough(15, 100, seed), f=4e4, fixed=[left, right])
+    steel = lod.Curve(
+        [0, 0.5, 1, 1.3, 1.5, 1.7, 1.9, 2.1], [0, 1e2, 250, 6e2, 2e3, 8e3, 3e4, 1.5e5]
+    )
+    v, g = ufl.TestFunction(m.u.function_space), ufl.grad(m.u)
+    flux = m.c * steel.secant(lod.laws.magnitude(g)) * g
+    m.F = (ufl.dot(flux, ufl.grad(v)) - m.f * v) * ufl.dx(degree=1)
+    exact = exact_solution(m, m.solve(tolerance=1e-6))[0]
+    for tolerance in (0.1, 0.03, 0.01):
+        assert m.error(m.solve(tolerance=tolerance), exact) < tolerance
+
+
+def test_the_safety_net_finishes_the_job_and_says_so(monkeypatch):
+    monkeypatch.setattr(correction, "MOST_ITERATIONS", 1)
+    m = across(box("triangle", 4), rough(), 4, "saturating")
+    problem = m.problem(tolerance=1e-8)
+    problem.solve()
+    assert problem.report.fallback and problem.report.converged
+    assert max(errors(m, problem)) < 1e-8
+    problem = m.problem(estimate=True)
+    problem.solve()
+    assert problem.report.fallback
+    assert problem.report.estimated_error == pytest.approx(errors(m, problem)[0], rel=1e-6)
+
+
+def test_a_failed_solve_in_the_basis_does_not_stop_a_tolerance():
+    m = model(box("triangle", 4), 4, "cubic", f=50.0)
+    assert m.error(m.solve(tolerance=1e-6, petsc_options={"snes_max_it": 1}), m.fine()) < 1e-6
+    m = model(box("triangle", 4), 4, "quadratic_in_u", f=20.0)
+    assert m.error(m.solve(tolerance=1e-6, petsc_options={"snes_type": "ngmres"}), m.fine()) < 1e-6
+
+
+def test_a_tolerance_below_rounding_is_an_error_whose_numbers_agree():
+    m = model(box("triangle", 4), 4, "saturating")
+    problem = m.problem(tolerance=1e-20)
+    with pytest.raises(lod.ToleranceError, match=r"above tolerance = 1e-20\. Rounding") as error:
+        problem.solve()
+    report = problem.report
+    assert not report.converged and report.fallback
+    assert report.estimated_error == min(report.sweep_errors) > 1e-20
+    assert f"{report.estimated_error:.2e}" in str(error.value)
+    assert m.error(m.u, m.fine()) < 1e-12
+
+
+def test_a_problem_without_a_solution_leaves_u():
+    m = model(box("triangle", 4), 4, f=100.0)
+    v, g = ufl.TestFunction(m.u.function_space), ufl.grad(m.u)
+    m.F = (ufl.dot(g, ufl.grad(v)) / ufl.sqrt(1 + ufl.dot(g, g)) - m.f * v) * ufl.dx(degree=1)
+    with pytest.raises(lod.ConvergenceError, match="plain fine solve failed too"):
+        m.solve(tolerance=1e-2)
+    assert max_abs(m.u.x.array) == 0
+
+
+def test_constant_solutions_meet_any_tolerance():
+    m = model(box("triangle", 4), 4, "saturating", f=0.0, fixed=[])
+    add(m, lambda u, v, c: c(1e4) * (u - 0.3) * v * ufl.ds(degree=2))
+    problem = m.problem(tolerance=1e-8)
+    assert max_abs(problem.solve().x.array - 0.3) < 1e-10 and not problem.report.fallback
+
+
+OPTIONS = {
+    "layers": [None, 0, 1],
+    "formulation": ["galerkin", "petrov_galerkin"],
+    "linearization": ["newton", "kacanov"],
+    "linearize_at": ["zero", "lod", "coarse_fem"],
+    "interpolation": ["auto", "weighted"],
+    "corrector_solver": ["auto", "petsc"],
+    "cascade": [0, 1],
+    "update_tolerance": [None, 0.1],
+    "source_correction": [False, True],
+    "estimate": [False, True],
+    "tolerance": [None, 1e-4],
+    "low_memory": [False, True],
+}
+
+
+@pytest.mark.filterwarnings("ignore:The cascade")
+def test_random_combinations_of_options_work_or_are_refused_by_name():
+    m = with_boundary_data(model(box("triangle", 2), 4, "saturating", f=5.0, fixed=[left]))
+    add(m, lambda u, v, c: c(50.0) * u * v * dx + c(20.0) * u * v * ufl.ds(degree=2))
+    fine, rng, pairs = m.fine(), np.random.default_rng(0), set()
+    for _ in range(30):
+        options = {key: values[rng.integers(len(values))] for key, values in OPTIONS.items()}
+        pairs |= set(itertools.combinations(options.items(), 2))
+        if options["low_memory"] and options["update_tolerance"]:
+            with pytest.raises(lod.InputError, match=r"update_tolerance.*low_memory"):
+                m.problem(**options)
+            options["update_tolerance"] = None
+        problem = m.problem(**options)
+        error = m.error(problem.solve(), fine)
+        assert error < (options["tolerance"] or 1.5), options
+        if options["estimate"] or options["tolerance"]:
+            assert 0.5 < problem.report.estimated_error / error < 2, options
+    sizes = [len(values) for values in OPTIONS.values()]
+    assert len(pairs) > 0.97 * sum(a * b for a, b in itertools.combinations(sizes, 2))
