@@ -19,7 +19,9 @@ def gathered(field):
 
 
 @pytest.mark.parametrize("interpolation", ["l2", "weighted"])
-@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize(
+    "cell_type", ["triangle", "quadrilateral", pytest.param("tetrahedron", marks=pytest.mark.long)]
+)
 def test_tolerance_zero_equals_a_full_rebuild(cell_type, interpolation):
     n = 3 if cell_type == "tetrahedron" else 6
     m = with_boundary_data(model(irregular(cell_type, n), 4, fixed=[left]))

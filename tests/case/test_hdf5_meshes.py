@@ -17,6 +17,7 @@ method = { layers = 6 }
 """
 
 
+@pytest.mark.long
 def test_a_mesh_that_dolfinx_wrote_is_read_in_a_process_that_has_loaded_petsc(tmp_path):
     python("-c", WRITE, cwd=tmp_path)
     (tmp_path / "case.toml").write_text(CASE)

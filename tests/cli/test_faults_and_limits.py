@@ -162,6 +162,7 @@ def test_launcher_of_another_mpi(monkeypatch):
     assert not Path("out").exists()
 
 
+@pytest.mark.long
 def test_limits_under_a_memory_cap():
     Path("huge.txt.gz").write_bytes(gzip.compress(b"1 " * 2**23) * 65)
     limits = {

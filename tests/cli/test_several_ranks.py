@@ -109,6 +109,7 @@ def test_mismatched_basis_is_refused_and_untouched(setting, words):
     assert Path("my.basis").read_bytes() == content
 
 
+@pytest.mark.long
 def test_damaged_basis_is_refused_and_untouched():
     command(*solving("--basis", "whole", out="first"))
     whole = Path("whole").read_bytes()

@@ -220,6 +220,7 @@ def test_set_removes_a_key_when_the_value_is_empty():
     assert numbers(swapped["solution"]) == approx(numbers(solve("fields.k=1 + 2*x")["solution"]))
 
 
+@pytest.mark.long
 def test_plot_has_three_panels():
     solve("--reference", "--plot")
     picture = np.asarray(Image.open("out/solution.png").convert("RGB"))

@@ -55,7 +55,8 @@ def test_linearization_points():
     assert float(lod["h1"]) != approx(float(zero["h1"]), rel=1e-3)
 
 
-@pytest.mark.parametrize("on_a_file", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("on_a_file", [False, True])
+@pytest.mark.long
 def test_interrupted_study_goes_on_with_other_ranks(monkeypatch, on_a_file):
     words = ["--set", write_two_regions()] if on_a_file else ["--cells", 2, 4]
     words += ["--layers", 1, 2]

@@ -55,6 +55,7 @@ def test_plain_lines_in_a_log(monkeypatch):
     assert "\x1b" not in log and "\r" not in log
 
 
+@pytest.mark.long
 def test_petsc_monitors_and_log_stages():
     result = cli("solve", "--", "-snes_monitor", "-log_view", ranks=2)
     assert result.stderr == ""

@@ -38,7 +38,9 @@ def wavy(V, k):
 
 
 @pytest.mark.parametrize("in_lanes", [False, True])
-@pytest.mark.parametrize("cell_type", ["triangle", "hexahedron"])
+@pytest.mark.parametrize(
+    "cell_type", ["triangle", pytest.param("hexahedron", marks=pytest.mark.long)]
+)
 def test_residual_and_jacobian_equal_dolfinx(cell_type, in_lanes, monkeypatch):
     monkeypatch.setattr(cell_form, "VECTORIZE_FROM", 0 if in_lanes else np.inf)
     m = model(irregular(cell_type, 2), 7 if cell_type == "triangle" else 3)

@@ -3,6 +3,7 @@
 import json
 import re
 
+import pytest
 from launch import BIN, ROOT, run
 
 README = (ROOT / "README.md").read_text()
@@ -17,6 +18,7 @@ def test_the_snippet_is_the_tested_demo():
     assert (ROOT / "demos" / "quickstart.py").read_text().endswith(snippet)
 
 
+@pytest.mark.long
 def test_the_case_file_commands_run(tmp_path):
     (tmp_path / ".venv").symlink_to(BIN.parent)
     run("bash", "-ec", blocks("sh")[1], cwd=tmp_path)

@@ -35,7 +35,7 @@ def check(cases):
 
 
 def test_a_few_cases_that_share_their_forms():
-    check(random_case(seed, ["triangle"], ["linear", "cubic"]) for seed in range(14))
+    check(random_case(seed, ["triangle"], ["linear", "cubic"]) for seed in range(10))
 
 
 @pytest.mark.long

@@ -8,7 +8,10 @@ CORE = [
     f"tests/{name}" for name in ("basis", "forms", "mesh", "schwarz", "solvers", "test_problem.py")
 ]
 # The variants below already compare cell types, solvers and options on several ranks.
-SLOW = "tetrahedron or hexahedron or petsc or both_solvers or convergence or decay or combin"
+SLOW = (
+    "tetrahedron or hexahedron or quadrilateral or petsc or both_solvers or convergence or decay"
+    " or combin or contrast or steep or cascade or quadratically"
+)
 
 
 def scenario(*arguments, ranks):
@@ -29,11 +32,14 @@ def test_the_core_tests_pass_on_two_ranks(selection):
 
 
 @pytest.mark.ranks
-def test_every_variant_agrees_on_one_two_and_three_ranks(tmp_path):
-    two, one, three = (scenario("variants", tmp_path / "basis", ranks=n) for n in (2, 1, 3))
+@pytest.mark.parametrize(
+    "counts", [(2, 1), pytest.param((2, 1, 3), marks=pytest.mark.long)], ids=str
+)
+def test_every_variant_agrees_on_several_ranks(tmp_path, counts):
+    results = {n: scenario("variants", tmp_path / "basis", ranks=n) for n in counts}
     worst = 0.0
-    for name, expected in one.items():
-        for found in (two[name], three[name]):
+    for name, expected in results.pop(1).items():
+        for found in (result[name] for result in results.values()):
             assert found == pytest.approx(expected, rel=1e-9), name
             worst = max(worst, *(abs(a / b - 1) for a, b in zip(found, expected, strict=True) if b))
     print(f"largest relative difference: {worst:.1e}")

@@ -7,7 +7,7 @@ from models import max_abs, paper_case, reference_rows, spe10_model
 
 ERRORS, SPE10 = reference_rows("errors.csv"), reference_rows("spe10.csv")
 CASES = ["periodic_f1", "periodic_f2", "random_cubic", "richards"]
-QUICK = ["periodic_f1", "random_cubic"]
+QUICK = ["periodic_f1"]
 
 
 def long_unless(is_quick):
