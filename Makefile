@@ -5,7 +5,7 @@ RANKS ?= 2
 IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
 
-.PHONY: install demo test reference test-long lint paper bench bench-large bench-memory \
+.PHONY: install demo test reference test-long lint test-random paper bench bench-plain bench-large bench-memory \
 	bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
@@ -26,10 +26,16 @@ reference: install
 test-long: install
 	$(BIN)/python -m pytest -m long
 
+test-random: install
+	$(BIN)/python -m pytest -m long -s tests/project/test_random_cases.py
+
 paper: install
 	$(BIN)/python demos/paper.py -o results/paper
 
 bench: install
+	$(BIN)/python benchmarks/equal_error.py
+
+bench-plain: install
 	$(BIN)/python benchmarks/run.py
 
 bench-large: install
@@ -42,7 +48,7 @@ bench-scaling: install
 	$(BIN)/python benchmarks/scaling.py
 
 bench-accuracy: install
-	$(BIN)/python benchmarks/accuracy.py choices error_and_time updates
+	$(BIN)/python benchmarks/accuracy.py choices updates
 
 bench-spe10: install
 	$(BIN)/python benchmarks/spe10.py layers "$(SPE10)"

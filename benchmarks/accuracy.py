@@ -1,8 +1,7 @@
-"""What accuracy costs: the options' effect, error against time, and partial updates."""
+"""What accuracy costs: the options' effect, and partial updates."""
 
 import argparse
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401
@@ -12,7 +11,6 @@ from dolfinx import fem
 from harness import table
 from matplotlib.figure import Figure
 from measure import polish, relative_error, timed
-from peer import fine_problem
 from problems import Problem, unit_box
 
 import lod_fenicsx as lod
@@ -27,7 +25,7 @@ class Setting:
         self.fine = self.fine_solution()
 
     def fine_solution(self) -> fem.Function:
-        self.problem(layers=2, tolerance=0.03).solve()
+        self.problem(tolerance=1e-4).solve()
         polish(self.data)
         return self.data.u.copy()
 
@@ -46,24 +44,15 @@ class Setting:
     def lod(self, **options: object) -> tuple[float, float]:
         return self.point(lambda: self.problem(**options).solve())
 
-    def coarse_fem(self) -> None:
-        inside = self.problem(layers=0)._solver.lod
-        u = inside.solve_coarse_fem(inside.boundary_data(), inside.space.zeros()).u
-        inside.space.write(u, self.data.u)
-
-    def newton(self, rtol: float) -> None:
-        self.data.u.x.array[:] = 0.0
-        solver = "gamg-renewed" if self.data.law == "cubic" else "gamg"
-        fine_problem(self.data, solver, {"snes_rtol": rtol}, f"{solver}_").solve()
-
 
 def choices(_: Path) -> None:
     """One option at a time, on the paper's three laws."""
     variants = [(16, {"layers": m}) for m in (1, 2, 3)] + [(n, {"layers": 2}) for n in (8, 32, 64)]
     variants += [(32, {"layers": 3}), (64, {"layers": 3})]
     changes = [{"linearize_at": "lod"}, {"linearize_at": "lod", "linearization": "kacanov"}]
-    changes += [{"source_correction": True}, *({"tolerance": t} for t in (1e-2, 1e-4, 1e-6))]
+    changes += [{"source_correction": True}]
     variants += [(16, {"layers": 2} | change) for change in changes]
+    variants += [(16, {"tolerance": t}) for t in (1e-2, 1e-4, 1e-6)]
     laws = ("periodic", "cubic", "richards")
     settings = {(law, n): Setting(law, n, 256) for law in laws for n in (8, 16, 32, 64)}
     rows = []
@@ -74,39 +63,6 @@ def choices(_: Path) -> None:
             seconds, error = settings[law, cells].lod(**options) if has_form else (0, 0)
             rows[-1].append(f"{error:.2g} in {seconds:.2f} s" if has_form else "")
     table("H¹ error and time at h = 1/256", ["H", "options", *laws], rows)
-
-
-def error_and_time(folder: Path) -> None:
-    """At h = 1/1024."""
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    for axes, law in zip(figure.subplots(1, 2, sharey=True), ("periodic", "cubic"), strict=True):
-        curves: dict[str, list[tuple[float, float]]] = {"coarse FEM, H = 1/32 … 1/128": []}
-        curves["LOD, H = 1/32 … 1/128"] = []
-        for cells in (32, 128, 64):
-            setting = Setting(law, cells, 1024)
-            points = setting.point(setting.coarse_fem), setting.lod(layers=2)
-            for curve, point in zip(curves.values(), points, strict=True):
-                curve.insert(1, point)
-        curves["LOD with sweeps, H = 1/64"] = [
-            setting.lod(layers=2, tolerance=t) for t in (1e-2, 1e-4, 1e-6)
-        ]
-        curves["fine Newton, GAMG"] = [
-            setting.point(partial(setting.newton, t)) for t in (1e-2, 1e-4, 1e-8)
-        ]
-        for (label, curve), marker in zip(curves.items(), "xosd", strict=True):
-            axes.loglog(*zip(*curve, strict=True), marker=marker, label=label)
-            print(
-                law,
-                label,
-                [f"{error:.1e} in {seconds:.1f} s" for seconds, error in curve],
-                flush=True,
-            )
-        axes.set(
-            title=f"{law}, h = 1/1024, 2 layers", xlabel="seconds", ylabel="relative $H^1$ error"
-        )
-        axes.grid(alpha=0.3)
-    axes.legend(fontsize="small", loc="lower left")
-    figure.savefig(folder / "error-time.png", dpi=100)
 
 
 def updates(folder: Path) -> None:
@@ -139,7 +95,7 @@ def updates(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    suites = {suite.__name__: suite for suite in (choices, error_and_time, updates)}
+    suites = {suite.__name__: suite for suite in (choices, updates)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="+", choices=suites)
     parser.add_argument("-o", type=Path, default=Path("results/benchmarks"), help="for pictures")

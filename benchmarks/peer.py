@@ -4,25 +4,32 @@ Run as a script, it solves the `periodic` example and writes the solution for Pa
 """
 
 import sys
+from functools import reduce
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import io
 from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
 from problems import Problem, unit_box
+from scipy import sparse
 
 _ONCE = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
-_GAMG = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 # One symmetric Gauss-Seidel step beat the default Chebyshev smoother, and AMF the other orderings.
-_GAMG |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+_SMOOTHER |= {"mg_levels_ksp_max_it": 1}
+_GAMG = _SMOOTHER | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+_GMG = _SMOOTHER | {"pc_type": "mg", "pc_mg_galerkin": "both"}
 _MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 
 #: All are inexact Newton-Krylov methods. The benchmark takes the fastest for each figure.
 SOLVERS: dict[str, dict[str, Any]] = {
     "gamg": _GAMG | _ONCE,
     "gamg-renewed": _GAMG,
+    "gmg": _GMG | _ONCE,
+    "gmg-renewed": _GMG,
     "mumps": _MUMPS | _ONCE,
     "mumps-renewed": _MUMPS,
 }
@@ -33,7 +40,9 @@ def fine_problem(
 ) -> NonlinearProblem:
     """Stops at PETSc's default relative residual of 1e-8."""
     options = {"ksp_type": "cg", "ksp_rtol": 1e-3, "snes_error_if_not_converged": True}
-    options |= SOLVERS[solver] | (extra or {})
+    options |= SOLVERS[solver]
+    if problem.is_linear and solver.startswith("gamg"):
+        options |= {"pc_gamg_threshold": 0.02}
     if problem.law == "cubic":
         # Backtracking on the residual's norm stalls on fine meshes, and full steps converge.
         options |= {"snes_linesearch_type": "basic", "ksp_norm_type": "unpreconditioned"}
@@ -41,7 +50,10 @@ def fine_problem(
     if problem.law == "richards":
         options |= {"ksp_type": "gmres", "ksp_pc_side": "right", "snes_linesearch_type": "basic"}
         options["pc_type"] = options["pc_type"].replace("cholesky", "lu")
+    options |= extra or {}
     fine = NonlinearProblem(problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix)
+    if options["pc_type"] == "mg":
+        _set_grids(fine.solver.getKSP().getPC(), problem)
     # DOLFINx would take the options away again before GAMG and MUMPS read theirs.
     for key, value in options.items():
         PETSc.Options(prefix)[key] = value
@@ -50,6 +62,24 @@ def fine_problem(
         fine.A.setOption(PETSc.Mat.Option.SPD, True)
         fine.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     return fine
+
+
+def _set_grids(pc: PETSc.PC, problem: Problem) -> None:
+    """Halve the grid down to 8 cells a side, with multilinear interpolation. Only on one rank."""
+    dim, levels = problem.u.function_space.mesh.topology.dim, (problem.size // 8).bit_length()
+    pc.setType("mg")
+    pc.setMGLevels(levels)
+    for level in range(1, levels):
+        # Coarse grids have only their inner nodes. The finest has DOLFINx's boundary rows too.
+        cells, is_finest = 8 * 2**level, level == levels - 1
+        fine, coarse = np.arange(cells + 1)[:, None], np.arange(2, cells, 2)
+        line = np.maximum(1 - np.abs(fine - coarse) / 2, 0)
+        line = sparse.csr_array(line if is_finest else line[1:-1])
+        matrix = reduce(sparse.kron, [line] * dim).tocsr()
+        matrix.eliminate_zeros()
+        matrix = matrix[problem.lattice()] if is_finest else matrix
+        csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+        pc.setMGInterpolation(level, PETSc.Mat().createAIJ(matrix.shape, csr=csr))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy.ndimage import gaussian_filter
 
 EXAMPLES = Path(__file__).parents[1] / "lod_fenicsx" / "examples"
 
@@ -20,10 +21,11 @@ def unit_box(cell_type: str, cells: int) -> mesh.Mesh:
 
 
 class Problem:
-    """One of the paper's laws with u = 0 on the boundary."""
+    """One of the paper's laws, or a linear one of high contrast, with u = 0 on the boundary."""
 
     def __init__(self, domain: mesh.Mesh, law: str) -> None:
         self.law, dim = law, domain.topology.dim
+        self.is_linear = law in ("inclusions", "lognormal")
         V, Q = fem.functionspace(domain, ("Lagrange", 1)), fem.functionspace(domain, ("DG", 0))
         self.u, c, self.f = fem.Function(V), fem.Function(Q), fem.Function(Q)
         self._x = _centres(domain, Q)
@@ -35,6 +37,14 @@ class Problem:
                 1 + x * y + (1.1 + np.pi / 3 + np.sin(wave * x)) / (1.1 + np.sin(wave * y))
             )
             flux = c * (1 + 1 / ufl.sqrt(1 + ufl.dot(g, g))) * g
+        elif self.is_linear:
+            size = round(np.sqrt(V.dofmap.index_map.size_global)) - 1
+            noise = gaussian_filter(np.random.default_rng(0).normal(size=(size, size)), 2)
+            noise = noise[(size * y).astype(int), (size * x).astype(int)] / noise.std()
+            c.x.array[:] = (
+                np.where(noise > 0.3, 1e6, 1) if law == "inclusions" else np.exp(2.5 * noise)
+            )
+            flux = c * g
         else:
             raster = np.loadtxt(EXAMPLES / ("random64.txt" if law == "cubic" else "channel64.txt"))
             c.x.array[:] = raster[(64 * y).astype(int), (64 * x).astype(int)]
@@ -49,7 +59,21 @@ class Problem:
         node = np.empty(len(self.u.x.array), np.int32)
         node[V.dofmap.list] = domain.geometry.dofmaps[0]
         outer = (np.abs(domain.geometry.x[:, :dim] - 0.5) > 0.5 - 1e-9).any(axis=1)
+        self._node = node
         self.bcs = [fem.dirichletbc(0.0, np.flatnonzero(outer[node]).astype(np.int32), V)]
+
+    @property
+    def size(self) -> int:
+        """The fine cells along a side. Only on one rank."""
+        return round(len(self._node) ** (1 / self.u.function_space.mesh.topology.dim)) - 1
+
+    def lattice(self) -> np.ndarray:
+        """A number for each dof that depends only on its place. Only on one rank."""
+        domain = self.u.function_space.mesh
+        places = np.rint(domain.geometry.x[self._node, : domain.topology.dim] * self.size).astype(
+            int
+        )
+        return places @ (self.size + 1) ** np.arange(domain.topology.dim)
 
     def set_source(self, first: bool) -> None:
         """The paper's source, or another one of a different shape and size."""

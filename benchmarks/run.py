@@ -1,4 +1,4 @@
-"""Times the LOD solver beside plain DOLFINx. Nothing else should run meanwhile."""
+"""Times the plain LOD method, with its error, beside a fine solve to 1e-8. Run nothing else."""
 
 import argparse
 import statistics
@@ -115,16 +115,16 @@ def large(_: int) -> None:
 def low_memory(_: int) -> None:
     """Stored correctors beside those computed on the fly."""
     rows = []
-    for formulation in ("galerkin", "petrov_galerkin"):
+    for variant in ({}, {"formulation": "petrov_galerkin"}, {"tolerance": 1e-4}):
         for dropped in (False, True):
-            options = {"layers": 3, "formulation": formulation, "low_memory": dropped}
+            options = {"layers": 3, "low_memory": dropped} | variant
             run = replace(TRIANGLES, options=options).measure("lod", "--once")
             rows.append(
-                [formulation, dropped, round(run["memory"]), run["first"], f"{run['largest']:.12f}"]
+                [variant, dropped, round(run["memory"]), run["first"], f"{run['largest']:.12f}"]
             )
     table(
         "h = 1/1024, H = 1/64, m = 3",
-        ["formulation", "low_memory", "MiB", "seconds", "max u"],
+        ["options", "low_memory", "MiB", "seconds", "max u"],
         rows,
     )
 

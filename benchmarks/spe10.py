@@ -110,7 +110,7 @@ def _conjugate_gradients(
 
     def set_up() -> None:
         if name == "LOD":
-            layer.problem(layers=2).basis.precondition(ksp.getPC())
+            layer.problem(layers=0).basis.precondition(ksp.getPC())
             ksp.setUp()
             return
         with PetscOptions(
