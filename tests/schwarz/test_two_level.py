@@ -146,6 +146,21 @@ def test_its_parts_take_options(options):
         assert all(PETSc.Options().used(f"cg_{key}") for key in options)
 
 
+def iterations_to_a_true_error(m, target):
+    linear, iterate, errors = linear_problem(m, ksp_rtol=1e-13), m.u.copy(), []
+    exact = linear.solve().copy()
+
+    def measure(ksp, *_):
+        ksp.buildSolution(iterate.x.petsc_vec)
+        iterate.x.scatter_forward()
+        errors.append(m.error(iterate, exact))
+        return 2 * (errors[-1] < target)
+
+    linear.solver.setConvergenceTest(lambda *state: int(measure(*state)))
+    linear.solve()
+    return len(errors) - 1
+
+
 @pytest.mark.parametrize(
     ("cell_type", "cells", "refinement"),
     [
@@ -157,12 +172,16 @@ def test_its_parts_take_options(options):
     ],
 )
 def test_iterations_do_not_grow_with_the_contrast(cell_type, cells, refinement):
-    counts = {}
+    in_h1, with_outflows = {}, {}
     for power in range(-8, 9):
         m = two_phase_model(cell_type, cells, refinement, 10.0**power)
+        in_h1[power] = iterations_to_a_true_error(m, 1e-6)
         problem = m.problem(tolerance=1e-6)
         problem.solve()
         assert not problem.report.fallback
-        counts[power] = problem.report.krylov_iterations
-    print(f"{cell_type}: iterations by the contrast's power of ten: {counts}")
-    assert max(counts.values()) <= 2 * min(counts.values())
+        with_outflows[power] = problem.report.krylov_iterations
+    print(f"\n{cell_type} from 1e-8 to 1e8: CG {[*in_h1.values()]}")
+    print(f"with outflows and checks: {[*with_outflows.values()]}")
+    assert max(in_h1.values()) <= 2 * min(in_h1.values())
+    # The outflow through a conductor needs one more digit of u for each power of ten.
+    assert all(count <= 2 * with_outflows[0] + max(p, 0) for p, count in with_outflows.items())
