@@ -40,11 +40,12 @@ class Method:
     cascade: int = 0
     update_tolerance: float | None = None
     source_correction: bool = False
-    estimate: bool = False
+    estimate: bool | str = "auto"
     tolerance: float | None = None
     absolute_tolerance: float | None = None
     low_memory: bool = False
     reuse_jacobian: bool | None = None
+    mean: float | None = None
 
     def __post_init__(self) -> None:
         for key, choices in CHOICES.items():
@@ -59,7 +60,11 @@ class Method:
             value = getattr(self, key)
             if (key, value) != ("layers", None) and not (_is_a(value, Integral) and value >= 0):
                 raise InputError(f"{key} must be a whole number from 0, not {value!r}.")
-        for key in ("source_correction", "estimate", "low_memory", "reuse_jacobian"):
+        if self.estimate not in (True, False, "auto"):
+            raise InputError(f'estimate must be "auto", true or false, not {self.estimate!r}.')
+        if self.mean is not None and not (_is_a(self.mean, Real) and math.isfinite(self.mean)):
+            raise InputError(f"mean must be a number, not {self.mean!r}.")
+        for key in ("source_correction", "low_memory", "reuse_jacobian"):
             value = getattr(self, key)
             if value not in (True, False) and not (key == "reuse_jacobian" and value is None):
                 raise InputError(f"{key} must be true or false, not {value!r}.")
@@ -89,6 +94,14 @@ class Method:
             not isinstance(a, str | Real | None) or a != b
             for a, b in zip(given, usual, strict=True)
         )
+
+    @property
+    def leaves_the_basis_open(self) -> bool:
+        """Whether a high contrast may bring a further layer and spectral modes.
+
+        A user who has chosen the basis gets that one, and a tolerance needs no better one.
+        """
+        return self.layers is None and self.interpolation == "auto" and self.tolerance is None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Method":

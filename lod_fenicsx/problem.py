@@ -1,6 +1,7 @@
 """The public solver."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,23 +15,31 @@ from petsc4py import PETSc
 
 from lod_fenicsx.basis.public import MultiscaleBasis
 from lod_fenicsx.basis.storage import save_basis
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, LodWarning
 from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.method import Method, check_threshold
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solvers.solver import Solver
 
+_NOT_TAKEN = {
+    "P": "the coarse Jacobian is factored or preconditioned as it is",
+    "kind": "the fine matrix is never assembled",
+    "entity_maps": "all of F must live on meshes.fine",
+}
+
 
 class MultiscaleProblem:
     """Solves F(u; v) = 0 in the LOD space. Everything but `solver` and `report` is collective.
 
     Args:
-        F: A residual over cell and exterior facet integrals of `meshes.fine`.
+        F: A residual of either sign, over cells, exterior facets and vertices of `meshes.fine`.
         u: The unknown, a scalar `("Lagrange", 1)` Function. Its values are the first guess.
         meshes: The coarse and the fine mesh.
-        bcs: Dirichlet conditions. Each must cover whole coarse facets, edges or vertices.
+        bcs: Dirichlet conditions, on any fine nodes.
+        J: The Jacobian for Newton's method in the basis. By default UFL derives it.
         petsc_options: Options of the SNES. Those that start with `corrector_` go to the KSP of
             the `petsc` corrector solver.
         petsc_options_prefix: The prefix of both in PETSc's options database.
@@ -39,7 +48,7 @@ class MultiscaleProblem:
         **method: The keys of a case file's `[method]`: `layers`, `formulation`, `linearization`
             (also a UFL tensor), `linearize_at` (also a Function), `interpolation`,
             `corrector_solver`, `cascade`, `update_tolerance`, `source_correction`, `estimate`,
-            `tolerance`, `absolute_tolerance`, `low_memory` and `reuse_jacobian`.
+            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian` and `mean`.
     """
 
     def __init__(
@@ -49,12 +58,16 @@ class MultiscaleProblem:
         meshes: NestedMesh,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        J: ufl.Form | None = None,
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str = "lod_",
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         **method: Any,
     ) -> None:
+        for key in _NOT_TAKEN:
+            if method.pop(key, None) is not None:
+                raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
         checked, hierarchy = Method.from_keywords(method), hierarchy_of(meshes)
         if not isinstance(u, fem.Function):
             raise InputError(f"u must be a DOLFINx Function, not {type(u).__name__}.")
@@ -62,7 +75,9 @@ class MultiscaleProblem:
             raise InputError("bcs must be a list of DirichletBCs, not a single one.")
         options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
         compiler = CompilerOptions(form_compiler_options, jit_options)
-        self._solver = Solver(F, u, hierarchy, list(bcs or ()), checked, options, compiler)
+        self._solver = Solver(
+            Forms(F, u, J), hierarchy, list(bcs or ()), checked, options, compiler
+        )
         self._public: MultiscaleBasis | None = None
 
     @property
@@ -93,15 +108,18 @@ class MultiscaleProblem:
 
         The basis is built once. A changed coefficient takes effect in the equation, but reaches
         the basis only through `update_tolerance` or `update_basis`. Only a basis that holds
-        reaction or Robin terms is built again unasked, when those have changed greatly.
+        reaction or Robin terms is built again unasked, when those have changed greatly. A warning
+        says so if the estimated error is large.
 
         Raises:
             InputError: The data cannot be used. u is unchanged.
-            ConvergenceError: Newton's method failed. u is unchanged.
+            ConvergenceError: Newton's method failed, and so did all remedies. u is unchanged.
             ToleranceError: Not even the plain fine solve reached the tolerance. u is the best
                 solution found.
         """
         self._solver.solve()
+        if self._solver.warning is not None:
+            warnings.warn(self._solver.warning, LodWarning, stacklevel=2)
         return self.u
 
     def upscaled(self) -> fem.Function:
@@ -124,7 +142,7 @@ class MultiscaleProblem:
     def error_field(self) -> fem.Function:
         """The estimated error of each coarse cell. Its root sum of squares is `estimated_error`."""
         if self._solver.estimate is None:
-            raise InputError("There is no estimate yet. Solve with estimate=True or a tolerance.")
+            raise InputError("The last solve made no estimate. Set estimate=True or a tolerance.")
         return self._cell_function(self._solver.estimate.cell_errors, "estimated_error")
 
     def indicator(self, at: fem.Function | None = None) -> fem.Function:

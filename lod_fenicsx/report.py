@@ -10,7 +10,7 @@ class Report:
 
     Attributes:
         converged: Whether Newton's method converged and any `tolerance` was reached.
-        dofs: The free `coarse` and `fine` unknowns.
+        dofs: The free `coarse` and `fine` unknowns. Spectral modes count among the coarse ones.
         layers: m, or 0 if a solve to a tolerance did without patches.
         corrector_solver: `condensed` or `petsc`.
         interpolation: `l2` or `weighted`.
@@ -27,7 +27,8 @@ class Report:
         estimated_flux_error: The largest error of an outflow over the largest outflow, likewise.
         fallback: Whether the plain fine solve had to finish the job.
         krylov_iterations: Those on the fine mesh, for the estimate or in all sweeps together.
-        sweeps: How many Newton steps on the fine mesh led to the tolerance.
+        sweeps: How many Newton steps on the fine mesh led to the tolerance, or to a solution after
+            Newton's method had failed in the basis.
         sweep_errors: The estimated error before each sweep and after the last.
         seconds: Wall time by stage.
     """

@@ -126,7 +126,8 @@ def test_auto_takes_the_weighted_operator_above_a_contrast_of_1000():
         problem.solve()
         return problem.report.interpolation
 
-    assert [chosen(1000), chosen(1001), chosen(1e6, inside=False)] == ["l2", "weighted", "l2"]
+    for inside in (True, False):
+        assert [chosen(1000, inside), chosen(1001, inside)] == ["l2", "weighted"]
 
 
 def test_default_layers_grow_with_the_logarithm_of_the_mesh_size():
@@ -221,7 +222,9 @@ def test_a_problem_without_a_solution_is_never_called_converged():
         ({"tolerance": 0}, "tolerance must be a positive number"),
         ({"update_tolerance": float("nan")}, "update_tolerance must be a number"),
         ({"update_tolerance": 0.1, "low_memory": True}, "only one"),
-        ({"estimate": "yes"}, "true or false"),
+        ({"estimate": "yes"}, '"auto", true or false'),
+        ({"mean": "zero"}, "mean must be a number"),
+        ({"kind": "nest"}, "NonlinearProblem's kind is not supported"),
         ({"linearize_at": 3}, "linearize_at must be a scalar Function"),
         ({"linearization": [1, 2]}, "UFL expression"),
         ({"linearization": np.eye(3)}, "shape"),
@@ -273,14 +276,8 @@ def test_the_p_laplacian_at_zero_says_what_to_change():
 
 
 def test_a_pure_neumann_problem_is_refused():
-    with pytest.raises(lod.InputError, match=r"singular.*Neumann"):
+    with pytest.raises(lod.InputError, match=r"singular.*Neumann.*mean"):
         model(box("triangle", 4), 4, "quadratic_in_u", fixed=[]).solve()
-
-
-def test_dirichlet_data_that_ends_inside_a_coarse_facet_is_refused():
-    m = model(box("triangle", 4), 4, fixed=[lambda x: left(x) & (x[1] < 0.4)])
-    with pytest.raises(lod.InputError, match=r"cannot carry the Dirichlet data near \(0, 0\.[45]"):
-        m.problem()
 
 
 def test_unsupported_elements_integrals_and_meshes_are_refused():

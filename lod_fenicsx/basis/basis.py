@@ -26,11 +26,14 @@ class Basis:
     Attributes:
         stored: The functions on all local cells, labelled by vertex. Without them, every use
             solves the patch problems again.
+        is_bare: Whether solves go without spectral modes and the corrector of a load in the flux.
+            A file that was saved for such solves must keep giving their numbers.
     """
 
     problems: CorrectorProblems
     linearization: Linearization
     stored: CellBlocks | None
+    is_bare: bool = False
 
     @classmethod
     def build(
@@ -61,7 +64,7 @@ class Basis:
         """(id - Q_m) of the coarse function with the given vertex values. Collective."""
         if self.stored is not None:
             return self.stored.combine(coefficients)
-        return self.corrected(self.space.hierarchy.prolong(coefficients))
+        return self.corrected(self.space.prolong(coefficients))
 
     def corrected(self, function: np.ndarray) -> np.ndarray:
         """(id - Q_m) of any fine function. Collective."""
@@ -89,6 +92,9 @@ def add_hats(space: FineSpace, corrections: CellBlocks) -> CellBlocks:
     rows = corrections.rows_of(space.hierarchy.vertices[corrections.cells])
     for hat, hat_rows in zip(space.pattern.hats, rows.T, strict=True):
         corrections.values[hat_rows] += hat
+    pinned = space.pinned_nodes[corrections.cells]
+    for k in np.flatnonzero(pinned.any(axis=1)):
+        corrections.values[corrections.first[k] : corrections.first[k + 1], pinned[k]] = 0.0
     return corrections
 
 

@@ -1,7 +1,8 @@
 """Boundary data as a corrected fine function.
 
 Dirichlet values g are split into their coarse interpolant g_H and a fine remainder g_h. The lifting
-is (id - Q_m)(g_H + g_h), which has the values g and the fine scales of the coefficient.
+is (id - Q_m)(g_H + g_h), which has the values g and the fine scales of the coefficient. The
+hat functions are zero at pinned nodes, so the values of a well belong to g_h alone.
 """
 
 from collections.abc import Callable
@@ -44,10 +45,11 @@ class BoundaryData:
         coarse, remainder = space.at_fixed_vertices(values), space.zeros()
         cells = np.flatnonzero(space.fixed_nodes.any(axis=1))
         at_corners = coarse[space.hierarchy.vertices[cells]]
-        rest = values[cells] - at_corners @ space.pattern.hats
+        rest = values[cells] - at_corners @ space.pattern.hats * ~space.pinned_nodes[cells]
         # If the coarse mesh resolves the data, the rest is rounding error. Setting it to zero
         # saves the patch solves for it.
         unresolved = np.abs(rest) > 2e-15 * np.abs(at_corners).max(axis=1, keepdims=True)
+        unresolved |= space.pinned_nodes[cells]
         remainder[cells] = np.where(space.fixed_nodes[cells] & unresolved, rest, 0.0)
         return cls(space.fixed_vertices, coarse, remainder, neumann)
 
@@ -66,7 +68,11 @@ class Remembered(Generic[Result]):
     def __call__(self, *arrays: np.ndarray) -> Result:
         """Collective. The arrays are kept, so the caller must not change them."""
         last = self._last
-        if last is None or anywhere(self._comm, not all(map(np.array_equal, last[0], arrays))):
+        if (
+            last is None
+            or len(last[0]) != len(arrays)
+            or anywhere(self._comm, not all(map(np.array_equal, last[0], arrays)))
+        ):
             self._last = last = arrays, self._function(*arrays)
         return last[1]
 

@@ -43,7 +43,7 @@ class MultiscaleBasis:
     def corrector(self, point: Sequence[float]) -> fem.Function:
         """Q_m λ_z for the free vertex z nearest to `point`."""
         unit = self._unit_vector(point)
-        hat = self._space.hierarchy.prolong(unit)
+        hat = self._space.prolong(unit)
         return self._named(hat - self._basis.combine(unit), "corrector")
 
     def coarse_part(self, function: fem.Function) -> fem.Function:

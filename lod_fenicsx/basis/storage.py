@@ -6,7 +6,7 @@ import os
 import struct
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.correctors.linearization import Linearization, suits
+from lod_fenicsx.correctors.linearization import Linearization, is_high, suits
 from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
@@ -37,6 +37,7 @@ def save_basis(path: Path, basis: Basis, method: Method) -> None:
     has_point = anywhere(comm, linearization.point.any())
     header = _describe(basis.problems, method)
     header |= {"interpolation": linearization.interpolation.name, "has_point": has_point}
+    header["bare"] = basis.is_bare
     if linearization.held:
         header["lower_order"] = linearization.held
     text, version = json.dumps(header).encode(), FORMATS[bool(linearization.held)]
@@ -85,26 +86,29 @@ def _write_file(path: Path, head: bytes, basis: Basis, has_point: bool) -> None:
 
 def load_basis(
     path: Path,
-    problems: CorrectorProblems,
+    choices: Sequence[CorrectorProblems],
     method: Method,
-    linearize: Callable[[np.ndarray, list[str]], Linearization],
+    linearize: Callable[[np.ndarray, list[str], str], Linearization],
 ) -> Basis | None:
     """Read a basis, and check that it belongs to this problem. Collective.
 
     Args:
-        linearize: Gives the problem's form at the stored point, with the stored kinds of terms.
+        choices: The patch problems that the options allow.
+        linearize: Gives the problem's form at a point, with some kinds of terms and an I_H.
 
     Returns:
         None if the basis holds lower-order terms that are far from those of this problem.
     """
-    space, layout = problems.space, problems.layout.reach
+    space = choices[0].space
     with fail_together(space.comm), _open(path) as file:
         header = _read_header(file, path)
         start = file.tell()
-        for part, expected in _describe(problems, method).items():
-            if header.get(part) != expected:
-                raise _mismatch(path, _difference(part, header.get(part), expected))
-    held = header.get("lower_order", [])
+    layers = header.get("options", {}).get("layers")
+    problems = next((choice for choice in choices if choice.layers == layers), choices[0])
+    for part, expected in _describe(problems, method).items():
+        if header.get(part) != expected:
+            raise _mismatch(path, _difference(part, header.get(part), expected))
+    held, layout = header.get("lower_order", []), problems.layout.reach
     offsets = start + _record_offsets(problems, header["has_point"], bool(held))
     first, nodes = layout.indptr.astype(np.int64), space.pattern.node_count
     values, point = np.empty((layout.nnz, nodes)), space.zeros()
@@ -118,7 +122,11 @@ def load_basis(
             if header["has_point"]:
                 point[i], rows = rows[0], rows[1:]
             values[first[i] : first[i + 1]] = rows
-    linearization = linearize(point, held)
+    linearization = linearize(point, held, method.interpolation)
+    choices = method.interpolation, linearization.interpolation.name, header["interpolation"]
+    if choices == ("auto", "weighted", "l2") and not is_high(linearization.cell_contrast):
+        # For such a file, "auto" had looked only inside the coarse cells.
+        linearization = linearize(point, held, "l2")
     with fail_together(space.comm):
         for cells in space.hierarchy.chunks():
             if not np.allclose(
@@ -133,7 +141,7 @@ def load_basis(
     if held and not suits(linearization, signatures[:, -1]):
         return None
     blocks = CellBlocks(np.arange(len(point)), first, layout.indices.astype(np.int64), values)
-    return Basis(problems, linearization, blocks)
+    return Basis(problems, linearization, blocks, header.get("bare", True))
 
 
 def _describe(problems: CorrectorProblems, method: Method) -> dict[str, Any]:
@@ -144,7 +152,12 @@ def _describe(problems: CorrectorProblems, method: Method) -> dict[str, Any]:
         "refinement": space.pattern.refinement,
         "sha256": _digest((topology.points + 0.0).astype("<f8"), topology.cells.astype("<i8")),
     }
-    boundary = {"sha256": _digest(space.fixed_entities[topology.entities])}
+    fixed = [space.fixed_entities[topology.entities]]
+    if space.has_pinned:
+        checksums = np.zeros(len(topology.cells), "<i8")
+        checksums[topology.owned] = [zlib.crc32(row.tobytes()) for row in space.pinned_nodes]
+        fixed.append(total(space.comm, checksums))
+    boundary = {"sha256": _digest(*fixed)}
     options: dict[str, Any] = {"layers": problems.layers}
     for key in ("linearization", "linearize_at"):
         options[key] = value if isinstance(value := getattr(method, key), str) else "own"

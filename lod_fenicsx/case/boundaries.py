@@ -1,4 +1,4 @@
-"""Finds the fine facets of each `[[boundary]]` entry."""
+"""Finds the fine facets or nodes of each `[[boundary]]` entry."""
 
 from typing import Any
 
@@ -18,8 +18,11 @@ _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 def boundary_facets(
     inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities
-) -> list[np.ndarray]:
-    """Each entry's local (fine cell, local facet) pairs. Later entries win. Collective."""
+) -> list[np.ndarray | None]:
+    """Each entry's local (fine cell, local facet) pairs. Later entries win. Collective.
+
+    An entry that names nodes in the whole domain gets None.
+    """
     comm, entries = hierarchy.comm, inputs.case.boundary
     tagged = np.zeros(0, int)
     if inputs.mesh is not None and len(inputs.mesh.facets):
@@ -34,7 +37,7 @@ def boundary_facets(
     )
     geometry = hierarchy.fine.geometry
     corners = geometry.x[_facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
-    owner = np.full(len(pairs), -1)
+    owner, inside = np.full(len(pairs), -1), set()
     for k, entry in enumerate(entries):
         with fail_together(comm):
             number = _tag(entry.on, inputs)
@@ -46,16 +49,38 @@ def boundary_facets(
                 raise InputError(
                     f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow."
                 )
-        if not anywhere(comm, chosen.any()):
+        is_found = anywhere(comm, chosen.any())
+        is_condition = number is None and _is_condition(str(entry.on))
+        if entry.inside and not is_condition:
+            raise InputError(f"boundary on = {entry.on!r} must be a condition, as inside is set.")
+        may_be_inside = entry.inside is None and is_condition and entry.value is not None
+        if entry.inside or (may_be_inside and not is_found):
+            inside.add(k)
+        elif not is_found:
             raise InputError(f"boundary on = {entry.on!r} matches no facet of the boundary.")
-        owner[chosen] = k
+        else:
+            owner[chosen] = k
     for k, entry in enumerate(entries):
-        if not anywhere(comm, (owner == k).any()):
+        if k not in inside and not anywhere(comm, (owner == k).any()):
             raise InputError(
                 f"boundary on = {entry.on!r} is wholly covered by later entries, which take "
                 "precedence. Remove it, or put it after them."
             )
-    return [pairs[owner == k] for k in range(len(entries))]
+    return [None if k in inside else pairs[owner == k] for k in range(len(entries))]
+
+
+def condition_dofs(
+    V: fem.FunctionSpace, on: str, hierarchy: Hierarchy, quantities: Quantities
+) -> tuple[np.ndarray, np.ndarray]:
+    """The local dofs that meet a condition, and their coordinates. Collective."""
+    points = dof_points(V, hierarchy)
+    with fail_together(hierarchy.comm):
+        dofs = np.flatnonzero(_meets(on, points, quantities)).astype(np.int32)
+    if not anywhere(hierarchy.comm, len(dofs) > 0):
+        raise InputError(
+            f"boundary on = {on!r} matches no facet of the boundary, and no node of the fine mesh."
+        )
+    return dofs, points[dofs]
 
 
 def facet_dofs(
@@ -96,7 +121,7 @@ def _geometric(on: str, corners: np.ndarray, inputs: Inputs, quantities: Quantit
         axis, is_max = divmod(sides.index(on), 2)
         distance = corners[:, :, axis] - (inputs.upper if is_max else inputs.lower)[axis]
         return (np.abs(distance) <= 1e-9 * (inputs.upper - inputs.lower)[axis]).all(axis=1)
-    if not set(on) & set("<>="):
+    if not _is_condition(on):
         known = ["all", *sides]
         if inputs.mesh is not None:
             known += [*inputs.mesh.facet_names, *map(str, np.unique(inputs.mesh.facet_tags))]
@@ -104,13 +129,21 @@ def _geometric(on: str, corners: np.ndarray, inputs: Inputs, quantities: Quantit
             f"boundary on = {on!r} is unknown. Use one of {', '.join(known)}, or a condition in "
             f"the coordinates.{nearest(on, known)}"
         )
+    return _meets(on, corners.mean(axis=1), quantities)
+
+
+def _is_condition(on: str) -> bool:
+    return bool(set(on) & set("<>="))
+
+
+def _meets(on: str, points: np.ndarray, quantities: Quantities) -> np.ndarray:
     condition = Formula(on, "boundary.on")
     if varying := sorted(condition.names & quantities.varying):
         raise InputError(
             f"boundary on = {on!r} cannot use {varying[0]}, which changes along the series: all "
             "solves share one basis, and so one boundary."
         )
-    chosen = quantities.at_points(condition, corners.mean(axis=1))
+    chosen = quantities.at_points(condition, points)
     if chosen.dtype != bool or chosen.ndim != 1:
         raise InputError(f"boundary on = {on!r} must be a condition, such as 'x < 0.5'.")
     return chosen

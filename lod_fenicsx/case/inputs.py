@@ -46,7 +46,9 @@ class Inputs:
     def digest(self) -> str:
         """Changes whenever the fine problem does."""
         case = self.case.resolved()
-        digest = hashlib.sha256(json.dumps(case | {"method": None, "output": None}).encode())
+        # Of the method's keys, only the mean belongs to the fine problem.
+        case |= {"method": self.case.method["mean"], "output": None}
+        digest = hashlib.sha256(json.dumps(case).encode())
         arrays = [raster.values for raster in self.rasters.values()] + [*self.curve_tables.values()]
         if self.mesh is not None:
             arrays += [v for v in vars(self.mesh).values() if isinstance(v, np.ndarray)]

@@ -11,6 +11,7 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solvers.fine import solve_fine
+from lod_fenicsx.solvers.solver import Solver
 
 
 def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str, Any]:
@@ -36,14 +37,20 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
 
 
 def solve_reference(
-    model: Model, space: FineSpace, guess: np.ndarray
+    model: Model, solver: Solver, guess: np.ndarray
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The fine solution and its description. The model's u is left as it was. Collective."""
-    before = model.u.x.array.copy()
-    try:
+    before, space, outflows = model.u.x.array.copy(), solver.space, list[float]()
+
+    def solve(guess: np.ndarray) -> np.ndarray:
         space.write(guess, model.u)
-        outflows = solve_fine(model.F, model.u, model.bcs, PetscOptions("reference_"))
-        return space.read(model.u), describe(model, space, outflows)
+        outflows[:] = solve_fine(solver.equation.F, model.u, space.bcs, PetscOptions("reference_"))
+        return space.read(model.u)
+
+    try:
+        u = solver.at_the_mean(guess, solve)
+        space.write(u, model.u)
+        return u, describe(model, space, outflows[: len(model.bcs)])
     finally:
         model.u.x.array[:] = before
 

@@ -8,9 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.case.boundaries import boundary_facets, dof_points, facet_dofs
+from lod_fenicsx.case.boundaries import boundary_facets, condition_dofs, dof_points, facet_dofs
 from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.point_sources import PointSources
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
@@ -55,7 +56,9 @@ class Model:
         self.inflows: dict[str, ufl.Form] = {}
         facets = boundary_facets(inputs, self._hierarchy, self.quantities)
         marked = [
-            (k, pairs.ravel()) for k, pairs in enumerate(facets) if case.boundary[k].value is None
+            (k, pairs.ravel())
+            for k, pairs in enumerate(facets)
+            if pairs is not None and case.boundary[k].value is None
         ]
         ds = ufl.Measure("ds", meshes.fine, metadata=self._metadata, subdomain_data=_Facets(marked))
         for k, (entry, pairs) in enumerate(zip(case.boundary, facets, strict=True)):
@@ -66,6 +69,10 @@ class Model:
                 self.inflows[str(entry.on)] = inflow * ds(k)
                 self._terms[f"boundary.inflow (on = {entry.on!r})"] = inflow * v * ds(k)
                 self.F -= inflow * v * ds(k)
+        self._points: PointSources | None = None
+        if case.point_source:
+            self._points = PointSources(case.point_source, self.V, self._hierarchy)
+            self.F -= self._points.load
         self.select(0)
         self.reset_guess()
 
@@ -77,6 +84,8 @@ class Model:
     def select(self, step: int) -> None:
         """Set the data of one solve of the series."""
         self.quantities.select(step)
+        if self._points is not None:
+            self._points.update(self.quantities)
         with fail_together(self._hierarchy.comm):
             for update in self._updates:
                 update(step)
@@ -183,9 +192,12 @@ class Model:
             return [(getattr(entry, kind), f"boundary.{kind} (on = {entry.on!r})")]
         return [(source, f"series.boundary.{entry.on}.{i}") for i, source in enumerate(series)]
 
-    def _dirichlet(self, entry: BoundaryTable, pairs: np.ndarray) -> fem.DirichletBC:
+    def _dirichlet(self, entry: BoundaryTable, pairs: np.ndarray | None) -> fem.DirichletBC:
         formulas = [Formula(*item) for item in self._entries(entry, "value")]
-        dofs, points = facet_dofs(self.V, pairs, self._hierarchy)
+        if pairs is None:
+            dofs, points = condition_dofs(self.V, str(entry.on), self._hierarchy, self.quantities)
+        else:
+            dofs, points = facet_dofs(self.V, pairs, self._hierarchy)
         values = fem.Function(self.V)
         for formula in formulas:
             self._scalars_at(formula, points[:0])

@@ -16,6 +16,7 @@ from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.correctors.linearization import TensorError
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning, ToleranceError
+from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.progress import Stopwatch
@@ -35,11 +36,16 @@ class Run:
     def __init__(self, model: Model, method: dict[str, Any]) -> None:
         self.model = model
         hierarchy = hierarchy_of(model.meshes)
-        self.solver = Solver(model.F, model.u, hierarchy, model.bcs, Method(**method))
+        if method["estimate"] == "auto":
+            # Beside writing a solve's fields its estimate costs little, so each solve gets one.
+            method = method | {"estimate": True}
+        forms = Forms(model.F, model.u, any_sign=False)
+        self.solver = Solver(forms, hierarchy, model.bcs, Method(**method))
         self.space = self.solver.space
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None
-        self._watches_basis = method["update_tolerance"] is None
+        self._watches_basis = method["update_tolerance"] is None and not method["estimate"]
+        self._has_warned = False
         for point in model.inputs.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
@@ -55,7 +61,7 @@ class Run:
         return self.solver.bases.is_loaded
 
     def select(self, step: int) -> None:
-        """Go on to a later solve of the series, and warn if that spoils the basis."""
+        """Go on to a later solve of the series, and warn if that spoils the basis unseen."""
         self.model.select(step)
         if not self._watches_basis or self.solver.solution.basis is None:
             return
@@ -81,6 +87,12 @@ class Run:
                 self.solver.solve()
         except ToleranceError as error:
             self.shortfall = error
+        # The table of a series has every estimate, so one warning is enough.
+        if self.solver.warning is not None and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                self.solver.warning.replace("Set ", "Set method."), LodWarning, stacklevel=2
+            )
 
     def errors(self, reference: np.ndarray) -> dict[str, float]:
         """Relative errors of the last solution."""
@@ -104,7 +116,7 @@ class Run:
             with watch.stage("reference"):
                 guess = self.solver.solution.upscaled
                 self._reference, summary["reference"] = measures.solve_reference(
-                    self.model, self.space, guess
+                    self.model, self.solver, guess
                 )
                 summary["errors"] = self.errors(self._reference)
         return summary
@@ -116,7 +128,7 @@ class Run:
         u, coarse_part = solution.u, self._coarse_part()
         coefficient = solver.bases.linearize(solver.linearization().point).traces
         on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
-        is_cheap = solver.setup.problems.element_correctors_are_small
+        is_cheap = solver.problems.element_correctors_are_small
         if is_cheap if output.indicator is None else output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
             with watch.stage("indicator"), suppress(TensorError):

@@ -110,12 +110,20 @@ class BoundaryTable(Table):
     on: Annotated[Any, PlainValidator(_place)]
     value: FormulaText | None = None
     inflow: FormulaText | None = None
+    inside: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.value is None) == (self.inflow is None):
             raise ValueError("give exactly one of value and inflow")
+        if self.inside and self.value is None:
+            raise ValueError("inside needs a value. For an inflow there, give a source")
         return self
+
+
+class PointSourceTable(Table):
+    at: Annotated[list[Number], Field(min_length=1, max_length=3)]
+    rate: FormulaText
 
 
 class SeriesTable(Table):
@@ -154,6 +162,7 @@ class Case(Table):
     curves: dict[Name, Any] = {}
     equation: EquationTable
     boundary: list[BoundaryTable] = []
+    point_source: list[PointSourceTable] | None = None
     method: dict[str, Any] = {}
     series: SeriesTable = SeriesTable()
     output: OutputTable = OutputTable()
@@ -250,8 +259,8 @@ def _validated(model: type[Model], data: Any, path: tuple[str, ...]) -> Model:
         raise InputError(f"{key} is missing.")
     if error["type"] == "value_error":
         raise InputError(f"{key}: {error['msg'].removeprefix('Value error, ').rstrip('.')}.")
-    if error["type"] == "list_type" and key == "boundary":
-        raise InputError("boundary is a list of tables. Write each as [[boundary]].")
+    if error["type"] == "list_type" and key in ("boundary", "point_source"):
+        raise InputError(f"{key} is a list of tables. Write each as [[{key}]].")
     problem = "must be a table" if error["type"] in ("model_type", "dict_type") else error["msg"]
     given = reprlib.repr(error["input"])
     if isinstance(error["input"], str) and error["type"] in ("int_type", "float_type", "bool_type"):

@@ -43,8 +43,13 @@ def run_study(
     case = inputs.case
     if case.solve_count > 1:
         raise InputError("A study takes one solve. Remove [series] from the case file.")
+    # A study has the true errors, so it needs no estimates.
+    method = case.method | ({"estimate": False} if case.method["estimate"] == "auto" else {})
+    if method["mean"] is None:
+        # Rows are saved under their options, and must be found without those that are not in use.
+        del method["mean"]
     methods = [
-        case.method | {"layers": m, "linearize_at": point}
+        method | {"layers": m, "linearize_at": point}
         for point in dict.fromkeys(points or [case.method["linearize_at"]])
         for m in dict.fromkeys(layers or [case.method["layers"]])
     ]
@@ -114,12 +119,15 @@ class _Level:
                     raise run.shortfall
             elif task == "coarse_fem":
                 lod = run.solver.lod
-                u = lod.solve_coarse_fem(lod.boundary_data(), space.read(self._model.u)).u
+                u = run.solver.at_the_mean(
+                    space.read(self._model.u),
+                    lambda guess: lod.solve_coarse_fem(lod.boundary_data(), guess).u,
+                )
         except ConvergenceError as error:
             raise ConvergenceError(f"{_title(row)}: {error}") from None
         seconds, reference = time.perf_counter() - start, self._fine_solution(run)
         if isinstance(task, dict):
-            return row | run.errors(reference) | {"seconds": seconds}
+            return row | run.errors(reference) | {"layers": run.solver.layers, "seconds": seconds}
         if task == "best_approximation":
             u = measures.best_approximation(space, reference)
         return row | measures.relative_errors(space, reference, u, u) | {"seconds": seconds}
@@ -143,7 +151,8 @@ class _Level:
         reference = self._store.function(names)
         if reference is None:
             progress.note("Computing: the fine solution")
-            reference = measures.solve_reference(self._model, space, space.read(self._model.u))[0]
+            guess = space.read(self._model.u)
+            reference = measures.solve_reference(self._model, run.solver, guess)[0]
             self._store.save_function(names, reference)
         self._reference = reference
         return reference

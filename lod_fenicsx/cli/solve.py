@@ -58,7 +58,9 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "warnings": console.warnings,
             "versions": versions(),
         }
-        summary["case"]["method"]["layers"] = summary["layers"]
+        if not run.solver.has_modes:
+            # With its layers given, the case would be solved without the modes another time.
+            summary["case"]["method"]["layers"] = summary["layers"]
         rows = [_series_row(run, step, entry) for step, entry in enumerate(solves)]
         if case.series.columns:
             summary["series"] = solves
@@ -78,7 +80,8 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 def _announce(run: Run, path: Path, console: Console) -> None:
     space, problems = run.space, run.solver.setup.problems
-    patches = f"layers {problems.layers}, {problems.solver.name} correctors"
+    more = " or more" * run.solver.setup.method.leaves_the_basis_open
+    patches = f"layers {problems.layers}{more}, {problems.solver.name} correctors"
     patches = patches if run.solver.starts_in_a_basis else "no patches needed"
     console.say(
         f"{path.name}: {len(space.topology.cells):,} coarse {space.hierarchy.cell_type} cells, "
@@ -161,6 +164,7 @@ def _result_rows(summary: dict[str, Any]) -> list[list[Any]]:
     entries = _numbers(summary["solution"]) | _errors(summary)
     entries["linearization error / flux"] = summary["relative_linearization_error"]
     entries |= {
+        "layers": summary["layers"],
         "interpolation": summary["interpolation"],
         "Newton steps": summary["newton_iterations"],
     }

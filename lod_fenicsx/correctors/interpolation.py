@@ -10,7 +10,7 @@ from scipy import sparse
 
 from lod_fenicsx.forms.space import FineSpace
 
-#: `auto` takes the weighted operator above this contrast inside a coarse cell.
+#: `auto` takes the weighted operator above this contrast, inside a coarse cell or between two.
 HIGH_CONTRAST = 1000.0
 
 

@@ -13,7 +13,7 @@ from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.kernels.tensors import definite_traces, mean_tensors
 from lod_fenicsx.mesh.hierarchy import place
-from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 from lod_fenicsx.runtime.progress import event
 
 #: The kinds of lower-order terms to hold, and whether only if they are strong: see `LowerOrder`.
@@ -32,7 +32,8 @@ class Linearization:
     Attributes:
         point: u*.
         traces: a = trace(𝔄) / dim on each child of each local cell.
-        contrast: The largest ratio of a inside one coarse cell.
+        cell_contrast: The largest ratio of a inside one coarse cell.
+        has_high_contrast: Whether that, or a jump of a's mean between neighbouring cells, is high.
     """
 
     def __init__(
@@ -51,10 +52,9 @@ class Linearization:
             for cells in space.hierarchy.chunks():
                 self.traces[cells] = definite_traces(self.tensors(cells), space.pattern.dim)
             self._check_definite()
-        self.contrast = largest(space.comm, self.traces.max(axis=1) / self.traces.min(axis=1))
-        # Without this small margin, rounding would decide the choice at a contrast of exactly 1000.
-        high = interpolation == "auto" and self.contrast > HIGH_CONTRAST * (1 + 1e-9)
-        weighted = high or interpolation == "weighted"
+        self.cell_contrast = largest(space.comm, self.traces.max(axis=1) / self.traces.min(axis=1))
+        self.has_high_contrast = is_high(max(self.cell_contrast, self._largest_jump()))
+        weighted = self.has_high_contrast if interpolation == "auto" else interpolation != "l2"
         self.interpolation = Interpolation(space, self.traces if weighted else None)
         self._lower: LowerOrder | None = None
         if terms[0] and (lower := equation.positive_terms) is not None:
@@ -107,6 +107,14 @@ class Linearization:
         same = point is self.point or np.array_equal(point, self.point)
         return not anywhere(self.space.comm, not same)
 
+    def _largest_jump(self) -> float:
+        """The largest ratio of a's means on two coarse cells that share a vertex."""
+        topology = self.space.topology
+        means, stars = np.zeros(len(topology.cells)), topology.vertex_cells
+        means[topology.owned] = self.traces.mean(axis=1)
+        means, first = total(topology.comm, means)[stars.indices], stars.indptr[:-1]
+        return float((np.maximum.reduceat(means, first) / np.minimum.reduceat(means, first)).max())
+
     def _check_definite(self) -> None:
         if (self.traces > 0).all():
             return
@@ -122,6 +130,12 @@ class Linearization:
                 "grad u = 0, regularise it, or choose another linearize_at or linearization."
             )
         raise TensorError(f"The corrector tensor {fault} at {where}. {advice}")
+
+
+def is_high(contrast: float) -> bool:
+    """Whether a contrast calls for the weighted interpolation."""
+    # Without this small margin, rounding would decide the choice at a contrast of exactly 1000.
+    return contrast > HIGH_CONTRAST * (1 + 1e-9)
 
 
 def suits(present: Linearization, strengths: np.ndarray) -> bool:

@@ -19,7 +19,7 @@ class LowerOrder:
     """The terms, frozen at u*. Building it is collective.
 
     Args:
-        kinds: Which of the form's integrals may be held: "cell", "exterior_facet", or both.
+        kinds: Which of the form's integrals may be held: "cell", "boundary", or both.
         traces: The coefficient a on each child of each local cell.
         only_strong: Hold a kind only if its strength exceeds 1 on some coarse cell.
 

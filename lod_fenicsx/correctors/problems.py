@@ -128,6 +128,24 @@ class CorrectorProblems:
         return 8 * pairs * self.space.pattern.hats.size <= _SMALL_BYTES
 
 
+def cell_systems(linearization: Linearization, loads: Loads, cells: np.ndarray) -> CellSystems:
+    """The element matrices and the borders of local cells."""
+    space, elements = linearization.space, linearization.operator(cells)
+    parts = [linearization.interpolation.rows(cells)]
+    if loads.hats:
+        parts.append(space.apply(elements, -space.hats(cells)))
+    if loads.extra is not None:
+        parts.append(loads.extra[cells])
+    borders = np.ascontiguousarray(np.concatenate(parts, axis=1))
+    # A pinned node keeps only its diagonal entry, so that every solution is zero there.
+    for k in np.flatnonzero(space.pinned_nodes[cells].any(axis=1)):
+        is_free = ~space.pinned_nodes[cells[k]]
+        corners = is_free[space.pattern.children]
+        elements[k] *= corners[:, :, None] & corners[:, None] | np.eye(corners.shape[1], dtype=bool)
+        borders[k] *= is_free
+    return CellSystems(elements, borders)
+
+
 class _Run:
     """The summed solutions on some target cells, while they are being accumulated."""
 
@@ -209,14 +227,7 @@ class _Run:
         return np.hstack([hats if loads.hats else cells[:, :0], np.tile(extra, (len(cells), 1))])
 
     def _system(self, cells: np.ndarray) -> CellSystems:
-        """The element matrices and the borders of local cells."""
-        elements = self._linearization.operator(cells)
-        borders = [self._linearization.interpolation.rows(cells)]
-        if self._loads.hats:
-            borders.append(self._space.apply(elements, -self._space.pattern.hats[None]))
-        if self._loads.extra is not None:
-            borders.append(self._loads.extra[cells])
-        return CellSystems(elements, np.ascontiguousarray(np.concatenate(borders, axis=1)))
+        return cell_systems(self._linearization, self._loads, cells)
 
     def _pack(self, cells: np.ndarray, out: np.ndarray) -> None:
         with progress.event("Condense"):

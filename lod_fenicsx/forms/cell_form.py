@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, jit
-from dolfinx.fem.forms import get_integration_domains
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.domains import integration_domain
 from lod_fenicsx.forms.vectorize import vector_kernel
 from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, gather, tabulate
 from lod_fenicsx.mesh.hierarchy import Hierarchy
@@ -29,7 +28,12 @@ Values = Mapping[Any, np.ndarray]
 #: From this many fine cells on, a second compilation for SIMD pays.
 VECTORIZE_FROM = 50_000
 
-_EVERYWHERE = Domain(np.zeros(0, np.int64), np.zeros((0, 2), np.int32))
+#: The kind of each supported type of integral. A point, such as a well, counts as a boundary: what
+#: enters there is concentrated, and gets a corrector in the same way.
+KINDS = {"cell": "cell", "exterior_facet": "boundary", "vertex": "boundary"}
+
+# The types of integrals in the order of UFCx.
+_UFCX_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex")
 
 
 @dataclass(frozen=True)
@@ -77,14 +81,19 @@ class CellForm:
         if any(self._oriented):
             hierarchy.fine.topology.create_entity_permutations()
         self._integrals = [
-            self._integral(form, kind, ufcx, j)
-            for i, kind in enumerate(("cell", "exterior_facet"))
+            self._integral(form, integral_type, ufcx, j)
+            for i, integral_type in enumerate(_UFCX_TYPES)
             for j in range(ufcx.form_integral_offsets[i], ufcx.form_integral_offsets[i + 1])
         ]
 
     def has(self, kind: str) -> bool:
-        """Whether there is a "cell" or an "exterior_facet" integral."""
+        """Whether there is a "cell" or a "boundary" integral."""
         return any(integral.kind == kind for integral in self._integrals)
+
+    def boundary_cells(self) -> np.ndarray:
+        """The local cells that have a part of a boundary integral."""
+        counts = [np.diff(i.domain.first) for i in self._integrals if i.kind == "boundary"]
+        return np.flatnonzero(np.sum(counts, axis=0))
 
     def reads(self, coefficient: Any) -> bool:
         """Whether the form depends on a Function."""
@@ -142,26 +151,16 @@ class CellForm:
                 orientation = self.hierarchy.fine.topology.get_cell_permutation_info()
                 orientation = orientation.reshape(-1, children)[cells].ravel()
                 part = w[:, :, self._columns[k] : self._columns[k + 1]]
-                flat = part.flatten()
-                self.coefficients[k].function_space.element.Tt_apply(flat, orientation, 1)
-                part[:] = flat.reshape(part.shape)
+                _orient(self.coefficients[k].function_space, part, orientation)
         return w
 
-    def _integral(self, form: ufl.Form, kind: str, ufcx: Any, position: int) -> _Integral:
-        hierarchy, subdomain = self.hierarchy, ufcx.form_integral_ids[position]
+    def _integral(self, form: ufl.Form, integral_type: str, ufcx: Any, position: int) -> _Integral:
         function = ufcx.form_integrals[position].tabulate_tensor_float64
         address = int(self._module.ffi.cast("uintptr_t", function))
-        in_lanes = self._vectorized(position) if kind == "cell" else None
-        if subdomain >= 0:
-            entities = _tagged_entities(form, kind, subdomain, hierarchy)
-        elif kind == "cell":
-            return _Integral(kind, address, in_lanes, _EVERYWHERE)
-        else:
-            entities = hierarchy.fine_facets(hierarchy.on_boundary)
-        entities = entities[np.argsort(entities[:, 0], kind="stable")]
-        bounds = np.arange(hierarchy.cell_count + 1) * hierarchy.pattern.child_count
-        domain = Domain(np.searchsorted(entities[:, 0], bounds), entities)
-        return _Integral(kind, address, in_lanes, domain)
+        in_lanes = self._vectorized(position) if integral_type == "cell" else None
+        subdomain = ufcx.form_integral_ids[position]
+        domain = integration_domain(form, integral_type, subdomain, self.hierarchy)
+        return _Integral(KINDS[integral_type], address, in_lanes, domain)
 
     def _vectorized(self, position: int) -> Callable[..., None] | None:
         comm, pattern = self.hierarchy.comm, self.hierarchy.pattern
@@ -196,26 +195,14 @@ def _address(array: np.ndarray) -> int:
     return array.__array_interface__["data"][0] if array.size else 0
 
 
-def _tagged_entities(form: ufl.Form, kind: str, subdomain: int, hierarchy: Hierarchy) -> np.ndarray:
-    """The (fine cell, local facet) pairs of a subdomain."""
-    measure = f"{'dx' if kind == 'cell' else 'ds'}({subdomain})"
-    given = [i.subdomain_data() for i in form.integrals_by_type(kind)]
-    given = [data for data in given if data is not None]
-    if not given:
-        raise InputError(f"F integrates over {measure}, but the measure has no subdomain_data.")
-    if any(data is not given[0] for data in given):
-        raise InputError(f"All {kind} integrals of F must share one subdomain_data.")
-    tags, mesh = given[0], hierarchy.fine
-    dim = mesh.topology.dim - (kind != "cell")
-    if not isinstance(tags, list) and (
-        tags.topology is not mesh.topology._cpp_object or tags.dim != dim
-    ):
-        raise InputError(
-            f"The subdomain_data of {measure} must be tags of dimension {dim} on meshes.fine. "
-            "meshes.refine_tags carries coarse tags there."
-        )
-    domains = dict(get_integration_domains(fem.IntegralType[kind], tags, [subdomain]))
-    entities = np.asarray(domains.get(subdomain, []), dtype=np.int32)
-    if kind == "cell":
-        return np.column_stack([entities, np.zeros_like(entities)])
-    return entities.reshape(-1, 2)
+def _orient(space: fem.FunctionSpace, values: np.ndarray, orientation: np.ndarray) -> None:
+    """Turn a coefficient's values, (cells, children, dofs), to the reference cell's orientation."""
+    if space.ufl_element().is_mixed:
+        parts = [space.sub(i) for i in range(space.num_sub_spaces)]
+        ends = np.cumsum([part.element.space_dimension for part in parts])
+        for part, own in zip(parts, np.split(values, ends[:-1], axis=2), strict=True):
+            _orient(part, own, orientation)
+    elif space.element.needs_dof_transformations and values.size:
+        flat = values.flatten()
+        space.element.Tt_apply(flat, orientation, space.ufl_element().block_size)
+        values[:] = flat.reshape(values.shape)

@@ -1,16 +1,19 @@
 """The user's residual with the forms derived from it, checked and compiled."""
 
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
+from lod_fenicsx.forms.checks import check_jacobian, check_terminals
+from lod_fenicsx.forms.sign import is_negated
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import fail_together, total
@@ -19,32 +22,57 @@ NOT_FINITE = (
     "The residual is NaN or infinite at the first guess. Check the source, the reaction and the "
     "flux for undefined roots, logarithms and divisions."
 )
-# A term counts as depending on u if it differs between u = 0 and one of these constants.
-_PROBES = (0.7, -1.3, 1009.0)
+# A term counts as depending on u if it differs between two of these constants.
+_PROBES = (0.0, 0.7, -1.3, 1009.0)
+
+
+@dataclass(frozen=True)
+class Forms:
+    """What the user has written.
+
+    Attributes:
+        J: A Jacobian for Newton's method in the basis, in the place of the derived one.
+        any_sign: Whether F may be the negative of a residual with a positive tensor.
+    """
+
+    F: ufl.Form
+    u: fem.Function
+    J: ufl.Form | None = None
+    any_sign: bool = True
 
 
 class Equation:
     """F(u; v) = 0. Building it, and first use of a derived form, are collective.
 
     Attributes:
+        F: The user's residual times `sign`, which makes its tensor positive.
+        given_jacobian: The user's Jacobian, likewise, if there is one.
         has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
     """
 
-    def __init__(
-        self, F: ufl.Form, u: fem.Function, space: FineSpace, options: CompilerOptions
-    ) -> None:
-        _check(F, u)
-        self.F, self.u, self.space, self.compiler = F, u, space, options
-        self._form = symbolic.lowered(symbolic.with_fixed_quadrature(F))
-        self._flux_form = symbolic.flux_part(self._form)
-        self._newton_form = symbolic.newton_stiffness(self._flux_form, u)
-        if self._newton_form.empty():
-            raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
-        self.jacobian_form = symbolic.jacobian(self._form, u)
+    def __init__(self, forms: Forms, space: FineSpace, options: CompilerOptions) -> None:
+        self.u, self.space, self.compiler, self.sign = forms.u, space, options, 1
+        self._take(forms.F)
+        if forms.any_sign and is_negated(self.newton_stiffness, self.u):
+            self.sign = -1
+            self._take(-forms.F)
+        self.jacobian_form = symbolic.jacobian(self._form, self.u)
         self.residual = self._compile(self._form)
         self.jacobian = self._compile(self.jacobian_form)
-        self.is_linear = not self.jacobian.reads(u)
+        self.is_linear = not self.jacobian.reads(self.u)
         self.has_lower_order = symbolic.has_lower_order(self.jacobian_form)
+        self.given_jacobian: CellForm | None = None
+        if forms.J is not None:
+            check_jacobian(forms.J, self.u)
+            self.given_jacobian = self._compile(symbolic.lowered(self.sign * forms.J))
+
+    def _take(self, F: ufl.Form) -> None:
+        self.F, self._form = F, symbolic.lowered(symbolic.with_fixed_quadrature(F))
+        self._flux_form = symbolic.flux_part(self._form)
+        self._newton_form = symbolic.newton_stiffness(self._flux_form, self.u)
+        if self._newton_form.empty():
+            raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
+        vars(self).pop("newton_stiffness", None)
 
     @cached_property
     def positive_part(self) -> CellForm:
@@ -69,6 +97,14 @@ class Equation:
         return self._compile(self._flux_form)
 
     @cached_property
+    def flux_at_rest(self) -> CellForm | None:
+        """∫ A(x, u, 0)·∇v, the load that gravity or a mean gradient puts inside the flux."""
+        if not symbolic.may_have_a_load(self._flux_form, self.u):
+            return None
+        zero = fem.Constant(self.space.V.mesh, np.zeros(self.space.pattern.dim))
+        return self._compile(symbolic.with_gradient(self._flux_form, self.u, zero))
+
+    @cached_property
     def newton_stiffness(self) -> CellForm:
         """∫ ∂A/∂∇u ∇w·∇v."""
         return self._compile(self._newton_form)
@@ -77,7 +113,7 @@ class Equation:
         """The corrector problems' form for "newton", "kacanov" or a tensor."""
         if not isinstance(linearization, str):
             form = symbolic.own_stiffness(linearization, self._form, self.u)
-            _check_terminals(form, self.u, "The tensor given as linearization")
+            check_terminals(form, self.u, "The tensor given as linearization")
         elif linearization == "kacanov":
             form = symbolic.kacanov_stiffness(self._flux_form, self.u)
         else:
@@ -88,27 +124,26 @@ class Equation:
 
     def residual_vectors(self, u: np.ndarray, only: str | None = None) -> np.ndarray:
         """F(u) on each local cell, not summed across cells."""
+        return self.vectors(self.residual, u, only)
+
+    def vectors(self, form: CellForm, u: np.ndarray, only: str | None = None) -> np.ndarray:
+        """A linear form at u on each local cell, not summed across cells."""
         out = np.empty_like(u)
         for cells in self.space.hierarchy.chunks():
-            out[cells] = self.space.assemble(
-                self.residual.elements(cells, {self.u: u[cells]}, only)
-            )
+            out[cells] = self.space.assemble(form.elements(cells, {self.u: u[cells]}, only))
         return out
 
     def boundary_loads(self, u: np.ndarray | None = None) -> np.ndarray:
-        """∫ (flux·n) v on each local cell, as the boundary terms prescribe it.
+        """What enters each local cell through boundary facets and points, tested with v.
 
-        Without u, from the facets whose terms do not depend on u. With u, from the others.
+        Without u, from the terms that do not depend on u. With u, from the others.
         """
         space, loads = self.space, self.space.zeros()
-        if not self.residual.has("exterior_facet"):
-            return loads
-        hierarchy = space.hierarchy
-        for cells in hierarchy.chunks(np.flatnonzero(hierarchy.on_boundary.any(axis=1))):
-            terms, *others = self._at_constants(cells, "exterior_facet")
+        for cells in space.hierarchy.chunks(self.residual.boundary_cells()):
+            terms, *others = self._at_constants(cells, "boundary")
             chosen = np.all([other == terms for other in others], axis=(0, 3))
             if u is not None:
-                terms = self.residual.elements(cells, {self.u: u[cells]}, "exterior_facet")
+                terms = self.residual.elements(cells, {self.u: u[cells]}, "boundary")
                 chosen = ~chosen
             loads[cells] = -space.assemble(np.where(chosen[:, :, None], terms, 0.0))
         return loads
@@ -125,69 +160,42 @@ class Equation:
 
     def check_anchored(self) -> None:
         """Refuse a part of the domain on which nothing fixes the level of u."""
-        space, topology, part = self.space, self.space.topology, self.space.floating_parts
-        if part.max() < 0:
-            return
-        cell_part, count = part[topology.owned], part.max() + 1
-        anchors = np.zeros(count)
-        for cells in space.hierarchy.chunks(np.flatnonzero(cell_part >= 0)):
-            # The flux drops out when F is tested with v = 1. The level of u is fixed only if what
-            # remains depends on u.
-            at_zero, *others = self._at_constants(cells)
-            for other in others:
-                noise = 1e-10 * (np.abs(other) + np.abs(at_zero)).sum(axis=2)
-                change = np.abs((other - at_zero).sum(axis=2))
-                anchors += np.bincount(cell_part[cells], (change > noise).any(axis=1), count)
-        floating = (part >= 0) & (total(space.comm, anchors)[part] == 0)
+        part = self.space.floating_parts
+        floating = (part >= 0) & ~self.anchored(part)
         if floating.any():
-            point = place(topology.centres[np.argmax(floating)])
+            point = place(self.space.topology.centres[np.argmax(floating)])
             where = "" if floating.all() else f" on the part of the mesh at {point}"
             raise InputError(
                 f"The problem is singular{where}: with pure Neumann conditions, u is fixed only up "
-                "to a constant. Give a Dirichlet value on some boundary, or a reaction term."
+                "to a constant. Give its mean, as in mean = 0, or a Dirichlet value, or a reaction."
             )
+
+    def anchored(self, part: np.ndarray) -> np.ndarray:
+        """Whether a term of F fixes the level of u in each coarse cell's part of the mesh.
+
+        Args:
+            part: The part of each coarse cell, or -1 if that is not to be examined.
+        """
+        space, count = self.space, part.max() + 1
+        if count == 0:
+            return part >= 0
+        cell_part, anchors = part[space.topology.owned], np.zeros(count)
+        for cells in space.hierarchy.chunks(np.flatnonzero(cell_part >= 0)):
+            # The flux drops out when F is tested with v = 1. The level of u is fixed only if what
+            # remains depends on u. A law may be undefined at some of the constants.
+            with np.errstate(invalid="ignore"):
+                probes = [(e.sum(axis=2), np.abs(e).sum(axis=2)) for e in self._at_constants(cells)]
+                for (a, size_a), (b, size_b) in combinations(probes, 2):
+                    changes = np.abs(a - b) > 1e-10 * (size_a + size_b)
+                    anchors += np.bincount(cell_part[cells], changes.any(axis=1), count)
+        return (part >= 0) & (total(space.comm, anchors)[part] > 0)
 
     def _at_constants(self, cells: np.ndarray, only: str | None = None) -> list[np.ndarray]:
         shape = (len(cells), self.space.pattern.node_count)
         return [
             self.residual.elements(cells, {self.u: np.full(shape, value)}, only)
-            for value in (0.0, *_PROBES)
+            for value in _PROBES
         ]
 
     def _compile(self, form: ufl.Form) -> CellForm:
         return CellForm(form, self.space.hierarchy, self.compiler)
-
-
-def _check(F: ufl.Form, u: fem.Function) -> None:
-    if not isinstance(F, ufl.Form):
-        raise InputError(f"F must be a UFL form, not {type(F).__name__}.")
-    if len(F.arguments()) != 1 or F.arguments()[0].ufl_function_space() != u.function_space:
-        raise InputError(
-            "F must be a residual: a form in the Function u and one TestFunction of u's space."
-        )
-    if u not in F.coefficients():
-        raise InputError("F does not depend on u.")
-    for integral in F.integrals():
-        if integral.integral_type() not in ("cell", "exterior_facet"):
-            raise InputError(
-                f"F has an unsupported integral of type {integral.integral_type()}. "
-                "Only cell (dx) and exterior facet (ds) integrals are supported."
-            )
-    _check_terminals(F, u, "F")
-    try:
-        check_form_arity(symbolic.lowered(F), F.arguments())
-    except ArityMismatch as error:
-        raise InputError(f"F must be linear in the test function. {error}") from None
-
-
-def _check_terminals(form: ufl.Form, u: fem.Function, name: str) -> None:
-    domain = u.function_space.ufl_domain()
-    domains = [
-        *form.ufl_domains(),
-        *(c.ufl_function_space().ufl_domain() for c in form.coefficients()),
-    ]
-    domains += [ufl.domain.extract_unique_domain(q) for q in form.geometric_quantities()]
-    if any(other != domain for other in domains):
-        raise InputError(
-            f"{name} has a function, coordinate or measure that is not on meshes.fine."
-        )

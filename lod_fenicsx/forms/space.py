@@ -19,8 +19,8 @@ from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
 from lod_fenicsx.kernels.simd import LANES
-from lod_fenicsx.mesh.hierarchy import Hierarchy, place
-from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.runtime.parallel import anywhere, largest, total
 
 
 class FineSpace:
@@ -29,7 +29,10 @@ class FineSpace:
     Attributes:
         dofs: DOLFINx's local dof at each node of each local cell.
         fixed_nodes: Which of those a Dirichlet condition fixes.
-        fixed_entities: Which coarse entities it fixes, on all ranks.
+        fixed_entities: Which coarse vertices, edges and faces it fixes whole, on all ranks.
+        pinned_nodes: The other fixed nodes, such as those of a well or a small contact. The local
+            problems keep their unknowns, but cut them off from the others.
+        has_pinned: Whether any rank has such nodes.
     """
 
     def __init__(
@@ -47,23 +50,27 @@ class FineSpace:
         self.fixed_nodes = self.marks(self.bcs) > 0
         self.fixed_entities = self._find_fixed_entities()
         self.fixed_vertices = self.fixed_entities[: len(self.topology.points)]
+        whole = self.fixed_entities[self.topology.entities[self.topology.owned]]
+        whole = np.pad(whole, ((0, 0), (0, 1)))[:, self.pattern.node_slot]
+        self.pinned_nodes = self.fixed_nodes & ~whole
+        self.has_pinned = anywhere(self.comm, self.pinned_nodes.any())
 
     @cached_property
     def free_dof_count(self) -> int:
         """The fine unknowns that no condition fixes."""
-        fixed = self.fixed_entities[self.topology.entities]
-        shares = (
-            np.diff(self.pattern.slot_start[:-1]) / self.topology.valence[self.topology.entities]
+        index_map, fixed = self.V.dofmap.index_map, np.unique(self.dofs[self.fixed_nodes])
+        return index_map.size_global - self.comm.allreduce(
+            int((fixed < index_map.size_local).sum())
         )
-        return self.V.dofmap.index_map.size_global - round(shares[fixed].sum())
 
     @cached_property
     def floating_parts(self) -> np.ndarray:
         """Each coarse cell's connected part of the mesh, or -1 if a condition fixes that part."""
         topology = self.topology
         count, part = connected_components(topology.incidence.T @ topology.incidence)
-        floats = np.bincount(part, self.fixed_vertices, count) == 0
-        return np.where(floats[part], part, -1)[topology.cells[:, 0]]
+        part = part[topology.cells[:, 0]]
+        fixed = np.bincount(part[topology.owned], self.fixed_nodes.any(axis=1), count)
+        return np.where(total(self.comm, fixed.astype(float))[part] == 0, part, -1)
 
     @cached_property
     def entities(self) -> Entities:
@@ -77,6 +84,15 @@ class FineSpace:
     def zeros(self) -> np.ndarray:
         """The zero function."""
         return np.zeros(self.dofs.shape)
+
+    def hats(self, cells: np.ndarray) -> np.ndarray:
+        """The hat functions on local cells, but 0 at pinned nodes, (cells or 1, hats, nodes)."""
+        hats, pinned = self.pattern.hats[None], self.pinned_nodes[cells]
+        return hats * ~pinned[:, None] if pinned.any() else hats
+
+    def prolong(self, vertex_values: np.ndarray) -> np.ndarray:
+        """The combination of those hat functions."""
+        return np.where(self.pinned_nodes, 0.0, self.hierarchy.prolong(vertex_values))
 
     def read(self, function: fem.Function, name: str = "u") -> np.ndarray:
         """A scalar DOLFINx function on the fine mesh, interpolated if it has another space."""
@@ -114,6 +130,12 @@ class FineSpace:
         if anywhere(self.comm, not np.isfinite(self._vector.array).all()):
             raise InputError("The Dirichlet data has values that are NaN or infinite.")
         return self._read_owned()
+
+    def middle_value(self) -> float:
+        """Halfway between the least and the largest Dirichlet value, or 0 if there is none."""
+        values = self.boundary_values()[self.fixed_nodes]
+        top, bottom = largest(self.comm, values), -largest(self.comm, -values)
+        return (top + bottom) / 2 if top >= bottom else 0.0
 
     def vertex_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum (local cells, vertices) at every coarse vertex, on all ranks."""
@@ -183,24 +205,13 @@ class FineSpace:
         return self._vector.array[self.dofs]
 
     def _find_fixed_entities(self) -> np.ndarray:
-        """Which coarse entities are fixed. A condition that fixes only part of one is refused."""
+        """The coarse entities that have nodes, and are fixed together with their own boundary."""
         pattern, topology = self.pattern, self.topology
         entities = topology.entities[topology.owned]
-        fixed, wrong = np.zeros(entities.shape, bool), np.zeros(self.dofs.shape, bool)
-        wrong[:, pattern.skeleton_count :] = self.fixed_nodes[:, pattern.skeleton_count :]
-        for slot, vertices in enumerate(pattern.slots):
-            fixed[:, slot] = self.fixed_nodes[:, pattern.node_slot == slot].any(axis=1)
-            closure = ~np.delete(pattern.hats, vertices, axis=0).any(axis=0)
-            wrong[:, closure] |= fixed[:, slot, None] & ~self.fixed_nodes[:, closure]
-        with fail_together(self.comm):
-            if wrong.any():
-                cell, node = np.argwhere(wrong)[0]
-                raise InputError(
-                    "The coarse mesh cannot carry the Dirichlet data near "
-                    f"{place(pattern.hats[:, node] @ self.hierarchy.corners(cell))}: a condition "
-                    "must cover whole coarse facets, edges or vertices, and no cell's interior. "
-                    "Put coarse vertices where the condition ends."
-                )
+        fixed = np.zeros(entities.shape, bool)
+        for slot in np.flatnonzero(np.diff(pattern.slot_start[:-1])):
+            closure = ~np.delete(pattern.hats, pattern.slots[slot], axis=0).any(axis=0)
+            fixed[:, slot] = self.fixed_nodes[:, closure].all(axis=1)
         counts = np.bincount(entities[fixed], minlength=len(topology.valence))
         return total(self.comm, counts) > 0
 

@@ -5,7 +5,7 @@ that is written as A = α∇u.
 """
 
 from collections.abc import Callable
-from functools import cache, singledispatchmethod
+from functools import cache, partial, singledispatchmethod
 from typing import Any
 
 import ufl
@@ -58,8 +58,9 @@ def with_fixed_quadrature(F: ufl.Form) -> ufl.Form:
 
 
 def lowered(F: ufl.Form) -> ufl.Form:
-    """F in index notation, with gradients applied to terminals only."""
+    """F in index notation, with gradients applied to terminals only, and with real division."""
     F = _map_integrands(strip_variables, remove_complex_nodes(expand_derivatives(F)))
+    F = _map_integrands(lambda integrand: _rewritten(integrand, _with_real_numbers), F)
     for integral in F.integrals():
         for node in unique_pre_traversal(integral.integrand()):
             inner = node.ufl_operands[0] if isinstance(node, classes.Grad) else None
@@ -72,7 +73,7 @@ def lowered(F: ufl.Form) -> ufl.Form:
 
 def jacobian(F: ufl.Form, u: Expr) -> ufl.Form:
     """∂F/∂u of a lowered form."""
-    smooth = _map_integrands(lambda integrand: _flat_at_roots(integrand, u), F)
+    smooth = _map_integrands(lambda e: _rewritten(e, partial(_flat_at_roots, u)), F)
     return expand_derivatives(ufl.derivative(smooth, u, ufl.TrialFunction(u.ufl_function_space())))
 
 
@@ -81,6 +82,20 @@ def flux_part(F: ufl.Form) -> ufl.Form:
     (v,) = F.arguments()
     cells = ufl.Form(F.integrals_by_type("cell"))
     return _map_integrands(lambda e: ufl.replace(e, {ufl.grad(v): ufl.grad(v), v: 0}), cells)
+
+
+def may_have_a_load(flux: ufl.Form, u: Expr) -> bool:
+    """False if it is plain from the formula that the flux vanishes where ∇u does."""
+    try:
+        return not with_gradient(flux, u, ufl.zero(*ufl.grad(u).ufl_shape)).empty()
+    except (ArithmeticError, ValueError):
+        # UFL computes with the zero at once, even in a branch that a conditional guards.
+        return True
+
+
+def with_gradient(flux: ufl.Form, u: Expr, gradient: Expr) -> ufl.Form:
+    """The flux with another vector in the place of ∇u."""
+    return _map_integrands(lambda e: ufl.replace(e, {ufl.grad(u): gradient}), flux)
 
 
 def newton_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
@@ -94,7 +109,7 @@ def newton_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
 
 def has_lower_order(J: ufl.Form) -> bool:
     """Whether a Jacobian has a boundary term, or a term in the value of one of its arguments."""
-    return bool(J.integrals_by_type("exterior_facet")) or any(
+    return any(integral.integral_type() != "cell" for integral in J.integrals()) or any(
         isinstance(operand, classes.Argument) and not isinstance(node, classes.Grad)
         for integral in J.integrals()
         for node in unique_pre_traversal(integral.integrand())
@@ -208,29 +223,53 @@ def _symmetrised(form: ufl.Form) -> ufl.Form:
     return _map_integrands(lambda e: 0.5 * (e + ufl.replace(e, {v: w, w: v})), form)
 
 
-def _flat_at_roots(integrand: Expr, u: Expr) -> Expr:
+def _with_real_numbers(e: Expr) -> Expr:
+    """Write whole numbers as real ones wherever they could reach a division.
+
+    FFCx gives `conditional(c, 1, 5)` a C integer type, so that half of it would be 0 or 2.
+    """
+    if not isinstance(e, classes.Conditional | classes.Division):
+        return e
+    operands = [
+        classes.FloatValue(float(o)) if isinstance(o, classes.IntValue) else o
+        for o in e.ufl_operands
+    ]
+    return _with_operands(e, operands)
+
+
+def _flat_at_roots(u: Expr, e: Expr) -> Expr:
     """Give roots the derivative 0 at 0, where UFL's is NaN.
 
     That gives the right limit in laws such as |∇u|∇u, whose Jacobian is needed at ∇u = 0.
     """
+    if not isinstance(e, classes.Sqrt | classes.Power) or not _contains(e.ufl_operands[0], u):
+        return e
+    at_zero = ufl.eq(e.ufl_operands[0], 0)
+    power = e.ufl_operands[1] if isinstance(e, classes.Power) else ufl.as_ufl(0.5)
+    if isinstance(power, classes.RealValue):
+        return ufl.conditional(at_zero, 0, e) if 0 < float(power) < 1 else e
+    is_root = ufl.And(at_zero, ufl.And(ufl.ge(power, 0), ufl.lt(power, 1)))
+    return ufl.conditional(is_root, ufl.conditional(ufl.gt(power, 0), 0, 1), e)
+
+
+def _rewritten(integrand: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """Apply a rule to every operator, innermost first."""
 
     @cache
     def rewrite(e: Expr) -> Expr:
         if e._ufl_is_terminal_:
             return e
-        operands = [rewrite(operand) for operand in e.ufl_operands]
-        same = all(new is old for new, old in zip(operands, e.ufl_operands, strict=True))
-        new = e if same else e._ufl_expr_reconstruct_(*operands)
-        if not isinstance(e, classes.Sqrt | classes.Power) or not _contains(operands[0], u):
-            return new
-        at_zero = ufl.eq(operands[0], 0)
-        power = operands[1] if isinstance(e, classes.Power) else ufl.as_ufl(0.5)
-        if isinstance(power, classes.RealValue):
-            return ufl.conditional(at_zero, 0, new) if 0 < float(power) < 1 else new
-        is_root = ufl.And(at_zero, ufl.And(ufl.ge(power, 0), ufl.lt(power, 1)))
-        return ufl.conditional(is_root, ufl.conditional(ufl.gt(power, 0), 0, 1), new)
+        return rule(_with_operands(e, [rewrite(operand) for operand in e.ufl_operands]))
 
-    return rewrite(integrand)
+    result = rewrite(integrand)
+    # The function refers to itself, so its cache would keep the mesh until the next collection.
+    rewrite.cache_clear()
+    return result
+
+
+def _with_operands(e: Expr, operands: list[Expr]) -> Expr:
+    same = all(new is old for new, old in zip(operands, e.ufl_operands, strict=True))
+    return e if same else e._ufl_expr_reconstruct_(*operands)
 
 
 def _map_integrands(function: Callable[[Expr], Expr], form: ufl.Form) -> ufl.Form:

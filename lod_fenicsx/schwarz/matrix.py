@@ -92,6 +92,12 @@ class BatchedSpace:
         )
 
     @cached_property
+    def pinned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries of a batched vector at the pinned nodes."""
+        cells, nodes = np.nonzero(self.fine.pinned_nodes)
+        return cells // BATCH, nodes, cells % BATCH
+
+    @cached_property
     def _laplacian(self) -> "FineMatrix":
         return self.assemble(self.fine.laplacian.elements)
 
@@ -110,6 +116,16 @@ class FineMatrix:
         out = self.space.zeros() if out is None else out
         batched.multiply(self.space.stencil, self.values, function, out)
         return out
+
+    def for_local_problems(self) -> np.ndarray:
+        """The symmetric part, in which pinned nodes keep only their diagonal entries."""
+        pinned, edges = self.space.fine.pinned_nodes, self.space.stencil.edges
+        cells = np.flatnonzero(pinned.any(axis=1))
+        if not len(cells):
+            return self.values.symmetric
+        values, (rows, cut) = self.values.symmetric.copy(), pinned[cells][:, edges].any(2).nonzero()
+        values[cells[rows] // BATCH, pinned.shape[1] + cut, cells[rows] % BATCH] = 0.0
+        return values
 
     @property
     def diagonal(self) -> np.ndarray:

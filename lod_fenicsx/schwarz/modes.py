@@ -33,7 +33,6 @@ def find_modes(skeleton: Skeleton, matrix: FineMatrix) -> dict[int, np.ndarray]:
     """The modes Λv of each of this rank's stars that needs some, as rows. Collective."""
     stars, fine, modes = skeleton.stars, skeleton.space.fine, {}
     suspects = np.flatnonzero((_contrasts(skeleton, matrix) > _CONTRAST) & (stars.inner > 0))
-    has_hat = ~fine.fixed_vertices[skeleton.vertices]
     widths = -(-stars.inner // ROW) * ROW
     space = np.empty((3, widths.max(initial=0) ** 2))
     for which, cells in skeleton.condense(matrix, suspects):
@@ -41,7 +40,7 @@ def find_modes(skeleton: Skeleton, matrix: FineMatrix) -> dict[int, np.ndarray]:
             for star in which.tolist():
                 inner, width = stars.inner[star], widths[star]
                 pencil = space.ravel()[: 2 * width**2].reshape(2, width, width)
-                if not star_pencil(stars, star, cells, has_hat[star], pencil):
+                if not star_pencil(stars, star, cells, skeleton.has_hat[star], pencil):
                     raise NotDefinite("The matrix of a star is not positive definite.")
                 if not is_above(pencil, inner, _THRESHOLD, space[2]):
                     modes[star] = _lowest(*pencil[:, :inner, :inner])

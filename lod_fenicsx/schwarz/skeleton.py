@@ -6,6 +6,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.kernels.batched import BATCH
@@ -36,6 +37,7 @@ class Skeleton:
     Attributes:
         vertices: The vertices of this rank's stars.
         stars: Their nodes.
+        has_hat: Whether the coarse space has the hat function of each of those vertices.
         indices: The entry of a distributed vector for each entry of a local one.
         positions: The entry of a local vector for each skeleton node of each cell, batched.
     """
@@ -74,6 +76,12 @@ class Skeleton:
             np.argmax(topology.cells[self._member_cells] == centres[:, None], axis=1),
             np.ascontiguousarray(pattern.hats[:, : pattern.skeleton_count]),
         )
+        # A vertex that is fixed by itself holds u only very near it, so its hat is still needed.
+        on_fixed_part = np.zeros(len(topology.points), bool)
+        for slot in range(pattern.vertex_count, len(pattern.slots)):
+            is_fixed = fine.fixed_entities[topology.entities[:, slot]]
+            on_fixed_part[topology.cells[is_fixed][:, pattern.slots[slot]]] = True
+        self.has_hat = ~on_fixed_part[self.vertices] & (self.stars.inner > 0)
 
     def vector(self) -> PETSc.Vec:
         """A new distributed vector."""
@@ -91,8 +99,10 @@ class Skeleton:
         width, first = size * (size + 1) // 2, self.stars.first_member
         out = factors or InteriorFactors(np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0)))
 
+        values = matrix.for_local_problems()
+
         def pack(cells: np.ndarray, rows: np.ndarray) -> None:
-            values, local = matrix.values.symmetric, topology.local(cells)
+            local = topology.local(cells)
             with event("Interiors"):
                 if not eliminate_interiors(self.elimination, values, local, out, rows):
                     raise NotDefinite("The matrix of a coarse cell is not positive definite.")
@@ -105,6 +115,18 @@ class Skeleton:
             members = consecutive(first[which], first[which + 1] - first[which])
             data = share_cell_data(topology, np.unique(self._member_cells[members]), width, pack)
             yield which, Condensed(data.values, data.rows[self._member_cells])
+
+    def rows(self, counts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+        """A matrix with `counts[i]` rows for star i, on the first `lengths[i]` of its nodes."""
+        lengths = lengths.repeat(counts)
+        nodes = self.stars.nodes[consecutive(self.stars.first_node[:-1].repeat(counts), lengths)]
+        indptr = np.append(0, lengths.cumsum())
+        rows = sparse.csr_array((values, nodes, indptr), shape=(len(lengths), len(self.indices)))
+        rows.sort_indices()
+        columns = self.indices.astype(PETSc.IntType)[rows.indices]
+        sizes = (len(lengths), PETSc.DETERMINE), (self.owned, PETSc.DETERMINE)
+        csr = indptr.astype(PETSc.IntType), columns, rows.data
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.space.comm)
 
     def _positions(self, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The entry of a local vector for each skeleton node of some cells, or -1."""

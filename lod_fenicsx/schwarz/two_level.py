@@ -13,7 +13,6 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.kernels.interiors import InteriorFactors, SkeletonValues, backward, forward
@@ -62,15 +61,15 @@ class TwoLevel:
             first, np.zeros(first[-1], np.float32), np.zeros(len(stars.nodes))
         )
         self._work = np.zeros(ROW * blocks.max(initial=0))
-        functions = _coarse_functions(skeleton, modes)
+        functions = coarse_functions(skeleton, modes)
         everyone = np.arange(len(stars.inner))
         for which, cells in skeleton.condense(matrix, everyone, self._interiors):
             with event("Stars"), fail_together(space.comm):
                 if len(which) and not factor_stars(stars, which, cells, self._stars, functions):
                     raise NotDefinite("The matrix of a star is not positive definite.")
         with event("Coarse"):
-            self._phi = self._rows(np.diff(functions.first), stars.inner, functions.values)
-            self._s_phi = self._rows(
+            self._phi = skeleton.rows(np.diff(functions.first), stars.inner, functions.values)
+            self._s_phi = skeleton.rows(
                 np.diff(functions.first), np.diff(stars.first_node), functions.products
             )
             self.dimension = self._phi.getSize()[0]
@@ -90,7 +89,10 @@ class TwoLevel:
         skeleton, shared, local = self._skeleton, self._skeleton.shared, self._local.values
         with event("Precondition"):
             local[:] = 0.0
+            pinned = skeleton.space.pinned
+            reactions, residual[pinned] = residual[pinned], 0.0
             forward(skeleton.elimination, self._interiors, residual, out, self._local)
+            residual[pinned] = reactions
             shared.sum_into(self._load, local[:-1])
             self._phi.mult(self._load, self._coarse_load)
             if only_coarse:
@@ -101,6 +103,7 @@ class TwoLevel:
             self._phi.multTransposeAdd(self._solve_coarse(), self._solution, self._solution)
             local[:-1], local[-1] = shared.spread(self._solution), 0.0
             backward(skeleton.elimination, self._interiors, self._local, out)
+            out[pinned] = 0.0
         return out
 
     def _solve_stars(self) -> None:
@@ -121,20 +124,6 @@ class TwoLevel:
             self._coarse.solve(self._coarse_load, self._x)
         return self._x
 
-    def _rows(self, counts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> PETSc.Mat:
-        """A matrix with `counts[i]` rows for star i, on the first `lengths[i]` of its nodes."""
-        skeleton, stars = self._skeleton, self._skeleton.stars
-        lengths = lengths.repeat(counts)
-        nodes = stars.nodes[consecutive(stars.first_node[:-1].repeat(counts), lengths)]
-        indptr = np.append(0, lengths.cumsum())
-        shape = len(lengths), len(skeleton.indices)
-        rows = sparse.csr_array((values, nodes, indptr), shape=shape)
-        rows.sort_indices()
-        columns = skeleton.indices.astype(PETSc.IntType)[rows.indices]
-        sizes = (len(lengths), PETSc.DETERMINE), (skeleton.owned, PETSc.DETERMINE)
-        csr = indptr.astype(PETSc.IntType), columns, rows.data
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=skeleton.space.comm)
-
     def _coarse_solver(self, bulk: np.ndarray, options: PetscOptions) -> PETSc.KSP:
         fine = self._skeleton.space.fine
         matrix = self._s_phi.matMult(self._phi.transpose(PETSc.Mat()))
@@ -154,10 +143,9 @@ class TwoLevel:
         return ksp
 
 
-def _coarse_functions(skeleton: Skeleton, modes: dict[int, np.ndarray]) -> StarFunctions:
-    """Each star's hat function, unless its vertex is fixed, and then its modes."""
-    stars = skeleton.stars
-    has_hat = ~skeleton.space.fine.fixed_vertices[skeleton.vertices]
+def coarse_functions(skeleton: Skeleton, modes: dict[int, np.ndarray]) -> StarFunctions:
+    """Each star's hat function, if it has one, and then its modes."""
+    stars, has_hat = skeleton.stars, skeleton.has_hat
     count = has_hat.astype(np.int64)
     for star, rows in modes.items():
         count[star] += len(rows)

@@ -2,19 +2,21 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lod_fenicsx.correctors.linearization import TensorError
+from lod_fenicsx.correctors.linearization import Linearization, TensorError
 from lod_fenicsx.errors import ConvergenceError, LodWarning, ToleranceError
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.solvers.correction import Goal, Measured, relative_change
+from lod_fenicsx.solvers.correction import TINY, Goal, Measured, relative_change
 from lod_fenicsx.solvers.fine import solve_fine
 from lod_fenicsx.solvers.fine_newton import FineNewton, History
 from lod_fenicsx.solvers.setup import Setup
+from lod_fenicsx.solvers.tangent import Tangent
 
 # An error is estimated from a better solution, whose own error is at most this share of it.
 _SHARPNESS = 0.2
@@ -54,12 +56,26 @@ class Outcome:
 class Accuracy:
     """Compares solutions with that of the fine problem. All methods are collective."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup, self._newton = setup, FineNewton(setup)
+    def __init__(self, setup: Setup, definite: Callable[[], Linearization]) -> None:
+        self._setup, self._newton = setup, FineNewton(setup, Tangent(setup, definite))
         self._space = self._newton.space
 
     def reach(self, u: np.ndarray, goal: Goal) -> Outcome:
-        """Meet the goal, starting from u. Where the method fails, plain DOLFINx takes over."""
+        """Meet the goal, starting from u. Where all else fails, load steps find a better start."""
+        outcome = self._reach_from(u, goal)
+        is_far = outcome.best is None or not outcome.best.error < TINY
+        if outcome.failure and is_far and not self._setup.equation.is_linear:
+            with suppress(ConvergenceError, TensorError):
+                if (near := self._newton.approach(u)) is not None:
+                    return self._reach_from(near, goal)
+        return outcome
+
+    def forget(self) -> None:
+        """Free the Jacobian and the factors."""
+        self._newton.forget()
+
+    def _reach_from(self, u: np.ndarray, goal: Goal) -> Outcome:
+        """Where the method fails, plain DOLFINx takes over."""
         history = History()
         try:
             return Outcome(self._newton.reach(u, goal, history), history)
@@ -110,7 +126,7 @@ class Accuracy:
                 f"{limit / largest:.0e}, which is short of the tolerance. Subtracting a "
                 "constant from the boundary values, or a lower contrast, would help.",
                 LodWarning,
-                stacklevel=5,
+                stacklevel=4,
             )
 
     def own_estimate(self, measured: Measured) -> Estimate:

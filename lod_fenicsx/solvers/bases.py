@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from lod_fenicsx.basis import storage
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.indicator import ElementCorrectors
 from lod_fenicsx.basis.lifting import BoundaryData
-from lod_fenicsx.correctors.linearization import Linearization, suits
+from lod_fenicsx.correctors.linearization import Linearization, TensorError, suits
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.progress import Stopwatch
@@ -33,6 +34,7 @@ class BasisKeeper:
         self._solver, self._setup, self._watch = solver, solver.setup, watch
         self._method = solver.setup.method
         self._latest: Linearization | None = None
+        self._rest_point: np.ndarray | None = None
         self.basis: Basis | None = None
         self._correctors: ElementCorrectors | None = None
         self.solved_patches, self.is_loaded = 0, False
@@ -45,7 +47,21 @@ class BasisKeeper:
 
     def own_point(self) -> np.ndarray | None:
         """The current values of `linearize_at`, if that is a Function."""
-        return None if isinstance(self._method.linearize_at, str) else self._setup.first_point()
+        at = self._method.linearize_at
+        return None if isinstance(at, str) else self._setup.space.read(at, "linearize_at")
+
+    def first_linearization(self) -> Linearization:
+        """The tensor at `linearize_at` if that is a Function, and otherwise at zero.
+
+        A law that has no positive tensor at zero, as with an absolute temperature, is linearized
+        at the first guess, or else at the middle of the boundary values.
+        """
+        point = self.own_point()
+        if point is None and self._rest_point is None:
+            self._rest_point = self._find_rest_point()
+        point = self._rest_point if point is None else point
+        assert point is not None
+        return self.linearize(point)
 
     def point(self, basis: Basis) -> np.ndarray:
         """Where a basis that replaces this one is linearized."""
@@ -78,11 +94,12 @@ class BasisKeeper:
         """Use a saved basis. A file that is damaged, or made for another problem, is refused."""
         own = None if self._method.cascade else self.own_point()
 
-        def linearize(stored_point: np.ndarray, held: list[str]) -> Linearization:
-            return self._setup.linearize(stored_point if own is None else own, held)
+        def linearize(stored: np.ndarray, held: list[str], interpolation: str) -> Linearization:
+            return self._setup.linearize(stored if own is None else own, held, interpolation)
 
         with self._watch.stage("basis"):
-            basis = storage.load_basis(path, self._setup.problems, self._method, linearize)
+            choices = self._setup.problems, self._setup.wider_problems
+            basis = storage.load_basis(path, choices, self._method, linearize)
         self.adopt(basis)
         self.is_loaded = basis is not None
         if basis is None:
@@ -114,10 +131,11 @@ class BasisKeeper:
                 is_settled = self._correctors is None or tolerance >= self._correctors.tolerance
                 return old if is_settled else self._update(old, old.linearization, tolerance)
             new = self.linearize(point)
+            problems = self._setup.problems_for(new)
             if tolerance is None or self._method.low_memory:
-                self.adopt(Basis.build(self._setup.problems, new, self._method.low_memory))
+                self.adopt(Basis.build(problems, new, self._method.low_memory))
             elif old is None:
-                self._correctors = ElementCorrectors(self._setup.problems, new)
+                self._correctors = ElementCorrectors(problems, new)
                 self.basis = self._correctors.basis(new)
             else:
                 return self._update(old, new, tolerance)
@@ -164,18 +182,29 @@ class BasisKeeper:
         solver, at, point = self._solver, self._method.linearize_at, self.own_point()
         if point is not None:
             return point
-        if at == "zero":
-            return solver.space.zeros()
-        data = solver.boundary_data()
-        if at == "coarse_fem":
-            with self._watch.stage("basis"):
-                return solver.solve_coarse_fem(data, guess).u
-        basis = self.rebuild(solver.space.zeros(), self._method.update_tolerance)
         with self._watch.stage("basis"):
-            u = solver.solve(basis, data, guess).upscaled
+            if at == "coarse_fem":
+                return solver.solve_coarse_fem(solver.boundary_data(), guess).u
+            point = self.first_linearization().point
+        if at == "zero":
+            return point
+        basis = self.rebuild(point, self._method.update_tolerance)
+        with self._watch.stage("basis"):
+            u = solver.solve(basis, solver.boundary_data(), guess).upscaled
         if at == "lod":
             return u
         return solver.space.hierarchy.prolong(basis.linearization.interpolation(u))
+
+    def _find_rest_point(self) -> np.ndarray:
+        space, u = self._setup.space, self._setup.equation.u
+        try:
+            return self.linearize(space.zeros()).point
+        except TensorError:
+            if self._setup.stiffness.reads(u):
+                for point in (space.read(u), space.zeros() + space.middle_value()):
+                    with suppress(TensorError):
+                        return self.linearize(point).point
+            raise
 
     def _element_correctors(self, basis: Basis) -> ElementCorrectors:
         if self._correctors is None:

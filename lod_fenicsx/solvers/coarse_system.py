@@ -42,7 +42,10 @@ class CoarseSystem:
 
     Attributes:
         u: The fine function at which the residual was last evaluated.
-        magnitude: The sum of the magnitudes of the cells' contributions to that residual.
+        vectors: F(u) on each local cell.
+        magnitude: The sum of the magnitudes of the cells' contributions to the residual.
+        jacobian: The form that is taken for J.
+        withheld: What load steps take off the residual, or None.
     """
 
     def __init__(self, equation: Equation, layout: Layout) -> None:
@@ -50,12 +53,16 @@ class CoarseSystem:
         self._projection = Projection(layout)
         self.matrix = self._projection.matrix
         self.magnitude, self._evaluated_at = self.matrix.createVecs()
-        self.u = self.space.zeros()
+        self.u = self.vectors = self.space.zeros()
+        self.jacobian = equation.jacobian
+        self.withheld: PETSc.Vec | None = None
 
     def use(self, ansatz: Ansatz) -> None:
         """Set the functions for the following evaluations."""
         self._ansatz, self._has_entries = ansatz, False
-        self._coefficients, self.u = ansatz.start.copy(), np.empty_like(self.u)
+        self._coefficients = ansatz.start.copy()
+        self.u, self.vectors = np.empty_like(self.u), np.empty_like(self.u)
+        self.jacobian = self._equation.given_jacobian or self._equation.jacobian
 
     def residual(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Φᵀ F(u(x))."""
@@ -72,6 +79,7 @@ class CoarseSystem:
                 cells = test.cells
                 self.u[cells] = u = trial.combine(self._coefficients, self._ansatz.offset[cells])
                 vectors = self.space.assemble(equation.residual.elements(cells, {equation.u: u}))
+                self.vectors[cells] = vectors
                 labels.append(test.labels)
                 terms.append(test.dot(vectors))
                 if self._has_entries:
@@ -79,6 +87,8 @@ class CoarseSystem:
         label, term = np.concatenate(labels), np.concatenate(terms)
         projection.sum_into(out, label, term)
         projection.sum_into(self.magnitude, label, np.abs(term))
+        if self.withheld is not None:
+            out.axpy(-1.0, self.withheld)
         x.copy(self._evaluated_at)
 
     def move_to(self, x: PETSc.Vec) -> None:
@@ -102,6 +112,7 @@ class CoarseSystem:
             yield test, hat_blocks(self.space, test.cells) if self._ansatz.petrov else test
 
     def _add_jacobian(self, test: CellBlocks, trial: CellBlocks) -> None:
-        equation = self._equation
-        elements = equation.jacobian.elements(test.cells, {equation.u: self.u[test.cells]})
+        elements = self.jacobian.elements(test.cells, {self._equation.u: self.u[test.cells]})
         self._projection.add(test, elements, trial)
+        if self._ansatz.span.may_be_dependent:
+            self._projection.stiffen(test, elements)

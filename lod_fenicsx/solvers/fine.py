@@ -29,8 +29,8 @@ def solve_fine(
     compiler: CompilerOptions | None = None,
 ) -> list[float]:
     """Solve to rounding from the guess in u, and return the outflow through each of `bcs`."""
-    F = symbolic.with_fixed_quadrature(F)
-    J = symbolic.jacobian(symbolic.lowered(F), u)
+    F = symbolic.lowered(symbolic.with_fixed_quadrature(F))
+    J = symbolic.jacobian(F, u)
     problem = NonlinearProblem(
         F,
         u,

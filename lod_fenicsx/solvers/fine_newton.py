@@ -14,15 +14,16 @@ import numpy as np
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms.equation import NOT_FINITE
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.parallel import anywhere, largest
+from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.solvers import krylov
 from lod_fenicsx.solvers.correction import MOST_ITERATIONS, TINY, Correction, Goal, Measured
 from lod_fenicsx.solvers.line_search import step_length
+from lod_fenicsx.solvers.load_steps import STEPS_PER_LOAD, in_load_steps
 from lod_fenicsx.solvers.outflows import Outflows
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.solvers.tangent import Tangent
 
-_MOST_STEPS = 50
+_LOAD_TOLERANCE = 1e-3
 _KANTOROVICH = 0.25
 # These two are explained in `_tightened`.
 _DESCENT, _MARGIN = 0.29, 0.6
@@ -39,6 +40,7 @@ class History:
     """What a run of `FineNewton.reach` has done so far. It stays useful if the run fails.
 
     Attributes:
+        most_steps: After so many, the run has failed.
         errors: The estimated error of each iterate.
         residual_norms: The norm √(rᵀM⁻¹r) of each iterate's residual.
         best: The iterate with the least estimated error.
@@ -46,6 +48,7 @@ class History:
         jacobians: How many were evaluated.
     """
 
+    most_steps: int = 50
     errors: list[float] = field(default_factory=list)
     residual_norms: list[float] = field(default_factory=list)
     best: Measured | None = None
@@ -64,8 +67,8 @@ class History:
             self.best = measured
         if measured.is_enough:
             return
-        if len(errors) > _MOST_STEPS:
-            raise ConvergenceError(f"Newton's method had not converged after {_MOST_STEPS} steps")
+        if len(errors) > (most := self.most_steps):
+            raise ConvergenceError(f"Newton's method had not converged after {most} steps")
         earlier, recent = min(errors[:-_PATIENCE], default=math.inf), min(errors[-_PATIENCE:])
         if measured.error <= TINY and recent >= earlier / 2:
             raise ConvergenceError("the corrections stopped shrinking")
@@ -74,9 +77,9 @@ class History:
 class FineNewton:
     """Solves the fine problem, and keeps its factors for the next time. It is collective."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._equation, self._fine = setup.equation, setup.space
-        self._tangent = Tangent(setup)
+    def __init__(self, setup: Setup, tangent: Tangent) -> None:
+        self._equation, self._fine, self._tangent = setup.equation, setup.space, tangent
+        self._withheld: np.ndarray | None = None
         self.space = self._tangent.space
         self.outflows = Outflows(self.space)
         self._last: np.ndarray | None = None
@@ -87,9 +90,10 @@ class FineNewton:
         self._last = None
 
     def residual(self, u: np.ndarray) -> np.ndarray:
-        """F(u) in batched form."""
+        """F(u) in batched form, less what a load step withholds."""
         with progress.event("FineResidual"):
-            return self.space.batched(self._equation.residual_vectors(u))
+            residual = self.space.batched(self._equation.residual_vectors(u))
+        return residual if self._withheld is None else residual - self._withheld
 
     def weigh_outflows(self, u: np.ndarray) -> None:
         """Prepare `outflows` for a solution that was found in another way."""
@@ -106,6 +110,24 @@ class FineNewton:
             return self._iterate(self._start(u), goal, history)
         finally:
             history.jacobians = self._tangent.jacobians - before
+
+    def approach(self, u: np.ndarray) -> np.ndarray | None:
+        """A function near the solution, found by load steps from u. None if they fail."""
+
+        def solve(share: float, start: np.ndarray) -> np.ndarray | None:
+            self._withheld = (1 - share) * first
+            try:
+                return self.reach(start, Goal(_LOAD_TOLERANCE), History(STEPS_PER_LOAD)).u
+            except (ConvergenceError, InputError):
+                self.forget()
+                return None
+            finally:
+                self._withheld = None
+
+        self.forget()
+        u = self._start(u)
+        first = self.residual(u)
+        return in_load_steps(solve, u)
 
     def _iterate(self, u: np.ndarray, goal: Goal, history: History) -> Measured:
         space, tangent, is_linear = self.space, self._tangent, self._equation.is_linear
@@ -151,8 +173,7 @@ class FineNewton:
         values, is_linear = fine.boundary_values()[fine.fixed_nodes], self._equation.is_linear
         if not anywhere(comm, u.any()):
             # Zero stands for no guess at all. The middle of the boundary values is a better one.
-            top, bottom = largest(comm, values), -largest(comm, -values)
-            u = u + (top + bottom) / 2 if top >= bottom else u
+            u = u + fine.middle_value()
         last, self._last = self._last, None
         is_new = not is_linear and anywhere(comm, last is None or not np.array_equal(u, last))
         if not tangent.is_current or is_new or (tangent.moved > _FAR and not is_linear):

@@ -5,17 +5,17 @@ boundary data. Petrov-Galerkin has the same equations, but seeks u among the coa
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.basis.lifting import BoundaryData, Remembered
+from lod_fenicsx.basis.lifting import BoundaryData
 from lod_fenicsx.correctors.interpolation import Interpolation
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.solvers.coarse_system import Ansatz
 from lod_fenicsx.solvers.newton import CoarseNewton, NewtonResult
+from lod_fenicsx.solvers.responses import Responses
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
@@ -29,11 +29,13 @@ class LodSolution:
 
     Attributes:
         upscaled: The solution with its fine scales. It is `newton.u` except for Petrov-Galerkin.
+        modes: How many spectral functions have joined the basis.
     """
 
     basis: Basis
     newton: NewtonResult
     upscaled: np.ndarray
+    modes: int = 0
 
 
 class LodSolver:
@@ -43,7 +45,7 @@ class LodSolver:
         self.setup, self.space, self._equation = setup, setup.space, setup.equation
         self.petrov = setup.method.formulation == "petrov_galerkin"
         self.newton = CoarseNewton(setup)
-        self._corrections: _Corrections | None = None
+        self._responses: Responses | None = None
 
     def boundary_data(self) -> BoundaryData:
         """The current boundary data."""
@@ -57,31 +59,34 @@ class LodSolver:
 
     def solve(self, basis: Basis, data: BoundaryData, guess: np.ndarray) -> LodSolution:
         """The Galerkin or Petrov-Galerkin solution, starting from the coarse part of `guess`."""
-        if self._corrections is None or self._corrections.basis is not basis:
-            self._corrections = _Corrections(basis)
-        known, equation = self._corrections, self._equation
+        method, equation, linearization = self.setup.method, self._equation, basis.linearization
+        if self._responses is None or self._responses.basis is not basis:
+            # Only a factorization copes with functions that may depend on each other.
+            may = method.leaves_the_basis_open and self.newton.is_direct and not self.petrov
+            needs = linearization.has_high_contrast and not basis.is_bare
+            self._responses = Responses(basis, with_modes=may and needs)
+        known = self._responses
         offset = known.lifting(data.remainder)
 
-        def coarse_part(u: np.ndarray) -> np.ndarray:
-            return basis.linearization.interpolation(u - data.remainder)
-
-        responses = [known.neumann(data.neumann)] if equation.residual.has("exterior_facet") else []
-        if self.setup.method.source_correction:
-            responses.append(known.source(self._source(basis.linearization)))
-        has_robin, linearization = equation.jacobian.has("exterior_facet"), basis.linearization
-        robin_load = self.space.zeros() if has_robin else None
-        if "exterior_facet" in linearization.held:
+        responses = [known.neumann(data.neumann)] if equation.residual.has("boundary") else []
+        if method.source_correction:
+            responses.append(known.source(self._source(linearization)))
+        elif not basis.is_bare:
+            responses += known.to_the_flux_load(equation)
+        robin_load = self.space.zeros() if equation.jacobian.has("boundary") else None
+        if "boundary" in linearization.held:
             robin_load = self._robin_load(linearization, linearization.point)
         robin = [] if robin_load is None else [known.robin(robin_load)]
         if self.petrov:
-            start = data.with_coarse_values(coarse_part(guess))
+            start = data.with_coarse_values(linearization.interpolation(guess - data.remainder))
             result = self.newton.solve(Ansatz(basis.span, data.remainder, start, petrov=True))
-            upscaled = basis.combine(coarse_part(result.u)) + offset
+            upscaled = basis.combine(result.coefficients) + offset
             return LodSolution(basis, result, sum(responses + robin, upscaled))
 
         def galerkin(robin: list[np.ndarray], guess: np.ndarray) -> NewtonResult:
-            span = known.span_with(*responses, *robin, *known.missing_constant)
-            start = np.append(data.with_coarse_values(coarse_part(guess)), known.weights_in(span))
+            others = *known.missing_constant, *known.other_lifting(data)
+            span = known.span_with(*responses, *robin, *others)
+            start = known.start_in(span, data, guess)
             known.last = span, self.newton.solve(Ansatz(span, offset, start))
             return known.last[1]
 
@@ -98,12 +103,12 @@ class LodSolver:
                 result = replace(
                     again, residual_norms=norms, jacobians=result.jacobians + again.jacobians
                 )
-        return LodSolution(basis, result, result.u)
+        return LodSolution(basis, result, result.u, known.mode_count)
 
     def _robin_load(self, linearization: Linearization, u: np.ndarray) -> np.ndarray:
         """The flux through Robin boundaries at u, less the part that the patch problems hold."""
         load = self._equation.boundary_loads(u)
-        return load + linearization.apply(u, "exterior_facet") if linearization.held else load
+        return load + linearization.apply(u, "boundary") if linearization.held else load
 
     def _source(self, linearization: Linearization) -> np.ndarray:
         """The source of the equation linearized at u*."""
@@ -111,41 +116,3 @@ class LodSolver:
         return linearization.apply(point, "cell") - self._equation.residual_vectors(
             point, only="cell"
         )
-
-
-class _Corrections:
-    """The patches' responses to the data, for one basis. Each is kept while its data stays.
-
-    A response to a load is right for the corrector tensor. For a nonlinear law or a changed
-    coefficient it has the wrong size, so Galerkin takes it as a search direction, not as given.
-
-    Attributes:
-        last: The space and the result of the last Galerkin solve.
-    """
-
-    def __init__(self, basis: Basis) -> None:
-        self.basis, comm = basis, basis.space.comm
-        self.lifting = Remembered(comm, basis.corrected)
-        self.neumann = Remembered(comm, basis.response)
-        self.robin = Remembered(comm, basis.response)
-        self.source = Remembered(comm, basis.response)
-        self.span_with = Remembered(comm, lambda *some: basis.span.with_directions(list(some)))
-        self.last: tuple[MultiscaleSpace, NewtonResult] | None = None
-
-    @cached_property
-    def missing_constant(self) -> list[np.ndarray]:
-        """1 - Σ φ_z, if the patches hold lower-order terms. Otherwise the φ_z sum to 1 already.
-
-        Only a space that has the constants conserves mass exactly.
-        """
-        basis = self.basis
-        if not basis.linearization.held:
-            return []
-        return [1 - basis.combine(np.ones(len(basis.space.fixed_vertices)))]
-
-    def weights_in(self, span: MultiscaleSpace) -> np.ndarray:
-        """A first guess for the factors of the search directions."""
-        vertices = len(self.basis.span.layout.vertices)
-        if self.last is not None and self.last[0] is span:
-            return self.last[1].coefficients[vertices:]
-        return np.zeros(len(span.layout.vertices) - vertices)

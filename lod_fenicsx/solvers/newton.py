@@ -12,10 +12,11 @@ from petsc4py import PETSc
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms.equation import NOT_FINITE
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.petsc_options import coarse_factorization, petsc_reason, reason_name
 from lod_fenicsx.solvers.anderson import AndersonMixing
 from lod_fenicsx.solvers.coarse_system import Ansatz, CoarseSystem
+from lod_fenicsx.solvers.load_steps import STEPS_PER_LOAD, in_load_steps
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.spaces.layout import Layout
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
@@ -32,6 +33,14 @@ _ROUNDING = 4e-16
 _PATIENCE = 10
 # From this many fine cells on, a Jacobian takes so long that even a first solve reuses it.
 _LARGE = 200_000
+_MOST_STEPS = 100
+# If no step can lower the residual, and a full one changes u by less than this share of its range,
+# the residual is rounding error. High contrast and flat cells raise it far above the usual level.
+_NOISE = 1e-5
+
+
+class NewtonFailure(ConvergenceError):
+    """Newton's method has failed in a basis, and not because of a limit that the user has set."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +49,14 @@ class NewtonResult:
 
     Attributes:
         u: The fine function.
+        residual: F(u) on each local cell.
         residual_norms: The Euclidean norm of the coarse residual at each iterate.
         coefficients: The factor of each function, by label.
         jacobians: How many Jacobians were assembled.
     """
 
     u: np.ndarray
+    residual: np.ndarray
     residual_norms: tuple[float, ...]
     coefficients: np.ndarray
     jacobians: int
@@ -56,6 +67,7 @@ class CoarseNewton:
 
     An old Jacobian is renewed as soon as the contraction is too slow, which in the worst case is
     Newton's method again. By default only a small problem's first solve takes only full steps.
+    If that fails, it tries another start and then load steps.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -64,11 +76,13 @@ class CoarseNewton:
         self._mixing = AndersonMixing(self._comm)
         self._reuse_jacobian = method.reuse_jacobian
         self._layout: Layout | None = None
+        self._has_failed = False
         self._factored_for: tuple[MultiscaleSpace, bool] | None = None
         self.snes = snes = PETSc.SNES().create(self._comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setType("newtonls")
-        snes.setTolerances(rtol=0.0, atol=method.absolute_tolerance or 0.0, stol=0.0, max_it=100)
+        atol = method.absolute_tolerance or 0.0
+        snes.setTolerances(rtol=0.0, atol=atol, stol=0.0, max_it=_MOST_STEPS)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
         # The callbacks hold this object weakly. A reference cycle through PETSc would leave its
         # collective objects to the garbage collector, which runs at different times on each rank.
@@ -80,6 +94,14 @@ class CoarseNewton:
         options.choose_solver(ksp, "lu" if is_direct else None)
         ksp.setTolerances(rtol=1e-8)
         options.configure(snes)
+        # Failures are raised here in any case, once the remedies have been tried.
+        snes.setErrorIfNotConverged(False)
+        ksp.setErrorIfNotConverged(False)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the Jacobian is factored."""
+        return self.snes.getKSP().getPC().getType() in ("lu", "cholesky")
 
     def solve(self, ansatz: Ansatz) -> NewtonResult:
         """Collective."""
@@ -92,7 +114,7 @@ class CoarseNewton:
         self._jacobians, self._level = 0, 0.0
         if layout.sizes[1] == 0:
             self.system.residual(self._x, self._f)
-            return NewtonResult(self.system.u, (0.0,), ansatz.start, 0)
+            return NewtonResult(self.system.u, self.system.vectors, (0.0,), ansatz.start, 0)
         functions = ansatz.span, ansatz.petrov
         self._has_jacobian, self._factored_for = functions == self._factored_for, None
         reason = self._run(reuse=self._reuse_pays(ansatz))
@@ -100,12 +122,18 @@ class CoarseNewton:
             self._x.array[:] = ansatz.start[layout.owned]
             reason = self._run(reuse=False)
         if reason < 0:
-            raise self._failure(reason)
+            failure = self._failure(reason)
+            # Remedies that did not help in the solve before are not tried again.
+            is_hopeless, self._has_failed = self._has_failed, isinstance(failure, NewtonFailure)
+            if type(failure) is ConvergenceError or is_hopeless or not self._rescue(ansatz):
+                raise failure
+        self._has_failed = False
         self._factored_for = functions if self._has_jacobian else None
         self.system.move_to(self._x)
         coefficients = ansatz.start.copy()
         coefficients[layout.labels] = np.concatenate(self._comm.allgather(self._x.array_r))
-        return NewtonResult(self.system.u, tuple(self._norms), coefficients, self._jacobians)
+        u, residual = self.system.u, self.system.vectors
+        return NewtonResult(u, residual, tuple(self._norms), coefficients, self._jacobians)
 
     def record(self, steps: int, converged: bool) -> None:
         """Tell the SNES of a solve that did without it, as programs ask it how a solve went."""
@@ -121,8 +149,39 @@ class CoarseNewton:
         self.system, self._layout, this = CoarseSystem(self._equation, layout), layout, self._weak
         self._x, self._f = self.system.matrix.createVecs()
         self._weights, self._work = self.system.matrix.createVecs()
+        self._step = self._x.duplicate()
         self.snes.setFunction(lambda _, x, f: this.system.residual(x, f), self._f)
         self.snes.setJacobian(lambda _, x, *__: this._jacobian(x), self.system.matrix)
+
+    def _rescue(self, ansatz: Ansatz) -> bool:
+        """Try the exact Jacobian, a start between the boundary values, and load steps."""
+        system, space, owned = self.system, self.system.space, ansatz.span.layout.owned
+        starts = [ansatz.start[owned], (owned < len(space.fixed_vertices)) * space.middle_value()]
+        if not anywhere(self._comm, (starts[0] != starts[1]).any()):
+            del starts[1]
+        untried = starts[system.jacobian is self._equation.jacobian :]
+        system.jacobian = self._equation.jacobian
+        if any(self._solve_from(start) is not None for start in untried):
+            return True
+        return not self._equation.is_linear and any(map(self._in_load_steps, starts))
+
+    def _solve_from(self, start: np.ndarray, most_steps: float = math.inf) -> np.ndarray | None:
+        self._x.array[:], self._level = start, 0.0
+        return self._x.array_r.copy() if self._run(False, most_steps) > 0 else None
+
+    def _in_load_steps(self, start: np.ndarray) -> bool:
+        system, first = self.system, self._f.duplicate()
+        self._x.array[:] = start
+        system.residual(self._x, first)
+
+        def solve(share: float, start: np.ndarray) -> np.ndarray | None:
+            system.withheld = first * (1 - share)
+            try:
+                return self._solve_from(start, STEPS_PER_LOAD)
+            finally:
+                system.withheld = None
+
+        return math.isfinite(first.norm()) and in_load_steps(solve, start) is not None
 
     def _reuse_pays(self, ansatz: Ansatz) -> bool:
         space = self.system.space
@@ -135,8 +194,9 @@ class CoarseNewton:
             return False
         return self._has_jacobian or len(space.topology.cells) * space.pattern.child_count >= _LARGE
 
-    def _run(self, reuse: bool) -> int:
+    def _run(self, reuse: bool, most_steps: float = math.inf) -> int:
         self._reuse, self._fresh, self._step_size = reuse, False, math.inf
+        self._most_steps, self._is_noise = most_steps, False
         self._excess: list[float] = []
         self._mixing.clear()
         try:
@@ -146,12 +206,28 @@ class CoarseNewton:
             if error.__cause__ is not None:
                 raise error.__cause__ from None
             raise ConvergenceError(f"The coarse solve failed: {petsc_reason(error)}") from None
-        if self.snes.getConvergedReason() == Reason.DIVERGED_LINE_SEARCH and not self._user_rule():
+        reason, steps = self.snes.getConvergedReason(), self.snes.getIterationNumber()
+        if reason == Reason.DIVERGED_LINEAR_SOLVE:
+            # PETSc would go on using a factorization that has failed.
+            self._linear_reason = self.snes.getKSP().getConvergedReason()
+            self.snes.getKSP().reset()
+        if reason == Reason.DIVERGED_LINE_SEARCH or (reason < 0 and steps >= _MOST_STEPS):
             # No step can lower a residual that is already at the level of rounding.
-            self.system.residual(self._x, self._f)
-            if self._balanced():
+            self._is_noise = self._is_at_rounding()
+            if self._is_noise and not self._user_rule():
                 self.snes.setConvergedReason(Reason.CONVERGED_FNORM_RELATIVE)
         return self.snes.getConvergedReason()
+
+    def _is_at_rounding(self) -> bool:
+        system, change = self.system, math.inf
+        if math.isfinite(self._step_size):
+            system.residual(self._x - self._step, self._f)
+            after = system.u.copy()
+        system.residual(self._x, self._f)
+        if math.isfinite(self._step_size):
+            change = largest(self._comm, np.nan_to_num(np.abs(after - system.u), nan=np.inf))
+        spread = largest(self._comm, system.u) + largest(self._comm, -system.u)
+        return self._balanced() or change <= _NOISE * spread
 
     def _jacobian(self, x: PETSc.Vec) -> None:
         self._fresh = not (self._reuse and self._has_jacobian) or self._too_slow()
@@ -179,6 +255,7 @@ class CoarseNewton:
 
     def _before_step(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         self._step_size = step.norm(PETSc.NormType.INFINITY) if self._fresh else math.inf
+        step.copy(self._step)
         if self._reuse:
             step.array[:] = self._mixing.mix(x.array_r, step.array_r)
         return self._reuse
@@ -209,7 +286,8 @@ class CoarseNewton:
                 return Reason.CONVERGED_SNORM_RELATIVE
         elif norm == 0 or self._balanced():
             return Reason.CONVERGED_FNORM_RELATIVE
-        return Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING
+        is_over = iteration >= min(most, self._most_steps)
+        return Reason.DIVERGED_MAX_IT if is_over else Reason.CONVERGED_ITERATING
 
     def _balanced(self) -> bool:
         """Whether the default stopping rule holds.
@@ -239,16 +317,18 @@ class CoarseNewton:
         if reason == Reason.DIVERGED_FUNCTION_NANORINF and not any(map(math.isfinite, self._norms)):
             return InputError(NOT_FINITE)
         advice = "Try a better first guess, a smaller load, or another line search."
+        is_limit = reason == Reason.DIVERGED_MAX_IT and self.snes.max_it != _MOST_STEPS
+        if self._is_noise:
+            is_limit, advice = True, "Rounding keeps the residual above the tolerance that was set."
         if reason == Reason.DIVERGED_LINEAR_SOLVE:
-            ksp_reason = reason_name(
-                PETSc.KSP.ConvergedReason, self.snes.getKSP().getConvergedReason()
-            )
+            ksp_reason = reason_name(PETSc.KSP.ConvergedReason, self._linear_reason)
+            is_limit = self._options.any_under("ksp_max_it")
             advice = (
                 f"The factorization or solve of the coarse Jacobian failed ({ksp_reason}): "
                 "it may be singular or not finite at this iterate. Try another first guess."
             )
         residual = f" with residual {self._norms[-1]:.2e}" if self._norms else ""
-        return ConvergenceError(
+        return (ConvergenceError if is_limit else NewtonFailure)(
             f"Newton's method did not converge: {name} after {self.snes.getIterationNumber()} "
             f"iterations{residual}. {advice}"
         )

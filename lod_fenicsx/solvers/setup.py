@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from lod_fenicsx.correctors.condensed import CondensedSolver
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.petsc import PREFIX, PetscSolver
 from lod_fenicsx.correctors.problems import CorrectorProblems
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
@@ -28,6 +30,7 @@ class Setup:
 
     Attributes:
         stiffness: The bilinear form of the corrector problems.
+        problems: The patch problems, unless the contrast calls for `wider_problems`.
     """
 
     equation: Equation
@@ -44,10 +47,27 @@ class Setup:
         if method.starts_in_a_basis:
             _check_size(space, layers, method)
         stiffness = equation.stiffness(method.linearization)
-        problems = CorrectorProblems(space, layers, CondensedSolver(space))
-        if _needs_petsc(problems, method.corrector_solver, options):
-            problems.solver = PetscSolver(space, options)
-        return cls(equation, method, options, stiffness, problems)
+        return cls(equation, method, options, stiffness, _problems(space, layers, method, options))
+
+    @cached_property
+    def wider_problems(self) -> CorrectorProblems:
+        """Those for a high contrast, where correctors decay more slowly. Collective at first use.
+
+        They have one more layer, unless the user has chosen the basis. In 3D that layer would
+        triple the memory, so there the spectral modes must do.
+        """
+        method, layers = self.method, self.problems.layers + 1
+        if not method.leaves_the_basis_open or self.space.pattern.dim == 3:
+            return self.problems
+        try:
+            _check_size(self.space, layers, method)
+        except InputError:
+            return self.problems
+        return _problems(self.space, layers, method, self.options)
+
+    def problems_for(self, linearization: Linearization) -> CorrectorProblems:
+        """The patch problems of a new basis. Collective."""
+        return self.wider_problems if linearization.has_high_contrast else self.problems
 
     @property
     def space(self) -> FineSpace:
@@ -58,19 +78,18 @@ class Setup:
         """Refuse a basis that cannot fit in memory. Collective."""
         _check_size(self.space, self.problems.layers, self.method)
 
-    def first_point(self) -> np.ndarray:
-        """The present values of `linearize_at` if that is a Function, and otherwise zero."""
-        at = self.method.linearize_at
-        return self.space.zeros() if isinstance(at, str) else self.space.read(at, "linearize_at")
-
-    def linearize(self, point: np.ndarray, held: Sequence[str] | None = None) -> Linearization:
+    def linearize(
+        self, point: np.ndarray, held: Sequence[str] | None = None, interpolation: str | None = None
+    ) -> Linearization:
         """The corrector problems' form at u* = point, for the present data. Collective.
 
         Args:
             held: The kinds of lower-order terms in it. By default, those that do good.
+            interpolation: Replaces the method's choice.
         """
         terms = (self._useful_terms(), True) if held is None else (tuple(held), False)
-        return Linearization(self.equation, self.stiffness, point, self.method.interpolation, terms)
+        interpolation = interpolation or self.method.interpolation
+        return Linearization(self.equation, self.stiffness, point, interpolation, terms)
 
     def _useful_terms(self) -> tuple[str, ...]:
         """A basis that holds a strong term is good only if that term's load is corrected too.
@@ -79,13 +98,22 @@ class Setup:
         """
         if self.method.formulation != "galerkin":
             return ()
-        robin = ("exterior_facet",) * self.equation.jacobian.has("exterior_facet")
+        robin = ("boundary",) * self.equation.jacobian.has("boundary")
         return ("cell",) * self.method.source_correction + robin
 
 
 def _check_size(space: FineSpace, layers: int, method: Method) -> None:
     mesh = space.hierarchy.cell_type, len(space.topology.cells), space.pattern.refinement
     check_size(space.comm, *mesh, layers, low_memory=method.low_memory)
+
+
+def _problems(
+    space: FineSpace, layers: int, method: Method, options: PetscOptions
+) -> CorrectorProblems:
+    problems = CorrectorProblems(space, layers, CondensedSolver(space))
+    if _needs_petsc(problems, method.corrector_solver, options):
+        problems.solver = PetscSolver(space, options)
+    return problems
 
 
 def _needs_petsc(problems: CorrectorProblems, choice: str, options: PetscOptions) -> bool:

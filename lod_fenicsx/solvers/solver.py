@@ -1,6 +1,6 @@
 """One solve from the present data to its report. The public class and the case files share it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,6 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -16,9 +15,11 @@ from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.lifting import basis_outflows
 from lod_fenicsx.basis.linearization_error import linearization_error
 from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms.cell_form import CompilerOptions
-from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.checks import check_residual
+from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.mesh.hierarchy import Hierarchy
@@ -30,13 +31,18 @@ from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solvers.accuracy import Accuracy, Estimate, Outcome
 from lod_fenicsx.solvers.bases import BasisKeeper
 from lod_fenicsx.solvers.correction import Goal
+from lod_fenicsx.solvers.level import Level
 from lod_fenicsx.solvers.lod import LodSolution, LodSolver
+from lod_fenicsx.solvers.newton import NewtonFailure
 from lod_fenicsx.solvers.setup import Setup
+from lod_fenicsx.solvers.watch import ErrorWatch
 
 # PETSc options that start so are meant for the solve in the basis, and so ask for it.
 _COARSE_OPTIONS = ("snes_", "ksp_", "pc_", "corrector_")
 # An iterate with an estimated error of this size is no solution at all, and is not kept.
 _USELESS = 0.1
+# Where Newton's method fails in the basis, the fine problem is solved to this tolerance instead.
+_LAST_RESORT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -47,12 +53,21 @@ class Solution:
         upscaled: The solution with its fine scales. It is u except for Petrov-Galerkin.
         basis: The basis in which the solve began, if any.
         outflows: Those through the Dirichlet conditions, if the solve has computed them.
+        residual: Otherwise F(u) on each local cell, with the data as it was during the solve.
     """
 
     u: np.ndarray
     upscaled: np.ndarray
     basis: Basis | None
     outflows: tuple[float, ...] | None = None
+    residual: np.ndarray | None = None
+
+    def all_outflows(self) -> Sequence[float]:
+        """The outflows, with that of the condition which stands in for `mean`. Collective."""
+        if self.outflows is not None:
+            return self.outflows
+        assert self.basis is not None and self.residual is not None
+        return basis_outflows(self.basis, self.residual)
 
 
 class Solver:
@@ -63,13 +78,14 @@ class Solver:
         bases: What is built once, and rebuilt only on request.
         lod: What each solve changes.
         report: What the last solve did, even if it failed.
-        estimate: The last estimate of the error.
+        estimate: The estimated error of the last solution, if the solve has made one.
+        warning: What the user must be told of that error.
+        has_modes: Whether spectral modes joined the basis in the last solve.
     """
 
     def __init__(
         self,
-        F: ufl.Form,
-        u: fem.Function,
+        forms: Forms,
         hierarchy: Hierarchy,
         bcs: Sequence[fem.DirichletBC],
         method: Method,
@@ -80,14 +96,25 @@ class Solver:
         PETSc.garbage_cleanup(hierarchy.comm)
         self._watch = Stopwatch()
         with self._watch.stage("setup"):
-            self.space = FineSpace(u.function_space, hierarchy, bcs)
-            self.equation = Equation(F, u, self.space, compiler or CompilerOptions())
+            self._conditions, self._level = len(bcs), None
+            self.space = FineSpace(forms.u.function_space, hierarchy, bcs)
+            vertices = int((~self.space.fixed_vertices).sum())
+            self._dofs = {"coarse": vertices, "fine": self.space.free_dof_count}
+            check_residual(forms.F, forms.u)
+            if method.mean is not None:
+                self._level = Level(self.space, method.mean)
+                forms = replace(forms, F=forms.F + self._level.term)
+                self.space = FineSpace(self.space.V, hierarchy, [*bcs, self._level.bc])
+            self.equation = Equation(forms, self.space, compiler or CompilerOptions())
             self.setup = Setup.create(self.equation, method, options or PetscOptions("lod_"))
             self.lod = LodSolver(self.setup)
         release_traversers()
         self.bases = BasisKeeper(self.lod, self._watch)
         self.report: Report | None = None
         self.estimate: Estimate | None = None
+        self.warning: str | None = None
+        self.has_modes = False
+        self._errors = ErrorWatch(self.setup)
         self._solution: Solution | None = None
 
     @property
@@ -113,40 +140,49 @@ class Solver:
     @property
     def layers(self) -> int:
         """The layers of the patches that a solve uses."""
-        return self.setup.problems.layers if self.starts_in_a_basis else 0
+        return self.problems.layers if self.starts_in_a_basis else 0
+
+    @property
+    def problems(self) -> CorrectorProblems:
+        """The patch problems of the basis, or the usual ones if there is no basis yet."""
+        return (self.bases.basis or self.setup).problems
 
     def linearization(self) -> Linearization:
         """The corrector tensor of the last solution's basis, or that which a basis would have."""
         basis = self._solution and self._solution.basis
-        return basis.linearization if basis else self.bases.linearize(self.setup.first_point())
+        return basis.linearization if basis else self.bases.first_linearization()
 
     def solve(self) -> None:
         """Solve with the present data, starting from u, and write the solution to u."""
         computed = self.bases.solved_patches
         self._draft = Report(
             converged=False,
-            dofs={
-                "coarse": int((~self.space.fixed_vertices).sum()),
-                "fine": self.space.free_dof_count,
-            },
-            layers=self.layers,
-            corrector_solver=self.setup.problems.solver.name,
+            dofs=dict(self._dofs),
+            layers=0,
+            corrector_solver="",
         )
         try:
             self._solve()
         finally:
             computed = self.bases.solved_patches - computed
             seconds = {"basis": 0.0, "solve": 0.0, **self._watch.seconds}
+            self._note(layers=self.layers, corrector_solver=self.problems.solver.name)
             self.report = replace(self._draft, computed_cells=computed, seconds=seconds)
             self._watch.seconds.clear()
 
     def outflows(self) -> list[float]:
         """-∫ flux·n of the last solution through each Dirichlet condition."""
         solution = self.solution
-        if solution.outflows is not None:
-            return list(solution.outflows)
-        assert solution.basis is not None
-        return basis_outflows(solution.basis, self.equation.residual_vectors(solution.u))
+        return list(solution.all_outflows()[: self._conditions])
+
+    def at_the_mean(
+        self, guess: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """`solve(guess)`. If `mean` is given, that is repeated and shifted until the mean holds."""
+        if self._level is None:
+            return solve(guess)
+        accuracy = (self.setup.method.tolerance or 1e-8) / 10
+        return self._level.settle(self.equation, guess, solve, accuracy)
 
     def linearization_error(self) -> tuple[float, float]:
         """A bound of η_lin at the last solution, and that bound relative to the flux."""
@@ -154,31 +190,71 @@ class Solver:
 
     @cached_property
     def _accuracy(self) -> Accuracy:
-        return Accuracy(self.setup)
+        return Accuracy(self.setup, self.bases.first_linearization)
 
     def _note(self, **entries: Any) -> None:
         self._draft = replace(self._draft, **entries)
 
     def _solve(self) -> None:
-        method = self.setup.method
         with self._watch.stage("solve"):
             guess = self.space.read(self.equation.u)
             self.equation.check_finite()
             self.equation.check_anchored()
+            if self._level is not None:
+                self._level.check(self.equation)
             if self.starts_in_a_basis:
                 self.bases.follow_the_data()
-        if method.tolerance is not None:
-            self._reach(guess, method.tolerance)
-            return
-        found = self._solve_in_basis(guess)
-        solution = Solution(found.newton.u, found.upscaled, found.basis)
-        if method.estimate:
-            with self._watch.stage("estimate"):
-                outflows = basis_outflows(found.basis, self.equation.residual_vectors(solution.u))
-                estimate, outcome = self._accuracy.estimate(solution.u, outflows, found.upscaled)
-            solution = replace(solution, outflows=tuple(outflows))
-            self._note_accuracy(estimate, outcome)
-        self._keep(solution, converged=True)
+        found: list[tuple[Solution, Outcome | None]] = []
+
+        def solve(guess: np.ndarray) -> np.ndarray:
+            found[:] = [self._find(guess)]
+            return found[0][0].u
+
+        u = self.at_the_mean(guess, solve)
+        solution, outcome = found[0]
+        if u is not solution.u:
+            solution = replace(solution, u=u, upscaled=solution.upscaled - solution.u + u)
+        if self._solution is None or self._solution.basis is not solution.basis:
+            self._note_linearization_error(solution)
+        self.estimate = self.warning = None
+        if outcome is not None:
+            assert outcome.best is not None
+            self._note_accuracy(self._accuracy.own_estimate(outcome.best), outcome)
+        elif solution.basis is not None and self._errors.is_due(solution.basis):
+            solution = self._estimated(solution, solution.basis)
+        self._solution = solution
+        self._note(converged=outcome is None or not outcome.failure)
+        self.space.write(solution.u, self.equation.u)
+        if outcome is not None and self.setup.method.tolerance is not None:
+            self._accuracy.check(outcome, self.setup.method.tolerance)
+
+    def _find(self, guess: np.ndarray) -> tuple[Solution, Outcome | None]:
+        """A solution for the present data, with the outcome of any steps on the fine mesh."""
+        tolerance, found = self.setup.method.tolerance, None
+        if self.starts_in_a_basis:
+            try:
+                found = self._solve_in_basis(guess)
+            except ConvergenceError as error:
+                if tolerance is None and not isinstance(error, NewtonFailure):
+                    raise
+                progress.note(f"Going on without the solution in the basis. {error}")
+        if found is None or tolerance is not None:
+            return self._reach(found, guess, tolerance or _LAST_RESORT)
+        newton = found.newton
+        return Solution(newton.u, found.upscaled, found.basis, residual=newton.residual), None
+
+    def _estimated(self, solution: Solution, basis: Basis) -> Solution:
+        """Estimate the error of a solution in the basis. The outflows are computed for that."""
+        is_first = "_accuracy" not in vars(self)
+        with self._watch.stage("estimate"):
+            outflows = list(solution.all_outflows())
+            estimate, outcome = self._accuracy.estimate(solution.u, outflows, solution.upscaled)
+            self.warning = self._errors.judge(basis, estimate)
+            if is_first and self.setup.method.estimate == "auto":
+                # Unless the coefficient changes, no later solve needs these factors.
+                self._accuracy.forget()
+        self._note_accuracy(estimate, outcome)
+        return replace(solution, outflows=tuple(outflows), residual=None)
 
     def _solve_in_basis(self, guess: np.ndarray) -> LodSolution:
         """The paper's method."""
@@ -191,8 +267,8 @@ class Solver:
         linearization, newton = found.basis.linearization, found.newton
         self._note(interpolation=linearization.interpolation.name)
         self._note_newton(newton.residual_norms, newton.jacobians)
-        if self._solution is None or self._solution.basis is not found.basis:
-            self._note_linearization_error(linearization, found.upscaled)
+        self.has_modes = found.modes > 0
+        self._note(dofs={**self._dofs, "coarse": self._dofs["coarse"] + found.modes})
         return found
 
     def _judge(self, found: LodSolution) -> float:
@@ -200,46 +276,39 @@ class Solver:
         with self._watch.stage("estimate"):
             return self._accuracy.estimate(found.newton.u, None, found.upscaled, 0.01)[0].error
 
-    def _reach(self, guess: np.ndarray, tolerance: float) -> None:
+    def _reach(
+        self, found: LodSolution | None, guess: np.ndarray, tolerance: float
+    ) -> tuple[Solution, Outcome]:
         """Solve to the tolerance, from the solution in the basis if there is one."""
-        found = None
-        if self.starts_in_a_basis:
-            try:
-                found = self._solve_in_basis(guess)
-            except ConvergenceError as error:
-                progress.note(f"Going on without the solution in the basis. {error}")
         with self._watch.stage("sweeps"):
             if found is None:
                 self._note(interpolation=self.linearization().interpolation.name)
             outcome = self._accuracy.reach(found.upscaled if found else guess, Goal(tolerance))
         best, history = outcome.best, outcome.history
         self._note(sweeps=max(len(history.errors) - 1, 0), sweep_errors=tuple(history.errors))
-        if best is None or (outcome.failure and found is None and not best.error < _USELESS):
+        # Only with a tolerance of the user's own is there a way to hand over a poor solution.
+        may_keep = self.setup.method.tolerance and (found or (best and best.error < _USELESS))
+        if best is None or (outcome.failure and not may_keep):
             self._note(fallback=True)
-            raise ConvergenceError(f"Newton's method did not converge. {outcome.failure}")
-        self._note_accuracy(self._accuracy.own_estimate(best), outcome)
+            raise ConvergenceError(
+                f"Newton's method did not converge, not even in load steps. {outcome.failure} The "
+                "problem may have no solution. Try a better first guess or a smaller load."
+            )
         if found is None:
             self._note_newton(history.residual_norms, history.jacobians)
             self.lod.newton.record(len(history.residual_norms) - 1, outcome.failure is None)
-            if self._solution is None:
-                self._note_linearization_error(self.linearization(), best.u)
-        outflows = tuple(best.outflows.tolist())
         basis = None if found is None else found.basis
-        self._keep(Solution(best.u, best.u, basis, outflows), not outcome.failure)
-        self._accuracy.check(outcome, tolerance)
-
-    def _keep(self, solution: Solution, converged: bool) -> None:
-        self._solution = solution
-        self._note(converged=converged)
-        self.space.write(solution.u, self.equation.u)
+        return Solution(best.u, best.u, basis, tuple(best.outflows.tolist())), outcome
 
     def _note_newton(self, norms: Sequence[float], jacobians: int) -> None:
         steps = max(len(norms) - 1, 0)
         self._note(newton_iterations=steps, residual_norms=tuple(norms), jacobians=jacobians)
 
-    def _note_linearization_error(self, linearization: Linearization, u: np.ndarray) -> None:
+    def _note_linearization_error(self, solution: Solution) -> None:
         with self._watch.stage("estimate"):
-            bound, share = linearization_error(self.equation, linearization, u)
+            basis = solution.basis
+            linearization = basis.linearization if basis else self.bases.first_linearization()
+            bound, share = linearization_error(self.equation, linearization, solution.upscaled)
         self._note(linearization_error=bound, relative_linearization_error=share)
 
     def _note_accuracy(self, estimate: Estimate, outcome: Outcome) -> None:

@@ -1,9 +1,11 @@
 """The Jacobian of the fine problem at a recent u, with a preconditioner that outlives it."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
@@ -25,14 +27,17 @@ class Tangent:
     M is made from the symmetric and positive part of J: the corrector tensor, and the mass,
     reaction and Robin terms.
 
+    Args:
+        definite: Gives a positive definite tensor, for where the law's own is not.
+
     Attributes:
         lowest: About the least eigenvalue of M⁻¹J, so that an error is at most M⁻¹r / lowest.
         moved: The sum of the relative changes of u since J was evaluated.
         jacobians: How many Jacobians have been evaluated.
     """
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup, self._equation = setup, setup.equation
+    def __init__(self, setup: Setup, definite: Callable[[], Linearization]) -> None:
+        self._setup, self._equation, self._definite = setup, setup.equation, definite
         self.space = BatchedSpace(setup.space)
         self._jacobian: FineMatrix | None = None
         self.lowest, self.moved, self.jacobians = _USUAL_LOWEST, 0.0, 0
@@ -92,8 +97,7 @@ class Tangent:
             # will have to do, and only the iteration can tell how good they are.
             if self._factors is not None:
                 return False
-            elements = self._setup.linearize(self._setup.first_point()).operator
-            positive = self.space.assemble(elements, with_means=True)
+            positive = self.space.assemble(self._definite().operator, with_means=True)
         elif self._factored is not None:
             least, most = means.ratios_to(self._factored)
             if most <= _DRIFT * least and max(most, 1 / least) <= _DRIFT:

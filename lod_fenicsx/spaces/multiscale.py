@@ -27,12 +27,14 @@ class MultiscaleSpace:
             end.
         is_recomputed: Whether each call of `blocks` solves the patch problems again.
         idle: The labels of functions that are zero, and only keep their place in the layout.
+        may_be_dependent: Whether the functions after the first at each vertex may add nothing new.
     """
 
     layout: Layout
     blocks: Callable[[], Iterator[CellBlocks]]
     is_recomputed: bool = False
     idle: tuple[int, ...] = ()
+    may_be_dependent: bool = False
 
     @classmethod
     def of_hats(cls, fine: FineSpace) -> "MultiscaleSpace":
@@ -48,7 +50,7 @@ class MultiscaleSpace:
             functions: Their values on all local cells, labelled by position in `vertices`.
         """
         layout = self.layout.extended(vertices, functions.reach(len(vertices)))
-        return self._joined(layout, functions)
+        return replace(self._joined(layout, functions), may_be_dependent=True)
 
     def with_directions(self, candidates: list[np.ndarray]) -> "MultiscaleSpace":
         """This space with search directions that span the candidates, which are fine functions."""
@@ -80,7 +82,8 @@ def hat_blocks(fine: FineSpace, cells: np.ndarray) -> CellBlocks:
     """The hat functions λ_z on some local cells."""
     vertices = fine.hierarchy.vertices[cells]
     order = np.argsort(vertices, axis=1)
-    return CellBlocks.uniform(cells, np.sort(vertices, axis=1), fine.pattern.hats[order])
+    hats = np.take_along_axis(fine.hats(cells), order[:, :, None], axis=1)
+    return CellBlocks.uniform(cells, np.sort(vertices, axis=1), hats)
 
 
 def _join(first: Callable[[], Iterator[CellBlocks]], second: CellBlocks) -> Iterator[CellBlocks]:

@@ -1,5 +1,8 @@
 """Sums the cells' products with a space's functions into distributed vectors and matrices."""
 
+from dataclasses import replace
+from functools import cached_property
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -11,6 +14,8 @@ from lod_fenicsx.kernels.simd import LANES
 from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.layout import Layout
+
+_SHIFT = np.finfo(float).eps
 
 
 class Projection:
@@ -58,14 +63,30 @@ class Projection:
         functions = self._functions(tests), self._functions(trials)
         project_elements(fine.matrices(elements), *functions, self._local, work)
 
+    def stiffen(self, functions: CellBlocks, elements: np.ndarray) -> None:
+        """Raise the diagonal a little, so that dependent functions do not make it singular.
+
+        The rise is a share of Σ_i J_ii φ_i², the size of the terms that cancel in φᵀJφ. It is
+        as large as their rounding errors, and Newton's method removes its effect.
+        """
+        fine, rows = self.layout.fine, self.layout.local_position[functions.labels]
+        diagonal = fine.assemble(np.abs(np.einsum("ckaa->cka", elements)))
+        is_further = (functions.labels >= len(fine.fixed_vertices)) & (rows >= 0)
+        terms = replace(functions, values=functions.values**2).dot(diagonal)
+        np.add.at(self._local.data, self._diagonal[rows[is_further]], _SHIFT * terms[is_further])
+
     def assemble(self, idle: tuple[int, ...] = ()) -> None:
         """Sum all ranks' cells into `matrix`. Idle functions get a 1 on its diagonal."""
-        indptr, indices, data = self._local
-        for row in self.layout.local_position[list(idle)]:
-            if row >= 0:
-                columns = indices[indptr[row] : indptr[row + 1]]
-                data[indptr[row] + np.searchsorted(columns, row)] = 1.0
-        self.matrix.setValuesCOO(data)
+        if idle:
+            rows = self.layout.local_position[list(idle)]
+            self._local.data[self._diagonal[rows[rows >= 0]]] = 1.0
+        self.matrix.setValuesCOO(self._local.data)
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        """Where each row's diagonal entry stands in the local matrix."""
+        indptr, indices, _ = self._local
+        return np.flatnonzero(indices == np.arange(len(indptr) - 1).repeat(np.diff(indptr)))
 
     def _functions(self, blocks: CellBlocks) -> Functions:
         return Functions(blocks.first, blocks.values, self.layout.local_position[blocks.labels])

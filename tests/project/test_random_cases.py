@@ -1,4 +1,4 @@
-"""Tolerances and estimates on seeded random problems. `make test-random` runs 500 of them."""
+"""Tolerances, estimates and warnings on seeded random problems. `make test-random` runs 500."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from random_cases import TOLERANCES, examine, random_case
 
 
 def check(cases):
-    nets, plain, worst = [], [], 0.0
+    nets, plain, told, worst = [], [], [], 0.0
     for case in cases:
         runs = examine(case)
         for tolerance in TOLERANCES:
@@ -18,12 +18,20 @@ def check(cases):
             assert max(errors) <= tolerance, (case.description, tolerance, run)
             nets.append((run["fallback"], run["warned"]))
             worst = max(worst, max(errors) / tolerance)
-        if "errors" in runs[None]:
-            plain.append([runs[None]["estimates"], runs[None]["errors"]])
+        run = runs[None]
+        assert "failure" not in run, (case.description, run)
+        error = max(run["errors"])
+        assert error >= 0.03 if run["warned"] else error <= 0.2, (case.description, run)
+        plain.append([run["estimates"], run["errors"]])
+        told.append(run["warned"])
     estimates, errors = np.array(plain).transpose(1, 2, 0)
     share, warned = np.mean(nets, axis=0)
     print(f"\n{len(nets)} solves: safety net in {share:.1%}, rounding warning in {warned:.1%}")
-    print(f"largest true error over tolerance: {worst:.2f}; plain solves: {len(plain)}")
+    print(f"largest true error over tolerance: {worst:.2f}")
+    sizes, told = errors.max(axis=0), np.array(told)
+    print(f"defaults: quartiles and 90% of the error {np.quantile(sizes, [0.25, 0.5, 0.75, 0.9])}")
+    print(f"warned in {told.mean():.0%}, from {sizes[told].min(initial=np.inf):.3f} on")
+    print(f"largest error without a warning: {sizes[~told].max(initial=0):.3f}")
     assert share < 0.05
     # Estimates do not resolve errors below these.
     for name, estimate, error, least in zip(

@@ -14,6 +14,8 @@ from pytest import approx
 SAMPLES = Path(__file__).parent / "samples"
 METHODS = runpy.run_path(str(SAMPLES / "program.py"))["METHODS"]
 BASES = ["triangle", "quadrilateral", "tetrahedron", "point", "two_ranks", "robin"]
+# For these, the defaults of 0.1.0 took neither weights, nor modes, nor a corrector for gravity.
+BASES += ["jumps", "wall"]
 STUDY = ["study", "study/case.toml", "-o", "study/half", "--cells", "2", "4", "--layers", "1", "2"]
 FINE_SOLVE = "Computing: the fine solution"
 # With this option the fine solve fails, so a study that passes has not attempted it.

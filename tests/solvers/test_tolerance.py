@@ -1,73 +1,14 @@
 """`tolerance` on the problems that are hard for a multiscale method, and its safety net."""
 
-import itertools
-
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
-from models import COMM, box, left, max_abs, model, right, rough, with_boundary_data
-from random_cases import exact_solution, true_errors
+from hard_problems import HARD, across, add, dx, errors, wall
+from models import box, left, max_abs, model, right, rough, with_boundary_data
+from random_cases import exact_solution
 
 import lod_fenicsx as lod
 from lod_fenicsx.solvers import correction
-
-dx = ufl.dx(degree=2)
-
-
-def across(coarse, c, refinement=8, law="linear", length=1.0):
-    """u = 1 on the left and 0 on the right."""
-    m = model(coarse, refinement, law, c, f=0.0, fixed=[left, lambda x: right(x / length)])
-    m.g.interpolate(lambda x: 1 - x[0] / length)
-    return m
-
-
-def add(m, term):
-    m.F += term(m.u, ufl.TestFunction(m.u.function_space), lambda c: fem.Constant(m.meshes.fine, c))
-    return m
-
-
-def block():
-    inside = lambda x: np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5)) < 0.25  # noqa: E731
-    return across(box("triangle", 8), lambda x: rough(32)(x) * np.where(inside(x), 1e6, 1))
-
-
-def fibres():
-    inside = lambda x: (abs(x[0] - 0.5) < 0.4) & (np.floor(64 * x[1]) % 6 == 2)  # noqa: E731
-    return across(box("triangle", 8), lambda x: np.where(inside(x), 1e8, 1))
-
-
-def wall():
-    return across(box("triangle", 8), lambda x: np.where(np.floor(32 * x[0]) == 13, 1e-6, 1), 4)
-
-
-def flat_cells():
-    coarse = mesh.create_rectangle(COMM, [(0, 0), (100, 1)], (8, 8))
-    return across(coarse, lambda x: rough(32)(x / [[100], [1], [1]]), length=100)
-
-
-def lower_order(mass=0.0, robin=0.0, wind=0.0, **options):
-    m = model(box("triangle", 8), 8, c=rough(32), **options)
-    add(m, lambda u, v, c: (c(mass) * u + c(wind) * (2 * u.dx(0) + u.dx(1))) * v * dx)
-    x = ufl.SpatialCoordinate(m.meshes.fine)
-    return add(m, lambda u, v, c: c(robin) * (u - x[0]) * v * ufl.ds(degree=2))
-
-
-HARD = {
-    "block": block,
-    "fibres": fibres,
-    "wall": wall,
-    "flat cells": flat_cells,
-    "small time step": lambda: lower_order(1e5, f=lambda x: 1e5 * np.exp(-20 * x[0] ** 2)),
-    "stiff Robin": lambda: lower_order(robin=1e4, fixed=[]),
-    "advection": lambda: lower_order(wind=20.0),
-    "near resonance": lambda: lower_order(mass=-8.0),
-}
-
-
-def errors(m, problem):
-    outflows = problem.boundary_fluxes()
-    return true_errors(m, m.u, outflows, *exact_solution(m, m.u)[:2])
 
 
 @pytest.mark.parametrize("name", HARD)
@@ -85,7 +26,7 @@ def test_hard_problems_need_no_safety_net(name):
 @pytest.mark.parametrize("name", ["fibres", "wall", "small time step"])
 def test_the_plain_solutions_estimates_can_be_trusted(name):
     m = HARD[name]()
-    problem = m.problem(estimate=True)
+    problem = m.problem(estimate=True, layers=2)
     problem.solve()
     estimates = problem.report.estimated_error, problem.report.estimated_flux_error
     assert estimates == pytest.approx(errors(m, problem), rel=0.2)
@@ -212,40 +153,3 @@ def test_constant_solutions_meet_any_tolerance():
     add(m, lambda u, v, c: c(1e4) * (u - 0.3) * v * ufl.ds(degree=2))
     problem = m.problem(tolerance=1e-8)
     assert max_abs(problem.solve().x.array - 0.3) < 1e-10 and not problem.report.fallback
-
-
-OPTIONS = {
-    "layers": [None, 0, 1],
-    "formulation": ["galerkin", "petrov_galerkin"],
-    "linearization": ["newton", "kacanov"],
-    "linearize_at": ["zero", "lod", "coarse_fem"],
-    "interpolation": ["auto", "weighted"],
-    "corrector_solver": ["auto", "petsc"],
-    "cascade": [0, 1],
-    "update_tolerance": [None, 0.1],
-    "source_correction": [False, True],
-    "estimate": [False, True],
-    "tolerance": [None, 1e-4],
-    "low_memory": [False, True],
-}
-
-
-@pytest.mark.filterwarnings("ignore:The cascade")
-def test_random_combinations_of_options_work_or_are_refused_by_name():
-    m = with_boundary_data(model(box("triangle", 2), 4, "saturating", f=5.0, fixed=[left]))
-    add(m, lambda u, v, c: c(50.0) * u * v * dx + c(20.0) * u * v * ufl.ds(degree=2))
-    fine, rng, pairs = m.fine(), np.random.default_rng(0), set()
-    for _ in range(30):
-        options = {key: values[rng.integers(len(values))] for key, values in OPTIONS.items()}
-        pairs |= set(itertools.combinations(options.items(), 2))
-        if options["low_memory"] and options["update_tolerance"]:
-            with pytest.raises(lod.InputError, match=r"update_tolerance.*low_memory"):
-                m.problem(**options)
-            options["update_tolerance"] = None
-        problem = m.problem(**options)
-        error = m.error(problem.solve(), fine)
-        assert error < (options["tolerance"] or 1.5), options
-        if options["estimate"] or options["tolerance"]:
-            assert 0.5 < problem.report.estimated_error / error < 2, options
-    sizes = [len(values) for values in OPTIONS.values()]
-    assert len(pairs) > 0.97 * sum(a * b for a, b in itertools.combinations(sizes, 2))

@@ -15,6 +15,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 from scipy.spatial import Delaunay
 
 import lod_fenicsx as lod
+from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.solvers.solver import Solver
@@ -112,18 +113,23 @@ class Model:
     bcs: list
 
     def problem(self, **options):
-        self.u.x.array[:] = 0
+        """From u = 0, and without an estimate unless one is asked for."""
+        self.u.x.array[:], options = 0, {"estimate": False} | options
         return lod.MultiscaleProblem(self.F, self.u, self.meshes, bcs=self.bcs, **options)
 
     def inside(self, F=None, **options):
         """The inner solver, for tests of its parts."""
         return Solver(
-            self.F if F is None else F,
-            self.u,
+            Forms(self.F if F is None else F, self.u),
             hierarchy_of(self.meshes),
             self.bcs,
-            Method(**options),
+            Method(**{"estimate": False} | options),
         )
+
+    def fix(self, where, value):
+        """Add a Dirichlet condition at the fine nodes that `where` selects."""
+        V = self.u.function_space
+        self.bcs.append(fem.dirichletbc(float(value), fem.locate_dofs_geometrical(V, where), V))
 
     def solve(self, **options):
         return self.problem(**options).solve().copy()

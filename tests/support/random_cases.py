@@ -175,10 +175,10 @@ def true_errors(m, u, outflows, exact, exact_outflows):
 
 
 def examine(case):
-    """What each tolerance and the plain solution's estimate come to, beside the truth."""
+    """What each tolerance and the defaults come to, beside the truth."""
     m, runs = case.model, {}
     for tolerance in (*TOLERANCES, None):
-        problem = m.problem(tolerance=tolerance, estimate=True)
+        problem = m.problem(tolerance=tolerance, estimate="auto")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", lod.LodWarning)
             try:

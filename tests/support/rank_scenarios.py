@@ -7,6 +7,7 @@ import sys
 from mpi4py import MPI
 
 import ufl
+from hard_problems import wells
 from models import (
     CELL_TYPES,
     COMM,
@@ -62,6 +63,10 @@ def variants(basis_file):
         # At this contrast every star has spectral modes.
         m.c.interpolate(rough(9, 1e4))
         results[f"{cell_type} to a tolerance"] = numbers(m, m.problem(tolerance=1e-10))[:3]
+    m = wells(4, 32, "saturating")
+    results |= {f"wells {o}": numbers(m, m.problem(**o))[:4] for o in ({}, {"tolerance": 1e-10})}
+    m = model(box("triangle", 4), 4, "quadratic_in_u", f=lambda x: 9 * (x[0] - 0.5), fixed=[])
+    results["mean"] = numbers(m, m.problem(mean=0.5))
     m = model(box("triangle", 4), 4, "quadratic_in_u", f=5.0)
     results["k(u)"] = numbers(m, m.problem())
     m = paper_model("periodic_f1", 16)

@@ -1,0 +1,128 @@
+"""Pure Neumann problems, in which only `mean` fixes the level of u.
+
+One coarse vertex in each floating part of the mesh gets a Dirichlet value. If the sources balance,
+nothing flows through it, and its value only sets the level. That value is then adjusted until the
+mean is right: by one shift if the law does not depend on u itself, and else by the secant method.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.forms.cell_form import CellForm
+from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.runtime.parallel import largest, total
+
+# Sources may fail to balance by this share of their size, as sampling and quadrature make them do.
+# The rest is taken off evenly, which is what a Lagrange multiplier for the mean would do.
+_IMBALANCE = 0.01
+_MOST_SOLVES = 30
+
+
+class Level:
+    """The condition and the term that make such a problem regular. All methods are collective.
+
+    Attributes:
+        bc: The condition at one vertex of each floating part.
+        term: The even source that makes the others balance, to be added to F.
+    """
+
+    def __init__(self, space: FineSpace, mean: float) -> None:
+        self._space, V, hierarchy, topology = space, space.V, space.hierarchy, space.topology
+        floating = space.floating_parts
+        if floating.max() < 0:
+            raise _already_fixed("a Dirichlet condition")
+        names = np.unique(floating[floating >= 0])
+        self._all_parts = np.where(floating >= 0, np.searchsorted(names, floating), -1)
+        self._part, self._count, self._mean = self._all_parts[topology.owned], len(names), mean
+        self._pins = topology.cells[[np.argmax(floating == name) for name in names], 0]
+        marks = space.zeros()
+        marks[:, : space.pattern.vertex_count] = np.isin(hierarchy.vertices, self._pins)
+        self._values = space.write(marks)
+        self.bc = fem.dirichletbc(self._values, self._values.x.array.nonzero()[0].astype(np.int32))
+        self._source = fem.Function(fem.functionspace(V.mesh, ("DG", 0)), name="balance")
+        v, dx = ufl.TestFunction(V), ufl.dx(degree=2)
+        self.term, volumes = self._source * v * dx, CellForm(v * dx, hierarchy)
+        self._weights = space.zeros()
+        for cells in hierarchy.chunks():
+            self._weights[cells] = space.assemble(volumes.elements(cells))
+        self._volumes = self._sums(self._weights.sum(axis=1))
+
+    def check(self, equation: Equation) -> None:
+        """Refuse a mean for a problem whose own terms fix the level of u."""
+        if equation.anchored(self._all_parts).any():
+            raise _already_fixed("a reaction or a boundary term in u")
+
+    def settle(
+        self,
+        equation: Equation,
+        u: np.ndarray,
+        solve: Callable[[np.ndarray], np.ndarray],
+        accuracy: float,
+    ) -> np.ndarray:
+        """Solve until the mean is nearly right, and return the last solution, shifted to it.
+
+        Args:
+            u: The first guess.
+            solve: Gives the solution for the present `bc` and `term`, from a first guess.
+            accuracy: The share of u's range that this shift may have, if the law feels it.
+        """
+        step, before, last_size = self._misses(u), None, np.inf
+        for _ in range(_MOST_SOLVES):
+            u = u + self._on_cells(step)
+            self._balance(equation, u)
+            self._space.write(u, self._values)
+            u = solve(u)
+            misses = self._misses(u)
+            comm, size = self._space.comm, np.abs(misses).max()
+            top, bottom = largest(comm, u), -largest(comm, -u)
+            allowed = accuracy * (top - bottom) + 1e-14 * max(top, -bottom)
+            is_noise = last_size / 2 < size <= 1e-4 * (top - bottom)
+            if not equation.has_lower_order or size <= allowed or is_noise:
+                u = u + self._on_cells(misses)
+                self._space.write(u, self._values)
+                return u
+            slopes = np.ones(self._count)
+            if before is not None:
+                np.divide(before - misses, step, out=slopes, where=step != 0)
+            step, before, last_size = misses / np.where(slopes > 0, slopes, 1.0), misses, size
+        raise ConvergenceError(f"No solution was found whose mean is {self._mean:g}.")
+
+    def _balance(self, equation: Equation, u: np.ndarray) -> None:
+        """Set the even source so that F(u; 1) = 0 on each part."""
+        hierarchy, self._source.x.array[:] = self._space.hierarchy, 0.0
+        terms = np.zeros((3, len(u)))
+        for cells in hierarchy.chunks():
+            elements = equation.residual.elements(cells, {equation.u: u[cells]})
+            sums = elements.sum(axis=2)
+            terms[:, cells] = sums.sum(1), np.abs(sums).sum(1), np.abs(elements).sum((1, 2))
+        net, size, with_fluxes = map(self._sums, terms)
+        if (wrong := np.abs(net) > _IMBALANCE * size + 1e-10 * with_fluxes).any():
+            net, volume = -net[wrong][0], self._volumes[wrong][0]
+            raise InputError(
+                f"The problem has no solution: with pure Neumann conditions the sources and "
+                f"inflows must sum to zero, but they sum to {net:.6g}. Subtract "
+                f"{net / volume:.6g} from the source, or give a Dirichlet value instead of mean."
+            )
+        dofs = hierarchy.owned_rows(self._source.function_space.dofmap.list)
+        values = self._on_cells(-equation.sign * np.nan_to_num(net) / self._volumes)
+        self._source.x.array[dofs.reshape(len(u), hierarchy.pattern.child_count)] = values
+
+    def _misses(self, u: np.ndarray) -> np.ndarray:
+        return self._mean - self._sums(np.einsum("cn,cn->c", self._weights, u)) / self._volumes
+
+    def _sums(self, cell_values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(self._part + 1, cell_values, self._count + 1)[1:]
+        return total(self._space.comm, sums.astype(float))
+
+    def _on_cells(self, part_values: np.ndarray) -> np.ndarray:
+        """A column with each local cell's value, which is zero where the mesh does not float."""
+        return np.append(part_values, 0.0)[self._part, None]
+
+
+def _already_fixed(cause: str) -> InputError:
+    return InputError(f"mean is given, but {cause} already fixes the level of u. Remove mean.")
