@@ -18,12 +18,13 @@ def linearization_error(
     """
     space, point = equation.space, linearization.point
     flux, laplacian, corners = equation.flux, space.laplacian, space.pattern.vertex_count
-    sums = np.zeros(2)
+    sums, has_flux_at_point = np.zeros(2), equation.flux_at_rest is not None or point.any()
     for cells in space.hierarchy.chunks():
         step = np.take(u[cells] - point[cells], space.pattern.children, axis=1)
         actual = flux.elements(cells, {equation.u: u[cells]})
-        defect = actual - flux.elements(cells, {equation.u: point[cells]})
-        defect -= np.einsum("ckab,ckb->cka", linearization.elements(cells), step)
+        defect = actual - np.einsum("ckab,ckb->cka", linearization.elements(cells), step)
+        if has_flux_at_point:
+            defect -= flux.elements(cells, {equation.u: point[cells]})
         sums += squared_dual_norms(
             laplacian.elements(cells).reshape(-1, corners, corners),
             np.stack([defect, actual]).reshape(2, -1, corners),

@@ -20,6 +20,9 @@ from lod_fenicsx.solvers.tangent import Tangent
 
 # An error is estimated from a better solution, whose own error is at most this share of it.
 _SHARPNESS = 0.2
+# A correction below this share of u is taken for the error without a second Newton step. Only a law
+# that changes its slope several times over within that range could hide a large error there.
+_NEAR = 0.02
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,8 @@ class Accuracy:
         """
         space, rival = self._space, self._space.batched(u)
         given = None if outflows is None else np.array(outflows)
-        outcome = self.reach(start, Goal(sharpness or _SHARPNESS, rival, given))
+        goal = Goal(sharpness, rival, given) if sharpness else Goal(_SHARPNESS, rival, given, _NEAR)
+        outcome = self.reach(start, goal)
         if outcome.best is None or (outcome.failure and not outcome.best.error < 1e-6):
             message = f"The error could not be estimated, and may be large. {outcome.failure}"
             warnings.warn(message, LodWarning, stacklevel=4)

@@ -34,11 +34,13 @@ class Goal:
         rival: Another function, in batched form. If it is given, the errors must be the share
             `tolerance` of the rival's errors, so that those are known to that share.
         rival_outflows: The rival's outflows. Without them, outflows do not matter.
+        near: A correction below this share of u needs no further step to measure the rival.
     """
 
     tolerance: float
     rival: np.ndarray | None = None
     rival_outflows: np.ndarray | None = None
+    near: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,11 @@ class Correction:
             if max(step + rest, size) <= self._flat:
                 return self._measured(state, 0.0, is_enough=True)
             flux_step, flux_rest, flux_allowed = self._flux_sizes(goal)
+            if step + rest < goal.near * size:
+                if rest <= allowed and flux_rest <= flux_allowed:
+                    return self._measured(state, step / size, is_enough=True)
+                if rest > _TIGHTEST * step:
+                    continue
             may_pass = step <= allowed and flux_step <= flux_allowed
             if may_pass and (is_trusted or step <= TINY * size):
                 # The estimate is reported, so its rest must be small beside it too.
