@@ -30,7 +30,7 @@ class Setting:
         return self.data.u.copy()
 
     def problem(self, **options: object) -> lod.MultiscaleProblem:
-        self.data.u.x.array[:] = 0.0
+        self.data.u.x.array[:], options = 0.0, {"estimate": False} | options
         return lod.MultiscaleProblem(
             self.data.F, self.data.u, self.meshes, bcs=self.data.bcs, **options
         )

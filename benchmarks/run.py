@@ -115,9 +115,9 @@ def large(_: int) -> None:
 def low_memory(_: int) -> None:
     """Stored correctors beside those computed on the fly."""
     rows = []
-    for variant in ({}, {"formulation": "petrov_galerkin"}, {"tolerance": 1e-4}):
+    for variant in ({}, {"estimate": "auto"}, {"tolerance": 1e-4}):
         for dropped in (False, True):
-            options = {"layers": 3, "low_memory": dropped} | variant
+            options = {"layers": 3, "low_memory": dropped, "estimate": False} | variant
             run = replace(TRIANGLES, options=options).measure("lod", "--once")
             rows.append(
                 [variant, dropped, round(run["memory"]), run["first"], f"{run['largest']:.12f}"]

@@ -25,7 +25,9 @@ def count(cells: int) -> None:
 
     comm, meshes = MPI.COMM_WORLD, lod.NestedMesh(unit_box("triangle", cells), REFINEMENT)
     data = Problem(meshes.fine, "periodic")
-    problem = lod.MultiscaleProblem(data.F, data.u, meshes, bcs=data.bcs, layers=LAYERS)
+    problem = lod.MultiscaleProblem(
+        data.F, data.u, meshes, bcs=data.bcs, layers=LAYERS, estimate=False
+    )
     problem.solve()
     inside = problem._solver.setup
     local = inside.space.hierarchy.cell_count, problem.basis.nbytes, inside.problems.bytes_sent

@@ -55,7 +55,7 @@ def layers(permeability: np.ndarray) -> None:
         outflow = solve_fine(layer.F, layer.u, layer.bcs, PetscOptions("fine_"))[1]
         fine = layer.u.copy()
         for name, found in errors.items():
-            problem = layer.problem(layers=3, interpolation=name)
+            problem = layer.problem(layers=3, interpolation=name, estimate=False)
             h1 = relative_error(problem.solve(), fine)
             found.append([abs(problem.boundary_fluxes()[1] / outflow - 1), h1])
     rows = []

@@ -43,7 +43,6 @@ value = 0.0
 
 [method]
 layers = 2
-estimate = true
 """
 
 

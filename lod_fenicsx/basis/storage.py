@@ -123,8 +123,8 @@ def load_basis(
                 point[i], rows = rows[0], rows[1:]
             values[first[i] : first[i + 1]] = rows
     linearization = linearize(point, held, method.interpolation)
-    choices = method.interpolation, linearization.interpolation.name, header["interpolation"]
-    if choices == ("auto", "weighted", "l2") and not is_high(linearization.cell_contrast):
+    names = method.interpolation, linearization.interpolation.name, header["interpolation"]
+    if names == ("auto", "weighted", "l2") and not is_high(linearization.cell_contrast):
         # For such a file, "auto" had looked only inside the coarse cells.
         linearization = linearize(point, held, "l2")
     with fail_together(space.comm):

@@ -44,7 +44,7 @@ class Run:
         self.space = self.solver.space
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None
-        self._watches_basis = method["update_tolerance"] is None and not method["estimate"]
+        self._watches_basis = method["update_tolerance"] is None
         self._has_warned = False
         for point in model.inputs.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
@@ -61,7 +61,7 @@ class Run:
         return self.solver.bases.is_loaded
 
     def select(self, step: int) -> None:
-        """Go on to a later solve of the series, and warn if that spoils the basis unseen."""
+        """Go on to a later solve of the series, and warn if that spoils the basis."""
         self.model.select(step)
         if not self._watches_basis or self.solver.solution.basis is None:
             return

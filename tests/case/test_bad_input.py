@@ -73,7 +73,6 @@ REFUSALS = {
     "boundary=[{on='all', value='1 / x'}]": "boundary.value (on = 'all') is NaN or infinite",
     "boundary=[{on='all', value='k'}]": "cannot use the field k",
     "boundary=[{on='all', inflow=0}]": "pure Neumann",
-    "boundary=[{on='x < 0.1', value=0}]": "cannot carry the Dirichlet data near",
     "boundary=[{on='xmin', value=0}, {on='xmax', inflow='sqrt(-y)'}]": "(on = 'xmax') is NaN",
     "output.basis_functions=[[0.5]]": "output.basis_functions",
 }

@@ -11,7 +11,7 @@ from launch import ROOT, cli
 
 from lod_fenicsx.case.inputs import read_inputs
 
-TEXT = "# Wärme bei 20 °C\n" + CASE + "\n[method]\nestimate = false\n"
+TEXT = "# Wärme bei 20 °C\n" + CASE
 SAME = {
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "UTF-16": TEXT.encode("utf-16"),

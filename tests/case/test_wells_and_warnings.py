@@ -5,11 +5,18 @@ import pytest
 from commands import ACROSS, NONLINEAR, command, grids, on_ranks, refusal, solve, solving, summary
 from pytest import approx
 
+DEFAULT = "method.estimate="
 WELL = "(x - 0.4)**2 + (y - 0.55)**2 < 0.005"
 WITH_WELL = f"boundary=[{{on='xmin', value=0}}, {{on='{WELL}', value='1 + x'}}]"
 PAIR = "point_source=[{at=[0.31, 0.5], rate='2 * a'}, {at=[1, 1], rate='-2 * a'}]"
-CLOSED = "boundary=[{on='all', inflow=0}]", "fields.f=0", "method.mean=3"
-WALL = "fields.k=where(floor(32*x) == 13, 1e-6, 1)", "fields.f=0", "mesh.cells=[8, 8]", ACROSS
+CLOSED = "boundary=[{on='all', inflow=0}]", "fields.f=0", "method.mean=3", DEFAULT
+WALL = (
+    "fields.k=where(floor(32*x) == 13, 1e-6, 1)",
+    "fields.f=0",
+    "mesh.cells=[8, 8]",
+    ACROSS,
+    DEFAULT,
+)
 
 
 def test_a_condition_that_misses_the_boundary_names_nodes_inside():

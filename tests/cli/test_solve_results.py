@@ -41,7 +41,9 @@ def test_summary_has_the_documented_keys():
     assert found["case"]["method"]["layers"] == 2
     assert found["versions"]["dolfinx"].startswith("0.11")
     assert f"{found['errors']['h1']:.6g}" in result.stdout
-    assert (result.stderr, "\x1b" in result.stdout) == ("", False)
+    (warning,) = found["warnings"]
+    assert f"estimated error is {found['estimated_error']:.1%}" in warning
+    assert (result.stderr, "\x1b" in result.stdout) == (f"warning: {warning}\n", False)
 
     (fine,), (coarse,) = grids(), grids(name="coarse")
     assert fine["solution"].max() == found["solution"]["max"]

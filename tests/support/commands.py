@@ -18,6 +18,7 @@ from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.cli.main import run_command
 
 # Fields and boundary values change without compiling, so most tests share this one form.
+# Its mesh is so coarse that an estimate would bring a warning.
 CASE = """\
 [mesh]
 cells = [4, 4]
@@ -29,6 +30,9 @@ a = 1.0
 [fields]
 k = "1 + a*x"
 f = 1
+
+[method]
+estimate = false
 
 [equation]
 conductivity = "k"
