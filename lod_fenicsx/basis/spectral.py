@@ -21,7 +21,7 @@ from lod_fenicsx.mesh.topology import incidence_matrix
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.schwarz.matrix import BatchedSpace
 from lod_fenicsx.schwarz.modes import find_modes
-from lod_fenicsx.schwarz.skeleton import Skeleton
+from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
 from lod_fenicsx.schwarz.two_level import coarse_functions
 from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
@@ -31,7 +31,12 @@ def with_spectral_modes(basis: Basis) -> MultiscaleSpace:
     """The span of the basis and of that coarse space, unless no star has a mode. Collective."""
     fine, linearization = basis.space, basis.linearization
     skeleton = Skeleton(BatchedSpace(fine))
-    modes = find_modes(skeleton, skeleton.space.assemble(linearization.operator, with_means=True))
+    try:
+        matrix = skeleton.space.assemble(linearization.operator, with_means=True)
+        modes = find_modes(skeleton, matrix)
+    except NotDefinite:
+        # The contrast is beyond the precision of the eigenproblems. The basis can still serve.
+        modes = {}
     if not anywhere(fine.comm, bool(modes)):
         return basis.span
     functions = coarse_functions(skeleton, modes)

@@ -44,6 +44,7 @@ class Level:
         marks[:, : space.pattern.vertex_count] = np.isin(hierarchy.vertices, self._pins)
         self._values = space.write(marks)
         self.bc = fem.dirichletbc(self._values, self._values.x.array.nonzero()[0].astype(np.int32))
+        self._values.x.array[:] = mean
         self._source = fem.Function(fem.functionspace(V.mesh, ("DG", 0)), name="balance")
         v, dx = ufl.TestFunction(V), ufl.dx(degree=2)
         self.term, volumes = self._source * v * dx, CellForm(v * dx, hierarchy)
