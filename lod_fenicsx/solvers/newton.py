@@ -124,7 +124,8 @@ class CoarseNewton:
         if reason < 0:
             failure = self._failure(reason)
             # Remedies that did not help in the solve before are not tried again.
-            is_hopeless, self._has_failed = self._has_failed, isinstance(failure, NewtonFailure)
+            is_hopeless = self._has_failed and isinstance(failure, NewtonFailure)
+            self._has_failed = isinstance(failure, NewtonFailure)
             if type(failure) is ConvergenceError or is_hopeless or not self._rescue(ansatz):
                 raise failure
         self._has_failed = False
@@ -220,11 +221,13 @@ class CoarseNewton:
 
     def _is_at_rounding(self) -> bool:
         system, change = self.system, math.inf
-        if math.isfinite(self._step_size):
+        # A step tells the distance to the solution only if it comes from a new and exact Jacobian.
+        has_step = math.isfinite(self._step_size) and system.jacobian is self._equation.jacobian
+        if has_step:
             system.residual(self._x - self._step, self._f)
             after = system.u.copy()
         system.residual(self._x, self._f)
-        if math.isfinite(self._step_size):
+        if has_step:
             change = largest(self._comm, np.nan_to_num(np.abs(after - system.u), nan=np.inf))
         spread = largest(self._comm, system.u) + largest(self._comm, -system.u)
         return self._balanced() or change <= _NOISE * spread

@@ -44,9 +44,9 @@ def test_ranks_agree_with_one_even_without_cells(ranks):
     *results, studied = on_ranks(ranks, [*lines, study])
     assert studied.returncode == 0, studied.stderr
     for i, (case, result) in enumerate(zip(cases, results, strict=True)):
-        assert (result.returncode, result.stderr) == (0, "")
-        assert result.stdout.count("Results are in") == 1
+        assert result.returncode == 0 and result.stdout.count("Results are in") == 1
         one, many = solve(*common, *case), summary(f"many{i}")
+        assert result.stderr == "".join(f"warning: {text}\n" for text in one["warnings"])
         assert many["ranks"] == ranks
         for part in "solution", "reference":
             assert numbers(many[part]) == approx(numbers(one[part]), rel=1e-9)
@@ -64,7 +64,7 @@ def test_fault_in_the_cells_of_one_rank_gives_one_message():
         f"fields.k=where({CORNER}, -1, 1)": "not positive definite at (0.9",
         "equation.source=log(1.9 - x - y)": "equation.source is NaN or infinite near (",
         "boundary=[{on='all', value='1 / (2 - x - y)'}]": "is NaN or infinite at (1, 1)",
-        f"boundary=[{{on='{CORNER}', value=0}}]": "cannot carry the Dirichlet data",
+        "point_source=[{at=[1, 1], rate='1 / (1 - x)'}]": "rate is NaN or infinite at (1, 1)",
         f"series.source=[1, '1 / where({CORNER}, 0, 1)']": "Step 1 of the series",
         "boundary=[{on='all', inflow=0}]": "pure Neumann",
         "boundary=[{on='top', value=0}]": "is unknown",

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from hard_problems import add, dx, errors
 from models import box, left, model, rough
 from random_cases import random_case
@@ -39,7 +40,10 @@ def test_load_steps_reach_what_full_newton_steps_overshoot():
 
 def test_a_poor_jacobian_gives_way_to_the_derived_one():
     m = model(box("triangle", 4), 4, "cubic", f=20.0)
-    assert m.error(m.solve(J=-ufl.derivative(m.F, m.u)), m.solve()) < 1e-9
+    m.g.interpolate(lambda x: x[0])
+    for factor in (-1.0, 1e7):
+        J = fem.Constant(m.meshes.fine, factor) * ufl.derivative(m.F, m.u)
+        assert m.error(m.solve(J=J), m.solve()) < 1e-9
 
 
 def test_rounding_at_high_contrast_is_no_failure():
