@@ -84,7 +84,8 @@ def test_paths_are_relative_to_the_case_file(monkeypatch):
 
 def test_the_manuals_case_runs():
     manual = (ROOT / "docs" / "case-files.md").read_text("utf-8")
-    case, _, series = (block.partition("```")[0] for block in manual.split("```toml\n")[1:])
+    blocks = [block.partition("```")[0] for block in manual.split("```toml\n")[1:]]
+    case, series = blocks[0] + blocks[2] + blocks[3], blocks[4]
     Path("case.toml").write_text(case + series)
     command("solve", "-o", "out")
     assert sum(summary()["series"][0]["solution"]["boundary_flux"].values()) == pytest.approx(1)
