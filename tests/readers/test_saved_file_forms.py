@@ -23,7 +23,7 @@ FORMS = {
     **{name: TITLED.encode(name) for name in ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")},
     "cp1252": ("# " + TITLED).encode("cp1252"),
     "shift-jis": ("# 透水係数\n" + CLEAN).encode("shift-jis"),
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "ctrl-z": CLEAN + "\x1a",
@@ -74,7 +74,7 @@ def test_saved_form(tmp_path, kind, form):
         ("", "no rows of numbers"),
         ("B,H\n", "no rows of numbers"),
         (b"\x89PNG\0\0\1\2\3\4\5\6", "binary"),
-        (gzip.compress(CLEAN.encode())[:-9], "gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "gzip"),
         ("NaN,2\n" + CLEAN, "line 1, column 1: the value is missing"),
         ("#N/A,2\n" + CLEAN, "line 1, column 1: the value is missing"),
         (CLEAN + "3,inf\n", "line 4, column 2"),
@@ -165,7 +165,7 @@ def test_code_page_is_named_or_given(tmp_path):
 
 def test_missing_file_directory_and_size_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "MAX_BYTES", 1000)
-    (tmp_path / "big.gz").write_bytes(gzip.compress(b"1" * 1001))
+    (tmp_path / "big.gz").write_bytes(gzip.compress(b"1" * 1001, mtime=0))
     for name, message in ("none", "no such file"), ("", "directory"), ("big.gz", "limit"):
         with pytest.raises(InputError, match=message):
             text.read_text(tmp_path / name)
