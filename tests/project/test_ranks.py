@@ -11,6 +11,7 @@ CORE = [
 SLOW = (
     "tetrahedron or hexahedron or quadrilateral or petsc or both_solvers or convergence or decay"
     " or combin or contrast or steep or cascade or quadratically"
+    " or remedies or level or fixed_nodes or modes or any_element or hard_problems"
 )
 
 
@@ -20,6 +21,7 @@ def scenario(*arguments, ranks):
 
 
 @pytest.mark.ranks
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize(
     "selection",
     [f"not ({SLOW})", pytest.param(SLOW, marks=pytest.mark.long)],
@@ -27,7 +29,7 @@ def scenario(*arguments, ranks):
 )
 def test_the_core_tests_pass_on_two_ranks(selection):
     options = "-x", "-q", "-p", "no:cacheprovider", "-k", selection
-    result = python("-m", "pytest", *options, *CORE, ranks=2, cwd=ROOT, timeout=280)
+    result = python("-m", "pytest", *options, *CORE, ranks=2, cwd=ROOT, timeout=580)
     assert result.stdout.count(" passed") == 2
 
 

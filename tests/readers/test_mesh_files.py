@@ -70,7 +70,7 @@ def write(path, points, cells, tags=None, **options):
     [
         gmsh_41(False),
         gmsh_41(True),
-        gzip.compress(gmsh_41(True)),
+        gzip.compress(gmsh_41(True), mtime=0),
         gmsh_41(False).decode().replace("\n", "\r\n").encode("utf-16"),
     ],
     ids=["text", "binary", "gzip", "windows"],
