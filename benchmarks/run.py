@@ -115,7 +115,8 @@ def large(_: int) -> None:
 def low_memory(_: int) -> None:
     """Stored correctors beside those computed on the fly."""
     rows = []
-    for variant in ({}, {"estimate": "auto"}, {"tolerance": 1e-4}):
+    variants = {}, {"estimate": "auto"}, {"tolerance": 1e-4}, {"formulation": "petrov_galerkin"}
+    for variant in variants:
         for dropped in (False, True):
             options = {"layers": 3, "low_memory": dropped, "estimate": False} | variant
             run = replace(TRIANGLES, options=options).measure("lod", "--once")

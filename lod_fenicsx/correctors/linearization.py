@@ -13,7 +13,7 @@ from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.kernels.tensors import definite_traces, mean_tensors
 from lod_fenicsx.mesh.hierarchy import place
-from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 from lod_fenicsx.runtime.progress import event
 
 #: The kinds of lower-order terms to hold, and whether only if they are strong: see `LowerOrder`.
@@ -53,7 +53,9 @@ class Linearization:
                 self.traces[cells] = definite_traces(self.tensors(cells), space.pattern.dim)
             self._check_definite()
         self.cell_contrast = largest(space.comm, self.traces.max(axis=1) / self.traces.min(axis=1))
-        self.has_high_contrast = is_high(max(self.cell_contrast, self._largest_jump()))
+        means = self.traces.mean(axis=1)
+        jump = space.topology.star_ratios(means, means).max()
+        self.has_high_contrast = is_high(max(self.cell_contrast, float(jump)))
         weighted = self.has_high_contrast if interpolation == "auto" else interpolation != "l2"
         self.interpolation = Interpolation(space, self.traces if weighted else None)
         self._lower: LowerOrder | None = None
@@ -106,14 +108,6 @@ class Linearization:
         """Whether `point` is u*. Collective."""
         same = point is self.point or np.array_equal(point, self.point)
         return not anywhere(self.space.comm, not same)
-
-    def _largest_jump(self) -> float:
-        """The largest ratio of a's means on two coarse cells that share a vertex."""
-        topology = self.space.topology
-        means, stars = np.zeros(len(topology.cells)), topology.vertex_cells
-        means[topology.owned] = self.traces.mean(axis=1)
-        means, first = total(topology.comm, means)[stars.indices], stars.indptr[:-1]
-        return float((np.maximum.reduceat(means, first) / np.minimum.reduceat(means, first)).max())
 
     def _check_definite(self) -> None:
         if (self.traces > 0).all():

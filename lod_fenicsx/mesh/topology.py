@@ -9,6 +9,7 @@ from dolfinx import mesh as dmesh
 from scipy import sparse
 
 from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.runtime.parallel import total
 
 
 class CoarseTopology:
@@ -94,6 +95,16 @@ class CoarseTopology:
     def vertex_cells(self) -> sparse.csr_array:
         """Which cells each vertex has."""
         return self.incidence.T.tocsr()
+
+    def star_ratios(self, most: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """At each vertex, the largest `most` of its cells over their smallest `least`. Collective.
+
+        Both have a value for each local cell.
+        """
+        extremes, stars = np.zeros((2, len(self.cells))), self.vertex_cells
+        extremes[:, self.owned] = most, least
+        (most, least), first = total(self.comm, extremes)[:, stars.indices], stars.indptr[:-1]
+        return np.maximum.reduceat(most, first) / np.minimum.reduceat(least, first)
 
     def patches(self, cells: np.ndarray, layers: int) -> sparse.csr_array:
         """N^m(T) for each given cell T, as rows with ascending cell numbers."""

@@ -16,7 +16,7 @@ only lower θ.
 import numpy as np
 
 from lod_fenicsx.kernels.stars import ROW, is_above, star_pencil
-from lod_fenicsx.runtime.parallel import fail_together, total
+from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.schwarz.matrix import FineMatrix
 from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
@@ -60,13 +60,6 @@ def _lowest(b: np.ndarray, a: np.ndarray) -> np.ndarray:
 def _contrasts(skeleton: Skeleton, matrix: FineMatrix) -> np.ndarray:
     """About the largest eigenvalue of the tensor on each of this rank's stars, over the least."""
     assert matrix.means is not None
-    topology = skeleton.space.fine.topology
-    extremes = np.zeros((2, len(topology.cells)))
-    extremes[:, topology.owned] = (
-        matrix.means.values[:, :, 0].min(axis=1),
-        matrix.means.values[:, :, 1].max(axis=1),
-    )
-    members = topology.vertex_cells[skeleton.vertices]
-    least, most = total(topology.comm, extremes)[:, members.indices]
-    first = members.indptr[:-1]
-    return np.maximum.reduceat(most, first) / np.minimum.reduceat(least, first)
+    means, topology = matrix.means.values, skeleton.space.fine.topology
+    ratios = topology.star_ratios(means[:, :, 1].max(axis=1), means[:, :, 0].min(axis=1))
+    return ratios[skeleton.vertices]

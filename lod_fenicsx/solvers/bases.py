@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,6 @@ class BasisKeeper:
         self._solver, self._setup, self._watch = solver, solver.setup, watch
         self._method = solver.setup.method
         self._latest: Linearization | None = None
-        self._rest_point: np.ndarray | None = None
         self.basis: Basis | None = None
         self._correctors: ElementCorrectors | None = None
         self.solved_patches, self.is_loaded = 0, False
@@ -57,11 +57,7 @@ class BasisKeeper:
         at the first guess, or else at the middle of the boundary values.
         """
         point = self.own_point()
-        if point is None and self._rest_point is None:
-            self._rest_point = self._find_rest_point()
-        point = self._rest_point if point is None else point
-        assert point is not None
-        return self.linearize(point)
+        return self.linearize(self._rest_point if point is None else point)
 
     def point(self, basis: Basis) -> np.ndarray:
         """Where a basis that replaces this one is linearized."""
@@ -195,7 +191,8 @@ class BasisKeeper:
             return u
         return solver.space.hierarchy.prolong(basis.linearization.interpolation(u))
 
-    def _find_rest_point(self) -> np.ndarray:
+    @cached_property
+    def _rest_point(self) -> np.ndarray:
         space, u = self._setup.space, self._setup.equation.u
         try:
             return self.linearize(space.zeros()).point
