@@ -64,6 +64,7 @@ class MeshTable(Table):
     ) = None
     cells: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
     file: str | None = None
+    facet_file: str | None = None
     cell_type: Literal[*CELL_TYPES] | None = None  # type: ignore[valid-type]
     refinement: Count
 
@@ -72,6 +73,8 @@ class MeshTable(Table):
         if self.file is not None:
             if self.cells is not None or self.size is not None:
                 raise ValueError("give either file, or cells and size")
+        elif self.facet_file is not None:
+            raise ValueError("facet_file needs the file of the mesh itself")
         elif self.cells is None:
             raise ValueError("cells is missing (or give a file)")
         elif self.size is not None and len(self.size) != len(self.cells):
