@@ -14,6 +14,7 @@ from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarnin
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.problem import MultiscaleProblem
 from lod_fenicsx.report import Report
+from lod_fenicsx.transient import TransientProblem
 
 __all__ = [
     "ConvergenceError",
@@ -26,5 +27,6 @@ __all__ = [
     "NestedMesh",
     "Report",
     "ToleranceError",
+    "TransientProblem",
     "laws",
 ]

@@ -16,6 +16,7 @@ CHOICES = {
     "interpolation": ("auto", "l2", "weighted"),
     "corrector_solver": ("auto", "petsc", "condensed"),
 }
+_CHECKS = ("always", "adaptive")
 _OF_THE_BASIS = (
     "formulation",
     "linearization",
@@ -46,6 +47,7 @@ class Method:
     low_memory: bool = False
     reuse_jacobian: bool | None = None
     mean: float | None = None
+    check: str | None = None
 
     def __post_init__(self) -> None:
         for key, choices in CHOICES.items():
@@ -72,12 +74,38 @@ class Method:
             value = getattr(self, key)
             if value is not None and not (_is_a(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{key} must be a positive number, not {value!r}.")
+        self._check_the_check()
         if self.update_tolerance is not None:
             check_threshold("update_tolerance", self.update_tolerance)
             if self.low_memory:
                 raise InputError(
                     "update_tolerance keeps correctors and low_memory drops them. Set only one."
                 )
+
+    def _check_the_check(self) -> None:
+        if self.check is None:
+            return
+        if not (isinstance(self.check, str) and self.check in _CHECKS):
+            hint = nearest(str(self.check), _CHECKS)
+            raise InputError(
+                f"check must be one of {', '.join(_CHECKS)}, not {self.check!r}.{hint}"
+            )
+        if self.tolerance is None:
+            raise InputError("check needs a tolerance to check against, such as tolerance = 0.01.")
+        if self.check == "adaptive" and self.low_memory:
+            raise InputError(
+                'check = "adaptive" keeps a learned space, and low_memory keeps none. Set only one.'
+            )
+
+    def skips_checks(self, by_default: bool = False) -> bool:
+        """Whether solves may go unchecked. A demand for every estimate rules that out."""
+        is_adaptive = by_default if self.check is None else self.check == "adaptive"
+        return self.learns and is_adaptive and self.estimate is not True
+
+    @property
+    def learns(self) -> bool:
+        """Whether accurate solves leave functions behind for the later ones."""
+        return self.tolerance is not None and not self.low_memory
 
     @property
     def starts_in_a_basis(self) -> bool:

@@ -18,6 +18,7 @@ from lod_fenicsx.basis.storage import save_basis
 from lod_fenicsx.errors import InputError, LodWarning
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.method import Method, check_threshold
 from lod_fenicsx.report import Report
@@ -29,6 +30,21 @@ _NOT_TAKEN = {
     "kind": "the fine matrix is never assembled",
     "entity_maps": "all of F must live on meshes.fine",
 }
+
+
+def checked_arguments(
+    u: Any, meshes: Any, bcs: Any, method: dict[str, Any]
+) -> tuple[Method, Hierarchy]:
+    """The checks that all public problems begin with."""
+    for key in _NOT_TAKEN:
+        if method.pop(key, None) is not None:
+            raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
+    checked, hierarchy = Method.from_keywords(method), hierarchy_of(meshes)
+    if not isinstance(u, fem.Function):
+        raise InputError(f"u must be a DOLFINx Function, not {type(u).__name__}.")
+    if isinstance(bcs, fem.DirichletBC):
+        raise InputError("bcs must be a list of DirichletBCs, not a single one.")
+    return checked, hierarchy
 
 
 class MultiscaleProblem:
@@ -48,7 +64,7 @@ class MultiscaleProblem:
         **method: The keys of a case file's `[method]`: `layers`, `formulation`, `linearization`
             (also a UFL tensor), `linearize_at` (also a Function), `interpolation`,
             `corrector_solver`, `cascade`, `update_tolerance`, `source_correction`, `estimate`,
-            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian` and `mean`.
+            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian`, `mean` and `check`.
     """
 
     def __init__(
@@ -65,14 +81,7 @@ class MultiscaleProblem:
         jit_options: dict[str, Any] | None = None,
         **method: Any,
     ) -> None:
-        for key in _NOT_TAKEN:
-            if method.pop(key, None) is not None:
-                raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
-        checked, hierarchy = Method.from_keywords(method), hierarchy_of(meshes)
-        if not isinstance(u, fem.Function):
-            raise InputError(f"u must be a DOLFINx Function, not {type(u).__name__}.")
-        if isinstance(bcs, fem.DirichletBC):
-            raise InputError("bcs must be a list of DirichletBCs, not a single one.")
+        checked, hierarchy = checked_arguments(u, meshes, bcs, method)
         options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
         compiler = CompilerOptions(form_compiler_options, jit_options)
         self._solver = Solver(

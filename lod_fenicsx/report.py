@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """The record of one `MultiscaleProblem.solve`. Apart from the times, all ranks hold the same.
+    """The record of one `solve` or `advance`. Apart from the times, all ranks hold the same.
 
     Attributes:
         converged: Whether Newton's method converged and any `tolerance` was reached.
@@ -30,6 +30,10 @@ class Report:
         sweeps: How many Newton steps on the fine mesh led to the tolerance, or to a solution after
             Newton's method had failed in the basis.
         sweep_errors: The estimated error before each sweep and after the last.
+        checked: Whether the solution was compared with the fine problem. In time, the last step's.
+        steps: The time steps that were taken, without those that were taken back.
+        checked_steps: How many of them were solved or checked on the fine mesh.
+        learned_functions: How many functions the learned space has beside the hat functions.
         seconds: Wall time by stage.
     """
 
@@ -51,4 +55,8 @@ class Report:
     krylov_iterations: int = 0
     sweeps: int = 0
     sweep_errors: tuple[float, ...] = ()
+    checked: bool = False
+    steps: int = 0
+    checked_steps: int = 0
+    learned_functions: int = 0
     seconds: Mapping[str, float] = field(default_factory=dict)

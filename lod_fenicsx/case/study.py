@@ -45,6 +45,8 @@ def run_study(
         raise InputError("A study takes one solve. Remove [series] from the case file.")
     # A study has the true errors, so it needs no estimates.
     method = case.method | ({"estimate": False} if case.method["estimate"] == "auto" else {})
+    # Each row is a single solve, which is always checked.
+    del method["check"]
     if method["mean"] is None:
         # Rows are saved under their options, and must be found without those that are not in use.
         del method["mean"]

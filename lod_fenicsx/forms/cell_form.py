@@ -45,7 +45,9 @@ class CompilerOptions:
 
 
 @dataclass(frozen=True)
-class _Integral:
+class Integral:
+    """One compiled integral, as a scalar kernel and perhaps as a SIMD one."""
+
     kind: str
     address: int
     in_lanes: Callable[..., None] | None
@@ -67,7 +69,7 @@ class CellForm:
             form_compiler_options=compiler_options,
             jit_options=options.jit_options,
         )
-        self._shape = (hierarchy.pattern.vertex_count,) * ufcx.rank
+        self.shape = (hierarchy.pattern.vertex_count,) * ufcx.rank
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
         self.coefficients = [form.coefficients()[i] for i in positions]
         self.constants = list(form.constants())
@@ -75,12 +77,13 @@ class CellForm:
             (c.function_space.dofmap.list, c.function_space.dofmap.bs) for c in self.coefficients
         ]
         self._columns = np.cumsum([0] + [dofs.shape[1] * block for dofs, block in self._dofmaps])
+        self.width = int(self._columns[-1])
         self._oriented = [
             c.function_space.element.needs_dof_transformations for c in self.coefficients
         ]
         if any(self._oriented):
             hierarchy.fine.topology.create_entity_permutations()
-        self._integrals = [
+        self.integrals = [
             self._integral(form, integral_type, ufcx, j)
             for i, integral_type in enumerate(_UFCX_TYPES)
             for j in range(ufcx.form_integral_offsets[i], ufcx.form_integral_offsets[i + 1])
@@ -88,11 +91,11 @@ class CellForm:
 
     def has(self, kind: str) -> bool:
         """Whether there is a "cell" or a "boundary" integral."""
-        return any(integral.kind == kind for integral in self._integrals)
+        return any(integral.kind == kind for integral in self.integrals)
 
     def boundary_cells(self) -> np.ndarray:
         """The local cells that have a part of a boundary integral."""
-        counts = [np.diff(i.domain.first) for i in self._integrals if i.kind == "boundary"]
+        counts = [np.diff(i.domain.first) for i in self.integrals if i.kind == "boundary"]
         return np.flatnonzero(np.sum(counts, axis=0))
 
     def reads(self, coefficient: Any) -> bool:
@@ -117,10 +120,10 @@ class CellForm:
         hierarchy, children = self.hierarchy, self.hierarchy.pattern.child_count
         cells = np.ascontiguousarray(cells, np.int64)
         sources = [self._source(k, values[c], cells) for k, c in enumerate(self.coefficients)]
-        constants = np.concatenate([np.zeros(0), *(values[c].ravel() for c in self.constants)])
-        out, w = np.zeros((len(cells), children, math.prod(self._shape))), None
+        constants = self.constant_values(values)
+        out, w = np.zeros((len(cells), children, math.prod(self.shape))), None
         geometry = hierarchy.geometry(cells)
-        for integral in self._integrals:
+        for integral in self.integrals:
             if only not in (None, integral.kind):
                 continue
             first = integral.domain.first
@@ -131,7 +134,22 @@ class CellForm:
             elif len(first) == 0 or (first[cells + 1] > first[cells]).any():
                 w = self._packed(sources, cells) if w is None else w
                 tabulate(integral.address, out, Data(w, constants), geometry, integral.domain)
-        return out.reshape(len(cells), children, *self._shape)
+        return out.reshape(len(cells), children, *self.shape)
+
+    def constant_values(self, values: Values | None = None) -> np.ndarray:
+        """All constants, as UFCx kernels take them. `values` replace the current ones."""
+        given = ((values or {}).get(constant, constant.value) for constant in self.constants)
+        return np.concatenate([np.zeros(0), *map(np.ravel, given)])
+
+    def packed(self, cells: np.ndarray) -> np.ndarray:
+        """All coefficients on the children of local cells, as UFCx kernels take them."""
+        sources = [self._source(k, c.x.array, cells) for k, c in enumerate(self.coefficients)]
+        return self._packed(sources, cells)
+
+    def columns_of(self, coefficient: Any) -> slice | None:
+        """Where a Function stands in `packed`, if the form reads it."""
+        found = (k for k, known in enumerate(self.coefficients) if known is coefficient)
+        return next((slice(*self._columns[k : k + 2]) for k in found), None)
 
     def _source(self, k: int, array: np.ndarray, cells: np.ndarray) -> Coefficient:
         """Where the values of coefficient k on these cells are found in `array`."""
@@ -142,9 +160,8 @@ class CellForm:
         return Coefficient(array, self._dofmaps[k][0], cells * pattern.child_count, zero)
 
     def _packed(self, sources: list[Coefficient], cells: np.ndarray) -> np.ndarray:
-        """All coefficients on each child, as UFCx kernels take them."""
         children = self.hierarchy.pattern.child_count
-        w = np.empty((len(cells), children, self._columns[-1]))
+        w = np.empty((len(cells), children, self.width))
         for k, source in enumerate(sources):
             gather(w, self._columns[k], self._dofmaps[k][1], source)
             if self._oriented[k]:
@@ -154,13 +171,13 @@ class CellForm:
                 _orient(self.coefficients[k].function_space, part, orientation)
         return w
 
-    def _integral(self, form: ufl.Form, integral_type: str, ufcx: Any, position: int) -> _Integral:
+    def _integral(self, form: ufl.Form, integral_type: str, ufcx: Any, position: int) -> Integral:
         function = ufcx.form_integrals[position].tabulate_tensor_float64
         address = int(self._module.ffi.cast("uintptr_t", function))
         in_lanes = self._vectorized(position) if integral_type == "cell" else None
         subdomain = ufcx.form_integral_ids[position]
         domain = integration_domain(form, integral_type, subdomain, self.hierarchy)
-        return _Integral(KINDS[integral_type], address, in_lanes, domain)
+        return Integral(KINDS[integral_type], address, in_lanes, domain)
 
     def _vectorized(self, position: int) -> Callable[..., None] | None:
         comm, pattern = self.hierarchy.comm, self.hierarchy.pattern
@@ -171,7 +188,7 @@ class CellForm:
             (int(column), dofs.shape[1], block)
             for column, (dofs, block) in zip(self._columns, self._dofmaps, strict=False)
         )
-        shape = int(self._columns[-1]), pattern.vertex_count, pattern.dim, math.prod(self._shape)
+        shape = self.width, pattern.vertex_count, pattern.dim, math.prod(self.shape)
         compiled = partial(vector_kernel, Path(self._module.__file__), position, reads, shape)
         # Rank 0 compiles first, so that the other ranks find the library in the cache.
         return compiled() if comm.bcast(comm.rank == 0 and compiled() is not None) else None
@@ -180,9 +197,13 @@ class CellForm:
 class FrozenData:
     """A copy of the coefficients and constants of a form, all but u."""
 
-    def __init__(self, form: CellForm, u: Any) -> None:
+    def __init__(self, form: CellForm, u: Any, with_constants: bool = True) -> None:
         self._form = form
-        self.values = {key: v.copy() for key, v in form.current_values().items() if key is not u}
+        self.values = {
+            key: value.copy()
+            for key, value in form.current_values().items()
+            if key is not u and (with_constants or form.reads(key))
+        }
 
     def is_current(self) -> bool:
         """Whether the form still has these values. Collective."""

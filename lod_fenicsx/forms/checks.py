@@ -9,11 +9,11 @@ from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import KINDS
 
 
-def check_residual(F: ufl.Form, u: fem.Function) -> None:
+def check_residual(F: ufl.Form, u: fem.Function, name: str = "F") -> None:
     """F must be linear in one test function, and depend on u."""
-    _check_form(F, u, "F", 1, "a residual: a form in the Function u and one TestFunction")
+    _check_form(F, u, name, 1, "a residual: a form in the Function u and one TestFunction")
     if u not in F.coefficients():
-        raise InputError("F does not depend on u.")
+        raise InputError(f"{name} does not depend on u.")
 
 
 def check_jacobian(J: ufl.Form, u: fem.Function) -> None:

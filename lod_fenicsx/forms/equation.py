@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
@@ -47,28 +47,31 @@ class Equation:
     Attributes:
         F: The user's residual times `sign`, which makes its tensor positive.
         given_jacobian: The user's Jacobian, likewise, if there is one.
+        form: F as `symbolic.lowered` gives it.
+        load: What is subtracted from F on each local cell, such as the past of a time step.
         has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
     """
 
     def __init__(self, forms: Forms, space: FineSpace, options: CompilerOptions) -> None:
         self.u, self.space, self.compiler, self.sign = forms.u, space, options, 1
+        self.load: np.ndarray | None = None
         self._take(forms.F)
         if forms.any_sign and is_negated(self.newton_stiffness, self.u):
             self.sign = -1
             self._take(-forms.F)
-        self.jacobian_form = symbolic.jacobian(self._form, self.u)
-        self.residual = self._compile(self._form)
-        self.jacobian = self._compile(self.jacobian_form)
+        self.jacobian_form = symbolic.jacobian(self.form, self.u)
+        self.residual = self.compile(self.form)
+        self.jacobian = self.compile(self.jacobian_form)
         self.is_linear = not self.jacobian.reads(self.u)
         self.has_lower_order = symbolic.has_lower_order(self.jacobian_form)
         self.given_jacobian: CellForm | None = None
         if forms.J is not None:
             check_jacobian(forms.J, self.u)
-            self.given_jacobian = self._compile(symbolic.lowered(self.sign * forms.J))
+            self.given_jacobian = self.compile(symbolic.lowered(self.sign * forms.J))
 
     def _take(self, F: ufl.Form) -> None:
-        self.F, self._form = F, symbolic.lowered(symbolic.with_fixed_quadrature(F))
-        self._flux_form = symbolic.flux_part(self._form)
+        self.F, self.form = F, symbolic.lowered(symbolic.with_fixed_quadrature(F))
+        self._flux_form = symbolic.flux_part(self.form)
         self._newton_form = symbolic.newton_stiffness(self._flux_form, self.u)
         if self._newton_form.empty():
             raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
@@ -80,12 +83,12 @@ class Equation:
         if not self.has_lower_order:
             return self.jacobian
         terms = self._positive_form
-        return self.newton_stiffness if terms.empty() else self._compile(self._newton_form + terms)
+        return self.newton_stiffness if terms.empty() else self.compile(self._newton_form + terms)
 
     @cached_property
     def positive_terms(self) -> CellForm | None:
         """The Jacobian's positive mass, reaction and Robin terms ∫ c w v, if it has any."""
-        return None if self._positive_form.empty() else self._compile(self._positive_form)
+        return None if self._positive_form.empty() else self.compile(self._positive_form)
 
     @cached_property
     def _positive_form(self) -> ufl.Form:
@@ -94,7 +97,7 @@ class Equation:
     @cached_property
     def flux(self) -> CellForm:
         """∫ A·∇v."""
-        return self._compile(self._flux_form)
+        return self.compile(self._flux_form)
 
     @cached_property
     def flux_at_rest(self) -> CellForm | None:
@@ -102,17 +105,17 @@ class Equation:
         if not symbolic.may_have_a_load(self._flux_form, self.u):
             return None
         zero = fem.Constant(self.space.V.mesh, np.zeros(self.space.pattern.dim))
-        return self._compile(symbolic.with_gradient(self._flux_form, self.u, zero))
+        return self.compile(symbolic.with_gradient(self._flux_form, self.u, zero))
 
     @cached_property
     def newton_stiffness(self) -> CellForm:
         """∫ ∂A/∂∇u ∇w·∇v."""
-        return self._compile(self._newton_form)
+        return self.compile(self._newton_form)
 
     def stiffness(self, linearization: Any) -> CellForm:
         """The corrector problems' form for "newton", "kacanov" or a tensor."""
         if not isinstance(linearization, str):
-            form = symbolic.own_stiffness(linearization, self._form, self.u)
+            form = symbolic.own_stiffness(linearization, self.form, self.u)
             check_terminals(form, self.u, "The tensor given as linearization")
         elif linearization == "kacanov":
             form = symbolic.kacanov_stiffness(self._flux_form, self.u)
@@ -120,18 +123,24 @@ class Equation:
             return self.newton_stiffness
         if form.empty():
             raise InputError('The tensor of this linearization is zero. Use "newton".')
-        return self._compile(form)
+        return self.compile(form)
 
     def residual_vectors(self, u: np.ndarray, only: str | None = None) -> np.ndarray:
         """F(u) on each local cell, not summed across cells."""
-        return self.vectors(self.residual, u, only)
+        vectors = self.space.vectors(self.residual, {self.u: u}, only=only)
+        if self.load is not None and only != "boundary":
+            vectors -= self.load
+        return vectors
 
-    def vectors(self, form: CellForm, u: np.ndarray, only: str | None = None) -> np.ndarray:
-        """A linear form at u on each local cell, not summed across cells."""
-        out = np.empty_like(u)
-        for cells in self.space.hierarchy.chunks():
-            out[cells] = self.space.assemble(form.elements(cells, {self.u: u[cells]}, only))
-        return out
+    def whole_form(self) -> ufl.Form:
+        """F with the `load`, for DOLFINx's own assembler."""
+        if self.load is None:
+            return self.F
+        nodal = fem.Function(self.space.V)
+        np.add.at(nodal.x.array, self.space.dofs, self.load)
+        nodal.x.scatter_reverse(la.InsertMode.add)
+        nodal.x.scatter_forward()
+        return self.F - nodal * self.F.arguments()[0] * ufl.dP
 
     def boundary_loads(self, u: np.ndarray | None = None) -> np.ndarray:
         """What enters each local cell through boundary facets and points, tested with v.
@@ -197,5 +206,6 @@ class Equation:
             for value in _PROBES
         ]
 
-    def _compile(self, form: ufl.Form) -> CellForm:
+    def compile(self, form: ufl.Form) -> CellForm:
+        """Another form, with this equation's options."""
         return CellForm(form, self.space.hierarchy, self.compiler)

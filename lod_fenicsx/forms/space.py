@@ -14,7 +14,7 @@ from dolfinx import fem, la
 from scipy.sparse.csgraph import connected_components
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.forms.cell_form import CellForm
+from lod_fenicsx.forms.cell_form import CellForm, Values
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
@@ -29,6 +29,7 @@ class FineSpace:
     Attributes:
         dofs: DOLFINx's local dof at each node of each local cell.
         fixed_nodes: Which of those a Dirichlet condition fixes.
+        fixed_places: The same, as the indices of cells and of nodes.
         fixed_entities: Which coarse vertices, edges and faces it fixes whole, on all ranks.
         pinned_nodes: The other fixed nodes, such as those of a well or a small contact. The local
             problems keep their unknowns, but cut them off from the others.
@@ -48,6 +49,7 @@ class FineSpace:
         self.dofs = hierarchy.by_cell(V.dofmap.list)
         self._vector = la.vector(V.dofmap.index_map)
         self.fixed_nodes = self.marks(self.bcs) > 0
+        self.fixed_places = np.nonzero(self.fixed_nodes)
         self.fixed_entities = self._find_fixed_entities()
         self.fixed_vertices = self.fixed_entities[: len(self.topology.points)]
         whole = self.fixed_entities[self.topology.entities[self.topology.owned]]
@@ -122,18 +124,44 @@ class FineSpace:
             self._vector.array[bc.dof_indices()[0]] += 1
         return self._read_owned()
 
-    def boundary_values(self) -> np.ndarray:
-        """The current Dirichlet values, zero at other nodes. Later conditions win."""
-        self._vector.array[:] = 0
+    def fixed_values(self) -> np.ndarray:
+        """The current Dirichlet values at `fixed_places`. Later conditions win."""
         for bc in self.bcs:
             bc.set(self._vector.array)
-        if anywhere(self.comm, not np.isfinite(self._vector.array).all()):
+        self._vector.scatter_forward()
+        values = self._vector.array[self.dofs[self.fixed_places]]
+        if anywhere(self.comm, not np.isfinite(values).all()):
             raise InputError("The Dirichlet data has values that are NaN or infinite.")
-        return self._read_owned()
+        return values
+
+    def boundary_values(self) -> np.ndarray:
+        """Those values as a function that is zero at the other nodes."""
+        values = self.zeros()
+        values[self.fixed_places] = self.fixed_values()
+        return values
+
+    def vectors(
+        self,
+        form: CellForm,
+        functions: Values,
+        values: Values | None = None,
+        only: str | None = None,
+    ) -> np.ndarray:
+        """A linear form on each local cell, not summed across cells.
+
+        Args:
+            functions: Fine functions that stand in for some of its coefficients.
+            values: Replace other data, as in `CellForm.elements`.
+        """
+        out = np.empty(self.dofs.shape)
+        for cells in self.hierarchy.chunks():
+            given = {**(values or {}), **{key: f[cells] for key, f in functions.items()}}
+            out[cells] = self.assemble(form.elements(cells, given, only))
+        return out
 
     def middle_value(self) -> float:
         """Halfway between the least and the largest Dirichlet value, or 0 if there is none."""
-        values = self.boundary_values()[self.fixed_nodes]
+        values = self.fixed_values()
         top, bottom = largest(self.comm, values), -largest(self.comm, -values)
         return (top + bottom) / 2 if top >= bottom else 0.0
 
@@ -144,10 +172,14 @@ class FineSpace:
         )
         return total(self.comm, sums.astype(float))
 
+    def at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """A function's values at all coarse vertices."""
+        sums = self.vertex_sums(values[:, : self.pattern.vertex_count])
+        return sums / self.topology.valence[: len(sums)]
+
     def at_fixed_vertices(self, values: np.ndarray) -> np.ndarray:
         """A function's values at the fixed coarse vertices, and zero at the others."""
-        sums = self.vertex_sums(values[:, : self.pattern.vertex_count])
-        return np.where(self.fixed_vertices, sums / self.topology.valence[: len(sums)], 0.0)
+        return np.where(self.fixed_vertices, self.at_vertices(values), 0.0)
 
     def assemble(self, elements: np.ndarray) -> np.ndarray:
         """Sum element vectors on the nodes of their coarse cell."""

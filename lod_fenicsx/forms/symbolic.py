@@ -59,8 +59,8 @@ def with_fixed_quadrature(F: ufl.Form) -> ufl.Form:
 
 def lowered(F: ufl.Form) -> ufl.Form:
     """F in index notation, with gradients applied to terminals only, and with real division."""
-    F = _map_integrands(strip_variables, remove_complex_nodes(expand_derivatives(F)))
-    F = _map_integrands(lambda integrand: _rewritten(integrand, _with_real_numbers), F)
+    F = map_integrands(strip_variables, remove_complex_nodes(expand_derivatives(F)))
+    F = map_integrands(lambda integrand: _rewritten(integrand, _with_real_numbers), F)
     for integral in F.integrals():
         for node in unique_pre_traversal(integral.integrand()):
             inner = node.ufl_operands[0] if isinstance(node, classes.Grad) else None
@@ -73,7 +73,7 @@ def lowered(F: ufl.Form) -> ufl.Form:
 
 def jacobian(F: ufl.Form, u: Expr) -> ufl.Form:
     """∂F/∂u of a lowered form."""
-    smooth = _map_integrands(lambda e: _rewritten(e, partial(_flat_at_roots, u)), F)
+    smooth = map_integrands(lambda e: _rewritten(e, partial(_flat_at_roots, u)), F)
     return expand_derivatives(ufl.derivative(smooth, u, ufl.TrialFunction(u.ufl_function_space())))
 
 
@@ -81,7 +81,7 @@ def flux_part(F: ufl.Form) -> ufl.Form:
     """∫ A·∇v: the cell terms of a lowered form that have the test function's gradient."""
     (v,) = F.arguments()
     cells = ufl.Form(F.integrals_by_type("cell"))
-    return _map_integrands(lambda e: ufl.replace(e, {ufl.grad(v): ufl.grad(v), v: 0}), cells)
+    return map_integrands(lambda e: ufl.replace(e, {ufl.grad(v): ufl.grad(v), v: 0}), cells)
 
 
 def may_have_a_load(flux: ufl.Form, u: Expr) -> bool:
@@ -95,7 +95,7 @@ def may_have_a_load(flux: ufl.Form, u: Expr) -> bool:
 
 def with_gradient(flux: ufl.Form, u: Expr, gradient: Expr) -> ufl.Form:
     """The flux with another vector in the place of ∇u."""
-    return _map_integrands(lambda e: ufl.replace(e, {ufl.grad(u): gradient}), flux)
+    return map_integrands(lambda e: ufl.replace(e, {ufl.grad(u): gradient}), flux)
 
 
 def newton_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
@@ -134,7 +134,7 @@ def positive_terms(J: ufl.Form) -> ufl.Form:
             return c
         return ufl.conditional(ufl.And(ufl.gt(c, 0), ufl.lt(c, 1e300)), c, 0.0) * w * v
 
-    return _map_integrands(positive, J)
+    return map_integrands(positive, J)
 
 
 def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
@@ -178,7 +178,7 @@ def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
             )
         return frozen
 
-    return _symmetrised(_map_integrands(checked, flux))
+    return _symmetrised(map_integrands(checked, flux))
 
 
 def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
@@ -220,7 +220,7 @@ def _symmetrised(form: ufl.Form) -> ufl.Form:
     if form.empty():
         return form
     v, w = form.arguments()
-    return _map_integrands(lambda e: 0.5 * (e + ufl.replace(e, {v: w, w: v})), form)
+    return map_integrands(lambda e: 0.5 * (e + ufl.replace(e, {v: w, w: v})), form)
 
 
 def _with_real_numbers(e: Expr) -> Expr:
@@ -234,7 +234,7 @@ def _with_real_numbers(e: Expr) -> Expr:
         classes.FloatValue(float(o)) if isinstance(o, classes.IntValue) else o
         for o in e.ufl_operands
     ]
-    return _with_operands(e, operands)
+    return with_operands(e, operands)
 
 
 def _flat_at_roots(u: Expr, e: Expr) -> Expr:
@@ -259,7 +259,7 @@ def _rewritten(integrand: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     def rewrite(e: Expr) -> Expr:
         if e._ufl_is_terminal_:
             return e
-        return rule(_with_operands(e, [rewrite(operand) for operand in e.ufl_operands]))
+        return rule(with_operands(e, [rewrite(operand) for operand in e.ufl_operands]))
 
     result = rewrite(integrand)
     # The function refers to itself, so its cache would keep the mesh until the next collection.
@@ -267,12 +267,12 @@ def _rewritten(integrand: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     return result
 
 
-def _with_operands(e: Expr, operands: list[Expr]) -> Expr:
+def with_operands(e: Expr, operands: list[Expr]) -> Expr:
     same = all(new is old for new, old in zip(operands, e.ufl_operands, strict=True))
     return e if same else e._ufl_expr_reconstruct_(*operands)
 
 
-def _map_integrands(function: Callable[[Expr], Expr], form: ufl.Form) -> ufl.Form:
+def map_integrands(function: Callable[[Expr], Expr], form: ufl.Form) -> ufl.Form:
     integrals = [i.reconstruct(integrand=function(i.integrand())) for i in form.integrals()]
     return ufl.Form([i for i in integrals if not isinstance(i.integrand(), classes.Zero)])
 

@@ -57,6 +57,13 @@ class Subdivision:
         return np.unique(self.children, return_index=True)[1]
 
     @cached_property
+    def gauge_nodes(self) -> np.ndarray:
+        """The vertices and a few nodes inside, at which functions can be compared at coarse cost."""
+        others = np.arange(self.vertex_count, self.node_count)
+        some = np.random.default_rng(0).permutation(others)[: 2 * self.vertex_count]
+        return np.append(np.arange(self.vertex_count), np.sort(some))
+
+    @cached_property
     def centroid_hats(self) -> np.ndarray:
         """The vertex functions at the children's centres, (children, vertices)."""
         return self.hats.T[self.children].mean(axis=1)

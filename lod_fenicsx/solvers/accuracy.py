@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -60,8 +60,8 @@ class Accuracy:
     """Compares solutions with that of the fine problem. All methods are collective."""
 
     def __init__(self, setup: Setup, definite: Callable[[], Linearization]) -> None:
-        self._setup, self._newton = setup, FineNewton(setup, Tangent(setup, definite))
-        self._space = self._newton.space
+        self._setup, self.newton = setup, FineNewton(setup, Tangent(setup, definite))
+        self._space = self.newton.space
 
     def reach(self, u: np.ndarray, goal: Goal) -> Outcome:
         """Meet the goal, starting from u. Where all else fails, load steps find a better start."""
@@ -69,19 +69,19 @@ class Accuracy:
         is_far = outcome.best is None or not outcome.best.error < TINY
         if outcome.failure and is_far and not self._setup.equation.is_linear:
             with suppress(ConvergenceError, TensorError):
-                if (near := self._newton.approach(u)) is not None:
+                if (near := self.newton.approach(u)) is not None:
                     return self._reach_from(near, goal)
         return outcome
 
     def forget(self) -> None:
         """Free the Jacobian and the factors."""
-        self._newton.forget()
+        self.newton.forget()
 
     def _reach_from(self, u: np.ndarray, goal: Goal) -> Outcome:
         """Where the method fails, plain DOLFINx takes over."""
         history = History()
         try:
-            return Outcome(self._newton.reach(u, goal, history), history)
+            return Outcome(self.newton.reach(u, goal, history), history)
         except ConvergenceError as error:
             progress.note(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
         except TensorError:
@@ -89,7 +89,7 @@ class Accuracy:
                 raise
         finally:
             if self._setup.method.low_memory:
-                self._newton.forget()
+                self.newton.forget()
         best, failure = history.best, ""
         # An iterate far from the solution may be a worse start than the first guess.
         for start in [best.u, u] if best is not None and best.error < 0.5 else [u]:
@@ -121,7 +121,7 @@ class Accuracy:
             )
         largest, limit = (
             np.abs(best.outflows).max(initial=0.0),
-            self._newton.outflows.conductor_rounding,
+            self.newton.outflows.conductor_rounding,
         )
         if tolerance * largest < limit < largest / 10:
             warnings.warn(
@@ -137,6 +137,11 @@ class Accuracy:
         squares = self._space.squared_seminorms(measured.correction)
         return Estimate(measured.error, measured.flux_error, self._spread(measured.error, squares))
 
+    def goal_of_estimate(self, u: np.ndarray, outflows: Sequence[float] | None) -> Goal:
+        """A solution that is so much better than u that it tells the error of u."""
+        given = None if outflows is None else np.array(outflows)
+        return Goal(_SHARPNESS, self._space.batched(u), given, _NEAR)
+
     def estimate(
         self, u: np.ndarray, outflows: list[float] | None, start: np.ndarray, sharpness: float = 0
     ) -> tuple[Estimate, Outcome]:
@@ -146,9 +151,9 @@ class Accuracy:
             start: Where the search for that solution begins.
             sharpness: How well the errors must be known, if better than usual.
         """
-        space, rival = self._space, self._space.batched(u)
-        given = None if outflows is None else np.array(outflows)
-        goal = Goal(sharpness, rival, given) if sharpness else Goal(_SHARPNESS, rival, given, _NEAR)
+        goal = self.goal_of_estimate(u, outflows)
+        goal = replace(goal, tolerance=sharpness, near=0.0) if sharpness else goal
+        space, rival, given = self._space, goal.rival, goal.rival_outflows
         outcome = self.reach(start, goal)
         if outcome.best is None or (outcome.failure and not outcome.best.error < 1e-6):
             message = f"The error could not be estimated, and may be large. {outcome.failure}"
@@ -181,16 +186,16 @@ class Accuracy:
         try:
             fine.write(start, equation.u)
             for _ in range(2):
-                solve_fine(equation.F, equation.u, fine.bcs, options, equation.compiler)
+                solve_fine(equation.whole_form(), equation.u, fine.bcs, options, equation.compiler)
                 solutions.append(fine.read(equation.u))
         finally:
             equation.u.x.array[:] = before
         u, correction = solutions[0], space.batched(solutions[1] - solutions[0])
         with suppress(ConvergenceError, TensorError):
-            self._newton.weigh_outflows(u)
-        residuals = [self._newton.residual(solution) for solution in solutions]
-        outflows, better = map(self._newton.outflows, residuals)
-        rounding = self._newton.outflows.rounding(residuals[0])
+            self.newton.weigh_outflows(u)
+        residuals = [self.newton.residual(solution) for solution in solutions]
+        outflows, better = map(self.newton.outflows, residuals)
+        rounding = self.newton.outflows.rounding(residuals[0])
         step, size = space.seminorm(correction), space.seminorm(space.batched(u))
         # No function is known better than its own rounding, even if the second solve leaves it.
         error = max(step / (size or step or 1.0), np.finfo(float).eps)

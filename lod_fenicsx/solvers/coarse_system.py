@@ -79,6 +79,8 @@ class CoarseSystem:
                 cells = test.cells
                 self.u[cells] = u = trial.combine(self._coefficients, self._ansatz.offset[cells])
                 vectors = self.space.assemble(equation.residual.elements(cells, {equation.u: u}))
+                if equation.load is not None:
+                    vectors -= equation.load[cells]
                 self.vectors[cells] = vectors
                 labels.append(test.labels)
                 terms.append(test.dot(vectors))
@@ -113,6 +115,6 @@ class CoarseSystem:
 
     def _add_jacobian(self, test: CellBlocks, trial: CellBlocks) -> None:
         elements = self.jacobian.elements(test.cells, {self._equation.u: self.u[test.cells]})
-        self._projection.add(test, elements, trial)
+        self._projection.add(test, self.space.matrices(elements), trial)
         if self._ansatz.span.may_be_dependent:
             self._projection.stiffen(test, elements)

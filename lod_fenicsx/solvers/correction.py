@@ -35,12 +35,14 @@ class Goal:
             `tolerance` of the rival's errors, so that those are known to that share.
         rival_outflows: The rival's outflows. Without them, outflows do not matter.
         near: A correction below this share of u needs no further step to measure the rival.
+        flux_floor: An absolute error of the outflows that is allowed in any case.
     """
 
     tolerance: float
     rival: np.ndarray | None = None
     rival_outflows: np.ndarray | None = None
     near: float = 0.0
+    flux_floor: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -174,7 +176,7 @@ class Correction:
         else:
             distance = min(_largest(last - goal.rival_outflows), scale)
             allowed = max(goal.tolerance * distance, _NEGLIGIBLE_FLUX * scale)
-        return _largest(last - first), rest, max(allowed, self._rounding)
+        return _largest(last - first), rest, max(allowed, self._rounding, goal.flux_floor)
 
     def _measured(self, state: krylov.Iterate, error: float, is_enough: bool) -> Measured:
         first, last = self._flows[0], self._flows[-1]

@@ -99,6 +99,11 @@ class FineNewton:
         """Prepare `outflows` for a solution that was found in another way."""
         self.outflows.weigh(self._tangent.jacobian_at(u), u, self._equation.has_lower_order)
 
+    def slope_of_sum(self) -> float:
+        """How fast F(u; 1) rises with a constant that is added to u, by the last Jacobian."""
+        ones = self.space.zeros() + 1
+        return self.space.dot(ones, self._tangent.jacobian.multiply(ones))
+
     def reach(self, u: np.ndarray, goal: Goal, history: History) -> Measured:
         """An iterate that meets the goal, starting from u.
 
@@ -170,9 +175,10 @@ class FineNewton:
     def _start(self, u: np.ndarray) -> np.ndarray:
         """u with the present boundary values. The Jacobian is renewed unless it suits that u."""
         fine, comm, tangent = self._fine, self.space.comm, self._tangent
-        values, is_linear = fine.boundary_values()[fine.fixed_nodes], self._equation.is_linear
-        if not anywhere(comm, u.any()):
-            # Zero stands for no guess at all. The middle of the boundary values is a better one.
+        values, is_linear = fine.fixed_values(), self._equation.is_linear
+        if self._equation.load is None and not anywhere(comm, u.any()):
+            # Except in a time step, zero stands for no guess at all. The middle of the boundary
+            # values is a better one.
             u = u + fine.middle_value()
         last, self._last = self._last, None
         is_new = not is_linear and anywhere(comm, last is None or not np.array_equal(u, last))

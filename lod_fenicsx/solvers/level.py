@@ -47,10 +47,10 @@ class Level:
         self._values.x.array[:] = mean
         self._source = fem.Function(fem.functionspace(V.mesh, ("DG", 0)), name="balance")
         v, dx = ufl.TestFunction(V), ufl.dx(degree=2)
-        self.term, volumes = self._source * v * dx, CellForm(v * dx, hierarchy)
-        self._weights = space.zeros()
-        for cells in hierarchy.chunks():
-            self._weights[cells] = space.assemble(volumes.elements(cells))
+        self.term, self._weights = (
+            self._source * v * dx,
+            space.vectors(CellForm(v * dx, hierarchy), {}),
+        )
         self._volumes = self._sums(self._weights.sum(axis=1))
 
     def check(self, equation: Equation) -> None:

@@ -12,6 +12,10 @@ from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
 
+#: In time, an outflow below this share of what is being stored is measured against that share.
+SMALL_FLOW = 0.1
+#: Where no outflow can take up the rest, a time step's balance must close to this share of its flow.
+CLOSED = 1e-7
 # A sum is taken to be exact up to this share of the terms that cancel in it.
 _ROUNDING = 4 * np.finfo(float).eps
 
@@ -26,7 +30,7 @@ class Outflows:
     def __init__(self, space: BatchedSpace) -> None:
         fine, self._comm = space.fine, space.comm
         self._skeleton = fine.pattern.skeleton_count
-        cells, nodes = np.nonzero(fine.fixed_nodes)
+        cells, nodes = fine.fixed_places
         self._fixed = cells, nodes
         self._entries = cells // BATCH, nodes, cells % BATCH
         marks = [sparse.csr_array(fine.marks([bc])[self._fixed][None]) for bc in fine.bcs]

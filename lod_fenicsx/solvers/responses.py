@@ -44,7 +44,7 @@ class Responses:
         if form is None:
             return []
         if self._flux_load is None or not self._flux_load[0].is_current():
-            load = -equation.vectors(form, basis.linearization.point)
+            load = -basis.space.vectors(form, {equation.u: basis.linearization.point})
             # A law such as ∇u/|∇u| has no value there, and no load either.
             load[~np.isfinite(load)] = 0.0
             responses = [basis.response(load)] if anywhere(basis.space.comm, load.any()) else []

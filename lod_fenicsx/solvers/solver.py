@@ -1,7 +1,7 @@
 """One solve from the present data to its report. The public class and the case files share it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,6 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from lod_fenicsx.basis.basis import Basis
-from lod_fenicsx.basis.lifting import basis_outflows
 from lod_fenicsx.basis.linearization_error import linearization_error
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems
@@ -34,7 +33,10 @@ from lod_fenicsx.solvers.correction import Goal
 from lod_fenicsx.solvers.level import Level
 from lod_fenicsx.solvers.lod import LodSolution, LodSolver
 from lod_fenicsx.solvers.newton import NewtonFailure
+from lod_fenicsx.solvers.reduced.model import Reduced
+from lod_fenicsx.solvers.reduced.series import Series
 from lod_fenicsx.solvers.setup import Setup
+from lod_fenicsx.solvers.solution import Solution
 from lod_fenicsx.solvers.watch import ErrorWatch
 
 # PETSc options that start so are meant for the solve in the basis, and so ask for it.
@@ -45,31 +47,6 @@ _USELESS = 0.1
 _LAST_RESORT = 1e-4
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The result of a solve.
-
-    Attributes:
-        upscaled: The solution with its fine scales. It is u except for Petrov-Galerkin.
-        basis: The basis in which the solve began, if any.
-        outflows: Those through the Dirichlet conditions, if the solve has computed them.
-        residual: Otherwise F(u) on each local cell, with the data as it was during the solve.
-    """
-
-    u: np.ndarray
-    upscaled: np.ndarray
-    basis: Basis | None
-    outflows: tuple[float, ...] | None = None
-    residual: np.ndarray | None = None
-
-    def all_outflows(self) -> Sequence[float]:
-        """The outflows, with that of the condition which stands in for `mean`. Collective."""
-        if self.outflows is not None:
-            return self.outflows
-        assert self.basis is not None and self.residual is not None
-        return basis_outflows(self.basis, self.residual)
-
-
 class Solver:
     """Solves F(u; v) = 0 again and again. All methods are collective.
 
@@ -77,6 +54,7 @@ class Solver:
         setup: What never changes.
         bases: What is built once, and rebuilt only on request.
         lod: What each solve changes.
+        series: What accurate solves have left behind, if there is a tolerance.
         report: What the last solve did, even if it failed.
         estimate: The estimated error of the last solution, if the solve has made one.
         warning: What the user must be told of that error.
@@ -99,7 +77,7 @@ class Solver:
             self._conditions, self._level = len(bcs), None
             self.space = FineSpace(forms.u.function_space, hierarchy, bcs)
             vertices = int((~self.space.fixed_vertices).sum())
-            self._dofs = {"coarse": vertices, "fine": self.space.free_dof_count}
+            self.dofs = {"coarse": vertices, "fine": self.space.free_dof_count}
             check_residual(forms.F, forms.u)
             if method.mean is not None:
                 self._level = Level(self.space, method.mean)
@@ -114,6 +92,7 @@ class Solver:
         self.estimate: Estimate | None = None
         self.warning: str | None = None
         self.has_modes = False
+        self.series = Series(self.equation, method) if method.learns else None
         self._errors = ErrorWatch(self.setup)
         self._solution: Solution | None = None
 
@@ -152,17 +131,17 @@ class Solver:
         basis = self._solution and self._solution.basis
         return basis.linearization if basis else self.bases.first_linearization()
 
-    def solve(self) -> None:
+    def solve(self, may_estimate: bool = True) -> None:
         """Solve with the present data, starting from u, and write the solution to u."""
         computed = self.bases.solved_patches
         self._draft = Report(
             converged=False,
-            dofs=dict(self._dofs),
+            dofs=dict(self.dofs),
             layers=0,
             corrector_solver="",
         )
         try:
-            self._solve()
+            self._solve(may_estimate)
         finally:
             computed = self.bases.solved_patches - computed
             seconds = {"basis": 0.0, "solve": 0.0, **self._watch.seconds}
@@ -189,13 +168,14 @@ class Solver:
         return linearization_error(self.equation, self.linearization(), self.solution.upscaled)
 
     @cached_property
-    def _accuracy(self) -> Accuracy:
+    def accuracy(self) -> Accuracy:
+        """The steps on the fine mesh."""
         return Accuracy(self.setup, self.bases.first_linearization)
 
     def _note(self, **entries: Any) -> None:
         self._draft = replace(self._draft, **entries)
 
-    def _solve(self) -> None:
+    def _solve(self, may_estimate: bool) -> None:
         with self._watch.stage("solve"):
             guess = self.space.read(self.equation.u)
             self.equation.check_finite()
@@ -219,19 +199,25 @@ class Solver:
         self.estimate = self.warning = None
         if outcome is not None:
             assert outcome.best is not None
-            self._note_accuracy(self._accuracy.own_estimate(outcome.best), outcome)
-        elif solution.basis is not None and self._errors.is_due(solution.basis):
+            self._note_accuracy(self.accuracy.own_estimate(outcome.best), outcome)
+        elif may_estimate and solution.basis is not None and self._errors.is_due(solution.basis):
             solution = self._estimated(solution, solution.basis)
         self._solution = solution
         self._note(converged=outcome is None or not outcome.failure)
         self.space.write(solution.u, self.equation.u)
         if outcome is not None and self.setup.method.tolerance is not None:
-            self._accuracy.check(outcome, self.setup.method.tolerance)
+            self.accuracy.check(outcome, self.setup.method.tolerance)
 
     def _find(self, guess: np.ndarray) -> tuple[Solution, Outcome | None]:
         """A solution for the present data, with the outcome of any steps on the fine mesh."""
         tolerance, found = self.setup.method.tolerance, None
-        if self.starts_in_a_basis:
+        with self._watch.stage("solve"):
+            start = self.series and self.series.start(guess)
+        if self.series is not None:
+            self._note(learned_functions=self.series.learner.functions)
+        if start and start.found and not start.needs_check:
+            return self._unchecked(start.u, start.found), None
+        if self.starts_in_a_basis and not start:
             try:
                 found = self._solve_in_basis(guess)
             except ConvergenceError as error:
@@ -239,20 +225,30 @@ class Solver:
                     raise
                 progress.note(f"Going on without the solution in the basis. {error}")
         if found is None or tolerance is not None:
-            return self._reach(found, guess, tolerance or _LAST_RESORT)
+            solution, outcome = self._reach(
+                found, start.u if start else guess, tolerance or _LAST_RESORT
+            )
+            if self.series is not None and outcome.best is not None and not outcome.failure:
+                self.series.learn(start, guess, outcome.best, self.accuracy.newton.space)
+            return solution, outcome
         newton = found.newton
         return Solution(newton.u, found.upscaled, found.basis, residual=newton.residual), None
 
+    def _unchecked(self, u: np.ndarray, found: Reduced) -> Solution:
+        self._note_newton(found.norms, 0)
+        self.lod.newton.record(len(found.norms) - 1, True)
+        return Solution(u, u, None, tuple(found.outflows.tolist()))
+
     def _estimated(self, solution: Solution, basis: Basis) -> Solution:
         """Estimate the error of a solution in the basis. The outflows are computed for that."""
-        is_first = "_accuracy" not in vars(self)
+        is_first = "accuracy" not in vars(self)
         with self._watch.stage("estimate"):
             outflows = list(solution.all_outflows())
-            estimate, outcome = self._accuracy.estimate(solution.u, outflows, solution.upscaled)
+            estimate, outcome = self.accuracy.estimate(solution.u, outflows, solution.upscaled)
             self.warning = self._errors.judge(basis, estimate)
             if is_first and self.setup.method.estimate == "auto":
                 # Unless the coefficient changes, no later solve needs these factors.
-                self._accuracy.forget()
+                self.accuracy.forget()
         self._note_accuracy(estimate, outcome)
         return replace(solution, outflows=tuple(outflows), residual=None)
 
@@ -268,13 +264,13 @@ class Solver:
         self._note(interpolation=linearization.interpolation.name)
         self._note_newton(newton.residual_norms, newton.jacobians)
         self.has_modes = found.modes > 0
-        self._note(dofs={**self._dofs, "coarse": self._dofs["coarse"] + found.modes})
+        self._note(dofs={**self.dofs, "coarse": self.dofs["coarse"] + found.modes})
         return found
 
     def _judge(self, found: LodSolution) -> float:
         """The error of a step of the cascade, which must tell changes of a few percent."""
         with self._watch.stage("estimate"):
-            return self._accuracy.estimate(found.newton.u, None, found.upscaled, 0.01)[0].error
+            return self.accuracy.estimate(found.newton.u, None, found.upscaled, 0.01)[0].error
 
     def _reach(
         self, found: LodSolution | None, guess: np.ndarray, tolerance: float
@@ -283,7 +279,7 @@ class Solver:
         with self._watch.stage("sweeps"):
             if found is None:
                 self._note(interpolation=self.linearization().interpolation.name)
-            outcome = self._accuracy.reach(found.upscaled if found else guess, Goal(tolerance))
+            outcome = self.accuracy.reach(found.upscaled if found else guess, Goal(tolerance))
         best, history = outcome.best, outcome.history
         self._note(sweeps=max(len(history.errors) - 1, 0), sweep_errors=tuple(history.errors))
         # Only with a tolerance of the user's own is there a way to hand over a poor solution.
@@ -314,6 +310,7 @@ class Solver:
     def _note_accuracy(self, estimate: Estimate, outcome: Outcome) -> None:
         self.estimate = estimate
         self._note(
+            checked=True,
             estimated_error=estimate.error,
             estimated_flux_error=estimate.flux_error,
             krylov_iterations=outcome.history.iterations,

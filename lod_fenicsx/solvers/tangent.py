@@ -7,6 +7,7 @@ import numpy as np
 
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
+from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
 from lod_fenicsx.schwarz.modes import find_modes
@@ -44,6 +45,7 @@ class Tangent:
         self._data: FrozenData | None = None
         self._factors: TwoLevel | None = None
         self._factored: TensorMeans | None = None
+        self._masses: np.ndarray | None = None
 
     @cached_property
     def _skeleton(self) -> Skeleton:
@@ -90,7 +92,7 @@ class Tangent:
 
     def _follow(self, positive: FineMatrix) -> bool:
         """Make M anew from this matrix, unless the old one will do. Returns whether it did."""
-        means = positive.means
+        means, masses = positive.means, self._cell_masses(positive)
         assert means is not None
         if not means.is_definite():
             # The law is not monotone at this u. The old factors, or those of the corrector tensor,
@@ -100,6 +102,9 @@ class Tangent:
             positive = self.space.assemble(self._definite().operator, with_means=True)
         elif self._factored is not None:
             least, most = means.ratios_to(self._factored)
+            if masses is not None and self._masses is not None:
+                ratios, comm = masses / self._masses, self.space.comm
+                least, most = min(least, -largest(comm, -ratios)), max(most, largest(comm, ratios))
             if most <= _DRIFT * least and max(most, 1 / least) <= _DRIFT:
                 self.lowest = min(self.lowest, _USUAL_LOWEST * least)
                 return False
@@ -108,7 +113,21 @@ class Tangent:
         modes = find_modes(self._skeleton, positive)
         self._factors = TwoLevel(self._skeleton, positive, modes, options)
         self._factored, self.lowest = positive.means, _USUAL_LOWEST
+        self._masses = masses
         return True
+
+    def _cell_masses(self, positive: FineMatrix) -> np.ndarray | None:
+        """The energy that each cell gives the smoothest function, if lower-order terms add to it.
+
+        A mass term can dominate that energy, and yet be too small to show in the tensor's means.
+        """
+        if not self._equation.has_lower_order:
+            return None
+        fine, count = self.space.fine, self.space.fine.hierarchy.cell_count
+        smoothness = fine.V.dofmap.index_map.size_global ** (-2 / fine.pattern.dim)
+        stiffness = np.abs(positive.diagonal).min(axis=1) * fine.pattern.node_count * smoothness
+        masses = positive.multiply(self.space.zeros() + 1).sum(axis=1)
+        return (np.abs(masses) + stiffness).ravel()[:count] + 1e-300
 
     def _assemble(self, form: CellForm, u: np.ndarray, with_means: bool = False) -> FineMatrix:
         unknown = self._equation.u

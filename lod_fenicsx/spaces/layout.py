@@ -23,11 +23,13 @@ class Layout:
     Attributes:
         vertices: The vertex of each label.
         reach: Which functions reach each local cell, (local cells, labels).
+        has_all_unknowns: Whether those functions have unknowns too, and so rows in a matrix.
     """
 
     fine: FineSpace
     vertices: np.ndarray
     reach: sparse.csr_array
+    has_all_unknowns: bool = False
     _with_directions: dict[int, "Layout"] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -51,7 +53,7 @@ class Layout:
     def labels(self) -> np.ndarray:
         """The label of each unknown. They are sorted by rank, and then by vertex."""
         is_free = np.ones(len(self.vertices), bool)
-        is_free[: len(self.fine.fixed_vertices)] = ~self.fine.fixed_vertices
+        is_free[: len(self.fine.fixed_vertices)] = ~self.fine.fixed_vertices | self.has_all_unknowns
         free = np.flatnonzero(is_free)
         place = np.where(self.vertices == NO_VERTEX, len(self.vertices), self.vertices)
         return free[np.lexsort((place[free], self._ranks[free]))]

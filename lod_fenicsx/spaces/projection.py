@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from lod_fenicsx.kernels.dense import aligned
-from lod_fenicsx.kernels.products import Functions, SparseMatrix, project_elements
+from lod_fenicsx.kernels.products import CellMatrices, Functions, SparseMatrix, project_elements
 from lod_fenicsx.kernels.simd import LANES
 from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import CellBlocks
@@ -54,14 +54,11 @@ class Projection:
         """Start a new matrix."""
         self._local.data[:] = 0.0
 
-    def add(self, tests: CellBlocks, elements: np.ndarray, trials: CellBlocks) -> None:
+    def add(self, tests: CellBlocks, matrices: CellMatrices, trials: CellBlocks) -> None:
         """Add ΦᵀJΨ of some cells, where J has the given element matrices."""
-        fine = self.layout.fine
-        work = aligned(
-            (2 * fine.pattern.node_count + 4) * (np.diff(trials.first).max() + LANES + 2)
-        )
+        work = aligned((2 * matrices.nodes + 4) * (np.diff(trials.first).max() + LANES + 2))
         functions = self._functions(tests), self._functions(trials)
-        project_elements(fine.matrices(elements), *functions, self._local, work)
+        project_elements(matrices, *functions, self._local, work)
 
     def stiffen(self, functions: CellBlocks, elements: np.ndarray) -> None:
         """Raise the diagonal a little, so that dependent functions do not make it singular.

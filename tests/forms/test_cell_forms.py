@@ -62,9 +62,7 @@ def test_residual_and_jacobian_equal_dolfinx(cell_type, in_lanes, monkeypatch):
     equation = m.inside(F).equation
     u.x.array[:], w, space = wavy(V, 3).x.array, wavy(V, 5), equation.space
     for form in (equation.residual, equation.jacobian):
-        assert all(
-            (i.in_lanes is not None) == in_lanes for i in form._integrals if i.kind == "cell"
-        )
+        assert all((i.in_lanes is not None) == in_lanes for i in form.integrals if i.kind == "cell")
     assert (
         max_abs(summed(space, equation.residual_vectors(space.read(u))) - assembled(F, space))
         < 1e-12

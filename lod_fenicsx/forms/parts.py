@@ -1,0 +1,74 @@
+"""Takes a lowered residual apart: by what its terms depend on, and how."""
+
+import math
+from collections.abc import Collection
+from functools import cache
+from typing import Any
+
+import ufl
+from ufl import classes
+
+from lod_fenicsx.forms.symbolic import Expr, jacobian, map_integrands
+
+_WRAPPERS = (classes.Indexed, classes.ComponentTensor, classes.IndexSum)
+
+
+def split_load(F: ufl.Form, u: Expr) -> tuple[ufl.Form, ufl.Form]:
+    """F as the sum of the terms that depend on u and of the load, which does not."""
+
+    @cache
+    def depends(e: Expr) -> bool:
+        return e is u or any(map(depends, e.ufl_operands))
+
+    @cache
+    def part(e: Expr, is_load: bool) -> Expr:
+        places = _linear_places(e, [depends(o) for o in e.ufl_operands]) if depends(e) else []
+        if not places:
+            zero = classes.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
+            return zero if depends(e) == is_load else e
+        operands = [part(o, is_load) if i in places else o for i, o in enumerate(e.ufl_operands)]
+        return e._ufl_expr_reconstruct_(*operands)
+
+    rest = map_integrands(lambda e: part(e, False), F)
+    load = map_integrands(lambda e: part(e, True), F)
+    # The functions refer to themselves, so their caches would keep the mesh until a collection.
+    depends.cache_clear()
+    part.cache_clear()
+    return rest, load
+
+
+def is_affine(form: ufl.Form, constants: Collection[Any]) -> bool:
+    """Whether it is plain from the formula that the form is affine in these constants together."""
+
+    @cache
+    def degree(e: Expr) -> float:
+        degrees = [degree(o) for o in e.ufl_operands]
+        if not any(degrees):
+            return float(any(e is constant for constant in constants))
+        return max(degrees) if _linear_places(e, [d > 0 for d in degrees]) else math.inf
+
+    result = all(degree(integral.integrand()) <= 1 for integral in form.integrals())
+    degree.cache_clear()
+    return result
+
+
+def mass_terms(F: ufl.Form, u: Expr) -> tuple[bool, list[Any]]:
+    """Whether F(u; 1) is affine in u, and the constants that it depends on."""
+    (v,) = F.arguments()
+    flat = {ufl.grad(v): ufl.zero(*ufl.grad(v).ufl_shape)}
+    terms = map_integrands(lambda e: ufl.replace(e, flat), F)
+    is_linear = u not in terms.coefficients() or u not in jacobian(terms, u).coefficients()
+    return is_linear, list(terms.constants())
+
+
+def _linear_places(e: Expr, varies: list[bool]) -> list[int]:
+    """The operands in which e is linear, if no other operand varies. Otherwise none."""
+    if isinstance(e, classes.Sum | classes.ListTensor):
+        places = list(range(len(varies)))
+    elif isinstance(e, classes.Product):
+        places = [varies.index(True)]
+    elif isinstance(e, classes.Conditional):
+        places = [1, 2]
+    else:
+        places = [0] if isinstance(e, (*_WRAPPERS, classes.Division)) else []
+    return [] if any(v and i not in places for i, v in enumerate(varies)) else places

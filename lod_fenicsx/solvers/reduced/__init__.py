@@ -1,0 +1,1 @@
+"""Later solves at coarse cost, in a space that has learned from the earlier ones."""

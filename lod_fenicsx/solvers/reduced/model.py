@@ -1,0 +1,260 @@
+"""The Galerkin solve in a learned space: Φᵀ F(Φx) + rate Φᵀ S(Φx) = history.
+
+The storage S is there only in a time step. The steps use an old factorization with Anderson mixing,
+as `CoarseNewton` does, but stop as soon as the tolerance allows.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms import parts
+from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.runtime.parallel import anywhere, total
+from lod_fenicsx.runtime.progress import event
+from lod_fenicsx.solvers.anderson import AndersonMixing
+from lod_fenicsx.solvers.outflows import CLOSED, SMALL_FLOW
+from lod_fenicsx.solvers.reduced.boundary import Lifting
+from lod_fenicsx.solvers.reduced.factors import Factors
+from lod_fenicsx.solvers.reduced.frame import Frame
+from lod_fenicsx.solvers.reduced.load import Load, ReducedLoad
+from lod_fenicsx.solvers.reduced.term import Lesson, ReducedTerm, Reference, Term
+
+_MOST_STEPS = 25
+# New factors cost about as much as this many steps.
+_PATIENCE = 8
+# The factors are renewed when the weight of the storage has changed by this factor.
+_DRIFT = 2.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The compiled parts of an equation. Without a `load`, that is a part of `residual`."""
+
+    residual: Term
+    load: Load | None = None
+    storage: Term | None = None
+
+
+def split_problem(equation: Equation, F: ufl.Form) -> Problem:
+    """A lowered form with its load set apart. Its Jacobian is the equation's. Collective."""
+    rest, load = parts.split_load(F, equation.u)
+    balance = parts.mass_terms(rest, equation.u)
+    term = Term(equation.u, equation.compile(rest), equation.jacobian, balance=balance)
+    return Problem(term, None if load.empty() else Load(load, equation.compile(load)))
+
+
+class Past(NamedTuple):
+    """What the earlier time levels put into a step."""
+
+    rate: float
+    history: np.ndarray
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A solution in the learned space.
+
+    Attributes:
+        stored: Φᵀ S, in a time step.
+        sink: F(u; 1), which is all that leaves the domain except through Dirichlet conditions.
+        flow: The size against which the errors of outflows are measured.
+        load: A sketch of the load.
+        norms: The residual's energy norm at each iterate.
+    """
+
+    x: np.ndarray
+    outflows: np.ndarray
+    stored: np.ndarray
+    sink: float
+    flow: float
+    load: np.ndarray
+    norms: tuple[float, ...]
+
+
+class ReducedModel:
+    """An equation in one learned space. All methods are collective.
+
+    Args:
+        reference: The latest lesson.
+        lessons: The others, on which the quadrature is trained.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        frame: Frame,
+        lifting: Lifting,
+        reference: Reference,
+        lessons: Sequence[Lesson],
+        tolerance: float,
+    ) -> None:
+        self.frame, self.reference, self._lifting = frame, reference.x, lifting
+        self._tolerance = tolerance
+        self._residual = ReducedTerm(frame, problem.residual, reference, lessons, tolerance)
+        self.storage = problem.storage and ReducedTerm(
+            frame, problem.storage, reference, lessons, tolerance
+        )
+        self._terms = [self._residual] + ([self.storage] if self.storage else [])
+        self._load = problem.load and ReducedLoad(frame, problem.load)
+        tests = [self._lifted(values) for values in lifting.indicators]
+        self._tests = np.array(tests).reshape(len(tests), len(self.reference))
+        #: The coefficients of the function 1.
+        self.ones = self._tests.sum(axis=0) + frame.is_free * frame.is_hat
+        self._boundary: tuple[np.ndarray, np.ndarray | None] | None = None
+        self._factors: Factors | None = None
+        self._long_step: Factors | None = None
+
+    @property
+    def has_exact_balance(self) -> bool:
+        """Whether sampling leaves the storage and the sinks exact in their sum over the domain."""
+        return all(term.has_exact_sum for term in self._terms)
+
+    def solve(
+        self,
+        start: np.ndarray,
+        accuracy: float,
+        past: Past | None = None,
+        *,
+        is_sampled: bool = True,
+        functions_may_change: bool = True,
+    ) -> Reduced:
+        """The solution, to a relative `accuracy` in the energy norm.
+
+        Args:
+            is_sampled: If False, the terms are integrated on the whole fine mesh.
+
+        Raises:
+            ConvergenceError: The iteration has failed, or the space lacks the boundary values.
+        """
+        frame, empty = self.frame, np.zeros(0)
+        load, sketch = self._load(functions_may_change) if self._load else (0.0, empty)
+
+        def terms(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if is_sampled:
+                values = [term(x) for term in self._terms]
+            else:
+                u = frame.function(x)
+                values = [frame.tested(term.vectors(u)) for term in self._terms]
+            return values[0] + load, values[1] if past else empty
+
+        with event("Reduced"):
+            x, (residual, stored), norms = self._iterate(start, terms, accuracy, past)
+        outflows, rest, flow = self._balance(residual, stored, past)
+        # What the iteration has left of the balance goes to the outflows, in their own proportions.
+        shares = np.abs(outflows) + 1e-300
+        outflows -= rest * shares / shares.sum()
+        return Reduced(
+            x, outflows, stored, float(frame.dot(self.ones, residual)), flow, sketch, norms
+        )
+
+    def improve(self, u: np.ndarray, accuracy: float) -> np.ndarray:
+        """u plus the function of the space that makes it a Galerkin solution, without sampling."""
+        frame, fine = self.frame, self.frame.fine
+        start = self._lifted(u[fine.fixed_places])
+        if start is None:
+            raise ConvergenceError("the space lacks these boundary values")
+        start = np.where(frame.is_free, self.reference, start)
+        last = u
+
+        def terms(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            nonlocal last
+            last = u + frame.function(x - start) if anywhere(frame.comm, (x != start).any()) else u
+            return frame.tested(self._residual.vectors(last)), np.zeros(0)
+
+        with event("Reduced"):
+            self._iterate(start, terms, accuracy, None, closes=False)
+        last[fine.fixed_places] = fine.fixed_values()
+        return last
+
+    def drift(self, x: np.ndarray, residual: np.ndarray, duration: float) -> float:
+        """The relative error that a fine residual causes within the space, if it lasts that long.
+
+        Sampling errors are smooth, so they build up over many time steps. One long step shows how
+        far.
+        """
+        if all(term.is_exact for term in self._terms):
+            return 0.0
+        frame = self.frame
+        if self._long_step is None or self._long_step.rate * duration > _DRIFT:
+            self._long_step = Factors(
+                frame, [term.jacobian(x) for term in self._terms], 1 / duration
+            )
+        error = self._long_step.solve(frame.tested(residual))
+        return self._long_step.size(error) / (self._size(self._long_step, x) or 1.0)
+
+    def _iterate(
+        self,
+        start: np.ndarray,
+        terms: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        accuracy: float,
+        past: Past | None,
+        closes: bool = True,
+    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], tuple[float, ...]]:
+        frame, rate, mixing = (
+            self.frame,
+            past.rate if past else 0.0,
+            AndersonMixing(self.frame.comm),
+        )
+        x, norms = np.where(frame.is_free, start, self._boundary_values()), list[float]()
+        factors = self._factors
+        if factors is not None and not factors.rate / _DRIFT <= rate <= factors.rate * _DRIFT:
+            factors = None
+        for count in range(_MOST_STEPS):
+            values = terms(x)
+            residual = values[0] + (rate * values[1] - past.history if past else 0.0)
+            if factors is None or (closes and count % _PATIENCE == _PATIENCE - 1):
+                matrices = [term.jacobian(x) for term in self._terms]
+                self._factors = factors = Factors(frame, matrices, rate)
+                mixing.clear()
+            step = factors.solve(residual)
+            norms.append(math.sqrt(abs(frame.dot(step, residual))))
+            if not norms[-1] <= 10 * norms[0] or not math.isfinite(norms[-1]):
+                break
+            noise, noise_of_sum = factors.rounding(x)
+            if norms[-1] <= max(accuracy * self._size(factors, x), noise):
+                outflows, rest, flow = self._balance(*values, past)
+                share = self._tolerance / 10 if outflows.any() else CLOSED
+                if not (closes and flow) or abs(rest) <= max(share * flow, noise_of_sum):
+                    return x, values, tuple(norms)
+            if not closes and count == _PATIENCE - 1:
+                break
+            x = x - mixing.mix(x * factors.scales, step * factors.scales) / factors.scales
+        self._factors = None
+        raise ConvergenceError("the solve in the learned space has failed")
+
+    def _size(self, factors: Factors, x: np.ndarray) -> float:
+        """The energy of Φx, without its mean."""
+        hats = self.frame.is_hat
+        level, count = total(self.frame.comm, np.array([x[hats].sum(), hats.sum()]))
+        return factors.size(x - level / count * self.ones)
+
+    def _balance(
+        self, residual: np.ndarray, stored: np.ndarray, past: Past | None
+    ) -> tuple[np.ndarray, float, float]:
+        """The outflows, what the balance leaves over, and the size of the flow."""
+        hats, rates = self.frame.is_hat, past.rate * stored - past.history if past else 0 * residual
+        whole = residual + rates
+        sums = [whole @ (self.frame.is_free * hats), np.abs(rates[hats]).sum()]
+        *outflows, rest, storing = total(self.frame.comm, np.append(-self._tests @ whole, sums))
+        flow = max(np.abs(outflows).max(initial=0.0), SMALL_FLOW * storing)
+        return np.array(outflows), rest, flow
+
+    def _boundary_values(self) -> np.ndarray:
+        values = self.frame.fine.fixed_values()
+        if self._boundary is None or anywhere(self.frame.comm, (values != self._boundary[0]).any()):
+            self._boundary = values, self._lifted(values)
+        if self._boundary[1] is None:
+            raise ConvergenceError("the space lacks these boundary values")
+        return self._boundary[1]
+
+    def _lifted(self, values: np.ndarray) -> np.ndarray | None:
+        found = self._lifting.coefficients(self.frame.learned.lifts, values)
+        return None if found is None else self.frame.vector(*found)

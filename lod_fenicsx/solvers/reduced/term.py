@@ -1,0 +1,195 @@
+"""One term N(u) of an equation, in a learned space and at coarse cost.
+
+N is split into its linearization at a reference solution u* and a remainder. The first is an exact
+coarse matrix and vector. Only the remainder is integrated by sampled quadrature, with weights w_e:
+
+    Φᵀ N(Φx) ≈ Σ_e (1 - w_e) Φᵀ [N_e(u*) + J_e(u*) (Φx - u*)] + Σ_e w_e Φᵀ N_e(Φx).
+
+A linear term has no remainder, and so no samples.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from lod_fenicsx.forms.cell_form import CellForm, Values
+from lod_fenicsx.kernels.cubature import subtract_linearization
+from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.solvers.reduced.frame import Frame
+from lod_fenicsx.solvers.reduced.quadrature import Samples, trained_weights
+from lod_fenicsx.spaces.blocks import CellBlocks
+
+# A remainder below this share of the terms that cancel in it is rounding error.
+_ROUNDING = 1e-11
+
+
+class Lesson(NamedTuple):
+    """An accurate solution, with its H¹ seminorm and the constants that it was found for."""
+
+    u: np.ndarray
+    size: float
+    constants: Values
+
+
+class Reference(NamedTuple):
+    """The coefficients of u*, with its constants and the values of the Functions in the terms."""
+
+    x: np.ndarray
+    constants: Values
+    functions: Values
+
+
+@dataclass(frozen=True)
+class Term:
+    """A compiled form with its Jacobian.
+
+    Attributes:
+        held: Constants that have these values here, whatever their own.
+        balance: Whether N(u; 1) is affine in u, and the constants that it depends on.
+    """
+
+    u: Any
+    residual: CellForm
+    jacobian: CellForm
+    held: Values = field(default_factory=dict)
+    balance: tuple[bool, Sequence[Any]] = (False, ())
+
+
+class ReducedTerm:
+    """Φᵀ N(Φx) and its Jacobian. All methods are collective.
+
+    Args:
+        lessons: The solutions on which the quadrature is trained.
+        accuracy: The share of the remainder that the quadrature may miss.
+
+    Attributes:
+        reference_vectors: N(u*) on each local cell.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        term: Term,
+        reference: Reference,
+        lessons: Sequence[Lesson],
+        accuracy: float,
+    ) -> None:
+        self._frame, self._term, fine = frame, term, frame.fine
+        x, self._constants, self._functions = reference
+        u, self._is_linear = frame.function(x), not term.jacobian.reads(term.u)
+        if self._is_linear:
+            lessons = [
+                one for one in lessons if self._differ(term.residual.constants, one.constants)
+            ]
+        kinds = [kind for kind in ("cell", "boundary") if term.residual.has(kind)]
+        weights = {kind: np.zeros((len(u), fine.pattern.child_count)) for kind in kinds}
+        vectors = fine.zeros()
+        frame.projection.clear()
+        for blocks in frame.learned.span.blocks():
+            cells, matrices = blocks.cells, None
+            for kind in kinds:
+                values = self._values(u[cells], self._constants)
+                residual = term.residual.elements(cells, values, kind)
+                jacobian = term.jacobian.elements(cells, values, kind)
+                if lessons:
+                    rests = self._remainders(blocks, kind, (u[cells], residual, jacobian), lessons)
+                    weights[kind][cells] = trained_weights(fine.pattern, blocks, rests, accuracy)
+                    jacobian *= 1 - weights[kind][cells][:, :, None, None]
+                vectors[cells] += fine.assemble(residual)
+                matrices = jacobian if matrices is None else matrices + jacobian
+            frame.projection.add(blocks, fine.matrices(matrices), blocks)
+        frame.projection.assemble()
+        self._matrix, forms = frame.projection.matrix.copy(), (term.residual, term.jacobian)
+        self._samples = [
+            Samples(forms, term.u, kind, frame.learned.blocks, weights[kind])
+            for kind in kinds
+            if anywhere(frame.comm, weights[kind].any())
+        ]
+        self._offset, self.reference_vectors = np.zeros_like(x), vectors
+        self.anchor(x, vectors, self._constants)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether there is no remainder for the present constants."""
+        return self._is_linear and not self._differ(self._term.residual.constants)
+
+    @property
+    def has_exact_sum(self) -> bool:
+        """Whether N(u; 1), which enters the balance, is exact for the present constants."""
+        is_linear, constants = self._term.balance
+        return is_linear and not self._differ(constants)
+
+    def __call__(self, x: np.ndarray, constants: Values | None = None) -> np.ndarray:
+        """The approximation of Φᵀ N(Φx), by default for the present constants."""
+        result = self._frame.times(self._matrix, x) + self._offset
+        if self._samples:
+            coefficients, values = self._frame.by_label(x), {**(constants or {}), **self._term.held}
+            result += self._frame.summed(
+                (samples.blocks, samples.vectors(coefficients, values)) for samples in self._samples
+            )
+        return result
+
+    def jacobian(self, x: np.ndarray) -> PETSc.Mat:
+        """The derivative of that approximation, which the caller must not change."""
+        if not self._samples:
+            return self._matrix
+        projection, coefficients = self._frame.projection, self._frame.by_label(x)
+        projection.clear()
+        for samples in self._samples:
+            if len(samples.blocks.cells):
+                matrices = samples.matrices(coefficients, self._term.held)
+                projection.add(samples.blocks, matrices, samples.blocks)
+        projection.assemble()
+        matrix = projection.matrix.copy()
+        matrix.axpy(1.0, self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return matrix
+
+    def vectors(self, u: np.ndarray, constants: Values | None = None) -> np.ndarray:
+        """N(u) on each local cell. With `constants`, for the data of an earlier solve."""
+        data = {} if constants is None else {**self._functions, **constants}
+        return self._frame.fine.vectors(
+            self._term.residual, {self._term.u: u}, {**data, **self._term.held}
+        )
+
+    def anchor(self, x: np.ndarray, vectors: np.ndarray, constants: Values | None = None) -> None:
+        """Make the approximation exact at x, where N has these fine vectors."""
+        self._offset = self._offset + self._frame.tested(vectors) - self(x, constants)
+
+    def _values(self, u: np.ndarray, constants: Values) -> Values:
+        return {**constants, **self._term.held, self._term.u: u}
+
+    def _differ(self, which: Sequence[Any], values: Values | None = None) -> bool:
+        """Whether some constants differ from those of the reference, by default in value now."""
+        differ = (
+            not np.array_equal(c.value if values is None else values[c], self._constants[c])
+            for c in which
+            if c not in self._term.held
+        )
+        return anywhere(self._frame.comm, any(differ))
+
+    def _remainders(
+        self, blocks: CellBlocks, kind: str, at: tuple[np.ndarray, ...], lessons: Sequence[Lesson]
+    ) -> np.ndarray:
+        """Those of each lesson, (cells, lessons, children, vertices), at size 1 in each cell.
+
+        A lesson close to u* has a tiny remainder, but its shape is that of the larger ones to come.
+        """
+        (u, residual, jacobian), cells = at, blocks.cells
+        rests = np.empty((len(cells), len(lessons), *residual.shape[1:]))
+        for k, lesson in enumerate(lessons):
+            own = lesson.u[cells]
+            rests[:, k] = self._term.residual.elements(
+                cells, self._values(own, lesson.constants), kind
+            )
+            subtract_linearization(self._frame.fine.matrices(jacobian), residual, own - u, rests, k)
+        sizes = np.sqrt(np.einsum("ckea,ckea->ck", rests, rests))
+        noise = _ROUNDING * np.sqrt(np.einsum("cea,cea->c", residual, residual))[:, None]
+        is_useful = (noise < sizes) & (sizes < np.inf)
+        rests[~is_useful] = 0.0
+        rests /= np.where(is_useful, sizes, 1.0)[:, :, None, None]
+        return rests

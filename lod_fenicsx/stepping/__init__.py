@@ -1,0 +1,1 @@
+"""Time steps: d/dt S(u; v) + F(u; v) = 0."""

@@ -1,0 +1,86 @@
+"""The equation of one time step: F(u) + rate S(u) = history."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms import parts, symbolic
+from lod_fenicsx.forms.checks import check_jacobian, check_residual
+from lod_fenicsx.forms.equation import Equation, Forms
+from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.solvers.reduced.model import Problem, split_problem
+from lod_fenicsx.solvers.reduced.term import Term
+from lod_fenicsx.stepping.clock import Clock
+
+
+class StepForms:
+    """The user's two forms, and their sum.
+
+    Attributes:
+        rate: The weight of the storage in `forms`.
+    """
+
+    def __init__(self, storage: ufl.Form, forms: Forms, clock: Clock) -> None:
+        check_residual(storage, forms.u, "storage")
+        check_residual(forms.F, forms.u)
+        self.storage, self.F = (
+            clock.hoisted(symbolic.lowered(symbolic.with_fixed_quadrature(form)))
+            for form in (storage, forms.F)
+        )
+        self.rate, J = fem.Constant(forms.u.function_space.mesh, 1.0), forms.J
+        self.capacity = symbolic.jacobian(self.storage, forms.u)
+        if self.capacity.empty():
+            raise InputError("storage does not change with u.")
+        if J is not None:
+            check_jacobian(J, forms.u)
+            J = J + self.rate * self.capacity
+        self.forms = replace(forms, F=self.F + self.rate * self.storage, J=J, any_sign=False)
+
+
+class Storage:
+    """The storage term beside the equation of the sum. All methods are collective."""
+
+    def __init__(self, forms: StepForms, equation: Equation) -> None:
+        self._forms, self._equation, self.rate = forms, equation, forms.rate
+        balance = parts.mass_terms(forms.storage, equation.u)
+        compiled = map(equation.compile, (forms.storage, forms.capacity))
+        self._term = Term(equation.u, *compiled, balance=balance)
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """S(u) on each local cell."""
+        return self._equation.space.vectors(self._term.residual, {self._equation.u: u})
+
+    def problem(self) -> Problem:
+        """The parts of a step's equation, for a reduced model."""
+        problem = split_problem(self._equation, self._forms.F)
+        residual = replace(problem.residual, held={self.rate: np.zeros(())})
+        return replace(problem, residual=residual, storage=self._term)
+
+    @cached_property
+    def may_vary(self) -> bool:
+        """Whether u or the time can change the slope of the storage."""
+        return self._term.jacobian.reads(self._equation.u) or bool(self._term.jacobian.constants)
+
+    def check(self, u: np.ndarray, time: float) -> None:
+        """Refuse a storage that falls with u, which would make time run backwards."""
+        hierarchy = self._equation.space.hierarchy
+        with fail_together(hierarchy.comm):
+            for cells in hierarchy.chunks():
+                elements = self._term.jacobian.elements(cells, {self._equation.u: u[cells]})
+                flat = elements.reshape(*elements.shape[:2], -1)
+                sums = flat @ np.ones(flat.shape[2])
+                if sums.min() >= 0:
+                    continue
+                falls = sums < -1e-10 * np.abs(flat).sum(axis=2)
+                for cell, child in np.argwhere(falls)[:1]:
+                    point = hierarchy.child_centres(cells[cell : cell + 1])[0, child]
+                    value = u[cells[cell], hierarchy.pattern.children[child]].mean()
+                    raise InputError(
+                        f"storage falls with u at {place(point)}, where u = {value:.6g} at t = "
+                        f"{time:g}. It must rise or stay level, as an amount of heat or water does."
+                    )

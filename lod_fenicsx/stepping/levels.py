@@ -1,0 +1,129 @@
+"""The solution at one time, and the formulas that combine the last few."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from lod_fenicsx.forms.cell_form import Values
+from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.solvers.reduced.model import Reduced, ReducedModel
+
+#: BDF2 magnifies errors in a step that is longer than this many times the last. Euler takes those.
+_STEEPEST = 5.0
+
+
+@dataclass(frozen=True)
+class Fine:
+    """A fine function, and the storage S(u) on each local cell."""
+
+    u: np.ndarray
+    stored: np.ndarray
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """A solution of a reduced model, with the constants that it was found for."""
+
+    model: ReducedModel
+    found: Reduced
+    constants: Values
+
+
+@dataclass(frozen=True)
+class Level:
+    """A time level, in fine or in coarse form. A checked step has both. All is collective.
+
+    Attributes:
+        gauge: The values at each local cell's gauge nodes.
+        amount: The integral of the storage.
+        inflow: The net rate at which sources and boundaries add to it.
+        flow: The size against which the errors of outflows are measured.
+        is_checked: Whether the level was compared with the fine problem.
+        errors: What that comparison found, in H¹ and in the outflows.
+    """
+
+    time: float
+    gauge: np.ndarray
+    amount: float
+    outflows: np.ndarray
+    inflow: float = 0.0
+    flow: float = 0.0
+    own: Fine | None = None
+    coarse: Coarse | None = None
+    is_checked: bool = True
+    errors: tuple[float, float] | None = None
+    _tested: list[tuple[ReducedModel, np.ndarray]] = field(default_factory=list, init=False)
+
+    @cached_property
+    def fine(self) -> Fine:
+        """The fine form, which is computed from the coarse one if need be."""
+        if self.own is not None:
+            return self.own
+        assert self.coarse is not None and self.coarse.model.storage is not None
+        frame, storage, u = self.coarse.model.frame, self.coarse.model.storage, self.u
+        stored = storage.vectors(u, self.coarse.constants)
+        # Sampling has counted a slightly different amount. The difference is put where the storage
+        # has changed, so that the next step keeps the balance and leaves dry soil alone.
+        changes = np.abs(stored - storage.reference_vectors)
+        amount, change = total(frame.comm, np.array([stored.sum(), changes.sum()]))
+        return Fine(u, stored + changes * ((self.amount - amount) / change) if change else stored)
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        """The fine function."""
+        if self.own is not None:
+            return self.own.u
+        assert self.coarse is not None
+        return self.coarse.model.frame.function(self.coarse.found.x)
+
+    def stored_in(self, model: ReducedModel) -> np.ndarray:
+        """Φᵀ S in a model's space."""
+        if self.own is None and self.coarse is not None and self.coarse.model is model:
+            return self.coarse.found.stored
+        if not self._tested or self._tested[0][0] is not model:
+            self._tested[:] = [(model, model.frame.tested(self.fine.stored))]
+        return self._tested[0][1]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """dS/dt at `time` ≈ rate (S - S_n - lag (S_n - S_n-1)). Implicit Euler has no lag."""
+
+    time: float
+    rate: float
+    lag: float
+
+    @classmethod
+    def after(cls, levels: Sequence[Level], time: float, order: int) -> "Formula":
+        """The backward difference formula of at most this order."""
+        step = time - levels[-1].time
+        ratio = step / (levels[-1].time - levels[-2].time) if order > 1 else 0.0
+        ratio *= ratio <= _STEEPEST
+        return cls(time, _rounded((1 + 2 * ratio) / (1 + ratio) / step), ratio**2 / (1 + 2 * ratio))
+
+    def history(self, stored: Sequence[np.ndarray]) -> np.ndarray:
+        """What the earlier levels put on the right-hand side, given their storage."""
+        if not self.lag:
+            return self.rate * stored[-1]
+        return self.rate * (stored[-1] + self.lag * (stored[-1] - stored[-2]))
+
+    @property
+    def depth(self) -> int:
+        """How many earlier levels it reads."""
+        return 2 if self.lag else 1
+
+
+def extrapolate(times: Sequence[float], values: Sequence[np.ndarray], time: float) -> np.ndarray:
+    """The polynomial through the values, at another time. It is exact for equal values."""
+    result = values[-1].copy()
+    for k, value in enumerate(values[:-1]):
+        others = np.delete(times, k)
+        result += np.prod((time - others) / (times[k] - others)) * (value - values[-1])
+    return result
+
+
+def _rounded(rate: float) -> float:
+    """Equal steps must give the very same matrix, although their times are rounded."""
+    return float(f"{rate:.10e}")

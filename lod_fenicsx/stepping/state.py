@@ -1,0 +1,106 @@
+"""Where a run stands. A state never changes, so going back to an earlier one costs nothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.stepping.control import Pace
+from lod_fenicsx.stepping.levels import Formula, Level, extrapolate
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A new level beside the earlier ones, in the root mean square of its values.
+
+    Attributes:
+        size: Its spread, or its distance from the initial values if that is larger.
+        misfit: Its distance from the extrapolation of the earlier levels.
+        change: Its distance from the last level.
+        spread: Its distance from its own mean.
+    """
+
+    size: float
+    misfit: float
+    change: float
+    spread: float
+
+
+@dataclass(frozen=True)
+class State:
+    """All methods are collective.
+
+    Attributes:
+        levels: The last few, up to the present one.
+        start: The time of the initial values.
+        initial: Their gauge.
+        initial_amount: The integral of their storage.
+        entered: The net inflow since then, summed as the scheme does.
+        last_entered: The part of that in the last step.
+        speed: How fast u changes, relative to its spread.
+        extrapolates: Whether extrapolation has lately been a better guess than the last level.
+        rejections: How many attempts at the next step have had too large an error.
+    """
+
+    levels: tuple[Level, ...]
+    start: float
+    initial: np.ndarray
+    initial_amount: float
+    pace: Pace = Pace()  # noqa: RUF009
+    entered: float = 0.0
+    last_entered: float = 0.0
+    speed: float = 0.0
+    extrapolates: bool = True
+    steps: int = 0
+    checked_steps: int = 0
+    rejections: int = 0
+
+    @classmethod
+    def first(cls, level: Level) -> "State":
+        """The state at the initial values."""
+        return cls((level,), level.time, level.gauge, level.amount)
+
+    @property
+    def time(self) -> float:
+        """That of the present level."""
+        return self.levels[-1].time
+
+    @property
+    def imbalance(self) -> float:
+        """What has been stored since the start, minus what has entered."""
+        return self.levels[-1].amount - self.initial_amount - self.entered
+
+    def motion(self, space: FineSpace, level: Level, known: Sequence[Level]) -> Motion:
+        """Compare a level with some known ones: at all nodes if it is fine, or else at the gauges."""
+        *earlier, new = (
+            one.gauge if level.coarse else one.u for one in (*(known or self.levels[-1:]), level)
+        )
+        guess = (
+            extrapolate([one.time for one in known], earlier, level.time) if known else earlier[0]
+        )
+        mean = np.divide(*total(space.comm, np.array([level.gauge.sum(), level.gauge.size])))
+        differences = level.gauge - self.initial, new - guess, new - earlier[-1], level.gauge - mean
+        squares, counts = total(
+            space.comm, np.array([[np.vdot(d, d), d.size] for d in differences])
+        ).T
+        gone, misfit, change, spread = np.sqrt(squares / counts).tolist()
+        # A solution that is constant up to rounding has no error to speak of.
+        return Motion(max(gone, spread, 1e-9 * abs(mean)), misfit, change, spread)
+
+    def followed_by(self, level: Level, formula: Formula, pace: Pace, motion: Motion) -> "State":
+        """The state after a step."""
+        entered = level.inflow / formula.rate + formula.lag * self.last_entered
+        return replace(
+            self,
+            levels=(*self.levels[-2:], level),
+            pace=pace,
+            entered=self.entered + entered,
+            last_entered=entered,
+            speed=motion.change / (motion.spread or np.inf) / (level.time - self.time),
+            extrapolates=motion.misfit < motion.change / 2 or self.pace.smooth < 2,
+            steps=self.steps + 1,
+            checked_steps=self.checked_steps + level.is_checked,
+            rejections=0,
+        )

@@ -1,0 +1,229 @@
+"""Advances a problem in time. The public class and the case files share it."""
+
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+from dolfinx import fem
+
+from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
+from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.method import Method
+from lod_fenicsx.report import Report
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import is_shared
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.solvers.reduced.learner import Learner
+from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.stepping.clock import Clock
+from lod_fenicsx.stepping.control import SCHEMES, Control, Stepping, Target
+from lod_fenicsx.stepping.equation import StepForms, Storage
+from lod_fenicsx.stepping.fine_steps import FineSteps
+from lod_fenicsx.stepping.levels import Formula, Level, extrapolate
+from lod_fenicsx.stepping.reduced_steps import Context, ReducedSteps
+from lod_fenicsx.stepping.state import State
+
+# Rounding keeps a step from being solved more exactly than this.
+_TIGHTEST = 1e-11
+
+
+class Stepper:
+    """All methods are collective.
+
+    Attributes:
+        solver: Has the equation of one step.
+        state: Where the run stands, once it has started.
+        report: What the last `advance` did.
+        warning: What the user must be told of its error.
+    """
+
+    def __init__(
+        self,
+        forms: StepForms,
+        clock: Clock,
+        hierarchy: Hierarchy,
+        bcs: Sequence[fem.DirichletBC],
+        settings: tuple[Method, Stepping],
+        options: PetscOptions | None = None,
+        compiler: CompilerOptions | None = None,
+    ) -> None:
+        (method, self._stepping), self._clock, self._watch = settings, clock, Stopwatch()
+        if method.mean is not None:
+            raise InputError("mean has no place in time: the initial values fix the level of u.")
+        self._tolerance = method.tolerance
+        with self._watch.stage("setup"):
+            self.solver = Solver(forms.forms, hierarchy, bcs, method, options, compiler)
+            self._storage = Storage(forms, self.solver.equation)
+        self._fine, self._space = FineSteps(self.solver, self._storage), self.solver.space
+        self._reduced: ReducedSteps | None = None
+        if method.tolerance is not None and method.skips_checks(by_default=True):
+            learner = Learner(self.solver.equation, self._storage.problem, method.tolerance, True)
+            self._reduced = ReducedSteps(
+                learner, self._fine, method.tolerance, clock.may_set_functions
+            )
+        self.state: State | None = None
+        self.report: Report | None = None
+        self.warning: str | None = None
+
+    @property
+    def learner(self) -> Learner | None:
+        """What keeps the learned space, if steps may go unchecked."""
+        return self._reduced and self._reduced.learner
+
+    def start(self, time: float) -> None:
+        """Begin with the values of u."""
+        u = self._space.read(self.solver.equation.u)
+        self._clock.set(time)
+        self._storage.check(u, time)
+        self.state = State.first(self._fine.first_level(u, time))
+        if self._reduced is not None:
+            self._reduced.learner.schedule.distrust()
+
+    def advance(self, end: float, horizon: float | None = None) -> None:
+        """Take steps until `end`, and write u. If that fails, u and the time are the last reached.
+
+        Args:
+            horizon: When the run will end, if that is known.
+        """
+        assert self.state is not None
+        first, is_done = self.state, False
+        self._fine.counts.clear()
+        self.warning = None
+        try:
+            with self._watch.stage("solve"):
+                self._advance(end, (end if horizon is None else horizon) - first.start)
+            is_done = True
+        finally:
+            self._report(first, is_done)
+            if is_done or is_shared(sys.exception()):
+                self._space.write(self.state.levels[-1].u, self.solver.equation.u)
+                self._clock.rest_at(self.state.time)
+
+    def _advance(self, end: float, duration: float) -> None:
+        assert self.state is not None
+        control = Control(self._stepping, self._clock, self.state.time, end, duration)
+        state, warned = self.state, False
+        if self._reduced is not None:
+            self._reduced.expect_changes()
+        while state.time < end:
+            target = control.target(state.time, state.pace)
+            self._clock.set(target.data_time)
+            try:
+                state, error = self._step(state, target, control, end, duration)
+            except ConvergenceError as failure:
+                self._storage.check(state.levels[-1].u, state.time)
+                pace = control.after_failure(
+                    state.pace, state.time, target.time - state.time, failure
+                )
+                state = replace(state, pace=pace, extrapolates=False)
+                continue
+            has_failed = error > (self._tolerance or math.inf)
+            warned = warned or (has_failed and self._warn_of_delivered(self.state, error))
+            if has_failed and state.steps > self.state.steps + 1:
+                state = self.state
+            elif state.levels[-1].own is not None or state.time == end:
+                self.state = state
+            progress.advance("Time", int(1000 * (state.time - state.start) / duration), 1000)
+        if state.levels[-1].own is not None and self._storage.may_vary:
+            self._storage.check(state.levels[-1].u, state.time)
+
+    def _step(
+        self, state: State, target: Target, control: Control, end: float, duration: float
+    ) -> tuple[State, float]:
+        """The state after one attempt, and the error that a check has found in its reduced steps."""
+        levels, pace, order = state.levels, state.pace, SCHEMES[self._stepping.scheme]
+        formula = Formula.after(levels, target.time, min(order, pace.smooth + 1))
+        step, known = target.time - state.time, levels[len(levels) - min(pace.smooth, order + 1) :]
+        accuracy, level = self._accuracy(state, step, duration), None
+        if self._reduced is not None:
+            level = self._reduced.take(formula, levels, pace.smooth, accuracy)
+        if level is None:
+            level = self._fine_level(state, formula, known, accuracy, target.time == end)
+        motion = state.motion(self._space, level, known)
+        pace = replace(pace, scale=max(pace.scale, motion.size))
+        if self._stepping.step is None and len(known) > 1:
+            error = motion.misfit / (
+                formula.rate * (target.time - known[0].time) * (pace.scale or math.inf)
+            )
+            is_accepted, pace = control.after_error(pace, step, error, len(known) - 1)
+            if not is_accepted:
+                if level.coarse is not None and state.rejections > 1 and self._reduced is not None:
+                    # What a shorter step cannot cure is the error of the learned space.
+                    self._reduced.give_up()
+                return replace(state, pace=pace, rejections=state.rejections + 1), 0.0
+        else:
+            pace = control.without_error(pace, step)
+        error = 0.0
+        if self._reduced is not None and level.coarse is None:
+            self._reduced.learn(level)
+        elif self._reduced is not None:
+            assert self.state is not None
+            undelivered = state.steps - self.state.steps
+            context = Context(accuracy, target.time - state.start, target.time == end, undelivered)
+            level, error = self._reduced.judge(level, formula, levels, context)
+        if target.is_at_jump:
+            pace = replace(pace, step=None, smooth=0)
+        return state.followed_by(level, formula, pace, motion), error
+
+    def _fine_level(
+        self, state: State, formula: Formula, known: Sequence[Level], accuracy: float, is_last: bool
+    ) -> Level:
+        guess = state.levels[-1].u
+        if state.extrapolates and len(known) > 1:
+            guess = extrapolate([one.time for one in known], [one.u for one in known], formula.time)
+        self._fine.prepare(formula, state.levels)
+        if self._tolerance is not None:
+            return self._fine.solve(guess, accuracy)
+        level = self._fine.in_basis(guess, is_last)
+        self.warning = self.solver.warning
+        return level
+
+    def _accuracy(self, state: State, step: float, duration: float) -> float:
+        """The error that one step's solve may leave.
+
+        Those errors can add up. Each is the tolerance times the step's share of the run, or of the
+        way that u goes. With adaptive steps, it must not spoil their estimate either.
+        """
+        share = min(max(state.speed * step, step / duration), 1.0)
+        accuracy = (self._tolerance or 0.0) * min(share, 0.2)
+        if self._stepping.step is None:
+            accuracy = min(accuracy, self._stepping.step_tolerance / 4)
+        return max(accuracy, _TIGHTEST)
+
+    def _warn_of_delivered(self, state: State, error: float) -> bool:
+        """Steps that an earlier `advance` has handed over cannot be taken back."""
+        if state.levels[-1].is_checked or error <= 2 * (self._tolerance or math.inf):
+            return False
+        warnings.warn(
+            f"A check found an error of {error:.2g}, so the unchecked results up to t = "
+            f'{state.time:g} may have missed the tolerance too. check = "always" rules that out.',
+            LodWarning,
+            stacklevel=5,
+        )
+        return True
+
+    def _report(self, first: State, is_done: bool) -> None:
+        assert self.state is not None
+        level, learner, solver = self.state.levels[-1], self.learner, self.solver
+        errors, inner = level.errors or (None, None), solver.report
+        seconds = dict(self._watch.seconds)
+        self._watch.seconds.clear()
+        self.report = Report(
+            converged=is_done,
+            dofs=inner.dofs if inner else solver.dofs,
+            layers=inner.layers if inner else 0,
+            corrector_solver=solver.problems.solver.name,
+            interpolation=inner and inner.interpolation,
+            estimated_error=errors[0],
+            estimated_flux_error=errors[1],
+            checked=level.errors is not None,
+            steps=self.state.steps - first.steps,
+            checked_steps=self.state.checked_steps - first.checked_steps,
+            learned_functions=learner.functions if learner else 0,
+            seconds=seconds,
+            **self._fine.counts,
+        )

@@ -1,0 +1,132 @@
+"""The public solver for problems in time."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.mesh.nested import NestedMesh
+from lod_fenicsx.problem import checked_arguments
+from lod_fenicsx.report import Report
+from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.stepping.clock import Clock
+from lod_fenicsx.stepping.control import Stepping
+from lod_fenicsx.stepping.equation import StepForms
+from lod_fenicsx.stepping.stepper import Stepper
+
+
+class TransientProblem:
+    """Solves d/dt storage(u; v) + F(u; v) = 0. Everything but `report` is collective.
+
+    It starts from the values in `u` at the time in `time`. If the caller changes either, it starts
+    anew from there.
+
+    Args:
+        storage: A form like F that does not fall with u, such as `rho_c * u * v * dx`.
+        time: A scalar Constant that the forms may use. The solver sets it. Without one, the start
+            is at 0.
+        set_data: Is called with the time before each step, to update Functions and boundary values.
+            Steps can be taken back, so the times do not always rise.
+        step: A fixed step. By default the steps adapt.
+        step_tolerance: The relative error allowed in one adaptive step.
+        scheme: "bdf2" or "euler".
+
+    All other arguments are those of `MultiscaleProblem`.
+    """
+
+    def __init__(
+        self,
+        storage: ufl.Form,
+        F: ufl.Form,
+        u: fem.Function,
+        meshes: NestedMesh,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        time: fem.Constant | None = None,
+        set_data: Callable[[float], Any] | None = None,
+        step: float | None = None,
+        step_tolerance: float = 1e-3,
+        scheme: str = "bdf2",
+        J: ufl.Form | None = None,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str = "lod_",
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        **method: Any,
+    ) -> None:
+        checked, hierarchy = checked_arguments(u, meshes, bcs, method)
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise InputError(f"time must be a scalar DOLFINx Constant, not {time!r}.")
+        if set_data is not None and not callable(set_data):
+            raise InputError(f"set_data must be a function of the time, not {set_data!r}.")
+        self._clock = clock = Clock(time, set_data)
+        self._stepper = Stepper(
+            StepForms(storage, Forms(F, u, J), clock),
+            clock,
+            hierarchy,
+            list(bcs or ()),
+            (checked, Stepping(step, step_tolerance, scheme)),
+            PetscOptions(petsc_options_prefix, dict(petsc_options or {})),
+            CompilerOptions(form_compiler_options, jit_options),
+        )
+        self._written: np.ndarray | None = None
+
+    @property
+    def u(self) -> fem.Function:
+        """The unknown."""
+        return self._stepper.solver.equation.u
+
+    @property
+    def report(self) -> Report | None:
+        """What the last `advance` did, or None before the first."""
+        return self._stepper.report
+
+    def advance(self, time: float) -> fem.Function:
+        """Take steps that land on this time exactly, and update u.
+
+        Raises:
+            InputError: The time lies in the past, or the data cannot be used.
+            ConvergenceError: No step is short enough. u and the time are the last that were reached.
+        """
+        stepper, now = self._stepper, self._now()
+        if isinstance(time, bool) or not (isinstance(time, Real) and math.isfinite(time)):
+            raise InputError(f"advance needs a finite time, not {time!r}.")
+        if time < now:
+            raise InputError(f"The times are out of order: advance({time:g}) follows t = {now:g}.")
+        is_changed = self._written is None or not np.array_equal(self._written, self.u.x.array)
+        is_changed = is_changed or stepper.state is None or stepper.state.time != now
+        if anywhere(stepper.solver.space.comm, is_changed):
+            stepper.start(now)
+        try:
+            stepper.advance(float(time))
+        finally:
+            self._written = self.u.x.array.copy()
+        if stepper.warning is not None:
+            warnings.warn(stepper.warning, LodWarning, stacklevel=2)
+        return self.u
+
+    def boundary_fluxes(self) -> list[float]:
+        """The outflow through each of `bcs` at the present time, which balances the storage too."""
+        state = self._stepper.state
+        if state is None or not state.steps:
+            raise InputError("There is no time step yet. Call advance() first.")
+        return state.levels[-1].outflows.tolist()
+
+    def _now(self) -> float:
+        if self._clock.time is not None:
+            now = float(self._clock.time.value)
+            if not math.isfinite(now):
+                raise InputError(f"time must hold a finite number, not {now}.")
+            return now
+        return 0.0 if self._stepper.state is None else self._stepper.state.time
