@@ -21,6 +21,7 @@ from lod_fenicsx.readers.curves import read_curve
 from lod_fenicsx.readers.fields import FieldFile, RandomField, Raster, random_raster, read_raster
 from lod_fenicsx.readers.meshes import MeshData, read_mesh
 from lod_fenicsx.readers.text import read_text
+from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import fail_together
 
 Result = TypeVar("Result")
@@ -74,25 +75,41 @@ def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> In
             if case.mesh.cell_type not in (None, mesh.cell_type):
                 raise InputError(f"mesh.cell_type is wrong: the file has {mesh.cell_type} cells.")
             lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+            _log("mesh.file", f"{case.mesh.file}, {_mesh_summary(mesh)}")
         else:
             upper = np.array(case.mesh.size or [1.0] * len(case.mesh.cells or ()))
             lower = np.zeros_like(upper)
         rasters = {}
         for name, spec in case.fields.items():
+            key = f"fields.{name}"
             if isinstance(spec, FieldFile):
-                rasters[name] = _naming(
-                    f"fields.{name}", partial(read_raster, spec, folder, len(upper))
-                )
+                log = partial(_log, key)
+                rasters[name] = _naming(key, partial(read_raster, spec, folder, len(upper), log))
             elif isinstance(spec, RandomField):
-                rasters[name] = _naming(
-                    f"fields.{name}", partial(random_raster, spec, lower, upper)
-                )
-        tables = {
-            name: np.array(_naming(f"curves.{name}", partial(read_curve, spec, folder)))
-            for name, spec in case.curves.items()
-        }
+                rasters[name] = _naming(key, partial(random_raster, spec, lower, upper))
+                _log(key, f"random ({spec.random}, seed {spec.seed}), {rasters[name].summary()}")
+        tables = {}
+        for name, spec in case.curves.items():
+            key = f"curves.{name}"
+            log = partial(_log, key)
+            tables[name] = np.array(_naming(key, partial(read_curve, spec, folder, log)))
         curves = {name: _naming(f"curves.{name}", partial(Curve, *t)) for name, t in tables.items()}
     return Inputs(case, mesh, lower, upper, rasters, curves, tables)
+
+
+def _log(key: str, text: str) -> None:
+    progress.note(f"{key}: {text}")
+
+
+def _mesh_summary(mesh: MeshData) -> str:
+    parts = [f"{len(mesh.cells):,} {mesh.cell_type} cells"]
+    for axis, values in zip("xyz", mesh.points.T, strict=False):
+        parts.append(f"{axis} {values.min():.9g} to {values.max():.9g}")
+    for kind, tags in (("cell", mesh.cell_tags), ("facet", mesh.facet_tags)):
+        if tags is not None and len(found := np.unique(tags)):
+            listed = map(str, found) if len(found) <= 8 else (f"{found[0]} to {found[-1]}",)
+            parts.append(f"{kind} tags {' '.join(listed)}")
+    return ", ".join(parts)
 
 
 def _naming(key: str, read: Callable[[], Result]) -> Result:

@@ -1,6 +1,6 @@
-"""Read a measured curve from two columns of a text or CSV file."""
+"""Read a measured curve from two columns of a text, CSV or Excel file."""
 
-import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -8,8 +8,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.table import Table, split_table
-from lod_fenicsx.readers.text import read_text
+from lod_fenicsx.readers.fields.table import Table, bare_name, split_table
+from lod_fenicsx.readers.sheets import read_sheet
+from lod_fenicsx.readers.text import file_suffix, read_text, warn
+from lod_fenicsx.runtime import progress
 
 
 class CurveFile(BaseModel):
@@ -18,6 +20,7 @@ class CurveFile(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     file: str
+    sheet: str | None = None
     x: int | str | None = None
     y: int | str | None = None
     x_scale: Annotated[float, Field(gt=0)] = 1.0
@@ -27,12 +30,23 @@ class CurveFile(BaseModel):
     encoding: str | None = None
 
 
-def read_curve(spec: CurveFile, directory: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled columns: x strictly increasing, and y monotone."""
+def read_curve(
+    spec: CurveFile, directory: Path, log: Callable[[str], None] = progress.note
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled columns: x strictly increasing, and y monotone. `log` is told which they are."""
     path = directory / spec.file
-    text = read_text(path, spec.encoding)
+    source = spec.file
+    if file_suffix(path) in (".xlsx", ".xlsm"):
+        sheet, text = read_sheet(path, spec.sheet, spec.decimal)
+        source += f' (sheet "{sheet}")'
+    elif spec.sheet is None:
+        text = read_text(path, spec.encoding)
+    else:
+        raise InputError(f"{path} is no .xlsx file, so it has no sheets; remove the key sheet")
     table = split_table(path, text, spec.decimal, spec.skip_rows, several_columns=True)
-    x, y = table.columns(_choose_columns(spec, table)).T
+    chosen = _choose_columns(spec, table)
+    table = table.with_rows_above(chosen)
+    x, y = table.columns(chosen).T
     if len(x) < 2:
         raise InputError(f"{path} has one row of numbers; a curve needs at least two")
 
@@ -52,7 +66,24 @@ def read_curve(spec: CurveFile, directory: Path) -> tuple[np.ndarray, np.ndarray
         x, y = x * spec.x_scale, y * spec.y_scale
     if not (np.isfinite([x, y]).all() and (x[1:] > x[:-1]).all()):
         raise InputError(f"{path}: the scaled values are out of range; check x_scale and y_scale")
+    names = _column_names(table, chosen)
+    if spec.x is None and spec.y is None and list(map(bare_name, names)) == ["h", "b"]:
+        warn(
+            f"{path}: x is H and y is B, in the order of the columns, but a reluctivity needs H as "
+            'a function of B; say which is meant, as in x = "B", y = "H"'
+        )
+    ranges = (
+        f"{axis} = column {column + 1}{name and f' {name!r}'} from {v[0]:g} to {v[-1]:g}"
+        for axis, column, name, v in zip("xy", chosen, names, (x, y), strict=True)
+    )
+    log(f"{source}, {len(x)} rows, {', '.join(ranges)}")
     return x, y
+
+
+def _column_names(table: Table, chosen: list[int]) -> list[str]:
+    """The names in the nearest header that is more than a row of units in brackets."""
+    rows = ([names[column] for column in chosen] for names in table.headers())
+    return next((names for names in rows if all(map(bare_name, names))), ["", ""])
 
 
 def _choose_columns(spec: CurveFile, table: Table) -> list[int]:
@@ -79,7 +110,7 @@ def _find_column(key: int | str, table: Table) -> int:
             raise InputError(f"{table.path} has columns 1 to {table.width}, and no column {key}")
         return key - 1
     headers = table.headers()
-    for normalize in (str.strip, _bare_name):
+    for normalize in (str.strip, bare_name):
         for names in headers:
             found = [i for i, name in enumerate(names) if normalize(name) == normalize(key)]
             if len(found) == 1 and normalize(key) in (key.strip(), key.strip().casefold()):
@@ -88,8 +119,3 @@ def _find_column(key: int | str, table: Table) -> int:
     raise InputError(
         f'{table.path} has {known}, and no single column "{key}"; give its name or its number'
     )
-
-
-def _bare_name(name: str) -> str:
-    """A column's name without its unit, so that "b" finds "B [T]"."""
-    return " ".join(re.sub(r"[\[(].*", "", name).split()).casefold()

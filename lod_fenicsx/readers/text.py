@@ -44,6 +44,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
+def warn(message: str) -> None:
+    """Say that a file was read, but perhaps not as it was meant."""
+    warnings.warn(message, LodWarning, stacklevel=3)
+
+
 def file_suffix(path: Path) -> str:
     """The suffix in lower case, without a final `.gz`."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
@@ -79,6 +84,20 @@ def read_bytes(path: Path) -> bytes:
         check_unpacked_size(path, stream.seek(MAX_BYTES + 1))
         stream.seek(0)
         return stream.read()
+
+
+def read_head(path: Path) -> bytes:
+    """The first bytes of the content, by which to recognize a format."""
+    opener = gzip.open if is_gzip(path) else open
+    with reading(path, "gzip"), opener(path, "rb") as stream:
+        return stream.read(4096)
+
+
+def is_binary(head: bytes) -> bool:
+    """Whether a file that starts so has zero bytes which no encoding of text explains."""
+    if head.startswith(tuple(_BYTE_ORDER_MARKS)):
+        return False
+    return "\0" in head.decode(_wide_encoding(head) or "latin-1", errors="replace")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -138,10 +157,8 @@ def _warn_of_code_page(text: str, path: Path) -> None:
     for number, line in enumerate(text.splitlines(), 1):
         # A wrongly guessed encoding does no harm in a comment, so only other lines count.
         if not line.isascii() and not line.lstrip().startswith(("#", "--")):
-            warnings.warn(
+            warn(
                 f"{path} is not UTF-8 and was read as Windows-1252, which makes line {number} "
-                f"{line.strip()[:60]!r}; if that is wrong, save the file as UTF-8",
-                LodWarning,
-                stacklevel=2,
+                f"{line.strip()[:60]!r}; if that is wrong, save the file as UTF-8"
             )
             return

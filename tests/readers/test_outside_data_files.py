@@ -77,6 +77,13 @@ def test_micrographs():
     assert (composite.cells, set(composite.values.flat)) == ((256, 256), {0, 1, 2})
 
 
+def test_raw_scans():
+    iron = field("../benchmarks/cast_iron.raw.gz", 3, cells=[100, 100, 100], dtype="uint8")
+    assert set(np.unique(iron.values)) == {87, 182}
+    image = field("../benchmarks/chfem_2D_100x100.raw", 2, cells=[100, 100])
+    assert set(np.unique(image.values)) == {0, 255}
+
+
 def test_team20_curve():
     spec = CurveFile(file="team20_Table_1_BH_Curve.csv", x="Magnetic Flux Density")
     b, h = read_curve(spec, DATA / "curves")

@@ -78,6 +78,11 @@ def samples(folder):
     return {path.name: path.read_bytes() for path in folder.glob("m*")} | {
         "k.csv": b'a;b\n1,5;"2"\n3;4\n',
         "curve.csv": b"B [T],H\n0,0\n1.5,2\n",
+        "k.asc": b"ncols 2\nnrows 2\ncellsize 1\nNODATA_value -9\n1 2\n3 4\n",
+        "k.npf": b"k\nINTERNAL FACTOR 2\n1 2\n3 4\n",
+        "k.xyz": b"x,y,k\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n",
+        "k.tsv": b"\t0\t1\n0\t1\t2\n1\t3\t4\n",
+        "k.mat": b"# name: k\n# type: matrix\n# rows: 2\n# columns: 2\n1 2\n3 4\n",
         "k.gslib": b"2 2 1\n1\nk\n1\n2\n3\n4\n",
         "k.inc": b"DIMENS\n2 2 1 /\nPERMX\n2*1 3 4 /\nADD\nPERMX 1 1 1 4* /\n/\n",
     }

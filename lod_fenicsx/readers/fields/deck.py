@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from lod_fenicsx.errors import InputError
@@ -15,14 +15,27 @@ _WORD = re.compile(_QUOTED_OR_COMMENT + r"|/|(?:[^\s/-]|-(?!-))+")
 # In a file name, only a slash at the end closes the record.
 _PATH_WORD = re.compile(_QUOTED_OR_COMMENT + r"|/(?!\w)|(?:[^\s/]|/(?=[\w.]))+")
 _KEYWORD = re.compile(r"[A-Za-z][\w+-]*")
-_NEVER_DATA = {"DIMENS", "INCLUDE", "TITLE", "BOX", "EQUALS", "COPY", "ADD", "MULTIPLY"}
+_NEVER_DATA = re.compile(
+    r"DIMENS|SPECGRID|INCLUDE|IMPORT|TITLE|(END)?BOX|EQUALS|COPY(BOX)?|ADD|MULTIPLY|M(IN|AX)VALUE"
+    r"|OPERATER?|(EQUAL|ADD|MULTI|COPY)REG|CARFIN|RADFIN4?|REFINE|ENDFIN|ENDINC"
+)
+_SECTION = re.compile(
+    r"\s*(RUNSPEC|GRID|EDIT|PROPS|REGIONS|SOLUTION|SUMMARY|SCHEDULE|END)(?!\w)", re.IGNORECASE
+)
+_SKIP = re.compile(r"\s*(SKIP(?:[13]00)?|ENDSKIP)(?![^\s-])", re.IGNORECASE)
 
 
 class Deck:
-    """A position in a deck."""
+    """A position in a deck.
+
+    Attributes:
+        needs_includes: Whether a missing file or an open SKIP block is an error.
+        simulator: "100" or "300". It decides which of SKIP100 and SKIP300 starts a comment.
+    """
 
     def __init__(self, path: Path, text: str, encoding: str | None) -> None:
         self.needs_includes = True
+        self.simulator = "100"
         self._root = path
         self._encoding = encoding
         self._files = [(path, enumerate(text.split("\n"), 1))]
@@ -30,12 +43,32 @@ class Deck:
         self._rest = ""
         self._place = (path, 1)
 
+    @property
+    def place(self) -> str:
+        """The line that was read last."""
+        path, line = self._place
+        return f"{path}, line {line}"
+
     def error(self, message: str) -> InputError:
         """An error at the line that was read last."""
-        path, line = self._place
-        return InputError(f"{path}, line {line}: {message}")
+        return InputError(f"{self.place}: {message}")
 
     def line(self) -> str | None:
+        """The next text outside SKIP blocks, which are comments wherever they stand."""
+        opened = None
+        while (line := self.any_line()) is not None:
+            if not (mark := _SKIP.match(line)):
+                if not opened:
+                    return line
+            elif mark[1].upper() == "ENDSKIP":
+                opened = None
+            elif mark[1][4:] in ("", self.simulator):
+                opened = opened or self.place
+        if opened and self.needs_includes:
+            raise InputError(f"{opened}: SKIP is never closed; add ENDSKIP in the same file")
+        return None
+
+    def any_line(self) -> str | None:
         """What is left of this line, or else the next line of this file."""
         if self._rest.strip():
             line, self._rest = self._rest, ""
@@ -46,8 +79,15 @@ class Deck:
             return line
         return None
 
-    def keyword(self, *, skipping: bool = False) -> str | None:
-        """The next keyword. `skipping` passes over the data of a keyword that was not read."""
+    def keyword(
+        self, *, skipping: bool = False, is_array: Callable[[str], bool] = lambda name: False
+    ) -> str | None:
+        """The next keyword.
+
+        Args:
+            skipping: Passes over the data of a keyword that was not read.
+            is_array: The names that end the skipping even with numbers on their own line.
+        """
         while self._files:
             line = self.line()
             if line is None:
@@ -56,13 +96,22 @@ class Deck:
             words = [word for word in _WORD.findall(line) if not word.startswith("--")]
             if not words or words == ["/"]:
                 continue
+            # Text after a section keyword is a comment, unless the line is a whole record.
+            record = words[-1] == "/" and (skipping or _KEYWORD.fullmatch(words[1]))
+            if (section := _SECTION.match(line)) and not record:
+                return section[1].upper()
             name = words[0].upper()
-            alone = len(words) == 1 or name in _NEVER_DATA
+            alone = len(words) == 1 or bool(_NEVER_DATA.fullmatch(name))
+            alone = alone or (is_array(name) and words[1][0] in "0123456789+-.")
             if _KEYWORD.fullmatch(name) and (alone or not skipping):
                 self._rest = line.lstrip()[len(words[0]) :]
-                if name != "INCLUDE":
+                if name == "INCLUDE":
+                    self._include()
+                elif name == "ENDINC":
+                    self._files.pop()
+                    self._rest = ""
+                else:
                     return name
-                self._include()
             elif not skipping:
                 raise self.error(
                     f"expected a keyword, but found {words[0][:40]!r}; start comments with --"

@@ -2,29 +2,30 @@
 
 import math
 import re
-import warnings
 from array import array
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields.deck import Deck
-from lod_fenicsx.readers.fields.layout import choose, describe, grid_cells
+from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
 from lod_fenicsx.readers.fields.numbers import to_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
+from lod_fenicsx.readers.text import warn
 
 _PROPERTY = re.compile(r"PERM[XYZ]{1,2}|PORO|NTG|THCONR|THCROCK|D[XYZ]|[A-Z]+NUM|FACIES")
 # Keywords that leave the properties alone, by the data that follows them.
 _NO_DATA = re.compile(
-    r"ECHO|NOECHO|INIT|NEWTRAN|OLDTRAN|NOGGF|NONNC|METRIC|FIELD|LAB|CART|UNIFOUT|UNIFIN|ENDSKIP"
+    r"ECHO|NOECHO|INIT|NEWTRAN|OLDTRAN|NOGGF|NONNC|METRIC|FIELD|LAB|CART|UNIFOUT|UNIFIN|ENDFIN"
 )
 _ONE_RECORD = re.compile(
     r"TOPS|DEPTHZ?|MAPAXES|MAPUNITS|GRIDUNIT|GRIDFILE|GDORIENT|RPTGRIDL?|MESSAGES|PINCH|COORDSYS"
 )
 _CHANGES_FLOW = re.compile(r"MULT(?!NUM).*|TRAN[XYZ]")
 _LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"}
+_LOCAL_GRIDS = {"CARFIN", "RADFIN", "RADFIN4", "REFINE"}
 _OTHER_ARRAY = re.compile(r"(MULT|TRAN)[XYZ]-?|MULTPV|PORV|COORD|ZCORN")
 _OTHER_OPERATION = re.compile(r"OPERATER?|(EQUAL|ADD|MULTI|COPY)REG|COPYBOX")
 _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
@@ -39,37 +40,49 @@ _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
 Box = tuple[slice, ...]
 
 
-def read_eclipse(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
+def read_eclipse(path: Path, text: str, spec: FieldFile) -> Stored:
     """The chosen properties as they stand after the GRID and EDIT sections."""
     grid = _Grid(path, Deck(path, text, spec.encoding), spec)
     grid.read()
     default = "PERMX" if "PERMX" in grid.properties else None
+    grid.refuse_unapplied([(name or "PERMX").upper() for name in spec.names])
     names = [choose(path, name or default, grid.properties) for name in spec.names]
+    grid.refuse_unapplied([*names, "ACTNUM"])
     grid.refuse_later_changes(names)
     fields = [grid.properties[name] for name in names]
+    inactive = np.zeros(fields[0].shape, bool)
     if "ACTNUM" in grid.properties and "ACTNUM" not in grid.ignored | grid.wanted:
-        fields = [np.where(grid.properties["ACTNUM"] == 0, np.nan, field) for field in fields]
+        inactive = grid.properties["ACTNUM"] == 0
+    for name, field in zip(names, fields, strict=True):
+        if spec.fill is not None and (unset := (np.isnan(field) & ~inactive).sum()):
+            warn(f"{path} sets no {name} in {unset} active cell(s), so they take fill as well")
+    fields = [np.where(inactive, np.nan, field) for field in fields]
     for name, widths in grid.properties.items():
         used = name not in grid.ignored and not (spec.layer and name == "DZ")
         known = widths[~np.isnan(widths)] if used and name in ("DX", "DY", "DZ") else np.empty(0)
         if known.size and np.ptp(known) > 1e-6 * known.max():
-            warnings.warn(
+            warn(
                 f"{path}: {name} varies from {known.min():g} to {known.max():g}, but the field "
-                f'is spread over equal cells; ignore = ["{name}"] accepts that',
-                LodWarning,
-                stacklevel=2,
+                f'is spread over equal cells; ignore = ["{name}"] accepts that'
             )
-    return fields
+    return Stored(fields, ", ".join(names))
 
 
 class _Grid:
-    """The properties read so far, indexed [k, j, i]. NaN marks a cell without a value."""
+    """What has been read so far.
+
+    Attributes:
+        properties: Indexed [k, j, i]. NaN marks a cell without a value.
+        unapplied: For each property that depends on a keyword which was passed over, that keyword
+            and its place.
+    """
 
     def __init__(self, path: Path, deck: Deck, spec: FieldFile) -> None:
         self.path, self.deck, self.spec = path, deck, spec
         self.wanted = {name.upper() for name in spec.names if name}
         self.ignored = {name.upper() for name in spec.ignore}
         self.properties: dict[str, np.ndarray] = {}
+        self.unapplied: dict[str, tuple[str, str]] = {}
         self.stated: tuple[int, ...] | None = None
         self.box: Box | None = None
         self.last_keyword: str | None = None
@@ -84,9 +97,13 @@ class _Grid:
 
     def read(self) -> None:
         deck, runspec, skipping = self.deck, False, False
-        while (name := deck.keyword(skipping=skipping)) and name not in _LATER_SECTIONS:
+        while (name := self._keyword(skipping)) and name not in _LATER_SECTIONS:
             skipping = False
-            if name in self.ignored:
+            if _OTHER_OPERATION.fullmatch(name) and not runspec:
+                self._pass_over_operation(name)
+            elif name == "IMPORT":
+                self._pass_over_import()
+            elif name in self.ignored:
                 if _PROPERTY.fullmatch(name) or _OTHER_ARRAY.fullmatch(name):
                     deck.skip_record(name)
                 else:
@@ -96,7 +113,9 @@ class _Grid:
             elif name in ("DIMENS", "SPECGRID"):
                 self._read_size(name)
             elif name == "TITLE":
-                deck.line()
+                deck.any_line()
+            elif name == "COMPS" and runspec:
+                deck.simulator, skipping = "300", True
             elif name in ("RADIAL", "SPIDER", "COORD", "ZCORN", "GDFILE"):
                 raise deck.error(
                     f"{name} belongs to a grid that need not be Cartesian; to spread the values "
@@ -110,7 +129,7 @@ class _Grid:
                 self._operate(name)
             elif name in ("DXV", "DYV", "DZV"):
                 self.properties[name[:2]] = self._values(name, max(self.cells))
-            elif _PROPERTY.fullmatch(name) or name in self.wanted:
+            elif self._is_property(name):
                 self._read_property(name)
             elif _ONE_RECORD.fullmatch(name):
                 deck.skip_record(name)
@@ -127,17 +146,63 @@ class _Grid:
         # A deck is often passed on without the fluid tables that it includes.
         deck.needs_includes = False
         while keyword and keyword not in ("SUMMARY", "SCHEDULE", "END"):
-            targets = [keyword]
-            if keyword in _OPERATIONS or _OTHER_OPERATION.fullmatch(keyword):
-                while items := deck.record(keyword):
-                    target = items[1:2] if keyword.startswith("COPY") else items[:1]
-                    targets += [item.upper() for item in target if item]
+            operates = keyword in _OPERATIONS or _OTHER_OPERATION.fullmatch(keyword)
+            targets = self._targets(keyword) if operates else [keyword]
             if changed := set(targets) & set(names):
                 raise deck.error(
                     f"the deck changes {changed.pop()} after the GRID and EDIT sections; move "
                     "that into GRID"
                 )
-            keyword = deck.keyword(skipping=True)
+            keyword = self._keyword(skipping=True)
+
+    def refuse_unapplied(self, names: list[str]) -> None:
+        """Make sure that no keyword which was passed over changes `names`."""
+        for name in names:
+            if name in self.unapplied and name not in self.ignored:
+                keyword, place = self.unapplied.pop(name)
+                if keyword not in self.ignored:
+                    raise InputError(
+                        f"{place}: the keyword {keyword} is not supported, and {name} depends on "
+                        "it; export the final array from the simulator, and read that"
+                    )
+                warn(f"{place}: {keyword} is ignored, so {name} differs from the simulator's")
+
+    def _keyword(self, skipping: bool) -> str | None:
+        """The next keyword of the global grid."""
+        name = self.deck.keyword(skipping=skipping, is_array=self._is_property)
+        if name in _LOCAL_GRIDS:
+            if name not in self.ignored and self.deck.needs_includes:
+                warn(
+                    f"{self.deck.place}: the local grid is left out, and its host cells keep the "
+                    f'values of the global grid; ignore = ["{name}"] accepts that'
+                )
+            while name and name not in {"ENDFIN", "EDIT", *_LATER_SECTIONS}:
+                name = self.deck.keyword(skipping=True)
+        return name
+
+    def _is_property(self, name: str) -> bool:
+        return bool(_PROPERTY.fullmatch(name)) or name in self.wanted
+
+    def _targets(self, keyword: str) -> list[str]:
+        """Pass over the records of an operation, and list the arrays that it writes."""
+        targets = []
+        while items := self.deck.record(keyword):
+            target = items[1:2] if keyword.startswith("COPY") else items[:1]
+            targets += [item.upper() for item in target if item]
+        return targets
+
+    def _pass_over_operation(self, keyword: str) -> None:
+        place = self.deck.place
+        for name in self._targets(keyword):
+            if _CHANGES_FLOW.fullmatch(name) and not {name, keyword} & self.ignored:
+                raise self._unsupported(name)
+            self.unapplied[name] = (keyword, place)
+
+    def _pass_over_import(self) -> None:
+        # The binary file may hold any array.
+        names = {"PERMX", *self.wanted, *self.properties} - {"ACTNUM"}
+        self.unapplied |= dict.fromkeys(names, ("IMPORT", self.deck.place))
+        self.deck.skip_record("IMPORT")
 
     def _unsupported(self, name: str) -> InputError:
         return self.deck.error(
@@ -220,6 +285,8 @@ class _Grid:
             raise self._wrong_count(name, values.size, target.size)
         values = values.reshape(target.shape)
         np.copyto(target, values, where=~np.isnan(values))
+        if target.size == math.prod(self.cells) and not np.isnan(values).any():
+            self.unapplied.pop(name, None)
 
     def _operate(self, keyword: str) -> None:
         # A record without a box takes that of the record before it.
@@ -234,7 +301,13 @@ class _Grid:
                 continue
             if _CHANGES_FLOW.fullmatch(name) and name not in self.wanted:
                 raise self._unsupported(name)
+            if keyword == "COPY" and first in self.ignored:
+                self.unapplied[name] = (first, self.deck.place)
+            elif first in self.unapplied:
+                self.unapplied[name] = self.unapplied[first]
             if keyword != "EQUALS" and first not in self.properties:
+                if name in self.unapplied:
+                    continue
                 raise self.deck.error(f"{keyword} uses {first} before it has values; define it")
             operand = self.properties[first][box] if keyword == "COPY" else to_number(second)
             if isinstance(operand, float) and math.isnan(operand):

@@ -3,17 +3,33 @@
 import re
 from pathlib import Path
 
-import numpy as np
-
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields import arrays, eclipse, gslib, images, plain
+from lod_fenicsx.readers.fields import (
+    arrays,
+    eclipse,
+    gis,
+    gslib,
+    hdf5_arrays,
+    images,
+    matlab,
+    modflow,
+    octave,
+    plain,
+    points,
+)
+from lod_fenicsx.readers.fields.layout import Stored
 from lod_fenicsx.readers.fields.spec import FieldFile, Format
-from lod_fenicsx.readers.text import file_suffix, read_text
+from lod_fenicsx.readers.fields.table import MissingValue, split_table
+from lod_fenicsx.readers.text import file_suffix, is_binary, read_head, read_text, warn
 
 _SUFFIXES: dict[str, Format] = {
     ".npy": "npy",
     ".npz": "npz",
     ".mat": "mat",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".jpg": "image",
+    ".jpeg": "image",
     ".png": "image",
     ".tif": "image",
     ".tiff": "image",
@@ -26,53 +42,127 @@ _SUFFIXES: dict[str, Format] = {
 _BINARY_READERS = {
     "npy": arrays.read_npy,
     "npz": arrays.read_npz,
-    "mat": arrays.read_mat,
+    "mat": matlab.read_mat,
+    "hdf5": hdf5_arrays.read_hdf5,
+    "raw": arrays.read_raw,
     "image": images.read_images,
 }
 _TEXT_READERS = {
-    "text": plain.read_table,
+    "esri": gis.read_grid,
+    "grass": gis.read_grid,
+    "modflow": modflow.read_modflow,
+    "octave": octave.read_octave,
     "spe10": plain.read_spe10,
     "eclipse": eclipse.read_eclipse,
     "gslib": gslib.read_gslib,
 }
+_TABLE_READERS = {"text": plain.read_matrix, "points": points.read_points}
+_NORTH_FIRST = {"esri", "grass", "modflow"}
+_NAMED_ARRAYS = {"npz", "mat", "octave", "hdf5"}
 # A key that a format would silently ignore is refused.
 _FORMATS_OF_KEY = {
-    "variable": {"spe10", "eclipse", "gslib", "npz", "mat"},
-    "tensor": {"npy", "npz", "mat"},
-    "axes": {"text", "npy", "npz", "mat"},
+    "variable": {"spe10", "eclipse", "gslib", "points", "modflow", *_NAMED_ARRAYS},
+    "tensor": {"npy", *_NAMED_ARRAYS},
+    "axes": {"text", "npy", "raw", *_NAMED_ARRAYS},
+    "dtype": {"raw"},
     "ignore": {"eclipse"},
-    "skip_rows": {"text", "spe10"},
-    "decimal": {"text", "spe10", "gslib"},
-    "encoding": set(_TEXT_READERS),
+    "skip_rows": {"spe10", "octave", *_TABLE_READERS, *_NORTH_FIRST},
+    "decimal": {"spe10", "gslib", "octave", *_TABLE_READERS, *_NORTH_FIRST},
+    "encoding": {*_TEXT_READERS, *_TABLE_READERS},
 }
 
 
-def load(path: Path, spec: FieldFile) -> tuple[Format, list[np.ndarray]]:
-    """The format, and an array in file order for each of `spec.names`."""
-    kind = spec.format or _SUFFIXES.get(file_suffix(path))
-    text = "" if kind in _BINARY_READERS else read_text(path, spec.encoding)
-    kind = kind or _text_format(path, text)
+def load(path: Path, spec: FieldFile) -> tuple[Format, Stored]:
+    """The format, and what its reader found."""
+    kind = _format_by_name(path, spec)
+    if kind in _BINARY_READERS:
+        _check_keys(path, spec, kind)
+        return kind, _BINARY_READERS[kind](path, spec)
+    text = read_text(path, spec.encoding)
+    if kind == "text" and (stated := _stated_format(text, spec.skip_rows)) in _NORTH_FIRST:
+        warn(
+            f'{path} has a header of the format "{stated}", whose meaning format = "text" '
+            "ignores; remove that key, or pass over the header with skip_rows"
+        )
+    kind = kind or _text_format(path, text, spec.skip_rows)
+    try:
+        return _load_text(path, text, spec, kind)
+    except MissingValue as error:
+        raise InputError(f"{error}, or give such cells a value with fill") from None
+
+
+def _load_text(path: Path, text: str, spec: FieldFile, kind: Format) -> tuple[Format, Stored]:
+    if kind in _TABLE_READERS:
+        gaps = spec.fill is not None
+        table = split_table(
+            path, text, spec.decimal, spec.skip_rows, several_columns=kind == "points", gaps=gaps
+        )
+        if not spec.format and points.has_coordinates(table, spec):
+            kind = "points"
+        _check_keys(path, spec, kind)
+        return kind, _TABLE_READERS[kind](table, spec)
+    _check_keys(path, spec, kind)
+    if kind in _NORTH_FIRST and "y" in spec.flip and not spec.format:
+        warn(
+            f"{path} is read with its north at the highest y, and flip turns it upside down; "
+            f'remove flip, or confirm it with format = "{kind}"'
+        )
+    return kind, _TEXT_READERS[kind](path, text, spec)
+
+
+def _check_keys(path: Path, spec: FieldFile, kind: Format) -> None:
     for key, formats in _FORMATS_OF_KEY.items():
         if getattr(spec, key) and kind not in formats:
             raise InputError(
                 f'{path} is read as format = "{kind}", to which {key} does not apply; remove the '
                 "key or give another format"
             )
-    if kind in _BINARY_READERS:
-        return kind, _BINARY_READERS[kind](path, spec)
-    return kind, _TEXT_READERS[kind](path, text, spec)
 
 
-def _text_format(path: Path, text: str) -> Format:
+def _format_by_name(path: Path, spec: FieldFile) -> Format | None:
+    """The format that the keys or the suffix settle. `None` leaves it to the text."""
+    suffix = file_suffix(path)
+    kind = spec.format or _SUFFIXES.get(suffix) or ("raw" if spec.dtype else None)
+    if kind not in (None, "mat"):
+        return kind
+    head = read_head(path)
+    if kind == "mat":
+        # Octave, and MATLAB with -ascii, write text under this suffix.
+        return kind if is_binary(head) or head.startswith(b"MATLAB") else None
+    binary = is_binary(head) and not spec.encoding
+    # Text has numbers with separators, and no control characters.
+    like_text = re.search(rb"\d\0*[\s,;]", head) and not re.search(rb"[\x01-\x08]", head)
+    if suffix == ".raw" and (binary or not like_text):
+        return "raw"
+    if binary:
+        raise InputError(
+            f"{path} is a binary file of no known format. For raw voxels give dtype and cells; "
+            'for another suffix give format, such as "image" or "hdf5"; or export it as CSV or TIFF'
+        )
+    return None
+
+
+def _stated_format(text: str, skip_rows: int) -> Format | None:
+    """The format of a header that a plain table would pass over as a title."""
+    if octave.recognize(text, skip_rows):
+        return "octave"
+    return gis.recognize(text, skip_rows) or (
+        "modflow" if modflow.recognize(text, skip_rows) else None
+    )
+
+
+def _text_format(path: Path, text: str, skip_rows: int) -> Format:
     if path.name.lower().startswith("spe_perm."):
         return "spe10"
     keyword = r"^[ \t]*(RUNSPEC|GRID|DIMENS|SPECGRID|INCLUDE|EQUALS|PERM[XYZ]|PORO)\b"
     closed = "/" in text and re.search(r"(?<![^\s\d.'])/(?!\S)", text)
     if closed and (file_suffix(path) == ".data" or re.search(keyword, text, re.MULTILINE)):
         return "eclipse"
+    if stated := _stated_format(text, skip_rows):
+        return stated
     header = gslib.match_header(text)
     # A single column of data that starts with "1" and "nan" looks like a GSLIB header with one
     # variable, but is none.
     if header and not re.match(r"(?i)(nan|na|n/a|inf|null)\s", text[header.end() :][:5]):
         return "gslib"
-    return "text"
+    return "points" if file_suffix(path) == ".xyz" else "text"

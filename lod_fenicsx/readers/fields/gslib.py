@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.layout import choose, describe, grid_cells
+from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.table import split_table
 
@@ -20,7 +20,7 @@ def match_header(text: str) -> re.Match[str] | None:
     return _HEADER.match(text, 0, 4096)
 
 
-def read_gslib(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
+def read_gslib(path: Path, text: str, spec: FieldFile) -> Stored:
     """The chosen columns. Each row is a cell, with x running fastest."""
     header = match_header(text)
     if not header:
@@ -37,9 +37,8 @@ def read_gslib(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
         if len(names) == count:
             break
     cells = grid_cells(path, spec, _stated_cells(header[1], header[3], spec))
-    table = split_table(
-        path, text, spec.decimal, text.count("\n", 0, end) + 1, several_columns=count > 1
-    )
+    skip_rows, gaps = text.count("\n", 0, end) + 1, spec.fill is not None
+    table = split_table(path, text, spec.decimal, skip_rows, several_columns=count > 1, gaps=gaps)
     values = table.numbers()
     if values.size != count * math.prod(cells):
         raise InputError(
@@ -55,7 +54,8 @@ def read_gslib(path: Path, text: str, spec: FieldFile) -> list[np.ndarray]:
                 "that x runs fastest, then y, then z"
             )
     values[np.isin(values, _NO_DATA) | (abs(values) >= 1e21)] = np.nan
-    return [values[..., names.index(choose(path, name, names))] for name in spec.names]
+    chosen = [choose(path, name, names) for name in spec.names]
+    return Stored([values[..., names.index(name)] for name in chosen], ", ".join(chosen))
 
 
 def _stated_cells(title: str, after_count: str, spec: FieldFile) -> tuple[int, ...] | None:

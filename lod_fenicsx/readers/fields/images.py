@@ -1,32 +1,47 @@
-"""PNG and TIFF images, and stacks of them."""
+"""Turn an image, or a stack of them, into one number for each pixel."""
 
-import io
-import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.layout import arrange
+from lod_fenicsx.readers.fields.layout import Stored, arrange, blank
+from lod_fenicsx.readers.fields.slices import Slice, decode_picture
 from lod_fenicsx.readers.fields.spec import FieldFile
-from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading
+from lod_fenicsx.readers.fields.tiff import decode_tiff
+from lod_fenicsx.readers.fields.values import phase_values
+from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading, warn
+
+_RGB_TO_NUMBER = np.array([1 << 16, 1 << 8, 1], dtype=np.uint32)
+_BLACK_AND_WHITE = np.array([[0, 0, 0], [255, 255, 255]])
 
 
-def read_images(path: Path, spec: FieldFile) -> list[np.ndarray]:
-    """Pixel values, indexed [page, row, column]. A `*` in the name makes a stack of files."""
-    stack: list[np.ndarray] = []
+def read_images(path: Path, spec: FieldFile) -> Stored:
+    """Numbers indexed [page, row, column]. A `*` in the name makes a stack of files."""
+    slices: list[Slice] = []
+    size = 0
     for file in _stack_files(path) if "*" in path.name else [path]:
         data = read_bytes(file)
-        with reading(file, "a PNG or TIFF image"):
-            read = _read_tiff if data[:2] in (b"II", b"MM") else _read_with_pillow
-            pages = _levels(file, *read(file, data), spec)
-        if stack and pages.shape[1:] != stack[0].shape[1:]:
-            raise InputError(f"{file} differs in size from the images before it; crop them alike")
-        stack.append(pages)
-        check_unpacked_size(path, sum(pages.nbytes for pages in stack))
-    pixels = np.concatenate(stack)
-    return [arrange(path, pixels[0] if len(pixels) == 1 else pixels, spec)]
+        with reading(file, "an image"):
+            tiff = data[:2] in (b"II", b"MM")
+            pages = decode_tiff(file, data, spec) if tiff else decode_picture(file, data)
+        slices += pages
+        if any(page.pixels.shape[:2] != slices[0].pixels.shape[:2] for page in pages):
+            raise InputError(f"{file} has an image of another size than the first; crop them alike")
+        size += sum(page.pixels.nbytes for page in pages)
+        check_unpacked_size(path, size)
+    if not slices:
+        raise InputError(f"{path} holds no image; check that it is whole")
+    numbers, detail = _numbers(path, slices, spec)
+    if (marked := _stacked([s.marked for s in slices])) is not None:
+        numbers = blank(numbers, marked, spec)
+    transparent = _stacked([s.transparent for s in slices])
+    # Some programs leave the whole alpha channel at 0 without meaning anything by it.
+    if transparent is not None and transparent.any() and not transparent.all():
+        numbers = np.where(transparent, np.nan, numbers)
+    return Stored([arrange(path, numbers[0] if len(numbers) == 1 else numbers, spec)], detail, "y")
 
 
 def _stack_files(pattern: Path) -> list[Path]:
@@ -39,94 +54,86 @@ def _stack_files(pattern: Path) -> list[Path]:
     return files
 
 
-def _read_with_pillow(path: Path, data: bytes) -> tuple[np.ndarray, np.ndarray | None]:
-    """Pixels as [page, row, column, channel], and the palette if there is one."""
-    from PIL import Image, ImageSequence
-
-    with Image.open(io.BytesIO(data), formats=["PNG", "TIFF", "BMP"]) as image:
-        frames = getattr(image, "n_frames", 1)
-        check_unpacked_size(path, frames * image.width * image.height * len(image.getbands()))
-        palette = np.reshape(image.getpalette() or [], (-1, 3)) if image.mode == "P" else None
-        pages = [np.atleast_3d(np.array(frame)) for frame in ImageSequence.Iterator(image)]
-    return np.stack(pages), palette
+def _stacked(masks: list[np.ndarray | None]) -> np.ndarray | None:
+    some = next((mask for mask in masks if mask is not None), None)
+    if some is None:
+        return None
+    return np.stack([np.zeros_like(some) if mask is None else mask for mask in masks])
 
 
-def _read_tiff(path: Path, data: bytes) -> tuple[np.ndarray, np.ndarray | None]:
-    def refuse_damage(record: logging.LogRecord) -> bool:
-        # tifffile only logs a broken chain of pages, and returns those it reached.
-        if record.levelno >= logging.ERROR:
-            damage.append(record.getMessage())
+def _numbers(path: Path, slices: list[Slice], spec: FieldFile) -> tuple[np.ndarray, str]:
+    """The stored numbers, grey levels or colours of all slices, and which of these they are."""
+    if spec.by_colour or len({s.pixels.dtype for s in slices}) > 1:
+        # Beside deeper slices, white must not be 1.
+        slices = [
+            replace(s, palette=_BLACK_AND_WHITE)
+            if s.pixels.dtype == bool and s.palette is None
+            else s
+            for s in slices
+        ]
+    if spec.by_colour:
+        return np.stack([_colours(path, s) for s in slices]), "by colour"
+    if all(_is_grey(s.pixels) for s in slices) and _keeps_stored_numbers(path, slices, spec):
+        return np.stack([s.pixels[..., 0] for s in slices]), ""
+    shown = [_shown(s) for s in slices]
+    if all(map(_is_grey, shown)):
+        return np.stack([pixels[..., 0] for pixels in shown]), "by the greys of its palette"
+    colours = np.unique(np.concatenate([np.unique(_colours(path, s)) for s in slices]))
+    example = ", ".join(f'"#{colour:06x}" = ...' for colour in colours[:6])
+    if len(colours) > 256:
+        raise InputError(f"{path} has {len(colours)} colours; save it in grey")
+    raise InputError(f"{path} is in colour; give each colour a value: phases = {{ {example} }}")
+
+
+def _keeps_stored_numbers(path: Path, slices: list[Slice], spec: FieldFile) -> bool:
+    """Decide for the whole stack between the indices of a palette and its colours."""
+    if all(s.palette is None for s in slices):
+        return True
+    pairs = set()
+    for s in slices:
+        used = np.unique(s.pixels[..., 0]).astype(np.intp)
+        shown = np.outer(used, [1, 1, 1]) if s.palette is None else s.palette[used]
+        pairs |= {(index, *colour) for index, colour in zip(used, shown.tolist(), strict=True)}
+    table = np.array(sorted(pairs))
+    indices, colours = table[:, 0], table[:, 1:]
+    # Programs that give each slice its own palette number the same colour differently.
+    own_palettes = len({None if s.palette is None else s.palette.tobytes() for s in slices}) > 1
+    if own_palettes and min(len(set(indices)), len(np.unique(colours, axis=0))) < len(table):
         return False
-
-    damage: list[str] = []
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(refuse_damage)
-    try:
-        result = _decode_tiff(path, data)
-    finally:
-        logger.removeFilter(refuse_damage)
-    if damage:
-        raise ValueError(damage[0])
-    return result
-
-
-def _decode_tiff(path: Path, data: bytes) -> tuple[np.ndarray, np.ndarray | None]:
-    import tifffile
-    from tifffile import PHOTOMETRIC
-
-    with tifffile.TiffFile(io.BytesIO(data)) as file:
-        page = file.pages.first
-        check_unpacked_size(path, sum(series.nbytes for series in file.series))
-        if page.tags.valueof("Orientation", 1) != 1:
-            raise InputError(f"{path} is stored rotated or mirrored; save it with row 0 on top")
-        for series in file.series:
-            stacked = [a for a, n in zip(series.axes, series.shape, strict=True) if n > 1]
-            stacked = [axis for axis in stacked if axis not in "YXS"]
-            if len(stacked) > 1 or "C" in stacked or page.photometric > PHOTOMETRIC.PALETTE:
-                raise InputError(
-                    f"{path} has the axes {series.axes} and colour model {page.photometric!r}; "
-                    "save one grey channel at one time"
-                )
-        palette = None
-        if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
-            palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-        try:
-            parts = [
-                np.moveaxis(s.asarray(), s.axes.index("S"), -1)
-                if "S" in s.axes
-                else s.asarray()[..., None]
-                for s in file.series
-            ]
-        except (ValueError, NotImplementedError, ImportError):
-            # Pillow has the codecs, such as LZW, for which tifffile needs another package.
-            if page.compression == tifffile.COMPRESSION.NONE:
-                raise
-            pixels, palette = _read_with_pillow(path, data)
-            inverted = page.photometric == PHOTOMETRIC.MINISWHITE and pixels.itemsize == 1
-            return (~pixels if inverted else pixels), palette
-    return np.concatenate([part.reshape(-1, *part.shape[-3:]) for part in parts]), palette
+    greys = colours[:, 0]
+    if not _is_grey(colours) or (greys == indices).all():
+        return True
+    if spec.phases:
+        by_index, by_grey = (phase_values(numbers, spec.phases) for numbers in (indices, greys))
+        if np.isnan(by_grey).any() or np.array_equal(by_index, by_grey):
+            return True
+        if np.isnan(by_index).any():
+            return False
+    index, grey = table[(greys != indices).argmax(), :2]
+    warn(
+        f"{path} shows its stored number {index} as the grey level {grey}. The stored numbers "
+        f'were read; to go by what is shown, name phases by colour, as "#{f"{grey:02x}" * 3}"'
+    )
+    return True
 
 
-def _levels(
-    path: Path, pixels: np.ndarray, palette: np.ndarray | None, spec: FieldFile
-) -> np.ndarray:
-    """One number for each pixel: its grey level, its palette index or its colour."""
-    by_colour = any(key.startswith("#") for key in spec.phases or ())
-    if palette is not None:
-        used = palette[np.unique(pixels)]
-        if by_colour or (used == used[:, :1]).all():
-            pixels = palette.astype(np.uint8)[pixels[..., 0].astype(np.intp)]
-    if pixels.shape[-1] in (2, 4):
-        pixels, alpha = pixels[..., :-1], pixels[..., -1]
-        if alpha.min() != alpha.max():
-            raise InputError(f"{path} is partly transparent; save it without an alpha channel")
-    if not by_colour and (pixels == pixels[..., :1]).all(where=pixels == pixels):
-        return pixels[..., 0]
+def _is_grey(pixels: np.ndarray) -> bool:
+    return bool(pixels.shape[-1] == 1 or (pixels == pixels[..., :1]).all(where=pixels == pixels))
+
+
+def _shown(picture: Slice) -> np.ndarray:
+    if picture.palette is None:
+        return picture.pixels
+    return picture.palette.astype(np.uint8)[picture.pixels[..., 0].astype(np.intp)]
+
+
+def _colours(path: Path, picture: Slice) -> np.ndarray:
+    pixels = _shown(picture)
+    if pixels.dtype == np.uint16 and pixels.shape[-1] == 3:
+        pixels = (pixels >> 8).astype(np.uint8)
     if pixels.dtype != np.uint8 or pixels.shape[-1] not in (1, 3):
-        raise InputError(f"{path} is not an 8-bit RGB image; save it, and name its phases, in grey")
-    rgb = np.broadcast_to(pixels, (*pixels.shape[:-1], 3))
-    colours = rgb @ np.array([1 << 16, 1 << 8, 1], dtype=np.uint32)
-    if not by_colour:
-        example = ", ".join(f'"#{colour:06x}" = ...' for colour in np.unique(colours)[:6])
-        raise InputError(f"{path} is in colour; give each colour a value: phases = {{ {example} }}")
-    return colours
+        raise InputError(
+            f"{path} has {pixels.shape[-1]} band(s) of type {pixels.dtype}, which make no RGB "
+            "colour; save one band alone, and name its phases by number"
+        )
+    return np.broadcast_to(pixels, (*pixels.shape[:-1], 3)) @ _RGB_TO_NUMBER

@@ -2,12 +2,47 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.spec import FieldFile
+from lod_fenicsx.readers.fields.spec import FieldFile, phase_range
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What a reader found.
+
+    Attributes:
+        arrays: One for each of `spec.names`, in file order. NaN marks a cell without a value.
+        detail: What the log should say beside the format, such as the variables that were chosen.
+        backwards: The axes along which the file runs from the highest coordinate down.
+    """
+
+    arrays: list[np.ndarray]
+    detail: str = ""
+    backwards: str = ""
+
+
+def blank(values: np.ndarray, marked: np.ndarray, spec: FieldFile) -> np.ndarray:
+    """Put NaN in the cells that hold the file's no-data number.
+
+    A case that gives this very number a phase, and has no `fill`, has said what the cells are.
+    """
+    if spec.phases and spec.fill is None:
+        named = [low for low, high in map(phase_range, spec.phases) if low == high]
+        marked = marked & ~np.isin(values, named)
+    return np.where(marked, np.nan, values) if marked.any() else values
+
+
+def is_no_data(values: np.ndarray, number: float) -> np.ndarray:
+    """Where `values` equal a no-data number."""
+    # The limits of single precision are common marks, and are printed with any number of digits.
+    if 1e30 < abs(number) < math.inf:
+        return abs(values / np.float64(number) - 1) < 1e-5
+    return values == number
 
 
 def choose(path: Path, name: str | None, available: Collection[str]) -> str:

@@ -33,6 +33,11 @@ def to_number(word: str, decimal: str = ".") -> float:
     return value if math.isfinite(value) else math.nan
 
 
+def is_number(word: str) -> bool:
+    """Whether `word` is a finite number with either decimal mark."""
+    return not all(math.isnan(to_number(word, mark)) for mark in ".,")
+
+
 def detect_decimal(path: Path, words: Iterable[tuple[int, str]], semicolons: bool) -> str:
     """The decimal mark of `words`, which come with their line numbers.
 

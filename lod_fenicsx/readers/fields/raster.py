@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lod_fenicsx.readers.fields.layout import describe
+
 
 @dataclass(frozen=True, eq=False)
 class Raster:
@@ -27,6 +29,13 @@ class Raster:
     def value_shape(self) -> tuple[int, ...]:
         """`()` for a scalar, `(dim,)` for a diagonal tensor and `(dim, dim)` for a full one."""
         return self.values.shape[self.dim :]
+
+    def summary(self) -> str:
+        """The shape and the range, for the log."""
+        kind = ("values", "diagonal tensors", "full tensors")[len(self.value_shape)]
+        return (
+            f"{describe(self.cells)} cells, {kind} {self.values.min():g} to {self.values.max():g}"
+        )
 
     def sample(self, points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         """The value at each of `points`, with the raster spread over the box [lower, upper].

@@ -1,5 +1,6 @@
 """Turn the arrays of a field file into a raster for a mesh."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +9,18 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields.formats import load
 from lod_fenicsx.readers.fields.layout import describe
 from lod_fenicsx.readers.fields.raster import Raster
-from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile, phase_number
+from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
+from lod_fenicsx.readers.fields.values import physical_values
+from lod_fenicsx.runtime import progress
 
 
-def read_raster(spec: FieldFile, directory: Path, dim: int) -> Raster:
-    """Read the field that `spec` describes, for a mesh with `dim` axes."""
+def read_raster(
+    spec: FieldFile, directory: Path, dim: int, log: Callable[[str], None] = progress.note
+) -> Raster:
+    """Read the field that `spec` describes for a mesh with `dim` axes, and `log` what it is."""
     path = directory / spec.file
-    kind, arrays = load(path, spec)
+    kind, stored = load(path, spec)
+    arrays = stored.arrays
     if len({array.shape for array in arrays}) > 1:
         raise InputError(f"{path}: the variables {spec.names} differ in shape; choose equal ones")
     values = arrays[0]
@@ -29,16 +35,19 @@ def read_raster(spec: FieldFile, directory: Path, dim: int) -> Raster:
     values = _restrict_components(path, values, axes, kept)
     if values.size > MAX_VALUES:
         raise InputError(f"{path} has over {MAX_VALUES:,} values; choose a window or a layer")
-    values = _physical_values(path, spec, values, window, kind)
+    values, filled = physical_values(path, spec, values, window, kind)
 
-    if kind == "image":
-        values = np.flip(values, axes.index("y")) if "y" in axes else values
+    values = np.flip(values, tuple(i for i, axis in enumerate(axes) if axis in stored.backwards))
     values = values.squeeze(tuple(i for i, axis in enumerate(axes) if axis not in kept))
     for axis in set(spec.flip):
         if axis not in "xyz"[:dim]:
             raise InputError(f"{path}: flip names an axis of the mesh, which has no {axis}")
         values = np.flip(values, dim - 1 - "xyz".index(axis))
-    return Raster(np.ascontiguousarray(values), dim)
+    raster = Raster(np.ascontiguousarray(values), dim)
+    details = [kind, stored.detail, f"layer {spec.layer}" if spec.layer else ""]
+    filling = f", {filled:,} of the cells filled with {spec.fill:g}" if filled else ""
+    log(f"{spec.file} ({', '.join(filter(None, details))}), {raster.summary()}{filling}")
+    return raster
 
 
 def _window(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -86,44 +95,4 @@ def _restrict_components(path: Path, values: np.ndarray, axes: str, kept: str) -
     indices = sorted("xyz".index(axis) for axis in kept)
     for position in range(len(axes), values.ndim):
         values = values.take(indices, position)
-    return values
-
-
-def _physical_values(
-    path: Path, spec: FieldFile, values: np.ndarray, window: tuple[slice, ...], kind: str
-) -> np.ndarray:
-    """Apply `missing`, `phases` and `scale`, and refuse cells without a value."""
-
-    def refuse(bad: np.ndarray, problem: str) -> None:
-        if bad.any():
-            index = np.unravel_index(bad.argmax(), bad.shape)
-            cell = [int(i + part.start + 1) for i, part in zip(index, window, strict=False)][::-1]
-            raise InputError(
-                f"{path}: {bad.sum()} value(s), the first in cell {cell} (counted from 1, x "
-                f"first), {problem}"
-            )
-
-    absent = ~np.isfinite(values)
-    if spec.missing is not None:
-        absent |= values == spec.missing
-    cause = {
-        "eclipse": 'not set or inactive (ignore = ["ACTNUM"] keeps inactive cells)',
-        "gslib": "marked as missing",
-    }.get(kind, "NaN, infinite or missing")
-    refuse(absent, f"are {cause}; fill them in, or choose a window without them")
-
-    if spec.phases:
-        mapped = np.full(values.shape, np.nan)
-        for key, value in spec.phases.items():
-            mapped[values == phase_number(key)] = value
-        unknown = np.isnan(mapped)
-        found = np.unique(values[unknown])
-        colours = kind == "image" and any(key.startswith("#") for key in spec.phases)
-        listed = ", ".join(f"#{n:06x}" if colours else f"{float(n):.9g}" for n in found[:8])
-        more = f" and {len(found) - 8} more" if len(found) > 8 else ""
-        refuse(unknown, f"are of the phase(s) {listed}{more}; add those to phases")
-        values = mapped
-    with np.errstate(over="ignore"):
-        values = np.multiply(np.asarray(values), spec.scale, dtype=float)
-    refuse(~np.isfinite(values), "overflow when scaled; check scale")
     return values

@@ -1,9 +1,10 @@
 """The keys that describe a field file."""
 
-import math
 import re
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 MAX_VALUES = 2**27
@@ -11,17 +12,39 @@ MAX_VALUES = 2**27
 Axis = Literal["x", "y", "z"]
 Count = Annotated[int, Field(ge=1, strict=True)]
 Cells = Annotated[tuple[Count, ...], Field(min_length=1, max_length=3)]
-Format = Literal["text", "spe10", "eclipse", "gslib", "npy", "npz", "mat", "image"]
+Format = Literal[
+    "text",
+    "points",
+    "esri",
+    "grass",
+    "modflow",
+    "spe10",
+    "eclipse",
+    "gslib",
+    "octave",
+    "npy",
+    "npz",
+    "mat",
+    "hdf5",
+    "raw",
+    "image",
+]
 
 
-def phase_number(key: str) -> float:
-    """The number that a key of `phases` stands for. Colours count as 0xRRGGBB."""
+def phase_range(key: str) -> tuple[float, float]:
+    """The lowest and highest number that a key of `phases` covers. Colours count as 0xRRGGBB."""
     if re.fullmatch(r"#[0-9a-fA-F]{6}", key):
-        return int(key[1:], 16)
+        return int(key[1:], 16), int(key[1:], 16)
+    ends = re.fullmatch(r"\s*(.*?[\d.f])\s*[-–](.+)", key)
     try:
-        return float(key)
+        low, high = map(float, ends.groups() if ends else (key, key))
     except ValueError:
-        raise ValueError(f'phase "{key}" is neither a number nor a colour like "#ff8000"') from None
+        raise ValueError(
+            f'phase "{key}" is not a number, a range like "0-89" or a colour like "#ff8000"'
+        ) from None
+    if not low <= high:
+        raise ValueError(f'phase "{key}" covers no number; write a range from low to high')
+    return low, high
 
 
 class FieldFile(BaseModel):
@@ -41,6 +64,8 @@ class FieldFile(BaseModel):
     phases: dict[str, float] | None = None
     scale: float = 1.0
     missing: float | None = None
+    fill: float | None = None
+    dtype: str | None = None
     ignore: tuple[str, ...] = ()
     skip_rows: Annotated[int, Field(ge=0)] = 0
     decimal: Literal[".", ","] | None = None
@@ -59,6 +84,21 @@ class FieldFile(BaseModel):
         if isinstance(self.variable, tuple):
             return 1 if isinstance(self.variable[0], str) else 2
         return {None: 0, "diagonal": 1, "full": 2}[self.tensor]
+
+    @property
+    def by_colour(self) -> bool:
+        """Whether `phases` names colours."""
+        return any(key.startswith("#") for key in self.phases or ())
+
+    @field_validator("dtype")
+    @classmethod
+    def _real_dtype(cls, dtype: str | None) -> str | None:
+        try:
+            if dtype is None or np.dtype(dtype).kind in "biuf":
+                return dtype
+        except (TypeError, ValueError, SyntaxError):
+            pass
+        raise ValueError(f'"{dtype}" is no type of real numbers, such as "uint8", ">u2" or "<f4"')
 
     @field_validator("phases", mode="before")
     @classmethod
@@ -82,7 +122,13 @@ class FieldFile(BaseModel):
         if self.cells and self.axes and len(self.cells) != len(self.axes):
             raise ValueError("axes needs one letter for each entry of cells")
         if self.phases is not None:
-            numbers = {phase_number(key) for key in self.phases}
-            if not numbers or len(numbers) < len(self.phases) or any(map(math.isnan, numbers)):
+            if not self.phases:
                 raise ValueError("phases must give one value for each phase")
+            ranges = sorted((*phase_range(key), key) for key in self.phases)
+            for (_, high, key), (low, _, following) in pairwise(ranges):
+                if low <= high:
+                    raise ValueError(
+                        f'phases must give one value for each phase, but "{key}" and '
+                        f'"{following}" overlap'
+                    )
         return self

@@ -5,14 +5,22 @@ import re
 import statistics
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.numbers import GROUPED, MISSING, detect_decimal, to_number
+from lod_fenicsx.readers.fields.numbers import (
+    GROUPED,
+    MISSING,
+    detect_decimal,
+    is_number,
+    to_number,
+)
 
 # A spreadsheet's #N/A or #DIV/0! is a missing value, not the start of a comment.
 _HASH = r"#(?![A-Z/0]+[!?]|N/[AV]|NV\b|#+\s*[,;\t])"
@@ -22,35 +30,97 @@ _STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d.]+(,\d+([eEdD][+-]?\d+)?|(,\d{3})+\.\d*)")
 _TYPOGRAPHY = {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
 _SAMPLE_LINES = 200
+_BLANKS = ' \t\f,;|"'
+
+
+class MissingValue(InputError):
+    """A cell of a table is empty, or says that it has no value."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """The lines of a table. A `delimiter` of `None` stands for white space."""
+    """The lines of a table.
+
+    Attributes:
+        titles: The lines above the numbers, by their line numbers.
+        delimiter: `None` stands for white space.
+        gaps: Whether a missing value is read as NaN. Otherwise it is refused.
+    """
 
     path: Path
-    titles: list[str]
+    titles: dict[int, str]
     lines: list[str]
     line_numbers: list[int]
     delimiter: str | None
     decimal: str | None
+    gaps: bool
+    skip_rows: int
 
     @cached_property
     def _rows(self) -> list[list[str]]:
+        if self.gaps and self.delimiter:
+            return self._rows_with_gaps(self.delimiter)
         rows = [_split(line, self.delimiter) for line in self.lines]
         # Spreadsheets pad a table that does not start in the first column.
         margin = min(next((i for i, word in enumerate(row) if word), 0) for row in rows)
         return [row[margin:] for row in rows] if margin else rows
 
+    def _rows_with_gaps(self, delimiter: str) -> list[list[str]]:
+        rows = [_split(line, delimiter, keep_empty=True) for line in self.lines]
+        if not any(row[0] for row in rows) or not any(row[-1] for row in rows):
+            raise _padding_or_gap(self.path, "the first or last column")
+        return rows
+
     @cached_property
     def width(self) -> int:
         """The usual number of columns."""
-        return statistics.mode(map(len, self._rows))
+        plain = self._plain_matrix
+        return statistics.mode(map(len, self._rows)) if plain is None else plain.shape[1]
+
+    def words(self, column: int) -> list[str]:
+        """A column as text."""
+        return [row[column] if column < len(row) else "" for row in self._rows]
+
+    def first_row(self) -> list[str]:
+        """The first row as text."""
+        return self._rows[0]
+
+    def without_first_row(self) -> Self:
+        """The table whose header was taken for numbers."""
+        titles = self.titles | {self.line_numbers[0]: self.lines[0]}
+        return replace(
+            self, titles=titles, lines=self.lines[1:], line_numbers=self.line_numbers[1:]
+        )
+
+    def with_rows_above(self, chosen: Sequence[int]) -> Self:
+        """Take back the titles that turn out to be data, now that the columns are known."""
+        titles, lines, numbers = dict(self.titles), list(self.lines), list(self.line_numbers)
+        margin = len(_split(lines[0], self.delimiter)) - len(self._rows[0])
+        for number, line in reversed(self.titles.items()):
+            if number <= self.skip_rows or not _has_content(line):
+                continue
+            line = _END_COMMENT.sub("", line)
+            row = _split(line, self.delimiter)[max(margin, 0) :]
+            words = [row[column] if column < len(row) else "" for column in chosen]
+            numeric = [word for word in words if is_number(word)]
+            rest_missing = all(is_number(word) or MISSING.fullmatch(word) for word in words)
+            fits = len(row) <= self.width and any(map(is_number, row[:1]))
+            if not (numeric and (rest_missing or fits)):
+                break
+            del titles[number]
+            lines.insert(0, line)
+            numbers.insert(0, number)
+        return replace(self, titles=titles, lines=lines, line_numbers=numbers)
+
+    @cached_property
+    def quotes_labels(self) -> bool:
+        """Whether only the first column is in quotes, which is how R writes the names of rows."""
+        return all(re.fullmatch(r'\s*"[^",]*"[^"]+', line) for line in self.lines)
 
     def headers(self) -> list[list[str]]:
         """The lines above the numbers that have a name for each column, the nearest first."""
         headers = []
-        for line in reversed(self.titles):
+        for line in reversed(self.titles.values()):
             line = line.lstrip("#%!/ ")
             if self.delimiter and self.delimiter in line:
                 names = _split(line, self.delimiter)
@@ -60,18 +130,19 @@ class Table:
                 names = re.split(r"\s*[\t,;]\s*|\s{2,}", line.strip())
                 if len(names) != self.width:
                     names = re.findall(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?', line)
+            if len(names) == self.width - 1 and self.quotes_labels:
+                names.insert(0, "")
             if len(names) >= self.width:
                 headers.append([name.strip('"') for name in names[: self.width]])
         return headers
 
     def matrix(self) -> np.ndarray:
         """All numbers, as rows of equal length."""
-        plain = self._plain_matrix()
-        return self.columns(range(self.width)) if plain is None else plain
+        return self.columns(range(self.width))
 
     def numbers(self) -> np.ndarray:
         """All numbers: as a matrix if the rows are equally long, and otherwise as one list."""
-        if (plain := self._plain_matrix()) is not None:
+        if (plain := self._plain_matrix) is not None:
             return plain
         if all(len(row) == self.width for row in self._rows):
             return self.columns(range(self.width))
@@ -79,6 +150,8 @@ class Table:
 
     def columns(self, chosen: Sequence[int]) -> np.ndarray:
         """The numbers in some columns. The other columns may hold text."""
+        if (plain := self._plain_matrix) is not None:
+            return plain[:, list(chosen)]
         for line, row in zip(self.line_numbers, self._rows, strict=True):
             extra = any(_STARTS_AS_NUMBER.match(word) for word in row[self.width :])
             if extra or len(row) <= max(chosen) or (len(row) < self.width and not self.delimiter):
@@ -88,13 +161,14 @@ class Table:
                 )
         return self._convert(chosen).reshape(len(self.lines), -1)
 
+    @cached_property
     def _plain_matrix(self) -> np.ndarray | None:
         """Read a clean table at C speed, without a string for each number."""
         if self.decimal != "," and self.delimiter != ";":
             with suppress(ValueError):
                 lines = map(str.rstrip, self.lines)
                 values = np.loadtxt(lines, delimiter=self.delimiter, comments=None, ndmin=2)
-                if np.isfinite(values).all():
+                if not (np.isinf(values) if self.gaps else ~np.isfinite(values)).any():
                     return values
         return None
 
@@ -108,11 +182,12 @@ class Table:
             self.path, ((line, word) for line, _, word in words()), self.delimiter == ";"
         )
         values = np.fromiter((to_number(word, decimal) for _, _, word in words()), float)
-        if np.isnan(values).any():
-            line, column, word = next(w for w, v in zip(words(), values, strict=True) if v != v)
+        for line, column, word in compress(words(), np.isnan(values)):
             place = f"{self.path}, line {line}, column {column + 1}"
-            if MISSING.fullmatch(word):
-                raise InputError(f"{place}: the value is missing ({word!r}); fill in a number")
+            if MISSING.fullmatch(word) and not re.search("inf|∞", word.lower()):
+                if self.gaps:
+                    continue
+                raise MissingValue(f"{place}: the value is missing ({word!r}); write a number")
             raise InputError(
                 f"{place}: {word[:40]!r} is not a finite number with the decimal mark "
                 f'"{decimal}"; correct it, or start the line with # if it is not data'
@@ -121,7 +196,13 @@ class Table:
 
 
 def split_table(
-    path: Path, text: str, decimal: str | None, skip_rows: int, *, several_columns: bool = False
+    path: Path,
+    text: str,
+    decimal: str | None,
+    skip_rows: int,
+    *,
+    several_columns: bool = False,
+    gaps: bool = False,
 ) -> Table:
     """Find the rows of numbers in `text`, and what separates their columns.
 
@@ -132,19 +213,28 @@ def split_table(
     source = text.split("\n")
     lines, line_numbers = [], []
     for number, line in enumerate(source[skip_rows:], skip_rows + 1):
-        if line.strip(' \t\f,;|"') and not _COMMENT_LINE.match(line):
+        if _has_content(line):
             lines.append((_END_COMMENT.sub("", line) if "#" in line else line).rstrip(" "))
             line_numbers.append(number)
 
     with_digits = [line for line in lines[-_SAMPLE_LINES:] if re.search(r"\d", line)]
     sample = [line for line in with_digits if not re.search(r"[^\W\deEdD]", line)]
+    # A lone number above rows with text in them is a short row, and shows no delimiter.
+    if sample[-1:] != with_digits[-1:] and not re.search(r"[\s,;|]", "".join(sample)):
+        sample = []
     sample = sample or with_digits[len(with_digits) // 2 :]
     if not sample:
         raise InputError(f"{path} has no rows of numbers; check the file and its format")
     delimiter = _detect_delimiter(sample, decimal)
     first = _first_data_line(lines, sample, delimiter)
-    titles = [line for line in source[: line_numbers[first] - 1] if line.strip()]
+    above = enumerate(source[: line_numbers[first] - 1], 1)
+    titles = {number: line for number, line in above if line.strip()}
     lines, line_numbers = lines[first:], line_numbers[first:]
+    if gaps and delimiter:
+        start = max(skip_rows, *(n for n, line in titles.items() if line.strip(_BLANKS)), 0)
+        for number, line in enumerate(source[start:], start + 1):
+            if delimiter in line and not line.strip(_BLANKS):
+                raise _padding_or_gap(path, f"line {number}")
 
     one_comma = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
     unclear = delimiter == "," and not decimal and not several_columns
@@ -159,7 +249,23 @@ def split_table(
             f"{path}, line {line_numbers[0]}: the spaces in rows like {lines[0][:40]!r} may "
             "separate columns or group thousands; replace them by tabs, or remove them"
         )
-    return Table(path, titles, lines, line_numbers, delimiter, decimal)
+    return Table(path, titles, lines, line_numbers, delimiter, decimal, gaps, skip_rows)
+
+
+def bare_name(name: str) -> str:
+    """A column's name without its unit, so that "b" finds "B [T]"."""
+    return " ".join(re.sub(r"[\[(].*", "", name).split()).casefold()
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip(_BLANKS)) and not _COMMENT_LINE.match(line)
+
+
+def _padding_or_gap(path: Path, place: str) -> InputError:
+    return InputError(
+        f"{path}: {place} is empty, and may be a margin or cells without a value; delete it, or "
+        "write NaN in its cells"
+    )
 
 
 def _detect_delimiter(sample: list[str], decimal: str | None) -> str | None:
@@ -189,8 +295,9 @@ def _detect_delimiter(sample: list[str], decimal: str | None) -> str | None:
     return None
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    line = line.rstrip().rstrip(";")
+def _split(line: str, delimiter: str | None, *, keep_empty: bool = False) -> list[str]:
+    if not keep_empty:
+        line = line.rstrip().rstrip(";")
     if delimiter is None:
         return [word.strip('"') for word in line.split()] if '"' in line else line.split()
     words = line.split(delimiter)
@@ -198,7 +305,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         with suppress(csv.Error):
             words = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     words = [word.strip() for word in words]
-    while words and not words[-1]:
+    while words and not words[-1] and not keep_empty:
         words.pop()
     return words
 

@@ -1,0 +1,79 @@
+"""The text grids of ESRI and GRASS: a header of keys, and then rows from the north."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.layout import Stored, blank, describe, grid_cells, is_no_data
+from lod_fenicsx.readers.fields.numbers import is_number, to_number
+from lod_fenicsx.readers.fields.spec import FieldFile, Format
+from lod_fenicsx.readers.fields.table import split_table
+
+_ENTRY = re.compile(
+    r"(?i)[\s\"]*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata(?:_value)?|north|south"
+    r"|east|west|top|bottom|rows|cols|levels|null|type|multiplier|version|order)"
+    r"[\s\":=,;]+([^\s\";]+?)[\s\",;]*"
+)
+_HEADER_LINES = 50
+
+
+def recognize(text: str, skip_rows: int) -> Format | None:
+    """The format whose header `text` has, if any."""
+    keys = _header(text, skip_rows)[0].keys()
+    if keys >= {"ncols", "nrows"} and len(keys) > 2:
+        return "esri"
+    return "grass" if keys >= {"north", "south", "rows", "cols"} else None
+
+
+def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
+    """The values times their multiplier. The rows may be wrapped."""
+    header, end = _header(text, spec.skip_rows)
+    grass = "north" in header
+    sizes = [header.get(key, "") for key in (("cols", "rows") if grass else ("ncols", "nrows"))]
+    sizes.append(header.get("levels", "1"))
+    if not all(re.fullmatch(r"[1-9]\d{0,8}(\.0*)?", size) for size in sizes):
+        raise InputError(
+            f"{path} has no ESRI or GRASS header with whole numbers of columns and rows; correct "
+            'it, or for a plain table give format = "text"'
+        )
+    cells = grid_cells(path, spec, tuple(int(float(size)) for size in sizes))
+
+    default = "*" if grass else "-9999"
+    null = next(
+        (header[key] for key in ("null", "nodata_value", "nodata") if key in header), default
+    )
+    if not is_number(null):
+        text = re.sub(rf"(?<!\S){re.escape(null)}(?!\S)", "nan", text)
+    values = split_table(path, text, spec.decimal, end, gaps=True).numbers()
+    if values.size != math.prod(cells):
+        raise InputError(
+            f"{path} has {values.size} values, but its header states {describe(cells[:2])} cells"
+            f"{f' on {cells[2]} levels' if cells[2] > 1 else ''}; check that the file is whole"
+        )
+    values = blank(values, is_no_data(values, _number(null)), spec)
+    factor = _number(header.get("multiplier", "1"))
+    if math.isnan(factor):
+        raise InputError(f"{path}: the multiplier is not a number; correct it")
+    # A GRASS volume says whether it runs north to south, and bottom to top.
+    order = header.get("order", "nsbt").lower()
+    backwards = "y" * order.startswith("ns") + "z" * order.endswith("tb")
+    with np.errstate(over="ignore"):
+        values = factor * values.reshape(cells[::-1])
+    return Stored([values], f"times {factor:g}" if factor != 1 else "", backwards)
+
+
+def _header(text: str, skip_rows: int) -> tuple[dict[str, str], int]:
+    """The entries by their keys in lower case, and the number of the last line with one."""
+    entries, end = {}, skip_rows
+    lines = text.split("\n", min(skip_rows, len(text)) + _HEADER_LINES)[skip_rows:-1]
+    for number, line in enumerate(lines, skip_rows + 1):
+        if len(line) < 200 and (entry := _ENTRY.fullmatch(line)):
+            entries[entry[1].lower()], end = entry[2], number
+    return entries, end
+
+
+def _number(word: str) -> float:
+    return to_number(word.replace(",", "."))

@@ -1,0 +1,148 @@
+"""MODFLOW arrays: a control line with a factor, and then rows from the north."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.layout import Stored, arrange, choose, describe
+from lod_fenicsx.readers.fields.numbers import to_number
+from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
+from lod_fenicsx.readers.fields.table import split_table
+from lod_fenicsx.readers.text import warn
+
+_NUMBER = r"[-+]?\.?\d[\d.]*(?:[ED][-+]?\d+)?"
+_FORMAT = r"'?\((?:FREE|BINARY|[\dP,X( ]*[EFGID]S?\d)"
+_CONTROL = re.compile(
+    rf"(?im)^[ \t]*(?:INTERNAL(?=[ \t,]*(?:$|#|FACTOR\b|IPRN\b|{_NUMBER}(?![\w.])))"
+    rf"|CONSTANT(?=[ \t,]+{_NUMBER}(?![\w.]))|EXTERNAL(?=[ \t,]+\d+[ \t,]+{_NUMBER})|OPEN/CLOSE"
+    # The oldest form starts with a unit number, and is known by its Fortran format.
+    rf"|-?\d+(?=[ \t]+{_NUMBER}[ \t]*{_FORMAT}))"
+)
+
+
+@dataclass
+class _Record:
+    """A control line, with its number, and the lines of values that follow it."""
+
+    number: int
+    control: str
+    lines: list[str] = field(default_factory=list)
+
+
+def recognize(text: str, skip_rows: int) -> bool:
+    """Whether a control line stands near the top."""
+    lines = text.split("\n", min(skip_rows, len(text)) + 100)[skip_rows:-1]
+    controls = [line.upper().split()[0] for line in lines if _CONTROL.match(line)]
+    # A single line such as "Constant 5" is more likely the title of a table.
+    return bool(controls) and controls != ["CONSTANT"]
+
+
+def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
+    """The chosen arrays. One with several control lines has a layer for each."""
+    arrays = _split_arrays(text, spec.skip_rows)
+    default = "k" if "k" in arrays else None
+    names = [choose(path, name or default, arrays) for name in spec.names]
+    fields, factors = [], set()
+    for name in names:
+        records = arrays[name]
+        layers = len(records)
+        if layers > 1 and (not spec.cells or spec.cells[2:] != (layers,)):
+            raise InputError(
+                f"{path} has {layers} control lines in a row. If each is a layer of one array, "
+                f"give cells = [nx, ny, {layers}]; otherwise copy the array to a file of its own"
+            )
+        count = math.prod(spec.cells) // layers if spec.cells else None
+        parts = []
+        for record in records:
+            values, factor = _read_record(path, record, count, spec)
+            factors.add(factor)
+            with np.errstate(over="ignore"):
+                parts.append(factor * values)
+        values = np.concatenate([part.ravel() for part in parts]) if spec.cells else parts[0]
+        fields.append(arrange(path, values, spec))
+    if spec.scale != 1 and spec.scale in factors:
+        warn(f"{path}: its factor {spec.scale:g} is applied, and then scale as well")
+    details = [name for name in names if name] + [f"times {f:g}" for f in sorted(factors - {1})]
+    return Stored(fields, ", ".join(details), "y")
+
+
+def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:
+    """The records of each array. MODFLOW 6 names an array on the line above its first record."""
+    lines = text.split("\n")[skip_rows:]
+    arrays: dict[str, list[_Record]] = {}
+    name, record = "", None
+    for number, line in enumerate(lines, skip_rows + 1):
+        if _CONTROL.match(line):
+            record = _Record(number, line)
+            arrays.setdefault(name, []).append(record)
+        elif re.match(r"(?i)\s*(BEGIN|END)\s", line):
+            name, record = "", None
+        elif named := re.fullmatch(r"(?i)\s*(?!nan\b)([a-z]\w*)(\s+LAYERED)?\s*([#!].*)?", line):
+            name, record = named[1].lower(), None
+        elif record:
+            record.lines.append(line)
+    # The file that an OPEN/CLOSE line names has only the values.
+    return arrays or {"": [_Record(skip_rows, "INTERNAL", lines)]}
+
+
+def _read_record(
+    path: Path, record: _Record, count: int | None, spec: FieldFile
+) -> tuple[np.ndarray, float]:
+    """The values as they are written, and their factor."""
+    place = f"{path}, line {record.number}"
+    control = re.split("[#!]", record.control.upper())[0]
+    kind, *words = re.findall(r"[^\s,(]+", control)
+    if kind in ("OPEN/CLOSE", "EXTERNAL") or kind.startswith("-") or "BINARY" in control:
+        raise InputError(
+            f"{place}: the values are in another file. If that is text, name it with "
+            'format = "modflow", and give the factor of this line as scale'
+        )
+    if "FACTOR" in words:
+        words = [*words[words.index("FACTOR") + 1 :], ""]
+    factor = to_number(words[0]) if words and words[0] != "IPRN" else 1.0
+    if math.isnan(factor):
+        raise InputError(f"{place}: the factor {words[0]!r} is not a number; correct it")
+    constant = kind in ("CONSTANT", "0")
+    fortran = re.search(r"\(.*?[EFGID]S?(\d+)\.?(\d*)", control)
+    if count is None and (constant or fortran):
+        cause = "a constant has no size" if constant else "a Fortran format wraps long rows"
+        raise InputError(f"{place}: {cause}; give the size of the grid as cells = [nx, ny]")
+    if constant and count:
+        if count > MAX_VALUES:
+            raise InputError(f"{path} has over {MAX_VALUES:,} values; check cells")
+        return np.full(count, factor), 1.0
+    lines = record.lines
+    if fortran and int(fortran[1]):
+        lines = _separated(place, lines, int(fortran[1]), int(fortran[2] or 0))
+    text = "\n" * record.number + "\n".join(lines)
+    table = split_table(path, text, spec.decimal or ".", record.number, gaps=spec.fill is not None)
+    values = table.numbers()
+    if count is None and values.ndim == 1:
+        raise InputError(f"{place}: the rows are wrapped; give the grid's size as cells = [nx, ny]")
+    if spec.cells and values.size != count:
+        raise InputError(
+            f"{place}: {values.size} values follow, but {describe(spec.cells)} cells need {count} "
+            "here; correct cells, or check that the file is whole"
+        )
+    # MODFLOW takes a factor of 0 for 1.
+    return values, factor or 1.0
+
+
+def _separated(place: str, lines: list[str], width: int, decimals: int) -> list[str]:
+    """Put spaces between the fields of a Fortran format, in which numbers may touch."""
+    lines = [line.rstrip() for line in lines]
+    fields = [[line[i : i + width] for i in range(0, len(line), width)] for line in lines]
+    if all(
+        len(f) == width and f[-1] != " " and " " not in f.strip() for row in fields for f in row
+    ):
+        lines = [" ".join(row) for row in fields]
+    if decimals and any(re.search(r"(?<!\S)[-+]?0*[1-9]\d*(?!\S)", line) for line in lines):
+        raise InputError(
+            f"{place}: under this format, Fortran puts a point before the last {decimals} digits "
+            "of a number that has none; write the points, or change the format to (FREE)"
+        )
+    return lines

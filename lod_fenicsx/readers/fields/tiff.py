@@ -1,0 +1,141 @@
+"""TIFF files, with what ImageJ and GeoTIFF add to them."""
+
+import io
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.layout import is_no_data
+from lod_fenicsx.readers.fields.slices import Slice, upright
+from lod_fenicsx.readers.fields.spec import FieldFile
+from lod_fenicsx.readers.text import check_unpacked_size, warn
+
+# ImageJ stores signed 16-bit values without a sign, and this calibration to restore it.
+_IMAGEJ_SIGNED = (1.0, -32768.0)
+
+
+def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
+    """The pages in file order, without previews and masks."""
+    import tifffile
+
+    with _refusing_damage(), tifffile.TiffFile(io.BytesIO(data)) as file:
+        pages = [page.aspage() for page in file.pages]
+        full = [page for page in pages if not page.is_reduced] or pages
+        masks = [page for page in full if page.is_mask]
+        pictures = [page for page in full if not page.is_mask]
+        check_unpacked_size(path, sum(series.nbytes for series in file.series))
+        _refuse_several_stacks(path, file, spec)
+        calibration = _calibration(file)
+        slices = []
+        for number, page in enumerate(pictures):
+            # ImageJ describes only the first page of a large stack.
+            stored = file.series[0].asarray() if len(pages) == 1 else page.asarray()
+            if calibration == _IMAGEJ_SIGNED and stored.dtype == np.uint16:
+                stored = (stored ^ 0x8000).view(np.int16)
+            planes, depth, rows, columns, samples = page.shaped
+            stored = np.moveaxis(stored.reshape(-1, planes, depth, rows, columns, samples), 1, -1)
+            mask = masks[number].asarray() if len(masks) == len(pictures) else None
+            for pixels in stored.reshape(-1, rows, columns, planes * samples):
+                slices.append(_slice(path, page, pixels, mask))
+    if calibration not in ((1, 0), (spec.scale, 0), _IMAGEJ_SIGNED) and not spec.phases:
+        warn(
+            f"{path} says that a stored number n stands for {calibration[0]:g} * n + "
+            f"{calibration[1]:g}, but n was read; apply that with scale or in a formula"
+        )
+    return slices
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
+    """tifffile only logs a broken chain of pages, and returns those it reached."""
+    damage: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            damage.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(collect)
+    try:
+        yield
+    finally:
+        logger.removeFilter(collect)
+    if damage:
+        raise ValueError(damage[0])
+
+
+def _refuse_several_stacks(path: Path, file: Any, spec: FieldFile) -> None:
+    # Scripts often label the slices of an ImageJ stack as channels. ImageJ itself gives true
+    # channels their own colours and display ranges.
+    imagej = file.imagej_metadata
+    as_slices = spec.layer or (imagej and not {"LUTs", "Ranges"} & imagej.keys())
+    for series in file.series:
+        sizes = zip(series.axes, series.shape, strict=True)
+        stacked = [axis for axis, size in sizes if size > 1 and axis not in "YXS"]
+        if len(stacked) > 1:
+            raise InputError(f"{path} has the axes {series.axes}; save one channel at one time")
+        if stacked == ["C"] and not as_slices:
+            raise InputError(
+                f"{path} has several channels; choose one with layer, or save them as slices"
+            )
+
+
+def _calibration(file: Any) -> tuple[float, float]:
+    """The factor and the offset that ImageJ or GDAL declares for the stored numbers."""
+    imagej = file.imagej_metadata or {}
+    if imagej.get("cf") == 0:
+        return float(imagej.get("c1", 1)), float(imagej.get("c0", 0))
+    gdal = str(file.pages.first.tags.valueof("GDAL_METADATA", ""))
+    items = dict(re.findall(r'role="(scale|offset)"[^>]*>([^<]+)', gdal))
+    return float(items.get("scale", 1)), float(items.get("offset", 0))
+
+
+def _slice(path: Path, page: Any, pixels: np.ndarray, mask: np.ndarray | None) -> Slice:
+    from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+    decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
+    if page.photometric > PHOTOMETRIC.PALETTE and not decoded_to_rgb:
+        raise InputError(f"{path} has the colour model {page.photometric!r}; save it in grey")
+    orientation = _orientation(path, page)
+    pixels = upright(pixels, orientation)
+    transparent = None if mask is None else upright(mask, orientation) == 0
+    if pixels.shape[-1] in (2, 4):
+        last = pixels[..., -1]
+        if any(extra != EXTRASAMPLE.UNSPECIFIED for extra in page.extrasamples[-1:]):
+            pixels, transparent = pixels[..., :-1], last == 0
+        elif last.min() == last.max():
+            pixels = pixels[..., :-1]
+    palette = None
+    if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
+        palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+    marked = None
+    if no_data := page.tags.valueof("GDAL_NODATA"):
+        marked = is_no_data(pixels, float(no_data.replace(",", "."))).all(axis=-1)
+    return Slice(pixels, palette, transparent, marked)
+
+
+def _orientation(path: Path, page: Any) -> int:
+    """The value of the orientation tag, or the one that puts the north of a map on top."""
+    if matrix := page.tags.valueof("ModelTransformationTag"):
+        (east, east_by_row), (north_by_column, north) = np.reshape(matrix, (4, 4))[:2, :2]
+        if abs(east_by_row) + abs(north_by_column) > 1e-9 * (abs(east) + abs(north)):
+            warn(f"{path} is rotated on the map; x and y follow its rows and columns instead")
+    elif scale := page.tags.valueof("ModelPixelScaleTag"):
+        east, north = scale[0], -scale[1]
+        if north > 0:
+            warn(
+                f"{path} has a negative pixel height, so row 0 was put in the south as GeoTIFF "
+                'prescribes. Some programs mean the north by it; then give flip = ["y"]'
+            )
+    else:
+        return int(page.tags.valueof("Orientation", 1))
+    if north > 0:
+        return 3 if east < 0 else 4
+    return 2 if east < 0 else 1
