@@ -25,6 +25,8 @@ def read_labelled(table: Table, spec: FieldFile) -> Stored | None:
         table = table.without_first_row()
     elif not _has_labels(table):
         return None
+    if table.width < 2:
+        raise InputError(f"{table.path} has labels, but no values beside them; check the file")
     values = table.columns(range(1, table.width))
     down, across = (spec.axes or "yx")[0], (spec.axes or "yx")[-1]
     if window := {str(axis): ends for axis, ends in spec.window.items()}.get(across):
@@ -62,18 +64,19 @@ def _starts_with_numbered_header(table: Table) -> bool:
         return False
     corner, *names = table.first_row()
     below = table.words(0)[1:]
-    numbered = _step(names) or names == ["0"]
-    return bare_name(corner) in _CORNERS and bool(numbered and (_step(below) or _are_names(below)))
+    from_pandas = names == [str(number) for number in range(max(len(names), 2))]
+    numbered = (_step(names) or names == ["0"]) and (_step(below) or _are_names(below))
+    return bare_name(corner) in _CORNERS and bool(from_pandas or numbered)
 
 
 def _has_labels(table: Table) -> bool:
     if table.quotes_labels:
         return True
-    if any(bare_name(names[0]) in _CORNERS for names in table.headers()[:1]):
-        # A title that merely starts with such a word says nothing about the first column.
-        words = table.words(0)
-        if _step(words) or not table.headers()[0][0]:
-            return True
+    corners = [names[0] for names in table.headers() if all(names[1:])]
+    # A title may start with such a word too, and so may a row of units with an empty cell.
+    named = any(bare_name(corner) in _CORNERS for corner in corners)
+    if named and (_step(table.words(0)) or not any(corners)):
+        return True
     first = table.lines[0].split(table.delimiter)[0].strip()
     return not is_number(first) and _are_names(table.words(0))
 

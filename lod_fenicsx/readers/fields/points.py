@@ -8,6 +8,7 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
+from lod_fenicsx.readers.fields.numbers import is_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
 from lod_fenicsx.readers.fields.table import Table, bare_name
 from lod_fenicsx.readers.text import warn
@@ -41,6 +42,8 @@ def read_points(table: Table, spec: FieldFile) -> Stored:
         axes = dict(zip("xyz", range(table.width - 1), strict=False))
         names = [*axes, "value"]
     others = {name: i for i, name in enumerate(names) if name and i not in axes.values()}
+    if len(others) > 1 and spec.variable is None:
+        others = {name: i for name, i in others.items() if any(map(is_number, table.words(i)))}
     bare = {bare_name(name): name for name in others}
     unique = bare if len(bare) == len(others) else {}
     chosen = [

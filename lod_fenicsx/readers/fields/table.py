@@ -65,6 +65,13 @@ class Table:
         margin = min(next((i for i, word in enumerate(row) if word), 0) for row in rows)
         return [row[margin:] for row in rows] if margin else rows
 
+    @cached_property
+    def _margin(self) -> int:
+        """The number of empty columns left of the table."""
+        if self._plain_matrix is not None:
+            return 0
+        return max(len(_split(self.lines[0], self.delimiter)) - len(self._rows[0]), 0)
+
     def _rows_with_gaps(self, delimiter: str) -> list[list[str]]:
         rows = [_split(line, delimiter, keep_empty=True) for line in self.lines]
         if not any(row[0] for row in rows) or not any(row[-1] for row in rows):
@@ -95,12 +102,11 @@ class Table:
     def with_rows_above(self, chosen: Sequence[int]) -> Self:
         """Take back the titles that turn out to be data, now that the columns are known."""
         titles, lines, numbers = dict(self.titles), list(self.lines), list(self.line_numbers)
-        margin = len(_split(lines[0], self.delimiter)) - len(self._rows[0])
         for number, line in reversed(self.titles.items()):
             if number <= self.skip_rows or not _has_content(line):
                 continue
             line = _END_COMMENT.sub("", line)
-            row = _split(line, self.delimiter)[max(margin, 0) :]
+            row = _split(line, self.delimiter)[self._margin :]
             words = [row[column] if column < len(row) else "" for column in chosen]
             numeric = [word for word in words if is_number(word)]
             rest_missing = all(is_number(word) or MISSING.fullmatch(word) for word in words)
@@ -124,8 +130,11 @@ class Table:
             line = line.lstrip("#%!/ ")
             if self.delimiter and self.delimiter in line:
                 names = _split(line, self.delimiter)
-                while len(names) > self.width and not names[0]:
-                    del names[0]
+                # An empty name is kept where it stands above a column of the table.
+                cells = len(_split(self.lines[0], self.delimiter, keep_empty=True))
+                for _ in range(self._margin + max(len(names) - cells, 0)):
+                    if len(names) > self.width and not names[0]:
+                        del names[0]
             else:
                 names = re.split(r"\s*[\t,;]\s*|\s{2,}", line.strip())
                 if len(names) != self.width:
