@@ -212,7 +212,7 @@ class Solver:
         """A solution for the present data, with the outcome of any steps on the fine mesh."""
         tolerance, found = self.setup.method.tolerance, None
         with self._watch.stage("solve"):
-            start = self.series and self.series.start(guess)
+            start = self.series.start(guess) if self.series else None
         if self.series is not None:
             self._note(learned_functions=self.series.learner.functions)
         if start and start.found and not start.needs_check:

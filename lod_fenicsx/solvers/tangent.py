@@ -83,37 +83,47 @@ class Tangent:
             NotDefinite: A factorization failed.
         """
         equation, self._jacobian, self._data = self._equation, None, None
-        positive = self._assemble(equation.positive_part, u, with_means=True)
-        self._jacobian = self.jacobian_at(u) if equation.has_lower_order else positive
+        self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means=True)
         self.jacobians, self.moved = self.jacobians + 1, 0.0
-        is_new = self._follow(positive)
+        is_new = not self._is_still_good(jacobian) and self._factor(jacobian, u)
         self._data = FrozenData(equation.jacobian, equation.u)
         return is_new
 
-    def _follow(self, positive: FineMatrix) -> bool:
-        """Make M anew from this matrix, unless the old one will do. Returns whether it did."""
-        means, masses = positive.means, self._cell_masses(positive)
-        assert means is not None
-        if not means.is_definite():
+    def _is_still_good(self, jacobian: FineMatrix) -> bool:
+        """Whether J is so like the one that M was made for that M will do."""
+        means, masses = jacobian.means, self._cell_masses(jacobian)
+        if means is None or self._factored is None or not means.is_definite():
+            return False
+        least, most = means.ratios_to(self._factored)
+        if masses is not None and self._masses is not None:
+            ratios, comm = masses / self._masses, self.space.comm
+            least, most = min(least, -largest(comm, -ratios)), max(most, largest(comm, ratios))
+        if not (most <= _DRIFT * least and max(most, 1 / least) <= _DRIFT):
+            return False
+        self.lowest = min(self.lowest, _USUAL_LOWEST * least)
+        return True
+
+    def _factor(self, jacobian: FineMatrix, u: np.ndarray) -> bool:
+        """Make M anew, unless there is nothing better to make it from. Returns whether it did."""
+        positive = model = jacobian
+        if self._equation.has_lower_order:
+            positive = self._assemble(self._equation.positive_part, u, with_means=True)
+        assert positive.means is not None and jacobian.means is not None
+        if not positive.means.is_definite():
             # The law is not monotone at this u. The old factors, or those of the corrector tensor,
             # will have to do, and only the iteration can tell how good they are.
             if self._factors is not None:
                 return False
-            positive = self.space.assemble(self._definite().operator, with_means=True)
-        elif self._factored is not None:
-            least, most = means.ratios_to(self._factored)
-            if masses is not None and self._masses is not None:
-                ratios, comm = masses / self._masses, self.space.comm
-                least, most = min(least, -largest(comm, -ratios)), max(most, largest(comm, ratios))
-            if most <= _DRIFT * least and max(most, 1 / least) <= _DRIFT:
-                self.lowest = min(self.lowest, _USUAL_LOWEST * least)
-                return False
+            positive = model = self.space.assemble(self._definite().operator, with_means=True)
+        elif not jacobian.means.is_definite() and self._is_still_good(model := positive):
+            # Advection or a negative reaction has hidden the tensor in J.
+            return False
         self._factors = self._factored = None
         options = PetscOptions(self._setup.options.prefix + "fine_coarse_")
         modes = find_modes(self._skeleton, positive)
         self._factors = TwoLevel(self._skeleton, positive, modes, options)
-        self._factored, self.lowest = positive.means, _USUAL_LOWEST
-        self._masses = masses
+        self._factored, self._masses = model.means, self._cell_masses(model)
+        self.lowest = _USUAL_LOWEST
         return True
 
     def _cell_masses(self, positive: FineMatrix) -> np.ndarray | None:

@@ -48,8 +48,8 @@ class Storage:
     def __init__(self, forms: StepForms, equation: Equation) -> None:
         self._forms, self._equation, self.rate = forms, equation, forms.rate
         balance = parts.mass_terms(forms.storage, equation.u)
-        compiled = map(equation.compile, (forms.storage, forms.capacity))
-        self._term = Term(equation.u, *compiled, balance=balance)
+        storage, capacity = map(equation.compile, (forms.storage, forms.capacity))
+        self._term = Term(equation.u, storage, capacity, balance=balance)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """S(u) on each local cell."""

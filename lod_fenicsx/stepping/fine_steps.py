@@ -21,6 +21,8 @@ from lod_fenicsx.stepping.levels import Fine, Formula, Level
 # A shorter time step is cheaper than more Newton steps than these.
 _MOST_NEWTON_STEPS = 15
 _MOST_SHIFTS = 8
+# A check has a margin of 2, so it need only know the error to this share.
+_SHARPNESS = 0.4
 
 
 class Comparison(NamedTuple):
@@ -81,7 +83,7 @@ class FineSteps:
         ):
             self.counts[key] += getattr(solver.report, key)
         u, estimate = solver.solution.u, solver.estimate
-        errors = estimate and (estimate.error, estimate.flux_error)
+        errors = (estimate.error, estimate.flux_error) if estimate else None
         return self._level(
             u, self._equation.residual_vectors(u), np.array(solver.outflows()), errors
         )
@@ -95,7 +97,9 @@ class FineSteps:
         space, rate = self._solver.accuracy.newton.space, self._formula.rate
         residual, stored = self._equation.residual_vectors(u), self._storage(u)
         goal = self._solver.accuracy.goal_of_estimate(u, outflows.tolist())
-        level = self._finished(self._reach(u, replace(goal, flux_floor=self._flux_floor)))
+        level = self._finished(
+            self._reach(u, replace(goal, tolerance=_SHARPNESS, flux_floor=self._flux_floor))
+        )
         change = level.fine.u - u
         sizes = [space.seminorm(space.batched(f)) for f in (change, level.fine.u)]
         if sizes[0] <= self._fine.rounding_seminorm(u):

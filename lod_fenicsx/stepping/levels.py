@@ -61,7 +61,7 @@ class Level:
         """The fine form, which is computed from the coarse one if need be."""
         if self.own is not None:
             return self.own
-        assert self.coarse is not None and self.coarse.model.storage is not None
+        assert self.coarse is not None
         frame, storage, u = self.coarse.model.frame, self.coarse.model.storage, self.u
         stored = storage.vectors(u, self.coarse.constants)
         # Sampling has counted a slightly different amount. The difference is put where the storage

@@ -103,11 +103,9 @@ class ReducedSteps:
             self.learner.earn(schedule.unchecked)
         schedule.record(marks, 2 * error / self._tolerance)
         if 2 * error > self._tolerance:
-            fine = self._fine.solve(fine.u, context.accuracy)
             self.learn(fine)
             self.give_up()
             return Verdict(replace(fine, errors=(error, flux_error)), error)
-        assert model.storage is not None
         model.storage.anchor(found.x, comparison.stored)
         # The next steps extrapolate the coarse form, and the jump to the fine one would disturb them.
         kept = {"gauge": level.gauge, "coarse": level.coarse, "errors": (error, flux_error)}
@@ -123,7 +121,6 @@ class ReducedSteps:
             level.coarse.found.x, accuracy, past, is_sampled=False, functions_may_change=False
         )
         exact = self._level(formula, model, found)
-        assert model.storage is not None
         model.storage.anchor(found.x, exact.fine.stored)
         return exact
 

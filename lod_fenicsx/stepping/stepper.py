@@ -1,20 +1,19 @@
 """Advances a problem in time. The public class and the case files share it."""
 
 import math
-import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from dolfinx import fem
 
-from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
+from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.method import Method
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.parallel import is_shared
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solvers.reduced.learner import Learner
@@ -72,7 +71,7 @@ class Stepper:
     @property
     def learner(self) -> Learner | None:
         """What keeps the learned space, if steps may go unchecked."""
-        return self._reduced and self._reduced.learner
+        return self._reduced.learner if self._reduced else None
 
     def start(self, time: float) -> None:
         """Begin with the values of u."""
@@ -90,18 +89,23 @@ class Stepper:
             horizon: When the run will end, if that is known.
         """
         assert self.state is not None
-        first, is_done = self.state, False
+        first, is_done, self.warning = self.state, False, None
         self._fine.counts.clear()
-        self.warning = None
         try:
             with self._watch.stage("solve"):
                 self._advance(end, (end if horizon is None else horizon) - first.start)
             is_done = True
+        except LodError:
+            self._hand_over()
+            raise
         finally:
             self._report(first, is_done)
-            if is_done or is_shared(sys.exception()):
-                self._space.write(self.state.levels[-1].u, self.solver.equation.u)
-                self._clock.rest_at(self.state.time)
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        assert self.state is not None
+        self._space.write(self.state.levels[-1].u, self.solver.equation.u)
+        self._clock.rest_at(self.state.time)
 
     def _advance(self, end: float, duration: float) -> None:
         assert self.state is not None
@@ -217,7 +221,7 @@ class Stepper:
             dofs=inner.dofs if inner else solver.dofs,
             layers=inner.layers if inner else 0,
             corrector_solver=solver.problems.solver.name,
-            interpolation=inner and inner.interpolation,
+            interpolation=inner.interpolation if inner else None,
             estimated_error=errors[0],
             estimated_flux_error=errors[1],
             checked=level.errors is not None,
@@ -225,5 +229,5 @@ class Stepper:
             checked_steps=self.state.checked_steps - first.checked_steps,
             learned_functions=learner.functions if learner else 0,
             seconds=seconds,
-            **self._fine.counts,
+            **dict[str, Any](self._fine.counts),
         )

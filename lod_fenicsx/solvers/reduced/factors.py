@@ -25,13 +25,15 @@ class Factors:
         matrices: J_F, and in a time step J_S.
 
     Attributes:
+        contraction: What a step with them is thought to leave of the residual.
         scales: What gives all entries of a coarse vector the same units.
     """
 
     def __init__(self, frame: Frame, matrices: list[PETSc.Mat], rate: float) -> None:
         # petsc4py does not free the parallel objects of earlier factors until it is told to.
         PETSc.garbage_cleanup(frame.comm)
-        self._frame, self._stiffness, self.rate = frame, matrices[0], rate
+        self._frame, self.matrices, self.rate = frame, matrices, rate
+        self.contraction = 1.0
         matrix = matrices[0].copy()
         for storage in matrices[1:]:
             matrix.axpy(rate, storage, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -61,7 +63,7 @@ class Factors:
 
     def size(self, x: np.ndarray) -> float:
         """The energy norm of J_F."""
-        return math.sqrt(abs(self._frame.dot(x, self._frame.times(self._stiffness, x))))
+        return math.sqrt(abs(self._frame.dot(x, self._frame.times(self.matrices[0], x))))
 
     def rounding(self, x: np.ndarray) -> tuple[float, float]:
         """What rounding x changes: the energy norm of the residual, and its sum."""

@@ -103,6 +103,7 @@ class Learner:
             if self._is_adaptive and not (self._functions and self.suits_the_data()):
                 terms = [term for term in (self._problem.residual, self._problem.storage) if term]
                 self._functions = [FrozenData(t.residual, t.u, with_constants=False) for t in terms]
+                self.schedule.distrust()
             self.lessons = [*self.lessons[1 - _MOST_LESSONS :], Lesson(u, size, self.constants())]
             self._unlearned = min(self._unlearned + 1, len(self.lessons))
 
@@ -118,8 +119,12 @@ class Learner:
             self._account -= cost
             self.model = None
             with event("Learn"):
-                self.model = self._build()
-            self.schedule.distrust()
+                self.model = model = self._build()
+            if self._is_adaptive:
+                last = self.lessons[-1]
+                lost = self._fine.seminorms(model.frame.function(model.reference) - last.u)[0]
+                if lost > self._tolerance / 10 * last.size:
+                    self.schedule.distrust()
         return self.model
 
     def learned(self) -> LearnedSpace | None:

@@ -48,7 +48,7 @@ class ReducedLoad:
             differ = np.array([not np.array_equal(now[c], self._last[c]) for c in now], bool)
             changed = [c for c, d in zip(now, comm.allreduce(1 * differ), strict=True) if d]
             if new := [c for c in changed if c not in self._varying]:
-                choices = self._varying + new, changed, []
+                choices = [self._varying + new, changed, []]
                 self._expand(next(c for c in choices if parts.is_affine(self._load.form, c)))
         self._last = now
         result = np.concatenate([[1.0], *(now[c].ravel() for c in self._varying)]) @ self._vectors

@@ -27,6 +27,10 @@ from lod_fenicsx.solvers.reduced.frame import Frame
 from lod_fenicsx.solvers.reduced.load import Load, ReducedLoad
 from lod_fenicsx.solvers.reduced.term import Lesson, ReducedTerm, Reference, Term
 
+#: Φᵀ F and Φᵀ S.
+Tested = tuple[np.ndarray, np.ndarray]
+Terms = Callable[[np.ndarray], Tested]
+
 _MOST_STEPS = 25
 # New factors cost about as much as this many steps.
 _PATIENCE = 8
@@ -99,10 +103,9 @@ class ReducedModel:
         self.frame, self.reference, self._lifting = frame, reference.x, lifting
         self._tolerance = tolerance
         self._residual = ReducedTerm(frame, problem.residual, reference, lessons, tolerance)
-        self.storage = problem.storage and ReducedTerm(
-            frame, problem.storage, reference, lessons, tolerance
-        )
-        self._terms = [self._residual] + ([self.storage] if self.storage else [])
+        self._terms = [self._residual]
+        if problem.storage is not None:
+            self._terms.append(ReducedTerm(frame, problem.storage, reference, lessons, tolerance))
         self._load = problem.load and ReducedLoad(frame, problem.load)
         tests = [self._lifted(values) for values in lifting.indicators]
         self._tests = np.array(tests).reshape(len(tests), len(self.reference))
@@ -111,6 +114,11 @@ class ReducedModel:
         self._boundary: tuple[np.ndarray, np.ndarray | None] | None = None
         self._factors: Factors | None = None
         self._long_step: Factors | None = None
+
+    @property
+    def storage(self) -> ReducedTerm:
+        """S, in the model of a time step."""
+        return self._terms[1]
 
     @property
     def has_exact_balance(self) -> bool:
@@ -137,7 +145,7 @@ class ReducedModel:
         frame, empty = self.frame, np.zeros(0)
         load, sketch = self._load(functions_may_change) if self._load else (0.0, empty)
 
-        def terms(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def terms(x: np.ndarray) -> Tested:
             if is_sampled:
                 values = [term(x) for term in self._terms]
             else:
@@ -146,7 +154,9 @@ class ReducedModel:
             return values[0] + load, values[1] if past else empty
 
         with event("Reduced"):
-            x, (residual, stored), norms = self._iterate(start, terms, accuracy, past)
+            x, (residual, stored), norms = self._iterate(
+                start, terms, past, accuracy, "sampled" if is_sampled else "exact"
+            )
         outflows, rest, flow = self._balance(residual, stored, past)
         # What the iteration has left of the balance goes to the outflows, in their own proportions.
         shares = np.abs(outflows) + 1e-300
@@ -164,13 +174,13 @@ class ReducedModel:
         start = np.where(frame.is_free, self.reference, start)
         last = u
 
-        def terms(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def terms(x: np.ndarray) -> Tested:
             nonlocal last
             last = u + frame.function(x - start) if anywhere(frame.comm, (x != start).any()) else u
             return frame.tested(self._residual.vectors(last)), np.zeros(0)
 
         with event("Reduced"):
-            self._iterate(start, terms, accuracy, None, closes=False)
+            self._iterate(start, terms, None, accuracy, "start")
         last[fine.fixed_places] = fine.fixed_values()
         return last
 
@@ -191,44 +201,53 @@ class ReducedModel:
         return self._long_step.size(error) / (self._size(self._long_step, x) or 1.0)
 
     def _iterate(
-        self,
-        start: np.ndarray,
-        terms: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-        accuracy: float,
-        past: Past | None,
-        closes: bool = True,
-    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], tuple[float, ...]]:
-        frame, rate, mixing = (
-            self.frame,
-            past.rate if past else 0.0,
-            AndersonMixing(self.frame.comm),
-        )
+        self, start: np.ndarray, terms: Terms, past: Past | None, accuracy: float, mode: str
+    ) -> tuple[np.ndarray, Tested, tuple[float, ...]]:
+        """The solution, its terms and the residual norms.
+
+        Args:
+            mode: "sampled", "exact", or "start" for a few exact steps without regard to the balance.
+        """
+        frame, rate = self.frame, past.rate if past else 0.0
         x, norms = np.where(frame.is_free, start, self._boundary_values()), list[float]()
-        factors = self._factors
+        factors, mixing = self._factors, AndersonMixing(frame.comm)
         if factors is not None and not factors.rate / _DRIFT <= rate <= factors.rate * _DRIFT:
             factors = None
-        for count in range(_MOST_STEPS):
+        for count in range(_PATIENCE - 1 if mode == "start" else _MOST_STEPS):
             values = terms(x)
             residual = values[0] + (rate * values[1] - past.history if past else 0.0)
-            if factors is None or (closes and count % _PATIENCE == _PATIENCE - 1):
-                matrices = [term.jacobian(x) for term in self._terms]
-                self._factors = factors = Factors(frame, matrices, rate)
+            if factors is None or count % _PATIENCE == _PATIENCE - 1:
+                self._factors = None
+                self._factors = factors = Factors(frame, [t.jacobian(x) for t in self._terms], rate)
                 mixing.clear()
             step = factors.solve(residual)
             norms.append(math.sqrt(abs(frame.dot(step, residual))))
             if not norms[-1] <= 10 * norms[0] or not math.isfinite(norms[-1]):
                 break
+            if count == 1:
+                factors.contraction = max(norms[1] / (norms[0] or 1.0), 0.01)
             noise, noise_of_sum = factors.rounding(x)
-            if norms[-1] <= max(accuracy * self._size(factors, x), noise):
-                outflows, rest, flow = self._balance(*values, past)
-                share = self._tolerance / 10 if outflows.any() else CLOSED
-                if not (closes and flow) or abs(rest) <= max(share * flow, noise_of_sum):
-                    return x, values, tuple(norms)
-            if not closes and count == _PATIENCE - 1:
-                break
+            allowed = max(accuracy * self._size(factors, x), noise)
+            if mode == "sampled" and norms[-1] * min(2 * factors.contraction, 1) <= allowed:
+                # One more step will do, and its effect is known well enough without sampling.
+                # That belief fades, so that the contraction is measured again in time.
+                factors.contraction *= 1.1
+                changes = [frame.times(matrix, step) for matrix in factors.matrices]
+                after = values[0] - changes[0], values[1] - changes[1] if past else values[1]
+                if self._is_closed(after, past, noise_of_sum):
+                    return x - step, after, tuple(norms)
+            if norms[-1] <= allowed and (
+                mode == "start" or self._is_closed(values, past, noise_of_sum)
+            ):
+                return x, values, tuple(norms)
             x = x - mixing.mix(x * factors.scales, step * factors.scales) / factors.scales
         self._factors = None
         raise ConvergenceError("the solve in the learned space has failed")
+
+    def _is_closed(self, values: Tested, past: Past | None, noise: float) -> bool:
+        outflows, rest, flow = self._balance(*values, past)
+        share = self._tolerance / 10 if outflows.any() else CLOSED
+        return not flow or abs(rest) <= max(share * flow, noise)
 
     def _size(self, factors: Factors, x: np.ndarray) -> float:
         """The energy of Φx, without its mean."""

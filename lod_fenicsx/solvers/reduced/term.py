@@ -10,6 +10,7 @@ A linear term has no remainder, and so no samples.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401
@@ -91,7 +92,7 @@ class ReducedTerm:
         vectors = fine.zeros()
         frame.projection.clear()
         for blocks in frame.learned.span.blocks():
-            cells, matrices = blocks.cells, None
+            cells, matrices = blocks.cells, []
             for kind in kinds:
                 values = self._values(u[cells], self._constants)
                 residual = term.residual.elements(cells, values, kind)
@@ -101,8 +102,8 @@ class ReducedTerm:
                     weights[kind][cells] = trained_weights(fine.pattern, blocks, rests, accuracy)
                     jacobian *= 1 - weights[kind][cells][:, :, None, None]
                 vectors[cells] += fine.assemble(residual)
-                matrices = jacobian if matrices is None else matrices + jacobian
-            frame.projection.add(blocks, fine.matrices(matrices), blocks)
+                matrices.append(jacobian)
+            frame.projection.add(blocks, fine.matrices(reduce(np.add, matrices)), blocks)
         frame.projection.assemble()
         self._matrix, forms = frame.projection.matrix.copy(), (term.residual, term.jacobian)
         self._samples = [
