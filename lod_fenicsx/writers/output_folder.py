@@ -7,7 +7,6 @@ settles the race between a commit and a signal on any rank: whoever renames or r
 decides the outcome.
 """
 
-import fcntl
 import hashlib
 import json
 import re
@@ -21,7 +20,7 @@ from typing import IO, Self
 from mpi4py import MPI
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.runtime import unfinished
+from lod_fenicsx.runtime import liveness, unfinished
 from lod_fenicsx.runtime.parallel import fail_together
 
 _RUN = re.compile(r"(?:data|\.unfinished)-(\d{8}-\d{6}-[0-9a-f]{8})(?:$|-)")
@@ -32,6 +31,8 @@ _MANIFEST = "manifest.json"
 _SUMMARY = "summary.json"
 _COMMIT_WAIT_SECONDS = 30
 _REMOVAL_ATTEMPTS = 100
+# No job is taken to go on for this long without writing anything.
+_ABANDONED_SECONDS = 30 * 24 * 3600
 
 
 class OutputFolder:
@@ -111,9 +112,7 @@ class OutputFolder:
         self._created = [folder for folder in folders if not folder.exists()]
         self.data.mkdir(parents=True)
         self._marker = (self.data / _UNFINISHED).open("w")
-        # The lock tells other runs that this one is alive. Some cluster file systems have none.
-        with suppress(OSError):
-            fcntl.flock(self._marker, fcntl.LOCK_EX)
+        liveness.hold(self._marker)
 
     def _release(self) -> None:
         if self._marker is not None:
@@ -157,7 +156,7 @@ class OutputFolder:
     def _remove_other_runs(self, keep: set[str]) -> None:
         runs = {match[1] for path in self.directory.iterdir() if (match := _RUN.match(path.name))}
         for run in runs - {self._run}:
-            if not _is_alive(self.directory / f"data-{run}"):
+            if _has_ended(self.directory / f"data-{run}"):
                 _remove_run(self.directory, run, keep)
 
 
@@ -191,16 +190,21 @@ def _remove_run(directory: Path, run: str, keep: set[str]) -> None:
             shutil.rmtree(data)
 
 
-def _is_alive(data: Path) -> bool:
-    for name in (_UNFINISHED, _COMMITTING):
-        try:
-            with (data / name).open() as marker:
-                fcntl.flock(marker, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-        except OSError:
-            continue
-    return False
+def _has_ended(data: Path) -> bool:
+    """Whether the run that made this folder is known to be over. In doubt, it is not."""
+    try:
+        for name in (_UNFINISHED, _COMMITTING):
+            with suppress(FileNotFoundError):
+                return liveness.is_released(data / name) or _is_abandoned(data)
+        # Without a manifest, the folder's run may be just about to create its marker.
+        return (data / _MANIFEST).exists() or not data.exists() or _is_abandoned(data)
+    except OSError:
+        return False
+
+
+def _is_abandoned(data: Path) -> bool:
+    changed = max(path.stat().st_mtime for path in (data, *data.iterdir()))
+    return time.time() - changed > _ABANDONED_SECONDS
 
 
 def _exists(path: Path) -> bool:

@@ -1,6 +1,8 @@
 """VTK files, the output folder and pictures. Run as a script, it is the ranks' side of a test."""
 
 import errno
+import fcntl
+import os
 import subprocess
 import sys
 import threading
@@ -15,6 +17,7 @@ from dolfinx import mesh
 from PIL import Image
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.runtime import liveness
 from lod_fenicsx.writers import plot
 from lod_fenicsx.writers.output_folder import OutputFolder
 from lod_fenicsx.writers.vtk import write_collection, write_grid
@@ -130,6 +133,43 @@ def test_leftovers_are_cleaned_once_their_run_is_dead(tmp_path):
     other._release()
     last = run(MPI.COMM_SELF, tmp_path, "second")
     assert {p.name for p in tmp_path.iterdir()} == {"solution.pvd", "summary.json", last.data.name}
+
+
+def no_locks(*_):
+    raise OSError(errno.ENOSYS, "Function not implemented")
+
+
+@pytest.mark.parametrize("place", ["both nodes", "its node", "our node", "local locks"])
+def test_a_live_run_is_spared_where_locks_do_not_tell(tmp_path, monkeypatch, place):
+    with monkeypatch.context() as its_node:
+        if place == "local locks":
+            its_node.setattr(fcntl, "flock", lambda *_: None)
+            its_node.setattr(liveness, "_kernel", lambda: "another node")
+        elif place != "our node":
+            its_node.setattr(fcntl, "flock", no_locks)
+        other = OutputFolder(MPI.COMM_SELF, tmp_path)
+    if place in ("both nodes", "our node"):
+        monkeypatch.setattr(fcntl, "flock", no_locks)
+    with other:
+        other.staged("summary.json").write_text("other")
+        run(MPI.COMM_SELF, tmp_path, "first")
+        other.commit()
+    assert (tmp_path / "summary.json").read_text() == "other"
+    assert list(tmp_path.glob("data-*")) == [other.data]
+
+
+@pytest.mark.parametrize("files", [["UNFINISHED", "piece"], []], ids=["unlocked", "just made"])
+def test_doubtful_leftovers_go_after_a_month_without_a_change(tmp_path, files):
+    data = tmp_path / "data-20200101-000000-0123abcd"
+    data.mkdir()
+    for name in files:
+        (data / name).touch()
+    for path in [*(data / name for name in files), data]:
+        run(MPI.COMM_SELF, tmp_path, "first")
+        assert data.is_dir()
+        os.utime(path, (0, time.time() - 31 * 24 * 3600))
+    run(MPI.COMM_SELF, tmp_path, "second")
+    assert not data.exists()
 
 
 def test_discard_waits_for_a_commit(tmp_path, monkeypatch):
