@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import anywhere
 
 Options = dict[str, str | None]
@@ -57,7 +58,7 @@ def in_database(options: Options) -> Iterator[None]:
 def warn_of_unused(comm: MPI.Comm, options: Options) -> None:
     """Collective."""
     for key in options:
-        if key not in _READ_AT_EXIT and not anywhere(comm, PETSc.Options().used(key)):
+        if key not in _READ_AT_EXIT and not anywhere(comm, petsc_versions.may_be_used(key)):
             warnings.warn(
                 f"PETSc did not use the option -{key.removeprefix(_PREFIX)}. It is misspelt, or "
                 "belongs to a solver that did not run.",

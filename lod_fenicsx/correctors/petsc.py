@@ -7,12 +7,18 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from lod_fenicsx.correctors.patches import PatchBatch
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.condense import CellSystems, Solutions
-from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
+from lod_fenicsx.runtime.petsc_options import (
+    PetscOptions,
+    factorization_package,
+    petsc_reason,
+    reason_name,
+)
 
 #: What follows the problem's prefix in the options of the patches' KSP.
 PREFIX = "corrector_"
@@ -30,6 +36,7 @@ class PetscSolver:
         pairs = (children[:, :, None] * nodes + children[:, None, :]).ravel()
         entries, self._entry_of = np.unique(pairs, return_inverse=True)
         self._rows, self._columns = np.divmod(entries, nodes)
+        self._has_pivoting = factorization_package(1) != "petsc"
 
     def width(self, loads: int) -> int:
         return len(self._rows) + (self._pattern.vertex_count + loads) * self._pattern.node_count
@@ -87,12 +94,15 @@ class PetscSolver:
         # The system is scaled to a unit diagonal and to constraint rows of unit length, so that
         # units and contrast do not affect the pivoting.
         scale = sparse.diags_array(stiffness.diagonal() ** -0.5)
+        if not self._has_pivoting:
+            # The unknowns are then eliminated in the order given, so put them in a narrow band.
+            scale = scale.tocsc()[:, csgraph.reverse_cuthill_mckee(stiffness, True)]
         constraints = _independent_rows(constraints @ scale)
         count, extra = constraints.shape[::-1]
         zero = sparse.csr_array(
             (np.zeros(extra), np.arange(extra), np.arange(extra + 1)), (extra,) * 2
         )
-        blocks = [[scale @ stiffness @ scale, constraints.T], [constraints, zero]]
+        blocks = [[scale.T @ stiffness @ scale, constraints.T], [constraints, zero]]
         system = sparse.block_array(blocks, format="csr")
         system.sort_indices()
         csr = system.indptr.astype(PETSc.IntType), system.indices.astype(PETSc.IntType), system.data
@@ -102,9 +112,10 @@ class PetscSolver:
         x, b = matrix.createVecs()
         solutions = np.empty_like(loads)
         try:
+            self._options.run(ksp, ksp.setUp, PREFIX)
             with self._options.applied():
                 for k, load in enumerate(loads):
-                    b.array[:count] = scale @ load
+                    b.array[:count] = scale.T @ load
                     ksp.solve(b, x)
                     if (code := ksp.getConvergedReason()) < 0:
                         raise _failure(reason_name(PETSc.KSP.ConvergedReason, code))
@@ -120,6 +131,9 @@ class PetscSolver:
         ksp.setOptionsPrefix(self._options.prefix + PREFIX)
         ksp.setOperators(matrix)
         self._options.choose_solver(ksp, "cholesky", PREFIX)
+        if not self._has_pivoting:
+            # The multipliers must stay last: their pivots are zero until the rest is eliminated.
+            ksp.getPC().setFactorOrdering("natural")
         ksp.setTolerances(rtol=1e-12)
         self._options.configure(ksp)
         pc = ksp.getPC()

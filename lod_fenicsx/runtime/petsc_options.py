@@ -1,7 +1,7 @@
 """PETSc options that live only as long as they are needed."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,9 +10,13 @@ from mpi4py import MPI  # noqa: F401
 
 from petsc4py import PETSc
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import ConvergenceError, InputError
 
 _LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
+# MUMPS's errors, in INFOG(1), for a work array that is too small and for a lack of memory.
+_MUMPS_WORKSPACE, _MUMPS_MEMORY = (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
+# What MUMPS may add to its own estimate of the workspace, in percent, at each further attempt.
+_SPARE_WORKSPACE = (100, 400, 1600)
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,51 @@ class PetscOptions:
         Args:
             start: What follows the prefix in this KSP's options.
         """
+        package = factorization_package(ksp.comm.size)
+        default = factorization if factorization and package else "gamg"
         with self.applied():
-            given = PETSc.Options(self.prefix + start).getString("pc_type", factorization or "gamg")
+            given = PETSc.Options(self.prefix + start).getString("pc_type", default)
+        pc = ksp.getPC()
         if given in ("lu", "cholesky"):
-            use_direct_solver(ksp, given)
+            ksp.setType("preonly")
+            pc.setType(given)
+            if package is not None:
+                pc.setFactorSolverType(package)
+            if package == "petsc":
+                # PETSc takes a pivot below 2e-14 for zero, as it would a permeability in m².
+                pc.setFactorPivot(zeropivot=1e-300)
         else:
             ksp.setType("fgmres")
-            ksp.getPC().setType("gamg")
+            pc.setType("gamg")
+
+    def run(self, ksp: PETSc.KSP, work: Callable[[], object], start: str = "") -> None:
+        """Do some work that uses `ksp`, and repeat it while MUMPS lacks workspace. Collective.
+
+        MUMPS sizes its arrays before it pivots, so it can run short with plenty of memory left.
+
+        Args:
+            start: What follows the prefix in this KSP's options.
+        """
+        options, spares = self, iter(_SPARE_WORKSPACE)
+        while True:
+            with options.applied():
+                work()
+            if (code := _mumps_error(ksp)) not in _MUMPS_WORKSPACE + _MUMPS_MEMORY:
+                return
+            used = ksp.getPC().getFactorMatrix().getMumpsIcntl(14)
+            # PETSc would go on using the factorization that has failed.
+            operators = ksp.getOperators()
+            ksp.reset()
+            ksp.setOperators(*operators)
+            spare = next((spare for spare in spares if spare > used), None)
+            if code in _MUMPS_MEMORY or spare is None:
+                raise ConvergenceError(
+                    f"MUMPS ran out of memory in a factorization (INFOG(1) = {code}). Use more "
+                    "nodes or a smaller problem, or lift a limit set by mat_mumps_icntl_23."
+                )
+            options = PetscOptions(
+                self.prefix, {**self.values, f"{start}mat_mumps_icntl_14": spare}
+            )
 
     def configure(self, solver: Any) -> None:
         """Call `setFromOptions`, and explain its refusal."""
@@ -76,12 +118,24 @@ def petsc_reason(error: PETSc.Error) -> str:
     return " ".join(line for line in lines if "() at " not in line) or str(error)
 
 
-def use_direct_solver(ksp: PETSc.KSP, factorization: str) -> None:
-    """Make `lu` or `cholesky` the default, by MUMPS where PETSc has it."""
-    ksp.setType("preonly")
-    ksp.getPC().setType(factorization)
+def factorization_package(ranks: int) -> str | None:
+    """What factors a matrix on so many ranks, if anything in this PETSc does."""
     if PETSc.Sys.hasExternalPackage("mumps"):
-        ksp.getPC().setFactorSolverType("mumps")
+        return "mumps"
+    if ranks == 1:
+        return "petsc"
+    return "superlu_dist" if PETSc.Sys.hasExternalPackage("superlu_dist") else None
+
+
+def _mumps_error(ksp: PETSc.KSP) -> int:
+    """MUMPS's code for the failure of the last factorization, or 0."""
+    pc = ksp.getPC()
+    if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+        return 0
+    try:
+        return pc.getFactorMatrix().getMumpsInfog(1) if pc.getFailedReason() else 0
+    except PETSc.Error:  # The failure is an earlier one, whose factor has been dropped.
+        return 0
 
 
 def reason_name(reasons: type, code: int) -> str:

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
 
@@ -46,7 +47,7 @@ def solve_fine(
     options.choose_solver(ksp, None if is_large else "lu")
     ksp.setTolerances(rtol=1e-7, max_it=2000)
     snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
-    snes.setDivergenceTolerance(PETSc.UNLIMITED)
+    petsc_versions.allow_any_growth(snes)
     rule = _SmallStep()
     snes.setLineSearchPreCheck(rule.measure)
     snes.setConvergenceTest(rule.test)
@@ -54,8 +55,7 @@ def solve_fine(
     for bc in bcs:
         bc.set(u.x.array)
     try:
-        with options.applied():
-            problem.solve()
+        options.run(ksp, problem.solve)
     except PETSc.Error as error:
         raise ConvergenceError(f"The fine reference solve failed: {petsc_reason(error)}") from None
     # The line search cannot lower a residual that is at the level of rounding.

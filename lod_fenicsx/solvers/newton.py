@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms.equation import NOT_FINITE
-from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime import petsc_versions, progress
 from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.petsc_options import coarse_factorization, petsc_reason, reason_name
 from lod_fenicsx.solvers.anderson import AndersonMixing
@@ -83,7 +83,7 @@ class CoarseNewton:
         snes.setType("newtonls")
         atol = method.absolute_tolerance or 0.0
         snes.setTolerances(rtol=0.0, atol=atol, stol=0.0, max_it=_MOST_STEPS)
-        snes.setDivergenceTolerance(PETSc.UNLIMITED)
+        petsc_versions.allow_any_growth(snes)
         # The callbacks hold this object weakly. A reference cycle through PETSc would leave its
         # collective objects to the garbage collector, which runs at different times on each rank.
         self._weak = this = weakref.proxy(self)
@@ -196,13 +196,9 @@ class CoarseNewton:
         return self._has_jacobian or len(space.topology.cells) * space.pattern.child_count >= _LARGE
 
     def _run(self, reuse: bool, most_steps: float = math.inf) -> int:
-        self._reuse, self._fresh, self._step_size = reuse, False, math.inf
-        self._most_steps, self._is_noise = most_steps, False
-        self._excess: list[float] = []
-        self._mixing.clear()
+        self._reuse, self._most_steps, self._is_noise = reuse, most_steps, False
         try:
-            with self._options.applied():
-                self.snes.solve(None, self._x)
+            self._options.run(self.snes.getKSP(), self._iterate)
         except PETSc.Error as error:
             if error.__cause__ is not None:
                 raise error.__cause__ from None
@@ -218,6 +214,12 @@ class CoarseNewton:
             if self._is_noise and not self._user_rule():
                 self.snes.setConvergedReason(Reason.CONVERGED_FNORM_RELATIVE)
         return self.snes.getConvergedReason()
+
+    def _iterate(self) -> None:
+        self._fresh, self._step_size = False, math.inf
+        self._excess: list[float] = []
+        self._mixing.clear()
+        self.snes.solve(None, self._x)
 
     def _is_at_rounding(self) -> bool:
         system, change = self.system, math.inf
@@ -272,7 +274,7 @@ class CoarseNewton:
         self._norms.append(norm)
         progress.note(f"Newton {iteration}: residual {norm:.2e}")
         if not math.isfinite(norm):
-            return Reason.DIVERGED_FUNCTION_NANORINF
+            return petsc_versions.not_finite_reason()
         if iteration > 0 and not self._has_jacobian:
             # Some SNES types never ask for the Jacobian, but the default rule needs its diagonal.
             self._jacobian(self._x)
@@ -317,7 +319,9 @@ class CoarseNewton:
 
     def _failure(self, reason: int) -> Exception:
         name = reason_name(Reason, reason)
-        if reason == Reason.DIVERGED_FUNCTION_NANORINF and not any(map(math.isfinite, self._norms)):
+        if reason == petsc_versions.not_finite_reason() and not any(
+            map(math.isfinite, self._norms)
+        ):
             return InputError(NOT_FINITE)
         advice = "Try a better first guess, a smaller load, or another line search."
         is_limit = reason == Reason.DIVERGED_MAX_IT and self.snes.max_it != _MOST_STEPS
