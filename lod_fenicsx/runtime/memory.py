@@ -2,31 +2,51 @@
 
 import os
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
 
+_PROCESS = Path("/proc/self")
+
 
 def available_bytes(comm: MPI.Comm) -> int:
     """The least of `ulimit -v` and this rank's share of the node or control group. Collective."""
+    limits = {"node": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
+    for file in _limit_files():
+        if (text := _read(file)).isdigit():
+            # Containers see one group under different paths, but under the same inode.
+            limits[str(file.parent.stat().st_ino)] = int(text)
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks_on_node = node.size
+    neighbours = node.allgather(set(limits))
     node.Free()
-    shared = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    root = Path("/sys/fs/cgroup")
-    files = [root / "memory" / "memory.limit_in_bytes"]
-    for line in _read(Path("/proc/self/cgroup")).splitlines():
-        if line.startswith("0::/"):
-            group = Path(line[4:])
-            files += [root / folder / "memory.max" for folder in (group, *group.parents)]
-    shared += [int(text) for text in map(_read, files) if text.isdigit()]
+    share = min(limit // sum(key in keys for keys in neighbours) for key, limit in limits.items())
     own = resource.getrlimit(resource.RLIMIT_AS)[0]
-    share = min(shared) // ranks_on_node
     return share if own == resource.RLIM_INFINITY else min(share, own)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Where this process's control group and those above it may state a limit, in v1 or v2."""
+    groups: dict[str, Path] = {}
+    for line in _read(_PROCESS / "cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), Path(path))
+    for line in _read(_PROCESS / "mountinfo").splitlines():
+        words = line.split()
+        top, mount_point, kind = words[3], words[4], words[words.index("-") + 1]
+        if kind == "cgroup2":
+            group, name = groups.get(""), "memory.max"
+        elif kind == "cgroup" and "memory" in words[-1].split(","):
+            group, name = groups.get("memory"), "memory.limit_in_bytes"
+        else:
+            continue
+        # A container mounts only the part of the tree from its own group down.
+        below = group.relative_to(top) if group and group.is_relative_to(top) else Path()
+        yield from (mount_point / folder / name for folder in (below, *below.parents))
 
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text().strip()
+        return path.read_text(errors="replace").strip()
     except OSError:
         return ""
