@@ -1,11 +1,29 @@
 """What the run-time compilers, Numba and FFCx, need from a command."""
 
+import shutil
 import sys
+import tempfile
 import threading
+import traceback
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
-from numba.core import event
+from mpi4py import MPI
+
+import basix.ufl
+import ufl
+from dolfinx import jit
+from numba.core import caching, event
+
+from lod_fenicsx.runtime import unfinished
+from lod_fenicsx.runtime.stack import c_compiler
+
+_MOVE_CACHE = (
+    "Set XDG_CACHE_HOME to a folder that all nodes see, and in which you may write and run files."
+)
+# The words of FFCx and DOLFINx for a cached form that is incomplete, or that a rank cannot load.
+_CACHE_FAULTS = ("Unable to find JIT module", "JIT cache load failed")
 
 
 class CompilationNotice(event.Listener):
@@ -37,3 +55,80 @@ def release_unfinished_form() -> None:
             if not source.with_suffix(".c.cached").exists():
                 source.unlink(missing_ok=True)
         frame = frame.f_back
+
+
+def form_cache() -> Path:
+    """The folder of the compiled forms."""
+    return jit.get_options()["cache_dir"].absolute()
+
+
+def form_problems(comm: MPI.Comm) -> list[str]:
+    """What keeps rank 0 from compiling a new form, or the others from loading it. Collective."""
+    with ExitStack() as cleanup:
+        folder, problem = comm.bcast(_try_new_form(cleanup) if comm.rank == 0 else None)
+        if problem is None and comm.rank > 0:
+            if folder.parent == form_cache() and folder.is_dir():
+                problem = _try_form(folder)
+            else:
+                problem = f"Not all ranks share the form cache {folder.parent}. {_MOVE_CACHE}"
+        return list(dict.fromkeys(filter(None, comm.allgather(problem))))
+
+
+def compiler_fault(error: Exception) -> str | None:
+    """The cause and the fix, if the error is the fault of a compiler's installation or cache."""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        if isinstance(cache := frame.f_locals.get("self"), caching.IndexDataCacheFile):
+            return (
+                f"The cache of compiled kernels cannot be used ({error}). Remove the .nbi and .nbc "
+                f"files in {cache._cache_path}, or set NUMBA_CACHE_DIR to another folder."
+            )
+        if frame.f_globals.get("__name__") == jit.__name__:
+            return _form_fault(error)
+    return None
+
+
+def _form_fault(error: Exception) -> str | None:
+    # On several ranks DOLFINx keeps only the text of the error, so try afresh to find the cause.
+    with ExitStack() as cleanup:
+        problem = _try_new_form(cleanup)[1]
+    cause, cache = " ".join(str(error).split()), jit.get_options()["cache_dir"]
+    if problem is None and any(words in cause for words in (str(cache), *_CACHE_FAULTS)):
+        return (
+            f"The form cache cannot be used ({cause}). If no other run is compiling, remove "
+            f"{form_cache()}. If that does not help: {_MOVE_CACHE}"
+        )
+    return problem
+
+
+def _try_new_form(cleanup: ExitStack) -> tuple[Path | None, str | None]:
+    """A fresh folder in the cache, and what went wrong with compiling a form there."""
+    try:
+        form_cache().mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(dir=form_cache(), ignore_cleanup_errors=True)
+    except OSError as error:
+        return None, _unusable_cache(error.strerror)
+    cleanup.enter_context(unfinished.on_signal(scratch.cleanup))
+    folder = Path(cleanup.enter_context(scratch))
+    return folder, _try_form(folder)
+
+
+def _try_form(folder: Path) -> str | None:
+    """What keeps a small form from being compiled into this folder or loaded from it."""
+    mesh = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+    try:
+        jit.ffcx_jit(MPI.COMM_SELF, 1 * ufl.dx(mesh), jit_options={"cache_dir": folder})
+    except (OSError, ImportError) as error:
+        return _unusable_cache(error)
+    except Exception:
+        compiler = c_compiler()[0]
+        state = "cannot compile a form" if shutil.which(compiler) else "is missing"
+        return (
+            f"The C compiler '{compiler}' {state}. Forms are compiled at run time, with Python's "
+            "headers: install both (on Debian, gcc and python3-dev), load a compiler's module, "
+            "or name a compiler in CC."
+        )
+    return None
+
+
+def _unusable_cache(cause: object) -> str:
+    return f"The form cache {form_cache()} cannot be used ({cause}). {_MOVE_CACHE}"

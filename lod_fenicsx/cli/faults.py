@@ -21,7 +21,7 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from lod_fenicsx.cli.compilers import release_unfinished_form
+from lod_fenicsx.cli.compilers import compiler_fault, release_unfinished_form
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.runtime import unfinished
 from lod_fenicsx.runtime.parallel import is_shared
@@ -63,12 +63,14 @@ class Faults:
         # A signal also breaks what the main thread is doing, such as a call of the C compiler.
         # Such an error is only a consequence, and the signal's thread will end the process.
         self._yield_to_a_signal()
-        status, message = _explain(error)
         patience = _STUCK_SECONDS if is_shared(error) else _LONE_SECONDS
         together = _wait_until(self._comm.Ibarrier().Test, patience)
+        # An explanation may try the compiler, so only a rank that speaks looks for one.
+        speaks = self._comm.rank == 0 or not together
+        status, message = _explain(error) if speaks else (INTERNAL_ERROR, "")
         self._yield_to_a_signal()
         with self._last_word:
-            if self._comm.rank == 0 or not together:
+            if speaks:
                 if os.environ.get("LOD_FENICSX_TRACEBACK"):
                     traceback.print_exception(error)
                 where = "" if together else f" on rank {self._comm.rank}"
@@ -140,6 +142,8 @@ def _explain(error: Exception) -> tuple[int, str]:
         return NOT_CONVERGED, str(error)
     if isinstance(error, InputError):
         return BAD_INPUT, str(error)
+    if fault := compiler_fault(error):
+        return BAD_INPUT, fault
     if isinstance(error, OSError):
         return BAD_INPUT, f"{error.filename}: {error.strerror}." if error.filename else str(error)
     if isinstance(error, MemoryError):

@@ -14,6 +14,7 @@ from lod_fenicsx.cli.compilers import CompilationNotice
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.examples import example
 from lod_fenicsx.cli.faults import Faults
+from lod_fenicsx.cli.info import info
 from lod_fenicsx.cli.solve import solve
 from lod_fenicsx.cli.study import study
 from lod_fenicsx.errors import InputError, LodWarning
@@ -54,7 +55,7 @@ def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
 def _dispatch(comm: MPI.Comm, words: list[str], console: Console) -> None:
     args = parse_arguments(words)
     if args.command == "info":
-        _info(comm, console)
+        info(comm, console)
     elif problem := stack.launcher_problem(comm):
         raise InputError(problem)
     elif args.command == "example":
@@ -65,12 +66,3 @@ def _dispatch(comm: MPI.Comm, words: list[str], console: Console) -> None:
                 solve(comm, args, console)
             else:
                 study(comm, args, console)
-
-
-def _info(comm: MPI.Comm, console: Console) -> None:
-    found = stack.describe_stack(comm)
-    rows = [["component", "version or value"], *map(list, found["versions"].items())]
-    rows += [["MPI ranks", comm.size], ["PETSc index bits", found["petsc_index_bits"]]]
-    rows += [["BLAS threads", f"{pool['threads']} in {pool['library']}"] for pool in found["blas"]]
-    console.table(rows)
-    console.say("\n".join(f"problem: {p}" for p in found["problems"]) or "No problems found.")

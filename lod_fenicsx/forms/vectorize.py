@@ -7,11 +7,8 @@ know fails to compile, and the caller keeps the scalar kernel.
 
 import ctypes
 import hashlib
-import os
 import re
-import shlex
 import subprocess
-import sysconfig
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,6 +18,7 @@ from pathlib import Path
 from llvmlite import binding
 
 from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.runtime.stack import c_compiler
 
 _FLAGS = ["-O3", "-march=native", "-fno-math-errno", "-fPIC", "-shared", "-w"]
 _TEMPLATE = Path(__file__).with_name("vectorize.c")
@@ -91,10 +89,9 @@ def _in_lanes(body: str) -> str:
 
 def _compile(source: str, library: Path) -> None:
     """Several ranks may compile at once, so each writes a file of its own and then renames it."""
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     partial = library.with_suffix(f".{uuid.uuid4().hex}")
     try:
-        command = [*compiler, *_FLAGS, "-x", "c", "-", "-o", str(partial), "-lm"]
+        command = [*c_compiler(), *_FLAGS, "-x", "c", "-", "-o", str(partial), "-lm"]
         subprocess.run(command, input=source, text=True, capture_output=True, check=True)
         partial.replace(library)
     finally:

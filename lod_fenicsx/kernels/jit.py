@@ -7,6 +7,8 @@ from typing import Any
 
 import numba
 
+from lod_fenicsx.kernels.simd import LANES
+
 # Numba recompiles a cached function when its own file changes, but not when that of a function that
 # it calls does. So each kernel's name gets a checksum of all the files.
 _SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
@@ -16,7 +18,9 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk."""
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    # The SIMD width is compiled in, and Python sizes the kernels' work arrays by it. Numba's own
+    # key tells processors apart only as long as NUMBA_CPU_NAME is not set.
+    function.__qualname__ += f"_{_SOURCES:08x}_{LANES}"
     try:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # No folder is writable, as in some containers.

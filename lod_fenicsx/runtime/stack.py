@@ -5,19 +5,22 @@ Nothing of it is imported at module level, because this module reports what is m
 
 import os
 import platform
-import shutil
+import shlex
 import sys
 import sysconfig
 from importlib import import_module, metadata
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 DOLFINX_SERIES = "0.11"
+OLDEST_PETSC = (3, 20)
 
 _HOW_TO_INSTALL = (
-    f"lod_fenicsx needs DOLFINx {DOLFINX_SERIES} with petsc4py and real double-precision scalars. "
+    f"lod_fenicsx needs DOLFINx {DOLFINX_SERIES} with petsc4py {OLDEST_PETSC[0]}.{OLDEST_PETSC[1]} "
+    "or newer and real double-precision scalars. "
     "On Linux x86-64 with Python 3.12 or newer, run "
     f"`pip install 'dolfinx-solver-real=={DOLFINX_SERIES}.*'` in a virtual environment of its own. "
     f"With conda, install `fenics-dolfinx={DOLFINX_SERIES} 'petsc=*=real*'` from conda-forge. "
@@ -32,10 +35,16 @@ _LAUNCHERS = {
     "PMI_SIZE": "a PMI launcher (MPICH, Intel MPI or srun)",
     "SLURM_STEP_NUM_TASKS": "srun",
 }
+# Where srun may have set one of those variables, the variable that holds the process's number.
+_SRUN_RANKS = {"PMI_SIZE": "PMI_RANK", "SLURM_STEP_NUM_TASKS": "SLURM_PROCID"}
+# By default MPICH reads another rank's memory directly, and UCX opens its files through /proc.
+# The kernel forbids both between user namespaces. These settings use named shared memory instead.
+BETWEEN_NAMESPACES = {"MPIR_CVAR_CH4_CMA_ENABLE": "0", "UCX_POSIX_USE_PROC_LINK": "n"}
 
 
 def check_stack() -> None:
     """Import DOLFINx, or raise an ImportError that says what to install."""
+    _prepare_mpi()
     try:
         # The DOLFINx wheel finds the MPI library only once mpi4py has loaded it.
         import_module("mpi4py.MPI")
@@ -50,6 +59,29 @@ def check_stack() -> None:
     scalars = dolfinx.default_scalar_type.__name__
     if scalars != "float64":
         raise ImportError(f"This DOLFINx was built for {scalars} scalars. {_HOW_TO_INSTALL}")
+    petsc = import_module("petsc4py.PETSc").Sys.getVersion()
+    if petsc < OLDEST_PETSC:
+        raise ImportError(f"This is PETSc {'.'.join(map(str, petsc))}. {_HOW_TO_INSTALL}")
+
+
+def _prepare_mpi() -> None:
+    """Let ranks talk when each has a user namespace of its own, as under Apptainer.
+
+    MPI reads its settings when it starts, and a rank cannot know the others' namespaces by then.
+    So any namespace but the machine's own gets them.
+    """
+    try:
+        mapped_ids = Path("/proc/self/uid_map").read_text().split()
+    except OSError:
+        return
+    if mapped_ids != ["0", "0", str(2**32 - 1)] and "mpi4py.MPI" not in sys.modules:
+        for name, value in BETWEEN_NAMESPACES.items():
+            os.environ.setdefault(name, value)
+
+
+def c_compiler() -> list[str]:
+    """The command that compiles forms."""
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
 
 
 def limit_blas_threads() -> None:
@@ -72,6 +104,11 @@ def launcher_problem(comm: "MPI.Comm") -> str | None:
     """Why the processes of this job cannot see each other, if so. `comm` is the world."""
     variable = next((name for name in _LAUNCHERS if os.environ.get(name, "").isdecimal()), None)
     if comm.size > 1 or variable is None or int(os.environ[variable]) <= 1:
+        return None
+    # `srun --pty` gives its terminal to the first task, whose commands run alone on purpose. A true
+    # launch from that shell inherits the port, but is still refused by its other tasks.
+    in_shell = "SLURM_PTY_PORT" in os.environ and variable in _SRUN_RANKS
+    if in_shell and os.environ.get(_SRUN_RANKS[variable], "0") == "0":
         return None
     advice = "Use the mpirun of that library, which is usually next to this Python"
     if variable == "SLURM_STEP_NUM_TASKS":
@@ -117,7 +154,6 @@ def describe_stack(comm: "MPI.Comm") -> dict[str, Any]:
     ranks_on_node = node.size
     node.Free()
     threads, cores = max((pool["threads"] for pool in blas), default=1), os.cpu_count() or 1
-    compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
 
     problems = [problem] if (problem := launcher_problem(comm)) else []
     if ranks_on_node * threads > cores:
@@ -125,10 +161,6 @@ def describe_stack(comm: "MPI.Comm") -> dict[str, Any]:
             f"{ranks_on_node} ranks with {threads} BLAS threads each share {cores} cores. "
             f"Use fewer ranks, or unset {', '.join(_THREAD_VARIABLES)}."
         )
-    if not PETSc.Sys.hasExternalPackage("mumps"):
-        problems.append("PETSc was built without MUMPS, the default direct solver.")
-    if shutil.which(compiler) is None:
-        problems.append(f"The C compiler '{compiler}' is missing. Forms are compiled at run time.")
     return {
         "versions": versions(),
         "mpi": {"library": _mpi_library(), "ranks": comm.size, "ranks_on_node": ranks_on_node},

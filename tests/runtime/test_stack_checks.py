@@ -16,6 +16,8 @@ from lod_fenicsx.runtime import stack
 ROOT = Path(__file__).parents[2]
 # By path, because importing the package would run the checks already.
 LOAD = f"import runpy; globals().update(runpy.run_path({stack.__file__!r}))\n"
+# What a shell from `srun -n 4 --pty bash` has.
+SHELL = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "40405", "SLURM_PROCID": "0"}
 
 
 def python(code, launcher=(), **variables):
@@ -33,12 +35,16 @@ def python(code, launcher=(), **variables):
         ("__version__ = '0.9.0'", "This is DOLFINx 0.9.0"),
         ("has_petsc4py = False", "without petsc4py"),
         ("default_scalar_type = type('complex128', (), {})", "complex128 scalars"),
+        ("default_scalar_type = type('float64', (), {})", "This is PETSc 3.19.6"),
     ],
 )
 def test_wrong_stack_says_what_to_install(tmp_path, change, message):
     (tmp_path / "mpi4py").mkdir()
     (tmp_path / "mpi4py" / "__init__.py").touch()
     (tmp_path / "mpi4py" / "MPI.py").touch()
+    (tmp_path / "petsc4py").mkdir()
+    (tmp_path / "petsc4py" / "__init__.py").touch()
+    (tmp_path / "petsc4py" / "PETSc.py").write_text("class Sys: getVersion = lambda: (3, 19, 6)")
     (tmp_path / "dolfinx.py").write_text(
         "import sys; assert 'mpi4py.MPI' in sys.modules\n"
         f"__version__, has_petsc4py = '0.11.0', True\n{change}"
@@ -79,6 +85,11 @@ def test_the_users_thread_count_stands():
         ({"SLURM_STEP_NUM_TASKS": "8"}, "srun --mpi=list"),
         ({"SLURM_NTASKS": "8"}, None),
         ({"PMI_SIZE": "1", "SLURM_STEP_NUM_TASKS": "8"}, None),
+        (SHELL, None),
+        (SHELL | {"PMI_SIZE": "4", "PMI_RANK": "0"}, None),
+        (SHELL | {"SLURM_PROCID": "1"}, "srun started 4"),
+        (SHELL | {"PMI_SIZE": "2", "PMI_RANK": "1"}, "a PMI launcher"),
+        (SHELL | {"OMPI_COMM_WORLD_SIZE": "2"}, "Open MPI's mpirun started 2"),
     ],
 )
 def test_foreign_launcher(monkeypatch, variables, message):

@@ -1,0 +1,60 @@
+"""`lod-fenicsx info`."""
+
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.cli.compilers import form_cache, form_problems
+from lod_fenicsx.cli.console import Console
+from lod_fenicsx.runtime import stack
+from lod_fenicsx.runtime.memory import available_bytes
+from lod_fenicsx.runtime.petsc_options import factorization_package
+
+# MPI takes other paths for long messages than for short ones, and those are what containers break.
+_MESSAGE_LENGTHS = (2**3, 2**13, 2**20)
+_MESSAGE_SECONDS = 60.0
+
+
+def info(comm: MPI.Comm, console: Console) -> None:
+    """Describe the stack, and try what a solve needs of it. Collective."""
+    found = stack.describe_stack(comm)
+    rows = [["component", "version or value"], *map(list, found["versions"].items())]
+    rows += [["MPI ranks", comm.size], ["PETSc index bits", found["petsc_index_bits"]]]
+    rows += [["BLAS threads", f"{pool['threads']} in {pool['library']}"] for pool in found["blas"]]
+    rows += [
+        ["direct solver", factorization_package(comm.size) or "none, so multigrid"],
+        ["memory per rank", f"{available_bytes(comm) / 2**30:.1f} GiB"],
+        ["C compiler", stack.c_compiler()[0]],
+        ["form cache", form_cache()],
+    ]
+    # The table comes first, since a broken MPI may crash the process in the exchange.
+    console.table(rows)
+    if comm.size > 1:
+        _pass_messages(comm)
+        console.say(f"Messages of up to {8 * max(_MESSAGE_LENGTHS) >> 20} MiB pass between ranks.")
+    problems = found["problems"] + form_problems(comm)
+    console.say("\n".join(f"problem: {p}" for p in problems) or "No problems found.")
+
+
+def _pass_messages(comm: MPI.Comm) -> None:
+    """Send messages round the ring of ranks. Without them, no other check can be trusted."""
+    source, target = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
+    for length in _MESSAGE_LENGTHS:
+        sent, received = np.arange(length) + comm.rank, np.zeros(length, int)
+        deadline = time.monotonic() + _MESSAGE_SECONDS
+        try:
+            requests = [comm.Irecv(received, source), comm.Isend(sent, target)]
+            while not MPI.Request.Testall(requests) and time.monotonic() < deadline:
+                time.sleep(0.001)
+            has_arrived = np.array_equal(received, np.arange(length) + source)
+        except MPI.Exception:
+            has_arrived = False
+        if not has_arrived:
+            settings = " ".join(map("=".join, stack.BETWEEN_NAMESPACES.items()))
+            raise ConnectionError(
+                f"MPI could not pass {sent.nbytes} bytes from rank {source} to rank {comm.rank}. "
+                f"If each rank runs in a container of its own, set {settings}. Otherwise use an "
+                "MPI library that was built for this machine's network."
+            )
