@@ -176,7 +176,7 @@ def test_refusal(tmp_path, name, cells, message):
         read_mesh(write(tmp_path / name, CUBE, cells))
 
 
-@pytest.mark.parametrize("name", ["m.msh", "m.vtu", "m.xdmf", "m.stl"])
+@pytest.mark.parametrize("name", ["m.msh", "m.vtu", "m.xdmf", "m.stl", "m.vtk", "m.med", "m.bdf"])
 def test_damaged_or_missing_file_prints_nothing(tmp_path, capfd, name):
     path = write(tmp_path / name, SQUARE, [TRIANGLES])
     path.write_bytes(path.read_bytes()[:-30])

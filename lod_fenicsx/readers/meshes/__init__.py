@@ -1,4 +1,4 @@
-"""Coarse meshes and their tags from Gmsh, XDMF and VTU files."""
+"""Coarse meshes and their tags from files."""
 
 from lod_fenicsx.readers.meshes.assemble import MeshData
 from lod_fenicsx.readers.meshes.read import read_mesh

@@ -1,13 +1,17 @@
 """Check the elements of a file, and make one mesh of them."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements
+from lod_fenicsx.readers.meshes.parts import flaws
+from lod_fenicsx.readers.meshes.precision import rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +39,13 @@ class MeshData:
     facet_names: dict[str, int]
 
 
-def assemble(path: Path, elements: Elements) -> MeshData:
-    """The elements of the highest dimension are the cells; those one below tag the facets."""
-    blocks = [block for block in elements.blocks if len(block.nodes)]
-    dim = max((SHAPES[block.shape].dim for block in blocks), default=0)
+def assemble(path: Path, elements: Elements, facet_file: Path | None = None) -> MeshData:
+    """The elements of the highest dimension are the cells; those one below tag the facets.
+
+    Args:
+        facet_file: Where the elements that tag the facets have come from, if not from `path`.
+    """
+    blocks, dim = [block for block in elements.blocks if len(block.nodes)], elements.dim
     if dim == 0:
         raise InputError(f"{path} has no cells; generate the mesh before saving it")
     cell_blocks = [block for block in blocks if SHAPES[block.shape].dim == dim]
@@ -49,23 +56,41 @@ def assemble(path: Path, elements: Elements) -> MeshData:
     if any(block.nodes.shape[1] > len(shape.order) for block in cell_blocks):
         _warn(f"{path} has curved (higher-order) cells; they are straightened to their vertices")
 
-    cells, cell_tags = _merge_repeats(path, *_join(path, cell_blocks, len(shape.order)))
+    cell_names, facet_names = (
+        {name: tag for (d, name), tag in elements.names.items() if d == wanted}
+        for wanted in (dim, dim - 1)
+    )
+    cells, cell_tags = _merge_repeats(path, *_join(path, cell_blocks, len(shape.order)), cell_names)
     if cells.min() < 0 or cells.max() >= len(elements.points):
         raise InputError(f"{path}: a cell names a point that the file lacks; export it again")
     used = np.unique(cells)
     points = _flatten(path, np.asarray(elements.points, dtype=float)[used], dim)
 
     facet_blocks = [b for b in blocks if SHAPES[b.shape].dim == dim - 1 and np.any(b.tags)]
-    facets, facet_tags = _join(path, facet_blocks, len(shape.facets[0]))
+    facets, facet_tags = _join(facet_file or path, facet_blocks, len(shape.facets[0]))
     faces = cells[:, shape.facets].reshape(-1, facets.shape[1])
-    facets, facet_tags = _tagged_facets(path, facets, facet_tags, faces)
+    labels, face_labels = np.split(_labels(np.concatenate([facets, faces])), [len(facets)])
+    sharing = np.bincount(face_labels)[face_labels]
+    if sharing.max() > 2:
+        raise InputError(f"{path}: more than two cells share a facet, so they overlap; remesh it")
+    attached = np.isin(labels, face_labels) | (facet_tags == 0)
+    if facet_file is not None and not attached.all():
+        raise InputError(
+            f"{facet_file}: {np.sum(~attached)} of its tagged elements are no facets of {path}; "
+            "export both files from the same mesh"
+        )
+    facets, facet_tags = _tagged_facets(path, facets, facet_tags, labels, attached)
+    for name, rows in _spanned_facets(elements.node_sets, faces[sharing == 1], used):
+        if name not in facet_names:
+            facet_names[name] = 1 + max([int(facet_tags.max(initial=0)), *facet_names.values()])
+            facets = np.concatenate([facets, rows])
+            facet_tags = np.append(facet_tags, np.full(len(rows), facet_names[name], np.int32))
 
     cells, facets = (np.searchsorted(used, rows).astype(np.int64) for rows in (cells, facets))
     _check_volumes(path, points, cells)
-    cell_names, facet_names = (
-        {name: tag for (d, name), tag in elements.names.items() if d == wanted}
-        for wanted in (dim, dim - 1)
-    )
+    face_labels = np.unique(face_labels, return_inverse=True)[1].reshape(len(cells), -1)
+    for flaw in flaws(points, cells[:, shape.facets], face_labels):
+        _warn(f"{path}: {flaw}")
     if (cell_names or facet_names) and not cell_tags.any() and not len(facets):
         _warn(
             f"{path} names groups, but no element is in one; Gmsh drops them when it saves all "
@@ -98,7 +123,7 @@ def _labels(rows: np.ndarray) -> np.ndarray:
 
 
 def _merge_repeats(
-    path: Path, cells: np.ndarray, tags: np.ndarray
+    path: Path, cells: np.ndarray, tags: np.ndarray, names: dict[str, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Keep each cell once. In several groups it takes the smallest: "steel" rather than "all"."""
     labels = _labels(cells)
@@ -107,30 +132,37 @@ def _merge_repeats(
     winners = tags[ranking[np.unique(labels[ranking], return_index=True)[1]]]
     lost = np.unique(tags[(tags != winners[labels]) & (tags != 0)])
     if lost.size:
+        name_of = {tag: name for name, tag in names.items()}
         _warn(
             f"{path}: some cells are in several groups and keep only the tag of the smallest, so "
-            f"the group(s) {lost.tolist()} lose cells"
+            f"the group(s) {[name_of.get(tag, tag) for tag in lost.tolist()]} lose cells"
         )
     first = np.sort(np.unique(labels, return_index=True)[1])
     return cells[first], winners[labels[first]]
 
 
 def _tagged_facets(
-    path: Path, facets: np.ndarray, tags: np.ndarray, faces: np.ndarray
+    path: Path, facets: np.ndarray, tags: np.ndarray, labels: np.ndarray, attached: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    facets, tags = facets[tags != 0], tags[tags != 0]
-    labels, face_labels = np.split(_labels(np.concatenate([facets, faces])), [len(facets)])
-    if np.bincount(face_labels).max() > 2:
-        raise InputError(f"{path}: more than two cells share a facet, so they overlap; remesh it")
-    attached = np.isin(labels, face_labels)
+    """Each facet of a cell once for each of its tags."""
     if not attached.all():
         _warn(
             f"{path}: {np.sum(~attached)} element(s) of the group(s) "
             f"{np.unique(tags[~attached]).tolist()} are no facet of any cell, and are left out"
         )
     first = np.sort(np.unique(np.column_stack([labels, tags]), axis=0, return_index=True)[1])
-    first = first[attached[first]]
+    first = first[attached[first] & (tags[first] != 0)]
     return facets[first], tags[first]
+
+
+def _spanned_facets(
+    node_sets: dict[str, np.ndarray], outer: np.ndarray, vertices: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The node sets that are just the vertices of some outer facets, with those facets."""
+    for name, nodes in node_sets.items():
+        rows = outer[np.isin(outer, nodes).all(axis=1)]
+        if len(rows) and np.array_equal(np.unique(rows), np.intersect1d(nodes, vertices)):
+            yield name, rows
 
 
 def _flatten(path: Path, points: np.ndarray, dim: int) -> np.ndarray:
@@ -139,9 +171,11 @@ def _flatten(path: Path, points: np.ndarray, dim: int) -> np.ndarray:
         raise InputError(f"{path} has a coordinate that is NaN or infinite; export it again")
     extent = np.ptp(points, axis=0)
     kept = list(range(points.shape[1]))
-    for axis in kept[::-1]:
-        if len(kept) > dim and extent[axis] <= 1e-10 * extent.max():
-            kept.remove(axis)
+    # Exactly constant coordinates go first, or a very thin sheet might lose the wrong one.
+    for is_constant in extent <= 1e-10 * extent.max(), extent <= rounding(points):
+        for axis in kept[::-1]:
+            if len(kept) > dim and is_constant[axis]:
+                kept.remove(axis)
     if len(kept) != dim:
         raise InputError(
             f"{path} has {dim}D cells that do not lie flat along {dim} of the coordinate axes; "
@@ -151,13 +185,7 @@ def _flatten(path: Path, points: np.ndarray, dim: int) -> np.ndarray:
     if kept != list(range(dim)):
         source = ", ".join("xyz"[axis] for axis in kept)
         _warn(f"{path}: the file's coordinates ({source}) become ({', '.join('xy'[:dim])})")
-    points = np.ascontiguousarray(points[:, kept])
-    if repeats := len(points) - len(np.unique(points, axis=0)):
-        _warn(
-            f"{path}: {repeats} point(s) coincide with others, so the cells there are not joined "
-            "and nothing flows between them; merge the points unless a crack is meant"
-        )
-    return points
+    return np.ascontiguousarray(points[:, kept])
 
 
 def _check_volumes(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
@@ -173,8 +201,7 @@ def _check_volumes(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
     floor = 1e-12 * np.linalg.norm(edges, axis=-1).prod(axis=-1)
     bad = ~((volumes > floor).all(axis=1) | (volumes < -floor).all(axis=1))
     if bad.any():
-        centre = ", ".join(f"{x:g}" for x in corners[bad.argmax()].mean(axis=0))
         raise InputError(
             f"{path}: {bad.sum()} cell(s) are degenerate (flat, twisted or not convex), the first "
-            f"near ({centre}); remesh there"
+            f"near {place(corners[bad.argmax()].mean(axis=0))}; remesh there"
         )

@@ -1,6 +1,7 @@
 """The elements of a mesh file, in the form that all readers hand on."""
 
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,11 +43,70 @@ class Block(NamedTuple):
 
 @dataclass
 class Elements:
-    """Points, elements of any dimension, and group numbers by (dimension, name)."""
+    """What a file holds.
+
+    Attributes:
+        blocks: Elements of any dimension, once for each group that they are in.
+        names: Group numbers by (dimension, name).
+        node_sets: The points of each named set, which may stand for a part of the boundary.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     names: dict[tuple[int, str], int] = field(default_factory=dict)
+    node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension of any element."""
+        return max(
+            (SHAPES[block.shape].dim for block in self.blocks if len(block.nodes)), default=0
+        )
+
+    def add_groups(self, groups: dict[str, np.ndarray], numbers: dict[str, int]) -> None:
+        """Tag sets of elements, which are counted through all blocks. Equal sets share a number.
+
+        Args:
+            numbers: The numbers of the sets that have one in the file.
+        """
+        blocks, known = list(self.blocks), dict[bytes, int]()
+        ends = np.cumsum([len(block.nodes) for block in blocks])
+        free = count(1 + max([0, *numbers.values(), *(np.max(b.tags, initial=0) for b in blocks)]))
+        for name, listed in groups.items():
+            members = np.unique(listed)
+            if (key := members.tobytes()) not in known:
+                known[key] = numbers.get(name) or int(next(free))
+            for k in np.unique(owners := np.searchsorted(ends, members, side="right")):
+                shape, nodes, _ = blocks[k]
+                self.names[SHAPES[shape].dim, name] = known[key]
+                # Counted from the end of their block, the members have negative indices.
+                self.blocks.append(Block(shape, nodes[members[owners == k] - ends[k]], known[key]))
+
+
+class Numbering:
+    """The numbers that a file gives its nodes or elements. They may have gaps and any order.
+
+    Attributes:
+        order: The position in the file of each item, by ascending number.
+    """
+
+    def __init__(self, numbers: np.ndarray, item: str) -> None:
+        self._numbers, self.order = np.unique(numbers.astype(np.int64), return_index=True)
+        self._fault = f"a {item} is missing or defined twice"
+        if len(self._numbers) < len(numbers):
+            raise ValueError(self._fault)
+
+    def known(self, numbers: np.ndarray) -> np.ndarray:
+        """Those of the numbers that the file has. A range in a set may span gaps."""
+        return numbers[np.isin(numbers, self._numbers)]
+
+    def find(self, numbers: np.ndarray) -> np.ndarray:
+        """The index into `order` of each number, in a time that hardly depends on the file."""
+        numbers = numbers.astype(np.int64)
+        found = np.searchsorted(self._numbers, numbers)
+        if (found == len(self._numbers)).any() or (self._numbers[found] != numbers).any():
+            raise ValueError(self._fault)
+        return found
 
 
 def unsupported(path: Path, what: str) -> InputError:
@@ -62,7 +122,10 @@ def tag_array(path: Path, arrays: dict[str, np.ndarray]) -> np.ndarray | None:
     scalars = {
         name: array.ravel()
         for name, array in arrays.items()
-        if array.size == len(array) and not name.startswith("vtk") and name != "gmsh:geometrical"
+        if array.size == len(array)
+        and array.dtype.kind in "iuf"
+        and not name.startswith("vtk")
+        and name != "gmsh:geometrical"
     }
     names = [
         name

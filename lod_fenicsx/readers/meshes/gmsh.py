@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.meshes.elements import Block, Elements, unsupported
+from lod_fenicsx.readers.meshes.elements import Block, Elements, Numbering, unsupported
 from lod_fenicsx.readers.text import decode, read_bytes
 
 # For each shape, the number of nodes of each of Gmsh's element types.
@@ -85,12 +85,12 @@ def read_gmsh(path: Path) -> Elements:
         return b""
 
     version = body("MeshFormat").split()[0].decode()
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+    if float(version) not in (2, 2.1, 2.2, 4.1):
         raise InputError(f"{path} has Gmsh format {version}; save it in version 4.1 or 2.2")
     if body("PartitionedEntities"):
         raise InputError(f"{path} is partitioned; save it from Gmsh in one part")
     nodes, elements = _Section(body("Nodes"), layout), _Section(body("Elements"), layout)
-    if version == "4.1":
+    if float(version) == 4.1:
         numbers, points = _nodes_4(nodes)
         entities = body("Entities")
         groups = _groups_4(_Section(entities, layout)) if entities else {}
@@ -101,13 +101,12 @@ def read_gmsh(path: Path) -> Elements:
     nodes.finish()
     elements.finish()
 
-    # Node numbers may have gaps and come in any order.
-    numbers, first = np.unique(numbers.astype(np.int64), return_index=True)
-    if len(numbers) < len(points) or not all(np.isin(b.nodes, numbers).all() for b in blocks):
-        raise ValueError("a node is missing or defined twice")
-    blocks = [b._replace(nodes=np.searchsorted(numbers, b.nodes.astype(np.int64))) for b in blocks]
-    names = re.findall(r'(\d)\s+(\d+)\s+"(.*)"', decode(body("PhysicalNames"), path))
-    return Elements(points[first], blocks, {(int(d), name): int(tag) for d, tag, name in names})
+    numbering = Numbering(numbers, "node")
+    blocks = [block._replace(nodes=numbering.find(block.nodes)) for block in blocks]
+    names = re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', decode(body("PhysicalNames"), path))
+    return Elements(
+        points[numbering.order], blocks, {(int(d), name): int(tag) for d, tag, name in names}
+    )
 
 
 def _element_type(path: Path, code: int) -> tuple[str, int]:

@@ -43,10 +43,10 @@ _MIXED = {
 
 
 def read_xdmf(path: Path) -> Elements:
-    """The elements of all grids, which must share their points."""
+    """The elements of all grids, which must share their points. A file of tags may have none."""
     root = ElementTree.fromstring(read_text(path).lstrip())
     geometries = [_points(path, geometry) for geometry in root.iter("Geometry")]
-    if not geometries or not all(np.array_equal(geometries[0], g) for g in geometries):
+    if not all(np.array_equal(geometries[0], g) for g in geometries):
         raise InputError(f"{path} must hold the points of exactly one mesh; save the mesh alone")
     blocks = []
     for grid in root.iter("Grid"):
@@ -58,7 +58,7 @@ def read_xdmf(path: Path) -> Elements:
             if attribute.get("Center") == "Cell"
         }
         blocks += _blocks(path, topology, tag_array(path, arrays))
-    return Elements(geometries[0], blocks)
+    return Elements(geometries[0] if geometries else np.empty((0, 3)), blocks)
 
 
 def _points(path: Path, geometry: Element) -> np.ndarray:

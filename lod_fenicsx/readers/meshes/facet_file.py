@@ -1,0 +1,44 @@
+"""Takes the facet tags of a mesh from a second file."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.meshes.elements import SHAPES, Elements
+from lod_fenicsx.readers.meshes.precision import rounding
+
+
+def with_facets(mesh: Elements, path: Path, tags: Elements) -> Elements:
+    """The cells of `mesh`, with the facets of `tags` from the file `path` in place of its own."""
+    dim = mesh.dim
+    facets = [b for b in tags.blocks if SHAPES[b.shape].dim == dim - 1 and np.any(b.tags)]
+    if not facets:
+        raise InputError(
+            f"{path} has no tagged elements of dimension {dim - 1}; save the facets there with an "
+            'integer cell array named "tags"'
+        )
+    if len(tags.points) and not np.array_equal(_in_space(tags.points), _in_space(mesh.points)):
+        nearest = _nearest_vertices(mesh, _in_space(tags.points))
+        facets = [block._replace(nodes=nearest[block.nodes]) for block in facets]
+    names = {key: tag for key, tag in mesh.names.items() if key[0] == dim}
+    names |= {key: tag for key, tag in tags.names.items() if key[0] == dim - 1}
+    cells = [block for block in mesh.blocks if SHAPES[block.shape].dim == dim]
+    return Elements(mesh.points, cells + facets, names)
+
+
+def _nearest_vertices(mesh: Elements, points: np.ndarray) -> np.ndarray:
+    """The cells' node at each point, or -1. The other file may number or round them differently."""
+    cells = (block.nodes.ravel() for block in mesh.blocks if SHAPES[block.shape].dim == mesh.dim)
+    used = np.unique(np.concatenate([*cells])).astype(np.int64)
+    vertices = _in_space(mesh.points)[used]
+    nearest = KDTree(vertices).query(points)[1]
+    tolerance = np.maximum(rounding(vertices), rounding(points))
+    return np.where(
+        (np.abs(vertices[nearest] - points) <= tolerance).all(axis=1), used[nearest], -1
+    )
+
+
+def _in_space(points: np.ndarray) -> np.ndarray:
+    return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))

@@ -1,0 +1,139 @@
+"""The mesh formats that are left to meshio, such as Salome's MED, Nastran, Medit and Netgen."""
+
+import io
+import re
+import tempfile
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.readers.hdf5 import import_h5py
+from lod_fenicsx.readers.meshes.elements import Block, Elements, tag_array, unsupported
+from lod_fenicsx.readers.text import decode, file_suffix, read_bytes, reading
+
+_SHAPE_OF_TYPE = {
+    "vertex": "point",
+    "line": "interval",
+    "curve": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "quadrilateral": "quadrilateral",
+    "tetra": "tetrahedron",
+    "tetrahedron": "tetrahedron",
+    "hexahedron": "hexahedron",
+}
+# meshio also reads formats for surfaces, and those of Kratos, Tecplot and TetGen. But given such a
+# file that is cut short, it never returns, or returns a part of the mesh.
+_FORMATS = {
+    *("avsucd", "cgns", "dolfin-xml", "exodus", "flac3d", "h5m", "hmf", "med", "medit"),
+    *("nastran", "netgen", "permas", "su2", "ugrid"),
+}
+
+
+def read_other_format(path: Path) -> Elements:
+    """The elements, with the tags and the named sets that meshio finds."""
+    formats = _import_meshio().extension_to_filetypes.get(file_suffix(path))
+    if not formats:
+        raise InputError(f"{path}: unknown mesh format; save the mesh as .msh, .xdmf or .vtu")
+    if formats[0] not in _FORMATS:
+        raise InputError(
+            f"{path}: the format {formats[0]} is not read directly; convert it with "
+            f"`meshio convert {path.name} mesh.vtu`"
+        )
+    kind = f"a mesh in the format {formats[0]}"
+    with reading(path, kind), plain_copy(path, read_bytes(path)) as copy:
+        if formats[0] == "nastran":
+            _check_nastran(path, copy.read_bytes())
+        return read_with_meshio(path, copy, formats[0])
+
+
+def _check_nastran(path: Path, text: bytes) -> None:
+    """meshio would wait for a missing end for ever, and pass over included files."""
+    if not re.search(rb"^ENDDATA", text, re.MULTILINE):
+        raise ValueError("it has no line ENDDATA")
+    if re.search(rb"^INCLUDE", text.rpartition(b"BEGIN BULK")[2], re.MULTILINE | re.IGNORECASE):
+        raise InputError(f"{path} includes other files; export the bulk data as one file")
+
+
+@contextmanager
+def plain_copy(path: Path, data: bytes) -> Iterator[Path]:
+    """The content of a file as libraries expect it: unpacked, and in UTF-8 if it is text."""
+    if b"<AppendedData" not in data:
+        with suppress(InputError):
+            data = decode(data, path).encode()
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name.lower().removesuffix(".gz"))
+        copy.write_bytes(data)
+        yield copy
+
+
+def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
+    """Read the plain copy of a file."""
+    # `meshio.read` would exit on an error. What a reader leaves out, it reports only by printing.
+    reader = _import_meshio()._helpers.reader_map[file_format]
+    with redirect_stderr(io.StringIO()) as printed, redirect_stdout(printed):
+        try:
+            mesh = reader(str(copy))
+        except ModuleNotFoundError as error:
+            raise InputError(f"{path} needs one more package: pip install {error.name}") from None
+    remark = " ".join(printed.getvalue().split())
+    if complaint := re.search(r"cannot handle \(type (\d+)", remark):
+        raise unsupported(path, f"{complaint[1]} (in VTK's numbering)")
+    if remark:
+        warnings.warn(f"{path}: meshio says: {remark[:300]}", LodWarning, stacklevel=2)
+    if np.any(mesh.point_data.get("nastran:ref", 0)):
+        raise InputError(f"{path} has points in local coordinates; export it in the basic system")
+
+    # FLAC3D's numbers of the cells are no tags.
+    mesh.cell_data.pop("cell_ids", None)
+    tags = tag_array(path, {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()})
+    groups, numbers = _med_groups(getattr(mesh, "cell_tags", {}), tags)
+    if tags is not None and groups:
+        tags = tags.copy()
+        tags[np.concatenate([*groups.values()])] = 0
+    blocks, start = [], 0
+    for cells in mesh.cells:
+        shape = _SHAPE_OF_TYPE.get(re.sub(r"vtk_lagrange_|\d+$", "", cells.type.lower()))
+        if shape is None:
+            raise unsupported(path, cells.type.replace("wedge", "prism"))
+        end = start + len(cells.data)
+        blocks.append(Block(shape, cells.data, 0 if tags is None else tags[start:end]))
+        start = end
+    node_sets = _med_groups(getattr(mesh, "point_tags", {}), mesh.point_data.get("point_tags"))[0]
+    elements = Elements(
+        np.atleast_2d(mesh.points), blocks, node_sets=dict(mesh.point_sets) | node_sets
+    )
+    if file_format == "netgen":
+        elements.names = {(dim, name): tag for name, (tag, dim) in mesh.field_data.items()}
+    elements.add_groups(groups, numbers)
+    return elements
+
+
+def _med_groups(
+    families: dict[int, list[str]], tags: np.ndarray | None
+) -> tuple[dict[str, np.ndarray], dict[str, int]]:
+    """The members of each named group, and the numbers of the groups that are a single family.
+
+    MED gives each element or point one family, and lists the groups that each family is in.
+    """
+    if tags is None:
+        return {}, {}
+    numbers = defaultdict(list)
+    for number, names in families.items():
+        for name in names:
+            numbers[name].append(int(number))
+    members = {name: np.flatnonzero(np.isin(tags, own)) for name, own in numbers.items()}
+    return members, {name: own[0] for name, own in numbers.items() if len(own) == 1}
+
+
+def _import_meshio() -> Any:
+    import_h5py()
+    import meshio
+
+    return meshio

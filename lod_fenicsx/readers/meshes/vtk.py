@@ -1,0 +1,119 @@
+"""VTK's unstructured grids and legacy files, through VTK itself.
+
+meshio has neither voxel cells nor LZ4, which PyVista and ParaView write.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements, tag_array, unsupported
+from lod_fenicsx.readers.meshes.other_formats import plain_copy, read_with_meshio
+from lod_fenicsx.readers.text import decode, file_suffix, read_bytes
+
+# VTK's numbers for the linear, the quadratic, the Lagrange and the Bézier cells of each shape.
+_TYPES = {
+    "point": (1, 2),
+    "interval": (3, 21, 35, 68, 75),
+    "triangle": (5, 22, 34, 69, 76),
+    "quadrilateral": (8, 9, 23, 28, 30, 70, 77),
+    "tetrahedron": (10, 24, 71, 78),
+    "hexahedron": (11, 12, 25, 29, 33, 72, 79),
+}
+_SHAPE_OF_TYPE = {code: shape for shape, codes in _TYPES.items() for code in codes}
+_OTHER_TYPES = {7: "polygon", 13: "prism", 14: "pyramid", 42: "polyhedron"}
+_POLYGON, _PIXEL, _VOXEL = 7, 8, 11
+_HIDDEN_CELL = 32
+
+
+def read_vtk(path: Path) -> Elements:
+    """The elements, tagged by a cell array if there is one."""
+    data, is_xml = read_bytes(path), file_suffix(path) == ".vtu"
+    if is_xml and b"<AppendedData" not in data:
+        data = re.sub(r"^\s*(<\?xml.*?\?>)?\s*", "", decode(data, path)).encode()
+    if is_xml and data.count(b"<Piece") > 1:
+        raise InputError(f"{path} holds several pieces; merge them into one and save it again")
+    with plain_copy(path, data) as copy:
+        try:
+            grid = _grid(copy, is_xml)
+        except ValueError as refusal:
+            if not is_xml:
+                raise
+            # meshio takes some files that break the format, such as those with 2D points.
+            try:
+                return read_with_meshio(path, copy, "vtu")
+            except Exception:
+                raise refusal from None
+    return _elements(path, grid)
+
+
+def _grid(file: Path, is_xml: bool) -> Any:
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    reader: Any = vtkXMLUnstructuredGridReader() if is_xml else vtkDataSetReader()
+    reader.SetFileName(str(file))
+    if not is_xml:
+        reader.ReadAllScalarsOn()
+    with _complaints_raised(file):
+        reader.Update()
+    if (grid := reader.GetOutput()).IsA("vtkUnstructuredGrid"):
+        return grid
+    # This filter gives images, structured grids and surfaces explicit cells.
+    unstructured = vtkAppendFilter()
+    unstructured.AddInputData(grid)
+    with _complaints_raised(file):
+        unstructured.Update()
+    return unstructured.GetOutput()
+
+
+@contextmanager
+def _complaints_raised(file: Path) -> Iterator[None]:
+    """VTK only prints what is wrong with a file, and then returns what it has got so far."""
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+
+    window, usual = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
+    vtkOutputWindow.SetInstance(window)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    try:
+        yield
+    finally:
+        vtkOutputWindow.SetInstance(usual)
+        vtkLogger.SetStderrVerbosity(verbosity)
+    if lines := window.GetOutput().strip().splitlines()[:2]:
+        words = re.sub(r"^vtk\w+ \(\w+\): ", "", lines[-1]).replace(str(file), file.name)
+        raise ValueError(words.strip(" .")[:200])
+
+
+def _elements(path: Path, grid: Any) -> Elements:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    if not grid.GetNumberOfCells() or not grid.GetNumberOfPoints():
+        return Elements(np.empty((0, 3)), [])
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    connectivity = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    types, sizes = np.array([*map(grid.GetCellType, range(len(offsets) - 1))]), np.diff(offsets)
+    data = grid.GetCellData()
+    numeric = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))
+    arrays = {array.GetName(): vtk_to_numpy(array) for array in numeric if array is not None}
+    tags = tag_array(path, arrays)
+    shown = (types != 0) & (arrays.get("vtkGhostType", 0) & _HIDDEN_CELL == 0)
+    blocks = []
+    for code, size in np.unique(np.column_stack([types, sizes])[shown], axis=0).tolist():
+        polygons = {3: "triangle", 4: "quadrilateral"} if code == _POLYGON else {}
+        if (shape := _SHAPE_OF_TYPE.get(code, polygons.get(size))) is None:
+            raise unsupported(path, _OTHER_TYPES.get(code, f"{code} (in VTK's numbering)"))
+        cells = np.flatnonzero((types == code) & (sizes == size) & shown)
+        nodes = connectivity[offsets[cells, None] + np.arange(size)]
+        if code in (_PIXEL, _VOXEL):
+            # These have the order of Basix, and the permutation to it is its own inverse.
+            nodes = nodes[:, SHAPES[shape].order]
+        blocks.append(Block(shape, nodes, 0 if tags is None else tags[cells]))
+    return Elements(vtk_to_numpy(grid.GetPoints().GetData()).astype(float), blocks)
