@@ -7,13 +7,12 @@ from dolfinx import fem, la
 
 from lod_fenicsx.case.fields import Quantities, tag_number
 from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.sides import Sides
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.method import nearest
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
-
-_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
 def boundary_facets(
@@ -37,6 +36,7 @@ def boundary_facets(
     )
     geometry = hierarchy.fine.geometry
     corners = geometry.x[_facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
+    sides = Sides(inputs, hierarchy, candidates, corners)
     owner, inside = np.full(len(pairs), -1), set()
     for k, entry in enumerate(entries):
         with fail_together(comm):
@@ -44,7 +44,7 @@ def boundary_facets(
             if number is not None and inputs.mesh is not None:
                 chosen = np.isin(entities, tagged[inputs.mesh.facet_tags == number])
             else:
-                chosen = outer & _geometric(str(entry.on), corners, inputs, quantities)
+                chosen = outer & _geometric(str(entry.on), sides, inputs, quantities)
             if entry.inflow is not None and (chosen & ~outer).any():
                 raise InputError(
                     f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow."
@@ -60,6 +60,8 @@ def boundary_facets(
             raise InputError(f"boundary on = {entry.on!r} matches no facet of the boundary.")
         else:
             owner[chosen] = k
+            if number is None and entry.on in sides.facets:
+                sides.warn_of_near_misses(str(entry.on))
     for k, entry in enumerate(entries):
         if k not in inside and not anywhere(comm, (owner == k).any()):
             raise InputError(
@@ -112,24 +114,21 @@ def _tag(on: str | int, inputs: Inputs) -> int | None:
     return None if mesh is None else tag_number(on, mesh.facet_names, mesh.facet_tags.tolist())
 
 
-def _geometric(on: str, corners: np.ndarray, inputs: Inputs, quantities: Quantities) -> np.ndarray:
+def _geometric(on: str, sides: Sides, inputs: Inputs, quantities: Quantities) -> np.ndarray:
     """The facets of a side, or whose centres meet a condition."""
-    sides = _SIDES[: 2 * len(inputs.upper)]
     if on == "all":
-        return np.ones(len(corners), bool)
-    if on in sides:
-        axis, is_max = divmod(sides.index(on), 2)
-        distance = corners[:, :, axis] - (inputs.upper if is_max else inputs.lower)[axis]
-        return (np.abs(distance) <= 1e-9 * (inputs.upper - inputs.lower)[axis]).all(axis=1)
+        return np.ones(len(sides.centres), bool)
+    if on in sides.facets:
+        return sides.facets[on]
     if not _is_condition(on):
-        known = ["all", *sides]
+        known = ["all", *sides.facets]
         if inputs.mesh is not None:
             known += [*inputs.mesh.facet_names, *map(str, np.unique(inputs.mesh.facet_tags))]
         raise InputError(
             f"boundary on = {on!r} is unknown. Use one of {', '.join(known)}, or a condition in "
             f"the coordinates.{nearest(on, known)}"
         )
-    return _meets(on, corners.mean(axis=1), quantities)
+    return _meets(on, sides.centres, quantities)
 
 
 def _is_condition(on: str) -> bool:
