@@ -1,6 +1,7 @@
 """The mesh formats that are left to meshio, such as Salome's MED, Nastran, Medit and Netgen."""
 
 import io
+import locale
 import re
 import tempfile
 import warnings
@@ -47,7 +48,9 @@ def read_other_format(path: Path) -> Elements:
             f"`meshio convert {path.name} mesh.vtu`"
         )
     kind = f"a mesh in the format {formats[0]}"
-    with reading(path, kind), plain_copy(path, read_bytes(path)) as copy:
+    # meshio opens text in the encoding of the locale, which in a batch job may be ASCII.
+    encoding = locale.getpreferredencoding(False)
+    with reading(path, kind), plain_copy(path, read_bytes(path), encoding) as copy:
         if formats[0] == "nastran":
             _check_nastran(path, copy.read_bytes())
         return read_with_meshio(path, copy, formats[0])
@@ -62,11 +65,11 @@ def _check_nastran(path: Path, text: bytes) -> None:
 
 
 @contextmanager
-def plain_copy(path: Path, data: bytes) -> Iterator[Path]:
-    """The content of a file as libraries expect it: unpacked, and in UTF-8 if it is text."""
+def plain_copy(path: Path, data: bytes, encoding: str = "utf-8") -> Iterator[Path]:
+    """The content of a file as libraries expect it: unpacked, and recoded if it is text."""
     if b"<AppendedData" not in data:
         with suppress(InputError):
-            data = decode(data, path).encode()
+            data = decode(data, path).encode(encoding, errors="replace")
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, path.name.lower().removesuffix(".gz"))
         copy.write_bytes(data)
