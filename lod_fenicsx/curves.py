@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from ufl.checks import is_scalar_constant_expression
 
 from lod_fenicsx.errors import InputError
 
-# Every row adds code to each form that uses the curve.
-MAX_ROWS = 1000
+MAX_ROWS = 20_000
+# Every row adds code to each form that uses the curve, unless it is a curve of the time alone.
+_MOST_COMPILED_ROWS = 1000
 
 
 class Curve:
@@ -50,6 +52,11 @@ class Curve:
         if isinstance(s, ufl.classes.Expr):
             if s.ufl_shape:
                 raise InputError("a curve takes a scalar, such as u or magnitude(grad_u)")
+            if len(self.x) > _MOST_COMPILED_ROWS and not is_scalar_constant_expression(s):
+                raise InputError(
+                    f"a curve of u or of the place may have {_MOST_COMPILED_ROWS} rows, "
+                    f"not {len(self.x)}"
+                )
             # The conditions choose the cubic's coefficients and not whole cubics, so UFL has only
             # one cubic to differentiate.
             below = [ufl.lt(s, knot) for knot in self.x.tolist()]

@@ -159,6 +159,23 @@ def van_genuchten_mualem(
     return k_s * van_genuchten_conductivity(head, alpha, n, connectivity) * grad_u
 
 
+def van_genuchten_water_content(
+    head: Expression, theta_r: Expression, theta_s: Expression, alpha: Expression, n: Expression
+) -> Expression:
+    """theta_r + (theta_s - theta_r) (1 + |alpha head|^n)^(1/n - 1), and theta_s for head ≥ 0."""
+    _require_above(0, alpha=alpha)
+    _require_above(1, n=n)
+    saturation = (1 + (alpha * abs(head)) ** n) ** (1 / n - 1)
+    return _water_content(ufl.conditional(ufl.lt(head, 0.0), saturation, 1.0), theta_r, theta_s)
+
+
+def gardner_water_content(
+    head: Expression, theta_r: Expression, theta_s: Expression, alpha: Expression
+) -> Expression:
+    """theta_r + (theta_s - theta_r) exp(alpha head), and theta_s for head ≥ 0."""
+    return _water_content(gardner_conductivity(head, alpha), theta_r, theta_s)
+
+
 def gardner_conductivity(head: Expression, alpha: Expression) -> Expression:
     """Gardner's relative conductivity: exp(alpha head), and 1 for head ≥ 0."""
     _require_above(0, alpha=alpha)
@@ -174,6 +191,13 @@ def gardner(head: Expression, grad_u: Expression, k_s: Expression, alpha: Expres
     _require_above(0, k_s=k_s)
     _require_vector(grad_u)
     return k_s * gardner_conductivity(head, alpha) * grad_u
+
+
+def _water_content(saturation: Expression, theta_r: Expression, theta_s: Expression) -> Expression:
+    _require_not_negative(theta_r=theta_r)
+    if isinstance(theta_r, Real):
+        _require_above(float(theta_r), theta_s=theta_s)
+    return theta_r + (theta_s - theta_r) * saturation
 
 
 def _squared(vector: Expression) -> Expression:
@@ -213,7 +237,9 @@ FORMULA_FUNCTIONS: dict[str, Callable[..., Expression]] = {
         forchheimer_conductivity,
         van_genuchten_mualem,
         van_genuchten_conductivity,
+        van_genuchten_water_content,
         gardner,
+        gardner_water_content,
         gardner_conductivity,
     )
 }

@@ -14,7 +14,6 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from lod_fenicsx.basis.public import MultiscaleBasis
-from lod_fenicsx.basis.storage import save_basis
 from lod_fenicsx.errors import InputError, LodWarning
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
@@ -172,12 +171,12 @@ class MultiscaleProblem:
         return bases.solved_patches - before
 
     def save_basis(self, path: str | os.PathLike[str]) -> None:
-        """Write the basis to one file, which any number of ranks can read."""
-        save_basis(Path(path), self._solver.basis(), self._solver.setup.method)
+        """Write the basis and any learned functions to one file, for any number of ranks."""
+        self._solver.save_basis(Path(path))
 
     def load_basis(self, path: str | os.PathLike[str]) -> None:
         """Use a saved basis. A file that is damaged, or made for another problem, is refused."""
-        self._solver.bases.load(Path(path))
+        self._solver.load_basis(Path(path))
 
     def _point(self, at: fem.Function | None) -> np.ndarray:
         """The new linearization point. The basis is built first if there is none."""

@@ -97,7 +97,7 @@ class TransientProblem:
 
         Raises:
             InputError: The time lies in the past, or the data cannot be used.
-            ConvergenceError: No step is short enough. u and the time are the last that were reached.
+            ConvergenceError: No step is short enough. u and the time are the last ones reached.
         """
         stepper, now = self._stepper, self._now()
         if isinstance(time, bool) or not (isinstance(time, Real) and math.isfinite(time)):

@@ -1,6 +1,7 @@
 """The parameters and fields of a case, as numbers on the fine cells and as UFL symbols."""
 
 import warnings
+from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -24,7 +25,8 @@ class Quantities:
     Attributes:
         numbers: The parameters and the curves.
         fields: Each field's value on the local fine cells.
-        varying: The names whose values change along the series.
+        varying: The names whose values change along the series, or in time.
+        time: t, if the case has a `[time]` table.
     """
 
     def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
@@ -49,15 +51,16 @@ class Quantities:
             raise InputError(
                 f"These are defined by each other: {', '.join(error.args[1][1:])}."
             ) from None
-        self.varying = set(case.series.parameters)
+        self.time = None if case.time is None else fem.Constant(hierarchy.fine, 0.0)
+        self.varying = set(case.series.parameters) | ({"t"} if case.time else set())
         for name in self._order:
-            if self.varying.intersection(needs[name]):
+            if any(self.varying & formula.names for formula in self._formulas[name]):
                 self.varying.add(name)
-        self.numbers: dict[str, Any] = {}
+        self.numbers: dict[str, Any] = {"t": 0.0} if case.time else {}
         for name, curve in inputs.curves.items():
             self.numbers |= {name: curve, f"{name}_secant": curve.secant}
         self.fields: dict[str, np.ndarray] = {}
-        self._symbols: dict[str, Any] = {}
+        self._symbols: dict[str, Any] = {"t": self.time} if case.time else {}
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
         self._evaluate(self._order, 0)
         for name, raster in inputs.rasters.items():
@@ -68,8 +71,18 @@ class Quantities:
         names = [name for name in self._order if name in self.varying]
         self._evaluate(names, step)
         for name in names:
-            if name in self._symbols:
+            if name in self._symbols and (self.time is None or name in self.fields):
                 self._store(name)
+
+    def set_time(self, time: float) -> None:
+        """Take the values at this time. Collective."""
+        self.numbers["t"] = time
+        if len(self.varying) > 1:
+            self.select(0)
+
+    def formulas_of(self, names: Iterable[str]) -> list[Formula]:
+        """Those that define some parameters and fields."""
+        return [formula for name in names for formula in self._formulas.get(name, ())]
 
     def symbols(self, names: frozenset[str]) -> dict[str, Any]:
         """All names for UFL, of which only `names` are given DOLFINx objects. Collective."""
@@ -80,6 +93,11 @@ class Quantities:
                 if shape not in self._spaces:
                     self._spaces[shape] = fem.functionspace(mesh, ("DG", 0, shape))
                 self._symbols[name] = fem.Function(self._spaces[shape], name=name)
+            elif name in self.varying and self.time is not None:
+                # As a formula in t, it shows the time steps where its kinks are.
+                (formula,) = self._formulas[name]
+                self._symbols[name] = formula.to_ufl(self.symbols(formula.names))
+                continue
             elif name in self.varying:
                 self._symbols[name] = fem.Constant(mesh, np.asarray(self.numbers[name], float))
             else:

@@ -44,11 +44,10 @@ class Inputs:
     curves: dict[str, Curve]
     curve_tables: dict[str, np.ndarray]
 
-    def digest(self) -> str:
-        """Changes whenever the fine problem does."""
-        case = self.case.resolved()
+    def digest(self, keys: dict[str, Any] | None = None) -> str:
+        """Changes with the input files, and with these keys or those of the fine problem."""
         # Of the method's keys, only the mean belongs to the fine problem.
-        case |= {"method": self.case.method["mean"], "output": None}
+        case = keys or self.case.resolved() | {"method": self.case.method["mean"], "output": None}
         digest = hashlib.sha256(json.dumps(case).encode())
         arrays = [raster.values for raster in self.rasters.values()] + [*self.curve_tables.values()]
         if self.mesh is not None:
@@ -71,11 +70,15 @@ def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> In
             _override(data, override)
         case, folder, mesh = parse_case(data), path.parent, None
         if case.mesh.file is not None:
-            mesh = _naming("mesh.file", partial(read_mesh, folder / case.mesh.file))
+            facets = None if case.mesh.facet_file is None else folder / case.mesh.facet_file
+            mesh = _naming(
+                "mesh.file", partial(read_mesh, folder / case.mesh.file, facet_file=facets)
+            )
             if case.mesh.cell_type not in (None, mesh.cell_type):
                 raise InputError(f"mesh.cell_type is wrong: the file has {mesh.cell_type} cells.")
             lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
-            _log("mesh.file", f"{case.mesh.file}, {_mesh_summary(mesh)}")
+            names = " with ".join(filter(None, (case.mesh.file, case.mesh.facet_file)))
+            _log("mesh.file", f"{names}, {_mesh_summary(mesh)}")
         else:
             upper = np.array(case.mesh.size or [1.0] * len(case.mesh.cells or ()))
             lower = np.zeros_like(upper)

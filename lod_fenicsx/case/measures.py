@@ -30,6 +30,7 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
         "l2_norm": float(space.l2_norms(u)[0]),
         "min": 0.0 - largest(space.comm, -u),
         "max": largest(space.comm, u),
+        "probes": model.probes(),
         "boundary_flux": {
             str(entry.on): fluxes[str(entry.on)] for entry in model.inputs.case.boundary
         },

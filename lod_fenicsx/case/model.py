@@ -12,6 +12,7 @@ from lod_fenicsx.case.boundaries import boundary_facets, condition_dofs, dof_poi
 from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.point_sources import PointSources
+from lod_fenicsx.case.points import Probes
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
@@ -24,11 +25,13 @@ _MAX_INFLOW_FORMULAS = 50
 
 
 class Model:
-    """-div(flux) + reaction = source on given meshes. All methods are collective.
+    """d(storage)/dt - div(flux) + reaction = source on given meshes. All methods are collective.
 
     Attributes:
         dirichlet: The conditions, by their `on` text.
         inflows: The scalar forms ∫ flux·n of the other entries, by their `on` text.
+        storage: The form of the stored amount, in a case with `[time]`.
+        probes: Gives the present values at `output.probes`.
         law_key: The key of the case file that holds the law.
     """
 
@@ -38,6 +41,8 @@ class Model:
         self.V = fem.functionspace(meshes.fine, ("Lagrange", 1))
         self.u = fem.Function(self.V, name="solution")
         self._updates: list[Callable[[int], None]] = []
+        self._nodal_formulas: list[Formula] = []
+        self.probes = Probes(inputs.case.output.probes or {}, self.u, self._hierarchy)
         case, v = inputs.case, ufl.TestFunction(self.V)
         self._metadata = {"quadrature_degree": case.equation.quadrature_degree}
         self.law_key = (
@@ -52,6 +57,9 @@ class Model:
         dx = ufl.dx(domain=meshes.fine, metadata=self._metadata)
         self.F = sum(integrands.values()) * dx
         self._terms = {key: integrand * dx for key, integrand in integrands.items()}
+        self.storage: ufl.Form | None = None
+        if case.equation.storage is not None:
+            self.storage = self._terms["equation.storage"] = self._storage() * v * dx
         self.dirichlet: dict[str, fem.DirichletBC] = {}
         self.inflows: dict[str, ufl.Form] = {}
         facets = boundary_facets(inputs, self._hierarchy, self.quantities)
@@ -90,9 +98,37 @@ class Model:
             for update in self._updates:
                 update(step)
 
+    def set_time(self, time: float) -> None:
+        """Set the data that the forms do not compute from t themselves."""
+        quantities = self.quantities
+        quantities.set_time(time)
+        if self._points is not None and self._vary(self._points.formulas):
+            self._points.update(quantities)
+        if self._vary(self._nodal_formulas):
+            with fail_together(self._hierarchy.comm):
+                for update in self._updates:
+                    update(0)
+
+    @property
+    def has_functions_of_time(self) -> bool:
+        """Whether `set_time` changes a Function in the forms."""
+        quantities = self.quantities
+        has_wells = self._points is not None and self._vary(self._points.formulas)
+        return has_wells or bool(quantities.varying & quantities.fields.keys())
+
+    def formulas_of_time(self) -> list[Any]:
+        """What `set_time` evaluates, in UFL."""
+        quantities = self.quantities
+        formulas = [*self._nodal_formulas, *(self._points.formulas if self._points else ())]
+        formulas += quantities.formulas_of(sorted(quantities.varying & quantities.fields.keys()))
+        return [self._expression(f.source, f.key) for f in formulas if self._vary([f])]
+
     def reset_guess(self) -> None:
-        """Set u to the case's `initial_guess`."""
-        guess = Formula(self.inputs.case.equation.initial_guess, "equation.initial_guess")
+        """Set u to the case's `initial_guess`, or to its initial values."""
+        case = self.inputs.case
+        guess = Formula(case.equation.initial_guess, "equation.initial_guess")
+        if case.time is not None:
+            guess = Formula(case.time.initial, "time.initial")
         dim = self._hierarchy.pattern.dim
         points = dof_points(self.V, self._hierarchy) if guess.names else np.zeros((1, dim))
         with fail_together(self._hierarchy.comm):
@@ -114,8 +150,23 @@ class Model:
                     advice = ""
                     if self.u in form.coefficients():
                         advice = " with the first guess of u. Check it, or equation.initial_guess"
+                        advice = advice if self.storage is None else " at the present u"
                     where = place(points[np.argmin(finite)])
                     raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
+
+    def _vary(self, formulas: list[Formula]) -> bool:
+        return any(formula.names & self.quantities.varying for formula in formulas)
+
+    def _storage(self) -> Any:
+        source = self.inputs.case.equation.storage or 0
+        if not Formula(source, "equation.storage").names & {"u", "grad_u"}:
+            raise InputError('equation.storage must depend on u, as in "rho_c * u".')
+        storage = self._scalar(source, "equation.storage")
+        if isinstance(storage, ufl.classes.Zero):
+            raise InputError(
+                "equation.storage is zero. For a steady problem, remove it and [time]."
+            )
+        return storage
 
     def _expression(self, source: str | float, key: str) -> Any:
         formula, x = Formula(source, key), ufl.SpatialCoordinate(self.meshes.fine)
@@ -199,6 +250,7 @@ class Model:
         else:
             dofs, points = facet_dofs(self.V, pairs, self._hierarchy)
         values = fem.Function(self.V)
+        self._nodal_formulas += formulas
         for formula in formulas:
             self._scalars_at(formula, points[:0])
 

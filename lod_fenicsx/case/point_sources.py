@@ -4,17 +4,16 @@ A source of rate q at x₀ adds q v(x₀) to the load. That is Σ_i q φ_i(x₀)
 x_i of the fine cell that holds x₀, so it is an integral over a few vertices wherever x₀ lies.
 """
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, la, mesh
+from dolfinx import fem, la, mesh
 
 from lod_fenicsx.case.fields import Quantities
+from lod_fenicsx.case.points import shares_at
 from lod_fenicsx.case.schema import PointSourceTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import fail_together
 
 
@@ -29,10 +28,10 @@ class PointSources:
         self, entries: list[PointSourceTable], V: fem.FunctionSpace, hierarchy: Hierarchy
     ) -> None:
         self._comm, self._rates = hierarchy.comm, fem.Function(V, name="point_source")
-        self._formulas = [Formula(e.rate, f"point_source.{k}.rate") for k, e in enumerate(entries)]
+        self.formulas = [Formula(e.rate, f"point_source.{k}.rate") for k, e in enumerate(entries)]
         self._points = [np.array(entry.at, float) for entry in entries]
         self._shares = [
-            _shares(point, f"point_source.{k}.at", V, hierarchy)
+            shares_at(point, f"point_source.{k}.at", V, hierarchy)
             for k, point in enumerate(self._points)
         ]
         self._spread([1.0] * len(entries))
@@ -47,7 +46,7 @@ class PointSources:
         """Take the rates for the present parameters."""
         rates = []
         with fail_together(self._comm):
-            for formula, point in zip(self._formulas, self._points, strict=True):
+            for formula, point in zip(self.formulas, self._points, strict=True):
                 (rate,) = quantities.at_points(formula, point[None])
                 if np.ndim(rate):
                     raise InputError(f"{formula.key} must be a scalar, not of shape {rate.shape}.")
@@ -61,29 +60,3 @@ class PointSources:
             vector.array[dofs] += rate * shares
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
-
-
-def _shares(
-    point: np.ndarray, key: str, V: fem.FunctionSpace, hierarchy: Hierarchy
-) -> tuple[np.ndarray, np.ndarray]:
-    """The dofs i and the values φ_i(point). Only one rank gets any."""
-    comm, pattern, fine = hierarchy.comm, hierarchy.pattern, hierarchy.fine
-    if len(point) != pattern.dim:
-        raise InputError(f"{key} needs {pattern.dim} coordinates, not {len(point)}.")
-    corners = hierarchy.corners()
-    margin = 1e-9 * np.ptp(corners, axis=1)
-    near = (corners.min(axis=1) - margin <= point) & (point <= corners.max(axis=1) + margin)
-    cells = np.flatnonzero(near.all(axis=1))[:, None] * pattern.child_count
-    cells = (cells + np.arange(pattern.child_count)).ravel().astype(np.int32)
-    points = np.tile(np.pad(point, (0, 3 - pattern.dim)), (len(cells), 1))
-    distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
-    distance, rank = comm.allreduce((distances.min(initial=np.inf), comm.rank), op=MPI.MINLOC)
-    if not distance <= 1e-9 * np.ptp(hierarchy.topology.points, axis=0).min():
-        raise InputError(f"{key}: the point {place(point)} lies outside the mesh.")
-    if rank != comm.rank:
-        return cells[:0], np.zeros(0)
-    cell = cells[np.argmin(distances)]
-    nodes = hierarchy.x[hierarchy.x_dofs[cell], : pattern.dim]
-    reference = fine.geometry.cmaps[0].pull_back(point[None], np.ascontiguousarray(nodes))
-    shares = V.element.basix_element.tabulate(0, reference)[0, 0, :, 0].clip(min=0)
-    return V.dofmap.list[cell], shares / shares.sum()

@@ -4,14 +4,13 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.basis.public import MultiscaleBasis
-from lod_fenicsx.basis.storage import save_basis
 from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.correctors.linearization import TensorError
@@ -35,30 +34,38 @@ class Run:
 
     def __init__(self, model: Model, method: dict[str, Any]) -> None:
         self.model = model
-        hierarchy = hierarchy_of(model.meshes)
-        if method["estimate"] == "auto":
-            # Beside writing a solve's fields its estimate costs little, so each solve gets one.
-            method = method | {"estimate": True}
-        forms = Forms(model.F, model.u, any_sign=False)
-        self.solver = Solver(forms, hierarchy, model.bcs, Method(**method))
+        self.solver = self._make_solver(method)
         self.space = self.solver.space
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None
         self._watches_basis = method["update_tolerance"] is None
         self._has_warned = False
+        self._new_basis_file: Path | None = None
         for point in model.inputs.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
+
+    @property
+    def starts_in_a_basis(self) -> bool:
+        """Whether patch problems are solved."""
+        return self.solver.starts_in_a_basis
 
     def use_basis_file(self, path: Path) -> bool:
         """Load the basis if the file exists, or else build and save it. True if it was loaded."""
         exists = self.space.comm.bcast(os.path.exists(path))
         with self._naming_the_key():
             if exists:
-                self.solver.bases.load(path)
+                self.solver.load_basis(path)
             else:
-                save_basis(path, self.solver.basis(), self.solver.setup.method)
+                self.solver.save_basis(path)
+                self._new_basis_file = path
         return self.solver.bases.is_loaded
+
+    def save_what_was_learned(self) -> None:
+        """Add it to a basis file that this run has made."""
+        learner = self.solver.learner
+        if self._new_basis_file is not None and learner is not None and learner.lessons:
+            self.solver.save_basis(self._new_basis_file)
 
     def select(self, step: int) -> None:
         """Go on to a later solve of the series, and warn if that spoils the basis."""
@@ -87,12 +94,7 @@ class Run:
                 self.solver.solve()
         except ToleranceError as error:
             self.shortfall = error
-        # The table of a series has every estimate, so one warning is enough.
-        if self.solver.warning is not None and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                self.solver.warning.replace("Set ", "Set method."), LodWarning, stacklevel=2
-            )
+        self._warn(self.solver.warning)
 
     def errors(self, reference: np.ndarray) -> dict[str, float]:
         """Relative errors of the last solution."""
@@ -128,7 +130,7 @@ class Run:
         u, coarse_part = solution.u, self._coarse_part()
         coefficient = solver.bases.linearize(solver.linearization().point).traces
         on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
-        is_cheap = solver.problems.element_correctors_are_small
+        is_cheap = solver.problems.element_correctors_are_small and self.model.storage is None
         if is_cheap if output.indicator is None else output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
             with watch.stage("indicator"), suppress(TensorError):
@@ -149,6 +151,7 @@ class Run:
             data = {
                 "coefficient": coefficient.ravel(),
                 "flux": grids.mean_flux(self.solver.equation, solution.upscaled),
+                **self._own_cell_data(),
             }
             data |= {
                 name: values.repeat(space.pattern.child_count) for name, values in on_cells.items()
@@ -157,6 +160,23 @@ class Run:
                 data[f"field:{name}" if name in data or name in functions else name] = values
             grids.write_fine_grid(fine, space, functions, data)
             grids.write_coarse_grid(coarse, space, {"coarse_part": coarse_part}, on_cells)
+
+    def _make_solver(self, method: dict[str, Any]) -> Solver:
+        model, checked = self.model, Method(**method)
+        if checked.estimate == "auto" and not checked.skips_checks():
+            # Beside writing a solve's fields its estimate costs little, so each solve gets one.
+            checked = replace(checked, estimate=True)
+        forms = Forms(model.F, model.u, any_sign=False)
+        return Solver(forms, hierarchy_of(model.meshes), model.bcs, checked)
+
+    def _warn(self, warning: str | None) -> None:
+        """The tables have every estimate, so one warning is enough."""
+        if warning is not None and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(warning.replace("Set ", "Set method."), LodWarning, stacklevel=2)
+
+    def _own_cell_data(self) -> dict[str, np.ndarray]:
+        return {}
 
     def _coarse_part(self) -> np.ndarray:
         return self.solver.linearization().interpolation(self.solver.solution.u)

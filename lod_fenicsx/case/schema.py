@@ -4,6 +4,7 @@ import keyword
 import re
 import reprlib
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -22,8 +23,10 @@ from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.method import Method, nearest
 from lod_fenicsx.readers.curves import CurveFile
 from lod_fenicsx.readers.fields import FieldFile, RandomField
+from lod_fenicsx.stepping.control import SCHEMES
 
 Model = TypeVar("Model", bound=BaseModel)
+_MOST_OUTPUTS = 100_000
 
 
 def _formula(value: Any) -> str | float:
@@ -35,6 +38,20 @@ def _formula(value: Any) -> str | float:
 def _place(value: Any) -> str | int:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"must be a side, a tag or a condition in quotes, not {value!r}")
+    return value
+
+
+def _outputs(value: Any) -> int | list[float]:
+    if type(value) is int and 1 <= value <= _MOST_OUTPUTS:
+        return value
+    if not (isinstance(value, list) and all(type(t) in (int, float) and t >= 0 for t in value)):
+        raise ValueError(
+            f"must be a list of times from 0, or a count from 1 to {_MOST_OUTPUTS}, not "
+            + reprlib.repr(value)
+        )
+    for earlier, later in pairwise(value):
+        if not earlier < later:
+            raise ValueError(f"the times are out of order: {later:g} follows {earlier:g}")
     return value
 
 
@@ -98,6 +115,7 @@ class EquationTable(Table):
     flux: FormulaText | None = None
     conductivity: FormulaText | None = None
     reaction: FormulaText | None = None
+    storage: FormulaText | None = None
     source: FormulaText = 0.0
     quadrature_degree: Annotated[int, Field(ge=0, le=15)] = 2
     initial_guess: FormulaText = 0.0
@@ -151,7 +169,30 @@ class SeriesTable(Table):
         return self
 
 
+class TimeTable(Table):
+    end: Annotated[Number, Field(gt=0)]
+    initial: FormulaText = 0.0
+    outputs: Annotated[Any, PlainValidator(_outputs)] = 10
+    step: Annotated[Number, Field(gt=0)] | None = None
+    step_tolerance: Annotated[Number, Field(gt=0)] = 1e-3
+    scheme: Literal[*SCHEMES] = "bdf2"  # type: ignore[valid-type]
+
+    @property
+    def times(self) -> list[float]:
+        """The output times. The last is always the end."""
+        if isinstance(self.outputs, int):
+            return [self.end * k / self.outputs for k in range(1, self.outputs)] + [self.end]
+        return [float(time) for time in self.outputs if time < self.end] + [self.end]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not isinstance(self.outputs, int) and (last := max(self.outputs, default=0)) > self.end:
+            raise ValueError(f"outputs has the time {last:g}, which is after end = {self.end:g}")
+        return self
+
+
 class OutputTable(Table):
+    probes: dict[str, Annotated[list[Number], Field(min_length=1, max_length=3)]] | None = None
     indicator: bool | None = None
     basis_functions: list[list[Number]] = []
 
@@ -168,6 +209,7 @@ class Case(Table):
     point_source: list[PointSourceTable] | None = None
     method: dict[str, Any] = {}
     series: SeriesTable = SeriesTable()
+    time: TimeTable | None = None
     output: OutputTable = OutputTable()
 
     @property
@@ -189,6 +231,7 @@ def parse_case(data: dict[str, Any]) -> Case:
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"{name} is defined twice among parameters, fields and curves.")
+    _check_time(case, names)
     boundary = case.boundary or [BoundaryTable(on="all", value=0.0)]
     for table, known in (
         ("parameters", case.parameters),
@@ -202,6 +245,20 @@ def parse_case(data: dict[str, Any]) -> Case:
     method = asdict(check_method(case.method, case.equation))
     update = {"fields": fields, "curves": curves, "boundary": boundary, "method": method}
     return case.model_copy(update=update)
+
+
+def _check_time(case: Case, names: list[str]) -> None:
+    if case.time is None:
+        if case.equation.storage is not None:
+            raise InputError("equation.storage needs a [time] table with an end.")
+    elif case.equation.storage is None:
+        raise InputError('[time] needs equation.storage, such as storage = "u".')
+    elif "t" in names:
+        raise InputError("With [time], t is the time. Rename the parameter, field or curve t.")
+    elif case.series.columns:
+        raise InputError("[series] and [time] cannot be combined. Run each entry with --set.")
+    elif case.equation.initial_guess != 0:
+        raise InputError("equation.initial_guess has no use with [time]. Give time.initial.")
 
 
 def check_method(keys: dict[str, Any], equation: EquationTable) -> Method:

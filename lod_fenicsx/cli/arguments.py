@@ -58,8 +58,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
     add = solve.add_argument
     add("--reference", action="store_true", help="also solve on the fine mesh, and report errors")
-    add("--plot", action="store_true", help="draw coefficient, solution and error")
+    add("--plot", action="store_true", help="draw coefficient, solution, error and history")
     add("--basis", type=Path, metavar="PATH", help="load the basis, or compute and save it")
+    add("--resume", action="store_true", help="go on from the last output of a run in time")
     add = study.add_argument
     add("--cells", type=int, nargs="+", metavar="N", help="coarse cells along x; h stays fixed")
     add("--layers", type=int, nargs="+", metavar="M", help="patch sizes")

@@ -18,7 +18,7 @@ class Console:
 
     Attributes:
         warnings: The distinct warnings so far.
-        steps: Whether single Newton steps are shown.
+        steps: Whether single Newton steps and sweeps are shown.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -42,7 +42,7 @@ class Console:
             self._last_line = time.monotonic()
 
     def note(self, text: str) -> None:
-        if self.steps or not text.startswith("Newton"):
+        if self.steps or not text.startswith(("Newton", "Sweep")):
             self.say(f"  {text}")
 
     def advance(self, task: str, done: int, total: int) -> None:

@@ -11,16 +11,19 @@ from lod_fenicsx.case.inputs import read_inputs
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
+from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
+from lod_fenicsx.cli.results import GRIDS, grid_name, numbers, write_series
+from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
+from lod_fenicsx.writers.history_plot import history_picture
 from lod_fenicsx.writers.output_folder import OutputFolder
 from lod_fenicsx.writers.plot import plot_fields
 from lod_fenicsx.writers.tables import csv_text, json_text, write_whole
-from lod_fenicsx.writers.vtk import write_collection
 
 SUMMARY_FORMAT = 1
 
@@ -31,12 +34,19 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     with watch.stage("input"):
         inputs = read_inputs(comm, args.case, args.set)
     case = inputs.case
+    if args.resume and case.time is None:
+        raise InputError("--resume goes on with a run in time, but the case has no [time] table.")
+    if args.reference and case.time is not None:
+        raise InputError(
+            "--reference cannot be combined with [time]. For the fine solution, run the case once "
+            'more with --set method.tolerance=1e-8 --set method.check="always".'
+        )
     with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
         with watch.stage("mesh"):
             meshes = create_meshes(comm, inputs, case.mesh)
         with watch.stage("input"):
             model = Model(inputs, meshes)
-        run = Run(model, case.method)
+        run = (Run if case.time is None else TimeRun)(model, case.method)
         _announce(run, args.case, console)
         basis_file = None
         if args.basis is not None:
@@ -44,8 +54,15 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             basis_file = {"path": str(args.basis), "loaded": loaded}
             if run.solver.bases.basis is not None:
                 console.note(f"{'Loaded' if loaded else 'Saved'} the basis: {args.basis}")
-        console.steps = case.solve_count == 1
-        solves, shortfall = _solve_series(run, args.reference, folder, watch, console)
+        console.steps = case.solve_count == 1 and case.time is None
+        if isinstance(run, TimeRun):
+            step_through(run, folder, args.resume, watch, console)
+            solves, shortfall = [run.summary()], None
+            rows = history_rows(run.history)
+        else:
+            solves, shortfall = _solve_series(run, args.reference, folder, watch, console)
+            rows = [_series_row(run, step, entry) for step, entry in enumerate(solves)]
+        run.save_what_was_learned()
         warn_of_unused(comm, args.petsc_options)
         summary = {
             "format": SUMMARY_FORMAT,
@@ -58,18 +75,17 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "warnings": console.warnings,
             "versions": versions(),
         }
-        if not run.solver.has_modes:
+        if not run.solver.has_modes and case.time is None:
             # With its layers given, the case would be solved without the modes another time.
             summary["case"]["method"]["layers"] = summary["layers"]
-        rows = [_series_row(run, step, entry) for step, entry in enumerate(solves)]
         if case.series.columns:
             summary["series"] = solves
         with fail_together(comm):
             if comm.rank == 0:
                 _write_top_level(folder, summary, rows, args.plot)
         folder.commit()
-    if case.series.columns:
-        console.table([list(rows[0]), *(list(row.values()) for row in rows)])
+    if case.series.columns or case.time:
+        console.table([list(rows[0]), *([row.get(key) for key in rows[0]] for row in rows)])
     else:
         console.table(_result_rows(summary))
     console.say("Seconds: " + ", ".join(f"{k} {v:.2f}" for k, v in watch.seconds.items()))
@@ -82,7 +98,7 @@ def _announce(run: Run, path: Path, console: Console) -> None:
     space, problems = run.space, run.solver.setup.problems
     more = " or more" * run.solver.setup.method.leaves_the_basis_open
     patches = f"layers {problems.layers}{more}, {problems.solver.name} correctors"
-    patches = patches if run.solver.starts_in_a_basis else "no patches needed"
+    patches = patches if run.starts_in_a_basis else "no patches needed"
     console.say(
         f"{path.name}: {len(space.topology.cells):,} coarse {space.hierarchy.cell_type} cells, "
         f"refinement {space.pattern.refinement}, {patches}, ranks {space.comm.size}"
@@ -106,41 +122,36 @@ def _solve_series(
             raise type(error)(f"Step {step} of the series: {error}") from None
         shortfall = shortfall or run.shortfall
         solves.append(run.summarize(with_reference, watch))
-        fine, coarse = (folder.data / _grid(name, step) for name in ("solution", "coarse"))
+        fine, coarse = (folder.data / grid_name(name, step) for name in GRIDS)
         run.write_grids(fine, coarse, watch)
         if case.solve_count > 1:
             console.advance("Solves", step + 1, case.solve_count)
     return solves, shortfall
 
 
-def _grid(name: str, step: int) -> str:
-    return f"{name}-{step}.pvtu"
-
-
 def _write_top_level(
     folder: OutputFolder, summary: dict[str, Any], rows: list[dict[str, Any]], plot: bool
 ) -> None:
-    for name in ("solution", "coarse"):
-        steps = [(float(i), f"{folder.data.name}/{_grid(name, i)}") for i in range(len(rows))]
-        write_collection(folder.staged(f"{name}.pvd"), steps)
-    if "series" in summary:
-        write_whole(folder.staged("series.csv"), csv_text(rows))
+    in_time = "history" in summary
+    times = [row["time"] if in_time else row["step"] for row in rows]
+    write_series(folder.staged, f"{folder.data.name}/", times)
+    for table in {"series", "history"} & summary.keys():
+        write_whole(folder.staged(f"{table}.csv"), csv_text(rows))
+    if plot and in_time:
+        write_whole(folder.staged("history.png"), history_picture(rows))
     if plot:
         names = ["coefficient", "solution"]
-        if "errors" in summary or summary["estimated_error"] is not None:
+        if in_time:
+            names.append("storage")
+        elif "errors" in summary or summary["estimated_error"] is not None:
             names.append("error" if "errors" in summary else "estimated_error")
-        grid = folder.data / _grid("solution", len(rows) - 1)
+        grid = folder.data / grid_name("solution", len(rows) - 1)
         try:
             plot_fields(grid, names, folder.staged("solution.png"))
         except LodError as error:
             # A failed picture is only a warning, so that the results of a long run are still saved.
             warnings.warn(f"--plot: {error}", LodWarning, stacklevel=2)
     write_whole(folder.staged("summary.json"), json_text(summary))
-
-
-def _numbers(description: dict[str, Any]) -> dict[str, float]:
-    outflows = {f"outflow {on}": value for on, value in description["boundary_flux"].items()}
-    return {key: value for key, value in description.items() if key != "boundary_flux"} | outflows
 
 
 def _errors(summary: dict[str, Any]) -> dict[str, Any]:
@@ -155,13 +166,13 @@ def _errors(summary: dict[str, Any]) -> dict[str, Any]:
 def _series_row(run: Run, step: int, summary: dict[str, Any]) -> dict[str, Any]:
     given = {key: values[step] for key, values in run.model.inputs.case.series.columns.items()}
     status = {key: summary[key] for key in ("converged", "newton_iterations")}
-    return {"step": step} | given | status | _numbers(summary["solution"]) | _errors(summary)
+    return {"step": step} | given | status | numbers(summary["solution"]) | _errors(summary)
 
 
 def _result_rows(summary: dict[str, Any]) -> list[list[Any]]:
-    fine = _numbers(summary["reference"]) if "reference" in summary else {}
+    fine = numbers(summary["reference"]) if "reference" in summary else {}
     rows = [["", "LOD", "fine"], ["unknowns", summary["dofs"]["coarse"], summary["dofs"]["fine"]]]
-    entries = _numbers(summary["solution"]) | _errors(summary)
+    entries = numbers(summary["solution"]) | _errors(summary)
     entries["linearization error / flux"] = summary["relative_linearization_error"]
     entries |= {
         "layers": summary["layers"],

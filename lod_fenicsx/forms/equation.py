@@ -26,6 +26,10 @@ NOT_FINITE = (
 _PROBES = (0.0, 0.7, -1.3, 1009.0)
 
 
+class Derived(fem.Constant):
+    """A Constant that stands for a part of a formula. It may be NaN where a condition guards it."""
+
+
 @dataclass(frozen=True)
 class Forms:
     """What the user has written.
@@ -162,7 +166,7 @@ class Equation:
         hierarchy = self.space.hierarchy
         with fail_together(hierarchy.comm):
             for terminal, array in self.residual.current_values().items():
-                if not np.isfinite(array).all():
+                if not (isinstance(terminal, Derived) or np.isfinite(array).all()):
                     name = getattr(terminal, "name", None)
                     what = "A Constant" if name is None else f"The Function '{name}'"
                     raise InputError(f"{what} in F has values that are NaN or infinite.")

@@ -58,7 +58,7 @@ class Subdivision:
 
     @cached_property
     def gauge_nodes(self) -> np.ndarray:
-        """The vertices and a few nodes inside, at which functions can be compared at coarse cost."""
+        """The vertices and a few other nodes, at which functions are compared at coarse cost."""
         others = np.arange(self.vertex_count, self.node_count)
         some = np.random.default_rng(0).permutation(others)[: 2 * self.vertex_count]
         return np.append(np.arange(self.vertex_count), np.sort(some))

@@ -46,13 +46,16 @@ class PetscOptions:
         given = [self.prefix + key for key in self.values] + list(PETSc.Options().getAll())
         return any(key.startswith(self.prefix + start) for key in given)
 
-    def choose_solver(self, ksp: PETSc.KSP, factorization: str | None, start: str = "") -> None:
+    def choose_solver(
+        self, ksp: PETSc.KSP, factorization: str | None, start: str = "", package: str | None = None
+    ) -> None:
         """Set the default: a factorization, or GMRES around multigrid or the user's choice.
 
         Args:
             start: What follows the prefix in this KSP's options.
+            package: What is to factor, if not the usual one.
         """
-        package = factorization_package(ksp.comm.size)
+        package = package or factorization_package(ksp.comm.size)
         default = factorization if factorization and package else "gamg"
         with self.applied():
             given = PETSc.Options(self.prefix + start).getString("pc_type", default)

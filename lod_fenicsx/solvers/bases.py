@@ -17,6 +17,7 @@ from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solvers.lod import LodSolution, LodSolver
+from lod_fenicsx.spaces.learned import Learned
 
 # The cascade goes on while its estimated error falls by this share in each step, and warns if the
 # error rises by as much.
@@ -86,8 +87,11 @@ class BasisKeeper:
             # Such a basis would be worse than one that knows nothing of these terms.
             self.rebuild(old.point, None)
 
-    def load(self, path: Path) -> None:
-        """Use a saved basis. A file that is damaged, or made for another problem, is refused."""
+    def load(self, path: Path) -> Learned | None:
+        """Use a saved basis, and return the learned functions beside it.
+
+        A file that is damaged, or made for another problem, is refused.
+        """
         own = None if self._method.cascade else self.own_point()
 
         def linearize(stored: np.ndarray, held: list[str], interpolation: str) -> Linearization:
@@ -95,7 +99,7 @@ class BasisKeeper:
 
         with self._watch.stage("basis"):
             choices = self._setup.problems, self._setup.wider_problems
-            basis = storage.load_basis(path, choices, self._method, linearize)
+            basis, learned = storage.load_basis(path, choices, self._method, linearize)
         self.adopt(basis)
         self.is_loaded = basis is not None
         if basis is None:
@@ -103,8 +107,9 @@ class BasisKeeper:
                 f"The basis in {path} was built for other reaction or Robin coefficients, so a new "
                 "one is computed. The file is left as it is.",
                 LodWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
+        return learned
 
     def current(self, guess: np.ndarray) -> Basis:
         """The basis, built first if there is none."""

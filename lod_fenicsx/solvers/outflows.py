@@ -14,7 +14,7 @@ from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
 
 #: In time, an outflow below this share of what is being stored is measured against that share.
 SMALL_FLOW = 0.1
-#: Where no outflow can take up the rest, a time step's balance must close to this share of its flow.
+#: Where no outflow can take up the rest, a step's balance must close to this share of its flow.
 CLOSED = 1e-7
 # A sum is taken to be exact up to this share of the terms that cancel in it.
 _ROUNDING = 4 * np.finfo(float).eps

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -13,6 +14,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.linearization_error import linearization_error
+from lod_fenicsx.basis.storage import save_basis
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import ConvergenceError, InputError
@@ -54,7 +56,7 @@ class Solver:
         setup: What never changes.
         bases: What is built once, and rebuilt only on request.
         lod: What each solve changes.
-        series: What accurate solves have left behind, if there is a tolerance.
+        learner: What accurate solves have left behind, if there is a tolerance.
         report: What the last solve did, even if it failed.
         estimate: The estimated error of the last solution, if the solve has made one.
         warning: What the user must be told of that error.
@@ -92,7 +94,8 @@ class Solver:
         self.estimate: Estimate | None = None
         self.warning: str | None = None
         self.has_modes = False
-        self.series = Series(self.equation, method) if method.learns else None
+        self._series = Series(self.equation, method) if method.learns else None
+        self.learner = self._series.learner if self._series else None
         self._errors = ErrorWatch(self.setup)
         self._solution: Solution | None = None
 
@@ -103,11 +106,26 @@ class Solver:
             raise InputError("There is no solution yet. Call solve() first.")
         return self._solution
 
+    @solution.setter
+    def solution(self, solution: Solution) -> None:
+        self._solution = solution
+
     def basis(self) -> Basis:
         """The basis, which is built at first use."""
         if self.bases.basis is None and not self.setup.method.starts_in_a_basis:
             self.setup.check_basis_size()
         return self.bases.basis or self.bases.current(self.space.read(self.equation.u))
+
+    def save_basis(self, path: Path) -> None:
+        """Write the basis, and what has been learned."""
+        learned = self.learner.learned() if self.learner else None
+        save_basis(path, self.basis(), self.setup.method, learned)
+
+    def load_basis(self, path: Path) -> None:
+        """Use a saved basis, and what had been learned if there is a tolerance."""
+        learned = self.bases.load(path)
+        if learned is not None and self.learner is not None:
+            self.learner.adopt(learned)
 
     @property
     def starts_in_a_basis(self) -> bool:
@@ -212,9 +230,9 @@ class Solver:
         """A solution for the present data, with the outcome of any steps on the fine mesh."""
         tolerance, found = self.setup.method.tolerance, None
         with self._watch.stage("solve"):
-            start = self.series.start(guess) if self.series else None
-        if self.series is not None:
-            self._note(learned_functions=self.series.learner.functions)
+            start = self._series.start(guess) if self._series else None
+        if self._series is not None:
+            self._note(learned_functions=self._series.learner.functions)
         if start and start.found and not start.needs_check:
             return self._unchecked(start.u, start.found), None
         if self.starts_in_a_basis and not start:
@@ -228,8 +246,8 @@ class Solver:
             solution, outcome = self._reach(
                 found, start.u if start else guess, tolerance or _LAST_RESORT
             )
-            if self.series is not None and outcome.best is not None and not outcome.failure:
-                self.series.learn(start, guess, outcome.best, self.accuracy.newton.space)
+            if self._series is not None and outcome.best is not None and not outcome.failure:
+                self._series.learn(start, guess, outcome.best, self.accuracy.newton.space)
             return solution, outcome
         newton = found.newton
         return Solution(newton.u, found.upscaled, found.basis, residual=newton.residual), None

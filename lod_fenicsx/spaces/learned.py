@@ -105,7 +105,7 @@ class LearnedSpace:
         return MultiscaleSpace(layout, partial(self.blocks.split, self.fine.hierarchy.chunk_size))
 
     def rows(self, cells: np.ndarray) -> np.ndarray:
-        """The learned functions on consecutive cells, as `from_rows` takes them, padded by zeros."""
+        """The learned functions on consecutive cells, padded by zeros as `from_rows` wants."""
         labels = _labels(self.counts, self.fine.hierarchy.vertices[cells])
         some = CellBlocks(
             cells,
@@ -166,6 +166,13 @@ class LearnedSpace:
         is_kept[:, compression.most :] = False
         # Ranks with different processors must still agree on each function.
         return fine.comm.bcast((is_kept, vectors.swapaxes(1, 2)))
+
+
+class Learned(NamedTuple):
+    """What a file keeps: a space, and the latest solution that it was taught."""
+
+    space: LearnedSpace
+    latest: np.ndarray
 
 
 def _labels(counts: np.ndarray, vertices: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.utils.stacks import StackDict
 
+from lod_fenicsx.forms.equation import Derived
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
 
 # Two values of the data that differ by more than this share, a moment apart, are a jump.
@@ -114,7 +115,7 @@ class Clock:
                 if not e.ufl_shape and not e.ufl_free_indices:
                     self._constants |= set(constants)
                     if e not in self._parts:
-                        self._parts[e] = fem.Constant(domain, 0.0)
+                        self._parts[e] = Derived(domain, 0.0)
                     return self._parts[e]
             operands = [rewrite(operand) for operand in e.ufl_operands]
             return with_operands(e, operands)

@@ -153,6 +153,6 @@ class Control:
 
 
 def _part_way(time: float, stop: float, step: float) -> float:
-    """The end of the first of equal steps to `stop`, if that is near, and otherwise of a full one."""
+    """The end of a full step, or of the first of equal ones to `stop` if that is near."""
     count = math.ceil((stop - time) / step - 1e-3)
     return stop if count <= 1 else time + ((stop - time) / count if count <= 3 else step)

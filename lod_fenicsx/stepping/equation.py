@@ -55,6 +55,15 @@ class Storage:
         """S(u) on each local cell."""
         return self._equation.space.vectors(self._term.residual, {self._equation.u: u})
 
+    def densities(self, u: np.ndarray) -> np.ndarray:
+        """The amount per volume on the children of each local cell."""
+        hierarchy, form = self._equation.space.hierarchy, self._term.residual
+        out = np.empty((len(u), hierarchy.pattern.child_count))
+        for cells in hierarchy.chunks():
+            amounts = form.elements(cells, {self._equation.u: u[cells]}, "cell").sum(axis=2)
+            out[cells] = amounts / hierarchy.quadrature.volumes(cells)
+        return out
+
     def problem(self) -> Problem:
         """The parts of a step's equation, for a reduced model."""
         problem = split_problem(self._equation, self._forms.F)

@@ -107,7 +107,7 @@ class ReducedSteps:
             self.give_up()
             return Verdict(replace(fine, errors=(error, flux_error)), error)
         model.storage.anchor(found.x, comparison.stored)
-        # The next steps extrapolate the coarse form, and the jump to the fine one would disturb them.
+        # The next steps extrapolate the coarse form, which a jump to the fine one would disturb.
         kept = {"gauge": level.gauge, "coarse": level.coarse, "errors": (error, flux_error)}
         return Verdict(replace(fine, **kept), error)  # type: ignore[arg-type]
 

@@ -73,7 +73,7 @@ class State:
         return self.levels[-1].amount - self.initial_amount - self.entered
 
     def motion(self, space: FineSpace, level: Level, known: Sequence[Level]) -> Motion:
-        """Compare a level with some known ones: at all nodes if it is fine, or else at the gauges."""
+        """Compare a level with known ones: at all nodes if it is fine, or else at the gauges."""
         *earlier, new = (
             one.gauge if level.coarse else one.u for one in (*(known or self.levels[-1:]), level)
         )

@@ -17,6 +17,7 @@ from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solvers.reduced.learner import Learner
+from lod_fenicsx.solvers.solution import Solution
 from lod_fenicsx.solvers.solver import Solver
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import SCHEMES, Control, Stepping, Target
@@ -56,11 +57,14 @@ class Stepper:
         self._tolerance = method.tolerance
         with self._watch.stage("setup"):
             self.solver = Solver(forms.forms, hierarchy, bcs, method, options, compiler)
-            self._storage = Storage(forms, self.solver.equation)
-        self._fine, self._space = FineSteps(self.solver, self._storage), self.solver.space
+            self.storage = Storage(forms, self.solver.equation)
+        self._fine, self._space = FineSteps(self.solver, self.storage), self.solver.space
         self._reduced: ReducedSteps | None = None
+        self.solver.learner = None
         if method.tolerance is not None and method.skips_checks(by_default=True):
-            learner = Learner(self.solver.equation, self._storage.problem, method.tolerance, True)
+            self.solver.learner = learner = Learner(
+                self.solver.equation, self.storage.problem, method.tolerance, True
+            )
             self._reduced = ReducedSteps(
                 learner, self._fine, method.tolerance, clock.may_set_functions
             )
@@ -68,17 +72,19 @@ class Stepper:
         self.report: Report | None = None
         self.warning: str | None = None
 
-    @property
-    def learner(self) -> Learner | None:
-        """What keeps the learned space, if steps may go unchecked."""
-        return self._reduced.learner if self._reduced else None
-
     def start(self, time: float) -> None:
         """Begin with the values of u."""
         u = self._space.read(self.solver.equation.u)
         self._clock.set(time)
-        self._storage.check(u, time)
-        self.state = State.first(self._fine.first_level(u, time))
+        self.storage.check(u, time)
+        self.solver.equation.check_finite()
+        self.resume(State.first(self._fine.first_level(u, time)))
+
+    def resume(self, state: State) -> None:
+        """Go on from a state."""
+        # A fixed step and an adaptive one keep different things in the pace.
+        step = state.pace.step if self._stepping.step is None else None
+        self.state = replace(state, pace=replace(state.pace, step=step))
         if self._reduced is not None:
             self._reduced.learner.schedule.distrust()
 
@@ -104,7 +110,10 @@ class Stepper:
 
     def _hand_over(self) -> None:
         assert self.state is not None
-        self._space.write(self.state.levels[-1].u, self.solver.equation.u)
+        level = self.state.levels[-1]
+        self._space.write(level.u, self.solver.equation.u)
+        if self._tolerance is not None or self.solver.report is None:
+            self.solver.solution = Solution(level.u, level.u, None, tuple(level.outflows.tolist()))
         self._clock.rest_at(self.state.time)
 
     def _advance(self, end: float, duration: float) -> None:
@@ -119,7 +128,7 @@ class Stepper:
             try:
                 state, error = self._step(state, target, control, end, duration)
             except ConvergenceError as failure:
-                self._storage.check(state.levels[-1].u, state.time)
+                self.storage.check(state.levels[-1].u, state.time)
                 pace = control.after_failure(
                     state.pace, state.time, target.time - state.time, failure
                 )
@@ -132,13 +141,13 @@ class Stepper:
             elif state.levels[-1].own is not None or state.time == end:
                 self.state = state
             progress.advance("Time", int(1000 * (state.time - state.start) / duration), 1000)
-        if state.levels[-1].own is not None and self._storage.may_vary:
-            self._storage.check(state.levels[-1].u, state.time)
+        if state.levels[-1].own is not None and self.storage.may_vary:
+            self.storage.check(state.levels[-1].u, state.time)
 
     def _step(
         self, state: State, target: Target, control: Control, end: float, duration: float
     ) -> tuple[State, float]:
-        """The state after one attempt, and the error that a check has found in its reduced steps."""
+        """The state after one attempt, and the error of the reduced steps if they were checked."""
         levels, pace, order = state.levels, state.pace, SCHEMES[self._stepping.scheme]
         formula = Formula.after(levels, target.time, min(order, pace.smooth + 1))
         step, known = target.time - state.time, levels[len(levels) - min(pace.smooth, order + 1) :]
@@ -212,7 +221,7 @@ class Stepper:
 
     def _report(self, first: State, is_done: bool) -> None:
         assert self.state is not None
-        level, learner, solver = self.state.levels[-1], self.learner, self.solver
+        level, learner, solver = self.state.levels[-1], self.solver.learner, self.solver
         errors, inner = level.errors or (None, None), solver.report
         seconds = dict(self._watch.seconds)
         self._watch.seconds.clear()

@@ -4,7 +4,8 @@ A run writes everything into `data-<id>/`, so once that folder is removed no ran
 The commit moves the top-level files out of it, and keeps those that they replace under hidden names
 that start with `.unfinished-<id>-` until all are in place. The marker file `data-<id>/UNFINISHED`
 settles the race between a commit and a signal on any rank: whoever renames or removes it first
-decides the outcome.
+decides the outcome. A run in time asks to keep its folder, and then a signal or an error only
+renames the marker.
 """
 
 import hashlib
@@ -22,10 +23,12 @@ from mpi4py import MPI
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.runtime import liveness, unfinished
 from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.writers.vtk import grid_files
 
 _RUN = re.compile(r"(?:data|\.unfinished)-(\d{8}-\d{6}-[0-9a-f]{8})(?:$|-)")
 _UNFINISHED = "UNFINISHED"
 _COMMITTING = "UNFINISHED-COMMIT"
+_KEEP, _STOPPED = "KEEP", "STOPPED"
 _STAGED = ".new-"
 _MANIFEST = "manifest.json"
 _SUMMARY = "summary.json"
@@ -38,7 +41,7 @@ _ABANDONED_SECONDS = 30 * 24 * 3600
 class OutputFolder:
     """The results of one run. Construction, `commit` and the `with` block are collective.
 
-    Leaving the `with` block without a commit removes all that the run wrote.
+    Leaving the `with` block without a commit removes all that the run wrote, but see `keep`.
 
     Attributes:
         directory: The folder that the user named.
@@ -80,6 +83,36 @@ class OutputFolder:
         """Where to write the top-level file `name`. It has the suffix of the final file."""
         return self.data / f"{_STAGED}{name}"
 
+    def keep(self) -> None:
+        """From now on, leave the data folder in place if the run fails. Collective."""
+        with fail_together(self._comm), unfinished.creating:
+            if self._comm.rank == 0:
+                (self.data / _KEEP).touch()
+
+    def latest(self, name: str) -> Path | None:
+        """The data folder of the other run that has last written this file. Collective."""
+        found = None
+        with fail_together(self._comm):
+            if self._comm.rank == 0:
+                files = [
+                    path
+                    for path in self.directory.glob(f"data-*/{name}")
+                    if _RUN.match(path.parent.name)
+                ]
+                found = max(files, key=lambda path: path.stat().st_mtime_ns, default=None)
+        found = self._comm.bcast(found)
+        return found and found.parent
+
+    def take_over(self, other: Path, stems: list[str]) -> None:
+        """Make another run's grids part of this one too, without changing them. Collective."""
+        with fail_together(self._comm):
+            for stem in stems if self._comm.rank == 0 else ():
+                for name in grid_files(other / f"{stem}.pvtu"):
+                    try:
+                        (self.data / name).hardlink_to(other / name)
+                    except OSError:
+                        shutil.copyfile(other / name, self.data / name)
+
     def commit(self) -> None:
         """Put the staged files in place, then remove what earlier runs wrote."""
         self._comm.Barrier()
@@ -88,6 +121,7 @@ class OutputFolder:
                 (self.data / _UNFINISHED).rename(self.data / _COMMITTING)
                 try:
                     published = self._publish()
+                    (self.data / _KEEP).unlink(missing_ok=True)
                     self._remove_other_runs(keep=published)
                 finally:
                     (self.data / _COMMITTING).unlink()
@@ -95,13 +129,14 @@ class OutputFolder:
 
     def discard(self) -> None:
         """Remove this run's files, unless they are committed. Any rank or thread may call it."""
+        is_kept = _exists(self.data / _KEEP)
         with suppress(OSError):
-            (self.data / _UNFINISHED).unlink()
+            (self.data / _UNFINISHED).rename(self.data / _STOPPED)
         deadline = time.monotonic() + _COMMIT_WAIT_SECONDS
         while _exists(self.data / _COMMITTING) and time.monotonic() < deadline:
             time.sleep(0.01)
         self._release()
-        if not _exists(self.data / _MANIFEST):
+        if not (is_kept or _exists(self.data / _MANIFEST)):
             _remove_run(self.directory, self._run, keep=set())
             for folder in self._created:
                 with suppress(OSError):
@@ -197,7 +232,8 @@ def _has_ended(data: Path) -> bool:
             with suppress(FileNotFoundError):
                 return liveness.is_released(data / name) or _is_abandoned(data)
         # Without a manifest, the folder's run may be just about to create its marker.
-        return (data / _MANIFEST).exists() or not data.exists() or _is_abandoned(data)
+        is_over = any((data / name).exists() for name in (_MANIFEST, _STOPPED))
+        return is_over or not data.exists() or _is_abandoned(data)
     except OSError:
         return False
 

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
@@ -68,6 +69,15 @@ def write_grid(
     with fail_together(comm):
         if comm.rank == writers[0]:
             _write_index(path, sections, list(pieces.values()))
+
+
+def grid_files(path: Path) -> list[str]:
+    """A .pvtu file and its pieces, relative to its folder."""
+    try:
+        pieces = ElementTree.parse(path).iter("Piece")
+    except ElementTree.ParseError:
+        raise InputError(f"{path} is damaged.") from None
+    return [path.name, *(piece.attrib["Source"] for piece in pieces)]
 
 
 def write_collection(path: Path, steps: list[tuple[float, str]]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError
-from lod_fenicsx.runtime.petsc_options import use_direct_solver
+from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.solvers.reduced.frame import Frame
 
@@ -44,16 +44,14 @@ class Factors:
         fixed = matrix.getOwnershipRange()[0] + np.flatnonzero(~frame.is_free)
         matrix.zeroRowsColumns(fixed.astype(PETSc.IntType))
         self._ksp = PETSc.KSP().create(frame.comm)
+        self._ksp.setOptionsPrefix("lod_learned_")
         self._ksp.setOperators(matrix)
-        use_direct_solver(self._ksp, "lu")
+        # On one rank, PETSc's own triangular solves are faster than those of MUMPS.
+        options = PetscOptions(self._ksp.getOptionsPrefix())
+        options.choose_solver(self._ksp, "lu", package="petsc" if frame.comm.size == 1 else None)
         self._pc = self._ksp.getPC()
-        if frame.comm.size == 1:
-            # On one rank, PETSc's own triangular solves are several times faster than those of MUMPS.
-            self._pc.setFactorSolverType("petsc")
-            self._pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
-            self._pc.setFactorPivot(zeropivot=0.0)
         with event("Factor"):
-            self._pc.setUp()
+            options.run(self._ksp, self._pc.setUp)
         if frame.comm.allreduce(abs(self._pc.getFailedReason())):
             raise ConvergenceError("the matrix of the learned space is singular")
 

@@ -15,13 +15,14 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.cell_form import FrozenData, Values
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.petsc_options import factorization_package
 from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.solvers.reduced.boundary import Lifting
 from lod_fenicsx.solvers.reduced.frame import Frame
 from lod_fenicsx.solvers.reduced.model import Problem, Reduced, ReducedModel
 from lod_fenicsx.solvers.reduced.schedule import Marks, Schedule
 from lod_fenicsx.solvers.reduced.term import Lesson, Reference
-from lod_fenicsx.spaces.learned import Compression, LearnedSpace
+from lod_fenicsx.spaces.learned import Compression, Learned, LearnedSpace
 
 #: The largest number of learned functions at a vertex.
 MOST_FUNCTIONS = 6
@@ -72,6 +73,7 @@ class Learner:
             k for k in range(1, MOST_FUNCTIONS + 1) if self._cost(k) <= _PASSES + _DEAREST
         ]
         self._most = min(max(affordable, default=0), max(int(room / 2), 1))
+        self._most *= factorization_package(self._fine.comm.size) is not None
         models = 6 * self._cost(self._most) if is_adaptive else _PASSES + 1
         self._account = self._opening = models + _FREE / (self._unknowns + _OVERHEAD)
 
@@ -127,15 +129,16 @@ class Learner:
                     self.schedule.distrust()
         return self.model
 
-    def learned(self) -> LearnedSpace | None:
-        """The space, with all lessons so far. They are learned once more with the next model."""
-        return self._taught()[0] if self._unlearned else self.space
+    def learned(self) -> Learned | None:
+        """All that has been learned, with the lessons that the next model would take in."""
+        space = self._taught()[0] if self._unlearned else self.space
+        return Learned(space, self.lessons[-1].u) if space and self.lessons else None
 
-    def adopt(self, space: LearnedSpace, u: np.ndarray) -> None:
-        """Go on from a saved space and its last lesson."""
-        self.space, self.model, self.lessons, self._unlearned = space, None, [], 0
+    def adopt(self, learned: Learned) -> None:
+        """Go on from what an earlier run has learned."""
+        self.space, self.model, self.lessons, self._unlearned = learned.space, None, [], 0
         self._account = self._opening
-        self.teach(u, float(self._fine.seminorms(u)[0]))
+        self.teach(learned.latest, float(self._fine.seminorms(learned.latest)[0]))
 
     def marks(self, model: ReducedModel, found: Reduced) -> Marks:
         """What the schedule compares solutions by."""

@@ -206,7 +206,7 @@ class ReducedModel:
         """The solution, its terms and the residual norms.
 
         Args:
-            mode: "sampled", "exact", or "start" for a few exact steps without regard to the balance.
+            mode: "sampled", "exact", or "start" for a few exact steps that ignore the balance.
         """
         frame, rate = self.frame, past.rate if past else 0.0
         x, norms = np.where(frame.is_free, start, self._boundary_values()), list[float]()

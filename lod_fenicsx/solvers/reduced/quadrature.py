@@ -1,4 +1,4 @@
-"""Sampled quadrature: a few children of each coarse cell, with weights that earlier solutions teach.
+"""Sampled quadrature: a few children of each coarse cell, with weights from earlier solutions.
 
 This is the energy-conserving sampling and weighting of Farhat, Avery, Chapman and Cortial, on one
 coarse cell at a time.

@@ -84,7 +84,7 @@ class Schedule:
             grams.append(rows @ rows.T)
         gram = np.zeros((count, count))
         for k, own in enumerate(total(self._comm, np.array(grams))):
-            # The tolerance is relative to the present gradient. Anything else may pass through zero.
+            # The tolerance is relative to the present gradient. All else may pass through zero.
             sizes = own[-1, -1] + (k > 0) * np.append(0, own.diagonal() + 2 * own[-1])[:-1]
             gram += own[:-1, :-1] / max(sizes.max(), 1e-12 * own.diagonal().max(), 1e-300)
         if not np.isfinite(gram).all():

@@ -1,0 +1,162 @@
+"""Steps a case with a `[time]` table from output to output, and keeps its history."""
+
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lod_fenicsx.case import measures
+from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.run import Run
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.mesh.nested import hierarchy_of
+from lod_fenicsx.method import Method
+from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.stepping.clock import Clock
+from lod_fenicsx.stepping.control import Stepping
+from lod_fenicsx.stepping.equation import StepForms
+from lod_fenicsx.stepping.state import State
+from lod_fenicsx.stepping.stepper import Stepper
+from lod_fenicsx.stepping.storage import load_state, read_notes, save_state
+
+# The entries of a report that add up over a run.
+_COUNTS = (
+    "steps",
+    "checked_steps",
+    "newton_iterations",
+    "jacobians",
+    "computed_cells",
+    "sweeps",
+    "krylov_iterations",
+)
+
+
+class TimeRun(Run):
+    """All methods are collective.
+
+    Attributes:
+        history: An entry for each output so far.
+    """
+
+    def __init__(self, model: Model, method: dict[str, Any]) -> None:
+        assert model.inputs.case.time is not None
+        self.table = model.inputs.case.time
+        self.history: list[dict[str, Any]] = []
+        self._counts = Counter[str]()
+        super().__init__(model, method)
+        with self._naming_the_key():
+            self._stepper.start(0.0)
+
+    @property
+    def state(self) -> State:
+        """Where the run stands."""
+        assert self._stepper.state is not None
+        return self._stepper.state
+
+    @property
+    def starts_in_a_basis(self) -> bool:
+        """With a tolerance, the last steps are a better start than any basis."""
+        return self.solver.setup.method.tolerance is None
+
+    @property
+    def times_to_come(self) -> list[float]:
+        """The outputs that are still to be written."""
+        now = self.state.time * (1 + 1e-12) if self.history else -1.0
+        return [time for time in self.table.times if time > now]
+
+    def advance(self, time: float, watch: Stopwatch) -> None:
+        """Step on to the next output, and add it to the history."""
+        with self._naming_the_key():
+            self._stepper.advance(time, self.table.end)
+        report, state = self._stepper.report, self.state
+        assert report is not None
+        self._counts.update({key: getattr(report, key) for key in _COUNTS})
+        for stage, seconds in report.seconds.items():
+            watch.seconds[stage] += seconds
+        self._warn(self._stepper.warning)
+        with watch.stage("output"):
+            described = self._describe()
+        self.history.append(
+            {
+                "time": time,
+                **{key: described[key] for key in ("probes", "boundary_flux", "min", "max")},
+                "stored": float(state.levels[-1].amount),
+                "imbalance": float(state.imbalance),
+                "steps": state.steps,
+                "estimated_error": report.estimated_error,
+            }
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The summary's entries for the whole run."""
+        if self._stepper.report is None:
+            self._stepper.advance(self.state.time)
+        assert self._stepper.report is not None
+        summary = asdict(self._stepper.report) | self._counts | {"solution": self._describe()}
+        return summary | {"initially_stored": self.state.initial_amount, "history": self.history}
+
+    def save(self, path: Path) -> None:
+        """Write all that `resume` needs."""
+        notes = {**self._identity(), "history": self.history, "counts": self._counts}
+        save_state(path, self.space, self.state, notes)
+
+    def resume(self, path: Path) -> None:
+        """Go on from a saved state, which must be one of this case."""
+        notes, own = read_notes(path, self.space), self._identity()
+        if notes["digest"] != own["digest"]:
+            key = _first_difference(notes["case"], own["case"]) or "the content of an input file"
+            raise InputError(
+                f"--resume: {path.parent} holds a run of another case: {key} differs. Only "
+                "[method] and the steps and outputs of [time] may change. Run without --resume, or "
+                "use -o."
+            )
+        if (reached := notes["history"][-1]["time"]) > self.table.end:
+            raise InputError(
+                f"--resume: the run has reached t = {reached:g}, which is past time.end."
+            )
+        self._stepper.resume(load_state(path, self.space))
+        self.history, self._counts = notes["history"], Counter(notes["counts"])
+
+    def _make_solver(self, method: dict[str, Any]) -> Solver:
+        model = self.model
+        assert model.storage is not None
+        clock = Clock(model.quantities.time, model.set_time)
+        clock.may_set_functions = model.has_functions_of_time
+        clock.watch(model.formulas_of_time(), model.meshes.fine.ufl_domain())
+        for on, form in model.inflows.items():
+            model.inflows[on] = form if form.empty() else clock.hoisted(symbolic.lowered(form))
+        forms = StepForms(model.storage, Forms(model.F, model.u), clock)
+        settings = Method(**method), Stepping.of(self.table)
+        self._stepper = Stepper(forms, clock, hierarchy_of(model.meshes), model.bcs, settings)
+        return self._stepper.solver
+
+    def _own_cell_data(self) -> dict[str, np.ndarray]:
+        return {"storage": self._stepper.storage.densities(self.solver.solution.u).ravel()}
+
+    def _describe(self) -> dict[str, Any]:
+        # Before the first step, nothing is known of the flow through a Dirichlet condition.
+        outflows = self.state.levels[-1].outflows + (0.0 if self.state.steps else np.nan)
+        return measures.describe(self.model, self.space, outflows.tolist())
+
+    def _identity(self) -> dict[str, Any]:
+        inputs = self.model.inputs
+        case = inputs.case.resolved() | {"method": None, "time": {"initial": self.table.initial}}
+        case["output"] = {"probes": inputs.case.output.probes}
+        return {"case": case, "digest": inputs.digest(case)}
+
+
+def _first_difference(old: Any, new: Any) -> str | None:
+    """The key at which two tables differ, or "" if two other values do."""
+    if isinstance(old, list) and isinstance(new, list):
+        old, new = dict(enumerate(old)), dict(enumerate(new))
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return None if old == new else ""
+    for key in old | new:
+        if (inner := _first_difference(old.get(key), new.get(key))) is not None:
+            return f"{key}.{inner}".rstrip(".")
+    return None

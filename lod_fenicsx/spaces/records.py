@@ -1,0 +1,176 @@
+"""Files with one record of numbers for each coarse cell, which any number of ranks can read.
+
+Saved bases and the state of a run in time are such files. docs/file-formats.md describes them.
+"""
+
+import hashlib
+import json
+import os
+import struct
+import uuid
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.topology import CoarseTopology
+from lod_fenicsx.runtime import unfinished
+from lod_fenicsx.runtime.parallel import fail_together, total
+
+# Magic, format, length of the JSON header, its CRC-32.
+_PREAMBLE = struct.Struct("<8sIII")
+_CHECKSUM = struct.Struct("<I")
+
+
+@dataclass(frozen=True)
+class FileKind:
+    """What tells one kind of file from another.
+
+    Attributes:
+        name: As messages call it.
+        latest: The highest format that this version reads.
+        remedy: What to do with a damaged file.
+    """
+
+    name: str
+    magic: bytes
+    latest: int
+    remedy: str
+
+
+@dataclass(frozen=True)
+class RecordFile:
+    """All methods are collective, except `read` and `damaged`."""
+
+    kind: FileKind
+    path: Path
+    topology: CoarseTopology
+
+    def write(
+        self,
+        version: int,
+        header: Any,
+        sizes: np.ndarray,
+        records: Iterable[tuple[int, np.ndarray]],
+    ) -> None:
+        """Write under another name, then rename, so that the path is never half a file.
+
+        Args:
+            sizes: How many numbers each local cell has.
+            records: Each local cell with its numbers. Making them may be collective.
+        """
+        comm, path, text = self.topology.comm, self.path, json.dumps(header).encode()
+        head = comm.bcast(
+            _PREAMBLE.pack(self.kind.magic, version, len(text), zlib.crc32(text)) + text
+        )
+        partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
+
+        def remove_partial() -> None:
+            with suppress(OSError):
+                partial.unlink()
+
+        with unfinished.on_signal(remove_partial):
+            try:
+                with fail_together(comm), unfinished.creating:
+                    if comm.rank == 0:
+                        path.parent.mkdir(parents=True, exist_ok=True)
+                        partial.write_bytes(head)
+                self._write_records(partial, self.offsets(len(head), sizes), iter(records))
+                with fail_together(comm):
+                    if comm.rank == 0:
+                        partial.replace(path)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot write the {self.kind.name} {path}: {error.strerror}."
+                ) from None
+            finally:
+                remove_partial()
+
+    def header(self) -> tuple[dict[str, Any], int]:
+        """The header, and where the records start."""
+        name, path = self.kind.name, self.path
+        with fail_together(self.topology.comm), self._open() as file:
+            preamble = file.read(_PREAMBLE.size)
+            if len(preamble) < _PREAMBLE.size or not preamble.startswith(self.kind.magic):
+                raise InputError(f"{path} is not a {name}, or is damaged at its start.")
+            _, version, length, checksum = _PREAMBLE.unpack(preamble)
+            if not 1 <= version <= self.kind.latest:
+                raise InputError(
+                    f"The {name} {path} has format {version}, and this version reads up to format "
+                    f"{self.kind.latest}. It is damaged, or needs a newer lod-fenicsx."
+                )
+            text = file.read(min(length, os.fstat(file.fileno()).st_size))
+            if len(text) != length or zlib.crc32(text) != checksum or not length:
+                raise self.damaged("the checksum of its header is wrong")
+            return json.loads(text), file.tell()
+
+    def offsets(self, start: int, sizes: np.ndarray) -> np.ndarray:
+        """Where each cell's record begins, and where the last one ends."""
+        numbers = np.zeros(len(self.topology.cells), np.int64)
+        numbers[self.topology.owned] = sizes
+        return start + np.append(
+            0, np.cumsum(8 * total(self.topology.comm, numbers) + _CHECKSUM.size)
+        )
+
+    def read(self, offsets: np.ndarray) -> Iterator[np.ndarray]:
+        """The numbers of each local cell. Iterate inside `fail_together`."""
+        with self._open() as file:
+            if os.fstat(file.fileno()).st_size != offsets[-1]:
+                raise self.damaged("its length is wrong")
+            for cell in self.topology.owned.tolist():
+                file.seek(offsets[cell])
+                data = file.read(offsets[cell + 1] - offsets[cell] - _CHECKSUM.size)
+                if file.read(_CHECKSUM.size) != _checksum(cell, data):
+                    raise self.damaged(f"the checksum of cell {cell} is wrong")
+                yield np.frombuffer(data, "<f8")
+
+    def damaged(self, why: str) -> InputError:
+        """The error for a file that cannot be trusted."""
+        return InputError(f"The {self.kind.name} {self.path} is damaged: {why}. {self.kind.remedy}")
+
+    def _write_records(
+        self, path: Path, offsets: np.ndarray, records: Iterator[tuple[int, np.ndarray]]
+    ) -> None:
+        failure = None
+        try:
+            with path.open("r+b") as file:
+                for local, numbers in records:
+                    cell, data = (
+                        int(self.topology.owned[local]),
+                        numbers.astype("<f8", copy=False).tobytes(),
+                    )
+                    file.seek(offsets[cell])
+                    file.write(data + _checksum(cell, data))
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            failure = error
+        # Records that are computed on the fly need every rank until the last one, also a rank whose
+        # write has failed.
+        for _ in records:
+            pass
+        with fail_together(self.topology.comm):
+            if failure is not None:
+                raise failure
+
+    def _open(self) -> BinaryIO:
+        try:
+            return self.path.open("rb")
+        except OSError as error:
+            raise InputError(
+                f"Cannot read the {self.kind.name} {self.path}: {error.strerror}."
+            ) from None
+
+
+def digest(*arrays: np.ndarray) -> str:
+    """A hash of some arrays' bytes."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def _checksum(cell: int, data: bytes) -> bytes:
+    return _CHECKSUM.pack(zlib.crc32(data, cell))

@@ -1,0 +1,74 @@
+"""The state of a run as a file. docs/file-formats.md describes the format."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.spaces.records import FileKind, RecordFile
+from lod_fenicsx.stepping.control import Pace
+from lod_fenicsx.stepping.levels import Fine, Level
+from lod_fenicsx.stepping.state import State
+
+_KIND = FileKind("state file", b"LODSTATE", 1, "Run without --resume to start anew.")
+_OF_STATE = (
+    "start",
+    "initial_amount",
+    "entered",
+    "last_entered",
+    "speed",
+    "extrapolates",
+    "steps",
+    "checked_steps",
+)
+_OF_LEVEL = ("time", "amount", "inflow", "flow", "is_checked", "errors")
+
+
+def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]) -> None:
+    """Write the state in fine form, with the caller's notes. Collective."""
+    header = {key: getattr(state, key) for key in _OF_STATE} | {
+        "pace": asdict(state.pace),
+        "notes": notes,
+    }
+    header["levels"] = [
+        {key: getattr(level, key) for key in _OF_LEVEL} | {"outflows": level.outflows.tolist()}
+        for level in state.levels
+    ]
+    fine = [level.fine for level in state.levels]
+    numbers = np.hstack([state.initial, *(one.u for one in fine), *(one.stored for one in fine)])
+    sizes = np.full(len(numbers), numbers.shape[1])
+    RecordFile(_KIND, path, space.topology).write(_KIND.latest, header, sizes, enumerate(numbers))
+
+
+def read_notes(path: Path, space: FineSpace) -> dict[str, Any]:
+    """The notes alone, which tell the caller whether the state is of its run. Collective."""
+    return RecordFile(_KIND, path, space.topology).header()[0]["notes"]
+
+
+def load_state(path: Path, space: FineSpace) -> State:
+    """Collective."""
+    file, gauge = RecordFile(_KIND, path, space.topology), space.pattern.gauge_nodes
+    header, start = file.header()
+    count, (cells, nodes) = len(header["levels"]), space.dofs.shape
+    numbers = np.empty((cells, len(gauge) + 2 * count * nodes))
+    offsets = file.offsets(start, np.full(cells, numbers.shape[1]))
+    with fail_together(space.comm):
+        for cell, record in enumerate(file.read(offsets)):
+            numbers[cell] = record
+    functions = [f.copy() for f in np.split(numbers[:, len(gauge) :], 2 * count, axis=1)]
+    levels = tuple(
+        Level(
+            gauge=u[:, gauge],
+            outflows=np.array(entry["outflows"], float),
+            own=Fine(u, stored),
+            **{key: entry[key] for key in _OF_LEVEL},
+        )
+        for entry, u, stored in zip(header["levels"], functions, functions[count:], strict=False)
+    )
+    given = {key: header[key] for key in _OF_STATE}
+    return State(
+        levels, initial=numbers[:, : len(gauge)].copy(), pace=Pace(**header["pace"]), **given
+    )
