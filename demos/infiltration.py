@@ -1,4 +1,4 @@
-"""Rain soaks into layered soil: the Richards equation by implicit Euler, on one basis.
+"""Rain soaks into layered soil: the Richards equation by implicit Euler.
 
     mpirun -n 2 python demos/infiltration.py --reference
 
@@ -43,7 +43,7 @@ meshes = lod.NestedMesh(mesh.create_unit_square(comm, args.cells, args.cells), a
 V = fem.functionspace(meshes.fine, ("Lagrange", 1))
 v, (x, y) = ufl.TestFunction(V), ufl.SpatialCoordinate(meshes.fine)
 dx, ds = ufl.dx(meshes.fine, degree=2), ufl.ds(meshes.fine, degree=2)
-dt = fem.Constant(meshes.fine, args.days / args.steps)
+dt = args.days / args.steps
 bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0)), V)]
 rain = ufl.conditional(ufl.And(ufl.gt(y, 1 - 1e-9), ufl.lt(abs(x - 0.5), 0.25)), RAIN, 0.0)
 
@@ -54,24 +54,23 @@ k_s.interpolate(lambda x: 0.5 * np.exp(noise[*(128 * x[:2]).astype(int)] / noise
 
 
 def water_content(u: fem.Function) -> ufl.core.expr.Expr:
-    return DRY + (SATURATED - DRY) * lod.laws.gardner_conductivity(u - y, ALPHA)
+    return lod.laws.gardner_water_content(u - y, DRY, SATURATED, ALPHA)
 
 
-def euler_step(u: fem.Function, before: fem.Function) -> ufl.Form:
-    """Differencing the water content itself, not the head, conserves the water."""
-    storage = (water_content(u) - water_content(before)) / dt
+def flow(u: fem.Function) -> ufl.Form:
     flux = lod.laws.gardner(u - y, ufl.grad(u), k_s, ALPHA)
-    return (storage * v + ufl.dot(flux, ufl.grad(v))) * dx - rain * v * ds
+    return ufl.dot(flux, ufl.grad(v)) * dx - rain * v * ds
 
 
-u, before = fem.Function(V, name="total_head"), fem.Function(V)
-# The rain changes the conductivity at once, so linearize at a cheap guess of the first step.
-problem = lod.MultiscaleProblem(
-    euler_step(u, before), u, meshes, bcs=bcs, layers=2, linearize_at="coarse_fem"
+u = fem.Function(V, name="total_head")
+# Without `step` and `scheme`, the steps would adapt and be of second order.
+problem = lod.TransientProblem(
+    water_content(u) * v * dx, flow(u), u, meshes, bcs=bcs, tolerance=1e-2, step=dt, scheme="euler"
 )
 if args.reference:
     u_fine, before_fine = fem.Function(V), fem.Function(V)
-    fine = fine_problem(euler_step(u_fine, before_fine), u_fine, bcs)
+    gain = (water_content(u_fine) - water_content(before_fine)) / fem.Constant(meshes.fine, dt)
+    fine = fine_problem(gain * v * dx + flow(u_fine), u_fine, bcs)
     distance = Distance(u, u_fine)
 
 content = fem.Function(V, name="water_content")
@@ -84,17 +83,16 @@ with io.VTKFile(comm, args.output / "infiltration.pvd", "w") as series:
     content.interpolate(at_nodes)
     series.write_function([u, content], 0.0)
     for time in np.linspace(0, args.days, args.steps + 1)[1:]:
-        before.x.array[:] = u.x.array
-        problem.solve()
+        problem.advance(time)
         content.interpolate(at_nodes)
         series.write_function([u, content], time)
-        drained += float(dt) * problem.boundary_fluxes()[0]
+        drained += dt * problem.boundary_fluxes()[0]
         row = {
             "time": time,
             "rain": rain_rate * time,
             "stored": integral(water) - initial_water,
             "drained": drained,
-            "computed_cells": problem.report.computed_cells,
+            "checked": int(problem.report.checked),
         }
         row["imbalance"] = row["rain"] - row["stored"] - row["drained"]
         if args.reference:

@@ -194,7 +194,8 @@ class Quantities:
 def tag_number(key: str | int, names: dict[str, int], present: list[int]) -> int | None:
     """The tag that a name or number stands for, if the mesh has it."""
     text = str(key)
-    number = names.get(text, int(text) if text.isdecimal() and len(text) < 12 else None)
+    is_number = text.removeprefix("-").isdecimal() and len(text) < 12
+    number = names.get(text, int(text) if is_number else None)
     return number if number in present else None
 
 

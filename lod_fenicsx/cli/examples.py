@@ -27,7 +27,8 @@ def example(comm: MPI.Comm, name: str | None, directory: Path, console: Console)
         raise InputError(
             f"There is no example {name!r}, only {', '.join(cases)}.{nearest(name, cases)}"
         )
-    fields = tomllib.loads(cases[name].read_text("utf-8")).get("fields", {}).values()
+    case = tomllib.loads(cases[name].read_text("utf-8"))
+    fields = [*case.get("fields", {}).values(), *case.get("curves", {}).values()]
     files = [cases[name]] + [
         EXAMPLES / f["file"] for f in fields if isinstance(f, dict) and "file" in f
     ]

@@ -138,8 +138,7 @@ class TwoLevel:
         options.choose_solver(ksp, "cholesky" if is_direct else None)
         ksp.setTolerances(rtol=1e-8)
         options.configure(ksp)
-        with options.applied():
-            ksp.setUp()
+        options.run(ksp, ksp.setUp)
         return ksp
 
 

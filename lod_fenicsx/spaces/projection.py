@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.products import CellMatrices, Functions, SparseMatrix, project_elements
 from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.runtime.petsc_versions import SummedMatrix
 from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.layout import Layout
@@ -35,10 +36,8 @@ class Projection:
         indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
         self._local = SparseMatrix(indptr, indices, np.zeros(pattern.nnz))
         unknowns = layout.unknowns[layout.local].astype(PETSc.IntType)
-        self.matrix = PETSc.Mat().create(comm)
-        self.matrix.setSizes((layout.sizes,) * 2)
-        self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(unknowns.repeat(np.diff(indptr)), unknowns[indices])
+        self._sum = SummedMatrix(comm, layout.sizes, unknowns, indptr, indices)
+        self.matrix = self._sum.matrix
         self._shared = SharedVector(comm, layout.sizes[0], unknowns)
 
     def spread(self, x: PETSc.Vec, coefficients: np.ndarray) -> None:
@@ -77,7 +76,7 @@ class Projection:
         if idle:
             rows = self.layout.local_position[list(idle)]
             self._local.data[self._diagonal[rows[rows >= 0]]] = 1.0
-        self.matrix.setValuesCOO(self._local.data)
+        self._sum.assemble(self._local.data)
 
     @cached_property
     def _diagonal(self) -> np.ndarray:

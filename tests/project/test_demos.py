@@ -133,14 +133,13 @@ def test_monte_carlo_recomputes_few_cells_and_stays_accurate(tmp_path):
 
 
 @pytest.mark.long
-def test_infiltration_conserves_water_on_one_basis(tmp_path):
+def test_infiltration_conserves_water_and_meets_its_tolerance(tmp_path):
     demo("infiltration", tmp_path, "--cells", 8, "--refinement", 8, "--steps", 4, "--reference")
     balance = tmp_path / "balance.csv"
     time, stored = column(balance, "time"), column(balance, "stored")
     assert stored + column(balance, "drained") == pytest.approx(0.2 * 0.5 * time, 1e-8)
     assert (np.diff(stored) > 0).all()
-    assert not column(balance, "computed_cells")[1:].any()
-    assert column(balance, "h1_error").max() < 0.05
+    assert column(balance, "h1_error").max() < 0.01
     steps = ElementTree.parse(tmp_path / "infiltration.pvd").findall(".//DataSet")
     assert [float(step.get("timestep")) for step in steps] == [0, *time]
     content = pyvista.read(tmp_path / steps[-1].get("file"))["water_content"]

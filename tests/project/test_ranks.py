@@ -5,13 +5,15 @@ from launch import ROOT, SUPPORT, python
 
 # These tests are written for any number of ranks.
 CORE = [
-    f"tests/{name}" for name in ("basis", "forms", "mesh", "schwarz", "solvers", "test_problem.py")
+    f"tests/{name}"
+    for name in ("basis", "forms", "mesh", "schwarz", "solvers", "stepping", "test_problem.py")
 ]
 # The variants below already compare cell types, solvers and options on several ranks.
 SLOW = (
     "tetrahedron or hexahedron or quadrilateral or petsc or both_solvers or convergence or decay"
     " or combin or contrast or steep or cascade or quadratically"
     " or remedies or level or fixed_nodes or modes or any_element or hard_problems"
+    " or test_steps or test_learning"
 )
 
 

@@ -36,6 +36,7 @@ def pretend_petsc_3_20(monkeypatch):
     monkeypatch.delattr(PETSc, "UNLIMITED", raising=False)
     monkeypatch.setattr(PETSc, "SNES", without(PETSc.SNES, "setDivergenceTolerance"))
     monkeypatch.setattr(PETSc, "Options", without(PETSc.Options, "used"))
+    pretend_no_coo(monkeypatch)
 
 
 def pretend_no_coo(monkeypatch):
@@ -110,6 +111,10 @@ def test_mumps_gets_more_workspace():
     np.testing.assert_allclose(fine_solution(16, **short), fine_solution(16), rtol=1e-10)
     short = {"corrector_mat_mumps_icntl_14": -90}
     np.testing.assert_allclose(solution(petsc_options=short), solution(), rtol=1e-10)
+    short = {"fine_coarse_mat_mumps_icntl_14": -90}
+    problem = lod.MultiscaleProblem(*form(16), tolerance=1e-6, petsc_options=short)
+    problem.solve()
+    assert not problem.report.fallback
 
 
 def test_mumps_out_of_memory_is_no_singular_jacobian():

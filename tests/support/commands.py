@@ -88,9 +88,8 @@ def summary(out="out"):
 
 def numbers(description):
     """A summary's `solution` or `reference` as a flat table."""
-    return {k: v for k, v in description.items() if k != "boundary_flux"} | description[
-        "boundary_flux"
-    ]
+    flat = {k: v for k, v in description.items() if not isinstance(v, dict)}
+    return flat | description["boundary_flux"] | description.get("probes", {})
 
 
 def table(path):
