@@ -28,8 +28,8 @@ class Problem:
         self.is_linear = law in ("inclusions", "lognormal")
         V, Q = fem.functionspace(domain, ("Lagrange", 1)), fem.functionspace(domain, ("DG", 0))
         self.u, c, self.f = fem.Function(V), fem.Function(Q), fem.Function(Q)
-        self._x = _centres(domain, Q)
-        x, y = self._x[:2]
+        self.centres = _centres(domain, Q)
+        x, y = self.centres
         v, g = ufl.TestFunction(V), ufl.grad(self.u)
         if law == "periodic":
             wave = 64 * np.pi
@@ -75,9 +75,15 @@ class Problem:
         )
         return places @ (self.size + 1) ** np.arange(domain.topology.dim)
 
+    def seminorm(self, values: np.ndarray) -> float:
+        """|w|₁ of the function with these values. Only on one rank."""
+        w = fem.Function(self.u.function_space)
+        w.x.array[:] = values
+        return fem.assemble_scalar(fem.form(ufl.dot(ufl.grad(w), ufl.grad(w)) * ufl.dx)) ** 0.5
+
     def set_source(self, first: bool) -> None:
         """The paper's source, or another one of a different shape and size."""
-        x, y = self._x[:2]
+        x, y = self.centres
         if self.law == "periodic":
             values = 10 * np.exp(-0.1 * ((x - 0.45) ** 2 + (y - 0.5) ** 2))
         else:

@@ -54,10 +54,10 @@ class Heating:
         """The amount, tested with v."""
         return u * self._v * self._dx
 
-    def on_lattice(self) -> np.ndarray:
-        """The values of u, in an order that does not depend on the mesh's numbering."""
-        values = np.empty_like(self.u.x.array)
-        values[self._lattice()] = self.u.x.array
+    def on_lattice(self, given: np.ndarray) -> np.ndarray:
+        """Some values of u, in an order that does not depend on the mesh's numbering."""
+        values = np.empty_like(given)
+        values[self._lattice()] = given
         return values
 
     def error(self, values: np.ndarray, truth: np.ndarray) -> float:
@@ -125,7 +125,10 @@ class PlainStepper:
         usual = {"ksp_type": "gmres", "ksp_pc_side": "right", "snes_linesearch_type": "basic"}
         if problem.is_linear:
             usual = {"ksp_type": "cg", "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
-        for key, value in (SOLVERS["gamg"] | usual | options).items():
+        options = SOLVERS["gamg"] | usual | options
+        if options.get("snes_type") == "ksponly":
+            options.pop("snes_linesearch_type", None)
+        for key, value in options.items():
             PETSc.Options(prefix)[key] = value
         self._fine.solver.setFromOptions()
 

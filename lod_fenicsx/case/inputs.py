@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import tomllib
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,8 @@ import numpy as np
 
 from lod_fenicsx.case.schema import Case, parse_case
 from lod_fenicsx.curves import Curve
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.readers.curves import read_curve
 from lod_fenicsx.readers.fields import FieldFile, RandomField, Raster, random_raster, read_raster
 from lod_fenicsx.readers.meshes import MeshData, read_mesh
@@ -95,9 +97,34 @@ def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> In
         for name, spec in case.curves.items():
             key = f"curves.{name}"
             log = partial(_log, key)
-            tables[name] = np.array(_naming(key, partial(read_curve, spec, folder, log)))
+            read = partial(read_curve, spec, folder, log, is_law=_is_law(case, name))
+            tables[name] = np.array(_naming(key, read))
+            _warn_of_a_short_record(case, name, tables[name][0])
         curves = {name: _naming(f"curves.{name}", partial(Curve, *t)) for name, t in tables.items()}
     return Inputs(case, mesh, lower, upper, rasters, curves, tables)
+
+
+def _is_law(case: Case, curve: str) -> bool:
+    """In time, a curve that is not applied to u is a record, and may rise and fall."""
+    if case.time is None:
+        return True
+    sources = {f"equation.{key}": source for key, source in case.equation}
+    sources |= {f"boundary.inflow (on = {entry.on!r})": entry.inflow for entry in case.boundary}
+    formulas = [Formula(source, key) for key, source in sources.items() if isinstance(source, str)]
+    functions = curve, f"{curve}_secant"
+    return any(one.applies_to(name, {"u", "grad_u"}) for one in formulas for name in functions)
+
+
+def _warn_of_a_short_record(case: Case, curve: str, times: np.ndarray) -> None:
+    if case.time is None or (times[0] <= 0 and times[-1] >= case.time.end):
+        return
+    if re.search(rf"\b{curve}\(\s*t\s*\)", json.dumps(case.resolved(), ensure_ascii=False)):
+        warnings.warn(
+            f"curves.{curve} covers only t = {times[0]:g} to {times[-1]:g}, and is continued by "
+            f"straight lines. Add rows that reach from 0 to time.end = {case.time.end:g}.",
+            LodWarning,
+            stacklevel=2,
+        )
 
 
 def _log(key: str, text: str) -> None:

@@ -34,8 +34,8 @@ def step_through(
             if not run.history:
                 raise
             raise type(error)(
-                f"{error} The outputs up to t = {run.history[-1]['time']:g} are in {folder.data}, "
-                "and --resume goes on from there."
+                f"{str(error).rstrip('.')}. The outputs up to t = {run.history[-1]['time']:g} are "
+                f"in {folder.data}, and --resume goes on from there."
             ) from None
         folder.keep()
         step = len(run.history) - 1

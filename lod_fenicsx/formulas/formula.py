@@ -1,5 +1,6 @@
 """Formulas of case files. They are parsed from a fixed vocabulary and can only compute."""
 
+import ast
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
@@ -48,6 +49,13 @@ class Formula:
 
     def __repr__(self) -> str:
         return f"Formula({self.source!r}, {self.key!r})"
+
+    def applies_to(self, function: str, names: set[str]) -> bool:
+        """Whether it calls the function with an argument that has one of the names."""
+        calls = (node for node in ast.walk(self._tree) if isinstance(node, ast.Call))
+        return any(
+            free_names(call.func) == {function} and free_names(call) & names for call in calls
+        )
 
     def to_ufl(self, symbols: Mapping[str, Any]) -> Any:
         """The formula as a UFL expression. A condition gives 1 or 0.

@@ -15,7 +15,7 @@ from lod_fenicsx.runtime import progress
 
 
 class CurveFile(BaseModel):
-    """A table of a monotone function y(x). Columns go by header name, or by number from 1."""
+    """A table of a function y(x). Columns go by header name, or by number from 1."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -31,9 +31,16 @@ class CurveFile(BaseModel):
 
 
 def read_curve(
-    spec: CurveFile, directory: Path, log: Callable[[str], None] = progress.note
+    spec: CurveFile,
+    directory: Path,
+    log: Callable[[str], None] = progress.note,
+    *,
+    is_law: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled columns: x strictly increasing, and y monotone. `log` is told which they are."""
+    """The scaled columns: x strictly increasing, and for a law y monotone.
+
+    `log` is told which they are.
+    """
     path = directory / spec.file
     source = spec.file
     if file_suffix(path) in (".xlsx", ".xlsm"):
@@ -61,7 +68,8 @@ def read_curve(
     refuse(x[1:] <= x[:-1], "x", x, "x must increase strictly; sort the rows and remove repeats")
     rising = y[-1] >= y[0]
     rule = f"y must be monotone and {'rises' if rising else 'falls'} overall; correct that row"
-    refuse(y[1:] < y[:-1] if rising else y[1:] > y[:-1], "y", y, rule)
+    if is_law:
+        refuse(y[1:] < y[:-1] if rising else y[1:] > y[:-1], "y", y, rule)
     with np.errstate(over="ignore"):
         x, y = x * spec.x_scale, y * spec.y_scale
     if not (np.isfinite([x, y]).all() and (x[1:] > x[:-1]).all()):

@@ -65,6 +65,20 @@ class BatchedSpace:
         """|f|₁. Collective."""
         return self.comm.allreduce(float(self.squared_seminorms(function).sum())) ** 0.5
 
+    def norm(self, function: np.ndarray) -> float:
+        """The size of a change of u. Collective.
+
+        That is |f|₁. Where no condition fixes the level of u, that level can be wrong too.
+        So there ‖f‖₀, divided by the length of the domain, counts as well.
+        """
+        seminorm, fine = self.seminorm(function), self.fine
+        if fine.floating_parts.max() < 0:
+            return seminorm
+        squares = self.comm.allreduce(float(np.vdot(function, function)))
+        mean_square = squares / (len(fine.topology.cells) * fine.pattern.node_count)
+        extent = np.ptp(fine.topology.points, axis=0)
+        return math.hypot(seminorm, math.sqrt(mean_square * extent.prod()) / extent.max())
+
     def assemble(self, elements: Elements, with_means: bool = False) -> "FineMatrix":
         """The cells' matrices. Collective.
 

@@ -146,7 +146,7 @@ class Correction:
         tangent = self._tangent
         self.iterations += 1
         tangent.lowest = min(tangent.lowest, state.lowest)
-        size = self._space.seminorm(state.correction)
+        size = self._space.norm(state.correction)
         if not (tangent.lowest > 0 and math.isfinite(size)) or self.iterations > MOST_ITERATIONS:
             raise ConvergenceError(f"the Krylov method failed after {self.iterations} iterations")
         self._flows.append(-self._test(state.residual))
@@ -154,12 +154,12 @@ class Correction:
 
     def _sizes(self, state: krylov.Iterate, goal: Goal) -> _Sizes:
         better = self._batched + state.solution
-        step, size = self._space.seminorm(state.solution), self._space.seminorm(better)
+        step, size = self._space.norm(state.solution), self._space.seminorm(better)
         if goal.rival is None:
             # The fine solution may be smaller than u + δ by as much as the error.
             return _Sizes(step, size, size * goal.tolerance / (1 + goal.tolerance))
         better -= goal.rival
-        distance = min(max(self._space.seminorm(better), _NEGLIGIBLE * size), size)
+        distance = min(max(self._space.norm(better), _NEGLIGIBLE * size), size)
         return _Sizes(step, size, goal.tolerance * distance)
 
     def _flux_sizes(self, goal: Goal) -> tuple[float, float, float]:

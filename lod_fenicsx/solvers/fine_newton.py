@@ -78,15 +78,15 @@ class FineNewton:
     """Solves the fine problem, and keeps its factors for the next time. It is collective."""
 
     def __init__(self, setup: Setup, tangent: Tangent) -> None:
-        self._equation, self._fine, self._tangent = setup.equation, setup.space, tangent
+        self._equation, self._fine, self.tangent = setup.equation, setup.space, tangent
         self._withheld: np.ndarray | None = None
-        self.space = self._tangent.space
+        self.space = self.tangent.space
         self.outflows = Outflows(self.space)
         self._last: np.ndarray | None = None
 
     def forget(self) -> None:
         """Free the Jacobian and the factors."""
-        self._tangent.forget()
+        self.tangent.forget()
         self._last = None
 
     def residual(self, u: np.ndarray) -> np.ndarray:
@@ -97,12 +97,7 @@ class FineNewton:
 
     def weigh_outflows(self, u: np.ndarray) -> None:
         """Prepare `outflows` for a solution that was found in another way."""
-        self.outflows.weigh(self._tangent.jacobian_at(u), u, self._equation.has_lower_order)
-
-    def slope_of_sum(self) -> float:
-        """How fast F(u; 1) rises with a constant that is added to u, by the last Jacobian."""
-        ones = self.space.zeros() + 1
-        return self.space.dot(ones, self._tangent.jacobian.multiply(ones))
+        self.outflows.weigh(self.tangent.jacobian_at(u), u, self._equation.has_lower_order)
 
     def reach(self, u: np.ndarray, goal: Goal, history: History) -> Measured:
         """An iterate that meets the goal, starting from u.
@@ -110,11 +105,11 @@ class FineNewton:
         Raises:
             ConvergenceError: The method has failed. The message says how.
         """
-        before = self._tangent.jacobians
+        before = self.tangent.jacobians
         try:
             return self._iterate(self._start(u), goal, history)
         finally:
-            history.jacobians = self._tangent.jacobians - before
+            history.jacobians = self.tangent.jacobians - before
 
     def approach(self, u: np.ndarray) -> np.ndarray | None:
         """A function near the solution, found by load steps from u. None if they fail."""
@@ -135,20 +130,20 @@ class FineNewton:
         return in_load_steps(solve, u)
 
     def _iterate(self, u: np.ndarray, goal: Goal, history: History) -> Measured:
-        space, tangent, is_linear = self.space, self._tangent, self._equation.is_linear
+        space, tangent, is_linear = self.space, self.tangent, self._equation.is_linear
         residual, first_flat = self.residual(u), self._fine.rounding_seminorm(u)
         if anywhere(space.comm, not np.isfinite(residual.sum())):
             raise InputError(NOT_FINITE)
         previous, length, error = 0.0, 0.0, 1.0
         while True:
             z = tangent.precondition(residual, space.zeros())
-            size = 0.0 if is_linear else space.seminorm(z)
+            size = 0.0 if is_linear else space.norm(z)
             contraction = size / previous if previous and length == 1 else math.inf
             # There is no use in solving more exactly than the linearization holds.
             forcing = 0.0 if is_linear else min(_LOOSEST, contraction, tangent.moved + error)
             if not is_linear and history.errors and self._is_stale(contraction, error, goal):
                 if tangent.renew(u):
-                    size = space.seminorm(tangent.precondition(residual, z))
+                    size = space.norm(tangent.precondition(residual, z))
                 forcing = min(_LOOSEST, error * min(contraction, 1.0))
             history.residual_norms.append(math.sqrt(max(space.dot(z, residual), 0.0)))
             # The first iterate's level counts too, or a solution of zero would never be reached.
@@ -174,7 +169,7 @@ class FineNewton:
 
     def _start(self, u: np.ndarray) -> np.ndarray:
         """u with the present boundary values. The Jacobian is renewed unless it suits that u."""
-        fine, comm, tangent = self._fine, self.space.comm, self._tangent
+        fine, comm, tangent = self._fine, self.space.comm, self.tangent
         values, is_linear = fine.fixed_values(), self._equation.is_linear
         if self._equation.load is None and not anywhere(comm, u.any()):
             # Except in a time step, zero stands for no guess at all. The middle of the boundary
@@ -195,7 +190,7 @@ class FineNewton:
 
         A jump across one fine cell has a gradient at which a nonlinear law is of no use.
         """
-        space, tangent = self.space, self._tangent
+        space, tangent = self.space, self.tangent
         r = -tangent.jacobian.multiply(jump)
         state = krylov.Iterate(space.zeros(), r, tangent.precondition(r, space.zeros()), 1.0)
         first = space.seminorm(state.correction)
@@ -215,9 +210,9 @@ class FineNewton:
 
     def _is_stale(self, contraction: float, error: float, goal: Goal) -> bool:
         """Whether a new Jacobian is needed, or saves more steps than it costs."""
-        if self._tangent.moved <= TINY:
+        if self.tangent.moved <= TINY:
             return False
-        if contraction > _KANTOROVICH or self._tangent.moved > _FAR:
+        if contraction > _KANTOROVICH or self.tangent.moved > _FAR:
             return True
         return contraction > 0.1 and error * contraction**3 > goal.tolerance
 
@@ -236,7 +231,7 @@ class FineNewton:
         if self._equation.is_linear or measured.error <= TINY:
             residual_at(1.0)
             return 1.0, *trial
-        length = step_length(self._tangent, measured.correction, residual, residual_at)
+        length = step_length(self.tangent, measured.correction, residual, residual_at)
         return length, *trial
 
 

@@ -9,10 +9,12 @@ from dolfinx import fem
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import parts, symbolic
+from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_jacobian, check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
 from lod_fenicsx.solvers.reduced.model import Problem, split_problem
 from lod_fenicsx.solvers.reduced.term import Term
 from lod_fenicsx.stepping.clock import Clock
@@ -50,10 +52,19 @@ class Storage:
         balance = parts.mass_terms(forms.storage, equation.u)
         storage, capacity = map(equation.compile, (forms.storage, forms.capacity))
         self._term = Term(equation.u, storage, capacity, balance=balance)
+        self._mass: tuple[FrozenData, FineMatrix] | None = None
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """S(u) on each local cell."""
         return self._equation.space.vectors(self._term.residual, {self._equation.u: u})
+
+    def mass(self, space: BatchedSpace, u: np.ndarray) -> FineMatrix:
+        """The derivative of S at u."""
+        form, unknown = self._term.jacobian, self._equation.u
+        if self._mass is None or form.reads(unknown) or not self._mass[0].is_current():
+            matrix = space.assemble(lambda cells: form.elements(cells, {unknown: u[cells]}))
+            self._mass = FrozenData(form, unknown), matrix
+        return self._mass[1]
 
     def densities(self, u: np.ndarray) -> np.ndarray:
         """The amount per volume on the children of each local cell."""

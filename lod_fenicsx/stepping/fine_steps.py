@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from lod_fenicsx.solvers.correction import TINY, Goal, Measured
 from lod_fenicsx.solvers.fine_newton import History
 from lod_fenicsx.solvers.outflows import CLOSED, SMALL_FLOW
 from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.stepping.build_up import BuildUp, built_up
 from lod_fenicsx.stepping.equation import Storage
 from lod_fenicsx.stepping.levels import Fine, Formula, Level
 
@@ -23,22 +23,6 @@ _MOST_NEWTON_STEPS = 15
 _MOST_SHIFTS = 8
 # A check has a margin of 2, so it need only know the error to this share.
 _SHARPNESS = 0.4
-
-
-class Comparison(NamedTuple):
-    """A step's solution beside the fine one.
-
-    Attributes:
-        level: The fine solution.
-        residual: That of the other solution, on each local cell.
-        stored: Its storage, likewise.
-        error: Its relative H¹ error, if earlier steps have erred alike.
-    """
-
-    level: Level
-    residual: np.ndarray
-    stored: np.ndarray
-    error: float
 
 
 class FineSteps:
@@ -92,25 +76,46 @@ class FineSteps:
         """To a relative accuracy in H¹."""
         return self._finished(self._reach(guess, Goal(accuracy, flux_floor=self._flux_floor)))
 
-    def compare(self, u: np.ndarray, outflows: np.ndarray, duration: float) -> Comparison:
-        """Measure the error of u, which is about to have lasted for `duration`."""
-        space, rate = self._solver.accuracy.newton.space, self._formula.rate
-        residual, stored = self._equation.residual_vectors(u), self._storage(u)
+    def improve(self, u: np.ndarray, outflows: np.ndarray) -> Level:
+        """The fine solution, as far as that is needed to know the error of u."""
         goal = self._solver.accuracy.goal_of_estimate(u, outflows.tolist())
-        level = self._finished(
-            self._reach(u, replace(goal, tolerance=_SHARPNESS, flux_floor=self._flux_floor))
+        goal = replace(goal, tolerance=_SHARPNESS, flux_floor=self._flux_floor)
+        return self._finished(self._reach(u, goal))
+
+    def build_up(
+        self,
+        before: BuildUp,
+        level: Level,
+        last_error: np.ndarray,
+        source: np.ndarray,
+        smooth: np.ndarray | None,
+    ) -> tuple[float, BuildUp]:
+        """The relative error of a reduced step that `improve` has just seen, and that error.
+
+        Args:
+            last_error: The fine solution of the step minus the reduced one.
+            source: Minus the mean residual since `before`.
+            smooth: The shape of the error within the learned space.
+        """
+        tangent, size = self._solver.accuracy.newton.tangent, self.seminorm(level.u)
+        space, flat = tangent.space, self._fine.rounding_seminorm(level.u)
+        functions = [space.batched(f) for f in (last_error, smooth) if f is not None]
+        error = built_up(
+            tangent,
+            self._storage.mass(space, level.u),
+            (self._formula.rate, 1 / (level.time - before.time)),
+            space.batched(source),
+            functions,
+            None if before.error is None else space.batched(before.error),
         )
-        change = level.fine.u - u
-        sizes = [space.seminorm(space.batched(f)) for f in (change, level.fine.u)]
-        if sizes[0] <= self._fine.rounding_seminorm(u):
-            return Comparison(level, residual, stored, 0.0)
-        # The share of the error's energy that is stored lives on into the next step. So errors that
-        # are made again and again sum to a geometric series.
-        terms = [-np.vdot(change, residual), rate * np.vdot(change, level.fine.stored - stored)]
-        whole, kept = total(self._fine.comm, np.array(terms))
-        steps = max(duration * rate, 1.0)
-        repeats = min(whole / (whole - kept), steps) if whole > max(kept, 0) else steps
-        return Comparison(level, residual, stored, max(repeats, 1.0) * sizes[0] / max(sizes))
+        worst = max(space.norm(error), space.norm(functions[0]))
+        # The fine step has undone the last error, but the next reduced one drops that gain again.
+        left = BuildUp(level.time, space.plus(self._fine.zeros(), 1.0, error))
+        return (0.0 if worst <= flat else worst / max(size, worst)), left
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        """That of the step, on each local cell."""
+        return self._equation.residual_vectors(u)
 
     def seminorm(self, u: np.ndarray) -> float:
         """|u|₁."""
@@ -148,10 +153,7 @@ class FineSteps:
         newton = self._solver.accuracy.newton
         u = newton.space.plus(measured.u, 1.0, measured.correction)
         residual = self._equation.residual_vectors(u)
-        if (
-            not self._fine.bcs
-            or not self._fine.free_dof_count < self._fine.V.dofmap.index_map.size_global
-        ):
+        if not self._fine.bcs or self._fine.floating_parts.min() >= 0:
             u, residual = self._shifted(u, residual)
         outflows = newton.outflows(newton.space.batched(residual))
         return self._level(u, residual, outflows, (measured.error, measured.flux_error))
@@ -160,7 +162,10 @@ class FineSteps:
         """Without outflows to close the balance, a constant is added to u until it closes."""
         comm, history = self._fine.comm, self._equation.load
         assert history is not None
-        slope = self._solver.accuracy.newton.slope_of_sum()
+        tangent = self._solver.accuracy.newton.tangent
+        slope = tangent.space.dot(
+            ones := tangent.space.zeros() + 1, tangent.jacobian.multiply(ones)
+        )
         terms = [residual.sum(), np.abs(residual).sum() + np.abs(history).sum()]
         rest, size = total(comm, np.array(terms))
         for _ in range(_MOST_SHIFTS):

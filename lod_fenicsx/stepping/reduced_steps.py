@@ -10,22 +10,41 @@ import numpy as np
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.solvers.reduced.learner import Learner
 from lod_fenicsx.solvers.reduced.model import Past, Reduced, ReducedModel
+from lod_fenicsx.stepping.build_up import BuildUp
 from lod_fenicsx.stepping.fine_steps import FineSteps
 from lod_fenicsx.stepping.levels import Coarse, Formula, Level, extrapolate
+from lod_fenicsx.stepping.state import State
 
 # The first model waits for so many lessons, so that its quadrature has something to be trained on.
 _FIRST_LESSONS = 3
 
 
-class Verdict(NamedTuple):
-    """What has become of a reduced step.
+class Context(NamedTuple):
+    """Where a step stands in its run.
 
     Attributes:
-        error: That of the steps since the last check, if this one was checked.
+        accuracy: The relative error that its solve may leave.
+        is_last: Whether it ends an `advance`.
+        undelivered: The unchecked steps before it that could still be taken back.
+    """
+
+    formula: Formula
+    accuracy: float
+    is_last: bool
+    undelivered: int
+
+
+class Verdict(NamedTuple):
+    """What has become of a step.
+
+    Attributes:
+        error: That of the reduced steps, if this one was checked.
+        build_up: What that check has found left in the level.
     """
 
     level: Level
     error: float = 0.0
+    build_up: BuildUp | None = None
 
 
 class ReducedSteps:
@@ -70,6 +89,9 @@ class ReducedSteps:
             if known:
                 vectors = [one.coarse.found.x for one in known if one.coarse]
                 start = extrapolate([one.time for one in known], vectors, formula.time)
+            else:
+                # What the space cannot hold of the last level is lost, and only a check sees that.
+                learner.schedule.distrust()
             past = self._past(model, formula, levels)
             found = model.solve(start, accuracy, past, functions_may_change=may_change)
             self._may_have_changed = self._may_always_change
@@ -82,45 +104,51 @@ class ReducedSteps:
         """Take fine steps until a new model is due."""
         self.learner.model = None
 
-    def judge(
-        self, level: Level, formula: Formula, levels: Sequence[Level], context: "Context"
-    ) -> Verdict:
+    def judge(self, level: Level, state: State, context: Context) -> Verdict:
         """Check a step if that is due. A step that is handed over gets an exact balance."""
         assert level.coarse is not None
         schedule, model, found = self.learner.schedule, level.coarse.model, level.coarse.found
         marks = self.learner.marks(model, found)
         if not schedule.is_due(marks, context.undelivered if context.is_last else 0):
             if context.is_last and not model.has_exact_balance:
-                level = self._integrated_exactly(level, formula, levels, context.accuracy)
+                level = self._integrated_exactly(level, state, context)
             schedule.unchecked += 1
             return Verdict(level)
-        self._fine.prepare(formula, levels)
-        comparison = self._fine.compare(level.u, found.outflows, context.duration)
-        fine, drift = comparison.level, model.drift(found.x, comparison.residual, context.duration)
-        flux_error = np.abs(fine.outflows - found.outflows).max(initial=0.0) / (fine.flow or 1.0)
-        error = max(float(np.hypot(comparison.error, drift)), flux_error)
+        fine, error, build_up = self._check(level, state, context.formula)
         if error <= self._tolerance:
             self.learner.earn(schedule.unchecked)
         schedule.record(marks, 2 * error / self._tolerance)
         if 2 * error > self._tolerance:
             self.learn(fine)
             self.give_up()
-            return Verdict(replace(fine, errors=(error, flux_error)), error)
-        model.storage.anchor(found.x, comparison.stored)
+            return Verdict(fine, error, build_up)
+        if not model.storage.is_exact:
+            model.storage.anchor(found.x, model.storage.vectors(level.u))
         # The next steps extrapolate the coarse form, which a jump to the fine one would disturb.
-        kept = {"gauge": level.gauge, "coarse": level.coarse, "errors": (error, flux_error)}
-        return Verdict(replace(fine, **kept), error)  # type: ignore[arg-type]
+        return Verdict(replace(fine, gauge=level.gauge, coarse=level.coarse), error, build_up)
 
-    def _integrated_exactly(
-        self, level: Level, formula: Formula, levels: Sequence[Level], accuracy: float
-    ) -> Level:
+    def _check(self, level: Level, state: State, formula: Formula) -> Verdict:
         assert level.coarse is not None
-        model = level.coarse.model
-        past = self._past(model, formula, levels)
-        found = model.solve(
-            level.coarse.found.x, accuracy, past, is_sampled=False, functions_may_change=False
+        self._fine.prepare(formula, state.levels)
+        residual, fine = self._fine.residual(level.u), self._fine.improve(level.u, level.outflows)
+        smooth = level.coarse.model.drift(level.coarse.found.x, residual, level.time - state.start)
+        # Steps on the fine mesh have left no residual.
+        share = (state.reduced_time + level.time - state.time) / (level.time - state.build_up.time)
+        error, left = self._fine.build_up(
+            state.build_up, fine, fine.u - level.u, -share * residual, smooth
         )
-        exact = self._level(formula, model, found)
+        flux_error = np.abs(fine.outflows - level.outflows).max(initial=0.0) / (fine.flow or 1.0)
+        errors = error, float(flux_error)
+        return Verdict(replace(fine, errors=errors), max(errors), left)
+
+    def _integrated_exactly(self, level: Level, state: State, context: Context) -> Level:
+        assert level.coarse is not None
+        model, start = level.coarse.model, level.coarse.found.x
+        past = self._past(model, context.formula, state.levels)
+        found = model.solve(
+            start, context.accuracy, past, is_sampled=False, functions_may_change=False
+        )
+        exact = self._level(context.formula, model, found)
         model.storage.anchor(found.x, exact.fine.stored)
         return exact
 
@@ -140,19 +168,3 @@ class ReducedSteps:
             coarse=Coarse(model, found, self.learner.constants()),
             is_checked=False,
         )
-
-
-class Context(NamedTuple):
-    """Where a step stands in its run.
-
-    Attributes:
-        accuracy: The relative error that its solve may leave.
-        duration: The time since the start.
-        is_last: Whether it ends an `advance`.
-        undelivered: The unchecked steps before it that could still be taken back.
-    """
-
-    accuracy: float
-    duration: float
-    is_last: bool
-    undelivered: int

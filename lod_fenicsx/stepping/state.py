@@ -7,6 +7,7 @@ import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.stepping.build_up import BuildUp
 from lod_fenicsx.stepping.control import Pace
 from lod_fenicsx.stepping.levels import Formula, Level, extrapolate
 
@@ -37,6 +38,8 @@ class State:
         start: The time of the initial values.
         initial: Their gauge.
         initial_amount: The integral of their storage.
+        build_up: The error that the last check has found left.
+        reduced_time: How much of the time since then was covered by unchecked steps.
         entered: The net inflow since then, summed as the scheme does.
         last_entered: The part of that in the last step.
         speed: How fast u changes, relative to its spread.
@@ -48,6 +51,8 @@ class State:
     start: float
     initial: np.ndarray
     initial_amount: float
+    build_up: BuildUp
+    reduced_time: float = 0.0
     pace: Pace = Pace()  # noqa: RUF009
     entered: float = 0.0
     last_entered: float = 0.0
@@ -60,7 +65,7 @@ class State:
     @classmethod
     def first(cls, level: Level) -> "State":
         """The state at the initial values."""
-        return cls((level,), level.time, level.gauge, level.amount)
+        return cls((level,), level.time, level.gauge, level.amount, BuildUp(level.time))
 
     @property
     def time(self) -> float:
@@ -96,6 +101,7 @@ class State:
             self,
             levels=(*self.levels[-2:], level),
             pace=pace,
+            reduced_time=self.reduced_time + (level.time - self.time) * (level.own is None),
             entered=self.entered + entered,
             last_entered=entered,
             speed=motion.change / (motion.spread or np.inf) / (level.time - self.time),

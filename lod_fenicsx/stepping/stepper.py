@@ -24,7 +24,7 @@ from lod_fenicsx.stepping.control import SCHEMES, Control, Stepping, Target
 from lod_fenicsx.stepping.equation import StepForms, Storage
 from lod_fenicsx.stepping.fine_steps import FineSteps
 from lod_fenicsx.stepping.levels import Formula, Level, extrapolate
-from lod_fenicsx.stepping.reduced_steps import Context, ReducedSteps
+from lod_fenicsx.stepping.reduced_steps import Context, ReducedSteps, Verdict
 from lod_fenicsx.stepping.state import State
 
 # Rounding keeps a step from being solved more exactly than this.
@@ -54,6 +54,11 @@ class Stepper:
         (method, self._stepping), self._clock, self._watch = settings, clock, Stopwatch()
         if method.mean is not None:
             raise InputError("mean has no place in time: the initial values fix the level of u.")
+        if method.source_correction and method.tolerance is None and self._stepping.step is None:
+            raise InputError(
+                "source_correction changes the space with the length of each step, so adaptive "
+                "steps could not judge their error. Give a tolerance, or a fixed step."
+            )
         self._tolerance = method.tolerance
         with self._watch.stage("setup"):
             self.solver = Solver(forms.forms, hierarchy, bcs, method, options, compiler)
@@ -170,17 +175,19 @@ class Stepper:
                 return replace(state, pace=pace, rejections=state.rejections + 1), 0.0
         else:
             pace = control.without_error(pace, step)
-        error = 0.0
+        verdict = Verdict(level)
         if self._reduced is not None and level.coarse is None:
             self._reduced.learn(level)
         elif self._reduced is not None:
             assert self.state is not None
-            undelivered = state.steps - self.state.steps
-            context = Context(accuracy, target.time - state.start, target.time == end, undelivered)
-            level, error = self._reduced.judge(level, formula, levels, context)
+            context = Context(formula, accuracy, target.time == end, state.steps - self.state.steps)
+            verdict = self._reduced.judge(level, state, context)
         if target.is_at_jump:
             pace = replace(pace, step=None, smooth=0)
-        return state.followed_by(level, formula, pace, motion), error
+        state = state.followed_by(verdict.level, formula, pace, motion)
+        if verdict.build_up is not None:
+            state = replace(state, build_up=verdict.build_up, reduced_time=0.0)
+        return state, verdict.error
 
     def _fine_level(
         self, state: State, formula: Formula, known: Sequence[Level], accuracy: float, is_last: bool

@@ -9,6 +9,7 @@ import numpy as np
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.spaces.records import FileKind, RecordFile
+from lod_fenicsx.stepping.build_up import BuildUp
 from lod_fenicsx.stepping.control import Pace
 from lod_fenicsx.stepping.levels import Fine, Level
 from lod_fenicsx.stepping.state import State
@@ -19,6 +20,7 @@ _OF_STATE = (
     "initial_amount",
     "entered",
     "last_entered",
+    "reduced_time",
     "speed",
     "extrapolates",
     "steps",
@@ -38,7 +40,9 @@ def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]
         for level in state.levels
     ]
     fine = [level.fine for level in state.levels]
-    numbers = np.hstack([state.initial, *(one.u for one in fine), *(one.stored for one in fine)])
+    header["checked_at"], error = state.build_up.time, state.build_up.error
+    functions = [*(one.u for one in fine), *(one.stored for one in fine)]
+    numbers = np.hstack([state.initial, *functions, space.zeros() if error is None else error])
     sizes = np.full(len(numbers), numbers.shape[1])
     RecordFile(_KIND, path, space.topology).write(_KIND.latest, header, sizes, enumerate(numbers))
 
@@ -53,12 +57,14 @@ def load_state(path: Path, space: FineSpace) -> State:
     file, gauge = RecordFile(_KIND, path, space.topology), space.pattern.gauge_nodes
     header, start = file.header()
     count, (cells, nodes) = len(header["levels"]), space.dofs.shape
-    numbers = np.empty((cells, len(gauge) + 2 * count * nodes))
+    numbers = np.empty((cells, len(gauge) + (2 * count + 1) * nodes))
     offsets = file.offsets(start, np.full(cells, numbers.shape[1]))
     with fail_together(space.comm):
         for cell, record in enumerate(file.read(offsets)):
             numbers[cell] = record
-    functions = [f.copy() for f in np.split(numbers[:, len(gauge) :], 2 * count, axis=1)]
+    *functions, error = (
+        f.copy() for f in np.split(numbers[:, len(gauge) :], 2 * count + 1, axis=1)
+    )
     levels = tuple(
         Level(
             gauge=u[:, gauge],
@@ -69,6 +75,7 @@ def load_state(path: Path, space: FineSpace) -> State:
         for entry, u, stored in zip(header["levels"], functions, functions[count:], strict=False)
     )
     given = {key: header[key] for key in _OF_STATE}
+    given["build_up"] = BuildUp(header["checked_at"], error)
     return State(
         levels, initial=numbers[:, : len(gauge)].copy(), pace=Pace(**header["pace"]), **given
     )

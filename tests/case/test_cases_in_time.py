@@ -27,7 +27,7 @@ refinement = 40
 k_s = "where(x < 10, 1, 10)"
 [equation]
 storage = "0.06 + 0.34 * exp(u)"
-flux = "k_s * exp(u) * (grad_u + [1])"
+flux = "k_s * exp(u) * (grad_u + vector(1))"
 [[boundary]]
 on = "xmin"
 value = 0
@@ -57,7 +57,7 @@ cells = [20]
 refinement = 20
 [equation]
 storage = "0.075 + 0.212 * 1.611e6 / (1.611e6 + abs(u)**3.96)"
-flux = "0.00944 * 1.175e6 / (1.175e6 + abs(u)**4.74) * (grad_u + [1])"
+flux = "0.00944 * 1.175e6 / (1.175e6 + abs(u)**4.74) * (grad_u + vector(1))"
 [[boundary]]
 on = "xmin"
 value = -61.5
@@ -112,7 +112,7 @@ def test_two_soil_layers():
 @pytest.mark.long
 @pytest.mark.ranks
 def test_two_soil_layers_as_a_strip_on_two_ranks():
-    Path("case.toml").write_text(LAYERS.replace("+ [1])", "+ [1, 0])"))
+    Path("case.toml").write_text(LAYERS.replace("vector(1)", "vector(1, 0)"))
     mesh = "mesh={size=[20, 1], cells=[20, 1], refinement=32, cell_type='quadrilateral'}"
     probes = "output.probes={a=[20, 0.5], b=[15, 0.5], c=[10, 0.5], d=[5, 0.5]}"
     (result,) = on_ranks(2, [solving(mesh, probes)])
@@ -152,7 +152,7 @@ def test_history_series_and_picture():
 
 
 def test_a_probe_is_the_value_at_its_point():
-    linear = "boundary=[{on='all', value='2*x - y'}]", "fields.f=0", "fields.k=1"
+    linear = "boundary=[{on='all', value='2*x - y'}]", "fields.f=0", "fields.k=1", IN_TIME[2]
     assert solve(*linear, PROBE)["solution"]["probes"] == {"p": pytest.approx(0.2)}
 
 
@@ -164,7 +164,7 @@ def test_parameters_fields_wells_and_curves_may_depend_on_the_time():
         "fields.f=a * (x < 0.5)",
         "point_source=[{at=[0.3, 0.3], rate='where(t < 0.1, 10, 0)'}]",
         "boundary=[{on='xmin', inflow='rain(t) + a'}]",
-        "time={end=1, outputs=1, step_tolerance=1e-4}",
+        "time={end=1, outputs=1, step_tolerance=1e-5}",
     )
     (entry,) = solve(IN_TIME[0], "method={tolerance=1e-2}", *settings)["history"]
     assert entry["stored"] == pytest.approx(0.5 + 1 + 1 + 1, rel=2e-3)
@@ -175,7 +175,7 @@ def test_a_failed_run_keeps_its_outputs_and_the_earlier_results():
     whole = solve(*IN_TIME, PROBE)["history"]
     earlier, failing = snapshot("out"), "fields.f=1 + 0 * sqrt(0.6 - t)"
     text = message(command(*solving(*IN_TIME, PROBE, failing), status=2))
-    assert "fields.f is NaN" in text and "up to t = 0.5" in text
+    assert "fields.f = " in text and "up to t = 0.5" in text
     assert earlier.items() <= snapshot("out").items()
     (kept,) = [path.parent for path in Path("out").glob("data-*/STOPPED")]
     assert len(grids(kept)) == len(table(kept / "history.csv")) == 2

@@ -153,3 +153,10 @@ def test_constant_solutions_meet_any_tolerance():
     add(m, lambda u, v, c: c(1e4) * (u - 0.3) * v * ufl.ds(degree=2))
     problem = m.problem(tolerance=1e-8)
     assert max_abs(problem.solve().x.array - 0.3) < 1e-10 and not problem.report.fallback
+
+
+@pytest.mark.parametrize("wave", [0.0, 1e-3])
+def test_the_level_is_right_where_the_solution_is_nearly_constant(wave):
+    m = model(box("triangle", 2), 4, f=lambda x: 30 + wave * np.cos(np.pi * x[0]), fixed=())
+    m.F += (m.u + m.u**3) * m.F.arguments()[0] * ufl.dx(degree=2)
+    assert np.abs(m.solve(tolerance=1e-2).x.array - 3).max(initial=0) < 1e-4

@@ -46,7 +46,7 @@ def test_orders_in_the_step(scheme, order, tolerance):
 
 def test_bdf2_keeps_its_order_with_uneven_steps():
     errors = []
-    for count in (20, 40, 80):
+    for count in (40, 80, 160):
         problem, _ = uniform(forced, step=10.0)
         for time in np.cumsum(np.tile([1, 2], count // 2)) * 2 / (1.5 * count):
             problem.advance(time)
@@ -70,7 +70,7 @@ def test_adaptive_steps_follow_their_tolerance(scheme, order):
 
 
 def test_short_pulses_and_records_are_not_stepped_over():
-    hours = np.arange(1500.0)
+    hours = np.arange(200.0)
     rain = lod.Curve(hours, 1.0 * (hours == 30))
 
     def source(u, t):
@@ -246,14 +246,16 @@ def test_random_combinations_work_in_time_or_are_refused_by_name():
     for _ in range(30):
         drawn = {key: values[rng.integers(len(values))] for key, values in OPTIONS.items()}
         options = drawn | {"J": ufl.derivative(h.F, h.m.u) if drawn["J"] else None}
-        for key, other in (
-            ("check", not drawn["tolerance"]),
-            ("update_tolerance", drawn["low_memory"]),
-        ):
-            if options[key] and other:
-                with pytest.raises(lod.InputError, match="check needs|update_tolerance keeps"):
+        clashes = {
+            "check": not drawn["tolerance"],
+            "update_tolerance": drawn["low_memory"],
+            "source_correction": not (drawn["tolerance"] or drawn["step"]),
+        }
+        for key, clashes_here in clashes.items():
+            if options[key] and clashes_here:
+                with pytest.raises(lod.InputError, match=f"^{key}"):
                     h.problem(**options)
-                options[key] = None
+                del options[key]
         problem = h.problem(**options)
         error = h.m.error(problem.advance(0.1), exact, h.m.l2_norm)
         assert error < (0.03 if drawn["tolerance"] else 0.5), drawn

@@ -184,21 +184,20 @@ class ReducedModel:
         last[fine.fixed_places] = fine.fixed_values()
         return last
 
-    def drift(self, x: np.ndarray, residual: np.ndarray, duration: float) -> float:
-        """The relative error that a fine residual causes within the space, if it lasts that long.
+    def drift(self, x: np.ndarray, residual: np.ndarray, duration: float) -> np.ndarray | None:
+        """The error that a fine residual causes within the space, if it lasts that long.
 
         Sampling errors are smooth, so they build up over many time steps. One long step shows how
-        far.
+        far. There are none, and the result is None, if nothing is sampled.
         """
         if all(term.is_exact for term in self._terms):
-            return 0.0
+            return None
         frame = self.frame
         if self._long_step is None or self._long_step.rate * duration > _DRIFT:
             self._long_step = Factors(
                 frame, [term.jacobian(x) for term in self._terms], 1 / duration
             )
-        error = self._long_step.solve(frame.tested(residual))
-        return self._long_step.size(error) / (self._size(self._long_step, x) or 1.0)
+        return frame.function(self._long_step.solve(frame.tested(residual)))
 
     def _iterate(
         self, start: np.ndarray, terms: Terms, past: Past | None, accuracy: float, mode: str

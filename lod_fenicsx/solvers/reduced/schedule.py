@@ -18,7 +18,7 @@ Marks = Sequence[np.ndarray]
 
 _MOST_KNOWN, _LONGEST_INTERVAL = 16, 64
 # No evidence lets a nonlinear problem go further than this share beyond the checked range.
-_FARTHEST = 0.3
+_FARTHEST = 0.5
 # A part of u in a direction that no check has seen may be up to a fifth wrong. So it may be this
 # many times the tolerance.
 _UNSEEN = 5.0
