@@ -2,7 +2,7 @@
 
     python benchmarks/in_time.py [runs] [large] [series] [step] [front]
 
-Every figure is processor time with warm compiler caches. A run includes its set-up, but not its mesh.
+Figures are processor times with warm compiler caches. A run includes its set-up, but not its mesh.
 """
 
 import os
@@ -157,7 +157,7 @@ def reduced_step(cells: int = 16) -> None:
 
 def front(cells: int = 16, refinement: int = 16, steps: int = 100) -> None:
     size, search = cells * refinement, {"snes_linesearch_type": "bt", "snes_max_it": 15}
-    search |= {"snes_lag_preconditioner": 1}
+    search |= {"snes_lag_preconditioner": 1, "ksp_max_it": 30}
     warm_up("front", "triangle", search)
     seconds, outputs, checked = run_ours("front", "triangle", cells, refinement, steps)
     truths, problem = run_plain(

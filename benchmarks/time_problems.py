@@ -119,6 +119,7 @@ class PlainStepper:
 
     def __init__(self, problem: Heating, step: float, options: dict[str, Any]) -> None:
         self._problem, self._step, self._old = problem, step, problem.u.copy()
+        self._trial = step
         self._rate, prefix = fem.Constant(problem.V.mesh, 1 / step), f"plain{id(self)}_"
         F = problem.F + self._rate * (problem.storage(problem.u) - problem.storage(self._old))
         self._fine = NonlinearProblem(F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix)
@@ -134,20 +135,16 @@ class PlainStepper:
 
     def advance(self, end: float) -> None:
         """Step on to this time."""
-        for _ in range(round((end - float(self._problem.t.value)) / self._step)):
-            self._take(self._step)
-
-    def _take(self, step: float) -> None:
-        problem, start = self._problem, float(self._problem.t.value)
-        self._old.x.array[:], self._rate.value, problem.t.value = (
-            problem.u.x.array,
-            1 / step,
-            start + step,
-        )
-        self._fine.solve()
-        if self._fine.solver.getConvergedReason() <= 0:
-            if step < 1e-6 * self._step:
-                raise RuntimeError(f"Plain DOLFINx fails at t = {start}.")
-            problem.u.x.array[:], problem.t.value = self._old.x.array, start
-            self._take(step / 2)
-            self._take(step / 2)
+        problem = self._problem
+        for _ in range(round((end - float(problem.t.value)) / self._step)):
+            stop = float(problem.t.value) + self._step
+            while (start := float(problem.t.value)) < stop - 1e-9 * self._step:
+                step = (stop - start) / np.ceil((stop - start) / self._trial - 1e-6)
+                self._old.x.array[:], self._rate.value = problem.u.x.array, 1 / step
+                problem.t.value = start + step
+                self._fine.solve()
+                self._trial = min(1.5 * self._trial, self._step)
+                if self._fine.solver.getConvergedReason() <= 0:
+                    problem.u.x.array[:], problem.t.value = self._old.x.array, start
+                    self._trial = step / 2
+                    assert step > 1e-6 * self._step, f"Plain DOLFINx fails at t = {start}."

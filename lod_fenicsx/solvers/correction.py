@@ -86,6 +86,7 @@ class Correction:
 
     Attributes:
         iterations: How many the solve has taken.
+        most_iterations: After so many, it has failed.
     """
 
     def __init__(
@@ -93,7 +94,7 @@ class Correction:
     ) -> None:
         self._space, self._tangent, self._test = tangent.space, tangent, test
         self._u, self._batched, self._residual = u, tangent.space.batched(u), residual
-        self._flat, self.iterations = flat, 0
+        self._flat, self.iterations, self.most_iterations = flat, 0, MOST_ITERATIONS
         self._flows = [test(residual)]
         self._rounding = test.rounding(residual)
 
@@ -147,7 +148,10 @@ class Correction:
         self.iterations += 1
         tangent.lowest = min(tangent.lowest, state.lowest)
         size = self._space.norm(state.correction)
-        if not (tangent.lowest > 0 and math.isfinite(size)) or self.iterations > MOST_ITERATIONS:
+        if (
+            not (tangent.lowest > 0 and math.isfinite(size))
+            or self.iterations > self.most_iterations
+        ):
             raise ConvergenceError(f"the Krylov method failed after {self.iterations} iterations")
         self._flows.append(-self._test(state.residual))
         return size / tangent.lowest

@@ -41,6 +41,7 @@ class History:
 
     Attributes:
         most_steps: After so many, the run has failed.
+        most_iterations: Likewise for one Krylov solve that is only asked for a rough step.
         errors: The estimated error of each iterate.
         residual_norms: The norm √(rᵀM⁻¹r) of each iterate's residual.
         best: The iterate with the least estimated error.
@@ -49,6 +50,7 @@ class History:
     """
 
     most_steps: int = 50
+    most_iterations: int | None = None
     errors: list[float] = field(default_factory=list)
     residual_norms: list[float] = field(default_factory=list)
     best: Measured | None = None
@@ -99,15 +101,22 @@ class FineNewton:
         """Prepare `outflows` for a solution that was found in another way."""
         self.outflows.weigh(self.tangent.jacobian_at(u), u, self._equation.has_lower_order)
 
-    def reach(self, u: np.ndarray, goal: Goal, history: History) -> Measured:
+    def reach(
+        self, u: np.ndarray, goal: Goal, history: History, residual: np.ndarray | None = None
+    ) -> Measured:
         """An iterate that meets the goal, starting from u.
+
+        Args:
+            residual: F(u) on each local cell, if that is known and u has the boundary values.
 
         Raises:
             ConvergenceError: The method has failed. The message says how.
         """
         before = self.tangent.jacobians
         try:
-            return self._iterate(self._start(u), goal, history)
+            u = self._start(u)
+            first = self.residual(u) if residual is None else self.space.batched(residual)
+            return self._iterate(u, first, goal, history)
         finally:
             history.jacobians = self.tangent.jacobians - before
 
@@ -129,9 +138,11 @@ class FineNewton:
         first = self.residual(u)
         return in_load_steps(solve, u)
 
-    def _iterate(self, u: np.ndarray, goal: Goal, history: History) -> Measured:
+    def _iterate(
+        self, u: np.ndarray, residual: np.ndarray, goal: Goal, history: History
+    ) -> Measured:
         space, tangent, is_linear = self.space, self.tangent, self._equation.is_linear
-        residual, first_flat = self.residual(u), self._fine.rounding_seminorm(u)
+        first_flat = self._fine.rounding_seminorm(u)
         if anywhere(space.comm, not np.isfinite(residual.sum())):
             raise InputError(NOT_FINITE)
         previous, length, error = 0.0, 0.0, 1.0
@@ -150,6 +161,8 @@ class FineNewton:
             flat = max(first_flat, self._fine.rounding_seminorm(u))
             self.outflows.weigh(tangent.jacobian, u, self._equation.has_lower_order)
             correction = Correction(tangent, self.outflows, u, residual, flat)
+            if history.most_iterations and forcing > 0.01:
+                correction.most_iterations = history.most_iterations
             try:
                 is_trusted = is_linear or contraction <= _KANTOROVICH
                 measured = correction.solve(

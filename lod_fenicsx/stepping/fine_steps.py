@@ -18,8 +18,8 @@ from lod_fenicsx.stepping.build_up import BuildUp, built_up
 from lod_fenicsx.stepping.equation import Storage
 from lod_fenicsx.stepping.levels import Fine, Formula, Level
 
-# A shorter time step is cheaper than more Newton steps than these.
-_MOST_NEWTON_STEPS = 15
+# A shorter time step is cheaper than more Newton steps, or more Krylov iterations in one of them.
+_MOST_NEWTON_STEPS, _MOST_ITERATIONS = 15, 30
 _MOST_SHIFTS = 8
 # A check has a margin of 2, so it need only know the error to this share.
 _SHARPNESS = 0.4
@@ -76,11 +76,11 @@ class FineSteps:
         """To a relative accuracy in H¹."""
         return self._finished(self._reach(guess, Goal(accuracy, flux_floor=self._flux_floor)))
 
-    def improve(self, u: np.ndarray, outflows: np.ndarray) -> Level:
+    def improve(self, u: np.ndarray, outflows: np.ndarray, residual: np.ndarray) -> Level:
         """The fine solution, as far as that is needed to know the error of u."""
         goal = self._solver.accuracy.goal_of_estimate(u, outflows.tolist())
         goal = replace(goal, tolerance=_SHARPNESS, flux_floor=self._flux_floor)
-        return self._finished(self._reach(u, goal))
+        return self._finished(self._reach(u, goal, residual))
 
     def build_up(
         self,
@@ -89,8 +89,9 @@ class FineSteps:
         last_error: np.ndarray,
         source: np.ndarray,
         smooth: np.ndarray | None,
-    ) -> tuple[float, BuildUp]:
-        """The relative error of a reduced step that `improve` has just seen, and that error.
+    ) -> tuple[float, float, BuildUp]:
+        """The relative error of a reduced solution that `improve` has just seen, that of its last
+        step alone, and the whole error as a function.
 
         Args:
             last_error: The fine solution of the step minus the reduced one.
@@ -108,10 +109,12 @@ class FineSteps:
             functions,
             None if before.error is None else space.batched(before.error),
         )
-        worst = max(space.norm(error), space.norm(functions[0]))
+        own = space.norm(functions[0])
+        worst = max(space.norm(error), own)
         # The fine step has undone the last error, but the next reduced one drops that gain again.
         left = BuildUp(level.time, space.plus(self._fine.zeros(), 1.0, error))
-        return (0.0 if worst <= flat else worst / max(size, worst)), left
+        scale = math.inf if worst <= flat else max(size, worst)
+        return worst / scale, own / scale, left
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         """That of the step, on each local cell."""
@@ -126,10 +129,10 @@ class FineSteps:
     def _flux_floor(self) -> float:
         return (self._solver.setup.method.tolerance or 0.0) * self._flow / 4
 
-    def _reach(self, guess: np.ndarray, goal: Goal) -> Measured:
-        history = History(_MOST_NEWTON_STEPS)
+    def _reach(self, guess: np.ndarray, goal: Goal, residual: np.ndarray | None = None) -> Measured:
+        history = History(_MOST_NEWTON_STEPS, _MOST_ITERATIONS)
         try:
-            return self._solver.accuracy.newton.reach(guess, goal, history)
+            return self._solver.accuracy.newton.reach(guess, goal, history, residual)
         except ConvergenceError:
             # Rounding may stop the iteration short of the step's goal, but within the tolerance.
             best, tolerance = history.best, self._solver.setup.method.tolerance or 0.0

@@ -76,7 +76,7 @@ class Level:
         if self.own is not None:
             return self.own.u
         assert self.coarse is not None
-        return self.coarse.model.frame.function(self.coarse.found.x)
+        return self.coarse.model.function(self.coarse.found)
 
     def stored_in(self, model: ReducedModel) -> np.ndarray:
         """Φᵀ S in a model's space."""

@@ -59,6 +59,7 @@ class ReducedSteps:
     ) -> None:
         self.learner, self._fine, self._tolerance = learner, fine, tolerance
         self._may_always_change = self._may_have_changed = functions_may_change
+        self._errors_linger = True
 
     def expect_changes(self) -> None:
         """The caller has had the chance to change any Function."""
@@ -89,7 +90,7 @@ class ReducedSteps:
             if known:
                 vectors = [one.coarse.found.x for one in known if one.coarse]
                 start = extrapolate([one.time for one in known], vectors, formula.time)
-            else:
+            elif self._errors_linger:
                 # What the space cannot hold of the last level is lost, and only a check sees that.
                 learner.schedule.distrust()
             past = self._past(model, formula, levels)
@@ -108,7 +109,7 @@ class ReducedSteps:
         """Check a step if that is due. A step that is handed over gets an exact balance."""
         assert level.coarse is not None
         schedule, model, found = self.learner.schedule, level.coarse.model, level.coarse.found
-        marks = self.learner.marks(model, found)
+        marks = self.learner.marks(found, level.gauge)
         if not schedule.is_due(marks, context.undelivered if context.is_last else 0):
             if context.is_last and not model.has_exact_balance:
                 level = self._integrated_exactly(level, state, context)
@@ -130,13 +131,15 @@ class ReducedSteps:
     def _check(self, level: Level, state: State, formula: Formula) -> Verdict:
         assert level.coarse is not None
         self._fine.prepare(formula, state.levels)
-        residual, fine = self._fine.residual(level.u), self._fine.improve(level.u, level.outflows)
+        residual = self._fine.residual(level.u)
+        fine = self._fine.improve(level.u, level.outflows, residual)
         smooth = level.coarse.model.drift(level.coarse.found.x, residual, level.time - state.start)
         # Steps on the fine mesh have left no residual.
         share = (state.reduced_time + level.time - state.time) / (level.time - state.build_up.time)
-        error, left = self._fine.build_up(
+        error, own, left = self._fine.build_up(
             state.build_up, fine, fine.u - level.u, -share * residual, smooth
         )
+        self._errors_linger = error > 1.2 * own or not state.reduced_time
         flux_error = np.abs(fine.outflows - level.outflows).max(initial=0.0) / (fine.flow or 1.0)
         errors = error, float(flux_error)
         return Verdict(replace(fine, errors=errors), max(errors), left)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.stepping.build_up import BuildUp
 from lod_fenicsx.stepping.control import Pace
 from lod_fenicsx.stepping.levels import Formula, Level, extrapolate
@@ -21,12 +21,14 @@ class Motion:
         misfit: Its distance from the extrapolation of the earlier levels.
         change: Its distance from the last level.
         spread: Its distance from its own mean.
+        is_foreseen: Whether extrapolation was clearly the better guess, even at the worst node.
     """
 
     size: float
     misfit: float
     change: float
     spread: float
+    is_foreseen: bool
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class State:
     entered: float = 0.0
     last_entered: float = 0.0
     speed: float = 0.0
-    extrapolates: bool = True
+    extrapolates: bool = False
     steps: int = 0
     checked_steps: int = 0
     rejections: int = 0
@@ -77,6 +79,14 @@ class State:
         """What has been stored since the start, minus what has entered."""
         return self.levels[-1].amount - self.initial_amount - self.entered
 
+    def share_of(self, step: float, duration: float) -> float:
+        """The share of the tolerance that the next step may use up, since errors can add up.
+
+        It is the step's share of the run, or of the way that u goes. That way is known only once
+        some steps have been taken.
+        """
+        return min(max(self.speed * step, step / duration, 0.1 / (1 + self.steps) ** 2), 0.2)
+
     def motion(self, space: FineSpace, level: Level, known: Sequence[Level]) -> Motion:
         """Compare a level with known ones: at all nodes if it is fine, or else at the gauges."""
         *earlier, new = (
@@ -91,8 +101,11 @@ class State:
             space.comm, np.array([[np.vdot(d, d), d.size] for d in differences])
         ).T
         gone, misfit, change, spread = np.sqrt(squares / counts).tolist()
+        worst, farthest = (largest(space.comm, np.abs(d)) for d in differences[1:3])
         # A solution that is constant up to rounding has no error to speak of.
-        return Motion(max(gone, spread, 1e-9 * abs(mean)), misfit, change, spread)
+        return Motion(
+            max(gone, spread, 1e-9 * abs(mean)), misfit, change, spread, worst < farthest / 4
+        )
 
     def followed_by(self, level: Level, formula: Formula, pace: Pace, motion: Motion) -> "State":
         """The state after a step."""
@@ -105,7 +118,7 @@ class State:
             entered=self.entered + entered,
             last_entered=entered,
             speed=motion.change / (motion.spread or np.inf) / (level.time - self.time),
-            extrapolates=motion.misfit < motion.change / 2 or self.pace.smooth < 2,
+            extrapolates=motion.is_foreseen,
             steps=self.steps + 1,
             checked_steps=self.checked_steps + level.is_checked,
             rejections=0,

@@ -134,9 +134,9 @@ class Stepper:
                 state, error = self._step(state, target, control, end, duration)
             except ConvergenceError as failure:
                 self.storage.check(state.levels[-1].u, state.time)
-                pace = control.after_failure(
-                    state.pace, state.time, target.time - state.time, failure
-                )
+                pace, step = state.pace, target.time - state.time
+                if not state.extrapolates:
+                    pace = control.after_failure(pace, state.time, step, failure)
                 state = replace(state, pace=pace, extrapolates=False)
                 continue
             has_failed = error > (self._tolerance or math.inf)
@@ -156,9 +156,10 @@ class Stepper:
         levels, pace, order = state.levels, state.pace, SCHEMES[self._stepping.scheme]
         formula = Formula.after(levels, target.time, min(order, pace.smooth + 1))
         step, known = target.time - state.time, levels[len(levels) - min(pace.smooth, order + 1) :]
-        accuracy, level = self._accuracy(state, step, duration), None
+        accuracy, level = self._accuracy(state.share_of(step, duration)), None
         if self._reduced is not None:
-            level = self._reduced.take(formula, levels, pace.smooth, accuracy)
+            # The checks watch over what the errors of these solves add up to.
+            level = self._reduced.take(formula, levels, pace.smooth, self._accuracy(0.1))
         if level is None:
             level = self._fine_level(state, formula, known, accuracy, target.time == end)
         motion = state.motion(self._space, level, known)
@@ -202,14 +203,9 @@ class Stepper:
         self.warning = self.solver.warning
         return level
 
-    def _accuracy(self, state: State, step: float, duration: float) -> float:
-        """The error that one step's solve may leave.
-
-        Those errors can add up. Each is the tolerance times the step's share of the run, or of the
-        way that u goes. With adaptive steps, it must not spoil their estimate either.
-        """
-        share = min(max(state.speed * step, step / duration), 1.0)
-        accuracy = (self._tolerance or 0.0) * min(share, 0.2)
+    def _accuracy(self, share: float) -> float:
+        """The error that a solve may leave. It must not spoil the estimate of an adaptive step."""
+        accuracy = (self._tolerance or 0.0) * share
         if self._stepping.step is None:
             accuracy = min(accuracy, self._stepping.step_tolerance / 4)
         return max(accuracy, _TIGHTEST)

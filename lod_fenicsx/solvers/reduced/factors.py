@@ -26,6 +26,7 @@ class Factors:
 
     Attributes:
         contraction: What a step with them is thought to leave of the residual.
+        further_steps: How many steps beyond the first the solves with them have needed.
         scales: What gives all entries of a coarse vector the same units.
     """
 
@@ -33,7 +34,7 @@ class Factors:
         # petsc4py does not free the parallel objects of earlier factors until it is told to.
         PETSc.garbage_cleanup(frame.comm)
         self._frame, self.matrices, self.rate = frame, matrices, rate
-        self.contraction = 1.0
+        self.contraction, self.further_steps = 1.0, 0
         matrix = matrices[0].copy()
         for storage in matrices[1:]:
             matrix.axpy(rate, storage, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

@@ -140,11 +140,11 @@ class Learner:
         self._account = self._opening
         self.teach(learned.latest, float(self._fine.seminorms(learned.latest)[0]))
 
-    def marks(self, model: ReducedModel, found: Reduced) -> Marks:
+    def marks(self, found: Reduced, gauge: np.ndarray) -> Marks:
         """What the schedule compares solutions by."""
-        fine, gauge = self._fine, model.frame.gauge(found.x)
-        corners, problem = gauge[:, : fine.pattern.vertex_count], self._problem
-        means = corners.mean(axis=1)
+        fine, count = self._fine, self._fine.pattern.vertex_count
+        corners, problem = gauge[:, :count], self._problem
+        means = corners @ np.full(count, 1 / count)
         marks = [(corners - means[:, None]).ravel(), means, found.load]
         # A constant of the law counts by its own relative change. One rank speaks for it.
         for term in (problem.residual, problem.storage):

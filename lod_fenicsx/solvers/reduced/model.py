@@ -67,6 +67,7 @@ class Reduced:
     """A solution in the learned space.
 
     Attributes:
+        fixed_values: The Dirichlet values.
         stored: Φᵀ S, in a time step.
         sink: F(u; 1), which is all that leaves the domain except through Dirichlet conditions.
         flow: The size against which the errors of outflows are measured.
@@ -75,6 +76,7 @@ class Reduced:
     """
 
     x: np.ndarray
+    fixed_values: np.ndarray
     outflows: np.ndarray
     stored: np.ndarray
     sink: float
@@ -161,9 +163,15 @@ class ReducedModel:
         # What the iteration has left of the balance goes to the outflows, in their own proportions.
         shares = np.abs(outflows) + 1e-300
         outflows -= rest * shares / shares.sum()
-        return Reduced(
-            x, outflows, stored, float(frame.dot(self.ones, residual)), flow, sketch, norms
-        )
+        assert self._boundary is not None
+        sink = float(frame.dot(self.ones, residual))
+        return Reduced(x, self._boundary[0], outflows, stored, sink, flow, sketch, norms)
+
+    def function(self, found: Reduced) -> np.ndarray:
+        """The fine form of a solution, whose Dirichlet values are exact to the last digit."""
+        u = self.frame.function(found.x)
+        u[self.frame.fine.fixed_places] = found.fixed_values
+        return u
 
     def improve(self, u: np.ndarray, accuracy: float) -> np.ndarray:
         """u plus the function of the space that makes it a Galerkin solution, without sampling."""
@@ -193,7 +201,7 @@ class ReducedModel:
         if all(term.is_exact for term in self._terms):
             return None
         frame = self.frame
-        if self._long_step is None or self._long_step.rate * duration > _DRIFT:
+        if self._long_step is None or self._long_step.rate * duration > _DRIFT**3:
             self._long_step = Factors(
                 frame, [term.jacobian(x) for term in self._terms], 1 / duration
             )
@@ -211,6 +219,8 @@ class ReducedModel:
         x, norms = np.where(frame.is_free, start, self._boundary_values()), list[float]()
         factors, mixing = self._factors, AndersonMixing(frame.comm)
         if factors is not None and not factors.rate / _DRIFT <= rate <= factors.rate * _DRIFT:
+            factors = None
+        if factors is not None and factors.further_steps > 2 * _PATIENCE:
             factors = None
         for count in range(_PATIENCE - 1 if mode == "start" else _MOST_STEPS):
             values = terms(x)
@@ -230,7 +240,7 @@ class ReducedModel:
             if mode == "sampled" and norms[-1] * min(2 * factors.contraction, 1) <= allowed:
                 # One more step will do, and its effect is known well enough without sampling.
                 # That belief fades, so that the contraction is measured again in time.
-                factors.contraction *= 1.1
+                factors.contraction = min(1.1 * factors.contraction, 1.0)
                 changes = [frame.times(matrix, step) for matrix in factors.matrices]
                 after = values[0] - changes[0], values[1] - changes[1] if past else values[1]
                 if self._is_closed(after, past, noise_of_sum):
@@ -239,6 +249,7 @@ class ReducedModel:
                 mode == "start" or self._is_closed(values, past, noise_of_sum)
             ):
                 return x, values, tuple(norms)
+            factors.further_steps += mode == "sampled" and not self._residual.is_exact
             x = x - mixing.mix(x * factors.scales, step * factors.scales) / factors.scales
         self._factors = None
         raise ConvergenceError("the solve in the learned space has failed")

@@ -16,7 +16,8 @@ from lod_fenicsx.runtime.parallel import total
 
 Marks = Sequence[np.ndarray]
 
-_MOST_KNOWN, _LONGEST_INTERVAL = 16, 64
+_MOST_KNOWN, _LONGEST_INTERVAL = 16, 128
+_FASTEST_GROWTH = 4.0
 # No evidence lets a nonlinear problem go further than this share beyond the checked range.
 _FARTHEST = 0.5
 # A part of u in a direction that no check has seen may be up to a fifth wrong. So it may be this
@@ -37,6 +38,7 @@ class Schedule:
         self._comm, self._tolerance = comm, tolerance
         self._farthest = math.inf if is_linear else _FARTHEST
         self._known: list[Marks] = []
+        self._rows: list[tuple[np.ndarray, np.ndarray]] = []
         self._interval, self._radius = (
             1,
             self._farthest if is_linear else min(10 * tolerance, _FARTHEST),
@@ -63,13 +65,16 @@ class Schedule:
             # The space is about to change, and may forget the older solutions.
             del self._known[:-3]
         else:
-            growth = min(2.0, 1 / max(share, 1e-300))
+            growth = min(_FASTEST_GROWTH, 1 / max(share, 1e-300))
             self._interval = max(self._interval, math.ceil(growth * (self.unchecked + 1)))
             self._interval = min(self._interval, _LONGEST_INTERVAL)
             self._radius = min(
                 max(self._radius, growth * min(beyond, self._radius)), self._farthest
             )
         self._known = [*self._known[1 - _MOST_KNOWN :], marks]
+        # Differences from the latest solution keep the digits that an offset would take.
+        differences = [np.array(known) - known[-1] for known in zip(*self._known, strict=True)]
+        self._rows = [(rows, rows @ rows.T) for rows in differences]
         self.unchecked, self._is_new = 0, False
 
     def distrust(self) -> None:
@@ -78,15 +83,22 @@ class Schedule:
 
     def _distances(self, marks: Marks) -> tuple[float, float]:
         """Relative distances to the path through the checked solutions, and to their span."""
-        count, grams = len(self._known), []
-        for k, mark in enumerate(marks):
-            rows = np.array([*(known[k] - mark for known in self._known), mark])
-            grams.append(rows @ rows.T)
-        gram = np.zeros((count, count))
-        for k, own in enumerate(total(self._comm, np.array(grams))):
-            # The tolerance is relative to the present gradient. All else may pass through zero.
-            sizes = own[-1, -1] + (k > 0) * np.append(0, own.diagonal() + 2 * own[-1])[:-1]
-            gram += own[:-1, :-1] / max(sizes.max(), 1e-12 * own.diagonal().max(), 1e-300)
+        count, products_of, sizes_of = len(self._known), [], []
+        for mark, latest, (rows, known) in zip(marks, self._known[-1], self._rows, strict=True):
+            move = mark - latest
+            products = rows @ move
+            products_of.append(known - products - products[:, None] + move @ move)
+            sizes_of.append([mark @ mark, latest @ latest])
+        grams, sizes = (
+            total(self._comm, np.array(products_of)),
+            total(self._comm, np.array(sizes_of)),
+        )
+        # The tolerance is relative to the present gradient. All else may pass through zero.
+        spans = grams.diagonal(axis1=1, axis2=2).max(axis=1)
+        scales = np.append(
+            max(sizes[0, 0], 1e-12 * spans[0]), np.maximum(sizes.max(axis=1), spans)[1:]
+        )
+        gram = (grams / scales.clip(min=1e-300)[:, None, None]).sum(axis=0)
         if not np.isfinite(gram).all():
             return math.inf, math.inf
         ends, between = gram.diagonal(), gram.diagonal(1)

@@ -94,9 +94,9 @@ class Series:
             return None
         start = self._last if model is before and self._last is not None else model.reference
         found = model.solve(start, self._tolerance / 10)
-        marks, self._last = learner.marks(model, found), found.x
+        marks, self._last = learner.marks(found, model.frame.gauge(found.x)), found.x
         needs_check = learner.schedule.is_due(marks)
         if not needs_check:
             learner.schedule.unchecked += 1
             learner.earn(1.0)
-        return Start(model.frame.function(found.x), found, marks, needs_check)
+        return Start(model.function(found), found, marks, needs_check)
