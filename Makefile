@@ -6,7 +6,7 @@ IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
 
 .PHONY: install demo test reference test-long lint test-random paper bench bench-plain bench-large bench-memory \
-	bench-scaling bench-accuracy bench-spe10 docker dist
+	bench-time bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
 	@PYTHON="$(PYTHON)" bash scripts/install.sh
@@ -43,6 +43,9 @@ bench-large: install
 
 bench-memory: install
 	$(BIN)/python benchmarks/run.py low_memory
+
+bench-time: install
+	$(BIN)/python benchmarks/in_time.py
 
 bench-scaling: install
 	$(BIN)/python benchmarks/scaling.py

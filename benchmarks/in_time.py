@@ -155,7 +155,7 @@ def reduced_step(cells: int = 16) -> None:
     )
 
 
-def front(cells: int = 16, refinement: int = 16, steps: int = 100) -> None:
+def front(cells: int = 8, refinement: int = 16, steps: int = 100) -> None:
     size, search = cells * refinement, {"snes_linesearch_type": "bt", "snes_max_it": 15}
     search |= {"snes_lag_preconditioner": 1, "ksp_max_it": 30}
     warm_up("front", "triangle", search)

@@ -51,6 +51,8 @@ def fine_problem(
         options |= {"ksp_type": "gmres", "ksp_pc_side": "right", "snes_linesearch_type": "basic"}
         options["pc_type"] = options["pc_type"].replace("cholesky", "lu")
     options |= extra or {}
+    if options.get("snes_type") == "ksponly":
+        options.pop("snes_linesearch_type", None)
     fine = NonlinearProblem(problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix)
     if options["pc_type"] == "mg":
         _set_grids(fine.solver.getKSP().getPC(), problem)

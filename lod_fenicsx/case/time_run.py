@@ -133,6 +133,8 @@ class TimeRun(Run):
         forms = StepForms(model.storage, Forms(model.F, model.u), clock)
         settings = Method(**method), Stepping.of(self.table)
         self._stepper = Stepper(forms, clock, hierarchy_of(model.meshes), model.bcs, settings)
+        # Beside writing an output, its check costs little.
+        self._stepper.checks_results = True
         return self._stepper.solver
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:

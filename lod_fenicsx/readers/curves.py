@@ -81,11 +81,16 @@ def read_curve(
             'a function of B; say which is meant, as in x = "B", y = "H"'
         )
     ranges = (
-        f"{axis} = column {column + 1}{name and f' {name!r}'} from {v[0]:g} to {v[-1]:g}"
+        f"{axis} = column {column + 1}{name and f' {name!r}'} from {_ends(v, is_law)}"
         for axis, column, name, v in zip("xy", chosen, names, (x, y), strict=True)
     )
     log(f"{source}, {len(x)} rows, {', '.join(ranges)}")
     return x, y
+
+
+def _ends(values: np.ndarray, is_monotone: bool) -> str:
+    first, last = values[[0, -1]] if is_monotone else (values.min(), values.max())
+    return f"{first:g} to {last:g}"
 
 
 def _column_names(table: Table, chosen: list[int]) -> list[str]:

@@ -1,5 +1,6 @@
 """Time steps in the learned space, and their checks on the fine mesh."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.errors import ConvergenceError, LodWarning
 from lod_fenicsx.solvers.reduced.learner import Learner
 from lod_fenicsx.solvers.reduced.model import Past, Reduced, ReducedModel
 from lod_fenicsx.stepping.build_up import BuildUp
@@ -25,13 +26,15 @@ class Context(NamedTuple):
     Attributes:
         accuracy: The relative error that its solve may leave.
         is_last: Whether it ends an `advance`.
-        undelivered: The unchecked steps before it that could still be taken back.
+        needs_check: Whether it is checked in any case.
+        delivered: The time of an unchecked result that was handed over since the last check.
     """
 
     formula: Formula
     accuracy: float
     is_last: bool
-    undelivered: int
+    needs_check: bool
+    delivered: float | None
 
 
 class Verdict(NamedTuple):
@@ -110,7 +113,8 @@ class ReducedSteps:
         assert level.coarse is not None
         schedule, model, found = self.learner.schedule, level.coarse.model, level.coarse.found
         marks = self.learner.marks(found, level.gauge)
-        if not schedule.is_due(marks, context.undelivered if context.is_last else 0):
+        is_far = schedule.is_far(marks)
+        if not (is_far or schedule.is_overdue or context.needs_check):
             if context.is_last and not model.has_exact_balance:
                 level = self._integrated_exactly(level, state, context)
             schedule.unchecked += 1
@@ -118,6 +122,15 @@ class ReducedSteps:
         fine, error, build_up = self._check(level, state, context.formula)
         if error <= self._tolerance:
             self.learner.earn(schedule.unchecked)
+        if error > 2 * self._tolerance and not is_far and context.delivered is not None:
+            # This step is no further from the checked ones than those that were handed over.
+            warnings.warn(
+                f"A check found an error of {error:.2g}, so the unchecked results up to t = "
+                f"{context.delivered:g} may have missed the tolerance too. "
+                'check = "always" rules that out.',
+                LodWarning,
+                stacklevel=6,
+            )
         schedule.record(marks, 2 * error / self._tolerance)
         if 2 * error > self._tolerance:
             self.learn(fine)

@@ -1,14 +1,13 @@
 """Advances a problem in time. The public class and the case files share it."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from dolfinx import fem
 
-from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
+from lod_fenicsx.errors import ConvergenceError, InputError, LodError
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.method import Method
@@ -36,6 +35,7 @@ class Stepper:
 
     Attributes:
         solver: Has the equation of one step.
+        checks_results: Whether even an `advance` of a single step ends with a check.
         state: Where the run stands, once it has started.
         report: What the last `advance` did.
         warning: What the user must be told of its error.
@@ -73,6 +73,7 @@ class Stepper:
             self._reduced = ReducedSteps(
                 learner, self._fine, method.tolerance, clock.may_set_functions
             )
+        self.checks_results = False
         self.state: State | None = None
         self.report: Report | None = None
         self.warning: str | None = None
@@ -124,7 +125,7 @@ class Stepper:
     def _advance(self, end: float, duration: float) -> None:
         assert self.state is not None
         control = Control(self._stepping, self._clock, self.state.time, end, duration)
-        state, warned = self.state, False
+        state = self.state
         if self._reduced is not None:
             self._reduced.expect_changes()
         while state.time < end:
@@ -139,9 +140,7 @@ class Stepper:
                     pace = control.after_failure(pace, state.time, step, failure)
                 state = replace(state, pace=pace, extrapolates=False)
                 continue
-            has_failed = error > (self._tolerance or math.inf)
-            warned = warned or (has_failed and self._warn_of_delivered(self.state, error))
-            if has_failed and state.steps > self.state.steps + 1:
+            if error > (self._tolerance or math.inf) and state.steps > self.state.steps + 1:
                 state = self.state
             elif state.levels[-1].own is not None or state.time == end:
                 self.state = state
@@ -181,7 +180,11 @@ class Stepper:
             self._reduced.learn(level)
         elif self._reduced is not None:
             assert self.state is not None
-            context = Context(formula, accuracy, target.time == end, state.steps - self.state.steps)
+            # Once a result is handed over, the steps that led to it cannot be taken back.
+            is_last, safe = target.time == end, self.state
+            needs_check = is_last and (self.checks_results or state.steps > safe.steps)
+            delivered = None if safe.levels[-1].is_checked else safe.time
+            context = Context(formula, accuracy, is_last, needs_check, delivered)
             verdict = self._reduced.judge(level, state, context)
         if target.is_at_jump:
             pace = replace(pace, step=None, smooth=0)
@@ -209,18 +212,6 @@ class Stepper:
         if self._stepping.step is None:
             accuracy = min(accuracy, self._stepping.step_tolerance / 4)
         return max(accuracy, _TIGHTEST)
-
-    def _warn_of_delivered(self, state: State, error: float) -> bool:
-        """Steps that an earlier `advance` has handed over cannot be taken back."""
-        if state.levels[-1].is_checked or error <= 2 * (self._tolerance or math.inf):
-            return False
-        warnings.warn(
-            f"A check found an error of {error:.2g}, so the unchecked results up to t = "
-            f'{state.time:g} may have missed the tolerance too. check = "always" rules that out.',
-            LodWarning,
-            stacklevel=5,
-        )
-        return True
 
     def _report(self, first: State, is_done: bool) -> None:
         assert self.state is not None

@@ -11,10 +11,10 @@ from mpi4py import MPI
 import cffi
 from petsc4py import PETSc
 
-from lod_fenicsx.basis import storage
 from lod_fenicsx.case import grids
 from lod_fenicsx.cli import faults
 from lod_fenicsx.cli.main import main
+from lod_fenicsx.spaces import records
 
 
 def fail(error):
@@ -53,7 +53,7 @@ if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
     elif fault == "impatient":
         grids.write_coarse_grid, faults._STUCK_SECONDS = stall, 0.5
     elif fault == "stall in basis":
-        storage._write_records = stall
+        records.RecordFile._write_records = stall
     elif fault == "stall in compiler":
         cffi.FFI.compile = stall
 sys.exit(main())

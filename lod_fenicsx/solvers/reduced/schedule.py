@@ -45,13 +45,14 @@ class Schedule:
         )
         self.unchecked, self._is_new = 0, True
 
-    def is_due(self, marks: Marks, at_stake: int = 0) -> bool:
-        """Whether this solution needs a check.
+    @property
+    def is_overdue(self) -> bool:
+        """Whether the next solution needs a check, wherever it lies."""
+        return self._is_new or self.unchecked >= self._interval
 
-        Args:
-            at_stake: The unchecked time steps that can be taken back now, but not later.
-        """
-        if self._is_new or self.unchecked >= self._interval or at_stake > 2:
+    def is_far(self, marks: Marks) -> bool:
+        """Whether a solution has left the range of the checked ones."""
+        if not self._known:
             return True
         beyond, unseen = self._distances(marks)
         return not (beyond <= self._radius and unseen <= _UNSEEN * self._tolerance)

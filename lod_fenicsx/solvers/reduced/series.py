@@ -95,7 +95,7 @@ class Series:
         start = self._last if model is before and self._last is not None else model.reference
         found = model.solve(start, self._tolerance / 10)
         marks, self._last = learner.marks(found, model.frame.gauge(found.x)), found.x
-        needs_check = learner.schedule.is_due(marks)
+        needs_check = learner.schedule.is_overdue or learner.schedule.is_far(marks)
         if not needs_check:
             learner.schedule.unchecked += 1
             learner.earn(1.0)
