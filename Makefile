@@ -6,7 +6,7 @@ IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
 
 .PHONY: install demo test reference test-long lint test-random paper bench bench-plain bench-large bench-memory \
-	bench-time bench-scaling bench-accuracy bench-spe10 docker dist
+	bench-time bench-elasticity bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
 	@PYTHON="$(PYTHON)" bash scripts/install.sh
@@ -46,6 +46,10 @@ bench-memory: install
 
 bench-time: install
 	$(BIN)/python benchmarks/in_time.py
+
+bench-elasticity: install
+	$(BIN)/python benchmarks/equal_error.py bodies
+	$(BIN)/python benchmarks/in_time.py curves
 
 bench-scaling: install
 	$(BIN)/python benchmarks/scaling.py

@@ -2,7 +2,8 @@
 
 The peers are told their true error for free after every Krylov iteration, and their time is that
 at which they first get below a target. lod_fenicsx has to find that out for itself. Without
-arguments this script runs all cases, each measurement in a process of its own.
+arguments this script runs the scalar cases, each measurement in a process of its own. With the argument
+`bodies` it runs the elastic ones, against GAMG with the rigid motions.
 """
 
 import json
@@ -25,6 +26,12 @@ CASES = [
     ("inclusions", "triangle", 32, 16),
     ("lognormal", "quadrilateral", 32, 16),
 ]
+BODIES = [
+    ("hencky", "triangle", 32, 16),
+    ("hooke", "triangle", 32, 16),
+    ("hencky", "hexahedron", 12, 4),
+    ("hooke", "hexahedron", 12, 4),
+]
 REPEATS = 3
 
 
@@ -42,9 +49,10 @@ class Truth:
         from dolfinx import fem
 
         V = data.u.function_space
-        form = ufl.dot(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+        form = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
         return cls(
-            np.load(path)[:, data.lattice()], fem.assemble_matrix(fem.form(form)).to_scipy().copy()
+            np.load(path)[:, data.lattice()],
+            fem.assemble_matrix(fem.form(form)).to_scipy().tocsr(copy=True),
         )
 
     def error(self, load: int, values: Any) -> float:
@@ -56,11 +64,12 @@ class Truth:
 def save_truth(law: str, cell: str, cells: int, refinement: int, path: Path) -> None:
     import numpy as np
     from peer import fine_problem
-    from problems import Problem, unit_box
+    from problems import make_problem, unit_box
 
-    data = Problem(unit_box(cell, cells * refinement), law)
+    data = make_problem(unit_box(cell, cells * refinement), law)
     options = {"snes_rtol": 0, "snes_stol": 1e-9, "snes_linesearch_type": "basic"}
-    solver = fine_problem(data, "gamg-renewed" if data.is_linear else "gmg-renewed", options)
+    name = "gamg" if data.u.ufl_shape else "gamg-renewed" if data.is_linear else "gmg-renewed"
+    solver = fine_problem(data, name, options)
     solutions = np.empty((2, len(data.u.x.array)))
     for load in range(2):
         data.set_source(first=load == 0)
@@ -110,7 +119,7 @@ def time_peer(data: Any, name: str, rtol: float, truth: Truth | None) -> list[li
 def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], path: Path) -> Any:
     """One solver on both loads. The setting is a peer's inner tolerance, or our `tolerance`."""
     from measure import COMM, peak_mebibytes, timed
-    from problems import Problem, unit_box
+    from problems import make_problem, unit_box
 
     result: dict[str, Any] = {}
     # The first, small run loads the compiled code.
@@ -118,7 +127,7 @@ def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], pa
         is_real = cells == sizes[0]
         if name != "lod":
             size = cells * sizes[1] if is_real else 16
-            data = Problem(unit_box(cell, size), law)
+            data = make_problem(unit_box(cell, size), law)
             truth = Truth.of(data, path) if is_real else None
             Path("/proc/self/clear_refs").write_text("5")
             result["seconds"] = time_peer(data, name, setting, truth)
@@ -129,7 +138,7 @@ def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], pa
         import lod_fenicsx as lod
 
         meshes = lod.NestedMesh(unit_box(cell, cells), sizes[1])
-        data = Problem(meshes.fine, law)
+        data = make_problem(meshes.fine, law)
         Path("/proc/self/clear_refs").write_text("5")
         create = partial(lod.MultiscaleProblem, data.F, data.u, meshes, bcs=data.bcs)
         built, problem = timed(partial(create, tolerance=setting))
@@ -155,20 +164,20 @@ def run(name: str, setting: float, case: tuple, path: Path, ranks: int = 1) -> d
 def peer_runs(kind: str, case: tuple, path: Path) -> list[dict[str, Any]]:
     """A run for each setting that may be the best."""
     law = case[0]
-    if law in ("inclusions", "lognormal"):
+    if law in ("inclusions", "lognormal", "hooke"):
         return [run(kind, 1e-10, case, path)]
     return [run(kind + "-renewed" * (law == "cubic"), rtol, case, path) for rtol in (1e-1, 1e-2)]
 
 
-def main() -> None:
-    times, memories = [], []
-    for case in CASES:
+def main(cases: list[tuple], kinds: tuple[str, ...]) -> None:
+    times, memories, pairs = [], [], []
+    for case in cases:
         title = "{}, {}, H = 1/{}, H/h = {}".format(*case)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "truth.npy")
             launch(sys.executable, __file__, "truth", 0, *case, path)
             ours = [run("lod", target, case, path) for target in TARGETS]
-            peers = [peer_runs(kind, case, path) for kind in ("gamg", "gmg")]
+            peers = [peer_runs(kind, case, path) for kind in kinds]
             if case == CASES[0]:
                 pairs = [
                     [run("lod", TARGETS[1], case, path, n) for n in (1, 2)] for _ in range(REPEATS)
@@ -187,10 +196,12 @@ def main() -> None:
         memories.append(
             [title, round(memory), *(memory / peer for peer in least), ours[1]["iterations"]]
         )
-    ratios = ["over GAMG", "over GMG"]
+    ratios = [f"over {kind.upper()}" for kind in kinds]
     header = ["case", "tolerance", "true error", "first load, s", *ratios, "later load, s", *ratios]
     table("Time to equal true errors", header, times)
     table("Peak memory", ["case", "MiB", *ratios, "iterations to 1e-6"], memories)
+    if not pairs:
+        return
     gains = [
         statistics.median(one["seconds"][k] / two["seconds"][k] for one, two in pairs)
         for k in (0, 1)
@@ -202,7 +213,9 @@ def main() -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
-        main()
+        main(CASES, ("gamg", "gmg"))
+    elif sys.argv[1] == "bodies":
+        main([BODIES[int(k)] for k in sys.argv[2:]] or BODIES, ("gamg",))
     else:
         from mpi4py import MPI  # noqa: F401
 

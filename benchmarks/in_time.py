@@ -1,6 +1,6 @@
 """Time steps and long series against plain DOLFINx, on one rank. It prints Markdown tables.
 
-    python benchmarks/in_time.py [runs] [large] [series] [step] [front]
+    python benchmarks/in_time.py [runs] [large] [series] [step] [front] [curves]
 
 Figures are processor times with warm compiler caches. A run includes its set-up, but not its mesh.
 """
@@ -16,7 +16,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from harness import table
 from peer import fine_problem
-from problems import Problem, unit_box
+from problems import Composite, Problem, unit_box
 from time_problems import Front, Heating, PlainStepper, clock
 
 import lod_fenicsx as lod
@@ -133,6 +133,49 @@ def series(cells: int = 32, refinement: int = 16, count: int = 100) -> None:
     )
 
 
+def load_curves(count: int = 50) -> None:
+    """The peer takes one Newton step from the last solution, which is timed at every tenth load."""
+    rows = []
+    for cell, small, cells, refinement in (("triangle", 16, 32, 16), ("hexahedron", 10, 12, 4)):
+        for size in (small, cells):
+            meshes, found = lod.NestedMesh(unit_box(cell, size), refinement), []
+            mine = Composite(meshes.fine, "hencky")
+            force, start = mine.f.x.array.copy(), clock()
+            solver = lod.MultiscaleProblem(
+                mine.F, mine.u, meshes, bcs=mine.bcs, tolerance=TOLERANCE, check="adaptive"
+            )
+            for k in range(1, count + 1 if size == cells else 4):
+                mine.f.x.array[:] = k / count * force
+                solver.solve()
+                found.append(
+                    (solver.report.checked, mine.u.x.array.copy() if k % 10 == 0 else None)
+                )
+            seconds = clock() - start
+        del solver
+        plain = Composite(unit_box(cell, cells * refinement), "hencky")
+        order, own_force = np.argsort(mine.lattice())[plain.lattice()], plain.f.x.array.copy()
+        exact = lod.MultiscaleProblem(mine.F, mine.u, meshes, bcs=mine.bcs, tolerance=1e-3)
+        step, steps, errors = (
+            fine_problem(plain, "gamg", ONE_STEP | {"ksp_rtol": 0.1}, f"{cell}_"),
+            [],
+            [],
+        )
+        for k in range(10, count + 1, 10):
+            mine.f.x.array[:], mine.u.x.array[:] = k / count * force, found[k - 1][1]
+            truth = exact.solve().x.array
+            errors.append(mine.seminorm(found[k - 1][1] - truth) / mine.seminorm(truth))
+            plain.u.x.array[:], plain.f.x.array[:] = truth[order], (k + 1) / count * own_force
+            start = clock()
+            step.solve()
+            steps.append(clock() - start)
+        total = steps[0] + (count - 1) * float(np.median(steps[1:]))
+        rows.append(
+            [cell, seconds, total, total / seconds, max(errors), sum(entry[0] for entry in found)]
+        )
+    header = ["cells", "ours, s", "plain, s", "times faster", "true error", "checks"]
+    table(f"A load curve of {count} points", header, rows)
+
+
 def reduced_step(cells: int = 16) -> None:
     rows = []
     for refinement in (8, 16, 32, 64):
@@ -187,8 +230,9 @@ SUITES = {
     "series": series,
     "step": reduced_step,
     "front": front,
+    "curves": load_curves,
 }
 
 if __name__ == "__main__":
-    for suite in sys.argv[1:] or [name for name in SUITES if name != "large"]:
+    for suite in sys.argv[1:] or [name for name in SUITES if name not in ("large", "curves")]:
         SUITES[suite]()

@@ -41,7 +41,7 @@ def fine_problem(
     """Stops at PETSc's default relative residual of 1e-8."""
     options = {"ksp_type": "cg", "ksp_rtol": 1e-3, "snes_error_if_not_converged": True}
     options |= SOLVERS[solver]
-    if problem.is_linear and solver.startswith("gamg"):
+    if problem.is_linear and not problem.u.ufl_shape and solver.startswith("gamg"):
         options |= {"pc_gamg_threshold": 0.02}
     if problem.law == "cubic":
         # Backtracking on the residual's norm stalls on fine meshes, and full steps converge.
@@ -60,6 +60,11 @@ def fine_problem(
     for key, value in options.items():
         PETSc.Options(prefix)[key] = value
     fine.solver.setFromOptions()
+    if problem.u.ufl_shape:
+        dim = len(problem.u)
+        points = problem.u.function_space.tabulate_dof_coordinates()[:, :dim].ravel()
+        coordinates = PETSc.Vec().createWithArray(points, bsize=dim)
+        fine.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
     if problem.law != "richards":
         fine.A.setOption(PETSc.Mat.Option.SPD, True)
         fine.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)

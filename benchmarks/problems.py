@@ -79,7 +79,7 @@ class Problem:
         """|w|₁ of the function with these values. Only on one rank."""
         w = fem.Function(self.u.function_space)
         w.x.array[:] = values
-        return fem.assemble_scalar(fem.form(ufl.dot(ufl.grad(w), ufl.grad(w)) * ufl.dx)) ** 0.5
+        return fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(w), ufl.grad(w)) * ufl.dx)) ** 0.5
 
     def set_source(self, first: bool) -> None:
         """The paper's source, or another one of a different shape and size."""
@@ -89,6 +89,59 @@ class Problem:
         else:
             values = np.where(y <= 0.1, 0.1, 1.0) * (50 if self.law == "cubic" else 1)
         self.f.x.array[:] = values if first else values * (0.4 + 1.5 * x * y + 0.3 * np.sin(7 * y))
+
+
+class Composite(Problem):
+    """A clamped body under a body force, a third of it particles of 10 times the modulus.
+
+    The law is "hooke" with ν = 0.3, or "hencky" with strains up to about 1.
+    """
+
+    def __init__(self, domain: mesh.Mesh, law: str) -> None:
+        dim, self.law, self.is_linear = domain.topology.dim, law, law == "hooke"
+        V, Q = (
+            fem.functionspace(domain, ("Lagrange", 1, (dim,))),
+            fem.functionspace(domain, ("DG", 0)),
+        )
+        self.u, c = fem.Function(V), fem.Function(Q)
+        self.f, self.centres = (
+            fem.Function(fem.functionspace(domain, ("DG", 0, (dim,)))),
+            _centres(domain, Q),
+        )
+        self._node = np.empty(len(self.u.x.array) // dim, np.int32)
+        self._node[V.dofmap.list] = domain.geometry.dofmaps[0]
+        size = self.size
+        noise = gaussian_filter(np.random.default_rng(0).normal(size=(size,) * dim), 2)
+        c.interpolate(
+            lambda x: np.where(
+                noise[tuple((size * x[:dim]).astype(int))] > 0.43 * noise.std(), 10, 1
+            )
+        )
+        strain, unit, v = ufl.sym(ufl.grad(self.u)), ufl.Identity(dim), ufl.TestFunction(V)
+        trace, shear = ufl.tr(strain), 2.0
+        if law == "hencky":
+            shear = 1 + 1 / ufl.sqrt(1 + 2 * (ufl.inner(strain, strain) - trace**2 / 3))
+        stress = c * (13 / 3 * trace * unit + 2 * shear * (strain - trace / 3 * unit))
+        dx = ufl.dx(degree=1 if domain.ufl_cell().is_simplex else 2)
+        self.F = (ufl.inner(stress, ufl.grad(v)) - ufl.inner(self.f, v)) * dx
+        outer = (np.abs(domain.geometry.x[self._node, :dim] - 0.5) > 0.5 - 1e-9).any(axis=1)
+        self.bcs = [fem.dirichletbc(np.zeros(dim), np.flatnonzero(outer).astype(np.int32), V)]
+        self.set_source(first=True)
+
+    def lattice(self) -> np.ndarray:
+        dim = len(self.u)
+        return (super().lattice()[:, None] * dim + np.arange(dim)).ravel()
+
+    def set_source(self, first: bool) -> None:
+        (x, y), force = self.centres, self.f.x.array.reshape(-1, len(self.u))
+        force[:, 0], force[:, 1] = 20 * y, -30
+        if not first:
+            force *= (0.4 + 1.5 * x * y + 0.3 * np.sin(7 * y))[:, None]
+
+
+def make_problem(domain: mesh.Mesh, law: str) -> Problem:
+    """The problem that goes with a law."""
+    return (Composite if law in ("hooke", "hencky") else Problem)(domain, law)
 
 
 def _centres(domain: mesh.Mesh, Q: fem.FunctionSpace) -> np.ndarray:

@@ -193,6 +193,70 @@ def gardner(head: Expression, grad_u: Expression, k_s: Expression, alpha: Expres
     return k_s * gardner_conductivity(head, alpha) * grad_u
 
 
+def hooke(grad_u: Expression, E: Expression, nu: Expression) -> Expression:
+    """The stress of an isotropic linear body, λ tr(ε) I + 2μ ε. In 2D that is plane strain."""
+    _require_poisson(nu, 0.5)
+    return _linear_stress(grad_u, E, nu, nu / (1 - 2 * nu))
+
+
+def hooke_plane_stress(grad_u: Expression, E: Expression, nu: Expression) -> Expression:
+    """The same for a thin plate, whose stress across its plane is zero. Only for 2D."""
+    _require_poisson(nu, 0.5 + 1e-12)
+    if getattr(grad_u, "ufl_shape", ()) != (2, 2):
+        raise InputError("plane stress needs the 2×2 gradient of a displacement in 2D")
+    return _linear_stress(grad_u, E, nu, nu / (1 - nu))
+
+
+def hencky(grad_u: Expression, kappa: Expression, mu: Expression) -> Expression:
+    """kappa tr(ε) I + 2 mu (1 + (1 + 2 |dev ε|²)^(-1/2)) dev ε, with the deviator taken in 3D.
+
+    Strongly monotone and Lipschitz. The shear modulus falls from 2 mu at rest to mu.
+    """
+    _require_above(0, kappa=kappa, mu=mu)
+    strain, unit = ufl.sym(_require_square(grad_u)), ufl.Identity(grad_u.ufl_shape[0])
+    trace = ufl.tr(strain)
+    softening = 1 + 1 / ufl.sqrt(1 + 2 * (ufl.inner(strain, strain) - trace**2 / 3))
+    return kappa * trace * unit + 2 * mu * softening * (strain - trace / 3 * unit)
+
+
+def neo_hooke(grad_u: Expression, mu: Expression, kappa: Expression) -> Expression:
+    """The first Piola stress of W = mu/2 (J^(-2/3) I₁ - 3) + kappa/4 (J² - 1 - 2 ln J).
+
+    In 2D that is plane strain. It is undefined for an inverted element, and not monotone.
+    """
+    _require_above(0, mu=mu, kappa=kappa)
+    dim = _require_square(grad_u).ufl_shape[0]
+    F = ufl.Identity(dim) + grad_u
+    J, first_invariant = ufl.det(F), ufl.inner(F, F) + (3 - dim)
+    inverse = (ufl.cofac(F) if dim > 1 else ufl.Identity(1)) / J
+    return (
+        mu * J ** (-2 / 3) * (F - first_invariant / 3 * inverse) + kappa / 2 * (J**2 - 1) * inverse
+    )
+
+
+def _linear_stress(
+    grad_u: Expression, E: Expression, nu: Expression, ratio: Expression
+) -> Expression:
+    """2μ (ε + ratio tr(ε) I)."""
+    _require_above(0, E=E)
+    strain = ufl.sym(_require_square(grad_u))
+    return E / (1 + nu) * (strain + ratio * ufl.tr(strain) * ufl.Identity(grad_u.ufl_shape[0]))
+
+
+def _require_square(grad_u: Expression) -> Expression:
+    shape: tuple[int, ...] = getattr(grad_u, "ufl_shape", ())
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(
+            "expected the gradient of a displacement, with one component for each axis"
+        )
+    return grad_u
+
+
+def _require_poisson(nu: Expression, bound: float) -> None:
+    if isinstance(nu, Real) and not -1 < float(nu) < bound:
+        raise InputError(f"nu must lie between -1 and 0.5, not {nu}")
+
+
 def _water_content(saturation: Expression, theta_r: Expression, theta_s: Expression) -> Expression:
     _require_not_negative(theta_r=theta_r)
     if isinstance(theta_r, Real):
@@ -240,6 +304,10 @@ FORMULA_FUNCTIONS: dict[str, Callable[..., Expression]] = {
         van_genuchten_water_content,
         gardner,
         gardner_water_content,
+        hooke,
+        hooke_plane_stress,
+        hencky,
+        neo_hooke,
         gardner_conductivity,
     )
 }

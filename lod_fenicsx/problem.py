@@ -51,9 +51,9 @@ class MultiscaleProblem:
 
     Args:
         F: A residual of either sign, over cells, exterior facets and vertices of `meshes.fine`.
-        u: The unknown, a scalar `("Lagrange", 1)` Function. Its values are the first guess.
+        u: The unknown, in `("Lagrange", 1)` or `("Lagrange", 1, (n,))`. It holds the first guess.
         meshes: The coarse and the fine mesh.
-        bcs: Dirichlet conditions, on any fine nodes.
+        bcs: Dirichlet conditions, on any fine nodes, also for one component.
         J: The Jacobian for Newton's method in the basis. By default UFL derives it.
         petsc_options: Options of the SNES. Those that start with `corrector_` go to the KSP of
             the `petsc` corrector solver.
@@ -135,13 +135,15 @@ class MultiscaleProblem:
         space = self._solver.space
         return space.write(self._solver.solution.upscaled, fem.Function(space.V, name="upscaled"))
 
-    def boundary_fluxes(self) -> list[float]:
+    def boundary_fluxes(self) -> list[Any]:
         """The outflow -∫ flux·n of the last solution through each of `bcs`.
 
         It is the residual tested with a function that is 1 on that part of the boundary and 0 on
-        the others. These functions sum to 1, so the outflows balance the sources exactly.
+        the others. These functions sum to 1, so the outflows balance the sources exactly. For a
+        vector, each is a list with 0 in the components that the condition leaves free. In
+        elasticity that is the force of the body on its support.
         """
-        return self._solver.outflows()
+        return self._solver.space.listed_outflows(self._solver.outflows())
 
     def linearization_error(self) -> float:
         """A bound of the paper's η_lin at the last solution."""

@@ -116,12 +116,12 @@ class TransientProblem:
             warnings.warn(stepper.warning, LodWarning, stacklevel=2)
         return self.u
 
-    def boundary_fluxes(self) -> list[float]:
+    def boundary_fluxes(self) -> list[Any]:
         """The outflow through each of `bcs` at the present time, which balances the storage too."""
         state = self._stepper.state
         if state is None or not state.steps:
             raise InputError("There is no time step yet. Call advance() first.")
-        return state.levels[-1].outflows.tolist()
+        return self._stepper.solver.space.listed_outflows(state.levels[-1].outflows)
 
     def _now(self) -> float:
         if self._clock.time is not None:

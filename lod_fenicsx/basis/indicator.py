@@ -13,6 +13,7 @@ from lod_fenicsx.basis.basis import Basis, add_hats
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.lower_order import strength_changes
 from lod_fenicsx.correctors.problems import CorrectorProblems, Loads
+from lod_fenicsx.forms.tensors import tensor_size
 from lod_fenicsx.kernels.products import add_rows, find_rows
 from lod_fenicsx.kernels.tensors import ScaledTensors, largest_differences
 from lod_fenicsx.runtime.parallel import anywhere, total
@@ -127,16 +128,15 @@ class ElementCorrectors:
 
     def _measure(self, tiles: Iterable[CellBlocks]) -> np.ndarray:
         """μ of the pairs in `tiles`, and zero for the others."""
-        space, topology, laplacian = self._space, self._space.topology, self._space.laplacian
+        space, topology, skipped = self._space, self._space.topology, self._space.components
         corners, nodes = space.pattern.hats.shape
+        space.compile_laplacian()
         # The hat functions sum to 1, which has no gradient. So all but one of them give all the
         # gradients of coarse functions ψ.
-        hats = space.pattern.hats[1:]
-        coarse = np.zeros((len(topology.cells), corners - 1, corners - 1))
+        hats = space.pattern.hats[skipped:]
+        coarse = np.zeros((len(topology.cells), len(hats), len(hats)))
         for cells in space.hierarchy.chunks():
-            coarse[topology.owned[cells]] = (
-                space.apply(laplacian.elements(cells), hats[None]) @ hats.T
-            )
+            coarse[topology.owned[cells]] = space.apply_laplacian(cells, hats[None]) @ hats.T
         whitening = np.linalg.inv(np.linalg.cholesky(total(space.comm, coarse)))
         out = np.zeros(len(self._pair_cell))
         for blocks in (b for tile in tiles for b in tile.split(space.hierarchy.chunk_size)):
@@ -144,13 +144,15 @@ class ElementCorrectors:
                 blocks.cells[blocks.row_cells[::corners]],
                 blocks.labels[::corners] // corners,
             )
-            errors = blocks.values.reshape(-1, corners, nodes)[:, 1:].copy()
+            errors = blocks.values.reshape(-1, corners, nodes)[:, skipped:].copy()
             errors[topology.owned[cells] == centres] += hats
-            products, elements = np.empty_like(errors), laplacian.elements(blocks.cells)
+            products = np.empty_like(errors)
             for i in np.flatnonzero(np.diff(blocks.first)):
                 own = slice(*blocks.first[i : i + 2] // corners)
                 vectors = errors[own].reshape(1, -1, nodes)
-                products[own] = space.apply(elements[i : i + 1], vectors).reshape(-1, *hats.shape)
+                products[own] = space.apply_laplacian(blocks.cells[i : i + 1], vectors).reshape(
+                    -1, *hats.shape
+                )
             factors = whitening[centres]
             grams = factors @ (errors @ products.mT) @ factors.mT
             pairs = find_rows(self._pair_first, self._pair_centre, cells, centres[:, None])[:, 0]
@@ -159,7 +161,7 @@ class ElementCorrectors:
 
     def _scaled_tensors(self, linearization: Linearization) -> tuple[np.ndarray, np.ndarray]:
         """The tensors of the local cells, and one over the mean trace of every patch."""
-        hierarchy, dim = self._space.hierarchy, self._space.pattern.dim
+        hierarchy, dim = self._space.hierarchy, tensor_size(self._space.hierarchy)
         tensors = np.empty((*linearization.traces.shape, dim * (dim + 1) // 2))
         volume, integral = np.empty((2, len(tensors)))
         for cells in hierarchy.chunks():

@@ -78,16 +78,16 @@ class Remembered(Generic[Result]):
 
 
 def basis_outflows(basis: Basis, residual: np.ndarray) -> list[float]:
-    """The outflow through each Dirichlet condition of a solution in this basis. Collective.
+    """The outflows of a solution in this basis, for each condition and component. Collective.
 
-    It is -F(u; ψ), where ψ is the corrected lifting of the value 1 on that condition. Conditions
-    share their common nodes equally.
+    It is -F(u; ψ), where ψ is the corrected lifting of the value 1 on that condition.
     """
-    space, outflows = basis.space, []
-    sharing = np.maximum(space.marks(space.bcs), 1)
-    for bc in space.bcs:
-        data = BoundaryData.split(space, space.marks([bc]) / sharing, space.zeros())
-        outflows.append(
-            -np.vdot(residual, basis.combine(data.coarse) + basis.corrected(data.remainder))
+    space, outflows = basis.space, np.zeros(basis.space.has_outflow.size)
+    for k in np.flatnonzero(space.has_outflow):
+        values = space.zeros()
+        values[space.fixed_places] = space.indicators[[k]].toarray()[0]
+        data = BoundaryData.split(space, values, space.zeros())
+        outflows[k] = -np.vdot(
+            residual, basis.combine(data.coarse) + basis.corrected(data.remainder)
         )
-    return total(space.comm, np.array(outflows)).tolist()
+    return total(space.comm, outflows).tolist()

@@ -17,7 +17,7 @@ def linearization_error(
     which is still an upper bound of η_lin(u).
     """
     space, point = equation.space, linearization.point
-    flux, laplacian, corners = equation.flux, space.laplacian, space.pattern.vertex_count
+    flux, laplacian, corners = equation.flux, space.laplacian, space.pattern.scalar.vertex_count
     sums, has_flux_at_point = np.zeros(2), equation.flux_at_rest is not None or point.any()
     for cells in space.hierarchy.chunks():
         step = np.take(u[cells] - point[cells], space.pattern.children, axis=1)
@@ -25,9 +25,9 @@ def linearization_error(
         defect = actual - np.einsum("ckab,ckb->cka", linearization.elements(cells), step)
         if has_flux_at_point:
             defect -= flux.elements(cells, {equation.u: point[cells]})
-        sums += squared_dual_norms(
-            laplacian.elements(cells).reshape(-1, corners, corners),
-            np.stack([defect, actual]).reshape(2, -1, corners),
-        )
+        both = np.stack([defect, actual]).reshape(2, -1, corners, space.components)
+        for c in range(space.components):
+            matrices = laplacian.elements(cells).reshape(-1, corners, corners)
+            sums += squared_dual_norms(matrices, np.ascontiguousarray(both[..., c]))
     error, size = np.sqrt(total(space.comm, sums))
     return float(error), float(error / size) if size > 0 else 0.0

@@ -36,13 +36,15 @@ class MultiscaleBasis:
         """The size of this rank's share."""
         return 0 if self._basis.stored is None else self._basis.stored.values.nbytes
 
-    def function(self, point: Sequence[float]) -> fem.Function:
+    def function(self, point: Sequence[float], component: int = 0) -> fem.Function:
         """λ_z - Q_m λ_z for the free vertex z nearest to `point`."""
-        return self._named(self._basis.combine(self._unit_vector(point)), "basis_function")
+        return self._named(
+            self._basis.combine(self._unit_vector(point, component)), "basis_function"
+        )
 
-    def corrector(self, point: Sequence[float]) -> fem.Function:
+    def corrector(self, point: Sequence[float], component: int = 0) -> fem.Function:
         """Q_m λ_z for the free vertex z nearest to `point`."""
-        unit = self._unit_vector(point)
+        unit = self._unit_vector(point, component)
         hat = self._space.prolong(unit)
         return self._named(hat - self._basis.combine(unit), "corrector")
 
@@ -54,24 +56,24 @@ class MultiscaleBasis:
 
     def matrix(self) -> PETSc.Mat:
         """A new AIJ matrix Φ, with a row for each dof of u and a column for each function."""
-        space, index_map = self._space, self._space.V.dofmap.index_map
+        space, owned = self._space, self._space.dof_counts[0]
         # A node between coarse cells appears in several of them. One cell is chosen to supply its
         # row.
-        holder = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
+        holder = np.empty(space.dofs.max(initial=0) + 1, np.int64)
         holder[space.dofs] = np.arange(len(space.dofs))[:, None]
         parts = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))]
         for blocks in self._basis.span.blocks():
             dofs, columns = space.dofs[blocks.cells], self._layout.unknowns[blocks.labels]
-            held = (holder[dofs] == blocks.cells[:, None]) & (dofs < index_map.size_local)
+            held = (holder[dofs] == blocks.cells[:, None]) & (dofs < owned)
             cells = blocks.row_cells
             row, node = np.nonzero(held[cells] & (columns >= 0)[:, None] & (blocks.values != 0))
             parts.append((blocks.values[row, node], dofs[cells[row], node], columns[row]))
         values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
-        local = sparse.csr_array((values, (rows, columns)), (index_map.size_local, self.dimension))
+        local = sparse.csr_array((values, (rows, columns)), (owned, self.dimension))
         if space.comm.allreduce(local.nnz, op=MPI.MAX) > np.iinfo(PETSc.IntType).max:
             raise InputError("The basis has too many nonzeros for 32-bit indices. Use more ranks.")
         return PETSc.Mat().createAIJ(
-            ((index_map.size_local, index_map.size_global), self._layout.sizes),
+            (space.dof_counts, self._layout.sizes),
             csr=(
                 local.indptr.astype(PETSc.IntType),
                 local.indices.astype(PETSc.IntType),
@@ -85,15 +87,18 @@ class MultiscaleBasis:
         pc.setType("python")
         pc.setPythonContext(PetscPreconditioner(self._space, self._basis.linearization.operator))
 
-    def _unit_vector(self, point: Sequence[float]) -> np.ndarray:
+    def _unit_vector(self, point: Sequence[float], component: int) -> np.ndarray:
         points, dim = self._space.topology.points, self._space.pattern.dim
         if np.shape(point) != (dim,) or not np.isfinite(point).all():
             raise InputError(f"A point of this mesh needs {dim} coordinates, not {point!r}.")
-        if self.dimension == 0:
+        if component not in range(count := self._space.components):
+            raise InputError(f"component must be from 0 to {count - 1}, not {component!r}.")
+        is_free = ~self._space.fixed_vertices & (np.arange(len(points)) % count == component)
+        if not is_free.any():
             raise InputError("The coarse mesh has no free vertex, so the basis is empty.")
         distances = np.linalg.norm(points - point, axis=1)
         unit = np.zeros(len(points))
-        unit[np.argmin(np.where(self._space.fixed_vertices, np.inf, distances))] = 1.0
+        unit[np.argmin(np.where(is_free, distances, np.inf))] = 1.0
         return unit
 
     def _named(self, values: np.ndarray, name: str) -> fem.Function:

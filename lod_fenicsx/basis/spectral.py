@@ -41,7 +41,9 @@ def with_spectral_modes(basis: Basis) -> MultiscaleSpace:
         return basis.span
     functions = coarse_functions(skeleton, modes)
     counts = np.diff(functions.first)
-    vertices = np.concatenate(fine.comm.allgather(skeleton.vertices.repeat(counts)))
+    vertices = (
+        np.concatenate(fine.comm.allgather(skeleton.vertices.repeat(counts))) * fine.components
+    )
     rows = skeleton.rows(counts, skeleton.stars.inner, functions.values)
     blocks = _on_cells(skeleton, rows, vertices)
     _fill_interiors(linearization, blocks)

@@ -12,13 +12,14 @@ from lod_fenicsx.correctors.linearization import Linearization, is_high, suits
 from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.tensors import tensor_size
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
 from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.learned import Learned, LearnedSpace
 from lod_fenicsx.spaces.records import FileKind, RecordFile, digest
 
-_KIND = FileKind("basis file", b"LODBASIS", 3, "Remove it to build a new one.")
+_KIND = FileKind("basis file", b"LODBASIS", 4, "Remove it to build a new one.")
 
 
 def save_basis(path: Path, basis: Basis, method: Method, learned: Learned | None = None) -> None:
@@ -31,6 +32,8 @@ def save_basis(path: Path, basis: Basis, method: Method, learned: Learned | None
         header["lower_order"], version = linearization.held, 2
     if learned is not None:
         header["learned"], version = learned.space.counts.tolist(), 3
+    if space.components > 1:
+        header["components"], version = space.components, 4
     sizes, records = _record_sizes(basis.problems, header), _records(basis, header, learned)
     RecordFile(_KIND, path, space.topology).write(version, header, sizes, records)
 
@@ -54,6 +57,8 @@ def load_basis(
     space = choices[0].space
     file = RecordFile(_KIND, path, space.topology)
     header, start = file.header()
+    if (stored := header.get("components", 1)) != space.components:
+        raise _mismatch(path, f"an unknown with {stored} component{'s' * (stored != 1)}")
     layers = header.get("options", {}).get("layers")
     problems = next((choice for choice in choices if choice.layers == layers), choices[0])
     for part, expected in _describe(problems, method).items():
@@ -123,7 +128,8 @@ def _difference(part: str, stored: Any, expected: dict[str, Any]) -> str:
 
 
 def _signature_size(space: FineSpace, has_strength: bool) -> int:
-    return has_strength + 1 + space.pattern.dim * (space.pattern.dim + 1) // 2
+    size = tensor_size(space.hierarchy)
+    return has_strength + 1 + size * (size + 1) // 2
 
 
 def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
@@ -135,7 +141,9 @@ def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
 
 def _learned_rows(space: FineSpace, header: dict[str, Any]) -> int:
     """The latest lesson, and equally many functions for each vertex of a cell."""
-    return 1 + space.pattern.vertex_count * max(header["learned"]) if "learned" in header else 0
+    return (
+        1 + space.pattern.scalar.vertex_count * max(header["learned"]) if "learned" in header else 0
+    )
 
 
 def _learned(space: FineSpace, counts: np.ndarray, rows: np.ndarray) -> Learned:

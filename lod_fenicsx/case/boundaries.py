@@ -17,10 +17,10 @@ from lod_fenicsx.runtime.parallel import anywhere, fail_together
 
 def boundary_facets(
     inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities
-) -> list[np.ndarray | None]:
-    """Each entry's local (fine cell, local facet) pairs. Later entries win. Collective.
+) -> list[dict[int, np.ndarray | None]]:
+    """Each entry's local (fine cell, local facet) pairs, by component. Collective.
 
-    An entry that names nodes in the whole domain gets None.
+    In each component, later entries win. An entry that names nodes in the whole domain gets None.
     """
     comm, entries = hierarchy.comm, inputs.case.boundary
     tagged = np.zeros(0, int)
@@ -37,7 +37,9 @@ def boundary_facets(
     geometry = hierarchy.fine.geometry
     corners = geometry.x[_facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
     sides = Sides(inputs, hierarchy, candidates, corners)
-    owner, inside = np.full(len(pairs), -1), set()
+    every = range(inputs.case.equation.components or 1)
+    components = [every if entry.component is None else [entry.component] for entry in entries]
+    owner, inside = np.full((len(pairs), len(every)), -1), set()
     for k, entry in enumerate(entries):
         with fail_together(comm):
             number = _tag(entry.on, inputs)
@@ -59,7 +61,7 @@ def boundary_facets(
         elif not is_found:
             raise InputError(f"boundary on = {entry.on!r} matches no facet of the boundary.")
         else:
-            owner[chosen] = k
+            owner[np.ix_(chosen, components[k])] = k
             if number is None and entry.on in sides.facets:
                 sides.warn_of_near_misses(str(entry.on))
     for k, entry in enumerate(entries):
@@ -68,7 +70,10 @@ def boundary_facets(
                 f"boundary on = {entry.on!r} is wholly covered by later entries, which take "
                 "precedence. Remove it, or put it after them."
             )
-    return [None if k in inside else pairs[owner == k] for k in range(len(entries))]
+    return [
+        {c: None if k in inside else pairs[owner[:, c] == k] for c in own}
+        for k, own in enumerate(components)
+    ]
 
 
 def condition_dofs(

@@ -15,11 +15,20 @@ def write_fine_grid(
     """Fine functions, and values on the local fine cells. Collective."""
     hierarchy = space.hierarchy
     position = np.full(len(hierarchy.x), -1)
-    position[hierarchy.by_cell(hierarchy.x_dofs).ravel()] = np.arange(space.dofs.size)
+    position[hierarchy.by_cell(hierarchy.x_dofs).ravel()] = np.arange(
+        space.dofs.size // space.components
+    )
     used = position >= 0
-    point_data = {name: values.ravel()[position[used]] for name, values in functions.items()}
+    point_data = {name: _by_node(space, f)[position[used]] for name, f in functions.items()}
     points, cells = hierarchy.x[used, : space.pattern.dim], (used.cumsum() - 1)[hierarchy.x_dofs]
-    write_grid(space.comm, path, hierarchy.cell_type, points, cells, point_data, cell_data)
+    write_grid(
+        space.comm,
+        path,
+        hierarchy.cell_type,
+        points,
+        cells,
+        *map(_small_enough, (point_data, cell_data)),
+    )
 
 
 def write_coarse_grid(
@@ -27,19 +36,43 @@ def write_coarse_grid(
 ) -> None:
     """Values at all coarse vertices, and on the local coarse cells. Collective."""
     hierarchy = space.hierarchy
-    used, cells = np.unique(hierarchy.vertices, return_inverse=True)
-    point_data = {name: values[used] for name, values in functions.items()}
-    points, cells = space.topology.points[used], cells.reshape(hierarchy.vertices.shape)
-    write_grid(space.comm, path, hierarchy.cell_type, points, cells, point_data, cell_data)
+    used, cells = np.unique(hierarchy.mesh_vertices, return_inverse=True)
+    point_data = {name: _by_node(space, f)[used] for name, f in functions.items()}
+    points, cells = hierarchy.topology.points[used], cells.reshape(hierarchy.mesh_vertices.shape)
+    write_grid(
+        space.comm,
+        path,
+        hierarchy.cell_type,
+        points,
+        cells,
+        *map(_small_enough, (point_data, cell_data)),
+    )
 
 
 def mean_flux(equation: Equation, u: np.ndarray) -> np.ndarray:
     """A(x, u, ∇u) averaged on each local fine cell: the flux term tested with the coordinates."""
-    hierarchy, pattern, flux = equation.space.hierarchy, equation.space.pattern, equation.flux
-    out = np.empty((hierarchy.cell_count, pattern.child_count, pattern.dim))
+    space, flux = equation.space, equation.flux
+    hierarchy, pattern = space.hierarchy, space.pattern.scalar
+    out = np.empty((hierarchy.cell_count, pattern.child_count, space.components, pattern.dim))
     for cells in hierarchy.chunks():
         corners = hierarchy.corners(cells)
         x = (pattern.hats.T @ (corners - corners[:, :1]))[:, pattern.children]
-        integrals = np.einsum("cka,ckad->ckd", flux.elements(cells, {equation.u: u[cells]}), x)
-        out[cells] = integrals / hierarchy.quadrature.volumes(cells)[:, :, None]
-    return out.reshape(-1, pattern.dim)
+        elements = flux.elements(cells, {equation.u: u[cells]}).reshape(*x.shape[:3], -1)
+        integrals = np.einsum("ckai,ckad->ckid", elements, x)
+        out[cells] = integrals / hierarchy.quadrature.volumes(cells)[:, :, None, None]
+    return out.reshape(-1, *space.V.value_shape, pattern.dim)
+
+
+def _by_node(space: FineSpace, values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, *space.V.value_shape)
+
+
+def _small_enough(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """ParaView's vectors have three components. A longer one becomes a field for each."""
+    result: dict[str, np.ndarray] = {}
+    for name, values in fields.items():
+        if max(values.shape[1:], default=0) > 3:
+            result |= _small_enough({f"{name}_{c}": values[:, c] for c in range(values.shape[1])})
+        else:
+            result[name] = values
+    return result

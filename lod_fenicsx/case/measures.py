@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from lod_fenicsx.case.model import Model
@@ -18,22 +17,18 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
     """The `solution` or `reference` entry of the summary, for the present u. Collective.
 
     Args:
-        outflows: Through each of the model's Dirichlet conditions.
+        outflows: For each of the model's Dirichlet conditions and each component.
     """
     u = space.read(model.u)
-    fluxes = dict(zip(model.dirichlet, outflows, strict=True))
-    for on, form in model.inflows.items():
-        inflow = 0.0 if form.empty() else fem.assemble_scalar(fem.form(form))
-        fluxes[on] = 0.0 - space.comm.allreduce(inflow)
+    fluxes, components = model.conditions.outflows(outflows), range(space.components)
+    values = [u[:, c :: space.components] for c in components]
     return {
         "h1_seminorm": float(space.seminorms(u)[0]),
         "l2_norm": float(space.l2_norms(u)[0]),
-        "min": 0.0 - largest(space.comm, -u),
-        "max": largest(space.comm, u),
+        "min": space.for_users([0.0 - largest(space.comm, -own) for own in values]),
+        "max": space.for_users([largest(space.comm, own) for own in values]),
         "probes": model.probes(),
-        "boundary_flux": {
-            str(entry.on): fluxes[str(entry.on)] for entry in model.inputs.case.boundary
-        },
+        "boundary_flux": {on: space.for_users(flux) for on, flux in fluxes.items()},
     }
 
 
@@ -51,7 +46,7 @@ def solve_reference(
     try:
         u = solver.at_the_mean(guess, solve)
         space.write(u, model.u)
-        return u, describe(model, space, outflows[: len(model.bcs)])
+        return u, describe(model, space, outflows[: len(model.bcs) * space.components])
     finally:
         model.u.x.array[:] = before
 

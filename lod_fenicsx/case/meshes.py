@@ -29,7 +29,13 @@ def create_meshes(comm: MPI.Comm, inputs: Inputs, table: MeshTable) -> NestedMes
     layers = layers if method["layers"] is None else method["layers"]
     basis_layers = layers if Method(**method).starts_in_a_basis else None
     check_size(
-        comm, cell_type, count, table.refinement, basis_layers, low_memory=method["low_memory"]
+        comm,
+        cell_type,
+        count,
+        table.refinement,
+        basis_layers,
+        low_memory=method["low_memory"],
+        components=inputs.case.equation.components or 1,
     )
 
     unghosted = {"ghost_mode": dmesh.GhostMode.none}

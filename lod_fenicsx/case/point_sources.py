@@ -8,10 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
-from lod_fenicsx.case.fields import Quantities
+from lod_fenicsx.case.evaluation import Evaluator, by_node
 from lod_fenicsx.case.points import shares_at
 from lod_fenicsx.case.schema import PointSourceTable
-from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import fail_together
@@ -34,29 +33,25 @@ class PointSources:
             shares_at(point, f"point_source.{k}.at", V, hierarchy)
             for k, point in enumerate(self._points)
         ]
-        self._spread([1.0] * len(entries))
-        cells, corners = np.nonzero(self._rates.x.array[V.dofmap.list])
+        self._spread([np.ones(V.value_shape)] * len(entries))
+        cells, corners = np.nonzero(self._rates.x.array[V.dofmap.list * V.dofmap.bs])
         topology = V.mesh.topology
         vertices = topology.connectivity(topology.dim, 0).array.reshape(V.dofmap.list.shape)
         tags = mesh.meshtags(V.mesh, 0, np.unique(vertices[cells, corners]), 1)
         dP = ufl.Measure("dP", V.mesh, subdomain_data=tags)
-        self.load = self._rates * ufl.TestFunction(V) * dP(1)
+        self.load = ufl.inner(self._rates, ufl.TestFunction(V)) * dP(1)
 
-    def update(self, quantities: Quantities) -> None:
+    def update(self, evaluator: Evaluator) -> None:
         """Take the rates for the present parameters."""
-        rates = []
         with fail_together(self._comm):
-            for formula, point in zip(self.formulas, self._points, strict=True):
-                (rate,) = quantities.at_points(formula, point[None])
-                if np.ndim(rate):
-                    raise InputError(f"{formula.key} must be a scalar, not of shape {rate.shape}.")
-                rates.append(float(rate))
+            pairs = zip(self.formulas, self._points, strict=True)
+            rates = [evaluator.at(formula, point[None])[0] for formula, point in pairs]
         self._spread(rates)
 
-    def _spread(self, rates: list[float]) -> None:
+    def _spread(self, rates: list[np.ndarray]) -> None:
         vector = self._rates.x
         vector.array[:] = 0.0
         for rate, (dofs, shares) in zip(rates, self._shares, strict=True):
-            vector.array[dofs] += rate * shares
+            by_node(self._rates)[dofs] += np.multiply.outer(shares, rate)
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()

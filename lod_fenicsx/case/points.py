@@ -1,10 +1,13 @@
 """Single points of the fine mesh, for probes and point sources."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, geometry
 
+from lod_fenicsx.case.evaluation import by_node
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.runtime.parallel import total
@@ -50,7 +53,7 @@ class Probes:
             for name, point in points.items()
         }
 
-    def __call__(self) -> dict[str, float]:
+    def __call__(self) -> dict[str, Any]:
         """The present values."""
-        values = [shares @ self._u.x.array[dofs] for dofs, shares in self._shares.values()]
+        values = [shares @ by_node(self._u)[dofs] for dofs, shares in self._shares.values()]
         return dict(zip(self._shares, total(self._comm, np.array(values)).tolist(), strict=True))

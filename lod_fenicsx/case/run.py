@@ -13,6 +13,7 @@ import numpy as np
 from lod_fenicsx.basis.public import MultiscaleBasis
 from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.stresses import Stresses
 from lod_fenicsx.correctors.linearization import TensorError
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning, ToleranceError
 from lod_fenicsx.forms.equation import Forms
@@ -36,6 +37,8 @@ class Run:
         self.model = model
         self.solver = self._make_solver(method)
         self.space = self.solver.space
+        is_body = 1 < self.space.components == self.space.pattern.dim
+        self._stresses = Stresses(model, self.solver) if is_body else None
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None
         self._watches_basis = method["update_tolerance"] is None
@@ -153,6 +156,8 @@ class Run:
                 "flux": grids.mean_flux(self.solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
+            if self._stresses is not None:
+                data |= self._stresses.fields(solution.upscaled, data["flux"])
             data |= {
                 name: values.repeat(space.pattern.child_count) for name, values in on_cells.items()
             }
@@ -170,9 +175,10 @@ class Run:
         return Solver(forms, hierarchy_of(model.meshes), model.bcs, checked)
 
     def _warn(self, warning: str | None) -> None:
-        """The tables have every estimate, so one warning is enough."""
-        if warning is not None and not self._has_warned:
-            self._has_warned = True
+        """The tables have every estimate, so one warning of a large one is enough."""
+        is_estimate = warning is not None and "estimated error" in warning
+        if warning is not None and not (is_estimate and self._has_warned):
+            self._has_warned |= is_estimate
             warnings.warn(warning.replace("Set ", "Set method."), LodWarning, stacklevel=2)
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:

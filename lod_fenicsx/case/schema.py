@@ -35,6 +35,13 @@ def _formula(value: Any) -> str | float:
     return value
 
 
+def _vector(value: Any) -> str | float:
+    """A list stands for the vector of its entries."""
+    if isinstance(value, list) and value:
+        return f"vector({', '.join(str(_formula(entry)) for entry in value)})"
+    return _formula(value)
+
+
 def _place(value: Any) -> str | int:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"must be a side, a tag or a condition in quotes, not {value!r}")
@@ -64,6 +71,7 @@ def _name(name: str) -> str:
 
 
 FormulaText = Annotated[Any, PlainValidator(_formula)]
+ValueText = Annotated[Any, PlainValidator(_vector)]
 Name = Annotated[str, AfterValidator(_name)]
 Count = Annotated[int, Field(ge=1, lt=2**63)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
@@ -114,11 +122,12 @@ class RegionField(Table):
 class EquationTable(Table):
     flux: FormulaText | None = None
     conductivity: FormulaText | None = None
-    reaction: FormulaText | None = None
-    storage: FormulaText | None = None
-    source: FormulaText = 0.0
+    components: Annotated[int, Field(ge=1, le=100)] | None = None
+    reaction: ValueText | None = None
+    storage: ValueText | None = None
+    source: ValueText = 0.0
     quadrature_degree: Annotated[int, Field(ge=0, le=15)] = 2
-    initial_guess: FormulaText = 0.0
+    initial_guess: ValueText = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -129,8 +138,9 @@ class EquationTable(Table):
 
 class BoundaryTable(Table):
     on: Annotated[Any, PlainValidator(_place)]
-    value: FormulaText | None = None
-    inflow: FormulaText | None = None
+    component: Annotated[int, Field(ge=0)] | None = None
+    value: ValueText | None = None
+    inflow: ValueText | None = None
     inside: bool | None = None
 
     @model_validator(mode="after")
@@ -144,15 +154,15 @@ class BoundaryTable(Table):
 
 class PointSourceTable(Table):
     at: Annotated[list[Number], Field(min_length=1, max_length=3)]
-    rate: FormulaText
+    rate: ValueText
 
 
 class SeriesTable(Table):
     """Lists of equal length. Solve i takes entry i of each."""
 
-    source: list[FormulaText] | None = None
+    source: list[ValueText] | None = None
     parameters: dict[str, list[Number]] = {}
-    boundary: dict[str, list[FormulaText]] = {}
+    boundary: dict[str, list[ValueText]] = {}
 
     @property
     def columns(self) -> dict[str, list[Any]]:
@@ -171,7 +181,7 @@ class SeriesTable(Table):
 
 class TimeTable(Table):
     end: Annotated[Number, Field(gt=0)]
-    initial: FormulaText = 0.0
+    initial: ValueText = 0.0
     outputs: Annotated[Any, PlainValidator(_outputs)] = 10
     step: Annotated[Number, Field(gt=0)] | None = None
     step_tolerance: Annotated[Number, Field(gt=0)] = 1e-3
@@ -242,9 +252,29 @@ def parse_case(data: dict[str, Any]) -> Case:
                 raise InputError(
                     f"series.{table}.{key} names no entry of {table}.{nearest(key, known)}"
                 )
+    _check_components(case)
     method = asdict(check_method(case.method, case.equation))
     update = {"fields": fields, "curves": curves, "boundary": boundary, "method": method}
     return case.model_copy(update=update)
+
+
+def _check_components(case: Case) -> None:
+    count, places = case.equation.components, [str(entry.on) for entry in case.boundary]
+    for entry in case.boundary:
+        if entry.component is not None and entry.component >= (count or 0):
+            advice = (
+                f"u has the components 0 to {count - 1}"
+                if count
+                else "equation.components is not set"
+            )
+            raise InputError(
+                f"boundary on = {entry.on!r} has component = {entry.component}, but {advice}."
+            )
+    for on in case.series.boundary:
+        if count and places.count(on) > 1:
+            raise InputError(
+                f"series.boundary.{on} names several entries. Give one a parameter, and list that."
+            )
 
 
 def _check_time(case: Case, names: list[str]) -> None:

@@ -44,6 +44,8 @@ def run_study(
     if case.solve_count > 1:
         raise InputError("A study takes one solve. Remove [series] from the case file.")
     # A study has the true errors, so it needs no estimates.
+    if case.equation.components is not None:
+        raise InputError("study takes a scalar u, so the case must not set equation.components.")
     if case.time is not None:
         raise InputError("study compares steady solves, so the case must not have a [time] table.")
     method = case.method | ({"estimate": False} if case.method["estimate"] == "auto" else {})

@@ -85,8 +85,8 @@ class TimeRun(Run):
             {
                 "time": time,
                 **{key: described[key] for key in ("probes", "boundary_flux", "min", "max")},
-                "stored": float(state.levels[-1].amount),
-                "imbalance": float(state.imbalance),
+                "stored": self.space.for_users(state.levels[-1].amount),
+                "imbalance": self.space.for_users(state.imbalance),
                 "steps": state.steps,
                 "estimated_error": report.estimated_error,
             }
@@ -98,7 +98,8 @@ class TimeRun(Run):
             self._stepper.advance(self.state.time)
         assert self._stepper.report is not None
         summary = asdict(self._stepper.report) | self._counts | {"solution": self._describe()}
-        return summary | {"initially_stored": self.state.initial_amount, "history": self.history}
+        stored = self.space.for_users(self.state.initial_amount)
+        return summary | {"initially_stored": stored, "history": self.history}
 
     def save(self, path: Path) -> None:
         """Write all that `resume` needs."""
@@ -128,8 +129,9 @@ class TimeRun(Run):
         clock = Clock(model.quantities.time, model.set_time)
         clock.may_set_functions = model.has_functions_of_time
         clock.watch(model.formulas_of_time(), model.meshes.fine.ufl_domain())
-        for on, form in model.inflows.items():
-            model.inflows[on] = form if form.empty() else clock.hoisted(symbolic.lowered(form))
+        inflows = model.conditions.inflows
+        for key, form in inflows.items():
+            inflows[key] = form if form.empty() else clock.hoisted(symbolic.lowered(form))
         forms = StepForms(model.storage, Forms(model.F, model.u), clock)
         settings = Method(**method), Stepping.of(self.table)
         self._stepper = Stepper(forms, clock, hierarchy_of(model.meshes), model.bcs, settings)
@@ -138,7 +140,7 @@ class TimeRun(Run):
         return self._stepper.solver
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:
-        return {"storage": self._stepper.storage.densities(self.solver.solution.u).ravel()}
+        return {"storage": self._stepper.storage.densities(self.solver.solution.u)}
 
     def _describe(self) -> dict[str, Any]:
         # Before the first step, nothing is known of the flow through a Dirichlet condition.

@@ -23,8 +23,12 @@ def write_series(path_of: Callable[[str], Path], prefix: str, times: Sequence[fl
 
 
 def numbers(description: dict[str, Any]) -> dict[str, Any]:
-    """A solution's numbers, with a column for each probe and each outflow."""
+    """A solution's numbers, with a column for each probe, outflow and component."""
     flat = {key: value for key, value in description.items() if key not in _LABELS}
     for key, label in _LABELS.items():
         flat |= {f"{label} {name}": value for name, value in description[key].items()}
-    return flat
+    columns: dict[str, Any] = {}
+    for key, value in flat.items():
+        is_vector = isinstance(value, list)
+        columns |= {f"{key} [{c}]": v for c, v in enumerate(value)} if is_vector else {key: value}
+    return columns

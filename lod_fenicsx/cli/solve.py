@@ -22,7 +22,7 @@ from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
 from lod_fenicsx.writers.history_plot import history_picture
 from lod_fenicsx.writers.output_folder import OutputFolder
-from lod_fenicsx.writers.plot import plot_fields
+from lod_fenicsx.writers.plot import field_names, plot_fields
 from lod_fenicsx.writers.tables import csv_text, json_text, write_whole
 
 SUMMARY_FORMAT = 1
@@ -139,19 +139,31 @@ def _write_top_level(
         write_whole(folder.staged(f"{table}.csv"), csv_text(rows))
     if plot and in_time:
         write_whole(folder.staged("history.png"), history_picture(rows))
+    elif plot and "series" in summary:
+        write_whole(folder.staged("series.png"), history_picture(rows, _abscissa(rows)))
     if plot:
         names = ["coefficient", "solution"]
-        if in_time:
-            names.append("storage")
-        elif "errors" in summary or summary["estimated_error"] is not None:
-            names.append("error" if "errors" in summary else "estimated_error")
         grid = folder.data / grid_name("solution", len(rows) - 1)
+        known = field_names(grid)
+        names[1] = "solution" if "solution" in known else "solution_0"
+        if "von_mises" in known:
+            names.append("von_mises")
+        elif in_time:
+            names.append("storage" if "storage" in known else "storage_0")
+        elif "errors" in summary or summary["estimated_error"] is not None:
+            names.append("error" if "error" in known else "estimated_error")
         try:
             plot_fields(grid, names, folder.staged("solution.png"))
         except LodError as error:
             # A failed picture is only a warning, so that the results of a long run are still saved.
             warnings.warn(f"--plot: {error}", LodWarning, stacklevel=2)
     write_whole(folder.staged("summary.json"), json_text(summary))
+
+
+def _abscissa(rows: list[dict[str, Any]]) -> str:
+    """The first list of the series if it holds numbers, as for a load curve, or else the step."""
+    key = list(rows[0])[1]
+    return key if all(isinstance(row[key], int | float) for row in rows) else "step"
 
 
 def _errors(summary: dict[str, Any]) -> dict[str, Any]:

@@ -25,7 +25,7 @@ class Interpolation:
     def __init__(self, space: FineSpace, weights: np.ndarray | None = None) -> None:
         self.space, self._weights = space, weights
         self.name = "l2" if weights is None else "weighted"
-        pattern, rule = space.pattern, space.hierarchy.quadrature
+        pattern, rule = space.pattern.scalar, space.hierarchy.quadrature
         # The moments ∫ ρ λ_j φ_n of a density ρ against the hat functions λ_j and the fine
         # functions φ_n are linear in ρ. On affine cells ρ has one value on each child, and
         # otherwise one at each quadrature point.
@@ -70,7 +70,7 @@ class Interpolation:
         return np.where(space.fixed_vertices, space.at_fixed_vertices(values), averages)
 
     def _project(self, density: np.ndarray) -> np.ndarray:
-        hats = self.space.pattern.hats
+        hats = self.space.pattern.scalar.hats
         moments = np.ascontiguousarray(density @ self._moments).reshape(len(density), *hats.shape)
         rows = np.linalg.inv(moments @ hats.T) @ moments
         if self.space.pattern.refinement == 1:
@@ -78,4 +78,7 @@ class Interpolation:
         # At low refinement, a row can be zero on all free nodes of a patch. Its rounding errors are
         # removed here, or they would act as a constraint.
         rows[np.abs(rows) < 1e-13 * np.abs(rows).max(axis=2, keepdims=True)] = 0.0
-        return rows if self._weights is None else rows * moments.sum(axis=2, keepdims=True)
+        if self._weights is not None:
+            rows *= moments.sum(axis=2, keepdims=True)
+        count = self.space.components
+        return rows if count == 1 else np.kron(rows, np.eye(count))

@@ -11,7 +11,8 @@ from lod_fenicsx.correctors.lower_order import LowerOrder, strength_changes
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.kernels.tensors import definite_traces, mean_tensors
+from lod_fenicsx.forms.tensors import tensor_size, tensors_of
+from lod_fenicsx.kernels.tensors import definite_traces
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 from lod_fenicsx.runtime.progress import event
@@ -31,7 +32,7 @@ class Linearization:
 
     Attributes:
         point: u*.
-        traces: a = trace(𝔄) / dim on each child of each local cell.
+        traces: a, the mean of 𝔄's eigenvalues, on each child of each local cell.
         cell_contrast: The largest ratio of a inside one coarse cell.
         has_high_contrast: Whether that, or a jump of a's mean between neighbouring cells, is high.
     """
@@ -50,7 +51,9 @@ class Linearization:
         self.traces = np.empty((space.hierarchy.cell_count, space.pattern.child_count))
         with event("Tensor"), fail_together(space.comm):
             for cells in space.hierarchy.chunks():
-                self.traces[cells] = definite_traces(self.tensors(cells), space.pattern.dim)
+                self.traces[cells] = definite_traces(
+                    self.tensors(cells), tensor_size(space.hierarchy)
+                )
             self._check_definite()
         self.cell_contrast = largest(space.comm, self.traces.max(axis=1) / self.traces.min(axis=1))
         means = self.traces.mean(axis=1)
@@ -85,10 +88,7 @@ class Linearization:
 
     def tensors(self, cells: np.ndarray) -> np.ndarray:
         """The upper triangle of 𝔄's mean on the local cells' children."""
-        hierarchy = self.space.hierarchy
-        volumes, dim = hierarchy.quadrature.volumes(cells), hierarchy.pattern.dim
-        elements = self.elements(cells)
-        return mean_tensors(elements, hierarchy.geometry(cells), volumes, dim)
+        return tensors_of(self.space.hierarchy, self.elements(cells), cells)
 
     def apply(self, function: np.ndarray, only: str | None = None) -> np.ndarray:
         """𝒜_T(function, ·) on each local cell T, or its part from one kind of integral."""

@@ -64,7 +64,7 @@ class PetscSolver:
     def _number_nodes(self, groups: np.ndarray, order: np.ndarray) -> np.ndarray:
         """The unknown at each node of each member, or -1."""
         pattern = self._pattern
-        skeleton, slot = pattern.skeleton_count, pattern.node_slot[: pattern.skeleton_count]
+        skeleton, slot = pattern.skeleton_count, pattern.shared_slots
         names = np.full((len(groups), pattern.node_count), -1)
         shared = groups[:, slot] * skeleton + np.arange(skeleton) - pattern.slot_start[slot]
         np.put_along_axis(names, order, np.where(groups[:, slot] >= 0, shared, -1), axis=1)

@@ -69,7 +69,7 @@ class CellForm:
             form_compiler_options=compiler_options,
             jit_options=options.jit_options,
         )
-        self.shape = (hierarchy.pattern.vertex_count,) * ufcx.rank
+        self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
         self.coefficients = [form.coefficients()[i] for i in positions]
         self.constants = list(form.constants())
@@ -155,7 +155,7 @@ class CellForm:
         """Where the values of coefficient k on these cells are found in `array`."""
         pattern, zero = self.hierarchy.pattern, np.zeros(len(cells), np.int64)
         if array.ndim == 2:
-            starts = np.arange(len(cells)) * pattern.node_count
+            starts = np.arange(len(cells)) * array.shape[1]
             return Coefficient(array.ravel(), pattern.children, zero, starts)
         return Coefficient(array, self._dofmaps[k][0], cells * pattern.child_count, zero)
 

@@ -108,7 +108,7 @@ class Equation:
         """∫ A(x, u, 0)·∇v, the load that gravity or a mean gradient puts inside the flux."""
         if not symbolic.may_have_a_load(self._flux_form, self.u):
             return None
-        zero = fem.Constant(self.space.V.mesh, np.zeros(self.space.pattern.dim))
+        zero = fem.Constant(self.space.V.mesh, np.zeros(ufl.grad(self.u).ufl_shape))
         return self.compile(symbolic.with_gradient(self._flux_form, self.u, zero))
 
     @cached_property
@@ -144,7 +144,7 @@ class Equation:
         np.add.at(nodal.x.array, self.space.dofs, self.load)
         nodal.x.scatter_reverse(la.InsertMode.add)
         nodal.x.scatter_forward()
-        return self.F - nodal * self.F.arguments()[0] * ufl.dP
+        return self.F - ufl.inner(nodal, self.F.arguments()[0]) * ufl.dP
 
     def boundary_loads(self, u: np.ndarray | None = None) -> np.ndarray:
         """What enters each local cell through boundary facets and points, tested with v.
@@ -173,6 +173,9 @@ class Equation:
 
     def check_anchored(self) -> None:
         """Refuse a part of the domain on which nothing fixes the level of u."""
+        if self.space.components > 1:
+            self._check_held()
+            return
         part = self.space.floating_parts
         floating = (part >= 0) & ~self.anchored(part)
         if floating.any():
@@ -202,6 +205,37 @@ class Equation:
                     changes = np.abs(a - b) > 1e-10 * (size_a + size_b)
                     anchors += np.bincount(cell_part[cells], changes.any(axis=1), count)
         return (part >= 0) & (total(space.comm, anchors)[part] > 0)
+
+    def _check_held(self) -> None:
+        """Refuse a vector that can move without any change of F."""
+        space, motions = self.space, self.space.motions
+        for part, free in motions.free.items():
+            energies = np.zeros((len(_PROBES), 2, free.shape[1], free.shape[1]))
+            for cells in space.hierarchy.chunks(
+                np.flatnonzero(motions.part[space.topology.owned] == part)
+            ):
+                moved = free.T @ motions.on_cells(cells)
+                for k, value in enumerate(_PROBES):
+                    at = {self.u: np.full((len(cells), space.pattern.node_count), value)}
+                    elements = self.jacobian.elements(cells, at)
+                    for j, (a, w) in enumerate(
+                        [(elements, moved), (np.abs(elements), np.abs(moved))]
+                    ):
+                        energies[k, j] += (w @ space.apply(a, w).mT).sum(axis=0)
+            # The energy of a motion that is free is the rounding error of the terms in it.
+            energies = np.nan_to_num(total(space.comm, energies), posinf=0.0, neginf=0.0)
+            relative = [e / (np.abs(size).max() or 1.0) for e, size in energies]
+            _, sizes, vectors = np.linalg.svd(np.vstack(relative))
+            if (is_free := space.comm.bcast(sizes < 1e-13)).any():
+                point = place(space.topology.centres[np.argmax(motions.part == part)])
+                where = (
+                    "" if (motions.part == part).all() else f" on the part of the mesh at {point}"
+                )
+                raise InputError(
+                    f"The problem is singular{where}: u is fixed only up to "
+                    f"{motions.describe(free @ vectors[is_free].T)}. Give Dirichlet values that "
+                    "stop this, if only for one component at one point."
+                )
 
     def _at_constants(self, cells: np.ndarray, only: str | None = None) -> list[np.ndarray]:
         shape = (len(cells), self.space.pattern.node_count)

@@ -1,24 +1,31 @@
 """The fine finite element space, seen by coarse cells.
 
 Inside the package a fine function is an array (local coarse cells, nodes), in which a node on
-the skeleton appears once for each of its cells.
+the skeleton appears once for each of its cells. For a vector, *node* and *vertex* mean one
+component there: see `mesh.components`.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from scipy.sparse.csgraph import connected_components
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm, Values
+from lod_fenicsx.forms.motions import Motions
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
 from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.mesh.components import copies
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import anywhere, largest, total
 
@@ -27,6 +34,7 @@ class FineSpace:
     """V_h with its Dirichlet conditions.
 
     Attributes:
+        components: How many u has. A scalar has one.
         dofs: DOLFINx's local dof at each node of each local cell.
         fixed_nodes: Which of those a Dirichlet condition fixes.
         fixed_places: The same, as the indices of cells and of nodes.
@@ -40,14 +48,12 @@ class FineSpace:
         self, V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[fem.DirichletBC]
     ) -> None:
         _check(V, hierarchy, bcs)
-        self.V, self.hierarchy, self.bcs = V, hierarchy, list(bcs)
-        self.comm, self.pattern, self.topology = (
-            hierarchy.comm,
-            hierarchy.pattern,
-            hierarchy.topology,
-        )
-        self.dofs = hierarchy.by_cell(V.dofmap.list)
-        self._vector = la.vector(V.dofmap.index_map)
+        self.V, self.bcs, self.components = V, list(bcs), V.dofmap.bs
+        self.hierarchy = hierarchy = hierarchy.with_components(self.components)
+        self.comm, self.pattern = hierarchy.comm, hierarchy.unknowns
+        self.topology = hierarchy.unknown_topology
+        self.dofs = copies(hierarchy.by_cell(V.dofmap.list), self.components)
+        self._vector = la.vector(V.dofmap.index_map, self.components)
         self.fixed_nodes = self.marks(self.bcs) > 0
         self.fixed_places = np.nonzero(self.fixed_nodes)
         self.fixed_entities = self._find_fixed_entities()
@@ -57,22 +63,47 @@ class FineSpace:
         self.pinned_nodes = self.fixed_nodes & ~whole
         self.has_pinned = anywhere(self.comm, self.pinned_nodes.any())
 
+    @property
+    def dof_counts(self) -> tuple[int, int]:
+        """The fine unknowns that this rank owns, and all of them."""
+        index_map = self.V.dofmap.index_map
+        return self.components * index_map.size_local, self.components * index_map.size_global
+
     @cached_property
     def free_dof_count(self) -> int:
         """The fine unknowns that no condition fixes."""
-        index_map, fixed = self.V.dofmap.index_map, np.unique(self.dofs[self.fixed_nodes])
-        return index_map.size_global - self.comm.allreduce(
-            int((fixed < index_map.size_local).sum())
-        )
+        (owned, count), fixed = self.dof_counts, np.unique(self.dofs[self.fixed_nodes])
+        return count - self.comm.allreduce(int((fixed < owned).sum()))
+
+    @cached_property
+    def motions(self) -> Motions:
+        """The constants and rigid motions. Collective at first use."""
+        return Motions(self.hierarchy, self.fixed_places)
 
     @cached_property
     def floating_parts(self) -> np.ndarray:
-        """Each coarse cell's connected part of the mesh, or -1 if a condition fixes that part."""
-        topology = self.topology
-        count, part = connected_components(topology.incidence.T @ topology.incidence)
-        part = part[topology.cells[:, 0]]
-        fixed = np.bincount(part[topology.owned], self.fixed_nodes.any(axis=1), count)
-        return np.where(total(self.comm, fixed.astype(float))[part] == 0, part, -1)
+        """Each coarse cell's connected part of the mesh, or -1 if the conditions hold that part."""
+        part = self.motions.part
+        return np.where(np.isin(part, list(self.motions.free)), part, -1)
+
+    @cached_property
+    def indicators(self) -> sparse.csr_array:
+        """The function ψ of each outflow at `fixed_places`. Collective at first use.
+
+        There is one outflow for each condition and component. Its ψ is 1 there, and 0 at the other
+        fixed nodes. Conditions share their common nodes equally.
+        """
+        components = self.fixed_places[1] % self.components == np.arange(self.components)[:, None]
+        marks = [
+            sparse.csr_array(self.marks([bc])[self.fixed_places] * components) for bc in self.bcs
+        ]
+        rows = sparse.vstack([sparse.csr_array((0, components.shape[1])), *marks], format="csr")
+        return rows @ sparse.diags_array(1 / rows.sum(axis=0))
+
+    @cached_property
+    def has_outflow(self) -> np.ndarray:
+        """Which components each condition fixes, as a matrix. Collective at first use."""
+        return total(self.comm, self.indicators.sum(axis=1)).reshape(-1, self.components) > 0
 
     @cached_property
     def entities(self) -> Entities:
@@ -97,9 +128,14 @@ class FineSpace:
         return np.where(self.pinned_nodes, 0.0, self.hierarchy.prolong(vertex_values))
 
     def read(self, function: fem.Function, name: str = "u") -> np.ndarray:
-        """A scalar DOLFINx function on the fine mesh, interpolated if it has another space."""
-        if not isinstance(function, fem.Function) or function.ufl_shape != ():
-            raise InputError(f"{name} must be a scalar Function, not {function!r}.")
+        """A DOLFINx function on the fine mesh, interpolated if it has another space."""
+        if not isinstance(function, fem.Function) or function.ufl_shape != self.V.value_shape:
+            kind = (
+                f"Function of {self.components} components"
+                if self.V.value_shape
+                else "scalar Function"
+            )
+            raise InputError(f"{name} must be a {kind}, not {function!r}.")
         if function.function_space.mesh._cpp_object is not self.V.mesh._cpp_object:
             raise InputError(f"{name} must live on meshes.fine.")
         if function.function_space is not self.V:
@@ -159,11 +195,40 @@ class FineSpace:
             out[cells] = self.assemble(form.elements(cells, given, only))
         return out
 
-    def middle_value(self) -> float:
-        """Halfway between the least and the largest Dirichlet value, or 0 if there is none."""
-        values = self.fixed_values()
-        top, bottom = largest(self.comm, values), -largest(self.comm, -values)
-        return (top + bottom) / 2 if top >= bottom else 0.0
+    def middle_value(self) -> np.ndarray:
+        """At each node, halfway between the extreme Dirichlet values of its component, or 0."""
+        values, middle = self.fixed_values(), np.zeros(self.components)
+        for c in range(self.components):
+            own = values[self.fixed_places[1] % self.components == c]
+            top, bottom = largest(self.comm, own), -largest(self.comm, -own)
+            middle[c] = (top + bottom) / 2 if top >= bottom else 0.0
+        return self.constant(middle)
+
+    def constant(self, values: np.ndarray) -> np.ndarray:
+        """A value for each component, at each node of a cell."""
+        return np.tile(values, self.pattern.scalar.node_count)
+
+    def sums(self, vectors: np.ndarray) -> np.ndarray:
+        """The sum of each component over all cells and nodes, also for a batched array."""
+        at_nodes = vectors.sum(axis=0).reshape(-1, self.components, *vectors.shape[2:])
+        return total(self.comm, at_nodes.swapaxes(0, 1).reshape(self.components, -1).sum(axis=1))
+
+    def for_users(self, values: ArrayLike) -> Any:
+        """Values whose last axis has the components, as lists. A scalar has no such axis."""
+        return np.reshape(values, np.shape(values)[:-1] + self.V.value_shape).tolist()
+
+    def listed_outflows(self, outflows: ArrayLike) -> list[Any]:
+        """The outflow of each condition, for users."""
+        return self.for_users(np.reshape(outflows, (-1, self.components)))
+
+    def gradients(self, function: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """∇u at the centres of the local cells' children, (cells, children, components, dim)."""
+        hierarchy, pattern = self.hierarchy, self.pattern.scalar
+        corners, slopes = hierarchy.corners(cells), hierarchy.quadrature.slopes
+        x = pattern.hats.T @ (corners - corners[:, :1])
+        values = function[cells].reshape(len(cells), -1, self.components)
+        x_slopes, u_slopes = (slopes @ f[:, pattern.children] for f in (x, values))
+        return np.linalg.solve(x_slopes, u_slopes).swapaxes(2, 3)
 
     def vertex_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum (local cells, vertices) at every coarse vertex, on all ranks."""
@@ -191,24 +256,42 @@ class FineSpace:
 
     def apply(self, elements: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Element matrices times (cells or 1, count, nodes) vectors."""
-        work = aligned(2 * self.pattern.node_count * (vectors.shape[1] + LANES))
-        return apply_elements(self.matrices(elements), np.ascontiguousarray(vectors), work)
+        return _applied(self.matrices(elements), np.ascontiguousarray(vectors))
 
     @cached_property
     def laplacian(self) -> CellForm:
-        """∫ ∇w·∇v. Collective at first use."""
-        w, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        """∫ ∇w·∇v for scalars. Collective at first use."""
+        element = basix.ufl.element("Lagrange", self.pattern.cell_type, 1)
+        scalars = ufl.FunctionSpace(self.V.ufl_domain(), element)
+        w, v = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
         return CellForm(ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx(degree=2), self.hierarchy)
+
+    def compile_laplacian(self) -> None:
+        """Call this before a loop over cells, which a rank without cells would skip. Collective."""
+        assert self.laplacian is not None
+
+    def apply_laplacian(self, cells: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """As `apply`, with that form on each component."""
+        pattern, (shared, count, _) = self.pattern.scalar, vectors.shape
+        by_component = vectors.reshape(shared, count, -1, self.components).swapaxes(2, 3)
+        apart = np.ascontiguousarray(by_component).reshape(shared, count * self.components, -1)
+        matrices = CellMatrices(
+            self.laplacian.elements(cells), pattern.children, pattern.node_count
+        )
+        products = _applied(matrices, apart).reshape(len(cells), count, self.components, -1)
+        return products.swapaxes(2, 3).reshape(len(cells), count, -1)
+
+    def without_offset(self, values: np.ndarray) -> np.ndarray:
+        """Some cells' values minus those at their first node, to keep a gradient's digits."""
+        return values - np.tile(values[:, : self.components], self.pattern.scalar.node_count)
 
     def squared_seminorms(self, *functions: np.ndarray) -> np.ndarray:
         """|f|₁² on each local cell, (functions, cells)."""
-        laplacian, out = self.laplacian, np.zeros((len(functions), len(self.dofs)))
+        self.compile_laplacian()
+        out = np.zeros((len(functions), len(self.dofs)))
         for cells in self.hierarchy.chunks():
-            # A constant has no gradient. Subtracting one keeps a function with a large offset from
-            # losing digits.
-            vectors = np.stack([f[cells] - f[cells, :1] for f in functions], axis=1)
-            products = self.apply(laplacian.elements(cells), vectors)
-            out[:, cells] = np.einsum("cfn,cfn->fc", vectors, products)
+            vectors = np.stack([self.without_offset(f[cells]) for f in functions], axis=1)
+            out[:, cells] = np.einsum("cfn,cfn->fc", vectors, self.apply_laplacian(cells, vectors))
         return np.maximum(out, 0)
 
     def seminorms(self, *functions: np.ndarray) -> np.ndarray:
@@ -228,8 +311,9 @@ class FineSpace:
             weights = rule.determinants(cells) * rule.weights
             for k, function in enumerate(functions):
                 at_children = function[cells][:, self.pattern.children]
+                at_children = at_children.reshape(*at_children.shape[:2], -1, self.components)
                 at_points = np.tensordot(at_children, rule.shapes, (2, 1))
-                sums[k] += (at_points**2 * weights).sum()
+                sums[k] += ((at_points**2).sum(axis=2) * weights).sum()
         return np.sqrt(total(self.comm, sums))
 
     def _read_owned(self) -> np.ndarray:
@@ -248,20 +332,28 @@ class FineSpace:
         return total(self.comm, counts) > 0
 
 
+def _applied(matrices: CellMatrices, vectors: np.ndarray) -> np.ndarray:
+    return apply_elements(
+        matrices, vectors, aligned(2 * matrices.nodes * (vectors.shape[1] + LANES))
+    )
+
+
 def _check(V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[fem.DirichletBC]) -> None:
     if V.mesh._cpp_object is not hierarchy.fine._cpp_object:
         raise InputError("u must live on meshes.fine, but its function space has another mesh.")
     element = V.ufl_element()
     if (
         element.is_mixed
-        or element.reference_value_shape != ()
+        or len(V.value_shape) > 1
+        or element.block_size != math.prod(V.value_shape)
         or element.element_family != basix.ElementFamily.P
         or element.degree != 1
         or element.discontinuous
         or V.component()
     ):
         raise InputError(
-            f'The element of u is not supported: {element}. Use the scalar ("Lagrange", 1).'
+            f'The element of u is not supported: {element}. Use ("Lagrange", 1), or '
+            '("Lagrange", 1, (n,)) for a vector.'
         )
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import cache, partial, singledispatchmethod
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import compute_form_data, expand_derivatives, strip_variables
@@ -81,7 +82,9 @@ def flux_part(F: ufl.Form) -> ufl.Form:
     """∫ A·∇v: the cell terms of a lowered form that have the test function's gradient."""
     (v,) = F.arguments()
     cells = ufl.Form(F.integrals_by_type("cell"))
-    return map_integrands(lambda e: ufl.replace(e, {ufl.grad(v): ufl.grad(v), v: 0}), cells)
+    return map_integrands(
+        lambda e: ufl.replace(e, {ufl.grad(v): ufl.grad(v), v: ufl.zero(*v.ufl_shape)}), cells
+    )
 
 
 def may_have_a_load(flux: ufl.Form, u: Expr) -> bool:
@@ -120,19 +123,25 @@ def has_lower_order(J: ufl.Form) -> bool:
 def positive_terms(J: ufl.Form) -> ufl.Form:
     """A Jacobian's terms ∫ c w v, in cells and on the boundary, wherever c is positive and finite.
 
-    These are the mass, reaction and Robin terms that make a problem more definite.
+    These are the mass, reaction and Robin terms that make a problem more definite. For a vector,
+    c is the diagonal of their matrix.
     """
     v, w = J.arguments()
 
     def positive(integrand: Expr) -> Expr:
-        ones = dict.fromkeys((v, w), 1.0)
-        for node in unique_pre_traversal(integrand):
-            if isinstance(node, classes.Grad) and (_contains(node, v) or _contains(node, w)):
-                ones[node] = ufl.zero(*node.ufl_shape)
-        c = ufl.replace(integrand, ones)
-        if isinstance(c, classes.Zero):
-            return c
-        return ufl.conditional(ufl.And(ufl.gt(c, 0), ufl.lt(c, 1e300)), c, 0.0) * w * v
+        flat = {
+            node: ufl.zero(*node.ufl_shape)
+            for node in unique_pre_traversal(integrand)
+            if isinstance(node, classes.Grad) and (_contains(node, v) or _contains(node, w))
+        }
+        terms = ufl.zero()
+        for i in np.ndindex(v.ufl_shape):
+            unit = ufl.unit_vector(*i, *v.ufl_shape) if i else 1.0
+            c = ufl.replace(integrand, flat | {v: unit, w: unit})
+            if not isinstance(c, classes.Zero):
+                c = ufl.conditional(ufl.And(ufl.gt(c, 0), ufl.lt(c, 1e300)), c, 0.0)
+                terms += c * w[i] * v[i] if i else c * w * v
+        return terms
 
     return map_integrands(positive, J)
 
@@ -182,7 +191,7 @@ def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
 
 
 def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
-    """∫ 𝔄∇w·∇v for a user's scalar or matrix 𝔄."""
+    """∫ 𝔄∇w·∇v for a user's scalar or full tensor 𝔄."""
     space = u.ufl_function_space()
     w, v = ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))
     try:
@@ -199,7 +208,10 @@ def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
         )
     degree = max(_degree(integral) for integral in F.integrals_by_type("cell"))
     dx = ufl.dx(domain=space.ufl_domain(), metadata={"quadrature_degree": degree})
-    return _symmetrised(lowered(ufl.dot(tensor * w, v) * dx))
+    if len(tensor.ufl_shape) == 4:
+        i, j, k, m = ufl.indices(4)
+        return _symmetrised(lowered(tensor[i, j, k, m] * w[k, m] * v[i, j] * dx))
+    return _symmetrised(lowered(ufl.inner(tensor * w, v) * dx))
 
 
 def release_traversers() -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas import syntax
+from lod_fenicsx.formulas.matrices import MATRIX_WORDS, matrix_word
 from lod_fenicsx.formulas.values import Value, apply, constant, wrap
 
 MAX_EXPONENT = 1000
@@ -43,6 +44,10 @@ def interpret(node: ast.expr, symbols: Mapping[str, Any]) -> Value:
             return _compare(node, numbers, symbols)
         case ast.Call(func=ast.Name(id=name)) if name in syntax.ARITY:
             return _built_in(name, numbers)
+        case ast.Call(func=ast.Name(id=name)) if name in MATRIX_WORDS and not _is_function(
+            symbols.get(name)
+        ):
+            return matrix_word(name, numbers)
         case ast.Call(func=ast.Name(id=name)):
             return _call(name, _look_up(name, symbols, called=True), numbers)
     return reduce(_index, numbers)
@@ -62,7 +67,9 @@ def check_constants(node: ast.expr) -> None:
 def _look_up(name: str, symbols: Mapping[str, Any], *, called: bool) -> Any:
     if name not in symbols:
         alike = [other for other, symbol in symbols.items() if _is_function(symbol) == called]
-        raise syntax.unknown_name(name, [*alike, *(syntax.ARITY if called else ["pi"])])
+        raise syntax.unknown_name(
+            name, [*alike, *((*syntax.ARITY, *MATRIX_WORDS) if called else ["pi"])]
+        )
     return symbols[name]
 
 
@@ -194,9 +201,11 @@ def _built_in(name: str, arguments: list[Value]) -> Value:
 
 def _matrix(arguments: list[Value]) -> Value:
     shapes, size = {value.shape for value in arguments}, math.isqrt(len(arguments))
-    if shapes == {(len(arguments),)}:
+    if len(shapes) == 1 and len(arguments[0].shape) == 1:
         return apply("stack", *arguments)
     if shapes == {()} and size**2 == len(arguments):
         rows = [apply("stack", *arguments[i * size : (i + 1) * size]) for i in range(size)]
         return apply("stack", *rows)
-    raise InputError("matrix() takes the rows of a square matrix, as vectors or as 4 or 9 scalars")
+    raise InputError(
+        "matrix() takes rows of one length as vectors, or the 4 or 9 scalars of a square"
+    )

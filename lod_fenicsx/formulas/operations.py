@@ -32,6 +32,12 @@ def _contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum(f"...{left},...{right}->...{left[:-1]}{right[1:]}", a, b)
 
 
+def _inverse(a: np.ndarray) -> np.ndarray:
+    """NaN where a matrix is singular, as for any other undefined value."""
+    is_regular = _spread(np.abs(np.linalg.det(a)) > 0, a)
+    return np.where(is_regular, np.linalg.inv(np.where(is_regular, a, np.eye(a.shape[-1]))), np.nan)
+
+
 def _ufl_power(base: Any, exponent: Any) -> Any:
     if not isinstance(exponent, ufl.classes.RealValue):
         return base**exponent
@@ -89,6 +95,12 @@ OPERATIONS = {
         lambda *rows: np.stack(np.broadcast_arrays(*rows), axis=1),
         lambda *rows: ufl.as_tensor(list(rows)),
     ),
+    "transpose": Operation(lambda a: a.mT, ufl.transpose),
+    "trace": Operation(lambda a: np.einsum("...ii->...", a), ufl.tr),
+    "determinant": Operation(np.linalg.det, ufl.det),
+    "inverse": Operation(_inverse, ufl.inv),
+    "sym": Operation(lambda a: (a + a.mT) / 2, ufl.sym),
+    "inner": Operation(lambda a, b: (a * b).sum(axis=tuple(range(1, a.ndim))), ufl.inner),
     "min": Operation(np.minimum, ufl.min_value),
     "max": Operation(np.maximum, ufl.max_value),
     "sin": Operation(np.sin, ufl.sin),

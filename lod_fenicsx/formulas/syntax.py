@@ -18,7 +18,7 @@ ARITY = dict.fromkeys(ELEMENTARY, (1, 1)) | {
     "max": (2, MAX_DEPTH),
     "where": (3, 3),
     "dot": (2, 2),
-    "vector": (1, 3),
+    "vector": (1, MAX_DEPTH),
     "matrix": (1, 9),
 }
 RESERVED = frozenset({"x", "y", "z", "u", "grad_u", "pi", *ARITY, *keyword.kwlist})

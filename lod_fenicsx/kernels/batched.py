@@ -119,18 +119,22 @@ def multiply(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, y: np.ndarr
 
 
 @kernel
-def edge_energies(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, out: np.ndarray) -> None:
+def edge_energies(
+    stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, components: int, out: np.ndarray
+) -> None:
     """xᵀAx = -Σ A_ij (x_i - x_j)² on each cell, for matrices whose rows sum to zero.
 
-    Taking differences first keeps all digits of a function with a large constant part.
+    The matrix is that of a scalar, and acts on each component of x. Taking differences first keeps
+    all digits of a function with a large constant part.
     """
     like, edges, edge_count = zeros(BATCH), pointer(stencil.edges, 0), len(stencil.edges)
-    length = x.shape[1] * BATCH
+    length, step = x.shape[1] // components * BATCH, components * BATCH
     for batch in range(len(x)):
-        a = pointer(matrix.symmetric, batch * (length + edge_count * BATCH) + length)
-        source, total = pointer(x, batch * length), like
-        for k in range(edge_count):
-            at_i = load(source, edges[2 * k] * BATCH, like)
-            jump = minus_product(at_i, 1.0, load(source, edges[2 * k + 1] * BATCH, like))
-            total = minus_product(total, load(a, k * BATCH, like), scaled(jump, jump))
+        a, total = pointer(matrix.symmetric, batch * (length + edge_count * BATCH) + length), like
+        for component in range(components):
+            source = pointer(x, batch * length * components + component * BATCH)
+            for k in range(edge_count):
+                at_i = load(source, edges[2 * k] * step, like)
+                jump = minus_product(at_i, 1.0, load(source, edges[2 * k + 1] * step, like))
+                total = minus_product(total, load(a, k * BATCH, like), scaled(jump, jump))
         store(pointer(out, 0), batch * BATCH, total)

@@ -38,6 +38,7 @@ class Stars(NamedTuple):
         inner: How many of each star's nodes are inner ones. They come first.
         nodes: The position of each node in a vector on the skeleton.
         hats: λ_z at each node.
+        components: The component of u to which each node belongs.
     """
 
     first_member: np.ndarray
@@ -46,6 +47,7 @@ class Stars(NamedTuple):
     inner: np.ndarray
     nodes: np.ndarray
     hats: np.ndarray
+    components: np.ndarray
 
 
 class Condensed(NamedTuple):
@@ -96,11 +98,12 @@ def number_nodes(
     Args:
         positions: The position of each member's skeleton nodes in a vector, -1 if it is fixed.
         corners: Which of its cell's vertices is each member's z.
-        hats: The hat functions at a cell's skeleton nodes.
+        hats: The scalar hat functions at a cell's skeleton nodes, without their components.
     """
     count, places = len(first_member) - 1, np.full(positions.shape, -1, np.int32)
     first_node, inner = np.zeros(count + 1, np.int64), np.zeros(count, np.int64)
     nodes, values = np.empty(positions.size, np.int32), np.empty(positions.size)
+    components, each = np.empty(positions.size, np.int32), positions.shape[1] // hats.shape[1]
     highest = -1
     for position in positions.ravel():
         highest = max(highest, position)
@@ -109,18 +112,19 @@ def number_nodes(
         for outer in range(2):
             for member in range(first_member[star], first_member[star + 1]):
                 for k in range(positions.shape[1]):
-                    node, hat = positions[member, k], hats[corners[member], k]
+                    node, hat = positions[member, k], hats[corners[member], k // each]
                     if node >= 0 and (hat == 0) == outer:
                         if place[node] < 0:
                             place[node], nodes[end], values[end] = end - first_node[star], node, hat
-                            end += 1
+                            components[end], end = k % each, end + 1
                         places[member, k] = place[node]
             if not outer:
                 inner[star] = end - first_node[star]
         first_node[star + 1] = end
         for k in range(first_node[star], end):
             place[nodes[k]] = -1
-    return Stars(first_member, places, first_node, inner, nodes[:end].copy(), values[:end].copy())
+    at_nodes = nodes[:end].copy(), values[:end].copy(), components[:end].copy()
+    return Stars(first_member, places, first_node, inner, *at_nodes)
 
 
 @helper
@@ -255,7 +259,9 @@ def _add_neumann(stars: Stars, star: int, member: int, cells: Condensed, out: Ro
 
 
 @kernel
-def star_pencil(stars: Stars, star: int, cells: Condensed, has_hat: bool, out: np.ndarray) -> bool:
+def star_pencil(
+    stars: Stars, star: int, cells: Condensed, has_hat: np.ndarray, out: np.ndarray
+) -> bool:
     """The upper triangles of a star's eigenproblem B w = θ A w. Returns whether that succeeded.
 
     A is the star's matrix. B is Λ⁻¹NΛ⁻¹, with Λ = diag(λ_z) and the Neumann matrix N. If the coarse
@@ -263,6 +269,7 @@ def star_pencil(stars: Stars, star: int, cells: Condensed, has_hat: bool, out: n
     multiple of ppᵀ with p = Bλ, which leaves those alone and adds 1 to the θ of λ.
 
     Args:
+        has_hat: For each component.
         out: Gets B and A, (2, n, n), where n is the number of inner nodes rounded up to `ROW`.
     """
     inner, ld, hat = stars.inner[star], out.shape[2], pointer(stars.hats, stars.first_node[star])
@@ -273,25 +280,38 @@ def star_pencil(stars: Stars, star: int, cells: Condensed, has_hat: bool, out: n
     for member in range(stars.first_member[star], stars.first_member[star + 1]):
         if not _add_neumann(stars, star, member, cells, Rows(b, ld)):
             return False
-    inverse, a_hat, p = np.empty(inner), np.zeros(inner), np.zeros(inner)
+    component = pointer(stars.components, stars.first_node[star])
+    inverse, own = np.empty(inner), np.empty(inner)
+    a_hat, p, weights = np.empty(inner), np.zeros((len(has_hat), inner)), np.zeros(len(has_hat))
     for i in range(inner):
         inverse[i] = 1 / hat[i]
+    for c in range(len(has_hat)):
+        for i in range(inner):
+            own[i], a_hat[i] = component[i] == c, 0.0
+        for i in range(inner):
+            # Bλ is Λ⁻¹ times the sums of N's rows over this component.
+            total, row_sum = a[i * ld + i] * hat[i] * own[i], b[i * ld + i] * own[i]
+            for j in range(i + 1, inner):
+                total += a[i * ld + j] * hat[j] * own[j]
+                row_sum += b[i * ld + j] * own[j]
+                a_hat[j] += a[i * ld + j] * hat[i] * own[i]
+                p[c, j] += b[i * ld + j] * own[i]
+            a_hat[i] += total
+            p[c, i] = (p[c, i] + row_sum) * inverse[i] + _FLOATING * a_hat[i]
+        energy = overlap = 0.0
+        for i in range(inner):
+            energy += a_hat[i] * hat[i] * own[i]
+            overlap += p[c, i] * hat[i] * own[i]
+        if has_hat[c] and overlap != 0:
+            weights[c] = energy
+            for i in range(inner):
+                p[c, i] /= overlap
     for i in range(inner):
-        # Bλ is Λ⁻¹ times the row sums of N.
-        total, row_sum = a[i * ld + i] * hat[i], b[i * ld + i]
-        for j in range(i + 1, inner):
-            total, row_sum = total + a[i * ld + j] * hat[j], row_sum + b[i * ld + j]
-            a_hat[j] += a[i * ld + j] * hat[i]
-            p[j] += b[i * ld + j]
-        a_hat[i] += total
-        p[i] = (p[i] + row_sum) * inverse[i] + _FLOATING * a_hat[i]
-    energy = overlap = 0.0
-    for i in range(inner):
-        energy, overlap = energy + a_hat[i] * hat[i], overlap + p[i] * hat[i]
-    for i in range(inner):
-        weight = energy / overlap * (p[i] / overlap) if has_hat and overlap != 0 else 0.0
         for j in range(i, inner):
-            b[i * ld + j] = b[i * ld + j] * inverse[i] * inverse[j] + weight * p[j]
+            b[i * ld + j] *= inverse[i] * inverse[j]
+        for c in range(len(has_hat)):
+            for j in range(i, inner):
+                b[i * ld + j] += weights[c] * p[c, i] * p[c, j]
     return True
 
 

@@ -59,11 +59,37 @@ def mean_tensors(
     return out
 
 
+@helper
+def _traces(t: Pointer, size: int, work: np.ndarray) -> tuple[float, float]:
+    """The trace of a symmetric matrix, and one over that of its inverse or 0 if not definite.
+
+    Args:
+        work: (size, 2 size). Elimination turns [A, I] into [D Lᵀ, L⁻¹].
+    """
+    trace = inverse = 0.0
+    for i in range(size):
+        for j in range(size):
+            work[i, size + j] = i == j
+        for j in range(i, size):
+            work[i, j], t = t[0], pointer(t, 1)
+        trace += work[i, i]
+    for i in range(size):
+        if not work[i, i] > 0:
+            return trace, 0.0
+        reciprocal = 1 / work[i, i]
+        for j in range(size, size + i + 1):
+            inverse += work[i, j] ** 2 * reciprocal
+        for k in range(i + 1, size):
+            for j in range(k, size + i + 1):
+                work[k, j] -= work[i, k] * reciprocal * work[i, j]
+    return trace, 1 / inverse
+
+
 @kernel
 def definite_traces(tensors: np.ndarray, dim: int) -> np.ndarray:
     """trace / dim of each tensor, or 0 if it is not positive definite, or NaN if not finite."""
     out = np.zeros(tensors.shape[:2])
-    target = pointer(out, 0)
+    target, work = pointer(out, 0), np.zeros((dim, 2 * dim))
     for k in range(out.size):
         t = pointer(tensors, k * tensors.shape[2])
         trace = least = t[0]
@@ -73,6 +99,8 @@ def definite_traces(tensors: np.ndarray, dim: int) -> np.ndarray:
             second, mixed = t[3] - t[1] * (t[1] / t[0]), t[4] - t[1] * (t[2] / t[0])
             third = t[5] - t[2] * (t[2] / t[0]) - mixed * (mixed / second)
             trace, least = t[0] + t[3] + t[5], min(t[0], second, third)
+        elif dim > 3:
+            trace, least = _traces(t, dim, work)
         if not abs(trace) < np.inf:
             target[k] = np.nan
         elif trace > 0 and least > 1e-15 * trace:
@@ -82,7 +110,15 @@ def definite_traces(tensors: np.ndarray, dim: int) -> np.ndarray:
 
 @helper
 def _spectral_norm(a: Pointer, alpha: float, b: Pointer, beta: float, entries: int) -> float:
-    """The spectral norm of alpha * a - beta * b, from the closed forms of its eigenvalues."""
+    """The spectral norm of alpha * a - beta * b, from the closed forms of its eigenvalues.
+
+    A matrix of more than three rows gets an upper bound: that of its Frobenius norm.
+    """
+    if entries > 6:
+        squares = 0.0
+        for k in range(entries):
+            squares += 2 * (alpha * a[k] - beta * b[k]) ** 2
+        return np.sqrt(squares)
     xx = alpha * a[0] - beta * b[0]
     if entries == 1:
         return abs(xx)
@@ -148,7 +184,7 @@ def eigenvalue_means(tensors: np.ndarray, dim: int, out: np.ndarray) -> None:
     The first is close to the least eigenvalue, and the second to the largest. For a tensor that is
     not positive definite or not finite, the first is 0.
     """
-    target = pointer(out, 0)
+    target, work = pointer(out, 0), np.zeros((dim, 2 * dim))
     for k in range(out.size // 2):
         t = pointer(tensors, k * tensors.shape[2])
         trace, minors, determinant = t[0], 1.0, t[0]
@@ -159,6 +195,8 @@ def eigenvalue_means(tensors: np.ndarray, dim: int, out: np.ndarray) -> None:
             xx, yy, zz = t[3] * t[5] - t[4] ** 2, t[0] * t[5] - t[2] ** 2, t[0] * t[3] - t[1] ** 2
             trace, minors = t[0] + t[3] + t[5], xx + yy + zz
             determinant = (zz * yy - (t[0] * t[4] - t[1] * t[2]) ** 2) / t[0]
+        elif dim > 3:
+            trace, determinant = _traces(t, dim, work)
         is_definite = 0 < trace < np.inf and minors > 0 and determinant > 0
         target[2 * k] = dim * determinant / minors if is_definite else 0.0
         target[2 * k + 1] = trace / dim
@@ -172,3 +210,48 @@ def ratio_range(above: np.ndarray, below: np.ndarray) -> tuple[float, float]:
         ratio = above[k] / below[k]
         least, most = min(least, ratio), max(most, ratio)
     return least, most
+
+
+@kernel
+def mean_block_tensors(
+    elements: np.ndarray, geometry: Geometry, volumes: np.ndarray, gradients: np.ndarray
+) -> np.ndarray:
+    """As `mean_tensors` for a vector: ∫ G:𝔄:H for the linear functions with the given gradients.
+
+    Args:
+        gradients: (count, components, dim).
+    """
+    x, x_dofs, cells = geometry
+    (count, components, _), children = gradients.shape, volumes.shape[1]
+    size, out = elements.shape[2], np.zeros((len(cells), children, count * (count + 1) // 2))
+    work = np.zeros((2, count, size))
+    functions, products = pointer(work, 0), pointer(work, count * size)
+    # Each gradient has one or two entries.
+    which, rows, axes = np.nonzero(gradients)
+    for i in range(len(cells)):
+        for child in range(children):
+            matrix = pointer(elements, (i * children + child) * size * size)
+            nodes = pointer(x_dofs, (cells[i] * children + child) * x_dofs.shape[1])
+            origin = pointer(x, 3 * nodes[0])
+            for k in range(count * size):
+                products[k] = 0.0
+            for k in range(len(which)):
+                factor, product = (
+                    gradients[which[k], rows[k], axes[k]],
+                    pointer(products, which[k] * size),
+                )
+                for a in range(1, x_dofs.shape[1]):
+                    value = factor * (x[nodes[a], axes[k]] - origin[axes[k]])
+                    row = pointer(matrix, (a * components + rows[k]) * size)
+                    functions[which[k] * size + a * components + rows[k]] = value
+                    for j in range(size):
+                        product[j] += value * row[j]
+            t, scale = pointer(out, (i * children + child) * out.shape[2]), 1 / volumes[i, child]
+            for g in range(count):
+                for h in range(g, count):
+                    total = 0.0
+                    for j in range(size):
+                        total += products[g * size + j] * functions[h * size + j]
+                    t[0], t = total * scale, pointer(t, 1)
+    # The work space is reached through pointers only. Using it here keeps it alive.
+    return out[: len(out) * len(work)]

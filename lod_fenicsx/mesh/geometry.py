@@ -16,6 +16,7 @@ class ChildQuadrature:
         degenerate: The cells that are flat or not convex.
         weights: Weights on one child of the reference cell, (points,).
         shapes: A child's shape functions at the points, (points, vertices).
+        slopes: Their derivatives at its centre, (dim, vertices).
         hats: The coarse vertex functions at the points, (children, points, vertices).
     """
 
@@ -36,6 +37,7 @@ class ChildQuadrature:
         points, weights = basix.make_quadrature(pattern.cell_type, 2 if self.affine else 4)
         self.weights = weights / pattern.child_count
         self.shapes = _tabulate(pattern, points)[0]
+        self.slopes = _tabulate(pattern, reference.mean(axis=0, keepdims=True))[1:, 0]
         self.hats = self.shapes @ pattern.hats.T[pattern.children]
         self._points = self.hats @ reference
 

@@ -1,5 +1,6 @@
 """What the solver needs to know of a coarse mesh and its refinement."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from dolfinx import mesh as dmesh
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.kernels.tabulate import Geometry
+from lod_fenicsx.mesh.components import component_pattern, component_topology, copies
 from lod_fenicsx.mesh.geometry import ChildQuadrature
 from lod_fenicsx.mesh.limits import check_size
 from lod_fenicsx.mesh.refine import refine
@@ -22,7 +24,14 @@ _CHUNK = 32768
 
 
 class Hierarchy:
-    """The reference pattern, the coarse topology and the fine mesh."""
+    """The reference pattern, the coarse topology and the fine mesh.
+
+    Attributes:
+        unknowns: The pattern with a node for each unknown. See `with_components`.
+        unknown_topology: The coarse topology with a vertex for each coarse unknown.
+        vertices: Those of the local cells.
+        mesh_vertices: The local cells' vertices in `topology`.
+    """
 
     def __init__(self, coarse: dmesh.Mesh, refinement: int) -> None:
         self.coarse, self.comm = coarse, lasting_comm(coarse.comm)
@@ -40,6 +49,22 @@ class Hierarchy:
         # DOLFINx copies its geometry dofmap at each access.
         self.x, self.x_dofs = self.fine.geometry.x, self.owned_rows(self.fine.geometry.dofmaps[0])
         self.chunk_size = max(1, _CHUNK // self.pattern.child_count)
+        self.unknowns, self.unknown_topology = self.pattern, self.topology
+        self.vertices = self.mesh_vertices = self.topology.cells[self.topology.owned]
+
+    def with_components(self, count: int) -> "Hierarchy":
+        """The same meshes for an unknown with so many components.
+
+        Only `unknowns`, `unknown_topology`, `vertices` and `prolong` know of those.
+        """
+        if count == self.unknowns.components:
+            return self
+        other = copy.copy(self)
+        other.unknowns = component_pattern(self.pattern, count)
+        other.unknown_topology = component_topology(self.topology, count)
+        other.vertices = copies(self.mesh_vertices, count)
+        other.chunk_size = max(1, _CHUNK // count**2 // self.pattern.child_count)
+        return other
 
     def chunks(self, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """The given cells, by default all local ones, a few at a time."""
@@ -74,12 +99,7 @@ class Hierarchy:
 
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The vertex coordinates of local cells, (cells, vertices, dim)."""
-        return self.topology.points[self.vertices[cells]]
-
-    @cached_property
-    def vertices(self) -> np.ndarray:
-        """The vertices of the local cells."""
-        return self.topology.cells[self.topology.owned]
+        return self.topology.points[self.mesh_vertices[cells]]
 
     def child_centres(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The centres of local cells' children, (cells, children, dim)."""
@@ -96,7 +116,7 @@ class Hierarchy:
 
     def prolong(self, vertex_values: np.ndarray) -> np.ndarray:
         """A coarse function at the local cells' nodes."""
-        return vertex_values[self.vertices] @ self.pattern.hats
+        return vertex_values[self.vertices] @ self.unknowns.hats
 
 
 def place(point: np.ndarray) -> str:

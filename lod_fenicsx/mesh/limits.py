@@ -18,6 +18,7 @@ def check_size(
     layers: int | None = None,
     *,
     low_memory: bool = False,
+    components: int = 1,
 ) -> None:
     """Raise an InputError if the meshes, and with `layers` the basis, cannot fit. Collective."""
     kind = CELL_TYPES[cell_type]
@@ -33,12 +34,15 @@ def check_size(
         )
     if layers is not None:
         nonzeros = local_cells // per_vertex * _vertices_within(cell_type, cells, 2 * layers + 1, 1)
+        nonzeros *= components**2
         if nonzeros > _LARGEST_INDEX:
             raise InputError(
                 f"The coarse matrix would have about {nonzeros:,} nonzeros per rank, which "
                 "overflows 32-bit indices. Use fewer coarse cells, fewer layers or more ranks."
             )
-    needed = memory_per_rank(cell_type, cells, refinement, layers, comm.size, low_memory)
+    needed = memory_per_rank(
+        cell_type, cells, refinement, layers, comm.size, low_memory, components
+    )
     available = available_bytes(comm)
     with fail_together(comm):
         if needed > available:
@@ -50,7 +54,13 @@ def check_size(
 
 
 def memory_per_rank(
-    cell_type: str, cells: int, refinement: int, layers: int | None, ranks: int, low_memory: bool
+    cell_type: str,
+    cells: int,
+    refinement: int,
+    layers: int | None,
+    ranks: int,
+    low_memory: bool,
+    components: int = 1,
 ) -> int:
     """An estimate in bytes. It is low on purpose, so that no case that fits is ever refused."""
     kind = CELL_TYPES[cell_type]
@@ -66,7 +76,7 @@ def memory_per_rank(
     rows = 0 if low_memory else _vertices_within(cell_type, cells, layers, 2)
     basis = 8 * rows * kind.node_count(refinement)
     matrix = 24 * _vertices_within(cell_type, cells, 2 * layers + 1, 1) // per_vertex
-    return replicated + fine + int(kept * local_cells * (basis + matrix))
+    return replicated + fine + int(kept * local_cells * components**2 * (basis + matrix))
 
 
 def _vertices_within(cell_type: str, cells: int, layers: int, width: int) -> int:

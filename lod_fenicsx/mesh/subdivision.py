@@ -22,11 +22,13 @@ class Subdivision:
         children: Nodes of each child in Basix order, (children, vertices).
         slots: Vertices of each sub-entity of the skeleton.
         slot_start: First node of each slot, then of the interior, then the node count.
+        components: How many unknowns a node has. See `ComponentPattern` for more than one.
     """
 
     def __init__(self, cell_type: str, refinement: int) -> None:
         self.cell_type = basix.CellType[cell_type]
-        self.refinement = refinement
+        self.refinement, self.components = refinement, 1
+        self.scalar: Subdivision = self
         self.topology = basix.topology(self.cell_type)
         self.dim = len(self.topology) - 1
         self.vertex_count = len(self.topology[0])
@@ -55,6 +57,11 @@ class Subdivision:
     def node_in_children(self) -> np.ndarray:
         """For each node, one position at which it stands in `children.ravel()`."""
         return np.unique(self.children, return_index=True)[1]
+
+    @cached_property
+    def shared_slots(self) -> np.ndarray:
+        """The slot of each position of `shared_order`."""
+        return np.sort(self.node_slot)[: self.skeleton_count]
 
     @cached_property
     def gauge_nodes(self) -> np.ndarray:

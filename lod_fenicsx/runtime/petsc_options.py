@@ -130,6 +130,16 @@ def factorization_package(ranks: int) -> str | None:
     return "superlu_dist" if PETSc.Sys.hasExternalPackage("superlu_dist") else None
 
 
+def negative_pivots(ksp: PETSc.KSP) -> bool:
+    """Whether a Cholesky factorization has found its matrix indefinite."""
+    pc = ksp.getPC()
+    if pc.getType() != "cholesky" or pc.getFailedReason():
+        return pc.getType() == "cholesky"
+    if pc.getFactorSolverType() == "mumps":
+        return pc.getFactorMatrix().getMumpsInfog(12) > 0
+    return pc.getFactorSolverType() == "petsc" and pc.getFactorMatrix().getInertia()[0] > 0
+
+
 def _mumps_error(ksp: PETSc.KSP) -> int:
     """MUMPS's code for the failure of the last factorization, or 0."""
     pc = ksp.getPC()

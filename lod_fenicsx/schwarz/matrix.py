@@ -16,6 +16,7 @@ import basix
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.tensors import tensor_size, tensors_of
 from lod_fenicsx.kernels import batched
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix, Stencil
 from lod_fenicsx.kernels.dense import aligned
@@ -47,6 +48,10 @@ class BatchedSpace:
         batched.to_batches(np.ascontiguousarray(values, float), out)
         return out
 
+    def constant(self, values: np.ndarray) -> np.ndarray:
+        """The function with a value for each component, in batched form."""
+        return self.zeros() + self.fine.constant(values)[:, None]
+
     def plus(self, base: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
         """base + factor * vector, for a batched vector, as (local cells, nodes)."""
         return batched.add_from_batches(base, float(factor), vector)
@@ -58,7 +63,8 @@ class BatchedSpace:
     def squared_seminorms(self, function: np.ndarray) -> np.ndarray:
         """|f|₁² on each local cell. Collective at first use."""
         out = np.empty(self.batches * BATCH)
-        batched.edge_energies(self.stencil, self._laplacian.values, function, out)
+        stencil, values = stencil_of(self.fine.pattern.scalar), self._laplacian[0]
+        batched.edge_energies(stencil, values, function, self.fine.components, out)
         return np.maximum(out[: self.fine.hierarchy.cell_count], 0)
 
     def seminorm(self, function: np.ndarray) -> float:
@@ -85,25 +91,12 @@ class BatchedSpace:
         Args:
             with_means: Also measure each fine cell's tensor, as `FineMatrix.means`.
         """
-        hierarchy, pattern, edges = self.fine.hierarchy, self.fine.pattern, len(self.stencil.edges)
-        # Memory that is never written costs nothing, so a symmetric form pays for no skew part.
-        values, is_skew = (
-            BatchedMatrix(self.zeros(pattern.node_count + edges), self.zeros(edges)),
-            False,
-        )
-        means = np.empty((hierarchy.cell_count, pattern.child_count, 2)) if with_means else None
-        with event("Assemble"):
-            for cells in hierarchy.chunks():
-                matrices = elements(cells)
-                is_skew |= batched.assemble_cells(self.stencil, matrices, cells[0], values)
-                if means is not None:
-                    _measure(pattern, matrices, means[cells[0] : cells[-1] + 1])
-        is_skew = anywhere(self.comm, is_skew)
-        if not is_skew:
-            values = BatchedMatrix(values.symmetric, np.zeros((0, edges, BATCH)))
-        return FineMatrix(
-            self, values, not is_skew, None if means is None else TensorMeans(self.comm, means)
-        )
+        values, is_skew, means = self._assembled(self.fine.pattern, elements, with_means)
+        if means is not None and self.fine.components > 1:
+            # Strains must be taken in the true coordinates, so a flat cell is accounted for here.
+            means[:, :, 0] *= self._laplacian[1]
+        found = None if means is None else TensorMeans(self.comm, means)
+        return FineMatrix(self, values, not is_skew, found)
 
     @cached_property
     def pinned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,8 +105,34 @@ class BatchedSpace:
         return cells // BATCH, nodes, cells % BATCH
 
     @cached_property
-    def _laplacian(self) -> "FineMatrix":
-        return self.assemble(self.fine.laplacian.elements)
+    def _laplacian(self) -> tuple[BatchedMatrix, np.ndarray | None]:
+        """That of a scalar, and for a vector how round each fine cell is."""
+        fine = self.fine
+        values, _, means = self._assembled(
+            fine.pattern.scalar, fine.laplacian.elements, fine.components > 1
+        )
+        return values, None if means is None else means[:, :, 0] / means[:, :, 1]
+
+    def _assembled(
+        self, pattern: Subdivision, elements: Elements, with_means: bool
+    ) -> tuple[BatchedMatrix, bool, np.ndarray | None]:
+        hierarchy, stencil, is_skew = self.fine.hierarchy, stencil_of(pattern), False
+        edges = len(stencil.edges)
+        # Memory that is never written costs nothing, so a symmetric form pays for no skew part.
+        values = BatchedMatrix(self.zeros(pattern.node_count + edges), self.zeros(edges))
+        means = np.empty((hierarchy.cell_count, pattern.child_count, 2)) if with_means else None
+        with event("Assemble"):
+            for cells in hierarchy.chunks():
+                matrices, rows = elements(cells), slice(cells[0], cells[-1] + 1)
+                is_skew |= batched.assemble_cells(stencil, matrices, cells[0], values)
+                if means is not None and pattern.components == 1:
+                    _measure(pattern, matrices, means[rows])
+                elif means is not None:
+                    tensors = tensors_of(hierarchy, matrices, cells)
+                    eigenvalue_means(tensors, tensor_size(hierarchy), means[rows])
+        if not (is_skew := anywhere(self.comm, is_skew)):
+            values = BatchedMatrix(values.symmetric, np.zeros((0, edges, BATCH)))
+        return values, is_skew, means
 
 
 @dataclass(frozen=True, eq=False)

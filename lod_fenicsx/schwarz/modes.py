@@ -32,7 +32,8 @@ _THRESHOLD = 0.3
 def find_modes(skeleton: Skeleton, matrix: FineMatrix) -> dict[int, np.ndarray]:
     """The modes Λv of each of this rank's stars that needs some, as rows. Collective."""
     stars, fine, modes = skeleton.stars, skeleton.space.fine, {}
-    suspects = np.flatnonzero((_contrasts(skeleton, matrix) > _CONTRAST) & (stars.inner > 0))
+    has_room = stars.inner > skeleton.has_hat.sum(axis=1) * (fine.components > 1)
+    suspects = np.flatnonzero((_contrasts(skeleton, matrix) > _CONTRAST) & has_room)
     widths = -(-stars.inner // ROW) * ROW
     space = np.empty((3, widths.max(initial=0) ** 2))
     for which, cells in skeleton.condense(matrix, suspects):
@@ -60,6 +61,7 @@ def _lowest(b: np.ndarray, a: np.ndarray) -> np.ndarray:
 def _contrasts(skeleton: Skeleton, matrix: FineMatrix) -> np.ndarray:
     """About the largest eigenvalue of the tensor on each of this rank's stars, over the least."""
     assert matrix.means is not None
-    means, topology = matrix.means.values, skeleton.space.fine.topology
-    ratios = topology.star_ratios(means[:, :, 1].max(axis=1), means[:, :, 0].min(axis=1))
+    means, topology = matrix.means.values, skeleton.space.fine.hierarchy.topology
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = topology.star_ratios(means[:, :, 1].max(axis=1), means[:, :, 0].min(axis=1))
     return ratios[skeleton.vertices]

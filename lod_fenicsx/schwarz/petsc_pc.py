@@ -11,6 +11,7 @@ from scipy import sparse
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix
+from lod_fenicsx.mesh.components import copies
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.schwarz.matrix import BatchedSpace, Elements, FineMatrix
 from lod_fenicsx.schwarz.modes import find_modes
@@ -33,7 +34,7 @@ class PetscPreconditioner:
         self._skeleton = Skeleton(self._space)
         self._modes = find_modes(self._skeleton, self._space.assemble(elements, with_means=True))
         index_map = fine.V.dofmap.index_map
-        self._vector, self._owned = la.vector(index_map), index_map.size_local
+        self._vector, self._owned = la.vector(index_map, fine.components), fine.dof_counts[0]
         self._fixed = np.unique(fine.dofs[fine.fixed_nodes & (fine.dofs < self._owned)])
         self._shares = self._shares_of(*[np.arange(fine.pattern.node_count)] * 2)
         self._input, self._output = self._space.zeros(), self._space.zeros()
@@ -82,7 +83,8 @@ class PetscPreconditioner:
 
     def _shares_of(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """One over the number of coarse cells that hold both nodes of each pair, for each cell."""
-        pattern, topology = self._fine.pattern, self._fine.topology
+        pattern, topology = self._fine.pattern.scalar, self._fine.hierarchy.topology
+        first, second = first // self._fine.components, second // self._fine.components
         needed = (pattern.hats[:, first] > 0) | (pattern.hats[:, second] > 0)
         # A pair lies in the first entity that has all the vertices that it needs.
         slot = np.full(len(first), len(pattern.slots))
@@ -95,7 +97,7 @@ class PetscPreconditioner:
         """The matrix's symmetric part, with each entry shared equally among its cells."""
         fine, space, index_map = self._fine, self._space, self._fine.V.dofmap.index_map
         local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-        names = index_map.local_to_global(local)
+        names = copies(index_map.local_to_global(local), fine.components)
         order = np.argsort(names)
         wanted = PETSc.IS().createGeneral(names[order].astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         (block,) = self._matrix.createSubMatrices([wanted])
@@ -117,9 +119,8 @@ class PetscPreconditioner:
         for number, tile in enumerate(topology.tiles(topology.owned, 4**topology.pattern.dim)):
             block_of[self._fine.dofs[topology.local(tile)]] = number
         block_of = block_of[: self._owned]
-        dofs = (index_map.local_range[0] + np.argsort(block_of, kind="stable")).astype(
-            PETSc.IntType
-        )
+        first = index_map.local_range[0] * self._fine.components
+        dofs = (first + np.argsort(block_of, kind="stable")).astype(PETSc.IntType)
         blocks = np.split(dofs, np.flatnonzero(np.diff(np.sort(block_of))) + 1)
         local = PETSc.PC().create(self._fine.comm)
         local.setOptionsPrefix(prefix)

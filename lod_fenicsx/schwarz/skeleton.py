@@ -35,9 +35,10 @@ class Skeleton:
     and stars touch, and a last entry that stands for all fixed nodes.
 
     Attributes:
-        vertices: The vertices of this rank's stars.
+        vertices: The mesh's vertices of this rank's stars. A star holds all components.
         stars: Their nodes.
-        has_hat: Whether the coarse space has the hat function of each of those vertices.
+        has_hat: Whether the coarse space has the hat function of each of those vertices, for each
+            component.
         indices: The entry of a distributed vector for each entry of a local one.
         positions: The entry of a local vector for each skeleton node of each cell, batched.
     """
@@ -46,8 +47,9 @@ class Skeleton:
         fine = space.fine
         self.space, topology, pattern = space, fine.topology, fine.pattern
         self.elimination = elimination_of(pattern)
-        self.vertices = np.flatnonzero(topology.vertex_owner == fine.comm.rank)
-        members = topology.vertex_cells[self.vertices]
+        mesh = fine.hierarchy.topology
+        self.vertices = np.flatnonzero(mesh.vertex_owner == fine.comm.rank)
+        members = mesh.vertex_cells[self.vertices]
         self._member_cells = members.indices.astype(np.int64)
         cells = np.union1d(topology.owned, self._member_cells)
 
@@ -73,15 +75,18 @@ class Skeleton:
         self.stars = number_nodes(
             members.indptr.astype(np.int64),
             positions[np.searchsorted(cells, self._member_cells)],
-            np.argmax(topology.cells[self._member_cells] == centres[:, None], axis=1),
-            np.ascontiguousarray(pattern.hats[:, : pattern.skeleton_count]),
+            np.argmax(mesh.cells[self._member_cells] == centres[:, None], axis=1),
+            np.ascontiguousarray(pattern.scalar.hats[:, : pattern.scalar.skeleton_count]),
         )
         # A vertex that is fixed by itself holds u only very near it, so its hat is still needed.
         on_fixed_part = np.zeros(len(topology.points), bool)
         for slot in range(pattern.vertex_count, len(pattern.slots)):
             is_fixed = fine.fixed_entities[topology.entities[:, slot]]
             on_fixed_part[topology.cells[is_fixed][:, pattern.slots[slot]]] = True
-        self.has_hat = ~on_fixed_part[self.vertices] & (self.stars.inner > 0)
+        stars, has_nodes = self.stars, np.zeros((len(self.vertices), fine.components), bool)
+        inner = consecutive(stars.first_node[:-1], stars.inner)
+        has_nodes[np.arange(len(self.vertices)).repeat(stars.inner), stars.components[inner]] = True
+        self.has_hat = ~on_fixed_part.reshape(-1, fine.components)[self.vertices] & has_nodes
 
     def vector(self) -> PETSc.Vec:
         """A new distributed vector."""
@@ -95,7 +100,7 @@ class Skeleton:
         Args:
             factors: Gets the interior factors of the cells that some rank's stars need.
         """
-        topology, size = self.space.fine.topology, self.space.fine.pattern.skeleton_count
+        topology, size = self.space.fine.hierarchy.topology, self.space.fine.pattern.skeleton_count
         width, first = size * (size + 1) // 2, self.stars.first_member
         out = factors or InteriorFactors(np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0)))
 
@@ -122,17 +127,20 @@ class Skeleton:
         nodes = self.stars.nodes[consecutive(self.stars.first_node[:-1].repeat(counts), lengths)]
         indptr = np.append(0, lengths.cumsum())
         rows = sparse.csr_array((values, nodes, indptr), shape=(len(lengths), len(self.indices)))
+        if self.space.fine.components > 1:
+            # A hat function is zero in all components but one.
+            rows.eliminate_zeros()
         rows.sort_indices()
         columns = self.indices.astype(PETSc.IntType)[rows.indices]
         sizes = (len(lengths), PETSc.DETERMINE), (self.owned, PETSc.DETERMINE)
-        csr = indptr.astype(PETSc.IntType), columns, rows.data
+        csr = rows.indptr.astype(PETSc.IntType), columns, rows.data
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.space.comm)
 
     def _positions(self, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The entry of a local vector for each skeleton node of some cells, or -1."""
         fine = self.space.fine
         pattern, size = fine.pattern, fine.pattern.skeleton_count
-        slot = pattern.node_slot[:size]
+        slot = pattern.shared_slots
         entities = fine.topology.entities[cells][:, slot]
         shared = starts[entities] + np.arange(size) - pattern.slot_start[slot]
         positions = np.empty(entities.shape, np.int32)

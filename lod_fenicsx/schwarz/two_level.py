@@ -18,7 +18,7 @@ from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.kernels.interiors import InteriorFactors, SkeletonValues, backward, forward
 from lod_fenicsx.kernels.stars import ROW, StarFactors, StarFunctions, factor_stars, solve_stars
 from lod_fenicsx.runtime.parallel import fail_together
-from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization
+from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization, negative_pivots
 from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.schwarz.matrix import FineMatrix
 from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
@@ -139,20 +139,25 @@ class TwoLevel:
         ksp.setTolerances(rtol=1e-8)
         options.configure(ksp)
         options.run(ksp, ksp.setUp)
+        if fine.components > 1 and negative_pivots(ksp):
+            # A positive tensor on strains does not make a compressed body stable.
+            raise NotDefinite("The coarse matrix is not positive definite.")
         return ksp
 
 
 def coarse_functions(skeleton: Skeleton, modes: dict[int, np.ndarray]) -> StarFunctions:
-    """Each star's hat function, if it has one, and then its modes."""
+    """Each star's hat functions, if it has any, and then its modes."""
     stars, has_hat = skeleton.stars, skeleton.has_hat
-    count = has_hat.astype(np.int64)
+    count = has_hat.sum(axis=1)
+    lengths = stars.inner * count
     for star, rows in modes.items():
         count[star] += len(rows)
     first_value = np.append(0, np.cumsum(count * stars.inner))
     first_product = np.append(0, np.cumsum(count * np.diff(stars.first_node)))
-    values, lengths = np.empty(first_value[-1]), stars.inner * has_hat
-    hats = stars.hats[consecutive(stars.first_node[:-1], lengths)]
-    values[consecutive(first_value[:-1], lengths)] = hats
+    values, (owners, components) = np.empty(first_value[-1]), np.nonzero(has_hat)
+    nodes = consecutive(stars.first_node[owners], stars.inner[owners])
+    is_own = stars.components[nodes] == components.repeat(stars.inner[owners])
+    values[consecutive(first_value[:-1], lengths)] = stars.hats[nodes] * is_own
     for star, rows in modes.items():
         # Modes of height 1 have the units of the hat functions, whatever those of the matrix.
         scaled = rows / np.abs(rows).max(axis=1, keepdims=True)

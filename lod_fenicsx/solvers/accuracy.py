@@ -16,6 +16,7 @@ from lod_fenicsx.solvers.correction import TINY, Goal, Measured, relative_change
 from lod_fenicsx.solvers.fine import solve_fine
 from lod_fenicsx.solvers.fine_newton import FineNewton, History
 from lod_fenicsx.solvers.setup import Setup
+from lod_fenicsx.solvers.stability import Stability
 from lod_fenicsx.solvers.tangent import Tangent
 
 # An error is estimated from a better solution, whose own error is at most this share of it.
@@ -59,30 +60,41 @@ class Outcome:
 class Accuracy:
     """Compares solutions with that of the fine problem. All methods are collective."""
 
-    def __init__(self, setup: Setup, definite: Callable[[], Linearization]) -> None:
+    def __init__(
+        self, setup: Setup, definite: Callable[[], Linearization], stability: Stability
+    ) -> None:
+        self._stability = stability
         self._setup, self.newton = setup, FineNewton(setup, Tangent(setup, definite))
         self._space = self.newton.space
 
     def reach(self, u: np.ndarray, goal: Goal) -> Outcome:
         """Meet the goal, starting from u. Where all else fails, load steps find a better start."""
-        outcome = self._reach_from(u, goal)
+        # A body's path decides where it ends up, so there load steps come before the safety net.
+        follows_a_path = self._stability.has_finite_strains
+        outcome = self._reach_from(u, goal, with_net=not follows_a_path)
         is_far = outcome.best is None or not outcome.best.error < TINY
         if outcome.failure and is_far and not self._setup.equation.is_linear:
             with suppress(ConvergenceError, TensorError):
                 if (near := self.newton.approach(u)) is not None:
                     return self._reach_from(near, goal)
-        return outcome
+            if follows_a_path and self.newton.reached is not None:
+                return Outcome(
+                    None, outcome.history, failure=self._stability.cause(*self.newton.reached[::-1])
+                )
+        return self._reach_from(u, goal) if outcome.failure and follows_a_path else outcome
 
     def forget(self) -> None:
         """Free the Jacobian and the factors."""
         self.newton.forget()
 
-    def _reach_from(self, u: np.ndarray, goal: Goal) -> Outcome:
+    def _reach_from(self, u: np.ndarray, goal: Goal, with_net: bool = True) -> Outcome:
         """Where the method fails, plain DOLFINx takes over."""
         history = History()
         try:
             return Outcome(self.newton.reach(u, goal, history), history)
         except ConvergenceError as error:
+            if not with_net:
+                return Outcome(history.best, history, failure=str(error))
             progress.note(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
         except TensorError:
             if not history.errors:

@@ -29,7 +29,7 @@ def solve_fine(
     options: PetscOptions,
     compiler: CompilerOptions | None = None,
 ) -> list[float]:
-    """Solve to rounding from the guess in u, and return the outflow through each of `bcs`."""
+    """Solve to rounding from the guess in u, and return the outflows by condition and component."""
     F = symbolic.lowered(symbolic.with_fixed_quadrature(F))
     J = symbolic.jacobian(F, u)
     problem = NonlinearProblem(
@@ -41,9 +41,11 @@ def solve_fine(
         **vars(compiler or CompilerOptions()),
     )
     snes, ksp, V = problem.solver, problem.solver.getKSP(), u.function_space
-    is_large = V.dofmap.index_map.size_global > _LARGEST_DIRECT[V.mesh.topology.dim]
+    is_large = V.dofmap.index_map.size_global * V.dofmap.bs > _LARGEST_DIRECT[V.mesh.topology.dim]
     if is_large and not options.any_under("pc_gamg_threshold"):
         options = PetscOptions(options.prefix, {"pc_gamg_threshold": 0.02, **options.values})
+    if is_large and 1 < V.dofmap.bs == V.mesh.topology.dim:
+        problem.A.setNearNullSpace(_near_null_space(V))
     options.choose_solver(ksp, None if is_large else "lu")
     ksp.setTolerances(rtol=1e-7, max_it=2000)
     snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
@@ -87,6 +89,16 @@ def _outflows(residual: fem.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC
     vector = fem.assemble_vector(residual)
     vector.scatter_reverse(la.InsertMode.add)
     owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in bcs)]
-    sharing = np.bincount(np.concatenate([np.zeros(0, int), *owned]))
-    outflows = np.array([-(vector.array[dofs] / sharing[dofs]).sum() for dofs in owned])
-    return total(u.function_space.mesh.comm, outflows).tolist()
+    sharing, count = np.bincount(np.concatenate([np.zeros(0, int), *owned])), vector.block_size
+    outflows = [
+        np.bincount(dofs % count, -vector.array[dofs] / sharing[dofs], count) for dofs in owned
+    ]
+    return total(u.function_space.mesh.comm, np.array(outflows, float).ravel()).tolist()
+
+
+def _near_null_space(V: fem.FunctionSpace) -> PETSc.NullSpace:
+    """The rigid motions, which multigrid needs for elasticity."""
+    dim, owned = V.mesh.topology.dim, V.dofmap.index_map.size_local
+    points = np.ascontiguousarray(V.tabulate_dof_coordinates()[:owned, :dim]).ravel()
+    coordinates = PETSc.Vec().createWithArray(points, bsize=dim, comm=V.mesh.comm)
+    return PETSc.NullSpace().createRigidBody(coordinates)

@@ -82,6 +82,9 @@ class FineNewton:
     def __init__(self, setup: Setup, tangent: Tangent) -> None:
         self._equation, self._fine, self.tangent = setup.equation, setup.space, tangent
         self._withheld: np.ndarray | None = None
+        self._partial_values: np.ndarray | None = None
+        #: The share of the load that the last load steps have applied, and the solution for it.
+        self.reached: tuple[float, np.ndarray] | None = None
         self.space = self.tangent.space
         self.outflows = Outflows(self.space)
         self._last: np.ndarray | None = None
@@ -114,37 +117,54 @@ class FineNewton:
         """
         before = self.tangent.jacobians
         try:
-            u = self._start(u)
+            given, u = u, self._start(u)
             first = self.residual(u) if residual is None else self.space.batched(residual)
+            if anywhere(self.space.comm, not np.isfinite(first.sum())):
+                # New boundary values can invert a body, and load steps may avoid that.
+                if self._fine.components > 1 and self._is_finite_at(given):
+                    raise ConvergenceError(
+                        "the residual is not finite with the new boundary values"
+                    )
+                raise InputError(NOT_FINITE)
             return self._iterate(u, first, goal, history)
         finally:
             history.jacobians = self.tangent.jacobians - before
 
     def approach(self, u: np.ndarray) -> np.ndarray | None:
-        """A function near the solution, found by load steps from u. None if they fail."""
+        """A function near the solution, found by load steps from u. None if they fail.
+
+        A vector's Dirichlet values are applied in steps too.
+        """
 
         def solve(share: float, start: np.ndarray) -> np.ndarray | None:
-            self._withheld = (1 - share) * first
+            self._withheld, self._partial_values = (
+                (1 - share) * first,
+                new + (1 - share) * (old - new),
+            )
             try:
-                return self.reach(start, Goal(_LOAD_TOLERANCE), History(STEPS_PER_LOAD)).u
+                found = self.reach(start, Goal(_LOAD_TOLERANCE), History(STEPS_PER_LOAD)).u
             except (ConvergenceError, InputError):
                 self.forget()
                 return None
             finally:
-                self._withheld = None
+                self._withheld = self._partial_values = None
+            self.reached = share, found
+            return found
 
         self.forget()
-        u = self._start(u)
-        first = self.residual(u)
+        u = self._start(u) if self._fine.components == 1 else u
+        first, old, new = self.residual(u), u[self._fine.fixed_places], self._fine.fixed_values()
+        self.reached = 0.0, u
         return in_load_steps(solve, u)
+
+    def _is_finite_at(self, u: np.ndarray) -> bool:
+        return not anywhere(self.space.comm, not np.isfinite(self.residual(u).sum()))
 
     def _iterate(
         self, u: np.ndarray, residual: np.ndarray, goal: Goal, history: History
     ) -> Measured:
         space, tangent, is_linear = self.space, self.tangent, self._equation.is_linear
         first_flat = self._fine.rounding_seminorm(u)
-        if anywhere(space.comm, not np.isfinite(residual.sum())):
-            raise InputError(NOT_FINITE)
         previous, length, error = 0.0, 0.0, 1.0
         while True:
             z = tangent.precondition(residual, space.zeros())
@@ -183,8 +203,10 @@ class FineNewton:
     def _start(self, u: np.ndarray) -> np.ndarray:
         """u with the present boundary values. The Jacobian is renewed unless it suits that u."""
         fine, comm, tangent = self._fine, self.space.comm, self.tangent
-        values, is_linear = fine.fixed_values(), self._equation.is_linear
-        if self._equation.load is None and not anywhere(comm, u.any()):
+        is_linear, values = self._equation.is_linear, self._partial_values
+        if values is None:
+            values = fine.fixed_values()
+        if self._equation.load is None and self._withheld is None and not anywhere(comm, u.any()):
             # Except in a time step, zero stands for no guess at all. The middle of the boundary
             # values is a better one.
             u = u + fine.middle_value()

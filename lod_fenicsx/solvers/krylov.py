@@ -42,14 +42,15 @@ def iterate(matrix: FineMatrix, precondition: Preconditioner, start: Iterate) ->
     The arrays of `start` are updated in place. The iteration ends only if the residual vanishes.
     """
     if matrix.is_symmetric:
-        yield from _conjugate_gradients(matrix, precondition, start)
+        yield from conjugate_gradients(matrix, precondition, start)
     while matrix.space.dot(start.correction, start.residual) > 0:
         yield from _gmres_cycle(matrix, precondition, start)
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     matrix: FineMatrix, precondition: Preconditioner, start: Iterate
 ) -> Iterator[Iterate]:
+    """They end early at a direction in which the matrix is not positive."""
     space, (x, r, z, _) = matrix.space, start
     direction, product, norm = z.copy(), space.zeros(), space.dot(z, r)
     diagonal: list[float] = []

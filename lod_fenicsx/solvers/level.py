@@ -33,6 +33,8 @@ class Level:
 
     def __init__(self, space: FineSpace, mean: float) -> None:
         self._space, V, hierarchy, topology = space, space.V, space.hierarchy, space.topology
+        if V.value_shape:
+            raise InputError("mean is for a scalar u. Fix a vector by Dirichlet values at a point.")
         floating = space.floating_parts
         if floating.max() < 0:
             raise _already_fixed("a Dirichlet condition")

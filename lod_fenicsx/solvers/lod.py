@@ -4,6 +4,7 @@ Galerkin finds u in g + span(φ_z) with F(u; φ_z) = 0 for all free vertices z, 
 boundary data. Petrov-Galerkin has the same equations, but seeks u among the coarse finite elements.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +13,12 @@ from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.lifting import BoundaryData
 from lod_fenicsx.correctors.interpolation import Interpolation
 from lod_fenicsx.correctors.linearization import Linearization
-from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.equation import NOT_FINITE
+from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.solvers.coarse_system import Ansatz
-from lod_fenicsx.solvers.newton import CoarseNewton, NewtonResult
+from lod_fenicsx.solvers.load_steps import in_load_steps
+from lod_fenicsx.solvers.newton import CoarseNewton, NewtonFailure, NewtonResult
 from lod_fenicsx.solvers.responses import Responses
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
@@ -104,6 +108,38 @@ class LodSolver:
                     again, residual_norms=norms, jacobians=result.jacobians + again.jacobians
                 )
         return LodSolution(basis, result, result.u, known.mode_count)
+
+    def solve_in_steps(self, basis: Basis, data: BoundaryData, guess: np.ndarray) -> LodSolution:
+        """As `solve`. If that fails for a vector, its Dirichlet values are applied in steps."""
+        try:
+            return self.solve(basis, data, guess)
+        except (NewtonFailure, InputError) as error:
+            old = BoundaryData.split(self.space, guess, data.neumann)
+            is_invalid = isinstance(error, InputError) and str(error) != NOT_FINITE
+            is_same = np.array_equal(old.coarse, data.coarse) and np.array_equal(
+                old.remainder, data.remainder
+            )
+            if (
+                self.space.components == 1
+                or is_invalid
+                or not anywhere(self.space.comm, not is_same)
+            ):
+                raise
+            failure, found = NewtonFailure(str(error)), list[LodSolution]()
+
+        def solve(share: float, start: np.ndarray) -> np.ndarray | None:
+            coarse = data.coarse + (1 - share) * (old.coarse - data.coarse)
+            remainder = data.remainder + (1 - share) * (old.remainder - data.remainder)
+            with suppress(NewtonFailure, InputError):
+                found[:] = [
+                    self.solve(basis, replace(data, coarse=coarse, remainder=remainder), start)
+                ]
+                return found[0].newton.u
+            return None
+
+        if in_load_steps(solve, guess) is None:
+            raise failure
+        return found[0]
 
     def _robin_load(self, linearization: Linearization, u: np.ndarray) -> np.ndarray:
         """The flux through Robin boundaries at u, less the part that the patch problems hold."""

@@ -157,7 +157,8 @@ class CoarseNewton:
     def _rescue(self, ansatz: Ansatz) -> bool:
         """Try the exact Jacobian, a start between the boundary values, and load steps."""
         system, space, owned = self.system, self.system.space, ansatz.span.layout.owned
-        starts = [ansatz.start[owned], (owned < len(space.fixed_vertices)) * space.middle_value()]
+        middle = space.middle_value()[owned % space.components]
+        starts = [ansatz.start[owned], (owned < len(space.fixed_vertices)) * middle]
         if not anywhere(self._comm, (starts[0] != starts[1]).any()):
             del starts[1]
         untried = starts[system.jacobian is self._equation.jacobian :]

@@ -2,11 +2,11 @@
 
 The outflow through condition i is -F(u; ψ_i), where ψ_i is 1 on that condition and 0 on the others.
 For the exact solution, the values of ψ_i at the free nodes do not matter. Here they are a constant
-w_i with Σ w_i = 1, so that the outflows balance the sources exactly for any u.
+w_i with Σ w_i = 1, so that the outflows balance the sources exactly for any u. A vector has
+such outflows for each component: they are minus the reactions.
 """
 
 import numpy as np
-from scipy import sparse
 
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.runtime.parallel import largest, total
@@ -33,11 +33,8 @@ class Outflows:
         cells, nodes = fine.fixed_places
         self._fixed = cells, nodes
         self._entries = cells // BATCH, nodes, cells % BATCH
-        marks = [sparse.csr_array(fine.marks([bc])[self._fixed][None]) for bc in fine.bcs]
-        marks_at = sparse.vstack([sparse.csr_array((0, len(cells))), *marks], format="csr")
-        # Conditions share their common nodes equally.
-        self._shares = marks_at @ sparse.diags_array(1 / marks_at.sum(axis=0))
-        self._weights = np.full(len(marks), 1 / max(len(marks), 1))
+        self._fine, self._shares, has = fine, fine.indicators, fine.has_outflow
+        self._weights = has / has.sum(axis=0).clip(min=1)
         self.conductor_rounding = self._lower_order = 0.0
 
     def weigh(self, jacobian: FineMatrix, u: np.ndarray, has_lower_order: bool) -> None:
@@ -54,8 +51,11 @@ class Outflows:
             scale = largest(self._comm, np.abs(terms))
             if 0 < scale < np.inf:
                 squares = total(self._comm, self._shares @ (terms / scale) ** 2)
-                self._weights = squares / squares.sum()
-                self.conductor_rounding = _ROUNDING * scale * np.sqrt((1 - self._weights) @ squares)
+                squares = squares.reshape(self._weights.shape) + 1e-300 * self._fine.has_outflow
+                self._weights = squares / squares.sum(axis=0).clip(min=1e-300)
+                self.conductor_rounding = (
+                    _ROUNDING * scale * np.sqrt(np.vdot(1 - self._weights, squares))
+                )
             if has_lower_order:
                 # The row sums are the mass, reaction and Robin terms, which enter the balance.
                 space = jacobian.space
@@ -63,11 +63,13 @@ class Outflows:
                 self._lower_order = space.dot(space.batched(np.abs(u)), np.abs(row_sums))
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        """-residual(ψ_i) for each condition."""
+        """-residual(ψ_i) for each condition and component."""
         if not len(self._weights):
-            return self._weights
-        sums = total(self._comm, np.append(self._shares @ residual[self._entries], residual.sum()))
-        return -(sums[:-1] + self._weights * (sums[-1] - sums[:-1].sum()))
+            return np.zeros(0)
+        sums = total(self._comm, self._shares @ residual[self._entries]).reshape(
+            self._weights.shape
+        )
+        return -(sums + self._weights * (self._fine.sums(residual) - sums.sum(axis=0))).ravel()
 
     def rounding(self, residual: np.ndarray) -> float:
         """The error that rounding alone leaves in the outflows of a function with this residual."""

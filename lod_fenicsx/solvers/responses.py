@@ -61,8 +61,14 @@ class Responses:
         basis, space = self.basis, self.basis.space
         if not basis.linearization.held:
             return []
-        rest = 1 - basis.combine(np.ones(len(space.fixed_vertices)))
-        return [rest - basis.corrected(1.0 * space.pinned_nodes) if space.has_pinned else rest]
+        rests = []
+        for unit in np.eye(space.components):
+            one = space.constant(unit)
+            rest = one - basis.combine(np.resize(unit, len(space.fixed_vertices)))
+            rests.append(
+                rest - basis.corrected(one * space.pinned_nodes) if space.has_pinned else rest
+            )
+        return rests
 
     def other_lifting(self, data: BoundaryData) -> list[np.ndarray]:
         """With spectral modes, the direction from the corrected lifting to the harmonic one."""

@@ -104,7 +104,7 @@ class Setup:
 
 def _check_size(space: FineSpace, layers: int, method: Method) -> None:
     mesh = space.hierarchy.cell_type, len(space.topology.cells), space.pattern.refinement
-    check_size(space.comm, *mesh, layers, low_memory=method.low_memory)
+    check_size(space.comm, *mesh, layers, low_memory=method.low_memory, components=space.components)
 
 
 def _problems(

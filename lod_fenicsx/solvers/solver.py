@@ -39,6 +39,7 @@ from lod_fenicsx.solvers.reduced.model import Reduced
 from lod_fenicsx.solvers.reduced.series import Series
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.solvers.solution import Solution
+from lod_fenicsx.solvers.stability import Stability
 from lod_fenicsx.solvers.watch import ErrorWatch
 
 # PETSc options that start so are meant for the solve in the basis, and so ask for it.
@@ -96,6 +97,7 @@ class Solver:
         self.has_modes = False
         self._series = Series(self.equation, method) if method.learns else None
         self.learner = self._series.learner if self._series else None
+        self.stability = Stability(self.equation)
         self._errors = ErrorWatch(self.setup)
         self._solution: Solution | None = None
 
@@ -168,9 +170,8 @@ class Solver:
             self._watch.seconds.clear()
 
     def outflows(self) -> list[float]:
-        """-∫ flux·n of the last solution through each Dirichlet condition."""
-        solution = self.solution
-        return list(solution.all_outflows()[: self._conditions])
+        """-∫ flux·n of the last solution, for each Dirichlet condition and component."""
+        return list(self.solution.all_outflows()[: self._conditions * self.space.components])
 
     def at_the_mean(
         self, guess: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
@@ -188,7 +189,7 @@ class Solver:
     @cached_property
     def accuracy(self) -> Accuracy:
         """The steps on the fine mesh."""
-        return Accuracy(self.setup, self.bases.first_linearization)
+        return Accuracy(self.setup, self.bases.first_linearization, self.stability)
 
     def _note(self, **entries: Any) -> None:
         self._draft = replace(self._draft, **entries)
@@ -220,6 +221,9 @@ class Solver:
             self._note_accuracy(self.accuracy.own_estimate(outcome.best), outcome)
         elif may_estimate and solution.basis is not None and self._errors.is_due(solution.basis):
             solution = self._estimated(solution, solution.basis)
+        tangent = self.accuracy.newton.tangent if self._draft.checked else None
+        with self._watch.stage("estimate"):
+            self.warning = self.stability.warning(solution.upscaled, tangent) or self.warning
         self._solution = solution
         self._note(converged=outcome is None or not outcome.failure)
         self.space.write(solution.u, self.equation.u)
@@ -264,7 +268,11 @@ class Solver:
             outflows = list(solution.all_outflows())
             estimate, outcome = self.accuracy.estimate(solution.u, outflows, solution.upscaled)
             self.warning = self._errors.judge(basis, estimate)
-            if is_first and self.setup.method.estimate == "auto":
+            if (
+                is_first
+                and self.setup.method.estimate == "auto"
+                and not self.stability.has_finite_strains
+            ):
                 # Unless the coefficient changes, no later solve needs these factors.
                 self.accuracy.forget()
         self._note_accuracy(estimate, outcome)
@@ -274,7 +282,7 @@ class Solver:
         """The paper's method."""
         with self._watch.stage("solve"):
             data = self.lod.boundary_data()
-            found = self.lod.solve(self.bases.current(guess), data, guess)
+            found = self.lod.solve_in_steps(self.bases.current(guess), data, guess)
             if self.setup.method.cascade:
                 found, errors = self.bases.cascade(found, data, self._judge)
                 self._note(cascade_errors=tuple(errors))
@@ -303,7 +311,7 @@ class Solver:
         # Only with a tolerance of the user's own is there a way to hand over a poor solution.
         may_keep = self.setup.method.tolerance and (found or (best and best.error < _USELESS))
         if best is None or (outcome.failure and not may_keep):
-            self._note(fallback=True)
+            self._note(fallback=outcome.fallback)
             raise ConvergenceError(
                 f"Newton's method did not converge, not even in load steps. {outcome.failure} The "
                 "problem may have no solution. Try a better first guess or a smaller load."

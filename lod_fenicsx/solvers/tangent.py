@@ -1,6 +1,7 @@
 """The Jacobian of the fine problem at a recent u, with a preconditioner that outlives it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
 from lod_fenicsx.schwarz.modes import find_modes
-from lod_fenicsx.schwarz.skeleton import Skeleton
+from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
 from lod_fenicsx.schwarz.two_level import TwoLevel
 from lod_fenicsx.solvers.setup import Setup
 
@@ -109,21 +110,33 @@ class Tangent:
         if self._equation.has_lower_order:
             positive = self._assemble(self._equation.positive_part, u, with_means=True)
         assert positive.means is not None and jacobian.means is not None
-        if not positive.means.is_definite():
-            # The law is not monotone at this u. The old factors, or those of the corrector tensor,
-            # will have to do, and only the iteration can tell how good they are.
-            if self._factors is not None:
-                return False
-            positive = model = self.space.assemble(self._definite().operator, with_means=True)
-        elif not jacobian.means.is_definite() and self._is_still_good(model := positive):
+        if not jacobian.means.is_definite() and self._is_still_good(model := positive):
             # Advection or a negative reaction has hidden the tensor in J.
             return False
-        self._factors = self._factored = None
+        # A large rotation hides a vector's tensor too, so only its factorization can tell.
+        if self.space.fine.components > 1:
+            with suppress(NotDefinite):
+                return self._take(positive, model)
+        elif positive.means.is_definite():
+            return self._take(positive, model)
+        # The law is not monotone at this u. The old factors, or those of the corrector tensor,
+        # will have to do, and only the iteration can tell how good they are.
+        if self._factors is not None:
+            return False
+        positive = self.space.assemble(self._definite().operator, with_means=True)
+        return self._take(positive, positive)
+
+    def _take(self, positive: FineMatrix, model: FineMatrix) -> bool:
+        """Make M from a matrix, and note the J that it stands for."""
+        if self.space.fine.components == 1:
+            # Nothing will fall back on the old factors, so their memory is freed first.
+            self._factors = self._factored = None
         options = PetscOptions(self._setup.options.prefix + "fine_coarse_")
         modes = find_modes(self._skeleton, positive)
         self._factors = TwoLevel(self._skeleton, positive, modes, options)
-        self._factored, self._masses = model.means, self._cell_masses(model)
-        self.lowest = _USUAL_LOWEST
+        assert model.means is not None
+        self._factored = model.means if model.means.is_definite() else None
+        self._masses, self.lowest = self._cell_masses(model), _USUAL_LOWEST
         return True
 
     def _cell_masses(self, positive: FineMatrix) -> np.ndarray | None:

@@ -31,12 +31,12 @@ class Compression(NamedTuple):
     """How the functions of a vertex are thinned out.
 
     Attributes:
-        metric: Makes the norm, as a function that gives the element matrices of some cells.
+        metric: Makes the norm, as a function that applies it to vectors on some cells.
         least: What all dropped functions together may amount to in that norm.
         most: The largest number of learned functions at one vertex.
     """
 
-    metric: Callable[[], Callable[[np.ndarray], np.ndarray]]
+    metric: Callable[[], Callable[[np.ndarray, np.ndarray], np.ndarray]]
     least: float
     most: int
 
@@ -49,7 +49,7 @@ class LearnedSpace:
     any space, this one never changes. All methods are collective.
 
     Attributes:
-        counts: The number of learned functions at each vertex.
+        counts: The number of learned functions at each vertex of the mesh. Each has all components.
         lifts: Their orthonormal values at this rank's fixed nodes, (lifts, nodes).
         blocks: All functions on all local cells.
     """
@@ -68,12 +68,13 @@ class LearnedSpace:
         rows: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> "LearnedSpace":
         """`rows` gives the learned functions on some cells, (cells, vertices, functions, nodes)."""
-        hierarchy, size, most = fine.hierarchy, len(counts), counts.max()
-        vertices, at_cells = hierarchy.vertices, np.nonzero(fine.fixed_nodes)[0]
+        hierarchy, size, most = fine.hierarchy, len(fine.fixed_vertices), counts.max()
+        vertices, (at_cells, at_nodes) = hierarchy.vertices, fine.fixed_places
         has_lift = np.zeros((len(vertices), len(lifts)), bool)
         which, entries = np.nonzero(lifts)
         has_lift[at_cells[entries], which] = True
-        learned = _labels(counts, vertices).reshape(len(vertices), vertices.shape[1] * most)
+        learned = _labels(fine, counts, slice(None))
+        learned = learned.reshape(len(vertices), learned.shape[1] * most)
         first_lift = size + counts.sum()
         wanted = np.hstack(
             [vertices, learned, np.where(has_lift, first_lift + np.arange(len(lifts)), -1)]
@@ -88,17 +89,18 @@ class LearnedSpace:
             if most:
                 assert rows is not None
                 is_used = learned[cells] >= 0
-                own = places[cells, vertices.shape[1] : vertices.shape[1] * (1 + most)]
+                own = places[cells, vertices.shape[1] : vertices.shape[1] + learned.shape[1]]
                 values[own[is_used]] = rows(cells).reshape(*is_used.shape, -1)[is_used]
         at_rows = places[at_cells[entries], wanted.shape[1] - len(lifts) + which]
-        values[at_rows, np.nonzero(fine.fixed_nodes)[1][entries]] = lifts[which, entries]
+        values[at_rows, at_nodes[entries]] = lifts[which, entries]
         return cls(fine, counts, lifts, blocks)
 
     @cached_property
     def span(self) -> MultiscaleSpace:
         """The space, with an unknown also for each function that the boundary values fix."""
-        at = np.arange(len(self.counts))
-        vertices = np.concatenate([at, at.repeat(self.counts), np.full(len(self.lifts), NO_VERTEX)])
+        at = np.arange(len(self.fine.fixed_vertices))
+        learned = at[:: self.fine.components].repeat(self.counts)
+        vertices = np.concatenate([at, learned, np.full(len(self.lifts), NO_VERTEX)])
         layout = Layout(
             self.fine, vertices, self.blocks.reach(len(vertices)), has_all_unknowns=True
         )
@@ -106,7 +108,7 @@ class LearnedSpace:
 
     def rows(self, cells: np.ndarray) -> np.ndarray:
         """The learned functions on consecutive cells, padded by zeros as `from_rows` wants."""
-        labels = _labels(self.counts, self.fine.hierarchy.vertices[cells])
+        labels = _labels(self.fine, self.counts, cells)
         some = CellBlocks(
             cells,
             self.blocks.first[cells[0] : cells[-1] + 2],
@@ -130,7 +132,8 @@ class LearnedSpace:
             lessons: Fine functions with their sizes.
             lifts: Those of the new space.
         """
-        fine, hats = self.fine, self.fine.pattern.hats
+        fine, vertices = self.fine, self.fine.hierarchy.mesh_vertices
+        hats = fine.pattern.scalar.hats.repeat(fine.components, axis=1)
         rests = np.stack([_rest(fine, u) / size for u, size in lessons], axis=1)
 
         def candidates(cells: np.ndarray) -> np.ndarray:
@@ -138,15 +141,14 @@ class LearnedSpace:
             return np.concatenate([_FADING * self.rows(cells), new], axis=2)
 
         if self.counts.max() + len(lessons) == 1:
-            is_kept = fine.vertex_sums(np.abs(rests[:, 0]) @ hats.T)[:, None] > 0
+            sums = fine.vertex_sums(np.abs(rests[:, 0]) @ fine.pattern.hats.T)
+            is_kept = sums.reshape(len(self.counts), -1).any(axis=1, keepdims=True)
             mixes = np.ones((len(is_kept), 1, 1))
         else:
             is_kept, mixes = self._principal(candidates, len(lessons), compression)
         counts = is_kept.sum(axis=1)
         mixes = np.ascontiguousarray(mixes[:, : counts.max()])
-        space = self.from_rows(
-            fine, counts, lifts, lambda c: mixes[fine.hierarchy.vertices[c]] @ candidates(c)
-        )
+        space = self.from_rows(fine, counts, lifts, lambda c: mixes[vertices[c]] @ candidates(c))
         return space, lessons[-1][1] * mixes[:, :, -1][is_kept[:, : counts.max()]]
 
     def _principal(
@@ -158,8 +160,8 @@ class LearnedSpace:
         for cells in fine.hierarchy.chunks():
             rows = candidates(cells)
             flat = rows.reshape(len(cells), -1, rows.shape[3])
-            products = fine.apply(metric(cells), flat).reshape(rows.shape)
-            np.add.at(gram, fine.hierarchy.vertices[cells], rows @ products.swapaxes(2, 3))
+            products = metric(cells, flat).reshape(rows.shape)
+            np.add.at(gram, fine.hierarchy.mesh_vertices[cells], rows @ products.swapaxes(2, 3))
         squares, vectors = np.linalg.eigh(total(fine.comm, gram))
         squares, vectors = squares[:, ::-1], vectors[:, :, ::-1]
         is_kept = squares > np.maximum(compression.least**2 / len(gram), 1e-14 * squares[:, :1])
@@ -175,9 +177,10 @@ class Learned(NamedTuple):
     latest: np.ndarray
 
 
-def _labels(counts: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    """The labels of the learned functions at each of the vertices, padded by -1."""
-    first, place = len(counts) + counts.cumsum() - counts, np.arange(counts.max())
+def _labels(fine: FineSpace, counts: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
+    """The labels of the learned functions at each vertex of some local cells, padded by -1."""
+    first, place = len(fine.fixed_vertices) + counts.cumsum() - counts, np.arange(counts.max())
+    vertices = fine.hierarchy.mesh_vertices[cells]
     return np.where(place < counts[vertices][..., None], first[vertices][..., None] + place, -1)
 
 

@@ -67,13 +67,14 @@ class Storage:
         return self._mass[1]
 
     def densities(self, u: np.ndarray) -> np.ndarray:
-        """The amount per volume on the children of each local cell."""
-        hierarchy, form = self._equation.space.hierarchy, self._term.residual
-        out = np.empty((len(u), hierarchy.pattern.child_count))
-        for cells in hierarchy.chunks():
-            amounts = form.elements(cells, {self._equation.u: u[cells]}, "cell").sum(axis=2)
-            out[cells] = amounts / hierarchy.quadrature.volumes(cells)
-        return out
+        """The amount per volume on each local fine cell."""
+        space, form = self._equation.space, self._term.residual
+        out = np.empty((len(u), space.pattern.child_count, space.components))
+        for cells in space.hierarchy.chunks():
+            amounts = form.elements(cells, {self._equation.u: u[cells]}, "cell")
+            amounts = amounts.reshape(*amounts.shape[:2], -1, space.components).sum(axis=2)
+            out[cells] = amounts / space.hierarchy.quadrature.volumes(cells)[:, :, None]
+        return out.reshape(-1, *space.V.value_shape)
 
     def problem(self) -> Problem:
         """The parts of a step's equation, for a reduced model."""
@@ -88,19 +89,24 @@ class Storage:
 
     def check(self, u: np.ndarray, time: float) -> None:
         """Refuse a storage that falls with u, which would make time run backwards."""
-        hierarchy = self._equation.space.hierarchy
+        hierarchy, count = self._equation.space.hierarchy, self._equation.space.components
+        corners = hierarchy.pattern.vertex_count
         with fail_together(hierarchy.comm):
             for cells in hierarchy.chunks():
                 elements = self._term.jacobian.elements(cells, {self._equation.u: u[cells]})
-                flat = elements.reshape(*elements.shape[:2], -1)
-                sums = flat @ np.ones(flat.shape[2])
-                if sums.min() >= 0:
+                # The slope of each component's amount with that component.
+                blocks = elements.reshape(*elements.shape[:2], corners, count, corners, count)
+                slopes = np.einsum("ckaibi->cki", blocks)
+                if slopes.min() >= 0:
                     continue
-                falls = sums < -1e-10 * np.abs(flat).sum(axis=2)
-                for cell, child in np.argwhere(falls)[:1]:
-                    point = hierarchy.child_centres(cells[cell : cell + 1])[0, child]
-                    value = u[cells[cell], hierarchy.pattern.children[child]].mean()
+                falls = slopes < -1e-10 * np.abs(elements).sum(axis=(2, 3))[:, :, None]
+                for cell, child, component in np.argwhere(falls)[:1]:
+                    point = hierarchy.child_centres(cells[cell])[child]
+                    value = u[
+                        cells[cell], hierarchy.unknowns.children[child, component::count]
+                    ].mean()
+                    name = f"u[{component}]" if count > 1 else "u"
                     raise InputError(
-                        f"storage falls with u at {place(point)}, where u = {value:.6g} at t = "
-                        f"{time:g}. It must rise or stay level, as an amount of heat or water does."
+                        f"storage falls with u at {place(point)}, where {name} = {value:.6g} at "
+                        f"t = {time:g}. It must rise or stay level, as an amount of heat does."
                     )

@@ -9,7 +9,6 @@ import numpy as np
 
 from lod_fenicsx.correctors.linearization import TensorError
 from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solvers.correction import TINY, Goal, Measured
 from lod_fenicsx.solvers.fine_newton import History
 from lod_fenicsx.solvers.outflows import CLOSED, SMALL_FLOW
@@ -39,11 +38,14 @@ class FineSteps:
     def first_level(self, u: np.ndarray, time: float) -> Level:
         """The initial values, for the present data."""
         stored = self._storage(u)
-        amount = self._fine.comm.allreduce(float(stored.sum()))
-        if not math.isfinite(amount):
+        amount = self._fine.sums(stored)
+        if not np.isfinite(amount).all():
             raise InputError("storage is NaN or infinite at the initial values of u.")
-        gauge, outflows = u[:, self._fine.pattern.gauge_nodes], np.zeros(len(self._fine.bcs))
-        return Level(time, gauge, amount, outflows, own=Fine(u, stored))
+        gauge, outflows = (
+            u[:, self._fine.pattern.gauge_nodes],
+            np.zeros(self._fine.has_outflow.size),
+        )
+        return Level(time, gauge, amount, outflows, 0 * amount, own=Fine(u, stored))
 
     def prepare(self, formula: Formula, levels: Sequence[Level]) -> None:
         """Make the equation that of the step after these levels."""
@@ -156,30 +158,38 @@ class FineSteps:
         newton = self._solver.accuracy.newton
         u = newton.space.plus(measured.u, 1.0, measured.correction)
         residual = self._equation.residual_vectors(u)
-        if not self._fine.bcs or self._fine.floating_parts.min() >= 0:
+        if not self._fine.has_outflow.any(axis=0).all():
             u, residual = self._shifted(u, residual)
         outflows = newton.outflows(newton.space.batched(residual))
         return self._level(u, residual, outflows, (measured.error, measured.flux_error))
 
     def _shifted(self, u: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without outflows to close the balance, a constant is added to u until it closes."""
-        comm, history = self._fine.comm, self._equation.load
-        assert history is not None
-        tangent = self._solver.accuracy.newton.tangent
-        slope = tangent.space.dot(
-            ones := tangent.space.zeros() + 1, tangent.jacobian.multiply(ones)
+        fine, history, tangent = (
+            self._fine,
+            self._equation.load,
+            self._solver.accuracy.newton.tangent,
         )
-        terms = [residual.sum(), np.abs(residual).sum() + np.abs(history).sum()]
-        rest, size = total(comm, np.array(terms))
+        assert history is not None
+        units = np.eye(fine.components)[~fine.has_outflow.any(axis=0)]
+        # The batched form pads the cells with zeros, which add nothing to a sum.
+        columns = [
+            fine.sums(tangent.jacobian.multiply(tangent.space.constant(unit))) for unit in units
+        ]
+        slopes, rest = units @ np.transpose(columns), units @ fine.sums(residual)
+        size = fine.sums(np.abs(residual) + np.abs(history)).sum()
         for _ in range(_MOST_SHIFTS):
-            if abs(rest) <= max(CLOSED * self._flow / 10, 1e-15 * size) or not slope > 0:
+            if np.abs(rest).max() <= max(CLOSED * self._flow / 10, 1e-15 * size):
                 break
-            shift = -rest / slope
-            trial = self._equation.residual_vectors(u + shift)
-            after = comm.allreduce(float(trial.sum()))
-            if not abs(after) < abs(rest):
+            shift = -np.linalg.lstsq(slopes, rest)[0]
+            shifted = u + fine.constant(shift @ units)
+            trial = self._equation.residual_vectors(shifted)
+            after = units @ fine.sums(trial)
+            if not np.abs(after).max() < np.abs(rest).max():
                 break
-            u, residual, slope, rest = u + shift, trial, (after - rest) / shift, after
+            # Broyden's update, which for one component is the secant method.
+            slopes = slopes + np.outer(after, shift) / (shift @ shift)
+            u, residual, rest = shifted, trial, after
         return u, residual
 
     def _level(
@@ -191,12 +201,14 @@ class FineSteps:
     ) -> Level:
         stored, formula = self._storage(u), self._formula
         rates = formula.rate * stored - self._equation.load
-        terms = [stored.sum(), (residual - rates).sum(), np.abs(rates).sum()]
-        amount, sink, storing = total(self._fine.comm, np.array(terms))
-        if not math.isfinite(amount + sink):
+        amount, sink, storing = map(self._fine.sums, (stored, residual - rates, np.abs(rates)))
+        if not np.isfinite(amount + sink).all():
             raise ConvergenceError("the residual is NaN or infinite")
-        flow = max(np.abs(outflows).max(initial=0.0), SMALL_FLOW * storing)
-        gauge, inflow = u[:, self._fine.pattern.gauge_nodes], -sink - outflows.sum()
+        flow = max(np.abs(outflows).max(initial=0.0), SMALL_FLOW * storing.sum())
+        gauge, inflow = (
+            u[:, self._fine.pattern.gauge_nodes],
+            -sink - outflows.reshape(-1, len(sink)).sum(axis=0),
+        )
         own = Fine(u, stored)
         return Level(
             formula.time,

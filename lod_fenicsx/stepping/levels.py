@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import Values
-from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solvers.reduced.model import Reduced, ReducedModel
 
 #: BDF2 magnifies errors in a step that is longer than this many times the last. Euler takes those.
@@ -37,7 +36,7 @@ class Level:
 
     Attributes:
         gauge: The values at each local cell's gauge nodes.
-        amount: The integral of the storage.
+        amount: The integral of the storage, for each component.
         inflow: The net rate at which sources and boundaries add to it.
         flow: The size against which the errors of outflows are measured.
         is_checked: Whether the level was compared with the fine problem.
@@ -46,9 +45,9 @@ class Level:
 
     time: float
     gauge: np.ndarray
-    amount: float
+    amount: np.ndarray
     outflows: np.ndarray
-    inflow: float = 0.0
+    inflow: np.ndarray
     flow: float = 0.0
     own: Fine | None = None
     coarse: Coarse | None = None
@@ -67,8 +66,10 @@ class Level:
         # Sampling has counted a slightly different amount. The difference is put where the storage
         # has changed, so that the next step keeps the balance and leaves dry soil alone.
         changes = np.abs(stored - storage.reference_vectors)
-        amount, change = total(frame.comm, np.array([stored.sum(), changes.sum()]))
-        return Fine(u, stored + changes * ((self.amount - amount) / change) if change else stored)
+        missing, change = self.amount - frame.fine.sums(stored), frame.fine.sums(changes)
+        return Fine(
+            u, stored + changes * frame.fine.constant(missing / np.where(change, change, np.inf))
+        )
 
     @cached_property
     def u(self) -> np.ndarray:

@@ -173,13 +173,13 @@ class ReducedSteps:
         return Past(formula.rate, formula.history(stored))
 
     def _level(self, formula: Formula, model: ReducedModel, found: Reduced) -> Level:
-        amount = float(model.frame.dot(model.ones, found.stored))
+        amount = model.frame.dot(model.ones, found.stored)
         return Level(
             formula.time,
             model.frame.gauge(found.x),
             amount,
             found.outflows,
-            -found.sink - found.outflows.sum(),
+            -found.sink - found.outflows.reshape(-1, len(amount)).sum(axis=0),
             found.flow,
             coarse=Coarse(model, found, self.learner.constants()),
             is_checked=False,

@@ -52,12 +52,12 @@ class State:
     levels: tuple[Level, ...]
     start: float
     initial: np.ndarray
-    initial_amount: float
+    initial_amount: np.ndarray
     build_up: BuildUp
+    entered: np.ndarray
+    last_entered: np.ndarray
     reduced_time: float = 0.0
     pace: Pace = Pace()  # noqa: RUF009
-    entered: float = 0.0
-    last_entered: float = 0.0
     speed: float = 0.0
     extrapolates: bool = False
     steps: int = 0
@@ -67,7 +67,15 @@ class State:
     @classmethod
     def first(cls, level: Level) -> "State":
         """The state at the initial values."""
-        return cls((level,), level.time, level.gauge, level.amount, BuildUp(level.time))
+        return cls(
+            (level,),
+            level.time,
+            level.gauge,
+            level.amount,
+            BuildUp(level.time),
+            level.inflow,
+            level.inflow,
+        )
 
     @property
     def time(self) -> float:
@@ -75,7 +83,7 @@ class State:
         return self.levels[-1].time
 
     @property
-    def imbalance(self) -> float:
+    def imbalance(self) -> np.ndarray:
         """What has been stored since the start, minus what has entered."""
         return self.levels[-1].amount - self.initial_amount - self.entered
 
@@ -95,7 +103,8 @@ class State:
         guess = (
             extrapolate([one.time for one in known], earlier, level.time) if known else earlier[0]
         )
-        mean = np.divide(*total(space.comm, np.array([level.gauge.sum(), level.gauge.size])))
+        count = len(space.topology.cells) * len(space.pattern.scalar.gauge_nodes)
+        mean = np.resize(space.sums(level.gauge) / count, level.gauge.shape[1])
         differences = level.gauge - self.initial, new - guess, new - earlier[-1], level.gauge - mean
         squares, counts = total(
             space.comm, np.array([[np.vdot(d, d), d.size] for d in differences])
@@ -104,7 +113,11 @@ class State:
         worst, farthest = (largest(space.comm, np.abs(d)) for d in differences[1:3])
         # A solution that is constant up to rounding has no error to speak of.
         return Motion(
-            max(gone, spread, 1e-9 * abs(mean)), misfit, change, spread, worst < farthest / 4
+            max(gone, spread, 1e-9 * np.abs(mean).max()),
+            misfit,
+            change,
+            spread,
+            worst < farthest / 4,
         )
 
     def followed_by(self, level: Level, formula: Formula, pace: Pace, motion: Motion) -> "State":

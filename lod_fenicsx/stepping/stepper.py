@@ -120,6 +120,7 @@ class Stepper:
         self._space.write(level.u, self.solver.equation.u)
         if self._tolerance is not None or self.solver.report is None:
             self.solver.solution = Solution(level.u, level.u, None, tuple(level.outflows.tolist()))
+        self.warning = self.solver.stability.warning(level.u, None) or self.warning
         self._clock.rest_at(self.state.time)
 
     def _advance(self, end: float, duration: float) -> None:

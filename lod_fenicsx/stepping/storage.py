@@ -17,16 +17,15 @@ from lod_fenicsx.stepping.state import State
 _KIND = FileKind("state file", b"LODSTATE", 1, "Run without --resume to start anew.")
 _OF_STATE = (
     "start",
-    "initial_amount",
-    "entered",
-    "last_entered",
     "reduced_time",
     "speed",
     "extrapolates",
     "steps",
     "checked_steps",
 )
-_OF_LEVEL = ("time", "amount", "inflow", "flow", "is_checked", "errors")
+_OF_LEVEL = ("time", "flow", "is_checked", "errors")
+_ARRAYS_OF_STATE = ("initial_amount", "entered", "last_entered")
+_ARRAYS_OF_LEVEL = ("amount", "inflow", "outflows")
 
 
 def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]) -> None:
@@ -35,8 +34,10 @@ def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]
         "pace": asdict(state.pace),
         "notes": notes,
     }
+    header |= {key: getattr(state, key).tolist() for key in _ARRAYS_OF_STATE}
     header["levels"] = [
-        {key: getattr(level, key) for key in _OF_LEVEL} | {"outflows": level.outflows.tolist()}
+        {key: getattr(level, key) for key in _OF_LEVEL}
+        | {key: getattr(level, key).tolist() for key in _ARRAYS_OF_LEVEL}
         for level in state.levels
     ]
     fine = [level.fine for level in state.levels]
@@ -65,17 +66,13 @@ def load_state(path: Path, space: FineSpace) -> State:
     *functions, error = (
         f.copy() for f in np.split(numbers[:, len(gauge) :], 2 * count + 1, axis=1)
     )
-    levels = tuple(
-        Level(
-            gauge=u[:, gauge],
-            outflows=np.array(entry["outflows"], float),
-            own=Fine(u, stored),
-            **{key: entry[key] for key in _OF_LEVEL},
-        )
-        for entry, u, stored in zip(header["levels"], functions, functions[count:], strict=False)
-    )
+    levels = []
+    for entry, u, stored in zip(header["levels"], functions, functions[count:], strict=False):
+        entry |= {key: np.array(entry[key], float) for key in _ARRAYS_OF_LEVEL}
+        levels.append(Level(gauge=u[:, gauge], own=Fine(u, stored), **entry))
     given = {key: header[key] for key in _OF_STATE}
+    given |= {key: np.array(header[key], float) for key in _ARRAYS_OF_STATE}
     given["build_up"] = BuildUp(header["checked_at"], error)
     return State(
-        levels, initial=numbers[:, : len(gauge)].copy(), pace=Pace(**header["pace"]), **given
+        tuple(levels), initial=numbers[:, : len(gauge)].copy(), pace=Pace(**header["pace"]), **given
     )

@@ -18,17 +18,22 @@ _ATTEMPTS: tuple[tuple[str, dict[str, str]], ...] = (
 )
 
 
+def field_names(grid: Path) -> list[str]:
+    """The fields of a .pvtu file."""
+    arrays = ElementTree.parse(grid).iter("PDataArray")
+    return [array.attrib["Name"] for array in arrays if array.attrib["Name"] != "Points"]
+
+
 def plot_fields(grid: Path, names: list[str], png: Path) -> None:
     """Draw fields of a .pvtu file side by side, by pyvista or else by matplotlib.
 
-    Call it on one rank. It needs no display.
+    Call it on one rank. It needs no display. With `von_mises`, the body is drawn deformed.
 
     Raises:
         InputError: The grid lacks one of the fields.
         LodError: Neither library could draw the picture.
     """
-    arrays = ElementTree.parse(grid).iter("PDataArray")
-    known = [array.attrib["Name"] for array in arrays if array.attrib["Name"] != "Points"]
+    known = field_names(grid)
     if not names or not set(names) <= set(known):
         raise InputError(f"cannot plot {names}: the fields of '{grid}' are {known}")
     for library, variables in _ATTEMPTS:

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 LOG_SCALE_CONTRAST = 100
 PANEL_INCHES = 4.0
 DPI = 130
-COLOUR_MAPS = {"coefficient": "cividis", "error": "magma"}
+COLOUR_MAPS = {"coefficient": "cividis", "error": "magma", "von_mises": "inferno"}
 # The direction from a solid to its viewer, and the directions that point right and up in the
 # picture.
 EYE = np.array([0.55, -0.7, 0.455])
@@ -194,6 +194,14 @@ def draw_graphs(grid: Any, scales: dict[str, ScalarMappable]) -> Figure:
     return figure
 
 
+def deform(grid: Any, displacement: np.ndarray) -> str:
+    """Move the points, and say how. A displacement too small to see is magnified."""
+    share = np.linalg.norm(displacement, axis=1).max() / grid.length
+    factor = float(f"{0.07 / share:.0e}") if 0 < share < 0.03 else 1.0
+    grid.points = grid.points + factor * displacement
+    return "Deformed" + (", true to scale" if factor == 1 else f", {factor:g} times magnified")
+
+
 def main(library: str, grid_file: str, png: str, *names: str) -> None:
     """Read the grid, and save the picture."""
     # An abort for lack of OpenGL is expected, and should leave no core file.
@@ -201,13 +209,15 @@ def main(library: str, grid_file: str, png: str, *names: str) -> None:
     source = pyvista.read(grid_file)
     grid = pyvista.UnstructuredGrid()
     grid.copy_structure(source)
-    scales = {}
+    scales, note = {}, deform(grid, source["solution"]) if "von_mises" in names else ""
     for name in names:
         values = scalar_field(source, name)
         (grid.point_data if name in source.point_data else grid.cell_data)[name] = values
         scales[name] = colour_scale(name, values)
     is_line = grid.get_cell(0).dimension == 1
     figure = draw_graphs(grid, scales) if is_line else draw_maps(grid, scales, library)
+    if note:
+        figure.suptitle(note, fontsize="small", color="gray")
     figure.savefig(png, format="png", dpi=DPI, bbox_inches="tight", metadata={"Software": library})
 
 

@@ -1,5 +1,9 @@
 """Case files with a [time] table. The benchmarks' sources are named in docs/time.md."""
 
+import os
+import signal
+import time
+from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -17,6 +21,7 @@ from commands import (
     summary,
     table,
 )
+from launch import BIN, descendants, finish, start
 
 LAYERS = """
 [mesh]
@@ -237,3 +242,38 @@ def test_bad_input_in_time(settings, text):
 
 def test_resume_needs_a_time_table():
     assert "no [time] table" in refusal("--resume")
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_that_is_killed_at_a_random_moment_goes_on(seed):
+    settings = (
+        "mesh={cells=[8, 8], refinement=8}",
+        "fields.k=1.1 + sin(40*x) * sin(50*y)",
+        "equation={storage='u', conductivity='k * (1 + u**2)', source='20 + 15 * sin(20*t)'}",
+        "time={end=1, outputs=20}",
+        "method={tolerance=1e-2}",
+        PROBE,
+    )
+    whole, rng = solve(*settings, out="whole"), np.random.default_rng(seed)
+    process = start(BIN / "lod-fenicsx", *solving(*settings), ranks=2)
+    for _ in range(rng.integers(1, 15)):
+        assert any("is written" in line for line in process.stdout)
+    # This only chooses the moment. The test holds whenever the signal comes.
+    time.sleep(rng.uniform(0, 0.2))
+    for pid in descendants(process.pid):
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    finish(process)
+    assert len(solve(*settings, "--resume")["history"]) == 20
+    found, expected = (grids(out)[-1] for out in ("out", "whole"))
+    error = (
+        np.sqrt(np.mean((found["solution"] - expected["solution"]) ** 2))
+        / expected["solution"].std()
+    )
+    print(f"distance to the unbroken run: {error:.1e}")
+    assert (
+        error < 1e-3
+        and abs(summary()["history"][-1]["imbalance"]) < 1e-6 * whole["history"][-1]["stored"]
+    )

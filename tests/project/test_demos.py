@@ -184,3 +184,14 @@ def test_tutorial_runs_as_written(tmp_path):
     assert {"solution", "k", "flux", "error"} <= set(fields)
     fine = outflow(results / "mine", "xmax", "reference")
     assert float(printed.split()[-1]) == pytest.approx(fine, 1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+def test_tension_softens_and_meets_its_tolerance(tmp_path):
+    result = demo("tension", tmp_path, "--cells", 4, "--points", 20, "--reference")
+    assert float(result.stdout.split()[-1]) < 0.02
+    moduli = column(tmp_path / "curve.csv", "force") / column(
+        tmp_path / "curve.csv", "displacement"
+    )
+    assert 0.5 * moduli[0] < moduli[-1] < 0.8 * moduli[0]

@@ -13,7 +13,7 @@ SLOW = (
     "tetrahedron or hexahedron or quadrilateral or petsc or both_solvers or convergence or decay"
     " or combin or contrast or steep or cascade or quadratically"
     " or remedies or level or fixed_nodes or modes or any_element or hard_problems"
-    " or test_steps or test_learning"
+    " or test_steps or test_learning or test_vectors"
 )
 
 
@@ -55,3 +55,17 @@ def test_memory_and_communicators_last():
         print(f"{name}: (MiB, spare communicators) from {early} to {late}")
         assert late[0] < early[0] + 10, name
         assert late[1] >= early[1] - 4, name
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+def test_elastic_bodies_agree_on_one_two_and_three_ranks():
+    expected, *others = (scenario("bodies", ranks=n) for n in (1, 2, 3))
+    worst = max(
+        abs(a - b) / max(map(abs, expected[name]))
+        for found in others
+        for name in expected
+        for a, b in zip(found[name], expected[name], strict=True)
+    )
+    print(f"largest relative difference: {worst:.1e}")
+    assert worst < 1e-9

@@ -32,6 +32,12 @@ def start(*command, ranks=1, **options):
     )
 
 
+def descendants(pid):
+    """A process and all that it has started, the youngest first."""
+    children = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children"))
+    return [*(found for child in children.split() for found in descendants(int(child))), pid]
+
+
 def finish(process, timeout=200):
     """Wait for a started command. A hang fails the test."""
     try:

@@ -6,8 +6,11 @@ import sys
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
+from bodies import body
 from hard_problems import wells
+from in_time import heated
 from models import (
     CELL_TYPES,
     COMM,
@@ -77,6 +80,26 @@ def variants(basis_file):
     return results
 
 
+def bodies():
+    results = {}
+    # Two cells leave at least one of three ranks without any.
+    for cell_type, cells in [
+        ("triangle", 1),
+        *((name, 6 - DIMENSION[name]) for name in CELL_TYPES[1:]),
+    ]:
+        m = body(irregular(cell_type, cells if DIMENSION[cell_type] == 2 else 2), 3, "hencky")
+        m.hold(lambda x: np.isclose(x[1], 1), 1, 0.1)
+        for options in (
+            {"layers": 1},
+            {"layers": 1, "corrector_solver": "petsc"},
+            {"tolerance": 1e-11},
+        ):
+            problem = m.problem(**options)
+            size = m.seminorm(problem.solve())
+            results[f"{cell_type} {cells} {options}"] = [size, *np.ravel(problem.boundary_fluxes())]
+    return results
+
+
 def resident_megabytes():
     with open("/proc/self/statm") as file:
         return COMM.allreduce(int(file.read().split()[1]) * 4096 / 2**20, op=MPI.MAX)
@@ -118,7 +141,18 @@ def endurance():
         fresh = with_boundary_data(model(box("triangle", 8), 8, "saturating", fixed=[left]))
         fresh.problem(tolerance=0.1 if i % 10 == 0 else None).solve()
 
-    return {"solves": repeated(solve, 3000), "problems": repeated(build, 100)}
+    # The source moves, so the space goes on learning and forgetting for the whole run.
+    h = heated(b=1.0)
+
+    def move(time):
+        h.m.f.interpolate(lambda x: 9 * np.exp(-9 * (x[0] - 0.5 - 0.3 * np.sin(3 * time)) ** 2))
+
+    stepper = h.problem(step=0.01, set_data=move)
+    return {
+        "solves": repeated(solve, 3000),
+        "problems": repeated(build, 100),
+        "5000 steps": repeated(lambda i: stepper.advance(0.1 * (i + 1)), 500),
+    }
 
 
 if __name__ == "__main__":

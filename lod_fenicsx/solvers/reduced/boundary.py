@@ -18,13 +18,12 @@ class Lifting:
     """Works on a function's values at this rank's fixed nodes. All methods are collective.
 
     Attributes:
-        indicators: The values of ψ_i, which is 1 on condition i and 0 on the others.
+        indicators: The values of the ψ of each outflow.
     """
 
     def __init__(self, fine: FineSpace) -> None:
-        self._fine, sharing = fine, fine.marks(fine.bcs)[fine.fixed_nodes]
-        self.indicators = [fine.marks([bc])[fine.fixed_nodes] / sharing for bc in fine.bcs]
-        self.first_lifts = self._joined(np.zeros((0, len(sharing))), self.indicators)
+        self._fine, self.indicators = fine, fine.indicators.toarray()
+        self.first_lifts = self._joined(self.indicators[:0], self.indicators)
 
     def lifts_for(self, lifts: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
         """These lifts, and as many more as the given values need."""

@@ -21,6 +21,7 @@ class Frame:
     Attributes:
         is_free: Which entries the boundary values leave free.
         is_hat: Which belong to hat functions.
+        hats_of: The same for each component.
     """
 
     def __init__(self, learned: LearnedSpace) -> None:
@@ -29,8 +30,11 @@ class Frame:
         self.projection = Projection(layout)
         self._in, self._out = self.projection.matrix.createVecs()
         is_fixed = layout.vertices == NO_VERTEX
-        is_fixed[: len(learned.counts)] = self.fine.fixed_vertices
-        self.is_free, self.is_hat = ~is_fixed[layout.owned], layout.owned < len(learned.counts)
+        hats = len(self.fine.fixed_vertices)
+        is_fixed[:hats] = self.fine.fixed_vertices
+        self.is_free, self.is_hat = ~is_fixed[layout.owned], layout.owned < hats
+        components = np.arange(self.fine.components)[:, None]
+        self.hats_of = self.is_hat & (layout.owned % self.fine.components == components)
         gauges = learned.blocks.values[:, self.fine.pattern.gauge_nodes]
         self._gauges = replace(learned.blocks, values=np.ascontiguousarray(gauges))
 

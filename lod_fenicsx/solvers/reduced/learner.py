@@ -67,8 +67,9 @@ class Learner:
         self._unlearned = 0
         self._functions: list[FrozenData] = []
         self.schedule = Schedule(self._fine.comm, tolerance, equation.is_linear)
-        self._unknowns = self._fine.V.dofmap.index_map.size_global
-        room = self._unknowns / len(self._fine.fixed_vertices)
+        self._unknowns = self._fine.dof_counts[1]
+        self._vertices = len(self._fine.hierarchy.topology.points)
+        room = self._unknowns / self._vertices
         affordable = [
             k for k in range(1, MOST_FUNCTIONS + 1) if self._cost(k) <= _PASSES + _DEAREST
         ]
@@ -143,9 +144,10 @@ class Learner:
     def marks(self, found: Reduced, gauge: np.ndarray) -> Marks:
         """What the schedule compares solutions by."""
         fine, count = self._fine, self._fine.pattern.vertex_count
-        corners, problem = gauge[:, :count], self._problem
-        means = corners @ np.full(count, 1 / count)
-        marks = [(corners - means[:, None]).ravel(), means, found.load]
+        corners, problem, each = gauge[:, :count], self._problem, fine.pattern.scalar.vertex_count
+        units = np.tile(np.eye(fine.components), each)
+        means = corners @ units.T / each
+        marks = [(corners - means @ units).ravel(), means.ravel(), found.load]
         # A constant of the law counts by its own relative change. One rank speaks for it.
         for term in (problem.residual, problem.storage):
             for constant in term.residual.constants if term else ():
@@ -162,12 +164,14 @@ class Learner:
 
     def _cost(self, functions: int) -> float:
         factor, power, per_unknown = _FACTORIZATION[self._fine.pattern.dim]
-        operations = factor * len(self._fine.fixed_vertices) ** power * (1 + functions) ** 3
-        return _PASSES + operations / (per_unknown * (self._unknowns + _OVERHEAD))
+        operations = factor * self._vertices**power * (self._fine.components + functions) ** 3
+        return _PASSES + operations / (
+            per_unknown * self._fine.components * (self._unknowns + _OVERHEAD)
+        )
 
     def _taught(self) -> tuple[LearnedSpace, np.ndarray]:
         fine, lifting, new = self._fine, self._lifting, self.lessons[-self._unlearned :]
-        counts = np.zeros(len(fine.fixed_vertices), np.int64)
+        counts = np.zeros(self._vertices, np.int64)
         old = self.space or LearnedSpace.from_rows(fine, counts, lifting.first_lifts)
         known = old.lifts if len(old.lifts) else lifting.first_lifts
         lifts = lifting.lifts_for(known, [lesson.u[fine.fixed_places] for lesson in new[::-1]])
@@ -189,7 +193,7 @@ class Learner:
             self._problem, frame, self._lifting, reference, training, self._tolerance
         )
 
-    def _metric(self) -> Callable[[np.ndarray], np.ndarray]:
+    def _metric(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """The H¹ seminorm, in which the error counts, plus the energy, which Galerkin minimizes."""
         fine, last, equation = self._fine, self.lessons[-1], self._equation
 
@@ -200,11 +204,13 @@ class Learner:
 
         energy = np.zeros(())
         for cells in fine.hierarchy.chunks():
-            u = (last.u[cells] - last.u[cells, :1])[:, None]
+            u = fine.without_offset(last.u[cells])[:, None]
             energy += np.vdot(u, fine.apply(stiffness(cells), u))
         energy = total(fine.comm, energy)
+        fine.compile_laplacian()
         if not 0 < energy < np.inf:
-            return fine.laplacian.elements
-        return lambda cells: (
-            fine.laplacian.elements(cells) + last.size**2 / energy * stiffness(cells)
+            return fine.apply_laplacian
+        return lambda cells, vectors: (
+            fine.apply_laplacian(cells, vectors)
+            + last.size**2 / energy * fine.apply(stiffness(cells), vectors)
         )

@@ -79,7 +79,7 @@ class Reduced:
     fixed_values: np.ndarray
     outflows: np.ndarray
     stored: np.ndarray
-    sink: float
+    sink: np.ndarray
     flow: float
     load: np.ndarray
     norms: tuple[float, ...]
@@ -111,8 +111,9 @@ class ReducedModel:
         self._load = problem.load and ReducedLoad(frame, problem.load)
         tests = [self._lifted(values) for values in lifting.indicators]
         self._tests = np.array(tests).reshape(len(tests), len(self.reference))
-        #: The coefficients of the function 1.
-        self.ones = self._tests.sum(axis=0) + frame.is_free * frame.is_hat
+        by_component = self._tests.reshape(-1, frame.fine.components, len(self.reference))
+        #: The coefficients of the function 1 in each component.
+        self.ones = by_component.sum(axis=0) + frame.is_free * frame.hats_of
         self._boundary: tuple[np.ndarray, np.ndarray | None] | None = None
         self._factors: Factors | None = None
         self._long_step: Factors | None = None
@@ -161,10 +162,10 @@ class ReducedModel:
             )
         outflows, rest, flow = self._balance(residual, stored, past)
         # What the iteration has left of the balance goes to the outflows, in their own proportions.
-        shares = np.abs(outflows) + 1e-300
-        outflows -= rest * shares / shares.sum()
+        shares = (np.abs(outflows) + 1e-300) * frame.fine.has_outflow
+        outflows = (outflows - rest * shares / shares.sum(axis=0).clip(min=1e-300)).ravel()
         assert self._boundary is not None
-        sink = float(frame.dot(self.ones, residual))
+        sink = frame.dot(self.ones, residual)
         return Reduced(x, self._boundary[0], outflows, stored, sink, flow, sketch, norms)
 
     def function(self, found: Reduced) -> np.ndarray:
@@ -256,25 +257,26 @@ class ReducedModel:
 
     def _is_closed(self, values: Tested, past: Past | None, noise: float) -> bool:
         outflows, rest, flow = self._balance(*values, past)
-        share = self._tolerance / 10 if outflows.any() else CLOSED
-        return not flow or abs(rest) <= max(share * flow, noise)
+        shares = np.where(outflows.any(axis=0), self._tolerance / 10, CLOSED if past else np.inf)
+        return not flow or bool((np.abs(rest) <= np.maximum(shares * flow, noise)).all())
 
     def _size(self, factors: Factors, x: np.ndarray) -> float:
         """The energy of Φx, without its mean."""
-        hats = self.frame.is_hat
-        level, count = total(self.frame.comm, np.array([x[hats].sum(), hats.sum()]))
-        return factors.size(x - level / count * self.ones)
+        levels = self.frame.dot(self.frame.hats_of, x) / len(self.frame.learned.counts)
+        return factors.size(x - levels @ self.ones)
 
     def _balance(
         self, residual: np.ndarray, stored: np.ndarray, past: Past | None
-    ) -> tuple[np.ndarray, float, float]:
-        """The outflows, what the balance leaves over, and the size of the flow."""
-        hats, rates = self.frame.is_hat, past.rate * stored - past.history if past else 0 * residual
-        whole = residual + rates
-        sums = [whole @ (self.frame.is_free * hats), np.abs(rates[hats]).sum()]
-        *outflows, rest, storing = total(self.frame.comm, np.append(-self._tests @ whole, sums))
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The outflows, what each component's balance leaves over, and the size of the flow."""
+        frame, rates = self.frame, past.rate * stored - past.history if past else 0 * residual
+        whole, storing = residual + rates, np.abs(rates[frame.is_hat]).sum()
+        sums = [-self._tests @ whole, frame.hats_of @ (whole * frame.is_free), [storing]]
+        outflows, rest, (storing,) = np.split(
+            total(frame.comm, np.concatenate(sums)), [len(self._tests), -1]
+        )
         flow = max(np.abs(outflows).max(initial=0.0), SMALL_FLOW * storing)
-        return np.array(outflows), rest, flow
+        return outflows.reshape(-1, len(rest)), rest, float(flow)
 
     def _boundary_values(self) -> np.ndarray:
         values = self.frame.fine.fixed_values()

@@ -30,7 +30,7 @@ def trained_weights(
         vectors: (cells, states, children, vertices).
     """
     weights = np.zeros((len(blocks.cells), pattern.child_count))
-    most = SAMPLES_PER_VERTEX * pattern.vertex_count
+    most = SAMPLES_PER_VERTEX * pattern.scalar.vertex_count
     if pattern.child_count <= most:
         return weights + 1
     integrands = Integrands(vectors, pattern.children, blocks.first, blocks.values)
@@ -57,7 +57,7 @@ class Samples:
         weights: np.ndarray,
     ) -> None:
         self._forms, counts = forms, np.count_nonzero(weights, axis=1)
-        cells, pattern = np.flatnonzero(counts), forms[0].hierarchy.pattern
+        cells, pattern = np.flatnonzero(counts), forms[0].hierarchy.unknowns
         # Every cell gets equally many samples. Those that it does not need have the weight 0.
         children = np.argsort(weights[cells] == 0, axis=1, kind="stable")[
             :, : counts.max(initial=0)

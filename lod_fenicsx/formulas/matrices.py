@@ -1,0 +1,38 @@
+"""The words for matrices. Unlike the other built-in words, they yield to a user's own names."""
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.formulas.values import Value, apply, constant
+
+MATRIX_WORDS = ("transpose", "trace", "determinant", "inverse", "identity", "sym", "inner")
+
+
+def matrix_word(name: str, arguments: list[Value]) -> Value:
+    """One of `MATRIX_WORDS` applied to some values."""
+    wanted = 2 if name == "inner" else 1
+    if len(arguments) != wanted:
+        example = ", as in identity(2) or identity(grad_u)" * (name == "identity")
+        raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted - 1)}{example}")
+    first, last = arguments[0], arguments[-1]
+    if name == "inner":
+        if first.shape != last.shape:
+            raise InputError(f"inner() cannot combine {first.kind} and {last.kind}")
+        return apply(name, first, last)
+    if (
+        name == "identity"
+        and first.is_constant
+        and not first.shape
+        and first.data[0] in range(1, 10)
+    ):
+        return _identity(int(first.data[0]))
+    if len(first.shape) != 2 or (name != "transpose" and first.shape[0] != first.shape[1]):
+        also = " or its size" * (name == "identity")
+        raise InputError(
+            f"{name}() needs a {'square ' * (name != 'transpose')}matrix{also}, not {first.kind}"
+        )
+    if name in ("determinant", "inverse") and first.shape[0] > 3:
+        raise InputError(f"{name}() takes matrices of at most 3 rows")
+    return _identity(first.shape[0]) if name == "identity" else apply(name, first)
+
+
+def _identity(size: int) -> Value:
+    return constant([[float(i == j) for j in range(size)] for i in range(size)])
