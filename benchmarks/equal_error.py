@@ -2,8 +2,8 @@
 
 The peers are told their true error for free after every Krylov iteration, and their time is that
 at which they first get below a target. lod_fenicsx has to find that out for itself. Without
-arguments this script runs the scalar cases, each measurement in a process of its own. With the argument
-`bodies` it runs the elastic ones, against GAMG with the rigid motions.
+arguments this script runs the scalar cases, each measurement in a process of its own. With the
+argument `bodies` it runs the elastic ones, against GAMG with the rigid motions.
 """
 
 import json

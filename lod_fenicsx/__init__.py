@@ -11,6 +11,7 @@ from lod_fenicsx import laws
 from lod_fenicsx.basis.public import MultiscaleBasis
 from lod_fenicsx.curves import Curve
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
+from lod_fenicsx.homogenization.public import EffectiveProperties, effective
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.problem import MultiscaleProblem
 from lod_fenicsx.report import Report
@@ -19,6 +20,7 @@ from lod_fenicsx.transient import TransientProblem
 __all__ = [
     "ConvergenceError",
     "Curve",
+    "EffectiveProperties",
     "InputError",
     "LodError",
     "LodWarning",
@@ -28,5 +30,6 @@ __all__ = [
     "Report",
     "ToleranceError",
     "TransientProblem",
+    "effective",
     "laws",
 ]

@@ -133,7 +133,8 @@ class MultiscaleProblem:
     def upscaled(self) -> fem.Function:
         """The last solution with its fine scales: (id - Q_m)u for Petrov-Galerkin, otherwise u."""
         space = self._solver.space
-        return space.write(self._solver.solution.upscaled, fem.Function(space.V, name="upscaled"))
+        values = space.filled(self._solver.solution.upscaled)
+        return space.write(values, fem.Function(space.V, name="upscaled"))
 
     def boundary_fluxes(self) -> list[Any]:
         """The outflow -∫ flux·n of the last solution through each of `bcs`.
@@ -161,14 +162,16 @@ class MultiscaleProblem:
         Args:
             at: The new linearization point. By default the basis's own.
         """
-        values = self._solver.bases.indicator(self._solver.basis(), self._point(at))
+        point = self._point(at)
+        values = self._solver.bases.indicator(self._solver.basis(), point)
         return self._cell_function(values[self._solver.space.topology.owned], "indicator")
 
     def update_basis(self, tolerance: float = 0.0, *, at: fem.Function | None = None) -> int:
         """Recompute the correctors whose `indicator(at)` exceeds `tolerance`, and count them."""
         check_threshold("tolerance", tolerance)
-        bases, point = self._solver.bases, self._point(at)
-        before = bases.solved_patches
+        is_fresh = self._solver.follow_the_coefficient()
+        point, bases = self._point(at), self._solver.bases
+        before = 0 if is_fresh else bases.solved_patches
         bases.rebuild(point, tolerance)
         return bases.solved_patches - before
 

@@ -137,7 +137,10 @@ class ElementCorrectors:
         coarse = np.zeros((len(topology.cells), len(hats), len(hats)))
         for cells in space.hierarchy.chunks():
             coarse[topology.owned[cells]] = space.apply_laplacian(cells, hats[None]) @ hats.T
-        whitening = np.linalg.inv(np.linalg.cholesky(total(space.comm, coarse)))
+        coarse = total(space.comm, coarse)
+        # A cell that takes no part has no correctors, so any matrix will do for it.
+        coarse[~coarse.any(axis=(1, 2))] = np.eye(len(hats))
+        whitening = np.linalg.inv(np.linalg.cholesky(coarse))
         out = np.zeros(len(self._pair_cell))
         for blocks in (b for tile in tiles for b in tile.split(space.hierarchy.chunk_size)):
             cells, centres = (

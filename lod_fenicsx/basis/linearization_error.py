@@ -28,6 +28,8 @@ def linearization_error(
         both = np.stack([defect, actual]).reshape(2, -1, corners, space.components)
         for c in range(space.components):
             matrices = laplacian.elements(cells).reshape(-1, corners, corners)
+            if (active := space.hierarchy.active) is not None:
+                matrices[~active[cells].ravel()] = np.eye(corners)
             sums += squared_dual_norms(matrices, np.ascontiguousarray(both[..., c]))
     error, size = np.sqrt(total(space.comm, sums))
     return float(error), float(error / size) if size > 0 else 0.0

@@ -23,20 +23,19 @@ def boundary_facets(
     In each component, later entries win. An entry that names nodes in the whole domain gets None.
     """
     comm, entries = hierarchy.comm, inputs.case.boundary
-    tagged = np.zeros(0, int)
+    tagged, plain = np.zeros(0, int), hierarchy.with_periodic(())
     if inputs.mesh is not None and len(inputs.mesh.facets):
-        tagged = hierarchy.topology.find_facets(
-            hierarchy.topology.vertices_named(inputs.mesh.facets)
-        )
+        tagged = plain.topology.find_facets(plain.topology.vertices_named(inputs.mesh.facets))
     # A tag may also lie inside the domain, as an electrode or a drain does.
-    candidates = hierarchy.on_boundary | np.isin(hierarchy.facets, tagged)
+    candidates = hierarchy.on_boundary | (np.isin(plain.facets, tagged) & ~plain.on_boundary)
     pairs, count = hierarchy.fine_facets(candidates), hierarchy.pattern.facet_children.shape[1]
-    entities, outer = (
-        a[candidates].repeat(count) for a in (hierarchy.facets, hierarchy.on_boundary)
-    )
+    entities, outer = (a[candidates].repeat(count) for a in (plain.facets, hierarchy.on_boundary))
+    if hierarchy.is_padded:
+        pairs, count = hierarchy.outer_facets(), 1
+        outer = np.ones(len(pairs), bool)
     geometry = hierarchy.fine.geometry
     corners = geometry.x[_facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
-    sides = Sides(inputs, hierarchy, candidates, corners)
+    sides = Sides(inputs, hierarchy, (pairs[::count, 0], outer[::count], count), corners)
     every = range(inputs.case.equation.components or 1)
     components = [every if entry.component is None else [entry.component] for entry in entries]
     owner, inside = np.full((len(pairs), len(every)), -1), set()
@@ -59,7 +58,8 @@ def boundary_facets(
         if entry.inside or (may_be_inside and not is_found):
             inside.add(k)
         elif not is_found:
-            raise InputError(f"boundary on = {entry.on!r} matches no facet of the boundary.")
+            hint = " Periodic sides are no part of it." * bool(hierarchy.periodic)
+            raise InputError(f"boundary on = {entry.on!r} matches no facet of the boundary.{hint}")
         else:
             owner[np.ix_(chosen, components[k])] = k
             if number is None and entry.on in sides.facets:

@@ -12,6 +12,7 @@ from lod_fenicsx.case.evaluation import Evaluator
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.domains import Entities, as_dolfinx_sees_it
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 
@@ -51,7 +52,7 @@ class Conditions:
         ]
         metadata = {"quadrature_degree": inputs.case.equation.quadrature_degree}
         ds, v = (
-            ufl.Measure("ds", V.mesh, metadata=metadata, subdomain_data=_Facets(marked)),
+            ufl.Measure("ds", V.mesh, metadata=metadata, subdomain_data=Entities(marked)),
             ufl.TestFunction(V),
         )
         for k, (entry, own) in enumerate(zip(entries, facets, strict=True)):
@@ -65,13 +66,14 @@ class Conditions:
                 self.inflows[str(entry.on), c] = part * ds(k * count + c)
                 self.loads[key] = self.loads.get(key, 0) + part * test * ds(k * count + c)
 
-    def outflows(self, of_bcs: Sequence[float]) -> dict[str, np.ndarray]:
+    def outflows(self, of_bcs: Sequence[float], hierarchy: Hierarchy) -> dict[str, np.ndarray]:
         """Those of all entries by `on`, each with all components, from those of `bcs`."""
         count = self._V.dofmap.bs
         sums = {str(entry.on): np.zeros(count) for entry in self._case.boundary}
         for on, outflow in zip(self._names, np.reshape(of_bcs, (-1, count)), strict=True):
             sums[on] += outflow
         for (on, component), form in self.inflows.items():
+            form = as_dolfinx_sees_it(form, hierarchy)
             inflow = 0.0 if form.empty() else fem.assemble_scalar(fem.form(form))
             sums[on][component] -= self._hierarchy.comm.allreduce(inflow)
         return sums
@@ -141,10 +143,3 @@ class Conditions:
 
         self.updates.append(update)
         return sum(terms, ufl.zero(*shape) if shape else number)
-
-
-class _Facets(list):
-    """Integration entities as DOLFINx takes them. UFL wants subdomain data to have an id."""
-
-    def ufl_id(self) -> int:
-        return id(self)

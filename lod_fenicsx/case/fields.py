@@ -138,6 +138,7 @@ class Quantities:
         case, hierarchy = self._inputs.case, self._hierarchy
         if any(name in case.fields for name in names):
             centres = hierarchy.child_centres().reshape(-1, hierarchy.pattern.dim)
+            centres = hierarchy.within(centres)
         with fail_together(hierarchy.comm):
             for name in names:
                 if name in case.series.parameters:
@@ -206,7 +207,11 @@ def _sample(raster: Raster, centres: np.ndarray, inputs: Inputs) -> np.ndarray:
 
 
 def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hierarchy) -> None:
-    pattern, slack = hierarchy.pattern, 1e-6
+    pattern, slack, table = hierarchy.pattern, 1e-6, inputs.table
+    if table.cells is not None and table.size is not None:
+        fine = np.rint(np.array(table.cells) * pattern.refinement * inputs.upper / table.size)
+        if not (fine % raster.cells).any():
+            return
     widths, cuts = [0.0], False
     for cells in hierarchy.chunks():
         nodes = pattern.hats.T @ (hierarchy.corners(cells) - inputs.lower)

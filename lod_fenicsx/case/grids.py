@@ -18,17 +18,16 @@ def write_fine_grid(
     position[hierarchy.by_cell(hierarchy.x_dofs).ravel()] = np.arange(
         space.dofs.size // space.components
     )
-    used = position >= 0
+    used, children = position >= 0, hierarchy.x_dofs
+    if hierarchy.is_padded:
+        is_inside = (hierarchy.child_centres() < hierarchy.upper).all(axis=2).ravel()
+        cell_data = {name: values[is_inside] for name, values in cell_data.items()}
+        children = children[is_inside]
+        used = np.bincount(children.ravel(), minlength=len(used)) > 0
     point_data = {name: _by_node(space, f)[position[used]] for name, f in functions.items()}
-    points, cells = hierarchy.x[used, : space.pattern.dim], (used.cumsum() - 1)[hierarchy.x_dofs]
-    write_grid(
-        space.comm,
-        path,
-        hierarchy.cell_type,
-        points,
-        cells,
-        *map(_small_enough, (point_data, cell_data)),
-    )
+    points, cells = hierarchy.x[used, : space.pattern.dim], (used.cumsum() - 1)[children]
+    data = map(_small_enough, (point_data, cell_data))
+    write_grid(space.comm, path, hierarchy.cell_type, points, cells, *data)
 
 
 def write_coarse_grid(
@@ -36,17 +35,13 @@ def write_coarse_grid(
 ) -> None:
     """Values at all coarse vertices, and on the local coarse cells. Collective."""
     hierarchy = space.hierarchy
-    used, cells = np.unique(hierarchy.mesh_vertices, return_inverse=True)
-    point_data = {name: _by_node(space, f)[used] for name, f in functions.items()}
-    points, cells = hierarchy.topology.points[used], cells.reshape(hierarchy.mesh_vertices.shape)
-    write_grid(
-        space.comm,
-        path,
-        hierarchy.cell_type,
-        points,
-        cells,
-        *map(_small_enough, (point_data, cell_data)),
-    )
+    plain = hierarchy.topology.plain
+    used, first, cells = np.unique(plain.cells[plain.owned], return_index=True, return_inverse=True)
+    vertices = hierarchy.mesh_vertices.ravel()[first]
+    point_data = {name: _by_node(space, f)[vertices] for name, f in functions.items()}
+    points, cells = plain.points[used], cells.reshape(hierarchy.mesh_vertices.shape)
+    data = map(_small_enough, (point_data, cell_data))
+    write_grid(space.comm, path, hierarchy.cell_type, points, cells, *data)
 
 
 def mean_flux(equation: Equation, u: np.ndarray) -> np.ndarray:

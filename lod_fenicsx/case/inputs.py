@@ -15,10 +15,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx.case.schema import Case, parse_case
+from lod_fenicsx.case.box import box_of_images, box_size, stated_dimension, with_two_cells
+from lod_fenicsx.case.schema import Case, MeshTable, parse_case
 from lod_fenicsx.curves import Curve
 from lod_fenicsx.errors import InputError, LodWarning
 from lod_fenicsx.formulas.formula import Formula
+from lod_fenicsx.mesh.periodic import AXES, checked_axes
 from lod_fenicsx.readers.curves import read_curve
 from lod_fenicsx.readers.fields import FieldFile, RandomField, Raster, random_raster, read_raster
 from lod_fenicsx.readers.meshes import MeshData, read_mesh
@@ -34,11 +36,13 @@ class Inputs:
     """A checked case with its data.
 
     Attributes:
+        table: `[mesh]`, with what the product has chosen. Its size includes any padding.
         mesh: The mesh file's content, or None for a box.
-        lower, upper: The corners of the bounding box.
+        lower, upper: The corners of the bounding box, without padding.
     """
 
     case: Case
+    table: MeshTable
     mesh: MeshData | None
     lower: np.ndarray
     upper: np.ndarray
@@ -60,17 +64,22 @@ class Inputs:
         return digest.hexdigest()
 
 
-def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> Inputs:
+def read_inputs(
+    comm: MPI.Comm, path: Path, overrides: Sequence[str] = (), effective: str | None = None
+) -> Inputs:
     """Collective.
 
     Args:
         overrides: Texts `KEY=VALUE`, as for `--set`.
+        effective: The boundary, if the case is read for its effective properties.
     """
     with fail_together(comm):
         data = _parse_toml(path)
         for override in overrides:
             _override(data, override)
         case, folder, mesh = parse_case(data), path.parent, None
+        if effective is not None:
+            _check_for_effective(case, bool(data.get("boundary")))
         if case.mesh.file is not None:
             facets = None if case.mesh.facet_file is None else folder / case.mesh.facet_file
             mesh = _naming(
@@ -78,21 +87,14 @@ def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> In
             )
             if case.mesh.cell_type not in (None, mesh.cell_type):
                 raise InputError(f"mesh.cell_type is wrong: the file has {mesh.cell_type} cells.")
-            lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
             names = " with ".join(filter(None, (case.mesh.file, case.mesh.facet_file)))
             _log("mesh.file", f"{names}, {_mesh_summary(mesh)}")
-        else:
-            upper = np.array(case.mesh.size or [1.0] * len(case.mesh.cells or ()))
-            lower = np.zeros_like(upper)
-        rasters = {}
-        for name, spec in case.fields.items():
-            key = f"fields.{name}"
-            if isinstance(spec, FieldFile):
-                log = partial(_log, key)
-                rasters[name] = _naming(key, partial(read_raster, spec, folder, len(upper), log))
-            elif isinstance(spec, RandomField):
-                rasters[name] = _naming(key, partial(random_raster, spec, lower, upper))
-                _log(key, f"random ({spec.random}, seed {spec.seed}), {rasters[name].summary()}")
+
+        rasters = _read_rasters(case, folder, None if mesh is None else mesh.points.shape[1])
+        table, lower, upper = _domain(case, mesh, rasters, effective)
+        if not data.get("boundary") and (effective or len(table.periodic or ()) == len(upper)):
+            case = case.model_copy(update={"boundary": []})
+
         tables = {}
         for name, spec in case.curves.items():
             key = f"curves.{name}"
@@ -101,7 +103,66 @@ def read_inputs(comm: MPI.Comm, path: Path, overrides: Sequence[str] = ()) -> In
             tables[name] = np.array(_naming(key, read))
             _warn_of_a_short_record(case, name, tables[name][0])
         curves = {name: _naming(f"curves.{name}", partial(Curve, *t)) for name, t in tables.items()}
-    return Inputs(case, mesh, lower, upper, rasters, curves, tables)
+    return Inputs(case, table, mesh, lower, upper, rasters, curves, tables)
+
+
+def _read_rasters(case: Case, folder: Path, dim: int | None) -> dict[str, Raster]:
+    """The first of them tells the dimension, if nothing else does."""
+    rasters, dim = {}, dim or stated_dimension(case.mesh)
+    for name, spec in case.fields.items():
+        if isinstance(spec, FieldFile):
+            read = partial(read_raster, spec, folder, dim, partial(_log, f"fields.{name}"))
+            rasters[name] = _naming(f"fields.{name}", read)
+            dim = rasters[name].dim
+    return rasters
+
+
+def _domain(
+    case: Case, mesh: MeshData | None, rasters: dict[str, Raster], effective: str | None
+) -> tuple[MeshTable, np.ndarray, np.ndarray]:
+    """The whole `[mesh]` table and the bounding box. The random fields join `rasters`."""
+    random = {name: spec for name, spec in case.fields.items() if isinstance(spec, RandomField)}
+    if mesh is not None:
+        lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    else:
+        sizes = [one.cells for one in rasters.values()] + [one.cells for one in random.values()]
+        upper = box_size(case.mesh, sizes)
+        lower = np.zeros_like(upper)
+    for name, spec in random.items():
+        rasters[name] = _naming(f"fields.{name}", partial(random_raster, spec, lower, upper))
+        _log(
+            f"fields.{name}", f"random ({spec.random}, seed {spec.seed}), {rasters[name].summary()}"
+        )
+    # A saved study's digest depends on their order.
+    for name in [name for name in case.fields if name in rasters]:
+        rasters[name] = rasters.pop(name)
+    axes = case.mesh.periodic or () if effective is None else AXES[: len(upper)]
+    periodic = _naming("mesh", partial(checked_axes, axes, len(upper)))
+    periodic = periodic if effective in (None, "periodic") else ()
+    table = case.mesh.model_copy(update={"periodic": [AXES[axis] for axis in periodic]})
+    if mesh is not None:
+        return table, lower, upper
+    table = table.model_copy(update={"size": upper.tolist()})
+    if table.cells is None:
+        table, upper = box_of_images(table, rasters, periodic, case.equation.components or 1)
+    return with_two_cells(table, periodic), lower, upper
+
+
+def _check_for_effective(case: Case, has_boundary: bool) -> None:
+    given = {
+        "[[boundary]]": has_boundary,
+        "[[point_source]]": case.point_source,
+        "[series]": case.series.columns,
+        "[time]": case.time,
+        "equation.source": case.equation.source not in (0, "0"),
+        "equation.reaction": case.equation.reaction,
+        "method.mean": case.method["mean"] is not None,
+    }
+    if keys := [key for key, value in given.items() if value]:
+        raise InputError(
+            "effective sets the loads and the boundary conditions itself, so the case must not "
+            f"have {' or '.join(keys)}. --set KEY= removes a key."
+        )
 
 
 def _is_law(case: Case, curve: str) -> bool:

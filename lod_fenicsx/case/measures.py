@@ -7,7 +7,6 @@ from scipy import sparse
 
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solvers.fine import solve_fine
 from lod_fenicsx.solvers.solver import Solver
@@ -20,14 +19,16 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
         outflows: For each of the model's Dirichlet conditions and each component.
     """
     u = space.read(model.u)
-    fluxes, components = model.conditions.outflows(outflows), range(space.components)
-    values = [u[:, c :: space.components] for c in components]
+    fluxes, (least, most) = (
+        model.conditions.outflows(outflows, space.hierarchy),
+        space.value_range(u),
+    )
     return {
         "h1_seminorm": float(space.seminorms(u)[0]),
         "l2_norm": float(space.l2_norms(u)[0]),
-        "min": space.for_users([0.0 - largest(space.comm, -own) for own in values]),
-        "max": space.for_users([largest(space.comm, own) for own in values]),
-        "probes": model.probes(),
+        "min": space.for_users(least),
+        "max": space.for_users(most),
+        "probes": model.probes(space),
         "boundary_flux": {on: space.for_users(flux) for on, flux in fluxes.items()},
     }
 
@@ -40,7 +41,8 @@ def solve_reference(
 
     def solve(guess: np.ndarray) -> np.ndarray:
         space.write(guess, model.u)
-        outflows[:] = solve_fine(solver.equation.F, model.u, space.bcs, PetscOptions("reference_"))
+        options = PetscOptions("reference_")
+        outflows[:] = solve_fine(solver.equation.F, model.u, space.bcs, options, space=space)
         return space.read(model.u)
 
     try:
@@ -60,7 +62,7 @@ def relative_errors(
     """
     h1_error, h1 = space.seminorms(reference - u, reference)
     l2_error, macro_error, l2 = space.l2_norms(reference - u, reference - coarse_part, reference)
-    extent = np.ptp(space.topology.points, axis=0).min()
+    extent = space.topology.extent.min()
     h1, l2 = h1 if h1 * extent > 1e-11 * l2 else 1.0, l2 or 1.0
     return {
         "h1": float(h1_error / h1),
@@ -80,6 +82,8 @@ def best_approximation(space: FineSpace, u: np.ndarray) -> np.ndarray:
     for cells in hierarchy.chunks():
         values = np.tensordot(u[cells][:, space.pattern.children], rule.shapes, (2, 1))
         weights = np.broadcast_to(rule.determinants(cells) * rule.weights, values.shape)
+        if hierarchy.active is not None:
+            weights = weights * hierarchy.active[cells, :, None]
         weighted = weights.reshape(len(cells), 1, -1) * hats.T
         loads[cells] = (weighted @ values.reshape(len(cells), -1, 1))[:, :, 0]
         masses[cells] = weighted @ hats

@@ -12,41 +12,63 @@ from dolfinx import mesh as dmesh
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.mesh.cell_types import CELL_TYPES, SIMPLICES
-from lod_fenicsx.mesh.limits import check_size
-from lod_fenicsx.mesh.nested import NestedMesh
+from lod_fenicsx.mesh.limits import Job, Work, check_size, expected_per_rank
+from lod_fenicsx.mesh.nested import NestedMesh, cut_at
 from lod_fenicsx.method import Method, default_layers
 
 
-def create_meshes(comm: MPI.Comm, inputs: Inputs, table: MeshTable) -> NestedMesh:
+def create_meshes(
+    comm: MPI.Comm, inputs: Inputs, table: MeshTable, with_basis: bool = True
+) -> NestedMesh:
     """Collective. A case that cannot fit is refused first."""
-    data, dim, method = inputs.mesh, len(inputs.upper), inputs.case.method
-    if data is not None:
-        cell_type, count, layers = data.cell_type, len(data.cells), 1
-    else:
-        cells = table.cells or []
-        cell_type, layers = table.cell_type or SIMPLICES[dim], default_layers(max(cells))
-        count = math.prod(cells) * CELL_TYPES[cell_type].cells_per_box
-    layers = layers if method["layers"] is None else method["layers"]
-    basis_layers = layers if Method(**method).starts_in_a_basis else None
-    check_size(
-        comm,
-        cell_type,
-        count,
-        table.refinement,
-        basis_layers,
-        low_memory=method["low_memory"],
-        components=inputs.case.equation.components or 1,
-    )
-
+    data, dim, cells = inputs.mesh, len(inputs.upper), table.cells or []
+    job = _job(inputs, table, with_basis)
+    check_size(comm, job)
+    cell_type, size = job.cell_type, np.array(table.size or inputs.upper)
     unghosted = {"ghost_mode": dmesh.GhostMode.none}
     if data is not None:
         domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, 1, shape=(dim,)))
         part = slice(None if comm.rank == 0 else 0)
         coarse = dmesh.create_mesh(comm, data.cells[part], domain, data.points[part])
     elif dim == 1:
-        coarse = dmesh.create_interval(comm, cells[0], [0.0, inputs.upper[0]], **unghosted)
+        coarse = dmesh.create_interval(comm, cells[0], [0.0, size[0]], **unghosted)
     else:
         create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
-        corners = [np.zeros(dim), inputs.upper]
+        corners = [np.zeros(dim), size]
         coarse = create(comm, corners, cells, dmesh.CellType[cell_type], **unghosted)
-    return NestedMesh(coarse, table.refinement)
+    meshes = NestedMesh(coarse, job.refinement, periodic=table.periodic or ())
+    if data is None and (size > inputs.upper * (1 + 1e-12)).any():
+        cut_at(meshes, inputs.upper)
+    return meshes
+
+
+def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) -> int:
+    """The peak that a run of the case will reach on all ranks together, in bytes."""
+    case, job = inputs.case, _job(inputs, inputs.table, not is_effective)
+    method, rasters = Method(**case.method), inputs.rasters.values()
+    # The law is not known yet. A raster's zeros are likely to be those of the coefficient.
+    shares = [np.count_nonzero(raster.values) / raster.values.size for raster in rasters]
+    has_factors = is_effective or method.tolerance is not None or method.estimate is not False
+    learns = not is_effective and method.learns and (case.time is not None or case.solve_count > 1)
+    work = Work(has_factors, learns, not is_effective, min(shares, default=1.0), len(case.fields))
+    return comm.size * expected_per_rank(job, work, comm.size)
+
+
+def _job(inputs: Inputs, table: MeshTable, with_basis: bool) -> Job:
+    data, method = inputs.mesh, Method(**inputs.case.method)
+    if data is not None:
+        cell_type, count, layers = data.cell_type, len(data.cells), 1
+    else:
+        cells = table.cells or []
+        cell_type, layers = table.cell_type or SIMPLICES[len(cells)], default_layers(max(cells))
+        count = math.prod(cells) * CELL_TYPES[cell_type].cells_per_box
+    layers = layers if method.layers is None else method.layers
+    assert table.refinement is not None
+    return Job(
+        cell_type,
+        count,
+        table.refinement,
+        layers if with_basis and method.starts_in_a_basis else None,
+        method.low_memory,
+        inputs.case.equation.components or 1,
+    )

@@ -116,7 +116,7 @@ class Model:
         dim = self._hierarchy.pattern.dim
         points = dof_points(self.V, self._hierarchy) if guess.names else np.zeros((1, dim))
         with fail_together(self._hierarchy.comm):
-            by_node(self.u)[:] = self._evaluator.at(guess, points)
+            by_node(self.u)[:] = self._evaluator.at(guess, self._hierarchy.within(points))
 
     def stress_across_the_plane(self) -> Any:
         """The zz entry of the flux, if that has a ready law in plane strain. Otherwise None."""
@@ -205,7 +205,7 @@ class Model:
         places = basix.make_quadrature(mesh.basix_cell(), degree)[0]
         shapes = self.V.element.basix_element.tabulate(0, places)[0, :, :, 0]
         corners = mesh.geometry.x[self._hierarchy.x_dofs, : mesh.geometry.dim]
-        points = (shapes @ corners).reshape(-1, mesh.geometry.dim)
+        points = self._hierarchy.within((shapes @ corners).reshape(-1, mesh.geometry.dim))
         cells = np.arange(len(corners)).repeat(len(shapes))
         dofs = self._hierarchy.owned_rows(source.function_space.dofmap.list).ravel()
         with fail_together(self._hierarchy.comm):

@@ -9,6 +9,7 @@ from dolfinx import fem, geometry
 
 from lod_fenicsx.case.evaluation import by_node
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.runtime.parallel import total
 
@@ -25,10 +26,11 @@ def shares_at(
     near = (corners.min(axis=1) - margin <= point) & (point <= corners.max(axis=1) + margin)
     cells = np.flatnonzero(near.all(axis=1))[:, None] * pattern.child_count
     cells = (cells + np.arange(pattern.child_count)).ravel().astype(np.int32)
+    cells = cells if hierarchy.active is None else cells[hierarchy.active.ravel()[cells]]
     points = np.tile(np.pad(point, (0, 3 - pattern.dim)), (len(cells), 1))
     distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
     distance, rank = comm.allreduce((distances.min(initial=np.inf), comm.rank), op=MPI.MINLOC)
-    if not distance <= 1e-9 * np.ptp(hierarchy.topology.points, axis=0).min():
+    if not distance <= 1e-9 * hierarchy.topology.extent.min():
         raise InputError(f"{key}: the point {place(point)} lies outside the mesh.")
     if rank != comm.rank:
         return cells[:0], np.zeros(0)
@@ -53,7 +55,16 @@ class Probes:
             for name, point in points.items()
         }
 
-    def __call__(self) -> dict[str, Any]:
-        """The present values."""
-        values = [shares @ by_node(self._u)[dofs] for dofs, shares in self._shares.values()]
+    def __call__(self, space: FineSpace) -> dict[str, Any]:
+        """The present values. One in cells that take no part is NaN."""
+        u = by_node(self._u)
+        if space.idle_nodes is not None:
+            u = u.copy()
+            u.ravel()[space.dofs[space.idle_nodes]] = np.nan
+        values = [
+            shares[shares > 1e-9] @ u[dofs[shares > 1e-9]]
+            if np.isnan(u[dofs]).any()
+            else shares @ u[dofs]
+            for dofs, shares in self._shares.values()
+        ]
         return dict(zip(self._shares, total(self._comm, np.array(values)).tolist(), strict=True))

@@ -17,6 +17,7 @@ from lod_fenicsx.case.stresses import Stresses
 from lod_fenicsx.correctors.linearization import TensorError
 from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning, ToleranceError
 from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.progress import Stopwatch
@@ -36,7 +37,6 @@ class Run:
     def __init__(self, model: Model, method: dict[str, Any]) -> None:
         self.model = model
         self.solver = self._make_solver(method)
-        self.space = self.solver.space
         is_body = 1 < self.space.components == self.space.pattern.dim
         self._stresses = Stresses(model, self.solver) if is_body else None
         self.shortfall: ToleranceError | None = None
@@ -47,6 +47,11 @@ class Run:
         for point in model.inputs.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
+
+    @property
+    def space(self) -> FineSpace:
+        """The solver's. It changes when other cells take part."""
+        return self.solver.space
 
     @property
     def starts_in_a_basis(self) -> bool:
@@ -73,6 +78,8 @@ class Run:
     def select(self, step: int) -> None:
         """Go on to a later solve of the series, and warn if that spoils the basis."""
         self.model.select(step)
+        if self.solver.follow_the_coefficient():
+            return
         if not self._watches_basis or self.solver.solution.basis is None:
             return
         bases, basis = self.solver.bases, self.solver.basis()
@@ -142,11 +149,15 @@ class Run:
         if solver.estimate is not None:
             on_cells["estimated_error"] = solver.estimate.cell_errors
         with watch.stage("output"):
-            functions = {"solution": u, "coarse_part": space.hierarchy.prolong(coarse_part)}
+            functions = {
+                "solution": space.filled(u),
+                "coarse_part": space.hierarchy.prolong(coarse_part),
+            }
             if self.solver.lod.petrov:
-                functions["upscaled"] = solution.upscaled
+                functions["upscaled"] = space.filled(solution.upscaled)
             if self._reference is not None:
-                functions |= {"reference": self._reference, "error": u - self._reference}
+                functions["reference"] = space.filled(self._reference)
+                functions["error"] = functions["solution"] - functions["reference"]
             for k, point in enumerate(output.basis_functions):
                 basis = MultiscaleBasis(solver.basis())
                 functions[f"basis_function_{k}"] = space.read(basis.function(point))
@@ -156,6 +167,11 @@ class Run:
                 "flux": grids.mean_flux(self.solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
+            if (active := space.hierarchy.active) is not None:
+                data |= {
+                    "coefficient": (coefficient * active).ravel(),
+                    "active": 1 * active.ravel(),
+                }
             if self._stresses is not None:
                 data |= self._stresses.fields(solution.upscaled, data["flux"])
             data |= {
@@ -171,7 +187,7 @@ class Run:
         if checked.estimate == "auto" and not checked.skips_checks():
             # Beside writing a solve's fields its estimate costs little, so each solve gets one.
             checked = replace(checked, estimate=True)
-        forms = Forms(model.F, model.u, any_sign=False)
+        forms = Forms(model.F, model.u, sign=1)
         return Solver(forms, hierarchy_of(model.meshes), model.bcs, checked)
 
     def _warn(self, warning: str | None) -> None:

@@ -91,24 +91,26 @@ class MeshTable(Table):
     file: str | None = None
     facet_file: str | None = None
     cell_type: Literal[*CELL_TYPES] | None = None  # type: ignore[valid-type]
-    refinement: Count
+    refinement: Count | None = None
+    periodic: list[Literal["x", "y", "z"]] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.refinement is None and (self.file is not None or self.cells is not None):
+            raise ValueError("refinement is missing")
+        count = len(self.cells or self.size or ())
         if self.file is not None:
             if self.cells is not None or self.size is not None:
                 raise ValueError("give either file, or cells and size")
         elif self.facet_file is not None:
             raise ValueError("facet_file needs the file of the mesh itself")
-        elif self.cells is None:
-            raise ValueError("cells is missing (or give a file)")
-        elif self.size is not None and len(self.size) != len(self.cells):
-            raise ValueError(f"size has {len(self.size)} entries and cells has {len(self.cells)}")
+        elif self.size is not None and len(self.size) != count:
+            raise ValueError(f"size has {len(self.size)} entries and cells has {count}")
         elif not all(1e-15 <= length <= 1e30 for length in self.size or ()):
             raise ValueError("size must lie between 1e-15 and 1e30; choose another unit of length")
-        elif self.cell_type is not None and CELL_TYPES[self.cell_type].dim != len(self.cells):
-            dim = CELL_TYPES[self.cell_type].dim
-            raise ValueError(f"cell_type {self.cell_type} needs {dim} entries in cells")
+        elif count and self.cell_type and (dim := CELL_TYPES[self.cell_type].dim) != count:
+            key = "cells" if self.cells else "size"
+            raise ValueError(f"cell_type {self.cell_type} needs {dim} entries in {key}")
         return self
 
 
@@ -201,6 +203,10 @@ class TimeTable(Table):
         return self
 
 
+class EffectiveTable(Table):
+    gradients: list[Any] = []
+
+
 class OutputTable(Table):
     probes: dict[str, Annotated[list[Number], Field(min_length=1, max_length=3)]] | None = None
     indicator: bool | None = None
@@ -210,7 +216,7 @@ class OutputTable(Table):
 class Case(Table):
     """A whole case file. `fields` and `method` are checked further by `parse_case`."""
 
-    mesh: MeshTable
+    mesh: MeshTable = MeshTable()
     parameters: dict[Name, FormulaText] = {}
     fields: dict[Name, Any] = {}
     curves: dict[Name, Any] = {}
@@ -220,6 +226,7 @@ class Case(Table):
     method: dict[str, Any] = {}
     series: SeriesTable = SeriesTable()
     time: TimeTable | None = None
+    effective: EffectiveTable | None = None
     output: OutputTable = OutputTable()
 
     @property
@@ -242,6 +249,11 @@ def parse_case(data: dict[str, Any]) -> Case:
         if names.count(name) > 1:
             raise InputError(f"{name} is defined twice among parameters, fields and curves.")
     _check_time(case, names)
+    has_image = any(isinstance(spec, FieldFile | RandomField) for spec in fields.values())
+    if case.mesh.file is None and case.mesh.cells is None and not has_image:
+        raise InputError(
+            "mesh: cells is missing (or give a file)." if "mesh" in data else "mesh is missing."
+        )
     boundary = case.boundary or [BoundaryTable(on="all", value=0.0)]
     for table, known in (
         ("parameters", case.parameters),

@@ -23,7 +23,8 @@ class Sides:
     """The sides among some fine facets. Building it and its methods are collective.
 
     Args:
-        candidates: Which of `hierarchy.facets` the fine facets come from.
+        groups: The fine facets of one coarse facet are taken together. This has a fine cell of
+            each such group, whether the group lies on the boundary, and the groups' size.
         corners: The vertex coordinates of each fine facet.
 
     Attributes:
@@ -32,15 +33,19 @@ class Sides:
     """
 
     def __init__(
-        self, inputs: Inputs, hierarchy: Hierarchy, candidates: np.ndarray, corners: np.ndarray
+        self,
+        inputs: Inputs,
+        hierarchy: Hierarchy,
+        groups: tuple[np.ndarray, np.ndarray, int],
+        corners: np.ndarray,
     ) -> None:
-        comm, count = hierarchy.comm, hierarchy.pattern.facet_children.shape[1]
+        comm, (children, is_outer, count) = hierarchy.comm, groups
         extent, mesh = inputs.upper - inputs.lower, inputs.mesh
         single = mesh is not None and is_single(mesh.points)
         slack = 0.0 if mesh is None else rounding(mesh.points)
-        most = _MEANT * np.ptp(hierarchy.corners(np.nonzero(candidates)[0]), axis=1)
+        most = _MEANT * np.ptp(hierarchy.corners(children // hierarchy.pattern.child_count), axis=1)
         tolerance = np.maximum(_EXACT * extent, np.minimum(slack, most))
-        near = np.minimum(_NEAR * extent, most) * hierarchy.on_boundary[candidates][:, None]
+        near = np.minimum(_NEAR * extent, most) * is_outer[:, None]
         # A coarse facet is taken whole, so the choice does not depend on the refinement.
         coarse = corners.reshape(len(most), count * corners.shape[1], len(extent))
         self.facets: dict[str, np.ndarray] = {}

@@ -1,13 +1,12 @@
 """The stress of an elastic body, for ParaView."""
 
-from functools import cached_property
-
 import numpy as np
 import ufl
 
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm
+from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.solvers.solver import Solver
 
 
@@ -16,6 +15,7 @@ class Stresses:
 
     def __init__(self, model: Model, solver: Solver) -> None:
         self._model, self._solver = model, solver
+        self._compiled: tuple[Equation, CellForm | None] | None = None
 
     def fields(self, u: np.ndarray, flux: np.ndarray) -> dict[str, np.ndarray]:
         """Cauchy's stress and that of von Mises on each local fine cell, from the mean flux."""
@@ -37,8 +37,14 @@ class Stresses:
         deviator = flat - np.einsum("kii->k", flat)[:, None, None] / 3 * np.eye(3)
         return {"stress": flat, "von_mises": np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2)))}
 
-    @cached_property
+    @property
     def _across(self) -> CellForm | None:
+        equation = self._solver.equation
+        if self._compiled is None or self._compiled[0] is not equation:
+            self._compiled = equation, self._compile()
+        return self._compiled[1]
+
+    def _compile(self) -> CellForm | None:
         model, stress = self._model, self._model.stress_across_the_plane()
         if stress is None or isinstance(stress, ufl.classes.Zero):
             return None

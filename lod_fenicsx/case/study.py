@@ -61,7 +61,9 @@ def run_study(
     ]
     for method in methods:
         check_method(method, case.equation)
-    tables = [_coarsened(case.mesh, count) for count in sorted(set(cells or ()))] or [case.mesh]
+    tables = [_coarsened(inputs.table, count) for count in sorted(set(cells or ()))] or [
+        inputs.table
+    ]
     store, rows = StudyStore(comm, directory / f"saved-{inputs.digest()[:16]}"), []
     tasks: list[dict[str, Any] | str] = [*methods, "coarse_fem", "best_approximation"]
     for table in tables:
@@ -107,10 +109,11 @@ class _Level:
         self._model.reset_guess()
         start = time.perf_counter()
         run = Run(self._model, task if isinstance(task, dict) else any_method)
+        run.solver.follow_the_coefficient()
         space, cells = run.space, self._table.cells
         row: Row = {
             "cells": cells[0] if cells else len(space.topology.cells),
-            "H": float(np.ptp(space.topology.points[space.topology.cells], axis=1).max()),
+            "H": float(np.ptp(space.topology.corners(), axis=1).max()),
             "refinement": self._table.refinement,
             "method": task if isinstance(task, str) else task["formulation"],
             "layers": None if isinstance(task, str) else run.solver.layers,
@@ -141,7 +144,7 @@ class _Level:
     def _fine_solution(self, run: Run) -> np.ndarray:
         if self._reference is not None:
             return self._reference
-        space, inputs, table = run.space, self._inputs, self._table
+        space, table = run.space, self._table
         geometry = space.hierarchy.fine.geometry
         nodes = space.hierarchy.by_cell(space.hierarchy.x_dofs)
         # The stored fine solution serves every coarse mesh and any number of ranks, so its nodes
@@ -150,9 +153,7 @@ class _Level:
             names = geometry.input_global_indices[nodes]
         else:
             counts = np.array(table.cells) * table.refinement
-            lattice = np.rint(geometry.x[:, : geometry.dim] / inputs.upper * counts).astype(
-                np.int64
-            )
+            lattice = np.rint(geometry.x[:, : geometry.dim] / table.size * counts).astype(np.int64)
             names = np.ravel_multi_index(tuple(lattice.T), tuple(counts + 1))[nodes]
         reference = self._store.function(names)
         if reference is None:
@@ -166,7 +167,7 @@ class _Level:
 
 def _coarsened(table: MeshTable, count: int) -> MeshTable:
     """The same fine mesh with `count` coarse cells along x."""
-    if table.cells is None:
+    if table.cells is None or table.refinement is None:
         raise InputError("--cells needs a box. With mesh.file, leave it out to vary the rest.")
     fine = [cells * table.refinement for cells in table.cells]
     if count < 1 or fine[0] % count or any(cells % (fine[0] // count) for cells in fine):

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
 from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.writers.output_folder import check_writable
 from lod_fenicsx.writers.tables import write_whole
 
 
@@ -22,10 +21,7 @@ class StudyStore:
     def __init__(self, comm: MPI.Comm, folder: Path) -> None:
         self._comm, self._folder = comm, folder
         # The folder appears with its first file, so that bad input leaves nothing.
-        with fail_together(comm):
-            parent = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-            if not (parent.is_dir() and os.access(parent, os.W_OK)):
-                raise InputError(f"cannot write results to '{parent}': it is no writable folder.")
+        check_writable(comm, folder)
 
     def row(self, key: Any) -> dict[str, Any] | None:
         return self._read_json(self._row_path(key))

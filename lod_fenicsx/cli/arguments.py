@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from lod_fenicsx.cli.petsc_options import parse_options
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.homogenization.sample import BOUNDARIES
 from lod_fenicsx.method import CHOICES
 from lod_fenicsx.runtime.stack import versions
 
@@ -28,7 +29,7 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     cut = words.index("--") if "--" in words else len(words)
     args = _parser().parse_args(words[:cut])
     args.petsc_options = parse_options(words[cut + 1 :])
-    if args.command in ("solve", "study") and args.case is None:
+    if args.command in ("solve", "study", "effective") and args.case is None:
         found = [
             path
             for path in sorted(Path().glob("*.[tT][oO][mM][lL]"))
@@ -51,7 +52,8 @@ def _parser() -> argparse.ArgumentParser:
     petsc = "PETSc options follow --, as in: -- -snes_monitor -log_view"
     solve = commands.add_parser("solve", help="solve a case file", epilog=petsc)
     study = commands.add_parser("study", help="errors and rates over H and layers", epilog=petsc)
-    for command, suffix in ((solve, ""), (study, "-study")):
+    effective = commands.add_parser("effective", help="effective properties of a box", epilog=petsc)
+    for command, suffix in ((solve, ""), (study, "-study"), (effective, "-effective")):
         add = command.add_argument
         add("case", type=Path, nargs="?", help="the case file (default: the only .toml file here)")
         add("-o", "--output", type=Path, metavar="DIR", help=f"default: results/CASE{suffix}")
@@ -65,6 +67,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--cells", type=int, nargs="+", metavar="N", help="coarse cells along x; h stays fixed")
     add("--layers", type=int, nargs="+", metavar="M", help="patch sizes")
     add("--linearize-at", nargs="+", choices=CHOICES["linearize_at"], help="linearization points")
+    add = effective.add_argument
+    add("--boundary", choices=BOUNDARIES, default="periodic", help="default: periodic")
+    add("--plot", action="store_true", help="draw the tensor, its bounds and the responses")
+
     example = commands.add_parser("example", help="list the shipped cases, or write one out")
     example.add_argument("name", nargs="?")
     example.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR")

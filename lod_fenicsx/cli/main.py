@@ -12,6 +12,7 @@ from lod_fenicsx.cli import petsc_options
 from lod_fenicsx.cli.arguments import parse_arguments
 from lod_fenicsx.cli.compilers import CompilationNotice
 from lod_fenicsx.cli.console import Console
+from lod_fenicsx.cli.effective import effective
 from lod_fenicsx.cli.examples import example
 from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.cli.info import info
@@ -62,7 +63,5 @@ def _dispatch(comm: MPI.Comm, words: list[str], console: Console) -> None:
         example(comm, args.name, args.output, console)
     else:
         with petsc_options.in_database(args.petsc_options):
-            if args.command == "solve":
-                solve(comm, args, console)
-            else:
-                study(comm, args, console)
+            commands = {"solve": solve, "study": study, "effective": effective}
+            commands[args.command](comm, args, console)

@@ -1,13 +1,37 @@
 """The names and tables that all kinds of solve give their results."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
+from lod_fenicsx.cli.console import Console
+from lod_fenicsx.errors import LodWarning
+from lod_fenicsx.runtime.memory import available_bytes, peak_bytes
 from lod_fenicsx.writers.vtk import write_collection
 
 GRIDS = ("solution", "coarse")
 _LABELS = {"probes": "probe", "boundary_flux": "outflow"}
+
+
+def announce_memory(comm: MPI.Comm, expected: int, console: Console) -> None:
+    """Say how much the run will need, and warn if it may not get that. Collective."""
+    available = comm.allreduce(available_bytes(comm))
+    console.note(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")
+    if expected > available:
+        warnings.warn(
+            f"The run is likely to need {expected / 2**30:.1f} GiB of memory, and only "
+            f"{available / 2**30:.1f} GiB are available.",
+            LodWarning,
+            stacklevel=2,
+        )
+
+
+def memory_entry(comm: MPI.Comm, expected: int) -> dict[str, int]:
+    """The estimate beside the peak so far, in bytes on all ranks together. Collective."""
+    return {"estimated": expected, "peak": comm.allreduce(peak_bytes())}
 
 
 def grid_name(name: str, step: int) -> str:

@@ -8,13 +8,20 @@ from typing import Any
 from mpi4py import MPI
 
 from lod_fenicsx.case.inputs import read_inputs
-from lod_fenicsx.case.meshes import create_meshes
+from lod_fenicsx.case.meshes import create_meshes, expected_memory
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
-from lod_fenicsx.cli.results import GRIDS, grid_name, numbers, write_series
+from lod_fenicsx.cli.results import (
+    GRIDS,
+    announce_memory,
+    grid_name,
+    memory_entry,
+    numbers,
+    write_series,
+)
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
 from lod_fenicsx.runtime.parallel import fail_together
@@ -43,7 +50,8 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         )
     with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
         with watch.stage("mesh"):
-            meshes = create_meshes(comm, inputs, case.mesh)
+            meshes = create_meshes(comm, inputs, inputs.table)
+        announce_memory(comm, expected := expected_memory(comm, inputs), console)
         with watch.stage("input"):
             model = Model(inputs, meshes)
         run = (Run if case.time is None else TimeRun)(model, case.method)
@@ -71,6 +79,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "ranks": comm.size,
             "basis_file": basis_file,
             "seconds": dict(watch.seconds),
+            "memory": memory_entry(comm, expected),
             "case": case.resolved(),
             "warnings": console.warnings,
             "versions": versions(),

@@ -92,7 +92,7 @@ class CondensedSolver:
         slot_role = np.array([*[ELIMINATED] * len(entity_sizes), *[KEPT] * corners, LAST])
         slot_of_group = np.zeros(groups.max() + 1, dtype=np.int64)
         slot_of_group[groups[groups >= 0]] = np.nonzero(groups >= 0)[1]
-        extent = np.ptp(topology.points[topology.cells[cells]], axis=1).mean(axis=0)
+        extent = np.ptp(topology.corners(cells), axis=1).mean(axis=0)
         structure = Structure(
             groups,
             slot_offset=slot_size.cumsum() - slot_size,

@@ -22,9 +22,10 @@ class Interpolation:
             and E_H by ∫_T a λ_z. Without it, this is the paper's operator.
     """
 
-    def __init__(self, space: FineSpace, weights: np.ndarray | None = None) -> None:
-        self.space, self._weights = space, weights
-        self.name = "l2" if weights is None else "weighted"
+    def __init__(
+        self, space: FineSpace, weights: np.ndarray | None = None, name: str = "l2"
+    ) -> None:
+        self.space, self._weights, self.name = space, weights, name
         pattern, rule = space.pattern.scalar, space.hierarchy.quadrature
         # The moments ∫ ρ λ_j φ_n of a density ρ against the hat functions λ_j and the fine
         # functions φ_n are linear in ρ. On affine cells ρ has one value on each child, and

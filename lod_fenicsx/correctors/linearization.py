@@ -13,12 +13,15 @@ from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.tensors import tensor_size, tensors_of
 from lod_fenicsx.kernels.tensors import definite_traces
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 from lod_fenicsx.runtime.progress import event
 
 #: The kinds of lower-order terms to hold, and whether only if they are strong: see `LowerOrder`.
 Terms = tuple[tuple[str, ...], bool]
+
+# The a of a cell that takes no part, relative to the least of the others.
+_NOTHING = 1e-30
 
 
 class TensorError(InputError):
@@ -54,16 +57,30 @@ class Linearization:
                 self.traces[cells] = definite_traces(
                     self.tensors(cells), tensor_size(space.hierarchy)
                 )
-            self._check_definite()
+            check_definite(space.hierarchy, self.traces, self.depends_on_u)
+        if (active := space.hierarchy.active) is not None:
+            # Whatever divides by a, or weighs by it, then needs no case of its own.
+            self._least_trace = -largest(space.comm, -self.traces[active])
+            self.traces[~active] = _NOTHING * self._least_trace
         self.cell_contrast = largest(space.comm, self.traces.max(axis=1) / self.traces.min(axis=1))
         means = self.traces.mean(axis=1)
         jump = space.topology.star_ratios(means, means).max()
         self.has_high_contrast = is_high(max(self.cell_contrast, float(jump)))
         weighted = self.has_high_contrast if interpolation == "auto" else interpolation != "l2"
-        self.interpolation = Interpolation(space, self.traces if weighted else None)
+        weights = self.traces if weighted else None
+        if not weighted and active is not None:
+            weights = np.where(active, 1.0, _NOTHING)
+        self.interpolation = Interpolation(space, weights, "weighted" if weighted else "l2")
         self._lower: LowerOrder | None = None
         if terms[0] and (lower := equation.positive_terms) is not None:
             self._lower = LowerOrder(space, lower, (u, point), terms[0], self.traces, terms[1])
+
+    @property
+    def least_diagonal(self) -> float:
+        """About the least diagonal entry of the matrix of an active child, if some are not."""
+        rule, dim = self.space.hierarchy.quadrature, self.space.pattern.dim
+        volume = rule.cell_scales.mean() / self.space.pattern.child_count
+        return self._least_trace * volume ** (1 - 2 / dim)
 
     @property
     def held(self) -> list[str]:
@@ -109,21 +126,22 @@ class Linearization:
         same = point is self.point or np.array_equal(point, self.point)
         return not anywhere(self.space.comm, not same)
 
-    def _check_definite(self) -> None:
-        if (self.traces > 0).all():
-            return
-        cell, child = np.argwhere(~(self.traces > 0))[0]
-        where = place(self.space.hierarchy.child_centres(cell)[child])
-        fault = (
-            "is not finite" if np.isnan(self.traces[cell, child]) else "is not positive definite"
+
+def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool) -> None:
+    """Refuse the results of `definite_traces` unless all active children's are positive."""
+    is_wrong = ~(traces > 0) & (True if hierarchy.active is None else hierarchy.active)
+    if not is_wrong.any():
+        return
+    cell, child = np.argwhere(is_wrong)[0]
+    where = place(hierarchy.child_centres(cell)[child])
+    fault = "is not finite" if np.isnan(traces[cell, child]) else "is not positive definite"
+    advice = "The coefficient must be positive and finite, or zero in cells that take no part."
+    if depends_on_u:
+        advice += (
+            " If the law degenerates at the linearization point, as the p-Laplacian does at "
+            "grad u = 0, regularise it, or choose another linearize_at or linearization."
         )
-        advice = "The coefficient must be positive and finite everywhere."
-        if self.depends_on_u:
-            advice += (
-                " If the law degenerates at the linearization point, as the p-Laplacian does at "
-                "grad u = 0, regularise it, or choose another linearize_at or linearization."
-            )
-        raise TensorError(f"The corrector tensor {fault} at {where}. {advice}")
+    raise TensorError(f"The corrector tensor {fault} at {where}. {advice}")
 
 
 def is_high(contrast: float) -> bool:

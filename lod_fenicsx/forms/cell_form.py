@@ -134,6 +134,8 @@ class CellForm:
             elif len(first) == 0 or (first[cells + 1] > first[cells]).any():
                 w = self._packed(sources, cells) if w is None else w
                 tabulate(integral.address, out, Data(w, constants), geometry, integral.domain)
+        if hierarchy.active is not None:
+            out[~hierarchy.active[cells]] = 0.0
         return out.reshape(len(cells), children, *self.shape)
 
     def constant_values(self, values: Values | None = None) -> np.ndarray:

@@ -1,16 +1,27 @@
 """The fine cells, facets or vertices over which an integral is taken."""
 
+import warnings
+
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem.forms import get_integration_domains
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, LodWarning
 from lod_fenicsx.kernels.tabulate import Domain
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "vertex": "dP"}
+
+
+class Entities(list):
+    """Integration entities as DOLFINx takes them. UFL wants subdomain data to have an id."""
+
+    def ufl_id(self) -> int:
+        return id(self)
 
 
 def integration_domain(
@@ -20,16 +31,71 @@ def integration_domain(
     if subdomain >= 0:
         tags = _tags(form, integral_type, subdomain, hierarchy)
         entities = _tagged(tags, integral_type, subdomain)
+        if integral_type == "exterior_facet" and hierarchy.seam is not None:
+            entities = _off_the_seam(entities, hierarchy)
     elif integral_type == "cell":
         return Domain(np.zeros(0, np.int64), np.zeros((0, 2), np.int32))
     elif integral_type == "exterior_facet":
-        entities = hierarchy.fine_facets(hierarchy.on_boundary)
+        entities = hierarchy.outer_facets()
     else:
         vertices = np.arange(hierarchy.fine.topology.index_map(0).size_local, dtype=np.int32)
         entities = _tagged(dmesh.meshtags(hierarchy.fine, 0, vertices, 0), integral_type, 0)
+    if integral_type == "vertex" and hierarchy.active is not None:
+        entities = _in_active_cells(entities, hierarchy, is_chosen=subdomain >= 0)
     entities = entities[np.argsort(entities[:, 0], kind="stable")]
     bounds = np.arange(hierarchy.cell_count + 1) * hierarchy.pattern.child_count
     return Domain(np.searchsorted(entities[:, 0], bounds), entities)
+
+
+def as_dolfinx_sees_it(form: ufl.Form, hierarchy: Hierarchy) -> ufl.Form:
+    """The form for DOLFINx's own assembler, which knows no seam and no idle cells. Collective."""
+    if hierarchy.seam is None and hierarchy.active is None:
+        return form
+    fine, integrals, facets = hierarchy.fine, [], Entities()
+    is_active = fem.Function(fem.functionspace(fine, ("DG", 0)))
+    dofs = hierarchy.owned_rows(is_active.function_space.dofmap.list)[:, 0]
+    is_active.x.array[dofs] = 1.0 if hierarchy.active is None else hierarchy.active.ravel()
+    for integral in form.integrals():
+        kind, ids = integral.integral_type(), integral.subdomain_id()
+        if kind == "vertex":
+            integrals.append(integral)
+            continue
+        if hierarchy.active is not None:
+            masked = ufl.conditional(ufl.gt(is_active, 0.5), integral.integrand(), 0.0)
+            integral = integral.reconstruct(integrand=masked)
+        if kind == "cell":
+            integrals.append(integral)
+            continue
+        for name in ids if isinstance(ids, tuple) else (ids,):
+            subdomain = -1 if isinstance(name, str) else name
+            pairs = integration_domain(form, kind, subdomain, hierarchy).entities
+            integrals.append(integral.reconstruct(subdomain_id=len(facets), subdomain_data=facets))
+            facets.append((len(facets), pairs.ravel()))
+    return ufl.Form(integrals)
+
+
+def _off_the_seam(pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
+    """Glued sides are no boundary."""
+    outer, count = hierarchy.outer_facets().astype(np.int64), len(hierarchy.pattern.facet_slots)
+    return pairs[np.isin(pairs.astype(np.int64) @ [count, 1], outer @ [count, 1])]
+
+
+def _in_active_cells(pairs: np.ndarray, hierarchy: Hierarchy, is_chosen: bool) -> np.ndarray:
+    """A vertex is integrated in any one of its cells, which must be one that takes part."""
+    assert hierarchy.active is not None
+    comm, index_map = hierarchy.comm, hierarchy.fine.geometry.index_map()
+    nodes = hierarchy.fine.geometry.dofmaps[0][pairs[:, 0], pairs[:, 1]]
+    names = np.concatenate(comm.allgather(index_map.local_to_global(nodes)))
+    local, cells = index_map.global_to_local(names), np.flatnonzero(hierarchy.active)
+    corners = hierarchy.x_dofs.shape[1]
+    place = np.full(len(hierarchy.x) + 1, -1)
+    place[hierarchy.x_dofs[cells]] = corners * cells[:, None] + np.arange(corners)
+    ranks = np.where(place[local] >= 0, comm.rank, comm.size)
+    comm.Allreduce(MPI.IN_PLACE, ranks, op=MPI.MIN)
+    if is_chosen and (ranks == comm.size).any():
+        message = "A point source lies in cells that take no part, and is left out there."
+        warnings.warn(message, LodWarning, stacklevel=2)
+    return np.column_stack(np.divmod(place[local[ranks == comm.rank]], corners)).astype(np.int32)
 
 
 def _tags(

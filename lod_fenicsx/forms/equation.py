@@ -36,13 +36,13 @@ class Forms:
 
     Attributes:
         J: A Jacobian for Newton's method in the basis, in the place of the derived one.
-        any_sign: Whether F may be the negative of a residual with a positive tensor.
+        sign: What makes the tensor of F positive. By default that is found out.
     """
 
     F: ufl.Form
     u: fem.Function
     J: ufl.Form | None = None
-    any_sign: bool = True
+    sign: int | None = None
 
 
 class Equation:
@@ -52,6 +52,7 @@ class Equation:
         F: The user's residual times `sign`, which makes its tensor positive.
         given_jacobian: The user's Jacobian, likewise, if there is one.
         form: F as `symbolic.lowered` gives it.
+        flux_form: Its part ∫ A·∇v.
         load: What is subtracted from F on each local cell, such as the past of a time step.
         has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
     """
@@ -60,7 +61,7 @@ class Equation:
         self.u, self.space, self.compiler, self.sign = forms.u, space, options, 1
         self.load: np.ndarray | None = None
         self._take(forms.F)
-        if forms.any_sign and is_negated(self.newton_stiffness, self.u):
+        if forms.sign == -1 or (forms.sign is None and is_negated(self.newton_stiffness, self.u)):
             self.sign = -1
             self._take(-forms.F)
         self.jacobian_form = symbolic.jacobian(self.form, self.u)
@@ -75,8 +76,8 @@ class Equation:
 
     def _take(self, F: ufl.Form) -> None:
         self.F, self.form = F, symbolic.lowered(symbolic.with_fixed_quadrature(F))
-        self._flux_form = symbolic.flux_part(self.form)
-        self._newton_form = symbolic.newton_stiffness(self._flux_form, self.u)
+        self.flux_form = symbolic.flux_part(self.form)
+        self._newton_form = symbolic.newton_stiffness(self.flux_form, self.u)
         if self._newton_form.empty():
             raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
         vars(self).pop("newton_stiffness", None)
@@ -101,15 +102,22 @@ class Equation:
     @cached_property
     def flux(self) -> CellForm:
         """∫ A·∇v."""
-        return self.compile(self._flux_form)
+        return self.compile(self.flux_form)
+
+    @cached_property
+    def flux_jacobian(self) -> CellForm:
+        """∫ ∂A/∂∇u ∇w·∇v, also where that tensor is not symmetric."""
+        if not self.has_lower_order:
+            return self.jacobian
+        return self.compile(symbolic.gradient_jacobian(self.flux_form, self.u))
 
     @cached_property
     def flux_at_rest(self) -> CellForm | None:
         """∫ A(x, u, 0)·∇v, the load that gravity or a mean gradient puts inside the flux."""
-        if not symbolic.may_have_a_load(self._flux_form, self.u):
+        if not symbolic.may_have_a_load(self.flux_form, self.u):
             return None
         zero = fem.Constant(self.space.V.mesh, np.zeros(ufl.grad(self.u).ufl_shape))
-        return self.compile(symbolic.with_gradient(self._flux_form, self.u, zero))
+        return self.compile(symbolic.with_gradient(self.flux_form, self.u, zero))
 
     @cached_property
     def newton_stiffness(self) -> CellForm:
@@ -122,7 +130,7 @@ class Equation:
             form = symbolic.own_stiffness(linearization, self.form, self.u)
             check_terminals(form, self.u, "The tensor given as linearization")
         elif linearization == "kacanov":
-            form = symbolic.kacanov_stiffness(self._flux_form, self.u)
+            form = symbolic.kacanov_stiffness(self.flux_form, self.u)
         else:
             return self.newton_stiffness
         if form.empty():
@@ -195,16 +203,23 @@ class Equation:
         space, count = self.space, part.max() + 1
         if count == 0:
             return part >= 0
-        cell_part, anchors = part[space.topology.owned], np.zeros(count)
-        for cells in space.hierarchy.chunks(np.flatnonzero(cell_part >= 0)):
+        cell_part = part[space.topology.owned]
+        changes = self.anchoring_children(np.flatnonzero(cell_part >= 0)).any(axis=1)
+        anchors = np.bincount(cell_part[changes], minlength=count)
+        return (part >= 0) & (total(space.comm, anchors)[part] > 0)
+
+    def anchoring_children(self, examined: np.ndarray | None = None) -> np.ndarray:
+        """On which children of the local cells a term of F fixes the level of u."""
+        hierarchy = self.space.hierarchy
+        changes = np.zeros((hierarchy.cell_count, hierarchy.pattern.child_count), bool)
+        for cells in hierarchy.chunks(examined):
             # The flux drops out when F is tested with v = 1. The level of u is fixed only if what
             # remains depends on u. A law may be undefined at some of the constants.
             with np.errstate(invalid="ignore"):
                 probes = [(e.sum(axis=2), np.abs(e).sum(axis=2)) for e in self._at_constants(cells)]
                 for (a, size_a), (b, size_b) in combinations(probes, 2):
-                    changes = np.abs(a - b) > 1e-10 * (size_a + size_b)
-                    anchors += np.bincount(cell_part[cells], changes.any(axis=1), count)
-        return (part >= 0) & (total(space.comm, anchors)[part] > 0)
+                    changes[cells] |= np.abs(a - b) > 1e-10 * (size_a + size_b)
+        return changes
 
     def _check_held(self) -> None:
         """Refuse a vector that can move without any change of F."""

@@ -30,11 +30,11 @@ class Motions:
     def __init__(self, hierarchy: Hierarchy, fixed: tuple[np.ndarray, ...]) -> None:
         self._hierarchy, topology, dim = hierarchy, hierarchy.topology, hierarchy.pattern.dim
         self._components = hierarchy.unknowns.components
-        self._planes = list(combinations(range(dim), 2)) if self._components == dim else []
-        self._centre, self._length = (
-            topology.points.mean(axis=0),
-            np.ptp(topology.points, axis=0).max(),
-        )
+        self._planes = []
+        if self._components == dim:
+            # A rotation that turns a periodic axis is not periodic.
+            self._planes = list(combinations(sorted({*range(dim)} - {*hierarchy.periodic}), 2))
+        self._centre, self._length = topology.plain.points.mean(axis=0), topology.extent.max()
         count, part = connected_components(topology.incidence.T @ topology.incidence)
         self.part = part[topology.cells[:, 0]]
         cells, (nodes, components) = fixed[0], np.divmod(fixed[1], self._components)
@@ -44,6 +44,9 @@ class Motions:
         np.add.at(grams, self.part[topology.owned[cells]], values[:, :, None] * values[:, None])
         sizes, vectors = hierarchy.comm.bcast(np.linalg.eigh(total(hierarchy.comm, grams)))
         is_free = sizes <= _FREE * sizes[:, -1:]
+        if hierarchy.active is not None:
+            used = self.part[topology.owned[hierarchy.active.any(axis=1)]]
+            is_free &= total(hierarchy.comm, np.bincount(used, minlength=count))[:, None] > 0
         self.free = {int(k): vectors[k][:, is_free[k]] for k in np.flatnonzero(is_free.any(axis=1))}
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -65,11 +68,11 @@ class Motions:
         """Some motions in words, given by orthonormal columns of factors."""
         count = self._components
         shifts = [c for c in range(count) if free[c] @ free[c] > 1 - 1e-6]
-        if not self._planes:
+        if count != self._hierarchy.pattern.dim or count == 1:
             named = [f"a constant in component {c}" for c in shifts]
             return ", ".join(named) or "a constant in a combination of the components"
         words = [f"a translation along {'xyz'[c]}" for c in shifts]
-        turns = np.linalg.matrix_rank(free[count:], 1e-6)
+        turns = np.linalg.matrix_rank(free[count:], 1e-6) if self._planes else 0
         if turns > 1:
             words.append(f"rotations about {turns} axes")
         elif turns:

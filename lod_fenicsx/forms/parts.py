@@ -52,11 +52,16 @@ def is_affine(form: ufl.Form, constants: Collection[Any]) -> bool:
     return result
 
 
-def mass_terms(F: ufl.Form, u: Expr) -> tuple[bool, list[Any]]:
-    """Whether F(u; 1) is affine in u, and the constants that it depends on."""
+def without_flux(F: ufl.Form) -> ufl.Form:
+    """The terms that are tested with the value of v."""
     (v,) = F.arguments()
     flat = {ufl.grad(v): ufl.zero(*ufl.grad(v).ufl_shape)}
-    terms = map_integrands(lambda e: ufl.replace(e, flat), F)
+    return map_integrands(lambda e: ufl.replace(e, flat), F)
+
+
+def mass_terms(F: ufl.Form, u: Expr) -> tuple[bool, list[Any]]:
+    """Whether F(u; 1) is affine in u, and the constants that it depends on."""
+    terms = without_flux(F)
     is_linear = u not in terms.coefficients() or u not in jacobian(terms, u).coefficients()
     return is_linear, list(terms.constants())
 

@@ -29,7 +29,8 @@ class SampledForm:
             parts.append(np.take_along_axis(packed, children[some, :, None], axis=1))
         self._coefficients = np.concatenate(parts)
         fine_cells = (cells[:, None] * hierarchy.pattern.child_count + children).ravel()
-        corners = hierarchy.x_dofs[fine_cells]
+        corners, active = hierarchy.x_dofs[fine_cells], hierarchy.active
+        self._is_idle = None if active is None else ~active[cells[:, None], children]
         numbers = np.arange(corners.size, dtype=corners.dtype).reshape(corners.shape)
         self._geometry = Geometry(hierarchy.x[corners.ravel()], numbers, positions)
         self._integrals = [
@@ -50,6 +51,8 @@ class SampledForm:
         data = Data(self._coefficients, self._form.constant_values(values))
         for address, domain in self._integrals:
             tabulate(address, out, data, self._geometry, domain)
+        if self._is_idle is not None:
+            out[self._is_idle] = 0.0
         return out.reshape(*u.shape[:2], *self._form.shape)
 
 

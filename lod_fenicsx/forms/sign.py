@@ -26,7 +26,9 @@ def is_negated(stiffness: CellForm, u: fem.Function) -> bool:
 def _sign(stiffness: CellForm, u: fem.Function, data: Values) -> int:
     """The sign of the tensor on a few cells, at the first of several u at which it has one."""
     hierarchy = stiffness.hierarchy
-    cells, hat = np.arange(min(hierarchy.cell_count, 8)), hierarchy.unknowns.hats[0]
+    # The cells are spread out, since a coefficient may be zero in a whole region.
+    cells = np.arange(0, hierarchy.cell_count, hierarchy.cell_count // 16 + 1)
+    hat = hierarchy.unknowns.hats[0]
     for point in (np.tile(0 * hat, (len(cells), 1)), u.x.array, np.tile(1 + hat, (len(cells), 1))):
         traces = np.einsum("ckaa->ck", stiffness.elements(cells, {**data, u: point}))
         for sign in (1, -1):

@@ -26,8 +26,9 @@ from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
 from lod_fenicsx.kernels.simd import LANES
 from lod_fenicsx.mesh.components import copies
-from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.runtime.parallel import anywhere, largest, total
+from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.pieces import Pieces
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 
 
 class FineSpace:
@@ -42,6 +43,9 @@ class FineSpace:
         pinned_nodes: The other fixed nodes, such as those of a well or a small contact. The local
             problems keep their unknowns, but cut them off from the others.
         has_pinned: Whether any rank has such nodes.
+        idle_nodes: The nodes that no active cell has, unless all cells are active. Their values
+            mean nothing. A vertex without any active cell counts among `fixed_entities`.
+        least_height: A size of u that its rounding errors have even if u itself is smaller.
     """
 
     def __init__(
@@ -54,6 +58,8 @@ class FineSpace:
         self.topology = hierarchy.unknown_topology
         self.dofs = copies(hierarchy.by_cell(V.dofmap.list), self.components)
         self._vector = la.vector(V.dofmap.index_map, self.components)
+        self.idle_nodes = None if hierarchy.active is None else self._find_idle_nodes()
+        self.least_height = 0.0
         self.fixed_nodes = self.marks(self.bcs) > 0
         self.fixed_places = np.nonzero(self.fixed_nodes)
         self.fixed_entities = self._find_fixed_entities()
@@ -72,13 +78,34 @@ class FineSpace:
     @cached_property
     def free_dof_count(self) -> int:
         """The fine unknowns that no condition fixes."""
-        (owned, count), fixed = self.dof_counts, np.unique(self.dofs[self.fixed_nodes])
+        others = self.fixed_nodes | self.repeated_nodes()
+        others |= False if self.idle_nodes is None else self.idle_nodes
+        (owned, count), fixed = self.dof_counts, np.unique(self.dofs[others])
         return count - self.comm.allreduce(int((fixed < owned).sum()))
 
     @cached_property
     def motions(self) -> Motions:
         """The constants and rigid motions. Collective at first use."""
-        return Motions(self.hierarchy, self.fixed_places)
+        if self.idle_nodes is None:
+            return Motions(self.hierarchy, self.fixed_places)
+        return Motions(self.hierarchy, np.nonzero(self.fixed_nodes & ~self.idle_nodes))
+
+    @cached_property
+    def may_float(self) -> bool:
+        """Whether some part of u may have a level that no condition fixes. Collective."""
+        if self.floating_parts.max() >= 0 or (active := self.hierarchy.active) is None:
+            return self.floating_parts.max() >= 0
+        pieces = Pieces(self.hierarchy, active)
+        return not pieces.touching(self.by_node(self.fixed_nodes).all(axis=2)).all()
+
+    @property
+    def loose_share(self) -> float:
+        """By what share local problems raise their diagonal, if some cells take no part.
+
+        What is left of a local problem can then fall into pieces that nothing holds. Those of a
+        body can also turn about a single node, so that the whole problem is singular.
+        """
+        return 1e-11 if self.components == 1 else 1e-8
 
     @cached_property
     def floating_parts(self) -> np.ndarray:
@@ -114,6 +141,46 @@ class FineSpace:
             topology.entities, topology.valence, self.fixed_entities, sizes, pattern.vertex_count
         )
 
+    def by_node(self, function: np.ndarray) -> np.ndarray:
+        """A view of a function as (cells, nodes of the mesh, components)."""
+        return function.reshape(len(function), self.pattern.scalar.node_count, self.components)
+
+    def repeated_nodes(self) -> np.ndarray:
+        """Those on the upper side of a periodic axis."""
+        nodes, seam = np.zeros(self.dofs.shape, bool), self.hierarchy.seam
+        if seam is not None:
+            self.by_node(nodes)[seam.places] = seam.upper_sides.any(axis=1, keepdims=True)
+        return nodes
+
+    def glued(self, function: np.ndarray) -> np.ndarray:
+        """Give the copies of a node on periodic sides their largest value, in place."""
+        if (seam := self.hierarchy.seam) is not None:
+            values = self.by_node(function)
+            values[seam.places] = seam.largest(values[seam.places])
+        return function
+
+    def in_all_cells(self, marks: np.ndarray) -> np.ndarray:
+        """Which nodes have a mark in any of their cells."""
+        self._vector.array[:] = 0
+        self._vector.array[self.dofs[marks]] = 1
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self.glued(self._read_owned()) > 0
+
+    def value_range(self, function: np.ndarray) -> tuple[list[float], list[float]]:
+        """The least and the largest value of each component, where it means something."""
+        values = self.by_node(function)
+        if self.idle_nodes is not None:
+            values = values[~self.by_node(self.idle_nodes)[:, :, 0]]
+        each = [values[..., c] for c in range(self.components)]
+        return [0.0 - largest(self.comm, -v) for v in each], [largest(self.comm, v) for v in each]
+
+    def filled(self, function: np.ndarray) -> np.ndarray:
+        """For users, with the mean of nearby values at the idle nodes."""
+        if self.idle_nodes is None:
+            return function
+        means = self.hierarchy.prolong(self._star_means(function))
+        return np.where(self.idle_nodes & ~self.fixed_nodes, means, function)
+
     def zeros(self) -> np.ndarray:
         """The zero function."""
         return np.zeros(self.dofs.shape)
@@ -144,7 +211,11 @@ class FineSpace:
         if anywhere(self.comm, not np.isfinite(function.x.array).all()):
             raise InputError(f"{name} has values that are NaN or infinite.")
         self._vector.array[:] = function.x.array
-        return self._read_owned()
+        values = self._read_owned()
+        if self.hierarchy.seam is None:
+            return values
+        # Of values that are not periodic, those on the lower sides count.
+        return self.glued(np.where(self.repeated_nodes(), -np.inf, values))
 
     def write(self, values: np.ndarray, function: fem.Function | None = None) -> fem.Function:
         """Into a DOLFINx function, by default a new one."""
@@ -158,14 +229,27 @@ class FineSpace:
         self._vector.array[:] = 0
         for bc in bcs:
             self._vector.array[bc.dof_indices()[0]] += 1
-        return self._read_owned()
+        return self.glued(self._read_owned())
+
+    def condition(self, nodes: np.ndarray, values: fem.Function) -> fem.DirichletBC:
+        """A Dirichlet condition for any nodes, whose copies must all be marked."""
+        dofs = np.unique(self.dofs[nodes]).astype(np.int32)
+        if not self.V.value_shape:
+            return fem.dirichletbc(values, dofs)
+        # Only this form of a condition takes single components of a vector.
+        return fem.dirichletbc(values, [dofs, dofs], self.V)
 
     def fixed_values(self) -> np.ndarray:
         """The current Dirichlet values at `fixed_places`. Later conditions win."""
+        dofs, seam = self.dofs[self.fixed_places], self.hierarchy.seam
+        if seam is not None:
+            self._vector.array[:] = -np.inf
         for bc in self.bcs:
             bc.set(self._vector.array)
         self._vector.scatter_forward()
-        values = self._vector.array[self.dofs[self.fixed_places]]
+        if seam is not None:
+            self._glue_fixed_values()
+        values = self._vector.array[dofs]
         if anywhere(self.comm, not np.isfinite(values).all()):
             raise InputError("The Dirichlet data has values that are NaN or infinite.")
         return values
@@ -240,11 +324,17 @@ class FineSpace:
     def at_vertices(self, values: np.ndarray) -> np.ndarray:
         """A function's values at all coarse vertices."""
         sums = self.vertex_sums(values[:, : self.pattern.vertex_count])
-        return sums / self.topology.valence[: len(sums)]
+        values_at = sums / self.topology.valence[: len(sums)]
+        if self.idle_nodes is None:
+            return values_at
+        is_idle = (self.idle_nodes & ~self.fixed_nodes)[:, : self.pattern.vertex_count]
+        is_idle = (self.vertex_sums(is_idle) > 0) & ~self.fixed_vertices
+        return np.where(is_idle, self._star_means(values), values_at)
 
     def at_fixed_vertices(self, values: np.ndarray) -> np.ndarray:
         """A function's values at the fixed coarse vertices, and zero at the others."""
-        return np.where(self.fixed_vertices, self.at_vertices(values), 0.0)
+        sums = self.vertex_sums(values[:, : self.pattern.vertex_count])
+        return np.where(self.fixed_vertices, sums / self.topology.valence[: len(sums)], 0.0)
 
     def assemble(self, elements: np.ndarray) -> np.ndarray:
         """Sum element vectors on the nodes of their coarse cell."""
@@ -300,15 +390,17 @@ class FineSpace:
 
     def rounding_seminorm(self, function: np.ndarray) -> float:
         """The seminorm below which a function of this size is constant up to rounding."""
-        extent = np.ptp(self.topology.points, axis=0)
+        extent = self.topology.extent
         height = max(largest(self.comm, function), largest(self.comm, -function.min(initial=0)))
-        return 1e-11 * height * np.sqrt(extent.prod()) / extent.min()
+        return 1e-11 * max(height, self.least_height) * np.sqrt(extent.prod()) / extent.min()
 
     def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
         """‖f‖₀ of each function."""
         rule, sums = self.hierarchy.quadrature, np.zeros(len(functions))
         for cells in self.hierarchy.chunks():
             weights = rule.determinants(cells) * rule.weights
+            if self.hierarchy.active is not None:
+                weights = weights * self.hierarchy.active[cells, :, None]
             for k, function in enumerate(functions):
                 at_children = function[cells][:, self.pattern.children]
                 at_children = at_children.reshape(*at_children.shape[:2], -1, self.components)
@@ -320,6 +412,45 @@ class FineSpace:
         self._vector.scatter_forward()
         return self._vector.array[self.dofs]
 
+    def _glue_fixed_values(self) -> None:
+        """A value on one periodic side holds on the other too."""
+        seam = self.hierarchy.seam
+        assert seam is not None
+        dofs = self.by_node(self.dofs)[seam.places]
+        own, given = self._vector.array[dofs], self._vector.array[self.dofs[self.fixed_places]]
+        highest = seam.largest(own)
+        slack = 1e-9 * largest(self.comm, np.abs(given[np.isfinite(given)]))
+        with fail_together(self.comm):
+            for k, c in np.argwhere(np.isfinite(own) & (own < highest - slack))[:1]:
+                cell, node = seam.places[0][k], seam.places[1][k]
+                point = self.pattern.scalar.hats[:, node] @ self.hierarchy.corners(cell)
+                raise InputError(
+                    f"The Dirichlet values are not periodic: {own[k, c]:.9g} at {place(point)}, "
+                    f"but {highest[k, c]:.9g} on the opposite side."
+                )
+        self._vector.array[dofs] = highest
+
+    def _star_means(self, function: np.ndarray) -> np.ndarray:
+        """At each vertex a weighted mean over the nodes round it that are not idle, if any."""
+        assert self.idle_nodes is not None
+        hats, weights = self.pattern.hats.T, ~self.idle_nodes
+        sums, sizes = (
+            self.vertex_sums((function * weights) @ hats),
+            self.vertex_sums(weights @ hats),
+        )
+        whole = [a.reshape(-1, self.components).sum(axis=0) for a in (sums, sizes)]
+        means = np.resize(whole[0] / whole[1].clip(min=1e-300), len(sums))
+        return np.divide(sums, sizes, out=means, where=sizes > 0)
+
+    def _find_idle_nodes(self) -> np.ndarray:
+        active, pattern = self.hierarchy.active, self.pattern.scalar
+        assert active is not None
+        is_used = np.zeros((len(active), pattern.node_count), bool)
+        cells, children = np.nonzero(active)
+        for corner in pattern.children.T:
+            is_used[cells, corner[children]] = True
+        return ~self.in_all_cells(is_used.repeat(self.components, axis=1))
+
     def _find_fixed_entities(self) -> np.ndarray:
         """The coarse entities that have nodes, and are fixed together with their own boundary."""
         pattern, topology = self.pattern, self.topology
@@ -329,7 +460,12 @@ class FineSpace:
             closure = ~np.delete(pattern.hats, pattern.slots[slot], axis=0).any(axis=0)
             fixed[:, slot] = self.fixed_nodes[:, closure].all(axis=1)
         counts = np.bincount(entities[fixed], minlength=len(topology.valence))
-        return total(self.comm, counts) > 0
+        is_fixed = total(self.comm, counts) > 0
+        if (active := self.hierarchy.active) is not None:
+            stars = self.hierarchy.vertices[active.any(axis=1)].ravel()
+            uses = total(self.comm, np.bincount(stars, minlength=len(topology.points)))
+            is_fixed[: len(uses)] |= uses == 0
+        return is_fixed
 
 
 def _applied(matrices: CellMatrices, vectors: np.ndarray) -> np.ndarray:

@@ -103,11 +103,16 @@ def with_gradient(flux: ufl.Form, u: Expr, gradient: Expr) -> ufl.Form:
 
 def newton_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
     """∫ 𝔄∇w·∇v with 𝔄 the symmetric part of ∂A/∂∇u."""
+    return _symmetrised(gradient_jacobian(flux, u))
+
+
+def gradient_jacobian(flux: ufl.Form, u: Expr) -> ufl.Form:
+    """∫ ∂A/∂∇u ∇w·∇v."""
     value = ufl.Coefficient(u.ufl_function_space())
     held = ufl.replace(flux, {ufl.grad(u): ufl.grad(u), u: value})
     if u not in held.coefficients():
         return ufl.Form([])
-    return _symmetrised(ufl.replace(jacobian(held, u), {value: u}))
+    return ufl.replace(jacobian(held, u), {value: u})
 
 
 def has_lower_order(J: ufl.Form) -> bool:

@@ -16,7 +16,7 @@ from lod_fenicsx.mesh.hierarchy import Hierarchy
 
 def tensor_size(hierarchy: Hierarchy) -> int:
     """The number of rows of that matrix."""
-    return len(_gradients(hierarchy.unknowns.components, hierarchy.pattern.dim))
+    return len(gradient_basis(hierarchy.unknowns.components, hierarchy.pattern.dim))
 
 
 def tensors_of(hierarchy: Hierarchy, elements: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -25,11 +25,11 @@ def tensors_of(hierarchy: Hierarchy, elements: np.ndarray, cells: np.ndarray) ->
     where = hierarchy.geometry(cells), hierarchy.quadrature.volumes(cells)
     if count == 1:
         return mean_tensors(elements, *where, dim)
-    return mean_block_tensors(elements, *where, _gradients(count, dim))
+    return mean_block_tensors(elements, *where, gradient_basis(count, dim))
 
 
 @lru_cache(maxsize=8)
-def _gradients(count: int, dim: int) -> np.ndarray:
+def gradient_basis(count: int, dim: int) -> np.ndarray:
     """An orthonormal basis of the gradients that count, (size, components, dim)."""
     units = np.eye(count * dim).reshape(count, dim, count, dim)
     if count != dim:

@@ -5,7 +5,6 @@ That is how DOLFINx numbers dofs too. The solver treats these copies as it does 
 scalar, so a condition can fix one component, and I_H acts on each.
 """
 
-import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -72,14 +71,5 @@ def component_topology(scalar: CoarseTopology, count: int) -> CoarseTopology:
     """The same cells, with the copies of their vertices and entities."""
     if count == 1:
         return scalar
-    topology = copy.copy(scalar)
-    for name, member in vars(CoarseTopology).items():
-        if isinstance(member, cached_property):
-            vars(topology).pop(name, None)
-    topology.pattern = component_pattern(scalar.pattern, count)
-    topology.cells, topology.entities = copies(scalar.cells, count), copies(scalar.entities, count)
-    topology.points, topology.valence = (
-        scalar.points.repeat(count, axis=0),
-        scalar.valence.repeat(count),
-    )
-    return topology
+    entities, points = copies(scalar.entities, count), scalar.points.repeat(count, axis=0)
+    return scalar.with_entities(entities, points, component_pattern(scalar.pattern, count))

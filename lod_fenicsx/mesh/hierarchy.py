@@ -1,7 +1,7 @@
 """What the solver needs to know of a coarse mesh and its refinement."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,8 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.kernels.tabulate import Geometry
 from lod_fenicsx.mesh.components import component_pattern, component_topology, copies
 from lod_fenicsx.mesh.geometry import ChildQuadrature
-from lod_fenicsx.mesh.limits import check_size
+from lod_fenicsx.mesh.limits import Job, check_size
+from lod_fenicsx.mesh.periodic import Seam
 from lod_fenicsx.mesh.refine import refine
 from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.mesh.topology import CoarseTopology
@@ -31,13 +32,17 @@ class Hierarchy:
         unknown_topology: The coarse topology with a vertex for each coarse unknown.
         vertices: Those of the local cells.
         mesh_vertices: The local cells' vertices in `topology`.
+        periodic: The axes along which `topology` is glued.
+        seam: The fine nodes on those sides, if there are any.
+        active: Which children of each local cell take part, unless all do. No form sees the others.
+        lower, upper: The corners of the domain's bounding box, without any padding.
     """
 
     def __init__(self, coarse: dmesh.Mesh, refinement: int) -> None:
         self.coarse, self.comm = coarse, lasting_comm(coarse.comm)
         self.cell_type = coarse.topology.cell_name()
         count = coarse.topology.index_map(coarse.topology.dim).size_global
-        check_size(self.comm, self.cell_type, count, refinement)
+        check_size(self.comm, Job(self.cell_type, count, refinement))
         self.pattern = subdivide(self.cell_type, refinement)
         self.topology = CoarseTopology(coarse, self.pattern, self.comm)
         self.quadrature = ChildQuadrature(self.topology)
@@ -51,6 +56,38 @@ class Hierarchy:
         self.chunk_size = max(1, _CHUNK // self.pattern.child_count)
         self.unknowns, self.unknown_topology = self.pattern, self.topology
         self.vertices = self.mesh_vertices = self.topology.cells[self.topology.owned]
+        self.periodic: tuple[int, ...] = ()
+        self.seam: Seam | None = None
+        self.active: np.ndarray | None = None
+        self.lower, self.upper = self.topology.points.min(axis=0), self.topology.points.max(axis=0)
+        self.is_padded = False
+
+    def with_periodic(self, axes: Sequence[int]) -> "Hierarchy":
+        """The same meshes for a scalar, periodic along just these axes."""
+        if tuple(axes) == self.periodic:
+            return self
+        other, plain = copy.copy(self), self.topology.plain
+        other.periodic, other.seam = tuple(axes), Seam(plain, axes) if len(axes) else None
+        other.topology = other.unknown_topology = other.seam.topology if other.seam else plain
+        other.vertices = other.mesh_vertices = other.topology.cells[plain.owned]
+        for name in ("facets", "on_boundary"):
+            vars(other).pop(name, None)
+        return other
+
+    def with_active(self, active: np.ndarray | None) -> "Hierarchy":
+        """The same meshes, of which only these children take part."""
+        other = copy.copy(self)
+        other.active = active
+        return other
+
+    def cut_at(self, upper: np.ndarray) -> "Hierarchy":
+        """The same box, in which the children beyond this corner are only padding."""
+        inside = [(self.child_centres(cells) < upper).all(axis=2) for cells in self.chunks()]
+        other = self.with_active(
+            np.vstack([np.zeros((0, self.pattern.child_count), bool), *inside])
+        )
+        other.upper, other.is_padded = upper, True
+        return other
 
     def with_components(self, count: int) -> "Hierarchy":
         """The same meshes for an unknown with so many components.
@@ -97,9 +134,32 @@ class Hierarchy:
         pairs[:, :, 0] += cells[:, None] * self.pattern.child_count
         return pairs.reshape(-1, 2).astype(np.int32)
 
+    def outer_facets(self) -> np.ndarray:
+        """The fine (cell, local facet) pairs on the domain's boundary. Padding lies beyond."""
+        pairs = self.fine_facets(self.on_boundary)
+        if not self.is_padded:
+            return pairs
+        assert self.active is not None
+        dim, facets = self.pattern.dim, np.array(self.pattern.topology[-2])
+        width = np.ptp(self.topology.corners(slice(1))[0], axis=0) / self.pattern.refinement
+        is_padded = self.lower + self.topology.extent > self.upper + width / 2
+        on_face = (np.abs(self.x[:, :dim] - self.upper) < width / 4) & is_padded
+        sides = (on_face @ (1 << np.arange(dim))).astype(np.uint8)[self.x_dofs]
+        cells = np.flatnonzero(sides.any(axis=1))
+        rows, local = np.nonzero(np.bitwise_and.reduce(sides[cells][:, facets], axis=2))
+        pairs = np.vstack([pairs, np.column_stack([cells[rows], local])]).astype(np.int32)
+        return pairs[self.active.ravel()[pairs[:, 0]]]
+
+    def within(self, points: np.ndarray) -> np.ndarray:
+        """The points, with those in the padding moved inside. A formula may have no value there."""
+        if not self.is_padded:
+            return points
+        is_beyond = (points > self.upper + 1e-9 * self.topology.extent).any(axis=1, keepdims=True)
+        return np.where(is_beyond, (self.lower + self.upper) / 2, points)
+
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The vertex coordinates of local cells, (cells, vertices, dim)."""
-        return self.topology.points[self.mesh_vertices[cells]]
+        return self.topology.corners(self.topology.owned[cells])
 
     def child_centres(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The centres of local cells' children, (cells, children, dim)."""

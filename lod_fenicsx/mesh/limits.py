@@ -1,5 +1,7 @@
 """Refuses a problem that cannot fit, before anything large is allocated."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 from lod_fenicsx.errors import InputError
@@ -8,19 +10,46 @@ from lod_fenicsx.runtime.memory import available_bytes
 from lod_fenicsx.runtime.parallel import fail_together
 
 _LARGEST_INDEX = 2**31 - 1
+# Python with all libraries and kernels.
+_PROCESS = 300 * 2**20
 
 
-def check_size(
-    comm: MPI.Comm,
-    cell_type: str,
-    cells: int,
-    refinement: int,
-    layers: int | None = None,
-    *,
-    low_memory: bool = False,
-    components: int = 1,
-) -> None:
+class Job(NamedTuple):
+    """The sizes of a problem.
+
+    Attributes:
+        layers: Those of the basis, if one is built.
+    """
+
+    cell_type: str
+    cells: int
+    refinement: int
+    layers: int | None = None
+    low_memory: bool = False
+    components: int = 1
+
+
+class Work(NamedTuple):
+    """What a run does beside holding its meshes and its basis.
+
+    Attributes:
+        factors: Whether it factors the fine preconditioner.
+        learns: Whether it keeps a learned space.
+        writes: Whether it writes the fine fields.
+        active: The share of the fine cells that take part.
+        fields: How many values it has on each of them.
+    """
+
+    factors: bool
+    learns: bool
+    writes: bool
+    active: float
+    fields: int
+
+
+def check_size(comm: MPI.Comm, job: Job) -> None:
     """Raise an InputError if the meshes, and with `layers` the basis, cannot fit. Collective."""
+    cell_type, cells, refinement, layers, _, components = job
     kind = CELL_TYPES[cell_type]
     dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
     local_cells = -(-cells // comm.size)
@@ -40,10 +69,7 @@ def check_size(
                 f"The coarse matrix would have about {nonzeros:,} nonzeros per rank, which "
                 "overflows 32-bit indices. Use fewer coarse cells, fewer layers or more ranks."
             )
-    needed = memory_per_rank(
-        cell_type, cells, refinement, layers, comm.size, low_memory, components
-    )
-    available = available_bytes(comm)
+    needed, available = least_per_rank(job, comm.size), available_bytes(comm)
     with fail_together(comm):
         if needed > available:
             raise InputError(
@@ -53,16 +79,14 @@ def check_size(
             )
 
 
-def memory_per_rank(
-    cell_type: str,
-    cells: int,
-    refinement: int,
-    layers: int | None,
-    ranks: int,
-    low_memory: bool,
-    components: int = 1,
-) -> int:
-    """An estimate in bytes. It is low on purpose, so that no case that fits is ever refused."""
+def expected_per_rank(job: Job, work: Work, ranks: int) -> int:
+    """The peak that is to be expected, in bytes."""
+    return _PROCESS + least_per_rank(job, ranks)
+
+
+def least_per_rank(job: Job, ranks: int) -> int:
+    """A bound in bytes. It is low on purpose, so that no case that fits is ever refused."""
+    cell_type, cells, refinement, layers, low_memory, components = job
     kind = CELL_TYPES[cell_type]
     dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
     local_cells = -(-cells // ranks)

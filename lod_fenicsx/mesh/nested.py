@@ -1,6 +1,7 @@
 """A coarse mesh and its refinement."""
 
 import warnings
+from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
@@ -9,6 +10,7 @@ from dolfinx import mesh as dmesh
 from lod_fenicsx.errors import InputError, LodWarning
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.mesh.periodic import checked_axes
 
 
 class NestedMesh:
@@ -20,6 +22,8 @@ class NestedMesh:
         refinement: H/h, any whole number from 1.
         cell_tags: Tags on the coarse cells, to be carried to `cell_tags`.
         facet_tags: Tags on the coarse facets, to be carried to `facet_tags`.
+        periodic: The axes, such as `("x",)`, along which all problems on these meshes are periodic.
+            The meshes keep both sides, and u gets equal values on them.
     """
 
     def __init__(
@@ -29,10 +33,12 @@ class NestedMesh:
         *,
         cell_tags: dmesh.MeshTags | None = None,
         facet_tags: dmesh.MeshTags | None = None,
+        periodic: Sequence[str] = (),
     ) -> None:
         _check(coarse, refinement)
         self._coarse = coarse
-        self._hierarchy = Hierarchy(coarse, int(refinement))
+        axes = checked_axes(periodic, coarse.topology.dim)
+        self._hierarchy = Hierarchy(coarse, int(refinement)).with_periodic(axes)
         self._cell_tags = None if cell_tags is None else self.refine_tags(cell_tags)
         self._facet_tags = None if facet_tags is None else self.refine_tags(facet_tags)
 
@@ -83,7 +89,7 @@ class NestedMesh:
         return (cells[:, None] * count + np.arange(count)).ravel(), tags.values[owned].repeat(count)
 
     def _refine_facets(self, tags: dmesh.MeshTags) -> tuple[np.ndarray, np.ndarray]:
-        hierarchy = self._hierarchy
+        hierarchy = self._hierarchy.with_periodic(())
         topology, pattern = hierarchy.topology, hierarchy.pattern
         self._coarse.topology.create_connectivity(tags.dim, pattern.dim)
         self._coarse.topology.create_connectivity(pattern.dim, tags.dim)
@@ -108,6 +114,11 @@ def hierarchy_of(meshes: NestedMesh) -> Hierarchy:
     if not isinstance(meshes, NestedMesh):
         raise InputError(f"meshes must be a NestedMesh, not {type(meshes).__name__}.")
     return meshes._hierarchy
+
+
+def cut_at(meshes: NestedMesh, upper: np.ndarray) -> None:
+    """Declare the fine cells beyond this corner of a box to be padding."""
+    meshes._hierarchy = meshes._hierarchy.cut_at(upper)
 
 
 def _check(coarse: dmesh.Mesh, refinement: int) -> None:

@@ -1,5 +1,6 @@
 """The coarse mesh as every rank knows it."""
 
+import copy
 from functools import cached_property
 
 from mpi4py import MPI
@@ -56,6 +57,35 @@ class CoarseTopology:
         self.dolfinx_cells = order[self.owned] - sum(counts[: comm.rank])
         self.entities = _number_entities(self.cells, pattern)
         self.valence = np.bincount(self.entities.ravel())
+        self._plain: CoarseTopology | None = None
+
+    def with_entities(
+        self, entities: np.ndarray, points: np.ndarray, pattern: Subdivision | None = None
+    ) -> "CoarseTopology":
+        """The same cells, with other vertices and entities."""
+        other = copy.copy(self)
+        for name, member in vars(CoarseTopology).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
+        other._plain, other.pattern = self.plain, pattern or self.pattern
+        other.entities, other.points = entities, points
+        other.cells = np.ascontiguousarray(entities[:, : other.pattern.vertex_count])
+        other.valence = np.bincount(entities.ravel())
+        return other
+
+    @property
+    def plain(self) -> "CoarseTopology":
+        """The topology as the DOLFINx mesh has it: without components, and with all its sides."""
+        return self._plain or self
+
+    def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The vertex coordinates of some cells, (cells, vertices, dim)."""
+        return self.plain.points[self.plain.cells[cells]]
+
+    @cached_property
+    def extent(self) -> np.ndarray:
+        """The sides of the bounding box."""
+        return np.ptp(self.plain.points, axis=0)
 
     def vertices_named(self, names: np.ndarray) -> np.ndarray:
         """The vertices with the given input indices of the DOLFINx geometry."""
@@ -73,7 +103,7 @@ class CoarseTopology:
     @cached_property
     def centres(self) -> np.ndarray:
         """The mean of each cell's vertices."""
-        return self.points[self.cells].mean(axis=1)
+        return self.corners().mean(axis=1)
 
     @cached_property
     def entity_owner(self) -> np.ndarray:
@@ -138,7 +168,7 @@ class CoarseTopology:
     def _bisect(self, items: np.ndarray, points: np.ndarray, size: int) -> list[np.ndarray]:
         if len(items) <= max(size, 1):
             return [items] if len(items) else []
-        places, cell_extent = points[items], np.ptp(self.points[self.cells[0]], axis=0)
+        places, cell_extent = points[items], np.ptp(self.corners(slice(1))[0], axis=0)
         order = np.argsort(places[:, np.argmax(np.ptp(places, axis=0) / cell_extent)])
         halves = np.array_split(items[order], 2)
         return [tile for half in halves for tile in self._bisect(np.sort(half), points, size)]

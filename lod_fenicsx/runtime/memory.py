@@ -1,6 +1,7 @@
 """How much memory this rank may use."""
 
 import os
+import re
 import resource
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +24,13 @@ def available_bytes(comm: MPI.Comm) -> int:
     share = min(limit // sum(key in keys for keys in neighbours) for key, limit in limits.items())
     own = resource.getrlimit(resource.RLIMIT_AS)[0]
     return share if own == resource.RLIM_INFINITY else min(share, own)
+
+
+def peak_bytes() -> int:
+    """The most that this process has held so far."""
+    found = re.search(r"VmHWM:\s*(\d+) kB", _read(_PROCESS / "status"))
+    # The kernel's other count includes what the parent held when it started this process.
+    return 1024 * (int(found[1]) if found else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def _limit_files() -> Iterator[Path]:

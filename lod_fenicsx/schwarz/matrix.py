@@ -23,7 +23,7 @@ from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.tabulate import Geometry
 from lod_fenicsx.kernels.tensors import eigenvalue_means, mean_tensors, ratio_range
 from lod_fenicsx.mesh.subdivision import Subdivision
-from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.progress import event
 
 #: Gives the element matrices of the children of some local cells.
@@ -78,11 +78,11 @@ class BatchedSpace:
         So there ‖f‖₀, divided by the length of the domain, counts as well.
         """
         seminorm, fine = self.seminorm(function), self.fine
-        if fine.floating_parts.max() < 0:
+        if not fine.may_float:
             return seminorm
         squares = self.comm.allreduce(float(np.vdot(function, function)))
         mean_square = squares / (len(fine.topology.cells) * fine.pattern.node_count)
-        extent = np.ptp(fine.topology.points, axis=0)
+        extent = fine.topology.extent
         return math.hypot(seminorm, math.sqrt(mean_square * extent.prod()) / extent.max())
 
     def assemble(self, elements: Elements, with_means: bool = False) -> "FineMatrix":
@@ -95,6 +95,8 @@ class BatchedSpace:
         if means is not None and self.fine.components > 1:
             # Strains must be taken in the true coordinates, so a flat cell is accounted for here.
             means[:, :, 0] *= self._laplacian[1]
+        if means is not None and (active := self.fine.hierarchy.active) is not None:
+            means[~active] = 1.0
         found = None if means is None else TensorMeans(self.comm, means)
         return FineMatrix(self, values, not is_skew, found)
 
@@ -111,7 +113,7 @@ class BatchedSpace:
         values, _, means = self._assembled(
             fine.pattern.scalar, fine.laplacian.elements, fine.components > 1
         )
-        return values, None if means is None else means[:, :, 0] / means[:, :, 1]
+        return values, None if means is None else means[:, :, 0] / means[:, :, 1].clip(min=1e-300)
 
     def _assembled(
         self, pattern: Subdivision, elements: Elements, with_means: bool
@@ -151,13 +153,18 @@ class FineMatrix:
         return out
 
     def for_local_problems(self) -> np.ndarray:
-        """The symmetric part, in which pinned nodes keep only their diagonal entries."""
-        pinned, edges = self.space.fine.pinned_nodes, self.space.stencil.edges
+        """The symmetric part, in which pinned nodes keep only their diagonal. Collective."""
+        fine, edges, values = self.space.fine, self.space.stencil.edges, self.values.symmetric
+        pinned, nodes = fine.pinned_nodes, fine.pattern.node_count
         cells = np.flatnonzero(pinned.any(axis=1))
-        if not len(cells):
-            return self.values.symmetric
-        values, (rows, cut) = self.values.symmetric.copy(), pinned[cells][:, edges].any(2).nonzero()
-        values[cells[rows] // BATCH, pinned.shape[1] + cut, cells[rows] % BATCH] = 0.0
+        if len(cells) or fine.hierarchy.active is not None:
+            values = values.copy()
+        rows, cut = pinned[cells][:, edges].any(2).nonzero()
+        values[cells[rows] // BATCH, nodes + cut, cells[rows] % BATCH] = 0.0
+        if fine.hierarchy.active is not None:
+            diagonal = values[:, :nodes]
+            least = -largest(fine.comm, -diagonal[diagonal > 0])
+            diagonal += fine.loose_share * np.maximum(diagonal, least)
         return values
 
     @property

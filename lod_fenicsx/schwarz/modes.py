@@ -62,6 +62,8 @@ def _contrasts(skeleton: Skeleton, matrix: FineMatrix) -> np.ndarray:
     """About the largest eigenvalue of the tensor on each of this rank's stars, over the least."""
     assert matrix.means is not None
     means, topology = matrix.means.values, skeleton.space.fine.hierarchy.topology
+    least, active = means[:, :, 0].min(axis=1), skeleton.space.fine.hierarchy.active
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = topology.star_ratios(means[:, :, 1].max(axis=1), means[:, :, 0].min(axis=1))
+        least = least if active is None else least * active.all(axis=1)
+        ratios = topology.star_ratios(means[:, :, 1].max(axis=1), least)
     return ratios[skeleton.vertices]

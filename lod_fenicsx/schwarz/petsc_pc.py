@@ -9,6 +9,7 @@ from dolfinx import la
 from petsc4py import PETSc
 from scipy import sparse
 
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix
 from lod_fenicsx.mesh.components import copies
@@ -30,19 +31,24 @@ class PetscPreconditioner:
     """
 
     def __init__(self, fine: FineSpace, elements: Elements) -> None:
+        if fine.hierarchy.seam is not None:
+            raise InputError("precondition serves DOLFINx's matrices, which are not periodic.")
         self._fine, self._space, self._elements = fine, BatchedSpace(fine), elements
         self._skeleton = Skeleton(self._space)
         self._modes = find_modes(self._skeleton, self._space.assemble(elements, with_means=True))
         index_map = fine.V.dofmap.index_map
         self._vector, self._owned = la.vector(index_map, fine.components), fine.dof_counts[0]
-        self._fixed = np.unique(fine.dofs[fine.fixed_nodes & (fine.dofs < self._owned)])
+        is_apart = fine.fixed_nodes | (False if fine.idle_nodes is None else fine.idle_nodes)
+        self._fixed = np.unique(fine.dofs[is_apart & (fine.dofs < self._owned)])
         self._shares = self._shares_of(*[np.arange(fine.pattern.node_count)] * 2)
+        self._shares *= True if fine.idle_nodes is None else ~fine.idle_nodes
         self._input, self._output = self._space.zeros(), self._space.zeros()
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
         self._matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
-        self._diagonal = self._matrix.getDiagonal().array[self._fixed].copy()
+        diagonal = self._matrix.getDiagonal().array[self._fixed]
+        self._diagonal = np.where(diagonal == 0, 1.0, diagonal)
         options = PetscOptions(prefix + "lod_coarse_")
         try:
             self._factors = TwoLevel(self._skeleton, self._split(), self._modes, options)

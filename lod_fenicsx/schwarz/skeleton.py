@@ -66,6 +66,8 @@ class Skeleton:
 
         starts[held] = sizes[held].cumsum() - sizes[held]
         positions = self._positions(cells, starts)
+        if fine.idle_nodes is not None:
+            self._drop_idle_nodes(positions, np.searchsorted(cells, topology.owned))
         own = np.full((space.batches * BATCH, pattern.skeleton_count), -1, np.int32)
         own[: len(topology.owned)] = positions[np.searchsorted(cells, topology.owned)]
         own[own < 0] = len(self.indices)
@@ -135,6 +137,14 @@ class Skeleton:
         sizes = (len(lengths), PETSc.DETERMINE), (self.owned, PETSc.DETERMINE)
         csr = rows.indptr.astype(PETSc.IntType), columns, rows.data
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.space.comm)
+
+    def _drop_idle_nodes(self, positions: np.ndarray, owned: np.ndarray) -> None:
+        """Treat them as fixed. The stars of a porous sample are then much smaller."""
+        idle, is_used = self.space.fine.idle_nodes, np.zeros(len(self.indices) + 1)
+        assert idle is not None
+        is_used[positions[owned][~idle[:, : positions.shape[1]]]] = 1.0
+        self.shared.sum_into(whole := self.vector(), is_used[:-1])
+        positions[np.append(self.shared.spread(whole), 0)[positions] == 0] = -1
 
     def _positions(self, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The entry of a local vector for each skeleton node of some cells, or -1."""

@@ -198,7 +198,8 @@ class Accuracy:
         try:
             fine.write(start, equation.u)
             for _ in range(2):
-                solve_fine(equation.whole_form(), equation.u, fine.bcs, options, equation.compiler)
+                form = equation.whole_form()
+                solve_fine(form, equation.u, fine.bcs, options, equation.compiler, fine)
                 solutions.append(fine.read(equation.u))
         finally:
             equation.u.x.array[:] = before

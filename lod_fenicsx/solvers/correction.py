@@ -34,8 +34,9 @@ class Goal:
         rival: Another function, in batched form. If it is given, the errors must be the share
             `tolerance` of the rival's errors, so that those are known to that share.
         rival_outflows: The rival's outflows. Without them, outflows do not matter.
-        near: A correction below this share of u needs no further step to measure the rival.
+        near: A correction below this share of u needs no further step: u plus it is good enough.
         flux_floor: An absolute error of the outflows that is allowed in any case.
+        flux_share: The share of `tolerance` that holds for the outflows, without a rival.
     """
 
     tolerance: float
@@ -43,6 +44,7 @@ class Goal:
     rival_outflows: np.ndarray | None = None
     near: float = 0.0
     flux_floor: float = 0.0
+    flux_share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -174,7 +176,7 @@ class Correction:
         rest = _largest(np.diff(self._flows[-3:], axis=0)) / math.sqrt(self._tangent.lowest)
         scale = _largest(last)
         if goal.rival is None:
-            allowed = scale * goal.tolerance / (1 + goal.tolerance)
+            allowed = scale * goal.flux_share * goal.tolerance / (1 + goal.tolerance)
         elif goal.rival_outflows is None:
             allowed = math.inf
         else:

@@ -14,9 +14,12 @@ from petsc4py import PETSc
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.forms.domains import as_dolfinx_sees_it
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.petsc_options import PetscOptions, petsc_reason, reason_name
+from lod_fenicsx.solvers.glued import GluedProblem
 
 # Above this many unknowns, by dimension, a factorization costs more than multigrid.
 _LARGEST_DIRECT = {1: np.inf, 2: 1_500_000, 3: 60_000}
@@ -28,8 +31,17 @@ def solve_fine(
     bcs: Sequence[fem.DirichletBC],
     options: PetscOptions,
     compiler: CompilerOptions | None = None,
+    space: FineSpace | None = None,
 ) -> list[float]:
-    """Solve to rounding from the guess in u, and return the outflows by condition and component."""
+    """Solve to rounding from the guess in u, and return the outflows by condition and component.
+
+    Args:
+        space: That of `bcs`, if it may be periodic or have cells that take no part.
+    """
+    if space is not None and space.hierarchy.seam is None and space.hierarchy.active is None:
+        space = None
+    if space is not None:
+        F, bcs = as_dolfinx_sees_it(F, space.hierarchy), [_all_conditions(space, u)]
     F = symbolic.lowered(symbolic.with_fixed_quadrature(F))
     J = symbolic.jacobian(F, u)
     problem = NonlinearProblem(
@@ -40,11 +52,16 @@ def solve_fine(
         petsc_options_prefix=options.prefix,
         **vars(compiler or CompilerOptions()),
     )
-    snes, ksp, V = problem.solver, problem.solver.getKSP(), u.function_space
+    glued = GluedProblem(problem, space) if space and space.hierarchy.seam else None
+    snes, V = (glued or problem).solver, u.function_space
+    ksp = snes.getKSP()
     is_large = V.dofmap.index_map.size_global * V.dofmap.bs > _LARGEST_DIRECT[V.mesh.topology.dim]
     if is_large and not options.any_under("pc_gamg_threshold"):
         options = PetscOptions(options.prefix, {"pc_gamg_threshold": 0.02, **options.values})
-    if is_large and 1 < V.dofmap.bs == V.mesh.topology.dim:
+    if space is not None and V.dofmap.bs > 1 and space.hierarchy.active is not None:
+        # Pieces that hang on a single node can turn freely.
+        options = PetscOptions(options.prefix, {"mat_mumps_icntl_24": 1, **options.values})
+    if is_large and 1 < V.dofmap.bs == V.mesh.topology.dim and glued is None:
         problem.A.setNearNullSpace(_near_null_space(V))
     options.choose_solver(ksp, None if is_large else "lu")
     ksp.setTolerances(rtol=1e-7, max_it=2000)
@@ -57,14 +74,34 @@ def solve_fine(
     for bc in bcs:
         bc.set(u.x.array)
     try:
-        options.run(ksp, problem.solve)
+        options.run(ksp, (glued or problem).solve)
     except PETSc.Error as error:
         raise ConvergenceError(f"The fine reference solve failed: {petsc_reason(error)}") from None
     # The line search cannot lower a residual that is at the level of rounding.
     if snes.getConvergedReason() < 0 and not rule.is_small:
         reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
         raise ConvergenceError(f"The fine reference solve did not converge: {reason}.")
-    return _outflows(problem.F, u, bcs)
+    return _outflows(problem.F, u, bcs) if space is None else _shared_outflows(problem.F, space)
+
+
+def _all_conditions(space: FineSpace, u: fem.Function) -> fem.DirichletBC:
+    """One condition for both periodic sides, which also keeps u as it is at the idle nodes."""
+    values, nodes = space.read(u), space.fixed_nodes
+    values[space.fixed_places] = space.fixed_values()
+    space.write(values, u)
+    nodes = nodes if space.idle_nodes is None else nodes | space.idle_nodes
+    return space.condition(nodes, u.copy())
+
+
+def _shared_outflows(residual: fem.Form, space: FineSpace) -> list[float]:
+    """Each copy of a node takes an equal share of its term."""
+    vector, copies = fem.assemble_vector(residual), fem.Function(space.V).x
+    np.add.at(copies.array, space.dofs, 1.0)
+    for one in (vector, copies):
+        one.scatter_reverse(la.InsertMode.add)
+        one.scatter_forward()
+    dofs = space.dofs[space.fixed_places]
+    return total(space.comm, space.indicators @ (-vector.array[dofs] / copies.array[dofs])).tolist()
 
 
 class _SmallStep:

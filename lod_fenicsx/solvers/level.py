@@ -7,6 +7,8 @@ mean is right: by one shift if the law does not depend on u itself, and else by 
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,7 +17,8 @@ from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.runtime.parallel import largest, total
+from lod_fenicsx.mesh.pieces import Pieces
+from lod_fenicsx.runtime.parallel import total
 
 # Sources may fail to balance by this share of their size, as sampling and quadrature make them do.
 # The rest is taken off evenly, which is what a Lagrange multiplier for the mean would do.
@@ -32,18 +35,14 @@ class Level:
     """
 
     def __init__(self, space: FineSpace, mean: float) -> None:
-        self._space, V, hierarchy, topology = space, space.V, space.hierarchy, space.topology
+        self._space, V, hierarchy = space, space.V, space.hierarchy
         if V.value_shape:
             raise InputError("mean is for a scalar u. Fix a vector by Dirichlet values at a point.")
-        floating = space.floating_parts
-        if floating.max() < 0:
+        self._all_parts, self._mean = space.floating_parts, mean
+        if self._all_parts.max() < 0:
             raise _already_fixed("a Dirichlet condition")
-        names = np.unique(floating[floating >= 0])
-        self._all_parts = np.where(floating >= 0, np.searchsorted(names, floating), -1)
-        self._part, self._count, self._mean = self._all_parts[topology.owned], len(names), mean
-        self._pins = topology.cells[[np.argmax(floating == name) for name in names], 0]
-        marks = space.zeros()
-        marks[:, : space.pattern.vertex_count] = np.isin(hierarchy.vertices, self._pins)
+        self._count, self._of_nodes, self._of_children = _floating_pieces(space)
+        marks = pins(space, self._of_nodes, self._count)
         self._values = space.write(marks)
         self.bc = fem.dirichletbc(self._values, self._values.x.array.nonzero()[0].astype(np.int32))
         self._values.x.array[:] = mean
@@ -53,7 +52,7 @@ class Level:
             self._source * v * dx,
             space.vectors(CellForm(v * dx, hierarchy), {}),
         )
-        self._volumes = self._sums(self._weights.sum(axis=1))
+        self._volumes = self._sums(self._of_nodes, self._weights)
 
     def check(self, equation: Equation) -> None:
         """Refuse a mean for a problem whose own terms fix the level of u."""
@@ -76,17 +75,17 @@ class Level:
         """
         step, before, last_size = self._misses(u), None, np.inf
         for _ in range(_MOST_SOLVES):
-            u = u + self._on_cells(step)
+            u = u + self._spread(step)
             self._balance(equation, u)
             self._space.write(u, self._values)
             u = solve(u)
             misses = self._misses(u)
-            comm, size = self._space.comm, np.abs(misses).max()
-            top, bottom = largest(comm, u), -largest(comm, -u)
+            size = np.abs(misses).max()
+            (bottom,), (top,) = self._space.value_range(u)
             allowed = accuracy * (top - bottom) + 1e-14 * max(top, -bottom)
             is_noise = last_size / 2 < size <= 1e-4 * (top - bottom)
             if not equation.has_lower_order or size <= allowed or is_noise:
-                u = u + self._on_cells(misses)
+                u = u + self._spread(misses)
                 self._space.write(u, self._values)
                 return u
             slopes = np.ones(self._count)
@@ -98,12 +97,12 @@ class Level:
     def _balance(self, equation: Equation, u: np.ndarray) -> None:
         """Set the even source so that F(u; 1) = 0 on each part."""
         hierarchy, self._source.x.array[:] = self._space.hierarchy, 0.0
-        terms = np.zeros((3, len(u)))
+        terms = np.zeros((3, len(u), hierarchy.pattern.child_count))
         for cells in hierarchy.chunks():
             elements = equation.residual.elements(cells, {equation.u: u[cells]})
             sums = elements.sum(axis=2)
-            terms[:, cells] = sums.sum(1), np.abs(sums).sum(1), np.abs(elements).sum((1, 2))
-        net, size, with_fluxes = map(self._sums, terms)
+            terms[:, cells] = sums, np.abs(sums), np.abs(elements).sum(axis=2)
+        net, size, with_fluxes = (self._sums(self._of_children, term) for term in terms)
         if (wrong := np.abs(net) > _IMBALANCE * size + 1e-10 * with_fluxes).any():
             net, volume = -net[wrong][0], self._volumes[wrong][0]
             raise InputError(
@@ -112,19 +111,52 @@ class Level:
                 f"{net / volume:.6g} from the source, or give a Dirichlet value instead of mean."
             )
         dofs = hierarchy.owned_rows(self._source.function_space.dofmap.list)
-        values = self._on_cells(-equation.sign * np.nan_to_num(net) / self._volumes)
+        values = np.append(-equation.sign * np.nan_to_num(net) / self._volumes, 0)[
+            self._of_children
+        ]
         self._source.x.array[dofs.reshape(len(u), hierarchy.pattern.child_count)] = values
 
     def _misses(self, u: np.ndarray) -> np.ndarray:
-        return self._mean - self._sums(np.einsum("cn,cn->c", self._weights, u)) / self._volumes
+        return self._mean - self._sums(self._of_nodes, self._weights * u) / self._volumes
 
-    def _sums(self, cell_values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(self._part + 1, cell_values, self._count + 1)[1:]
+    def _sums(self, labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(labels.ravel() + 1, values.ravel(), self._count + 1)[1:]
         return total(self._space.comm, sums.astype(float))
 
-    def _on_cells(self, part_values: np.ndarray) -> np.ndarray:
-        """A column with each local cell's value, which is zero where the mesh does not float."""
-        return np.append(part_values, 0.0)[self._part, None]
+    def _spread(self, part_values: np.ndarray) -> np.ndarray:
+        """The function with these values, which is zero where the mesh does not float."""
+        return np.append(part_values, 0.0)[self._of_nodes]
+
+
+def pins(space: FineSpace, labels: np.ndarray, count: int) -> np.ndarray:
+    """Marks one node of each piece, whatever the number of ranks. Collective.
+
+    That is a coarse vertex where the piece has one, since those are the cheapest to fix.
+
+    Args:
+        labels: The piece of each node of the mesh in each local cell, or -1.
+    """
+    pattern, topology = space.pattern.scalar, space.topology
+    size, nodes = len(topology.cells) * pattern.node_count, np.arange(pattern.node_count)
+    keys = topology.owned[:, None] * len(nodes) + nodes + size * (nodes >= pattern.vertex_count)
+    first = np.full(count + 1, 2 * size)
+    np.minimum.at(first, labels.ravel(), keys.ravel())
+    space.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+    marks = (keys == first[labels]) & (labels >= 0)
+    return space.in_all_cells(marks.repeat(space.components, axis=1))
+
+
+def _floating_pieces(space: FineSpace) -> tuple[int, np.ndarray, np.ndarray]:
+    """How many there are, and in which one each node and each child lies, or -1."""
+    hierarchy, part = space.hierarchy, space.floating_parts
+    if hierarchy.active is not None:
+        pieces = Pieces(hierarchy, hierarchy.active & (part[space.topology.owned, None] >= 0))
+        return pieces.count, pieces.of_nodes, pieces.of_children
+    names = np.unique(part[part >= 0])
+    labels = np.where(part >= 0, np.searchsorted(names, part), -1)[space.topology.owned, None]
+    sizes = hierarchy.pattern.node_count, hierarchy.pattern.child_count
+    of_nodes, of_children = (np.broadcast_to(labels, (len(labels), size)) for size in sizes)
+    return len(names), of_nodes, of_children
 
 
 def _already_fixed(cause: str) -> InputError:

@@ -45,10 +45,12 @@ class LodSolution:
 class LodSolver:
     """Solves in bases that it is given, and keeps what helps the next solve. It is collective."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, newton: CoarseNewton | None = None) -> None:
         self.setup, self.space, self._equation = setup, setup.space, setup.equation
         self.petrov = setup.method.formulation == "petrov_galerkin"
-        self.newton = CoarseNewton(setup)
+        # Users may have configured the SNES of an earlier solver.
+        self.newton = newton or CoarseNewton(setup)
+        self.newton.equation = setup.equation
         self._responses: Responses | None = None
 
     def boundary_data(self) -> BoundaryData:

@@ -72,7 +72,7 @@ class CoarseNewton:
 
     def __init__(self, setup: Setup) -> None:
         method, options, space = setup.method, setup.options, setup.space
-        self._equation, self._options, self._comm = setup.equation, options, space.comm
+        self.equation, self._options, self._comm = setup.equation, options, space.comm
         self._mixing = AndersonMixing(self._comm)
         self._reuse_jacobian = method.reuse_jacobian
         self._layout: Layout | None = None
@@ -147,7 +147,7 @@ class CoarseNewton:
         if self._layout is not None:
             self.snes.reset()
             PETSc.garbage_cleanup(self._comm)
-        self.system, self._layout, this = CoarseSystem(self._equation, layout), layout, self._weak
+        self.system, self._layout, this = CoarseSystem(self.equation, layout), layout, self._weak
         self._x, self._f = self.system.matrix.createVecs()
         self._weights, self._work = self.system.matrix.createVecs()
         self._step = self._x.duplicate()
@@ -161,11 +161,11 @@ class CoarseNewton:
         starts = [ansatz.start[owned], (owned < len(space.fixed_vertices)) * middle]
         if not anywhere(self._comm, (starts[0] != starts[1]).any()):
             del starts[1]
-        untried = starts[system.jacobian is self._equation.jacobian :]
-        system.jacobian = self._equation.jacobian
+        untried = starts[system.jacobian is self.equation.jacobian :]
+        system.jacobian = self.equation.jacobian
         if any(self._solve_from(start) is not None for start in untried):
             return True
-        return not self._equation.is_linear and any(map(self._in_load_steps, starts))
+        return not self.equation.is_linear and any(map(self._in_load_steps, starts))
 
     def _solve_from(self, start: np.ndarray, most_steps: float = math.inf) -> np.ndarray | None:
         self._x.array[:], self._level = start, 0.0
@@ -225,7 +225,7 @@ class CoarseNewton:
     def _is_at_rounding(self) -> bool:
         system, change = self.system, math.inf
         # A step tells the distance to the solution only if it comes from a new and exact Jacobian.
-        has_step = math.isfinite(self._step_size) and system.jacobian is self._equation.jacobian
+        has_step = math.isfinite(self._step_size) and system.jacobian is self.equation.jacobian
         if has_step:
             system.residual(self._x - self._step, self._f)
             after = system.u.copy()

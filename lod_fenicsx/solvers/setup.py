@@ -14,7 +14,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.mesh.limits import check_size
+from lod_fenicsx.mesh.limits import Job, check_size
 from lod_fenicsx.method import Method, default_layers
 from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
@@ -104,7 +104,7 @@ class Setup:
 
 def _check_size(space: FineSpace, layers: int, method: Method) -> None:
     mesh = space.hierarchy.cell_type, len(space.topology.cells), space.pattern.refinement
-    check_size(space.comm, *mesh, layers, low_memory=method.low_memory, components=space.components)
+    check_size(space.comm, Job(*mesh, layers, method.low_memory, space.components))
 
 
 def _problems(
@@ -131,6 +131,5 @@ def _needs_petsc(problems: CorrectorProblems, choice: str, options: PetscOptions
 
 
 def _default_layers(space: FineSpace) -> int:
-    points = space.topology.points
-    cell_size = np.ptp(points[space.topology.cells], axis=1).mean(axis=0)
-    return default_layers(float((np.ptp(points, axis=0) / cell_size).max()))
+    cell_size = np.ptp(space.topology.corners(), axis=1).mean(axis=0)
+    return default_layers(float((space.topology.extent / cell_size).max()))

@@ -18,6 +18,7 @@ from lod_fenicsx.basis.storage import save_basis
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.correctors.problems import CorrectorProblems
 from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.forms.activity import Activity
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
@@ -34,7 +35,7 @@ from lod_fenicsx.solvers.bases import BasisKeeper
 from lod_fenicsx.solvers.correction import Goal
 from lod_fenicsx.solvers.level import Level
 from lod_fenicsx.solvers.lod import LodSolution, LodSolver
-from lod_fenicsx.solvers.newton import NewtonFailure
+from lod_fenicsx.solvers.newton import CoarseNewton, NewtonFailure
 from lod_fenicsx.solvers.reduced.model import Reduced
 from lod_fenicsx.solvers.reduced.series import Series
 from lod_fenicsx.solvers.setup import Setup
@@ -75,10 +76,26 @@ class Solver:
     ) -> None:
         # petsc4py does not free the parallel objects of earlier problems until it is told to.
         PETSc.garbage_cleanup(hierarchy.comm)
-        self._watch = Stopwatch()
+        self._watch, self._conditions = Stopwatch(), len(bcs)
+        self._forms = forms
+        self._given = list(bcs), method, options or PetscOptions("lod_"), compiler
+        self.report: Report | None = None
+        self._build(hierarchy, None)
+        self.activity = Activity(self.equation, self._conditions)
+
+    def follow_the_coefficient(self) -> bool:
+        """Start afresh if other cells take part than before. Returns whether that was so."""
         with self._watch.stage("setup"):
-            self._conditions, self._level = len(bcs), None
-            self.space = FineSpace(forms.u.function_space, hierarchy, bcs)
+            if not self.activity.update():
+                return False
+        self._forms = replace(self._forms, sign=self.equation.sign)
+        self._build(self.space.hierarchy.with_active(self.activity.active), self.lod.newton)
+        return True
+
+    def _build(self, hierarchy: Hierarchy, newton: CoarseNewton | None) -> None:
+        forms, (bcs, method, options, compiler) = self._forms, self._given
+        with self._watch.stage("setup"):
+            self._level, self.space = None, FineSpace(forms.u.function_space, hierarchy, bcs)
             vertices = int((~self.space.fixed_vertices).sum())
             self.dofs = {"coarse": vertices, "fine": self.space.free_dof_count}
             check_residual(forms.F, forms.u)
@@ -87,11 +104,10 @@ class Solver:
                 forms = replace(forms, F=forms.F + self._level.term)
                 self.space = FineSpace(self.space.V, hierarchy, [*bcs, self._level.bc])
             self.equation = Equation(forms, self.space, compiler or CompilerOptions())
-            self.setup = Setup.create(self.equation, method, options or PetscOptions("lod_"))
-            self.lod = LodSolver(self.setup)
+            self.setup = Setup.create(self.equation, method, options)
+            self.lod = LodSolver(self.setup, newton)
         release_traversers()
         self.bases = BasisKeeper(self.lod, self._watch)
-        self.report: Report | None = None
         self.estimate: Estimate | None = None
         self.warning: str | None = None
         self.has_modes = False
@@ -100,6 +116,7 @@ class Solver:
         self.stability = Stability(self.equation)
         self._errors = ErrorWatch(self.setup)
         self._solution: Solution | None = None
+        vars(self).pop("accuracy", None)
 
     @property
     def solution(self) -> Solution:
@@ -114,6 +131,8 @@ class Solver:
 
     def basis(self) -> Basis:
         """The basis, which is built at first use."""
+        if self.bases.basis is None:
+            self._follow_steady_data()
         if self.bases.basis is None and not self.setup.method.starts_in_a_basis:
             self.setup.check_basis_size()
         return self.bases.basis or self.bases.current(self.space.read(self.equation.u))
@@ -125,6 +144,7 @@ class Solver:
 
     def load_basis(self, path: Path) -> None:
         """Use a saved basis, and what had been learned if there is a tolerance."""
+        self._follow_steady_data()
         learned = self.bases.load(path)
         if learned is not None and self.learner is not None:
             self.learner.adopt(learned)
@@ -153,6 +173,7 @@ class Solver:
 
     def solve(self, may_estimate: bool = True) -> None:
         """Solve with the present data, starting from u, and write the solution to u."""
+        self._follow_steady_data()
         computed = self.bases.solved_patches
         self._draft = Report(
             converged=False,
@@ -191,6 +212,11 @@ class Solver:
         """The steps on the fine mesh."""
         return Accuracy(self.setup, self.bases.first_linearization, self.stability)
 
+    def _follow_steady_data(self) -> None:
+        """In a time step, the earlier levels rule out a fresh start."""
+        if self.equation.load is None:
+            self.follow_the_coefficient()
+
     def _note(self, **entries: Any) -> None:
         self._draft = replace(self._draft, **entries)
 
@@ -226,7 +252,7 @@ class Solver:
             self.warning = self.stability.warning(solution.upscaled, tangent) or self.warning
         self._solution = solution
         self._note(converged=outcome is None or not outcome.failure)
-        self.space.write(solution.u, self.equation.u)
+        self.space.write(self.space.filled(solution.u), self.equation.u)
         if outcome is not None and self.setup.method.tolerance is not None:
             self.accuracy.check(outcome, self.setup.method.tolerance)
 

@@ -24,6 +24,8 @@ class Stability:
 
     def __init__(self, equation: Equation) -> None:
         self._equation, self._space = equation, equation.space
+        #: What the law adds to the gradient of the unknown.
+        self.mean_gradient: np.ndarray | float = 0.0
 
     @cached_property
     def has_finite_strains(self) -> bool:
@@ -32,6 +34,8 @@ class Stability:
         if equation.is_linear or not 1 < self._space.components == hierarchy.pattern.dim:
             return False
         cells = np.arange(min(hierarchy.cell_count, 8))
+        if hierarchy.active is not None:
+            cells = np.flatnonzero(hierarchy.active.any(axis=1))[:8]
         corners = hierarchy.corners(cells)
         x = hierarchy.pattern.hats.T @ (corners - corners[:, :1])
 
@@ -76,8 +80,10 @@ class Stability:
         """The least det(I + ∇u), and where it is."""
         hierarchy, least = self._space.hierarchy, (np.inf, "")
         for cells in hierarchy.chunks():
-            gradients = self._space.gradients(u, cells)
+            gradients = self._space.gradients(u, cells) + self.mean_gradient
             volumes = np.linalg.det(gradients + np.eye(hierarchy.pattern.dim))
+            if hierarchy.active is not None:
+                volumes[~hierarchy.active[cells]] = np.inf
             cell, child = np.unravel_index(volumes.argmin(), volumes.shape)
             where = place(hierarchy.child_centres(cells[cell])[child])
             least = min(least, (float(volumes[cell, child]), where))
@@ -90,7 +96,10 @@ def _is_definite(tangent: Tangent, u: np.ndarray) -> bool:
     tangent.renew(u)
     if not tangent.jacobian.is_symmetric:
         return True
-    r = space.batched(np.random.default_rng(fine.comm.rank).normal(size=u.shape))
+    r = space.batched(noise := np.random.default_rng(fine.comm.rank).normal(size=u.shape))
+    if fine.hierarchy.active is not None:
+        # Only such a load leaves the idle nodes alone, and the pieces that can turn freely.
+        r = tangent.jacobian.multiply(space.batched(fine.read(fine.write(noise))))
     state = krylov.Iterate(space.zeros(), r, tangent.precondition(r, space.zeros()), 1.0)
     first = space.dot(state.correction, r)
     for count, _ in enumerate(

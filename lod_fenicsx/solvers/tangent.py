@@ -19,8 +19,8 @@ from lod_fenicsx.solvers.setup import Setup
 # The factors are renewed when the tensor has changed by this factor more in one place than in
 # another. The condition number grows by at most as much.
 _DRIFT = 6.0
-# What the least eigenvalue of M⁻¹J is taken to be, unless an iteration has shown a lower one.
-_USUAL_LOWEST = 0.25
+#: What the least eigenvalue of M⁻¹J is taken to be, unless an iteration has shown a lower one.
+USUAL_LOWEST = 0.25
 
 
 class Tangent:
@@ -42,7 +42,7 @@ class Tangent:
         self._setup, self._equation, self._definite = setup, setup.equation, definite
         self.space = BatchedSpace(setup.space)
         self._jacobian: FineMatrix | None = None
-        self.lowest, self.moved, self.jacobians = _USUAL_LOWEST, 0.0, 0
+        self.lowest, self.moved, self.jacobians = USUAL_LOWEST, 0.0, 0
         self._data: FrozenData | None = None
         self._factors: TwoLevel | None = None
         self._factored: TensorMeans | None = None
@@ -101,7 +101,7 @@ class Tangent:
             least, most = min(least, -largest(comm, -ratios)), max(most, largest(comm, ratios))
         if not (most <= _DRIFT * least and max(most, 1 / least) <= _DRIFT):
             return False
-        self.lowest = min(self.lowest, _USUAL_LOWEST * least)
+        self.lowest = min(self.lowest, USUAL_LOWEST * least)
         return True
 
     def _factor(self, jacobian: FineMatrix, u: np.ndarray) -> bool:
@@ -136,7 +136,7 @@ class Tangent:
         self._factors = TwoLevel(self._skeleton, positive, modes, options)
         assert model.means is not None
         self._factored = model.means if model.means.is_definite() else None
-        self._masses, self.lowest = self._cell_masses(model), _USUAL_LOWEST
+        self._masses, self.lowest = self._cell_masses(model), USUAL_LOWEST
         return True
 
     def _cell_masses(self, positive: FineMatrix) -> np.ndarray | None:
@@ -148,7 +148,11 @@ class Tangent:
             return None
         fine, count = self.space.fine, self.space.fine.hierarchy.cell_count
         smoothness = fine.V.dofmap.index_map.size_global ** (-2 / fine.pattern.dim)
-        stiffness = np.abs(positive.diagonal).min(axis=1) * fine.pattern.node_count * smoothness
+        diagonal = np.abs(positive.diagonal)
+        stiffness = np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True)).min(
+            axis=1
+        )
+        stiffness *= fine.pattern.node_count * smoothness
         masses = positive.multiply(self.space.zeros() + 1).sum(axis=1)
         return (np.abs(masses) + stiffness).ravel()[:count] + 1e-300
 

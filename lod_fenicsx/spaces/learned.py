@@ -188,4 +188,4 @@ def _rest(fine: FineSpace, u: np.ndarray) -> np.ndarray:
     """u minus its coarse interpolant, but zero at fixed nodes."""
     rest = u - fine.hierarchy.prolong(fine.at_vertices(u))
     rest[fine.fixed_nodes | (np.abs(rest) <= _ROUNDING * largest(fine.comm, np.abs(u)))] = 0.0
-    return rest
+    return rest if fine.idle_nodes is None else rest * ~fine.idle_nodes

@@ -41,7 +41,7 @@ class StepForms:
         if J is not None:
             check_jacobian(J, forms.u)
             J = J + self.rate * self.capacity
-        self.forms = replace(forms, F=self.F + self.rate * self.storage, J=J, any_sign=False)
+        self.forms = replace(forms, F=self.F + self.rate * self.storage, J=J, sign=1)
 
 
 class Storage:

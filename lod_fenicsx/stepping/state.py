@@ -103,13 +103,22 @@ class State:
         guess = (
             extrapolate([one.time for one in known], earlier, level.time) if known else earlier[0]
         )
-        count = len(space.topology.cells) * len(space.pattern.scalar.gauge_nodes)
-        mean = np.resize(space.sums(level.gauge) / count, level.gauge.shape[1])
-        differences = level.gauge - self.initial, new - guess, new - earlier[-1], level.gauge - mean
+        gauge, count = space.pattern.gauge_nodes, len(space.topology.cells)
+        idle, values = space.idle_nodes, level.gauge
+        if idle is None:
+            mean = space.sums(values) / (count * len(space.pattern.scalar.gauge_nodes))
+        else:
+            mean = space.sums(values * ~idle[:, gauge]) / space.sums(~idle[:, gauge]).clip(min=1)
+        mean = np.resize(mean, len(gauge))
+        differences = [values - self.initial, new - guess, new - earlier[-1], values - mean]
+        if idle is not None:
+            nodes = gauge if level.coarse else slice(None)
+            columns = gauge, nodes, nodes, gauge
+            differences = [d[~idle[:, c]] for d, c in zip(differences, columns, strict=True)]
         squares, counts = total(
             space.comm, np.array([[np.vdot(d, d), d.size] for d in differences])
         ).T
-        gone, misfit, change, spread = np.sqrt(squares / counts).tolist()
+        gone, misfit, change, spread = np.sqrt(squares / counts.clip(min=1)).tolist()
         worst, farthest = (largest(space.comm, np.abs(d)) for d in differences[1:3])
         # A solution that is constant up to rounding has no error to speak of.
         return Motion(

@@ -62,7 +62,17 @@ class Stepper:
         self._tolerance = method.tolerance
         with self._watch.stage("setup"):
             self.solver = Solver(forms.forms, hierarchy, bcs, method, options, compiler)
-            self.storage = Storage(forms, self.solver.equation)
+        self._forms = forms
+        self._build()
+        self.checks_results = False
+        self.state: State | None = None
+        self.report: Report | None = None
+        self.warning: str | None = None
+
+    def _build(self) -> None:
+        method, clock = self.solver.setup.method, self._clock
+        with self._watch.stage("setup"):
+            self.storage = Storage(self._forms, self.solver.equation)
         self._fine, self._space = FineSteps(self.solver, self.storage), self.solver.space
         self._reduced: ReducedSteps | None = None
         self.solver.learner = None
@@ -73,15 +83,13 @@ class Stepper:
             self._reduced = ReducedSteps(
                 learner, self._fine, method.tolerance, clock.may_set_functions
             )
-        self.checks_results = False
-        self.state: State | None = None
-        self.report: Report | None = None
-        self.warning: str | None = None
 
     def start(self, time: float) -> None:
         """Begin with the values of u."""
         u = self._space.read(self.solver.equation.u)
         self._clock.set(time)
+        if self.solver.follow_the_coefficient():
+            self._build()
         self.storage.check(u, time)
         self.solver.equation.check_finite()
         self.resume(State.first(self._fine.first_level(u, time)))
@@ -117,7 +125,7 @@ class Stepper:
     def _hand_over(self) -> None:
         assert self.state is not None
         level = self.state.levels[-1]
-        self._space.write(level.u, self.solver.equation.u)
+        self._space.write(self._space.filled(level.u), self.solver.equation.u)
         if self._tolerance is not None or self.solver.report is None:
             self.solver.solution = Solution(level.u, level.u, None, tuple(level.outflows.tolist()))
         self.warning = self.solver.stability.warning(level.u, None) or self.warning
@@ -132,6 +140,8 @@ class Stepper:
         while state.time < end:
             target = control.target(state.time, state.pace)
             self._clock.set(target.data_time)
+            if state is self.state or target.time == end:
+                self._check_cells(target.time)
             try:
                 state, error = self._step(state, target, control, end, duration)
             except ConvergenceError as failure:
@@ -148,6 +158,15 @@ class Stepper:
             progress.advance("Time", int(1000 * (state.time - state.start) / duration), 1000)
         if state.levels[-1].own is not None and self.storage.may_vary:
             self.storage.check(state.levels[-1].u, state.time)
+
+    def _check_cells(self, time: float) -> None:
+        """The cells that take no part have no values from which they could go on."""
+        activity = self.solver.activity
+        if activity.has_zero_cells and activity.would_change():
+            raise InputError(
+                f"Other cells have a coefficient of zero at t = {time:g} than at the start. Those "
+                "take no part, so they must stay the same. Give them a small coefficient instead."
+            )
 
     def _step(
         self, state: State, target: Target, control: Control, end: float, duration: float

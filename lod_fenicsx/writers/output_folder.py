@@ -10,6 +10,7 @@ renames the marker.
 
 import hashlib
 import json
+import os
 import re
 import secrets
 import shutil
@@ -193,6 +194,14 @@ class OutputFolder:
         for run in runs - {self._run}:
             if _has_ended(self.directory / f"data-{run}"):
                 _remove_run(self.directory, run, keep)
+
+
+def check_writable(comm: MPI.Comm, folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to, without making it. Collective."""
+    with fail_together(comm):
+        parent = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+        if not (parent.is_dir() and os.access(parent, os.W_OK)):
+            raise InputError(f"cannot write results to '{parent}': it is no writable folder.")
 
 
 def _remove_run(directory: Path, run: str, keep: set[str]) -> None:

@@ -77,7 +77,8 @@ def test_the_stress_of_finite_strains_is_cauchys():
 
 
 def test_components_of_one_side_and_the_reference():
-    entries = "{on='all', value=0}, {on='xmax', component=1, inflow=0.5}, {on='xmax', component=0, value='y'}"
+    entries = "{on='all', value=0}, {on='xmax', component=1, inflow=0.5}, "
+    entries += "{on='xmax', component=0, value='y'}"
     found = solve(
         *BODY, f"boundary=[{entries}]", "point_source=[{at=[0.3, 0.3], rate=[1, 2]}]", "--reference"
     )

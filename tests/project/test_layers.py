@@ -9,6 +9,7 @@ ORDER = [
     "formulas",
     "readers",
     "writers",
+    "homogenization",
     "transient",
     "problem",
     "stepping",

@@ -15,9 +15,12 @@ from lod_fenicsx.runtime import progress
 
 
 def read_raster(
-    spec: FieldFile, directory: Path, dim: int, log: Callable[[str], None] = progress.note
+    spec: FieldFile, directory: Path, dim: int | None, log: Callable[[str], None] = progress.note
 ) -> Raster:
-    """Read the field that `spec` describes for a mesh with `dim` axes, and `log` what it is."""
+    """Read the field that `spec` describes for a mesh with `dim` axes, and `log` what it is.
+
+    Without `dim`, the mesh has the axes along which the field is more than one cell thick.
+    """
     path = directory / spec.file
     kind, stored = load(path, spec)
     arrays = stored.arrays
@@ -31,6 +34,7 @@ def read_raster(
 
     window = _window(path, spec, axes, values.shape)
     values = values[window]
+    dim = dim or max(sum(size > 1 for size in values.shape[: len(axes)]), 1)
     kept = _kept_axes(path, spec, axes, values.shape, dim)
     values = _restrict_components(path, values, axes, kept)
     if values.size > MAX_VALUES:

@@ -1,0 +1,82 @@
+"""The box of a case, from its `[mesh]` table or from its images."""
+
+import warnings
+
+import numpy as np
+
+from lod_fenicsx.case.schema import MeshTable
+from lod_fenicsx.case.voxels import fit_mesh
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.mesh.periodic import AXES
+from lod_fenicsx.readers.fields import Raster
+from lod_fenicsx.readers.fields.layout import describe
+from lod_fenicsx.runtime import progress
+
+_BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+
+
+def stated_dimension(table: MeshTable) -> int | None:
+    """That of a box, unless it is left to the images."""
+    if table.cells or table.size:
+        return len(table.cells or table.size or ())
+    return None if table.cell_type is None else CELL_TYPES[table.cell_type].dim
+
+
+def box_size(table: MeshTable, images: list[tuple[int, ...]]) -> np.ndarray:
+    """By default that of the unit box. One made for images has cubic voxels, and a longest side 1.
+
+    Args:
+        images: The voxels of each along the axes.
+    """
+    if table.size or table.cells:
+        return np.array(table.size or [1.0] * len(table.cells or ()))
+    dim = stated_dimension(table) or len(images[0])
+    voxels = np.max([size for size in images if len(size) == dim] or [(1,) * dim], axis=0)
+    return voxels / voxels.max()
+
+
+def with_two_cells(table: MeshTable, periodic: tuple[int, ...]) -> MeshTable:
+    """The same fine mesh, with the two coarse cells that a periodic axis needs if that can be."""
+    assert table.cells is not None and table.refinement is not None
+    refinement = table.refinement
+    if refinement == 1 or all(table.cells[axis] > 1 for axis in periodic):
+        return table
+    factor = next((k for k in range(2, 1000) if refinement % k == 0), refinement)
+    cells = [count * factor for count in table.cells]
+    return table.model_copy(update={"cells": cells, "refinement": refinement // factor})
+
+
+def box_of_images(
+    table: MeshTable, rasters: dict[str, Raster], periodic: tuple[int, ...], components: int
+) -> tuple[MeshTable, np.ndarray]:
+    """The whole table, and the corner at which the images end. They may be cut, in place."""
+    sizes = {name: raster.cells for name, raster in rasters.items()}
+    voxels = np.max(list(sizes.values()), axis=0)
+    fit = fit_mesh(voxels.tolist(), periodic, components, table.refinement)
+    size = np.array(table.size)
+    if fit.window != voxels.tolist():
+        if len(set(sizes.values())) > 1:
+            raise InputError(
+                f"mesh.cells is missing, and the fields {', '.join(sizes)} differ in size, so no "
+                "periodic window fits them all."
+            )
+        for name, raster in rasters.items():
+            values = raster.values[tuple(slice(count) for count in fit.window[::-1])]
+            rasters[name] = Raster(np.ascontiguousarray(values), raster.dim)
+        warnings.warn(
+            f"No coarse mesh divides the {describe(voxels.tolist())} voxels, and a sample that is "
+            f"periodic in {', '.join(AXES[axis] for axis in periodic)} cannot be padded. So only "
+            f"the window of the first {describe(tuple(fit.window))} voxels is used.",
+            LodWarning,
+            stacklevel=2,
+        )
+    fine = np.array(fit.cells) * fit.refinement
+    padding = f", padded to {describe(fine.tolist())}" * (fine.tolist() != fit.window)
+    progress.note(f"mesh: one fine cell for each of {describe(tuple(fit.window))} voxels{padding}")
+    update = {"cells": fit.cells, "refinement": fit.refinement}
+    whole = {
+        "size": (size * (fine / voxels)).tolist(),
+        "cell_type": table.cell_type or _BOXES[len(size)],
+    }
+    return table.model_copy(update=update | whole), size * (fit.window / voxels)

@@ -1,0 +1,129 @@
+"""`lod-fenicsx effective`."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.case.inputs import Inputs, read_inputs
+from lod_fenicsx.case.meshes import create_meshes, expected_memory
+from lod_fenicsx.case.model import Model
+from lod_fenicsx.cli.console import Console
+from lod_fenicsx.cli.petsc_options import warn_of_unused
+from lod_fenicsx.cli.results import announce_memory, memory_entry
+from lod_fenicsx.correctors.linearization import TensorError
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.homogenization.public import FOUR_DIGITS, EffectiveProperties, homogenize
+from lod_fenicsx.mesh.nested import hierarchy_of
+from lod_fenicsx.method import Method
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.stack import versions
+from lod_fenicsx.writers.output_folder import check_writable
+from lod_fenicsx.writers.response_plot import effective_picture
+from lod_fenicsx.writers.tables import json_text, write_whole
+
+EFFECTIVE_FORMAT = 1
+
+
+def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
+    """Find a case's effective properties, print them, and write them."""
+    watch, console.steps = Stopwatch(), False
+    directory = args.output or Path("results") / f"{args.case.stem}-effective"
+    check_writable(comm, directory)
+    with watch.stage("input"):
+        inputs = read_inputs(comm, args.case, args.set, effective=args.boundary)
+    case, expected = inputs.case, expected_memory(comm, inputs, is_effective=True)
+    _warn_of_idle_keys(inputs)
+    with watch.stage("mesh"):
+        meshes = create_meshes(comm, inputs, inputs.table, with_basis=False)
+    hierarchy = hierarchy_of(meshes)
+    console.say(
+        f"{args.case.name}: {len(hierarchy.topology.cells):,} coarse {hierarchy.cell_type} cells, "
+        f"refinement {meshes.refinement}, {args.boundary} boundaries, ranks {comm.size}"
+    )
+    announce_memory(comm, expected, console)
+    with watch.stage("input"):
+        model = Model(inputs, meshes)
+    gradients = case.effective.gradients if case.effective else []
+    settings = case.method["tolerance"] or FOUR_DIGITS, CompilerOptions(), watch
+    try:
+        found = homogenize(
+            Forms(model.F, model.u, sign=1), hierarchy, args.boundary, gradients, settings
+        )
+    except TensorError as error:
+        raise InputError(f"{model.law_key}: {error}") from None
+    warn_of_unused(comm, args.petsc_options)
+    record = {"format": EFFECTIVE_FORMAT, **_plain(asdict(found)), "gradients": gradients}
+    if not gradients:
+        del record["gradients"], record["responses"]
+    record |= {"ranks": comm.size, "seconds": dict(watch.seconds)}
+    record |= {"memory": memory_entry(comm, expected), "case": case.resolved()}
+    record |= {"warnings": console.warnings, "versions": versions()}
+    with fail_together(comm):
+        if comm.rank == 0:
+            directory.mkdir(parents=True, exist_ok=True)
+            write_whole(directory / "effective.json", json_text(record))
+            if args.plot:
+                write_whole(directory / "effective.png", effective_picture(record))
+    for table in _tables(found, gradients):
+        console.table(table)
+    console.say(f"Estimated error of the tensor: {found.estimated_error:.1e}")
+    console.say("Seconds: " + ", ".join(f"{k} {v:.2f}" for k, v in watch.seconds.items()))
+    console.say(f"Results are in {directory}")
+
+
+def _warn_of_idle_keys(inputs: Inputs) -> None:
+    usual, given = asdict(Method()), inputs.case.method
+    if keys := [key for key in usual if key != "tolerance" and given[key] != usual[key]]:
+        warnings.warn(
+            f"Of [method], effective takes only tolerance, so {', '.join(keys)} has no effect.",
+            LodWarning,
+            stacklevel=2,
+        )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _tables(found: EffectiveProperties, gradients: list[Any]) -> list[list[list[Any]]]:
+    order, scales = found.order, np.sqrt(np.abs(found.tensor.diagonal()))
+    # What is left of an entry that symmetry makes zero would only clutter the table.
+    is_noise = np.abs(found.tensor) <= 1e-10 * np.outer(scales, scales)
+    rows = np.where(is_noise, 0.0, found.tensor).tolist()
+    tables = [[["tensor", *order], *([name, *row] for name, row in zip(order, rows, strict=True))]]
+    diagonals = [(f"phase {k}", one.fraction, one.tensor) for k, one in enumerate(found.phases)]
+    entries = [[name, share, *tensor.diagonal().tolist()] for name, share, tensor in diagonals]
+    for name, tensor in (
+        ("Voigt", found.voigt),
+        ("effective", found.tensor),
+        ("Reuss", found.reuss),
+    ):
+        if tensor is not None:
+            entries.append([name, None, *tensor.diagonal().tolist()])
+    if found.tortuosity is not None:
+        entries += [["porosity", found.porosity, *[None] * len(order)]]
+        entries += [["tortuosity", None, *found.tortuosity]]
+    tables.append([["diagonal", "fraction", *order], *entries])
+    if gradients:
+        pairs = zip(gradients, found.responses, strict=True)
+        tables.append([["mean gradient", "mean flux"], *([_words(g), _words(q)] for g, q in pairs)])
+    return tables
+
+
+def _words(values: Any) -> str:
+    values = np.ravel(values).astype(float)
+    values[np.abs(values) <= 1e-10 * np.abs(values).max()] = 0.0
+    return " ".join(f"{value:.6g}" for value in values)

@@ -1,0 +1,175 @@
+"""Finds the fine cells that take no part in a problem.
+
+Those are the cells whose flux is zero whatever u does, such as pores, and the pieces that they cut
+off from everything that could fix u there. No term of the form is integrated over them.
+"""
+
+import warnings
+
+import numpy as np
+
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.forms.cell_form import FrozenData
+from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.mesh.pieces import Pieces
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import anywhere, total
+
+# A law may vanish at some states, as the p-Laplacian does. So a cell must give no flux at the
+# present u and at all of these pairs of a value and a slope.
+_STATES = ((0.7, 1.0), (0.0, 1e-3), (-1.3, 1e-3), (1009.0, 1e3))
+
+
+def conducting_cells(equation: Equation) -> np.ndarray:
+    """Which children of the local cells have a flux at all. Collective."""
+    space, flux = equation.space, equation.flux
+    hierarchy, is_linear = space.hierarchy, not equation.newton_stiffness.reads(equation.u)
+    width = hierarchy.quadrature.cell_scales.mean() ** (1 / space.pattern.dim)
+    shape = np.random.default_rng(0).uniform(-1, 1, space.pattern.node_count)
+    shape *= width / space.pattern.refinement
+    conducts = np.ones((hierarchy.cell_count, space.pattern.child_count), bool)
+    for cells in hierarchy.chunks():
+        states = [np.tile(value + slope * shape, (len(cells), 1)) for value, slope in _STATES[:1]]
+        if not is_linear:
+            states += [value + slope * shape for value, slope in _STATES[1:]]
+            states.append(equation.u.x.array[space.dofs[cells]] + 1e-3 * shape)
+        has_flux, has_zero = np.zeros((2, len(cells), conducts.shape[1]), bool)
+        for state in states:
+            u = np.ascontiguousarray(np.broadcast_to(state, (len(cells), len(shape))))
+            sizes = np.abs(flux.elements(cells, {equation.u: u})) @ np.ones(flux.shape[0])
+            has_flux, has_zero = has_flux | (sizes > 0), has_zero | (sizes == 0)
+            if has_flux.all():
+                break
+        # A law that is NaN at every state is at fault, and the solver will say so.
+        conducts[cells] = has_flux | ~has_zero
+    return conducts
+
+
+class Activity:
+    """Follows the data of an equation that is integrated everywhere. All methods are collective.
+
+    Attributes:
+        active: The children that take part, as `Hierarchy.active` has them.
+    """
+
+    def __init__(self, equation: Equation, conditions: int) -> None:
+        self._equation, self._space, self._conditions = equation, equation.space, conditions
+        self.active = self._domain = equation.space.hierarchy.active
+        self._flux_data: FrozenData | None = None
+        self._data: FrozenData | None = None
+        self._pieces: Pieces | None = None
+        self._said: set[str] = set()
+
+    @property
+    def has_zero_cells(self) -> bool:
+        """Whether the last `update` has found any inside the domain."""
+        return self._pieces is not None
+
+    def update(self) -> bool:
+        """Take the present data into account. Returns whether `active` has changed."""
+        equation, before = self._equation, self.active
+        if self._flux_data is None or not self._flux_data.is_current():
+            self._pieces, self._data = self._find_pieces(), None
+            self._flux_data = FrozenData(equation.flux, equation.u)
+        if self._pieces is None:
+            self.active = self._domain
+        elif self._data is None or not self._data.is_current():
+            self.active = self._pieces.children_of(self._kept(self._pieces))
+            self._data = FrozenData(equation.residual, equation.u)
+        if before is None or self.active is None:
+            return before is not self.active
+        return anywhere(self._space.comm, not np.array_equal(before, self.active))
+
+    def would_change(self) -> bool:
+        """Whether other cells conduct than at the last `update`, which found some that do not."""
+        assert self._pieces is not None and self._flux_data is not None
+        if self._flux_data.is_current():
+            return False
+        conducts = conducting_cells(self._equation)
+        if anywhere(self._space.comm, (conducts != (self._pieces.of_children >= 0)).any()):
+            return True
+        self._flux_data = FrozenData(self._equation.flux, self._equation.u)
+        return False
+
+    def _find_pieces(self) -> Pieces | None:
+        comm, conducts = self._space.comm, conducting_cells(self._equation)
+        is_zero = ~conducts if self._domain is None else ~conducts & self._domain
+        # A law that is zero everywhere is a mistake, which its tensor will show.
+        if anywhere(comm, is_zero.any()) and anywhere(comm, conducts.any()):
+            return Pieces(self._space.hierarchy, conducts)
+        return None
+
+    def _kept(self, pieces: Pieces) -> np.ndarray:
+        equation, space = self._equation, self._space
+        touched = [
+            pieces.touching(space.by_node(space.marks([bc])).any(axis=2))
+            for bc in space.bcs[: self._conditions]
+        ]
+        conditions = np.sum(touched, axis=0) + np.zeros(pieces.count)
+        is_kept, sizes = conditions > 0, pieces.sums(pieces.of_children)
+        if equation.has_lower_order:
+            is_kept |= pieces.sums(pieces.of_children[equation.anchoring_children()]) > 0
+        is_kept |= self._main_pieces(pieces, is_kept, sizes)
+        if not is_kept.any():
+            raise InputError(
+                "The Dirichlet conditions touch only cells whose coefficient is zero, so nothing "
+                "fixes u in the others."
+            )
+        cells = space.pattern.child_count * len(space.topology.cells)
+        if self._domain is not None:
+            cells = space.comm.allreduce(int(self._domain.sum()))
+        self._say(
+            f"{1 - sizes.sum() / cells:.1%} of the fine cells have a coefficient of zero, and "
+            f"{sizes[~is_kept].sum() / cells:.1%} are cut off by them. These take no part."
+        )
+        if space.components == 1 and len(touched) > 1 and conditions.max() < 2:
+            self._say(
+                "The sample does not percolate: no path of conducting cells leads from one "
+                "Dirichlet condition to another, so nothing flows between them.",
+                is_warning=True,
+            )
+        self._warn_of_lost_loads(pieces, is_kept)
+        return is_kept
+
+    def _main_pieces(self, pieces: Pieces, is_held: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """A part of the mesh that nothing holds keeps its largest piece, and those that wind.
+
+        So it gets its `mean` there, or is refused as singular.
+        """
+        space, is_main = self._space, np.zeros(pieces.count, bool)
+        part = self._space.motions.part
+        owned = part[space.topology.owned]
+        held = np.bincount(owned, space.marks(space.bcs[: self._conditions]).any(axis=1), 1)
+        held = total(space.comm, np.pad(held, (0, part.max() + 1 - len(held))).astype(float))
+        for name in np.flatnonzero(held == 0):
+            is_inside = pieces.sums(pieces.of_children[owned == name]) > 0
+            if is_inside.any() and not is_held[is_inside].any():
+                is_main |= is_inside & pieces.winds.any(axis=1)
+                is_main[np.argmax(sizes * is_inside)] = True
+        return is_main
+
+    def _warn_of_lost_loads(self, pieces: Pieces, is_kept: np.ndarray) -> None:
+        """A piece that nothing leaves has no steady state if anything enters it."""
+        equation, space = self._equation, self._space
+        is_cut_off, sums = pieces.children_of(~is_kept), np.zeros(2)
+        for cells in space.hierarchy.chunks(np.flatnonzero(is_cut_off.any(axis=1))):
+            zero = np.zeros((len(cells), space.pattern.node_count))
+            terms = equation.residual.elements(cells, {equation.u: zero})[is_cut_off[cells]]
+            terms = np.nan_to_num(terms).reshape(len(terms), -1, space.components)
+            sums += np.abs(terms.sum(axis=1)).sum(), np.abs(terms).sum()
+        lost, size = total(space.comm, sums)
+        if lost > 1e-10 * size:
+            self._say(
+                "Sources or inflows act on pieces that cells with a coefficient of zero cut off "
+                "from all Dirichlet conditions. There is no steady state for those, so they are "
+                "left out.",
+                is_warning=True,
+            )
+
+    def _say(self, text: str, is_warning: bool = False) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            if is_warning:
+                warnings.warn(text, LodWarning, stacklevel=2)
+            else:
+                progress.note(text)

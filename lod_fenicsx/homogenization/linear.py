@@ -1,0 +1,181 @@
+"""The effective tensor of the law linearized at zero.
+
+With u_j the solution under the unit gradient j, it is K_ij = a(u_j, u_i) / volume. That equals the
+mean flux, but for a symmetric form its error is only the product of the two solutions' errors in
+the energy norm. So a few iterations give many digits.
+"""
+
+import math
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from lod_fenicsx.correctors.linearization import check_definite
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.tensors import gradient_basis, tensor_size, tensors_of
+from lod_fenicsx.homogenization.loads import Loads
+from lod_fenicsx.homogenization.phases import Census, Phase
+from lod_fenicsx.homogenization.sample import Experiment, Sample
+from lod_fenicsx.kernels.tensors import definite_traces
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import anywhere, fail_together
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.schwarz.matrix import BatchedSpace
+from lod_fenicsx.schwarz.modes import find_modes
+from lod_fenicsx.schwarz.skeleton import Skeleton
+from lod_fenicsx.schwarz.two_level import TwoLevel
+from lod_fenicsx.solvers import krylov
+from lod_fenicsx.solvers.correction import MOST_ITERATIONS
+from lod_fenicsx.solvers.tangent import USUAL_LOWEST
+
+# Rounding leaves about this share of the energy that the linear function itself has.
+_ROUNDING = 1e-14
+# A porous body can give way without any energy. Below this share of its material's, it does.
+_GIVES_WAY = 1e-10
+_FEWEST_STEPS = 3
+
+
+class LinearSample:
+    """The sample's matrix at zero, and its solutions. All methods are collective.
+
+    Attributes:
+        solutions: u_j of each load that has been solved, in batched form.
+        errors: The estimated relative error of each load's diagonal entry.
+        spans: Along which axes something leads through the sample.
+        gives_way: Which loads meet no resistance. Their solutions are stored as zero.
+        iterations: Those of all loads.
+    """
+
+    def __init__(self, equation: Equation, sample: Sample, conducts: np.ndarray) -> None:
+        self.sample, self._space = sample, BatchedSpace(equation.space)
+        hierarchy, form = equation.space.hierarchy, equation.flux_jacobian
+        inside = np.ones_like(conducts) if hierarchy.active is None else hierarchy.active
+        self._census, traces = Census(hierarchy), np.empty(conducts.shape)
+
+        def elements(cells: np.ndarray, symmetric: bool = False) -> np.ndarray:
+            zero = np.zeros((len(cells), equation.space.pattern.node_count))
+            matrices = form.elements(cells, {equation.u: zero})
+            matrices[~conducts[cells]] = 0.0
+            tensors = tensors_of(
+                hierarchy, matrices + matrices.mT if symmetric else matrices, cells
+            )
+            tensors /= 1 + symmetric
+            traces[cells] = definite_traces(tensors, tensor_size(hierarchy))
+            if (traces[cells] > 0)[conducts[cells]].all():
+                volumes = hierarchy.quadrature.volumes(cells)
+                self._census.add(tensors[inside[cells]], volumes[inside[cells]])
+            return matrices
+
+        self._matrix = self._space.assemble(elements, with_means=True)
+        if not self._matrix.is_symmetric:
+            # The cells' tensors were taken for symmetric ones, which is nearly always right.
+            self._census = Census(hierarchy)
+            for cells in hierarchy.chunks():
+                elements(cells, symmetric=True)
+        with fail_together(hierarchy.comm):
+            check_definite(hierarchy.with_active(conducts), traces, form.reads(equation.u))
+        self._is_porous = anywhere(hierarchy.comm, (~conducts & inside).any())
+        self.loads = self._find_loads()
+        self.solutions = [self._space.zeros() for _ in self.loads.names]
+        self.errors, self.iterations = np.zeros(len(self.solutions)), 0
+        self.spans = np.zeros(len(sample.size), bool)
+        self.gives_way = np.ones(len(self.solutions), bool)
+
+    def solve(self, tolerance: float, options: PetscOptions) -> np.ndarray:
+        """The tensor."""
+        sample, count = self.sample, len(self.loads.names)
+        is_apart = sample.boundary == "insulated"
+        for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
+            self._solve(sample.experiment(group[0]), group.tolist(), tolerance, options)
+        products = map(self._matrix.multiply, self.solutions)
+        columns = [[self._space.dot(test, r) for test in self.solutions] for r in products]
+        tensor = np.transpose(columns) / sample.size.prod()
+        if is_apart:
+            return np.diag(tensor.diagonal())
+        return (tensor + tensor.T) / 2 if self._matrix.is_symmetric else tensor
+
+    def bounds(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Those of Voigt and of Reuss, which hold for a symmetric tensor."""
+        if not self._matrix.is_symmetric or self._coordinates is None:
+            return None, None
+        arithmetic, harmonic = map(self._by_loads, self._census.means())
+        return arithmetic, 0 * harmonic if self._is_porous else harmonic
+
+    def phases(self) -> list[Phase]:
+        """With their tensors in the order of the loads."""
+        phases = [] if self._coordinates is None else self._census.phases()
+        return [replace(phase, tensor=self._by_loads(phase.tensor)) for phase in phases]
+
+    @property
+    def _coordinates(self) -> np.ndarray | None:
+        """The loads in the basis of the cells' tensors, if that spans them."""
+        basis = gradient_basis(*self.loads.units.shape[1:])
+        is_whole = len(basis) == len(self.loads.names)
+        return np.einsum("kij,bij->kb", self.loads.units, basis) if is_whole else None
+
+    def _by_loads(self, tensor: np.ndarray) -> np.ndarray:
+        assert self._coordinates is not None
+        tensor = self._coordinates @ tensor @ self._coordinates.T
+        return np.where(np.abs(tensor) > 1e-11 * np.abs(tensor).max(), tensor, 0.0)
+
+    def _find_loads(self) -> Loads:
+        """Strains if the law gives a rotation no energy, as in elasticity."""
+        count, dim = self._space.fine.components, len(self.sample.size)
+        if 1 < count == dim:
+            generic = np.triu(2 + np.sin(np.arange(dim * dim)).reshape(dim, dim))
+            turned, strained = (self._energy(generic + sign * generic.T) for sign in (-1, 1))
+            if abs(turned) <= 1e-9 * strained:
+                return Loads.of_strains(dim)
+        return Loads.of_gradients(count, dim)
+
+    def _energy(self, gradient: np.ndarray) -> float:
+        u = self._space.batched(self.sample.linear(gradient))
+        return self._space.dot(u, self._matrix.multiply(u))
+
+    def _solve(
+        self, experiment: Experiment, loads: list[int], tolerance: float, options: PetscOptions
+    ) -> None:
+        fine, units = experiment.space, self.loads.units
+        self.spans |= experiment.spans
+        if fine is None:
+            return
+        space = BatchedSpace(fine)
+        matrix, skeleton = replace(self._matrix, space=space), Skeleton(space)
+        factors = TwoLevel(skeleton, matrix, find_modes(skeleton, matrix), options)
+        for k in loads:
+            if units[k][:, experiment.spans].any():
+                given = self.sample.linear(units[k])
+                if fine.idle_nodes is not None:
+                    # The matrix still has the pieces that are cut off. A constant has no flux.
+                    given[fine.idle_nodes] = 0.0
+                self._iterate(k, space.batched(given), factors.apply, tolerance)
+            progress.advance("Loads", k + 1, len(units))
+
+    def _iterate(
+        self, load: int, u: np.ndarray, precondition: krylov.Preconditioner, tolerance: float
+    ) -> None:
+        """Improve u until its energy is known well enough."""
+        space, matrix, lowest = self._space, self._matrix, USUAL_LOWEST
+        r, material = -matrix.multiply(u), np.trace(self._census.means()[1])
+        floor = _GIVES_WAY * material * self.sample.size.prod() * self._is_porous
+        floor = max(floor, -_ROUNDING * space.dot(u, r))
+        start = krylov.Iterate(u, r, precondition(r, space.zeros()), lowest)
+        for count, state in enumerate(chain([start], krylov.iterate(matrix, precondition, start))):
+            lowest, energy = min(lowest, state.lowest), -space.dot(u, r)
+            rest = abs(space.dot(state.correction, r)) / lowest
+            error = 0.0 if energy <= floor else rest / energy
+            error = error if matrix.is_symmetric else math.sqrt(error / lowest)
+            # The least eigenvalue shows only after some steps.
+            is_done = error <= tolerance and (count >= _FEWEST_STEPS or rest <= floor)
+            if is_done or count == MOST_ITERATIONS or not math.isfinite(error):
+                break
+        if not error <= tolerance:
+            raise ConvergenceError(
+                f"The solve for the load {self.loads.names[load]} has stopped at an estimated "
+                f"error of {error:.1e}. Lower the contrast, or raise the tolerance."
+            )
+        self.iterations += count
+        self.errors[load], self.gives_way[load] = error, energy <= floor
+        self.solutions[load] = u * (energy > floor)

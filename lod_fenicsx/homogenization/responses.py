@@ -1,0 +1,206 @@
+"""The mean flux of the nonlinear law under given mean gradients.
+
+The mean flux in the direction E is F(u; ψ) / volume for any ψ that is E x plus a function of the
+space of w. With the linear solution as ψ, most of the error of u cancels. So these take the place
+of the outflows, and Newton's method stops as soon as they are right.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
+from lod_fenicsx.forms.equation import NOT_FINITE, Equation, Forms
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.symbolic import map_integrands, release_traversers
+from lod_fenicsx.homogenization.linear import LinearSample
+from lod_fenicsx.method import Method
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import largest, total
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.solvers.accuracy import Accuracy
+from lod_fenicsx.solvers.correction import Goal
+from lod_fenicsx.solvers.load_steps import in_load_steps
+from lod_fenicsx.solvers.outflows import Outflows
+from lod_fenicsx.solvers.setup import Setup
+from lod_fenicsx.solvers.stability import Stability
+
+# The guess for a point of a straight path is extrapolated from so many before it, at most.
+_MOST_KNOWN = 4
+
+
+def mean_fluxes(
+    equation: Equation,
+    linear: LinearSample,
+    gradients: Sequence[np.ndarray],
+    settings: tuple[float, PetscOptions],
+) -> list[np.ndarray]:
+    """One for each gradient, as a matrix like it. Collective.
+
+    Args:
+        settings: The relative error that they may have, and the solvers' options.
+    """
+    sample, fluxes = linear.sample, [0 * gradient for gradient in gradients]
+    is_apart, done = sample.boundary == "insulated", 0
+    axes = [int(np.abs(gradient).argmax()) * is_apart for gradient in gradients]
+    for axis in dict.fromkeys(axes):
+        if (space := sample.experiment(axis).space) is None:
+            continue
+        path = _Path(equation, linear, space, axis if is_apart else None, settings)
+        for k in np.flatnonzero(np.array(axes) == axis).tolist():
+            try:
+                fluxes[k], done = path.mean_flux(gradients[k]), done + 1
+            except (ConvergenceError, InputError) as error:
+                raise type(error)(f"At gradient {k} of the responses: {error}") from None
+            progress.advance("Responses", done, len(gradients))
+    return fluxes
+
+
+class _MeanFluxes(Outflows):
+    """Tests a residual with the functions ψ, which are given in batched form."""
+
+    def __init__(self, space: BatchedSpace, tests: list[np.ndarray], volume: float) -> None:
+        super().__init__(space)
+        self._tests, self._volume = tests, volume
+        self._height = max(largest(space.comm, np.abs(test)) for test in tests)
+
+    def weigh(self, jacobian: FineMatrix, u: np.ndarray, has_lower_order: bool) -> None:
+        """The functions are fixed."""
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        sums = [np.vdot(test, residual) for test in self._tests]
+        return total(self._comm, np.array(sums)) / self._volume
+
+    def rounding(self, residual: np.ndarray) -> float:
+        return 100 * super().rounding(residual) * self._height / self._volume
+
+
+class _Path:
+    """The solutions of one experiment, each of which starts from those before it.
+
+    Args:
+        axis: The only one along which the mean flux is wanted, if any.
+    """
+
+    def __init__(
+        self,
+        given: Equation,
+        linear: LinearSample,
+        space: FineSpace,
+        axis: int | None,
+        settings: tuple[float, PetscOptions],
+    ) -> None:
+        self._linear, self._sample, self._space, self._axis = linear, linear.sample, space, axis
+        self._tolerance, options = settings
+        self._gradient, form = _under_a_mean_gradient(given, w := fem.Function(space.V))
+        self._equation = Equation(Forms(form, w, sign=1), space, given.compiler)
+        setup = Setup.create(self._equation, Method(tolerance=self._tolerance), options)
+        release_traversers()
+        self._stability = Stability(self._equation)
+        # The kind of law shows only while G is zero.
+        self._may_buckle = self._stability.has_finite_strains
+        self._accuracy = Accuracy(setup, partial(setup.linearize, space.zeros()), self._stability)
+        newton, shape = self._accuracy.newton, linear.loads.units.shape[1:]
+        units = np.eye(math.prod(shape)).reshape(-1, *shape)[
+            slice(None) if axis is None else [axis]
+        ]
+        tests = [self._linear_solution(unit) for unit in units]
+        newton.outflows = _MeanFluxes(newton.space, tests, self._sample.size.prod())
+        self._known = [(np.zeros(shape), space.zeros())]
+
+    def mean_flux(self, gradient: np.ndarray) -> np.ndarray:
+        """Solve for one more gradient."""
+        try:
+            fluxes = self._solve(gradient)
+        except (ConvergenceError, InputError) as error:
+            if isinstance(error, InputError) and str(error) != NOT_FINITE:
+                raise
+            fluxes = self._in_steps(gradient, error)
+        w, tangent = self._known[-1][1], self._accuracy.newton.tangent
+        if self._may_buckle and (warning := self._stability.warning(w, tangent)):
+            warnings.warn(warning, LodWarning, stacklevel=2)
+        if self._axis is None:
+            return fluxes.reshape(gradient.shape)
+        return fluxes * np.eye(gradient.size)[[self._axis]]
+
+    def _in_steps(self, gradient: np.ndarray, failure: Exception) -> np.ndarray:
+        first = self._known[-1][0]
+
+        def solve(share: float, _: np.ndarray) -> np.ndarray | None:
+            try:
+                return self._solve(gradient + (1 - share) * (first - gradient))
+            except (ConvergenceError, InputError):
+                return None
+
+        if self._equation.is_linear or (fluxes := in_load_steps(solve, first)) is None:
+            raise failure
+        return fluxes
+
+    def _solve(self, gradient: np.ndarray) -> np.ndarray:
+        self._gradient.value = gradient.reshape(self._gradient.ufl_shape)
+        self._stability.mean_gradient = gradient
+        self._space.least_height = float((np.abs(gradient) @ self._sample.size).max())
+        # The last correction is added to the result, which leaves an error of second order.
+        near = min(math.sqrt(self._tolerance) / 4, 20 * self._tolerance)
+        goal = Goal(near, near=near, flux_share=self._tolerance / near / 2)
+        outcome = self._accuracy.reach(self._guess(gradient), goal)
+        if outcome.best is None or outcome.failure:
+            raise ConvergenceError(f"Newton's method did not converge. {outcome.failure}")
+        w = self._accuracy.newton.space.plus(outcome.best.u, 1.0, outcome.best.correction)
+        self._known = [*self._known[1 - _MOST_KNOWN :], (gradient, w)]
+        return outcome.best.better_outflows
+
+    def _guess(self, gradient: np.ndarray) -> np.ndarray:
+        """By the polynomial through the last solutions that lie on one line with the new one."""
+        (last, w), places = self._known[-1], [0.0]
+        step = gradient - last
+        if not step.any():
+            return w
+        for earlier, _ in self._known[-2::-1]:
+            place = np.vdot(earlier - last, step) / np.vdot(step, step)
+            is_on_the_line = (
+                np.abs(earlier - last - place * step).max() <= 1e-6 * np.abs(step).max()
+            )
+            # Points that lie close together would magnify their errors.
+            if not is_on_the_line or place > places[-1] - 0.3:
+                break
+            places.append(place)
+        if len(places) == 1:
+            change = self._linear_solution(step)
+            return w + self._fluctuation(change, step)
+        weights = np.linalg.solve(np.vander(places).T, np.ones(len(places)))
+        return sum(
+            map(np.multiply, weights, [w for _, w in self._known[::-1]]), self._space.zeros()
+        )
+
+    def _linear_solution(self, gradient: np.ndarray) -> np.ndarray:
+        """G x + w of the law linearized at zero, in batched form."""
+        linear, space = self._linear, self._accuracy.newton.space
+        factors = linear.loads.factors(gradient)
+        rotation = gradient - np.tensordot(factors, linear.loads.units, 1)
+        start = space.batched(self._sample.linear(rotation))
+        return sum((f * u for f, u in zip(factors, linear.solutions, strict=True) if f), start)
+
+    def _fluctuation(self, solution: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The w of a linear solution. A load that meets no resistance has left none."""
+        linear, space = self._linear, self._space
+        factors = linear.loads.factors(gradient) * linear.gives_way
+        gradient = gradient - np.tensordot(factors, linear.loads.units, 1)
+        w = self._accuracy.newton.space.plus(-self._sample.linear(gradient), 1.0, solution)
+        w[space.fixed_nodes] = 0.0
+        return w if space.idle_nodes is None else w * ~space.idle_nodes
+
+
+def _under_a_mean_gradient(given: Equation, w: fem.Function) -> tuple[fem.Constant, ufl.Form]:
+    """G, and the flux term with G x + w in the place of u."""
+    u, mesh, lower = given.u, w.function_space.mesh, given.space.hierarchy.lower
+    gradient = fem.Constant(mesh, np.zeros(ufl.grad(u).ufl_shape))
+    linear = ufl.dot(gradient, ufl.SpatialCoordinate(mesh) - fem.Constant(mesh, lower))
+    stand_ins = {ufl.grad(u): gradient + ufl.grad(w), u: linear + w}
+    return gradient, map_integrands(lambda e: ufl.replace(e, stand_ins), given.flux_form)

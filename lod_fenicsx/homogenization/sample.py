@@ -1,0 +1,98 @@
+"""A box between the boundaries of an experiment.
+
+Under a mean gradient G, the solution is u = G x + w. The boundaries decide in which space w lies.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.mesh.pieces import Pieces
+from lod_fenicsx.method import nearest
+from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.solvers.level import pins
+
+BOUNDARIES = ("periodic", "linear", "insulated")
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """The space of w, with the pieces that bear a load as its active cells.
+
+    Attributes:
+        space: None if there are no such pieces.
+        spans: Along which axes they lead through the sample.
+    """
+
+    space: FineSpace | None
+    spans: np.ndarray
+
+
+def box_for(hierarchy: Hierarchy, boundary: str, components: int) -> Hierarchy:
+    """The meshes with the periodicity that these boundaries need. Collective."""
+    if not isinstance(boundary, str) or boundary not in BOUNDARIES:
+        hint = nearest(str(boundary), BOUNDARIES)
+        raise InputError(
+            f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}.{hint}"
+        )
+    if boundary == "insulated" and components > 1:
+        raise InputError('Insulated boundaries are for a scalar u. Use "periodic" or "linear".')
+    volume = sum(hierarchy.quadrature.volumes(cells).sum() for cells in hierarchy.chunks())
+    if (share := hierarchy.comm.allreduce(volume) / hierarchy.topology.extent.prod()) < 1 - 1e-5:
+        raise InputError(
+            f"Effective properties are those of a box, but the mesh fills only {share:.3%} of its "
+            "bounding box. Mesh the holes too, and give them a coefficient of zero."
+        )
+    return hierarchy.with_periodic(range(hierarchy.pattern.dim) if boundary == "periodic" else ())
+
+
+class Sample:
+    """All methods are collective.
+
+    Args:
+        conducts: The children whose coefficient is not zero.
+
+    Attributes:
+        x: The place of each node of each local cell, from the box's lower corner.
+    """
+
+    def __init__(self, whole: FineSpace, boundary: str, conducts: np.ndarray) -> None:
+        self.whole, self.boundary, hierarchy = whole, boundary, whole.hierarchy
+        self._pieces, self.size = Pieces(hierarchy, conducts), hierarchy.upper - hierarchy.lower
+        self.x = hierarchy.x[:, : len(self.size)][hierarchy.by_cell(hierarchy.x_dofs)]
+        self.x -= hierarchy.lower
+
+    def linear(self, gradient: np.ndarray) -> np.ndarray:
+        """G x as a fine function, for G of shape (components, dim)."""
+        return (self.x @ gradient.T).reshape(self.whole.dofs.shape)
+
+    def experiment(self, axis: int) -> Experiment:
+        """The one for a gradient along this axis. Only insulated boundaries depend on it."""
+        pieces, whole, slack = self._pieces, self.whole, 1e-7 * self.size
+        lower, upper = self.x < slack, self.x > self.size - slack
+        if self.boundary == "periodic":
+            is_kept, spans = pieces.winds.any(axis=1), pieces.winds.any(axis=0)
+            labels = np.where(np.append(is_kept, False)[pieces.of_nodes], pieces.of_nodes, -1)
+            fixed = pins(whole, labels, pieces.count)
+        elif self.boundary == "linear":
+            fixed = (lower | upper).any(axis=2)
+            is_kept = pieces.touching(fixed)
+            fixed, spans = (
+                fixed.repeat(whole.components, axis=1),
+                np.full(len(slack), is_kept.any()),
+            )
+        else:
+            fixed = lower[:, :, axis] | upper[:, :, axis]
+            is_kept = pieces.touching(lower[:, :, axis]) & pieces.touching(upper[:, :, axis])
+            spans = is_kept.any() & (np.arange(len(slack)) == axis)
+        if not is_kept.any():
+            return Experiment(None, spans)
+        active = pieces.children_of(is_kept)
+        is_partial = anywhere(whole.comm, not active.all())
+        hierarchy = whole.hierarchy.with_active(active if is_partial else None)
+        condition = whole.condition(fixed, fem.Function(whole.V))
+        return Experiment(FineSpace(whole.V, hierarchy, [condition]), spans)

@@ -1,0 +1,119 @@
+"""The connected pieces that some of the fine cells form. Cells that share a node are connected."""
+
+from collections import defaultdict
+
+import numpy as np
+from dolfinx import la
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.runtime.parallel import total
+
+
+class Pieces:
+    """All ranks number them alike. Building it and `sums` are collective.
+
+    Args:
+        chosen: Which children of each local cell count.
+
+    Attributes:
+        of_nodes: The piece of each node of each local cell, or -1.
+        of_children: The same for the children.
+        winds: Whether each piece goes round a periodic box along each axis, (pieces, dim).
+    """
+
+    def __init__(self, hierarchy: Hierarchy, chosen: np.ndarray) -> None:
+        self._comm, seam = hierarchy.comm, hierarchy.seam
+        labels, self.count = _unglued(hierarchy, chosen)
+        nodes = labels[hierarchy.by_cell(hierarchy.x_dofs)]
+        self.winds = np.zeros((self.count, hierarchy.pattern.dim), bool)
+        if seam is not None:
+            glued, self.winds = _glued(hierarchy, nodes[seam.places], self.count)
+            # A node also belongs to the piece that has only its twin.
+            nodes, self.count = glued[nodes], len(self.winds)
+            nodes[seam.places] = seam.largest(nodes[seam.places])
+        self.of_nodes = nodes
+        self.of_children = np.where(chosen, nodes[:, hierarchy.pattern.children[:, 0]], -1)
+
+    def sums(self, labels: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """The sum of the values, by default of ones, that have each piece's label."""
+        weights = None if values is None else values.ravel()
+        sums = np.bincount(labels.ravel() + 1, weights, self.count + 1)[1:]
+        return total(self._comm, sums.astype(float))
+
+    def touching(self, nodes: np.ndarray) -> np.ndarray:
+        """Which pieces have one of these nodes. Collective."""
+        return self.sums(self.of_nodes[nodes]) > 0
+
+    def children_of(self, is_kept: np.ndarray) -> np.ndarray:
+        """Which children lie in the kept pieces."""
+        return np.append(is_kept, False)[self.of_children]
+
+
+def _unglued(hierarchy: Hierarchy, chosen: np.ndarray) -> tuple[np.ndarray, int]:
+    """The piece of each of DOLFINx's local nodes or -1, and the number of pieces."""
+    comm, corners, size = hierarchy.comm, hierarchy.x_dofs[chosen.ravel()], len(hierarchy.x)
+    ends = corners[:, :1].repeat(corners.shape[1] - 1), corners[:, 1:].ravel()
+    local = _components(*ends, size)[1]
+    used = np.unique(local[corners[:, 0]])
+    counts, number = comm.allgather(len(used)), np.full(size, -1)
+    number[used] = sum(counts[: comm.rank]) + np.arange(len(used))
+    labels = number[local]
+
+    # A node between ranks joins its pieces on all of them.
+    index_map = hierarchy.fine.geometry.index_map()
+    copies = la.vector(index_map)
+    copies.array[:] = 1.0
+    copies.scatter_reverse(la.InsertMode.add)
+    copies.scatter_forward()
+    shared = np.flatnonzero(copies.array > 1).astype(np.int32)
+    names, is_used = index_map.local_to_global(shared), labels[shared] >= 0
+    parts = comm.allgather((names[is_used], labels[shared][is_used]))
+    all_names, all_labels = (np.concatenate(part) for part in zip(*parts, strict=True))
+    known, first, which = np.unique(all_names, return_index=True, return_inverse=True)
+    count, joined = _components(all_labels, all_labels[first][which], sum(counts))
+    is_known = np.isin(names, known)
+    labels[shared[is_known]] = all_labels[first][np.searchsorted(known, names[is_known])]
+    return np.append(joined, -1).astype(np.int32)[labels], count
+
+
+def _glued(hierarchy: Hierarchy, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """What each piece, and last -1, becomes when the sides are glued. And how the new ones wind.
+
+    Args:
+        labels: The pieces at the seam's places.
+    """
+    seam, bits = hierarchy.seam, 1 << np.arange(hierarchy.pattern.dim)
+    assert seam is not None
+    # The code of a place tells both its piece and its sides.
+    codes = np.where(labels >= 0, 8 * labels.astype(np.int64) + seam.upper_sides @ bits, -1)
+    links = np.column_stack([codes, seam.largest(codes).astype(np.int64)])[labels >= 0]
+    links = np.unique(np.concatenate(hierarchy.comm.allgather(np.unique(links, axis=0))), axis=0)
+    (first, second), sides = links.T // 8, 1 * (links[:, :, None] & bits > 0)
+    steps, neighbours = sides[:, 0] - sides[:, 1], defaultdict(list)
+    for a, b, step in zip(first.tolist(), second.tolist(), steps, strict=True):
+        neighbours[a].append((b, step))
+        neighbours[b].append((a, -step))
+
+    # Each old piece is laid into the copy of the box in which it meets its neighbours. A link that
+    # then does not fit closes a loop round the box.
+    copy_of, is_laid = np.zeros((count, len(bits)), int), np.zeros(count, bool)
+    for start in list(neighbours):
+        pending, is_laid[start] = [] if is_laid[start] else [start], True
+        while pending:
+            piece = pending.pop()
+            for other, step in neighbours[piece]:
+                if not is_laid[other]:
+                    copy_of[other], is_laid[other] = copy_of[piece] + step, True
+                    pending.append(other)
+    new_count, glued = _components(first, second, count)
+    winds = np.zeros((new_count, len(bits)), bool)
+    np.logical_or.at(winds, glued[first], copy_of[first] + steps != copy_of[second])
+    return np.append(glued, -1).astype(np.int32), winds
+
+
+def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """Those of the graph with these edges."""
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False) if size else (0, np.zeros(0, np.int32))
