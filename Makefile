@@ -4,9 +4,10 @@ OUT ?= results/periodic
 RANKS ?= 2
 IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
+ELECTRODE ?= ../shared/data/fields/electrode.tiff
 
 .PHONY: install demo test reference test-long lint test-random paper bench bench-plain bench-large bench-memory \
-	bench-time bench-elasticity bench-scaling bench-accuracy bench-spe10 docker dist
+	bench-time bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
 	@PYTHON="$(PYTHON)" bash scripts/install.sh
@@ -50,6 +51,10 @@ bench-time: install
 bench-elasticity: install
 	$(BIN)/python benchmarks/equal_error.py bodies
 	$(BIN)/python benchmarks/in_time.py curves
+
+bench-effective: install
+	$(BIN)/python benchmarks/effective.py curve
+	$(BIN)/python benchmarks/effective.py scan "$(ELECTRODE)"
 
 bench-scaling: install
 	$(BIN)/python benchmarks/scaling.py

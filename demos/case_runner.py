@@ -26,12 +26,14 @@ def quoted(path: Path) -> str:
     return json.dumps(str(path.resolve()), ensure_ascii=False)
 
 
-def solve(write_case: Callable[[], str], folder: Path, options: list[str]) -> None:
-    """Save the text from `write_case` as case.toml, and run `lod-fenicsx solve` on it.
+def solve(
+    write_case: Callable[[], str], folder: Path, options: list[str], command: str = "solve"
+) -> None:
+    """Save the text from `write_case` as a case file, and run a command of `lod-fenicsx` on it.
 
     Only rank 0 calls `write_case`, which may generate data files in `folder`.
     """
-    case, failure = folder / "case.toml", None
+    case, failure = folder / ("case.toml" if command == "solve" else f"{command}.toml"), None
     if MPI.COMM_WORLD.rank == 0:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -42,5 +44,9 @@ def solve(write_case: Callable[[], str], folder: Path, options: list[str]) -> No
     if MPI.COMM_WORLD.bcast(failure):
         sys.exit(2)
     # This is `python -m lod_fenicsx`, in this process: a child could not join our MPI job.
-    sys.argv = ["lod-fenicsx", "solve", str(case), "-o", str(folder), *options]
-    runpy.run_module("lod_fenicsx", run_name="__main__")
+    sys.argv = ["lod-fenicsx", command, str(case), "-o", str(folder), *options]
+    try:
+        runpy.run_module("lod_fenicsx", run_name="__main__")
+    except SystemExit as end:
+        if end.code:
+            raise

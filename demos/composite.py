@@ -1,10 +1,11 @@
-"""Heat conduction through a segmented composite whose conductivity rises with temperature.
+"""The effective conductivity of a segmented composite, which rises with temperature.
 
     mpirun -n 2 python demos/composite.py --plot
     mpirun -n 2 python demos/composite.py --image scan.tif --phases 0=1 85=20 170=100 --plot
 
-The left side is at temperature 1 and the right at 0, so the outflow through xmax is the
-sample's effective conductivity. Without --image, the demo draws fibres in a matrix.
+First `lod-fenicsx effective` gives the tensor, and the mean flux for four temperature differences.
+Then `lod-fenicsx solve` gives the fields for the last of them, with the left side at 1 and the
+right at 0. Without --image, the demo draws fibres in a matrix.
 """
 
 import argparse
@@ -15,12 +16,7 @@ import numpy as np
 from case_runner import new_parser, quoted, solve
 from PIL import Image
 
-CASE = """
-[mesh]
-cells = [{cells}, {cells}]
-cell_type = "quadrilateral"  # one fine cell for each pixel
-refinement = {refinement}
-
+SAMPLE = """
 [parameters]
 beta = 2.0                   # the conductivity triples from the cold side to the hot one
 
@@ -32,6 +28,16 @@ phases = {{ {phases} }}
 
 [equation]
 conductivity = "k * (1 + beta * u)"
+"""
+RESPONSES = """
+[effective]
+gradients = [[0.25, 0], [0.5, 0], [0.75, 0], [1, 0]]
+"""
+EXPERIMENT = """
+[mesh]
+cells = [{cells}, {cells}]
+cell_type = "quadrilateral"  # one fine cell for each pixel
+refinement = {refinement}
 
 [[boundary]]
 on = "xmin"
@@ -63,15 +69,13 @@ def phase(text: str) -> str:
     return f"{json.dumps(key)} = {float(value)}"
 
 
-def case(args: argparse.Namespace) -> str:
+def sample(args: argparse.Namespace) -> str:
     if args.cells < 1 or args.pixels % args.cells:
         raise ValueError("--cells must divide --pixels")
     image = args.image or args.output / "fibres.png"
     if args.image is None:
         draw_fibres(image, args.pixels)
-    return CASE.format(
-        cells=args.cells,
-        refinement=args.pixels // args.cells,
+    return SAMPLE.format(
         image=quoted(image),
         pixels=args.pixels,
         phases=", ".join(args.phases),
@@ -95,4 +99,12 @@ if __name__ == "__main__":
     add("--pixels", type=int, default=256, help="the side of the square that is cut from the image")
     add("--cells", type=int, default=16, help="coarse cells along a side")
     args, options = parser.parse_known_args()
-    solve(lambda: case(args), args.output, options)
+    # Only a change of the material concerns both commands.
+    both = argparse.ArgumentParser(allow_abbrev=False)
+    both.add_argument("--set", action="append", default=[])
+    material = ("parameters.", "fields.", "equation.conductivity")
+    shared = [f"--set={s}" for s in both.parse_known_args(options)[0].set if s.startswith(material)]
+    shared += ["--boundary=insulated", *["--plot"] * ("--plot" in options)]
+    solve(lambda: sample(args) + RESPONSES, args.output, shared, "effective")
+    experiment = EXPERIMENT.format(cells=args.cells, refinement=args.pixels // args.cells)
+    solve(lambda: sample(args) + experiment, args.output, options)

@@ -96,8 +96,6 @@ class MeshTable(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.refinement is None and (self.file is not None or self.cells is not None):
-            raise ValueError("refinement is missing")
         count = len(self.cells or self.size or ())
         if self.file is not None:
             if self.cells is not None or self.size is not None:
@@ -254,6 +252,8 @@ def parse_case(data: dict[str, Any]) -> Case:
         raise InputError(
             "mesh: cells is missing (or give a file)." if "mesh" in data else "mesh is missing."
         )
+    if case.mesh.refinement is None and (case.mesh.file or case.mesh.cells) is not None:
+        raise InputError("mesh.refinement is missing.")
     boundary = case.boundary or [BoundaryTable(on="all", value=0.0)]
     for table, known in (
         ("parameters", case.parameters),

@@ -48,6 +48,10 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "--reference cannot be combined with [time]. For the fine solution, run the case once "
             'more with --set method.tolerance=1e-8 --set method.check="always".'
         )
+    if case.effective is not None:
+        warnings.warn(
+            "[effective] has no effect here. It is for lod-fenicsx effective.", LodWarning, 2
+        )
     with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
         with watch.stage("mesh"):
             meshes = create_meshes(comm, inputs, inputs.table)

@@ -419,7 +419,7 @@ class FineSpace:
         dofs = self.by_node(self.dofs)[seam.places]
         own, given = self._vector.array[dofs], self._vector.array[self.dofs[self.fixed_places]]
         highest = seam.largest(own)
-        slack = 1e-9 * largest(self.comm, np.abs(given[np.isfinite(given)]))
+        slack = 1e-9 * max(largest(self.comm, np.abs(given[np.isfinite(given)])), 0.0)
         with fail_together(self.comm):
             for k, c in np.argwhere(np.isfinite(own) & (own < highest - slack))[:1]:
                 cell, node = seam.places[0][k], seam.places[1][k]

@@ -207,5 +207,5 @@ def _matrix(arguments: list[Value]) -> Value:
         rows = [apply("stack", *arguments[i * size : (i + 1) * size]) for i in range(size)]
         return apply("stack", *rows)
     raise InputError(
-        "matrix() takes rows of one length as vectors, or the 4 or 9 scalars of a square"
+        "matrix() takes rows of one length as vectors, or the 4 or 9 scalars of a square matrix"
     )

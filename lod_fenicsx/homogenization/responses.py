@@ -149,10 +149,15 @@ class _Path:
         # The last correction is added to the result, which leaves an error of second order.
         near = min(math.sqrt(self._tolerance) / 4, 20 * self._tolerance)
         goal = Goal(near, near=near, flux_share=self._tolerance / near / 2)
-        outcome = self._accuracy.reach(self._guess(gradient), goal)
-        if outcome.best is None or outcome.failure:
-            raise ConvergenceError(f"Newton's method did not converge. {outcome.failure}")
-        w = self._accuracy.newton.space.plus(outcome.best.u, 1.0, outcome.best.correction)
+        w, newton = self._guess(gradient), self._accuracy.newton
+        for _ in range(2):
+            outcome = self._accuracy.reach(w, goal)
+            if outcome.best is None or outcome.failure:
+                raise ConvergenceError(f"Newton's method did not converge. {outcome.failure}")
+            w = newton.space.plus(outcome.best.u, 1.0, outcome.best.correction)
+            # With a Jacobian from far away, the error is not of second order. A new start renews it.
+            if outcome.best.error * newton.tangent.moved <= self._tolerance / 10:
+                break
         self._known = [*self._known[1 - _MOST_KNOWN :], (gradient, w)]
         return outcome.best.better_outflows
 

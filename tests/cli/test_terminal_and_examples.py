@@ -101,11 +101,10 @@ def test_every_listed_example_is_written_with_its_data():
     names = [line.split()[0] for line in command("example").stdout.strip().splitlines()[2:]]
     assert {"periodic", "random", "richards"} <= set(names)
     for name in names:
-        assert (
-            f"solve new/{name}/{name}.toml" in command("example", name, "-o", f"new/{name}").stdout
-        )
+        advice = f"{'effective' if name == 'composite' else 'solve'} new/{name}/{name}.toml"
+        assert advice in command("example", name, "-o", f"new/{name}").stdout
         inputs = read_inputs(MPI.COMM_SELF, Path("new", name, f"{name}.toml"))
-        assert inputs.case.mesh.refinement > 1
+        assert inputs.table.refinement > 1
 
 
 @pytest.mark.parametrize("name", ["random.toml", "random64.txt"])

@@ -95,6 +95,9 @@ def test_composite_laminate_conducts_by_the_harmonic_mean(tmp_path):
     # By Kirchhoff's transform, 1 + 2u multiplies the linear flux by its mean over [0, 1].
     expected = 2 / np.mean(np.where(stripes == 10, 1, 1 / 8))
     assert outflow(tmp_path, "xmax") == pytest.approx(expected, 1e-5)
+    found = json.loads((tmp_path / "effective.json").read_text())
+    assert found["tensor"][0][0] == pytest.approx(expected / 2, 5e-5)
+    assert found["responses"][-1] == pytest.approx([expected, 0], 5e-5)
 
 
 @pytest.mark.long

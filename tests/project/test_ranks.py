@@ -4,16 +4,15 @@ import pytest
 from launch import ROOT, SUPPORT, python
 
 # These tests are written for any number of ranks.
-CORE = [
-    f"tests/{name}"
-    for name in ("basis", "forms", "mesh", "schwarz", "solvers", "stepping", "test_problem.py")
-]
+FOLDERS = "basis", "forms", "homogenization", "mesh", "schwarz", "solvers", "stepping"
+CORE = [f"tests/{name}" for name in (*FOLDERS, "test_problem.py")]
 # The variants below already compare cell types, solvers and options on several ranks.
 SLOW = (
     "tetrahedron or hexahedron or quadrilateral or petsc or both_solvers or convergence or decay"
     " or combin or contrast or steep or cascade or quadratically"
     " or remedies or level or fixed_nodes or modes or any_element or hard_problems"
-    " or test_steps or test_learning or test_vectors"
+    " or test_steps or test_learning or test_vectors or test_zero_cells or test_periodic"
+    " or random_images or test_responses"
 )
 
 

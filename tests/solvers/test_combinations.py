@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
+import voxels
 from dolfinx import fem, mesh
 from hard_problems import dx
 from models import box, integral, left, model, rough, with_boundary_data
@@ -79,3 +80,56 @@ def test_random_combinations_work_or_are_refused_by_name():
             assert integral(m.u * dx) == pytest.approx(2, rel=1e-9), drawn
     sizes = [len(values) for values in OPTIONS.values()]
     assert len(pairs) > 0.97 * sum(a * b for a, b in itertools.combinations(sizes, 2))
+
+
+SAMPLES = {"components": [None, 2], "periodic": [(), ("x",)], "pores": [False, True]}
+
+
+@cache
+def porous_case(components, periodic, pores):
+    """A body or a conductor under its own weight, with the solution of an independent solver."""
+    image = 1 + 4 * voxels.blobs((12, 12), 0)
+    if pores:
+        image[4:8, 4:8] = image[:2, 9:11] = 0
+    law = (lambda k, g: lod.laws.hooke(g, k, 0.3)) if components else None
+    (F, u, meshes), k = voxels.sample(image, 4, law, components, periodic=periodic)
+    V, lattice = u.function_space, voxels.Lattice(image, voxels.hooke(2, 0.3) if law else None)
+    v = ufl.TestFunction(V)
+    F -= k * (v[0] + v[1] if components else v) * dx
+    bottom = fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9)
+    load = lattice.mass(image).sum(axis=1).repeat(lattice.count)
+    copies = lattice.copies(range(len(periodic)), lattice.index[:, 1] == 0)
+    exact = lattice.solve(lattice.stiffness, load, 0 * load, copies).reshape(-1, lattice.count)
+    truth = fem.Function(V)
+    truth.x.array[:] = exact[lattice.at_dofs(V)].ravel()
+    squares = [ufl.sign(k) * ufl.inner(ufl.grad(w), ufl.grad(w)) * dx for w in (u - truth, truth)]
+    return (F, u, meshes), [fem.dirichletbc(fem.Function(V), bottom)], squares
+
+
+@pytest.mark.filterwarnings("ignore:The cascade", "ignore:The estimated error")
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
+def test_vectors_periodic_boxes_and_pores_combine_with_all_options(seed):
+    rng = np.random.default_rng(seed)
+    choices = {key: OPTIONS[key] for key in list(OPTIONS)[4:]} | {"check": [None, "adaptive"]}
+    for _ in range(24 + 100 * seed):
+        kind, options = (
+            {key: values[rng.integers(len(values))] for key, values in table.items()}
+            for table in (SAMPLES, choices)
+        )
+        (F, u, meshes), bcs, squares = porous_case(**kind)
+        clashes = {"check": not options["tolerance"], "update_tolerance": options["low_memory"]}
+        clashes["linearization"] = kind["components"] and options["linearization"] == "kacanov"
+        u.x.array[:] = 0
+        for key in [key for key, clash in clashes.items() if clash and options[key]]:
+            alone = {
+                name: options[name] for name in options if name == key or not clashes.get(name)
+            }
+            with pytest.raises(lod.InputError, match=f"{key}|Kačanov"):
+                lod.MultiscaleProblem(F, u, meshes, bcs=bcs, **alone).solve()
+        options = {key: value for key, value in options.items() if not clashes.get(key)}
+        problem = lod.MultiscaleProblem(F, u, meshes, bcs=bcs, **options)
+        problem.solve()
+        error = np.sqrt(abs(integral(squares[0]) / integral(squares[1])))
+        assert error < (options["tolerance"] or np.inf), (kind, options)
+        if (options["estimate"] or options["tolerance"]) and error > 1e-7:
+            assert 0.5 < problem.report.estimated_error / error < 2, (kind, options)
