@@ -23,7 +23,7 @@ from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.schwarz.matrix import BatchedSpace
-from lod_fenicsx.schwarz.modes import find_modes
+from lod_fenicsx.schwarz.modes import Examined, find_modes
 from lod_fenicsx.schwarz.skeleton import Skeleton
 from lod_fenicsx.schwarz.two_level import TwoLevel
 from lod_fenicsx.solvers import krylov
@@ -81,6 +81,7 @@ class LinearSample:
         self.solutions = [self._space.zeros() for _ in self.loads.names]
         self.errors, self.iterations = np.zeros(len(self.solutions)), 0
         self.spans = np.zeros(len(sample.size), bool)
+        self._examined: Examined | None = {} if sample.boundary == "insulated" else None
         self.gives_way = np.ones(len(self.solutions), bool)
 
     def solve(self, tolerance: float, options: PetscOptions) -> np.ndarray:
@@ -143,7 +144,7 @@ class LinearSample:
             return
         space = BatchedSpace(fine)
         matrix, skeleton = replace(self._matrix, space=space), Skeleton(space)
-        factors = TwoLevel(skeleton, matrix, find_modes(skeleton, matrix), options)
+        factors = TwoLevel(skeleton, matrix, find_modes(skeleton, matrix, self._examined), options)
         for k in loads:
             if units[k][:, experiment.spans].any():
                 given = self.sample.linear(units[k])

@@ -155,7 +155,7 @@ class _Path:
             if outcome.best is None or outcome.failure:
                 raise ConvergenceError(f"Newton's method did not converge. {outcome.failure}")
             w = newton.space.plus(outcome.best.u, 1.0, outcome.best.correction)
-            # With a Jacobian from far away, the error is not of second order. A new start renews it.
+            # With a Jacobian from far away the error is of first order. A new start renews it.
             if outcome.best.error * newton.tangent.moved <= self._tolerance / 10:
                 break
         self._known = [*self._known[1 - _MOST_KNOWN :], (gradient, w)]
