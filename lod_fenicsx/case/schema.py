@@ -249,9 +249,8 @@ def parse_case(data: dict[str, Any]) -> Case:
     _check_time(case, names)
     has_image = any(isinstance(spec, FieldFile | RandomField) for spec in fields.values())
     if case.mesh.file is None and case.mesh.cells is None and not has_image:
-        raise InputError(
-            "mesh: cells is missing (or give a file)." if "mesh" in data else "mesh is missing."
-        )
+        missing = "mesh: cells is missing" if "mesh" in data else "mesh is missing"
+        raise InputError(f"{missing}. Give mesh.cells, mesh.file, or a field from an image.")
     if case.mesh.refinement is None and (case.mesh.file or case.mesh.cells) is not None:
         raise InputError("mesh.refinement is missing.")
     boundary = case.boundary or [BoundaryTable(on="all", value=0.0)]

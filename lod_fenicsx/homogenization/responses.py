@@ -152,14 +152,14 @@ class _Path:
         w, newton = self._guess(gradient), self._accuracy.newton
         for _ in range(2):
             outcome = self._accuracy.reach(w, goal)
-            if outcome.best is None or outcome.failure:
+            if (best := outcome.best) is None or outcome.failure:
                 raise ConvergenceError(f"Newton's method did not converge. {outcome.failure}")
-            w = newton.space.plus(outcome.best.u, 1.0, outcome.best.correction)
+            w, fluxes = newton.space.plus(best.u, 1.0, best.correction), best.better_outflows
             # With a Jacobian from far away the error is of first order. A new start renews it.
-            if outcome.best.error * newton.tangent.moved <= self._tolerance / 10:
+            if best.error * newton.tangent.moved <= self._tolerance / 10:
                 break
         self._known = [*self._known[1 - _MOST_KNOWN :], (gradient, w)]
-        return outcome.best.better_outflows
+        return fluxes
 
     def _guess(self, gradient: np.ndarray) -> np.ndarray:
         """By the polynomial through the last solutions that lie on one line with the new one."""

@@ -148,6 +148,10 @@ def test_a_periodic_case_does_not_notice_a_shift():
         assert found["errors"]["h1"] < 1e-7
         results.append([found["solution"][key] for key in ("max", "h1_seminorm", "l2_norm")])
     assert results[0] == pytest.approx(results[1], rel=1e-6)
+
+
+def test_a_periodic_side_takes_no_condition():
+    scan(np.ones((16, 16)))
     assert "xmin" in refusal("mesh.periodic=['x']", "boundary=[{on='xmin', inflow=1}]")
 
 
@@ -158,7 +162,8 @@ def test_probes_and_point_sources_in_a_pore():
     found = solve(ACROSS, TIGHT, "output.probes={wet=[0.25, 0.25], dry=[0.25, 0.8]}")["solution"]
     assert found["probes"] == {"wet": pytest.approx(0.75), "dry": None}
     assert found["boundary_flux"]["xmax"] == pytest.approx(0.5)
-    assert "point_source" in refusal(ACROSS, "point_source=[{at=[0.25, 0.8], rate=1}]", "-o", "no")
+    well = "point_source=[{at=[0.25, 0.8], rate=1}]"
+    assert "point source lies in cells that take no part" in solve(ACROSS, well)["warnings"][0]
 
 
 @pytest.mark.long

@@ -117,7 +117,8 @@ def test_vectors_periodic_boxes_and_pores_combine_with_all_options(seed):
             for table in (SAMPLES, choices)
         )
         (F, u, meshes), bcs, squares = porous_case(**kind)
-        clashes = {"check": not options["tolerance"], "update_tolerance": options["low_memory"]}
+        clashes = {"update_tolerance": options["low_memory"]}
+        clashes["check"] = options["low_memory"] or not options["tolerance"]
         clashes["linearization"] = kind["components"] and options["linearization"] == "kacanov"
         u.x.array[:] = 0
         for key in [key for key, clash in clashes.items() if clash and options[key]]:
