@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.mesh.cell_types import CELL_TYPES, SIMPLICES
-from lod_fenicsx.mesh.limits import Job, Work, check_size, expected_per_rank
+from lod_fenicsx.mesh.limits import Job, check_size
 from lod_fenicsx.mesh.nested import NestedMesh, cut_at
 from lod_fenicsx.method import Method, default_layers
 
@@ -22,7 +22,7 @@ def create_meshes(
 ) -> NestedMesh:
     """Collective. A case that cannot fit is refused first."""
     data, dim, cells = inputs.mesh, len(inputs.upper), table.cells or []
-    job = _job(inputs, table, with_basis)
+    job = job_of(inputs, table, with_basis)
     check_size(comm, job)
     cell_type, size = job.cell_type, np.array(table.size or inputs.upper)
     unghosted = {"ghost_mode": dmesh.GhostMode.none}
@@ -42,19 +42,8 @@ def create_meshes(
     return meshes
 
 
-def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) -> int:
-    """The peak that a run of the case will reach on all ranks together, in bytes."""
-    case, job = inputs.case, _job(inputs, inputs.table, not is_effective)
-    method, rasters = Method(**case.method), inputs.rasters.values()
-    # The law is not known yet. A raster's zeros are likely to be those of the coefficient.
-    shares = [np.count_nonzero(raster.values) / raster.values.size for raster in rasters]
-    has_factors = is_effective or method.tolerance is not None or method.estimate is not False
-    learns = not is_effective and method.learns and (case.time is not None or case.solve_count > 1)
-    work = Work(has_factors, learns, not is_effective, min(shares, default=1.0), len(case.fields))
-    return comm.size * expected_per_rank(job, work, comm.size)
-
-
-def _job(inputs: Inputs, table: MeshTable, with_basis: bool) -> Job:
+def job_of(inputs: Inputs, table: MeshTable, with_basis: bool) -> Job:
+    """The sizes of a case on one of its meshes."""
     data, method = inputs.mesh, Method(**inputs.case.method)
     if data is not None:
         cell_type, count, layers = data.cell_type, len(data.cells), 1

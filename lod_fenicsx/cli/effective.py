@@ -11,7 +11,8 @@ from mpi4py import MPI
 import numpy as np
 
 from lod_fenicsx.case.inputs import Inputs, read_inputs
-from lod_fenicsx.case.meshes import create_meshes, expected_memory
+from lod_fenicsx.case.memory import expected_memory
+from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
@@ -40,7 +41,7 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     check_writable(comm, directory)
     with watch.stage("input"):
         inputs = read_inputs(comm, args.case, args.set, effective=args.boundary)
-    case, expected = inputs.case, expected_memory(comm, inputs, is_effective=True)
+    case = inputs.case
     _warn_of_idle_keys(inputs)
     with watch.stage("mesh"):
         meshes = create_meshes(comm, inputs, inputs.table, with_basis=False)
@@ -49,7 +50,7 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         f"{args.case.name}: {len(hierarchy.topology.cells):,} coarse {hierarchy.cell_type} cells, "
         f"refinement {meshes.refinement}, {args.boundary} boundaries, ranks {comm.size}"
     )
-    announce_memory(comm, expected, console)
+    announce_memory(comm, expected := expected_memory(inputs, hierarchy, True), console)
     with watch.stage("input"):
         model = Model(inputs, meshes)
     gradients = case.effective.gradients if case.effective else []

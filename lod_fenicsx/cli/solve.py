@@ -8,7 +8,8 @@ from typing import Any
 from mpi4py import MPI
 
 from lod_fenicsx.case.inputs import read_inputs
-from lod_fenicsx.case.meshes import create_meshes, expected_memory
+from lod_fenicsx.case.memory import expected_memory
+from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.time_run import TimeRun
@@ -24,6 +25,7 @@ from lod_fenicsx.cli.results import (
 )
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
+from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
@@ -55,7 +57,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
         with watch.stage("mesh"):
             meshes = create_meshes(comm, inputs, inputs.table)
-        announce_memory(comm, expected := expected_memory(comm, inputs), console)
+        announce_memory(comm, expected := expected_memory(inputs, hierarchy_of(meshes)), console)
         with watch.stage("input"):
             model = Model(inputs, meshes)
         run = (Run if case.time is None else TimeRun)(model, case.method)

@@ -10,8 +10,6 @@ from lod_fenicsx.runtime.memory import available_bytes
 from lod_fenicsx.runtime.parallel import fail_together
 
 _LARGEST_INDEX = 2**31 - 1
-# Python with all libraries and kernels.
-_PROCESS = 300 * 2**20
 
 
 class Job(NamedTuple):
@@ -27,24 +25,6 @@ class Job(NamedTuple):
     layers: int | None = None
     low_memory: bool = False
     components: int = 1
-
-
-class Work(NamedTuple):
-    """What a run does beside holding its meshes and its basis.
-
-    Attributes:
-        factors: Whether it factors the fine preconditioner.
-        learns: Whether it keeps a learned space.
-        writes: Whether it writes the fine fields.
-        active: The share of the fine cells that take part.
-        fields: How many values it has on each of them.
-    """
-
-    factors: bool
-    learns: bool
-    writes: bool
-    active: float
-    fields: int
 
 
 def check_size(comm: MPI.Comm, job: Job) -> None:
@@ -77,11 +57,6 @@ def check_size(comm: MPI.Comm, job: Job) -> None:
                 f"{available / 2**30:,.1f} GiB are available. Lower the refinement or the layers, "
                 "set low_memory, or use more nodes."
             )
-
-
-def expected_per_rank(job: Job, work: Work, ranks: int) -> int:
-    """The peak that is to be expected, in bytes."""
-    return _PROCESS + least_per_rank(job, ranks)
 
 
 def least_per_rank(job: Job, ranks: int) -> int:

@@ -1,0 +1,43 @@
+"""The memory that a run announces, beside the peak that it then measures."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launch import python
+from voxels import blobs
+
+CASE = """
+[fields]
+k = { file = "k.npy" }
+
+[equation]
+"""
+HEAT = 'conductivity = "k * (1 + u**2)"\n'
+BODY = 'components = 3\nflux = "hooke(grad_u, k, 0.3)"\n'
+SOURCE, TOLERANCE = "source = 1\n", "[method]\ntolerance = 0.01\n"
+TIME = 'storage = "u"\n[time]\nend = 0.02\nstep = 0.001\noutputs = 2\n'
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("command", "shape", "weak", "text", "ranks"),
+    [
+        ("effective", (80, 80, 80), 0, HEAT, 2),
+        ("effective", (40, 40, 40), 0.1, BODY, 1),
+        ("solve", (1024, 1024), 0.1, HEAT + SOURCE, 2),
+        ("solve", (1024, 1024), 0.1, HEAT + SOURCE + TOLERANCE, 1),
+        ("solve", (768, 768), 0.1, HEAT + SOURCE + TIME + TOLERANCE, 1),
+    ],
+)
+def test_the_estimate_is_within_a_factor_of_one_and_a_half(command, shape, weak, text, ranks):
+    np.save("k.npy", np.maximum(blobs(shape, 0), weak))
+    Path("case.toml").write_text(CASE + text)
+    # The first run compiles, which the estimate leaves out.
+    for _ in range(2):
+        python("-m", "lod_fenicsx", command, "case.toml", "-o", "out", ranks=ranks, timeout=500)
+    name = "summary.json" if command == "solve" else "effective.json"
+    memory = json.loads(Path("out", name).read_text())["memory"]
+    assert memory["peak"] > 2 * ranks * 300 * 2**20
+    assert 1 / 1.5 < memory["estimated"] / memory["peak"] < 1.5
