@@ -1,6 +1,7 @@
 """What the user sees: bars on a terminal, plain lines in a log, and tables."""
 
 import os
+import shutil
 import sys
 import time
 from contextlib import suppress
@@ -11,6 +12,9 @@ from mpi4py import MPI
 
 # In a log, a task reports its progress this often.
 _LOG_SECONDS = 10.0
+
+# The width of tables where the output is no terminal.
+_LOG_WIDTH = 140
 
 
 class Console:
@@ -73,12 +77,23 @@ class Console:
                 print(f"warning: {message}", file=sys.stderr, flush=True)
 
     def table(self, rows: list[list[Any]]) -> None:
-        """Aligned columns. The first row is the header."""
+        """Aligned columns. The first row is the header.
+
+        A table that is too wide is printed in parts, each with the first column.
+        """
         texts = [[_text(value) for value in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
         texts.insert(1, ["-" * width for width in widths])
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in texts)
-        self.say("\n" + "\n".join(lines) + "\n")
+        room, parts = shutil.get_terminal_size((_LOG_WIDTH, 0)).columns, [[0]]
+        for k in range(1, len(widths)):
+            if len(parts[-1]) > 1 and sum(widths[j] + 2 for j in parts[-1]) + widths[k] > room:
+                parts.append([0])
+            parts[-1].append(k)
+        blocks = (
+            "\n".join("  ".join(row[k].ljust(widths[k]) for k in part).rstrip() for row in texts)
+            for part in parts
+        )
+        self.say("\n" + "\n\n".join(blocks) + "\n")
 
     def close(self) -> None:
         """Take the bar off the screen."""

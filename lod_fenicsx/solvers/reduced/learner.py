@@ -29,13 +29,15 @@ MOST_FUNCTIONS = 6
 _MOST_LESSONS = 5
 # A model costs so many fine solves, beside its factorization. That may cost up to `_DEAREST` more.
 _PASSES, _DEAREST = 3.0, 10.0
+#: What a start within a percent saves of a fine solve.
+GOOD_START = 0.5
 # What each fine solve pays in.
 _TITHE = 0.1
 # The operations of a sparse LU factorization are about c (vertices)^p (functions at each)³. The
 # last entry is the number of such operations for each unknown that take as long as a fine solve.
 _FACTORIZATION = {1: (6, 1.0, 3000), 2: (40, 1.5, 3000), 3: (25, 2.0, 10_000)}
-# The account opens with the work for so many unknowns, which takes about a second. Below
-# `_OVERHEAD` unknowns, the time of a solve is mostly Python's.
+# The work for so many unknowns takes about a second, and the account opens with it, or with a third
+# if every solve is checked. Below `_OVERHEAD` unknowns, the time of a solve is mostly Python's.
 _FREE, _OVERHEAD = 1e6, 20_000
 
 
@@ -75,8 +77,9 @@ class Learner:
         ]
         self._most = min(max(affordable, default=0), max(int(room / 2), 1))
         self._most *= factorization_package(self._fine.comm.size) is not None
-        models = 6 * self._cost(self._most) if is_adaptive else _PASSES + 1
-        self._account = self._opening = models + _FREE / (self._unknowns + _OVERHEAD)
+        free = _FREE / (self._unknowns + _OVERHEAD)
+        self._account = 6 * self._cost(self._most) + free if is_adaptive else free / 3
+        self._ample = max(self._account, self._cost(self._most) + free)
 
     @property
     def functions(self) -> int:
@@ -101,7 +104,8 @@ class Learner:
 
     def teach(self, u: np.ndarray, size: float) -> None:
         """Keep an accurate solution for the present data. It is learned with the next model."""
-        self.earn(_TITHE)
+        # A model that only starts the solves is first built when it would have paid for itself.
+        self.earn(GOOD_START if self.space is None and not self._is_adaptive else _TITHE)
         if self._most and size > self._fine.rounding_seminorm(u):
             if self._is_adaptive and not (self._functions and self.suits_the_data()):
                 terms = [term for term in (self._problem.residual, self._problem.storage) if term]
@@ -112,7 +116,7 @@ class Learner:
 
     def earn(self, solves: float) -> None:
         """Credit work that the model has saved."""
-        self._account = min(self._account + solves, 2 * self._opening)
+        self._account = min(self._account + solves, 2 * self._ample)
 
     def renew(self, least_lessons: int = 1) -> ReducedModel | None:
         """The model. It is built anew if there are lessons to learn and the account allows it."""
@@ -138,7 +142,7 @@ class Learner:
     def adopt(self, learned: Learned) -> None:
         """Go on from what an earlier run has learned."""
         self.space, self.model, self.lessons, self._unlearned = learned.space, None, [], 0
-        self._account = self._opening
+        self._account = self._ample
         self.teach(learned.latest, float(self._fine.seminorms(learned.latest)[0]))
 
     def marks(self, found: Reduced, gauge: np.ndarray) -> Marks:

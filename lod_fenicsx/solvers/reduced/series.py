@@ -11,7 +11,7 @@ from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.schwarz.matrix import BatchedSpace
 from lod_fenicsx.solvers.correction import Measured, relative_change
-from lod_fenicsx.solvers.reduced.learner import Learner
+from lod_fenicsx.solvers.reduced.learner import GOOD_START, Learner
 from lod_fenicsx.solvers.reduced.model import Problem, Reduced, split_problem
 from lod_fenicsx.solvers.reduced.schedule import Marks
 from lod_fenicsx.solvers.reduced.term import Term
@@ -71,7 +71,7 @@ class Series:
                 learner.schedule.record(start.marks, share)
             elif 2 * error * size < space.seminorm(better - space.batched(guess)):
                 share = error / _CLOSE
-                learner.earn(0.5 * (share <= 1))
+                learner.earn(GOOD_START * (share <= 1))
             elif error > _CLOSE:
                 learner.model = None
             else:
