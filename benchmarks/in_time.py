@@ -140,12 +140,12 @@ def load_curves(count: int = 50) -> None:
         for size in (small, cells):
             meshes, found = lod.NestedMesh(unit_box(cell, size), refinement), []
             mine = Composite(meshes.fine, "hencky")
-            force, start = mine.f.x.array.copy(), clock()
+            start = clock()
             solver = lod.MultiscaleProblem(
                 mine.F, mine.u, meshes, bcs=mine.bcs, tolerance=TOLERANCE, check="adaptive"
             )
             for k in range(1, count + 1 if size == cells else 4):
-                mine.f.x.array[:] = k / count * force
+                mine.factor.value = k / count
                 solver.solve()
                 found.append(
                     (solver.report.checked, mine.u.x.array.copy() if k % 10 == 0 else None)
@@ -153,7 +153,7 @@ def load_curves(count: int = 50) -> None:
             seconds = clock() - start
         del solver
         plain = Composite(unit_box(cell, cells * refinement), "hencky")
-        order, own_force = np.argsort(mine.lattice())[plain.lattice()], plain.f.x.array.copy()
+        order = np.argsort(mine.lattice())[plain.lattice()]
         exact = lod.MultiscaleProblem(mine.F, mine.u, meshes, bcs=mine.bcs, tolerance=1e-3)
         step, steps, errors = (
             fine_problem(plain, "gamg", ONE_STEP | {"ksp_rtol": 0.1}, f"{cell}_"),
@@ -161,10 +161,10 @@ def load_curves(count: int = 50) -> None:
             [],
         )
         for k in range(10, count + 1, 10):
-            mine.f.x.array[:], mine.u.x.array[:] = k / count * force, found[k - 1][1]
+            mine.factor.value, mine.u.x.array[:] = k / count, found[k - 1][1]
             truth = exact.solve().x.array
             errors.append(mine.seminorm(found[k - 1][1] - truth) / mine.seminorm(truth))
-            plain.u.x.array[:], plain.f.x.array[:] = truth[order], (k + 1) / count * own_force
+            plain.u.x.array[:], plain.factor.value = truth[order], (k + 1) / count
             start = clock()
             step.solve()
             steps.append(clock() - start)
@@ -223,7 +223,7 @@ def front(cells: int = 8, refinement: int = 16, steps: int = 100) -> None:
 
 SUITES = {
     "runs": lambda: whole_runs(
-        [(kind, "triangle", 32, 16) for kind in ("pulse", "linear", "moving")]
+        [(kind, "triangle", 16, 32) for kind in ("pulse", "linear", "moving")]
         + [("pulse", "hexahedron", 6, 8)]
     ),
     "large": lambda: whole_runs([("pulse", "triangle", 32, 32)]),

@@ -123,7 +123,8 @@ class Composite(Problem):
             shear = 1 + 1 / ufl.sqrt(1 + 2 * (ufl.inner(strain, strain) - trace**2 / 3))
         stress = c * (13 / 3 * trace * unit + 2 * shear * (strain - trace / 3 * unit))
         dx = ufl.dx(degree=1 if domain.ufl_cell().is_simplex else 2)
-        self.F = (ufl.inner(stress, ufl.grad(v)) - ufl.inner(self.f, v)) * dx
+        self.factor = fem.Constant(domain, 1.0)
+        self.F = (ufl.inner(stress, ufl.grad(v)) - self.factor * ufl.inner(self.f, v)) * dx
         outer = (np.abs(domain.geometry.x[self._node, :dim] - 0.5) > 0.5 - 1e-9).any(axis=1)
         self.bcs = [fem.dirichletbc(np.zeros(dim), np.flatnonzero(outer).astype(np.int32), V)]
         self.set_source(first=True)

@@ -47,9 +47,11 @@ class Factors:
         self._ksp = PETSc.KSP().create(frame.comm)
         self._ksp.setOptionsPrefix("lod_learned_")
         self._ksp.setOperators(matrix)
-        # On one rank, PETSc's own triangular solves are faster than those of MUMPS.
+        # On one rank, PETSc's own triangular solves are faster than those of MUMPS. In 3D the
+        # factorization counts for more, and there MUMPS is several times faster.
+        is_petsc = frame.comm.size == 1 and frame.fine.pattern.dim < 3
         options = PetscOptions(self._ksp.getOptionsPrefix())
-        options.choose_solver(self._ksp, "lu", package="petsc" if frame.comm.size == 1 else None)
+        options.choose_solver(self._ksp, "lu", package="petsc" if is_petsc else None)
         self._pc = self._ksp.getPC()
         with event("Factor"):
             options.run(self._ksp, self._pc.setUp)

@@ -21,6 +21,11 @@ from lod_fenicsx.spaces.blocks import CellBlocks
 SAMPLES_PER_VERTEX = 6
 
 
+def is_worth_sampling(pattern: Subdivision) -> bool:
+    """Whether samples save time. One costs as much as two cells of a pass over the whole mesh."""
+    return pattern.child_count > 2 * SAMPLES_PER_VERTEX * pattern.scalar.vertex_count
+
+
 def trained_weights(
     pattern: Subdivision, blocks: CellBlocks, vectors: np.ndarray, accuracy: float
 ) -> np.ndarray:
@@ -31,8 +36,6 @@ def trained_weights(
     """
     weights = np.zeros((len(blocks.cells), pattern.child_count))
     most = SAMPLES_PER_VERTEX * pattern.scalar.vertex_count
-    if pattern.child_count <= most:
-        return weights + 1
     integrands = Integrands(vectors, pattern.children, blocks.first, blocks.values)
     choose_weights(integrands, most, accuracy, weights)
     return weights

@@ -5,7 +5,8 @@ coarse matrix and vector. Only the remainder is integrated by sampled quadrature
 
     Φᵀ N(Φx) ≈ Σ_e (1 - w_e) Φᵀ [N_e(u*) + J_e(u*) (Φx - u*)] + Σ_e w_e Φᵀ N_e(Φx).
 
-A linear term has no remainder, and so no samples.
+A linear term has no remainder, and so no samples. Where a coarse cell has hardly more children than
+samples, the term is integrated whole.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from lod_fenicsx.forms.cell_form import CellForm, Values
 from lod_fenicsx.kernels.cubature import subtract_linearization
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.solvers.reduced.frame import Frame
-from lod_fenicsx.solvers.reduced.quadrature import Samples, trained_weights
+from lod_fenicsx.solvers.reduced.quadrature import Samples, is_worth_sampling, trained_weights
 from lod_fenicsx.spaces.blocks import CellBlocks
 
 # A remainder below this share of the terms that cancel in it is rounding error.
@@ -87,6 +88,18 @@ class ReducedTerm:
             lessons = [
                 one for one in lessons if self._differ(term.residual.constants, one.constants)
             ]
+        self._samples: list[Samples] = []
+        self._matrix: PETSc.Mat | None = None
+        if lessons and not is_worth_sampling(fine.pattern):
+            vectors = self.vectors(u, self._constants)
+        else:
+            vectors = self._split(u, lessons, accuracy)
+        self._offset, self.reference_vectors = np.zeros_like(x), vectors
+        self.anchor(x, vectors, self._constants)
+
+    def _split(self, u: np.ndarray, lessons: Sequence[Lesson], accuracy: float) -> np.ndarray:
+        """Make the matrix and the samples, and return N(u*) on each local cell."""
+        frame, term, fine = self._frame, self._term, self._frame.fine
         kinds = [kind for kind in ("cell", "boundary") if term.residual.has(kind)]
         weights = {kind: np.zeros((len(u), fine.pattern.child_count)) for kind in kinds}
         vectors = fine.zeros()
@@ -111,8 +124,7 @@ class ReducedTerm:
             for kind in kinds
             if anywhere(frame.comm, weights[kind].any())
         ]
-        self._offset, self.reference_vectors = np.zeros_like(x), vectors
-        self.anchor(x, vectors, self._constants)
+        return vectors
 
     @property
     def is_exact(self) -> bool:
@@ -127,6 +139,9 @@ class ReducedTerm:
 
     def __call__(self, x: np.ndarray, constants: Values | None = None) -> np.ndarray:
         """The approximation of Φᵀ N(Φx), by default for the present constants."""
+        if self._matrix is None:
+            vectors = self.vectors(self._frame.function(x), constants)
+            return self._frame.tested(vectors) + self._offset
         result = self._frame.times(self._matrix, x) + self._offset
         if self._samples:
             coefficients, values = self._frame.by_label(x), {**(constants or {}), **self._term.held}
@@ -137,6 +152,8 @@ class ReducedTerm:
 
     def jacobian(self, x: np.ndarray) -> PETSc.Mat:
         """The derivative of that approximation, which the caller must not change."""
+        if self._matrix is None:
+            return self._whole_jacobian(self._frame.function(x))
         if not self._samples:
             return self._matrix
         projection, coefficients = self._frame.projection, self._frame.by_label(x)
@@ -160,6 +177,15 @@ class ReducedTerm:
     def anchor(self, x: np.ndarray, vectors: np.ndarray, constants: Values | None = None) -> None:
         """Make the approximation exact at x, where N has these fine vectors."""
         self._offset = self._offset + self._frame.tested(vectors) - self(x, constants)
+
+    def _whole_jacobian(self, u: np.ndarray) -> PETSc.Mat:
+        projection, fine = self._frame.projection, self._frame.fine
+        projection.clear()
+        for blocks in self._frame.learned.span.blocks():
+            elements = self._term.jacobian.elements(blocks.cells, self._values(u[blocks.cells], {}))
+            projection.add(blocks, fine.matrices(elements), blocks)
+        projection.assemble()
+        return projection.matrix.copy()
 
     def _values(self, u: np.ndarray, constants: Values) -> Values:
         return {**constants, **self._term.held, self._term.u: u}
