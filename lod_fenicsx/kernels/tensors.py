@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lod_fenicsx.kernels.dense import Pointer
-from lod_fenicsx.kernels.jit import helper, kernel
+from lod_fenicsx.kernels.jit import helper, inlined, kernel
 from lod_fenicsx.kernels.simd import pointer
 from lod_fenicsx.kernels.tabulate import Geometry
 
@@ -221,9 +221,28 @@ def mean_block_tensors(
     Args:
         gradients: (count, components, dim).
     """
-    x, x_dofs, cells = geometry
-    (count, components, _), children = gradients.shape, volumes.shape[1]
-    size, out = elements.shape[2], np.zeros((len(cells), children, count * (count + 1) // 2))
+    sizes = gradients.shape[0], gradients.shape[1], geometry.x_dofs.shape[1]
+    # The loops are so short that they run several times faster if their lengths are constants.
+    if sizes == (3, 2, 3):
+        return _block_tensors(elements, geometry, volumes, gradients, (3, 2, 3))
+    if sizes == (3, 2, 4):
+        return _block_tensors(elements, geometry, volumes, gradients, (3, 2, 4))
+    if sizes == (6, 3, 8):
+        return _block_tensors(elements, geometry, volumes, gradients, (6, 3, 8))
+    return _block_tensors(elements, geometry, volumes, gradients, sizes)
+
+
+@inlined
+def _block_tensors(
+    elements: np.ndarray,
+    geometry: Geometry,
+    volumes: np.ndarray,
+    gradients: np.ndarray,
+    sizes: tuple[int, int, int],
+) -> np.ndarray:
+    (x, x_dofs, cells), (count, components, corners) = geometry, sizes
+    children, size = volumes.shape[1], components * corners
+    out = np.empty((len(cells), children, count * (count + 1) // 2))
     work = np.zeros((2, count, size))
     functions, products = pointer(work, 0), pointer(work, count * size)
     # Each gradient has one or two entries.
@@ -231,7 +250,7 @@ def mean_block_tensors(
     for i in range(len(cells)):
         for child in range(children):
             matrix = pointer(elements, (i * children + child) * size * size)
-            nodes = pointer(x_dofs, (cells[i] * children + child) * x_dofs.shape[1])
+            nodes = pointer(x_dofs, (cells[i] * children + child) * corners)
             origin = pointer(x, 3 * nodes[0])
             for k in range(count * size):
                 products[k] = 0.0
@@ -240,7 +259,7 @@ def mean_block_tensors(
                     gradients[which[k], rows[k], axes[k]],
                     pointer(products, which[k] * size),
                 )
-                for a in range(1, x_dofs.shape[1]):
+                for a in range(1, corners):
                     value = factor * (x[nodes[a], axes[k]] - origin[axes[k]])
                     row = pointer(matrix, (a * components + rows[k]) * size)
                     functions[which[k] * size + a * components + rows[k]] = value

@@ -36,8 +36,8 @@ _TITHE = 0.1
 # The operations of a sparse LU factorization are about c (vertices)^p (functions at each)³. The
 # last entry is the number of such operations for each unknown that take as long as a fine solve.
 _FACTORIZATION = {1: (6, 1.0, 3000), 2: (40, 1.5, 3000), 3: (25, 2.0, 10_000)}
-# The work for so many unknowns takes about a second, and the account opens with it, or with a third
-# if every solve is checked. Below `_OVERHEAD` unknowns, the time of a solve is mostly Python's.
+# The work for so many unknowns takes about a second, and the account opens with it, or with a part of
+# it if every solve is checked. Below `_OVERHEAD` unknowns, the time of a solve is mostly Python's.
 _FREE, _OVERHEAD = 1e6, 20_000
 
 
@@ -78,7 +78,8 @@ class Learner:
         self._most = min(max(affordable, default=0), max(int(room / 2), 1))
         self._most *= factorization_package(self._fine.comm.size) is not None
         free = _FREE / (self._unknowns + _OVERHEAD)
-        self._account = 6 * self._cost(self._most) + free if is_adaptive else free / 3
+        hardly_felt = free / (9 if self._fine.pattern.dim == 3 else 3)
+        self._account = 6 * self._cost(self._most) + free if is_adaptive else hardly_felt
         self._ample = max(self._account, self._cost(self._most) + free)
 
     @property
