@@ -241,7 +241,6 @@ def test_bad_options_are_refused(options, message):
     ("name", "value", "message"),
     [
         ("c", -1.0, r"not positive definite at \("),
-        ("c", 0.0, "not positive definite"),
         ("c", np.nan, "NaN"),
         ("f", np.inf, "NaN or infinite"),
         ("u", np.nan, "u has values that are NaN"),

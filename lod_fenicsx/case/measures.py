@@ -28,7 +28,7 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
         "l2_norm": float(space.l2_norms(u)[0]),
         "min": space.for_users(least),
         "max": space.for_users(most),
-        "probes": model.probes(space),
+        **({"probes": probes} if (probes := model.probes(space)) else {}),
         "boundary_flux": {on: space.for_users(flux) for on, flux in fluxes.items()},
     }
 

@@ -84,7 +84,8 @@ class TimeRun(Run):
         self.history.append(
             {
                 "time": time,
-                **{key: described[key] for key in ("probes", "boundary_flux", "min", "max")},
+                "probes": described.get("probes", {}),
+                **{key: described[key] for key in ("boundary_flux", "min", "max")},
                 "stored": self.space.for_users(state.levels[-1].amount),
                 "imbalance": self.space.for_users(state.imbalance),
                 "steps": state.steps,

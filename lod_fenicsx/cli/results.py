@@ -50,7 +50,7 @@ def numbers(description: dict[str, Any]) -> dict[str, Any]:
     """A solution's numbers, with a column for each probe, outflow and component."""
     flat = {key: value for key, value in description.items() if key not in _LABELS}
     for key, label in _LABELS.items():
-        flat |= {f"{label} {name}": value for name, value in description[key].items()}
+        flat |= {f"{label} {name}": value for name, value in description.get(key, {}).items()}
     columns: dict[str, Any] = {}
     for key, value in flat.items():
         is_vector = isinstance(value, list)

@@ -50,6 +50,7 @@ class Activity:
 
     Attributes:
         active: The children that take part, as `Hierarchy.active` has them.
+        is_blocked: Whether no path of them leads from one Dirichlet condition to another.
     """
 
     def __init__(self, equation: Equation, conditions: int) -> None:
@@ -59,6 +60,7 @@ class Activity:
         self._data: FrozenData | None = None
         self._pieces: Pieces | None = None
         self._said: set[str] = set()
+        self.is_blocked = False
 
     @property
     def has_zero_cells(self) -> bool:
@@ -72,7 +74,7 @@ class Activity:
             self._pieces, self._data = self._find_pieces(), None
             self._flux_data = FrozenData(equation.flux, equation.u)
         if self._pieces is None:
-            self.active = self._domain
+            self.active, self.is_blocked = self._domain, False
         elif self._data is None or not self._data.is_current():
             self.active = self._pieces.children_of(self._kept(self._pieces))
             self._data = FrozenData(equation.residual, equation.u)
@@ -122,7 +124,8 @@ class Activity:
             f"{1 - sizes.sum() / cells:.1%} of the fine cells have a coefficient of zero, and "
             f"{sizes[~is_kept].sum() / cells:.1%} are cut off by them. These take no part."
         )
-        if space.components == 1 and len(touched) > 1 and conditions.max() < 2:
+        self.is_blocked = space.components == 1 and len(touched) > 1 and conditions.max() < 2
+        if self.is_blocked:
             self._say(
                 "The sample does not percolate: no path of conducting cells leads from one "
                 "Dirichlet condition to another, so nothing flows between them.",

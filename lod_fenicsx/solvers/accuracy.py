@@ -118,7 +118,7 @@ class Accuracy:
         return Outcome(best, history, True, failure)
 
     def check(self, outcome: Outcome, tolerance: float) -> None:
-        """Raise an error if the tolerance was missed, and warn if rounding limits the outflows."""
+        """Raise an error if the tolerance was missed."""
         best = outcome.best
         assert best is not None
         if outcome.failure is not None:
@@ -131,10 +131,11 @@ class Accuracy:
                 f"tolerance = {tolerance:g}. {outcome.failure} Try a larger tolerance, a better "
                 "first guess or a smaller load."
             )
-        largest, limit = (
-            np.abs(best.outflows).max(initial=0.0),
-            self.newton.outflows.conductor_rounding,
-        )
+
+    def warn_of_rounding(self, best: Measured, tolerance: float) -> None:
+        """If that keeps the outflows from meeting the tolerance."""
+        largest = np.abs(best.outflows).max(initial=0.0)
+        limit = self.newton.outflows.conductor_rounding
         if tolerance * largest < limit < largest / 10:
             warnings.warn(
                 f"Rounding limits the outflows to a relative accuracy of about "

@@ -114,6 +114,11 @@ class Solver:
         self._series = Series(self.equation, method) if method.learns else None
         self.learner = self._series.learner if self._series else None
         self.stability = Stability(self.equation)
+        is_kacanov = isinstance(method.linearization, str) and method.linearization == "kacanov"
+        if is_kacanov and self.stability.has_finite_strains:
+            raise InputError(
+                'linearization = "kacanov" does not suit a law of finite strains. Use "newton".'
+            )
         self._errors = ErrorWatch(self.setup)
         self._solution: Solution | None = None
         vars(self).pop("accuracy", None)
@@ -253,8 +258,11 @@ class Solver:
         self._solution = solution
         self._note(converged=outcome is None or not outcome.failure)
         self.space.write(self.space.filled(solution.u), self.equation.u)
-        if outcome is not None and self.setup.method.tolerance is not None:
-            self.accuracy.check(outcome, self.setup.method.tolerance)
+        if outcome is not None and (tolerance := self.setup.method.tolerance) is not None:
+            self.accuracy.check(outcome, tolerance)
+            # The outflows of a blocked sample are nothing but rounding errors.
+            if outcome.best is not None and not self.activity.is_blocked:
+                self.accuracy.warn_of_rounding(outcome.best, tolerance)
 
     def _find(self, guess: np.ndarray) -> tuple[Solution, Outcome | None]:
         """A solution for the present data, with the outcome of any steps on the fine mesh."""

@@ -33,7 +33,7 @@ def test_summary_has_the_documented_keys():
     assert (found["newton_iterations"], found["sweeps"]) == (1, 0)
     assert found["dofs"] == {"coarse": 9, "fine": 225}
     for part in found["solution"], found["reference"]:
-        assert set(part) == {"h1_seminorm", "l2_norm", "min", "max", "boundary_flux", "probes"}
+        assert set(part) == {"h1_seminorm", "l2_norm", "min", "max", "boundary_flux"}
         assert part["boundary_flux"] == {"all": approx(1, rel=1e-10)}
     assert set(found["errors"]) == {"h1", "l2", "macro_l2"}
     assert 0.5 < found["estimated_error"] / found["errors"]["h1"] < 2

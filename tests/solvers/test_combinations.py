@@ -119,13 +119,12 @@ def test_vectors_periodic_boxes_and_pores_combine_with_all_options(seed):
         (F, u, meshes), bcs, squares = porous_case(**kind)
         clashes = {"update_tolerance": options["low_memory"]}
         clashes["check"] = options["low_memory"] or not options["tolerance"]
-        clashes["linearization"] = kind["components"] and options["linearization"] == "kacanov"
         u.x.array[:] = 0
         for key in [key for key, clash in clashes.items() if clash and options[key]]:
             alone = {
                 name: options[name] for name in options if name == key or not clashes.get(name)
             }
-            with pytest.raises(lod.InputError, match=f"{key}|Kačanov"):
+            with pytest.raises(lod.InputError, match=key):
                 lod.MultiscaleProblem(F, u, meshes, bcs=bcs, **alone).solve()
         options = {key: value for key, value in options.items() if not clashes.get(key)}
         problem = lod.MultiscaleProblem(F, u, meshes, bcs=bcs, **options)

@@ -203,6 +203,8 @@ def test_a_body_that_can_move_is_refused_with_the_motion():
     assert m.error(m.solve(tolerance=1e-6), m.fine()) < 1e-6
     with pytest.raises(lod.InputError, match="mean is for a scalar"):
         m.problem(mean=0)
+    with pytest.raises(lod.InputError, match=r"kacanov.*finite strains"):
+        body(box("triangle", 2), 2, "neo_hooke").problem(linearization="kacanov")
 
 
 def test_saved_bases_updates_and_the_preconditioner(tmp_path):

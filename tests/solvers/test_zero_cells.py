@@ -104,8 +104,9 @@ def test_a_blocked_sample_says_so():
     image[6] = 0
     (F, u, meshes), _ = sample(image, 4)
     problem = lod.MultiscaleProblem(F, u, meshes, bcs=across(u), tolerance=1e-6)
-    with pytest.warns(lod.LodWarning, match="does not percolate"):
+    with pytest.warns(lod.LodWarning, match="does not percolate") as caught:
         problem.solve()
+    assert len(caught) == 1
     assert_solved(problem, image, accuracy=1e-9)
 
 

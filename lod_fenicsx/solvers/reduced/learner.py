@@ -36,8 +36,8 @@ _TITHE = 0.1
 # The operations of a sparse LU factorization are about c (vertices)^p (functions at each)³. The
 # last entry is the number of such operations for each unknown that take as long as a fine solve.
 _FACTORIZATION = {1: (6, 1.0, 3000), 2: (40, 1.5, 3000), 3: (25, 2.0, 10_000)}
-# The work for so many unknowns takes about a second, and the account opens with it, or with a part of
-# it if every solve is checked. Below `_OVERHEAD` unknowns, the time of a solve is mostly Python's.
+# The account opens with the work for so many unknowns, about a second's, or with a part of it if
+# every solve is checked. Below `_OVERHEAD` unknowns, the time of a solve is mostly Python's.
 _FREE, _OVERHEAD = 1e6, 20_000
 
 
