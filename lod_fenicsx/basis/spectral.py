@@ -19,10 +19,10 @@ from lod_fenicsx.correctors.problems import Loads, cell_systems
 from lod_fenicsx.kernels.condense import Solutions
 from lod_fenicsx.mesh.topology import incidence_matrix
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
+from lod_fenicsx.schwarz.local_factors import coarse_functions
 from lod_fenicsx.schwarz.matrix import BatchedSpace
 from lod_fenicsx.schwarz.modes import find_modes
 from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
-from lod_fenicsx.schwarz.two_level import coarse_functions
 from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 

@@ -22,6 +22,7 @@ from lod_fenicsx.kernels.tensors import definite_traces
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.schwarz.local_factors import LocalFactors, factor_locally
 from lod_fenicsx.schwarz.matrix import BatchedSpace
 from lod_fenicsx.schwarz.modes import Examined, find_modes
 from lod_fenicsx.schwarz.skeleton import Skeleton
@@ -82,6 +83,7 @@ class LinearSample:
         self.errors, self.iterations = np.zeros(len(self.solutions)), 0
         self.spans = np.zeros(len(sample.size), bool)
         self._examined: Examined | None = {} if sample.boundary == "insulated" else None
+        self._local: LocalFactors | None = None
         self.gives_way = np.ones(len(self.solutions), bool)
 
     def solve(self, tolerance: float, options: PetscOptions) -> np.ndarray:
@@ -90,6 +92,7 @@ class LinearSample:
         is_apart = sample.boundary == "insulated"
         for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
             self._solve(sample.experiment(group[0]), group.tolist(), tolerance, options)
+        self._local = None
         products = map(self._matrix.multiply, self.solutions)
         columns = [[self._space.dot(test, r) for test in self.solutions] for r in products]
         tensor = np.transpose(columns) / sample.size.prod()
@@ -144,7 +147,9 @@ class LinearSample:
             return
         space = BatchedSpace(fine)
         matrix, skeleton = replace(self._matrix, space=space), Skeleton(space)
-        factors = TwoLevel(skeleton, matrix, find_modes(skeleton, matrix, self._examined), options)
+        modes = find_modes(skeleton, matrix, self._examined)
+        self._local = factor_locally(skeleton, matrix, modes, self._local)
+        factors = TwoLevel(self._local, options)
         for k in loads:
             if units[k][:, experiment.spans].any():
                 given = self.sample.linear(units[k])

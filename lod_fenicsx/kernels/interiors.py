@@ -55,6 +55,17 @@ class Elimination(NamedTuple):
     rows: np.ndarray
 
 
+class CellMatrices(NamedTuple):
+    """The batched symmetric matrices of all cells.
+
+    Each diagonal entry d counts as d + share * max(d, least).
+    """
+
+    values: np.ndarray
+    share: float
+    least: float
+
+
 class InteriorFactors(NamedTuple):
     """L below its diagonal, and D⁻¹, as batched arrays."""
 
@@ -72,7 +83,7 @@ def packed(row: int, column: int, size: int) -> int:
 @kernel
 def eliminate_interiors(
     plan: Elimination,
-    matrix: np.ndarray,
+    matrix: CellMatrices,
     cells: np.ndarray,
     out: InteriorFactors,
     schur: np.ndarray,
@@ -80,12 +91,11 @@ def eliminate_interiors(
     """Factor some cells column by column. Returns whether all pivots were positive.
 
     Args:
-        matrix: The batched symmetric matrices of all cells.
         out: Gets the factors of these cells, unless it has no batches.
         schur: Gets the upper triangle of each cell's S, in the order of `cells`.
     """
     like, nodes, interior = zeros(BATCH), len(plan.order), len(plan.column_first) - 1
-    skeleton, size, fill = nodes - interior, matrix.shape[1], len(plan.rows)
+    skeleton, size, fill = nodes - interior, matrix.values.shape[1], len(plan.rows)
     space = np.zeros((size + fill + interior + nodes) * BATCH)
     a, lower = pointer(space, 0), pointer(space, size * BATCH)
     pivots, column = pointer(lower, fill * BATCH), pointer(lower, (fill + interior) * BATCH)
@@ -96,9 +106,11 @@ def eliminate_interiors(
         for lane in range(BATCH):
             # Spare lanes repeat the last cell, so that they do not divide by zero.
             cell = cells[start + min(lane, count - 1)]
-            source = pointer(matrix, cell // BATCH * size * BATCH + cell % BATCH)
+            source = pointer(matrix.values, cell // BATCH * size * BATCH + cell % BATCH)
             for k in range(size):
                 a[k * BATCH + lane] = source[k * BATCH]
+        for k in range(nodes * BATCH):
+            a[k] += matrix.share * max(a[k], matrix.least)
         for step in range(nodes):
             for k in range(plan.matrix.first[step], plan.matrix.first[step + 1]):
                 store(column, entries[2 * k] * BATCH, load(a, entries[2 * k + 1] * BATCH, like))

@@ -31,12 +31,14 @@ def share_cell_data(
     needed: np.ndarray,
     width: int,
     pack: Callable[[np.ndarray, np.ndarray], None],
+    earlier: CellData | None = None,
 ) -> CellData:
     """Pack the own cells that some rank needs, and fetch the others from their owners. Collective.
 
     Args:
         needed: The cells that this rank needs, ascending.
         pack: Fills the rows of some of this rank's cells. It must not communicate.
+        earlier: A result that may be overwritten. Fresh memory can take longer than `pack` does.
     """
     comm, wanted = topology.comm, topology.by_owner(needed)
     asked = request(comm, wanted)
@@ -45,7 +47,11 @@ def share_cell_data(
     rows = np.full(len(topology.cells), -1)
     rows[cells] = np.arange(len(cells))
     with fail_together(comm):
-        values = np.empty((len(cells), width))
+        room = None if earlier is None else earlier.values.base
+        if room is None or len(room) < len(cells):
+            # Tiles differ a little in size, and the rows that are never written cost nothing.
+            room = np.empty((len(cells) * 3 // 2, width))
+        values = room[: len(cells)]
         pack(own, values[: len(own)])
     outgoing = {rank: values[rows[some]] for rank, some in asked.items()}
     incoming = {rank: values[rows[some[0]] : rows[some[-1]] + 1] for rank, some in wanted.items()}

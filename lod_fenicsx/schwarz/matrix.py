@@ -20,10 +20,11 @@ from lod_fenicsx.forms.tensors import tensor_size, tensors_of
 from lod_fenicsx.kernels import batched
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix, Stencil
 from lod_fenicsx.kernels.dense import aligned
+from lod_fenicsx.kernels.interiors import CellMatrices
 from lod_fenicsx.kernels.tabulate import Geometry
 from lod_fenicsx.kernels.tensors import eigenvalue_means, mean_tensors, ratio_range
 from lod_fenicsx.mesh.subdivision import Subdivision
-from lod_fenicsx.runtime.parallel import anywhere, largest
+from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import event
 
 #: Gives the element matrices of the children of some local cells.
@@ -152,20 +153,19 @@ class FineMatrix:
         batched.multiply(self.space.stencil, self.values, function, out)
         return out
 
-    def for_local_problems(self) -> np.ndarray:
+    def for_local_problems(self) -> CellMatrices:
         """The symmetric part, in which pinned nodes keep only their diagonal. Collective."""
         fine, edges, values = self.space.fine, self.space.stencil.edges, self.values.symmetric
         pinned, nodes = fine.pinned_nodes, fine.pattern.node_count
         cells = np.flatnonzero(pinned.any(axis=1))
-        if len(cells) or fine.hierarchy.active is not None:
+        if len(cells):
             values = values.copy()
-        rows, cut = pinned[cells][:, edges].any(2).nonzero()
-        values[cells[rows] // BATCH, nodes + cut, cells[rows] % BATCH] = 0.0
-        if fine.hierarchy.active is not None:
-            diagonal = values[:, :nodes]
-            least = -largest(fine.comm, -diagonal[diagonal > 0])
-            diagonal += fine.loose_share * np.maximum(diagonal, least)
-        return values
+            rows, cut = pinned[cells][:, edges].any(2).nonzero()
+            values[cells[rows] // BATCH, nodes + cut, cells[rows] % BATCH] = 0.0
+        if fine.hierarchy.active is None:
+            return CellMatrices(values, 0.0, 0.0)
+        least = float(self.diagonal.min(where=self.diagonal > 0, initial=np.inf))
+        return CellMatrices(values, fine.loose_share, fine.comm.allreduce(least, op=MPI.MIN))
 
     @property
     def diagonal(self) -> np.ndarray:

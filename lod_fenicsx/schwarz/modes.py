@@ -13,8 +13,6 @@ skeleton. Each cell's part of the star's boundary is eliminated on its own, whic
 only lower θ.
 """
 
-import hashlib
-
 import numpy as np
 
 from lod_fenicsx.kernels.stars import ROW, is_above, star_pencil
@@ -31,8 +29,8 @@ _CONTRAST = 30.0
 _THRESHOLD = 0.3
 
 
-#: The modes of stars, or None, by a digest of each star's free nodes.
-Examined = dict[tuple[int, bytes], np.ndarray | None]
+#: The modes of stars, or None, by each star's number and digest.
+Examined = dict[tuple[int, bytes | None], np.ndarray | None]
 
 
 def find_modes(
@@ -41,15 +39,18 @@ def find_modes(
     """The modes Λv of each of this rank's stars that needs some, as rows. Collective.
 
     Args:
-        examined: Is shared by calls for one matrix under different conditions, without pinned
-            nodes. A star that the change of conditions does not touch is then examined only once.
+        examined: Is shared by calls for one matrix under different conditions. A star that
+            the change of conditions does not touch is then examined only once.
     """
     stars, fine = skeleton.stars, skeleton.space.fine
     has_room = stars.inner > skeleton.has_hat.sum(axis=1) * (fine.components > 1)
     suspects = np.flatnonzero((_contrasts(skeleton, matrix) > _CONTRAST) & has_room).tolist()
-    keys = {star: (star, b"" if examined is None else _digest(skeleton, star)) for star in suspects}
+    digests = [None] * len(has_room) if examined is None else skeleton.digests
+    keys = {star: (star, digests[star]) for star in suspects}
     examined = {} if examined is None else examined
-    new = np.array([star for star, key in keys.items() if key not in examined], np.int64)
+    new = np.array(
+        [star for star, key in keys.items() if key[1] is None or key not in examined], np.int64
+    )
     widths = -(-stars.inner // ROW) * ROW
     space = np.empty((3, widths.max(initial=0) ** 2))
     for which, cells in skeleton.condense(matrix, new):
@@ -62,12 +63,6 @@ def find_modes(
                 is_fine = is_above(pencil, inner, _THRESHOLD, space[2])
                 examined[keys[star]] = None if is_fine else _lowest(*pencil[:, :inner, :inner])
     return {star: rows for star, key in keys.items() if (rows := examined[key]) is not None}
-
-
-def _digest(skeleton: Skeleton, star: int) -> bytes:
-    first, end = skeleton.stars.first_member[star : star + 2]
-    parts = skeleton.stars.places[first:end], skeleton.has_hat[star]
-    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
 
 
 def _lowest(b: np.ndarray, a: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix
 from lod_fenicsx.mesh.components import copies
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.schwarz.local_factors import factor_locally
 from lod_fenicsx.schwarz.matrix import BatchedSpace, Elements, FineMatrix
 from lod_fenicsx.schwarz.modes import find_modes
 from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
@@ -51,10 +52,12 @@ class PetscPreconditioner:
         self._diagonal = np.where(diagonal == 0, 1.0, diagonal)
         options = PetscOptions(prefix + "lod_coarse_")
         try:
-            self._factors = TwoLevel(self._skeleton, self._split(), self._modes, options)
+            self._factors = TwoLevel(
+                factor_locally(self._skeleton, self._split(), self._modes), options
+            )
         except NotDefinite:
             own = self._space.assemble(self._elements)
-            self._factors = TwoLevel(self._skeleton, own, self._modes, options)
+            self._factors = TwoLevel(factor_locally(self._skeleton, own, self._modes), options)
         self._local = None
         if PetscOptions(prefix).any_under("lod_local_"):
             self._local = self._users_local_solver(prefix + "lod_local_")

@@ -1,8 +1,10 @@
 """Vectors on the skeleton of the coarse mesh, and the stars that cover it."""
 
+import hashlib
 from collections.abc import Iterator
+from functools import cached_property
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -90,6 +92,25 @@ class Skeleton:
         has_nodes[np.arange(len(self.vertices)).repeat(stars.inner), stars.components[inner]] = True
         self.has_hat = ~on_fixed_part.reshape(-1, fine.components)[self.vertices] & has_nodes
 
+    @cached_property
+    def digests(self) -> list[bytes | None]:
+        """What the conditions make of each star. Collective at first use.
+
+        A star with the same digest under other conditions has the same local problem. One with
+        pinned nodes has no digest.
+        """
+        fine, first = self.space.fine, self.stars.first_member
+        has_pins = np.zeros(len(fine.topology.cells), bool)
+        has_pins[fine.topology.owned] = fine.pinned_nodes.any(axis=1)
+        fine.comm.Allreduce(MPI.IN_PLACE, has_pins, op=MPI.LOR)
+        has_pins = has_pins[self._member_cells]
+        return [
+            None
+            if has_pins[start:end].any()
+            else hashlib.sha256(self.stars.places[start:end].tobytes() + hats.tobytes()).digest()
+            for start, end, hats in zip(first[:-1], first[1:], self.has_hat, strict=True)
+        ]
+
     def vector(self) -> PETSc.Vec:
         """A new distributed vector."""
         return PETSc.Vec().createMPI((self.owned, PETSc.DETERMINE), comm=self.space.comm)
@@ -98,6 +119,8 @@ class Skeleton:
         self, matrix: FineMatrix, stars: np.ndarray, factors: InteriorFactors | None = None
     ) -> Iterator[tuple[np.ndarray, Condensed]]:
         """Yield some of the stars at a time, with their cells' Schur complements. Collective.
+
+        Each result overwrites the last.
 
         Args:
             factors: Gets the interior factors of the cells that some rank's stars need.
@@ -117,10 +140,12 @@ class Skeleton:
         # A tile of few stars would be nearly all rim.
         count = TILE_BYTES * len(topology.points) // (8 * width * len(topology.cells))
         tiles = topology.vertex_tiles(self.vertices[stars], max(count, 4**topology.pattern.dim))
+        data = None
         for tile in in_step(self.space.comm, tiles):
             which = np.searchsorted(self.vertices, tile)
             members = consecutive(first[which], first[which + 1] - first[which])
-            data = share_cell_data(topology, np.unique(self._member_cells[members]), width, pack)
+            needed = np.unique(self._member_cells[members])
+            data = share_cell_data(topology, needed, width, pack, data)
             yield which, Condensed(data.values, data.rows[self._member_cells])
 
     def rows(self, counts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> PETSc.Mat:
@@ -128,7 +153,9 @@ class Skeleton:
         lengths = lengths.repeat(counts)
         nodes = self.stars.nodes[consecutive(self.stars.first_node[:-1].repeat(counts), lengths)]
         indptr = np.append(0, lengths.cumsum())
-        rows = sparse.csr_array((values, nodes, indptr), shape=(len(lengths), len(self.indices)))
+        # SciPy sorts in place, and the caller keeps its values.
+        shape = len(lengths), len(self.indices)
+        rows = sparse.csr_array((values.copy(), nodes, indptr), shape=shape)
         if self.space.fine.components > 1:
             # A hat function is zero in all components but one.
             rows.eliminate_zeros()

@@ -14,15 +14,12 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from lod_fenicsx.kernels.batched import BATCH
-from lod_fenicsx.kernels.interiors import InteriorFactors, SkeletonValues, backward, forward
-from lod_fenicsx.kernels.stars import ROW, StarFactors, StarFunctions, factor_stars, solve_stars
-from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.kernels.interiors import SkeletonValues, backward, forward
+from lod_fenicsx.kernels.stars import ROW, solve_stars
 from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization, negative_pivots
 from lod_fenicsx.runtime.progress import event
-from lod_fenicsx.schwarz.matrix import FineMatrix
-from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
-from lod_fenicsx.spaces.blocks import consecutive
+from lod_fenicsx.schwarz.local_factors import LocalFactors
+from lod_fenicsx.schwarz.skeleton import NotDefinite
 
 # The modes of neighbouring stars can be linearly dependent. Raising the coarse matrix's diagonal
 # by this share of the terms that cancel in it keeps it definite in spite of rounding.
@@ -33,40 +30,16 @@ class TwoLevel:
     """The factors of the symmetric part of one matrix. All methods are collective.
 
     Args:
-        modes: The result of `find_modes`.
         options: Those of the coarse KSP.
 
     Attributes:
         dimension: The number of coarse functions.
     """
 
-    def __init__(
-        self,
-        skeleton: Skeleton,
-        matrix: FineMatrix,
-        modes: dict[int, np.ndarray],
-        options: PetscOptions,
-    ) -> None:
-        self._skeleton, space, stars = skeleton, skeleton.space, skeleton.stars
-        # petsc4py does not free the parallel objects of earlier factors until it is told to.
-        PETSc.garbage_cleanup(space.comm)
-        plan = skeleton.elimination
-        self._interiors = InteriorFactors(
-            np.zeros((space.batches, len(plan.rows), BATCH), np.float32),
-            space.zeros(len(plan.column_first) - 1),
-        )
-        blocks = -(-stars.inner // ROW)
-        first = np.append(0, np.cumsum(ROW**2 * blocks * (blocks + 1) // 2))
-        self._stars = StarFactors(
-            first, np.zeros(first[-1], np.float32), np.zeros(len(stars.nodes))
-        )
-        self._work = np.zeros(ROW * blocks.max(initial=0))
-        functions = coarse_functions(skeleton, modes)
-        everyone = np.arange(len(stars.inner))
-        for which, cells in skeleton.condense(matrix, everyone, self._interiors):
-            with event("Stars"), fail_together(space.comm):
-                if len(which) and not factor_stars(stars, which, cells, self._stars, functions):
-                    raise NotDefinite("The matrix of a star is not positive definite.")
+    def __init__(self, local: LocalFactors, options: PetscOptions) -> None:
+        skeleton, self._interiors, self._stars, functions = local
+        self._skeleton, stars = skeleton, skeleton.stars
+        self._work = np.zeros(stars.inner.max(initial=0) + ROW)
         with event("Coarse"):
             self._phi = skeleton.rows(np.diff(functions.first), stars.inner, functions.values)
             self._s_phi = skeleton.rows(
@@ -143,24 +116,3 @@ class TwoLevel:
             # A positive tensor on strains does not make a compressed body stable.
             raise NotDefinite("The coarse matrix is not positive definite.")
         return ksp
-
-
-def coarse_functions(skeleton: Skeleton, modes: dict[int, np.ndarray]) -> StarFunctions:
-    """Each star's hat functions, if it has any, and then its modes."""
-    stars, has_hat = skeleton.stars, skeleton.has_hat
-    count = has_hat.sum(axis=1)
-    lengths = stars.inner * count
-    for star, rows in modes.items():
-        count[star] += len(rows)
-    first_value = np.append(0, np.cumsum(count * stars.inner))
-    first_product = np.append(0, np.cumsum(count * np.diff(stars.first_node)))
-    values, (owners, components) = np.empty(first_value[-1]), np.nonzero(has_hat)
-    nodes = consecutive(stars.first_node[owners], stars.inner[owners])
-    is_own = stars.components[nodes] == components.repeat(stars.inner[owners])
-    values[consecutive(first_value[:-1], lengths)] = stars.hats[nodes] * is_own
-    for star, rows in modes.items():
-        # Modes of height 1 have the units of the hat functions, whatever those of the matrix.
-        scaled = rows / np.abs(rows).max(axis=1, keepdims=True)
-        values[first_value[star] + lengths[star] : first_value[star + 1]] = scaled.ravel()
-    first, products = np.append(0, count.cumsum()), np.zeros(first_product[-1])
-    return StarFunctions(first, first_value, values, first_product, products, np.zeros(first[-1]))

@@ -10,6 +10,7 @@ from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.schwarz.local_factors import factor_locally
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
 from lod_fenicsx.schwarz.modes import find_modes
 from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
@@ -133,7 +134,7 @@ class Tangent:
             self._factors = self._factored = None
         options = PetscOptions(self._setup.options.prefix + "fine_coarse_")
         modes = find_modes(self._skeleton, positive)
-        self._factors = TwoLevel(self._skeleton, positive, modes, options)
+        self._factors = TwoLevel(factor_locally(self._skeleton, positive, modes), options)
         assert model.means is not None
         self._factored = model.means if model.means.is_definite() else None
         self._masses, self.lowest = self._cell_masses(model), USUAL_LOWEST

@@ -5,13 +5,15 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from models import CELL_TYPES, COMM, DIMENSION, box, irregular, left, model, rough
+from models import CELL_TYPES, COMM, DIMENSION, box, everywhere, irregular, left, model, rough
 from petsc4py import PETSc
 from random_cases import two_phase_model
 from scipy import linalg
 
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.schwarz import local_factors
 from lod_fenicsx.schwarz import skeleton as skeleton_module
+from lod_fenicsx.schwarz.local_factors import factor_locally
 from lod_fenicsx.schwarz.matrix import BatchedSpace
 from lod_fenicsx.schwarz.modes import find_modes
 from lod_fenicsx.schwarz.skeleton import Skeleton
@@ -27,7 +29,7 @@ class Dense:
         matrix = space.assemble(solver.equation.jacobian.elements, with_means=True)
         skeleton = Skeleton(space)
         modes = find_modes(skeleton, matrix) if with_modes else {}
-        factors = TwoLevel(skeleton, matrix, modes, PetscOptions("test_"))
+        factors = TwoLevel(factor_locally(skeleton, matrix, modes), PetscOptions("test_"))
         index_map = self.fine.V.dofmap.index_map
         names = index_map.local_to_global(self.fine.dofs.ravel()).reshape(self.fine.dofs.shape)
 
@@ -85,6 +87,38 @@ def test_it_equals_its_formula():
     expected[np.ix_(i, i)] += linalg.inv(A[np.ix_(i, i)])
     # The factors are stored in single precision.
     assert np.abs(dense.inverse - expected).max() < 1e-6 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "hexahedron"])
+def test_factors_that_are_taken_over_equal_new_ones(cell_type, monkeypatch):
+    def bottom(x):
+        return np.isclose(x[1], 0)
+
+    def patch(x):
+        # It ends inside a coarse cell, so some of its nodes are pinned.
+        return bottom(x) & (x[0] < 0.3)
+
+    factored, factor_stars = [], local_factors.factor_stars
+    monkeypatch.setattr(
+        local_factors, "factor_stars", lambda *args: factored.extend(args[1]) or factor_stars(*args)
+    )
+    earlier, examined = None, {}
+    for fixed in ([everywhere], [left], [patch], [bottom], [left, patch], [left]):
+        solver = model(box(cell_type, 5), 3, c=rough(15, 1e6), fixed=fixed).inside()
+        space = BatchedSpace(solver.space)
+        matrix = space.assemble(solver.equation.jacobian.elements, with_means=True)
+        skeleton = Skeleton(space)
+        factored.clear()
+        new = factor_locally(skeleton, matrix, find_modes(skeleton, matrix))
+        stars, is_first = COMM.allreduce(len(factored)), earlier is None
+        earlier = factor_locally(skeleton, matrix, find_modes(skeleton, matrix, examined), earlier)
+        assert is_first or COMM.allreduce(len(factored)) < 2 * stars
+        residual = space.batched(np.random.default_rng(0).normal(size=solver.space.dofs.shape))
+        found, expected = (
+            TwoLevel(local, PetscOptions("test_")).apply(residual, space.zeros())
+            for local in (earlier, new)
+        )
+        assert np.abs(found - expected).max(initial=0) <= 1e-9 * np.abs(expected).max(initial=0)
 
 
 def test_modes_catch_the_fibres_that_hats_miss():
