@@ -148,11 +148,11 @@ class Learner:
 
     def marks(self, found: Reduced, gauge: np.ndarray) -> Marks:
         """What the schedule compares solutions by."""
-        fine, count = self._fine, self._fine.pattern.vertex_count
-        corners, problem, each = gauge[:, :count], self._problem, fine.pattern.scalar.vertex_count
+        # The vertices alone would show nothing of u where they are fixed.
+        fine, problem, each = self._fine, self._problem, gauge.shape[1] // self._fine.components
         units = np.tile(np.eye(fine.components), each)
-        means = corners @ units.T / each
-        marks = [(corners - means @ units).ravel(), means.ravel(), found.load]
+        means = gauge @ units.T / each
+        marks = [(gauge - means @ units).ravel(), means.ravel(), found.load]
         # A constant of the law counts by its own relative change. One rank speaks for it.
         for term in (problem.residual, problem.storage):
             for constant in term.residual.constants if term else ():
