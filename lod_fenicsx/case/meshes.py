@@ -14,6 +14,7 @@ from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.mesh.cell_types import CELL_TYPES, SIMPLICES
 from lod_fenicsx.mesh.limits import Job, check_size
 from lod_fenicsx.mesh.nested import NestedMesh, cut_at
+from lod_fenicsx.mesh.partition import cell_partitioner
 from lod_fenicsx.method import Method, default_layers
 
 
@@ -25,11 +26,12 @@ def create_meshes(
     job = job_of(inputs, table, with_basis)
     check_size(comm, job)
     cell_type, size = job.cell_type, np.array(table.size or inputs.upper)
-    unghosted = {"ghost_mode": dmesh.GhostMode.none}
+    partitioner = cell_partitioner(comm)
+    unghosted = {"ghost_mode": dmesh.GhostMode.none, "partitioner": partitioner}
     if data is not None:
         domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, 1, shape=(dim,)))
         part = slice(None if comm.rank == 0 else 0)
-        coarse = dmesh.create_mesh(comm, data.cells[part], domain, data.points[part])
+        coarse = dmesh.create_mesh(comm, data.cells[part], domain, data.points[part], partitioner)
     elif dim == 1:
         coarse = dmesh.create_interval(comm, cells[0], [0.0, size[0]], **unghosted)
     else:
