@@ -15,6 +15,9 @@ import_h5py()
 # On small meshes, fully optimizing a form costs more time than it saves. DOLFINx reads that option
 # from this folder, together with a long time limit for a form that another test is compiling.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "support" / "config")
+# Some tests start three ranks. On two cores, Open MPI 4 and 5 do that only if they are told to.
+os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 
 
 @pytest.fixture(autouse=True)

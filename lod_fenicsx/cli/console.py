@@ -107,14 +107,30 @@ def _text(value: Any) -> str:
 
 
 def _is_terminal() -> bool:
-    """MPICH's mpirun gives its ranks pipes, so ask where its own output goes."""
+    """Whether the output ends on a screen. A launcher's own output decides that for its ranks."""
     if os.environ.get("TERM") == "dumb":
         return False
-    if sys.stdout.isatty():
+    # Open MPI gives each rank a terminal, even if the job writes to a log. MPICH gives it a pipe.
+    under_open_mpi = "OMPI_COMM_WORLD_RANK" in os.environ
+    if sys.stdout.isatty() and not under_open_mpi:
         return True
     with suppress(OSError, ValueError, IndexError):
         process = Path(f"/proc/{os.getppid()}")
-        if (process / "comm").read_text().startswith("hydra_pmi_proxy"):
-            launcher = (process / "stat").read_text().rpartition(")")[2].split()[1]
-            return os.readlink(f"/proc/{launcher}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+        if sys.stdout.isatty():
+            # A script between the launcher and this rank has the rank's terminal too.
+            while _output(process) == _output(Path("/proc/self")):
+                process = _parent(process)
+        elif (process / "comm").read_text().startswith("hydra_pmi_proxy"):
+            process = _parent(process)
+        else:
+            return False
+        return _output(process).startswith(("/dev/pts/", "/dev/tty"))
     return False
+
+
+def _output(process: Path) -> str:
+    return os.readlink(process / "fd" / "1")
+
+
+def _parent(process: Path) -> Path:
+    return process.with_name((process / "stat").read_text().rpartition(")")[2].split()[1])

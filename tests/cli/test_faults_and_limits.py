@@ -8,12 +8,15 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
 from commands import CASE, command, message, on_ranks, snapshot, solve, solving
 from launch import BIN, SUPPORT, cli, finish, python, run, start
 
 FAULTY = SUPPORT / "faulty.py"
 PROGRAM = BIN / "lod-fenicsx"
+OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 
 
 def wait_until_stalled(process):
@@ -73,6 +76,8 @@ def test_file_missing_on_one_rank():
 def test_signal_ends_cleanly(number, ranks, place):
     if signal.getsignal(number) == signal.SIG_IGN and number == signal.SIGHUP:
         pytest.skip("under nohup, SIGHUP is meant to be ignored")
+    if OPEN_MPI and ranks > 1:
+        pytest.skip("once signalled, Open MPI's mpirun drops the output and soon kills the ranks")
     solve()
     before, basis = snapshot(), ["--basis", "new.basis"] * (place == "basis")
     process = start(sys.executable, FAULTY, f"stall in {place}", *solving(*basis), ranks=ranks)
@@ -112,7 +117,8 @@ def test_killed_run_leaves_earlier_results_and_bases_whole():
     assert finish(process, 60).returncode != 0
     assert before.items() <= snapshot().items()
     assert len(list(Path("out").rglob("summary.json"))) == 1
-    assert len(list(Path("out").glob("data-*/UNFINISHED"))) == 1
+    # Open MPI sends the other rank SIGTERM first, so that rank may have time to clean up.
+    assert len(list(Path("out").glob("data-*/UNFINISHED"))) in ((0, 1) if OPEN_MPI else (1,))
     command(*line)
     assert len(list(Path("out").glob("data-*"))) == 1
 

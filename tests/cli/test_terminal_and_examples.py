@@ -3,6 +3,7 @@
 import os
 import pty
 import subprocess
+import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -46,6 +47,24 @@ def test_bars_on_a_terminal(launcher):
     assert "Solves" in text and "━" in text and "100%" in text
     assert text.rfind("\x1b[?25h") > text.rfind("\x1b[?25l"), "The cursor stays hidden."
     assert text.count("Results are in out") == 1
+
+
+@pytest.mark.parametrize("on_screen", [False, True])
+@pytest.mark.parametrize("wrapper", [[], ["sh", "-c", '"$@"; true', "sh"]], ids=["bare", "script"])
+def test_the_terminal_that_open_mpi_gives_a_rank_is_no_screen(wrapper, on_screen):
+    """Like that launcher, pty.spawn gives its child a terminal, and passes the output on."""
+    ask = "from lod_fenicsx.cli.console import _is_terminal as f; open('said', 'w').write(str(f()))"
+    rank = ["env", "OMPI_COMM_WORLD_RANK=0", "TERM=xterm", *wrapper, sys.executable, "-c", ask]
+    screen, terminal = pty.openpty()
+    subprocess.run(
+        [sys.executable, "-c", f"import pty; pty.spawn({rank})"],
+        stdin=subprocess.DEVNULL,
+        stdout=terminal if on_screen else subprocess.PIPE,
+        timeout=200,
+    )
+    os.close(terminal)
+    os.close(screen)
+    assert Path("said").read_text() == str(on_screen)
 
 
 def test_plain_lines_in_a_log(monkeypatch):

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from subprocess import CompletedProcess
@@ -70,8 +71,9 @@ def solve(*settings, out="out"):
 
 
 def message(result):
-    """The only line on standard error."""
-    lines = result.stderr.splitlines()
+    """The only line on standard error, beside Open MPI's account of a failed job."""
+    ours = re.sub(r"(?ms)^-{70,}\n.*?^-{70,}\n|^\[\S+:\d+\] PMIX ERROR.*?\n", "", result.stderr)
+    lines = ours.splitlines()
     assert len(lines) == 1 and lines[0].startswith("error"), result.stderr
     return lines[0]
 
