@@ -8,15 +8,12 @@ import sys
 import time
 from pathlib import Path
 
-from mpi4py import MPI
-
 import pytest
-from commands import CASE, command, message, on_ranks, snapshot, solve, solving
+from commands import CASE, OPEN_MPI, command, message, on_ranks, snapshot, solve, solving
 from launch import BIN, SUPPORT, cli, finish, python, run, start
 
 FAULTY = SUPPORT / "faulty.py"
 PROGRAM = BIN / "lod-fenicsx"
-OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 
 
 def wait_until_stalled(process):

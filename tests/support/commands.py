@@ -18,6 +18,8 @@ from launch import python
 from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.cli.main import run_command
 
+OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
+
 # Fields and boundary values change without compiling, so most tests share this one form.
 # Its mesh is so coarse that an estimate would bring a warning.
 CASE = """\
@@ -72,7 +74,9 @@ def solve(*settings, out="out"):
 
 def message(result):
     """The only line on standard error, beside Open MPI's account of a failed job."""
-    ours = re.sub(r"(?ms)^-{70,}\n.*?^-{70,}\n|^\[\S+:\d+\] PMIX ERROR.*?\n", "", result.stderr)
+    ours = result.stderr
+    if OPEN_MPI:
+        ours = re.sub(r"(?ms)^-{70,}\n.*?^-{70,}\n|^\[\S+:\d+\] PMIX ERROR.*?\n", "", ours)
     lines = ours.splitlines()
     assert len(lines) == 1 and lines[0].startswith("error"), result.stderr
     return lines[0]
