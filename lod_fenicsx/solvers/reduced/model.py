@@ -111,7 +111,8 @@ class ReducedModel:
         self._load = problem.load and ReducedLoad(frame, problem.load)
         tests = [self._lifted(values) for values in lifting.indicators]
         self._tests = np.array(tests).reshape(len(tests), len(self.reference))
-        by_component = self._tests.reshape(-1, frame.fine.components, len(self.reference))
+        count = frame.fine.components
+        by_component = self._tests.reshape(len(tests) // count, count, len(self.reference))
         #: The coefficients of the function 1 in each component.
         self.ones = by_component.sum(axis=0) + frame.is_free * frame.hats_of
         self._boundary: tuple[np.ndarray, np.ndarray | None] | None = None
