@@ -207,10 +207,13 @@ class FrozenData:
             if key is not u and (with_constants or form.reads(key))
         }
 
-    def is_current(self) -> bool:
-        """Whether the form still has these values. Collective."""
+    def is_current(self, slack: float = 0.0) -> bool:
+        """Whether the form still has these values, up to a relative `slack` in each. Collective."""
         now = self._form.current_values()
-        same = all(np.array_equal(now[key], value) for key, value in self.values.items())
+        same = all(
+            np.array_equal(now[key], value) or (slack and np.allclose(now[key], value, slack, 0.0))
+            for key, value in self.values.items()
+        )
         return not anywhere(self._form.hierarchy.comm, not same)
 
 

@@ -37,18 +37,26 @@ def split_load(F: ufl.Form, u: Expr) -> tuple[ufl.Form, ufl.Form]:
     return rest, load
 
 
-def is_affine(form: ufl.Form, constants: Collection[Any]) -> bool:
-    """Whether it is plain from the formula that the form is affine in these constants together."""
+def degree(form: ufl.Form, variables: Collection[Any]) -> float:
+    """The degree of the form as a polynomial in some Constants or Functions, gradients included.
+
+    It is infinite unless it is plain from the formula that the form is such a polynomial.
+    """
 
     @cache
-    def degree(e: Expr) -> float:
-        degrees = [degree(o) for o in e.ufl_operands]
+    def of(e: Expr) -> float:
+        degrees = [of(o) for o in e.ufl_operands]
         if not any(degrees):
-            return float(any(e is constant for constant in constants))
+            return float(any(e is variable for variable in variables))
+        if isinstance(e, classes.Product | classes.Grad):
+            return sum(degrees)
+        if isinstance(e, classes.Power) and isinstance(e.ufl_operands[1], classes.RealValue):
+            power = float(e.ufl_operands[1])
+            return power * degrees[0] if power > 0 and power.is_integer() else math.inf
         return max(degrees) if _linear_places(e, [d > 0 for d in degrees]) else math.inf
 
-    result = all(degree(integral.integrand()) <= 1 for integral in form.integrals())
-    degree.cache_clear()
+    result = max((of(integral.integrand()) for integral in form.integrals()), default=0.0)
+    of.cache_clear()
     return result
 
 

@@ -21,7 +21,7 @@ from lod_fenicsx.solvers.line_search import step_length
 from lod_fenicsx.solvers.load_steps import STEPS_PER_LOAD, in_load_steps
 from lod_fenicsx.solvers.outflows import Outflows
 from lod_fenicsx.solvers.setup import Setup
-from lod_fenicsx.solvers.tangent import Tangent
+from lod_fenicsx.solvers.tangent import FAR, Tangent
 
 _LOAD_TOLERANCE = 1e-3
 _KANTOROVICH = 0.25
@@ -29,8 +29,6 @@ _KANTOROVICH = 0.25
 _DESCENT, _MARGIN = 0.29, 0.6
 # Far from the solution, a Krylov solve may leave this share of the correction.
 _LOOSEST = 0.3
-# The Jacobian is renewed once u has changed by this share since it was evaluated.
-_FAR = 0.3
 # Tiny corrections have reached the level of rounding if so many steps do not halve them.
 _PATIENCE = 3
 
@@ -212,7 +210,7 @@ class FineNewton:
             u = u + fine.middle_value()
         last, self._last = self._last, None
         is_new = not is_linear and anywhere(comm, last is None or not np.array_equal(u, last))
-        if not tangent.is_current or is_new or (tangent.moved > _FAR and not is_linear):
+        if not tangent.is_current or is_new or (tangent.moved > FAR and not is_linear):
             tangent.renew(u)
         if not anywhere(comm, (values != u[fine.fixed_nodes]).any()):
             return u
@@ -239,7 +237,7 @@ class FineNewton:
             raise ConvergenceError("the Jacobian is not finite")
         size = space.seminorm(space.batched(lifted))
         tangent.moved += space.seminorm(state.solution + jump) / size if size else math.inf
-        if tangent.moved > _FAR:
+        if tangent.moved > FAR:
             tangent.renew(lifted)
         return lifted
 
@@ -247,7 +245,7 @@ class FineNewton:
         """Whether a new Jacobian is needed, or saves more steps than it costs."""
         if self.tangent.moved <= TINY:
             return False
-        if contraction > _KANTOROVICH or self.tangent.moved > _FAR:
+        if contraction > _KANTOROVICH or self.tangent.moved > FAR:
             return True
         return contraction > 0.1 and error * contraction**3 > goal.tolerance
 

@@ -268,7 +268,7 @@ class Solver:
         """A solution for the present data, with the outcome of any steps on the fine mesh."""
         tolerance, found = self.setup.method.tolerance, None
         with self._watch.stage("solve"):
-            start = self._series.start(guess) if self._series else None
+            start = self._series.start(guess, self.accuracy.newton) if self._series else None
         if self._series is not None:
             self._note(learned_functions=self._series.learner.functions)
         if start and start.found and not start.needs_check:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from lod_fenicsx.solvers.setup import Setup
 _DRIFT = 6.0
 #: What the least eigenvalue of M⁻¹J is taken to be, unless an iteration has shown a lower one.
 USUAL_LOWEST = 0.25
+#: The Jacobian is renewed once u has changed by this share since it was evaluated.
+FAR = 0.3
 
 
 class Tangent:
@@ -45,6 +48,7 @@ class Tangent:
         self._jacobian: FineMatrix | None = None
         self.lowest, self.moved, self.jacobians = USUAL_LOWEST, 0.0, 0
         self._data: FrozenData | None = None
+        self._point: np.ndarray | None = None
         self._factors: TwoLevel | None = None
         self._factored: TensorMeans | None = None
         self._masses: np.ndarray | None = None
@@ -64,6 +68,21 @@ class Tangent:
         """Whether there is a J, and the coefficients that it depends on are unchanged."""
         return self._data is not None and self._data.is_current()
 
+    def value_of(self, constant: Any) -> np.ndarray:
+        """The value that a Constant had when J was evaluated."""
+        assert self._data is not None
+        return self._data.values[constant]
+
+    def follow(self, u: np.ndarray) -> float:
+        """Renew J unless it is close enough to J(u) for a rough estimate. Returns |u|₁."""
+        space, is_near = self.space, self._data is not None and self._data.is_current(FAR)
+        size = space.seminorm(space.batched(u))
+        if is_near and not self._equation.is_linear:
+            is_near = space.norm(space.batched(u - self._point)) <= FAR * size
+        if not is_near:
+            self.renew(u)
+        return size
+
     def precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = M⁻¹ residual."""
         assert self._factors is not None
@@ -75,7 +94,7 @@ class Tangent:
 
     def forget(self) -> None:
         """Free J and M."""
-        self._jacobian = self._data = self._factors = self._factored = None
+        self._jacobian = self._data = self._factors = self._factored = self._point = None
 
     def renew(self, u: np.ndarray) -> bool:
         """Evaluate J at u. Returns whether M had to be renewed too.
@@ -88,7 +107,7 @@ class Tangent:
         self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means=True)
         self.jacobians, self.moved = self.jacobians + 1, 0.0
         is_new = not self._is_still_good(jacobian) and self._factor(jacobian, u)
-        self._data = FrozenData(equation.jacobian, equation.u)
+        self._data, self._point = FrozenData(equation.jacobian, equation.u), u
         return is_new
 
     def _is_still_good(self, jacobian: FineMatrix) -> bool:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.forms import parts, symbolic
+from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_jacobian, check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
@@ -49,9 +49,7 @@ class Storage:
 
     def __init__(self, forms: StepForms, equation: Equation) -> None:
         self._forms, self._equation, self.rate = forms, equation, forms.rate
-        balance = parts.mass_terms(forms.storage, equation.u)
-        storage, capacity = map(equation.compile, (forms.storage, forms.capacity))
-        self._term = Term(equation.u, storage, capacity, balance=balance)
+        self._term = Term.of(equation, forms.storage, equation.compile(forms.capacity))
         self._mass: tuple[FrozenData, FineMatrix] | None = None
 
     def __call__(self, u: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lod_fenicsx.correctors.linearization import TensorError
 from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.schwarz.matrix import FineMatrix
 from lod_fenicsx.solvers.correction import TINY, Goal, Measured
 from lod_fenicsx.solvers.fine_newton import History
 from lod_fenicsx.solvers.outflows import CLOSED, SMALL_FLOW
@@ -16,6 +17,7 @@ from lod_fenicsx.solvers.solver import Solver
 from lod_fenicsx.stepping.build_up import BuildUp, built_up
 from lod_fenicsx.stepping.equation import Storage
 from lod_fenicsx.stepping.levels import Fine, Formula, Level
+from lod_fenicsx.stepping.state import State
 
 # A shorter time step is cheaper than more Newton steps, or more Krylov iterations in one of them.
 _MOST_NEWTON_STEPS, _MOST_ITERATIONS = 15, 30
@@ -34,6 +36,8 @@ class FineSteps:
     def __init__(self, solver: Solver, storage: Storage) -> None:
         self._solver, self._storage, self._equation = solver, storage, solver.equation
         self._fine, self.counts = solver.space, Counter[str]()
+        # The slope of the storage is kept for as long as the Jacobian of this number.
+        self._mass: tuple[int, FineMatrix] | None = None
 
     def first_level(self, u: np.ndarray, time: float) -> Level:
         """The initial values, for the present data."""
@@ -100,23 +104,50 @@ class FineSteps:
             source: Minus the mean residual since `before`.
             smooth: The shape of the error within the learned space.
         """
-        tangent, size = self._solver.accuracy.newton.tangent, self.seminorm(level.u)
-        space, flat = tangent.space, self._fine.rounding_seminorm(level.u)
+        space, size = self._solver.accuracy.newton.space, self.seminorm(level.u)
         functions = [space.batched(f) for f in (last_error, smooth) if f is not None]
+        error, left = self._built_up(before, level, space.batched(source), functions)
+        own = space.norm(functions[0])
+        worst = max(error, own)
+        scale = math.inf if worst <= self._fine.rounding_seminorm(level.u) else max(size, worst)
+        return worst / scale, own / scale, left
+
+    def inspect(
+        self, level: Level, formula: Formula, state: State
+    ) -> tuple[float, BuildUp | None]:
+        """The rough relative error of a reduced level or of its outflows, and that of u as a
+        function. The first is infinite if it cannot be found. This needs no `prepare`."""
+        newton, self._storage.rate.value = self._solver.accuracy.newton, formula.rate
+        stored = [one.stored for one in state.levels[-formula.depth :]]
+        self._equation.load = formula.history(stored)
+        residual = newton.residual(level.u)
+        try:
+            size = newton.tangent.follow(level.u)
+            source = -state.reduced_share(level.time) * residual
+            error, left = self._built_up(state.build_up, level, source, [])
+        except (ConvergenceError, TensorError):
+            return math.inf, None
+        error = 0.0 if error <= self._fine.rounding_seminorm(level.u) else error / max(size, error)
+        return error, left
+
+    def _built_up(
+        self, before: BuildUp, level: Level, source: np.ndarray, functions: list[np.ndarray]
+    ) -> tuple[float, BuildUp]:
+        """The size of the error that has built up, and that error. The arguments are batched."""
+        tangent = self._solver.accuracy.newton.tangent
+        space, rate = tangent.space, float(tangent.value_of(self._storage.rate))
+        if self._mass is None or self._mass[0] != tangent.jacobians:
+            self._mass = tangent.jacobians, self._storage.mass(space, level.u)
         error = built_up(
             tangent,
-            self._storage.mass(space, level.u),
-            (self._formula.rate, 1 / (level.time - before.time)),
-            space.batched(source),
+            self._mass[1],
+            (rate, 1 / (level.time - before.time)),
+            source,
             functions,
             None if before.error is None else space.batched(before.error),
         )
-        own = space.norm(functions[0])
-        worst = max(space.norm(error), own)
-        # The fine step has undone the last error, but the next reduced one drops that gain again.
-        left = BuildUp(level.time, space.plus(self._fine.zeros(), 1.0, error))
-        scale = math.inf if worst <= flat else max(size, worst)
-        return worst / scale, own / scale, left
+        # A check's fine step undoes the last error, but the next reduced one drops that gain again.
+        return space.norm(error), BuildUp(level.time, space.plus(self._fine.zeros(), 1.0, error))
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         """That of the step, on each local cell."""

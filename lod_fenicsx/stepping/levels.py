@@ -61,8 +61,8 @@ class Level:
         if self.own is not None:
             return self.own
         assert self.coarse is not None
-        frame, storage, u = self.coarse.model.frame, self.coarse.model.storage, self.u
-        stored = storage.vectors(u, self.coarse.constants)
+        frame, storage = self.coarse.model.frame, self.coarse.model.storage
+        u, stored = self.u, self.stored
         # Sampling has counted a slightly different amount. The difference is put where the storage
         # has changed, so that the next step keeps the balance and leaves dry soil alone.
         changes = np.abs(stored - storage.reference_vectors)
@@ -78,6 +78,14 @@ class Level:
             return self.own.u
         assert self.coarse is not None
         return self.coarse.model.function(self.coarse.found)
+
+    @cached_property
+    def stored(self) -> np.ndarray:
+        """S(u) on each local cell, which need not sum to the `amount` of a coarse level."""
+        if self.own is not None:
+            return self.own.stored
+        assert self.coarse is not None
+        return self.coarse.model.storage.vectors(self.u, self.coarse.constants)
 
     def stored_in(self, model: ReducedModel) -> np.ndarray:
         """Φᵀ S in a model's space."""

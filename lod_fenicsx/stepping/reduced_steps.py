@@ -1,5 +1,6 @@
 """Time steps in the learned space, and their checks on the fine mesh."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -41,8 +42,8 @@ class Verdict(NamedTuple):
     """What has become of a step.
 
     Attributes:
-        error: That of the reduced steps, if this one was checked.
-        build_up: What that check has found left in the level.
+        error: That of the reduced steps, if this one was checked or inspected.
+        build_up: What that has found left in the level.
     """
 
     level: Level
@@ -109,20 +110,29 @@ class ReducedSteps:
         self.learner.model = None
 
     def judge(self, level: Level, state: State, context: Context) -> Verdict:
-        """Check a step if that is due. A step that is handed over gets an exact balance."""
+        """Check or inspect a step if that is due. One that is handed over gets an exact balance."""
         assert level.coarse is not None
         schedule, model, found = self.learner.schedule, level.coarse.model, level.coarse.found
-        marks = self.learner.marks(found, level.gauge)
+        marks, is_inspected = self.learner.marks(found, level.gauge), model.may_hide_events
         is_far = schedule.is_far(marks)
         if not (is_far or schedule.is_overdue or context.needs_check):
             if context.is_last and not model.has_exact_balance:
                 level = self._integrated_exactly(level, state, context)
-            schedule.unchecked += 1
-            return Verdict(level)
-        fine, error, build_up = self._check(level, state, context.formula)
+            error, build_up = 0.0, None
+            if is_inspected:
+                error, build_up = self._fine.inspect(level, context.formula, state)
+            if 2 * error <= self._tolerance:
+                schedule.unchecked += 1
+                return Verdict(level, error, build_up)
+        try:
+            fine, error, build_up = self._check(level, state, context.formula)
+        except ConvergenceError:
+            self.give_up()
+            return Verdict(level, math.inf)
         if error <= self._tolerance:
             self.learner.earn(schedule.unchecked)
-        if error > 2 * self._tolerance and not is_far and context.delivered is not None:
+        may_be_old = not (is_far or is_inspected) and context.delivered is not None
+        if error > 2 * self._tolerance and may_be_old:
             # This step is no further from the checked ones than those that were handed over.
             warnings.warn(
                 f"A check found an error of {error:.2g}, so the unchecked results up to t = "
@@ -147,10 +157,9 @@ class ReducedSteps:
         residual = self._fine.residual(level.u)
         fine = self._fine.improve(level.u, level.outflows, residual)
         smooth = level.coarse.model.drift(level.coarse.found.x, residual, level.time - state.start)
-        # Steps on the fine mesh have left no residual.
-        share = (state.reduced_time + level.time - state.time) / (level.time - state.build_up.time)
+        source = -state.reduced_share(level.time) * residual
         error, own, left = self._fine.build_up(
-            state.build_up, fine, fine.u - level.u, -share * residual, smooth
+            state.build_up, fine, fine.u - level.u, source, smooth
         )
         self._errors_linger = error > 1.2 * own or not state.reduced_time
         flux_error = np.abs(fine.outflows - level.outflows).max(initial=0.0) / (fine.flow or 1.0)

@@ -47,6 +47,7 @@ class State:
         speed: How fast u changes, relative to its spread.
         extrapolates: Whether extrapolation has lately been a better guess than the last level.
         rejections: How many attempts at the next step have had too large an error.
+        must_be_fine: Whether a reduced attempt at the next step has missed the tolerance.
     """
 
     levels: tuple[Level, ...]
@@ -63,6 +64,7 @@ class State:
     steps: int = 0
     checked_steps: int = 0
     rejections: int = 0
+    must_be_fine: bool = False
 
     @classmethod
     def first(cls, level: Level) -> "State":
@@ -94,6 +96,13 @@ class State:
         some steps have been taken.
         """
         return min(max(self.speed * step, step / duration, 0.1 / (1 + self.steps) ** 2), 0.2)
+
+    def reduced_share(self, time: float) -> float:
+        """The share of reduced steps between `build_up` and the end of one more, at this time.
+
+        Only those leave a residual.
+        """
+        return (self.reduced_time + time - self.time) / (time - self.build_up.time)
 
     def motion(self, space: FineSpace, level: Level, known: Sequence[Level]) -> Motion:
         """Compare a level with known ones: at all nodes if it is fine, or else at the gauges."""
@@ -144,4 +153,5 @@ class State:
             steps=self.steps + 1,
             checked_steps=self.checked_steps + level.is_checked,
             rejections=0,
+            must_be_fine=False,
         )

@@ -151,8 +151,10 @@ class Stepper:
                     pace = control.after_failure(pace, state.time, step, failure)
                 state = replace(state, pace=pace, extrapolates=False)
                 continue
-            if error > (self._tolerance or math.inf) and state.steps > self.state.steps + 1:
-                state = self.state
+            if error > (self._tolerance or math.inf):
+                # If a single reduced step was too wrong, another try would be so again.
+                must_be_fine = state.steps == self.state.steps + 1
+                state = replace(self.state, must_be_fine=must_be_fine)
             elif state.levels[-1].own is not None or state.time == end:
                 self.state = state
             progress.advance("Time", int(1000 * (state.time - state.start) / duration), 1000)
@@ -176,7 +178,7 @@ class Stepper:
         formula = Formula.after(levels, target.time, min(order, pace.smooth + 1))
         step, known = target.time - state.time, levels[len(levels) - min(pace.smooth, order + 1) :]
         accuracy, level = self._accuracy(state.share_of(step, duration)), None
-        if self._reduced is not None:
+        if self._reduced is not None and not state.must_be_fine:
             # The checks watch over what the errors of these solves add up to.
             level = self._reduced.take(formula, levels, pace.smooth, self._accuracy(0.1))
         if level is None:

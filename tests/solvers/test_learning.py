@@ -94,7 +94,7 @@ def test_a_form_is_split_into_its_load_and_the_rest():
     assert u not in load.coefficients() and not rest.constants()
     whole, *both = (fem.assemble_vector(fem.form(form)).array for form in (F, rest, load))
     np.testing.assert_allclose(sum(both), whole, atol=1e-14)
-    assert parts.is_affine(load, [a]) and not parts.is_affine(load, [b])
+    assert parts.degree(load, [a]) == 1 < parts.degree(load, [b])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -49,7 +49,7 @@ class ReducedLoad:
             changed = [c for c, d in zip(now, comm.allreduce(1 * differ), strict=True) if d]
             if new := [c for c in changed if c not in self._varying]:
                 choices = [self._varying + new, changed, []]
-                self._expand(next(c for c in choices if parts.is_affine(self._load.form, c)))
+                self._expand(next(c for c in choices if parts.degree(self._load.form, c) <= 1))
         self._last = now
         result = np.concatenate([[1.0], *(now[c].ravel() for c in self._varying)]) @ self._vectors
         size = len(self._frame.is_free)

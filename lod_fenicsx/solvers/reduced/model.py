@@ -50,8 +50,7 @@ class Problem:
 def split_problem(equation: Equation, F: ufl.Form) -> Problem:
     """A lowered form with its load set apart. Its Jacobian is the equation's. Collective."""
     rest, load = parts.split_load(F, equation.u)
-    balance = parts.mass_terms(rest, equation.u)
-    term = Term(equation.u, equation.compile(rest), equation.jacobian, balance=balance)
+    term = Term.of(equation, rest, equation.jacobian)
     return Problem(term, None if load.empty() else Load(load, equation.compile(load)))
 
 
@@ -128,6 +127,11 @@ class ReducedModel:
     def has_exact_balance(self) -> bool:
         """Whether sampling leaves the storage and the sinks exact in their sum over the domain."""
         return all(term.has_exact_sum for term in self._terms)
+
+    @property
+    def may_hide_events(self) -> bool:
+        """Whether a solution needs an inspection on the fine mesh, if it gets no check."""
+        return any(term.may_hide_events for term in self._terms)
 
     def solve(
         self,

@@ -11,6 +11,8 @@ from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.schwarz.matrix import BatchedSpace
 from lod_fenicsx.solvers.correction import Measured, relative_change
+from lod_fenicsx.solvers.fine_newton import FineNewton
+from lod_fenicsx.solvers.reduced.inspection import steady_error
 from lod_fenicsx.solvers.reduced.learner import GOOD_START, Learner
 from lod_fenicsx.solvers.reduced.model import Problem, Reduced, split_problem
 from lod_fenicsx.solvers.reduced.schedule import Marks
@@ -50,10 +52,10 @@ class Series:
         self.learner = Learner(equation, problem, method.tolerance, is_adaptive)
         self._last: np.ndarray | None = None
 
-    def start(self, guess: np.ndarray) -> Start | None:
+    def start(self, guess: np.ndarray, newton: FineNewton) -> Start | None:
         """The learned space's solution for the present data, if it has one."""
         with suppress(ConvergenceError):
-            return self._reduced() if self._is_adaptive else self._improved(guess)
+            return self._reduced(newton) if self._is_adaptive else self._improved(guess)
         self.learner.model = self._last = None
         return None
 
@@ -87,7 +89,7 @@ class Series:
         guess = guess if anywhere(comm, guess.any()) else model.frame.function(model.reference)
         return Start(model.improve(guess, _CLOSE / 3))
 
-    def _reduced(self) -> Start | None:
+    def _reduced(self, newton: FineNewton) -> Start | None:
         learner, before = self.learner, self.learner.model
         model = learner.renew() if learner.suits_the_data() else None
         if model is None:
@@ -96,7 +98,10 @@ class Series:
         found = model.solve(start, self._tolerance / 10)
         marks, self._last = learner.marks(found, model.frame.gauge(found.x)), found.x
         needs_check = learner.schedule.is_overdue or learner.schedule.is_far(marks)
+        u = model.function(found)
+        if not needs_check and model.may_hide_events:
+            needs_check = not 2 * steady_error(newton, u, found.outflows) <= self._tolerance
         if not needs_check:
             learner.schedule.unchecked += 1
             learner.earn(1.0)
-        return Start(model.function(found), found, marks, needs_check)
+        return Start(u, found, marks, needs_check)

@@ -9,6 +9,7 @@ A linear term has no remainder, and so no samples. Where a coarse cell has hardl
 samples, the term is integrated whole.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -17,9 +18,12 @@ from typing import Any, NamedTuple
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
+from lod_fenicsx.forms import parts
 from lod_fenicsx.forms.cell_form import CellForm, Values
+from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.kernels.cubature import subtract_linearization
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.solvers.reduced.frame import Frame
@@ -28,6 +32,8 @@ from lod_fenicsx.spaces.blocks import CellBlocks
 
 # A remainder below this share of the terms that cancel in it is rounding error.
 _ROUNDING = 1e-11
+# A polynomial of a higher degree can stay unnoticed and then rise steeply, as at a threshold.
+_MILD_DEGREE = 3
 
 
 class Lesson(NamedTuple):
@@ -53,6 +59,7 @@ class Term:
     Attributes:
         held: Constants that have these values here, whatever their own.
         balance: Whether N(u; 1) is affine in u, and the constants that it depends on.
+        degree: That of N as a polynomial in u and its gradient, which may be infinite.
     """
 
     u: Any
@@ -60,6 +67,13 @@ class Term:
     jacobian: CellForm
     held: Values = field(default_factory=dict)
     balance: tuple[bool, Sequence[Any]] = (False, ())
+    degree: float = math.inf
+
+    @classmethod
+    def of(cls, equation: Equation, form: ufl.Form, jacobian: CellForm) -> "Term":
+        """From a lowered form in the unknown of an equation. Collective."""
+        u, compiled = equation.u, equation.compile(form)
+        return cls(u, compiled, jacobian, {}, parts.mass_terms(form, u), parts.degree(form, [u]))
 
 
 class ReducedTerm:
@@ -136,6 +150,16 @@ class ReducedTerm:
         """Whether N(u; 1), which enters the balance, is exact for the present constants."""
         is_linear, constants = self._term.balance
         return is_linear and not self._differ(constants)
+
+    @property
+    def may_hide_events(self) -> bool:
+        """Whether the term could act between two checks in a way that neither of them shows.
+
+        That is ruled out only if sources, sinks and storage are affine in u, the flux is a
+        polynomial of low degree, and no constant has changed.
+        """
+        is_mild = self._term.balance[0] and self._term.degree <= _MILD_DEGREE
+        return not is_mild or self._differ(self._term.residual.constants)
 
     def __call__(self, x: np.ndarray, constants: Values | None = None) -> np.ndarray:
         """The approximation of Φᵀ N(Φx), by default for the present constants."""
