@@ -75,6 +75,7 @@ def lowered(F: ufl.Form) -> ufl.Form:
 def jacobian(F: ufl.Form, u: Expr) -> ufl.Form:
     """∂F/∂u of a lowered form."""
     smooth = map_integrands(lambda e: _rewritten(e, partial(_flat_at_roots, u)), F)
+    smooth = map_integrands(lambda e: _rewritten(e, partial(_without_overflow, u)), smooth)
     return expand_derivatives(ufl.derivative(smooth, u, ufl.TrialFunction(u.ufl_function_space())))
 
 
@@ -267,6 +268,24 @@ def _flat_at_roots(u: Expr, e: Expr) -> Expr:
         return ufl.conditional(at_zero, 0, e) if 0 < float(power) < 1 else e
     is_root = ufl.And(at_zero, ufl.And(ufl.ge(power, 0), ufl.lt(power, 1)))
     return ufl.conditional(is_root, ufl.conditional(ufl.gt(power, 0), 0, 1), e)
+
+
+def _without_overflow(u: Expr, e: Expr) -> Expr:
+    """Keep the derivatives of tanh(s) and 1 / (1 + exp(s)) finite far from their steep part.
+
+    UFL's own divide two numbers that overflow there. From |s| = 300 on, both are flat to rounding.
+    """
+
+    def capped(part: Expr) -> Expr:
+        if isinstance(part, classes.Exp) and _contains(part, u):
+            return ufl.exp(ufl.min_value(part.ufl_operands[0], 300.0))
+        return part
+
+    if isinstance(e, classes.Tanh) and _contains(e, u):
+        return ufl.tanh(ufl.max_value(ufl.min_value(e.ufl_operands[0], 300.0), -300.0))
+    if isinstance(e, classes.Division):
+        return with_operands(e, [e.ufl_operands[0], _rewritten(e.ufl_operands[1], capped)])
+    return e
 
 
 def _rewritten(integrand: Expr, rule: Callable[[Expr], Expr]) -> Expr:

@@ -109,7 +109,8 @@ OPERATIONS = {
     "exp": Operation(np.exp, ufl.exp),
     "log": Operation(np.log, ufl.ln),
     "sqrt": Operation(np.sqrt, lambda s: safe_power(s, 0.5)),
-    "abs": Operation(np.abs, abs),
+    # UFL's abs of an abs becomes its own operand.
+    "abs": Operation(np.abs, lambda s: s if isinstance(s, ufl.classes.Abs) else abs(s)),
     "tanh": Operation(np.tanh, ufl.tanh),
     "floor": Operation(np.floor, _ufl_floor),
 }

@@ -176,8 +176,12 @@ class Solver:
         basis = self._solution and self._solution.basis
         return basis.linearization if basis else self.bases.first_linearization()
 
-    def solve(self, may_estimate: bool = True) -> None:
-        """Solve with the present data, starting from u, and write the solution to u."""
+    def solve(self, is_output: bool | None = None) -> None:
+        """Solve with the present data, starting from u, and write the solution to u.
+
+        Args:
+            is_output: For a time step, whether the user gets its result, and so an estimate.
+        """
         self._follow_steady_data()
         computed = self.bases.solved_patches
         self._draft = Report(
@@ -187,7 +191,7 @@ class Solver:
             corrector_solver="",
         )
         try:
-            self._solve(may_estimate)
+            self._solve(is_output)
         finally:
             computed = self.bases.solved_patches - computed
             seconds = {"basis": 0.0, "solve": 0.0, **self._watch.seconds}
@@ -225,7 +229,7 @@ class Solver:
     def _note(self, **entries: Any) -> None:
         self._draft = replace(self._draft, **entries)
 
-    def _solve(self, may_estimate: bool) -> None:
+    def _solve(self, is_output: bool | None) -> None:
         with self._watch.stage("solve"):
             guess = self.space.read(self.equation.u)
             self.equation.check_finite()
@@ -250,7 +254,7 @@ class Solver:
         if outcome is not None:
             assert outcome.best is not None
             self._note_accuracy(self.accuracy.own_estimate(outcome.best), outcome)
-        elif may_estimate and solution.basis is not None and self._errors.is_due(solution.basis):
+        elif solution.basis is not None and self._errors.is_due(solution.basis, is_output):
             solution = self._estimated(solution, solution.basis)
         tangent = self.accuracy.newton.tangent if self._draft.checked else None
         with self._watch.stage("estimate"):
@@ -304,6 +308,7 @@ class Solver:
             self.warning = self._errors.judge(basis, estimate)
             if (
                 is_first
+                and self.equation.load is None
                 and self.setup.method.estimate == "auto"
                 and not self.stability.has_finite_strains
             ):

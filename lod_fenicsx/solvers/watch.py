@@ -21,8 +21,14 @@ class ErrorWatch:
         self._coefficients: FrozenData | None = None
         self._error_when_fresh = 0.0
 
-    def is_due(self, basis: Basis) -> bool:
-        """Whether the solution in this basis, for the present data, is to be estimated."""
+    def is_due(self, basis: Basis, is_output: bool | None) -> bool:
+        """Whether the solution in this basis, for the present data, is to be estimated.
+
+        Args:
+            is_output: Whether a time step ends at an output. It is None for a steady solve.
+        """
+        if is_output is not None:
+            return is_output and bool(self._method.estimate)
         if self._method.estimate != "auto":
             return bool(self._method.estimate)
         known = self._coefficients

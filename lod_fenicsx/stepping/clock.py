@@ -1,26 +1,27 @@
 """Sets the data of a problem to a time.
 
 Parts of a form that depend on the time but not on the place, such as a rain record, are computed
-once in each step and not in every fine cell. Their conditions tell when the data has a kink or a
-jump, so that an adaptive step can end there.
+once in each step and not in every fine cell. The clock also collects all that depends on the time
+as `signals`, in which the steps look for switches and pulses.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.utils.stacks import StackDict
 
 from lod_fenicsx.forms.equation import Derived
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
-
-# Two values of the data that differ by more than this share, a moment apart, are a jump.
-_JUMP = 1e-4
+from lod_fenicsx.stepping.bounds import Bounds, Program
+from lod_fenicsx.stepping.signals import Signals, compiled, mixed_parts
 
 
 class Clock:
@@ -38,6 +39,7 @@ class Clock:
         self.time, self.set_data = time, set_data
         self.may_set_functions, self._now = set_data is not None, math.nan
         self._parts: dict[Expr, fem.Constant] = {}
+        self._mixed_parts: list[Expr] = []
         self._constants: set[Any] = set()
 
     def hoisted(self, form: ufl.Form) -> ufl.Form:
@@ -47,9 +49,9 @@ class Clock:
         return map_integrands(lambda e: self._hoist(e, form.ufl_domain()), form)
 
     def watch(self, expressions: Sequence[Expr], domain: ufl.Mesh) -> None:
-        """Also end steps at the kinks of these, which `set_data` evaluates."""
+        """Also look for switches and pulses in these, which `set_data` evaluates."""
         for expression in expressions:
-            self._hoist(ufl.algorithms.expand_derivatives(expression), domain)
+            self._hoist(remove_complex_nodes(expand_derivatives(expression)), domain)
 
     def set(self, time: float) -> None:
         """Collective, if `set_data` is."""
@@ -57,9 +59,13 @@ class Clock:
             self.time.value = time
         if self.set_data is not None:
             self.set_data(time)
-        at = self._at(time)
-        for part, constant in self._parts.items():
-            constant.value = _value(part, at)
+        if self._parts:
+            # Unlike UFL's own evaluation, the program overflows to infinity as compiled forms do.
+            at = {c: c.value.tolist() for c in self._constants}
+            values = [np.float64(e.evaluate((), at, (), StackDict())) for e in self._own.leaves]
+            found = self._own([Bounds(value, value) for value in values])
+            for constant, bounds in zip(self._parts.values(), found, strict=True):
+                constant.value = bounds.low
         self._now = time
 
     def rest_at(self, time: float) -> None:
@@ -67,31 +73,19 @@ class Clock:
         if time != self._now:
             self.set(time)
 
-    def next_kink(self, start: float, end: float) -> float | None:
-        """The first time in between at which a condition changes, if it differs at the two ends."""
-        from scipy.optimize import brentq
+    def signals(self) -> Signals | None:
+        """None if no formula reads the time. Collective."""
+        if self.time is None or not (self._parts or self._mixed_parts):
+            return None
+        return Signals(self._all if self._mixed_parts else self._own, self.time)
 
-        first, last, kinks = self._at(start), self._at(end), []
-        for part in self._parts:
-            for condition in set(_conditions(part, first)):
-                gap = condition.ufl_operands[0] - condition.ufl_operands[1]
-                if _value(gap, first) * _value(gap, last) < 0:
-                    root = brentq(
-                        lambda t, e=gap: _value(e, self._at(t)), start, end, xtol=1e-300, disp=False
-                    )
-                    kinks.append(root)
-        return min(kinks, default=None)
+    @cached_property
+    def _own(self) -> Program:
+        return compiled([*self._parts])
 
-    def jumps(self, before: float, after: float, earlier: float) -> bool:
-        """Whether the data differs between two times that are only a moment apart."""
-        values = np.array(
-            [[_value(p, self._at(t)) for p in self._parts] for t in (before, after, earlier)]
-        )
-        return bool((np.abs(values[1] - values[0]) > _JUMP * np.abs(values).max(axis=0)).any())
-
-    def _at(self, time: float) -> dict[Any, Any]:
-        values = {c: c.value.tolist() for c in self._constants}
-        return values | {self.time: float(time)}
+    @cached_property
+    def _all(self) -> Program:
+        return compiled([*self._parts, *dict.fromkeys(self._mixed_parts)])
 
     def _hoist(self, integrand: Expr, domain: ufl.Mesh) -> Expr:
         @cache
@@ -120,27 +114,9 @@ class Clock:
             operands = [rewrite(operand) for operand in e.ufl_operands]
             return with_operands(e, operands)
 
+        self._mixed_parts += mixed_parts(integrand, self.time)
         result = rewrite(integrand)
         # The functions refer to themselves, so their caches would keep the mesh until a collection.
         terminals.cache_clear()
         rewrite.cache_clear()
         return result
-
-
-def _value(e: Expr, at: dict[Any, Any]) -> float:
-    """NaN where the expression is undefined, as it may be in a branch that is not taken."""
-    try:
-        return float(e.evaluate((), at, (), StackDict()))
-    except (ArithmeticError, ValueError, TypeError):
-        return math.nan
-
-
-def _conditions(e: Expr, at: dict[Any, Any]) -> Iterator[Expr]:
-    """The comparisons on which the value of e depends now."""
-    operands = e.ufl_operands
-    if isinstance(e, classes.Conditional):
-        operands = operands[0], operands[1 if _value(operands[0], at) == 1 else 2]
-    elif isinstance(e, classes.LT | classes.GT | classes.LE | classes.GE):
-        yield e
-    for operand in operands:
-        yield from _conditions(operand, at)

@@ -1,30 +1,43 @@
 """Chooses the time steps."""
 
 import math
-from dataclasses import dataclass, fields, replace
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
 from lod_fenicsx.method import nearest
-from lod_fenicsx.stepping.clock import Clock
+from lod_fenicsx.stepping.levels import Formula, Level
+from lod_fenicsx.stepping.signals import Signals
+from lod_fenicsx.stepping.survey import RESOLUTION, Survey
 
 SCHEMES = {"bdf2": 2, "euler": 1}
-# Data that the steps never sample cannot be noticed. So a run takes at least this many.
+# Only the steps themselves can notice what `set_data` does. So a run takes at least this many.
 _FEWEST_STEPS = 32
 # A step grows only if it can do so by this factor, since a new length needs new matrices.
 _WORTH_GROWING, _FASTEST_GROWTH, _SAFETY = 1.3, 2.0, 0.85
 # Times that differ by this share of the run are a moment apart.
 _MOMENT = 1e-9
+# From so many steps on, a run takes hours even on a tiny mesh.
+_VERY_MANY_STEPS = 1e6
+# A fixed step gets a warning if it passes over a pulse of this share of the data's range.
+_NOTABLE_PULSE = 0.1
 
 
 @dataclass(frozen=True)
 class Stepping:
-    """The keys of `[time]` that are also keywords of `TransientProblem`."""
+    """The keys of `[time]` that are also keywords of `TransientProblem`.
+
+    Attributes:
+        key: What messages call the step.
+    """
 
     step: float | None = None
     step_tolerance: float = 1e-3
     scheme: str = "bdf2"
+    key: str = "step"
 
     def __post_init__(self) -> None:
         if not (isinstance(self.scheme, str) and self.scheme in SCHEMES):
@@ -40,8 +53,8 @@ class Stepping:
 
     @classmethod
     def of(cls, table: Any) -> "Stepping":
-        """From an object that has these attributes among others."""
-        return cls(**{field.name: getattr(table, field.name) for field in fields(cls)})
+        """From the `[time]` table of a case."""
+        return cls(table.step, table.step_tolerance, table.scheme, "time.step")
 
 
 @dataclass(frozen=True)
@@ -78,38 +91,55 @@ class Control:
     """The steps of one `advance`, from `start` to `end`.
 
     Args:
-        duration: That of the whole run, as far as it is known.
+        run: The first and the last time of the whole run, as far as that is known.
+        told: The kinds of warning that the run has given. None is given twice.
     """
 
     def __init__(
-        self, stepping: Stepping, clock: Clock, start: float, end: float, duration: float
+        self,
+        stepping: Stepping,
+        signals: Signals | None,
+        span: tuple[float, float],
+        run: tuple[float, float],
+        told: set[str],
     ) -> None:
-        self._stepping, self._clock, self._start, self._end = stepping, clock, start, end
-        self._longest = duration / _FEWEST_STEPS
+        self._stepping, self._signals, self._run, self._told = stepping, signals, run, told
+        self._start, self._end = start, end = span
+        self._longest = (run[1] - run[0]) / _FEWEST_STEPS
         self._moment = max(_MOMENT * (end - start), 1e-14 * max(abs(start), abs(end)))
+        self._survey: Survey | None = None
+        if stepping.step is not None:
+            self._count(run[1] - start, stepping.step, f"{stepping.key} = {stepping.step:g}")
 
-    def target(self, time: float, pace: Pace) -> Target:
+    def target(self, levels: Sequence[Level], pace: Pace) -> Target:
         """The end of the next step."""
-        moment, clock = self._moment, self._clock
+        time, moment = levels[-1].time, self._moment
         if self._stepping.step is not None:
             new = _part_way(time, self._next_on_grid(time), pace.step or math.inf)
+            self._warn_of_pulses(time, new)
             return Target(new, new)
         # The first two steps have no estimate of their error, so they are too short to matter.
         first = min(self._stepping.step_tolerance, 0.1) / 10 * (self._end - time)
         step = min(pace.step or max(first, 100 * moment), self._longest)
-        stop = min(time + 2 * step, self._end)
-        kink = (
-            clock.next_kink(time + 10 * moment, stop + moment)
-            if stop > time + 10 * moment
-            else None
-        )
-        if kink is None:
+        order = min(SCHEMES[self._stepping.scheme], pace.smooth + 1)
+        earlier = levels[-order].time
+        if (survey := self._survey_of(earlier, time)) is None:
             new = _part_way(time, self._end, step)
             return Target(new, new)
-        kink = self._end if kink > self._end - 10 * moment else kink
-        new = _part_way(time, kink, step)
-        if new == kink and clock.jumps(kink - moment, kink + moment, time + moment):
-            return Target(new, new - moment, is_at_jump=True)
+        switch = survey.next_switch(time)
+        stop = min(switch or math.inf, survey.times[-1], self._end)
+        if stop > self._end - 10 * moment and not (switch and survey.next_switch(switch)):
+            # A last step of next to no length would leave the outflows to rounding.
+            stop = self._end
+        while (new := _part_way(time, stop, step)) - time > 10 * survey.instant:
+            is_euler = not Formula.after(levels, new, order).lag
+            if survey.resolves(None if is_euler else earlier, time, min(new, switch or new)):
+                break
+            step = (new - time) / math.sqrt(2)
+        if new == stop and switch is not None and survey.jumps_at(switch):
+            # Formulas on arrays take times for equal that differ by a hundred times rounding.
+            early = min(100 * survey.instant, (new - time) / 2)
+            return Target(new, min(new, switch) - early, is_at_jump=True)
         return Target(new, new)
 
     def after_error(self, pace: Pace, step: float, error: float, order: int) -> tuple[bool, Pace]:
@@ -143,6 +173,51 @@ class Control:
                 f"{str(error).rstrip('.')}. The solution may blow up there, or cease to exist."
             ) from None
         return replace(pace, step=step / (4 if self._stepping.step is None else 2))
+
+    def _survey_of(self, earlier: float, time: float) -> Survey | None:
+        """One that covers the last step and some time after it."""
+        survey, end = self._survey, self._end + 10 * RESOLUTION * max(-self._start, self._end)
+        if self._signals is None or (survey and survey.times[0] <= time < survey.times[-1]):
+            return survey
+        # With the default tolerance, the errors of all steps in a pulse add up to half a percent.
+        share = self._stepping.step_tolerance / 10
+        survey = Survey.of(self._signals, (earlier, end), self._run, share)
+        if survey.times[-1] <= time:
+            survey = Survey.of(self._signals, (time, end), self._run, share)
+        self._survey = survey
+        if survey.times[-1] < end and self._stepping.step is None:
+            interval = (survey.times[-1] - survey.times[0]) / survey.events
+            cause = f"Data that switches or turns every {interval:.2g} near t = {time:g}"
+            self._count(self._run[1] - time, interval, cause)
+        return survey
+
+    def _count(self, duration: float, step: float, cause: str) -> None:
+        """Refuse more steps than the digits of the time can tell apart, and warn of very many."""
+        message = f"{cause} takes {duration / step:.2g} steps up to t = {self._run[1]:g}."
+        if duration * RESOLUTION > step:
+            raise InputError(f"{message} Such a run would never end. Check the units.")
+        if duration > _VERY_MANY_STEPS * step:
+            self._warn("count", f"{message} Check the units, if that is not intended.")
+
+    def _warn_of_pulses(self, start: float, end: float) -> None:
+        """Fixed steps see the data only at their ends."""
+        if "pulse" in self._told or (survey := self._survey_of(start, start)) is None:
+            return
+        if survey.times[-1] < end:
+            self._survey = None
+            survey = self._survey_of(start, start) or survey
+        if (time := survey.passed_over(start, end, _NOTABLE_PULSE)) is not None:
+            key = self._stepping.key
+            self._warn(
+                "pulse",
+                f"The data has a pulse at t = {time:g}, which {key} = {self._stepping.step:g} "
+                f"passes over, and perhaps more of them. Shorten {key}, or leave it out.",
+            )
+
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            warnings.warn(message, LodWarning, stacklevel=6)
 
     def _next_on_grid(self, time: float) -> float:
         """Fixed steps are shortened evenly, if that is needed to land on the end."""

@@ -58,11 +58,11 @@ class FineSteps:
         stored = [level.fine.stored for level in levels[-formula.depth :]]
         self._equation.load = formula.history(stored)
 
-    def in_basis(self, guess: np.ndarray, is_estimated: bool) -> Level:
+    def in_basis(self, guess: np.ndarray, is_output: bool) -> Level:
         """By the paper's method."""
         solver = self._solver
         self._fine.write(guess, self._equation.u)
-        solver.solve(may_estimate=is_estimated)
+        solver.solve(is_output)
         assert solver.report is not None
         for key in (
             "newton_iterations",
@@ -112,9 +112,7 @@ class FineSteps:
         scale = math.inf if worst <= self._fine.rounding_seminorm(level.u) else max(size, worst)
         return worst / scale, own / scale, left
 
-    def inspect(
-        self, level: Level, formula: Formula, state: State
-    ) -> tuple[float, BuildUp | None]:
+    def inspect(self, level: Level, formula: Formula, state: State) -> tuple[float, BuildUp | None]:
         """The rough relative error of a reduced level or of its outflows, and that of u as a
         function. The first is infinite if it cannot be found. This needs no `prepare`."""
         newton, self._storage.rate.value = self._solver.accuracy.newton, formula.rate
@@ -219,7 +217,8 @@ class FineSteps:
             if not np.abs(after).max() < np.abs(rest).max():
                 break
             # Broyden's update, which for one component is the secant method.
-            slopes = slopes + np.outer(after, shift) / (shift @ shift)
+            length = math.hypot(*shift)
+            slopes = slopes + np.outer(after / length, shift / length)
             u, residual, rest = shifted, trial, after
         return u, residual
 

@@ -28,6 +28,8 @@ from lod_fenicsx.stepping.state import State
 
 # Rounding keeps a step from being solved more exactly than this.
 _TIGHTEST = 1e-11
+# A smaller u is zero in any units. Steps would otherwise follow the far tail of a Gaussian pulse.
+_LEAST_SCALE = 1e-30
 
 
 class Stepper:
@@ -64,7 +66,7 @@ class Stepper:
             self.solver = Solver(forms.forms, hierarchy, bcs, method, options, compiler)
         self._forms = forms
         self._build()
-        self.checks_results = False
+        self.checks_results, self._told = False, set[str]()
         self.state: State | None = None
         self.report: Report | None = None
         self.warning: str | None = None
@@ -133,12 +135,13 @@ class Stepper:
 
     def _advance(self, end: float, duration: float) -> None:
         assert self.state is not None
-        control = Control(self._stepping, self._clock, self.state.time, end, duration)
-        state = self.state
+        state, signals = self.state, self._clock.signals()
+        run = state.start, state.start + duration
+        control = Control(self._stepping, signals, (state.time, end), run, self._told)
         if self._reduced is not None:
             self._reduced.expect_changes()
         while state.time < end:
-            target = control.target(state.time, state.pace)
+            target = control.target(state.levels, state.pace)
             self._clock.set(target.data_time)
             if state is self.state or target.time == end:
                 self._check_cells(target.time)
@@ -186,9 +189,8 @@ class Stepper:
         motion = state.motion(self._space, level, known)
         pace = replace(pace, scale=max(pace.scale, motion.size))
         if self._stepping.step is None and len(known) > 1:
-            error = motion.misfit / (
-                formula.rate * (target.time - known[0].time) * (pace.scale or math.inf)
-            )
+            span = formula.rate * (target.time - known[0].time)
+            error = motion.misfit / (span * max(pace.scale, _LEAST_SCALE))
             is_accepted, pace = control.after_error(pace, step, error, len(known) - 1)
             if not is_accepted:
                 if level.coarse is not None and state.rejections > 1 and self._reduced is not None:

@@ -18,7 +18,8 @@ MESHES = {
     "hexahedron": (2, 6),
 }
 KINDS = "source", "sink", "boundary", "latent"
-SHAPES = "ramp", "smooth", "window"
+# The steepest slope of each shape.
+SHAPES = {"ramp": 1.0, "smooth": 2.0, "window": 3.5}
 STEP, STEPS = 0.05, 100
 
 
@@ -61,6 +62,16 @@ class Slab:
         is_inside = distances <= np.sort(np.concatenate(COMM.allgather(distances)))[count - 1]
         self.pocket.x.array[:] = is_inside
         return np.unique(V.dofmap.list[is_inside])
+
+    def response(self, nodes, in_time):
+        """How much a unit power warms the pocket within one solve, at most."""
+        m, w = self.m, self.m.u.copy()
+        v, w.x.array[:] = m.F.arguments()[0], 0
+        rate = fem.Constant(m.meshes.fine, in_time / STEP) * self.k["capacity"]
+        F = (m.c * ufl.dot(ufl.grad(w), ufl.grad(v)) + rate * w * v) * dx
+        F -= self.pocket * v * self.measure
+        lod.MultiscaleProblem(F, w, m.meshes, bcs=m.bcs, tolerance=1e-2).solve()
+        return max_abs(w.x.array[nodes])
 
     def run(self, in_time, every=1, **options):
         """u and the outflow at the outputs."""
@@ -105,7 +116,7 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
     rng = np.random.default_rng(seed)
     cell_type, kind = str(rng.choice(cell_types)), kinds[seed % len(kinds)]
     place = {"boundary": "boundary", "latent": "storage"}.get(kind, "inside")
-    case, shape = slab(cell_type, place), rng.choice(SHAPES[: 2 if kind == "latent" else 3])
+    case, shape = slab(cell_type, place), rng.choice([*SHAPES][: 2 if kind == "latent" else 3])
     case.m.c.interpolate(rough(12, 10 ** rng.uniform(0, 1.5), seed))
     case.m.c.x.array[:] *= 3
     point = np.array([1.0 if kind == "boundary" else rng.uniform(0.3, 1), *rng.random(2)])
@@ -124,12 +135,17 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
     threshold, width = usual + rise * rng.uniform(0.1, 0.6), rise * 10 ** rng.uniform(-1.3, 0)
     amount = 10 ** rng.uniform(-1, 0.5) * (STEP if kind == "latent" else 1)
     sign = {"source": -1, "boundary": rng.choice([-1, 1])}.get(kind, 1)
-    case.set(
-        threshold=threshold,
-        width=width,
-        power=sign * amount / integral(case.pocket * case.measure),
-    )
+    power = sign * amount / integral(case.pocket * case.measure)
     every = int(rng.choice([1, 1, 7, 20])) if in_time else 1
+    if sign < 0 or shape == "window":
+        # Where the term feeds itself faster than the heat leaves, a solve has several solutions.
+        # So the pocket either stays below that, or ignites and is compared once it has settled.
+        most = 0.8 * width / SHAPES[shape] / case.response(nodes, in_time)
+        if in_time and shape != "window" and rng.random() < 0.5:
+            every = 20
+        else:
+            power = np.clip(power, -most, most)
+    case.set(threshold=threshold, width=width, power=power)
     exact = case.run(in_time, every, check="always", **options)
     found = case.run(in_time, every, check="adaptive", **options)
     effect = max(errors(case, quiet[every - 1 :: every], exact))

@@ -1,0 +1,178 @@
+"""Finds the switches and pulses in the data before the steps get there.
+
+The time ahead is cut into cells. A cell is cut further until the bounds of each signal on it leave
+no room for a pulse that would matter, and until each switch is pinned down to rounding.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lod_fenicsx.stepping.signals import Signals
+
+#: Times that differ by less than this share of their size count as one.
+RESOLUTION = 1e-12
+# A switch is a jump if it changes a signal by this share of its range.
+_JUMP = 1e-4
+# A cell is cut into so many, and may hide one part in so many of the error that a step may make.
+_PARTS = 8
+# This limits the memory. Where more are needed, the survey ends early and another one follows.
+_MOST_VALUES = 2**23
+# No pulse or switch needs more cells than this, unless the bounds are much too wide.
+_CELLS_PER_EVENT = 2000
+# Data that swings to both sides may have steps twice as long as a pulse has.
+_MOST_LENIENT = 2.0**3
+# Below this share of its range, a signal has no shape that matters.
+_TAIL = 1e-10
+# These shares of a run are spread evenly, but fall in step with no periodic data.
+_SCATTERED = np.arange(1, 64) * (5**0.5 - 1) / 2 % 1
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The signals over some time.
+
+    Attributes:
+        values: Those at `times`, each divided by the error that a step may make in its integral.
+        ranges: The spread of those values in the whole run, as far as it is known.
+        switches: The times of the kinks and jumps.
+        events: About how many pulses or switches there are.
+        instant: The shortest time that it tells apart.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    ranges: np.ndarray
+    switches: np.ndarray
+    events: int
+    instant: float
+
+    @classmethod
+    def of(
+        cls, signals: Signals, span: tuple[float, float], run: tuple[float, float], share: float
+    ) -> "Survey":
+        """The survey from the start of `span` to its end, or as far as the memory allows.
+
+        Args:
+            run: The first and the last time of the run, which tell each signal's usual value.
+            share: A step may miss this share of the area of a signal's average pulse.
+        """
+        instant = RESOLUTION * max(map(abs, span))
+        usual, trusts_bounds = _Usual(signals, run), True
+        most = max(_MOST_VALUES // signals.size, 4 * _CELLS_PER_EVENT)
+        times = np.linspace(*span, _PARTS**2 + 1)
+        while True:
+            values, widths = signals.at(times), np.diff(times)
+            highest, may_switch = signals.bounds(times[:-1], times[1:])
+            ranges = _spread(np.hstack([usual.values, values]))
+            allowed, events = usual.allowed_errors(values, ranges, widths, share)
+            events = max(events, int((may_switch[1:] > may_switch[:-1]).sum()))
+            is_open = _may_hide(highest, values, allowed / widths) | may_switch
+            is_pinned = widths <= instant / _PARTS
+            if _PARTS * np.count_nonzero(is_open) > most > events * _CELLS_PER_EVENT:
+                # Terms that cancel leave the bounds too wide. The many values must do instead.
+                trusts_bounds = False
+            if not trusts_bounds:
+                highest = np.fmax(values[:, :-1], values[:, 1:])
+                is_open = _may_hide(highest, values, allowed / widths)
+                is_open |= may_switch & (_PARTS * np.count_nonzero(may_switch) < most)
+            is_open &= ~is_pinned
+            if not is_open.any():
+                break
+            sizes = np.cumsum(np.where(is_open, _PARTS, 1))
+            kept = np.searchsorted(sizes, most, side="right")
+            cuts = np.flatnonzero(is_open[:kept])
+            inner = times[cuts, None] + widths[cuts, None] * np.arange(1, _PARTS) / _PARTS
+            times = np.union1d(times[: kept + 1], inner)
+        is_pinned &= may_switch
+        # Wide bounds blur a switch over several cells. The first and any with a jump stand for it.
+        is_jump = (np.abs(np.diff(values)) > _JUMP * ranges).any(axis=0)
+        is_switch = is_pinned & (is_jump | ~np.append(False, is_pinned[:-1]))
+        switches, scaled = (times[:-1] + widths / 2)[is_switch], (values - usual.base) / allowed
+        return cls(times, scaled, ranges / allowed, switches, events, instant)
+
+    def next_switch(self, time: float) -> float | None:
+        """The first one after this time."""
+        later = self.switches[np.searchsorted(self.switches, time + self.instant) :]
+        return float(later[0]) if len(later) else None
+
+    def jumps_at(self, time: float) -> bool:
+        """Whether a signal has different values just before and just after this time."""
+        values = self._between(time - 2 * self.instant, time + 2 * self.instant)[1]
+        return bool((np.abs(values[:, -1:] - values[:, :1]) > _JUMP * self.ranges).any())
+
+    def resolves(self, earlier: float | None, start: float, end: float) -> bool:
+        """Whether a step integrates every signal well enough.
+
+        Args:
+            earlier: The start of the step before, for BDF2. It is None for an Euler step.
+        """
+        times, values = self._between(start if earlier is None else earlier, end)
+        if earlier is None:
+            return not (_spread(values) / 2 * (end - start) > 1).any()
+        shares = (times - times[0]) / (times[-1] - times[0])
+        chords = values[:, :1] + (values[:, -1:] - values[:, :1]) * shares
+        # A parabola is four times as far from its chord over two steps as over one.
+        return not (np.abs(values - chords) / 4 * (end - start) > 1).any()
+
+    def passed_over(self, start: float, end: float, share: float) -> float | None:
+        """A time in a step at which a signal exceeds both its ends by this share of its range."""
+        times, values = self._between(start - self.instant, end + self.instant)
+        excess = values - np.fmax(values[:, :1], values[:, -1:])
+        found = times[(excess > share * self.ranges).any(axis=0)]
+        return float(found[0]) if len(found) else None
+
+    def _between(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """The table for an interval, without any jumps at its very ends."""
+        margin = min(self.instant, (end - start) / 4)
+        ends = np.clip([start + margin, end - margin], self.times[0], self.times[-1])
+        first, last = cells = np.searchsorted(self.times, ends).clip(1, len(self.times) - 1)
+        left, right = self.times[cells - 1], self.times[cells]
+        low, high = self.values[:, cells - 1], self.values[:, cells]
+        at_ends = low + (high - low) * ((ends - left) / (right - left))
+        times = np.concatenate([ends[:1], self.times[first:last], ends[1:]])
+        return times, np.hstack([at_ends[:, :1], self.values[:, first:last], at_ends[:, 1:]])
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    return (np.fmax.reduce(values, axis=1) - np.fmin.reduce(values, axis=1))[:, None]
+
+
+def _may_hide(highest: np.ndarray, values: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """The cells on which a signal may vary by more than a part of these heights."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (highest - np.fmin(values[:, :-1], values[:, 1:]) > heights / _PARTS).any(axis=0)
+
+
+class _Usual:
+    """What some values from all over the run tell of each signal.
+
+    Attributes:
+        base: Their median, from which the area of a pulse is measured.
+    """
+
+    def __init__(self, signals: Signals, run: tuple[float, float]) -> None:
+        times, self._signals = np.interp(_SCATTERED, (0, 1), run), signals
+        self.values = signals.at(times)
+        self.base = np.median(np.nan_to_num(self.values), axis=1, keepdims=True)
+        # The bounds on one instant show how much rounding is left where large terms cancel.
+        blur = signals.bounds(times, times + RESOLUTION * np.abs(times))[0] - self.values
+        self._noise = np.median(np.nan_to_num(blur), axis=1) + RESOLUTION * np.abs(self.base[:, 0])
+        # The errors of a wave's crests cancel those of its troughs, so each may be larger.
+        heights = np.nan_to_num(self.values - self.base)
+        net, whole = np.abs(heights.sum(axis=1)), np.abs(heights).sum(axis=1)
+        self._leniency = np.clip(whole / net.clip(min=1e-300), 1, _MOST_LENIENT)
+
+    def allowed_errors(
+        self, values: np.ndarray, ranges: np.ndarray, widths: np.ndarray, share: float
+    ) -> tuple[np.ndarray, int]:
+        """What a step may miss of each signal's integral, and the most flanks that one has."""
+        heights = np.nan_to_num(np.abs(values - self.base))
+        noise = self._noise + RESOLUTION * heights.max(axis=1)
+        rows = zip(np.diff(values), noise, strict=True)
+        flanks = [1 + np.count_nonzero(np.diff(row[np.abs(row) > n] > 0)) for row, n in rows]
+        areas = (heights[:, :-1] + heights[:, 1:]) @ widths / 2 / flanks
+        # The far tail of a pulse that lies elsewhere in the run is not worth resolving.
+        floors = (_TAIL * np.nan_to_num(ranges[:, 0]) + noise) * widths.sum()
+        allowed = np.maximum(share * self._leniency * areas, floors).clip(min=1e-290)
+        return self._signals.largest_of_each_part(allowed)[:, None], int(max(flanks))
