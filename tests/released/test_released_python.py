@@ -1,4 +1,4 @@
-"""A Python program written against release 0.1.0 keeps working. Additions never fail here."""
+"""A Python program written against either release keeps working. Additions never fail here."""
 
 import dataclasses
 import importlib
@@ -23,15 +23,23 @@ NUMBERS = json.loads((SAMPLES / "program.json").read_text())
 PROGRAM = runpy.run_path(str(SAMPLES / "program.py"))
 Program, moment, solved = PROGRAM["Program"], PROGRAM["moment"], PROGRAM["solved"]
 EXPLICIT, METHODS = PROGRAM["EXPLICIT"], PROGRAM["METHODS"]
+SECOND = runpy.run_path(str(SAMPLES / "c95bd91/program.py"))
+SECOND_NUMBERS = json.loads((SAMPLES / "c95bd91/program.json").read_text())
 
 NAMES = """
     ConvergenceError Curve InputError LodError LodWarning MultiscaleBasis MultiscaleProblem
     NestedMesh Report ToleranceError laws
+    EffectiveProperties TransientProblem effective
 """
 REPORT_FIELDS = """
     converged dofs layers corrector_solver interpolation newton_iterations residual_norms jacobians
     computed_cells linearization_error relative_linearization_error cascade_errors estimated_error
     sweeps sweep_errors seconds
+    estimated_flux_error fallback krylov_iterations checked steps checked_steps learned_functions
+"""
+EFFECTIVE_FIELDS = """
+    tensor order boundary estimated_error voigt reuss phases percolates porosity tortuosity
+    responses
 """
 
 
@@ -49,8 +57,43 @@ def released_problem(
     """The keywords of `**method` are left out here, and tested by solving with them."""
 
 
+def released_transient_problem(
+    storage,
+    F,
+    u,
+    meshes,
+    *,
+    bcs=None,
+    time=None,
+    set_data=None,
+    step=None,
+    step_tolerance=1e-3,
+    scheme="bdf2",
+    J=None,
+    petsc_options=None,
+    petsc_options_prefix="lod_",
+    form_compiler_options=None,
+    jit_options=None,
+):
+    """As above."""
+
+
+def released_effective(
+    F,
+    u,
+    meshes,
+    boundary="periodic",
+    *,
+    gradients=(),
+    tolerance=5e-5,
+    form_compiler_options=None,
+    jit_options=None,
+):
+    """It has no `**method`."""
+
+
 # Each function has the released parameters of its name.
-SIGNATURES = {
+FIRST_SIGNATURES = {
     "NestedMesh": lambda coarse, refinement, *, cell_tags=None, facet_tags=None: 0,
     "NestedMesh.refine_tags": lambda self, tags: 0,
     "MultiscaleProblem": released_problem,
@@ -87,6 +130,24 @@ SIGNATURES = {
     "laws.magnitude": lambda vector: 0,
     "laws.safe_power": lambda base, exponent: 0,
 }
+# These are new in c95bd91, or have gained a parameter.
+SECOND_SIGNATURES = {
+    "NestedMesh": lambda coarse, refinement, *, periodic=(): 0,
+    "MultiscaleProblem": lambda F, u, meshes, *, J=None: 0,
+    "MultiscaleBasis.function": lambda self, point, component=0: 0,
+    "MultiscaleBasis.corrector": lambda self, point, component=0: 0,
+    "TransientProblem": released_transient_problem,
+    "TransientProblem.advance": lambda self, time: 0,
+    "TransientProblem.boundary_fluxes": lambda self: 0,
+    "effective": released_effective,
+    "laws.van_genuchten_water_content": lambda head, theta_r, theta_s, alpha, n: 0,
+    "laws.gardner_water_content": lambda head, theta_r, theta_s, alpha: 0,
+    "laws.hooke": lambda grad_u, E, nu: 0,
+    "laws.hooke_plane_stress": lambda grad_u, E, nu: 0,
+    "laws.hencky": lambda grad_u, kappa, mu: 0,
+    "laws.neo_hooke": lambda grad_u, mu, kappa: 0,
+}
+SIGNATURES = {"1c87bd3": FIRST_SIGNATURES, "c95bd91": SECOND_SIGNATURES}
 
 
 def test_imports():
@@ -97,9 +158,11 @@ def test_imports():
     assert importlib.import_module("lod_fenicsx.laws") is lod.laws
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signature(name):
-    released = inspect.signature(SIGNATURES[name]).parameters
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in SIGNATURES for name in SIGNATURES[release]]
+)
+def test_signature(release, name):
+    released = inspect.signature(SIGNATURES[release][name]).parameters
     present = inspect.signature(attrgetter(name)(lod)).parameters
     assert set(released) <= set(present)
     for position, old in enumerate(released.values()):
@@ -158,6 +221,11 @@ def test_laws_have_their_documented_values():
         (laws.gardner(head, g, 2, 0.5)[0], 0.6 * math.exp(-1)),
     ]
     assert [ufl.as_ufl(law)(()) for law, _ in pairs] == approx([value for _, value in pairs])
+
+
+def test_the_later_laws_keep_their_values_and_are_words_of_formulas():
+    assert SECOND["law_values"]() == approx(SECOND_NUMBERS["laws"], rel=1e-12)
+    assert SECOND_NUMBERS["laws"].keys() <= lod.laws.FORMULA_FUNCTIONS.keys()
 
 
 def test_curve_takes_arrays():
@@ -272,3 +340,21 @@ def test_a_basis_preconditions():
     b.set(1)
     ksp.solve(b, x)
     assert ksp.getConvergedReason() > 0 and x.array == approx(1 / diagonal)
+
+
+@pytest.mark.parametrize("scheme", ["bdf2", "euler"])
+def test_fixed_steps_give_the_released_solution(scheme):
+    program = Program()
+    problem = SECOND["in_time"](program, scheme)
+    assert problem.u is program.u and problem.report.steps == 5
+    found = [moment(problem.u), *problem.boundary_fluxes()]
+    assert found == approx(SECOND_NUMBERS[scheme], rel=1e-7)
+
+
+def test_effective_properties():
+    result = SECOND["homogenized"](Program())
+    assert isinstance(result, lod.EffectiveProperties)
+    assert set(EFFECTIVE_FIELDS.split()) <= {field.name for field in dataclasses.fields(result)}
+    assert np.asarray(result) == approx(np.array(SECOND_NUMBERS["tensor"]), abs=1e-8)
+    assert (result.order, result.boundary) == (("x", "y"), "periodic")
+    assert result.responses[0] == approx(result.tensor @ [1, 2])
