@@ -95,7 +95,7 @@ def _ends(values: np.ndarray, is_monotone: bool) -> str:
 
 def _column_names(table: Table, chosen: list[int]) -> list[str]:
     """The names in the nearest header that is more than a row of units in brackets."""
-    rows = ([names[column] for column in chosen] for names in table.headers())
+    rows = ([header.names[column] for column in chosen] for header in table.headers())
     return next((names for names in rows if all(map(bare_name, names))), ["", ""])
 
 
@@ -122,7 +122,7 @@ def _find_column(key: int | str, table: Table) -> int:
         if not 1 <= key <= table.width:
             raise InputError(f"{table.path} has columns 1 to {table.width}, and no column {key}")
         return key - 1
-    headers = table.headers()
+    headers = [header.names for header in table.headers()]
     for normalize in (str.strip, bare_name):
         for names in headers:
             found = [i for i, name in enumerate(names) if normalize(name) == normalize(key)]

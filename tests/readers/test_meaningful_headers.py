@@ -161,7 +161,7 @@ def test_refusal(tmp_path, form):
 
 
 DOUBTS = {
-    "flipped twice": (ESRI + NORTH_FIRST, {"flip": ["y"]}, "upside down"),
+    "flipped twice": (ESRI + NORTH_FIRST, {"flip": ["y"]}, "flip then turns it again"),
     "forced to text": (ESRI + NORTH_FIRST, {"format": "text"}, 'format "esri"'),
     "scaled twice": ("INTERNAL FACTOR 2\n" + NORTH_FIRST, {"scale": 2}, "scale as well"),
     "fill in the wrong unit": (GAPS["esri"], {"scale": 1e-15, "fill": 1e-6}, "does not apply"),

@@ -41,8 +41,10 @@ def test_png_keeps_16_bits(tmp_path, channels):
     pixels = np.repeat(PIXELS[..., None] * np.uint16(1001), channels, axis=-1)
     if channels != 3:
         pixels[..., -1] = 65535
-    values = read_field(tmp_path / "k.png", 2, bytes(imagecodecs.png_encode(pixels)))
+    with pytest.warns(LodWarning, match="release 1c87bd3"):
+        values = read_field(tmp_path / "k.png", 2, bytes(imagecodecs.png_encode(pixels)))
     assert values == (1001 * np.array(FIELD)).tolist()
+    assert read_field(tmp_path / "k.png", variable="stored") == values
 
 
 def test_png_of_4_bits(tmp_path):

@@ -22,7 +22,7 @@ _NEVER_DATA = re.compile(
 _SECTION = re.compile(
     r"\s*(RUNSPEC|GRID|EDIT|PROPS|REGIONS|SOLUTION|SUMMARY|SCHEDULE|END)(?!\w)", re.IGNORECASE
 )
-_SKIP = re.compile(r"\s*(SKIP(?:[13]00)?|ENDSKIP)(?![^\s-])", re.IGNORECASE)
+_SKIP = re.compile(r"\s*(SKIP(?:[13]00)?|ENDSKIP)(?=\s|--|$)", re.IGNORECASE)
 
 
 class Deck:

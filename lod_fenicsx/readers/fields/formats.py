@@ -56,58 +56,60 @@ _TEXT_READERS = {
     "eclipse": eclipse.read_eclipse,
     "gslib": gslib.read_gslib,
 }
-_TABLE_READERS = {"text": plain.read_matrix, "points": points.read_points}
+_TABLES = {"text", "points"}
 _NORTH_FIRST = {"esri", "grass", "modflow"}
 _NAMED_ARRAYS = {"npz", "mat", "octave", "hdf5"}
 # A key that a format would silently ignore is refused.
 _FORMATS_OF_KEY = {
-    "variable": {"spe10", "eclipse", "gslib", "points", "modflow", *_NAMED_ARRAYS},
+    "variable": {"spe10", "eclipse", "gslib", "points", "modflow", "image", *_NAMED_ARRAYS},
     "tensor": {"npy", *_NAMED_ARRAYS},
     "axes": {"text", "npy", "raw", *_NAMED_ARRAYS},
     "dtype": {"raw"},
     "ignore": {"eclipse"},
-    "skip_rows": {"spe10", "octave", *_TABLE_READERS, *_NORTH_FIRST},
-    "decimal": {"spe10", "gslib", "octave", *_TABLE_READERS, *_NORTH_FIRST},
-    "encoding": {*_TEXT_READERS, *_TABLE_READERS},
+    "skip_rows": {"spe10", "octave", *_TABLES, *_NORTH_FIRST},
+    "decimal": {"spe10", "gslib", "octave", *_TABLES, *_NORTH_FIRST},
+    "encoding": {*_TEXT_READERS, *_TABLES},
 }
 
 
-def load(path: Path, spec: FieldFile) -> tuple[Format, Stored]:
-    """The format, and what its reader found."""
+def load(path: Path, spec: FieldFile, dim: int | None) -> tuple[Format, Stored]:
+    """The format, and what its reader found for a mesh with `dim` axes."""
     kind = _format_by_name(path, spec)
     if kind in _BINARY_READERS:
         _check_keys(path, spec, kind)
         return kind, _BINARY_READERS[kind](path, spec)
     text = read_text(path, spec.encoding)
+    kind = kind or _text_format(path, text, spec)
     if kind == "text" and (stated := _stated_format(text, spec.skip_rows)) in _NORTH_FIRST:
         warn(
-            f'{path} has a header of the format "{stated}", whose meaning format = "text" '
-            "ignores; remove that key, or pass over the header with skip_rows"
+            f'{path} starts like the format "{stated}", but is read as a plain table; pass over '
+            f'those lines with skip_rows, or apply them with format = "{stated}"'
         )
-    kind = kind or _text_format(path, text, spec.skip_rows)
     try:
-        return _load_text(path, text, spec, kind)
+        if kind in _TABLES:
+            return _load_table(path, text, spec, dim)
+        _check_keys(path, spec, kind)
+        return kind, _TEXT_READERS[kind](path, text, spec)
     except MissingValue as error:
         raise InputError(f"{error}, or give such cells a value with fill") from None
 
 
-def _load_text(path: Path, text: str, spec: FieldFile, kind: Format) -> tuple[Format, Stored]:
-    if kind in _TABLE_READERS:
-        gaps = spec.fill is not None
-        table = split_table(
-            path, text, spec.decimal, spec.skip_rows, several_columns=kind == "points", gaps=gaps
-        )
-        if not spec.format and points.has_coordinates(table, spec):
-            kind = "points"
-        _check_keys(path, spec, kind)
-        return kind, _TABLE_READERS[kind](table, spec)
+def _load_table(path: Path, text: str, spec: FieldFile, dim: int | None) -> tuple[Format, Stored]:
+    several = spec.format == "points" or (not spec.format and file_suffix(path) == ".xyz")
+    gaps = spec.fill is not None
+    table = split_table(
+        path, text, spec.decimal, spec.skip_rows, several_columns=several, gaps=gaps
+    )
+    kind = spec.format or ("points" if points.has_coordinates(table, spec, dim) else "text")
     _check_keys(path, spec, kind)
-    if kind in _NORTH_FIRST and "y" in spec.flip and not spec.format:
-        warn(
-            f"{path} is read with its north at the highest y, and flip turns it upside down; "
-            f'remove flip, or confirm it with format = "{kind}"'
-        )
-    return kind, _TEXT_READERS[kind](path, text, spec)
+    if kind == "text":
+        return kind, plain.read_matrix(table, spec, dim)
+    try:
+        return kind, points.read_points(table, spec)
+    except InputError as error:
+        if spec.format or spec.variable or isinstance(error, MissingValue):
+            raise
+        raise InputError(f'{error}. If the file is a plain matrix, set format = "text"') from None
 
 
 def _check_keys(path: Path, spec: FieldFile, kind: Format) -> None:
@@ -151,18 +153,25 @@ def _stated_format(text: str, skip_rows: int) -> Format | None:
     )
 
 
-def _text_format(path: Path, text: str, skip_rows: int) -> Format:
+def _text_format(path: Path, text: str, spec: FieldFile) -> Format:
     if path.name.lower().startswith("spe_perm."):
         return "spe10"
     keyword = r"^[ \t]*(RUNSPEC|GRID|DIMENS|SPECGRID|INCLUDE|EQUALS|PERM[XYZ]|PORO)\b"
     closed = "/" in text and re.search(r"(?<![^\s\d.'])/(?!\S)", text)
     if closed and (file_suffix(path) == ".data" or re.search(keyword, text, re.MULTILINE)):
         return "eclipse"
-    if stated := _stated_format(text, skip_rows):
-        return stated
     header = gslib.match_header(text)
+    # The first line of a GSLIB file is a title, whatever it says.
+    stated = _stated_format(text, spec.skip_rows or bool(header and not header[3]))
+    if stated == "octave":
+        return stated
+    # Only a plain table has the key axes, and a title may resemble the header of a format.
+    if stated and not spec.axes:
+        reader = modflow if stated == "modflow" else gis
+        if reader.is_declared(text, spec.skip_rows):
+            return stated
     # A single column of data that starts with "1" and "nan" looks like a GSLIB header with one
     # variable, but is none.
     if header and not re.match(r"(?i)(nan|na|n/a|inf|null)\s", text[header.end() :][:5]):
         return "gslib"
-    return "points" if file_suffix(path) == ".xyz" else "text"
+    return "text"

@@ -28,6 +28,12 @@ def recognize(text: str, skip_rows: int) -> Format | None:
     return "grass" if keys >= {"north", "south", "rows", "cols"} else None
 
 
+def is_declared(text: str, skip_rows: int) -> bool:
+    """Whether the header has a key of a map, and not only the size that any table may state."""
+    keys = _header(text, skip_rows)[0]
+    return any(key.startswith(("xll", "yll", "cellsize", "nodata", "north")) for key in keys)
+
+
 def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
     """The values times their multiplier. The rows may be wrapped."""
     header, end = _header(text, spec.skip_rows)
@@ -62,7 +68,8 @@ def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
     backwards = "y" * order.startswith("ns") + "z" * order.endswith("tb")
     with np.errstate(over="ignore"):
         values = factor * values.reshape(cells[::-1])
-    return Stored([values], f"times {factor:g}" if factor != 1 else "", backwards)
+    detail = f"times {factor:g}" if factor != 1 else ""
+    return Stored([values], detail, backwards, mirrored=backwards, factor=factor)
 
 
 def _header(text: str, skip_rows: int) -> tuple[dict[str, str], int]:

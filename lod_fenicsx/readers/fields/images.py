@@ -16,10 +16,13 @@ from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading, w
 
 _RGB_TO_NUMBER = np.array([1 << 16, 1 << 8, 1], dtype=np.uint32)
 _BLACK_AND_WHITE = np.array([[0, 0, 0], [255, 255, 255]])
+_MIRRORED = {2: "x", 3: "xy", 4: "y"}
 
 
 def read_images(path: Path, spec: FieldFile) -> Stored:
     """Numbers indexed [page, row, column]. A `*` in the name makes a stack of files."""
+    if spec.variable not in (None, "stored", "grey") or (spec.variable and spec.by_colour):
+        raise InputError(f'{path}: variable must be "stored" or "grey", with phases by number')
     slices: list[Slice] = []
     size = 0
     for file in _stack_files(path) if "*" in path.name else [path]:
@@ -41,7 +44,8 @@ def read_images(path: Path, spec: FieldFile) -> Stored:
     # Some programs leave the whole alpha channel at 0 without meaning anything by it.
     if transparent is not None and transparent.any() and not transparent.all():
         numbers = np.where(transparent, np.nan, numbers)
-    return Stored([arrange(path, numbers[0] if len(numbers) == 1 else numbers, spec)], detail, "y")
+    array = arrange(path, numbers[0] if len(numbers) == 1 else numbers, spec)
+    return Stored([array], detail, "y", mirrored=_MIRRORED.get(slices[0].orientation, ""))
 
 
 def _stack_files(pattern: Path) -> list[Path]:
@@ -82,13 +86,16 @@ def _numbers(path: Path, slices: list[Slice], spec: FieldFile) -> tuple[np.ndarr
     example = ", ".join(f'"#{colour:06x}" = ...' for colour in colours[:6])
     if len(colours) > 256:
         raise InputError(f"{path} has {len(colours)} colours; save it in grey")
-    raise InputError(f"{path} is in colour; give each colour a value: phases = {{ {example} }}")
+    indices = ', or set variable = "stored"' * all(_is_grey(s.pixels) for s in slices)
+    raise InputError(
+        f"{path} is in colour; give each colour a value: phases = {{ {example} }}{indices}"
+    )
 
 
 def _keeps_stored_numbers(path: Path, slices: list[Slice], spec: FieldFile) -> bool:
     """Decide for the whole stack between the indices of a palette and its colours."""
-    if all(s.palette is None for s in slices):
-        return True
+    if spec.variable or all(s.palette is None for s in slices):
+        return spec.variable != "grey"
     pairs = set()
     for s in slices:
         used = np.unique(s.pixels[..., 0]).astype(np.intp)
@@ -105,14 +112,18 @@ def _keeps_stored_numbers(path: Path, slices: list[Slice], spec: FieldFile) -> b
         return True
     if spec.phases:
         by_index, by_grey = (phase_values(numbers, spec.phases) for numbers in (indices, greys))
-        if np.isnan(by_grey).any() or np.array_equal(by_index, by_grey):
-            return True
-        if np.isnan(by_index).any():
+        has_index, has_grey = ~np.isnan(by_index), ~np.isnan(by_grey)
+        # The phases need not cover the pixels outside a window.
+        agree = (by_index == by_grey)[has_index].all()
+        if has_grey.sum() > has_index.sum() and (has_grey.all() or agree):
             return False
+        if agree or has_index.sum() > has_grey.sum():
+            return True
     index, grey = table[(greys != indices).argmax(), :2]
     warn(
         f"{path} shows its stored number {index} as the grey level {grey}. The stored numbers "
-        f'were read; to go by what is shown, name phases by colour, as "#{f"{grey:02x}" * 3}"'
+        'were read. For the grey levels, as in release 1c87bd3, set variable = "grey"; to '
+        'confirm the stored numbers, set variable = "stored"'
     )
     return True
 

@@ -19,11 +19,14 @@ class Stored:
         arrays: One for each of `spec.names`, in file order. NaN marks a cell without a value.
         detail: What the log should say beside the format, such as the variables that were chosen.
         backwards: The axes along which the file runs from the highest coordinate down.
+        mirrored, factor: The axes that the file's header has reversed, and its factor.
     """
 
     arrays: list[np.ndarray]
     detail: str = ""
     backwards: str = ""
+    mirrored: str = ""
+    factor: float = 1.0
 
 
 def blank(values: np.ndarray, marked: np.ndarray, spec: FieldFile) -> np.ndarray:

@@ -37,11 +37,17 @@ def choose_variables(path: Path, spec: FieldFile, available: Collection[str]) ->
 
 
 def stored_variables(
-    path: Path, names: list[str], arrays: list[np.ndarray], spec: FieldFile
+    path: Path,
+    names: list[str],
+    arrays: list[np.ndarray],
+    spec: FieldFile,
+    *,
+    wrapped: bool = False,
 ) -> Stored:
     """Arrange MATLAB's arrays, of which even a list has two axes."""
     arrays = [a.ravel() if a.ndim == 2 and 1 in a.shape and not spec.tensor else a for a in arrays]
-    return Stored([arrange(path, array, spec) for array in arrays], ", ".join(names))
+    fields = [arrange(path, array, spec, wrapped=wrapped) for array in arrays]
+    return Stored(fields, ", ".join(names))
 
 
 def _read_classic(path: Path, spec: FieldFile) -> tuple[list[str], list[np.ndarray]]:

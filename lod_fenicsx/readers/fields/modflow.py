@@ -12,7 +12,6 @@ from lod_fenicsx.readers.fields.layout import Stored, arrange, choose, describe
 from lod_fenicsx.readers.fields.numbers import to_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
 from lod_fenicsx.readers.fields.table import split_table
-from lod_fenicsx.readers.text import warn
 
 _NUMBER = r"[-+]?\.?\d[\d.]*(?:[ED][-+]?\d+)?"
 _FORMAT = r"'?\((?:FREE|BINARY|[\dP,X( ]*[EFGID]S?\d)"
@@ -22,6 +21,7 @@ _CONTROL = re.compile(
     # The oldest form starts with a unit number, and is known by its Fortran format.
     rf"|-?\d+(?=[ \t]+{_NUMBER}[ \t]*{_FORMAT}))"
 )
+_KEYWORDS = re.compile(r"(IN|EX)TERNAL|CONSTANT|FACTOR|IPRN|FREE|OPEN/CLOSE\s+\S+")
 
 
 @dataclass
@@ -35,10 +35,20 @@ class _Record:
 
 def recognize(text: str, skip_rows: int) -> bool:
     """Whether a control line stands near the top."""
-    lines = text.split("\n", min(skip_rows, len(text)) + 100)[skip_rows:-1]
-    controls = [line.upper().split()[0] for line in lines if _CONTROL.match(line)]
+    controls = [line.split()[0] for line in _first_controls(text, skip_rows)]
     # A single line such as "Constant 5" is more likely the title of a table.
     return bool(controls) and controls != ["CONSTANT"]
+
+
+def is_declared(text: str, skip_rows: int) -> bool:
+    """Whether a control line has only MODFLOW's words, unlike the title "Internal 5 samples"."""
+    controls = (re.split("[#!(]", line)[0] for line in _first_controls(text, skip_rows))
+    return any(not re.search("[A-Z]{2}", _KEYWORDS.sub("", line)) for line in controls)
+
+
+def _first_controls(text: str, skip_rows: int) -> list[str]:
+    lines = text.split("\n", min(skip_rows, len(text)) + 100)[skip_rows:-1]
+    return [line.upper() for line in lines if _CONTROL.match(line)]
 
 
 def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
@@ -64,10 +74,9 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
                 parts.append(factor * values)
         values = np.concatenate([part.ravel() for part in parts]) if spec.cells else parts[0]
         fields.append(arrange(path, values, spec))
-    if spec.scale != 1 and spec.scale in factors:
-        warn(f"{path}: its factor {spec.scale:g} is applied, and then scale as well")
     details = [name for name in names if name] + [f"times {f:g}" for f in sorted(factors - {1})]
-    return Stored(fields, ", ".join(details), "y")
+    factor = spec.scale if spec.scale in factors else min(factors) if len(factors) == 1 else 1.0
+    return Stored(fields, ", ".join(details), "y", mirrored="y", factor=factor)
 
 
 def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:
@@ -108,7 +117,7 @@ def _read_record(
         raise InputError(f"{place}: the factor {words[0]!r} is not a number; correct it")
     constant = kind in ("CONSTANT", "0")
     fortran = re.search(r"\(.*?[EFGID]S?(\d+)\.?(\d*)", control)
-    if count is None and (constant or fortran):
+    if count is None and (constant or (fortran and _may_wrap(control, record.lines))):
         cause = "a constant has no size" if constant else "a Fortran format wraps long rows"
         raise InputError(f"{place}: {cause}; give the size of the grid as cells = [nx, ny]")
     if constant and count:
@@ -130,6 +139,17 @@ def _read_record(
         )
     # MODFLOW takes a factor of 0 for 1.
     return values, factor or 1.0
+
+
+def _may_wrap(control: str, lines: list[str]) -> bool:
+    """A format such as (10E12.4) continues a row only after a full line of values."""
+    simple = re.search(r"\((?:\dP,?)?(\d+)[EFGID]S?(\d+)[.\d]*\)", control)
+    if not simple:
+        return True
+    repeat, width = int(simple[1]), int(simple[2])
+    return any(
+        len(line.split()) >= repeat or len(line.rstrip()) > (repeat - 1) * width for line in lines
+    )
 
 
 def _separated(place: str, lines: list[str], width: int, decimals: int) -> list[str]:

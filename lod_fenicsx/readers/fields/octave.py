@@ -38,7 +38,9 @@ def read_octave(path: Path, text: str, spec: FieldFile) -> Stored:
         }
         names = choose_variables(path, spec, matrices)
         arrays = [_matrix(path, name, *matrices[name]) for name in names]
-    return stored_variables(path, names, arrays, spec)
+    # A lone matrix is written row by row, so `cells` may cut it up as it does a plain table.
+    is_table = len(matrices) == 1 and arrays[0].ndim == 2 and not spec.tensor
+    return stored_variables(path, names, arrays, spec, wrapped=is_table)
 
 
 def _members(

@@ -13,9 +13,9 @@ _SPE10_CELLS = (60, 220, 85)
 _SPE10_COMPONENTS = ["kx", "ky", "kz"]
 
 
-def read_matrix(table: Table, spec: FieldFile) -> Stored:
+def read_matrix(table: Table, spec: FieldFile, dim: int | None) -> Stored:
     """A matrix, or with `cells` a list of numbers in lines of any length."""
-    if labelled := labels.read_labelled(table, spec):
+    if labelled := labels.read_labelled(table, spec, dim):
         return labelled
     values = table.numbers() if spec.cells else table.matrix()
     if values.ndim == 2 and min(values.shape) == 1:

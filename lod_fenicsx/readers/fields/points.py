@@ -10,8 +10,8 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
 from lod_fenicsx.readers.fields.numbers import is_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
-from lod_fenicsx.readers.fields.table import Table, bare_name
-from lod_fenicsx.readers.text import warn
+from lod_fenicsx.readers.fields.table import Header, Table, bare_name
+from lod_fenicsx.readers.text import file_suffix, warn
 
 _AFTER_AXIS = r"(c|[ _.-]?(coord\w*|cent(re|er)|pos\w*)|[ _/]([ckmuµ]?m|ft))?"
 _COORDINATES = {
@@ -20,27 +20,59 @@ _COORDINATES = {
     "z": re.compile(rf"(coord\w*?[ _]?)?z{_AFTER_AXIS}|points[:_]2"),
 }
 _INDICES = {"x": re.compile("i|ix"), "y": re.compile("j|iy"), "z": re.compile("k|iz")}
+# With so many times more rows than columns, faulty coordinates are likelier than a matrix.
+_LONG_TABLE = 4
 
 
-def has_coordinates(table: Table, spec: FieldFile) -> bool:
-    """Whether the header names columns of coordinates."""
-    _, axes = _header(table, spec)
+def has_coordinates(table: Table, spec: FieldFile, dim: int | None) -> bool:
+    """Whether some columns are coordinates. A comment or the suffix alone does not prove that."""
+    header, axes = _header(table, spec)
+    if not header and file_suffix(table.path) == ".xyz":
+        axes = _unnamed_axes(table)
+    rows, width, columns = len(table.lines), table.width, sorted(axes.values())
     # A title may speak of x and y above a list that has just one number for each cell.
-    if axes and spec.cells and len(table.lines) == math.ceil(math.prod(spec.cells) / table.width):
+    if not axes or (spec.cells and rows == math.ceil(math.prod(spec.cells) / width)):
         return False
-    # Beside one coordinate, a window is the way to pick the column of values from a matrix.
-    return len(axes) > 1 or ("x" in axes and not spec.window)
+    if spec.variable or spec.cells or (dim in (1, 3) and rows > 1 and not spec.window):
+        return True
+    first, last = spec.window.get("x", (0, 0))
+    if columns[-1] + 1 < first <= last <= width or (header and len(axes) == 1 and spec.window):
+        # A window is the way to pick columns of values from a matrix.
+        has_one_value = sum(map(is_number, table.first_row())) == len(axes) + 1
+        is_grid = has_one_value and _varying_axes(table, columns, spec) > 1
+        if is_grid:
+            warn(
+                f"{table.path}: window.x counts the cells of its grid, not its columns. For the "
+                'numbers of release 1c87bd3, set format = "text"; to keep the present ones, set '
+                'format = "points"'
+            )
+        return is_grid
+    # "x y k" lists the columns, while "x then y" is a sentence.
+    are_adjacent = columns == list(range(len(columns)))
+    is_list = not header or header.is_delimited or (header.fits and are_adjacent)
+    is_header = bool(is_list and header and not header.is_comment)
+    varying = 0
+    if len(axes) >= (dim or 1) or (is_header and table.delimiter):
+        if is_header or (is_list and rows > _LONG_TABLE * width):
+            return True
+        varying = _varying_axes(table, columns, spec)
+        if varying > 1 or (varying and is_list and (rows > width or not dim)):
+            return True
+    if varying or (is_list and rows > width):
+        warn(
+            f"{table.path} was read as a matrix, since its columns do not clearly make a "
+            'grid for this mesh; confirm that with format = "text", or else set format = "points"'
+        )
+    return False
 
 
 def read_points(table: Table, spec: FieldFile) -> Stored:
     """The chosen columns on the grid of the coordinates, whatever the order of the rows."""
     path = table.path
-    names, axes = _header(table, spec)
-    if not axes:
-        if not 2 <= table.width <= 4:
-            raise InputError(f"{path} has {table.width} columns; name them in a header, as x y k")
-        axes = dict(zip("xyz", range(table.width - 1), strict=False))
-        names = [*axes, "value"]
+    header, axes = _header(table, spec)
+    if not (axes := axes or _unnamed_axes(table)):
+        raise InputError(f"{path} has {table.width} columns; name them in a header, as x y k")
+    names = header.names if header else [*axes, "value"]
     others = {name: i for i, name in enumerate(names) if name and i not in axes.values()}
     if len(others) > 1 and spec.variable is None:
         others = {name: i for name, i in others.items() if any(map(is_number, table.words(i)))}
@@ -90,10 +122,11 @@ def warn_of_unnamed(path: Path, matrix: np.ndarray, spec: FieldFile) -> None:
             return
 
 
-def _header(table: Table, spec: FieldFile) -> tuple[list[str], dict[str, int]]:
-    """The names of the columns, and the column of each axis."""
+def _header(table: Table, spec: FieldFile) -> tuple[Header | None, dict[str, int]]:
+    """The line that names coordinates, and the column of each axis."""
     wanted = {name.casefold() for name in spec.names if name}
-    for names in table.headers():
+    for header in table.headers():
+        names = header.names
         if [name.lower() for name in names[:3]] == ["a", "b", "c"]:
             # The letters of a spreadsheet's columns reach i, j and x, y as well.
             continue
@@ -108,8 +141,25 @@ def _header(table: Table, spec: FieldFile) -> tuple[list[str], dict[str, int]]:
                 # In x, y, z and in i, j, k without a further column, the last one is the value.
                 axes.popitem()
             if len(axes) > 1 or (patterns is _COORDINATES and axes == {"x": 0}):
-                return names, axes
-    return [], {}
+                return header, axes
+    return None, {}
+
+
+def _unnamed_axes(table: Table) -> dict[str, int]:
+    return dict(zip("xyz", range(table.width - 1), strict=False)) if table.width <= 4 else {}
+
+
+def _varying_axes(table: Table, columns: list[int], spec: FieldFile) -> int:
+    """Along how many axes these columns run through a grid, or 0 if they do not."""
+    try:
+        indices = [_cell_indices(table, "", x) for x in table.columns(columns).T]
+    except InputError:
+        return 0
+    shape, rows = [int(index.max()) + 1 for index in indices], len(table.lines)
+    has_few_gaps = spec.fill is not None or rows >= max(math.prod(shape) / 2, 2 * table.width)
+    is_filled = math.prod(shape) == rows or (has_few_gaps and max(shape) < rows)
+    is_grid = is_filled and len(set(zip(*indices, strict=True))) == rows
+    return sum(size > 1 for size in shape) if is_grid else 0
 
 
 def _cell_indices(table: Table, name: str, coordinates: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from lod_fenicsx.readers.fields.formats import load
 from lod_fenicsx.readers.fields.layout import describe
 from lod_fenicsx.readers.fields.raster import Raster
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
+from lod_fenicsx.readers.fields.upgrade import warn_if_applied_twice
 from lod_fenicsx.readers.fields.values import physical_values
 from lod_fenicsx.runtime import progress
 
@@ -22,7 +23,7 @@ def read_raster(
     Without `dim`, the mesh has the axes along which the field is more than one cell thick.
     """
     path = directory / spec.file
-    kind, stored = load(path, spec)
+    kind, stored = load(path, spec, dim)
     arrays = stored.arrays
     if len({array.shape for array in arrays}) > 1:
         raise InputError(f"{path}: the variables {spec.names} differ in shape; choose equal ones")
@@ -39,6 +40,7 @@ def read_raster(
     values = _restrict_components(path, values, axes, kept)
     if values.size > MAX_VALUES:
         raise InputError(f"{path} has over {MAX_VALUES:,} values; choose a window or a layer")
+    warn_if_applied_twice(path, spec, kind, stored, kept)
     values, filled = physical_values(path, spec, values, window, kind)
 
     values = np.flip(values, tuple(i for i, axis in enumerate(axes) if axis in stored.backwards))

@@ -21,6 +21,7 @@ from lod_fenicsx.readers.fields.numbers import (
     is_number,
     to_number,
 )
+from lod_fenicsx.readers.text import warn
 
 # A spreadsheet's #N/A or #DIV/0! is a missing value, not the start of a comment.
 _HASH = r"#(?![A-Z/0]+[!?]|N/[AV]|NV\b|#+\s*[,;\t])"
@@ -35,6 +36,22 @@ _BLANKS = ' \t\f,;|"'
 
 class MissingValue(InputError):
     """A cell of a table is empty, or says that it has no value."""
+
+
+@dataclass(frozen=True)
+class Header:
+    """A line above the numbers that has a word for each column. It may be a mere title.
+
+    Attributes:
+        is_delimited: Whether the table's own delimiter, or quotes, set its names apart.
+        fits: Whether it is delimited, or has no word to spare.
+    """
+
+    number: int
+    names: list[str]
+    is_comment: bool
+    is_delimited: bool
+    fits: bool
 
 
 @dataclass(frozen=True)
@@ -110,9 +127,26 @@ class Table:
             words = [row[column] if column < len(row) else "" for column in chosen]
             numeric = [word for word in words if is_number(word)]
             rest_missing = all(is_number(word) or MISSING.fullmatch(word) for word in words)
-            fits = len(row) <= self.width and any(map(is_number, row[:1]))
-            if not (numeric and (rest_missing or fits)):
+            starts_as_row = any(map(is_number, row[:1]))
+            if not (numeric and (rest_missing or (starts_as_row and len(row) <= self.width))):
                 break
+            if self.delimiter:
+                has_all_cells = len(_split(line, self.delimiter, keep_empty=True)) >= self.width
+                is_row = has_all_cells or numeric == words
+            else:
+                is_row = numeric == words and len(row) >= self.width
+            if not is_row or any(map(is_number, row[self.width :])):
+                if starts_as_row:
+                    warn(
+                        f"{self.path}, line {number}: {line[:40]!r} is passed over as a title; "
+                        f"correct it if it is data, or else confirm with skip_rows = {number}"
+                    )
+                break
+            if not (starts_as_row or MISSING.fullmatch(row[0])) and is_number(self.first_row()[0]):
+                raise InputError(
+                    f"{self.path}, line {number}: {line[:40]!r} may be a title or data; give "
+                    f"skip_rows = {number} for a title, or else write a number in its first column"
+                )
             del titles[number]
             lines.insert(0, line)
             numbers.insert(0, number)
@@ -123,12 +157,14 @@ class Table:
         """Whether only the first column is in quotes, which is how R writes the names of rows."""
         return all(re.fullmatch(r'\s*"[^",]*"[^"]+', line) for line in self.lines)
 
-    def headers(self) -> list[list[str]]:
+    def headers(self) -> list[Header]:
         """The lines above the numbers that have a name for each column, the nearest first."""
         headers = []
-        for line in reversed(self.titles.values()):
+        for number, line in reversed(self.titles.items()):
+            # Spreadsheets often call a column of row numbers "#".
+            is_comment = bool(_COMMENT_LINE.match(line)) and not line.startswith(("#,", "#;"))
             line = line.lstrip("#%!/ ")
-            if self.delimiter and self.delimiter in line:
+            if is_delimited := bool(self.delimiter and self.delimiter in line):
                 names = _split(line, self.delimiter)
                 # An empty name is kept where it stands above a column of the table.
                 cells = len(_split(self.lines[0], self.delimiter, keep_empty=True))
@@ -142,7 +178,10 @@ class Table:
             if len(names) == self.width - 1 and self.quotes_labels:
                 names.insert(0, "")
             if len(names) >= self.width:
-                headers.append([name.strip('"') for name in names[: self.width]])
+                is_delimited = is_delimited or '" "' in line
+                fits = is_delimited or len(names) == self.width
+                names = [name.strip('"') for name in names[: self.width]]
+                headers.append(Header(number, names, is_comment, is_delimited, fits))
         return headers
 
     def matrix(self) -> np.ndarray:

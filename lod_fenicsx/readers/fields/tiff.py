@@ -118,7 +118,7 @@ def _slice(path: Path, page: Any, pixels: np.ndarray, mask: np.ndarray | None) -
     marked = None
     if no_data := page.tags.valueof("GDAL_NODATA"):
         marked = is_no_data(pixels, float(no_data.replace(",", "."))).all(axis=-1)
-    return Slice(pixels, palette, transparent, marked)
+    return Slice(pixels, palette, transparent, marked, orientation)
 
 
 def _orientation(path: Path, page: Any) -> int:
