@@ -55,6 +55,8 @@ FORMS = {
     "R table": ('"V1" "V2" "V3"\n"1" 1.5 2 3\n"2" 4 5 6\n', {}),
     "R csv with a window": (",a,b,c\n1,1.5,2,3\n2,4,5,6\n", {"window": {"x": [2, 4]}}),
     "pandas": (",0,1,2\n0,1.5,2,3\n1,4,5,6\n", {}),
+    "pandas with points": (",0.0,1.0,2.0\n0.0,1.5,2,3\n1.0,4,5,6\n", {}),
+    "pandas with a year": (",a,b,2020\n10,1.5,2,3\n20,4,5,6\n", {}),
     "pandas with fill": (",0,1,2\n0,1.5,2,3\n1,4,5,6\n", {"fill": 9}),
     "pandas with any index": (",0,1,2\n7,1.5,2,3\n7,4,5,6\n", {"fill": 9}),
     "labels below units": (",a,b,c\n[-],[mD],[mD],[mD]\n1,1.5,2,3\n2,4,5,6\n", {}),

@@ -58,8 +58,8 @@ TITLES = [
     "# row major order",
     "% index of refraction",
     "# ID 42 sandstone",
-    "ID 42 sandstone",
     "Row major order of the cells",
+    "# y/x order of the cells",
     "# x then y",
     "x then y",
     "# x direction permeability",
@@ -69,8 +69,12 @@ TITLES = [
 KEPT = {
     **{title: ("k.txt", f"{title}\n{ROWS}", {}) for title in TITLES},
     "a title above commas": ("k.csv", "# row major order\n" + CSV, {}),
-    "a title of keys and values": ("k.csv", "ID,42,sandstone\n" + CSV, {}),
     "a column named index": ("k.csv", "index,a,b\n" + CSV, {"cells": [3, 3]}),
+    "a list of any line length": (
+        "k.txt",
+        "# x then y\n10 5 3\n20 7 1\n30\n4 4\n",
+        {"cells": [3, 3]},
+    ),
     "a matrix named xyz": ("k.xyz", ROWS, {}),
     "a title above a falling column": ("k.txt", "# row major order\n" + NORTH_FIRST, FLIP),
     **{
@@ -202,6 +206,7 @@ DOUBTFUL_COLUMNS = {
     "a header in a comment": ("# id k1 k2\n" + ROWS, True),
     "a map in a comment": ("# y/x west east\n" + NORTH_FIRST, True),
     "whole numbers in quotes": ('"10",5,3\n"20",7,1\n"30",4,4\n', True),
+    "a title of keys and values": ("ID,42,sandstone\n" + CSV, False),
     "a row of units": ("k,phi,T\n,%,K\n" + CSV, False),
     "a comment with commas": ("# row, major, order\n" + CSV, False),
     "a comment above a count": ("# id sand clay\n1 5 3\n2 7 1\n3 4 4\n", False),

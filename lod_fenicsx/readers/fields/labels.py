@@ -15,7 +15,7 @@ from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.table import Header, Table, bare_name
 from lod_fenicsx.readers.text import warn
 
-# What the header has above a column of labels. The first two say that those are coordinates.
+# What the header has above a column of labels. That of a map says that they are coordinates.
 _MAP_CORNERS = {"y\\x", "y/x"}
 _CORNERS = {"", "row", "rows", "index", "id", "name", "label", "unnamed: 0", *_MAP_CORNERS}
 
@@ -178,26 +178,29 @@ def _of_header(table: Table, header: Header, below: list[str]) -> _Evidence:
     stems = {re.sub(r"^\w$|[\d.,+-]+", "", name) for name in names}
     is_series = len(stems) == 1 < len(names) == len(set(names))
     numbers = sum(map(is_number, names))
-    is_list = header.fits and (is_series or not numbers or names == ["0"])
-    is_plain = is_list and (is_series or bare_name(corner) in _MAP_CORNERS)
+    is_plain = header.fits and (is_series or bare_name(corner) in _MAP_CORNERS)
+    is_list = is_plain or (header.fits and (not numbers or not corner or names == ["0"]))
     is_header = is_plain or (is_list and header.is_delimited)
     is_skipped = header.number <= table.skip_rows
-    if header.is_comment and is_plain and not is_skipped:
-        return _Evidence.UNCLEAR
-    if header.is_comment or not is_list:
-        return _Evidence.HINT if is_header or abs(_step(below)) == 1 else _Evidence.NONE
+    if header.is_comment:
+        if is_plain and not is_skipped:
+            return _Evidence.UNCLEAR
+        is_suspect = is_plain or header.is_delimited or abs(_step(below)) == 1
+        return _Evidence.HINT if is_suspect else _Evidence.NONE
+    if not is_list:
+        return _Evidence.HINT if header.fits or abs(_step(below)) == 1 else _Evidence.NONE
     if not corner and not is_series:
         # A row of units may have an empty corner, below a header that names that column.
         above = (h for h in table.headers() if h.number < header.number and not h.is_comment)
         if any(h.is_delimited and h.names[0] for h in above):
             return _Evidence.HINT
-    if is_header and (corner or not numbers or _are_default_labels(names, below)):
+    if is_header and (corner or numbers < len(names) or _are_default_labels(names, below)):
         return _Evidence.DECLARED
     return _Evidence.HINT if is_skipped else _Evidence.UNCLEAR
 
 
 def _count(words: list[str], start: int) -> bool:
-    return words == [str(start + number) for number in range(len(words))]
+    return all(to_number(word.replace(",", ".")) == n for n, word in enumerate(words, start))
 
 
 def _are_names(words: list[str]) -> bool:

@@ -33,7 +33,9 @@ def has_coordinates(table: Table, spec: FieldFile, dim: int | None) -> bool:
     # A title may speak of x and y above a list that has just one number for each cell.
     if not axes or (spec.cells and rows == math.ceil(math.prod(spec.cells) / width)):
         return False
-    if spec.variable or spec.cells or (dim in (1, 3) and rows > 1 and not spec.window):
+    # A matrix has no variables, and fits only a 2D mesh unless the case cuts or reshapes it.
+    is_no_matrix = dim in (1, 3) and rows > 1 and not (spec.window or spec.cells)
+    if spec.variable or is_no_matrix or (spec.cells and rows == math.prod(spec.cells)):
         return True
     first, last = spec.window.get("x", (0, 0))
     if columns[-1] + 1 < first <= last <= width or (header and len(axes) == 1 and spec.window):

@@ -130,6 +130,7 @@ class Table:
             starts_as_row = any(map(is_number, row[:1]))
             if not (numeric and (rest_missing or (starts_as_row and len(row) <= self.width))):
                 break
+            # A title such as "1010 steel" has numbers too, but not the shape of a row.
             if self.delimiter:
                 has_all_cells = len(_split(line, self.delimiter, keep_empty=True)) >= self.width
                 is_row = has_all_cells or numeric == words
@@ -178,7 +179,7 @@ class Table:
             if len(names) == self.width - 1 and self.quotes_labels:
                 names.insert(0, "")
             if len(names) >= self.width:
-                is_delimited = is_delimited or '" "' in line
+                is_delimited = is_delimited or line.startswith('"')
                 fits = is_delimited or len(names) == self.width
                 names = [name.strip('"') for name in names[: self.width]]
                 headers.append(Header(number, names, is_comment, is_delimited, fits))
