@@ -223,7 +223,7 @@ def front(cells: int = 8, refinement: int = 16, steps: int = 100) -> None:
 
 SUITES = {
     "runs": lambda: whole_runs(
-        [(kind, "triangle", 16, 32) for kind in ("pulse", "linear", "moving")]
+        [(kind, "triangle", 16, 32) for kind in ("pulse", "linear", "exponential", "moving")]
         + [("pulse", "hexahedron", 6, 8)]
     ),
     "large": lambda: whole_runs([("pulse", "triangle", 32, 32)]),

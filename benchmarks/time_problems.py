@@ -26,7 +26,8 @@ class Heating:
     c is random between 0.1 and 1 on blocks of 4 fine cells a side. u reaches about 1.
 
     Args:
-        kind: "pulse", "linear" for the law c ∇u, or "moving" for a source that circles once.
+        kind: "pulse"; "linear" for the law c ∇u; "exponential" for c exp(u) ∇u, whose reduced
+            steps are all inspected; or "moving" for a source that circles once.
     """
 
     end = 1.0
@@ -45,7 +46,7 @@ class Heating:
             centre = [0.5 + 0.25 * ufl.cos(angle), 0.5 + 0.25 * ufl.sin(angle), 0.5][:dim]
             source = 100 * ufl.exp(-100 * sum((x[i] - centre[i]) ** 2 for i in range(dim)))
         self._dx, self._v = ufl.dx(degree=2), v
-        law = c if kind == "linear" else c * (1 + self.u**2)
+        law = c * {"linear": 1, "exponential": ufl.exp(self.u)}.get(kind, 1 + self.u**2)
         self.F = (law * ufl.dot(ufl.grad(self.u), ufl.grad(v)) - source * v) * self._dx
         self.is_linear = kind == "linear"
         self.bcs = [self._fixed(0.0, lambda p: np.ones(p.shape[1], bool))]

@@ -111,3 +111,27 @@ def test_sampling_weights_are_the_positive_least_squares_fit_on_their_children(s
         assert len(used) <= most
         np.testing.assert_allclose(weights[0, used], nnls(terms[:, used], terms.sum(1))[0], 1e-6)
     np.testing.assert_allclose(terms @ weights[0], terms.sum(1), 1e-6)
+
+
+def test_only_polynomials_have_a_finite_degree():
+    m = model(box("triangle", 2), 2)
+    u, v = m.u, m.F.arguments()[0]
+    g, dx = ufl.grad(u), ufl.dx(degree=2)
+    for law, degree in [
+        (ufl.exp(m.c), 1),
+        (ufl.conditional(m.c > 0.5, u, 1) / m.c, 2),
+        (1 + u**2, 3),
+        (1 + ufl.dot(g, g) ** 2, 5),
+        (ufl.conditional(u > 0.5, 2, 1), np.inf),
+        (1 / (1 + u**2), np.inf),
+        (u**1.5, np.inf),
+    ]:
+        assert parts.degree(symbolic.lowered(law * ufl.dot(g, ufl.grad(v)) * dx), [u]) == degree
+
+
+def test_a_steep_smooth_switch_has_a_finite_jacobian():
+    m = model(box("interval", 2), 4)
+    s, v = 1e4 * (m.u - 50), m.F.arguments()[0]
+    without = m.solve(tolerance=1e-8)
+    m.F += (1 + ufl.tanh(s) + 1 / (1 + ufl.exp(-s))) * v * ufl.dx(degree=2)
+    assert m.error(m.solve(tolerance=1e-8), without) < 1e-7
