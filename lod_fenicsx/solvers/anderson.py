@@ -31,7 +31,7 @@ class AndersonMixing:
             return step
         moves, changes = np.diff(np.array(self._history), axis=0).transpose(1, 0, 2)
         products = total(self._comm, changes @ np.vstack([changes, step]).T)
-        lengths = np.sqrt(products.diagonal()).clip(min=1e-300)
+        lengths = np.sqrt(products.diagonal()).clip(min=1e-150)
         gram, load = products[:, :-1] / np.outer(lengths, lengths), products[:, -1] / lengths
         if not np.isfinite(gram).all():
             return step

@@ -20,8 +20,8 @@ _PARTS = 8
 _MOST_VALUES = 2**23
 # No pulse or switch needs more cells than this, unless the bounds are much too wide.
 _CELLS_PER_EVENT = 2000
-# Data that swings to both sides may have steps twice as long as a pulse has.
-_MOST_LENIENT = 2.0**3
+# Data that swings to both sides may have steps three times as long as those in a pulse.
+_MOST_LENIENT = 3.0**3
 # Below this share of its range, a signal has no shape that matters.
 _TAIL = 1e-10
 # These shares of a run are spread evenly, but fall in step with no periodic data.
