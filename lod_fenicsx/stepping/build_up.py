@@ -31,8 +31,10 @@ def built_up(
     source: np.ndarray,
     functions: Sequence[np.ndarray],
     before: np.ndarray | None,
-) -> np.ndarray:
-    """The solution e of K e + (M / τ)(e - before) = source. All arrays are batched. Collective.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The solution e of K e + (M / τ)(e - before) = source, and the residual that it leaves.
+
+    All arrays are batched. Collective.
 
     Args:
         tangent: Has the Jacobian K + rate M of a recent step.

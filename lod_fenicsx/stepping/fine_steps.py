@@ -106,7 +106,7 @@ class FineSteps:
         """
         space, size = self._solver.accuracy.newton.space, self.seminorm(level.u)
         functions = [space.batched(f) for f in (last_error, smooth) if f is not None]
-        error, left = self._built_up(before, level, space.batched(source), functions)
+        error, left, _ = self._built_up(before, level, space.batched(source), functions)
         own = space.norm(functions[0])
         worst = max(error, own)
         scale = math.inf if worst <= self._fine.rounding_seminorm(level.u) else max(size, worst)
@@ -122,21 +122,29 @@ class FineSteps:
         try:
             size = newton.tangent.follow(level.u)
             source = -state.reduced_share(level.time) * residual
-            error, left = self._built_up(state.build_up, level, source, [])
+            error, left, rest = self._built_up(state.build_up, level, source, [])
         except (ConvergenceError, TensorError):
             return math.inf, None
         error = 0.0 if error <= self._fine.rounding_seminorm(level.u) else error / max(size, error)
+        # An event in a good conductor may change the outflows far more than u.
+        better = newton.outflows(residual + source + rest)
+        change = np.abs(better - level.outflows).max(initial=0.0)
+        if change > newton.outflows.rounding(residual):
+            error = max(error, change / (level.flow or change))
         return error, left
 
     def _built_up(
         self, before: BuildUp, level: Level, source: np.ndarray, functions: list[np.ndarray]
-    ) -> tuple[float, BuildUp]:
-        """The size of the error that has built up, and that error. The arguments are batched."""
+    ) -> tuple[float, BuildUp, np.ndarray]:
+        """The size of the error that has built up, that error, and the residual of its equation.
+
+        The residuals and functions are batched.
+        """
         tangent = self._solver.accuracy.newton.tangent
         space, rate = tangent.space, float(tangent.value_of(self._storage.rate))
         if self._mass is None or self._mass[0] != tangent.jacobians:
             self._mass = tangent.jacobians, self._storage.mass(space, level.u)
-        error = built_up(
+        error, rest = built_up(
             tangent,
             self._mass[1],
             (rate, 1 / (level.time - before.time)),
@@ -145,7 +153,8 @@ class FineSteps:
             None if before.error is None else space.batched(before.error),
         )
         # A check's fine step undoes the last error, but the next reduced one drops that gain again.
-        return space.norm(error), BuildUp(level.time, space.plus(self._fine.zeros(), 1.0, error))
+        left = BuildUp(level.time, space.plus(self._fine.zeros(), 1.0, error))
+        return space.norm(error), left, rest
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         """That of the step, on each local cell."""

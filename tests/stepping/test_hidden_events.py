@@ -40,7 +40,7 @@ class Slab:
         shape += k["window"] * ufl.exp(-((4 * s - 2) ** 2))
         self.measure = ufl.ds(degree=2) if place == "boundary" else dx
         term = k["power"] * self.pocket * shape * v * self.measure
-        load = 1 + 0.5 * ufl.sin(2 * np.pi * t) * (1 + 0.5 * ufl.exp(-10 * (t - k["hot"]) ** 2))
+        load = 1 + 0.5 * ufl.sin(2 * np.pi * t) * (1 + 0.8 * ufl.exp(-10 * (t - k["hot"]) ** 2))
         flux = m.c * (1 + k["bend"] * u**2) * ufl.grad(u)
         self.F = (ufl.dot(flux, ufl.grad(v)) - load * v) * dx
         self.storage = k["capacity"] * u * v * dx
@@ -118,8 +118,12 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
     place = {"boundary": "boundary", "latent": "storage"}.get(kind, "inside")
     case, shape = slab(cell_type, place), rng.choice([*SHAPES][: 2 if kind == "latent" else 3])
     case.m.c.interpolate(rough(12, 10 ** rng.uniform(0, 1.5), seed))
-    case.m.c.x.array[:] *= 3
+    # Behind a good conductor, an event shows in the outflow but hardly in u.
+    is_shunted, coefficient = seed % 5 == 4, case.m.c.x.array.copy()
+    case.m.c.interpolate(lambda x: np.where(is_shunted & (x[0] < 0.5), 300.0, 3.0))
+    case.m.c.x.array[:] *= coefficient
     point = np.array([1.0 if kind == "boundary" else rng.uniform(0.3, 1), *rng.random(2)])
+    point[0] /= 2.5 if is_shunted and kind != "boundary" else 1
     nodes, hot = case.place_pocket(point, rng.integers(1, 31)), rng.choice([3.25, 4.25])
     case.set(**{name: float(name == shape) for name in SHAPES})
     case.set(hot=hot, capacity=rng.uniform(0.05, 0.4), bend=rng.choice([0, 1.0]), power=0.0)
@@ -152,7 +156,7 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
     return np.array([max(errors(case, found, exact)), effect]) / options["tolerance"]
 
 
-@pytest.mark.parametrize(("seed", "in_time"), [(0, True), (1, True), (3, True), (1, False)])
+@pytest.mark.parametrize(("seed", "in_time"), [(0, True), (7, True), (9, True), (1, False)])
 def test_a_hidden_event_is_found(seed, in_time):
     error, effect = hidden_event(seed, in_time, ["triangle"])
     assert error < 2 < 5 < effect

@@ -24,9 +24,9 @@ def rough_solution(
     multiply: Callable[[np.ndarray], np.ndarray],
     load: np.ndarray,
     functions: Sequence[np.ndarray] = (),
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """The Galerkin solution of A e = load in the span of `functions` and of the preconditioned
-    residual that they leave. All arrays are batched. Collective.
+    residual that they leave, and A e - load. All arrays are batched. Collective.
 
     Args:
         multiply: The product with A, which must resemble the tangent's Jacobian.
@@ -46,7 +46,9 @@ def rough_solution(
     rest = load - sum(map(np.multiply, factors(), products)) if basis else load
     basis.append(tangent.precondition(rest, space.zeros()))
     products.append(multiply(basis[-1]))
-    return sum(map(np.multiply, factors(), basis), space.zeros())
+    found = factors()
+    error = sum(map(np.multiply, found, basis), space.zeros())
+    return error, sum(map(np.multiply, found, products), -load)
 
 
 def steady_error(newton: FineNewton, u: np.ndarray, outflows: np.ndarray) -> float:
@@ -54,9 +56,10 @@ def steady_error(newton: FineNewton, u: np.ndarray, outflows: np.ndarray) -> flo
     tangent, space, residual = newton.tangent, newton.space, newton.residual(u)
     try:
         size = tangent.follow(u)
-        error = rough_solution(tangent, tangent.jacobian.multiply, -residual)
+        error, rest = rough_solution(tangent, tangent.jacobian.multiply, -residual)
     except (ConvergenceError, TensorError):
         return math.inf
-    better = newton.outflows(residual + tangent.jacobian.multiply(error))
-    flux_error = relative_change(outflows, better, newton.outflows.rounding(residual))
+    flux_error = relative_change(
+        outflows, newton.outflows(rest), newton.outflows.rounding(residual)
+    )
     return max(space.norm(error) / (size or math.ulp(0.0)), flux_error)
