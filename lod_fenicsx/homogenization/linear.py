@@ -14,6 +14,7 @@ import numpy as np
 from lod_fenicsx.correctors.linearization import check_definite
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.symbolic import gradient_jacobian
 from lod_fenicsx.forms.tensors import gradient_basis, tensor_size, tensors_of
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.phases import Census, Phase
@@ -26,16 +27,17 @@ from lod_fenicsx.schwarz.local_factors import LocalFactors, factor_locally
 from lod_fenicsx.schwarz.matrix import BatchedSpace
 from lod_fenicsx.schwarz.modes import Examined, find_modes
 from lod_fenicsx.schwarz.skeleton import Skeleton
-from lod_fenicsx.schwarz.two_level import TwoLevel
+from lod_fenicsx.schwarz.two_level import TwoLevel, shift_of
 from lod_fenicsx.solvers import krylov
 from lod_fenicsx.solvers.correction import MOST_ITERATIONS
+from lod_fenicsx.solvers.rounding import EPSILON, Action, Conditioning
 from lod_fenicsx.solvers.tangent import USUAL_LOWEST
 
-# Rounding leaves about this share of the energy that the linear function itself has.
-_ROUNDING = 1e-14
 # A porous body can give way without any energy. Below this share of its material's, it does.
 _GIVES_WAY = 1e-10
-_FEWEST_STEPS = 3
+_FEWEST_STEPS, _MOST_PASSES = 3, 6
+# The bounds come from tensors that are merged and inverted, which leaves them this relative error.
+_BOUNDS_KNOWN = 1e-6
 
 
 class LinearSample:
@@ -77,6 +79,10 @@ class LinearSample:
                 elements(cells, symmetric=True)
         with fail_together(hierarchy.comm):
             check_definite(hierarchy.with_active(conducts), traces, form.reads(equation.u))
+        bilinear = gradient_jacobian(equation.flux_form, equation.u)
+        action = Action(equation, bilinear, hierarchy.with_active(conducts))
+        self._unassembled = action.in_place_of(self._matrix, equation.space.zeros())
+        self._is_rounded = False
         self._is_porous = anywhere(hierarchy.comm, (~conducts & inside).any())
         self.loads = self._find_loads()
         self.solutions = [self._space.zeros() for _ in self.loads.names]
@@ -87,13 +93,23 @@ class LinearSample:
         self.gives_way = np.ones(len(self.solutions), bool)
 
     def solve(self, tolerance: float, options: PetscOptions) -> np.ndarray:
-        """The tensor."""
+        """The tensor, which is right to the tolerance and lies within its bounds."""
+        try:
+            tensor = self._tensor(tolerance, options)
+            self._check_bounds(tensor, tolerance)
+        except ConvergenceError as error:
+            advice = Conditioning.of(self._matrix, 0.0).advice
+            raise ConvergenceError(f"{error} {advice}") from None
+        return tensor
+
+    def _tensor(self, tolerance: float, options: PetscOptions) -> np.ndarray:
         sample, count = self.sample, len(self.loads.names)
         is_apart = sample.boundary == "insulated"
         for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
             self._solve(sample.experiment(group[0]), group.tolist(), tolerance, options)
         self._local = None
-        products = map(self._matrix.multiply, self.solutions)
+        matrix = self._unassembled if self._is_rounded else self._matrix
+        products = map(matrix.multiply, self.solutions)
         columns = [[self._space.dot(test, r) for test in self.solutions] for r in products]
         tensor = np.transpose(columns) / sample.size.prod()
         if is_apart:
@@ -150,38 +166,79 @@ class LinearSample:
         modes = find_modes(skeleton, matrix, self._examined)
         self._local = factor_locally(skeleton, matrix, modes, self._local)
         factors = TwoLevel(self._local, options)
+        conditioning = Conditioning.of(matrix, shift_of(fine)).measured(matrix, factors.apply)
         for k in loads:
             if units[k][:, experiment.spans].any():
                 given = self.sample.linear(units[k])
                 if fine.idle_nodes is not None:
                     # The matrix still has the pieces that are cut off. A constant has no flux.
                     given[fine.idle_nodes] = 0.0
-                self._iterate(k, space.batched(given), factors.apply, tolerance)
+                self._find_solution(k, space.batched(given), factors.apply, conditioning, tolerance)
             progress.advance("Loads", k + 1, len(units))
 
-    def _iterate(
-        self, load: int, u: np.ndarray, precondition: krylov.Preconditioner, tolerance: float
+    def _find_solution(
+        self,
+        load: int,
+        u: np.ndarray,
+        precondition: krylov.Preconditioner,
+        conditioning: Conditioning,
+        tolerance: float,
     ) -> None:
-        """Improve u until its energy is known well enough."""
-        space, matrix, lowest = self._space, self._matrix, USUAL_LOWEST
-        r, material = -matrix.multiply(u), np.trace(self._census.means()[1])
+        """Improve u until its energy is known well enough, in spite of rounding.
+
+        The first pass rounds the energy by up to ε uᵀDu. If that is too much, further passes start
+        from the true residual, and what the last one changes counts as its error.
+        """
+        space, material = self._space, np.trace(self._census.means()[1])
         floor = _GIVES_WAY * material * self.sample.size.prod() * self._is_porous
-        floor = max(floor, -_ROUNDING * space.dot(u, r))
-        start = krylov.Iterate(u, r, precondition(r, space.zeros()), lowest)
-        for count, state in enumerate(chain([start], krylov.iterate(matrix, precondition, start))):
-            lowest, energy = min(lowest, state.lowest), -space.dot(u, r)
-            rest = abs(space.dot(state.correction, r)) / lowest
-            error = 0.0 if energy <= floor else rest / energy
-            error = error if matrix.is_symmetric else math.sqrt(error / lowest)
-            # The least eigenvalue shows only after some steps.
-            is_done = error <= tolerance and (count >= _FEWEST_STEPS or rest <= floor)
-            if is_done or count == MOST_ITERATIONS or not math.isfinite(error):
+        lowest = USUAL_LOWEST / conditioning.weakening
+        for passes in range(_MOST_PASSES):
+            matrix = self._unassembled if passes or conditioning.is_extreme else self._matrix
+            r = -matrix.multiply(u)
+            before = -space.dot(u, r)
+            noise = EPSILON * (before if passes else space.dot(u, matrix.diagonal * u))
+            start = krylov.Iterate(u, r, precondition(r, space.zeros()), lowest)
+            states = chain([start], krylov.iterate(matrix, precondition, start))
+            for count, state in enumerate(states):
+                lowest, energy = min(lowest, state.lowest), -space.dot(u, r)
+                rest, size = abs(space.dot(state.correction, r)) / lowest, max(energy, noise)
+                error = rest / size if size > floor else 0.0
+                error = error if matrix.is_symmetric else math.sqrt(error / lowest)
+                # The least eigenvalue shows only after some steps.
+                is_known = passes or count >= _FEWEST_STEPS or rest <= max(floor, noise)
+                if (error <= tolerance and is_known) or count == MOST_ITERATIONS:
+                    break
+                if not math.isfinite(error):
+                    break
+            self.iterations += count
+            if not error <= tolerance:
+                break
+            doubt = abs(before - energy) if passes else noise
+            error = 0.0 if energy + doubt <= floor else error + doubt / size
+            if error <= tolerance:
                 break
         if not error <= tolerance:
             raise ConvergenceError(
                 f"The solve for the load {self.loads.names[load]} has stopped at an estimated "
-                f"error of {error:.1e}. Lower the contrast, or raise the tolerance."
+                f"error of {error:.1e}, which is above the tolerance."
             )
-        self.iterations += count
+        self._is_rounded |= passes > 0
         self.errors[load], self.gives_way[load] = error, energy <= floor
         self.solutions[load] = u * (energy > floor)
+
+    def _check_bounds(self, tensor: np.ndarray, tolerance: float) -> None:
+        """Refuse a diagonal entry that theory rules out."""
+        voigt, reuss = self.bounds()
+        if voigt is None or reuss is None:
+            return
+        upper, lower, found = voigt.diagonal(), reuss.diagonal(), tensor.diagonal()
+        if self.sample.boundary == "insulated" and lower.all():
+            # Here the mean gradient across the load is free, which an oblique tensor exploits.
+            lower = 1 / np.linalg.inv(reuss).diagonal()
+        margin = 1 + tolerance + _BOUNDS_KNOWN
+        for k in np.flatnonzero((found > margin * upper) | (margin * found < lower)):
+            raise ConvergenceError(
+                f"The tensor's entry for {self.loads.names[k]} is {found[k]:.6g}, outside its "
+                f"bounds {lower[k]:.6g} and {upper[k]:.6g}. Refine the mesh if the coefficient "
+                "varies within its fine cells."
+            )

@@ -24,11 +24,15 @@ from lod_fenicsx.kernels.interiors import CellMatrices
 from lod_fenicsx.kernels.tabulate import Geometry
 from lod_fenicsx.kernels.tensors import eigenvalue_means, mean_tensors, ratio_range
 from lod_fenicsx.mesh.subdivision import Subdivision
-from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.progress import event
 
 #: Gives the element matrices of the children of some local cells.
 Elements = Callable[[np.ndarray], np.ndarray]
+
+# Local problems raise their diagonal by this share. It exceeds the rounding errors of a row, so a
+# good conductor that floats in a poor one cannot give a negative pivot.
+_SHIFT = 1e-14
 
 
 class BatchedSpace:
@@ -163,7 +167,7 @@ class FineMatrix:
             rows, cut = pinned[cells][:, edges].any(2).nonzero()
             values[cells[rows] // BATCH, nodes + cut, cells[rows] % BATCH] = 0.0
         if fine.hierarchy.active is None:
-            return CellMatrices(values, 0.0, 0.0)
+            return CellMatrices(values, _SHIFT, 0.0)
         least = float(self.diagonal.min(where=self.diagonal > 0, initial=np.inf))
         return CellMatrices(values, fine.loose_share, fine.comm.allreduce(least, op=MPI.MIN))
 
@@ -190,6 +194,14 @@ class TensorMeans:
     def is_definite(self) -> bool:
         """Whether all tensors are positive definite."""
         return not anywhere(self.comm, self.values[:, :, 0].min(initial=np.inf) <= 0)
+
+    def contrast(self, active: np.ndarray | None) -> float:
+        """The largest ratio between two active cells, or between the two means of one."""
+        harmonic, arithmetic = self.values[:, :, 0], self.values[:, :, 1]
+        counts = (harmonic > 0) & (True if active is None else active)
+        harmonic, arithmetic = harmonic[counts], arithmetic[counts]
+        between = largest(self.comm, arithmetic) / -largest(self.comm, -arithmetic)
+        return float(np.nanmax([1.0, between, largest(self.comm, arithmetic / harmonic)]))
 
     def ratios_to(self, other: "TensorMeans") -> tuple[float, float]:
         """The least and the largest ratio of these means to another form's."""

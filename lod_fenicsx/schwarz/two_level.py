@@ -14,6 +14,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.interiors import SkeletonValues, backward, forward
 from lod_fenicsx.kernels.stars import ROW, solve_stars
 from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization, negative_pivots
@@ -24,6 +25,11 @@ from lod_fenicsx.schwarz.skeleton import NotDefinite
 # The modes of neighbouring stars can be linearly dependent. Raising the coarse matrix's diagonal
 # by this share of the terms that cancel in it keeps it definite in spite of rounding.
 _SHIFT = 1e-13
+
+
+def shift_of(fine: FineSpace) -> float:
+    """The largest share of its diagonal by which the factors raise a matrix on this space."""
+    return _SHIFT if fine.hierarchy.active is None else fine.loose_share
 
 
 class TwoLevel:

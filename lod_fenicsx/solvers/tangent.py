@@ -14,7 +14,8 @@ from lod_fenicsx.schwarz.local_factors import factor_locally
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
 from lod_fenicsx.schwarz.modes import find_modes
 from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
-from lod_fenicsx.schwarz.two_level import TwoLevel
+from lod_fenicsx.schwarz.two_level import TwoLevel, shift_of
+from lod_fenicsx.solvers.rounding import Action, Conditioning
 from lod_fenicsx.solvers.setup import Setup
 
 # The factors are renewed when the tensor has changed by this factor more in one place than in
@@ -35,6 +36,7 @@ class Tangent:
 
     Attributes:
         lowest: About the least eigenvalue of M⁻¹J, so that an error is at most M⁻¹r / lowest.
+        conditioning: That of the last matrix that was to be factored.
         moved: The sum of the relative changes of u since J was evaluated.
         jacobians: How many Jacobians have been evaluated.
     """
@@ -48,6 +50,8 @@ class Tangent:
         self._factors: TwoLevel | None = None
         self._factored: TensorMeans | None = None
         self._masses: np.ndarray | None = None
+        self.conditioning = Conditioning()
+        self._action = Action(self._equation, self._equation.jacobian_form, setup.space.hierarchy)
 
     @cached_property
     def _skeleton(self) -> Skeleton:
@@ -88,6 +92,8 @@ class Tangent:
         self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means=True)
         self.jacobians, self.moved = self.jacobians + 1, 0.0
         is_new = not self._is_still_good(jacobian) and self._factor(jacobian, u)
+        if self.conditioning.is_extreme:
+            self._jacobian = self._action.in_place_of(jacobian, u)
         self._data = FrozenData(equation.jacobian, equation.u)
         return is_new
 
@@ -102,7 +108,7 @@ class Tangent:
             least, most = min(least, -largest(comm, -ratios)), max(most, largest(comm, ratios))
         if not (most <= _DRIFT * least and max(most, 1 / least) <= _DRIFT):
             return False
-        self.lowest = min(self.lowest, USUAL_LOWEST * least)
+        self.lowest = min(self.lowest, USUAL_LOWEST / self.conditioning.weakening * least)
         return True
 
     def _factor(self, jacobian: FineMatrix, u: np.ndarray) -> bool:
@@ -133,11 +139,14 @@ class Tangent:
             # Nothing will fall back on the old factors, so their memory is freed first.
             self._factors = self._factored = None
         options = PetscOptions(self._setup.options.prefix + "fine_coarse_")
+        self.conditioning = Conditioning.of(positive, shift_of(self.space.fine))
         modes = find_modes(self._skeleton, positive)
         self._factors = TwoLevel(factor_locally(self._skeleton, positive, modes), options)
         assert model.means is not None
         self._factored = model.means if model.means.is_definite() else None
-        self._masses, self.lowest = self._cell_masses(model), USUAL_LOWEST
+        self.conditioning = self.conditioning.measured(positive, self.precondition)
+        self._masses = self._cell_masses(model)
+        self.lowest = USUAL_LOWEST / self.conditioning.weakening
         return True
 
     def _cell_masses(self, positive: FineMatrix) -> np.ndarray | None:
