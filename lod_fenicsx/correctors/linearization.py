@@ -20,6 +20,8 @@ from lod_fenicsx.runtime.progress import event
 #: The kinds of lower-order terms to hold, and whether only if they are strong: see `LowerOrder`.
 Terms = tuple[tuple[str, ...], bool]
 
+#: A factorization's rounding errors in a row stay below this share of its diagonal entry.
+ROW_ERROR = 1e-14
 # The a of a cell that takes no part, relative to the least of the others.
 _NOTHING = 1e-30
 
@@ -38,6 +40,7 @@ class Linearization:
         traces: a, the mean of 𝔄's eigenvalues, on each child of each local cell.
         cell_contrast: The largest ratio of a inside one coarse cell.
         has_high_contrast: Whether that, or a jump of a's mean between neighbouring cells, is high.
+        shift: By what share patch problems raise their diagonal, so that no pivot is negative.
     """
 
     def __init__(
@@ -58,7 +61,11 @@ class Linearization:
                     self.tensors(cells), tensor_size(space.hierarchy)
                 )
             check_definite(space.hierarchy, self.traces, self.depends_on_u)
-        if (active := space.hierarchy.active) is not None:
+        if (active := space.hierarchy.active) is None:
+            contrast = largest(space.comm, self.traces) / -largest(space.comm, -self.traces)
+            self.shift = ROW_ERROR * (ROW_ERROR * contrast * space.pattern.node_count > 1)
+        else:
+            self.shift = space.loose_share
             # Whatever divides by a, or weighs by it, then needs no case of its own.
             self._least_trace = -largest(space.comm, -self.traces[active])
             self.traces[~active] = _NOTHING * self._least_trace

@@ -137,10 +137,11 @@ def cell_systems(linearization: Linearization, loads: Loads, cells: np.ndarray) 
     if loads.extra is not None:
         parts.append(loads.extra[cells])
     borders = np.ascontiguousarray(np.concatenate(parts, axis=1))
-    if space.hierarchy.active is not None:
+    if linearization.shift:
         diagonals = np.einsum("ckaa->cka", elements)
-        diagonals *= 1 + space.loose_share
-        diagonals += space.loose_share * linearization.least_diagonal
+        diagonals *= 1 + linearization.shift
+        if space.hierarchy.active is not None:
+            diagonals += linearization.shift * linearization.least_diagonal
     # A pinned node keeps only its diagonal entry, so that every solution is zero there.
     for k in np.flatnonzero(space.pinned_nodes[cells].any(axis=1)):
         is_free = ~space.pinned_nodes[cells[k]]

@@ -82,7 +82,7 @@ class LinearSample:
         bilinear = gradient_jacobian(equation.flux_form, equation.u)
         action = Action(equation, bilinear, hierarchy.with_active(conducts))
         self._unassembled = action.in_place_of(self._matrix, equation.space.zeros())
-        self._is_rounded = False
+        self._conditioning, self._is_rounded = Conditioning(), False
         self._is_porous = anywhere(hierarchy.comm, (~conducts & inside).any())
         self.loads = self._find_loads()
         self.solutions = [self._space.zeros() for _ in self.loads.names]
@@ -98,8 +98,7 @@ class LinearSample:
             tensor = self._tensor(tolerance, options)
             self._check_bounds(tensor, tolerance)
         except ConvergenceError as error:
-            advice = Conditioning.of(self._matrix, 0.0).advice
-            raise ConvergenceError(f"{error} {advice}") from None
+            raise ConvergenceError(f"{error}{self._conditioning.advice}") from None
         return tensor
 
     def _tensor(self, tolerance: float, options: PetscOptions) -> np.ndarray:
@@ -163,10 +162,12 @@ class LinearSample:
             return
         space = BatchedSpace(fine)
         matrix, skeleton = replace(self._matrix, space=space), Skeleton(space)
+        self._conditioning = Conditioning.of(matrix, shift_of(fine))
+        matrix = self._conditioning.for_factors(matrix)
         modes = find_modes(skeleton, matrix, self._examined)
         self._local = factor_locally(skeleton, matrix, modes, self._local)
         factors = TwoLevel(self._local, options)
-        conditioning = Conditioning.of(matrix, shift_of(fine)).measured(matrix, factors.apply)
+        conditioning = self._conditioning.measured(matrix, factors.apply)
         for k in loads:
             if units[k][:, experiment.spans].any():
                 given = self.sample.linear(units[k])
@@ -220,7 +221,7 @@ class LinearSample:
         if not error <= tolerance:
             raise ConvergenceError(
                 f"The solve for the load {self.loads.names[load]} has stopped at an estimated "
-                f"error of {error:.1e}, which is above the tolerance."
+                f"error of {error:.1e}. Lower the contrast, or raise the tolerance."
             )
         self._is_rounded |= passes > 0
         self.errors[load], self.gives_way[load] = error, energy <= floor

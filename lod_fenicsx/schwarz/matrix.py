@@ -30,10 +30,6 @@ from lod_fenicsx.runtime.progress import event
 #: Gives the element matrices of the children of some local cells.
 Elements = Callable[[np.ndarray], np.ndarray]
 
-# Local problems raise their diagonal by this share. It exceeds the rounding errors of a row, so a
-# good conductor that floats in a poor one cannot give a negative pivot.
-_SHIFT = 1e-14
-
 
 class BatchedSpace:
     """The fine space, with its vectors in batched form."""
@@ -144,12 +140,17 @@ class BatchedSpace:
 
 @dataclass(frozen=True, eq=False)
 class FineMatrix:
-    """A bilinear form on the fine space, as one sparse matrix for each local coarse cell."""
+    """A bilinear form on the fine space, as one sparse matrix for each local coarse cell.
+
+    Attributes:
+        shift: The share by which local problems raise their diagonal.
+    """
 
     space: BatchedSpace
     values: BatchedMatrix
     is_symmetric: bool
     means: "TensorMeans | None" = None
+    shift: float = 0.0
 
     def multiply(self, function: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The residual A f."""
@@ -167,7 +168,7 @@ class FineMatrix:
             rows, cut = pinned[cells][:, edges].any(2).nonzero()
             values[cells[rows] // BATCH, nodes + cut, cells[rows] % BATCH] = 0.0
         if fine.hierarchy.active is None:
-            return CellMatrices(values, _SHIFT, 0.0)
+            return CellMatrices(values, self.shift, 0.0)
         least = float(self.diagonal.min(where=self.diagonal > 0, initial=np.inf))
         return CellMatrices(values, fine.loose_share, fine.comm.allreduce(least, op=MPI.MIN))
 

@@ -15,6 +15,7 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solvers.correction import TINY, Goal, Measured, relative_change
 from lod_fenicsx.solvers.fine import solve_fine
 from lod_fenicsx.solvers.fine_newton import FineNewton, History
+from lod_fenicsx.solvers.rounding import EPSILON
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.solvers.stability import Stability
 from lod_fenicsx.solvers.tangent import Tangent
@@ -24,6 +25,8 @@ _SHARPNESS = 0.2
 # A correction below this share of u is taken for the error without a second Newton step. Only a law
 # that changes its slope several times over within that range could hide a large error there.
 _NEAR = 0.02
+# Outflows count as zero only if rounding hides less than this share of the flow inside the domain.
+_DROWNED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,8 @@ class Accuracy:
         best, failure = history.best, ""
         # An iterate far from the solution may be a worse start than the first guess.
         for start in [best.u, u] if best is not None and best.error < 0.5 else [u]:
+            if self._is_extreme_at(start):
+                return Outcome(best, history, failure="The iteration has stalled." + self.advice)
             try:
                 plain = self._solve_plainly(start, goal)
             except ConvergenceError as error:
@@ -115,7 +120,21 @@ class Accuracy:
                 return Outcome(plain, history, fallback=True)
             best = plain if best is None or plain.error <= best.error else best
             return Outcome(best, history, True, "Rounding stops the plain fine solve there too.")
-        return Outcome(best, history, True, failure)
+        return Outcome(best, history, True, failure + self.advice)
+
+    def _is_extreme_at(self, u: np.ndarray) -> bool:
+        """Then the plain solve, which has only an assembled matrix, may stop at a wrong u."""
+        tangent = self.newton.tangent
+        if tangent.conditioning.is_extreme and not self._setup.equation.is_linear:
+            # A nonlinear law may have that contrast only at an iterate that went astray.
+            with suppress(ConvergenceError, TensorError):
+                tangent.renew(u)
+        return tangent.conditioning.is_extreme
+
+    @property
+    def advice(self) -> str:
+        """The end of a message about a poor result, if the contrast can be its cause."""
+        return self.newton.tangent.conditioning.advice
 
     def check(self, outcome: Outcome, tolerance: float) -> None:
         """Raise an error if the tolerance was missed."""
@@ -132,15 +151,20 @@ class Accuracy:
                 "first guess or a smaller load."
             )
 
-    def warn_of_rounding(self, best: Measured, tolerance: float) -> None:
-        """If that keeps the outflows from meeting the tolerance."""
-        largest = np.abs(best.outflows).max(initial=0.0)
-        limit = self.newton.outflows.conductor_rounding
-        if tolerance * largest < limit < largest / 10:
+    def warn_of_rounding(self, best: Measured, tolerance: float = _SHARPNESS) -> None:
+        """If that keeps the outflows from meeting the tolerance, or else from being estimated."""
+        limit, scale = self.newton.outflows.conductor_rounding, best.flux_scale
+        if np.abs(best.better_outflows).max(initial=0.0) <= best.flux_rounding:
+            # Either they are zero, or rounding has drowned them and all else that flows.
+            tolerance = _DROWNED
+        space = self._space.fine
+        if tolerance * scale < limit and space.seminorms(best.u)[0] > space.rounding_seminorm(
+            best.u
+        ):
             warnings.warn(
-                f"Rounding limits the outflows to a relative accuracy of about "
-                f"{limit / largest:.0e}, which is short of the tolerance. Subtracting a "
-                "constant from the boundary values, or a lower contrast, would help.",
+                f"Rounding limits the outflows to a relative accuracy of about {limit / scale:.0e}. "
+                "Subtracting a constant from the boundary values would help, or lowering the "
+                f"coefficient's contrast of {self.newton.tangent.conditioning.contrast:.0e}.",
                 LodWarning,
                 stacklevel=4,
             )
@@ -182,7 +206,7 @@ class Accuracy:
         flux = (
             0.0
             if given is None
-            else relative_change(given, best.better_outflows, best.flux_rounding)
+            else relative_change(given, best.better_outflows, best.flux_rounding, best.flux_scale)
         )
         return Estimate(error, flux, self._spread(error, squares)), outcome
 
@@ -205,17 +229,18 @@ class Accuracy:
         finally:
             equation.u.x.array[:] = before
         u, correction = solutions[0], space.batched(solutions[1] - solutions[0])
-        with suppress(ConvergenceError, TensorError):
-            self.newton.weigh_outflows(u)
         residuals = [self.newton.residual(solution) for solution in solutions]
+        resolution = self.newton.weigh_outflows(u, residuals[0])
         outflows, better = map(self.newton.outflows, residuals)
-        rounding = self.newton.outflows.rounding(residuals[0])
+        rounding, scale = resolution(better)
         step, size = space.seminorm(correction), space.seminorm(space.batched(u))
         # No function is known better than its own rounding, even if the second solve leaves it.
-        error = max(step / (size or step or 1.0), np.finfo(float).eps)
-        flux_error = relative_change(outflows, better, rounding)
+        error = max(step / (size or step or 1.0), EPSILON)
+        flux_error = relative_change(outflows, better, rounding, scale)
         if max(step, size) <= fine.rounding_seminorm(u):
             error = flux_error = 0.0
-        measured = Measured(u, correction, outflows, better, error, flux_error, rounding, False)
+        measured = Measured(
+            u, correction, outflows, better, error, flux_error, rounding, scale, False
+        )
         is_enough = goal.rival is not None or 2 * max(error, flux_error) <= goal.tolerance
         return replace(measured, is_enough=is_enough)

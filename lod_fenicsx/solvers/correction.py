@@ -14,7 +14,8 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.solvers import krylov
-from lod_fenicsx.solvers.outflows import Outflows
+from lod_fenicsx.solvers.outflows import Outflows, Resolution
+from lod_fenicsx.solvers.rounding import EPSILON
 from lod_fenicsx.solvers.tangent import Tangent
 
 MOST_ITERATIONS = 300
@@ -58,6 +59,7 @@ class Measured:
         error: The estimated relative H¹ error of u.
         flux_error: The largest estimated error of an outflow, relative to the largest outflow.
         flux_rounding: The absolute error that rounding leaves in an outflow. Less counts as none.
+        flux_scale: The largest outflow, or the flow inside the domain if all are zero.
         is_enough: Whether u is known to meet the goal.
     """
 
@@ -68,6 +70,7 @@ class Measured:
     error: float
     flux_error: float
     flux_rounding: float
+    flux_scale: float
     is_enough: bool
 
 
@@ -98,7 +101,6 @@ class Correction:
         self._u, self._batched, self._residual = u, tangent.space.batched(u), residual
         self._flat, self.iterations, self.most_iterations = flat, 0, MOST_ITERATIONS
         self._flows = [test(residual)]
-        self._rounding = test.rounding(residual)
 
     def solve(self, z: np.ndarray, goal: Goal, forcing: float, is_trusted: bool) -> Measured:
         """Iterate until u is accepted, or until the correction is good enough for a step.
@@ -109,6 +111,9 @@ class Correction:
             is_trusted: Whether the linearization is known to hold near u.
         """
         tangent, forcing = self._tangent, max(forcing, _TIGHTEST)
+        energy = abs(self._space.dot(z, self._residual)) / tangent.lowest
+        self._resolution = Resolution(self._test, tangent.jacobian, self._u, self._residual, energy)
+        self._is_estimate = goal.rival is not None
         state = krylov.Iterate(self._space.zeros(), -self._residual, np.negative(z, out=z), 1.0)
         sizes = None
         for state in krylov.iterate(tangent.jacobian, tangent.precondition, state):  # noqa: B020
@@ -182,20 +187,34 @@ class Correction:
         else:
             distance = min(_largest(last - goal.rival_outflows), scale)
             allowed = max(goal.tolerance * distance, _NEGLIGIBLE_FLUX * scale)
-        return _largest(last - first), rest, max(allowed, self._rounding, goal.flux_floor)
+        return (
+            _largest(last - first),
+            rest,
+            max(allowed, self._resolution(last)[0], goal.flux_floor),
+        )
 
     def _measured(self, state: krylov.Iterate, error: float, is_enough: bool) -> Measured:
         first, last = self._flows[0], self._flows[-1]
-        flux_error = relative_change(first, last, self._rounding) if error else 0.0
+        tangent, noise = self._tangent, 0.0
+        if self._is_estimate and not tangent.conditioning.is_extreme:
+            # A rival's δ can be large, and the assembled matrix has rounded its product.
+            noise = EPSILON * self._space.dot(np.abs(state.solution), tangent.jacobian.diagonal)
+        rounding, scale = self._resolution(last, noise)
+        flux_error = relative_change(first, last, rounding, scale) if error else 0.0
         return Measured(
-            self._u, state.solution, first, last, error, flux_error, self._rounding, is_enough
+            self._u, state.solution, first, last, error, flux_error, rounding, scale, is_enough
         )
 
 
-def relative_change(outflows: np.ndarray, better: np.ndarray, rounding: float) -> float:
-    """The largest error of the outflows over the largest better one, or 0 if it is rounding."""
-    change = _largest(outflows - better)
-    return 0.0 if change <= rounding else change / (_largest(better) or change)
+def relative_change(
+    outflows: np.ndarray, better: np.ndarray, rounding: float, scale: float | None = None
+) -> float:
+    """The largest error of the outflows, or 0 if it is rounding.
+
+    It is relative to `scale`, by default the largest better outflow.
+    """
+    change, scale = _largest(outflows - better), _largest(better) if scale is None else scale
+    return 0.0 if change <= rounding else change / (scale or change)
 
 
 def _largest(values: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from lod_fenicsx.solvers import krylov
 from lod_fenicsx.solvers.correction import MOST_ITERATIONS, TINY, Correction, Goal, Measured
 from lod_fenicsx.solvers.line_search import step_length
 from lod_fenicsx.solvers.load_steps import STEPS_PER_LOAD, in_load_steps
-from lod_fenicsx.solvers.outflows import Outflows
+from lod_fenicsx.solvers.outflows import Outflows, Resolution
 from lod_fenicsx.solvers.setup import Setup
 from lod_fenicsx.solvers.tangent import Tangent
 
@@ -100,9 +100,12 @@ class FineNewton:
             residual = self.space.batched(self._equation.residual_vectors(u))
         return residual if self._withheld is None else residual - self._withheld
 
-    def weigh_outflows(self, u: np.ndarray) -> None:
+    def weigh_outflows(self, u: np.ndarray, residual: np.ndarray) -> Resolution:
         """Prepare `outflows` for a solution that was found in another way."""
-        self.outflows.weigh(self.tangent.jacobian_at(u), u, self._equation.has_lower_order)
+        self.outflows.weigh(
+            jacobian := self.tangent.jacobian_at(u), u, self._equation.has_lower_order
+        )
+        return Resolution(self.outflows, jacobian, u, residual, 0.0)
 
     def reach(
         self, u: np.ndarray, goal: Goal, history: History, residual: np.ndarray | None = None

@@ -6,18 +6,24 @@ w_i with Σ w_i = 1, so that the outflows balance the sources exactly for any u.
 such outflows for each component: they are minus the reactions.
 """
 
+import math
+from functools import cached_property
+
 import numpy as np
 
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.solvers.rounding import EPSILON
 
 #: In time, an outflow below this share of what is being stored is measured against that share.
 SMALL_FLOW = 0.1
 #: Where no outflow can take up the rest, a step's balance must close to this share of its flow.
 CLOSED = 1e-7
 # A sum is taken to be exact up to this share of the terms that cancel in it.
-_ROUNDING = 4 * np.finfo(float).eps
+_ROUNDING = 4 * EPSILON
+# Outflows below this share of the flow inside are the rounding errors of its many terms.
+_ZERO = 1e-11
 
 
 class Outflows:
@@ -25,6 +31,7 @@ class Outflows:
 
     Attributes:
         conductor_rounding: The error that rounding u makes in the flux through a good conductor.
+        most_flow: A cheap upper bound of the flow inside the domain.
     """
 
     def __init__(self, space: BatchedSpace) -> None:
@@ -35,7 +42,7 @@ class Outflows:
         self._entries = cells // BATCH, nodes, cells % BATCH
         self._fine, self._shares, has = fine, fine.indicators, fine.has_outflow
         self._weights = has / has.sum(axis=0).clip(min=1)
-        self.conductor_rounding = self._lower_order = 0.0
+        self.conductor_rounding = self.most_flow = self._lower_order = 0.0
 
     def weigh(self, jacobian: FineMatrix, u: np.ndarray, has_lower_order: bool) -> None:
         """Choose the weights w_i, and find how much rounding u changes the outflows.
@@ -44,18 +51,19 @@ class Outflows:
         where that is worst gets the most weight, and so takes its outflow from the balance.
         """
         if len(self._weights):
-            values = np.abs(u[self._fixed])
+            values, diagonal = np.abs(u[self._fixed]), jacobian.diagonal[self._entries]
             # Where u is zero there is no such rounding, and the best conductor is chosen.
-            values += 1e-3 * largest(self._comm, values) or 1e-100
-            terms = values * jacobian.diagonal[self._entries]
+            terms = (values + (1e-3 * largest(self._comm, values) or 1e-100)) * diagonal
             scale = largest(self._comm, np.abs(terms))
             if 0 < scale < np.inf:
-                squares = total(self._comm, self._shares @ (terms / scale) ** 2)
-                squares = squares.reshape(self._weights.shape) + 1e-300 * self._fine.has_outflow
-                self._weights = squares / squares.sum(axis=0).clip(min=1e-300)
-                self.conductor_rounding = (
-                    _ROUNDING * scale * np.sqrt(np.vdot(1 - self._weights, squares))
-                )
+                squares, errors = (self._sums((t / scale) ** 2) for t in (terms, values * diagonal))
+                squares += 1e-300 * self._fine.has_outflow
+                self._weights = w = squares / squares.sum(axis=0).clip(min=1e-300)
+                # An outflow has 1 - w of its own condition's error, and w of those of the others.
+                errors = (1 - w) ** 2 * errors + w**2 * (errors.sum(axis=0) - errors)
+                self.conductor_rounding = _ROUNDING * scale * np.sqrt(errors.sum())
+            height = largest(self._comm, np.abs(u))
+            self.most_flow = self._comm.allreduce(height * float(jacobian.diagonal.sum()))
             if has_lower_order:
                 # The row sums are the mass, reaction and Robin terms, which enter the balance.
                 space = jacobian.space
@@ -66,9 +74,7 @@ class Outflows:
         """-residual(ψ_i) for each condition and component."""
         if not len(self._weights):
             return np.zeros(0)
-        sums = total(self._comm, self._shares @ residual[self._entries]).reshape(
-            self._weights.shape
-        )
+        sums = self._sums(residual[self._entries])
         return -(sums + self._weights * (self._fine.sums(residual) - sums.sum(axis=0))).ravel()
 
     def rounding(self, residual: np.ndarray) -> float:
@@ -78,3 +84,56 @@ class Outflows:
         return self.conductor_rounding + _ROUNDING * (
             self._lower_order + self._comm.allreduce(float(terms))
         )
+
+    def _sums(self, terms: np.ndarray) -> np.ndarray:
+        """Of terms at the fixed nodes, for each condition and component."""
+        return total(self._comm, self._shares @ terms).reshape(self._weights.shape)
+
+
+class Resolution:
+    """Tells the outflows near one function u from zero. All methods are collective.
+
+    They are zero where loads balance each other, as on a statically determinate support. Their
+    errors then count relative to the flow inside the domain.
+
+    Args:
+        error: A bound of the energy of u's error.
+    """
+
+    def __init__(
+        self,
+        test: Outflows,
+        jacobian: FineMatrix,
+        u: np.ndarray,
+        residual: np.ndarray,
+        error: float,
+    ) -> None:
+        self._jacobian, self._u, self._error = jacobian, u, error
+        self._rounding, self._most_flow = test.rounding(residual), test.most_flow
+
+    def __call__(self, outflows: np.ndarray, noise: float = 0.0) -> tuple[float, float]:
+        """The error that rounding leaves in them, and what their errors are relative to.
+
+        Args:
+            noise: A further error of these particular values.
+        """
+        size = float(np.abs(outflows).max(initial=0.0))
+        if self._most_flow and size <= noise + max(self._rounding, _ZERO * self._most_flow):
+            rounding = max(self._rounding, _ZERO * self._flow)
+            if size <= noise + rounding:
+                return rounding, max(self._flow, size)
+        return self._rounding, size
+
+    @cached_property
+    def _flow(self) -> float:
+        """The solution's energy over its range, or what the poorest conductor alone would carry."""
+        matrix, space, fine = self._jacobian, self._jacobian.space, self._jacobian.space.fine
+        bottom, top = np.array(fine.value_range(self._u))
+        height, diagonal = float((top - bottom).max()), matrix.diagonal
+        v = space.batched(self._u - fine.constant((top + bottom) / 2))
+        # In a good conductor, rounding and a small error of u can have more energy than u itself.
+        energy = space.dot(v, matrix.multiply(v) - _ROUNDING * diagonal * v)
+        energy = max(math.sqrt(max(energy, 0.0)) - math.sqrt(self._error), 0.0) ** 2
+        poorest = -largest(space.comm, -diagonal[diagonal > 0])
+        poorest *= fine.dof_counts[1] ** (1 - 2 / fine.pattern.dim)
+        return max(energy / height, poorest * height) if height > 0 else 0.0

@@ -10,15 +10,17 @@ which leaves one node and enters the next. `Action` multiplies by J in the same 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from lod_fenicsx.correctors.linearization import ROW_ERROR
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.schwarz.matrix import FineMatrix
@@ -51,6 +53,10 @@ class Conditioning:
         contrast, nodes = matrix.means.contrast(fine.hierarchy.active), fine.dof_counts[1]
         return cls(contrast, contrast * nodes ** max(1, 2 / fine.pattern.dim), shift)
 
+    def for_factors(self, matrix: FineMatrix) -> FineMatrix:
+        """The matrix with a shift, if rounding could otherwise make a pivot negative."""
+        return replace(matrix, shift=ROW_ERROR) if ROW_ERROR * self.number > 1 else matrix
+
     def measured(self, matrix: FineMatrix, precondition: Preconditioner) -> "Conditioning":
         """With κ from one application of M⁻¹, unless the bound is harmless already.
 
@@ -64,7 +70,7 @@ class Conditioning:
         height = largest(space.comm, np.abs(precondition(load, space.zeros())))
         # M⁻¹D1 cannot rise above 1/σ, so near that height it does not tell κ.
         is_told = self.shift * height <= _HARMLESS
-        return Conditioning(self.contrast, height, self.shift) if is_told else self
+        return replace(self, number=height) if is_told else self
 
     @property
     def weakening(self) -> float:
@@ -78,10 +84,12 @@ class Conditioning:
 
     @property
     def advice(self) -> str:
-        """For a message about a result that rounding has spoilt."""
+        """The end of a message about a failure, if the contrast can be its cause."""
+        if not self.is_extreme and self.weakening < 1 / _HARMLESS:
+            return ""
         return (
-            f"The coefficient has a contrast of {self.contrast:.0e}. Lower it: beyond about 1e8, "
-            "the good phase already acts as a perfect conductor or a rigid body."
+            f" The coefficient's contrast of {self.contrast:.0e} leaves too few digits. Lower it: "
+            "at 1e6, an inclusion already acts as a perfect conductor, a rigid body or a void."
         )
 
 
@@ -101,7 +109,9 @@ class Action:
     def _compiled(self) -> tuple[CellForm, fem.Function]:
         w = fem.Function(self._equation.space.V)
         form = ufl.action(self._form, w)
-        return CellForm(form, self._hierarchy, self._equation.compiler), w
+        compiled = CellForm(form, self._hierarchy, self._equation.compiler)
+        release_traversers()
+        return compiled, w
 
     def in_place_of(self, matrix: FineMatrix, u: np.ndarray) -> FineMatrix:
         """The form's matrix at u, but with these products. They are collective."""
@@ -112,7 +122,7 @@ class Action:
             values = {equation.u: u, w: space.plus(space.fine.zeros(), 1.0, function)}
             return space.batched(equation.space.vectors(form, values), out)
 
-        return _Unassembled(space, matrix.values, matrix.is_symmetric, matrix.means, product=product)
+        return _Unassembled(**vars(matrix), product=product)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -300,8 +300,13 @@ class Solver:
         is_first = "accuracy" not in vars(self)
         with self._watch.stage("estimate"):
             outflows = list(solution.all_outflows())
-            estimate, outcome = self.accuracy.estimate(solution.u, outflows, solution.upscaled)
-            self.warning = self._errors.judge(basis, estimate)
+            # The condition that stands in for `mean` has no outflow to speak of.
+            judged = outflows if self._conditions else None
+            estimate, outcome = self.accuracy.estimate(solution.u, judged, solution.upscaled)
+            if warning := self._errors.judge(basis, estimate):
+                self.warning = warning + self.accuracy.advice
+            elif outcome.best is not None and not self.activity.is_blocked:
+                self.accuracy.warn_of_rounding(outcome.best)
             if (
                 is_first
                 and self.setup.method.estimate == "auto"
@@ -346,6 +351,8 @@ class Solver:
         may_keep = self.setup.method.tolerance and (found or (best and best.error < _USELESS))
         if best is None or (outcome.failure and not may_keep):
             self._note(fallback=outcome.fallback)
+            if self.equation.is_linear and self.accuracy.advice:
+                raise ConvergenceError(outcome.failure)
             raise ConvergenceError(
                 f"Newton's method did not converge, not even in load steps. {outcome.failure} The "
                 "problem may have no solution. Try a better first guess or a smaller load."

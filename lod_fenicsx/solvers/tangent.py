@@ -140,6 +140,7 @@ class Tangent:
             self._factors = self._factored = None
         options = PetscOptions(self._setup.options.prefix + "fine_coarse_")
         self.conditioning = Conditioning.of(positive, shift_of(self.space.fine))
+        positive = self.conditioning.for_factors(positive)
         modes = find_modes(self._skeleton, positive)
         self._factors = TwoLevel(factor_locally(self._skeleton, positive, modes), options)
         assert model.means is not None

@@ -4,7 +4,10 @@ from decimal import Decimal, localcontext
 from fractions import Fraction
 
 import numpy as np
+from dolfinx import fem, mesh
 from voxels import VOIGT, Lattice, blobs, hooke
+
+import lod_fenicsx as lod
 
 NU = 0.25
 
@@ -103,3 +106,20 @@ def _eliminated(system):
         later = k + 1 + np.flatnonzero(system[k, k + 1 : size])
         found[k] = (found[k] - system[k, later] @ found[later]) / system[k, k]
     return found
+
+
+def elastic(k, gradient):
+    return lod.laws.hooke(gradient, k, NU)
+
+
+def fixed(V, value, where, component=None):
+    """A Dirichlet condition at the vertices that `where` marks."""
+    part = V if component is None else V.sub(component)
+    V.mesh.topology.create_connectivity(0, V.mesh.topology.dim)
+    dofs = fem.locate_dofs_topological(part, 0, mesh.locate_entities(V.mesh, 0, where))
+    return fem.dirichletbc(value, dofs, part)
+
+
+def at(*point):
+    """Marks the places whose first coordinates are these."""
+    return lambda x: np.isclose(x[: len(point)].T, point).all(axis=1)
