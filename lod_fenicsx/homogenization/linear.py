@@ -193,6 +193,7 @@ class LinearSample:
         space, material = self._space, np.trace(self._census.means()[1])
         floor = _GIVES_WAY * material * self.sample.size.prod() * self._is_porous
         lowest = USUAL_LOWEST / conditioning.weakening
+        most = MOST_ITERATIONS * conditioning.slowdown
         for passes in range(_MOST_PASSES):
             matrix = self._unassembled if passes or conditioning.is_extreme else self._matrix
             r = -matrix.multiply(u)
@@ -207,9 +208,7 @@ class LinearSample:
                 error = error if matrix.is_symmetric else math.sqrt(error / lowest)
                 # The least eigenvalue shows only after some steps.
                 is_known = passes or count >= _FEWEST_STEPS or rest <= max(floor, noise)
-                if (error <= tolerance and is_known) or count == MOST_ITERATIONS:
-                    break
-                if not math.isfinite(error):
+                if (error <= tolerance and is_known) or count >= most or not math.isfinite(error):
                     break
             self.iterations += count
             if not error <= tolerance:

@@ -108,8 +108,6 @@ class Accuracy:
         best, failure = history.best, ""
         # An iterate far from the solution may be a worse start than the first guess.
         for start in [best.u, u] if best is not None and best.error < 0.5 else [u]:
-            if self._is_extreme_at(start):
-                return Outcome(best, history, failure="The iteration has stalled." + self.advice)
             try:
                 plain = self._solve_plainly(start, goal)
             except ConvergenceError as error:
@@ -119,17 +117,9 @@ class Accuracy:
             if plain.is_enough:
                 return Outcome(plain, history, fallback=True)
             best = plain if best is None or plain.error <= best.error else best
-            return Outcome(best, history, True, "Rounding stops the plain fine solve there too.")
+            failure = "Rounding stops the plain fine solve there too."
+            break
         return Outcome(best, history, True, failure + self.advice)
-
-    def _is_extreme_at(self, u: np.ndarray) -> bool:
-        """Then the plain solve, which has only an assembled matrix, may stop at a wrong u."""
-        tangent = self.newton.tangent
-        if tangent.conditioning.is_extreme and not self._setup.equation.is_linear:
-            # A nonlinear law may have that contrast only at an iterate that went astray.
-            with suppress(ConvergenceError, TensorError):
-                tangent.renew(u)
-        return tangent.conditioning.is_extreme
 
     @property
     def advice(self) -> str:
@@ -234,13 +224,21 @@ class Accuracy:
         outflows, better = map(self.newton.outflows, residuals)
         rounding, scale = resolution(better)
         step, size = space.seminorm(correction), space.seminorm(space.batched(u))
+        if (tangent := self.newton.tangent).conditioning.is_extreme and not equation.is_linear:
+            # A nonlinear law may have had that contrast only at an iterate that went astray.
+            with suppress(ConvergenceError, TensorError):
+                tangent.renew(u)
+        # Rounding can make the plain solve's matrix so much too stiff, and its steps too short.
+        stiffer = 1 + EPSILON * tangent.conditioning.number
         # No function is known better than its own rounding, even if the second solve leaves it.
-        error = max(step / (size or step or 1.0), EPSILON)
-        flux_error = relative_change(outflows, better, rounding, scale)
+        error = stiffer * max(step / (size or step or 1.0), EPSILON)
+        flux_error = stiffer * relative_change(outflows, better, rounding, scale)
         if max(step, size) <= fine.rounding_seminorm(u):
             error = flux_error = 0.0
         measured = Measured(
             u, correction, outflows, better, error, flux_error, rounding, scale, False
         )
-        is_enough = goal.rival is not None or 2 * max(error, flux_error) <= goal.tolerance
+        is_enough = 2 * max(error, flux_error) <= goal.tolerance
+        if goal.rival is not None:
+            is_enough = error <= TINY or not tangent.conditioning.is_extreme
         return replace(measured, is_enough=is_enough)

@@ -99,7 +99,8 @@ class Correction:
     ) -> None:
         self._space, self._tangent, self._test = tangent.space, tangent, test
         self._u, self._batched, self._residual = u, tangent.space.batched(u), residual
-        self._flat, self.iterations, self.most_iterations = flat, 0, MOST_ITERATIONS
+        self._flat, self.iterations = flat, 0
+        self.most_iterations = int(MOST_ITERATIONS * tangent.conditioning.slowdown)
         self._flows = [test(residual)]
 
     def solve(self, z: np.ndarray, goal: Goal, forcing: float, is_trusted: bool) -> Measured:

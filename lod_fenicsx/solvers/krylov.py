@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.linalg.blas import daxpy
 
 from lod_fenicsx.runtime.parallel import total
@@ -66,7 +67,7 @@ def conjugate_gradients(
         before, norm = norm, space.dot(precondition(r, z), r)
         # The coefficients of CG are those of Lanczos's tridiagonal matrix for M⁻¹J.
         diagonal.append(1 / step + carried)
-        lowest = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[0]
+        (lowest,) = eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))
         yield Iterate(x, r, z, float(lowest))
         carried = norm / before / step
         beside.append(np.sqrt(max(norm, 0) / before) / step)

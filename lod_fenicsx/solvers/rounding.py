@@ -29,6 +29,8 @@ from lod_fenicsx.solvers.krylov import Preconditioner
 EPSILON = float(np.finfo(float).eps)
 # An estimate of an error may itself be wrong by this share.
 _HARMLESS = 0.01
+# Beyond this, a message serves the user better than the wait.
+_MOST_SLOWDOWN = 5.0
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,11 @@ class Conditioning:
     def weakening(self) -> float:
         """By what factor the shift may lower the least eigenvalue of M⁻¹J."""
         return 1 + self.shift * self.number
+
+    @property
+    def slowdown(self) -> float:
+        """By what factor a Krylov solve may then take more iterations before it is given up."""
+        return min(self.weakening**0.5, _MOST_SLOWDOWN)
 
     @property
     def is_extreme(self) -> bool:

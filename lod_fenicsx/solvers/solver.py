@@ -352,7 +352,7 @@ class Solver:
         if best is None or (outcome.failure and not may_keep):
             self._note(fallback=outcome.fallback)
             if self.equation.is_linear and self.accuracy.advice:
-                raise ConvergenceError(outcome.failure)
+                raise ConvergenceError(f"The iteration has stalled.{self.accuracy.advice}")
             raise ConvergenceError(
                 f"Newton's method did not converge, not even in load steps. {outcome.failure} The "
                 "problem may have no solution. Try a better first guess or a smaller load."
