@@ -49,6 +49,7 @@ class LinearSample:
         spans: Along which axes something leads through the sample.
         gives_way: Which loads meet no resistance. Their solutions are stored as zero.
         iterations: Those of all loads.
+        conditioning: The worst that the last experiment's matrix can have.
     """
 
     def __init__(self, equation: Equation, sample: Sample, conducts: np.ndarray) -> None:
@@ -82,7 +83,7 @@ class LinearSample:
         bilinear = gradient_jacobian(equation.flux_form, equation.u)
         action = Action(equation, bilinear, hierarchy.with_active(conducts))
         self._unassembled = action.in_place_of(self._matrix, equation.space.zeros())
-        self._conditioning, self._is_rounded = Conditioning(), False
+        self.conditioning, self._is_rounded = Conditioning(), False
         self._is_porous = anywhere(hierarchy.comm, (~conducts & inside).any())
         self.loads = self._find_loads()
         self.solutions = [self._space.zeros() for _ in self.loads.names]
@@ -98,7 +99,7 @@ class LinearSample:
             tensor = self._tensor(tolerance, options)
             self._check_bounds(tensor, tolerance)
         except ConvergenceError as error:
-            raise ConvergenceError(f"{error}{self._conditioning.advice}") from None
+            raise ConvergenceError(f"{error}{self.conditioning.advice}") from None
         return tensor
 
     def _tensor(self, tolerance: float, options: PetscOptions) -> np.ndarray:
@@ -121,6 +122,10 @@ class LinearSample:
             return None, None
         arithmetic, harmonic = map(self._by_loads, self._census.means())
         return arithmetic, 0 * harmonic if self._is_porous else harmonic
+
+    def material(self) -> float:
+        """The size of the solid's harmonic mean, which its weakest phase governs."""
+        return float(np.trace(self._census.means()[1]))
 
     def phases(self) -> list[Phase]:
         """With their tensors in the order of the loads."""
@@ -162,12 +167,12 @@ class LinearSample:
             return
         space = BatchedSpace(fine)
         matrix, skeleton = replace(self._matrix, space=space), Skeleton(space)
-        self._conditioning = Conditioning.of(matrix, shift_of(fine))
-        matrix = self._conditioning.for_factors(matrix)
+        self.conditioning = Conditioning.of(matrix, shift_of(fine))
+        matrix = self.conditioning.for_factors(matrix)
         modes = find_modes(skeleton, matrix, self._examined)
         self._local = factor_locally(skeleton, matrix, modes, self._local)
         factors = TwoLevel(self._local, options)
-        conditioning = self._conditioning.measured(matrix, factors.apply)
+        conditioning = self.conditioning.measured(matrix, factors.apply)
         for k in loads:
             if units[k][:, experiment.spans].any():
                 given = self.sample.linear(units[k])
@@ -190,8 +195,8 @@ class LinearSample:
         The first pass rounds the energy by up to ε uᵀDu. If that is too much, further passes start
         from the true residual, and what the last one changes counts as its error.
         """
-        space, material = self._space, np.trace(self._census.means()[1])
-        floor = _GIVES_WAY * material * self.sample.size.prod() * self._is_porous
+        space = self._space
+        floor = _GIVES_WAY * self.material() * self.sample.size.prod() * self._is_porous
         lowest = USUAL_LOWEST / conditioning.weakening
         most = MOST_ITERATIONS * conditioning.slowdown
         for passes in range(_MOST_PASSES):

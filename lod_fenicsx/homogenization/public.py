@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,7 @@ from lod_fenicsx.problem import checked_arguments
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.solvers.rounding import EPSILON
 
 #: Half a unit of the fourth digit of any number.
 FOUR_DIGITS = 5e-5
@@ -126,6 +127,7 @@ def homogenize(
     if matrices:
         with watch.stage("responses"):
             fluxes = mean_fluxes(equation, linear, matrices, (tolerance, PetscOptions("lod_")))
+        _warn_if_rounded(linear, tensor, zip(matrices, fluxes, strict=True), tolerance)
     responses = [
         flux if np.ndim(given) == 2 else np.tensordot(linear.loads.units, flux, 2)
         for given, flux in zip(gradients, fluxes, strict=True)
@@ -182,6 +184,24 @@ def _checked_gradients(
             'responses, use the boundary "linear" or "insulated".'
         )
     return matrices
+
+
+def _warn_if_rounded(
+    linear: LinearSample, tensor: np.ndarray, responses: Iterable[tuple], tolerance: float
+) -> None:
+    """Rounding a gradient drives a flux along the best direction, which can drown a weak one."""
+    limit, weakest = 0.0, linear.material()
+    for gradient, flux in responses:
+        if linear.sample.boundary != "insulated" and tensor.any() and gradient.any():
+            size = max(np.abs(flux).max() / np.abs(gradient).max(), weakest)
+            limit = max(limit, EPSILON * tensor.max() / size)
+    if limit > tolerance:
+        warnings.warn(
+            f"Rounding may limit the responses to a relative accuracy of {limit:.0e}. Lowering the "
+            f"coefficient's contrast of {linear.conditioning.contrast:.0e} would help.",
+            LodWarning,
+            stacklevel=4,
+        )
 
 
 def _warn_if_blocked(linear: LinearSample) -> None:

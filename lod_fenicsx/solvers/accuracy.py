@@ -152,7 +152,7 @@ class Accuracy:
             best.u
         ):
             warnings.warn(
-                f"Rounding limits the outflows to a relative accuracy of about {limit / scale:.0e}. "
+                f"Rounding may limit the outflows to a relative accuracy of {limit / scale:.0e}. "
                 "Subtracting a constant from the boundary values would help, or lowering the "
                 f"coefficient's contrast of {self.newton.tangent.conditioning.contrast:.0e}.",
                 LodWarning,
