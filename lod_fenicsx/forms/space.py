@@ -19,10 +19,10 @@ class FineSpace(FineNodes):
     """V_h with its Dirichlet conditions, and the integrals over it.
 
     Attributes:
-        least_height: A size of u that its rounding errors have even if u itself is smaller.
+        negligible: A height below which u counts as constant, whatever its own size.
     """
 
-    least_height = 0.0
+    negligible = 0.0
 
     def vectors(
         self,
@@ -108,7 +108,7 @@ class FineSpace(FineNodes):
         """The seminorm below which a function of this size is constant up to rounding."""
         extent = self.topology.extent
         height = max(largest(self.comm, function), largest(self.comm, -function.min(initial=0)))
-        return 1e-11 * max(height, self.least_height) * np.sqrt(extent.prod()) / extent.min()
+        return max(1e-11 * height, self.negligible) * np.sqrt(extent.prod()) / extent.min()
 
     def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
         """‖f‖₀ of each function."""

@@ -99,7 +99,7 @@ class LinearSample:
             tensor = self._tensor(tolerance, options)
             self._check_bounds(tensor, tolerance)
         except ConvergenceError as error:
-            raise ConvergenceError(f"{error}{self.conditioning.advice}") from None
+            raise ConvergenceError(f"{error}{self.conditioning.advice(tolerance)}") from None
         return tensor
 
     def _tensor(self, tolerance: float, options: PetscOptions) -> np.ndarray:

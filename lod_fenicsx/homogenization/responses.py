@@ -25,7 +25,7 @@ from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
 from lod_fenicsx.solvers.accuracy import Accuracy
-from lod_fenicsx.solvers.correction import Goal
+from lod_fenicsx.solvers.correction import TINY, Goal
 from lod_fenicsx.solvers.load_steps import in_load_steps
 from lod_fenicsx.solvers.outflows import Outflows
 from lod_fenicsx.solvers.setup import Setup
@@ -145,7 +145,9 @@ class _Path:
     def _solve(self, gradient: np.ndarray) -> np.ndarray:
         self._gradient.value = gradient.reshape(self._gradient.ufl_shape)
         self._stability.mean_gradient = gradient
-        self._space.least_height = float((np.abs(gradient) @ self._sample.size).max())
+        # Where G x is the solution, w is only rounding error, which grows with the contrast.
+        height = float((np.abs(gradient) @ self._sample.size).max())
+        self._space.negligible = max(min(self._tolerance, TINY), 1e-11) * height
         # The last correction is added to the result, which leaves an error of second order.
         near = min(math.sqrt(self._tolerance) / 4, 20 * self._tolerance)
         goal = Goal(near, near=near, flux_share=self._tolerance / near / 2)

@@ -119,12 +119,13 @@ class Accuracy:
             best = plain if best is None or plain.error <= best.error else best
             failure = "Rounding stops the plain fine solve there too."
             break
-        return Outcome(best, history, True, failure + self.advice)
+        # A linear problem has few other reasons to fail.
+        missed = 0.0 if self._setup.equation.is_linear else goal.tolerance * goal.flux_share
+        return Outcome(best, history, True, failure + self.advice(missed))
 
-    @property
-    def advice(self) -> str:
+    def advice(self, tolerance: float = 1.0) -> str:
         """The end of a message about a poor result, if the contrast can be its cause."""
-        return self.newton.tangent.conditioning.advice
+        return self.newton.tangent.conditioning.advice(tolerance)
 
     def check(self, outcome: Outcome, tolerance: float) -> None:
         """Raise an error if the tolerance was missed."""

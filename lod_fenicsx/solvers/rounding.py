@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.correctors.linearization import ROW_ERROR
+from lod_fenicsx.correctors.linearization import ROW_ERROR, is_high
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.symbolic import release_traversers
@@ -89,14 +89,14 @@ class Conditioning:
         """Whether solves with the assembled matrix cannot be trusted to tell an error."""
         return EPSILON * self.number > _HARMLESS
 
-    @property
-    def advice(self) -> str:
-        """The end of a message about a failure, if the contrast can be its cause."""
-        if not self.is_extreme and self.weakening < 1 / _HARMLESS:
+    def advice(self, tolerance: float) -> str:
+        """The end of a message about a missed tolerance, if the contrast can be the cause."""
+        is_rounded = EPSILON * self.number > min(tolerance, _HARMLESS)
+        if not is_high(self.contrast) or not (is_rounded or _HARMLESS * self.weakening > 1):
             return ""
         return (
-            f" The coefficient's contrast of {self.contrast:.0e} leaves too few digits. Lower it: "
-            "at 1e6, an inclusion already acts as a perfect conductor, a rigid body or a void."
+            f" The coefficient's contrast of {self.contrast:.0e} may leave too few digits. Lower "
+            "it: at 1e6, an inclusion already acts as a perfect conductor, a rigid body or a void."
         )
 
 

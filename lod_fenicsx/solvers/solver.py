@@ -304,7 +304,7 @@ class Solver:
             judged = outflows if self._conditions else None
             estimate, outcome = self.accuracy.estimate(solution.u, judged, solution.upscaled)
             if warning := self._errors.judge(basis, estimate):
-                self.warning = warning + self.accuracy.advice
+                self.warning = warning + self.accuracy.advice()
             elif outcome.best is not None and not self.activity.is_blocked:
                 self.accuracy.warn_of_rounding(outcome.best)
             if (
@@ -351,8 +351,8 @@ class Solver:
         may_keep = self.setup.method.tolerance and (found or (best and best.error < _USELESS))
         if best is None or (outcome.failure and not may_keep):
             self._note(fallback=outcome.fallback)
-            if self.equation.is_linear and self.accuracy.advice:
-                raise ConvergenceError(f"The iteration has stalled.{self.accuracy.advice}")
+            if self.equation.is_linear and self.accuracy.advice():
+                raise ConvergenceError(f"The iteration has stalled.{self.accuracy.advice()}")
             raise ConvergenceError(
                 f"Newton's method did not converge, not even in load steps. {outcome.failure} The "
                 "problem may have no solution. Try a better first guess or a smaller load."

@@ -160,6 +160,7 @@ def test_a_weak_response_beside_a_strong_direction_gets_a_warning():
     image.paint(15)
     respond = partial(lod.effective, image.F, image.u, image.meshes)
     assert names(heard(partial(respond, gradients=[[1, 0]]))[1], 15)
+    image.paint(8)
     found, text = heard(partial(respond, gradients=[[0, 1]]))
     assert found.responses[0][1] == pytest.approx(image.values.mean(), rel=5e-5) and not text
 
