@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import ACROSS, command, grids, message, on_ranks, refusal, solve, table
+from contrasts import IMAGES, Exact
 from PIL import Image
 from voxels import Lattice, blobs, hooke
 
@@ -191,3 +192,13 @@ def test_the_shipped_example():
     secants = np.array(found["responses"])[:, 0] / np.array(found["gradients"])[:, 0]
     assert found["reuss"][0][0] < found["tensor"][0][0] < secants[0] < found["voigt"][0][0]
     assert (np.diff(secants) > 0).all()
+
+
+def test_particles_of_extreme_contrast_in_both_commands():
+    image = scan(np.where(IMAGES["particles"], 1e4, 1e-12))
+    exact, found = Exact(image).tensor("insulated"), effective("--boundary", "insulated")
+    assert_close(found["tensor"], exact)
+    summary = solve(ACROSS, TIGHT, out="solved")
+    outflow = summary["solution"]["boundary_flux"]["xmax"]
+    assert outflow / exact[0, 0] == pytest.approx(1, rel=1e-7)
+    assert not found["warnings"] and not summary["warnings"]

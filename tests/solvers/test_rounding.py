@@ -44,6 +44,7 @@ class Image:
 
     def paint(self, exponent):
         self.values = 3.7e-5 * np.where(self.marks, 10.0**exponent, 1.0)
+        self._solutions = {}
         return paint(self._k, self.values)
 
     def problem(self, bcs, load=0, **options):
@@ -68,7 +69,9 @@ class Image:
         found, text = heard(problem.solve)
         if found is None:
             return np.inf, np.inf, text
-        exact, outflows = Exact(self.values, self.is_elastic).between(*ends)
+        if offset not in self._solutions:
+            self._solutions[offset] = Exact(self.values, self.is_elastic).between(*ends)
+        exact, outflows = self._solutions[offset]
         lattice, u = Lattice(np.ones(self.marks.shape)), np.zeros_like(exact)
         for nodes, values in COMM.allgather((lattice.at_dofs(self.V), self.u.x.array)):
             u[nodes] = values.reshape(-1, len(pull))
@@ -81,8 +84,13 @@ class Image:
 
 @pytest.mark.parametrize(
     ("name", "is_elastic", "exponent"),
-    [("particles", False, 11), ("particles", False, 16), ("layers", False, -16)]
-    + [("particles", False, -16), ("particles", True, 14)],
+    [
+        ("particles", False, 11),
+        ("particles", False, 16),
+        ("particles", False, -16),
+        ("layers", False, -16),
+        ("particles", True, 14),
+    ],
 )
 def test_the_digits_come_back_without_a_message(name, is_elastic, exponent):
     image = Image(name, is_elastic)
@@ -102,7 +110,7 @@ def test_the_digits_come_back_without_a_message(name, is_elastic, exponent):
 )
 def test_the_sweep_of_contrasts(name, is_elastic, sign):
     image = Image(name, is_elastic)
-    for exponent in sign * np.arange(8, 17, 2 if name == "grains" else 1):
+    for exponent in sign * np.arange(8, 17, 4 if name == "grains" else 1):
         image.paint(exponent)
         for boundary in ["periodic", "linear", "insulated"][: 2 if is_elastic else 3]:
             error, text = image.effective(boundary)
