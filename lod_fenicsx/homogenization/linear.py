@@ -36,8 +36,8 @@ from lod_fenicsx.solvers.tangent import USUAL_LOWEST
 # A porous body can give way without any energy. Below this share of its material's, it does.
 _GIVES_WAY = 1e-10
 _FEWEST_STEPS, _MOST_PASSES = 3, 6
-# The bounds come from tensors that are merged and inverted, which leaves them this relative error.
-_BOUNDS_KNOWN = 1e-6
+# The bounds come from merged tensors, so they are known to this share of their largest entry.
+_BOUNDS_KNOWN = 1e-8
 
 
 class LinearSample:
@@ -240,8 +240,9 @@ class LinearSample:
         if self.sample.boundary == "insulated" and lower.all():
             # Here the mean gradient across the load is free, which an oblique tensor exploits.
             lower = 1 / np.linalg.inv(reuss).diagonal()
-        margin = 1 + tolerance + _BOUNDS_KNOWN
-        for k in np.flatnonzero((found > margin * upper) | (margin * found < lower)):
+        is_above = found > (1 + tolerance) * upper + _BOUNDS_KNOWN * upper.max()
+        is_below = found < (1 - tolerance) * lower - _BOUNDS_KNOWN * lower.max()
+        for k in np.flatnonzero(is_above | is_below):
             raise ConvergenceError(
                 f"The tensor's entry for {self.loads.names[k]} is {found[k]:.6g}, outside its "
                 f"bounds {lower[k]:.6g} and {upper[k]:.6g}. Refine the mesh if the coefficient "

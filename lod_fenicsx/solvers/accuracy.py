@@ -148,10 +148,8 @@ class Accuracy:
         if np.abs(best.better_outflows).max(initial=0.0) <= best.flux_rounding:
             # Either they are zero, or rounding has drowned them and all else that flows.
             tolerance = _DROWNED
-        space = self._space.fine
-        if tolerance * scale < limit and space.seminorms(best.u)[0] > space.rounding_seminorm(
-            best.u
-        ):
+        fine = self._space.fine
+        if tolerance * scale < limit and fine.seminorms(best.u)[0] > fine.rounding_seminorm(best.u):
             warnings.warn(
                 f"Rounding may limit the outflows to a relative accuracy of {limit / scale:.0e}. "
                 "Subtracting a constant from the boundary values would help, or lowering the "

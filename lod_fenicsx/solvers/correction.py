@@ -188,11 +188,8 @@ class Correction:
         else:
             distance = min(_largest(last - goal.rival_outflows), scale)
             allowed = max(goal.tolerance * distance, _NEGLIGIBLE_FLUX * scale)
-        return (
-            _largest(last - first),
-            rest,
-            max(allowed, self._resolution(last)[0], goal.flux_floor),
-        )
+        rounding, _ = self._resolution(last)
+        return _largest(last - first), rest, max(allowed, rounding, goal.flux_floor)
 
     def _measured(self, state: krylov.Iterate, error: float, is_enough: bool) -> Measured:
         first, last = self._flows[0], self._flows[-1]

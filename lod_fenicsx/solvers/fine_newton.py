@@ -193,6 +193,8 @@ class FineNewton:
                 )
             finally:
                 history.iterations += correction.iterations
+            # It holds the Jacobian, whose memory the next one needs.
+            del correction
             if goal.rival is None:
                 progress.note(f"Sweep {len(history.errors)}: estimated error {measured.error:.2e}")
             history.add(measured)

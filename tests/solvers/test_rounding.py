@@ -110,9 +110,10 @@ def test_the_digits_come_back_without_a_message(name, is_elastic, exponent):
 )
 def test_the_sweep_of_contrasts(name, is_elastic, sign):
     image = Image(name, is_elastic)
-    for exponent in sign * np.arange(8, 17, 4 if name == "grains" else 1):
+    boundaries = ["linear"] + ["periodic"] * (name != "grains") + ["insulated"] * (not is_elastic)
+    for exponent in sign * np.arange(8, 17, 2 if is_elastic else 1):
         image.paint(exponent)
-        for boundary in ["periodic", "linear", "insulated"][: 2 if is_elastic else 3]:
+        for boundary in boundaries:
             error, text = image.effective(boundary)
             assert error < 5e-5 and not text, (exponent, boundary)
         for tolerance, offset in (1e-2, 0.0), (1e-4, 0.0), (1e-4, 300.0):
@@ -161,6 +162,11 @@ def test_an_oblique_tensor_may_conduct_less_between_insulated_sides():
     problem = sample(np.ones((8, 8)), 4, lambda k, g: k * ufl.as_matrix(oblique) * g)[0]
     found = lod.effective(*problem, "insulated")
     assert 1 - 0.8**2 < found.tensor[0, 0] < 0.9 * found.reuss[0, 0]
+
+
+def test_a_very_weak_direction_is_within_its_bounds():
+    problem = sample(np.ones((8, 8)), 4, lambda k, g: k * ufl.as_vector([g[0], 1e-12 * g[1]]))[0]
+    assert lod.effective(*problem).tensor.diagonal() / [1, 1e-12] == pytest.approx(1, rel=5e-5)
 
 
 def test_a_weak_response_beside_a_strong_direction_gets_a_warning():

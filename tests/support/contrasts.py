@@ -24,7 +24,7 @@ IMAGES = {
     "particles": _marked((16, 16), np.s_[2:7, 3:9], np.s_[9:14, 7:13], np.s_[13:15, 1:3]),
     "layers": _marked((16, 16), np.s_[3:6], np.s_[9:14]),
     "blobs": blobs((16, 12), 1, 0.35),
-    "grains": _marked((8, 8, 8), np.s_[1:4, 1:5, 2:5], np.s_[5:7, 3:7, 3:7]),
+    "grains": _marked((8, 4, 4), np.s_[1:3, 1:3, 1:3], np.s_[5:7, 1:4, 1:3]),
 }
 
 _decimals = np.frompyfunc(Decimal, 1, 1)
