@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 from dolfinx import fem, mesh
-from voxels import VOIGT, Lattice, blobs, hooke
+from voxels import Lattice, blobs, hooke
 
 import lod_fenicsx as lod
 
@@ -65,10 +65,7 @@ class Exact(Lattice):
         return sums
 
     def tensor(self, boundary):
-        dim, units = self.dim, np.eye(self.dim)[:, None]
-        if self.count > 1:
-            units = [np.outer(*np.eye(dim)[[i, j]]) for i, j in VOIGT[dim]]
-            units = [(unit + unit.T) / 2 for unit in units]
+        dim, units = self.dim, self.units()
         starts = _decimals(np.array([(self.index @ unit.T).ravel() for unit in units]))
         on_side = (self.index == 0) | (self.index == self.shape - 1)
         if boundary == "insulated":

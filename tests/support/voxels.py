@@ -80,11 +80,15 @@ class Lattice:
             start = start + copies @ factors.solve(copies.T @ (load - matrix @ start))
         return start
 
+    def units(self):
+        """The unit gradients, or the unit strains."""
+        if self.count == 1:
+            return np.eye(self.dim)[:, None]
+        units = [np.outer(*np.eye(self.dim)[[i, j]]) for i, j in VOIGT[self.dim]]
+        return [(unit + unit.T) / 2 for unit in units]
+
     def tensor(self, boundary):
-        dim, units = self.dim, np.eye(self.dim)[:, None]
-        if self.count > 1:
-            units = [np.outer(*np.eye(dim)[[i, j]]) for i, j in VOIGT[dim]]
-            units = [(unit + unit.T) / 2 for unit in units]
+        dim, units = self.dim, self.units()
         on_side, solutions = (self.index == 0) | (self.index == self.shape - 1), []
         for axis, unit in enumerate(units):
             if boundary == "periodic":
