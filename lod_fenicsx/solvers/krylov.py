@@ -67,7 +67,7 @@ def conjugate_gradients(
         before, norm = norm, space.dot(precondition(r, z), r)
         # The coefficients of CG are those of Lanczos's tridiagonal matrix for M⁻¹J.
         diagonal.append(1 / step + carried)
-        (lowest,) = eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))
+        (lowest,) = eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0)) if beside else diagonal
         yield Iterate(x, r, z, float(lowest))
         carried = norm / before / step
         beside.append(np.sqrt(max(norm, 0) / before) / step)
