@@ -142,14 +142,18 @@ class Accuracy:
                 "first guess or a smaller load."
             )
 
-    def warn_of_rounding(self, best: Measured, tolerance: float = _SHARPNESS) -> None:
-        """If that keeps the outflows from meeting the tolerance, or else from being estimated."""
+    def warn_of_rounding(self, best: Measured, tolerance: float = _SHARPNESS) -> bool:
+        """Warn if that keeps the outflows from meeting the tolerance, or else from being estimated.
+
+        Returns whether it has warned.
+        """
         limit, scale = self.newton.outflows.conductor_rounding, best.flux_scale
         if np.abs(best.better_outflows).max(initial=0.0) <= best.flux_rounding:
             # Either they are zero, or rounding has drowned them and all else that flows.
             tolerance = _DROWNED
         fine = self._space.fine
-        if tolerance * scale < limit and fine.seminorms(best.u)[0] > fine.rounding_seminorm(best.u):
+        is_limited = tolerance * scale < limit
+        if is_limited := is_limited and fine.seminorms(best.u)[0] > fine.rounding_seminorm(best.u):
             warnings.warn(
                 f"Rounding may limit the outflows to a relative accuracy of {limit / scale:.0e}. "
                 "Subtracting a constant from the boundary values would help, or lowering the "
@@ -157,6 +161,7 @@ class Accuracy:
                 LodWarning,
                 stacklevel=4,
             )
+        return bool(is_limited)
 
     def own_estimate(self, measured: Measured) -> Estimate:
         """The errors of a result of `reach`."""

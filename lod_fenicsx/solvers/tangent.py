@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.correctors.linearization import Linearization
+from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.runtime.parallel import largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
@@ -78,13 +79,19 @@ class Tangent:
         return self._data.values[constant]
 
     def follow(self, u: np.ndarray) -> float:
-        """Renew J unless it is close enough to J(u) for a rough estimate. Returns |u|₁."""
+        """Renew J unless it is close enough to J(u) for a rough estimate. Returns |u|₁.
+
+        Raises:
+            ConvergenceError: The contrast is too high for M⁻¹ alone to tell an error.
+        """
         space, is_near = self.space, self._data is not None and self._data.is_current(FAR)
         size = space.seminorm(space.batched(u))
         if is_near and not self._equation.is_linear:
             is_near = space.norm(space.batched(u - self._point)) <= FAR * size
         if not is_near:
             self.renew(u)
+        if self.conditioning.is_extreme or self.conditioning.weakening > _DRIFT:
+            raise ConvergenceError("the preconditioner is too weak")
         return size
 
     def precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:

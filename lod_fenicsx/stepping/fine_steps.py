@@ -38,6 +38,7 @@ class FineSteps:
         self._fine, self.counts = solver.space, Counter[str]()
         # The slope of the storage is kept for as long as the Jacobian of this number.
         self._mass: tuple[int, FineMatrix] | None = None
+        self._may_warn = True
 
     def first_level(self, u: np.ndarray, time: float) -> Level:
         """The initial values, for the present data."""
@@ -173,11 +174,11 @@ class FineSteps:
         history = History(_MOST_NEWTON_STEPS, _MOST_ITERATIONS)
         try:
             return self._solver.accuracy.newton.reach(guess, goal, history, residual)
-        except ConvergenceError:
+        except ConvergenceError as error:
             # Rounding may stop the iteration short of the step's goal, but within the tolerance.
             best, tolerance = history.best, self._solver.setup.method.tolerance or 0.0
             if best is None or best.error > min(TINY, tolerance):
-                raise
+                raise ConvergenceError(f"{error}.{self._solver.accuracy.advice()}") from None
             return best
         except InputError as error:
             if isinstance(error, TensorError) or "residual is NaN" not in str(error):
@@ -199,7 +200,12 @@ class FineSteps:
         if not self._fine.has_outflow.any(axis=0).all():
             u, residual = self._shifted(u, residual)
         outflows = newton.outflows(newton.space.batched(residual))
-        return self._level(u, residual, outflows, (measured.error, measured.flux_error))
+        level = self._level(u, residual, outflows, (measured.error, measured.flux_error))
+        accuracy, tolerance = self._solver.accuracy, self._solver.setup.method.tolerance or 0.0
+        if self._may_warn and accuracy.advice(tolerance):
+            measured = replace(measured, flux_scale=max(measured.flux_scale, level.flow))
+            self._may_warn = not accuracy.warn_of_rounding(measured, tolerance)
+        return level
 
     def _shifted(self, u: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without outflows to close the balance, a constant is added to u until it closes."""
