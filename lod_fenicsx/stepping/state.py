@@ -47,7 +47,8 @@ class State:
         speed: How fast u changes, relative to its spread.
         extrapolates: Whether extrapolation has lately been a better guess than the last level.
         rejections: How many attempts at the next step have had too large an error.
-        must_be_fine: Whether a reduced attempt at the next step has missed the tolerance.
+        discarded: What the check has made of a reduced attempt at the next step, if that missed the
+            tolerance. The step is then taken on the fine mesh.
     """
 
     levels: tuple[Level, ...]
@@ -64,7 +65,7 @@ class State:
     steps: int = 0
     checked_steps: int = 0
     rejections: int = 0
-    must_be_fine: bool = False
+    discarded: Level | None = None
 
     @classmethod
     def first(cls, level: Level) -> "State":
@@ -153,5 +154,5 @@ class State:
             steps=self.steps + 1,
             checked_steps=self.checked_steps + level.is_checked,
             rejections=0,
-            must_be_fine=False,
+            discarded=None,
         )

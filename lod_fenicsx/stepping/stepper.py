@@ -156,8 +156,8 @@ class Stepper:
                 continue
             if error > (self._tolerance or math.inf):
                 # If a single reduced step was too wrong, another try would be so again.
-                must_be_fine = state.steps == self.state.steps + 1
-                state = replace(self.state, must_be_fine=must_be_fine)
+                is_single = state.steps == self.state.steps + 1
+                state = replace(self.state, discarded=state.levels[-1] if is_single else None)
             elif state.levels[-1].own is not None or state.time == end:
                 self.state = state
             progress.advance("Time", int(1000 * (state.time - state.start) / duration), 1000)
@@ -181,7 +181,7 @@ class Stepper:
         formula = Formula.after(levels, target.time, min(order, pace.smooth + 1))
         step, known = target.time - state.time, levels[len(levels) - min(pace.smooth, order + 1) :]
         accuracy, level = self._accuracy(state.share_of(step, duration)), None
-        if self._reduced is not None and not state.must_be_fine:
+        if self._reduced is not None and state.discarded is None:
             # The checks watch over what the errors of these solves add up to.
             level = self._reduced.take(formula, levels, pace.smooth, self._accuracy(0.1))
         if level is None:
@@ -220,8 +220,10 @@ class Stepper:
     def _fine_level(
         self, state: State, formula: Formula, known: Sequence[Level], accuracy: float, is_last: bool
     ) -> Level:
-        guess = state.levels[-1].u
-        if state.extrapolates and len(known) > 1:
+        guess, discarded = state.levels[-1].u, state.discarded
+        if discarded and discarded.own and discarded.time == formula.time:
+            guess = discarded.u
+        elif state.extrapolates and len(known) > 1:
             guess = extrapolate([one.time for one in known], [one.u for one in known], formula.time)
         self._fine.prepare(formula, state.levels)
         if self._tolerance is not None:
