@@ -2,15 +2,15 @@
 
 from collections import Counter
 from dataclasses import asdict
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.case import measures
+from lod_fenicsx.case.checkpoint import Checkpoint, CheckpointWriter
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
-from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import hierarchy_of
@@ -22,7 +22,7 @@ from lod_fenicsx.stepping.control import Stepping
 from lod_fenicsx.stepping.equation import StepForms
 from lod_fenicsx.stepping.state import State
 from lod_fenicsx.stepping.stepper import Stepper
-from lod_fenicsx.stepping.storage import load_state, read_notes, save_state
+from lod_fenicsx.stepping.storage import load_state
 
 # The entries of a report that add up over a run.
 _COUNTS = (
@@ -102,27 +102,36 @@ class TimeRun(Run):
         stored = self.space.for_users(self.state.initial_amount)
         return summary | {"initially_stored": stored, "history": self.history}
 
-    def save(self, path: Path) -> None:
+    def save(self, writer: CheckpointWriter) -> None:
         """Write all that `resume` needs."""
-        notes = {**self._identity(), "history": self.history, "counts": self._counts}
-        save_state(path, self.space, self.state, notes)
+        notes = self._identity | {"settings": self._settings, "counts": self._counts}
+        writer.save(self.space, self.state, self.history, notes)
 
-    def resume(self, path: Path) -> None:
-        """Go on from a saved state, which must be one of this case."""
-        notes, own = read_notes(path, self.space), self._identity()
-        if notes["digest"] != own["digest"]:
-            key = _first_difference(notes["case"], own["case"]) or "the content of an input file"
-            raise InputError(
-                f"--resume: {path.parent} holds a run of another case: {key} differs. Only "
-                "[method] and the steps and outputs of [time] may change. Run without --resume, or "
-                "use -o."
+    def is_of_this_case(self, saved: Checkpoint) -> bool:
+        """Whether a saved run has the same equation, data and probes."""
+        return saved.notes["digest"] == self._identity["digest"]
+
+    def has_the_settings_of(self, saved: Checkpoint) -> bool:
+        """Whether it has the same method and steps, as far as it says. Format 1 does not."""
+        return saved.notes.get("settings", self._settings) == self._settings
+
+    def objection(self, saved: Checkpoint) -> str | None:
+        """Why this run cannot go on from a saved one."""
+        if not self.is_of_this_case(saved):
+            key = _first_difference(saved.notes["case"], self._identity["case"])
+            return (
+                f"{saved.path.parent} holds a run of another case: "
+                f"{key or 'the content of an input file'} differs. Only [method] and the steps and "
+                "outputs of [time] may change. Run without --resume, or use -o."
             )
-        if (reached := notes["history"][-1]["time"]) > self.table.end:
-            raise InputError(
-                f"--resume: the run has reached t = {reached:g}, which is past time.end."
-            )
-        self._stepper.resume(load_state(path, self.space))
-        self.history, self._counts = notes["history"], Counter(notes["counts"])
+        if saved.time > self.table.end:
+            return f"the run has reached t = {saved.time:g}, which is past time.end."
+        return None
+
+    def resume(self, saved: Checkpoint, history: list[dict[str, Any]]) -> None:
+        """Go on from a saved run to which there is no objection."""
+        self._stepper.resume(load_state(saved.path, self.space))
+        self.history, self._counts = history, Counter(saved.notes["counts"])
 
     def _make_solver(self, method: dict[str, Any]) -> Solver:
         model = self.model
@@ -148,6 +157,12 @@ class TimeRun(Run):
         outflows = self.state.levels[-1].outflows + (0.0 if self.state.steps else np.nan)
         return measures.describe(self.model, self.space, outflows.tolist())
 
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        steps = self.table.model_dump(include={"step", "step_tolerance", "scheme"})
+        return self.model.inputs.case.resolved()["method"] | steps
+
+    @cached_property
     def _identity(self) -> dict[str, Any]:
         inputs = self.model.inputs
         case = inputs.case.resolved() | {"method": None, "time": {"initial": self.table.initial}}

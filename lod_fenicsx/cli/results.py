@@ -1,8 +1,6 @@
 """The names and tables that all kinds of solve give their results."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +8,6 @@ from mpi4py import MPI
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.errors import LodWarning
 from lod_fenicsx.runtime.memory import available_bytes, peak_bytes
-from lod_fenicsx.writers.vtk import write_collection
 
 GRIDS = ("solution", "coarse")
 _LABELS = {"probes": "probe", "boundary_flux": "outflow"}
@@ -37,13 +34,6 @@ def memory_entry(comm: MPI.Comm, expected: int) -> dict[str, int]:
 def grid_name(name: str, step: int) -> str:
     """The file of one solve's or one output's fields."""
     return f"{name}-{step}.pvtu"
-
-
-def write_series(path_of: Callable[[str], Path], prefix: str, times: Sequence[float]) -> None:
-    """The ParaView series of both grids, whose files are found under `prefix`."""
-    for name in GRIDS:
-        steps = [(time, prefix + grid_name(name, k)) for k, time in enumerate(times)]
-        write_collection(path_of(f"{name}.pvd"), steps)
 
 
 def numbers(description: dict[str, Any]) -> dict[str, Any]:

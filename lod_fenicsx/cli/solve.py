@@ -15,14 +15,7 @@ from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
-from lod_fenicsx.cli.results import (
-    GRIDS,
-    announce_memory,
-    grid_name,
-    memory_entry,
-    numbers,
-    write_series,
-)
+from lod_fenicsx.cli.results import GRIDS, announce_memory, grid_name, memory_entry, numbers
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
 from lod_fenicsx.mesh.nested import hierarchy_of
@@ -33,6 +26,7 @@ from lod_fenicsx.writers.history_plot import history_picture
 from lod_fenicsx.writers.output_folder import OutputFolder
 from lod_fenicsx.writers.plot import field_names, plot_fields
 from lod_fenicsx.writers.tables import csv_text, json_text, write_whole
+from lod_fenicsx.writers.vtk import write_collection
 
 SUMMARY_FORMAT = 1
 
@@ -149,7 +143,9 @@ def _write_top_level(
 ) -> None:
     in_time = "history" in summary
     times = [row["time"] if in_time else row["step"] for row in rows]
-    write_series(folder.staged, f"{folder.data.name}/", times)
+    for name in GRIDS:
+        steps = [(time, f"{folder.data.name}/{grid_name(name, k)}") for k, time in enumerate(times)]
+        write_collection(folder.staged(f"{name}.pvd"), steps)
     for table in {"series", "history"} & summary.keys():
         write_whole(folder.staged(f"{table}.csv"), csv_text(rows))
     if plot and in_time:

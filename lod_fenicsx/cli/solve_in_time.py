@@ -8,25 +8,35 @@ an output that is not there.
 from pathlib import Path
 from typing import Any
 
+from lod_fenicsx.case.checkpoint import CheckpointWriter
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
-from lod_fenicsx.cli.results import GRIDS, grid_name, numbers, write_series
+from lod_fenicsx.cli.results import GRIDS, grid_name, numbers
+from lod_fenicsx.cli.resume import resume
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.writers.growing_file import GrowingFile
 from lod_fenicsx.writers.output_folder import OutputFolder
-from lod_fenicsx.writers.tables import csv_text, write_whole
-
-_STATE = "state.lod"
+from lod_fenicsx.writers.tables import csv_lines
+from lod_fenicsx.writers.vtk import collection_entry, collection_frame, sync_grid
 
 
 def step_through(
-    run: TimeRun, folder: OutputFolder, resume: bool, watch: Stopwatch, console: Console
+    run: TimeRun, folder: OutputFolder, resumes: bool, watch: Stopwatch, console: Console
 ) -> None:
     """Write all outputs that are still to come."""
-    if resume:
+    outputs = _Outputs(run, folder.data)
+    if resumes:
         with watch.stage("input"):
-            _resume(run, folder, console)
+            if (earlier := resume(run, folder)) is None:
+                console.note(
+                    f"There is nothing to resume in {folder.directory}, so the run starts anew."
+                )
+            else:
+                folder.keep()
+                outputs.secure()
+                console.note(f"Going on from t = {run.state.time:g} in {earlier}")
     for time in run.times_to_come:
         try:
             run.advance(time, watch)
@@ -42,8 +52,11 @@ def step_through(
         fine, coarse = (folder.data / grid_name(name, step) for name in GRIDS)
         run.write_grids(fine, coarse, watch)
         with watch.stage("output"):
-            _secure(run, folder)
+            for path in (fine, coarse):
+                sync_grid(run.space.comm, path)
+            outputs.secure()
         console.note(f"t = {time:g} is written, after {run.state.steps} steps")
+    outputs.close()
 
 
 def history_rows(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -51,23 +64,38 @@ def history_rows(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [{"time": entry["time"]} | numbers(entry) for entry in history]
 
 
-def _resume(run: TimeRun, folder: OutputFolder, console: Console) -> None:
-    earlier = folder.latest(_STATE)
-    if earlier is None:
-        console.note(f"There is nothing to resume in {folder.directory}, so the run starts anew.")
-        return
-    run.resume(earlier / _STATE)
-    folder.take_over(
-        earlier, [Path(grid_name(name, k)).stem for k in range(len(run.history)) for name in GRIDS]
-    )
-    folder.keep()
-    _secure(run, folder)
-    console.note(f"Going on from t = {run.state.time:g} in {earlier}")
+class _Outputs:
+    """The files that list a run's outputs, and its checkpoint. Its methods are collective."""
 
+    def __init__(self, run: TimeRun, folder: Path) -> None:
+        self._run, self._folder, self._checkpoint = run, folder, CheckpointWriter(folder)
+        self._files: dict[str, GrowingFile] = {}
+        self._columns: list[str] = []
+        self._listed = 0
 
-def _secure(run: TimeRun, folder: OutputFolder) -> None:
-    with fail_together(run.space.comm):
-        if run.space.comm.rank == 0:
-            write_series(folder.data.joinpath, "", [entry["time"] for entry in run.history])
-            write_whole(folder.data / "history.csv", csv_text(history_rows(run.history)))
-    run.save(folder.data / _STATE)
+    def secure(self) -> None:
+        """Add the outputs that are new in the run's history."""
+        with fail_together(self._run.space.comm):
+            if self._run.space.comm.rank == 0:
+                self._list_new_outputs()
+        self._run.save(self._checkpoint)
+
+    def close(self) -> None:
+        with fail_together(self._run.space.comm):
+            for file in self._files.values():
+                file.close()
+
+    def _list_new_outputs(self) -> None:
+        rows, files = history_rows(self._run.history[self._listed :]), self._files
+        if not files:
+            self._columns = list(dict.fromkeys(key for row in rows for key in row))
+            files["table"] = GrowingFile(self._folder / "history.csv", csv_lines([self._columns]))
+            for name in GRIDS:
+                files[name] = GrowingFile(self._folder / f"{name}.pvd", *collection_frame())
+        files["table"].extend(csv_lines(map(row.get, self._columns) for row in rows))
+        for name in GRIDS:
+            steps = enumerate(rows, self._listed)
+            files[name].extend(
+                "".join(collection_entry(row["time"], grid_name(name, k)) for k, row in steps)
+            )
+        self._listed += len(rows)

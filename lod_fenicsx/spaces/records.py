@@ -40,7 +40,7 @@ class FileKind:
     name: str
     magic: bytes
     latest: int
-    remedy: str
+    remedy: str = ""
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,8 @@ class RecordFile:
 
     def damaged(self, why: str) -> InputError:
         """The error for a file that cannot be trusted."""
-        return InputError(f"The {self.kind.name} {self.path} is damaged: {why}. {self.kind.remedy}")
+        text = f"The {self.kind.name} {self.path} is damaged: {why}. {self.kind.remedy}"
+        return InputError(text.rstrip())
 
     def _write_records(
         self, path: Path, offsets: np.ndarray, records: Iterator[tuple[int, np.ndarray]]

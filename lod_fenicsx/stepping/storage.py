@@ -14,7 +14,7 @@ from lod_fenicsx.stepping.control import Pace
 from lod_fenicsx.stepping.levels import Fine, Level
 from lod_fenicsx.stepping.state import State
 
-_KIND = FileKind("state file", b"LODSTATE", 1, "Run without --resume to start anew.")
+_KIND = FileKind("state file", b"LODSTATE", 2)
 _OF_STATE = (
     "start",
     "reduced_time",

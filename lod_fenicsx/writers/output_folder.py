@@ -24,7 +24,6 @@ from mpi4py import MPI
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.runtime import liveness, unfinished
 from lod_fenicsx.runtime.parallel import fail_together
-from lod_fenicsx.writers.vtk import grid_files
 
 _RUN = re.compile(r"(?:data|\.unfinished)-(\d{8}-\d{6}-[0-9a-f]{8})(?:$|-)")
 _UNFINISHED = "UNFINISHED"
@@ -90,29 +89,15 @@ class OutputFolder:
             if self._comm.rank == 0:
                 (self.data / _KEEP).touch()
 
-    def latest(self, name: str) -> Path | None:
-        """The data folder of the other run that has last written this file. Collective."""
-        found = None
+    def of_all_runs(self, name: str) -> list[Path]:
+        """This file in each run's data folder that has it, the newest first. Collective."""
+        found = []
         with fail_together(self._comm):
             if self._comm.rank == 0:
-                files = [
-                    path
-                    for path in self.directory.glob(f"data-*/{name}")
-                    if _RUN.match(path.parent.name)
-                ]
-                found = max(files, key=lambda path: path.stat().st_mtime_ns, default=None)
-        found = self._comm.bcast(found)
-        return found and found.parent
-
-    def take_over(self, other: Path, stems: list[str]) -> None:
-        """Make another run's grids part of this one too, without changing them. Collective."""
-        with fail_together(self._comm):
-            for stem in stems if self._comm.rank == 0 else ():
-                for name in grid_files(other / f"{stem}.pvtu"):
-                    try:
-                        (self.data / name).hardlink_to(other / name)
-                    except OSError:
-                        shutil.copyfile(other / name, self.data / name)
+                paths = self.directory.glob(f"data-*/{name}")
+                found = [path for path in paths if _RUN.match(path.parent.name)]
+                found.sort(key=lambda path: (path.stat().st_mtime_ns, path), reverse=True)
+        return self._comm.bcast(found)
 
     def commit(self) -> None:
         """Put the staged files in place, then remove what earlier runs wrote."""

@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,13 @@ from typing import Any
 def csv_text(rows: list[dict[str, Any]]) -> str:
     """A table with the union of the rows' keys as its columns."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
+    return csv_lines([columns, *(map(row.get, columns) for row in rows)])
+
+
+def csv_lines(rows: Iterable[Iterable[Any]]) -> str:
+    """A part of a table."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_as_text, columns))
-    writer.writerows([_as_text(row.get(column)) for column in columns] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
     return text.getvalue()
 
 
@@ -30,10 +35,19 @@ def write_whole(path: Path, content: str | bytes) -> None:
     # A file name that is not UTF-8 may appear in the text.
     data = content.encode(errors="replace") if isinstance(content, str) else content
     try:
-        partial.write_bytes(data)
-        partial.replace(path)
-    except OSError as error:
+        with naming(path):
+            partial.write_bytes(data)
+            partial.replace(path)
+    finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put this file's name into an OSError. A full disk is reported without any."""
+    try:
+        yield
+    except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
 

@@ -1,6 +1,8 @@
 """VTK XML files for ParaView. Each rank writes its own piece, so nothing is gathered."""
 
+import os
 import re
+import zlib
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
@@ -11,6 +13,7 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.writers.tables import naming, write_whole
 
 # VTK's number for each cell type, and the Basix vertices in VTK's order.
 _CELL_TYPES = {
@@ -26,6 +29,10 @@ _SOLIDS = {
     "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5]),
 }
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_END = "</VTKFile>\n"
+# The last line of each .vtu and .pvtu file, with the checksum of all before it.
+_SEAL = b"<!-- CRC-32 %08x -->\n"
+_CHUNK_BYTES = 2**24
 
 # Arrays by name, under the XML element that holds them.
 _Sections = dict[str, dict[str, np.ndarray]]
@@ -55,7 +62,7 @@ def write_grid(
         cell_data: The same, for cells.
     """
     writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count] or [0]
-    pieces = {rank: f"{path.stem}_{rank}.vtu" for rank in writers}
+    pieces = {rank: _piece(path, rank) for rank in writers}
     with fail_together(comm):
         if comm.rank in pieces:
             sections = {
@@ -64,30 +71,65 @@ def write_grid(
                 "Points": _fields({"Points": np.asarray(points, float)}, len(points)),
             }
             topology = _topology(cell_type, sections["Points"]["Points"], cells)
-            _write_piece(path.with_name(pieces[comm.rank]), sections | {"Cells": topology})
+            _write_piece(pieces[comm.rank], sections | {"Cells": topology})
     # The index comes last, so that it never points to a missing piece.
     with fail_together(comm):
         if comm.rank == writers[0]:
-            _write_index(path, sections, list(pieces.values()))
+            _write_index(path, sections, [piece.name for piece in pieces.values()])
 
 
-def grid_files(path: Path) -> list[str]:
-    """A .pvtu file and its pieces, relative to its folder."""
+def sync_grid(comm: MPI.Comm, path: Path) -> None:
+    """Wait until a written grid is on the disk, so that it outlasts a power failure. Collective."""
+    with fail_together(comm):
+        for own in [_piece(path, comm.rank), *[path] * (comm.rank == 0)]:
+            if own.exists():
+                with naming(own), own.open("r+b") as file:
+                    os.fsync(file.fileno())
+
+
+def checked_grid_files(path: Path) -> list[Path]:
+    """A .pvtu file and its pieces, after reading them to see that they are whole."""
+    _check(path)
     try:
-        pieces = ElementTree.parse(path).iter("Piece")
+        pieces = [
+            path.with_name(one.attrib["Source"]) for one in ElementTree.parse(path).iter("Piece")
+        ]
     except ElementTree.ParseError:
         raise InputError(f"{path} is damaged.") from None
-    return [path.name, *(piece.attrib["Source"] for piece in pieces)]
+    for piece in pieces:
+        _check(piece)
+    return [path, *pieces]
+
+
+def collection_frame() -> tuple[str, str]:
+    """What a .pvd series has before and after its entries."""
+    return f"{_opening('Collection')}\n<Collection>\n", f"</Collection>\n{_END}"
+
+
+def collection_entry(time: float, file: str) -> str:
+    """One step of a .pvd series. The file is relative to the series."""
+    return f'<DataSet timestep="{float(time)!r}" part="0" file={_quoted(file)}/>\n'
 
 
 def write_collection(path: Path, steps: list[tuple[float, str]]) -> None:
     """Write a .pvd series from (time, file relative to it) pairs. Call it on one rank."""
-    entries = [
-        f'<DataSet timestep="{float(time)!r}" part="0" file={_quoted(file)}/>'
-        for time, file in steps
-    ]
-    lines = [_opening("Collection"), "<Collection>", *entries, "</Collection>", "</VTKFile>\n"]
-    _write(path, ["\n".join(lines).encode()])
+    head, tail = collection_frame()
+    write_whole(path, head + "".join(collection_entry(*step) for step in steps) + tail)
+
+
+def _piece(index: Path, rank: int) -> Path:
+    return index.with_name(f"{index.stem}_{rank}.vtu")
+
+
+def _check(path: Path) -> None:
+    with naming(path), path.open("rb") as file:
+        length, checksum = os.fstat(file.fileno()).st_size - len(_SEAL % 0), 0
+        while chunk := file.read(min(_CHUNK_BYTES, max(length - file.tell(), 0))):
+            checksum = zlib.crc32(chunk, checksum)
+        last = file.read()
+    # The files of earlier releases have no checksum, but show whether they were written to the end.
+    if last != _SEAL % checksum and not last.endswith(_END.encode()):
+        raise InputError(f"{path} is damaged.")
 
 
 def _fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
@@ -140,7 +182,7 @@ def _write_piece(path: Path, sections: _Sections) -> None:
             offset += 8 + array.nbytes
         lines.append(f"</{section}>")
     lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
-    _write(path, ["\n".join(lines).encode(), *blocks, b"\n</AppendedData>\n</VTKFile>\n"])
+    _write(path, ["\n".join(lines).encode(), *blocks, f"\n</AppendedData>\n{_END}".encode()])
 
 
 def _write_index(path: Path, sections: _Sections, pieces: list[str]) -> None:
@@ -150,17 +192,17 @@ def _write_index(path: Path, sections: _Sections, pieces: list[str]) -> None:
         lines += [f"<PDataArray {_layout(name, array)}/>" for name, array in arrays.items()]
         lines.append(f"</P{section}>")
     lines += [f"<Piece Source={_quoted(piece)}/>" for piece in pieces]
-    _write(path, ["\n".join([*lines, "</PUnstructuredGrid>", "</VTKFile>\n"]).encode()])
+    _write(path, ["\n".join([*lines, "</PUnstructuredGrid>", _END]).encode()])
 
 
 def _write(path: Path, blocks: list[bytes | np.ndarray]) -> None:
-    try:
-        with path.open("wb") as file:
-            for block in blocks:
-                file.write(block if isinstance(block, bytes) else block.data)
-    except OSError as error:
-        # A full disk is reported without the name of the file.
-        raise OSError(error.errno, error.strerror, str(path)) from None
+    checksum = 0
+    with naming(path), path.open("wb") as file:
+        for block in blocks:
+            data = block if isinstance(block, bytes) else block.data
+            file.write(data)
+            checksum = zlib.crc32(data, checksum)
+        file.write(_SEAL % checksum)
 
 
 def _opening(kind: str) -> str:

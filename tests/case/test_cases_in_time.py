@@ -212,7 +212,7 @@ def test_a_damaged_or_newer_state_is_refused():
     content = path.read_bytes()
     for changed, text in [
         (content[:-20] + bytes(20), "checksum of cell"),
-        (content[:8] + b"\x02" + content[9:], "has format 2"),
+        (content[:8] + b"\x03" + content[9:], "has format 3"),
     ]:
         path.write_bytes(changed)
         assert text in message(command(*solving(*IN_TIME, "--resume"), status=2))

@@ -1,0 +1,67 @@
+"""`--resume`: chooses among the runs that a results folder holds, and takes one over."""
+
+import warnings
+from pathlib import Path
+
+from lod_fenicsx.case.checkpoint import STATE, Checkpoint
+from lod_fenicsx.case.time_run import TimeRun
+from lod_fenicsx.cli.results import GRIDS, grid_name
+from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.writers.growing_file import link_or_copy
+from lod_fenicsx.writers.output_folder import OutputFolder
+from lod_fenicsx.writers.vtk import checked_grid_files
+
+
+def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
+    """Go on from the furthest whole run of this case, and return its folder. Collective.
+
+    Raises:
+        InputError: If there are runs, but none of them can go on.
+    """
+    found, damage, comm = [], [], run.space.comm
+    for path in folder.of_all_runs(STATE):
+        try:
+            found.append(Checkpoint.read(path, run.space))
+        except InputError as error:
+            damage.append(str(error))
+    for saved in _best_first(run, [one for one in found if run.objection(one) is None]):
+        earlier = saved.path.parent
+        try:
+            with fail_together(comm):
+                history = saved.history()
+                grids = [grid_name(name, k) for k in range(len(history)) for name in GRIDS]
+                share = grids[comm.rank :: comm.size]
+                files = [path for name in share for path in checked_grid_files(earlier / name)]
+            run.resume(saved, history)
+        except OSError as error:
+            damage.append(f"Cannot read {error.filename}: {error.strerror}.")
+        except InputError as error:
+            damage.append(str(error))
+        else:
+            for text in damage:
+                warnings.warn(f"--resume passes over a run. {text}", LodWarning, stacklevel=2)
+            with fail_together(comm):
+                for path in files:
+                    link_or_copy(path, folder.data / path.name)
+            return earlier
+    if damage:
+        raise InputError(f"--resume: {damage[0]} Restore it, or run without --resume.")
+    if found:
+        # A run of this case that is past the end says more than a run of another case.
+        nearest = max(found, key=run.is_of_this_case)
+        raise InputError(f"--resume: {run.objection(nearest)}")
+    return None
+
+
+def _best_first(run: TimeRun, newest_first: list[Checkpoint]) -> list[Checkpoint]:
+    """The furthest first, except for runs that were since begun anew with the present settings.
+
+    Otherwise a stopped run with a tighter tolerance would give way to the rough one before it.
+    """
+    current, superseded, is_begun_anew = [], [], False
+    for saved in newest_first:
+        is_alike = run.has_the_settings_of(saved)
+        (superseded if is_begun_anew and not is_alike else current).append(saved)
+        is_begun_anew |= is_alike
+    return [one for some in (current, superseded) for one in sorted(some, key=lambda s: -s.time)]

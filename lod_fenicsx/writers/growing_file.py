@@ -1,0 +1,49 @@
+"""A file that grows at a cost which does not depend on its length, and is whole at every moment.
+
+Appending in place would show half an entry to a reader, or leave one after a kill or on a full
+disk. So two hidden copies take turns: one is extended while the file's name is a hard link to the
+other, and then the name is moved over.
+"""
+
+import shutil
+from pathlib import Path
+
+from lod_fenicsx.writers.tables import naming
+
+
+class GrowingFile:
+    """Entries between a fixed head and tail. The file appears with the first `extend`."""
+
+    def __init__(self, path: Path, head: str, tail: str = "") -> None:
+        self._path, self._tail = path, tail.encode()
+        self._copies = [path.with_name(f".{path.name}.{k}") for k in range(2)]
+        # The first copy is the one to be extended next, and these bytes are missing from each.
+        self._missing = [head.encode(errors="replace")] * 2
+        self._lengths = [0, 0]
+
+    def extend(self, text: str) -> None:
+        """Add entries before the tail."""
+        own, other = (missing + text.encode(errors="replace") for missing in self._missing)
+        copy, length = self._copies[0], self._lengths[0]
+        partial = self._path.with_name(f".{self._path.name}.partial")
+        with naming(self._path):
+            with copy.open("r+b" if length else "wb") as file:
+                file.seek(length)
+                file.write(own + self._tail)
+            link_or_copy(copy, partial)
+            partial.replace(self._path)
+        self._copies.reverse()
+        self._missing, self._lengths = [other, b""], [self._lengths[1], length + len(own)]
+
+    def close(self) -> None:
+        """Remove the hidden copies."""
+        for copy in self._copies:
+            copy.unlink(missing_ok=True)
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """Give a file a second name, or copy it if the file system has no hard links."""
+    try:
+        target.hardlink_to(source)
+    except OSError:
+        shutil.copyfile(source, target)
