@@ -1,0 +1,177 @@
+"""Seeded random commands on meshes so small that ranks are left without cells or unknowns."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from models import CELL_TYPES, DIMENSION
+
+KINDS = ("steady", "series", "time", "study", "effective")
+LAWS = {
+    "linear": {"conductivity": "k"},
+    "nonlinear": {"conductivity": "k * (1 + 0.3 * u**2)"},
+    "elastic": {"flux": "hooke(grad_u, k, 0.3)"},
+}
+# Each is drawn in a quarter of the cases that get any.
+OPTIONS = {
+    "layers": [0, 1, 2],
+    "formulation": ["petrov_galerkin"],
+    "linearization": ["kacanov"],
+    "linearize_at": ["lod", "coarse_fem", "lod_coarse"],
+    "interpolation": ["l2", "weighted"],
+    "corrector_solver": ["petsc", "condensed"],
+    "cascade": [1],
+    "update_tolerance": [0.1],
+    "source_correction": [True],
+    "estimate": [False, True],
+    "low_memory": [True],
+    "reuse_jacobian": [False, True],
+}
+
+
+@dataclass
+class Combination:
+    """A case, and how it is run.
+
+    Attributes:
+        traits: The kinds of problem that it stands for.
+        flags: Of the command.
+        is_restarted: Whether a second command resumes the first, or loads what that has saved.
+    """
+
+    seed: int
+    kind: str
+    tables: dict
+    traits: set
+    flags: list
+    is_restarted: bool
+
+    @property
+    def tolerance(self):
+        return self.tables["method"].get("tolerance")
+
+    def lines(self, name, **method):
+        """Write the case file, and return the command lines whose results go to `folder(name)`."""
+        tables, out = self.tables | ({"method": method} if method else {}), self.folder(name)
+        Path(f"{out}.toml").write_text("".join(f"{k} = {_toml(v)}\n" for k, v in tables.items()))
+        command = self.kind if self.kind in ("study", "effective") else "solve"
+        words = [command, f"{out}.toml", "-o", out, *self.flags]
+        if not self.is_restarted:
+            return [words]
+        if self.kind == "time":
+            half = "--set", "time.end=0.1", "--set", "time.outputs=1"
+            return [[*words, *half], [*words, "--resume"]]
+        return [words + ["--basis", f"{out}.lod"] * (command == "solve")] * 2
+
+    def folder(self, name):
+        return f"{self.seed}-{name}"
+
+    def grounds_for_refusal(self):
+        """The words of which a refusal must have one. Without any, the case has to work."""
+        method, time = self.tables["method"], self.tables.get("time")
+        grounds = {
+            "low_memory": "low_memory" in method
+            and ("update_tolerance" in method or method.get("check") == "adaptive"),
+            "kacanov": "elastic" in self.traits and "linearization" in method,
+            "components": "elastic" in self.traits and self.kind == "study",
+            "insulated": "elastic" in self.traits and "insulated" in self.flags,
+            "source_correction": "source_correction" in method
+            and time
+            and not (self.tolerance or "step" in time),
+            # The source may miss its balance on the active cells, and a vector has no mean.
+            "mean": "mean" in method,
+        }
+        return [word for word, holds in grounds.items() if holds]
+
+
+def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "reaction", "robin")):
+    """The kind of command follows from the seed, and all else is drawn."""
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    cell_type = pick(*cell_types)
+    dim = DIMENSION[cell_type]
+    axes, law = "xyz"[:dim], pick(*(law for law in laws if dim > 1 or law != "elastic"))
+    cells = [pick(1, 1, 2, 2, 3, 5 - dim) for _ in axes] if pick(0, 1, 1) else [1] * dim
+    mesh = {"cells": cells, "refinement": pick(1, 2, 3, 3, 6 - dim), "cell_type": cell_type}
+    periodic = [axis for axis in axes if pick(0, 1)] if kind != "effective" and pick(0, 1) else []
+    along = next((axis for axis in axes if axis not in periodic), None)
+    inactive = pick(None, None, "end", "pore" if dim > 1 else None)
+    hole = {
+        None: "0 > 1",
+        "end": f"{along or 'x'} > 0.7",
+        "pore": " and ".join(f"0.34 < {axis} and {axis} < 0.66" for axis in axes),
+    }[inactive if np.prod(np.multiply(cells, mesh["refinement"]) > 2) else None]
+    wave = " + ".join(f"{factor} * {axis}" for factor, axis in zip((17, 11, 7), axes, strict=False))
+    tables = {
+        "mesh": mesh | ({"periodic": periodic} if periodic else {}),
+        "parameters": {"a": 1.0},
+        "fields": {"k": f"where({hole}, 0, {pick(3, 3, 1e4)} ** (0.5 + 0.5 * sin({wave})))"},
+        "equation": LAWS[law] | ({"components": dim} if law == "elastic" else {}),
+        "method": {"tolerance": pick(1e-2, 1e-4)} if pick(0, 1) else {},
+    }
+    traits = {kind, cell_type, law, "tolerance" if tables["method"] else "no tolerance"}
+    traits |= {"periodic"} if periodic else set()
+    traits |= {"inactive"} if hole != "0 > 1" else set()
+    if kind == "effective":
+        flags = ["--boundary", pick("periodic", "linear", "insulated")]
+        if law == "nonlinear":
+            tables["equation"] = {"conductivity": "k * (1 + 0.3 * dot(grad_u, grad_u))"}
+            tables["effective"] = {"gradients": [[g] + [0] * (dim - 1) for g in (0.1, 0.2)]}
+        return Combination(seed, kind, tables, traits, flags, False)
+
+    _load(tables, pick, along, pick(*terms), kind == "time")
+    method = tables["method"]
+    if method and (check := pick(None, "always", "adaptive", "adaptive")):
+        method["check"] = check
+    if pick(0, 1, 1):
+        method |= {key: pick(*values) for key, values in OPTIONS.items() if pick(1, 0, 0, 0)}
+    if kind == "series":
+        tables["series"] = {"parameters": {"a": np.linspace(0.5, 1.2, pick(3, 8)).tolist()}}
+        if pick(0, 0, 1):
+            tables["fields"]["k"] += " * (1 + a * x)"
+    if kind == "time":
+        tables["equation"]["storage"] = "u"
+        tables["time"] = {"end": 0.2, "outputs": 2, "scheme": pick("bdf2", "euler")}
+        tables["time"] |= pick({"step": 0.02}, {"step": 0.02}, {"step_tolerance": 1e-2})
+    flags = ["--layers", "0", "1"] if kind == "study" else ["--reference"] * (kind != "time")
+    return Combination(seed, kind, tables, traits, flags, pick(False, False, True))
+
+
+def _load(tables, pick, along, term, has_storage):
+    """Add sources and conditions, with something among them that fixes the level of u."""
+    equation, dim = tables["equation"], len(tables["mesh"]["cells"])
+    count = equation.get("components")
+
+    def each(value):
+        return [value] * count if count else value
+
+    tables["fields"]["f"] = "a * (1 + 3 * cos(2 * pi * x))"
+    equation["source"] = each("f")
+    if term == "reaction":
+        equation["reaction"] = "2 * u"
+    ends = pick("all", "one", "both", "none") if along else "none"
+    if along and (term == "robin" or ends != "all"):
+        low, high = {"on": f"{along}min"}, {"on": f"{along}max"}
+        low |= {"inflow": each(0)} if ends == "none" else {"value": each("0.3 * a")}
+        high |= {"value": each(0)} if ends == "both" else {"inflow": each(0)}
+        if term == "robin":
+            low = {"on": low["on"], "inflow": "-2 * u"}
+        tables["boundary"] = [low, high]
+    is_held = term == "reaction" or (along and (term == "robin" or ends != "none"))
+    if not (is_held or has_storage):
+        tables["method"]["mean"], tables["fields"]["f"] = 0.3, "a * sin(2 * pi * x)"
+    elif pick(0, 0, 1):
+        tables["point_source"] = [{"at": [0.21, 0.13, 0.17][:dim], "rate": each(0.5)}]
+    tables["output"] = {"probes": {"p": [0.1, 0.2, 0.3][:dim]}}
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value)
