@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lod_fenicsx.basis.basis import Basis
 from lod_fenicsx.basis.public import MultiscaleBasis
 from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
@@ -44,6 +45,7 @@ class Run:
         self._watches_basis = method["update_tolerance"] is None
         self._has_warned = False
         self._new_basis_file: Path | None = None
+        self._first_basis: Basis | None = None
         for point in model.inputs.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
@@ -67,13 +69,21 @@ class Run:
             else:
                 self.solver.save_basis(path)
                 self._new_basis_file = path
+                if self.solver.learner is not None and self.model.inputs.case.solve_count > 1:
+                    self._first_basis = self.solver.basis()
         return self.solver.bases.is_loaded
 
     def save_what_was_learned(self) -> None:
-        """Add it to a basis file that this run has made."""
-        learner = self.solver.learner
-        if self._new_basis_file is not None and learner is not None and learner.lessons:
-            self.solver.save_basis(self._new_basis_file)
+        """Add it to a basis file that this run has made. Call it after the last solve."""
+        learner, first = self.solver.learner, self._first_basis
+        if self._new_basis_file is None or learner is None or not learner.lessons:
+            return
+        if first is not None:
+            # A series may have changed the coefficient, but the file is loaded at its first entry.
+            if first.space is not self.space:
+                return
+            self.solver.bases.adopt(first)
+        self.solver.save_basis(self._new_basis_file)
 
     def select(self, step: int) -> None:
         """Go on to a later solve of the series, and warn if that spoils the basis."""

@@ -1,7 +1,14 @@
-"""Tolerances, estimates and warnings on seeded random problems. `make test-random` runs 500."""
+"""Seeded random problems and commands. `make test-random` runs all of them."""
+
+import json
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
+from combinations import KINDS, LAWS, combination
+from commands import attempt, grids, on_ranks, summary, table
+from models import CELL_TYPES
 from random_cases import TOLERANCES, examine, random_case
 
 
@@ -50,3 +57,80 @@ def test_a_few_cases_that_share_their_forms():
 @pytest.mark.timeout(3000)
 def test_500_cases():
     check(random_case(seed) for seed in range(500))
+
+
+def outcomes(cases, name, ranks, **method):
+    """The result of each case's last command, or of its first that failed."""
+    lines = [case.lines(name, **method) for case in cases]
+    flat = [words for some in lines for words in some]
+    results = iter(on_ranks(ranks, flat, timeout=900) if ranks > 1 else [attempt(*w) for w in flat])
+    own = [[next(results) for _ in some] for some in lines]
+    return [next((one for one in some if one.returncode), some[-1]) for some in own]
+
+
+def numbers(case, name):
+    """Groups of numbers that a command has written, each with a common scale."""
+    out = case.folder(name)
+    if case.kind == "effective":
+        found = json.loads(Path(out, "effective.json").read_text())
+        return {key: found.get(key, []) for key in ("tensor", "responses")}
+    if case.kind == "study":
+        return {"errors": [[row["h1"], row["l2"]] for row in table(f"{out}/study.csv")]}
+    found, fields = summary(out), []
+    for grid in grids(out):
+        # Each rank's piece has its own copy of the nodes that it shares.
+        centres = grid.point_data_to_cell_data()
+        order = np.lexsort(grid.cell_centers().points.round(9).T)
+        active = grid["active"] if "active" in grid.cell_data else np.ones(grid.n_cells)
+        fields.append(centres["solution"][order][active[order] > 0].ravel())
+    entries = found.get("history") or [one["solution"] for one in found.get("series", [found])]
+    return {
+        "solution": np.concatenate(fields),
+        "outflows": [list(entry["boundary_flux"].values()) for entry in entries],
+    }
+
+
+def distance(case, name, other):
+    """The largest relative difference between the results of two commands."""
+    worst, found = 0.0, numbers(case, name)
+    for key, values in numbers(case, other).items():
+        a, b = np.array(found[key], float), np.array(values, float)
+        assert a.shape == b.shape and np.isfinite([a, b]).all(), key
+        # Loads are about 1. Errors are relative already, and so need no scale.
+        scale = 1.0 if key == "errors" else max(np.abs(b).max(initial=0), 1e-3)
+        worst = max(worst, np.abs(a - b).max(initial=0) / scale)
+    return worst
+
+
+def check_command(case, result, ranks, alone):
+    """Compare a command's result with that on one rank, and with the fine solution."""
+    assert result.returncode == alone.returncode, result.stderr
+    if result.returncode:
+        error = result.stderr.splitlines()[-1]
+        assert result.returncode == 2, error
+        assert any(word in error for word in case.grounds_for_refusal()), error
+        return
+    tolerance = case.tolerance or (5e-5 if case.kind == "effective" else None)
+    assert distance(case, ranks, 1) < (2 * tolerance if tolerance else 1e-6)
+    if tolerance and case.kind == "time":
+        assert distance(case, ranks, "exact") < 2 * tolerance
+    elif tolerance and case.kind in ("steady", "series"):
+        found = summary(case.folder(ranks))
+        assert all(one["errors"]["h1"] <= tolerance for one in found.get("series", [found]))
+
+
+def check_commands(cases, counts):
+    """Returns how many of the cases that worked had each trait."""
+    in_time = [case for case in cases if case.tolerance and case.kind == "time"]
+    outcomes(in_time, "exact", 1, tolerance=1e-8, check="always")
+    results = {ranks: outcomes(cases, ranks, ranks) for ranks in counts}
+    for ranks in counts:
+        for case, result, alone in zip(cases, results[ranks], results[1], strict=True):
+            try:
+                check_command(case, result, ranks, alone)
+            except AssertionError as error:
+                raise AssertionError(f"on {ranks} ranks: {case}") from error
+    worked = [case for case, alone in zip(cases, results[1], strict=True) if not alone.returncode]
+    print(f"\n{len(worked)} of {len(cases)} commands work, and the others are refused by name")
+    assert len(worked) > 0.7 * len(cases)
+    return Counter(trait for case in worked for trait in case.traits)

@@ -69,16 +69,19 @@ class Combination:
 
     def grounds_for_refusal(self):
         """The words of which a refusal must have one. Without any, the case has to work."""
-        method, time = self.tables["method"], self.tables.get("time")
+        mesh, method, time = (self.tables.get(key) for key in ("mesh", "method", "time"))
         grounds = {
             "low_memory": "low_memory" in method
             and ("update_tolerance" in method or method.get("check") == "adaptive"),
             "kacanov": "elastic" in self.traits and "linearization" in method,
             "components": "elastic" in self.traits and self.kind == "study",
-            "insulated": "elastic" in self.traits and "insulated" in self.flags,
+            "Insulated": "elastic" in self.traits and "insulated" in self.flags,
             "source_correction": "source_correction" in method
             and time
             and not (self.tolerance or "step" in time),
+            "periodic": any(
+                mesh["cells"]["xyz".index(axis)] == 1 for axis in mesh.get("periodic", ())
+            ),
             # The source may miss its balance on the active cells, and a vector has no mean.
             "mean": "mean" in method,
         }
@@ -125,7 +128,7 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
 
     _load(tables, pick, along, pick(*terms), kind == "time")
     method = tables["method"]
-    if method and (check := pick(None, "always", "adaptive", "adaptive")):
+    if "tolerance" in method and (check := pick(None, "always", "adaptive", "adaptive")):
         method["check"] = check
     if pick(0, 1, 1):
         method |= {key: pick(*values) for key, values in OPTIONS.items() if pick(1, 0, 0, 0)}
@@ -136,7 +139,9 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
     if kind == "time":
         tables["equation"]["storage"] = "u"
         tables["time"] = {"end": 0.2, "outputs": 2, "scheme": pick("bdf2", "euler")}
-        tables["time"] |= pick({"step": 0.02}, {"step": 0.02}, {"step_tolerance": 1e-2})
+        # Only a run with a tolerance needs enough steps to learn from.
+        fixed = {"step": 0.02 if "tolerance" in method else 0.05}
+        tables["time"] |= pick(fixed, fixed, {"step_tolerance": 0.03})
     flags = ["--layers", "0", "1"] if kind == "study" else ["--reference"] * (kind != "time")
     return Combination(seed, kind, tables, traits, flags, pick(False, False, True))
 
