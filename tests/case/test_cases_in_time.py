@@ -184,7 +184,7 @@ def test_a_failed_run_keeps_its_outputs_and_the_earlier_results():
     assert earlier.items() <= snapshot("out").items()
     (kept,) = [path.parent for path in Path("out").glob("data-*/STOPPED")]
     assert len(grids(kept)) == len(table(kept / "history.csv")) == 2
-    text = message(command(*solving(*IN_TIME, PROBE, "--resume"), status=2))
+    text = message(command(*solving(*IN_TIME, PROBE, "fields.f=2", "--resume"), status=2))
     assert "another case: fields.f differs" in text
     history = solve(*IN_TIME, PROBE, failing, "time.end=0.55", "time.outputs=1", "--resume")[
         "history"
