@@ -111,9 +111,16 @@ def check_command(case, result, ranks, alone):
         assert any(word in error for word in case.grounds_for_refusal()), error
         return
     tolerance = case.tolerance or (5e-5 if case.kind == "effective" else None)
-    assert distance(case, ranks, 1) < (2 * tolerance if tolerance else 1e-6)
+    assert "encountered in" not in result.stderr
+    bound = 2 * tolerance if tolerance else 1e-6
     if tolerance and case.kind == "time":
-        assert distance(case, ranks, "exact") < 2 * tolerance
+        # Adaptive steps need not be the same in two runs.
+        bound += case.tables["time"].get("step_tolerance", 0)
+    assert distance(case, ranks, 1) < bound
+    if tolerance and case.kind == "time":
+        assert distance(case, ranks, "exact") < bound
+        history = summary(case.folder(ranks))["history"]
+        assert all(entry["estimated_error"] <= tolerance for entry in history)
     elif tolerance and case.kind in ("steady", "series"):
         found = summary(case.folder(ranks))
         assert all(one["errors"]["h1"] <= tolerance for one in found.get("series", [found]))

@@ -70,6 +70,8 @@ class Combination:
     def grounds_for_refusal(self):
         """The words of which a refusal must have one. Without any, the case has to work."""
         mesh, method, time = (self.tables.get(key) for key in ("mesh", "method", "time"))
+        cells = dict(zip("xyz", mesh.get("cells", ()), strict=False))
+        periodic = cells if "periodic" in self.flags else mesh.get("periodic", ())
         grounds = {
             "low_memory": "low_memory" in method
             and ("update_tolerance" in method or method.get("check") == "adaptive"),
@@ -79,9 +81,7 @@ class Combination:
             "source_correction": "source_correction" in method
             and time
             and not (self.tolerance or "step" in time),
-            "periodic": any(
-                mesh["cells"]["xyz".index(axis)] == 1 for axis in mesh.get("periodic", ())
-            ),
+            "periodic": mesh.get("refinement") == 1 and 1 in map(cells.get, periodic),
             # The source may miss its balance on the active cells, and a vector has no mean.
             "mean": "mean" in method,
         }
@@ -143,7 +143,33 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
         fixed = {"step": 0.02 if "tolerance" in method else 0.05}
         tables["time"] |= pick(fixed, fixed, {"step_tolerance": 0.03})
     flags = ["--layers", "0", "1"] if kind == "study" else ["--reference"] * (kind != "time")
-    return Combination(seed, kind, tables, traits, flags, pick(False, False, True))
+    is_restarted = pick(False, False, True)
+    traits |= _complicate(tables, pick, kind)
+    return Combination(seed, kind, tables, traits, flags, is_restarted)
+
+
+def _complicate(tables, pick, kind):
+    """Perhaps add one thing that changes the mesh, its fixed nodes or its active cells."""
+    mesh, fields = tables["mesh"], tables["fields"]
+    dim, count = len(mesh["cells"]), tables["equation"].get("components")
+    extra = pick(None, None, None, "image", "well", "basis function", "closing")
+    is_fine = min(mesh["cells"]) * mesh["refinement"] > 2 and "mean" not in tables["method"]
+    if extra == "image" and is_fine and "periodic" not in mesh:
+        # No refinement above 1 divides five voxels into several cells, so the mesh is padded.
+        tables["mesh"] = {"refinement": pick(2, 3), "cell_type": mesh["cell_type"]}
+        fields["r"] = {"random": "uniform", "low": 1, "high": 2, "cells": [5] * dim, "seed": 1}
+        fields["k"] += " * r"
+    elif extra == "well" and is_fine and "boundary" in tables:
+        near = " and ".join(f"0.15 < {axis} and {axis} < 0.45" for axis in "xyz"[:dim])
+        well = {"on": near, "inside": True, "value": [1] * count if count else 1}
+        tables["boundary"].append(well)
+    elif extra == "basis function" and min(mesh["cells"]) > 1 and kind != "study":
+        tables["output"]["basis_functions"] = [[0.5] * dim]
+    elif extra == "closing" and is_fine and kind == "series":
+        fields["k"] += " * (1 - (a > 0.9) * (x > 0.7))"
+    else:
+        return set()
+    return {extra}
 
 
 def _load(tables, pick, along, term, has_storage):
