@@ -224,7 +224,7 @@ def traffic_in_time_and_in_a_series():
     return [traffic_of_outputs(words) for words in (bar("out", "time.outputs=60"), series)]
 
 
-@RANKS
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.ranks, pytest.mark.long])])
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's counts of bytes")
 def test_late_outputs_move_no_more_bytes_than_early_ones(ranks):
     if ranks == 1:

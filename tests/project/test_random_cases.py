@@ -63,7 +63,11 @@ def outcomes(cases, name, ranks, **method):
     """The result of each case's last command, or of its first that failed."""
     lines = [case.lines(name, **method) for case in cases]
     flat = [words for some in lines for words in some]
-    results = iter(on_ranks(ranks, flat, timeout=900) if ranks > 1 else [attempt(*w) for w in flat])
+    results = iter(
+        on_ranks(ranks, flat, timeout=60 + 20 * len(flat))
+        if ranks > 1
+        else [attempt(*w) for w in flat]
+    )
     own = [[next(results) for _ in some] for some in lines]
     return [next((one for one in some if one.returncode), some[-1]) for some in own]
 
@@ -110,20 +114,41 @@ def check_command(case, result, ranks, alone):
         assert result.returncode == 2, error
         assert any(word in error for word in case.grounds_for_refusal()), error
         return
-    tolerance = case.tolerance or (5e-5 if case.kind == "effective" else None)
     assert "encountered in" not in result.stderr
+    tolerance = case.tolerance or (5e-5 if case.kind == "effective" else None)
     bound = 2 * tolerance if tolerance else 1e-6
-    if tolerance and case.kind == "time":
+    if case.kind in ("steady", "series"):
+        errors = check_against_the_reference(case, ranks)
+        if not tolerance and "inactive" in case.traits:
+            # Beside inactive cells, the spectral modes are nearly dependent. So rounding decides
+            # on a part of the method's error, and only that error bounds the difference.
+            bound += max(errors + check_against_the_reference(case, 1))
+    elif tolerance and case.kind == "time":
         # Adaptive steps need not be the same in two runs.
         bound += case.tables["time"].get("step_tolerance", 0)
-    assert distance(case, ranks, 1) < bound
-    if tolerance and case.kind == "time":
         assert distance(case, ranks, "exact") < bound
         history = summary(case.folder(ranks))["history"]
         assert all(entry["estimated_error"] <= tolerance for entry in history)
-    elif tolerance and case.kind in ("steady", "series"):
-        found = summary(case.folder(ranks))
-        assert all(one["errors"]["h1"] <= tolerance for one in found.get("series", [found]))
+    assert distance(case, ranks, 1) < bound
+
+
+def check_against_the_reference(case, name):
+    """Each solve meets its tolerance, or else estimates its error. Returns the errors."""
+    found = summary(case.folder(name))
+    solves = found.get("series", [found])
+    for solve in solves:
+        error, estimate = solve["errors"]["h1"], solve["estimated_error"]
+        if case.tolerance:
+            assert error <= case.tolerance
+            own, fine = (
+                np.array(list(solve[key]["boundary_flux"].values()))
+                for key in ("solution", "reference")
+            )
+            slack = case.tolerance * np.abs(fine).max(initial=0) + 1e-7
+            assert np.abs(own - fine).max(initial=0) <= slack
+        elif estimate is not None and error > 1e-6:
+            assert error / 3 < estimate < 3 * error
+    return [solve["errors"]["h1"] for solve in solves]
 
 
 def check_commands(cases, counts):
@@ -141,3 +166,26 @@ def check_commands(cases, counts):
     print(f"\n{len(worked)} of {len(cases)} commands work, and the others are refused by name")
     assert len(worked) > 0.7 * len(cases)
     return Counter(trait for case in worked for trait in case.traits)
+
+
+@pytest.mark.ranks
+def test_a_few_commands_that_share_their_forms(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cases = [combination(seed, ["interval"], ["linear"], [""]) for seed in range(10)]
+    assert {*KINDS, "periodic", "inactive"} <= check_commands(cases, (1, 2)).keys()
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+@pytest.mark.timeout(3000)
+@pytest.mark.parametrize(
+    ("ranks", "seeds"), [(2, range(150)), (3, range(150, 200))], ids=["2", "3"]
+)
+def test_random_commands_work_or_are_refused_by_name(ranks, seeds, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # Where there are fewer cores than ranks, MPICH's ranks then sleep while they wait.
+    monkeypatch.setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", str(int(ranks > 2)))
+    traits = check_commands([combination(seed) for seed in seeds], (1, ranks))
+    print(dict(traits))
+    wanted = *KINDS, *CELL_TYPES, *LAWS, "periodic", "inactive", "tolerance", "no tolerance"
+    assert all(traits[trait] >= 3 for trait in wanted)

@@ -7,7 +7,12 @@ from mpi4py import MPI
 
 from commands import attempt
 
-results = [attempt(*words) for words in json.loads(Path("lines.json").read_text())]
+results = []
+for words in json.loads(Path("lines.json").read_text()):
+    if MPI.COMM_WORLD.rank == 0:
+        # If the job hangs or is aborted, its output tells at which line.
+        print(*words, flush=True)
+    results.append(attempt(*words))
 outcomes = MPI.COMM_WORLD.gather([(r.returncode, r.stdout, r.stderr) for r in results])
 if outcomes:
     Path("outcomes.json").write_text(json.dumps(outcomes))
