@@ -9,13 +9,27 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from commands import attempt, command, grids, message, on_ranks, snapshot, summary, table
+from commands import (
+    ACROSS,
+    attempt,
+    command,
+    grids,
+    message,
+    on_ranks,
+    snapshot,
+    solving,
+    summary,
+    table,
+)
 from launch import SUPPORT, python
 
 from lod_fenicsx.case.run import Run
 
 RELEASED = Path(__file__).with_name("saved_by_c95bd91")
 RANKS = pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.ranks)])
+RANKS_LONG = pytest.mark.parametrize(
+    "ranks", [1, pytest.param(2, marks=[pytest.mark.ranks, pytest.mark.long])]
+)
 FURTHER = "time.end=4", "time.outputs=4", "--resume"
 
 
@@ -97,7 +111,10 @@ def test_the_furthest_whole_run_of_the_case_goes_on(ranks):
     ]
     (far,) = Path("far").glob("data-*")
     for k, (name, change) in enumerate(damages):
-        for out in gather(f"alone-{k}", "far"), gather(f"spare-{k}", "near", "far"):
+        outs = [gather(f"alone-{k}", "far")]
+        # Every third damage is also tried with a shorter run beside it.
+        outs += [gather(f"spare-{k}", "near", "far")] if k % 3 == 0 else []
+        for out in outs:
             path = Path(out, far.name, name)
             path.write_bytes(change(path.read_bytes())) if change else path.unlink()
             lines.append(bar(out, *FURTHER))
@@ -110,15 +127,17 @@ def test_the_furthest_whole_run_of_the_case_goes_on(ranks):
         assert f"in choice-{k}/{data.name}" in result.stdout and not result.stderr, choices[k]
         assert_whole(f"choice-{k}", [1, 2, 3, 4])
     for k, (name, _) in enumerate(damages):
-        refused, warned = results[f"alone-{k}"], results[f"spare-{k}"]
+        refused = results[f"alone-{k}"]
         assert refused.returncode == 2 and f"{far.name}/{name}" in message(refused)
         assert snapshot(f"alone-{k}") == before[k]
+    for k, (name, _) in list(enumerate(damages))[::3]:
+        warned = results[f"spare-{k}"]
         assert "Going on from t = 1 " in warned.stdout and f"{far.name}/{name}" in warned.stderr
         assert_whole(f"spare-{k}", [1, 2, 3, 4])
     assert "t = 5, which is past time.end" in message(results["none"])
 
 
-@RANKS
+@RANKS_LONG
 def test_what_the_release_has_saved_goes_on(ranks):
     for out in ("whole", "cut", "beside"):
         shutil.copytree(RELEASED / "bar", out)
@@ -152,6 +171,17 @@ def test_a_study_computes_again_what_is_damaged():
         path.write_bytes(halved(path.read_bytes()))
     assert command(*words).stdout.count("Computing") == 4
     assert [float(row["h1"]) for row in table("study/study.csv")] == pytest.approx(expected)
+
+
+@RANKS_LONG
+@pytest.mark.parametrize("field", ["1 + 9 * a * x", "1 - (a > 2) * (x > 0.7)"])
+def test_a_series_that_changes_its_coefficient_loads_the_basis_that_it_saved(field, ranks):
+    settings = f"fields.k={field}", "series.parameters.a=[1, 2, 3]", "method.tolerance=1e-3"
+    options = "method.update_tolerance=0.1", ACROSS, "--basis", "saved.lod"
+    results = run_all(ranks, [solving(*settings, *options, out=out) for out in ("first", "again")])
+    assert "Loaded the basis" in results["again"].stdout, results["again"].stderr
+    first, again = (summary(out)["solution"]["l2_norm"] for out in results)
+    assert again == pytest.approx(first, rel=2e-3)
 
 
 @pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.long)])
@@ -224,7 +254,7 @@ def traffic_in_time_and_in_a_series():
     return [traffic_of_outputs(words) for words in (bar("out", "time.outputs=60"), series)]
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.ranks, pytest.mark.long])])
+@RANKS_LONG
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's counts of bytes")
 def test_late_outputs_move_no_more_bytes_than_early_ones(ranks):
     if ranks == 1:

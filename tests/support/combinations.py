@@ -82,8 +82,9 @@ class Combination:
             and time
             and not (self.tolerance or "step" in time),
             "periodic": mesh.get("refinement") == 1 and 1 in map(cells.get, periodic),
-            # The source may miss its balance on the active cells, and a vector has no mean.
-            "mean": "mean" in method,
+            "mean is for a scalar": "mean" in method and "elastic" in self.traits,
+            # The source may miss its balance on the active cells.
+            "must sum to zero": "mean" in method,
         }
         return [word for word, holds in grounds.items() if holds]
 
