@@ -59,7 +59,7 @@ def _best_first(run: TimeRun, newest_first: list[Checkpoint]) -> list[Checkpoint
 
     Otherwise a stopped run with a tighter tolerance would give way to the rough one before it.
     """
-    current, superseded, is_begun_anew = [], [], False
+    current, superseded, is_begun_anew = list[Checkpoint](), list[Checkpoint](), False
     for saved in newest_first:
         is_alike = run.has_the_settings_of(saved)
         (superseded if is_begun_anew and not is_alike else current).append(saved)
