@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +19,7 @@ from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.schema import MeshTable, check_method
 from lod_fenicsx.case.study_store import StudyStore
-from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.stack import versions
 
@@ -126,6 +127,13 @@ class _Level:
                 run.solve()
                 if run.shortfall is not None:
                     raise run.shortfall
+                if task["tolerance"] is None and run.solver.solution.basis is None:
+                    warnings.warn(
+                        f"{_title(row)}: Newton's method failed in the basis, so this row has the "
+                        "errors of a solve on the fine mesh, and not those of the basis.",
+                        LodWarning,
+                        stacklevel=2,
+                    )
             elif task == "coarse_fem":
                 lod = run.solver.lod
                 u = run.solver.at_the_mean(

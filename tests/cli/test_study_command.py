@@ -10,6 +10,8 @@ from PIL import Image
 from pytest import approx
 
 from lod_fenicsx.case import study
+from lod_fenicsx.solvers.lod import LodSolver
+from lod_fenicsx.solvers.newton import NewtonFailure
 
 STUDY = ["study", "case.toml", "-o", "study"]
 
@@ -97,3 +99,12 @@ def test_refusals():
     assert "[series]" in message(command(*STUDY, "--set", "series.source=[1, 2]", status=2))
     assert "be positive" in message(command(*STUDY, "--set", "fields.k=-1", status=2))
     assert not Path("study").exists()
+
+
+def test_a_row_that_is_not_that_of_its_basis_is_named(monkeypatch):
+    def fail(*_):
+        raise NewtonFailure("Newton's method did not converge.")
+
+    monkeypatch.setattr(LodSolver, "solve_in_steps", fail)
+    text = command(*STUDY, "--layers", 1).stderr
+    assert "galerkin, cells 4, layers 1" in text and "failed in the basis" in text
