@@ -26,8 +26,7 @@ from launch import SUPPORT, python
 from lod_fenicsx.case.run import Run
 
 RELEASED = Path(__file__).with_name("saved_by_c95bd91")
-RANKS = pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.ranks)])
-RANKS_LONG = pytest.mark.parametrize(
+RANKS = pytest.mark.parametrize(
     "ranks", [1, pytest.param(2, marks=[pytest.mark.ranks, pytest.mark.long])]
 )
 FURTHER = "time.end=4", "time.outputs=4", "--resume"
@@ -137,7 +136,7 @@ def test_the_furthest_whole_run_of_the_case_goes_on(ranks):
     assert "t = 5, which is past time.end" in message(results["none"])
 
 
-@RANKS_LONG
+@RANKS
 def test_what_the_release_has_saved_goes_on(ranks):
     for out in ("whole", "cut", "beside"):
         shutil.copytree(RELEASED / "bar", out)
@@ -173,7 +172,7 @@ def test_a_study_computes_again_what_is_damaged():
     assert [float(row["h1"]) for row in table("study/study.csv")] == pytest.approx(expected)
 
 
-@RANKS_LONG
+@RANKS
 @pytest.mark.parametrize("field", ["1 + 9 * a * x", "1 - (a > 2) * (x > 0.7)"])
 def test_a_series_that_changes_its_coefficient_loads_the_basis_that_it_saved(field, ranks):
     settings = f"fields.k={field}", "series.parameters.a=[1, 2, 3]", "method.tolerance=1e-3"
@@ -254,7 +253,7 @@ def traffic_in_time_and_in_a_series():
     return [traffic_of_outputs(words) for words in (bar("out", "time.outputs=60"), series)]
 
 
-@RANKS_LONG
+@RANKS
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs Linux's counts of bytes")
 def test_late_outputs_move_no_more_bytes_than_early_ones(ranks):
     if ranks == 1:
