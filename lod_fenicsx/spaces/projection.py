@@ -77,6 +77,11 @@ class Projection:
             rows = self.layout.local_position[list(idle)]
             self._local.data[self._diagonal[rows[rows >= 0]]] = 1.0
         self._sum.assemble(self._local.data)
+        if self.layout.fine.idle_nodes is not None:
+            # Between inactive cells and a Dirichlet side, a function can be zero at all unknowns.
+            diagonal = self.matrix.getDiagonal()
+            diagonal.array[diagonal.array == 0] = 1.0
+            self.matrix.setDiagonal(diagonal)
 
     @cached_property
     def _diagonal(self) -> np.ndarray:

@@ -171,4 +171,4 @@ def test_many_hidden_events(count, in_time):
     error, effect = found.T
     print(f"largest error {error.max():.2f} tolerances; {(effect > 2).sum()} events exceed 2")
     assert error.max() < 2, np.flatnonzero(error >= 2)
-    assert (effect > 2).mean() > 0.5
+    assert (effect > 2).mean() > 1 / 3

@@ -68,9 +68,10 @@ class Series:
         if start is not None and size:
             error = space.seminorm(better - space.batched(start.u)) / size
             if start.found is not None:
-                outflows = start.found.outflows, best.better_outflows
-                outflows += best.flux_rounding, best.flux_scale
-                share = 2 * max(error, relative_change(*outflows)) / self._tolerance
+                flux_error = relative_change(
+                    start.found.outflows, best.better_outflows, best.flux_rounding, best.flux_scale
+                )
+                share = 2 * max(error, flux_error) / self._tolerance
                 learner.schedule.record(start.marks, share)
             elif 2 * error * size < space.seminorm(better - space.batched(guess)):
                 share = error / _CLOSE
