@@ -108,3 +108,11 @@ def test_a_row_that_is_not_that_of_its_basis_is_named(monkeypatch):
     monkeypatch.setattr(LodSolver, "solve_in_steps", fail)
     text = command(*STUDY, "--layers", 1).stderr
     assert "galerkin, cells 4, layers 1" in text and "failed in the basis" in text
+
+
+def test_a_padded_image_whose_last_hats_have_no_unknowns():
+    image = "fields.k={random='uniform', low=1, high=2, cells=[5, 5], seed=1}"
+    result = command(*STUDY, "--set", "mesh={refinement=2}", "--set", image)
+    assert "failed" not in result.stderr
+    *_, coarse, best = table("study/study.csv")
+    assert float(best["l2"]) < float(coarse["l2"]) < 0.5
