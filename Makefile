@@ -1,5 +1,6 @@
-# Each target works alone on a fresh clone. PYTHON=... chooses the interpreter for .venv.
-BIN := .venv/bin
+# Each target works alone on a fresh clone. scripts/install.sh explains PYTHON, STACK and VENV.
+VENV ?= .venv
+BIN := $(VENV)/bin
 OUT ?= results/periodic
 RANKS ?= 2
 IMAGE ?= lod-fenicsx
@@ -10,7 +11,7 @@ ELECTRODE ?= ../shared/data/fields/electrode.tiff
 	bench-time bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
-	@PYTHON="$(PYTHON)" bash scripts/install.sh
+	@PYTHON="$(PYTHON)" STACK="$(STACK)" VENV="$(VENV)" bash scripts/install.sh
 
 demo: install
 	$(BIN)/lod-fenicsx example periodic -o "$(OUT)"

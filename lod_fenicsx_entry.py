@@ -1,6 +1,6 @@
 """Starts `lod-fenicsx`.
 
-Importing the package takes a second and may fail, so the code that explains a failure or a signal
+Importing the package starts MPI and may fail, so the code that explains a failure or a signal
 in that time has to live outside it.
 """
 

@@ -1,21 +1,23 @@
 """Localized Orthogonal Decomposition for nonlinear multiscale problems, on FEniCSx."""
 
-# The stack must be checked, and its threads limited, before anything imports it.
-# ruff: noqa: E402
-from lod_fenicsx.runtime import stack
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-stack.limit_blas_threads()
-stack.check_stack()
-
-from lod_fenicsx import laws
-from lod_fenicsx.basis.public import MultiscaleBasis
-from lod_fenicsx.curves import Curve
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
-from lod_fenicsx.homogenization.public import EffectiveProperties, effective
-from lod_fenicsx.mesh.nested import NestedMesh
-from lod_fenicsx.problem import MultiscaleProblem
-from lod_fenicsx.report import Report
-from lod_fenicsx.transient import TransientProblem
+from lod_fenicsx.runtime import bundled_hdf5, stack
+
+bundled_hdf5.protect_wheels()
+stack.start()
+
+if TYPE_CHECKING:
+    from lod_fenicsx import laws
+    from lod_fenicsx.basis.public import MultiscaleBasis
+    from lod_fenicsx.curves import Curve
+    from lod_fenicsx.homogenization.public import EffectiveProperties, effective
+    from lod_fenicsx.mesh.nested import NestedMesh
+    from lod_fenicsx.problem import MultiscaleProblem
+    from lod_fenicsx.report import Report
+    from lod_fenicsx.transient import TransientProblem
 
 __all__ = [
     "ConvergenceError",
@@ -33,3 +35,30 @@ __all__ = [
     "effective",
     "laws",
 ]
+
+# These names are imported at their first use. They need DOLFINx, PETSc and Numba, which take a
+# second to import, and `lod-fenicsx --help` needs none of that.
+_MODULES = {
+    "Curve": "curves",
+    "EffectiveProperties": "homogenization.public",
+    "MultiscaleBasis": "basis.public",
+    "MultiscaleProblem": "problem",
+    "NestedMesh": "mesh.nested",
+    "Report": "report",
+    "TransientProblem": "transient",
+    "effective": "homogenization.public",
+    "laws": "laws",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    stack.check_stack()
+    module = import_module(f"{__name__}.{_MODULES[name]}")
+    globals()[name] = module if name == "laws" else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -16,6 +16,8 @@ CHOICES = {
     "interpolation": ("auto", "l2", "weighted"),
     "corrector_solver": ("auto", "petsc", "condensed"),
 }
+#: The conditions under which effective properties are computed.
+BOUNDARIES = ("periodic", "linear", "insulated")
 _CHECKS = ("always", "adaptive")
 _OF_THE_BASIS = (
     "formulation",

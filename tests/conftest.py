@@ -7,11 +7,8 @@ from mpi4py import MPI
 import pytest
 
 from lod_fenicsx.cli.faults import end_job
-from lod_fenicsx.readers.hdf5 import import_h5py
 
 pytest.register_assert_rewrite("commands")
-# meshio imports h5py in a way that fails beside PETSc's HDF5, unless it has been imported before.
-import_h5py()
 # On small meshes, fully optimizing a form costs more time than it saves. DOLFINx reads that option
 # from this folder, together with a long time limit for a form that another test is compiling.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "support" / "config")

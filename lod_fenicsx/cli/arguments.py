@@ -8,9 +8,8 @@ from mpi4py import MPI
 
 from lod_fenicsx.cli.petsc_options import parse_options
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.homogenization.sample import BOUNDARIES
-from lod_fenicsx.method import CHOICES
-from lod_fenicsx.runtime.stack import versions
+from lod_fenicsx.method import BOUNDARIES, CHOICES
+from lod_fenicsx.runtime.stack import installed_version
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Solves -div A(x, u, grad u) = f in a multiscale (LOD) basis, under mpirun.",
         epilog="Exit status: 0 solved, 1 not converged, 2 bad input.",
     )
-    parser.add_argument("--version", action="version", version=versions()["lod_fenicsx"])
+    parser.add_argument("--version", action="version", version=installed_version("lod-fenicsx"))
     commands = parser.add_subparsers(dest="command", required=True)
     petsc = "PETSc options follow --, as in: -- -snes_monitor -log_view"
     solve = commands.add_parser("solve", help="solve a case file", epilog=petsc)

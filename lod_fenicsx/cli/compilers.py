@@ -1,4 +1,7 @@
-"""What the run-time compilers, Numba and FFCx, need from a command."""
+"""What the run-time compilers, Numba and FFCx, need from a command.
+
+They are imported inside the functions, since commands that solve nothing use this module too.
+"""
 
 import shutil
 import sys
@@ -6,15 +9,10 @@ import tempfile
 import threading
 import traceback
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
 from mpi4py import MPI
-
-import basix.ufl
-import ufl
-from dolfinx import jit
-from numba.core import caching, event
 
 from lod_fenicsx.runtime import unfinished
 from lod_fenicsx.runtime.stack import c_compiler
@@ -26,19 +24,22 @@ _MOVE_CACHE = (
 _CACHE_FAULTS = ("Unable to find JIT module", "JIT cache load failed")
 
 
-class CompilationNotice(event.Listener):
+def compilation_notice(say: Callable[[str], None]) -> AbstractContextManager[None]:
     """Says once why a run is slow. Numba sends the event only if its cache has no entry."""
+    from numba.core import event
 
-    def __init__(self, say: Callable[[str], None]) -> None:
-        self._say, self._said = say, False
+    class Notice(event.Listener):
+        said = False
 
-    def on_start(self, _: event.Event) -> None:
-        if not self._said:
-            self._said = True
-            self._say("Compiling kernels. This takes up to a minute, and later runs reuse them.")
+        def on_start(self, _: event.Event) -> None:
+            if not self.said:
+                self.said = True
+                say("Compiling kernels. This takes up to a minute, and later runs reuse them.")
 
-    def on_end(self, _: event.Event) -> None:
-        """Numba requires this method."""
+        def on_end(self, _: event.Event) -> None:
+            """Numba requires this method."""
+
+    return event.install_listener("numba:compile", Notice())
 
 
 def release_unfinished_form() -> None:
@@ -59,7 +60,13 @@ def release_unfinished_form() -> None:
 
 def form_cache() -> Path:
     """The folder of the compiled forms."""
-    return jit.get_options()["cache_dir"].absolute()
+    return _configured_cache().absolute()
+
+
+def _configured_cache() -> Path:
+    from dolfinx import jit
+
+    return jit.get_options()["cache_dir"]
 
 
 def form_problems(comm: MPI.Comm) -> list[str]:
@@ -77,12 +84,13 @@ def form_problems(comm: MPI.Comm) -> list[str]:
 def compiler_fault(error: Exception) -> str | None:
     """The cause and the fix, if the error is the fault of a compiler's installation or cache."""
     for frame, _ in traceback.walk_tb(error.__traceback__):
-        if isinstance(cache := frame.f_locals.get("self"), caching.IndexDataCacheFile):
+        module, cache = frame.f_globals.get("__name__"), frame.f_locals.get("self")
+        if module == "numba.core.caching" and type(cache).__name__ == "IndexDataCacheFile":
             return (
                 f"The cache of compiled kernels cannot be used ({error}). Remove the .nbi and .nbc "
                 f"files in {cache._cache_path}, or set NUMBA_CACHE_DIR to another folder."
             )
-        if frame.f_globals.get("__name__") == jit.__name__:
+        if module == "dolfinx.jit":
             return _form_fault(error)
     return None
 
@@ -91,7 +99,7 @@ def _form_fault(error: Exception) -> str | None:
     # On several ranks DOLFINx keeps only the text of the error, so try afresh to find the cause.
     with ExitStack() as cleanup:
         problem = _try_new_form(cleanup)[1]
-    cause, cache = " ".join(str(error).split()), jit.get_options()["cache_dir"]
+    cause, cache = " ".join(str(error).split()), _configured_cache()
     if problem is None and any(words in cause for words in (str(cache), *_CACHE_FAULTS)):
         return (
             f"The form cache cannot be used ({cause}). If no other run is compiling, remove "
@@ -114,6 +122,10 @@ def _try_new_form(cleanup: ExitStack) -> tuple[Path | None, str | None]:
 
 def _try_form(folder: Path) -> str | None:
     """What keeps a small form from being compiled into this folder or loaded from it."""
+    import basix.ufl
+    import ufl
+    from dolfinx import jit
+
     mesh = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
     try:
         jit.ffcx_jit(MPI.COMM_SELF, 1 * ufl.dx(mesh), jit_options={"cache_dir": folder})

@@ -1,10 +1,12 @@
 """`lod-fenicsx info`."""
 
 import time
+from argparse import Namespace
 
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from lod_fenicsx.cli.compilers import form_cache, form_problems
 from lod_fenicsx.cli.console import Console
@@ -17,7 +19,7 @@ _MESSAGE_LENGTHS = (2**3, 2**13, 2**20)
 _MESSAGE_SECONDS = 60.0
 
 
-def info(comm: MPI.Comm, console: Console) -> None:
+def info(comm: MPI.Comm, _: Namespace, console: Console) -> None:
     """Describe the stack, and try what a solve needs of it. Collective."""
     found = stack.describe_stack(comm)
     rows = [["component", "version or value"], *map(list, found["versions"].items())]
@@ -25,6 +27,7 @@ def info(comm: MPI.Comm, console: Console) -> None:
     rows += [["BLAS threads", f"{pool['threads']} in {pool['library']}"] for pool in found["blas"]]
     rows += [
         ["direct solver", factorization_package(comm.size) or "none, so multigrid"],
+        ["algebraic multigrid", "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "GAMG only"],
         ["memory per rank", f"{available_bytes(comm) / 2**30:.1f} GiB"],
         ["C compiler", stack.c_compiler()[0]],
         ["form cache", form_cache()],

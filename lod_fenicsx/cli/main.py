@@ -3,23 +3,20 @@
 import io
 import sys
 import warnings
+from argparse import Namespace
+from importlib import import_module
 
 from mpi4py import MPI
 
-from numba.core import event
-
 from lod_fenicsx.cli import petsc_options
 from lod_fenicsx.cli.arguments import parse_arguments
-from lod_fenicsx.cli.compilers import CompilationNotice
+from lod_fenicsx.cli.compilers import compilation_notice
 from lod_fenicsx.cli.console import Console
-from lod_fenicsx.cli.effective import effective
 from lod_fenicsx.cli.examples import example
 from lod_fenicsx.cli.faults import Faults
-from lod_fenicsx.cli.info import info
-from lod_fenicsx.cli.solve import solve
-from lod_fenicsx.cli.study import study
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.runtime import progress, stack, unfinished
+from lod_fenicsx.runtime import stack, unfinished
+from lod_fenicsx.runtime.parallel import fail_together
 
 
 def main() -> int:
@@ -35,33 +32,38 @@ def main() -> int:
 def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
     """The exit status of one command. Collective."""
     console = Console(comm)
-    progress.listeners.append(console)
-    notice = event.install_listener("numba:compile", CompilationNotice(console.note))
     try:
         with (
             warnings.catch_warnings(action="always", category=LodWarning),
-            notice,
             unfinished.on_signal(console.close),
         ):
             warnings.showwarning = console.warn
-            _dispatch(comm, words, console)
+            args = parse_arguments(words)
+            if args.command != "info" and (problem := stack.launcher_problem(comm)):
+                raise InputError(problem)
+            if args.command == "example":
+                example(comm, args.name, args.output, console)
+            else:
+                _run_on_the_stack(comm, args, console)
     except Exception as error:
         console.close()
         return faults.report(error)
-    finally:
-        progress.listeners.remove(console)
     return 0
 
 
-def _dispatch(comm: MPI.Comm, words: list[str], console: Console) -> None:
-    args = parse_arguments(words)
-    if args.command == "info":
-        info(comm, console)
-    elif problem := stack.launcher_problem(comm):
-        raise InputError(problem)
-    elif args.command == "example":
-        example(comm, args.name, args.output, console)
-    else:
-        with petsc_options.in_database(args.petsc_options):
-            commands = {"solve": solve, "study": study, "effective": effective}
-            commands[args.command](comm, args, console)
+def _run_on_the_stack(comm: MPI.Comm, args: Namespace, console: Console) -> None:
+    """Import what the command needs, and run it. It is the function of that name in its module."""
+    with fail_together(comm):
+        try:
+            stack.check_stack()
+            module = import_module(f"lod_fenicsx.cli.{args.command}")
+        except ImportError as error:
+            raise InputError(" ".join(str(error).split())) from error
+    from lod_fenicsx.runtime import progress
+
+    progress.listeners.append(console)
+    try:
+        with compilation_notice(console.note), petsc_options.in_database(args.petsc_options):
+            getattr(module, args.command)(comm, args, console)
+    finally:
+        progress.listeners.remove(console)

@@ -7,10 +7,7 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from petsc4py import PETSc
-
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import anywhere
 
 Options = dict[str, str | None]
@@ -43,6 +40,8 @@ def parse_options(words: list[str]) -> Options:
 @contextmanager
 def in_database(options: Options) -> Iterator[None]:
     """Keep the options in PETSc's database, which records the ones that get used."""
+    from petsc4py import PETSc
+
     database = PETSc.Options()
     for key, value in options.items():
         database[key] = value
@@ -57,6 +56,8 @@ def in_database(options: Options) -> Iterator[None]:
 
 def warn_of_unused(comm: MPI.Comm, options: Options) -> None:
     """Collective."""
+    from lod_fenicsx.runtime import petsc_versions
+
     for key in options:
         if key not in _READ_AT_EXIT and not anywhere(comm, petsc_versions.may_be_used(key)):
             warnings.warn(

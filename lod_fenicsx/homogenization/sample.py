@@ -12,11 +12,9 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.pieces import Pieces
-from lod_fenicsx.method import nearest
+from lod_fenicsx.method import BOUNDARIES, nearest
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.solvers.level import pins
-
-BOUNDARIES = ("periodic", "linear", "insulated")
 
 
 @dataclass(frozen=True, eq=False)

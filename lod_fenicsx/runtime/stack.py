@@ -8,7 +8,8 @@ import platform
 import shlex
 import sys
 import sysconfig
-from importlib import import_module, metadata
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,10 +22,10 @@ OLDEST_PETSC = (3, 20)
 _HOW_TO_INSTALL = (
     f"lod_fenicsx needs DOLFINx {DOLFINX_SERIES} with petsc4py {OLDEST_PETSC[0]}.{OLDEST_PETSC[1]} "
     "or newer and real double-precision scalars. "
-    "On Linux x86-64 with Python 3.12 or newer, run "
-    f"`pip install 'dolfinx-solver-real=={DOLFINX_SERIES}.*'` in a virtual environment of its own. "
     f"With conda, install `fenics-dolfinx={DOLFINX_SERIES} 'petsc=*=real*'` from conda-forge. "
-    "On a cluster, load its DOLFINx module first."
+    "On a cluster, load its DOLFINx module first. "
+    "Otherwise, on Linux x86-64 with Python 3.12 or newer, run "
+    f"`pip install 'dolfinx-solver-real=={DOLFINX_SERIES}.*'` in a virtual environment of its own."
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # The first variable that is set names the launcher. Slurm comes last, because an mpirun inside a
@@ -42,16 +43,20 @@ _SRUN_RANKS = {"PMI_SIZE": "PMI_RANK", "SLURM_STEP_NUM_TASKS": "SLURM_PROCID"}
 BETWEEN_NAMESPACES = {"MPIR_CVAR_CH4_CMA_ENABLE": "0", "UCX_POSIX_USE_PROC_LINK": "n"}
 
 
+def start() -> None:
+    """Prepare the process and start MPI, or raise an ImportError that says what to install."""
+    limit_blas_threads()
+    _prefer_own_compiler()
+    # Importing PETSc is collective, and a program may first use the package on one rank only.
+    if _import_mpi().COMM_WORLD.size > 1 or not find_spec("dolfinx"):
+        check_stack()
+
+
 def check_stack() -> None:
-    """Import DOLFINx, or raise an ImportError that says what to install."""
-    _prepare_mpi()
-    try:
-        # The DOLFINx wheel finds the MPI library only once mpi4py has loaded it.
-        import_module("mpi4py.MPI")
-        dolfinx = import_module("dolfinx")
-    except (ImportError, RuntimeError) as error:
-        cause = str(error).partition("\n")[0]
-        raise ImportError(f"DOLFINx cannot be imported ({cause}). {_HOW_TO_INSTALL}") from error
+    """Import DOLFINx and PETSc, or raise an ImportError that says what to install."""
+    # The DOLFINx wheel finds the MPI library only once mpi4py has loaded it.
+    _import_mpi()
+    dolfinx = _import("dolfinx")
     if dolfinx.__version__.split(".")[:2] != DOLFINX_SERIES.split("."):
         raise ImportError(f"This is DOLFINx {dolfinx.__version__}. {_HOW_TO_INSTALL}")
     if not dolfinx.has_petsc4py:
@@ -64,7 +69,20 @@ def check_stack() -> None:
         raise ImportError(f"This is PETSc {'.'.join(map(str, petsc))}. {_HOW_TO_INSTALL}")
 
 
-def _prepare_mpi() -> None:
+def _import(name: str) -> Any:
+    try:
+        return import_module(name)
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise ImportError(f"DOLFINx cannot be imported ({cause}). {_HOW_TO_INSTALL}") from error
+
+
+def _import_mpi() -> Any:
+    _allow_user_namespaces()
+    return _import("mpi4py.MPI")
+
+
+def _allow_user_namespaces() -> None:
     """Let ranks talk when each has a user namespace of its own, as under Apptainer.
 
     MPI reads its settings when it starts, and a rank cannot know the others' namespaces by then.
@@ -77,6 +95,14 @@ def _prepare_mpi() -> None:
     if mapped_ids != ["0", "0", str(2**32 - 1)] and "mpi4py.MPI" not in sys.modules:
         for name, value in BETWEEN_NAMESPACES.items():
             os.environ.setdefault(name, value)
+
+
+def _prefer_own_compiler() -> None:
+    """Compile forms with a conda environment's compiler, even if it has not been activated."""
+    prefix = Path(sys.base_prefix)
+    compiler = prefix / "bin" / c_compiler()[0]
+    if (prefix / "conda-meta").is_dir() and compiler.is_file():
+        os.environ.setdefault("CC", shlex.quote(str(compiler)))
 
 
 def c_compiler() -> list[str]:
@@ -123,12 +149,12 @@ def versions() -> dict[str, str]:
     """The versions that decide a result."""
     from petsc4py import PETSc
 
-    found = {"lod_fenicsx": _installed("lod-fenicsx"), "python": platform.python_version()}
+    found = {"lod_fenicsx": installed_version("lod-fenicsx"), "python": platform.python_version()}
     for name in ("dolfinx", "basix", "ufl", "mpi4py", "numpy"):
         found[name] = import_module(name).__version__
     # These are slow to import, and a run may not have needed them.
-    found |= {name: _installed(name) for name in ("scipy", "numba")}
-    found["ffcx"] = _installed("fenics-ffcx")
+    found |= {name: installed_version(name) for name in ("scipy", "numba")}
+    found["ffcx"] = installed_version("fenics-ffcx")
     return found | {"petsc": ".".join(map(str, PETSc.Sys.getVersion())), "mpi": _mpi_library()}
 
 
@@ -176,7 +202,10 @@ def _mpi_library() -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def _installed(distribution: str) -> str:
+def installed_version(distribution: str) -> str:
+    """The version of a package, without importing it."""
+    from importlib import metadata
+
     try:
         return metadata.version(distribution)
     except metadata.PackageNotFoundError:

@@ -2,6 +2,7 @@
 
 import gzip
 
+import h5py
 import numpy as np
 import pytest
 from field_files import read_field
@@ -10,7 +11,6 @@ from scipy.io import savemat
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields import FieldFile
-from lod_fenicsx.readers.hdf5 import import_h5py
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -51,11 +51,11 @@ def test_raw_refusals(tmp_path):
 
 def test_hdf5_groups(tmp_path):
     path = tmp_path / "k.h5"
-    with import_h5py().File(path, "w") as file:
+    with h5py.File(path, "w") as file:
         file.create_dataset("rock/perm", data=BLOCK.astype(">f4"), compression="gzip")
         file["title"], file["time"] = "sandstone", 3.0
     assert read_field(path, 3) == BLOCK.tolist()
-    with import_h5py().File(path, "a") as file:
+    with h5py.File(path, "a") as file:
         file["poro"] = 2 * BLOCK
     assert read_field(path, 3, variable="/rock/perm", axes="xyz") == BLOCK.T.tolist()
     with pytest.raises(InputError, match="one of: poro, rock/perm"):
@@ -63,7 +63,7 @@ def test_hdf5_groups(tmp_path):
 
 
 def test_hdf5_attributes_and_coordinates(tmp_path):
-    with import_h5py().File(tmp_path / "k.h5", "w") as file:
+    with h5py.File(tmp_path / "k.h5", "w") as file:
         file["k"], file["lat"] = np.array([[2, -1], [4, 6]], "i2"), [50.0, 40.0]
         file["k"].attrs.update(_FillValue=-1, scale_factor=0.5, add_offset=10)
         file["lat"].make_scale()
@@ -80,7 +80,7 @@ def save_73(path, variables):
                 group[name] = value.T
                 group[name].attrs["MATLAB_class"] = np.bytes_("double")
 
-    with import_h5py().File(path, "w", userblock_size=512) as file:
+    with h5py.File(path, "w", userblock_size=512) as file:
         store(file, variables)
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -11,7 +12,6 @@ from scipy.io import savemat
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields import FieldFile, read_raster
-from lod_fenicsx.readers.hdf5 import import_h5py
 
 BLOCK = np.arange(1.0, 61).reshape(2, 5, 6)
 PIXELS = BLOCK.astype(np.uint8)
@@ -33,7 +33,7 @@ def same(a, b):
 
 
 def save_mat_73(name, array):
-    with import_h5py().File(name, "w", userblock_size=512) as file:
+    with h5py.File(name, "w", userblock_size=512) as file:
         file["k"] = array.T
 
 

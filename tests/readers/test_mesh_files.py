@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.readers.hdf5 import import_h5py
 from lod_fenicsx.readers.meshes import read_mesh
 
 SQUARE = [[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
@@ -60,7 +59,6 @@ def write(path, points, cells, tags=None, **options):
     mesh = meshio.Mesh(points, cells, cell_data=dict.fromkeys(names, tags) if tags else None)
     if path.suffix == ".msh":
         options["file_format"] = "gmsh22"
-    import_h5py()
     meshio.write(path, mesh, **options)
     return path
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from lod_fenicsx.readers.fields.layout import Stored, arrange, blank, choose, is_no_data
 from lod_fenicsx.readers.fields.spec import FieldFile
-from lod_fenicsx.readers.hdf5 import import_h5py
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, reading
 
 _NO_DATA_ATTRIBUTES = {"_fillvalue", "missing_value", "nodata", "nodata_value"}
@@ -19,7 +18,8 @@ _NO_DATA_ATTRIBUTES = {"_fillvalue", "missing_value", "nodata", "nodata_value"}
 @contextmanager
 def datasets(path: Path) -> Iterator[dict[str, Any]]:
     """The datasets of a file and of its groups, by their paths."""
-    h5py = import_h5py()
+    import h5py
+
     found = {}
 
     def collect(name: str, item: Any) -> None:

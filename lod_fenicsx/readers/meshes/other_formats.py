@@ -9,12 +9,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.readers.hdf5 import import_h5py
 from lod_fenicsx.readers.meshes.elements import Block, Elements, tag_array, unsupported
 from lod_fenicsx.readers.text import decode, file_suffix, read_bytes, reading
 
@@ -39,7 +37,9 @@ _FORMATS = {
 
 def read_other_format(path: Path) -> Elements:
     """The elements, with the tags and the named sets that meshio finds."""
-    formats = _import_meshio().extension_to_filetypes.get(file_suffix(path))
+    import meshio
+
+    formats = meshio.extension_to_filetypes.get(file_suffix(path))
     if not formats:
         raise InputError(f"{path}: unknown mesh format; save the mesh as .msh, .xdmf or .vtu")
     if formats[0] not in _FORMATS:
@@ -78,8 +78,10 @@ def plain_copy(path: Path, data: bytes, encoding: str = "utf-8") -> Iterator[Pat
 
 def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
     """Read the plain copy of a file."""
+    import meshio
+
     # `meshio.read` would exit on an error. What a reader leaves out, it reports only by printing.
-    reader = _import_meshio()._helpers.reader_map[file_format]
+    reader = meshio._helpers.reader_map[file_format]
     with redirect_stderr(io.StringIO()) as printed, redirect_stdout(printed):
         try:
             mesh = reader(str(copy))
@@ -133,10 +135,3 @@ def _med_groups(
             numbers[name].append(int(number))
     members = {name: np.flatnonzero(np.isin(tags, own)) for name, own in numbers.items()}
     return members, {name: own[0] for name, own in numbers.items() if len(own) == 1}
-
-
-def _import_meshio() -> Any:
-    import_h5py()
-    import meshio
-
-    return meshio

@@ -11,7 +11,6 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.hdf5 import import_h5py
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements, tag_array, unsupported
 from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, read_text, reading
 
@@ -109,7 +108,7 @@ def _data(path: Path, parent: Element) -> np.ndarray:
         raise ValueError(f"{parent.tag} has no plain DataItem")
     text, storage = (item.text or "").strip(), item.get("Format", "XML")
     if storage == "HDF":
-        h5py = import_h5py()
+        import h5py
 
         name, _, dataset = text.rpartition(":")
         source = path.parent / name
