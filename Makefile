@@ -7,7 +7,7 @@ IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
 ELECTRODE ?= ../shared/data/fields/electrode.tiff
 
-.PHONY: install demo test reference test-long lint test-random paper bench bench-plain bench-large bench-memory \
+.PHONY: install demo test reference test-long test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
 	bench-time bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
@@ -19,7 +19,7 @@ demo: install
 
 # MPI ranks wait for each other by spinning, which is very slow on a core that they share.
 test: install
-	$(BIN)/python -m pytest -m "not long and not ranks" --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest -m "not long and not deploy and not ranks" --numprocesses 2 --dist worksteal
 	$(BIN)/python -m pytest -m "not long and ranks"
 
 reference: install
@@ -27,6 +27,10 @@ reference: install
 
 test-long: install
 	$(BIN)/python -m pytest -m long
+
+# Needs root, and the programs that docs/install.md lists. What is missing is skipped.
+test-deploy: install
+	$(BIN)/python -m pytest -m deploy tests/deploy
 
 test-random: install
 	$(BIN)/python -m pytest -m long -s tests/project/test_random_cases.py

@@ -1,19 +1,21 @@
-#!/bin/sh
-# Install lod-fenicsx on a minimal Debian 13, as root. The Dockerfile and the Apptainer recipe
-# both run this, so it can be tried without a container engine.
-set -eu
+#!/usr/bin/env bash
+# Install lod-fenicsx on conda-forge's stack, as root in a Debian or Ubuntu image that has
+# micromamba, mamba or conda. The Dockerfile and the Apptainer recipe both run this.
+set -euo pipefail
 source=$(cd "$(dirname "$0")/.." && pwd)
 prefix=/opt/lod-fenicsx
 
-# DOLFINx compiles forms at run time, so the compiler stays. OSMesa draws without a display.
+# OSMesa draws without a display.
 apt-get update -q
-DEBIAN_FRONTEND=noninteractive apt-get install -q -y --no-install-recommends \
-    ca-certificates gcc libc6-dev libosmesa6 python3-dev python3-venv
+DEBIAN_FRONTEND=noninteractive apt-get install -q -y --no-install-recommends libosmesa6
 rm -rf /var/lib/apt/lists/*
 
-python3 -m venv "$prefix"
-"$prefix/bin/pip" install --quiet --no-cache-dir "${source}[wheel]"
+# The downloads go to a folder of their own, so that they can be left out of the image.
+downloads=$(mktemp -d)
+CONDA_PKGS_DIRS=$downloads bash "$source/scripts/conda_stack.sh" "$prefix"
+rm -rf "$downloads"
+"$prefix/bin/python" -m pip install --quiet --no-cache-dir --root-user-action=ignore "${source}[system]"
 install -m 755 "$source/docker/demo.sh" "$prefix/bin/lod-fenicsx-demo"
 
-id lod >/dev/null 2>&1 || useradd --create-home --uid 1000 lod
-install -d -o lod -g lod /results
+getent passwd 1000 >/dev/null || useradd --create-home --uid 1000 lod
+install -d -m 1777 /results

@@ -12,13 +12,26 @@ set -euo pipefail
 case_file=${1:?name a case file}
 shift
 
-if [[ -n ${IMAGE:-} ]]; then
-    # The image holds MPICH, which speaks PMI-2.
-    launch=(srun --kill-on-bad-exit --mpi=pmi2 apptainer exec "$IMAGE")
-else
-    # Set SLURM_MPI_TYPE if the site's default does not match the stack's MPI.
-    launch=(srun --kill-on-bad-exit)
+launch=(srun --kill-on-bad-exit)
+[[ -z ${IMAGE:-} ]] || launch+=(apptainer exec "$IMAGE")
+
+# With an MPI plugin that does not match the stack, each task runs alone, or waits for ever.
+# Listing the examples is the quickest command that refuses such a launch.
+joins_the_tasks() {
+    timeout 120 "${launch[@]}" lod-fenicsx example </dev/null &>/dev/null
+}
+
+# Take SLURM_MPI_TYPE if it is set. Otherwise try the site's default, then Slurm's other plugins.
+if [[ -z ${SLURM_MPI_TYPE:-} ]] && ! joins_the_tasks; then
+    for plugin in pmi2 pmix cray_shasta; do
+        if SLURM_MPI_TYPE=$plugin joins_the_tasks; then
+            echo "Using srun --mpi=$plugin. Set SLURM_MPI_TYPE=$plugin to skip this search."
+            export SLURM_MPI_TYPE=$plugin
+            break
+        fi
+    done
 fi
+# If no plugin has worked, the commands below say why.
 
 # One rank compiles each form and the others load it, so all nodes must see this folder.
 export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$PWD/.cache}

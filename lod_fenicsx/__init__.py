@@ -4,9 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
-from lod_fenicsx.runtime import bundled_hdf5, stack
+from lod_fenicsx.runtime import bundled_hdf5, stack, transport
 
+# Libraries read their settings when they are loaded, so all of this comes before any of them.
+stack.limit_blas_threads()
+stack.prefer_own_compiler()
 bundled_hdf5.protect_wheels()
+transport.choose()
 stack.start()
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.cli.compilers import form_cache, form_problems
 from lod_fenicsx.cli.console import Console
-from lod_fenicsx.runtime import stack
+from lod_fenicsx.runtime import stack, transport
 from lod_fenicsx.runtime.memory import available_bytes
 from lod_fenicsx.runtime.petsc_options import factorization_package
 
@@ -55,7 +55,7 @@ def _pass_messages(comm: MPI.Comm) -> None:
         except MPI.Exception:
             has_arrived = False
         if not has_arrived:
-            settings = " ".join(map("=".join, stack.BETWEEN_NAMESPACES.items()))
+            settings = " ".join(map("=".join, transport.BETWEEN_NAMESPACES.items()))
             raise ConnectionError(
                 f"MPI could not pass {sent.nbytes} bytes from rank {source} to rank {comm.rank}. "
                 f"If each rank runs in a container of its own, set {settings}. Otherwise use an "

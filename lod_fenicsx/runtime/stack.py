@@ -38,24 +38,19 @@ _LAUNCHERS = {
 }
 # Where srun may have set one of those variables, the variable that holds the process's number.
 _SRUN_RANKS = {"PMI_SIZE": "PMI_RANK", "SLURM_STEP_NUM_TASKS": "SLURM_PROCID"}
-# By default MPICH reads another rank's memory directly, and UCX opens its files through /proc.
-# The kernel forbids both between user namespaces. These settings use named shared memory instead.
-BETWEEN_NAMESPACES = {"MPIR_CVAR_CH4_CMA_ENABLE": "0", "UCX_POSIX_USE_PROC_LINK": "n"}
 
 
 def start() -> None:
-    """Prepare the process and start MPI, or raise an ImportError that says what to install."""
-    limit_blas_threads()
-    _prefer_own_compiler()
+    """Start MPI, or raise an ImportError that says what to install."""
     # Importing PETSc is collective, and a program may first use the package on one rank only.
-    if _import_mpi().COMM_WORLD.size > 1 or not find_spec("dolfinx"):
+    if _import("mpi4py.MPI").COMM_WORLD.size > 1 or not find_spec("dolfinx"):
         check_stack()
 
 
 def check_stack() -> None:
     """Import DOLFINx and PETSc, or raise an ImportError that says what to install."""
     # The DOLFINx wheel finds the MPI library only once mpi4py has loaded it.
-    _import_mpi()
+    _import("mpi4py.MPI")
     dolfinx = _import("dolfinx")
     if dolfinx.__version__.split(".")[:2] != DOLFINX_SERIES.split("."):
         raise ImportError(f"This is DOLFINx {dolfinx.__version__}. {_HOW_TO_INSTALL}")
@@ -77,27 +72,7 @@ def _import(name: str) -> Any:
         raise ImportError(f"DOLFINx cannot be imported ({cause}). {_HOW_TO_INSTALL}") from error
 
 
-def _import_mpi() -> Any:
-    _allow_user_namespaces()
-    return _import("mpi4py.MPI")
-
-
-def _allow_user_namespaces() -> None:
-    """Let ranks talk when each has a user namespace of its own, as under Apptainer.
-
-    MPI reads its settings when it starts, and a rank cannot know the others' namespaces by then.
-    So any namespace but the machine's own gets them.
-    """
-    try:
-        mapped_ids = Path("/proc/self/uid_map").read_text().split()
-    except OSError:
-        return
-    if mapped_ids != ["0", "0", str(2**32 - 1)] and "mpi4py.MPI" not in sys.modules:
-        for name, value in BETWEEN_NAMESPACES.items():
-            os.environ.setdefault(name, value)
-
-
-def _prefer_own_compiler() -> None:
+def prefer_own_compiler() -> None:
     """Compile forms with a conda environment's compiler, even if it has not been activated."""
     prefix = Path(sys.base_prefix)
     compiler = prefix / "bin" / c_compiler()[0]

@@ -1,6 +1,7 @@
 """Runs programs as users do, on any number of ranks, and never waits for ever."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -62,3 +63,11 @@ def python(*arguments, **options):
 
 def cli(*arguments, **options):
     return run(BIN / "lod-fenicsx", *arguments, **options)
+
+
+def require(*programs):
+    """Skip a test that makes namespaces, unless this is root and the programs are installed."""
+    if missing := [program for program in programs if not shutil.which(program)]:
+        pytest.skip(f"needs {', '.join(missing)} on the PATH")
+    if os.geteuid() != 0:
+        pytest.skip("needs root")
