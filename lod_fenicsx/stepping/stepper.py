@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError
 from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.forms.parts import mass_terms
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.method import Method
 from lod_fenicsx.report import Report
@@ -65,6 +66,10 @@ class Stepper:
         with self._watch.stage("setup"):
             self.solver = Solver(forms.forms, hierarchy, bcs, method, options, compiler)
         self._forms = forms
+        # If a source feeds itself, a long step has several solutions. The one that continues the
+        # run is reached from the last level, while an extrapolated guess may lead to another.
+        has_linear_sources, _ = mass_terms(forms.F, forms.forms.u)
+        self._may_extrapolate = has_linear_sources or self._stepping.step is None
         self._build()
         self.checks_results, self._told = False, set[str]()
         self.state: State | None = None
@@ -183,7 +188,8 @@ class Stepper:
         accuracy, level = self._accuracy(state.share_of(step, duration)), None
         if self._reduced is not None and state.discarded is None:
             # The checks watch over what the errors of these solves add up to.
-            level = self._reduced.take(formula, levels, pace.smooth, self._accuracy(0.1))
+            smooth = pace.smooth if self._may_extrapolate else 1
+            level = self._reduced.take(formula, levels, smooth, self._accuracy(0.1))
         if level is None:
             level = self._fine_level(state, formula, known, accuracy, target.time == end)
         motion = state.motion(self._space, level, known)
@@ -223,7 +229,7 @@ class Stepper:
         guess, discarded = state.levels[-1].u, state.discarded
         if discarded and discarded.own and discarded.time == formula.time:
             guess = discarded.u
-        elif state.extrapolates and len(known) > 1:
+        elif self._may_extrapolate and state.extrapolates and len(known) > 1:
             guess = extrapolate([one.time for one in known], [one.u for one in known], formula.time)
         self._fine.prepare(formula, state.levels)
         if self._tolerance is not None:
