@@ -7,7 +7,7 @@ IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
 ELECTRODE ?= ../shared/data/fields/electrode.tiff
 
-.PHONY: install demo test reference test-long test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
+.PHONY: install demo test reference test-long test-wheel test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
 	bench-time bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
@@ -27,6 +27,11 @@ reference: install
 
 test-long: install
 	$(BIN)/python -m pytest -m long
+
+# The demo and the tests that depend on the stack, in a second environment that has the wheel.
+test-wheel:
+	$(MAKE) demo STACK=wheel VENV=.venv-wheel OUT=results/wheel
+	.venv-wheel/bin/python -m pytest tests/runtime tests/case/test_hdf5_meshes.py tests/project/test_reference_numbers.py
 
 # Needs root, and the programs that docs/install.md lists. What is missing is skipped.
 test-deploy: install

@@ -5,18 +5,22 @@ share the file system, as a cluster's nodes do. Nothing here can reach another n
 """
 
 import os
+import re
 import shlex
-import signal
 import subprocess
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from launch import BIN, descendants, finish, run, start
 
 ADDRESSES = {"login": "192.0.2.1", "east": "192.0.2.2", "west": "192.0.2.3"}
-NAMESPACES = "--net", "--uts", "--ipc", "--mount"
+NAMESPACES = "--net", "--uts", "--ipc", "--mount", "--pid"
+
+
+def entering(pid):
+    return ["nsenter", f"--target={pid}", *NAMESPACES, "--wd=."]
 
 
 def wait_for(condition, what, seconds=120):
@@ -28,26 +32,41 @@ def wait_for(condition, what, seconds=120):
 
 
 class Host:
-    """The namespaces last as long as this process keeps a pipe open, so they cannot outlive it."""
+    """It lasts while this process keeps a pipe open. Then the kernel ends all that runs on it.
 
-    def __init__(self, name, hosts_file):
+    Attributes:
+        number: The id of its first process, as the login node sees it.
+    """
+
+    def __init__(self, name, hosts_file, login=None):
         self.name = name
-        # The login node must see the other hosts' processes, to start ranks there.
-        own_processes = () if name == "login" else ("--pid",)
         script = f"""
             hostname {name} && mount -t tmpfs none /dev/shm && ip link set lo up &&
             mount --bind {shlex.quote(str(hosts_file))} /etc/hosts && echo ready && read -r
         """
-        options = [*NAMESPACES, *own_processes, "--kill-child", "--mount-proc"]
+        # Nodes are made from the login node, since it can only enter what it can see.
+        outside = login.enter if login else []
         self._keeper = subprocess.Popen(
-            ["unshare", *options, "bash", "-c", script],
+            [
+                *outside,
+                "unshare",
+                *NAMESPACES,
+                "--kill-child",
+                "--mount-proc",
+                "bash",
+                "-c",
+                script,
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
         )
         assert self._keeper.stdout.readline() == b"ready\n"
         self.pid = descendants(self._keeper.pid)[0]
-        self.enter = ["nsenter", f"--target={self.pid}", *NAMESPACES, *own_processes, "--wd=."]
+        ids = re.search(r"NSpid:(.*)", Path(f"/proc/{self.pid}/status").read_text())[1].split()
+        self.number = ids[-2] if login else ids[-1]
+        self.enter = entering(self.pid)
         self._network = os.readlink(f"/proc/{self.pid}/ns/net")
+        assert ids[-1] == "1" and self._network != os.readlink("/proc/self/ns/net")
 
     def start(self, *command, **options):
         return start(*self.enter, *command, **options)
@@ -73,32 +92,32 @@ class Host:
         return int(next(line for line in lines if "eth0:" in line).split(":")[1].split()[8])
 
     def close(self):
-        for pid in self.processes():
-            with suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
         self._keeper.communicate(timeout=60)
 
 
 class Cluster:
     def __init__(self, folder):
-        self.folder, self.hosts = folder, {}
+        self.folder, self.hosts, self._servers = folder, {}, []
 
     def open(self):
         names = self.folder / "hosts"
         lines = [f"{address} {name}\n" for name, address in ADDRESSES.items()]
         names.write_text("127.0.0.1 localhost\n" + "".join(lines))
         for name in ADDRESSES:
-            self.hosts[name] = Host(name, names)
+            self.hosts[name] = Host(name, names, self.hosts.get("login"))
         self.login, *self.nodes = self.hosts.values()
         self.login.run("sh", "-ec", "ip link add name eth0 type bridge")
         for node in self.nodes:
-            cable = f"ip link add name {node.name} type veth peer name eth0 netns {node.pid}"
+            cable = f"ip link add name {node.name} type veth peer name eth0 netns {node.number}"
             self.login.run("sh", "-ec", f"{cable}; ip link set {node.name} master eth0 up")
         for name, host in self.hosts.items():
             address = f"ip address add {ADDRESSES[name]}/24 dev eth0"
             host.run("sh", "-ec", f"{address}; ip link set eth0 up")
         # MPICH's launcher calls this in place of ssh.
-        cases = [f'{n.name}) exec {shlex.join(n.enter)} sh -c "$*" ;;' for n in self.nodes]
+        cases = [
+            f'{node.name}) exec {shlex.join(entering(node.number))} sh -c "$*" ;;'
+            for node in self.nodes
+        ]
         self._shell = self.folder / "remote-shell"
         self._shell.write_text(
             "\n".join(["#!/bin/sh", "host=$1; shift", "case $host in", *cases, "esac", ""])
@@ -106,8 +125,10 @@ class Cluster:
         self._shell.chmod(0o755)
 
     def close(self):
-        for host in self.hosts.values():
+        for host in reversed(self.hosts.values()):
             host.close()
+        for server in self._servers:
+            server.wait(60)
 
     def start_job(self, *words, program=BIN / "lod-fenicsx"):
         """Start one rank on each node."""
@@ -123,9 +144,8 @@ class Cluster:
         sent = [node.bytes_sent() - old for node, old in zip(self.nodes, before, strict=True)]
         return result, min(sent)
 
-    @contextmanager
-    def slurm(self):
-        """The environment for Slurm's commands. Its default MPI plugin joins no tasks."""
+    def start_slurm(self):
+        """Returns the environment for its commands. Its default MPI plugin joins no tasks."""
         state = self.folder / "slurm"
         state.mkdir()
         (state / "key").touch(0o600)
@@ -153,9 +173,8 @@ class Cluster:
         def serve(host, *command):
             with (state / f"{host.name}-{command[0]}.log").open("w") as log:
                 words = [*host.enter, *command]
-                return subprocess.Popen(
-                    words, env=environment, stdout=log, stderr=log, start_new_session=True
-                )
+                options = {"stdout": log, "stderr": log, "start_new_session": True}
+                self._servers.append(subprocess.Popen(words, env=environment, **options))
 
         def nodes_are_idle():
             states = self.login.start("sinfo", "--Node", "-h", "--format=%T", env=environment)
@@ -163,14 +182,10 @@ class Cluster:
 
         files = {"key-file": "key", "socket": "socket", "pid-file": "pid", "seed-file": "seed"}
         paths = [f"--{option}={state / name}" for option, name in files.items()]
-        servers = [serve(self.login, "munged", "--foreground", "--force", *paths)]
-        try:
-            wait_for((state / "socket").exists, "The start of munged")
-            servers.append(serve(self.login, "slurmctld", "-D", "-c"))
-            servers += [serve(node, "slurmd", "-D") for node in self.nodes]
-            wait_for(nodes_are_idle, f"The start of Slurm, whose logs are in {state},")
-            yield environment
-        finally:
-            for server in servers:
-                os.killpg(server.pid, signal.SIGKILL)
-                server.wait(60)
+        serve(self.login, "munged", "--foreground", "--force", *paths)
+        wait_for((state / "socket").exists, "The start of munged")
+        serve(self.login, "slurmctld", "-D", "-c")
+        for node in self.nodes:
+            serve(node, "slurmd", "-D")
+        wait_for(nodes_are_idle, f"The start of Slurm, whose logs are in {state},")
+        return environment

@@ -138,11 +138,11 @@ def test_killing_one_hosts_rank_ends_the_job_and_loses_no_output(cluster, victim
 def test_the_batch_script_finds_a_plugin_that_joins_the_nodes(cluster):
     require("munged", "slurmctld", "slurmd", "sbatch", "sinfo")
     case = example("periodic")
-    with cluster.slurm() as environment:
-        environment["PATH"] = f"{BIN}{os.pathsep}{environment['PATH']}"
-        options = "--wait", "--ntasks-per-node=1", "--output=job.log", "--time=10"
-        script = ROOT / "docker" / "slurm.sbatch"
-        job = finish(cluster.login.start("sbatch", *options, script, case, env=environment), 700)
+    environment = cluster.start_slurm()
+    environment["PATH"] = f"{BIN}{os.pathsep}{environment['PATH']}"
+    options = "--wait", "--ntasks-per-node=1", "--output=job.log", "--time=10"
+    script = ROOT / "docker" / "slurm.sbatch"
+    job = finish(cluster.login.start("sbatch", *options, script, case, env=environment), 700)
     log = Path("job.log").read_text()
     assert job.returncode == 0, log
     assert "Using srun --mpi=" in log and "No problems found." in log

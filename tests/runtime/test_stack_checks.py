@@ -101,7 +101,8 @@ def test_foreign_launcher(monkeypatch, variables, message):
 
 def test_install_without_a_usable_python_says_what_to_install(tmp_path):
     shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
-    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    for name in ("pyproject.toml", "environment.yml"):
+        shutil.copy(ROOT / name, tmp_path)
     result = subprocess.run(
         ["bash", tmp_path / "scripts" / "install.sh"],
         env=os.environ | {"PYTHON": "false"},
