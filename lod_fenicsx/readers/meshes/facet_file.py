@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.meshes.elements import SHAPES, Elements
@@ -30,6 +29,8 @@ def with_facets(mesh: Elements, path: Path, tags: Elements) -> Elements:
 
 def _nearest_vertices(mesh: Elements, points: np.ndarray) -> np.ndarray:
     """The cells' node at each point, or -1. The other file may number or round them differently."""
+    from scipy.spatial import KDTree
+
     cells = (block.nodes.ravel() for block in mesh.blocks if SHAPES[block.shape].dim == mesh.dim)
     used = np.unique(np.concatenate([*cells])).astype(np.int64)
     vertices = _in_space(mesh.points)[used]

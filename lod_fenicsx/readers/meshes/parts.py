@@ -6,7 +6,6 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from lod_fenicsx.mesh.hierarchy import place
 
@@ -74,6 +73,8 @@ class _Cells:
 
     def cover(self, probes: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """The indices of the probes that lie in another cell than their owner."""
+        from scipy.spatial import KDTree
+
         # In these units the usual cell is round, however flat the layers are.
         unit = np.median(self._reach, axis=0)
         centres, radii = self.centres / unit, (self._reach / unit).max(axis=1)
