@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import ssl
+import tempfile
+from pathlib import Path
 
 import pytest
 from launch import ROOT, finish, require, run, start
@@ -13,11 +15,11 @@ BUILD_SECONDS = 1800
 
 
 @pytest.fixture(scope="module")
-def work(tmp_path_factory):
-    """A folder that is removed even if a test fails, since images take some 20 GB."""
-    folder = tmp_path_factory.mktemp("images")
-    yield folder
-    shutil.rmtree(folder)
+def work():
+    """A folder that other users may enter. It is removed in any case, since images take 20 GB."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        yield Path(folder)
 
 
 @pytest.fixture(scope="module")
@@ -27,6 +29,9 @@ def base(work):
     tree = work / "base"
     options = "--variant=minbase", "--include=ca-certificates"
     run("debootstrap", *options, "bookworm", tree, timeout=BUILD_SECONDS)
+    # An image has no device files, and an ordinary user could not copy them.
+    shutil.rmtree(tree / "dev")
+    (tree / "dev").mkdir()
     shutil.copy(shutil.which("micromamba"), tree / "usr/bin")
     # A site's proxy may sign with a certificate of its own, which only this machine trusts.
     trusted = "/etc/ssl/certs/ca-certificates.crt"
@@ -84,25 +89,23 @@ def test_the_docker_image_runs_the_demo_for_an_ordinary_user(work, request):
     assert "hypre" in again and "No problems found." in again
 
 
-@pytest.fixture(scope="module")
-def apptainer_image(work, request):
-    require("apptainer")
-    image, tree = work / "lod-fenicsx.sif", request.getfixturevalue("base")
-    base = "--build-arg", "BOOTSTRAP=localimage", "--build-arg", f"BASE={tree}"
-    words = "apptainer", "build", *base, image, "docker/apptainer.def"
-    run(*words, cwd=ROOT, timeout=BUILD_SECONDS)
-    return image
+def test_an_ordinary_user_builds_the_apptainer_image_and_runs_the_demo(work, request):
+    """On a cluster nobody is root. Apptainer then works in a user namespace."""
+    require("apptainer", "fakeroot", "setpriv")
+    home = work / "home"
+    user = "setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "env", f"HOME={home}"
+    for trial in (["unshare", "--map-root-user", "true"], ["apptainer", "--version"]):
+        if (result := finish(start(*user, *trial))).returncode:
+            pytest.skip(f"an ordinary user cannot run Apptainer here: {result.stderr.strip()}")
+    shutil.copytree(ROOT, home, ignore=shutil.ignore_patterns(".*", "results", "__pycache__"))
+    run("cp", "--archive", request.getfixturevalue("base"), home / "base")
+    run("chown", "--recursive", "--no-dereference", "65534:65534", home)
 
+    def apptainer(*words):
+        return run(*user, "apptainer", *words, cwd=home, timeout=BUILD_SECONDS).stdout
 
-def test_the_apptainer_image_builds(apptainer_image):
-    assert "exec lod-fenicsx" in run("apptainer", "inspect", "--runscript", apptainer_image).stdout
-
-
-def test_the_apptainer_image_runs_the_demo(apptainer_image, tmp_path):
-    trial = finish(start("apptainer", "exec", apptainer_image, "true"))
-    if trial.returncode:
-        pytest.skip(f"this machine does not let Apptainer run: {trial.stderr.strip()}")
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    words = "apptainer", "exec", apptainer_image, "lod-fenicsx-demo"
-    run(*words, cwd=tmp_path, env=environment, timeout=BUILD_SECONDS)
-    assert_demo_has_run(tmp_path)
+    base = "--build-arg", "BOOTSTRAP=localimage", "--build-arg", f"BASE={home / 'base'}"
+    apptainer("build", *base, "lod-fenicsx.sif", "docker/apptainer.def")
+    # Mounting the image needs FUSE, which not every machine offers to its users.
+    apptainer("exec", "--unsquash", "lod-fenicsx.sif", "lod-fenicsx-demo")
+    assert_demo_has_run(home)
