@@ -11,6 +11,7 @@ import traceback
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -84,7 +85,8 @@ def form_problems(comm: MPI.Comm) -> list[str]:
 def compiler_fault(error: Exception) -> str | None:
     """The cause and the fix, if the error is the fault of a compiler's installation or cache."""
     for frame, _ in traceback.walk_tb(error.__traceback__):
-        module, cache = frame.f_globals.get("__name__"), frame.f_locals.get("self")
+        module = frame.f_globals.get("__name__")
+        cache: Any = frame.f_locals.get("self")
         if module == "numba.core.caching" and type(cache).__name__ == "IndexDataCacheFile":
             return (
                 f"The cache of compiled kernels cannot be used ({error}). Remove the .nbi and .nbc "
