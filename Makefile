@@ -7,6 +7,9 @@ IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
 ELECTRODE ?= ../shared/data/fields/electrode.tiff
 
+# The tests start hundreds of processes. Without bytecode, each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test reference test-long test-wheel test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
 	bench-time bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
 

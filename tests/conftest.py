@@ -4,14 +4,14 @@ from pathlib import Path
 # The DOLFINx wheel imports only after mpi4py.MPI, whichever test module comes first.
 from mpi4py import MPI
 
+import form_compiler
 import pytest
 
 from lod_fenicsx.cli.faults import end_job
 
 pytest.register_assert_rewrite("commands")
-# On small meshes, fully optimizing a form costs more time than it saves. DOLFINx reads that option
-# from this folder, together with a long time limit for a form that another test is compiling.
-os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "support" / "config")
+form_compiler.configure()
+form_compiler.load_each_form_once()
 # Some tests start three ranks. On two cores, Open MPI 4 and 5 do that only if they are told to.
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")

@@ -131,14 +131,16 @@ def test_signal_while_compiling_does_not_block_the_next_run(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_signal_during_start_up(number):
+@pytest.mark.parametrize("module", ["mpi4py", "pydantic"])
+def test_signal_during_start_up(number, module):
     # Pydantic is imported after PETSc, which would like to handle signals itself.
-    Path("pydantic.py").write_text(
-        "import os, pathlib, time\n"
+    Path(f"{module}.py").write_text(
+        "import os, pathlib, sys, time\n"
+        f"assert ('petsc4py.PETSc' in sys.modules) == {module == 'pydantic'}\n"
         "pathlib.Path('stalled').write_text(str(os.getpid()))\n"
         "time.sleep(600)\n"
     )
-    process = start(PROGRAM, "info", env=os.environ | {"PYTHONPATH": "."})
+    process = start(PROGRAM, *solving(), env=os.environ | {"PYTHONPATH": "."})
     os.kill(wait_until_stalled(process), number)
     result = finish(process, 60)
     assert message(result) == f"error: interrupted by {number.name}."
