@@ -11,7 +11,7 @@ from lod_fenicsx.errors import LodError
 
 _EXCHANGE_TAG = 7301
 _SHARED = "raised_on_all_ranks"
-_lasting: list[MPI.Comm] = []
+_lasting: list[tuple[MPI.Comm, object]] = []
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -20,11 +20,16 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
     Each DOLFINx mesh has a communicator of its own. PETSc objects built on those would pin one
     more communicator per mesh, and MPI has only about 2000.
     """
-    for known in _lasting:
+    from petsc4py import PETSc
+
+    for known, _ in _lasting:
         if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    # PETSc frees its own copy with the last object on it, and makes a new one collectively. A rank
+    # whose garbage collector has run earlier would do that alone, and wait for ever. So hold it.
+    private = comm.Dup()
+    _lasting.append((private, PETSc.Comm(private).duplicate()))
+    return private
 
 
 @contextmanager
