@@ -19,6 +19,7 @@ from lod_fenicsx.kernels.interiors import SkeletonValues, backward, forward
 from lod_fenicsx.kernels.stars import ROW, solve_stars
 from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization, negative_pivots
 from lod_fenicsx.runtime.progress import event
+from lod_fenicsx.runtime.replicated import LARGEST_REPLICATED, ReplicatedCholesky
 from lod_fenicsx.schwarz.local_factors import LocalFactors
 from lod_fenicsx.schwarz.skeleton import NotDefinite
 
@@ -103,22 +104,28 @@ class TwoLevel:
             self._coarse.solve(self._coarse_load, self._x)
         return self._x
 
-    def _coarse_solver(self, bulk: np.ndarray, options: PetscOptions) -> PETSc.KSP:
+    def _coarse_solver(
+        self, bulk: np.ndarray, options: PetscOptions
+    ) -> PETSc.KSP | ReplicatedCholesky:
         fine = self._skeleton.space.fine
         matrix = self._s_phi.matMult(self._phi.transpose(PETSc.Mat()))
         diagonal = matrix.getDiagonal()
         diagonal.array[:] += _SHIFT * bulk
         matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        ksp = PETSc.KSP().create(fine.comm)
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setOperators(matrix)
-        is_direct = coarse_factorization(int((~fine.fixed_vertices).sum()), fine.pattern.dim)
-        options.choose_solver(ksp, "cholesky" if is_direct else None)
-        ksp.setTolerances(rtol=1e-8)
-        options.configure(ksp)
-        options.run(ksp, ksp.setUp)
+        if self.dimension <= LARGEST_REPLICATED and not options.any_under(""):
+            solver = ReplicatedCholesky(matrix, options)
+            ksp = solver.ksp
+        else:
+            solver = ksp = PETSc.KSP().create(fine.comm)
+            ksp.setOptionsPrefix(options.prefix)
+            ksp.setOperators(matrix)
+            is_direct = coarse_factorization(int((~fine.fixed_vertices).sum()), fine.pattern.dim)
+            options.choose_solver(ksp, "cholesky" if is_direct else None)
+            ksp.setTolerances(rtol=1e-8)
+            options.configure(ksp)
+            options.run(ksp, ksp.setUp)
         if fine.components > 1 and negative_pivots(ksp):
             # A positive tensor on strains does not make a compressed body stable.
             raise NotDefinite("The coarse matrix is not positive definite.")
-        return ksp
+        return solver
