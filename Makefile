@@ -22,7 +22,7 @@ demo: install
 
 # MPI ranks wait for each other by spinning, which is very slow on a core that they share.
 test: install
-	$(BIN)/python -m pytest -m "not long and not deploy and not ranks" --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest -m "not long and not deploy and not ranks" --numprocesses 2 --dist worksteal --max-worker-restart 0
 	$(BIN)/python -m pytest -m "not long and ranks"
 
 reference: install

@@ -20,6 +20,10 @@ class ReplicatedCholesky:
 
     def __init__(self, matrix: PETSc.Mat, options: PetscOptions) -> None:
         copy = matrix.getRedundantMatrix(matrix.comm.size, PETSc.COMM_SELF)
+        # An entry that is zero up to rounding may be stored on one side of the diagonal only, and
+        # PETSc's ordering crashes on such a pattern.
+        copy.axpy(1.0, copy.transpose(PETSc.Mat()))
+        copy.scale(0.5)
         copy.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         self.ksp.setOperators(copy)
