@@ -9,8 +9,9 @@ import numpy as np
 
 from lod_fenicsx.correctors.linearization import Linearization
 from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms import parts
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
-from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.schwarz.local_factors import factor_locally
 from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
@@ -62,6 +63,10 @@ class Tangent:
     def _skeleton(self) -> Skeleton:
         return Skeleton(self.space)
 
+    @cached_property
+    def _has_linear_masses(self) -> bool:
+        return parts.mass_terms(self._equation.form, self._equation.u)[0]
+
     @property
     def jacobian(self) -> FineMatrix:
         """J, as `renew` has evaluated it."""
@@ -88,6 +93,7 @@ class Tangent:
         size = space.seminorm(space.batched(u))
         if is_near and not self._equation.is_linear:
             is_near = space.norm(space.batched(u - self._point)) <= FAR * size
+            is_near = is_near and not self._has_softened(u)
         if not is_near:
             self.renew(u)
         if self.conditioning.is_extreme or self.conditioning.weakening > _DRIFT:
@@ -122,6 +128,22 @@ class Tangent:
             self._jacobian = self._action.in_place_of(jacobian, u)
         self._data, self._point = FrozenData(equation.jacobian, equation.u), u
         return is_new
+
+    def _has_softened(self, u: np.ndarray) -> bool:
+        """Whether a lower-order term of J is more than twice what it is at u, in some cell.
+
+        A small change of u can switch off a steep sink. The old J still pins u there, and so it
+        would turn a residual into far too small an error.
+        """
+        if self._has_linear_masses:
+            return False
+        then = self._cell_masses(self.jacobian)
+        now = self._cell_masses(self._action.in_place_of(self.jacobian, u))
+        return (
+            then is not None
+            and now is not None
+            and anywhere(self.space.comm, (then > 2 * now).any())
+        )
 
     def _is_still_good(self, jacobian: FineMatrix) -> bool:
         """Whether J is so like the one that M was made for that M will do."""

@@ -1,5 +1,6 @@
 """A term that acts once, in a small pocket, must not slip between the checks."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from in_time import dx
 from models import COMM, box, integral, left, max_abs, model, rough
 
 import lod_fenicsx as lod
+from lod_fenicsx.solvers.reduced.inspection import steady_error
 
 MESHES = {
     "interval": (6, 40),
@@ -160,6 +162,27 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
 def test_a_hidden_event_is_found(seed, in_time):
     error, effect = hidden_event(seed, in_time, ["triangle"])
     assert error < 2 < 5 < effect
+
+
+def test_an_inspection_is_not_blinded_by_a_sink_that_has_been_switched_off():
+    case = slab("triangle", "inside")
+    m, u = case.m, case.m.u
+    m.c.x.array[:] = 1
+    case.place_pocket(np.array([1.0, 0.5, 0.0]), 20)
+    case.set(t=5, hot=9, bend=0, ramp=1, smooth=0, window=0)
+    case.set(threshold=0.45, width=0.01, power=1e3)
+    u.x.array[:] = 0
+    solver = replace(m, F=case.F).inside(tolerance=1e-8, check="always")
+    solver.solve()
+    held = solver.solution
+    # The sink holds the pocket at 0.45. Under a load that is 20% lower, it is off.
+    case.set(t=5 - np.arcsin(0.4) / (2 * np.pi))
+    start = 0.8 * held.u
+    found = steady_error(solver.accuracy.newton, start, 0.8 * np.array(held.all_outflows()))
+    solver.solve()
+    space = solver.accuracy.newton.space
+    error, size = (space.seminorm(space.batched(f)) for f in (solver.solution.u - start, start))
+    assert error / size > 0.05 and found == pytest.approx(error / size, rel=0.3)
 
 
 @pytest.mark.long
