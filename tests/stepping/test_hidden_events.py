@@ -76,8 +76,8 @@ class Slab:
         return max_abs(w.x.array[nodes])
 
     def run(self, in_time, every=1, **options):
-        """u and the outflow at the outputs."""
-        m, t, results = self.m, self.k["t"], []
+        """u and the outflow at the outputs. Afterwards, `steps` tells how many were taken."""
+        m, t, results, self.steps = self.m, self.k["t"], [], 0
         m.u.x.array[:], t.value = 0, 0
         if in_time:
             problem = lod.TransientProblem(
@@ -88,6 +88,7 @@ class Slab:
         for time in STEP * np.arange(every, STEPS + 1, every):
             if in_time:
                 problem.advance(time)
+                self.steps += problem.report.steps
             else:
                 t.value = time
                 problem.solve()
@@ -153,7 +154,14 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
             power = np.clip(power, -most, most)
     case.set(threshold=threshold, width=width, power=power)
     exact = case.run(in_time, every, check="always", **options)
-    found = case.run(in_time, every, check="adaptive", **options)
+    steps, found = case.steps, case.run(in_time, every, check="adaptive", **options)
+    if case.steps != steps:
+        # Where a pocket ignites or goes out, Newton's method may fail in one run and not in the
+        # other. That step is halved, which changes the error in time. So compare with a run that
+        # has the same number of steps, if a tighter tolerance gives one.
+        steps, tight = case.steps, options | {"tolerance": 1e-7}
+        other = case.run(in_time, every, check="always", **tight)
+        exact = other if case.steps == steps else exact
     effect = max(errors(case, quiet[every - 1 :: every], exact))
     return np.array([max(errors(case, found, exact)), effect]) / options["tolerance"]
 
