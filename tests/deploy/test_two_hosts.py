@@ -115,18 +115,20 @@ def test_a_resumed_run_agrees_with_one_rank(cluster):
 @pytest.mark.parametrize("victim", [0, 1])
 def test_killing_one_hosts_rank_ends_the_job_and_loses_no_output(cluster, victim):
     def finished_outputs():
-        history = Path("two", "history.csv")
-        return history.read_text().count("\n") - 1 if history.exists() else 0
+        """A run that has not ended has them in its data folder."""
+        histories = Path("two").glob("data-*/history.csv")
+        return sum(history.read_text().count("\n") - 1 for history in histories)
 
-    # This run is too long to end by itself.
-    job = cluster.start_job(*hours(50_000), "-o", "two")
+    # This run takes minutes, so it cannot end by itself before the signal.
+    job = cluster.start_job(*hours(2000), "-o", "two")
     wait_for(lambda: finished_outputs() >= 4 or job.poll() is not None, "The fourth output", 600)
     finished = finished_outputs()
     (rank,) = cluster.nodes[victim].ranks()
     os.kill(rank, signal.SIGKILL)
     assert finish(job, timeout=60).returncode != 0
     wait_for(lambda: not any(node.ranks() for node in cluster.nodes), "The end of all ranks")
-    assert len(grids("two")) >= finished
+    (data,) = Path("two").glob("data-*")
+    assert len(grids(data)) >= finished >= 4
 
     end = finished_outputs() + 2
     result, _ = cluster.job(*hours(end), "-o", "two", "--resume")
