@@ -101,11 +101,14 @@ def test_an_ordinary_user_builds_the_apptainer_image_and_runs_the_demo(work, req
     run("cp", "--archive", request.getfixturevalue("base"), home / "base")
     run("chown", "--recursive", "--no-dereference", "65534:65534", home)
 
-    def apptainer(*words):
-        return run(*user, "apptainer", *words, cwd=home, timeout=BUILD_SECONDS).stdout
+    def apptainer(*words, variables=()):
+        return run(*user, *variables, "apptainer", *words, cwd=home, timeout=BUILD_SECONDS).stdout
 
     base = "--build-arg", "BOOTSTRAP=localimage", "--build-arg", f"BASE={home / 'base'}"
     apptainer("build", *base, "lod-fenicsx.sif", "docker/apptainer.def")
+    (home / "modules").mkdir()
+    (home / "modules" / "numpy.py").write_text("raise ImportError('the NumPy of the host')")
+    modules = "CC=compiler-of-the-host", f"PYTHONPATH={home / 'modules'}"
     # Mounting the image needs FUSE, which not every machine offers to its users.
-    apptainer("exec", "--unsquash", "lod-fenicsx.sif", "lod-fenicsx-demo")
+    apptainer("exec", "--unsquash", "lod-fenicsx.sif", "lod-fenicsx-demo", variables=modules)
     assert_demo_has_run(home)
