@@ -11,6 +11,9 @@ fi
 
 action=create
 [[ ! -d $1/conda-meta ]] || action=update
+# Builds from Anaconda's own channel do not mix with conda-forge's. The usual entry "nodefaults"
+# in the file would not do, since conda 26.7 takes it for the name of a channel.
+export CONDA_DEFAULT_CHANNELS=conda-forge CONDA_CHANNEL_PRIORITY=strict
 # Older versions of conda and mamba have no --yes here.
 CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
     "$tool" env $action --quiet --prefix "$1" --file "$(dirname "$0")/../environment.yml"
