@@ -92,6 +92,10 @@ take_conda() {
     local tool
     # conda brings a Python of its own.
     [[ -z ${PYTHON:-} ]] && tool=$(bash scripts/conda_stack.sh) || return 1
+    if [[ $venv == *[[:space:]]* ]]; then
+        echo "conda-forge's compiler does not work in a path with a space. For that stack, set VENV to another folder." >&2
+        return 1
+    fi
     echo "Installing conda-forge's DOLFINx with $tool. This takes some minutes, and 3.5 GB."
     if ! bash scripts/conda_stack.sh "$venv/stack"; then
         echo "conda-forge's DOLFINx could not be installed." >&2

@@ -16,7 +16,7 @@ BUILD_SECONDS = 1800
 
 @pytest.fixture(scope="module")
 def work():
-    """A folder that other users may enter. It is removed in any case, since images take 20 GB."""
+    """A folder that other users may enter. It is removed in any case, since images take 15 GB."""
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o755)
         yield Path(folder)
