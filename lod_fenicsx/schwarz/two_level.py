@@ -38,12 +38,16 @@ class TwoLevel:
 
     Args:
         options: Those of the coarse KSP.
+        may_replicate: Whether each rank may factor its own copy of a small coarse matrix.
 
     Attributes:
         dimension: The number of coarse functions.
     """
 
-    def __init__(self, local: LocalFactors, options: PetscOptions) -> None:
+    def __init__(
+        self, local: LocalFactors, options: PetscOptions, may_replicate: bool = False
+    ) -> None:
+        self._may_replicate = may_replicate and not options.any_under("")
         skeleton, self._interiors, self._stars, functions = local
         self._skeleton, stars = skeleton, skeleton.stars
         self._work = np.zeros(stars.inner.max(initial=0) + ROW)
@@ -113,7 +117,7 @@ class TwoLevel:
         diagonal.array[:] += _SHIFT * bulk
         matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        if self.dimension <= LARGEST_REPLICATED and not options.any_under(""):
+        if self._may_replicate and self.dimension <= LARGEST_REPLICATED:
             solver = ReplicatedCholesky(matrix, options)
             ksp = solver.ksp
         else:

@@ -18,7 +18,7 @@ from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix, TensorMeans
 from lod_fenicsx.schwarz.modes import find_modes
 from lod_fenicsx.schwarz.skeleton import NotDefinite, Skeleton
 from lod_fenicsx.schwarz.two_level import TwoLevel, shift_of
-from lod_fenicsx.solvers.rounding import Action, Conditioning
+from lod_fenicsx.solvers.rounding import EPSILON, Action, Conditioning
 from lod_fenicsx.solvers.setup import Setup
 
 # The factors are renewed when the tensor has changed by this factor more in one place than in
@@ -190,7 +190,12 @@ class Tangent:
         self.conditioning = Conditioning.of(positive, shift_of(self.space.fine))
         positive = self.conditioning.for_factors(positive)
         modes = find_modes(self._skeleton, positive)
-        self._factors = TwoLevel(factor_locally(self._skeleton, positive, modes), options)
+        # With replicated factors, an estimate has missed the rounding error at an extreme contrast.
+        # So they serve only where half of the digits are left.
+        may_replicate = self.conditioning.contrast < EPSILON**-0.5
+        self._factors = TwoLevel(
+            factor_locally(self._skeleton, positive, modes), options, may_replicate
+        )
         assert model.means is not None
         self._factored = model.means if model.means.is_definite() else None
         self.conditioning = self.conditioning.measured(positive, self.precondition)
