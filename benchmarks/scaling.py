@@ -29,7 +29,7 @@ def count(cells: int) -> None:
         data.F, data.u, meshes, bcs=data.bcs, layers=LAYERS, estimate=False
     )
     problem.solve()
-    inside = problem._solver.setup
+    inside = problem._solver.basis()
     local = inside.space.hierarchy.cell_count, problem.basis.nbytes, inside.problems.bytes_sent
     columns, peak = list(zip(*comm.allgather(local), strict=True)), peak_mebibytes()
     if comm.rank == 0:

@@ -14,9 +14,9 @@ from measure import relative_error, timed
 from petsc4py import PETSc
 
 import lod_fenicsx as lod
+from lod_fenicsx.nonlinear.plain import solve_fine
 from lod_fenicsx.readers.fields import FieldFile, read_raster
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.solvers.fine import solve_fine
 
 
 class Layer:

@@ -15,12 +15,12 @@ stack.start()
 
 if TYPE_CHECKING:
     from lod_fenicsx import laws
-    from lod_fenicsx.basis.public import MultiscaleBasis
     from lod_fenicsx.curves import Curve
     from lod_fenicsx.homogenization.public import EffectiveProperties, effective
     from lod_fenicsx.mesh.nested import NestedMesh
     from lod_fenicsx.problem import MultiscaleProblem
     from lod_fenicsx.report import Report
+    from lod_fenicsx.solver.public_basis import MultiscaleBasis
     from lod_fenicsx.transient import TransientProblem
 
 __all__ = [
@@ -45,7 +45,7 @@ __all__ = [
 _MODULES = {
     "Curve": "curves",
     "EffectiveProperties": "homogenization.public",
-    "MultiscaleBasis": "basis.public",
+    "MultiscaleBasis": "solver.public_basis",
     "MultiscaleProblem": "problem",
     "NestedMesh": "mesh.nested",
     "Report": "report",

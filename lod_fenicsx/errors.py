@@ -1,4 +1,9 @@
-"""The errors that the package raises on purpose."""
+"""The errors that the package raises on purpose, and its warnings."""
+
+import os
+import sys
+import traceback
+import warnings
 
 
 class LodError(Exception):
@@ -7,6 +12,18 @@ class LodError(Exception):
 
 class InputError(LodError, ValueError):
     """The input cannot be used. The message names the key, file or cause."""
+
+
+class TensorError(InputError):
+    """The law's tensor is not positive definite."""
+
+
+class NotFiniteError(InputError):
+    """Some data is NaN or infinite."""
+
+
+class NotFiniteResidual(NotFiniteError):
+    """The data is finite, but the residual at the first guess is not."""
 
 
 class ConvergenceError(LodError, RuntimeError):
@@ -19,3 +36,11 @@ class ToleranceError(ConvergenceError):
 
 class LodWarning(UserWarning):
     """The result is valid, but may not be what was meant."""
+
+
+def warn(text: str) -> None:
+    """Give a `LodWarning`, at the line of the user's program that has called the package."""
+    package = os.path.dirname(__file__) + os.sep
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+    level = next((k for k, file in enumerate(files, 1) if not file.startswith(package)), 1)
+    warnings.warn(text, LodWarning, stacklevel=level)

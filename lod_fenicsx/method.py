@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -15,19 +15,10 @@ CHOICES = {
     "linearize_at": ("zero", "coarse_fem", "lod", "lod_coarse"),
     "interpolation": ("auto", "l2", "weighted"),
     "corrector_solver": ("auto", "petsc", "condensed"),
+    "start": ("auto", "basis", "guess"),
 }
 #: The conditions under which effective properties are computed.
 BOUNDARIES = ("periodic", "linear", "insulated")
-_CHECKS = ("always", "adaptive")
-_OF_THE_BASIS = (
-    "formulation",
-    "linearization",
-    "linearize_at",
-    "cascade",
-    "update_tolerance",
-    "source_correction",
-    "absolute_tolerance",
-)
 
 
 @dataclass(frozen=True)
@@ -50,16 +41,14 @@ class Method:
     reuse_jacobian: bool | None = None
     mean: float | None = None
     check: str | None = None
+    start: str = "auto"
 
     def __post_init__(self) -> None:
         for key, choices in CHOICES.items():
             value = getattr(self, key)
             own_object = key in ("linearization", "linearize_at") and not isinstance(value, str)
-            if not own_object and not (isinstance(value, str) and value in choices):
-                raise InputError(
-                    f"{key} must be one of {', '.join(choices)}, not {value!r}."
-                    + nearest(str(value), choices)
-                )
+            if not own_object:
+                check_choice(key, value, choices)
         for key in ("layers", "cascade"):
             value = getattr(self, key)
             if (key, value) != ("layers", None) and not (_is_a(value, Integral) and value >= 0):
@@ -73,10 +62,11 @@ class Method:
             if value not in (True, False) and not (key == "reuse_jacobian" and value is None):
                 raise InputError(f"{key} must be true or false, not {value!r}.")
         for key in ("tolerance", "absolute_tolerance"):
-            value = getattr(self, key)
-            if value is not None and not (_is_a(value, Real) and 0 < value < math.inf):
-                raise InputError(f"{key} must be a positive number, not {value!r}.")
+            if (value := getattr(self, key)) is not None:
+                check_positive(key, value)
         self._check_the_check()
+        if self.start == "guess" and self.tolerance is None:
+            raise InputError('start = "guess" needs a tolerance, such as tolerance = 0.01.')
         if self.update_tolerance is not None:
             check_threshold("update_tolerance", self.update_tolerance)
             if self.low_memory:
@@ -87,43 +77,13 @@ class Method:
     def _check_the_check(self) -> None:
         if self.check is None:
             return
-        if not (isinstance(self.check, str) and self.check in _CHECKS):
-            hint = nearest(str(self.check), _CHECKS)
-            raise InputError(
-                f"check must be one of {', '.join(_CHECKS)}, not {self.check!r}.{hint}"
-            )
+        check_choice("check", self.check, ("always", "adaptive"))
         if self.tolerance is None:
             raise InputError("check needs a tolerance to check against, such as tolerance = 0.01.")
         if self.check == "adaptive" and self.low_memory:
             raise InputError(
                 'check = "adaptive" keeps a learned space, and low_memory keeps none. Set only one.'
             )
-
-    def skips_checks(self, by_default: bool = False) -> bool:
-        """Whether solves may go unchecked. A demand for every estimate rules that out."""
-        is_adaptive = by_default if self.check is None else self.check == "adaptive"
-        return self.learns and is_adaptive and self.estimate is not True
-
-    @property
-    def learns(self) -> bool:
-        """Whether accurate solves leave functions behind for the later ones."""
-        return self.tolerance is not None and not self.low_memory
-
-    @property
-    def starts_in_a_basis(self) -> bool:
-        """Whether a solve begins with the paper's method.
-
-        On the way to a tolerance, patch solves cost more than they save. So they are made only if
-        an option asks for a particular basis, or for a particular solve in it.
-        """
-        if self.tolerance is None or self.layers:
-            return True
-        given = (getattr(self, field.name) for field in fields(self) if field.name in _OF_THE_BASIS)
-        usual = (field.default for field in fields(self) if field.name in _OF_THE_BASIS)
-        return any(
-            not isinstance(a, str | Real | None) or a != b
-            for a, b in zip(given, usual, strict=True)
-        )
 
     @property
     def leaves_the_basis_open(self) -> bool:
@@ -146,6 +106,19 @@ class Method:
 def default_layers(cells_across: float) -> int:
     """m = ⌈log₄(1/H)⌉: one more layer divides the localization error by about four."""
     return max(1, math.ceil(math.log(max(cells_across, 1), 4) - 1e-6))
+
+
+def check_choice(key: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse anything but one of these words."""
+    if not (isinstance(value, str) and value in choices):
+        hint = nearest(str(value), choices)
+        raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}.{hint}")
+
+
+def check_positive(key: str, value: Any) -> None:
+    """Refuse anything but a finite positive number."""
+    if not (_is_a(value, Real) and 0 < value < math.inf):
+        raise InputError(f"{key} must be a positive number, not {value!r}.")
 
 
 def check_threshold(key: str, value: Any) -> None:

@@ -1,49 +1,25 @@
 """The public solver."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from lod_fenicsx.basis.public import MultiscaleBasis
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
-from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
-from lod_fenicsx.method import Method, check_threshold
+from lod_fenicsx.mesh.nested import NestedMesh
+from lod_fenicsx.method import check_threshold
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.solvers.solver import Solver
-
-_NOT_TAKEN = {
-    "P": "the coarse Jacobian is factored or preconditioned as it is",
-    "kind": "the fine matrix is never assembled",
-    "entity_maps": "all of F must live on meshes.fine",
-}
-
-
-def checked_arguments(
-    u: Any, meshes: Any, bcs: Any, method: dict[str, Any]
-) -> tuple[Method, Hierarchy]:
-    """The checks that all public problems begin with."""
-    for key in _NOT_TAKEN:
-        if method.pop(key, None) is not None:
-            raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
-    checked, hierarchy = Method.from_keywords(method), hierarchy_of(meshes)
-    if not isinstance(u, fem.Function):
-        raise InputError(f"u must be a DOLFINx Function, not {type(u).__name__}.")
-    if isinstance(bcs, fem.DirichletBC):
-        raise InputError("bcs must be a list of DirichletBCs, not a single one.")
-    return checked, hierarchy
+from lod_fenicsx.solver.public_basis import MultiscaleBasis
+from lod_fenicsx.solver.solver import Solver
+from lod_fenicsx.solver.task import checked_task
 
 
 class MultiscaleProblem:
@@ -63,7 +39,8 @@ class MultiscaleProblem:
         **method: The keys of a case file's `[method]`: `layers`, `formulation`, `linearization`
             (also a UFL tensor), `linearize_at` (also a Function), `interpolation`,
             `corrector_solver`, `cascade`, `update_tolerance`, `source_correction`, `estimate`,
-            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian`, `mean` and `check`.
+            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian`, `mean`, `check` and
+            `start`.
     """
 
     def __init__(
@@ -80,12 +57,9 @@ class MultiscaleProblem:
         jit_options: dict[str, Any] | None = None,
         **method: Any,
     ) -> None:
-        checked, hierarchy = checked_arguments(u, meshes, bcs, method)
         options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
         compiler = CompilerOptions(form_compiler_options, jit_options)
-        self._solver = Solver(
-            Forms(F, u, J), hierarchy, list(bcs or ()), checked, options, compiler
-        )
+        self._solver = Solver(checked_task(Forms(F, u, J), meshes, bcs, method, options, compiler))
         self._public: MultiscaleBasis | None = None
 
     @property
@@ -96,7 +70,7 @@ class MultiscaleProblem:
     @property
     def solver(self) -> PETSc.SNES:
         """The SNES of the coarse Newton loop."""
-        return self._solver.lod.newton.snes
+        return self._solver.snes
 
     @property
     def report(self) -> Report | None:
@@ -127,7 +101,7 @@ class MultiscaleProblem:
         """
         self._solver.solve()
         if self._solver.warning is not None:
-            warnings.warn(self._solver.warning, LodWarning, stacklevel=2)
+            warn(str(self._solver.warning))
         return self.u
 
     def upscaled(self) -> fem.Function:
@@ -148,7 +122,7 @@ class MultiscaleProblem:
 
     def linearization_error(self) -> float:
         """A bound of the paper's η_lin at the last solution."""
-        return self._solver.linearization_error()[0]
+        return self._solver.linearization_error(self._solver.solution)[0]
 
     def error_field(self) -> fem.Function:
         """The estimated error of each coarse cell. Its root sum of squares is `estimated_error`."""
@@ -162,18 +136,14 @@ class MultiscaleProblem:
         Args:
             at: The new linearization point. By default the basis's own.
         """
-        point = self._point(at)
-        values = self._solver.bases.indicator(self._solver.basis(), point)
+        self._solver.basis()
+        values = self._solver.indicator(None if at is None else self._solver.space.read(at, "at"))
         return self._cell_function(values[self._solver.space.topology.owned], "indicator")
 
     def update_basis(self, tolerance: float = 0.0, *, at: fem.Function | None = None) -> int:
         """Recompute the correctors whose `indicator(at)` exceeds `tolerance`, and count them."""
         check_threshold("tolerance", tolerance)
-        is_fresh = self._solver.follow_the_coefficient()
-        point, bases = self._point(at), self._solver.bases
-        before = 0 if is_fresh else bases.solved_patches
-        bases.rebuild(point, tolerance)
-        return bases.solved_patches - before
+        return self._solver.update_basis(tolerance, at)
 
     def save_basis(self, path: str | os.PathLike[str]) -> None:
         """Write the basis and any learned functions to one file, for any number of ranks."""
@@ -182,11 +152,6 @@ class MultiscaleProblem:
     def load_basis(self, path: str | os.PathLike[str]) -> None:
         """Use a saved basis. A file that is damaged, or made for another problem, is refused."""
         self._solver.load_basis(Path(path))
-
-    def _point(self, at: fem.Function | None) -> np.ndarray:
-        """The new linearization point. The basis is built first if there is none."""
-        solver, basis = self._solver, self._solver.basis()
-        return solver.bases.point(basis) if at is None else solver.space.read(at, "at")
 
     def _cell_function(self, values: np.ndarray, name: str) -> fem.Function:
         hierarchy = self._solver.space.hierarchy

@@ -11,6 +11,8 @@ class Report:
     Attributes:
         converged: Whether Newton's method converged and any `tolerance` was reached.
         dofs: The free `coarse` and `fine` unknowns. Spectral modes count among the coarse ones.
+        start: `basis` if the solve began with the paper's method, and otherwise `guess`.
+        reason: Which method was chosen and why, in words.
         layers: m, or 0 if a solve to a tolerance did without patches.
         corrector_solver: `condensed` or `petsc`.
         interpolation: `l2` or `weighted`.
@@ -41,6 +43,8 @@ class Report:
     dofs: Mapping[str, int]
     layers: int
     corrector_solver: str
+    start: str = "basis"
+    reason: str = ""
     interpolation: str | None = None
     newton_iterations: int = 0
     residual_norms: tuple[float, ...] = ()

@@ -1,28 +1,24 @@
 """The public solver for problems in time."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
-
-from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import NestedMesh
-from lod_fenicsx.problem import checked_arguments
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.solver.task import checked_task
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import Stepping
-from lod_fenicsx.stepping.equation import StepForms
 from lod_fenicsx.stepping.stepper import Stepper
 
 
@@ -65,21 +61,15 @@ class TransientProblem:
         jit_options: dict[str, Any] | None = None,
         **method: Any,
     ) -> None:
-        checked, hierarchy = checked_arguments(u, meshes, bcs, method)
+        options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
+        compiler = CompilerOptions(form_compiler_options, jit_options)
+        task = checked_task(Forms(F, u, J), meshes, bcs, method, options, compiler)
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
             raise InputError(f"time must be a scalar DOLFINx Constant, not {time!r}.")
         if set_data is not None and not callable(set_data):
             raise InputError(f"set_data must be a function of the time, not {set_data!r}.")
-        self._clock = clock = Clock(time, set_data)
-        self._stepper = Stepper(
-            StepForms(storage, Forms(F, u, J), clock),
-            clock,
-            hierarchy,
-            list(bcs or ()),
-            (checked, Stepping(step, step_tolerance, scheme)),
-            PetscOptions(petsc_options_prefix, dict(petsc_options or {})),
-            CompilerOptions(form_compiler_options, jit_options),
-        )
+        self._clock = clock = Clock(time, set_data, set_data is not None)
+        self._stepper = Stepper(storage, task, clock, Stepping(step, step_tolerance, scheme))
         self._written: np.ndarray | None = None
 
     @property
@@ -113,7 +103,7 @@ class TransientProblem:
         finally:
             self._written = self.u.x.array.copy()
         if stepper.warning is not None:
-            warnings.warn(stepper.warning, LodWarning, stacklevel=2)
+            warn(str(stepper.warning))
         return self.u
 
     def boundary_fluxes(self) -> list[Any]:

@@ -8,7 +8,7 @@ from models import COMM, box, irregular, left, max_abs, model, rough, with_bound
 from petsc4py import PETSc
 
 import lod_fenicsx as lod
-from lod_fenicsx.correctors import problems
+from lod_fenicsx.lod.correctors import problems
 from lod_fenicsx.runtime import petsc_options
 
 

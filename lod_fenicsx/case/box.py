@@ -1,12 +1,10 @@
 """The box of a case, from its `[mesh]` table or from its images."""
 
-import warnings
-
 import numpy as np
 
 from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.case.voxels import fit_mesh
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.periodic import AXES
 from lod_fenicsx.readers.fields import Raster
@@ -64,12 +62,10 @@ def box_of_images(
         for name, raster in rasters.items():
             values = raster.values[tuple(slice(count) for count in fit.window[::-1])]
             rasters[name] = Raster(np.ascontiguousarray(values), raster.dim)
-        warnings.warn(
+        warn(
             f"No coarse mesh divides the {describe(voxels.tolist())} voxels, and a sample that is "
             f"periodic in {', '.join(AXES[axis] for axis in periodic)} cannot be padded. So only "
-            f"the window of the first {describe(tuple(fit.window))} voxels is used.",
-            LodWarning,
-            stacklevel=2,
+            f"the window of the first {describe(tuple(fit.window))} voxels is used."
         )
     fine = np.array(fit.cells) * fit.refinement
     padding = f", padded to {describe(fine.tolist())}" * (fine.tolist() != fit.window)

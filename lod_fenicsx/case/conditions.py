@@ -21,12 +21,11 @@ _MAX_INFLOW_FORMULAS = 50
 
 
 class Conditions:
-    """A vector gets a condition or a term for each component of an entry. All is collective.
+    """A vector gets a condition or a term for each component of an entry. It is collective.
 
     Attributes:
         bcs: The Dirichlet conditions.
         loads: The linear forms ∫ inflow·v, by the key of the case file.
-        inflows: The scalar forms ∫ inflow, by `on` and component.
         formulas: Those of the Dirichlet values.
         updates: Each sets some data for an entry of the series. They do not communicate.
     """
@@ -39,7 +38,7 @@ class Conditions:
         self.bcs: list[fem.DirichletBC] = []
         self._names: list[str] = []
         self.loads: dict[str, ufl.Form] = {}
-        self.inflows: dict[tuple[str, int], ufl.Form] = {}
+        self._inflows: dict[tuple[str, int], ufl.Form] = {}
         self.formulas: list[Formula] = []
         self.updates: list[Callable[[int], None]] = []
         entries, count = inputs.case.boundary, V.dofmap.bs
@@ -51,10 +50,8 @@ class Conditions:
             if pairs is not None and entries[k].value is None
         ]
         metadata = {"quadrature_degree": inputs.case.equation.quadrature_degree}
-        ds, v = (
-            ufl.Measure("ds", V.mesh, metadata=metadata, subdomain_data=Entities(marked)),
-            ufl.TestFunction(V),
-        )
+        ds = ufl.Measure("ds", V.mesh, metadata=metadata, subdomain_data=Entities(marked))
+        v = ufl.TestFunction(V)
         for k, (entry, own) in enumerate(zip(entries, facets, strict=True)):
             if entry.value is not None:
                 for component, pairs in own.items():
@@ -63,8 +60,12 @@ class Conditions:
             inflow, key = self._inflow(entry), f"boundary.inflow (on = {entry.on!r})"
             for c in own:
                 part, test = inflow[c] if inflow.ufl_shape else inflow, v[c] if V.value_shape else v
-                self.inflows[str(entry.on), c] = part * ds(k * count + c)
+                self._inflows[str(entry.on), c] = part * ds(k * count + c)
                 self.loads[key] = self.loads.get(key, 0) + part * test * ds(k * count + c)
+
+    def map_inflows(self, change: Callable[[ufl.Form], ufl.Form]) -> None:
+        """Replace the forms ∫ inflow by equivalent ones."""
+        self._inflows = {key: f if f.empty() else change(f) for key, f in self._inflows.items()}
 
     def outflows(self, of_bcs: Sequence[float], hierarchy: Hierarchy) -> dict[str, np.ndarray]:
         """Those of all entries by `on`, each with all components, from those of `bcs`."""
@@ -72,7 +73,7 @@ class Conditions:
         sums = {str(entry.on): np.zeros(count) for entry in self._case.boundary}
         for on, outflow in zip(self._names, np.reshape(of_bcs, (-1, count)), strict=True):
             sums[on] += outflow
-        for (on, component), form in self.inflows.items():
+        for (on, component), form in self._inflows.items():
             form = as_dolfinx_sees_it(form, hierarchy)
             inflow = 0.0 if form.empty() else fem.assemble_scalar(fem.form(form))
             sums[on][component] -= self._hierarchy.comm.allreduce(inflow)
@@ -119,11 +120,9 @@ class Conditions:
         self.bcs.append(fem.dirichletbc(values, [in_V[dofs[order]], dofs[order]], V.sub(component)))
 
     def _inflow(self, entry: BoundaryTable) -> Any:
-        items, shape, shaped = (
-            self._entries(entry, "inflow"),
-            self._shape(entry),
-            self._evaluator.shaped,
-        )
+        items = self._entries(entry, "inflow")
+        shape = self._shape(entry)
+        shaped = self._evaluator.shaped
         if len(items) == 1:
             return shaped(*items[0], shape)
         if sum(isinstance(source, str) for source, _ in items) > _MAX_INFLOW_FORMULAS:

@@ -32,10 +32,8 @@ class Evaluator:
 
     def shaped(self, source: str | float, key: str, shape: Shape | None = None) -> Any:
         """The same, of the right shape."""
-        expression, shape = (
-            self.expression(source, key),
-            self._u.ufl_shape if shape is None else shape,
-        )
+        expression = self.expression(source, key)
+        shape = self._u.ufl_shape if shape is None else shape
         if source == 0:
             return ufl.zero(*shape)
         _check(key, expression.ufl_shape, shape)

@@ -1,6 +1,5 @@
 """The parameters and fields of a case, as numbers on the fine cells and as UFL symbols."""
 
-import warnings
 from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -10,7 +9,7 @@ from dolfinx import fem
 
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import RegionField
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.laws import FORMULA_FUNCTIONS
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
@@ -234,4 +233,4 @@ def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hi
         )
     else:
         return
-    warnings.warn(f"fields.{name}: the fine mesh {problem}.", LodWarning, stacklevel=2)
+    warn(f"fields.{name}: the fine mesh {problem}.")

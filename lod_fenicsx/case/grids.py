@@ -15,9 +15,8 @@ def write_fine_grid(
     """Fine functions, and values on the local fine cells. Collective."""
     hierarchy = space.hierarchy
     position = np.full(len(hierarchy.x), -1)
-    position[hierarchy.by_cell(hierarchy.x_dofs).ravel()] = np.arange(
-        space.dofs.size // space.components
-    )
+    nodes = hierarchy.by_cell(hierarchy.x_dofs).ravel()
+    position[nodes] = np.arange(len(nodes))
     used, children = position >= 0, hierarchy.x_dofs
     if hierarchy.is_padded:
         is_inside = (hierarchy.child_centres() < hierarchy.upper).all(axis=2).ravel()

@@ -4,7 +4,6 @@ import hashlib
 import json
 import re
 import tomllib
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ import numpy as np
 from lod_fenicsx.case.box import box_of_images, box_size, stated_dimension, with_two_cells
 from lod_fenicsx.case.schema import Case, MeshTable, parse_case
 from lod_fenicsx.curves import Curve
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.periodic import AXES, checked_axes
 from lod_fenicsx.readers.curves import read_curve
@@ -180,11 +179,9 @@ def _warn_of_a_short_record(case: Case, curve: str, times: np.ndarray) -> None:
     if case.time is None or (times[0] <= 0 and times[-1] >= case.time.end):
         return
     if re.search(rf"\b{curve}\(\s*t\s*\)", json.dumps(case.resolved(), ensure_ascii=False)):
-        warnings.warn(
+        warn(
             f"curves.{curve} covers only t = {times[0]:g} to {times[-1]:g}, and is continued by "
-            f"straight lines. Add rows that reach from 0 to time.end = {case.time.end:g}.",
-            LodWarning,
-            stacklevel=2,
+            f"straight lines. Add rows that reach from 0 to time.end = {case.time.end:g}."
         )
 
 

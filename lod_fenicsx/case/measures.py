@@ -7,9 +7,9 @@ from scipy import sparse
 
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.nonlinear.plain import solve_fine
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.solvers.fine import solve_fine
-from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.solver.solver import Solver
 
 
 def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str, Any]:
@@ -19,10 +19,8 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
         outflows: For each of the model's Dirichlet conditions and each component.
     """
     u = space.read(model.u)
-    fluxes, (least, most) = (
-        model.conditions.outflows(outflows, space.hierarchy),
-        space.value_range(u),
-    )
+    fluxes = model.conditions.outflows(outflows, space.hierarchy)
+    (least, most) = space.value_range(u)
     return {
         "h1_seminorm": float(space.seminorms(u)[0]),
         "l2_norm": float(space.l2_norms(u)[0]),

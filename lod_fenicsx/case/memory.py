@@ -8,14 +8,12 @@ import numpy as np
 
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.meshes import job_of
-from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.linear.solver import preconditioner_bytes
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.limits import least_per_rank
-from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.method import Method
-from lod_fenicsx.schwarz.interiors import elimination_of
-from lod_fenicsx.schwarz.matrix import stencil_of
-from lod_fenicsx.solvers.reduced.learner import MOST_FUNCTIONS
+from lod_fenicsx.reduced.learner import MOST_FUNCTIONS
+from lod_fenicsx.solver.choice import choose
 
 # On each rank: Python with its libraries and kernels, and the work space of the local problems.
 _PROCESS, _TILES = 350 * 2**20, 96 * 2**20
@@ -31,24 +29,12 @@ def expected_memory(inputs: Inputs, hierarchy: Hierarchy, is_effective: bool = F
     if is_effective or method.tolerance is not None or method.estimate is not False:
         # The law is not known yet. Zeros that all rasters have are likely to be pores.
         shares = [np.count_nonzero(r.values) / r.values.size for r in inputs.rasters.values()]
-        held += _preconditioner(pattern, job.cells, max(shares, default=1.0))
+        held += preconditioner_bytes(pattern, job.cells, max(shares, default=1.0))
     vectors = 14.0 if not is_effective or case.effective else 0.0
-    if not is_effective and method.learns and (case.time is not None or case.solve_count > 1):
+    repeats = not is_effective and (case.time is not None or case.solve_count > 1)
+    if repeats and choose(method, case.time is not None).learns:
         # The samples of a reduced solve grow with the dimension.
         vectors += pattern.scalar.vertex_count * MOST_FUNCTIONS * pattern.dim**2 / 3
     # Writing the fields copies the mesh.
     fine = (1.5 if is_effective else 2.5) * meshes + vectors * 8 * job.cells * pattern.node_count
     return int(ranks * _PROCESS + min(held, ranks * _TILES) + held + fine)
-
-
-def _preconditioner(pattern: Subdivision, cells: int, active: float) -> int:
-    """The fine matrix, and the factors of its cells, its stars and its coarse problem."""
-    dim, r, count = pattern.dim, pattern.refinement, pattern.components
-    per_vertex = CELL_TYPES[pattern.cell_type.name].cells_per_box
-    vertices, star_cells = cells / per_vertex, per_vertex * pattern.scalar.vertex_count
-    in_a_star = r ** (dim + 1) - (r - 1) ** (dim + 1) if pattern.is_simplex else (2 * r - 1) ** dim
-    inner = count * in_a_star - star_cells * (pattern.node_count - pattern.skeleton_count)
-    matrix = 8 * cells * (pattern.node_count + len(stencil_of(pattern).edges))
-    singles = cells * len(elimination_of(pattern).rows) + vertices * inner**2 / 2 * active**0.5
-    coarse = 1200 * count**2 * vertices ** (1 + (dim - 1) / 6)
-    return int(matrix + 4.5 * singles + coarse)

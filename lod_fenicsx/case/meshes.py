@@ -16,6 +16,7 @@ from lod_fenicsx.mesh.limits import Job, check_size
 from lod_fenicsx.mesh.nested import NestedMesh, cut_at
 from lod_fenicsx.mesh.partition import cell_partitioner
 from lod_fenicsx.method import Method, default_layers
+from lod_fenicsx.solver.choice import choose
 
 
 def create_meshes(
@@ -54,12 +55,7 @@ def job_of(inputs: Inputs, table: MeshTable, with_basis: bool) -> Job:
         cell_type, layers = table.cell_type or SIMPLICES[len(cells)], default_layers(max(cells))
         count = math.prod(cells) * CELL_TYPES[cell_type].cells_per_box
     layers = layers if method.layers is None else method.layers
+    with_basis = with_basis and choose(method, inputs.case.time is not None).start == "basis"
     assert table.refinement is not None
-    return Job(
-        cell_type,
-        count,
-        table.refinement,
-        layers if with_basis and method.starts_in_a_basis else None,
-        method.low_memory,
-        inputs.case.equation.components or 1,
-    )
+    patches, components = layers if with_basis else None, inputs.case.equation.components or 1
+    return Job(cell_type, count, table.refinement, patches, method.low_memory, components)

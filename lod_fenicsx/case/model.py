@@ -24,7 +24,7 @@ _PLANE_STRAIN_LAWS = {"hooke", "hencky", "neo_hooke"}
 
 
 class Model:
-    """d(storage)/dt - div(flux) + reaction = source on given meshes. All methods are collective.
+    """d(storage)/dt - div(flux) + reaction = source on given meshes. Its methods are collective.
 
     Attributes:
         storage: The form of the stored amount, in a case with `[time]`.
@@ -36,27 +36,21 @@ class Model:
         self.inputs, self.meshes, self._hierarchy = inputs, meshes, hierarchy_of(meshes)
         self.quantities, case = Quantities(inputs, self._hierarchy), inputs.case
         shape = () if case.equation.components is None else (case.equation.components,)
-        self.V = fem.functionspace(
-            meshes.fine, ("Lagrange", 1, shape) if shape else ("Lagrange", 1)
-        )
+        element = ("Lagrange", 1, shape) if shape else ("Lagrange", 1)
+        self.V = fem.functionspace(meshes.fine, element)
         self.u, v = fem.Function(self.V, name="solution"), ufl.TestFunction(self.V)
         self._evaluator = evaluator = Evaluator(self.quantities, self.u)
         self.probes = Probes(case.output.probes or {}, self.u, self._hierarchy)
-        self.law_key = (
-            "equation.flux" if case.equation.conductivity is None else "equation.conductivity"
-        )
+        self.law_key = "equation.conductivity" if case.equation.flux is None else "equation.flux"
         self._updates: list[Any] = []
         integrands = {
             self.law_key: ufl.inner(self._flux(), ufl.grad(v)),
             "equation.source": -ufl.inner(self._source(), v),
         }
         if (reaction := case.equation.reaction) is not None:
-            integrands["equation.reaction"] = ufl.inner(
-                evaluator.shaped(reaction, "equation.reaction"), v
-            )
-        self.dx = dx = ufl.dx(
-            meshes.fine, metadata={"quadrature_degree": case.equation.quadrature_degree}
-        )
+            shaped = evaluator.shaped(reaction, "equation.reaction")
+            integrands["equation.reaction"] = ufl.inner(shaped, v)
+        self.dx = dx = ufl.dx(meshes.fine, degree=case.equation.quadrature_degree)
         self.F = sum(integrands.values()) * dx
         self._terms = {key: integrand * dx for key, integrand in integrands.items()}
         self.storage: ufl.Form | None = None

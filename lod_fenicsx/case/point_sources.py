@@ -17,7 +17,7 @@ from lod_fenicsx.runtime.parallel import fail_together
 
 
 class PointSources:
-    """All methods are collective.
+    """Spreads each rate over the nodes round its point. Its methods are collective.
 
     Attributes:
         load: The linear form Σ q v(x₀).

@@ -42,7 +42,7 @@ def shares_at(
 
 
 class Probes:
-    """The values of u at named points. All methods are collective."""
+    """The values of u at named points. Its methods are collective."""
 
     def __init__(
         self, points: dict[str, list[float]], u: fem.Function, hierarchy: Hierarchy

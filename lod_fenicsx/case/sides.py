@@ -1,11 +1,9 @@
 """Finds the facets on the sides of the bounding box, although a file's coordinates are rounded."""
 
-import warnings
-
 import numpy as np
 
 from lod_fenicsx.case.inputs import Inputs
-from lod_fenicsx.errors import LodWarning
+from lod_fenicsx.errors import warn
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.readers.meshes.precision import is_single, roundest, rounding
 from lod_fenicsx.runtime.parallel import largest
@@ -69,9 +67,7 @@ class Sides:
         end, distances = self._misses[name]
         if (distance := largest(self._comm, distances)) > 0:
             offset = f"{name[0]} {'-+'[int(end < 0)]} {abs(end):.12g}"
-            warnings.warn(
+            warn(
                 f"boundary on = {name!r} leaves out facets that are only {distance:.2g} from that "
-                f'side. To include them, use on = "abs({offset}) < {1.5 * distance:.2g}".',
-                LodWarning,
-                stacklevel=2,
+                f'side. To include them, use on = "abs({offset}) < {1.5 * distance:.2g}".'
             )

@@ -7,11 +7,11 @@ from lod_fenicsx.case.model import Model
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.solver.solver import Solver
 
 
 class Stresses:
-    """For a case with one component for each axis. All methods are collective."""
+    """For a case with one component for each axis. Its methods are collective."""
 
     def __init__(self, model: Model, solver: Solver) -> None:
         self._model, self._solver = model, solver
@@ -23,7 +23,7 @@ class Stresses:
         hierarchy, across = space.hierarchy, self._across
         stress = np.zeros((len(u), space.pattern.child_count, 3, 3))
         stress[..., :dim, :dim] = flux.reshape(*stress.shape[:2], dim, dim)
-        is_finite_strain = self._solver.stability.has_finite_strains
+        is_finite_strain = self._solver.fine.has_finite_strains
         for cells in hierarchy.chunks():
             own = stress[cells[0] : cells[-1] + 1]
             if across is not None:

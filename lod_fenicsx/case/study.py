@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +18,8 @@ from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.schema import MeshTable, check_method
 from lod_fenicsx.case.study_store import StudyStore
-from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
+from lod_fenicsx.errors import ConvergenceError, InputError, warn
+from lod_fenicsx.method import Method
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.stack import versions
 
@@ -52,9 +52,10 @@ def run_study(
     method = case.method | ({"estimate": False} if case.method["estimate"] == "auto" else {})
     # Each row is a single solve, which is always checked.
     del method["check"]
-    if method["mean"] is None:
-        # Rows are saved under their options, and must be found without those that are not in use.
-        del method["mean"]
+    # Rows are saved under their options, and must be found without those that are not in use.
+    for name in ("mean", "start"):
+        if method[name] == getattr(Method, name):
+            del method[name]
     methods = [
         method | {"layers": m, "linearize_at": point}
         for point in dict.fromkeys(points or [case.method["linearize_at"]])
@@ -62,18 +63,16 @@ def run_study(
     ]
     for method in methods:
         check_method(method, case.equation)
-    tables = [_coarsened(inputs.table, count) for count in sorted(set(cells or ()))] or [
-        inputs.table
-    ]
+    tables = [_coarsened(inputs.table, count) for count in sorted(set(cells or ()))]
     store, rows = StudyStore(comm, directory / f"saved-{inputs.digest()[:16]}"), []
     tasks: list[dict[str, Any] | str] = [*methods, "coarse_fem", "best_approximation"]
-    for table in tables:
-        level = _Level(comm, inputs, table, store)
+    for table in tables or [inputs.table]:
+        mesh = _CoarseMesh(comm, inputs, table, store)
         for task in tasks:
             key = [table.cells, task, petsc_options, versions()["lod_fenicsx"]]
             row = store.row(key)
             if row is None:
-                row = store.save_row(key, level.compute(task, methods[0]))
+                row = store.save_row(key, mesh.compute(task, methods[0]))
             else:
                 progress.note(f"Already done: {_title(row)}")
             rows.append(row)
@@ -82,23 +81,14 @@ def run_study(
 
 def curve_of(row: Row) -> tuple[str, str, int]:
     """What the rows that differ only in H have in common."""
-    return (
-        row["method"],
-        row["linearize_at"] or "",
-        -1 if row["default_layers"] else row["layers"] or 0,
-    )
+    layers = -1 if row["default_layers"] else row["layers"] or 0
+    return row["method"], row["linearize_at"] or "", layers
 
 
-class _Level:
+class _CoarseMesh:
     """The study on one coarse mesh, which is built only if a row is missing."""
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        inputs: Inputs,
-        table: MeshTable,
-        store: StudyStore,
-    ) -> None:
+    def __init__(self, comm: MPI.Comm, inputs: Inputs, table: MeshTable, store: StudyStore) -> None:
         self._comm, self._inputs, self._table, self._store = comm, inputs, table, store
         self._reference: np.ndarray | None = None
 
@@ -128,18 +118,12 @@ class _Level:
                 if run.shortfall is not None:
                     raise run.shortfall
                 if task["tolerance"] is None and run.solver.solution.basis is None:
-                    warnings.warn(
+                    warn(
                         f"{_title(row)}: Newton's method failed in the basis, so this row has the "
-                        "errors of a solve on the fine mesh, and not those of the basis.",
-                        LodWarning,
-                        stacklevel=2,
+                        "errors of a solve on the fine mesh, and not those of the basis."
                     )
             elif task == "coarse_fem":
-                lod = run.solver.lod
-                u = run.solver.at_the_mean(
-                    space.read(self._model.u),
-                    lambda guess: lod.solve_coarse_fem(lod.boundary_data(), guess).u,
-                )
+                u = run.solver.solve_coarse_fem(space.read(self._model.u))
         except ConvergenceError as error:
             raise ConvergenceError(f"{_title(row)}: {error}") from None
         seconds, reference = time.perf_counter() - start, self._fine_solution(run)
@@ -184,9 +168,8 @@ def _coarsened(table: MeshTable, count: int) -> MeshTable:
             "into equal coarse cells."
         )
     refinement = fine[0] // count
-    return table.model_copy(
-        update={"cells": [n // refinement for n in fine], "refinement": refinement}
-    )
+    update = {"cells": [n // refinement for n in fine], "refinement": refinement}
+    return table.model_copy(update=update)
 
 
 def _title(row: Row) -> str:

@@ -55,9 +55,8 @@ class StudyStore:
         self._write_json(self._folder / "fine.json", dict(pieces))
 
     def _row_path(self, key: Any) -> Path:
-        return (
-            self._folder / f"row-{hashlib.sha256(json.dumps(key).encode()).hexdigest()[:16]}.json"
-        )
+        digest = hashlib.sha256(json.dumps(key).encode()).hexdigest()
+        return self._folder / f"row-{digest[:16]}.json"
 
     def _read_json(self, path: Path) -> Any:
         try:

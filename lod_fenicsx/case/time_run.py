@@ -11,33 +11,27 @@ from lod_fenicsx.case import measures
 from lod_fenicsx.case.checkpoint import Checkpoint, CheckpointWriter
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
+from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.progress import Stopwatch
-from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.solver.solver import Solver
+from lod_fenicsx.solver.task import Task
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import Stepping
-from lod_fenicsx.stepping.equation import StepForms
+from lod_fenicsx.stepping.fine_steps import COUNTS
 from lod_fenicsx.stepping.state import State
 from lod_fenicsx.stepping.stepper import Stepper
 from lod_fenicsx.stepping.storage import load_state
 
 # The entries of a report that add up over a run.
-_COUNTS = (
-    "steps",
-    "checked_steps",
-    "newton_iterations",
-    "jacobians",
-    "computed_cells",
-    "sweeps",
-    "krylov_iterations",
-)
+_COUNTS = ("steps", "checked_steps", *COUNTS)
 
 
 class TimeRun(Run):
-    """All methods are collective.
+    """A model with its stepper. Its methods are collective.
 
     Attributes:
         history: An entry for each output so far.
@@ -59,11 +53,6 @@ class TimeRun(Run):
         return self._stepper.state
 
     @property
-    def starts_in_a_basis(self) -> bool:
-        """With a tolerance, the last steps are a better start than any basis."""
-        return self.solver.setup.method.tolerance is None
-
-    @property
     def times_to_come(self) -> list[float]:
         """The outputs that are still to be written."""
         now = self.state.time * (1 + 1e-12) if self.history else -1.0
@@ -72,7 +61,12 @@ class TimeRun(Run):
     def advance(self, time: float, watch: Stopwatch) -> None:
         """Step on to the next output, and add it to the history."""
         with self._naming_the_key():
-            self._stepper.advance(time, self.table.end)
+            try:
+                self._stepper.advance(time, self.table.end)
+            except ConvergenceError:
+                # Steps of any length fail if a term is undefined, and then that is the message.
+                self.model.check_terms()
+                raise
         report, state = self._stepper.report, self.state
         assert report is not None
         self._counts.update({key: getattr(report, key) for key in _COUNTS})
@@ -113,7 +107,9 @@ class TimeRun(Run):
 
     def has_the_settings_of(self, saved: Checkpoint) -> bool:
         """Whether it has the same method and steps, as far as it says. Format 1 does not."""
-        return saved.notes.get("settings", self._settings) == self._settings
+        theirs = saved.notes.get("settings", self._settings)
+        # A key that the saved run did not know of does not tell the two apart.
+        return self._settings | theirs == self._settings
 
     def objection(self, saved: Checkpoint) -> str | None:
         """Why this run cannot go on from a saved one."""
@@ -136,17 +132,13 @@ class TimeRun(Run):
     def _make_solver(self, method: dict[str, Any]) -> Solver:
         model = self.model
         assert model.storage is not None
-        clock = Clock(model.quantities.time, model.set_time)
-        clock.may_set_functions = model.has_functions_of_time
+        clock = Clock(model.quantities.time, model.set_time, model.has_functions_of_time)
         clock.watch(model.formulas_of_time(), model.meshes.fine.ufl_domain())
-        inflows = model.conditions.inflows
-        for key, form in inflows.items():
-            inflows[key] = form if form.empty() else clock.hoisted(symbolic.lowered(form))
-        forms = StepForms(model.storage, Forms(model.F, model.u), clock)
-        settings = Method(**method), Stepping.of(self.table)
-        self._stepper = Stepper(forms, clock, hierarchy_of(model.meshes), model.bcs, settings)
+        model.conditions.map_inflows(lambda form: clock.hoisted(symbolic.lowered(form)))
+        forms, hierarchy = Forms(model.F, model.u), hierarchy_of(model.meshes)
+        task, steps = Task(forms, hierarchy, model.bcs, Method(**method)), Stepping.of(self.table)
         # Beside writing an output, its check costs little.
-        self._stepper.checks_results = True
+        self._stepper = Stepper(model.storage, task, clock, steps, checks_all=True)
         return self._stepper.solver
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:

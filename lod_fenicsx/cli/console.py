@@ -46,8 +46,11 @@ class Console:
             self._last_line = time.monotonic()
 
     def note(self, text: str) -> None:
-        if self.steps or not text.startswith(("Newton", "Sweep")):
-            self.say(f"  {text}")
+        self.say(f"  {text}")
+
+    def iteration(self, text: str) -> None:
+        if self.steps:
+            self.note(text)
 
     def advance(self, task: str, done: int, total: int) -> None:
         if not self._is_terminal:

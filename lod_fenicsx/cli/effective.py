@@ -1,6 +1,5 @@
 """`lod-fenicsx effective`."""
 
-import warnings
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -17,18 +16,17 @@ from lod_fenicsx.case.model import Model
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.cli.results import announce_memory, memory_entry
-from lod_fenicsx.correctors.linearization import TensorError
-from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.errors import InputError, TensorError, warn
 from lod_fenicsx.forms.equation import Forms
-from lod_fenicsx.homogenization.public import FOUR_DIGITS, EffectiveProperties, homogenize
+from lod_fenicsx.homogenization.public import EffectiveProperties, homogenize
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
+from lod_fenicsx.solver.task import Task
+from lod_fenicsx.writers.graphs import effective_picture
 from lod_fenicsx.writers.output_folder import check_writable
-from lod_fenicsx.writers.response_plot import effective_picture
 from lod_fenicsx.writers.tables import json_text, write_whole
 
 EFFECTIVE_FORMAT = 1
@@ -54,11 +52,9 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     with watch.stage("input"):
         model = Model(inputs, meshes)
     gradients = case.effective.gradients if case.effective else []
-    settings = case.method["tolerance"] or FOUR_DIGITS, CompilerOptions(), watch
+    task = Task(Forms(model.F, model.u, sign=1), hierarchy, [], Method(**case.method))
     try:
-        found = homogenize(
-            Forms(model.F, model.u, sign=1), hierarchy, args.boundary, gradients, settings
-        )
+        found = homogenize(task, args.boundary, gradients, watch)
     except TensorError as error:
         raise InputError(f"{model.law_key}: {error}") from None
     warn_of_unused(comm, args.petsc_options)
@@ -84,11 +80,7 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 def _warn_of_idle_keys(inputs: Inputs) -> None:
     usual, given = asdict(Method()), inputs.case.method
     if keys := [key for key in usual if key != "tolerance" and given[key] != usual[key]]:
-        warnings.warn(
-            f"Of [method], effective takes only tolerance, so {', '.join(keys)} has no effect.",
-            LodWarning,
-            stacklevel=2,
-        )
+        warn(f"Of [method], effective takes only tolerance, so {', '.join(keys)} has no effect.")
 
 
 def _plain(value: Any) -> Any:

@@ -1,13 +1,12 @@
 """The PETSc options that follow `--`."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.runtime.parallel import anywhere
 
 Options = dict[str, str | None]
@@ -60,9 +59,7 @@ def warn_of_unused(comm: MPI.Comm, options: Options) -> None:
 
     for key in options:
         if key not in _READ_AT_EXIT and not anywhere(comm, petsc_versions.may_be_used(key)):
-            warnings.warn(
+            warn(
                 f"PETSc did not use the option -{key.removeprefix(_PREFIX)}. It is misspelt, or "
-                "belongs to a solver that did not run.",
-                LodWarning,
-                stacklevel=2,
+                "belongs to a solver that did not run."
             )

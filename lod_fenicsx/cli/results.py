@@ -1,12 +1,11 @@
 """The names and tables that all kinds of solve give their results."""
 
-import warnings
 from typing import Any
 
 from mpi4py import MPI
 
 from lod_fenicsx.cli.console import Console
-from lod_fenicsx.errors import LodWarning
+from lod_fenicsx.errors import warn
 from lod_fenicsx.runtime.memory import available_bytes, peak_bytes
 
 GRIDS = ("solution", "coarse")
@@ -18,11 +17,9 @@ def announce_memory(comm: MPI.Comm, expected: int, console: Console) -> None:
     available = comm.allreduce(available_bytes(comm))
     console.note(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")
     if expected > available:
-        warnings.warn(
+        warn(
             f"The run is likely to need {expected / 2**30:.1f} GiB of memory, and only "
-            f"{available / 2**30:.1f} GiB are available.",
-            LodWarning,
-            stacklevel=2,
+            f"{available / 2**30:.1f} GiB are available."
         )
 
 

@@ -1,12 +1,11 @@
 """`--resume`: chooses among the runs that a results folder holds, and takes one over."""
 
-import warnings
 from pathlib import Path
 
 from lod_fenicsx.case.checkpoint import STATE, Checkpoint
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.results import GRIDS, grid_name
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.writers.growing_file import link_or_copy
 from lod_fenicsx.writers.output_folder import OutputFolder
@@ -40,7 +39,7 @@ def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
             damage.append(str(error))
         else:
             for text in damage:
-                warnings.warn(f"--resume passes over a run. {text}", LodWarning, stacklevel=2)
+                warn(f"--resume passes over a run. {text}")
             with fail_together(comm):
                 for path in files:
                     link_or_copy(path, folder.data / path.name)

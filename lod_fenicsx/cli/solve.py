@@ -1,6 +1,5 @@
 """`lod-fenicsx solve`."""
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -17,12 +16,12 @@ from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.cli.results import GRIDS, announce_memory, grid_name, memory_entry, numbers
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
-from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning, ToleranceError
+from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
-from lod_fenicsx.writers.history_plot import history_picture
+from lod_fenicsx.writers.graphs import history_picture
 from lod_fenicsx.writers.output_folder import OutputFolder
 from lod_fenicsx.writers.plot import field_names, plot_fields
 from lod_fenicsx.writers.tables import csv_text, json_text, write_whole
@@ -45,9 +44,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             'more with --set method.tolerance=1e-8 --set method.check="always".'
         )
     if case.effective is not None:
-        warnings.warn(
-            "[effective] has no effect here. It is for lod-fenicsx effective.", LodWarning, 2
-        )
+        warn("[effective] has no effect here. It is for lod-fenicsx effective.")
     with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
         with watch.stage("mesh"):
             meshes = create_meshes(comm, inputs, inputs.table)
@@ -58,10 +55,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         _announce(run, args.case, console)
         basis_file = None
         if args.basis is not None:
-            loaded = run.use_basis_file(args.basis)
-            basis_file = {"path": str(args.basis), "loaded": loaded}
-            if run.solver.bases.basis is not None:
-                console.note(f"{'Loaded' if loaded else 'Saved'} the basis: {args.basis}")
+            basis_file = {"path": str(args.basis), "loaded": run.use_basis_file(args.basis)}
         console.steps = case.solve_count == 1 and case.time is None
         if isinstance(run, TimeRun):
             step_through(run, folder, args.resume, watch, console)
@@ -84,8 +78,8 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "warnings": console.warnings,
             "versions": versions(),
         }
-        if not run.solver.has_modes and case.time is None:
-            # With its layers given, the case would be solved without the modes another time.
+        if summary["dofs"] == run.solver.dofs and case.time is None:
+            # Spectral modes add unknowns. A case that has got any would lose them by this key.
             summary["case"]["method"]["layers"] = summary["layers"]
         if case.series.columns:
             summary["series"] = solves
@@ -104,10 +98,10 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 
 def _announce(run: Run, path: Path, console: Console) -> None:
-    space, problems = run.space, run.solver.setup.problems
-    more = " or more" * run.solver.setup.method.leaves_the_basis_open
-    patches = f"layers {problems.layers}{more}, {problems.solver.name} correctors"
-    patches = patches if run.starts_in_a_basis else "no patches needed"
+    space, solver = run.space, run.solver
+    more = " or more" * solver.method.leaves_the_basis_open
+    patches = f"layers {solver.layers}{more}, {solver.corrector_solver} correctors"
+    patches = patches if solver.choice.start == "basis" else "no patches needed"
     console.say(
         f"{path.name}: {len(space.topology.cells):,} coarse {space.hierarchy.cell_type} cells, "
         f"refinement {space.pattern.refinement}, {patches}, ranks {space.comm.size}"
@@ -167,7 +161,7 @@ def _write_top_level(
             plot_fields(grid, names, folder.staged("solution.png"))
         except LodError as error:
             # A failed picture is only a warning, so that the results of a long run are still saved.
-            warnings.warn(f"--plot: {error}", LodWarning, stacklevel=2)
+            warn(f"--plot: {error}")
     write_whole(folder.staged("summary.json"), json_text(summary))
 
 

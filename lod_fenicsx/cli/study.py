@@ -10,7 +10,7 @@ from lod_fenicsx.case.study import ERRORS, run_study
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.runtime.parallel import fail_together
-from lod_fenicsx.writers.convergence_plot import convergence_picture
+from lod_fenicsx.writers.graphs import convergence_picture
 from lod_fenicsx.writers.tables import csv_text, write_whole
 
 

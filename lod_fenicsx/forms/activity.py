@@ -4,11 +4,9 @@ Those are the cells whose flux is zero whatever u does, such as pores, and the p
 off from everything that could fix u there. No term of the form is integrated over them.
 """
 
-import warnings
-
 import numpy as np
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.mesh.pieces import Pieces
@@ -46,7 +44,7 @@ def conducting_cells(equation: Equation) -> np.ndarray:
 
 
 class Activity:
-    """Follows the data of an equation that is integrated everywhere. All methods are collective.
+    """Follows the data of an equation that is integrated everywhere. Its methods are collective.
 
     Attributes:
         active: The children that take part, as `Hierarchy.active` has them.
@@ -173,6 +171,6 @@ class Activity:
         if text not in self._said:
             self._said.add(text)
             if is_warning:
-                warnings.warn(text, LodWarning, stacklevel=2)
+                warn(text)
             else:
                 progress.note(text)

@@ -64,10 +64,7 @@ class CellForm:
         self.hierarchy = hierarchy
         compiler_options = {**(options.form_compiler_options or {}), "scalar_type": np.float64}
         ufcx, self._module, _ = jit.ffcx_jit(
-            hierarchy.comm,
-            form,
-            form_compiler_options=compiler_options,
-            jit_options=options.jit_options,
+            hierarchy.comm, form, compiler_options, options.jit_options
         )
         self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]

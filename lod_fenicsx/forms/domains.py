@@ -1,7 +1,5 @@
 """The fine cells, facets or vertices over which an integral is taken."""
 
-import warnings
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,7 +8,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem.forms import get_integration_domains
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.kernels.tabulate import Domain
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 
@@ -94,7 +92,7 @@ def _in_active_cells(pairs: np.ndarray, hierarchy: Hierarchy, is_chosen: bool) -
     comm.Allreduce(MPI.IN_PLACE, ranks, op=MPI.MIN)
     if is_chosen and (ranks == comm.size).any():
         message = "A point source lies in cells that take no part, and is left out there."
-        warnings.warn(message, LodWarning, stacklevel=2)
+        warn(message)
     return np.column_stack(np.divmod(place[local[ranks == comm.rank]], corners)).astype(np.int32)
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, NotFiniteError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
 from lod_fenicsx.forms.checks import check_jacobian, check_terminals
@@ -18,10 +18,6 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import fail_together, total
 
-NOT_FINITE = (
-    "The residual is NaN or infinite at the first guess. Check the source, the reaction and the "
-    "flux for undefined roots, logarithms and divisions."
-)
 # A term counts as depending on u if it differs between two of these constants.
 _PROBES = (0.0, 0.7, -1.3, 1009.0)
 
@@ -53,13 +49,11 @@ class Equation:
         given_jacobian: The user's Jacobian, likewise, if there is one.
         form: F as `symbolic.lowered` gives it.
         flux_form: Its part ∫ A·∇v.
-        load: What is subtracted from F on each local cell, such as the past of a time step.
         has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
     """
 
     def __init__(self, forms: Forms, space: FineSpace, options: CompilerOptions) -> None:
         self.u, self.space, self.compiler, self.sign = forms.u, space, options, 1
-        self.load: np.ndarray | None = None
         self._take(forms.F)
         if forms.sign == -1 or (forms.sign is None and is_negated(self.newton_stiffness, self.u)):
             self.sign = -1
@@ -137,23 +131,6 @@ class Equation:
             raise InputError('The tensor of this linearization is zero. Use "newton".')
         return self.compile(form)
 
-    def residual_vectors(self, u: np.ndarray, only: str | None = None) -> np.ndarray:
-        """F(u) on each local cell, not summed across cells."""
-        vectors = self.space.vectors(self.residual, {self.u: u}, only=only)
-        if self.load is not None and only != "boundary":
-            vectors -= self.load
-        return vectors
-
-    def whole_form(self) -> ufl.Form:
-        """F with the `load`, for DOLFINx's own assembler."""
-        if self.load is None:
-            return self.F
-        nodal = fem.Function(self.space.V)
-        np.add.at(nodal.x.array, self.space.dofs, self.load)
-        nodal.x.scatter_reverse(la.InsertMode.add)
-        nodal.x.scatter_forward()
-        return self.F - ufl.inner(nodal, self.F.arguments()[0]) * ufl.dP
-
     def boundary_loads(self, u: np.ndarray | None = None) -> np.ndarray:
         """What enters each local cell through boundary facets and points, tested with v.
 
@@ -177,7 +154,7 @@ class Equation:
                 if not (isinstance(terminal, Derived) or np.isfinite(array).all()):
                     name = getattr(terminal, "name", None)
                     what = "A Constant" if name is None else f"The Function '{name}'"
-                    raise InputError(f"{what} in F has values that are NaN or infinite.")
+                    raise NotFiniteError(f"{what} in F has values that are NaN or infinite.")
 
     def check_anchored(self) -> None:
         """Refuse a part of the domain on which nothing fixes the level of u."""

@@ -17,7 +17,7 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, NotFiniteError
 from lod_fenicsx.forms.motions import Motions
 from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.mesh.components import copies
@@ -190,11 +190,8 @@ class FineNodes:
     def read(self, function: fem.Function, name: str = "u") -> np.ndarray:
         """A DOLFINx function on the fine mesh, interpolated if it has another space."""
         if not isinstance(function, fem.Function) or function.ufl_shape != self.V.value_shape:
-            kind = (
-                f"Function of {self.components} components"
-                if self.V.value_shape
-                else "scalar Function"
-            )
+            kind = "scalar Function"
+            kind = f"Function of {self.components} components" if self.V.value_shape else kind
             raise InputError(f"{name} must be a {kind}, not {function!r}.")
         if function.function_space.mesh._cpp_object is not self.V.mesh._cpp_object:
             raise InputError(f"{name} must live on meshes.fine.")
@@ -202,7 +199,7 @@ class FineNodes:
             given, function = function, fem.Function(self.V)
             function.interpolate(given)
         if anywhere(self.comm, not np.isfinite(function.x.array).all()):
-            raise InputError(f"{name} has values that are NaN or infinite.")
+            raise NotFiniteError(f"{name} has values that are NaN or infinite.")
         self._vector.array[:] = function.x.array
         values = self._read_owned()
         if self.hierarchy.seam is None:
@@ -244,13 +241,7 @@ class FineNodes:
             self._glue_fixed_values()
         values = self._vector.array[dofs]
         if anywhere(self.comm, not np.isfinite(values).all()):
-            raise InputError("The Dirichlet data has values that are NaN or infinite.")
-        return values
-
-    def boundary_values(self) -> np.ndarray:
-        """Those values as a function that is zero at the other nodes."""
-        values = self.zeros()
-        values[self.fixed_places] = self.fixed_values()
+            raise NotFiniteError("The Dirichlet data has values that are NaN or infinite.")
         return values
 
     def middle_value(self) -> np.ndarray:
@@ -281,9 +272,8 @@ class FineNodes:
 
     def vertex_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum (local cells, vertices) at every coarse vertex, on all ranks."""
-        sums = np.bincount(
-            self.hierarchy.vertices.ravel(), values.ravel(), len(self.fixed_vertices)
-        )
+        vertices = self.hierarchy.vertices.ravel()
+        sums = np.bincount(vertices, values.ravel(), len(self.fixed_vertices))
         return total(self.comm, sums.astype(float))
 
     def at_vertices(self, values: np.ndarray) -> np.ndarray:
@@ -327,10 +317,8 @@ class FineNodes:
         """At each vertex a weighted mean over the nodes round it that are not idle, if any."""
         assert self.idle_nodes is not None
         hats, weights = self.pattern.hats.T, ~self.idle_nodes
-        sums, sizes = (
-            self.vertex_sums((function * weights) @ hats),
-            self.vertex_sums(weights @ hats),
-        )
+        sums = self.vertex_sums((function * weights) @ hats)
+        sizes = self.vertex_sums(weights @ hats)
         whole = [a.reshape(-1, self.components).sum(axis=0) for a in (sums, sizes)]
         means = np.resize(whole[0] / whole[1].clip(min=1e-300), len(sums))
         return np.divide(sums, sizes, out=means, where=sizes > 0)

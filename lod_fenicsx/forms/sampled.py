@@ -60,10 +60,8 @@ def _restricted(domain: Domain, fine_cells: np.ndarray, shape: tuple[int, ...]) 
     """The part of a domain that lies in the samples, which are numbered from 0."""
     if len(domain.first) == 0:
         return domain
-    entities, order = (
-        domain.entities[np.isin(domain.entities[:, 0], fine_cells)],
-        fine_cells.argsort(),
-    )
+    entities = domain.entities[np.isin(domain.entities[:, 0], fine_cells)]
+    order = fine_cells.argsort()
     entities[:, 0] = order[np.searchsorted(fine_cells, entities[:, 0], sorter=order)]
     entities = entities[np.argsort(entities[:, 0], kind="stable")]
     return Domain(np.searchsorted(entities[:, 0], np.arange(shape[0] + 1) * shape[1]), entities)

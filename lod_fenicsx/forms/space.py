@@ -12,17 +12,12 @@ from lod_fenicsx.forms.nodes import FineNodes
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
 from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import largest, total
 
 
 class FineSpace(FineNodes):
-    """V_h with its Dirichlet conditions, and the integrals over it.
-
-    Attributes:
-        negligible: A height below which u counts as constant, whatever its own size.
-    """
-
-    negligible = 0.0
+    """V_h with its Dirichlet conditions, and the integrals over it."""
 
     def vectors(
         self,
@@ -81,9 +76,8 @@ class FineSpace(FineNodes):
         pattern, (shared, count, _) = self.pattern.scalar, vectors.shape
         by_component = vectors.reshape(shared, count, -1, self.components).swapaxes(2, 3)
         apart = np.ascontiguousarray(by_component).reshape(shared, count * self.components, -1)
-        matrices = CellMatrices(
-            self.laplacian.elements(cells), pattern.children, pattern.node_count
-        )
+        elements = self.laplacian.elements(cells)
+        matrices = CellMatrices(elements, pattern.children, pattern.node_count)
         products = _applied(matrices, apart).reshape(len(cells), count, self.components, -1)
         return products.swapaxes(2, 3).reshape(len(cells), count, -1)
 
@@ -104,11 +98,11 @@ class FineSpace(FineNodes):
         """|f|₁ of each function."""
         return np.sqrt(total(self.comm, self.squared_seminorms(*functions).sum(axis=1)))
 
-    def rounding_seminorm(self, function: np.ndarray) -> float:
-        """The seminorm below which a function of this size is constant up to rounding."""
+    def rounding_seminorm(self, function: np.ndarray, negligible: float = 0.0) -> float:
+        """The seminorm of a function's rounding errors, or of a `negligible` height if larger."""
         extent = self.topology.extent
         height = max(largest(self.comm, function), largest(self.comm, -function.min(initial=0)))
-        return max(1e-11 * height, self.negligible) * np.sqrt(extent.prod()) / extent.min()
+        return max(NOISE * height, negligible) * np.sqrt(extent.prod()) / extent.min()
 
     def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
         """‖f‖₀ of each function."""
@@ -126,6 +120,5 @@ class FineSpace(FineNodes):
 
 
 def _applied(matrices: CellMatrices, vectors: np.ndarray) -> np.ndarray:
-    return apply_elements(
-        matrices, vectors, aligned(2 * matrices.nodes * (vectors.shape[1] + LANES))
-    )
+    work = aligned(2 * matrices.nodes * (vectors.shape[1] + LANES))
+    return apply_elements(matrices, vectors, work)

@@ -10,8 +10,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from lod_fenicsx.errors import TensorError
 from lod_fenicsx.kernels.tensors import mean_block_tensors, mean_tensors
-from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+
+#: Above this contrast the paper's correctors decay too slowly, and `auto` takes the weighted I_H.
+HIGH_CONTRAST = 1000.0
 
 
 def tensor_size(hierarchy: Hierarchy) -> int:
@@ -36,3 +40,26 @@ def gradient_basis(count: int, dim: int) -> np.ndarray:
         return units.reshape(-1, count, dim)
     strains = [units[i, j] + units[j, i] for i, j in combinations_with_replacement(range(dim), 2)]
     return np.array([strain / np.linalg.norm(strain) for strain in strains])
+
+
+def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool) -> None:
+    """Refuse the results of `definite_traces` unless all active children's are positive."""
+    is_wrong = ~(traces > 0) & (True if hierarchy.active is None else hierarchy.active)
+    if not is_wrong.any():
+        return
+    cell, child = np.argwhere(is_wrong)[0]
+    where = place(hierarchy.child_centres(cell)[child])
+    fault = "is not finite" if np.isnan(traces[cell, child]) else "is not positive definite"
+    advice = "The coefficient must be positive and finite, or zero in cells that take no part."
+    if depends_on_u:
+        advice += (
+            " If the law degenerates at the linearization point, as the p-Laplacian does at "
+            "grad u = 0, regularise it, or choose another linearize_at or linearization."
+        )
+    raise TensorError(f"The corrector tensor {fault} at {where}. {advice}")
+
+
+def is_high(contrast: float) -> bool:
+    """Whether a contrast counts as high."""
+    # Without this small margin, rounding would decide the choice at a contrast of exactly 1000.
+    return contrast > HIGH_CONTRAST * (1 + 1e-9)

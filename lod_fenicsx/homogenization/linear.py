@@ -6,50 +6,46 @@ the energy norm. So a few iterations give many digits.
 """
 
 import math
+from copy import copy
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from lod_fenicsx.correctors.linearization import check_definite
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.symbolic import gradient_jacobian
-from lod_fenicsx.forms.tensors import gradient_basis, tensor_size, tensors_of
+from lod_fenicsx.forms.tensors import check_definite, gradient_basis, tensor_size, tensors_of
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.phases import Census, Phase
 from lod_fenicsx.homogenization.sample import Experiment, Sample
 from lod_fenicsx.kernels.tensors import definite_traces
+from lod_fenicsx.linear.matrix import BatchedSpace
+from lod_fenicsx.linear.rounding import Action, Conditioning
+from lod_fenicsx.linear.solver import Iterate, KrylovFailure, LinearSolver
+from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.schwarz.local_factors import LocalFactors, factor_locally
-from lod_fenicsx.schwarz.matrix import BatchedSpace
-from lod_fenicsx.schwarz.modes import Examined, find_modes
-from lod_fenicsx.schwarz.skeleton import Skeleton
-from lod_fenicsx.schwarz.two_level import TwoLevel, shift_of
-from lod_fenicsx.solvers import krylov
-from lod_fenicsx.solvers.correction import MOST_ITERATIONS
-from lod_fenicsx.solvers.rounding import EPSILON, Action, Conditioning
-from lod_fenicsx.solvers.tangent import USUAL_LOWEST
 
 # A porous body can give way without any energy. Below this share of its material's, it does.
 _GIVES_WAY = 1e-10
-_FEWEST_STEPS, _MOST_PASSES = 3, 6
+# A solve takes so many iterations before it trusts the least eigenvalue that it has seen.
+_FEWEST_ITERATIONS = 3
+# Each pass gains several digits. If so many do not meet the tolerance, the contrast is too high.
+_MOST_PASSES = 6
 # The bounds come from merged tensors, so they are known to this share of their largest entry.
 _BOUNDS_KNOWN = 1e-8
 
 
 class LinearSample:
-    """The sample's matrix at zero, and its solutions. All methods are collective.
+    """The sample's matrix at zero, and its solutions. Its methods are collective.
 
     Attributes:
         solutions: u_j of each load that has been solved, in batched form.
         errors: The estimated relative error of each load's diagonal entry.
         spans: Along which axes something leads through the sample.
         gives_way: Which loads meet no resistance. Their solutions are stored as zero.
-        iterations: Those of all loads.
-        conditioning: The worst that the last experiment's matrix can have.
+        conditioning: That of the last experiment's matrix.
     """
 
     def __init__(self, equation: Equation, sample: Sample, conducts: np.ndarray) -> None:
@@ -62,9 +58,8 @@ class LinearSample:
             zero = np.zeros((len(cells), equation.space.pattern.node_count))
             matrices = form.elements(cells, {equation.u: zero})
             matrices[~conducts[cells]] = 0.0
-            tensors = tensors_of(
-                hierarchy, matrices + matrices.mT if symmetric else matrices, cells
-            )
+            both = matrices + matrices.mT if symmetric else matrices
+            tensors = tensors_of(hierarchy, both, cells)
             tensors /= 1 + symmetric
             traces[cells] = definite_traces(tensors, tensor_size(hierarchy))
             if (traces[cells] > 0)[conducts[cells]].all():
@@ -87,10 +82,8 @@ class LinearSample:
         self._is_porous = anywhere(hierarchy.comm, (~conducts & inside).any())
         self.loads = self._find_loads()
         self.solutions = [self._space.zeros() for _ in self.loads.names]
-        self.errors, self.iterations = np.zeros(len(self.solutions)), 0
+        self.errors = np.zeros(len(self.solutions))
         self.spans = np.zeros(len(sample.size), bool)
-        self._examined: Examined | None = {} if sample.boundary == "insulated" else None
-        self._local: LocalFactors | None = None
         self.gives_way = np.ones(len(self.solutions), bool)
 
     def solve(self, tolerance: float, options: PetscOptions) -> np.ndarray:
@@ -105,9 +98,13 @@ class LinearSample:
     def _tensor(self, tolerance: float, options: PetscOptions) -> np.ndarray:
         sample, count = self.sample, len(self.loads.names)
         is_apart = sample.boundary == "insulated"
-        for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
-            self._solve(sample.experiment(group[0]), group.tolist(), tolerance, options)
-        self._local = None
+        solver = LinearSolver(options, is_one_matrix=is_apart)
+        try:
+            for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
+                self._solve(sample.experiment(group[0]), group.tolist(), tolerance, solver)
+        finally:
+            self.conditioning = solver.conditioning
+        del solver
         matrix = self._unassembled if self._is_rounded else self._matrix
         products = map(matrix.multiply, self.solutions)
         columns = [[self._space.dot(test, r) for test in self.solutions] for r in products]
@@ -159,67 +156,58 @@ class LinearSample:
         return self._space.dot(u, self._matrix.multiply(u))
 
     def _solve(
-        self, experiment: Experiment, loads: list[int], tolerance: float, options: PetscOptions
+        self, experiment: Experiment, loads: list[int], tolerance: float, solver: LinearSolver
     ) -> None:
         fine, units = experiment.space, self.loads.units
         self.spans |= experiment.spans
         if fine is None:
             return
         space = BatchedSpace(fine)
-        matrix, skeleton = replace(self._matrix, space=space), Skeleton(space)
-        self.conditioning = Conditioning.of(matrix, shift_of(fine))
-        matrix = self.conditioning.for_factors(matrix)
-        modes = find_modes(skeleton, matrix, self._examined)
-        self._local = factor_locally(skeleton, matrix, modes, self._local)
-        factors = TwoLevel(self._local, options)
-        conditioning = self.conditioning.measured(matrix, factors.apply)
+        solver.set_up(replace(self._matrix, space=space))
         for k in loads:
             if units[k][:, experiment.spans].any():
                 given = self.sample.linear(units[k])
                 if fine.idle_nodes is not None:
                     # The matrix still has the pieces that are cut off. A constant has no flux.
                     given[fine.idle_nodes] = 0.0
-                self._find_solution(k, space.batched(given), factors.apply, conditioning, tolerance)
+                # With a copy, a load's result does not depend on what the others' solves have seen.
+                self._find_solution(k, space.batched(given), copy(solver), tolerance)
             progress.advance("Loads", k + 1, len(units))
+        solver.forget()
 
     def _find_solution(
-        self,
-        load: int,
-        u: np.ndarray,
-        precondition: krylov.Preconditioner,
-        conditioning: Conditioning,
-        tolerance: float,
+        self, load: int, u: np.ndarray, solver: LinearSolver, tolerance: float
     ) -> None:
         """Improve u until its energy is known well enough, in spite of rounding.
 
         The first pass rounds the energy by up to ε uᵀDu. If that is too much, further passes start
         from the true residual, and what the last one changes counts as its error.
         """
-        space = self._space
+        space, energy, error = self._space, 0.0, math.inf
         floor = _GIVES_WAY * self.material() * self.sample.size.prod() * self._is_porous
-        lowest = USUAL_LOWEST / conditioning.weakening
-        most = MOST_ITERATIONS * conditioning.slowdown
+
+        def is_accurate(state: Iterate) -> bool:
+            nonlocal energy, error
+            energy, rest = -space.dot(u, state.residual), state.energy_bound()
+            error = rest / max(energy, noise) if max(energy, noise) > floor else 0.0
+            error = error if matrix.is_symmetric else math.sqrt(error / state.least_eigenvalue)
+            # The least eigenvalue shows only after some iterations.
+            is_known = passes or state.iterations >= _FEWEST_ITERATIONS or rest <= max(floor, noise)
+            return error <= tolerance and bool(is_known)
+
         for passes in range(_MOST_PASSES):
-            matrix = self._unassembled if passes or conditioning.is_extreme else self._matrix
+            matrix = self._unassembled if passes or solver.conditioning.is_extreme else self._matrix
             r = -matrix.multiply(u)
-            before = -space.dot(u, r)
+            energy, error = (before := -space.dot(u, r)), math.inf
             noise = EPSILON * (before if passes else space.dot(u, matrix.diagonal * u))
-            start = krylov.Iterate(u, r, precondition(r, space.zeros()), lowest)
-            states = chain([start], krylov.iterate(matrix, precondition, start))
-            for count, state in enumerate(states):
-                lowest, energy = min(lowest, state.lowest), -space.dot(u, r)
-                rest, size = abs(space.dot(state.correction, r)) / lowest, max(energy, noise)
-                error = rest / size if size > floor else 0.0
-                error = error if matrix.is_symmetric else math.sqrt(error / lowest)
-                # The least eigenvalue shows only after some steps.
-                is_known = passes or count >= _FEWEST_STEPS or rest <= max(floor, noise)
-                if (error <= tolerance and is_known) or count >= most or not math.isfinite(error):
-                    break
-            self.iterations += count
+            try:
+                solver.solve(matrix, (u, r, solver.precondition(r, space.zeros())), is_accurate)
+            except KrylovFailure:
+                error = error if error > tolerance else math.inf
             if not error <= tolerance:
                 break
             doubt = abs(before - energy) if passes else noise
-            error = 0.0 if energy + doubt <= floor else error + doubt / size
+            error = 0.0 if energy + doubt <= floor else error + doubt / max(energy, noise)
             if error <= tolerance:
                 break
         if not error <= tolerance:

@@ -12,7 +12,7 @@ from lod_fenicsx.runtime.parallel import total
 # A sample with more different tensors than this is taken to vary continuously.
 _MOST_PHASES = 16
 # Tensors that differ by less than this share are the same.
-_SAME = 1e-8
+_SAME_TENSOR = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,10 @@ def _merged(known: list[Phase] | None, new: Iterable[Phase]) -> list[Phase] | No
         return None
     for phase in new:
         for k, other in enumerate(known):
-            if np.abs(phase.tensor - other.tensor).max() <= _SAME * np.abs(other.tensor).max():
+            if (
+                np.abs(phase.tensor - other.tensor).max()
+                <= _SAME_TENSOR * np.abs(other.tensor).max()
+            ):
                 known[k] = Phase(other.fraction + phase.fraction, other.tensor)
                 break
         else:

@@ -1,19 +1,16 @@
 """`lod_fenicsx.effective`."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
-
-from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms import parts, symbolic
 from lod_fenicsx.forms.activity import conducting_cells
 from lod_fenicsx.forms.cell_form import CompilerOptions
@@ -24,14 +21,13 @@ from lod_fenicsx.homogenization.linear import LinearSample
 from lod_fenicsx.homogenization.phases import Phase
 from lod_fenicsx.homogenization.responses import mean_fluxes
 from lod_fenicsx.homogenization.sample import Sample, box_for
-from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.mesh.periodic import AXES
-from lod_fenicsx.problem import checked_arguments
+from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import Stopwatch
-from lod_fenicsx.solvers.rounding import EPSILON
+from lod_fenicsx.solver.task import Task, checked_task
 
 #: Half a unit of the fourth digit of any number.
 FOUR_DIGITS = 5e-5
@@ -94,26 +90,22 @@ def effective(
             each is a strain in Voigt's order, or the whole matrix ∇u.
         tolerance: The relative error that the results may have on this fine mesh.
     """
-    method, hierarchy = checked_arguments(u, meshes, None, {"tolerance": tolerance})
-    compiler = CompilerOptions(form_compiler_options, jit_options)
-    settings = method.tolerance or FOUR_DIGITS, compiler, Stopwatch()
-    return homogenize(Forms(F, u), hierarchy, boundary, gradients, settings)
+    options = PetscOptions("lod_"), CompilerOptions(form_compiler_options, jit_options)
+    task = checked_task(Forms(F, u), meshes, None, {"tolerance": tolerance}, *options)
+    return homogenize(task, boundary, gradients, Stopwatch())
 
 
 def homogenize(
-    forms: Forms,
-    hierarchy: Hierarchy,
-    boundary: str,
-    gradients: Sequence[Any],
-    settings: tuple[float, CompilerOptions, Stopwatch],
+    task: Task, boundary: str, gradients: Sequence[Any], watch: Stopwatch
 ) -> EffectiveProperties:
     """What the function and the command share. Collective."""
-    (tolerance, compiler, watch), V = settings, forms.u.function_space
+    forms, hierarchy, V = task.forms, task.hierarchy, task.forms.u.function_space
+    tolerance = task.method.tolerance or FOUR_DIGITS
     PETSc.garbage_cleanup(hierarchy.comm)
     with watch.stage("setup"):
         whole = FineSpace(V, box_for(hierarchy, boundary, V.dofmap.bs), [])
         check_residual(forms.F, forms.u)
-        equation = Equation(forms, whole, compiler)
+        equation = Equation(forms, whole, task.compiler)
         equation.check_finite()
         _check_only_a_flux(equation)
         conducts = conducting_cells(equation)
@@ -121,12 +113,12 @@ def homogenize(
         symbolic.release_traversers()
         matrices = _checked_gradients(equation, linear, gradients)
     with watch.stage("tensor"):
-        tensor = linear.solve(tolerance, PetscOptions("lod_fine_coarse_"))
+        tensor = linear.solve(tolerance, task.options)
     _warn_if_blocked(linear)
     fluxes = []
     if matrices:
         with watch.stage("responses"):
-            fluxes = mean_fluxes(equation, linear, matrices, (tolerance, PetscOptions("lod_")))
+            fluxes = mean_fluxes(equation, linear, matrices, (tolerance, task.options))
         _warn_if_rounded(linear, tensor, zip(matrices, fluxes, strict=True), tolerance)
     responses = [
         flux if np.ndim(given) == 2 else np.tensordot(linear.loads.units, flux, 2)
@@ -135,10 +127,8 @@ def homogenize(
     phases, (voigt, reuss) = linear.phases(), linear.bounds()
     porosity, tortuosity, solid = None, None, [phase for phase in phases if phase.tensor.any()]
     if whole.components == 1 and len(solid) == 1:
-        porosity, pairs = (
-            solid[0].fraction,
-            zip(*map(np.diag, (solid[0].tensor, tensor)), strict=True),
-        )
+        porosity = solid[0].fraction
+        pairs = zip(*map(np.diag, (solid[0].tensor, tensor)), strict=True)
         tortuosity = tuple(float(porosity * own / k) if k else math.inf for own, k in pairs)
     return EffectiveProperties(
         tensor=tensor,
@@ -196,11 +186,9 @@ def _warn_if_rounded(
             size = max(np.abs(flux).max() / np.abs(gradient).max(), weakest)
             limit = max(limit, EPSILON * tensor.max() / size)
     if limit > tolerance:
-        warnings.warn(
+        warn(
             f"Rounding may limit the responses to a relative accuracy of {limit:.0e}. Lowering the "
-            f"coefficient's contrast of {linear.conditioning.contrast:.0e} would help.",
-            LodWarning,
-            stacklevel=4,
+            f"coefficient's contrast of {linear.conditioning.contrast:.0e} would help."
         )
 
 
@@ -214,4 +202,4 @@ def _warn_if_blocked(linear: LinearSample) -> None:
     else:
         return
     zeros = ", ".join(names[linear.gives_way])
-    warnings.warn(f"{text} The tensor is zero for {zeros}.", LodWarning, stacklevel=4)
+    warn(f"{text} The tensor is zero for {zeros}.")

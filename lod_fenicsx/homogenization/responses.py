@@ -6,7 +6,6 @@ of the outflows, and Newton's method stops as soon as they are right.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -14,22 +13,22 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
-from lod_fenicsx.forms.equation import NOT_FINITE, Equation, Forms
+from lod_fenicsx.convergence.load_steps import DeadEnd, in_load_steps
+from lod_fenicsx.errors import ConvergenceError, InputError, NotFiniteResidual, warn
+from lod_fenicsx.forms.equation import Equation, Forms
+from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import map_integrands, release_traversers
 from lod_fenicsx.homogenization.linear import LinearSample
-from lod_fenicsx.method import Method
+from lod_fenicsx.linear.matrix import BatchedSpace, Elements, FineMatrix
+from lod_fenicsx.lod.linearization import Linearization
+from lod_fenicsx.nonlinear.goal import TINY, Goal
+from lod_fenicsx.nonlinear.outflows import Outflows
+from lod_fenicsx.nonlinear.solver import FineSolver
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
-from lod_fenicsx.solvers.accuracy import Accuracy
-from lod_fenicsx.solvers.correction import TINY, Goal
-from lod_fenicsx.solvers.load_steps import in_load_steps
-from lod_fenicsx.solvers.outflows import Outflows
-from lod_fenicsx.solvers.setup import Setup
-from lod_fenicsx.solvers.stability import Stability
 
 # The guess for a point of a straight path is extrapolated from so many before it, at most.
 _MOST_KNOWN = 4
@@ -98,67 +97,56 @@ class _Path:
     ) -> None:
         self._linear, self._sample, self._space, self._axis = linear, linear.sample, space, axis
         self._tolerance, options = settings
-        self._gradient, form = _under_a_mean_gradient(given, w := fem.Function(space.V))
-        self._equation = Equation(Forms(form, w, sign=1), space, given.compiler)
-        setup = Setup.create(self._equation, Method(tolerance=self._tolerance), options)
+        G, form = _under_a_mean_gradient(given, w := fem.Function(space.V))
+        equation = Equation(Forms(form, w, sign=1), space, given.compiler)
         release_traversers()
-        self._stability = Stability(self._equation)
+        self._batched, shape = BatchedSpace(space), linear.loads.units.shape[1:]
+        units = np.eye(math.prod(shape)).reshape(-1, *shape)
+        tests = [self._linear_solution(unit) for unit in (units if axis is None else units[[axis]])]
+        fluxes = _MeanFluxes(self._batched, tests, self._sample.size.prod())
+        at_rest = partial(_stiffness_at_rest, equation)
+        self._solver = FineSolver(equation, options, at_rest, outflows=fluxes, mean_gradient=G)
         # The kind of law shows only while G is zero.
-        self._may_buckle = self._stability.has_finite_strains
-        self._accuracy = Accuracy(setup, partial(setup.linearize, space.zeros()), self._stability)
-        newton, shape = self._accuracy.newton, linear.loads.units.shape[1:]
-        units = np.eye(math.prod(shape)).reshape(-1, *shape)[
-            slice(None) if axis is None else [axis]
-        ]
-        tests = [self._linear_solution(unit) for unit in units]
-        newton.outflows = _MeanFluxes(newton.space, tests, self._sample.size.prod())
+        self._may_buckle = self._solver.has_finite_strains
+        self._gradient, self._residual = G, Residual(equation)
         self._known = [(np.zeros(shape), space.zeros())]
 
     def mean_flux(self, gradient: np.ndarray) -> np.ndarray:
-        """Solve for one more gradient."""
+        """Solve for one more gradient, in load steps from the last one if need be."""
+        last = self._known[-1][0]
         try:
             fluxes = self._solve(gradient)
-        except (ConvergenceError, InputError) as error:
-            if isinstance(error, InputError) and str(error) != NOT_FINITE:
+        except (ConvergenceError, NotFiniteResidual) as failure:
+            if self._residual.equation.is_linear:
                 raise
-            fluxes = self._in_steps(gradient, error)
-        w, tangent = self._known[-1][1], self._accuracy.newton.tangent
-        if self._may_buckle and (warning := self._stability.warning(w, tangent)):
-            warnings.warn(warning, LodWarning, stacklevel=2)
+            try:
+                fluxes = in_load_steps(
+                    lambda share, _: self._solve(gradient + (1 - share) * (last - gradient)), last
+                )
+            except DeadEnd:
+                raise failure from None
+        if self._may_buckle and (warning := self._solver.instability(self._known[-1][1], True)):
+            warn(warning)
         if self._axis is None:
             return fluxes.reshape(gradient.shape)
         return fluxes * np.eye(gradient.size)[[self._axis]]
 
-    def _in_steps(self, gradient: np.ndarray, failure: Exception) -> np.ndarray:
-        first = self._known[-1][0]
-
-        def solve(share: float, _: np.ndarray) -> np.ndarray | None:
-            try:
-                return self._solve(gradient + (1 - share) * (first - gradient))
-            except (ConvergenceError, InputError):
-                return None
-
-        if self._equation.is_linear or (fluxes := in_load_steps(solve, first)) is None:
-            raise failure
-        return fluxes
-
     def _solve(self, gradient: np.ndarray) -> np.ndarray:
         self._gradient.value = gradient.reshape(self._gradient.ufl_shape)
-        self._stability.mean_gradient = gradient
         # Where G x is the solution, w is only rounding error, which grows with the contrast.
         height = float((np.abs(gradient) @ self._sample.size).max())
-        self._space.negligible = max(min(self._tolerance, TINY), 1e-11) * height
+        negligible = max(min(self._tolerance, TINY), NOISE) * height
         # The last correction is added to the result, which leaves an error of second order.
         near = min(math.sqrt(self._tolerance) / 4, 20 * self._tolerance)
-        goal = Goal(near, near=near, flux_share=self._tolerance / near / 2)
-        w, newton = self._guess(gradient), self._accuracy.newton
+        goal = Goal(near, near=near, flux_share=self._tolerance / near / 2, negligible=negligible)
+        w = self._guess(gradient)
         for _ in range(2):
-            outcome = self._accuracy.reach(w, goal)
+            outcome = self._solver.reach(self._residual, w, goal)
             if (best := outcome.best) is None or outcome.failure:
                 raise ConvergenceError(f"Newton's method did not converge. {outcome.failure}")
-            w, fluxes = newton.space.plus(best.u, 1.0, best.correction), best.better_outflows
+            w, fluxes = self._solver.corrected(best), best.better_outflows
             # With a Jacobian from far away the error is of first order. A new start renews it.
-            if best.error * newton.tangent.moved <= self._tolerance / 10:
+            if best.error * self._solver.jacobian_error <= self._tolerance / 10:
                 break
         self._known = [*self._known[1 - _MOST_KNOWN :], (gradient, w)]
         return fluxes
@@ -171,24 +159,21 @@ class _Path:
             return w
         for earlier, _ in self._known[-2::-1]:
             place = np.vdot(earlier - last, step) / np.vdot(step, step)
-            is_on_the_line = (
-                np.abs(earlier - last - place * step).max() <= 1e-6 * np.abs(step).max()
-            )
+            miss = np.abs(earlier - last - place * step).max()
             # Points that lie close together would magnify their errors.
-            if not is_on_the_line or place > places[-1] - 0.3:
+            if not miss <= 1e-6 * np.abs(step).max() or place > places[-1] - 0.3:
                 break
             places.append(place)
         if len(places) == 1:
             change = self._linear_solution(step)
             return w + self._fluctuation(change, step)
         weights = np.linalg.solve(np.vander(places).T, np.ones(len(places)))
-        return sum(
-            map(np.multiply, weights, [w for _, w in self._known[::-1]]), self._space.zeros()
-        )
+        solutions = [w for _, w in self._known[::-1]]
+        return sum(map(np.multiply, weights, solutions), self._space.zeros())
 
     def _linear_solution(self, gradient: np.ndarray) -> np.ndarray:
         """G x + w of the law linearized at zero, in batched form."""
-        linear, space = self._linear, self._accuracy.newton.space
+        linear, space = self._linear, self._batched
         factors = linear.loads.factors(gradient)
         rotation = gradient - np.tensordot(factors, linear.loads.units, 1)
         start = space.batched(self._sample.linear(rotation))
@@ -199,9 +184,13 @@ class _Path:
         linear, space = self._linear, self._space
         factors = linear.loads.factors(gradient) * linear.gives_way
         gradient = gradient - np.tensordot(factors, linear.loads.units, 1)
-        w = self._accuracy.newton.space.plus(-self._sample.linear(gradient), 1.0, solution)
+        w = self._batched.plus(-self._sample.linear(gradient), 1.0, solution)
         w[space.fixed_nodes] = 0.0
         return w if space.idle_nodes is None else w * ~space.idle_nodes
+
+
+def _stiffness_at_rest(equation: Equation) -> Elements:
+    return Linearization(equation, equation.newton_stiffness, equation.space.zeros(), "l2").operator
 
 
 def _under_a_mean_gradient(given: Equation, w: fem.Function) -> tuple[fem.Constant, ufl.Form]:

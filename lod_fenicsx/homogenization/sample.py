@@ -12,9 +12,9 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.pieces import Pieces
-from lod_fenicsx.method import BOUNDARIES, nearest
+from lod_fenicsx.method import BOUNDARIES, check_choice
 from lod_fenicsx.runtime.parallel import anywhere
-from lod_fenicsx.solvers.level import pins
+from lod_fenicsx.solver.mean import pins
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,7 @@ class Experiment:
 
 def box_for(hierarchy: Hierarchy, boundary: str, components: int) -> Hierarchy:
     """The meshes with the periodicity that these boundaries need. Collective."""
-    if not isinstance(boundary, str) or boundary not in BOUNDARIES:
-        hint = nearest(str(boundary), BOUNDARIES)
-        raise InputError(
-            f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}.{hint}"
-        )
+    check_choice("boundary", boundary, BOUNDARIES)
     if boundary == "insulated" and components > 1:
         raise InputError('Insulated boundaries are for a scalar u. Use "periodic" or "linear".')
     volume = sum(hierarchy.quadrature.volumes(cells).sum() for cells in hierarchy.chunks())
@@ -49,7 +45,7 @@ def box_for(hierarchy: Hierarchy, boundary: str, components: int) -> Hierarchy:
 
 
 class Sample:
-    """All methods are collective.
+    """The box, and the experiments that can be done on it. Its methods are collective.
 
     Args:
         conducts: The children whose coefficient is not zero.
@@ -79,10 +75,8 @@ class Sample:
         elif self.boundary == "linear":
             fixed = (lower | upper).any(axis=2)
             is_kept = pieces.touching(fixed)
-            fixed, spans = (
-                fixed.repeat(whole.components, axis=1),
-                np.full(len(slack), is_kept.any()),
-            )
+            fixed = fixed.repeat(whole.components, axis=1)
+            spans = np.full(len(slack), is_kept.any())
         else:
             fixed = lower[:, :, axis] | upper[:, :, axis]
             is_kept = pieces.touching(lower[:, :, axis]) & pieces.touching(upper[:, :, axis])

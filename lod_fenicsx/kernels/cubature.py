@@ -112,11 +112,8 @@ def choose_weights(integrands: Integrands, most: int, accuracy: float, out: np.n
     for cell in range(cells):
         widest = max(widest, states * (integrands.first[cell + 1] - integrands.first[cell]))
     matrix, columns = np.zeros((widest, count)), np.zeros((most, widest))
-    factor, work, chosen = (
-        np.zeros((most + 1, most)),
-        np.zeros((2, count)),
-        np.zeros(most, np.int64),
-    )
+    factor, work = np.zeros((most + 1, most)), np.zeros((2, count))
+    chosen = np.zeros(most, np.int64)
     target, rest, weights = np.zeros(widest), np.zeros(widest), np.zeros(most)
     for cell in range(cells):
         rows, used = _fill(integrands, cell, matrix, target), 0

@@ -33,10 +33,8 @@ class ComponentPattern(Subdivision):
         self.scalar, self.components = scalar, count
         self.vertex_count, self.node_count = count * scalar.vertex_count, count * scalar.node_count
         self.skeleton_count = count * scalar.skeleton_count
-        self.children, self.hats = (
-            copies(scalar.children, count),
-            np.kron(scalar.hats, np.eye(count)),
-        )
+        self.children = copies(scalar.children, count)
+        self.hats = np.kron(scalar.hats, np.eye(count))
         self.slots = [
             tuple(v * count + c for v in slot) for slot in scalar.slots for c in range(count)
         ]

@@ -1,13 +1,12 @@
 """A coarse mesh and its refinement."""
 
-import warnings
 from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.periodic import checked_axes
@@ -139,8 +138,4 @@ def _check(coarse: dmesh.Mesh, refinement: int) -> None:
     if coarse.geometry.x.dtype != np.float64:
         raise InputError("The coarse mesh must have float64 coordinates.")
     if coarse.geometry.cmaps[0].degree > 1:
-        warnings.warn(
-            "The coarse mesh has curved cells. The fine mesh fills their straight-sided hulls.",
-            LodWarning,
-            stacklevel=3,
-        )
+        warn("The coarse mesh has curved cells. The fine mesh fills their straight-sided hulls.")

@@ -6,6 +6,11 @@ from functools import cached_property, lru_cache
 import basix
 import numpy as np
 
+from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, Structure, make_plan
+
+# A front of `cell_plan` with fewer pivots than this is merged into its parent.
+_FEWEST_IN_CELL = 6
+
 
 class Subdivision:
     """A reference cell cut into `refinement ** dim` children.
@@ -109,6 +114,23 @@ class Subdivision:
 def subdivide(cell_type: str, refinement: int) -> Subdivision:
     """The shared pattern for a cell type and a refinement."""
     return Subdivision(cell_type, refinement)
+
+
+@lru_cache(maxsize=16)
+def cell_plan(pattern: Subdivision, border_rows: int) -> Plan:
+    """How to eliminate a cell's interior. Each node is a group, and all children share a border."""
+    nodes, corners = pattern.node_count, pattern.vertex_count
+    groups = np.column_stack([pattern.children, np.full(pattern.child_count, nodes)])
+    role = np.where(np.arange(nodes) < pattern.skeleton_count, KEPT, ELIMINATED)
+    structure = Structure(
+        groups.astype(np.int32),
+        slot_offset=np.append(np.arange(corners), -1),
+        stride=corners,
+        size=np.append(np.ones(nodes, dtype=np.int64), border_rows),
+        role=np.append(role, LAST),
+    )
+    centres = pattern.centroid_hats @ basix.geometry(pattern.cell_type)
+    return make_plan(structure, centres, _FEWEST_IN_CELL)
 
 
 def _lattice(dim: int, count: int) -> np.ndarray:

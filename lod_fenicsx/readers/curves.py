@@ -7,10 +7,10 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.table import Table, bare_name, split_table
 from lod_fenicsx.readers.sheets import read_sheet
-from lod_fenicsx.readers.text import file_suffix, read_text, warn
+from lod_fenicsx.readers.text import file_suffix, read_text
 from lod_fenicsx.runtime import progress
 
 

@@ -3,12 +3,11 @@
 import codecs
 import gzip
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 
 MAX_BYTES = 2**30
 
@@ -42,11 +41,6 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(
             f"{path} cannot be read as {kind} ({cause}); check that it is whole and in that format"
         ) from error
-
-
-def warn(message: str) -> None:
-    """Say that a file was read, but perhaps not as it was meant."""
-    warnings.warn(message, LodWarning, stacklevel=3)
 
 
 def file_suffix(path: Path) -> str:

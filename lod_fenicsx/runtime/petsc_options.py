@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401
-
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError, InputError
@@ -41,10 +39,17 @@ class PetscOptions:
             for key, value in before.items():
                 database[key] = value
 
+    def under(self, start: str) -> "PetscOptions":
+        """Those of a solver whose prefix goes on with `start`."""
+        return PetscOptions(self.prefix + start, _starting_with(start, self.values))
+
+    def given(self) -> dict[str, Any]:
+        """These options and those on the command line, without the prefix."""
+        return _starting_with(self.prefix, PETSc.Options().getAll()) | dict(self.values)
+
     def any_under(self, start: str) -> bool:
-        """Whether an option that starts so is given here or on the command line."""
-        given = [self.prefix + key for key in self.values] + list(PETSc.Options().getAll())
-        return any(key.startswith(self.prefix + start) for key in given)
+        """Whether a given option starts so."""
+        return any(key.startswith(start) for key in self.given())
 
     def choose_solver(
         self, ksp: PETSc.KSP, factorization: str | None, start: str = "", package: str | None = None
@@ -103,11 +108,8 @@ class PetscOptions:
 
     def configure(self, solver: Any) -> None:
         """Call `setFromOptions`, and explain its refusal."""
-        try:
-            with self.applied():
-                solver.setFromOptions()
-        except PETSc.Error as error:
-            raise InputError(f"PETSc refused an option: {petsc_reason(error)}") from None
+        with explained(lambda why: InputError(f"PETSc refused an option: {why}")), self.applied():
+            solver.setFromOptions()
 
 
 def coarse_factorization(vertices: int, dim: int) -> bool:
@@ -115,10 +117,15 @@ def coarse_factorization(vertices: int, dim: int) -> bool:
     return vertices <= _LARGEST_DIRECT[dim]
 
 
-def petsc_reason(error: PETSc.Error) -> str:
-    """PETSc's own words, without its call stack."""
-    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
-    return " ".join(line for line in lines if "() at " not in line) or str(error)
+@contextmanager
+def explained(failure: Callable[[str], Exception]) -> Iterator[None]:
+    """Raise a callback's own error, or else a `failure` with PETSc's words but not its stack."""
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+        why = " ".join(line for line in lines if "() at " not in line) or str(error)
+        raise error.__cause__ or failure(why) from None
 
 
 def factorization_package(ranks: int) -> str | None:
@@ -138,6 +145,10 @@ def negative_pivots(ksp: PETSc.KSP) -> bool:
     if pc.getFactorSolverType() == "mumps":
         return pc.getFactorMatrix().getMumpsInfog(12) > 0
     return pc.getFactorSolverType() == "petsc" and pc.getFactorMatrix().getInertia()[0] > 0
+
+
+def _starting_with(start: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {key[len(start) :]: value for key, value in options.items() if key.startswith(start)}
 
 
 def _mumps_error(ksp: PETSc.KSP) -> int:

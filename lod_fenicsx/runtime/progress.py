@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
-from mpi4py import MPI  # noqa: F401
-
 from petsc4py import PETSc
 
 
@@ -17,6 +15,8 @@ class Listener(Protocol):
     def advance(self, task: str, done: int, total: int) -> None: ...
 
     def note(self, text: str) -> None: ...
+
+    def iteration(self, text: str) -> None: ...
 
 
 listeners: list[Listener] = []
@@ -29,9 +29,15 @@ def advance(task: str, done: int, total: int) -> None:
 
 
 def note(text: str) -> None:
-    """Report one step of an iteration."""
+    """Report a decision or a finding."""
     for listener in listeners:
         listener.note(text)
+
+
+def iteration(text: str) -> None:
+    """Report one step of an iteration. A listener may leave these out of a long run."""
+    for listener in listeners:
+        listener.iteration(text)
 
 
 def event(name: str) -> PETSc.Log.Event:

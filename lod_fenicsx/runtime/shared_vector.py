@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 
 class SharedVector:
-    """The map between a distributed vector and one rank's copies. All methods are collective.
+    """The map between a distributed vector and one rank's copies. Its methods are collective.
 
     Args:
         owned: How many entries of the distributed vector lie on this rank.

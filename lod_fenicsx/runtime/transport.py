@@ -7,12 +7,11 @@ the user has set stands.
 import os
 import re
 import sys
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from lod_fenicsx.errors import LodWarning
+from lod_fenicsx.errors import warn
 
 # By default MPICH reads another rank's memory directly, and UCX opens its files through /proc.
 # The kernel forbids both between user namespaces. These settings use named shared memory instead.
@@ -35,11 +34,9 @@ def choose() -> None:
         with suppress(ImportError, RuntimeError):
             _start_with_libfabric()
     elif _prefers_faulty_ucx(mpi := sys.modules["mpi4py.MPI"]) and mpi.COMM_WORLD.rank == 0:
-        warnings.warn(
+        warn(
             "This MPICH can hang when ranks on several hosts talk through UCX over TCP. Set "
-            f"{_NETWORK_MODULE}=ofi for the job, or import lod_fenicsx before mpi4py.MPI.",
-            LodWarning,
-            stacklevel=2,
+            f"{_NETWORK_MODULE}=ofi for the job, or import lod_fenicsx before mpi4py.MPI."
         )
 
 

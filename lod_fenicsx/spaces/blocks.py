@@ -31,6 +31,12 @@ class CellBlocks:
         first = np.arange(len(cells) + 1) * labels.shape[1]
         return cls(cells, first, labels.ravel(), values.reshape(labels.size, values.shape[2]))
 
+    @classmethod
+    def zeros(cls, reach: sparse.csr_array, nodes: int) -> "CellBlocks":
+        """Functions of zeros on all local cells, with the labels in each cell's row of `reach`."""
+        first, labels = reach.indptr.astype(np.int64), reach.indices.astype(np.int64)
+        return cls(np.arange(reach.shape[0]), first, labels, np.zeros((reach.nnz, nodes)))
+
     @property
     def row_cells(self) -> np.ndarray:
         """The position in `cells` of each row."""

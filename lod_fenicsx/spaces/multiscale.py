@@ -20,7 +20,7 @@ class MultiscaleSpace:
     """The span of some fine functions φ_k, the columns of a matrix Φ.
 
     A space never changes: a changed space is a new object. So whatever was computed for a space
-    stays valid for as long as that same object is used. All methods are collective.
+    stays valid for as long as that same object is used. Its methods are collective.
 
     Attributes:
         blocks: Yields the functions on a few local cells at a time. All ranks must iterate to the
@@ -59,19 +59,11 @@ class MultiscaleSpace:
         fine, count = self.layout.fine, len(candidates)
         directions, is_used = _orthogonal_directions(fine, candidates)
         cells = np.arange(len(directions))
-        functions = CellBlocks.uniform(
-            cells, np.tile(np.arange(count), (len(cells), 1)), directions
-        )
+        labels = np.tile(np.arange(count), (len(cells), 1))
+        functions = CellBlocks.uniform(cells, labels, directions)
         idle = len(self.layout.vertices) + np.flatnonzero(~is_used)
         space = self._joined(self.layout.with_directions(count), functions)
         return replace(space, idle=(*self.idle, *idle.tolist()))
-
-    def combine(self, coefficients: np.ndarray) -> np.ndarray:
-        """Φx = Σ_k x_k φ_k, for a coefficient x_k at each label."""
-        function = self.layout.fine.zeros()
-        for blocks in self.blocks():
-            function[blocks.cells] = blocks.combine(coefficients)
-        return function
 
     def _joined(self, layout: Layout, functions: CellBlocks) -> "MultiscaleSpace":
         relabelled = replace(functions, labels=len(self.layout.vertices) + functions.labels)

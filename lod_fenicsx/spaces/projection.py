@@ -3,8 +3,6 @@
 from dataclasses import replace
 from functools import cached_property
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from petsc4py import PETSc
 

@@ -45,7 +45,7 @@ class FileKind:
 
 @dataclass(frozen=True)
 class RecordFile:
-    """All methods are collective, except `read` and `damaged`."""
+    """One such file. Its methods are collective, except `read` and `damaged`."""
 
     kind: FileKind
     path: Path
@@ -65,9 +65,8 @@ class RecordFile:
             records: Each local cell with its numbers. Making them may be collective.
         """
         comm, path, text = self.topology.comm, self.path, json.dumps(header).encode()
-        head = comm.bcast(
-            _PREAMBLE.pack(self.kind.magic, version, len(text), zlib.crc32(text)) + text
-        )
+        preamble = _PREAMBLE.pack(self.kind.magic, version, len(text), zlib.crc32(text))
+        head = comm.bcast(preamble + text)
         partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
 
         def remove_partial() -> None:
@@ -113,9 +112,8 @@ class RecordFile:
         """Where each cell's record begins, and where the last one ends."""
         numbers = np.zeros(len(self.topology.cells), np.int64)
         numbers[self.topology.owned] = sizes
-        return start + np.append(
-            0, np.cumsum(8 * total(self.topology.comm, numbers) + _CHECKSUM.size)
-        )
+        lengths = 8 * total(self.topology.comm, numbers) + _CHECKSUM.size
+        return start + np.append(0, lengths.cumsum())
 
     def read(self, offsets: np.ndarray) -> Iterator[np.ndarray]:
         """The numbers of each local cell. Iterate inside `fail_together`."""
@@ -141,10 +139,8 @@ class RecordFile:
         try:
             with path.open("r+b") as file:
                 for local, numbers in records:
-                    cell, data = (
-                        int(self.topology.owned[local]),
-                        numbers.astype("<f8", copy=False).tobytes(),
-                    )
+                    cell = int(self.topology.owned[local])
+                    data = numbers.astype("<f8", copy=False).tobytes()
                     file.seek(offsets[cell])
                     file.write(data + _checksum(cell, data))
                 file.flush()

@@ -20,24 +20,27 @@ from ufl.utils.stacks import StackDict
 
 from lod_fenicsx.forms.equation import Derived
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
-from lod_fenicsx.stepping.bounds import Bounds, Program
+from lod_fenicsx.stepping.intervals import Bounds, Program
 from lod_fenicsx.stepping.signals import Signals, compiled, mixed_parts
 
 
 class Clock:
-    """Every rank computes the same.
+    """Sets the time and the data that follows it. Every rank computes the same.
 
     Args:
         time: The Constant that the forms use, if any.
         set_data: The user's function that updates all else.
-
-    Attributes:
         may_set_functions: Whether that may change a Function in the forms.
     """
 
-    def __init__(self, time: fem.Constant | None, set_data: Callable[[float], Any] | None) -> None:
+    def __init__(
+        self,
+        time: fem.Constant | None,
+        set_data: Callable[[float], Any] | None,
+        may_set_functions: bool,
+    ) -> None:
         self.time, self.set_data = time, set_data
-        self.may_set_functions, self._now = set_data is not None, math.nan
+        self.may_set_functions, self._now = may_set_functions, math.nan
         self._parts: dict[Expr, fem.Constant] = {}
         self._mixed_parts: list[Expr] = []
         self._constants: set[Any] = set()

@@ -1,15 +1,13 @@
 """Chooses the time steps."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
-from lod_fenicsx.errors import ConvergenceError, InputError, LodWarning
-from lod_fenicsx.method import nearest
-from lod_fenicsx.stepping.levels import Formula, Level
+from lod_fenicsx.errors import ConvergenceError, InputError, warn
+from lod_fenicsx.method import check_choice, check_positive
+from lod_fenicsx.stepping.levels import Bdf, Level
 from lod_fenicsx.stepping.signals import Signals
 from lod_fenicsx.stepping.survey import RESOLUTION, Survey
 
@@ -17,7 +15,10 @@ SCHEMES = {"bdf2": 2, "euler": 1}
 # Only the steps themselves can notice what `set_data` does. So a run takes at least this many.
 _FEWEST_STEPS = 32
 # A step grows only if it can do so by this factor, since a new length needs new matrices.
-_WORTH_GROWING, _FASTEST_GROWTH, _SAFETY = 1.3, 2.0, 0.85
+_WORTH_GROWING = 1.3
+# The usual limits of a step controller: how fast a step may grow, and how far it stays below the
+# length at which the error would equal the tolerance.
+_FASTEST_GROWTH, _SAFETY = 2.0, 0.85
 # Times that differ by this share of the run are a moment apart.
 _MOMENT = 1e-9
 # From so many steps on, a run takes hours even on a tiny mesh.
@@ -40,16 +41,10 @@ class Stepping:
     key: str = "step"
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.scheme, str) and self.scheme in SCHEMES):
-            hint = nearest(str(self.scheme), SCHEMES)
-            raise InputError(
-                f"scheme must be one of {', '.join(SCHEMES)}, not {self.scheme!r}.{hint}"
-            )
-        for key in ("step", "step_tolerance"):
-            value = getattr(self, key)
-            is_number = isinstance(value, Real) and not isinstance(value, bool)
-            if (key, value) != ("step", None) and not (is_number and 0 < value < math.inf):
-                raise InputError(f"{key} must be a positive number, not {value!r}.")
+        check_choice("scheme", self.scheme, SCHEMES)
+        if self.step is not None:
+            check_positive("step", self.step)
+        check_positive("step_tolerance", self.step_tolerance)
 
     @classmethod
     def of(cls, table: Any) -> "Stepping":
@@ -132,7 +127,7 @@ class Control:
             # A last step of next to no length would leave the outflows to rounding.
             stop = self._end
         while (new := _part_way(time, stop, step)) - time > 10 * survey.instant:
-            is_euler = not Formula.after(levels, new, order).lag
+            is_euler = not Bdf.after(levels, new, order).lag
             if survey.resolves(None if is_euler else earlier, time, min(new, switch or new)):
                 break
             step = (new - time) / math.sqrt(2)
@@ -161,9 +156,8 @@ class Control:
         fixed, length = self._stepping.step, step
         if fixed is not None:
             length = math.inf if pace.step is None else 1.5 * pace.step
-        return replace(
-            pace, step=length if length < (fixed or math.inf) else None, smooth=pace.smooth + 1
-        )
+        is_shortened = length < (fixed or math.inf)
+        return replace(pace, step=length if is_shortened else None, smooth=pace.smooth + 1)
 
     def after_failure(self, pace: Pace, time: float, step: float, error: ConvergenceError) -> Pace:
         """The pace after Newton's method has failed."""
@@ -217,7 +211,7 @@ class Control:
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self._told:
             self._told.add(kind)
-            warnings.warn(message, LodWarning, stacklevel=6)
+            warn(message)
 
     def _next_on_grid(self, time: float) -> float:
         """Fixed steps are shortened evenly, if that is needed to land on the end."""

@@ -1,5 +1,6 @@
 """The equation of one time step: F(u) + rate S(u) = history."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,12 +13,14 @@ from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_jacobian, check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
+from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
 from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.reduced.model import Terms, split_terms
+from lod_fenicsx.reduced.term import Term
 from lod_fenicsx.runtime.parallel import fail_together
-from lod_fenicsx.schwarz.matrix import BatchedSpace, FineMatrix
-from lod_fenicsx.solvers.reduced.model import Problem, split_problem
-from lod_fenicsx.solvers.reduced.term import Term
 from lod_fenicsx.stepping.clock import Clock
+from lod_fenicsx.stepping.levels import Bdf
 
 
 class StepForms:
@@ -45,7 +48,7 @@ class StepForms:
 
 
 class Storage:
-    """The storage term beside the equation of the sum. All methods are collective."""
+    """The storage term beside the equation of the sum. Its methods are collective."""
 
     def __init__(self, forms: StepForms, equation: Equation) -> None:
         self._forms, self._equation, self.rate = forms, equation, forms.rate
@@ -55,6 +58,11 @@ class Storage:
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """S(u) on each local cell."""
         return self._equation.space.vectors(self._term.residual, {self._equation.u: u})
+
+    def residual(self, formula: Bdf, stored: Sequence[np.ndarray]) -> Residual:
+        """The problem of a step, given S at the earlier levels. It sets `rate` for that step."""
+        self.rate.value = formula.rate
+        return Residual(self._equation, (formula.history(stored),))
 
     def mass(self, space: BatchedSpace, u: np.ndarray) -> FineMatrix:
         """The derivative of S at u."""
@@ -74,11 +82,11 @@ class Storage:
             out[cells] = amounts / space.hierarchy.quadrature.volumes(cells)[:, :, None]
         return out.reshape(-1, *space.V.value_shape)
 
-    def problem(self) -> Problem:
+    def terms(self) -> Terms:
         """The parts of a step's equation, for a reduced model."""
-        problem = split_problem(self._equation, self._forms.F)
-        residual = replace(problem.residual, held={self.rate: np.zeros(())})
-        return replace(problem, residual=residual, storage=self._term)
+        terms = split_terms(self._equation, self._forms.F)
+        residual = replace(terms.residual, held={self.rate: np.zeros(())})
+        return replace(terms, residual=residual, storage=self._term)
 
     @cached_property
     def may_vary(self) -> bool:
@@ -100,9 +108,8 @@ class Storage:
                 falls = slopes < -1e-10 * np.abs(elements).sum(axis=(2, 3))[:, :, None]
                 for cell, child, component in np.argwhere(falls)[:1]:
                     point = hierarchy.child_centres(cells[cell])[child]
-                    value = u[
-                        cells[cell], hierarchy.unknowns.children[child, component::count]
-                    ].mean()
+                    nodes = hierarchy.unknowns.children[child, component::count]
+                    value = u[cells[cell], nodes].mean()
                     name = f"u[{component}]" if count > 1 else "u"
                     raise InputError(
                         f"storage falls with u at {place(point)}, where {name} = {value:.6g} at "

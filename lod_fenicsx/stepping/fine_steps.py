@@ -1,269 +1,124 @@
 """Time steps that see the whole fine mesh: to a tolerance, or in the paper's basis."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.correctors.linearization import TensorError
-from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.schwarz.matrix import FineMatrix
-from lod_fenicsx.solvers.correction import TINY, Goal, Measured
-from lod_fenicsx.solvers.fine_newton import History
-from lod_fenicsx.solvers.outflows import CLOSED, SMALL_FLOW
-from lod_fenicsx.solvers.solver import Solver
-from lod_fenicsx.stepping.build_up import BuildUp, built_up
+from lod_fenicsx.convergence.load_steps import NEWTON_STEPS_PER_STEP
+from lod_fenicsx.errors import ConvergenceError, NotFiniteError, NotFiniteResidual
+from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.nonlinear.estimate import SHARPNESS, goal_of_estimate
+from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
+from lod_fenicsx.nonlinear.outflows import SMALL_FLOW
+from lod_fenicsx.reduced.checks import MARGIN
+from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.stepping.equation import Storage
-from lod_fenicsx.stepping.levels import Fine, Formula, Level
-from lod_fenicsx.stepping.state import State
+from lod_fenicsx.stepping.levels import Bdf, Fine, Level
 
-# A shorter time step is cheaper than more Newton steps, or more Krylov iterations in one of them.
-_MOST_NEWTON_STEPS, _MOST_ITERATIONS = 15, 30
-_MOST_SHIFTS = 8
-# A check has a margin of 2, so it need only know the error to this share.
-_SHARPNESS = 0.4
+#: The entries of a report that add up over the steps.
+COUNTS = ("newton_iterations", "jacobians", "computed_cells", "sweeps", "krylov_iterations")
+# A shorter time step is cheaper than more Krylov iterations than this for a rough Newton step.
+_MOST_ROUGH_ITERATIONS = 30
+
+
+class Step(NamedTuple):
+    """The problem of one step, and the size of the flow before it."""
+
+    formula: Bdf
+    residual: Residual
+    flow: float
 
 
 class FineSteps:
-    """All methods are collective, and solve the step that `prepare` has set.
+    """Turns steps into levels. Its methods are collective.
 
     Attributes:
         counts: The work so far, under the names of `Report`.
     """
 
     def __init__(self, solver: Solver, storage: Storage) -> None:
-        self._solver, self._storage, self._equation = solver, storage, solver.equation
-        self._fine, self.counts = solver.space, Counter[str]()
-        # The slope of the storage is kept for as long as the Jacobian of this number.
-        self._mass: tuple[int, FineMatrix] | None = None
-        self._may_warn = True
+        self._solver, self._fine, self._space = solver, solver.fine, solver.space
+        self._storage, self._tolerance = storage, solver.method.tolerance or 0.0
+        self.counts, self._may_warn = Counter[str](), True
 
     def first_level(self, u: np.ndarray, time: float) -> Level:
         """The initial values, for the present data."""
-        stored = self._storage(u)
-        amount = self._fine.sums(stored)
-        if not np.isfinite(amount).all():
-            raise InputError("storage is NaN or infinite at the initial values of u.")
-        gauge, outflows = (
-            u[:, self._fine.pattern.gauge_nodes],
-            np.zeros(self._fine.has_outflow.size),
-        )
+        space, stored = self._space, self._storage(u)
+        if not np.isfinite(amount := space.sums(stored)).all():
+            raise NotFiniteError("storage is NaN or infinite at the initial values of u.")
+        gauge, outflows = u[:, space.pattern.gauge_nodes], np.zeros(space.has_outflow.size)
         return Level(time, gauge, amount, outflows, 0 * amount, own=Fine(u, stored))
 
-    def prepare(self, formula: Formula, levels: Sequence[Level]) -> None:
-        """Make the equation that of the step after these levels."""
-        self._formula, self._flow = formula, levels[-1].flow
-        self._storage.rate.value = formula.rate
+    def after(self, levels: Sequence[Level], formula: Bdf) -> Step:
+        """The step that follows these levels."""
         stored = [level.fine.stored for level in levels[-formula.depth :]]
-        self._equation.load = formula.history(stored)
+        return Step(formula, self._storage.residual(formula, stored), levels[-1].flow)
 
-    def in_basis(self, guess: np.ndarray, is_output: bool) -> Level:
+    def in_basis(self, step: Step, guess: np.ndarray, is_output: bool) -> Level:
         """By the paper's method."""
         solver = self._solver
-        self._fine.write(guess, self._equation.u)
-        solver.solve(is_output)
-        assert solver.report is not None
-        for key in (
-            "newton_iterations",
-            "jacobians",
-            "computed_cells",
-            "sweeps",
-            "krylov_iterations",
-        ):
-            self.counts[key] += getattr(solver.report, key)
+        self._space.write(guess, solver.equation.u)
+        solver.solve(step.residual, is_output)
+        self.counts.update({key: getattr(solver.report, key) for key in COUNTS})
         u, estimate = solver.solution.u, solver.estimate
         errors = (estimate.error, estimate.flux_error) if estimate else None
-        return self._level(
-            u, self._equation.residual_vectors(u), np.array(solver.outflows()), errors
-        )
+        return self._level(step, u, step.residual(u), np.array(solver.outflows()), errors)
 
-    def solve(self, guess: np.ndarray, accuracy: float) -> Level:
+    def solve(self, step: Step, guess: np.ndarray, accuracy: float) -> Level:
         """To a relative accuracy in H¹."""
-        return self._finished(self._reach(guess, Goal(accuracy, flux_floor=self._flux_floor)))
+        return self._finished(step, self._reach(step, guess, Goal(accuracy), None))
 
-    def improve(self, u: np.ndarray, outflows: np.ndarray, residual: np.ndarray) -> Level:
-        """The fine solution, as far as that is needed to know the error of u."""
-        goal = self._solver.accuracy.goal_of_estimate(u, outflows.tolist())
-        goal = replace(goal, tolerance=_SHARPNESS, flux_floor=self._flux_floor)
-        return self._finished(self._reach(u, goal, residual))
+    def check(self, step: Step, level: Level, vectors: np.ndarray) -> Level:
+        """The fine solution, sharp enough to estimate the error of a level with this residual."""
+        goal = goal_of_estimate(self._fine.space, level.u, level.outflows.tolist())
+        # The margin of a check allows for a rougher estimate.
+        goal = replace(goal, tolerance=MARGIN * SHARPNESS)
+        return self._finished(step, self._reach(step, level.u, goal, vectors))
 
-    def build_up(
-        self,
-        before: BuildUp,
-        level: Level,
-        last_error: np.ndarray,
-        source: np.ndarray,
-        smooth: np.ndarray | None,
-    ) -> tuple[float, float, BuildUp]:
-        """The relative error of a reduced solution that `improve` has just seen, that of its last
-        step alone, and the whole error as a function.
-
-        Args:
-            last_error: The fine solution of the step minus the reduced one.
-            source: Minus the mean residual since `before`.
-            smooth: The shape of the error within the learned space.
-        """
-        space, size = self._solver.accuracy.newton.space, self.seminorm(level.u)
-        functions = [space.batched(f) for f in (last_error, smooth) if f is not None]
-        error, left, _ = self._built_up(before, level, space.batched(source), functions)
-        own = space.norm(functions[0])
-        worst = max(error, own)
-        scale = math.inf if worst <= self._fine.rounding_seminorm(level.u) else max(size, worst)
-        return worst / scale, own / scale, left
-
-    def inspect(self, level: Level, formula: Formula, state: State) -> tuple[float, BuildUp | None]:
-        """The rough relative error of a reduced level or of its outflows, and that of u as a
-        function. The first is infinite if it cannot be found. This needs no `prepare`."""
-        newton, self._storage.rate.value = self._solver.accuracy.newton, formula.rate
-        stored = [one.stored for one in state.levels[-formula.depth :]]
-        self._equation.load = formula.history(stored)
-        residual = newton.residual(level.u)
+    def _reach(self, step: Step, u: np.ndarray, goal: Goal, vectors: np.ndarray | None) -> Measured:
+        history = History(NEWTON_STEPS_PER_STEP, _MOST_ROUGH_ITERATIONS)
+        goal = replace(goal, flux_floor=self._tolerance * step.flow / 4)
         try:
-            size = newton.tangent.follow(level.u)
-            source = -state.reduced_share(level.time) * residual
-            error, left, rest = self._built_up(state.build_up, level, source, [])
-        except (ConvergenceError, TensorError):
-            return math.inf, None
-        error = 0.0 if error <= self._fine.rounding_seminorm(level.u) else error / max(size, error)
-        # An event in a good conductor may change the outflows far more than u.
-        better = newton.outflows(residual + source + rest)
-        change = np.abs(better - level.outflows).max(initial=0.0)
-        if change > newton.outflows.rounding(residual):
-            error = max(error, change / (level.flow or change))
-        return error, left
-
-    def _built_up(
-        self, before: BuildUp, level: Level, source: np.ndarray, functions: list[np.ndarray]
-    ) -> tuple[float, BuildUp, np.ndarray]:
-        """The size of the error that has built up, that error, and the residual of its equation.
-
-        The residuals and functions are batched.
-        """
-        tangent = self._solver.accuracy.newton.tangent
-        space, rate = tangent.space, float(tangent.value_of(self._storage.rate))
-        if self._mass is None or self._mass[0] != tangent.jacobians:
-            self._mass = tangent.jacobians, self._storage.mass(space, level.u)
-        error, rest = built_up(
-            tangent,
-            self._mass[1],
-            (rate, 1 / (level.time - before.time)),
-            source,
-            functions,
-            None if before.error is None else space.batched(before.error),
-        )
-        # A check's fine step undoes the last error, but the next reduced one drops that gain again.
-        left = BuildUp(level.time, space.plus(self._fine.zeros(), 1.0, error))
-        return space.norm(error), left, rest
-
-    def residual(self, u: np.ndarray) -> np.ndarray:
-        """That of the step, on each local cell."""
-        return self._equation.residual_vectors(u)
-
-    def seminorm(self, u: np.ndarray) -> float:
-        """|u|₁."""
-        space = self._solver.accuracy.newton.space
-        return space.seminorm(space.batched(u))
-
-    @property
-    def _flux_floor(self) -> float:
-        return (self._solver.setup.method.tolerance or 0.0) * self._flow / 4
-
-    def _reach(self, guess: np.ndarray, goal: Goal, residual: np.ndarray | None = None) -> Measured:
-        history = History(_MOST_NEWTON_STEPS, _MOST_ITERATIONS)
-        try:
-            return self._solver.accuracy.newton.reach(guess, goal, history, residual)
+            return self._fine.attempt(step.residual, u, goal, history, vectors)
         except ConvergenceError as error:
             # Rounding may stop the iteration short of the step's goal, but within the tolerance.
-            best, tolerance = history.best, self._solver.setup.method.tolerance or 0.0
-            if best is None or best.error > min(TINY, tolerance):
-                raise ConvergenceError(f"{error}.{self._solver.accuracy.advice()}") from None
-            return best
-        except InputError as error:
-            if isinstance(error, TensorError) or "residual is NaN" not in str(error):
-                raise
+            if history.best is None or history.best.error > min(TINY, self._tolerance):
+                raise ConvergenceError(f"{error}.{self._fine.advice()}") from None
+            return history.best
+        except NotFiniteResidual:
             raise ConvergenceError("the residual is NaN or infinite") from None
         finally:
-            self.counts.update(
-                sweeps=max(len(history.errors) - 1, 0),
-                newton_iterations=max(len(history.errors) - 1, 0),
-                krylov_iterations=history.iterations,
-                jacobians=history.jacobians,
-            )
+            self.counts.update(sweeps=history.steps, newton_iterations=history.steps)
+            self.counts.update(krylov_iterations=history.iterations, jacobians=history.jacobians)
 
-    def _finished(self, measured: Measured) -> Level:
+    def _finished(self, step: Step, measured: Measured) -> Level:
         """The level of u with its last correction, whose balance is exact."""
-        newton = self._solver.accuracy.newton
-        u = newton.space.plus(measured.u, 1.0, measured.correction)
-        residual = self._equation.residual_vectors(u)
-        if not self._fine.has_outflow.any(axis=0).all():
-            u, residual = self._shifted(u, residual)
-        outflows = newton.outflows(newton.space.batched(residual))
-        level = self._level(u, residual, outflows, (measured.error, measured.flux_error))
-        accuracy, tolerance = self._solver.accuracy, self._solver.setup.method.tolerance or 0.0
-        if self._may_warn and accuracy.advice(tolerance):
+        fine = self._fine
+        balanced = fine.balanced(step.residual, fine.corrected(measured), step.flow)
+        level = self._level(step, *balanced, (measured.error, measured.flux_error))
+        if self._may_warn and fine.advice(self._tolerance):
             measured = replace(measured, flux_scale=max(measured.flux_scale, level.flow))
-            self._may_warn = not accuracy.warn_of_rounding(measured, tolerance)
+            self._may_warn = not fine.warn_of_rounding(measured, self._tolerance)
         return level
-
-    def _shifted(self, u: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Without outflows to close the balance, a constant is added to u until it closes."""
-        fine, history, tangent = (
-            self._fine,
-            self._equation.load,
-            self._solver.accuracy.newton.tangent,
-        )
-        assert history is not None
-        units = np.eye(fine.components)[~fine.has_outflow.any(axis=0)]
-        # The batched form pads the cells with zeros, which add nothing to a sum.
-        columns = [
-            fine.sums(tangent.jacobian.multiply(tangent.space.constant(unit))) for unit in units
-        ]
-        slopes, rest = units @ np.transpose(columns), units @ fine.sums(residual)
-        size = fine.sums(np.abs(residual) + np.abs(history)).sum()
-        for _ in range(_MOST_SHIFTS):
-            if np.abs(rest).max() <= max(CLOSED * self._flow / 10, 1e-15 * size):
-                break
-            shift = -np.linalg.lstsq(slopes, rest)[0]
-            shifted = u + fine.constant(shift @ units)
-            trial = self._equation.residual_vectors(shifted)
-            after = units @ fine.sums(trial)
-            if not np.abs(after).max() < np.abs(rest).max():
-                break
-            # Broyden's update, which for one component is the secant method.
-            length = math.hypot(*shift)
-            slopes = slopes + np.outer(after / length, shift / length)
-            u, residual, rest = shifted, trial, after
-        return u, residual
 
     def _level(
         self,
+        step: Step,
         u: np.ndarray,
-        residual: np.ndarray,
+        vectors: np.ndarray,
         outflows: np.ndarray,
         errors: tuple[float, float] | None,
     ) -> Level:
-        stored, formula = self._storage(u), self._formula
-        rates = formula.rate * stored - self._equation.load
-        amount, sink, storing = map(self._fine.sums, (stored, residual - rates, np.abs(rates)))
+        stored, (history,) = self._storage(u), step.residual.loads
+        rates = step.formula.rate * stored - history
+        amount, sink, storing = map(self._space.sums, (stored, vectors - rates, np.abs(rates)))
         if not np.isfinite(amount + sink).all():
             raise ConvergenceError("the residual is NaN or infinite")
         flow = max(np.abs(outflows).max(initial=0.0), SMALL_FLOW * storing.sum())
-        gauge, inflow = (
-            u[:, self._fine.pattern.gauge_nodes],
-            -sink - outflows.reshape(-1, len(sink)).sum(axis=0),
-        )
-        own = Fine(u, stored)
-        return Level(
-            formula.time,
-            gauge,
-            amount,
-            outflows,
-            inflow,
-            flow,
-            own,
-            None,
-            errors is not None,
-            errors,
-        )
+        inflow = -sink - outflows.reshape(-1, len(sink)).sum(axis=0)
+        time, gauge, own = step.formula.time, u[:, self._space.pattern.gauge_nodes], Fine(u, stored)
+        is_checked = errors is not None
+        return Level(time, gauge, amount, outflows, inflow, flow, own, None, is_checked, errors)

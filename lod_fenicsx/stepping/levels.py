@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import Values
-from lod_fenicsx.solvers.reduced.model import Reduced, ReducedModel
+from lod_fenicsx.reduced.model import Reduced, ReducedModel
 
 #: BDF2 magnifies errors in a step that is longer than this many times the last. Euler takes those.
 _STEEPEST = 5.0
@@ -32,7 +32,7 @@ class Coarse:
 
 @dataclass(frozen=True)
 class Level:
-    """A time level, in fine or in coarse form. A checked step has both. All is collective.
+    """A time level, in fine or in coarse form. A checked step has both. Its methods are collective.
 
     Attributes:
         gauge: The values at each local cell's gauge nodes.
@@ -61,15 +61,15 @@ class Level:
         if self.own is not None:
             return self.own
         assert self.coarse is not None
-        frame, storage = self.coarse.model.frame, self.coarse.model.storage
+        coords, storage = self.coarse.model.coords, self.coarse.model.storage
         u, stored = self.u, self.stored
         # Sampling has counted a slightly different amount. The difference is put where the storage
         # has changed, so that the next step keeps the balance and leaves dry soil alone.
         changes = np.abs(stored - storage.reference_vectors)
-        missing, change = self.amount - frame.fine.sums(stored), frame.fine.sums(changes)
-        return Fine(
-            u, stored + changes * frame.fine.constant(missing / np.where(change, change, np.inf))
-        )
+        missing = self.amount - coords.fine.sums(stored)
+        change = coords.fine.sums(changes)
+        shares = coords.fine.constant(missing / np.where(change, change, np.inf))
+        return Fine(u, stored + changes * shares)
 
     @cached_property
     def u(self) -> np.ndarray:
@@ -92,12 +92,12 @@ class Level:
         if self.own is None and self.coarse is not None and self.coarse.model is model:
             return self.coarse.found.stored
         if not self._tested or self._tested[0][0] is not model:
-            self._tested[:] = [(model, model.frame.tested(self.fine.stored))]
+            self._tested[:] = [(model, model.coords.tested(self.fine.stored))]
         return self._tested[0][1]
 
 
 @dataclass(frozen=True)
-class Formula:
+class Bdf:
     """dS/dt at `time` ≈ rate (S - S_n - lag (S_n - S_n-1)). Implicit Euler has no lag."""
 
     time: float
@@ -105,7 +105,7 @@ class Formula:
     lag: float
 
     @classmethod
-    def after(cls, levels: Sequence[Level], time: float, order: int) -> "Formula":
+    def after(cls, levels: Sequence[Level], time: float, order: int) -> "Bdf":
         """The backward difference formula of at most this order."""
         step = time - levels[-1].time
         ratio = step / (levels[-1].time - levels[-2].time) if order > 1 else 0.0

@@ -19,8 +19,9 @@ from ufl.algorithms import expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
 from lod_fenicsx.forms.symbolic import Expr
-from lod_fenicsx.stepping.bounds import Bounds, Program
+from lod_fenicsx.stepping.intervals import Bounds, Program
 
+# So many values of a coordinate or a field show how a moving source passes over the domain.
 _SAMPLES = 16
 _FUNCTIONS = (
     classes.MathFunction,

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.reduced.inspection import AccumulatedError, Interval
 from lod_fenicsx.runtime.parallel import largest, total
-from lod_fenicsx.stepping.build_up import BuildUp
 from lod_fenicsx.stepping.control import Pace
-from lod_fenicsx.stepping.levels import Formula, Level, extrapolate
+from lod_fenicsx.stepping.levels import Bdf, Level, extrapolate
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,14 @@ class Motion:
 
 @dataclass(frozen=True)
 class State:
-    """All methods are collective.
+    """All that the next step depends on. Its methods are collective.
 
     Attributes:
         levels: The last few, up to the present one.
         start: The time of the initial values.
         initial: Their gauge.
         initial_amount: The integral of their storage.
-        build_up: The error that the last check has found left.
+        accumulated: The error that the last check or inspection has found.
         reduced_time: How much of the time since then was covered by unchecked steps.
         entered: The net inflow since then, summed as the scheme does.
         last_entered: The part of that in the last step.
@@ -55,7 +55,7 @@ class State:
     start: float
     initial: np.ndarray
     initial_amount: np.ndarray
-    build_up: BuildUp
+    accumulated: AccumulatedError
     entered: np.ndarray
     last_entered: np.ndarray
     reduced_time: float = 0.0
@@ -70,15 +70,8 @@ class State:
     @classmethod
     def first(cls, level: Level) -> "State":
         """The state at the initial values."""
-        return cls(
-            (level,),
-            level.time,
-            level.gauge,
-            level.amount,
-            BuildUp(level.time),
-            level.inflow,
-            level.inflow,
-        )
+        error, inflow = AccumulatedError(level.time), level.inflow
+        return cls((level,), level.time, level.gauge, level.amount, error, inflow, inflow)
 
     @property
     def time(self) -> float:
@@ -98,21 +91,17 @@ class State:
         """
         return min(max(self.speed * step, step / duration, 0.1 / (1 + self.steps) ** 2), 0.2)
 
-    def reduced_share(self, time: float) -> float:
-        """The share of reduced steps between `build_up` and the end of one more, at this time.
-
-        Only those leave a residual.
-        """
-        return (self.reduced_time + time - self.time) / (time - self.build_up.time)
+    def interval(self, time: float) -> Interval:
+        """From the last estimate of the error to the end of one more reduced step, at this time."""
+        share = (self.reduced_time + time - self.time) / (time - self.accumulated.time)
+        return Interval(self.accumulated, time, share)
 
     def motion(self, space: FineSpace, level: Level, known: Sequence[Level]) -> Motion:
         """Compare a level with known ones: at all nodes if it is fine, or else at the gauges."""
-        *earlier, new = (
-            one.gauge if level.coarse else one.u for one in (*(known or self.levels[-1:]), level)
-        )
-        guess = (
-            extrapolate([one.time for one in known], earlier, level.time) if known else earlier[0]
-        )
+        levels = *(known or self.levels[-1:]), level
+        *earlier, new = (one.gauge if level.coarse else one.u for one in levels)
+        times = [one.time for one in known]
+        guess = extrapolate(times, earlier, level.time) if known else earlier[0]
         gauge, count = space.pattern.gauge_nodes, len(space.topology.cells)
         idle, values = space.idle_nodes, level.gauge
         if idle is None:
@@ -125,21 +114,15 @@ class State:
             nodes = gauge if level.coarse else slice(None)
             columns = gauge, nodes, nodes, gauge
             differences = [d[~idle[:, c]] for d, c in zip(differences, columns, strict=True)]
-        squares, counts = total(
-            space.comm, np.array([[np.vdot(d, d), d.size] for d in differences])
-        ).T
+        sums = np.array([[np.vdot(d, d), d.size] for d in differences])
+        squares, counts = total(space.comm, sums).T
         gone, misfit, change, spread = np.sqrt(squares / counts.clip(min=1)).tolist()
         worst, farthest = (largest(space.comm, np.abs(d)) for d in differences[1:3])
         # A solution that is constant up to rounding has no error to speak of.
-        return Motion(
-            max(gone, spread, 1e-9 * np.abs(mean).max()),
-            misfit,
-            change,
-            spread,
-            worst < farthest / 4,
-        )
+        size = max(gone, spread, 1e-9 * np.abs(mean).max())
+        return Motion(size, misfit, change, spread, worst < farthest / 4)
 
-    def followed_by(self, level: Level, formula: Formula, pace: Pace, motion: Motion) -> "State":
+    def followed_by(self, level: Level, formula: Bdf, pace: Pace, motion: Motion) -> "State":
         """The state after a step."""
         entered = level.inflow / formula.rate + formula.lag * self.last_entered
         return replace(

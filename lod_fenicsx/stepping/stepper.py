@@ -5,56 +5,44 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from dolfinx import fem
-
-from lod_fenicsx.errors import ConvergenceError, InputError, LodError
-from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
 from lod_fenicsx.forms.parts import mass_terms
-from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.method import Method
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import Stopwatch
-from lod_fenicsx.solvers.reduced.learner import Learner
-from lod_fenicsx.solvers.solution import Solution
-from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.solver.solver import Solver
+from lod_fenicsx.solver.task import Task
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import SCHEMES, Control, Stepping, Target
 from lod_fenicsx.stepping.equation import StepForms, Storage
 from lod_fenicsx.stepping.fine_steps import FineSteps
-from lod_fenicsx.stepping.levels import Formula, Level, extrapolate
+from lod_fenicsx.stepping.levels import Bdf, Level, extrapolate
 from lod_fenicsx.stepping.reduced_steps import Context, ReducedSteps, Verdict
 from lod_fenicsx.stepping.state import State
 
-# Rounding keeps a step from being solved more exactly than this.
-_TIGHTEST = 1e-11
 # A smaller u is zero in any units. Steps would otherwise follow the far tail of a Gaussian pulse.
 _LEAST_SCALE = 1e-30
 
 
 class Stepper:
-    """All methods are collective.
+    """Takes steps of the lengths that `Control` chooses. Its methods are collective.
+
+    Args:
+        checks_all: Whether even an `advance` of a single step ends with a check.
 
     Attributes:
         solver: Has the equation of one step.
-        checks_results: Whether even an `advance` of a single step ends with a check.
         state: Where the run stands, once it has started.
         report: What the last `advance` did.
         warning: What the user must be told of its error.
     """
 
     def __init__(
-        self,
-        forms: StepForms,
-        clock: Clock,
-        hierarchy: Hierarchy,
-        bcs: Sequence[fem.DirichletBC],
-        settings: tuple[Method, Stepping],
-        options: PetscOptions | None = None,
-        compiler: CompilerOptions | None = None,
+        self, storage: Any, task: Task, clock: Clock, stepping: Stepping, checks_all: bool = False
     ) -> None:
-        (method, self._stepping), self._clock, self._watch = settings, clock, Stopwatch()
+        self._forms = forms = StepForms(storage, task.forms, clock)
+        self._stepping, self._clock, self._watch, method = stepping, clock, Stopwatch(), task.method
         if method.mean is not None:
             raise InputError("mean has no place in time: the initial values fix the level of u.")
         if method.source_correction and method.tolerance is None and self._stepping.step is None:
@@ -64,32 +52,27 @@ class Stepper:
             )
         self._tolerance = method.tolerance
         with self._watch.stage("setup"):
-            self.solver = Solver(forms.forms, hierarchy, bcs, method, options, compiler)
-        self._forms = forms
+            self.solver = Solver(replace(task, forms=forms.forms), in_time=True)
         # If a source feeds itself, a long step has several solutions. The one that continues the
         # run is reached from the last level, while an extrapolated guess may lead to another.
         has_linear_sources, _ = mass_terms(forms.F, forms.forms.u)
         self._may_extrapolate = has_linear_sources or self._stepping.step is None
         self._build()
-        self.checks_results, self._told = False, set[str]()
+        self._checks_all, self._told = checks_all, set[str]()
         self.state: State | None = None
         self.report: Report | None = None
-        self.warning: str | None = None
+        self.warning: LodWarning | None = None
 
     def _build(self) -> None:
-        method, clock = self.solver.setup.method, self._clock
+        solver = self.solver
         with self._watch.stage("setup"):
-            self.storage = Storage(self._forms, self.solver.equation)
-        self._fine, self._space = FineSteps(self.solver, self.storage), self.solver.space
+            self.storage = storage = Storage(self._forms, solver.equation)
+        self._fine, self._space = FineSteps(solver, storage), solver.space
+        self._learner = learner = solver.learn(storage.terms)
         self._reduced: ReducedSteps | None = None
-        self.solver.learner = None
-        if method.tolerance is not None and method.skips_checks(by_default=True):
-            self.solver.learner = learner = Learner(
-                self.solver.equation, self.storage.problem, method.tolerance, True
-            )
-            self._reduced = ReducedSteps(
-                learner, self._fine, method.tolerance, clock.may_set_functions
-            )
+        if learner is not None:
+            may_change = self._clock.may_set_functions
+            self._reduced = ReducedSteps(learner, solver.fine, self._fine, storage, may_change)
 
     def start(self, time: float) -> None:
         """Begin with the values of u."""
@@ -106,8 +89,8 @@ class Stepper:
         # A fixed step and an adaptive one keep different things in the pace.
         step = state.pace.step if self._stepping.step is None else None
         self.state = replace(state, pace=replace(state.pace, step=step))
-        if self._reduced is not None:
-            self._reduced.learner.schedule.distrust()
+        if self._learner is not None:
+            self._learner.checks.distrust()
 
     def advance(self, end: float, horizon: float | None = None) -> None:
         """Take steps until `end`, and write u. If that fails, u and the time are the last reached.
@@ -117,6 +100,7 @@ class Stepper:
         """
         assert self.state is not None
         first, is_done, self.warning = self.state, False, None
+        self._choice = self.solver.announce()
         self._fine.counts.clear()
         try:
             with self._watch.stage("solve"):
@@ -134,8 +118,9 @@ class Stepper:
         level = self.state.levels[-1]
         self._space.write(self._space.filled(level.u), self.solver.equation.u)
         if self._tolerance is not None or self.solver.report is None:
-            self.solver.solution = Solution(level.u, level.u, None, tuple(level.outflows.tolist()))
-        self.warning = self.solver.stability.warning(level.u, None) or self.warning
+            self.solver.adopt(level.u, level.outflows)
+        if instability := self.solver.fine.instability(level.u, may_buckle=False):
+            self.warning = LodWarning(instability)
         self._clock.rest_at(self.state.time)
 
     def _advance(self, end: float, duration: float) -> None:
@@ -183,11 +168,11 @@ class Stepper:
     ) -> tuple[State, float]:
         """The state after one attempt, and the error of the reduced steps if they were checked."""
         levels, pace, order = state.levels, state.pace, SCHEMES[self._stepping.scheme]
-        formula = Formula.after(levels, target.time, min(order, pace.smooth + 1))
+        formula = Bdf.after(levels, target.time, min(order, pace.smooth + 1))
         step, known = target.time - state.time, levels[len(levels) - min(pace.smooth, order + 1) :]
         accuracy, level = self._accuracy(state.share_of(step, duration)), None
         if self._reduced is not None and state.discarded is None:
-            # The checks watch over what the errors of these solves add up to.
+            # These solves may be rougher, since the checks see what their errors add up to.
             smooth = pace.smooth if self._may_extrapolate else 1
             level = self._reduced.take(formula, levels, smooth, self._accuracy(0.1))
         if level is None:
@@ -199,9 +184,9 @@ class Stepper:
             error = motion.misfit / (span * max(pace.scale, _LEAST_SCALE))
             is_accepted, pace = control.after_error(pace, step, error, len(known) - 1)
             if not is_accepted:
-                if level.coarse is not None and state.rejections > 1 and self._reduced is not None:
+                if level.coarse is not None and state.rejections > 1 and self._learner is not None:
                     # What a shorter step cannot cure is the error of the learned space.
-                    self._reduced.give_up()
+                    self._learner.drop_model()
                 return replace(state, pace=pace, rejections=state.rejections + 1), 0.0
         else:
             pace = control.without_error(pace, step)
@@ -212,29 +197,29 @@ class Stepper:
             assert self.state is not None
             # Once a result is handed over, the steps that led to it cannot be taken back.
             is_last, safe = target.time == end, self.state
-            needs_check = is_last and (self.checks_results or state.steps > safe.steps)
+            needs_check = is_last and (self._checks_all or state.steps > safe.steps)
             delivered = None if safe.levels[-1].is_checked else safe.time
             context = Context(formula, accuracy, is_last, needs_check, delivered)
             verdict = self._reduced.judge(level, state, context)
         if target.is_at_jump:
             pace = replace(pace, step=None, smooth=0)
         state = state.followed_by(verdict.level, formula, pace, motion)
-        if verdict.build_up is not None:
-            state = replace(state, build_up=verdict.build_up, reduced_time=0.0)
+        if verdict.accumulated is not None:
+            state = replace(state, accumulated=verdict.accumulated, reduced_time=0.0)
         return state, verdict.error
 
     def _fine_level(
-        self, state: State, formula: Formula, known: Sequence[Level], accuracy: float, is_last: bool
+        self, state: State, formula: Bdf, known: Sequence[Level], accuracy: float, is_last: bool
     ) -> Level:
         guess, discarded = state.levels[-1].u, state.discarded
         if discarded and discarded.own and discarded.time == formula.time:
             guess = discarded.u
         elif self._may_extrapolate and state.extrapolates and len(known) > 1:
             guess = extrapolate([one.time for one in known], [one.u for one in known], formula.time)
-        self._fine.prepare(formula, state.levels)
+        step = self._fine.after(state.levels, formula)
         if self._tolerance is not None:
-            return self._fine.solve(guess, accuracy)
-        level = self._fine.in_basis(guess, is_last)
+            return self._fine.solve(step, guess, accuracy)
+        level = self._fine.in_basis(step, guess, is_last)
         self.warning = self.solver.warning
         return level
 
@@ -243,11 +228,11 @@ class Stepper:
         accuracy = (self._tolerance or 0.0) * share
         if self._stepping.step is None:
             accuracy = min(accuracy, self._stepping.step_tolerance / 4)
-        return max(accuracy, _TIGHTEST)
+        return max(accuracy, NOISE)
 
     def _report(self, first: State, is_done: bool) -> None:
         assert self.state is not None
-        level, learner, solver = self.state.levels[-1], self.solver.learner, self.solver
+        level, learner, solver = self.state.levels[-1], self._learner, self.solver
         errors, inner = level.errors or (None, None), solver.report
         seconds = dict(self._watch.seconds)
         self._watch.seconds.clear()
@@ -255,7 +240,9 @@ class Stepper:
             converged=is_done,
             dofs=inner.dofs if inner else solver.dofs,
             layers=inner.layers if inner else 0,
-            corrector_solver=solver.problems.solver.name,
+            corrector_solver=solver.corrector_solver,
+            start=inner.start if inner else self._choice.start,
+            reason=self._choice.reason,
             interpolation=inner.interpolation if inner else None,
             estimated_error=errors[0],
             estimated_flux_error=errors[1],

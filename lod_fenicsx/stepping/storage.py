@@ -7,22 +7,15 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.reduced.inspection import AccumulatedError
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.spaces.records import FileKind, RecordFile
-from lod_fenicsx.stepping.build_up import BuildUp
 from lod_fenicsx.stepping.control import Pace
 from lod_fenicsx.stepping.levels import Fine, Level
 from lod_fenicsx.stepping.state import State
 
 _KIND = FileKind("state file", b"LODSTATE", 2)
-_OF_STATE = (
-    "start",
-    "reduced_time",
-    "speed",
-    "extrapolates",
-    "steps",
-    "checked_steps",
-)
+_OF_STATE = ("start", "reduced_time", "speed", "extrapolates", "steps", "checked_steps")
 _OF_LEVEL = ("time", "flow", "is_checked", "errors")
 _ARRAYS_OF_STATE = ("initial_amount", "entered", "last_entered")
 _ARRAYS_OF_LEVEL = ("amount", "inflow", "outflows")
@@ -30,10 +23,8 @@ _ARRAYS_OF_LEVEL = ("amount", "inflow", "outflows")
 
 def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]) -> None:
     """Write the state in fine form, with the caller's notes. Collective."""
-    header = {key: getattr(state, key) for key in _OF_STATE} | {
-        "pace": asdict(state.pace),
-        "notes": notes,
-    }
+    header = {key: getattr(state, key) for key in _OF_STATE}
+    header |= {"pace": asdict(state.pace), "notes": notes}
     header |= {key: getattr(state, key).tolist() for key in _ARRAYS_OF_STATE}
     header["levels"] = [
         {key: getattr(level, key) for key in _OF_LEVEL}
@@ -41,7 +32,7 @@ def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]
         for level in state.levels
     ]
     fine = [level.fine for level in state.levels]
-    header["checked_at"], error = state.build_up.time, state.build_up.error
+    header["checked_at"], error = state.accumulated.time, state.accumulated.error
     functions = [*(one.u for one in fine), *(one.stored for one in fine)]
     numbers = np.hstack([state.initial, *functions, space.zeros() if error is None else error])
     sizes = np.full(len(numbers), numbers.shape[1])
@@ -63,16 +54,14 @@ def load_state(path: Path, space: FineSpace) -> State:
     with fail_together(space.comm):
         for cell, record in enumerate(file.read(offsets)):
             numbers[cell] = record
-    *functions, error = (
-        f.copy() for f in np.split(numbers[:, len(gauge) :], 2 * count + 1, axis=1)
-    )
+    parts = np.split(numbers[:, len(gauge) :], 2 * count + 1, axis=1)
+    *functions, error = (part.copy() for part in parts)
     levels = []
     for entry, u, stored in zip(header["levels"], functions, functions[count:], strict=False):
         entry |= {key: np.array(entry[key], float) for key in _ARRAYS_OF_LEVEL}
         levels.append(Level(gauge=u[:, gauge], own=Fine(u, stored), **entry))
     given = {key: header[key] for key in _OF_STATE}
     given |= {key: np.array(header[key], float) for key in _ARRAYS_OF_STATE}
-    given["build_up"] = BuildUp(header["checked_at"], error)
-    return State(
-        tuple(levels), initial=numbers[:, : len(gauge)].copy(), pace=Pace(**header["pace"]), **given
-    )
+    given["accumulated"] = AccumulatedError(header["checked_at"], error)
+    initial, pace = numbers[:, : len(gauge)].copy(), Pace(**header["pace"])
+    return State(tuple(levels), initial=initial, pace=pace, **given)

@@ -14,9 +14,9 @@ from lod_fenicsx.stepping.signals import Signals
 RESOLUTION = 1e-12
 # A switch is a jump if it changes a signal by this share of its range.
 _JUMP = 1e-4
-# A cell is cut into so many, and may hide one part in so many of the error that a step may make.
+# An interval of time is cut into so many. It may hide one such share of a step's allowed error.
 _PARTS = 8
-# This limits the memory. Where more are needed, the survey ends early and another one follows.
+# A survey holds at most so many values. If it needs more, it ends early and another follows.
 _MOST_VALUES = 2**23
 # No pulse or switch needs more cells than this, unless the bounds are much too wide.
 _CELLS_PER_EVENT = 2000

@@ -10,8 +10,8 @@ from PIL import Image
 from pytest import approx
 
 from lod_fenicsx.case import study
-from lod_fenicsx.solvers.lod import LodSolver
-from lod_fenicsx.solvers.newton import NewtonFailure
+from lod_fenicsx.lod.galerkin import LodSolver
+from lod_fenicsx.lod.newton import NewtonFailure
 
 STUDY = ["study", "case.toml", "-o", "study"]
 
@@ -63,14 +63,14 @@ def test_interrupted_study_goes_on_with_other_ranks(monkeypatch, on_a_file):
     words = ["--set", write_two_regions()] if on_a_file else ["--cells", 2, 4]
     words += ["--layers", 1, 2]
     command("study", "-o", "whole", *words)
-    compute = study._Level.compute
+    compute = study._CoarseMesh.compute
 
     def until_two_layers(level, task, method):
         if task["layers"] == 2:
             raise MemoryError
         return compute(level, task, method)
 
-    monkeypatch.setattr(study._Level, "compute", until_two_layers)
+    monkeypatch.setattr(study._CoarseMesh, "compute", until_two_layers)
     assert "Out of memory" in message(command(*STUDY, *words, status=2))
     assert not Path("study/study.csv").exists()
     log = cli(*STUDY, *words, ranks=2).stdout

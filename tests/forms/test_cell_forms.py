@@ -7,6 +7,7 @@ from dolfinx import fem, la, mesh
 from models import box, irregular, max_abs, model
 
 from lod_fenicsx.forms import cell_form
+from lod_fenicsx.forms.residual import Residual
 
 
 def assembled(form, space):
@@ -63,10 +64,7 @@ def test_residual_and_jacobian_equal_dolfinx(cell_type, in_lanes, monkeypatch):
     u.x.array[:], w, space = wavy(V, 3).x.array, wavy(V, 5), equation.space
     for form in (equation.residual, equation.jacobian):
         assert all((i.in_lanes is not None) == in_lanes for i in form.integrals if i.kind == "cell")
-    assert (
-        max_abs(summed(space, equation.residual_vectors(space.read(u))) - assembled(F, space))
-        < 1e-12
-    )
+    assert max_abs(summed(space, Residual(equation)(space.read(u))) - assembled(F, space)) < 1e-12
     expected = assembled(ufl.derivative(F, u, w), space)
     assert max_abs(action(space, equation.jacobian, w) - expected) < 1e-12
 
@@ -83,10 +81,7 @@ def test_oriented_coefficients_and_estimated_degrees_equal_dolfinx():
     )
     equation = m.inside(F).equation
     m.u.x.array[:], space = wavy(m.u.function_space, 3).x.array, equation.space
-    assert (
-        max_abs(summed(space, equation.residual_vectors(space.read(m.u))) - assembled(F, space))
-        < 1e-13
-    )
+    assert max_abs(summed(space, Residual(equation)(space.read(m.u))) - assembled(F, space)) < 1e-13
 
 
 @pytest.mark.parametrize("linearization", ["newton", "kacanov"])
@@ -97,12 +92,12 @@ def test_the_tensor_is_the_symmetric_part_without_lower_order_terms(linearizatio
     alpha = 1 + u**2 + ufl.dot(g, g)
     F = (ufl.inner(alpha * K * g, ufl.grad(v)) + (u**3 + g[0]) * v) * dx
     F += (u.dx(1) + u) * v.dx(1) * dx
-    solver = m.inside(F, linearization=linearization).setup
+    solver = m.inside(F).equation
     tensor = alpha * K + ufl.as_matrix([[0, 0], [0, 1]])
     tensor += 2 * ufl.outer(K * g, g) if linearization == "newton" else 0 * K
     u.x.array[:], w = wavy(V, 3).x.array, wavy(V, 5)
     expected = assembled(ufl.dot(ufl.sym(tensor) * ufl.grad(w), ufl.grad(v)) * dx, solver.space)
-    assert max_abs(action(solver.space, solver.stiffness, w) - expected) < 1e-12
+    assert max_abs(action(solver.space, solver.stiffness(linearization), w) - expected) < 1e-12
 
 
 @pytest.mark.parametrize("root", [ufl.sqrt, lambda s: s**0.5])

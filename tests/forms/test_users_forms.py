@@ -11,6 +11,7 @@ from test_cell_forms import assembled, summed
 
 import lod_fenicsx as lod
 from lod_fenicsx.forms import cell_form
+from lod_fenicsx.forms.residual import Residual
 
 
 def test_a_given_jacobian_is_used():
@@ -112,7 +113,7 @@ def test_coefficients_of_any_element_equal_dolfinx(cell_type):
     F = m.F + load * ufl.TestFunction(m.u.function_space) * (dx + ufl.ds(degree=2))
     equation = m.inside(F).equation
     space = equation.space
-    found = summed(space, equation.residual_vectors(space.zeros()))
+    found = summed(space, Residual(equation)(space.zeros()))
     assert max_abs(found - assembled(F, space)) < 1e-12 * max_abs(found)
 
 

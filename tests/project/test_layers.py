@@ -13,10 +13,12 @@ ORDER = [
     "transient",
     "problem",
     "stepping",
-    "solvers",
-    "basis",
-    "schwarz",
-    "correctors",
+    "solver",
+    "reduced",
+    "nonlinear",
+    "lod",
+    "convergence",
+    "linear",
     "spaces",
     "forms",
     "mesh",
@@ -25,18 +27,75 @@ ORDER = [
 ]
 
 
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+PACKAGE = ROOT / "lod_fenicsx"
+SOLVERS = "solver", "reduced", "nonlinear", "lod", "convergence", "linear", "stepping"
+USERS = "case", "cli", "homogenization", "stepping"
+
+
+def modules(*folders):
+    paths = [path for folder in folders for path in (PACKAGE / folder).rglob("*.py")]
+    assert paths
+    return [(path, list(ast.walk(ast.parse(path.read_text())))) for path in paths]
+
+
+def imported(nodes):
+    for node in nodes:
         if isinstance(node, ast.ImportFrom) and node.module.startswith("lod_fenicsx."):
-            yield node.module.split(".")[1]
+            yield node.module.removeprefix("lod_fenicsx.")
+
+
+def layers(nodes):
+    return {name.split(".")[0] for name in imported(nodes)}
 
 
 def test_imports_run_one_way():
-    package, checked = ROOT / "lod_fenicsx", 0
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
+    for path, nodes in modules(""):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         if not own.startswith("__"):
             above = ORDER[: ORDER.index(own)] if own in ORDER else ORDER
-            assert not set(imported_layers(path)) & set(above), path
-            checked += 1
-    assert checked > 50
+            assert not layers(nodes) & set(above), path
+
+
+def test_the_papers_method_stands_apart():
+    for path, nodes in modules("lod"):
+        assert not layers(nodes) & {"nonlinear", "reduced", "solver"}, path
+        # Beyond the paper, a high contrast borrows the coarse space of the stars.
+        assert "linear" not in layers(nodes) or path.name == "spectral.py", path
+    for path, nodes in modules("nonlinear", "linear"):
+        assert "lod" not in layers(nodes), path
+
+
+def test_no_caller_of_the_linear_solver_names_a_preconditioner():
+    naming = {
+        path.relative_to(PACKAGE).as_posix()
+        for path, nodes in modules("")
+        if "stars" not in path.parts and any("linear.stars" in name for name in imported(nodes))
+    }
+    assert naming == {"linear/solver.py", "lod/spectral.py", "solver/public_basis.py"}
+
+
+def test_the_users_of_a_solver_set_no_field_of_another_object():
+    # These belong to DOLFINx's Constants, to the standard library, and to the terminal.
+    allowed = {"value", "showwarning", "petsc_options", "steps"}
+    for path, nodes in modules(*USERS):
+        for node in nodes:
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                is_own = ast.unparse(node.value) in ("self", "args")
+                assert is_own or node.attr in allowed, f"{path}:{node.lineno}"
+
+
+def test_each_constant_of_the_solvers_has_a_name_of_its_own_and_a_reason():
+    places = {}
+    for path, (module, *_) in modules(*SOLVERS):
+        lines = path.read_text().splitlines()
+        for node in module.body:
+            if isinstance(node, ast.Assign) and is_numeric(node.value):
+                assert lines[node.lineno - 2].startswith("#"), f"{path}:{node.lineno}"
+                for name in ast.unparse(node.targets[0]).strip("()").split(", "):
+                    assert places.setdefault(name.lstrip("_"), path) == path, name
+    assert places
+
+
+def is_numeric(value):
+    leaves = [node.value for node in ast.walk(value) if isinstance(node, ast.Constant)]
+    return leaves and all(type(leaf) in (int, float) for leaf in leaves)

@@ -4,7 +4,7 @@ import pytest
 from launch import ROOT, SUPPORT, python
 
 # These tests are written for any number of ranks.
-FOLDERS = "basis", "forms", "homogenization", "mesh", "schwarz", "solvers", "stepping"
+FOLDERS = "forms", "homogenization", "linear", "lod", "mesh", "solver", "stepping"
 CORE = [f"tests/{name}" for name in (*FOLDERS, "test_problem.py")]
 # The variants below already compare cell types, solvers and options on several ranks.
 SLOW = (
@@ -49,6 +49,7 @@ def test_every_variant_agrees_on_several_ranks(tmp_path, counts):
 
 
 @pytest.mark.long
+@pytest.mark.ranks
 def test_memory_and_communicators_last():
     for name, (early, late) in scenario("endurance", ranks=2).items():
         print(f"{name}: (MiB, spare communicators) from {early} to {late}")

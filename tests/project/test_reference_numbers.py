@@ -31,9 +31,8 @@ def error_cases():
 def test_errors(row, solver, record_property):
     m, fine = paper_case(row["case"], int(row["coarse_cells"]))
     if row["method"] == "coarse_fem":
-        inside = m.inside(layers=0).lod
-        result = inside.solve_coarse_fem(inside.boundary_data(), inside.space.zeros())
-        u = coarse = inside.space.write(result.u)
+        inside = m.inside(layers=0)
+        u = coarse = inside.space.write(inside.solve_coarse_fem(inside.space.zeros()))
     else:
         problem = m.problem(
             layers=int(row["layers"]),

@@ -12,9 +12,9 @@ from scipy import sparse
 
 import lod_fenicsx as lod
 from lod_fenicsx.cli.petsc_options import warn_of_unused
+from lod_fenicsx.nonlinear.plain import solve_fine
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.petsc_versions import SummedMatrix
-from lod_fenicsx.solvers.fine import solve_fine
 
 COMM = MPI.COMM_WORLD
 

@@ -11,7 +11,8 @@ from in_time import dx
 from models import COMM, box, integral, left, max_abs, model, rough
 
 import lod_fenicsx as lod
-from lod_fenicsx.solvers.reduced.inspection import steady_error
+from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.reduced.inspection import Inspector
 
 MESHES = {
     "interval": (6, 40),
@@ -186,10 +187,10 @@ def test_an_inspection_is_not_blinded_by_a_sink_that_has_been_switched_off():
     # The sink holds the pocket at 0.45. Under a load that is 20% lower, it is off.
     case.set(t=5 - np.arcsin(0.4) / (2 * np.pi))
     start = 0.8 * held.u
-    found = steady_error(solver.accuracy.newton, start, 0.8 * np.array(held.all_outflows()))
+    outflows = 0.8 * np.array(held.all_outflows())
+    found, _ = Inspector(solver.fine).inspect(Residual(solver.equation), start, outflows)
     solver.solve()
-    space = solver.accuracy.newton.space
-    error, size = (space.seminorm(space.batched(f)) for f in (solver.solution.u - start, start))
+    error, size = map(solver.fine.seminorm, (solver.solution.u - start, start))
     assert error / size > 0.05 and found == pytest.approx(error / size, rel=0.3)
 
 

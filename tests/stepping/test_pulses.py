@@ -13,7 +13,7 @@ from scipy.special import erf
 import lod_fenicsx as lod
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.formulas.operations import OPERATIONS
-from lod_fenicsx.stepping.bounds import Bounds, Program
+from lod_fenicsx.stepping.intervals import Bounds, Program
 
 # Pulses in s = (t - centre) / width, with their integrals over s.
 PULSES = {

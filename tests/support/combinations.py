@@ -27,6 +27,7 @@ OPTIONS = {
     "estimate": [False, True],
     "low_memory": [True],
     "reuse_jacobian": [False, True],
+    "start": ["basis", "guess"],
 }
 
 
@@ -75,6 +76,8 @@ class Combination:
         grounds = {
             "low_memory": "low_memory" in method
             and ("update_tolerance" in method or method.get("check") == "adaptive"),
+            'start = "guess"': method.get("start") == "guess" and not self.tolerance,
+            'start = "basis"': method.get("start") == "basis" and time and self.tolerance,
             "kacanov": "elastic" in self.traits and "linearization" in method,
             "components": "elastic" in self.traits and self.kind == "study",
             "Insulated": "elastic" in self.traits and "insulated" in self.flags,

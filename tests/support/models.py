@@ -16,9 +16,8 @@ from scipy.spatial import Delaunay
 
 import lod_fenicsx as lod
 from lod_fenicsx.forms.equation import Forms
-from lod_fenicsx.mesh.nested import hierarchy_of
-from lod_fenicsx.method import Method
-from lod_fenicsx.solvers.solver import Solver
+from lod_fenicsx.solver.solver import Solver
+from lod_fenicsx.solver.task import checked_task
 
 COMM = MPI.COMM_WORLD
 CELL_TYPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -119,12 +118,8 @@ class Model:
 
     def inside(self, F=None, **options):
         """The inner solver, for tests of its parts."""
-        return Solver(
-            Forms(self.F if F is None else F, self.u),
-            hierarchy_of(self.meshes),
-            self.bcs,
-            Method(**{"estimate": False} | options),
-        )
+        forms = Forms(self.F if F is None else F, self.u)
+        return Solver(checked_task(forms, self.meshes, self.bcs, {"estimate": False} | options))
 
     def fix(self, where, value):
         """Add a Dirichlet condition at the fine nodes that `where` selects."""

@@ -137,8 +137,11 @@ def endurance():
         m.q.x.array[:] = 0.1 * (i // 10 % 3)
         problem.solve()
 
+    # On conda-forge's stack, DOLFINx itself loses a communicator for each mesh that it partitions.
+    coarse = box("triangle", 8)
+
     def build(i):
-        fresh = with_boundary_data(model(box("triangle", 8), 8, "saturating", fixed=[left]))
+        fresh = with_boundary_data(model(coarse, 8, "saturating", fixed=[left]))
         fresh.problem(tolerance=0.1 if i % 10 == 0 else None).solve()
 
     # The source moves, so the space goes on learning and forgetting for the whole run.

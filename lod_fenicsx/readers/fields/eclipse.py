@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.deck import Deck
 from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
 from lod_fenicsx.readers.fields.numbers import to_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
-from lod_fenicsx.readers.text import warn
 
 _PROPERTY = re.compile(r"PERM[XYZ]{1,2}|PORO|NTG|THCONR|THCROCK|D[XYZ]|[A-Z]+NUM|FACIES")
 # Keywords that leave the properties alone, by the data that follows them.

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields import (
     arrays,
     eclipse,
@@ -20,7 +20,7 @@ from lod_fenicsx.readers.fields import (
 from lod_fenicsx.readers.fields.layout import Stored
 from lod_fenicsx.readers.fields.spec import FieldFile, Format
 from lod_fenicsx.readers.fields.table import MissingValue, split_table
-from lod_fenicsx.readers.text import file_suffix, is_binary, read_head, read_text, warn
+from lod_fenicsx.readers.text import file_suffix, is_binary, read_head, read_text
 
 _SUFFIXES: dict[str, Format] = {
     ".npy": "npy",

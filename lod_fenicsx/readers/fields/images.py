@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.layout import Stored, arrange, blank
 from lod_fenicsx.readers.fields.slices import Slice, decode_picture
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.tiff import decode_tiff
 from lod_fenicsx.readers.fields.values import phase_values
-from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading, warn
+from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading
 
 _RGB_TO_NUMBER = np.array([1 << 16, 1 << 8, 1], dtype=np.uint32)
 _BLACK_AND_WHITE = np.array([[0, 0, 0], [255, 255, 255]])

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.layout import Stored, arrange
 from lod_fenicsx.readers.fields.numbers import MISSING, is_number, to_number
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.table import Header, Table, bare_name
-from lod_fenicsx.readers.text import warn
 
 # What the header has above a column of labels. That of a map says that they are coordinates.
 _MAP_CORNERS = {"y\\x", "y/x"}

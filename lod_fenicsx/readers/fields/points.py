@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
 from lod_fenicsx.readers.fields.numbers import is_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
 from lod_fenicsx.readers.fields.table import Header, Table, bare_name
-from lod_fenicsx.readers.text import file_suffix, warn
+from lod_fenicsx.readers.text import file_suffix
 
 _AFTER_AXIS = r"(c|[ _.-]?(coord\w*|cent(re|er)|pos\w*)|[ _/]([ckmuµ]?m|ft))?"
 _COORDINATES = {

@@ -1,14 +1,13 @@
 """Seeded random fields. They depend on neither the mesh nor the number of ranks."""
 
 import math
-import warnings
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.raster import Raster
 from lod_fenicsx.readers.fields.spec import Cells
 
@@ -111,11 +110,9 @@ def _embed(
             break
         longer = [2 * m if m > 1 and m * s < 12 else m for m, s in zip(period, steps, strict=True)]
         if longer == period or math.prod(longer) > MAX_EMBEDDING:
-            warnings.warn(
+            warn(
                 f"the covariance of a lognormal field is off by up to {variance - 1:.0%}; lower "
-                "its cells or its correlation_length",
-                LodWarning,
-                stacklevel=3,
+                "its cells or its correlation_length"
             )
             break
         period = longer

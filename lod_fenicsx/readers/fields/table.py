@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.numbers import (
     GROUPED,
     MISSING,
@@ -21,7 +21,6 @@ from lod_fenicsx.readers.fields.numbers import (
     is_number,
     to_number,
 )
-from lod_fenicsx.readers.text import warn
 
 # A spreadsheet's #N/A or #DIV/0! is a missing value, not the start of a comment.
 _HASH = r"#(?![A-Z/0]+[!?]|N/[AV]|NV\b|#+\s*[,;\t])"

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.layout import is_no_data
 from lod_fenicsx.readers.fields.slices import Slice, upright
 from lod_fenicsx.readers.fields.spec import FieldFile
-from lod_fenicsx.readers.text import check_unpacked_size, warn
+from lod_fenicsx.readers.text import check_unpacked_size
 
 # ImageJ stores signed 16-bit values without a sign, and this calibration to restore it.
 _IMAGEJ_SIGNED = (1.0, -32768.0)

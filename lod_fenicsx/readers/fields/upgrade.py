@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
+from lod_fenicsx.errors import warn
 from lod_fenicsx.readers.fields.layout import Stored
 from lod_fenicsx.readers.fields.spec import FieldFile
-from lod_fenicsx.readers.text import warn
 
 
 def warn_if_applied_twice(

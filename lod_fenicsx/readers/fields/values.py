@@ -4,9 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.spec import FieldFile, phase_range
-from lod_fenicsx.readers.text import warn
 
 _WHY_ABSENT = {
     "eclipse": "not set or inactive",

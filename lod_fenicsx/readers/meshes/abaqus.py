@@ -117,10 +117,8 @@ def read_abaqus(path: Path) -> Elements:
     by_node = Numbering(points[:, 0], "node")
     by_cell = Numbering(np.concatenate([table[:, 0] for _, table in tables]), "cell")
     blocks = [Block(shape, by_node.find(table[:, 1:])) for shape, table in tables]
-    node_sets, groups = (
-        sets["NSET"].by_name(by_node, instance),
-        sets["ELSET"].by_name(by_cell, instance),
-    )
+    node_sets = sets["NSET"].by_name(by_node, instance)
+    groups = sets["ELSET"].by_name(by_cell, instance)
     elements = Elements(points[by_node.order, 1:], blocks, node_sets=node_sets)
     elements.add_groups({name: by_cell.order[found] for name, found in groups.items()}, {})
     return elements

@@ -1,13 +1,12 @@
 """Check the elements of a file, and make one mesh of them."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements
 from lod_fenicsx.readers.meshes.parts import flaws
@@ -101,7 +100,7 @@ def assemble(path: Path, elements: Elements, facet_file: Path | None = None) -> 
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, LodWarning, stacklevel=3)
+    warn(message)
 
 
 def _join(path: Path, blocks: list[Block], vertices: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ import io
 import locale
 import re
 import tempfile
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.meshes.elements import Block, Elements, tag_array, unsupported
 from lod_fenicsx.readers.text import decode, file_suffix, read_bytes, reading
 
@@ -91,7 +90,7 @@ def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
     if complaint := re.search(r"cannot handle \(type (\d+)", remark):
         raise unsupported(path, f"{complaint[1]} (in VTK's numbering)")
     if remark:
-        warnings.warn(f"{path}: meshio says: {remark[:300]}", LodWarning, stacklevel=2)
+        warn(f"{path}: meshio says: {remark[:300]}")
     if np.any(mesh.point_data.get("nastran:ref", 0)):
         raise InputError(f"{path} has points in local coordinates; export it in the basic system")
 

@@ -1,0 +1,1 @@
+"""Aids to convergence that the Newton loops of all three methods can use."""

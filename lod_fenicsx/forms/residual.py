@@ -1,0 +1,69 @@
+"""The problem of one solve: an equation with the load and the boundary values of that solve."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from lod_fenicsx.forms.equation import Equation
+
+NOT_FINITE = (
+    "The residual is NaN or infinite at the first guess. Check the source, the reaction and the "
+    "flux for undefined roots, logarithms and divisions."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """F(u) minus some loads, for the present values of the equation's data.
+
+    Attributes:
+        loads: Each has a vector on each local cell, such as the earlier levels of a time step.
+        dirichlet: The values at `fixed_places`, if they are not those of the conditions.
+    """
+
+    equation: Equation
+    loads: tuple[np.ndarray, ...] = ()
+    dirichlet: np.ndarray | None = None
+
+    def __call__(self, u: np.ndarray, only: str | None = None) -> np.ndarray:
+        """Its vector on each local cell, not summed across cells. Loads count as "cell" terms."""
+        equation = self.equation
+        vectors = equation.space.vectors(equation.residual, {equation.u: u}, only=only)
+        for load in self.loads if only != "boundary" else ():
+            vectors -= load
+        return vectors
+
+    def on_cells(self, cells: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The same on some local cells, from the values of u there."""
+        equation = self.equation
+        vectors = equation.space.assemble(equation.residual.elements(cells, {equation.u: u}))
+        for load in self.loads:
+            vectors -= load[cells]
+        return vectors
+
+    def fixed_values(self) -> np.ndarray:
+        """The Dirichlet values at `fixed_places`. Collective."""
+        return self.equation.space.fixed_values() if self.dirichlet is None else self.dirichlet
+
+    def partly(self, share: float, start: np.ndarray, first: np.ndarray | None) -> "Residual":
+        """The problem of a load step, this share of the way from `start`. Collective.
+
+        Args:
+            first: The residual at `start`. Without it, only the Dirichlet values go in steps.
+        """
+        old, new = start[self.equation.space.fixed_places], self.fixed_values()
+        loads = self.loads if first is None else (*self.loads, (1 - share) * first)
+        return replace(self, loads=loads, dirichlet=new + (1 - share) * (old - new))
+
+    def form(self) -> ufl.Form:
+        """F with the loads, for DOLFINx's own assembler. Collective."""
+        F, space = self.equation.F, self.equation.space
+        if not self.loads:
+            return F
+        nodal = fem.Function(space.V)
+        np.add.at(nodal.x.array, space.dofs, sum(self.loads))
+        nodal.x.scatter_reverse(la.InsertMode.add)
+        nodal.x.scatter_forward()
+        return F - ufl.inner(nodal, F.arguments()[0]) * ufl.dP

@@ -1,0 +1,96 @@
+"""Conjugate gradients and GMRES for J x = b. They never decide to stop: `LinearSolver` does.
+
+PETSc's methods stop at a norm of the residual, which says little about the error at high contrast.
+These update x, r = b - J x and z = M⁻¹r in place. After each iteration they yield the least
+eigenvalue (for GMRES, singular value) of M⁻¹J that they have seen.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg.blas import daxpy
+
+from lod_fenicsx.linear.matrix import Apply, FineMatrix
+from lod_fenicsx.runtime.parallel import total
+
+#: x, r and z, in batched form. r is updated at the fixed nodes too.
+Vectors = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+# GMRES keeps two vectors for each iteration, so it restarts after so many to bound its memory.
+_RESTART = 20
+
+
+def iterate(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> Iterator[float]:
+    """Conjugate gradients for as long as J proves symmetric and definite, and GMRES otherwise.
+
+    The iteration ends only if the residual vanishes or is not finite.
+    """
+    if matrix.is_symmetric:
+        yield from conjugate_gradients(matrix, precondition, vectors)
+    while matrix.space.dot(vectors[2], vectors[1]) > 0:
+        yield from _gmres_cycle(matrix, precondition, vectors)
+
+
+def conjugate_gradients(
+    matrix: FineMatrix, precondition: Apply, vectors: Vectors
+) -> Iterator[float]:
+    """They end early at a direction in which the matrix is not positive."""
+    space, (x, r, z) = matrix.space, vectors
+    direction, product, norm = z.copy(), space.zeros(), space.dot(z, r)
+    diagonal: list[float] = []
+    beside: list[float] = []
+    carried = 0.0
+    while norm > 0:
+        curvature = space.dot(direction, matrix.multiply(direction, product))
+        if not curvature > 0:
+            return
+        step = norm / curvature
+        _add(x, step, direction)
+        _add(r, -step, product)
+        before, norm = norm, space.dot(precondition(r, z), r)
+        # The coefficients of CG are those of Lanczos's tridiagonal matrix for M⁻¹J.
+        diagonal.append(1 / step + carried)
+        (least,) = eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0)) if beside else diagonal
+        yield float(least) if np.isfinite(norm) else np.nan
+        carried = norm / before / step
+        beside.append(np.sqrt(max(norm, 0) / before) / step)
+        direction *= norm / before
+        direction += z
+
+
+def _gmres_cycle(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> Iterator[float]:
+    """GMRES in the norm √(rᵀM⁻¹r), which unlike the Euclidean one suits any contrast."""
+    space, (x, r, z) = matrix.space, vectors
+    residuals, corrections = np.zeros((2, _RESTART + 1, r.size))
+    hessenberg, load = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
+    load[0], first = np.sqrt(space.dot(z, r)), x.copy()
+    residuals[0], corrections[0] = r.ravel() / load[0], z.ravel() / load[0]
+    for k in range(1, _RESTART + 1):
+        new, preconditioned = residuals[k].reshape(r.shape), corrections[k].reshape(r.shape)
+        matrix.multiply(corrections[k - 1].reshape(r.shape), new)
+        hessenberg[:k, k - 1] = total(space.comm, corrections[:k] @ residuals[k])
+        residuals[k] -= hessenberg[:k, k - 1] @ residuals[:k]
+        length = np.sqrt(max(space.dot(precondition(new, preconditioned), new), 0))
+        if not np.isfinite(length):
+            z[:] = np.nan
+            return
+        hessenberg[k, k - 1] = length or 1.0
+        residuals[k] /= length or 1.0
+        corrections[k] /= length or 1.0
+        small = hessenberg[: k + 1, :k].copy()
+        small[k, k - 1] = length
+        weights, _, _, singular_values = np.linalg.lstsq(small, load[: k + 1])
+        rest = load[: k + 1] - hessenberg[: k + 1, :k] @ weights
+        x[:] = first + (weights @ corrections[:k]).reshape(x.shape)
+        np.dot(rest, residuals[: k + 1], out=r.reshape(-1))
+        np.dot(rest, corrections[: k + 1], out=z.reshape(-1))
+        yield float(singular_values[-1])
+        if length == 0:
+            return
+
+
+def _add(y: np.ndarray, factor: float, x: np.ndarray) -> None:
+    """y += factor * x, without a temporary array."""
+    if y.size:
+        daxpy(x.reshape(-1), y.reshape(-1), a=factor)

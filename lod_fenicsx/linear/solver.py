@@ -1,0 +1,167 @@
+"""The linear solver: the choice of a preconditioner, and the rule by which an iteration stops.
+
+With r the residual and λ the least eigenvalue of M⁻¹J, the error of an iterate is at most about
+|M⁻¹r| / λ, and its energy at most rᵀM⁻¹r / λ. We take for λ what the preconditioner promises, or
+the least that an iteration has seen if that is lower. A solve stops when its caller accepts these
+bounds. The size of r alone is never the test.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.linear import krylov
+from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.linear.preconditioner import Inverse, Preconditioner
+from lod_fenicsx.linear.rounding import Conditioning
+from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
+from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.precision import EPSILON
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+
+#: A solve has failed after so many iterations, about ten times what a hard problem needs.
+MOST_ITERATIONS = 300
+# M is rebuilt when the tensor has changed by this factor, or by this factor more in one place than
+# in another. Until then, the condition number grows by at most as much.
+_MOST_DRIFT = 6.0
+# M⁻¹J has few negative eigenvalues, far from the others. So many CG steps come upon one.
+_CURVATURE_STEPS = 12
+
+
+def choose_preconditioner(options: PetscOptions, is_one_matrix: bool) -> Preconditioner:
+    """The one place that names a preconditioner."""
+    return Stars(options, is_one_matrix)
+
+
+def preconditioner_bytes(pattern: Subdivision, cells: int, active: float) -> int:
+    """The memory of that choice with its matrix, if this share of the fine cells takes part."""
+    return star_bytes(pattern, cells, active)
+
+
+class KrylovFailure(ConvergenceError):
+    """An iteration has broken down, or has reached its limit."""
+
+
+class Iterate(NamedTuple):
+    """The state of a solve after some iterations. The next one overwrites its batched arrays."""
+
+    space: BatchedSpace
+    solution: np.ndarray
+    residual: np.ndarray
+    preconditioned: np.ndarray
+    least_eigenvalue: float
+    iterations: int
+
+    def error_bound(self) -> float:
+        """Of the solution's error, in `BatchedSpace.norm`. Collective."""
+        return self.space.norm(self.preconditioned) / self.least_eigenvalue
+
+    def energy_bound(self) -> float:
+        """Of the energy of that error. Collective."""
+        return abs(self.space.dot(self.preconditioned, self.residual)) / self.least_eigenvalue
+
+
+class LinearSolver:
+    """Solves with matrices that resemble the one it was set up for. Its methods are collective.
+
+    Args:
+        is_one_matrix: Whether each `set_up` gets the same matrix, under other conditions.
+
+    Attributes:
+        conditioning: That of the last matrix that `set_up` was given.
+        iterations: Those of all calls of `solve`.
+    """
+
+    def __init__(self, options: PetscOptions, is_one_matrix: bool = False) -> None:
+        self._preconditioner = choose_preconditioner(options, is_one_matrix)
+        self._inverse: Inverse | None = None
+        self.conditioning, self.iterations, self._least = Conditioning(), 0, 0.0
+
+    @property
+    def is_set_up(self) -> bool:
+        """Whether there is an M⁻¹."""
+        return self._inverse is not None
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether rounding leaves M⁻¹r close enough to the error to stand for it by itself."""
+        return not self.conditioning.is_extreme and self.conditioning.weakening <= _MOST_DRIFT
+
+    def set_up(self, matrix: FineMatrix) -> None:
+        """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old one stays."""
+        shift = self._preconditioner.shift(matrix.space.fine)
+        self.conditioning = Conditioning.of(matrix, shift)
+        matrix = self.conditioning.for_factors(matrix)
+        self._inverse = self._preconditioner.build(matrix, self.conditioning)
+        self.conditioning = self.conditioning.measured(matrix, self._inverse.apply)
+        self._least = self._inverse.least_eigenvalue / self.conditioning.weakening
+
+    def keep_for(self, least: float, most: float) -> bool:
+        """Keep M⁻¹ for a matrix within these multiples of its own, unless it needs a new one."""
+        drift = max(most / least, most, 1 / least) if least > 0 else math.inf
+        if self._inverse is None or not drift <= _MOST_DRIFT:
+            return False
+        promise = self._inverse.least_eigenvalue / self.conditioning.weakening
+        self._least = min(self._least, promise * least)
+        return True
+
+    def forget(self) -> None:
+        """Free M⁻¹."""
+        self._inverse = None
+
+    def precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """out = M⁻¹ residual."""
+        assert self._inverse is not None
+        return self._inverse.apply(residual, out)
+
+    def solve(
+        self,
+        matrix: FineMatrix,
+        vectors: krylov.Vectors,
+        is_accurate: Callable[[Iterate], bool],
+        most_iterations: int | None = None,
+    ) -> Iterate:
+        """Iterate until `is_accurate` accepts the start or an iterate, or the residual vanishes.
+
+        Args:
+            vectors: The start x, its residual r and M⁻¹r. They are updated in place.
+        """
+        state = Iterate(matrix.space, *vectors, self._least, 0)
+        if is_accurate(state):
+            return state
+        most = most_iterations or int(MOST_ITERATIONS * self.conditioning.slowdown)
+        for count, seen in enumerate(krylov.iterate(matrix, self.precondition, vectors), 1):
+            self.iterations += 1
+            if not seen > 0 or count > most:
+                raise KrylovFailure(f"the Krylov method failed after {count} iterations")
+            self._least = min(self._least, seen)
+            if is_accurate(state := Iterate(matrix.space, *vectors, self._least, count)):
+                return state
+        if not math.isfinite(state.energy_bound()):
+            raise KrylovFailure("the Jacobian is not finite")
+        return state
+
+    def guess(self, matrix: FineMatrix, load: np.ndarray, reduction: float) -> np.ndarray:
+        """A rough solution without a bound of its error: M⁻¹r has shrunk by this factor."""
+        x, _, z = vectors = self._start(matrix, load)
+        enough = reduction * matrix.space.seminorm(z)
+        for _ in islice(krylov.iterate(matrix, self.precondition, vectors), MOST_ITERATIONS):
+            if not matrix.space.seminorm(z) > enough:
+                break
+        return x
+
+    def is_definite(self, matrix: FineMatrix, load: np.ndarray) -> bool:
+        """Whether conjugate gradients for a random load meet no direction of negative curvature."""
+        _, r, z = vectors = self._start(matrix, load)
+        first = matrix.space.dot(z, r)
+        for count, _ in enumerate(krylov.conjugate_gradients(matrix, self.precondition, vectors)):
+            if count + 1 == _CURVATURE_STEPS or matrix.space.dot(z, r) < EPSILON / 2 * first:
+                return True
+        return first == 0
+
+    def _start(self, matrix: FineMatrix, load: np.ndarray) -> krylov.Vectors:
+        return matrix.space.zeros(), load, self.precondition(load, matrix.space.zeros())

@@ -1,0 +1,60 @@
+"""The stars as a `Preconditioner` of the linear solver."""
+
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.linear.matrix import FineMatrix, stencil_of
+from lod_fenicsx.linear.preconditioner import Inverse
+from lod_fenicsx.linear.rounding import Conditioning
+from lod_fenicsx.linear.stars.interiors import elimination_of
+from lod_fenicsx.linear.stars.local_factors import LocalFactors, factor_locally
+from lod_fenicsx.linear.stars.modes import Examined, find_modes
+from lod_fenicsx.linear.stars.skeleton import Skeleton
+from lod_fenicsx.linear.stars.two_level import COARSE_SHIFT, TwoLevel
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.precision import EPSILON
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+
+# With the GenEO modes, the least eigenvalue stays near their threshold at any contrast.
+_LEAST_EIGENVALUE = 0.25
+
+
+class Stars:
+    """Exact solves on the cells and the stars, and a coarse solve.
+
+    Args:
+        is_one_matrix: Whether all builds get the same matrix, under different conditions. A star
+            that the change of conditions does not touch is then factored only once.
+    """
+
+    def __init__(self, options: PetscOptions, is_one_matrix: bool) -> None:
+        self._options = options.under("fine_coarse_")
+        self._skeleton: Skeleton | None = None
+        self._examined: Examined | None = {} if is_one_matrix else None
+        self._earlier: LocalFactors | None = None
+
+    def shift(self, fine: FineSpace) -> float:
+        return COARSE_SHIFT if fine.hierarchy.active is None else fine.loose_share
+
+    def build(self, matrix: FineMatrix, conditioning: Conditioning) -> Inverse:
+        if self._skeleton is None or self._skeleton.space is not matrix.space:
+            self._skeleton = Skeleton(matrix.space)
+        modes = find_modes(self._skeleton, matrix, self._examined)
+        local = factor_locally(self._skeleton, matrix, modes, self._earlier)
+        self._earlier = None if self._examined is None else local
+        # Replicated coarse factors round worse than those of MUMPS, and at an extreme contrast the
+        # estimate misses that error. So they are used only where half of the digits are left.
+        may_replicate = conditioning.contrast < EPSILON**-0.5
+        return Inverse(TwoLevel(local, self._options, may_replicate).apply, _LEAST_EIGENVALUE)
+
+
+def star_bytes(pattern: Subdivision, cells: int, active: float) -> int:
+    """The fine matrix, and the factors of its cells, its stars and its coarse problem."""
+    dim, r, count = pattern.dim, pattern.refinement, pattern.components
+    per_vertex = CELL_TYPES[pattern.cell_type.name].cells_per_box
+    vertices, star_cells = cells / per_vertex, per_vertex * pattern.scalar.vertex_count
+    in_a_star = r ** (dim + 1) - (r - 1) ** (dim + 1) if pattern.is_simplex else (2 * r - 1) ** dim
+    inner = count * in_a_star - star_cells * (pattern.node_count - pattern.skeleton_count)
+    matrix = 8 * cells * (pattern.node_count + len(stencil_of(pattern).edges))
+    singles = cells * len(elimination_of(pattern).rows) + vertices * inner**2 / 2 * active**0.5
+    coarse = 1200 * count**2 * vertices ** (1 + (dim - 1) / 6)
+    return int(matrix + 4.5 * singles + coarse)

@@ -1,0 +1,182 @@
+"""Vectors on the skeleton of the coarse mesh, and the stars that cover it."""
+
+import hashlib
+from collections.abc import Iterator
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from lod_fenicsx.kernels.batched import BATCH
+from lod_fenicsx.kernels.interiors import InteriorFactors, eliminate_interiors
+from lod_fenicsx.kernels.stars import Condensed, number_nodes
+from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.linear.preconditioner import NotDefinite
+from lod_fenicsx.linear.stars.interiors import elimination_of
+from lod_fenicsx.mesh.cell_data import in_step, share_cell_data
+from lod_fenicsx.runtime.progress import event
+from lod_fenicsx.runtime.shared_vector import SharedVector
+from lod_fenicsx.spaces.blocks import consecutive
+
+# The cells' Schur complements are made for one tile of stars at a time, and then dropped. A tile
+# may take this many bytes. The cells at its rim are condensed again for the next tile.
+STAR_TILE_BYTES = 32 * 2**20
+
+
+class Skeleton:
+    """The free fine nodes on coarse vertices, edges and faces. Building it is collective.
+
+    A distributed vector has one entry for each. A *local* vector has those that this rank's cells
+    and stars touch, and a last entry that stands for all fixed nodes.
+
+    Attributes:
+        vertices: The mesh's vertices of this rank's stars. A star holds all components.
+        stars: Their nodes.
+        has_hat: Whether the coarse space has the hat function of each of those vertices, for each
+            component.
+        indices: The entry of a distributed vector for each entry of a local one.
+        positions: The entry of a local vector for each skeleton node of each cell, batched.
+    """
+
+    def __init__(self, space: BatchedSpace) -> None:
+        fine = space.fine
+        self.space, topology, pattern = space, fine.topology, fine.pattern
+        self.elimination = elimination_of(pattern)
+        mesh = fine.hierarchy.topology
+        self.vertices = np.flatnonzero(mesh.vertex_owner == fine.comm.rank)
+        members = mesh.vertex_cells[self.vertices]
+        self._member_cells = members.indices.astype(np.int64)
+        cells = np.union1d(topology.owned, self._member_cells)
+
+        sizes = np.zeros(len(topology.valence), np.int64)
+        sizes[topology.entities] = np.diff(pattern.slot_start[:-1])
+        sizes[fine.fixed_entities] = 0
+        by_rank, starts = np.argsort(topology.entity_owner, kind="stable"), np.empty_like(sizes)
+        starts[by_rank] = sizes[by_rank].cumsum() - sizes[by_rank]
+        held = np.unique(topology.entities[cells])
+        held = held[np.argsort(starts[held], kind="stable")]
+        self.indices = consecutive(starts[held], sizes[held])
+        self.owned = int(sizes[topology.entity_owner == fine.comm.rank].sum())
+        self.shared = SharedVector(fine.comm, self.owned, self.indices)
+
+        starts[held] = sizes[held].cumsum() - sizes[held]
+        positions = self._positions(cells, starts)
+        if fine.idle_nodes is not None:
+            self._drop_idle_nodes(positions, np.searchsorted(cells, topology.owned))
+        own = np.full((space.batches * BATCH, pattern.skeleton_count), -1, np.int32)
+        own[: len(topology.owned)] = positions[np.searchsorted(cells, topology.owned)]
+        own[own < 0] = len(self.indices)
+        self.positions = own.reshape(-1, BATCH, own.shape[1]).transpose(0, 2, 1).copy()
+
+        centres = self.vertices.repeat(np.diff(members.indptr))
+        self.stars = number_nodes(
+            members.indptr.astype(np.int64),
+            positions[np.searchsorted(cells, self._member_cells)],
+            np.argmax(mesh.cells[self._member_cells] == centres[:, None], axis=1),
+            np.ascontiguousarray(pattern.scalar.hats[:, : pattern.scalar.skeleton_count]),
+        )
+        # A vertex that is fixed by itself holds u only very near it, so its hat is still needed.
+        on_fixed_part = np.zeros(len(topology.points), bool)
+        for slot in range(pattern.vertex_count, len(pattern.slots)):
+            is_fixed = fine.fixed_entities[topology.entities[:, slot]]
+            on_fixed_part[topology.cells[is_fixed][:, pattern.slots[slot]]] = True
+        stars, has_nodes = self.stars, np.zeros((len(self.vertices), fine.components), bool)
+        inner = consecutive(stars.first_node[:-1], stars.inner)
+        has_nodes[np.arange(len(self.vertices)).repeat(stars.inner), stars.components[inner]] = True
+        self.has_hat = ~on_fixed_part.reshape(-1, fine.components)[self.vertices] & has_nodes
+
+    @cached_property
+    def digests(self) -> list[bytes | None]:
+        """What the conditions make of each star. Collective at first use.
+
+        A star with the same digest under other conditions has the same local problem. One with
+        pinned nodes has no digest.
+        """
+        fine, first = self.space.fine, self.stars.first_member
+        has_pins = np.zeros(len(fine.topology.cells), bool)
+        has_pins[fine.topology.owned] = fine.pinned_nodes.any(axis=1)
+        fine.comm.Allreduce(MPI.IN_PLACE, has_pins, op=MPI.LOR)
+        has_pins = has_pins[self._member_cells]
+        return [
+            None
+            if has_pins[start:end].any()
+            else hashlib.sha256(self.stars.places[start:end].tobytes() + hats.tobytes()).digest()
+            for start, end, hats in zip(first[:-1], first[1:], self.has_hat, strict=True)
+        ]
+
+    def vector(self) -> PETSc.Vec:
+        """A new distributed vector."""
+        return PETSc.Vec().createMPI((self.owned, PETSc.DETERMINE), comm=self.space.comm)
+
+    def condense(
+        self, matrix: FineMatrix, stars: np.ndarray, factors: InteriorFactors | None = None
+    ) -> Iterator[tuple[np.ndarray, Condensed]]:
+        """Yield some of the stars at a time, with their cells' Schur complements. Collective.
+
+        Each result overwrites the last.
+
+        Args:
+            factors: Gets the interior factors of the cells that some rank's stars need.
+        """
+        topology, size = self.space.fine.hierarchy.topology, self.space.fine.pattern.skeleton_count
+        width, first = size * (size + 1) // 2, self.stars.first_member
+        out = factors or InteriorFactors(np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0)))
+
+        values = matrix.for_local_problems()
+
+        def pack(cells: np.ndarray, rows: np.ndarray) -> None:
+            local = topology.local(cells)
+            with event("Interiors"):
+                if not eliminate_interiors(self.elimination, values, local, out, rows):
+                    raise NotDefinite("The matrix of a coarse cell is not positive definite.")
+
+        # A tile of few stars would be nearly all rim.
+        count = STAR_TILE_BYTES * len(topology.points) // (8 * width * len(topology.cells))
+        tiles = topology.vertex_tiles(self.vertices[stars], max(count, 4**topology.pattern.dim))
+        data = None
+        for tile in in_step(self.space.comm, tiles):
+            which = np.searchsorted(self.vertices, tile)
+            members = consecutive(first[which], first[which + 1] - first[which])
+            needed = np.unique(self._member_cells[members])
+            data = share_cell_data(topology, needed, width, pack, data)
+            yield which, Condensed(data.values, data.rows[self._member_cells])
+
+    def rows(self, counts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+        """A matrix with `counts[i]` rows for star i, on the first `lengths[i]` of its nodes."""
+        lengths = lengths.repeat(counts)
+        nodes = self.stars.nodes[consecutive(self.stars.first_node[:-1].repeat(counts), lengths)]
+        indptr = np.append(0, lengths.cumsum())
+        # SciPy sorts in place, and the caller keeps its values.
+        shape = len(lengths), len(self.indices)
+        rows = sparse.csr_array((values.copy(), nodes, indptr), shape=shape)
+        if self.space.fine.components > 1:
+            # A hat function is zero in all components but one.
+            rows.eliminate_zeros()
+        rows.sort_indices()
+        columns = self.indices.astype(PETSc.IntType)[rows.indices]
+        sizes = (len(lengths), PETSc.DETERMINE), (self.owned, PETSc.DETERMINE)
+        csr = rows.indptr.astype(PETSc.IntType), columns, rows.data
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.space.comm)
+
+    def _drop_idle_nodes(self, positions: np.ndarray, owned: np.ndarray) -> None:
+        """Treat them as fixed. The stars of a porous sample are then much smaller."""
+        idle, is_used = self.space.fine.idle_nodes, np.zeros(len(self.indices) + 1)
+        assert idle is not None
+        is_used[positions[owned][~idle[:, : positions.shape[1]]]] = 1.0
+        self.shared.sum_into(whole := self.vector(), is_used[:-1])
+        positions[np.append(self.shared.spread(whole), 0)[positions] == 0] = -1
+
+    def _positions(self, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The entry of a local vector for each skeleton node of some cells, or -1."""
+        fine = self.space.fine
+        pattern, size = fine.pattern, fine.pattern.skeleton_count
+        slot = pattern.shared_slots
+        entities = fine.topology.entities[cells][:, slot]
+        shared = starts[entities] + np.arange(size) - pattern.slot_start[slot]
+        positions = np.empty(entities.shape, np.int32)
+        order = pattern.shared_order(fine.topology.cells[cells])
+        np.put_along_axis(positions, order, np.where(fine.fixed_entities[entities], -1, shared), 1)
+        return positions

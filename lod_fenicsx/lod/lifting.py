@@ -1,0 +1,99 @@
+"""Boundary data as a corrected fine function.
+
+Dirichlet values g are split into their coarse interpolant g_H and a fine remainder g_h. The lifting
+is (id - Q_m)(g_H + g_h), which has the values g and the fine scales of the coefficient. The
+hat functions are zero at pinned nodes, so the values of a well belong to g_h alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.errors import NotFiniteError
+from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.lod.basis import Basis
+from lod_fenicsx.runtime.parallel import anywhere, total
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class BoundaryData:
+    """Dirichlet values g = g_H + g_h, and Neumann loads.
+
+    Attributes:
+        fixed: Which coarse vertices are fixed.
+        coarse: g_H, which is g at the fixed coarse vertices and zero at the others.
+        remainder: g_h, which is g - g_H at the fixed fine nodes and zero at the others.
+        neumann: ∫ (flux·n) v over each local cell's part of the boundary.
+    """
+
+    fixed: np.ndarray
+    coarse: np.ndarray
+    remainder: np.ndarray
+    neumann: np.ndarray
+
+    @classmethod
+    def of(cls, residual: Residual) -> "BoundaryData":
+        """The present data of a problem. Collective."""
+        equation = residual.equation
+        return cls.split(equation.space, residual.fixed_values(), equation.boundary_loads())
+
+    @classmethod
+    def split(cls, space: FineSpace, given: np.ndarray, neumann: np.ndarray) -> "BoundaryData":
+        """From the values at `fixed_places`. Collective."""
+        values = space.zeros()
+        values[space.fixed_places] = given
+        if anywhere(space.comm, not np.isfinite(neumann).all()):
+            raise NotFiniteError("The Neumann data has values that are NaN or infinite.")
+        coarse, remainder = space.at_fixed_vertices(values), space.zeros()
+        cells = np.flatnonzero(space.fixed_nodes.any(axis=1))
+        at_corners = coarse[space.hierarchy.vertices[cells]]
+        rest = values[cells] - at_corners @ space.pattern.hats * ~space.pinned_nodes[cells]
+        # If the coarse mesh resolves the data, the rest is rounding error. Setting it to zero
+        # saves the patch solves for it.
+        unresolved = np.abs(rest) > 2e-15 * np.abs(at_corners).max(axis=1, keepdims=True)
+        unresolved |= space.pinned_nodes[cells]
+        remainder[cells] = np.where(space.fixed_nodes[cells] & unresolved, rest, 0.0)
+        return cls(space.fixed_vertices, coarse, remainder, neumann)
+
+    def with_coarse_values(self, values: np.ndarray) -> np.ndarray:
+        """Values at the coarse vertices, with those at the fixed ones replaced by g_H."""
+        return np.where(self.fixed, self.coarse, values)
+
+
+class Remembered(Generic[Result]):
+    """A function of fine arrays that is evaluated again only when one of them has changed."""
+
+    def __init__(self, comm: MPI.Comm, function: Callable[..., Result]) -> None:
+        self._comm, self._function = comm, function
+        self._last: tuple[tuple[np.ndarray, ...], Result] | None = None
+
+    def __call__(self, *arrays: np.ndarray) -> Result:
+        """Collective. The arrays are kept, so the caller must not change them."""
+        last = self._last
+        if (
+            last is None
+            or len(last[0]) != len(arrays)
+            or anywhere(self._comm, not all(map(np.array_equal, last[0], arrays)))
+        ):
+            self._last = last = arrays, self._function(*arrays)
+        return last[1]
+
+
+def basis_outflows(basis: Basis, residual: np.ndarray) -> list[float]:
+    """The outflows of a solution in this basis, for each condition and component. Collective.
+
+    It is -F(u; ψ), where ψ is the corrected lifting of the value 1 on that condition.
+    """
+    space, outflows = basis.space, np.zeros(basis.space.has_outflow.size)
+    for k in np.flatnonzero(space.has_outflow):
+        data = BoundaryData.split(space, space.indicators[[k]].toarray()[0], np.zeros(0))
+        test = basis.combine(data.coarse) + basis.corrected(data.remainder)
+        outflows[k] = -np.vdot(residual, test)
+    return total(space.comm, outflows).tolist()

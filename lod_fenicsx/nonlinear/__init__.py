@@ -1,0 +1,1 @@
+"""Newton-Krylov on the fine mesh, to a goal for the error. `solver` is the way in."""

@@ -1,0 +1,64 @@
+"""How far to go along a Newton correction δ on the fine mesh.
+
+The search shrinks a bracket round the length t until a measure of *overshoot* is near 0. The
+measure is -1 at t = 0, 0 at a good length, and positive beyond it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.nonlinear.tangent import Tangent
+
+# So many bisections leave a step of 3e-8 δ, which even an exponential law does not need.
+_MOST_TRIALS = 25
+
+
+def step_length(
+    tangent: Tangent,
+    correction: np.ndarray,
+    residual: np.ndarray,
+    residual_at: Callable[[float], np.ndarray],
+) -> float:
+    """A length t for the step u + tδ. The last call of `residual_at` is for that t. Collective.
+
+    Args:
+        residual: F(u).
+        residual_at: Gives F(u + tδ).
+    """
+    space = tangent.space
+    slope = space.dot(correction, residual)
+    if tangent.jacobian.is_symmetric and slope < 0:
+        # F is then the gradient of an energy, whose slope along δ is δ·F. Unlike the norm of F, the
+        # energy does not grow when a good step is rough on the fine mesh.
+        return _search(lambda t: space.dot(correction, residual_at(t)) / -slope, _MOST_TRIALS)
+
+    def squared_norm(r: np.ndarray) -> float:
+        return space.dot(tangent.precondition(r), r)
+
+    def armijo(t: float) -> float:
+        return 0.0 if squared_norm(residual_at(t)) <= (1 - 1e-4 * t) * first else math.inf
+
+    first = squared_norm(residual)
+    # δ need not lower this norm at all. Giving up early then leaves the problem to the remedies.
+    return _search(armijo, _MOST_TRIALS // 2)
+
+
+def _search(overshoot: Callable[[float], float], trials: int) -> float:
+    low, high, length = 0.0, 1.0, 1.0
+    for _ in range(trials):
+        ratio = overshoot(length)
+        if ratio <= 0.5 and (length == 1 or ratio >= -0.5):
+            return length
+        low, high = (length, high) if ratio < 0 else (low, length)
+        guess = math.nan
+        if 0 < ratio < math.inf:
+            # The root of -1 + t + c t³, which has the right value at 0 and at `length`.
+            roots = np.roots([(ratio + 1 - length) / length**3, 0, 1, -1])
+            guess = roots[np.argmin(np.abs(roots.imag))].real
+        # An exponential law makes that root far too short, so it is kept within the bracket.
+        least = low + 0.05 * (high - low)
+        length = max(float(guess), least) if low < guess < high else (low + high) / 2
+    raise ConvergenceError("the line search found no step that makes progress")

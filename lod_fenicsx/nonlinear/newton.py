@@ -1,0 +1,175 @@
+"""Inexact Newton-Krylov steps on the fine problem, until an iterate is known to meet a goal.
+
+A step's correction estimates the error only where the linearization holds. For a nonlinear law, the
+evidence is Kantorovich's condition: the step before, followed by the same Jacobian, must have
+shrunk the correction to a quarter.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lod_fenicsx.errors import ConvergenceError, NotFiniteResidual
+from lod_fenicsx.forms.residual import NOT_FINITE, Residual
+from lod_fenicsx.nonlinear.correction import Correction
+from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
+from lod_fenicsx.nonlinear.line_search import step_length
+from lod_fenicsx.nonlinear.outflows import Outflows
+from lod_fenicsx.nonlinear.tangent import FAR, Tangent
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import anywhere
+
+# Kantorovich's theorem guarantees convergence from a contraction of at most this.
+_KANTOROVICH = 0.25
+# On a steep law, such as s^p, each correction is only 1/p of the error, and the contraction is just
+# above this value for any p. So the goal of a correction shrinks to nothing as it is approached.
+_STEEP_CONTRACTION = 0.29
+# The contraction is measured over the whole domain, and may be worse in one place. So a correction
+# may be at most this share of the tolerance.
+_CORRECTION_SHARE = 0.6
+
+
+class FineNewton:
+    """The one Newton loop on the fine mesh. Its methods are collective."""
+
+    def __init__(self, tangent: Tangent, outflows: Outflows) -> None:
+        self._tangent, self._outflows = tangent, outflows
+        self._space, self._fine = tangent.space, tangent.space.fine
+        self._last: np.ndarray | None = None
+
+    def reach(
+        self,
+        residual: Residual,
+        u: np.ndarray,
+        goal: Goal,
+        history: History,
+        vectors: np.ndarray | None = None,
+    ) -> Measured:
+        """An iterate that meets the goal, starting from u.
+
+        Args:
+            vectors: The residual at u, if that is known and u has the boundary values.
+
+        Raises:
+            ConvergenceError: The method has failed. The message says how.
+        """
+        tangent = self._tangent
+        jacobians, iterations = tangent.jacobians, tangent.linear.iterations
+        try:
+            given, u = u, self.start(residual, u)
+            first = self._batched(residual, u) if vectors is None else self._space.batched(vectors)
+            if not self._is_finite(first):
+                # New boundary values can invert a body, and load steps may avoid that.
+                if self._fine.components > 1 and self._is_finite(residual(given)):
+                    raise ConvergenceError("the residual is not finite at the new boundary values")
+                raise NotFiniteResidual(NOT_FINITE)
+            return self._iterate(residual, u, first, goal, history)
+        finally:
+            history.jacobians = tangent.jacobians - jacobians
+            history.iterations = tangent.linear.iterations - iterations
+
+    def start(self, residual: Residual, u: np.ndarray) -> np.ndarray:
+        """u with the boundary values. The Jacobian is renewed unless it suits that u."""
+        fixed, comm, tangent = self._fine.fixed_places, self._space.comm, self._tangent
+        is_linear, values = residual.equation.is_linear, residual.fixed_values()
+        last, self._last = self._last, None
+        is_new = not is_linear and anywhere(comm, last is None or not np.array_equal(u, last))
+        if not tangent.is_current or is_new or (tangent.moved > FAR and not is_linear):
+            tangent.renew(u)
+        if not anywhere(comm, (values != u[fixed]).any()):
+            return u
+        given = u.copy()
+        given[fixed] = values
+        return given if is_linear else self._lift(given, self._space.batched(given - u))
+
+    def _iterate(
+        self, residual: Residual, u: np.ndarray, r: np.ndarray, goal: Goal, history: History
+    ) -> Measured:
+        space, tangent, is_linear = self._space, self._tangent, residual.equation.is_linear
+        first_flat = self._fine.rounding_seminorm(u, goal.negligible)
+        previous, length, error = 0.0, 0.0, 1.0
+        while True:
+            z = tangent.precondition(r)
+            size = 0.0 if is_linear else space.norm(z)
+            contraction = size / previous if previous and length == 1 else math.inf
+            # There is no use in solving more exactly than the linearization holds.
+            forcing = 0.0 if is_linear else min(FAR, contraction, tangent.moved + error)
+            if not is_linear and history.errors and self._is_stale(contraction, error, goal):
+                if tangent.renew(u):
+                    size = space.norm(tangent.precondition(r, z))
+                forcing = min(FAR, error * min(contraction, 1.0))
+            history.residual_norms.append(math.sqrt(max(space.dot(z, r), 0.0)))
+            self._outflows.weigh(tangent.jacobian, u, residual.equation.has_lower_order)
+            # The first iterate counts too, or a solution of zero would never be reached.
+            flat = max(first_flat, self._fine.rounding_seminorm(u))
+            own_goal = goal if is_linear else _tightened(goal, contraction)
+            trusted = is_linear or contraction <= _KANTOROVICH
+            correction = Correction(tangent, self._outflows, u, r, own_goal, flat, forcing, trusted)
+            measured = correction.solve(z, history.most_iterations if forcing > 0.01 else None)
+            # It holds the Jacobian, whose memory the next one needs.
+            del correction
+            if goal.candidate is None:
+                count = len(history.errors)
+                progress.iteration(f"Sweep {count}: estimated error {measured.error:.2e}")
+            history.add(measured)
+            if measured.is_enough:
+                self._last = u
+                return measured
+            length, u, r = self._step(residual, measured, r)
+            previous, error = size, measured.error
+            tangent.move(length * error)
+
+    def _lift(self, u: np.ndarray, jump: np.ndarray) -> np.ndarray:
+        """Spread a jump of the boundary values into the domain, as the linearized law would.
+
+        A jump across one fine cell has a gradient at which a nonlinear law is of no use.
+        """
+        space, tangent = self._space, self._tangent
+        change = tangent.linear.guess(tangent.jacobian, -tangent.jacobian.multiply(jump), 1e-4)
+        if not self._is_finite(lifted := space.plus(u, 1.0, change)):
+            raise ConvergenceError("the Jacobian is not finite")
+        size = space.seminorm(space.batched(lifted))
+        tangent.move(space.seminorm(change + jump) / size if size else math.inf)
+        if tangent.moved > FAR:
+            tangent.renew(lifted)
+        return lifted
+
+    def _is_stale(self, contraction: float, error: float, goal: Goal) -> bool:
+        """Whether a new Jacobian is needed, or saves more steps than it costs."""
+        if self._tangent.moved <= TINY:
+            return False
+        if contraction > _KANTOROVICH or self._tangent.moved > FAR:
+            return True
+        return contraction > 0.1 and error * contraction**3 > goal.tolerance
+
+    def _step(
+        self, residual: Residual, measured: Measured, r: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The length of the step along the correction, the new u, and its batched residual."""
+        trial = measured.u, r
+
+        def residual_at(length: float) -> np.ndarray:
+            nonlocal trial
+            u = self._space.plus(measured.u, length, measured.correction)
+            trial = u, self._batched(residual, u)
+            return trial[1]
+
+        if residual.equation.is_linear or measured.error <= TINY:
+            residual_at(1.0)
+            return 1.0, *trial
+        length = step_length(self._tangent, measured.correction, r, residual_at)
+        return length, *trial
+
+    def _batched(self, residual: Residual, u: np.ndarray) -> np.ndarray:
+        with progress.event("FineResidual"):
+            return self._space.batched(residual(u))
+
+    def _is_finite(self, values: np.ndarray) -> bool:
+        return not anywhere(self._space.comm, not np.isfinite(values.sum()))
+
+
+def _tightened(goal: Goal, contraction: float) -> Goal:
+    """The goal for one correction, given that the steps after it would add to it."""
+    margin = 1 - contraction / _STEEP_CONTRACTION if contraction <= _KANTOROVICH else 1.0
+    return replace(goal, tolerance=_CORRECTION_SHARE * margin * goal.tolerance)

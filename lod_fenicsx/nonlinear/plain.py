@@ -1,0 +1,130 @@
+"""Plain DOLFINx on the fine mesh: the reference solution, and the safety net of `tolerance`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem.petsc import NonlinearProblem
+from petsc4py import PETSc
+
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.forms.domains import as_dolfinx_sees_it
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.nonlinear.periodic import PeriodicProblem
+from lod_fenicsx.runtime import petsc_versions
+from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.petsc_options import PetscOptions, explained, reason_name
+
+# Above this many unknowns, by dimension, a factorization costs more than multigrid.
+_LARGEST_PLAIN_LU = {1: np.inf, 2: 1_500_000, 3: 60_000}
+
+
+def solve_fine(
+    F: ufl.Form,
+    u: fem.Function,
+    bcs: Sequence[fem.DirichletBC],
+    options: PetscOptions,
+    compiler: CompilerOptions | None = None,
+    space: FineSpace | None = None,
+) -> list[float]:
+    """Solve to rounding from the guess in u, and return the outflows by condition and component.
+
+    Args:
+        space: That of `bcs`, if it may be periodic or have cells that take no part.
+    """
+    if space is not None and space.hierarchy.seam is None and space.hierarchy.active is None:
+        space = None
+    if space is not None:
+        F, bcs = as_dolfinx_sees_it(F, space.hierarchy), [_all_conditions(space, u)]
+    F = symbolic.lowered(symbolic.with_fixed_quadrature(F))
+    settings = {"petsc_options_prefix": options.prefix, **vars(compiler or CompilerOptions())}
+    problem = NonlinearProblem(F, u, bcs=list(bcs), J=symbolic.jacobian(F, u), **settings)
+    periodic = PeriodicProblem(problem, space) if space and space.hierarchy.seam else None
+    snes, V = (periodic or problem).solver, u.function_space
+    ksp = snes.getKSP()
+    is_large = V.dofmap.index_map.size_global * V.dofmap.bs > _LARGEST_PLAIN_LU[V.mesh.topology.dim]
+    if is_large and not options.any_under("pc_gamg_threshold"):
+        options = PetscOptions(options.prefix, {"pc_gamg_threshold": 0.02, **options.values})
+    if space is not None and V.dofmap.bs > 1 and space.hierarchy.active is not None:
+        # Pieces that hang on a single node can turn freely.
+        options = PetscOptions(options.prefix, {"mat_mumps_icntl_24": 1, **options.values})
+    if is_large and 1 < V.dofmap.bs == V.mesh.topology.dim and periodic is None:
+        problem.A.setNearNullSpace(_near_null_space(V))
+    options.choose_solver(ksp, None if is_large else "lu")
+    ksp.setTolerances(rtol=1e-7, max_it=2000)
+    snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
+    petsc_versions.allow_any_growth(snes)
+    rule = _SmallStep()
+    snes.setLineSearchPreCheck(rule.measure)
+    snes.setConvergenceTest(rule.test)
+    options.configure(snes)
+    for bc in bcs:
+        bc.set(u.x.array)
+    with explained(lambda why: ConvergenceError(f"Plain DOLFINx failed: {why}")):
+        options.run(ksp, (periodic or problem).solve)
+    # The line search cannot lower a residual that is at the level of rounding.
+    if snes.getConvergedReason() < 0 and not rule.is_small:
+        reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
+        raise ConvergenceError(f"Plain DOLFINx did not converge on the fine mesh: {reason}.")
+    return _outflows(problem.F, u, bcs) if space is None else _shared_outflows(problem.F, space)
+
+
+def _all_conditions(space: FineSpace, u: fem.Function) -> fem.DirichletBC:
+    """One condition for both periodic sides, which also keeps u as it is at the idle nodes."""
+    values, nodes = space.read(u), space.fixed_nodes
+    values[space.fixed_places] = space.fixed_values()
+    space.write(values, u)
+    nodes = nodes if space.idle_nodes is None else nodes | space.idle_nodes
+    return space.condition(nodes, u.copy())
+
+
+def _shared_outflows(residual: fem.Form, space: FineSpace) -> list[float]:
+    """Each copy of a node takes an equal share of its term."""
+    vector, copies = fem.assemble_vector(residual), fem.Function(space.V).x
+    np.add.at(copies.array, space.dofs, 1.0)
+    for one in (vector, copies):
+        one.scatter_reverse(la.InsertMode.add)
+        one.scatter_forward()
+    dofs = space.dofs[space.fixed_places]
+    return total(space.comm, space.indicators @ (-vector.array[dofs] / copies.array[dofs])).tolist()
+
+
+class _SmallStep:
+    """Stops when Newton's step is tiny beside the range of u, which does not depend on units."""
+
+    is_small = False
+
+    def measure(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        top, bottom = x.max()[1], x.min()[1]
+        allowed = 1e-8 * (top - bottom) + 1e-13 * max(top, -bottom)
+        self.is_small = step.norm(PETSc.NormType.INFINITY) <= allowed
+        return False
+
+    def test(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        if self.is_small or norms[2] == 0:
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.CONVERGED_ITERATING
+
+
+def _outflows(residual: fem.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> list[float]:
+    vector = fem.assemble_vector(residual)
+    vector.scatter_reverse(la.InsertMode.add)
+    owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in bcs)]
+    sharing, count = np.bincount(np.concatenate([np.zeros(0, int), *owned])), vector.block_size
+    outflows = [
+        np.bincount(dofs % count, -vector.array[dofs] / sharing[dofs], count) for dofs in owned
+    ]
+    return total(u.function_space.mesh.comm, np.array(outflows, float).ravel()).tolist()
+
+
+def _near_null_space(V: fem.FunctionSpace) -> PETSc.NullSpace:
+    """The rigid motions, which multigrid needs for elasticity."""
+    dim, owned = V.mesh.topology.dim, V.dofmap.index_map.size_local
+    points = np.ascontiguousarray(V.tabulate_dof_coordinates()[:owned, :dim]).ravel()
+    coordinates = PETSc.Vec().createWithArray(points, bsize=dim, comm=V.mesh.comm)
+    return PETSc.NullSpace().createRigidBody(coordinates)

@@ -1,0 +1,231 @@
+"""Solves on the fine mesh: Newton's method, and the remedies that follow if it fails."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from dolfinx import fem
+
+from lod_fenicsx.convergence.load_steps import NEWTON_STEPS_PER_STEP, DeadEnd, in_load_steps
+from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
+from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.linear.matrix import Elements
+from lod_fenicsx.linear.solver import LinearSolver
+from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured, Outcome
+from lod_fenicsx.nonlinear.newton import FineNewton
+from lod_fenicsx.nonlinear.outflows import (
+    Outflows,
+    Resolution,
+    close_balance,
+    largest_size,
+    relative_change,
+)
+from lod_fenicsx.nonlinear.plain import solve_fine
+from lod_fenicsx.nonlinear.stability import Stability
+from lod_fenicsx.nonlinear.tangent import Tangent
+from lod_fenicsx.precision import EPSILON
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+
+# A load step only gives the next one its first guess, so this tolerance is enough.
+_LOAD_TOLERANCE = 1e-3
+# Outflows count as zero only if rounding hides less than this share of the flow inside the domain.
+_HIDDEN_FLOW = 1e-3
+
+
+class FineSolver:
+    """Solves residuals of one equation to a goal. Its methods are collective.
+
+    It keeps the Jacobian and the preconditioner from one solve to the next.
+
+    Args:
+        definite: Gives a positive definite form, for where the law's own is not.
+        low_memory: Free them after each solve instead.
+        outflows: The quantities that a goal holds for beside u, if not the usual outflows.
+        mean_gradient: A Constant that the law adds to the gradient of the unknown.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        options: PetscOptions,
+        definite: Callable[[], Elements],
+        *,
+        low_memory: bool = False,
+        outflows: Outflows | None = None,
+        mean_gradient: fem.Constant | None = None,
+    ) -> None:
+        self._equation, self._options, self._low_memory = equation, options, low_memory
+        self._linear, self._stability = LinearSolver(options), Stability(equation, mean_gradient)
+        self.tangent = Tangent(equation, self._linear, definite)
+        self.space = self.tangent.space
+        self.outflows = outflows or Outflows(self.space)
+        self._newton = FineNewton(self.tangent, self.outflows)
+        #: Newton's method alone, for a caller that has a remedy of its own.
+        self.attempt = self._newton.reach
+
+    @property
+    def has_finite_strains(self) -> bool:
+        """Whether the law is that of a body under large rotations."""
+        return self._stability.has_finite_strains
+
+    @property
+    def jacobian_error(self) -> float:
+        """About how wrong the Jacobian of the last correction was, as a share."""
+        return self.tangent.moved
+
+    def reach(
+        self, residual: Residual, u: np.ndarray, goal: Goal, start: np.ndarray | None = None
+    ) -> Outcome:
+        """Meet the goal from u: by Newton's method, the plain fine solve, or load steps.
+
+        Args:
+            start: A better first guess for Newton's method. A body's path still begins at u.
+        """
+        # A body's path decides where it ends up, so there load steps come before the plain solve.
+        has_path, start = self.has_finite_strains, u if start is None else start
+        outcome = self._reach_from(residual, start, goal, None if has_path else u)
+        is_far = outcome.best is None or not outcome.best.error < TINY
+        if outcome.failure and is_far and not self._equation.is_linear:
+            try:
+                near = self._in_load_steps(residual, u, start, goal)
+                return self._reach_from(residual, near, goal, near)
+            except (ConvergenceError, TensorError) as end:
+                if has_path and isinstance(end, DeadEnd):
+                    cause = self._stability.cause(end.solution, end.share)
+                    return Outcome(None, outcome.history, failure=cause)
+        if outcome.failure and has_path:
+            return self._reach_from(residual, start, goal, u)
+        return outcome
+
+    def corrected(self, measured: Measured) -> np.ndarray:
+        """An iterate plus its last correction."""
+        return self.space.plus(measured.u, 1.0, measured.correction)
+
+    def balanced(
+        self, residual: Residual, u: np.ndarray, flow: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A solution with a closed balance, its residual, and its outflows. See `close_balance`."""
+        u, vectors = close_balance(residual, self.tangent.jacobian, u, flow)
+        return u, vectors, self.outflows(self.space.batched(vectors))
+
+    def seminorm(self, u: np.ndarray) -> float:
+        """|u|₁."""
+        return self.space.seminorm(self.space.batched(u))
+
+    def instability(self, u: np.ndarray, may_buckle: bool) -> str | None:
+        """Why a body would not stay in this state. Finding out whether it buckles takes a solve."""
+        return self._stability.warning(u, self.tangent if may_buckle else None)
+
+    def forget(self) -> None:
+        """Free the Jacobian and the preconditioner."""
+        self.tangent.forget()
+
+    def advice(self, tolerance: float = 1.0) -> str:
+        """The end of a message about a poor result, if the contrast can be its cause."""
+        return self._linear.conditioning.advice(tolerance)
+
+    def warn_of_rounding(self, best: Measured, tolerance: float) -> bool:
+        """Warn if that keeps the outflows from meeting the tolerance. Returns whether it did."""
+        limit, scale, fine = self.outflows.conductor_rounding, best.flux_scale, self.space.fine
+        if largest_size(best.better_outflows) <= best.flux_rounding:
+            # Either they are zero, or their rounding error exceeds all that flows.
+            tolerance = _HIDDEN_FLOW
+        is_limited = tolerance * scale < limit
+        if is_limited := is_limited and fine.seminorms(best.u)[0] > fine.rounding_seminorm(best.u):
+            warn(
+                f"Rounding may limit the outflows to a relative accuracy of {limit / scale:.0e}. "
+                "Subtracting a constant from the boundary values would help, or lowering the "
+                f"coefficient's contrast of {self._linear.conditioning.contrast:.0e}."
+            )
+        return bool(is_limited)
+
+    def _reach_from(
+        self, residual: Residual, u: np.ndarray, goal: Goal, plain_start: np.ndarray | None
+    ) -> Outcome:
+        """By Newton's method. If that fails and there is a `plain_start`, DOLFINx takes over."""
+        history = History()
+        try:
+            return Outcome(self._newton.reach(residual, u, goal, history), history)
+        except ConvergenceError as error:
+            if plain_start is None:
+                return Outcome(history.best, history, failure=str(error))
+            progress.note(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
+        except TensorError:
+            if not history.errors:
+                raise
+        finally:
+            if self._low_memory:
+                self.forget()
+        best, failure = history.best, ""
+        starts = [u if plain_start is None else plain_start]
+        # An iterate far from the solution may be a worse start than the first guess.
+        for start in [best.u, *starts] if best is not None and best.error < 0.5 else starts:
+            try:
+                plain = self._solve_plainly(residual, start, goal)
+            except ConvergenceError as error:
+                failure = f"The plain fine solve failed too. {error}"
+                continue
+            history.errors.append(plain.error)
+            if plain.is_enough:
+                return Outcome(plain, history, fallback=True)
+            best = plain if best is None or plain.error <= best.error else best
+            failure = "Rounding stops the plain fine solve there too."
+            break
+        # A linear problem has few other reasons to fail than the contrast.
+        missed = 0.0 if self._equation.is_linear else goal.tolerance * goal.flux_share
+        return Outcome(best, history, True, failure + self.advice(missed))
+
+    def _in_load_steps(
+        self, residual: Residual, u: np.ndarray, start: np.ndarray, goal: Goal
+    ) -> np.ndarray:
+        """A function near the solution. A vector's Dirichlet values are applied in steps too."""
+
+        def solve(share: float, guess: np.ndarray) -> np.ndarray:
+            history = History(NEWTON_STEPS_PER_STEP)
+            try:
+                return self._newton.reach(residual.partly(share, u, first), guess, rough, history).u
+            except (ConvergenceError, InputError):
+                self.forget()
+                raise
+
+        self.forget()
+        u = self._newton.start(residual, start) if self.space.fine.components == 1 else u
+        first, rough = residual(u), Goal(_LOAD_TOLERANCE, negligible=goal.negligible)
+        return in_load_steps(solve, u)
+
+    def _solve_plainly(self, residual: Residual, start: np.ndarray, goal: Goal) -> Measured:
+        """Solve with DOLFINx alone. What a second such solve still changes is the error."""
+        equation, fine, space = self._equation, self.space.fine, self.space
+        options, before, solutions = self._options.under("fallback_"), equation.u.x.array.copy(), []
+        try:
+            fine.write(start, equation.u)
+            for _ in range(2):
+                solve_fine(residual.form(), equation.u, fine.bcs, options, equation.compiler, fine)
+                solutions.append(fine.read(equation.u))
+        finally:
+            equation.u.x.array[:] = before
+        u, correction = solutions[0], space.batched(solutions[1] - solutions[0])
+        r, after = (space.batched(residual(solution)) for solution in solutions)
+        self.outflows.weigh(jacobian := self.tangent.jacobian_at(u), u, equation.has_lower_order)
+        outflows, better = self.outflows(r), self.outflows(after)
+        rounding, scale = Resolution(self.outflows, jacobian, u, r, 0.0)(better)
+        step, size = space.seminorm(correction), self.seminorm(u)
+        if self._linear.conditioning.is_extreme and not equation.is_linear:
+            # A nonlinear law may have had that contrast only at an iterate that went astray.
+            with suppress(ConvergenceError, TensorError):
+                self.tangent.renew(u)
+        # Rounding can make the plain solve's matrix so much too stiff, and its steps too short.
+        stiffer = 1 + EPSILON * self._linear.conditioning.number
+        # No function is known better than its own rounding, even if the second solve leaves it.
+        error = stiffer * max(step / (size or step or 1.0), EPSILON)
+        flux_error = stiffer * relative_change(outflows, better, rounding, scale)
+        if max(step, size) <= fine.rounding_seminorm(u, goal.negligible):
+            error = flux_error = 0.0
+        is_enough = 2 * max(error, flux_error) <= goal.tolerance
+        if goal.candidate is not None:
+            is_enough = error <= TINY or not self._linear.conditioning.is_extreme
+        return Measured(
+            u, correction, outflows, better, error, flux_error, rounding, scale, is_enough
+        )

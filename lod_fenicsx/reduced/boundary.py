@@ -1,0 +1,60 @@
+"""Dirichlet values as coefficients of a learned space's hats and lifts."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.lod.lifting import BoundaryData
+from lod_fenicsx.runtime.parallel import total
+
+# Boundary values that keep changing their shape would add lifts without end. So beyond this many,
+# the earlier ones are dropped.
+_MOST_LIFTS = 6
+# Values count as a combination of the lifts if no more than this share of them is left over.
+_EXACT = 1e-12
+
+
+class Lifting:
+    """Works on a function's values at this rank's fixed nodes. Its methods are collective.
+
+    Attributes:
+        indicators: The values of the ψ of each outflow.
+    """
+
+    def __init__(self, fine: FineSpace) -> None:
+        self._fine, self.indicators = fine, fine.indicators.toarray()
+        self.first_lifts = self._joined(self.indicators[:0], self.indicators)
+
+    def lifts_for(self, lifts: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+        """These lifts, and as many more as the given values need."""
+        joined = self._joined(lifts, values)
+        if len(joined) > len(self.first_lifts) + _MOST_LIFTS:
+            return self._joined(self.first_lifts, values)
+        return joined
+
+    def coefficients(
+        self, lifts: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Those of the hats and of the lifts, or None if they cannot give these values."""
+        coarse, remainder = self._split(values)
+        factors = total(self._fine.comm, lifts @ remainder)
+        return (coarse, factors) if self._is_nothing(remainder - factors @ lifts, values) else None
+
+    def _joined(self, lifts: np.ndarray, values: Iterable[np.ndarray]) -> np.ndarray:
+        for given in values:
+            rest = self._split(given)[1]
+            # Gram-Schmidt is exact to rounding only when it is done twice.
+            for _ in range(2):
+                rest = rest - total(self._fine.comm, lifts @ rest) @ lifts
+            if not self._is_nothing(rest, given):
+                lifts = np.vstack([lifts, rest / self._fine.comm.allreduce(rest @ rest) ** 0.5])
+        return lifts
+
+    def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data = BoundaryData.split(self._fine, values, np.zeros(0))
+        return data.coarse, data.remainder[self._fine.fixed_places]
+
+    def _is_nothing(self, rest: np.ndarray, values: np.ndarray) -> bool:
+        left, size = total(self._fine.comm, np.array([rest @ rest, values @ values]))
+        return bool(left <= _EXACT**2 * size)

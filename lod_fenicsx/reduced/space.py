@@ -1,0 +1,183 @@
+"""A space that learns the fine scales from accurate solutions.
+
+A solution u is its coarse interpolant plus a rest w. The hat functions sum to 1, so u lies in the
+span of the λ_z and the λ_z w. That span also holds w with an amplitude that varies from place to
+place, which is how the fine scales of a nearby problem differ.
+
+Each vertex keeps only the leading singular vectors of its functions, times their singular values.
+That is a proper orthogonal decomposition, in which older snapshots count less and less.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.runtime.parallel import largest, total
+from lod_fenicsx.spaces.blocks import CellBlocks
+from lod_fenicsx.spaces.layout import NO_VERTEX, Layout
+from lod_fenicsx.spaces.multiscale import MultiscaleSpace
+
+# Each extension scales the older functions by this, so that the space follows a changing solution.
+_FADING = 0.7
+# A rest below this share of u is the rounding error of the interpolant.
+_REST_ERROR = 1e-13
+
+
+class Compression(NamedTuple):
+    """How the functions of a vertex are thinned out.
+
+    Attributes:
+        metric: Makes the norm, as a function that applies it to vectors on some cells.
+        least: What all dropped functions together may amount to in that norm.
+        most: The largest number of learned functions at one vertex.
+    """
+
+    metric: Callable[[], Callable[[np.ndarray, np.ndarray], np.ndarray]]
+    least: float
+    most: int
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedSpace:
+    """The labels are the hats, the learned functions by vertex, and then the lifts.
+
+    A *lift* is zero except at fixed nodes. It holds Dirichlet values that the hats cannot. Like
+    any space, this one never changes. Its methods are collective.
+
+    Attributes:
+        counts: The number of learned functions at each vertex of the mesh. Each has all components.
+        lifts: Their orthonormal values at this rank's fixed nodes, (lifts, nodes).
+        blocks: All functions on all local cells.
+    """
+
+    fine: FineSpace
+    counts: np.ndarray
+    lifts: np.ndarray
+    blocks: CellBlocks
+
+    @classmethod
+    def from_rows(
+        cls,
+        fine: FineSpace,
+        counts: np.ndarray,
+        lifts: np.ndarray,
+        rows: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> "LearnedSpace":
+        """`rows` gives the learned functions on some cells, (cells, vertices, functions, nodes)."""
+        hierarchy, size, most = fine.hierarchy, len(fine.fixed_vertices), counts.max()
+        vertices, (at_cells, at_nodes) = hierarchy.vertices, fine.fixed_places
+        has_lift = np.zeros((len(vertices), len(lifts)), bool)
+        which, entries = np.nonzero(lifts)
+        has_lift[at_cells[entries], which] = True
+        learned = _labels(fine, counts, slice(None))
+        learned = learned.reshape(len(vertices), learned.shape[1] * most)
+        lift_labels = np.where(has_lift, size + counts.sum() + np.arange(len(lifts)), -1)
+        wanted = np.hstack([vertices, learned, lift_labels])
+        labels = np.sort(wanted, axis=1)
+        first = np.append(0, (labels >= 0).sum(axis=1).cumsum())
+        values = np.zeros((first[-1], fine.pattern.node_count))
+        blocks = CellBlocks(np.arange(len(vertices)), first, labels[labels >= 0], values)
+        places = blocks.rows_of(wanted)
+        for cells in hierarchy.chunks():
+            values[places[cells, : vertices.shape[1]]] = fine.hats(cells)
+            if most:
+                assert rows is not None
+                is_used = learned[cells] >= 0
+                own = places[cells, vertices.shape[1] : vertices.shape[1] + learned.shape[1]]
+                values[own[is_used]] = rows(cells).reshape(*is_used.shape, -1)[is_used]
+        at_rows = places[at_cells[entries], wanted.shape[1] - len(lifts) + which]
+        values[at_rows, at_nodes[entries]] = lifts[which, entries]
+        return cls(fine, counts, lifts, blocks)
+
+    @cached_property
+    def span(self) -> MultiscaleSpace:
+        """The space, with an unknown also for each function that the boundary values fix."""
+        at = np.arange(len(self.fine.fixed_vertices))
+        learned = at[:: self.fine.components].repeat(self.counts)
+        vertices = np.concatenate([at, learned, np.full(len(self.lifts), NO_VERTEX)])
+        reach = self.blocks.reach(len(vertices))
+        layout = Layout(self.fine, vertices, reach, has_all_unknowns=True)
+        return MultiscaleSpace(layout, partial(self.blocks.split, self.fine.hierarchy.chunk_size))
+
+    def rows(self, cells: np.ndarray) -> np.ndarray:
+        """The learned functions on consecutive cells, padded by zeros as `from_rows` wants."""
+        labels = _labels(self.fine, self.counts, cells)
+        some = replace(self.blocks, cells=cells, first=self.blocks.first[cells[0] : cells[-1] + 2])
+        places = some.rows_of(labels.reshape(len(cells), -1)).reshape(labels.shape)
+        rows = self.blocks.values[places]
+        rows[labels < 0] = 0.0
+        return rows
+
+    def extended(
+        self,
+        snapshots: Sequence[tuple[np.ndarray, float]],
+        lifts: np.ndarray,
+        compression: Compression,
+    ) -> tuple["LearnedSpace", np.ndarray]:
+        """The space with some snapshots added, and the last one's learned coefficients.
+
+        Args:
+            snapshots: Fine functions with their sizes.
+            lifts: Those of the new space.
+        """
+        fine, vertices = self.fine, self.fine.hierarchy.mesh_vertices
+        hats = fine.pattern.scalar.hats.repeat(fine.components, axis=1)
+        rests = np.stack([_rest(fine, u) / size for u, size in snapshots], axis=1)
+
+        def candidates(cells: np.ndarray) -> np.ndarray:
+            new = hats[None, :, None] * rests[cells, None]
+            return np.concatenate([_FADING * self.rows(cells), new], axis=2)
+
+        if self.counts.max() + len(snapshots) == 1:
+            sums = fine.vertex_sums(np.abs(rests[:, 0]) @ fine.pattern.hats.T)
+            is_kept = sums.reshape(len(self.counts), -1).any(axis=1, keepdims=True)
+            mixes = np.ones((len(is_kept), 1, 1))
+        else:
+            is_kept, mixes = self._principal(candidates, len(snapshots), compression)
+        counts = is_kept.sum(axis=1)
+        mixes = np.ascontiguousarray(mixes[:, : counts.max()])
+        space = self.from_rows(fine, counts, lifts, lambda c: mixes[vertices[c]] @ candidates(c))
+        return space, snapshots[-1][1] * mixes[:, :, -1][is_kept[:, : counts.max()]]
+
+    def _principal(
+        self, candidates: Callable[[np.ndarray], np.ndarray], new: int, compression: Compression
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Which singular vectors each vertex keeps, and their factors for the candidates."""
+        fine, count = self.fine, self.counts.max() + new
+        gram, metric = np.zeros((len(self.counts), count, count)), compression.metric()
+        for cells in fine.hierarchy.chunks():
+            rows = candidates(cells)
+            flat = rows.reshape(len(cells), -1, rows.shape[3])
+            products = metric(cells, flat).reshape(rows.shape)
+            np.add.at(gram, fine.hierarchy.mesh_vertices[cells], rows @ products.swapaxes(2, 3))
+        squares, vectors = np.linalg.eigh(total(fine.comm, gram))
+        squares, vectors = squares[:, ::-1], vectors[:, :, ::-1]
+        is_kept = squares > np.maximum(compression.least**2 / len(gram), 1e-14 * squares[:, :1])
+        is_kept[:, compression.most :] = False
+        # Ranks with different processors must still agree on each function.
+        return fine.comm.bcast((is_kept, vectors.swapaxes(1, 2)))
+
+
+class Learned(NamedTuple):
+    """What a file keeps: a space, and its latest snapshot."""
+
+    space: LearnedSpace
+    latest: np.ndarray
+
+
+def _labels(fine: FineSpace, counts: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
+    """The labels of the learned functions at each vertex of some local cells, padded by -1."""
+    first, place = len(fine.fixed_vertices) + counts.cumsum() - counts, np.arange(counts.max())
+    vertices = fine.hierarchy.mesh_vertices[cells]
+    return np.where(place < counts[vertices][..., None], first[vertices][..., None] + place, -1)
+
+
+def _rest(fine: FineSpace, u: np.ndarray) -> np.ndarray:
+    """u minus its coarse interpolant, but zero at fixed nodes."""
+    rest = u - fine.hierarchy.prolong(fine.at_vertices(u))
+    rest[fine.fixed_nodes | (np.abs(rest) <= _REST_ERROR * largest(fine.comm, np.abs(u)))] = 0.0
+    return rest if fine.idle_nodes is None else rest * ~fine.idle_nodes

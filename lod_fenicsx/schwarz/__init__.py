@@ -1,1 +1,0 @@
-"""A two-level Schwarz preconditioner for the fine problem, whose factors are kept."""

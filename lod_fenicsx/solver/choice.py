@@ -1,0 +1,83 @@
+"""The one place that decides which of the three methods a problem uses, and says why."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.method import Method
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+
+# Options that have an effect only on the basis or on the solve in it, and so ask for that solve.
+_OF_THE_BASIS = (
+    "formulation",
+    "linearization",
+    "linearize_at",
+    "cascade",
+    "update_tolerance",
+    "source_correction",
+    "absolute_tolerance",
+)
+_PETSC_OF_THE_BASIS = ("snes_", "ksp_", "pc_", "corrector_")
+# Most DOLFINx scripts have some of these. They say what the solve in the basis would do anyway.
+_RESTATED = {"snes_type": ("newtonls",), "ksp_type": ("preonly",), "pc_type": ("lu", "cholesky")}
+_RESTATING_KEYS = ("pc_factor_", "snes_error_if_not_converged", "ksp_error_if_not_converged")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """How the solves of a problem are done.
+
+    Attributes:
+        start: "basis" if they begin with the paper's method, and "guess" if on the fine mesh.
+        reason: The same with its cause, as a sentence for the log and the report.
+        learns: Whether later solves start from a reduced solve in a learned space.
+        skips_checks: Whether that may also stand in for the solve on the fine mesh.
+    """
+
+    start: str
+    reason: str
+    learns: bool = False
+    skips_checks: bool = False
+
+
+def choose(
+    method: Method, in_time: bool, options: PetscOptions | None = None, is_loaded: bool = False
+) -> Choice:
+    """Without a tolerance, the paper's method. With one, Newton-Krylov on the fine mesh."""
+    if method.tolerance is None:
+        return Choice("basis", "Solving in the LOD basis, since no tolerance is set.")
+    if in_time and method.start == "basis":
+        raise InputError(
+            'start = "basis" cannot be combined with a tolerance in time, where each step starts '
+            "from the steps before it. Leave out one of the two."
+        )
+    cause = _asks_for_the_basis(method, options) or ("it is loaded" if is_loaded else None)
+    start = "basis" if cause else "guess"
+    if method.start != "auto":
+        start, cause = method.start, f'start = "{method.start}"'
+    elif in_time:
+        start, cause = "guess", "the last time steps are a better start than a basis"
+    origin = "LOD basis" if start == "basis" else "first guess"
+    cause = cause or "a basis would cost more than it saves"
+    reason = f"Solving on the fine mesh from the {origin}, since {cause}."
+    # A demand for every estimate rules out solves that go unchecked.
+    is_adaptive = in_time if method.check is None else method.check == "adaptive"
+    if is_adaptive and method.estimate is not True and not method.low_memory:
+        reason += " Reduced solves take over where their checks allow it."
+        return Choice(start, reason, learns=True, skips_checks=True)
+    # A time step has a good start already, and so has a solve that must start in the basis.
+    has_start = in_time or method.start == "basis"
+    return Choice(start, reason, learns=not (has_start or method.low_memory))
+
+
+def _asks_for_the_basis(method: Method, options: PetscOptions | None) -> str | None:
+    keys = ["layers"] if method.layers else []
+    for key in _OF_THE_BASIS:
+        value = getattr(method, key)
+        if not isinstance(value, str | Real | None) or value != getattr(Method, key):
+            keys.append(key)
+    for key, value in sorted(options.given().items()) if options else ():
+        is_restated = key.startswith(_RESTATING_KEYS) or value in _RESTATED.get(key, ())
+        if key.startswith(_PETSC_OF_THE_BASIS) and not is_restated:
+            keys.append(f"the PETSc option {key}")
+    return f"{keys[0]} asks for it" if keys else None

@@ -1,0 +1,46 @@
+"""What a solver is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx import fem
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.mesh.nested import hierarchy_of
+from lod_fenicsx.method import Method
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+
+_NOT_TAKEN = {
+    "P": "the coarse Jacobian is factored or preconditioned as it is",
+    "kind": "the fine matrix is never assembled",
+    "entity_maps": "all of F must live on meshes.fine",
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """The forms on their meshes, the Dirichlet conditions, and all options."""
+
+    forms: Forms
+    hierarchy: Hierarchy
+    bcs: Sequence[fem.DirichletBC]
+    method: Method
+    options: PetscOptions = PetscOptions("lod_")  # noqa: RUF009
+    compiler: CompilerOptions = CompilerOptions()  # noqa: RUF009
+
+
+def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *rest: Any) -> Task:
+    """From the arguments of a public function. `rest` has the task's last two entries."""
+    for key in _NOT_TAKEN:
+        if method.pop(key, None) is not None:
+            raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
+    checked, hierarchy = Method.from_keywords(method), hierarchy_of(meshes)
+    if not isinstance(forms.u, fem.Function):
+        raise InputError(f"u must be a DOLFINx Function, not {type(forms.u).__name__}.")
+    if isinstance(bcs, fem.DirichletBC):
+        raise InputError("bcs must be a list of DirichletBCs, not a single one.")
+    return Task(forms, hierarchy, list(bcs or ()), checked, *rest)

@@ -1,1 +1,0 @@
-"""The nonlinear solves: in the multiscale space, beyond it, and on the fine mesh."""

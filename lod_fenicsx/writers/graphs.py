@@ -1,0 +1,117 @@
+"""Graphs as PNG files: of a study, of a history or a series, and of effective properties."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+_LABELS = {
+    "macro_l2": "macroscopic error $e_H$ ($L^2$)",
+    "h1": r"upscaled error $e_\mathrm{LOD}$ ($H^1$)",
+}
+_BASELINES = {
+    "coarse_fem": ("coarse FEM", {"color": "black", "linestyle": "--", "marker": "x"}),
+    "best_approximation": (
+        "$L^2$-best approximation",
+        {"color": "grey", "linestyle": ":", "marker": "+"},
+    ),
+}
+_PANELS = {"probe ": "u at the probes", "outflow ": "outflow", "stored": "stored"}
+
+
+def convergence_picture(rows: list[dict[str, Any]]) -> bytes:
+    """A PNG with both of the paper's errors."""
+    for axes, error in zip(_panels(2, 5, 4.2), _LABELS, strict=True):
+        _draw_errors(axes, rows, error)
+    return _png(axes)
+
+
+def history_picture(rows: list[dict[str, Any]], against: str = "time") -> bytes:
+    """A PNG with the probes, the outflows and any stored amount against one of the columns."""
+    panels = {start: [key for key in rows[0] if key.startswith(start)] for start in _PANELS}
+    panels = {start: keys for start, keys in panels.items() if keys}
+    times, marker = [row[against] for row in rows], "o" if len(rows) <= 30 else ""
+    for axes, (start, keys) in zip(_panels(len(panels), 4.4), panels.items(), strict=True):
+        for key in keys:
+            # A dollar sign would start mathematical text.
+            label = key.removeprefix(start).replace("$", r"\$")
+            axes.plot(times, [row[key] for row in rows], marker=marker, markersize=3, label=label)
+        axes.set(xlabel=against, ylabel=_PANELS[start])
+        axes.grid(alpha=0.3)
+        if keys != ["stored"]:
+            axes.legend(fontsize="small")
+    return _png(axes)
+
+
+def effective_picture(record: dict[str, Any]) -> bytes:
+    """A PNG of effective.json: the tensor's diagonal between its bounds, and any responses."""
+    bars, *curves = _panels(1 + ("responses" in record), 4.6)
+    bars.bar(record["order"], np.diag(record["tensor"]), width=0.5, label="effective")
+    for name, marker in (("voigt", "v"), ("reuss", "^")):
+        if record[name] is not None:
+            bars.plot(np.diag(record[name]), "k" + marker, label=f"{name.title()} bound")
+    bars.set(ylabel="diagonal of the tensor", title=f"{record['boundary']} boundaries")
+    bars.legend(fontsize="small")
+    for axes in curves:
+        _draw_responses(axes, record)
+    return _png(bars)
+
+
+def _draw_responses(axes: Any, record: dict[str, Any]) -> None:
+    """One curve for each direction: the flux along the gradient, over the gradient's size."""
+    curves: dict[tuple[float, ...], list[tuple[float, float]]] = {}
+    for given, flux in zip(record["gradients"], record["responses"], strict=True):
+        gradient = np.ravel(given).astype(float)
+        if gradient.any():
+            # Opposite gradients lie on one curve.
+            size = gradient[np.abs(gradient).argmax()]
+            direction = tuple((gradient / size).round(6) + 0.0)
+            curves.setdefault(direction, []).append((size, float(np.ravel(flux) @ direction)))
+    for direction, points in curves.items():
+        sizes, fluxes = np.transpose(sorted(points))
+        label = "along " + " ".join(f"{entry:.3g}" for entry in direction)
+        (line,) = axes.plot(sizes, fluxes, marker="o", markersize=3, label=label)
+        if len(direction) == len(record["tensor"]):
+            slope = direction @ np.array(record["tensor"]) @ direction
+            axes.axline((0, 0), slope=slope, linestyle=":", color=line.get_color())
+    axes.set(xlabel="mean gradient", ylabel="mean flux along it", title="dotted: the linear law")
+    axes.grid(alpha=0.3)
+    if 0 < len(curves) <= 8:
+        axes.legend(fontsize="small")
+
+
+def _draw_errors(axes: Any, rows: list[dict[str, Any]], error: str) -> None:
+    """One line for each method, layer count and linearization point, against H."""
+    curves: dict[str, list[dict[str, Any]]] = {}
+    several_points = len({row["linearize_at"] for row in rows if row["linearize_at"]}) > 1
+    for row in rows:
+        label = row["method"]
+        if label not in _BASELINES:
+            label = "LOD" if row["default_layers"] else f"LOD, m = {row['layers']}"
+            label += f", u* = {row['linearize_at']}" if several_points else ""
+        curves.setdefault(label, []).append(row)
+    for k, (label, curve) in enumerate(curves.items()):
+        label, style = _BASELINES.get(label, (label, {"marker": "osd^v<>"[k % 7], "markersize": 5}))
+        # A logarithmic axis has no place for an error of exactly zero.
+        errors = [max(row[error], 1e-16) for row in curve]
+        axes.loglog([row["H"] for row in curve], errors, label=label, **style)
+    sizes = sorted({row["H"] for row in rows})
+    axes.set_xticks(
+        sizes, [f"1/{1 / h:g}" if h < 1 and (1 / h) % 1 < 1e-9 else f"{h:.3g}" for h in sizes]
+    )
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="H", ylabel=_LABELS[error])
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+
+
+def _panels(count: int, width: float, height: float = 3.6) -> Any:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width * count, height), layout="constrained")
+    return figure.subplots(1, count, squeeze=False)[0]
+
+
+def _png(axes: Any) -> bytes:
+    axes.figure.savefig(content := io.BytesIO(), format="png", dpi=110)
+    return content.getvalue()
