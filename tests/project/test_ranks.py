@@ -12,7 +12,7 @@ SLOW = (
     " or combin or contrast or steep or cascade or quadratically"
     " or remedies or level or fixed_nodes or modes or any_element or hard_problems"
     " or test_steps or test_learning or test_vectors or test_zero_cells or test_periodic"
-    " or random_images or test_responses"
+    " or random_images or test_responses or hidden_events or without_a_solution"
 )
 
 
