@@ -24,6 +24,9 @@ from models import (
     rough,
     with_boundary_data,
 )
+from petsc4py import PETSc
+
+from lod_fenicsx.runtime.parallel import lasting_comm
 
 VARIANTS = [
     {},
@@ -123,7 +126,9 @@ def repeated(step, count):
     for i in range(count):
         step(i)
         if i + 1 in (count // 5, count):
+            # petsc4py frees a dropped factorization, and its communicators, only at a cleanup.
             gc.collect()
+            PETSc.garbage_cleanup(lasting_comm(COMM))
             states.append((resident_megabytes(), free_communicators()))
     return states
 
