@@ -15,6 +15,7 @@ CHOICES = {
     "linearize_at": ("zero", "coarse_fem", "lod", "lod_coarse"),
     "interpolation": ("auto", "l2", "weighted"),
     "corrector_solver": ("auto", "petsc", "condensed"),
+    "linear_solver": ("auto", "direct", "multigrid", "stars", "amg"),
     "start": ("auto", "basis", "guess"),
 }
 #: The conditions under which effective properties are computed.
@@ -42,6 +43,7 @@ class Method:
     mean: float | None = None
     check: str | None = None
     start: str = "auto"
+    linear_solver: str = "auto"
 
     def __post_init__(self) -> None:
         for key, choices in CHOICES.items():

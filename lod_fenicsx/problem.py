@@ -39,8 +39,8 @@ class MultiscaleProblem:
         **method: The keys of a case file's `[method]`: `layers`, `formulation`, `linearization`
             (also a UFL tensor), `linearize_at` (also a Function), `interpolation`,
             `corrector_solver`, `cascade`, `update_tolerance`, `source_correction`, `estimate`,
-            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian`, `mean`, `check` and
-            `start`.
+            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian`, `mean`, `check`,
+            `start` and `linear_solver`.
     """
 
     def __init__(

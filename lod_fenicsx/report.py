@@ -12,7 +12,8 @@ class Report:
         converged: Whether Newton's method converged and any `tolerance` was reached.
         dofs: The free `coarse` and `fine` unknowns. Spectral modes count among the coarse ones.
         start: `basis` if the solve began with the paper's method, and otherwise `guess`.
-        reason: Which method was chosen and why, in words.
+        linear_solver: `direct`, `multigrid`, `stars` or `amg`, if one has run on the fine mesh.
+        reason: Which method and which linear solver were chosen and why, in words.
         layers: m, or 0 if a solve to a tolerance did without patches.
         corrector_solver: `condensed` or `petsc`.
         interpolation: `l2` or `weighted`.
@@ -44,6 +45,7 @@ class Report:
     layers: int
     corrector_solver: str
     start: str = "basis"
+    linear_solver: str | None = None
     reason: str = ""
     interpolation: str | None = None
     newton_iterations: int = 0

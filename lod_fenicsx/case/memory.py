@@ -8,7 +8,7 @@ import numpy as np
 
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.meshes import job_of
-from lod_fenicsx.linear.solver import preconditioner_bytes
+from lod_fenicsx.linear.choice import preconditioner_bytes
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.limits import least_per_rank
 from lod_fenicsx.method import Method

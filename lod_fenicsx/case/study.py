@@ -53,7 +53,7 @@ def run_study(
     # Each row is a single solve, which is always checked.
     del method["check"]
     # Rows are saved under their options, and must be found without those that are not in use.
-    for name in ("mean", "start"):
+    for name in ("mean", "start", "linear_solver"):
         if method[name] == getattr(Method, name):
             del method[name]
     methods = [

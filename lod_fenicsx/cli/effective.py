@@ -79,8 +79,9 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 def _warn_of_idle_keys(inputs: Inputs) -> None:
     usual, given = asdict(Method()), inputs.case.method
-    if keys := [key for key in usual if key != "tolerance" and given[key] != usual[key]]:
-        warn(f"Of [method], effective takes only tolerance, so {', '.join(keys)} has no effect.")
+    del usual["tolerance"], usual["linear_solver"]
+    if keys := ", ".join(key for key in usual if given[key] != usual[key]):
+        warn(f"effective takes tolerance and linear_solver from [method], so {keys} has no effect.")
 
 
 def _plain(value: Any) -> Any:

@@ -86,19 +86,23 @@ class LinearSample:
         self.spans = np.zeros(len(sample.size), bool)
         self.gives_way = np.ones(len(self.solutions), bool)
 
-    def solve(self, tolerance: float, options: PetscOptions) -> np.ndarray:
-        """The tensor, which is right to the tolerance and lies within its bounds."""
+    def solve(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
+        """The tensor, which is right to the tolerance and lies within its bounds.
+
+        Args:
+            wanted: The option `linear_solver`.
+        """
         try:
-            tensor = self._tensor(tolerance, options)
+            tensor = self._tensor(tolerance, options, wanted)
             self._check_bounds(tensor, tolerance)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error}{self.conditioning.advice(tolerance)}") from None
         return tensor
 
-    def _tensor(self, tolerance: float, options: PetscOptions) -> np.ndarray:
+    def _tensor(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
         sample, count = self.sample, len(self.loads.names)
         is_apart = sample.boundary == "insulated"
-        solver = LinearSolver(options, is_one_matrix=is_apart)
+        solver = LinearSolver(options, wanted, is_one_matrix=is_apart)
         try:
             for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
                 self._solve(sample.experiment(group[0]), group.tolist(), tolerance, solver)

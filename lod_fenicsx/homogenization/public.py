@@ -76,6 +76,7 @@ def effective(
     *,
     gradients: Sequence[Any] = (),
     tolerance: float = FOUR_DIGITS,
+    linear_solver: str = "auto",
     form_compiler_options: dict[str, Any] | None = None,
     jit_options: dict[str, Any] | None = None,
 ) -> EffectiveProperties:
@@ -89,9 +90,11 @@ def effective(
         gradients: Mean gradients at which the nonlinear law's mean flux is wanted. For elasticity
             each is a strain in Voigt's order, or the whole matrix ∇u.
         tolerance: The relative error that the results may have on this fine mesh.
+        linear_solver: As in `MultiscaleProblem`.
     """
     options = PetscOptions("lod_"), CompilerOptions(form_compiler_options, jit_options)
-    task = checked_task(Forms(F, u), meshes, None, {"tolerance": tolerance}, *options)
+    method = {"tolerance": tolerance, "linear_solver": linear_solver}
+    task = checked_task(Forms(F, u), meshes, None, method, *options)
     return homogenize(task, boundary, gradients, Stopwatch())
 
 
@@ -113,12 +116,12 @@ def homogenize(
         symbolic.release_traversers()
         matrices = _checked_gradients(equation, linear, gradients)
     with watch.stage("tensor"):
-        tensor = linear.solve(tolerance, task.options)
+        tensor = linear.solve(tolerance, task.options, task.method.linear_solver)
     _warn_if_blocked(linear)
     fluxes = []
     if matrices:
         with watch.stage("responses"):
-            fluxes = mean_fluxes(equation, linear, matrices, (tolerance, task.options))
+            fluxes = mean_fluxes(equation, linear, matrices, (tolerance, task))
         _warn_if_rounded(linear, tensor, zip(matrices, fluxes, strict=True), tolerance)
     responses = [
         flux if np.ndim(given) == 2 else np.tensordot(linear.loads.units, flux, 2)

@@ -28,7 +28,7 @@ from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import largest, total
-from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.solver.task import Task
 
 # The guess for a point of a straight path is extrapolated from so many before it, at most.
 _MOST_KNOWN = 4
@@ -38,7 +38,7 @@ def mean_fluxes(
     equation: Equation,
     linear: LinearSample,
     gradients: Sequence[np.ndarray],
-    settings: tuple[float, PetscOptions],
+    settings: tuple[float, Task],
 ) -> list[np.ndarray]:
     """One for each gradient, as a matrix like it. Collective.
 
@@ -93,10 +93,10 @@ class _Path:
         linear: LinearSample,
         space: FineSpace,
         axis: int | None,
-        settings: tuple[float, PetscOptions],
+        settings: tuple[float, Task],
     ) -> None:
         self._linear, self._sample, self._space, self._axis = linear, linear.sample, space, axis
-        self._tolerance, options = settings
+        self._tolerance, task = settings
         G, form = _under_a_mean_gradient(given, w := fem.Function(space.V))
         equation = Equation(Forms(form, w, sign=1), space, given.compiler)
         release_traversers()
@@ -105,7 +105,14 @@ class _Path:
         tests = [self._linear_solution(unit) for unit in (units if axis is None else units[[axis]])]
         fluxes = _MeanFluxes(self._batched, tests, self._sample.size.prod())
         at_rest = partial(_stiffness_at_rest, equation)
-        self._solver = FineSolver(equation, options, at_rest, outflows=fluxes, mean_gradient=G)
+        self._solver = FineSolver(
+            equation,
+            task.options,
+            at_rest,
+            linear_solver=task.method.linear_solver,
+            outflows=fluxes,
+            mean_gradient=G,
+        )
         # The kind of law shows only while G is zero.
         self._may_buckle = self._solver.has_finite_strains
         self._gradient, self._residual = G, Residual(equation)

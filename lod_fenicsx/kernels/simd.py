@@ -135,6 +135,17 @@ def scaled(_: Any, factor: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def where_positive(_: Any, test: Any, vector: Any) -> Any:
+    """`vector` in the lanes where `test` is positive, and 0 in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        none = ir.Constant(arguments[1].type, None)
+        return builder.select(builder.fcmp_ordered(">", arguments[0], none), arguments[1], none)
+
+    return vector(test, vector), generate
+
+
+@intrinsic
 def reciprocal(_: Any, vector: Any) -> Any:
     """`1 / vector`."""
 

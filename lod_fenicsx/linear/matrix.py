@@ -114,6 +114,12 @@ class BatchedSpace:
         return cells // BATCH, nodes, cells % BATCH
 
     @cached_property
+    def free(self) -> np.ndarray:
+        """Which entries of a batched vector are neither fixed nor idle."""
+        idle = self.fine.idle_nodes
+        return self.batched(~(self.fine.fixed_nodes | (False if idle is None else idle))) > 0
+
+    @cached_property
     def _laplacian(self) -> tuple[BatchedMatrix, np.ndarray | None]:
         """That of a scalar, and for a vector how round each fine cell is."""
         fine, is_vector = self.fine, self.fine.components > 1

@@ -19,10 +19,11 @@ class Inverse(NamedTuple):
         apply: It ignores the residual at fixed nodes, and gives 0 there. It is collective.
         least_eigenvalue: A lower bound for those of M⁻¹A. The stopping rule divides by it, so too
             low a promise costs iterations, and too high a one can let a wrong solution pass.
+            None if nothing can be promised. The solver then measures it.
     """
 
     apply: Apply
-    least_eigenvalue: float
+    least_eigenvalue: float | None
 
 
 class Preconditioner(Protocol):

@@ -58,17 +58,20 @@ class Conditioning:
         """The matrix with a shift, if rounding could otherwise make a pivot negative."""
         return replace(matrix, shift=ROW_ERROR) if ROW_ERROR * self.number > 1 else matrix
 
-    def measured(self, matrix: FineMatrix, precondition: Apply) -> "Conditioning":
+    def measured(self, matrix: FineMatrix, precondition: Apply, share: float) -> "Conditioning":
         """With κ from one application of M⁻¹, unless the bound is harmless already.
 
         κ is about the height of J⁻¹D1. It is small if the good conductors touch Dirichlet values.
+
+        Args:
+            share: How much of that height M⁻¹ is known to show.
         """
         if self.shift * self.number <= _HARMLESS:
             return self
         space = matrix.space
         # Unequal components also turn a stiff part that is held at one point.
         load = matrix.diagonal * space.constant(np.arange(1, space.fine.components + 1) ** -0.5)
-        height = largest(space.comm, np.abs(precondition(load, space.zeros())))
+        height = largest(space.comm, np.abs(precondition(load, space.zeros()))) / share
         # M⁻¹D1 cannot rise above 1/σ, so a height near 1/σ is only a lower bound of κ.
         is_measured = self.shift * height <= _HARMLESS
         return replace(self, number=height) if is_measured else self

@@ -1,4 +1,4 @@
-"""The linear solver: the choice of a preconditioner, and the rule by which an iteration stops.
+"""The linear solver: the set-up of a preconditioner, and the rule by which an iteration stops.
 
 With r the residual and λ the least eigenvalue of M⁻¹J, the error of an iterate is at most about
 |M⁻¹r| / λ, and its energy at most rᵀM⁻¹r / λ. We take for λ what the preconditioner promises, or
@@ -8,6 +8,9 @@ bounds. The size of r alone is never the test.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,31 +18,21 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.linear import krylov
-from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
-from lod_fenicsx.linear.preconditioner import Inverse, Preconditioner
+from lod_fenicsx.linear.choice import MOST_ITERATIONS, PRECONDITIONERS, Candidate, candidates
+from lod_fenicsx.linear.matrix import Apply, BatchedSpace, FineMatrix
+from lod_fenicsx.linear.probe import least_ritz_value
 from lod_fenicsx.linear.rounding import Conditioning
-from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
-from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.precision import EPSILON
+from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
-#: A solve has failed after so many iterations, about ten times what a hard problem needs.
-MOST_ITERATIONS = 300
 # M is rebuilt when the tensor has changed by this factor, or by this factor more in one place than
 # in another. Until then, the condition number grows by at most as much.
 _MOST_DRIFT = 6.0
 # M⁻¹J has few negative eigenvalues, far from the others. So many CG steps come upon one.
 _CURVATURE_STEPS = 12
-
-
-def choose_preconditioner(options: PetscOptions, is_one_matrix: bool) -> Preconditioner:
-    """The one place that names a preconditioner."""
-    return Stars(options, is_one_matrix)
-
-
-def preconditioner_bytes(pattern: Subdivision, cells: int, active: float) -> int:
-    """The memory of that choice with its matrix, if this share of the fine cells takes part."""
-    return star_bytes(pattern, cells, active)
+# From this least eigenvalue on, M⁻¹r is close enough to the error to stand for it.
+_SHARP = 0.25
 
 
 class KrylovFailure(ConvergenceError):
@@ -69,17 +62,24 @@ class LinearSolver:
     """Solves with matrices that resemble the one it was set up for. Its methods are collective.
 
     Args:
+        wanted: The option `linear_solver`.
         is_one_matrix: Whether each `set_up` gets the same matrix, under other conditions.
 
     Attributes:
         conditioning: That of the last matrix that `set_up` was given.
+        name, reason: Which preconditioner it has then made, and a sentence that says why.
         iterations: Those of all calls of `solve`.
     """
 
-    def __init__(self, options: PetscOptions, is_one_matrix: bool = False) -> None:
-        self._preconditioner = choose_preconditioner(options, is_one_matrix)
-        self._inverse: Inverse | None = None
-        self.conditioning, self.iterations, self._least = Conditioning(), 0, 0.0
+    def __init__(
+        self, options: PetscOptions, wanted: str = "auto", is_one_matrix: bool = False
+    ) -> None:
+        self._make = cache(lambda name: PRECONDITIONERS[name](options, is_one_matrix))
+        self._wanted, self._too_slow = wanted, set[str]()
+        self._inverse: Apply | None = None
+        self.name: str | None = None
+        self.conditioning, self.iterations, self.reason = Conditioning(), 0, ""
+        self._promise = self._least = self._sharpness = 0.0
 
     @property
     def is_set_up(self) -> bool:
@@ -88,25 +88,50 @@ class LinearSolver:
 
     @property
     def is_sharp(self) -> bool:
-        """Whether rounding leaves M⁻¹r close enough to the error to stand for it by itself."""
-        return not self.conditioning.is_extreme and self.conditioning.weakening <= _MOST_DRIFT
+        """Whether M⁻¹r is close enough to the error to stand for it by itself."""
+        is_rounded = self.conditioning.is_extreme or self.conditioning.weakening > _MOST_DRIFT
+        return self._sharpness >= _SHARP and not is_rounded
 
     def set_up(self, matrix: FineMatrix) -> None:
         """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old one stays."""
-        shift = self._preconditioner.shift(matrix.space.fine)
-        self.conditioning = Conditioning.of(matrix, shift)
+        fine, conditioning = matrix.space.fine, Conditioning.of(matrix, 0.0)
+        *others, last = candidates(self._wanted, fine, conditioning.contrast)
+        for candidate in others:
+            if candidate.name not in self._too_slow:
+                # The next one may cope with the matrix, or else says the same of it.
+                with suppress(ConvergenceError):
+                    if self._try(candidate, matrix, conditioning):
+                        return
+        if not self._try(last, matrix, conditioning):
+            raise KrylovFailure(f"the linear solver {last.name} converges too slowly")
+        self._too_slow.update(candidate.name for candidate in others)
+
+    def _try(self, candidate: Candidate, matrix: FineMatrix, conditioning: Conditioning) -> bool:
+        """Take this preconditioner, unless it converges too slowly."""
+        preconditioner = self._make(candidate.name)
+        self.conditioning = replace(conditioning, shift=preconditioner.shift(matrix.space.fine))
         matrix = self.conditioning.for_factors(matrix)
-        self._inverse = self._preconditioner.build(matrix, self.conditioning)
-        self.conditioning = self.conditioning.measured(matrix, self._inverse.apply)
-        self._least = self._inverse.least_eigenvalue / self.conditioning.weakening
+        inverse, promise = preconditioner.build(matrix, self.conditioning)
+        with progress.event("Probe"):
+            seen = promise or least_ritz_value(matrix, inverse, candidate.patience)
+        if seen is None:
+            return False
+        self.conditioning = self.conditioning.measured(matrix, inverse, min(seen / _SHARP, 1.0))
+        # The eigenvalues that the probe cannot rule out lie only a little below its Ritz value.
+        self._promise = self._least = (promise or seen / 2) / self.conditioning.weakening
+        self._inverse, self._sharpness, self.name = inverse, seen, candidate.name
+        reason = f"The linear solver is {candidate.name}, since {candidate.cause}."
+        if reason != self.reason:
+            progress.note(reason)
+        self.reason = reason
+        return True
 
     def keep_for(self, least: float, most: float) -> bool:
         """Keep M⁻¹ for a matrix within these multiples of its own, unless it needs a new one."""
         drift = max(most / least, most, 1 / least) if least > 0 else math.inf
         if self._inverse is None or not drift <= _MOST_DRIFT:
             return False
-        promise = self._inverse.least_eigenvalue / self.conditioning.weakening
-        self._least = min(self._least, promise * least)
+        self._least = min(self._least, self._promise * least)
         return True
 
     def forget(self) -> None:
@@ -116,7 +141,8 @@ class LinearSolver:
     def precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = M⁻¹ residual."""
         assert self._inverse is not None
-        return self._inverse.apply(residual, out)
+        with progress.event("Precondition"):
+            return self._inverse(residual, out)
 
     def solve(
         self,

@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import basix
 import numpy as np
+from scipy import sparse
 
 from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, Structure, make_plan
 
@@ -108,6 +109,37 @@ class Subdivision:
             orders = np.array([np.lexsort(weights[ranking[i]]) for i in first], dtype=np.int32)
             order[:, start:stop] = start + orders.reshape(-1, stop - start)[which]
         return order
+
+    def skeleton_entries(
+        self, cells: np.ndarray, entities: np.ndarray, starts: np.ndarray
+    ) -> np.ndarray:
+        """The place of each cell's skeleton nodes in a vector whose entities begin at `starts`."""
+        slot, places = self.shared_slots, np.empty((len(cells), self.skeleton_count), np.int32)
+        in_order = starts[entities[:, slot]] + np.arange(len(slot)) - self.slot_start[slot]
+        np.put_along_axis(places, self.shared_order(cells), in_order, 1)
+        return places
+
+    def interpolation_from(self, coarser: "Subdivision") -> sparse.csr_array:
+        """The nodal functions of a pattern that this one refines, at the nodes of this one."""
+        factor, side = self.refinement // coarser.refinement, coarser.refinement + 2
+        strides, points = side ** np.arange(self.dim), self._lattice_points()
+        near = points[:, None] // factor + _lattice(self.dim, 2)
+        apart = points[:, None] - factor * near
+        if self.is_simplex:
+            width = apart.max(axis=2, initial=0) - apart.min(axis=2, initial=0)
+            values = 1 - width / factor
+        else:
+            values = (1 - np.abs(apart) / factor).prod(axis=2)
+        node_at = np.zeros(side**self.dim, np.int64)
+        node_at[coarser._lattice_points() @ strides] = np.arange(coarser.node_count)
+        rows, corners = np.nonzero(values > 0)
+        entries = values[rows, corners], (rows, node_at[near[rows, corners] @ strides])
+        return sparse.csr_array(entries, shape=(self.node_count, coarser.node_count))
+
+    def _lattice_points(self) -> np.ndarray:
+        """The nodes in the integer coordinates of `_cut_simplex` or `_cut_cube`."""
+        corners = np.tri(self.dim + 1, self.dim, -1) if self.is_simplex else _lattice(self.dim, 2)
+        return np.rint(self.refinement * self.hats.T @ corners).astype(np.int64)
 
 
 @lru_cache(maxsize=8)

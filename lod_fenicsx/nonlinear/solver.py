@@ -52,13 +52,15 @@ class FineSolver:
         options: PetscOptions,
         definite: Callable[[], Elements],
         *,
+        linear_solver: str = "auto",
         low_memory: bool = False,
         outflows: Outflows | None = None,
         mean_gradient: fem.Constant | None = None,
     ) -> None:
         self._equation, self._options, self._low_memory = equation, options, low_memory
-        self._linear, self._stability = LinearSolver(options), Stability(equation, mean_gradient)
-        self.tangent = Tangent(equation, self._linear, definite)
+        self.linear = LinearSolver(options, linear_solver)
+        self._stability = Stability(equation, mean_gradient)
+        self.tangent = Tangent(equation, self.linear, definite)
         self.space = self.tangent.space
         self.outflows = outflows or Outflows(self.space)
         self._newton = FineNewton(self.tangent, self.outflows)
@@ -124,7 +126,7 @@ class FineSolver:
 
     def advice(self, tolerance: float = 1.0) -> str:
         """The end of a message about a poor result, if the contrast can be its cause."""
-        return self._linear.conditioning.advice(tolerance)
+        return self.linear.conditioning.advice(tolerance)
 
     def warn_of_rounding(self, best: Measured, tolerance: float) -> bool:
         """Warn if that keeps the outflows from meeting the tolerance. Returns whether it did."""
@@ -137,7 +139,7 @@ class FineSolver:
             warn(
                 f"Rounding may limit the outflows to a relative accuracy of {limit / scale:.0e}. "
                 "Subtracting a constant from the boundary values would help, or lowering the "
-                f"coefficient's contrast of {self._linear.conditioning.contrast:.0e}."
+                f"coefficient's contrast of {self.linear.conditioning.contrast:.0e}."
             )
         return bool(is_limited)
 
@@ -212,12 +214,12 @@ class FineSolver:
         outflows, better = self.outflows(r), self.outflows(after)
         rounding, scale = Resolution(self.outflows, jacobian, u, r, 0.0)(better)
         step, size = space.seminorm(correction), self.seminorm(u)
-        if self._linear.conditioning.is_extreme and not equation.is_linear:
+        if self.linear.conditioning.is_extreme and not equation.is_linear:
             # A nonlinear law may have had that contrast only at an iterate that went astray.
             with suppress(ConvergenceError, TensorError):
                 self.tangent.renew(u)
         # Rounding can make the plain solve's matrix so much too stiff, and its steps too short.
-        stiffer = 1 + EPSILON * self._linear.conditioning.number
+        stiffer = 1 + EPSILON * self.linear.conditioning.number
         # No function is known better than its own rounding, even if the second solve leaves it.
         error = stiffer * max(step / (size or step or 1.0), EPSILON)
         flux_error = stiffer * relative_change(outflows, better, rounding, scale)
@@ -225,7 +227,7 @@ class FineSolver:
             error = flux_error = 0.0
         is_enough = 2 * max(error, flux_error) <= goal.tolerance
         if goal.candidate is not None:
-            is_enough = error <= TINY or not self._linear.conditioning.is_extreme
+            is_enough = error <= TINY or not self.linear.conditioning.is_extreme
         return Measured(
             u, correction, outflows, better, error, flux_error, rounding, scale, is_enough
         )

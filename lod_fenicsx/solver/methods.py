@@ -37,8 +37,14 @@ class Methods:
         self._equation, self._method, self._watch = setup.equation, setup.method, watch
         self.newton, self.lod, self._in_time = newton, LodSolver(setup, newton), in_time
         self.bases = BasisKeeper(self.lod, watch)
-        definite, low_memory = self.bases.first_operator, setup.method.low_memory
-        self.fine = FineSolver(setup.equation, setup.options, definite, low_memory=low_memory)
+        definite, method = self.bases.first_operator, setup.method
+        self.fine = FineSolver(
+            setup.equation,
+            setup.options,
+            definite,
+            linear_solver=method.linear_solver,
+            low_memory=method.low_memory,
+        )
         self.learner: Learner | None = None
         if not in_time:
             self.learn(choice, partial(steady_terms, setup.equation, choice.skips_checks))

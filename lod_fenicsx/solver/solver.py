@@ -107,6 +107,11 @@ class Solver:
         """How the next solve is done."""
         return choose(self.method, self._in_time, self._task.options, self._has_loaded_basis)
 
+    @property
+    def reason(self) -> str:
+        """Why that is so, and why the linear solver was chosen."""
+        return f"{self.choice.reason} {self.fine.linear.reason}".strip()
+
     def announce(self) -> Choice:
         """The choice, which is logged if it is new."""
         if (choice := self.choice).reason != self._announced:
@@ -236,7 +241,8 @@ class Solver:
             coarse = self.dofs["coarse"] + self._entries.pop("modes", 0)
             self.report = Report(
                 dofs=self.dofs | {"coarse": coarse},
-                reason=choice.reason,
+                linear_solver=self.fine.linear.name,
+                reason=self.reason,
                 layers=self.layers,
                 corrector_solver=self.corrector_solver,
                 computed_cells=self._bases.solved_patches - computed,

@@ -10,6 +10,7 @@ from models import box, rough
 
 import lod_fenicsx as lod
 from lod_fenicsx.linear import solver as linear
+from lod_fenicsx.linear.choice import PRECONDITIONERS
 from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.linear.preconditioner import Inverse
 from lod_fenicsx.runtime.petsc_options import PetscOptions
@@ -39,7 +40,8 @@ class Jacobi:
 
 @pytest.fixture
 def jacobi(monkeypatch):
-    monkeypatch.setattr(linear, "choose_preconditioner", lambda *_: Jacobi())
+    for name in PRECONDITIONERS:
+        monkeypatch.setitem(PRECONDITIONERS, name, lambda *_: Jacobi())
 
 
 @pytest.mark.usefixtures("jacobi")
@@ -65,7 +67,7 @@ def test_the_bounds_hold_at_every_iteration():
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-6])
 def test_a_solve_meets_its_tolerance_with_jacobi(tolerance, request):
     m = across(box("triangle", 3), rough(12, 10), 4, "saturating")
-    stars = m.problem(tolerance=tolerance)
+    stars = m.problem(tolerance=tolerance, linear_solver="stars")
     stars.solve()
     request.getfixturevalue("jacobi")
     problem = m.problem(tolerance=tolerance)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dense import DenseOperators
 from dolfinx import fem
 from dolfinx.fem import petsc
 from models import CELL_TYPES, COMM, DIMENSION, box, everywhere, irregular, left, model, rough
@@ -20,38 +21,13 @@ from lod_fenicsx.linear.stars.two_level import TwoLevel
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 
-class Dense:
-    """A small problem's matrix A and the preconditioner M⁻¹ as dense arrays on the free nodes."""
-
-    def __init__(self, m, with_modes=True):
-        solver = m.inside()
-        self.fine, space = solver.space, BatchedSpace(solver.space)
-        matrix = space.assemble(solver.equation.jacobian.elements, with_means=True)
-        skeleton = Skeleton(space)
+def dense_of(m, with_modes=True):
+    def build(matrix):
+        skeleton = Skeleton(matrix.space)
         modes = find_modes(skeleton, matrix) if with_modes else {}
-        factors = TwoLevel(factor_locally(skeleton, matrix, modes), PetscOptions("test_"))
-        index_map = self.fine.V.dofmap.index_map
-        names = index_map.local_to_global(self.fine.dofs.ravel()).reshape(self.fine.dofs.shape)
+        return TwoLevel(factor_locally(skeleton, matrix, modes), PetscOptions("test_")).apply
 
-        def summed(values):
-            return COMM.allreduce(np.bincount(names.ravel(), values.ravel(), index_map.size_global))
-
-        copies, zeros = summed(np.ones(names.shape)), self.fine.zeros()
-        free = np.flatnonzero(summed(self.fine.fixed_nodes * 1.0) == 0)
-        columns, inverse_columns = [], []
-        for dof in free:
-            unit = space.batched(names == dof)
-            columns.append(summed(space.plus(zeros, 1, matrix.multiply(unit)))[free])
-            solution = space.plus(zeros, 1, factors.apply(unit / copies[dof], space.zeros()))
-            inverse_columns.append((summed(solution) / copies)[free])
-        self.A, self.inverse = np.array(columns), np.array(inverse_columns)
-        self.points = np.column_stack(
-            [summed(self.fine.hierarchy.prolong(x)) / copies for x in self.fine.topology.points.T]
-        )[free]
-
-    def spectrum(self):
-        root = linalg.cholesky(self.A, lower=True)
-        return linalg.eigvalsh(root.T @ self.inverse @ root)
+    return DenseOperators(m.inside(), build)
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
@@ -59,7 +35,7 @@ def test_it_is_symmetric_and_its_spectrum_is_bounded_by_the_overlap(cell_type, m
     monkeypatch.setattr(skeleton_module, "STAR_TILE_BYTES", 0)
     cells, refinement = {1: (9, 5), 2: (4, 4), 3: (2, 3)}[DIMENSION[cell_type]]
     m = model(irregular(cell_type, cells), refinement, c=rough(12, 1e4), fixed=[left])
-    dense = Dense(m)
+    dense = dense_of(m)
     assert np.abs(dense.inverse - dense.inverse.T).max() < 1e-9 * np.abs(dense.inverse).max()
     # A cell lies in as many stars as it has vertices.
     spectrum = dense.spectrum()
@@ -68,7 +44,7 @@ def test_it_is_symmetric_and_its_spectrum_is_bounded_by_the_overlap(cell_type, m
 
 def test_it_equals_its_formula():
     m = model(box("quadrilateral", 3), 4, fixed=[left])
-    dense = Dense(m, with_modes=False)
+    dense = dense_of(m, with_modes=False)
     A, x = dense.A, 3 * dense.points
     on_skeleton = np.isclose(x, x.round()).any(axis=1)
     s, i = np.flatnonzero(on_skeleton), np.flatnonzero(~on_skeleton)
@@ -126,8 +102,8 @@ def test_modes_catch_the_fibres_that_hats_miss():
         return np.where((abs(x[0] - 0.5) < 0.4) & (np.floor(16 * x[1]) % 3 == 1), 1e8, 1)
 
     m = model(box("triangle", 4), 4, c=fibres)
-    assert Dense(m, with_modes=False).spectrum()[0] < 1e-5
-    assert Dense(m).spectrum()[0] > 0.2
+    assert dense_of(m, with_modes=False).spectrum()[0] < 1e-5
+    assert dense_of(m).spectrum()[0] > 0.2
 
 
 def linear_problem(m, scale=1.0, **options):

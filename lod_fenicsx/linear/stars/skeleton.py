@@ -13,6 +13,7 @@ from scipy import sparse
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.kernels.interiors import InteriorFactors, eliminate_interiors
 from lod_fenicsx.kernels.stars import Condensed, number_nodes
+from lod_fenicsx.linear.grid import starts_in
 from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.stars.interiors import elimination_of
@@ -54,16 +55,20 @@ class Skeleton:
         sizes = np.zeros(len(topology.valence), np.int64)
         sizes[topology.entities] = np.diff(pattern.slot_start[:-1])
         sizes[fine.fixed_entities] = 0
-        by_rank, starts = np.argsort(topology.entity_owner, kind="stable"), np.empty_like(sizes)
-        starts[by_rank] = sizes[by_rank].cumsum() - sizes[by_rank]
+        starts = starts_in(np.argsort(topology.entity_owner, kind="stable"), sizes)
         held = np.unique(topology.entities[cells])
         held = held[np.argsort(starts[held], kind="stable")]
         self.indices = consecutive(starts[held], sizes[held])
         self.owned = int(sizes[topology.entity_owner == fine.comm.rank].sum())
         self.shared = SharedVector(fine.comm, self.owned, self.indices)
 
-        starts[held] = sizes[held].cumsum() - sizes[held]
-        positions = self._positions(cells, starts)
+        entities = topology.entities[cells]
+        positions = pattern.skeleton_entries(
+            topology.cells[cells], entities, starts_in(held, sizes)
+        )
+        positions[
+            fine.fixed_entities[entities[:, pattern.node_slot[: pattern.skeleton_count]]]
+        ] = -1
         if fine.idle_nodes is not None:
             self._drop_idle_nodes(positions, np.searchsorted(cells, topology.owned))
         own = np.full((space.batches * BATCH, pattern.skeleton_count), -1, np.int32)
@@ -168,15 +173,3 @@ class Skeleton:
         is_used[positions[owned][~idle[:, : positions.shape[1]]]] = 1.0
         self.shared.sum_into(whole := self.vector(), is_used[:-1])
         positions[np.append(self.shared.spread(whole), 0)[positions] == 0] = -1
-
-    def _positions(self, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """The entry of a local vector for each skeleton node of some cells, or -1."""
-        fine = self.space.fine
-        pattern, size = fine.pattern, fine.pattern.skeleton_count
-        slot = pattern.shared_slots
-        entities = fine.topology.entities[cells][:, slot]
-        shared = starts[entities] + np.arange(size) - pattern.slot_start[slot]
-        positions = np.empty(entities.shape, np.int32)
-        order = pattern.shared_order(fine.topology.cells[cells])
-        np.put_along_axis(positions, order, np.where(fine.fixed_entities[entities], -1, shared), 1)
-        return positions

@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from lod_fenicsx.kernels.interiors import SkeletonValues, backward, forward
 from lod_fenicsx.kernels.stars import ROW, solve_stars
 from lod_fenicsx.linear.preconditioner import NotDefinite
+from lod_fenicsx.linear.replicated import LARGEST_REPLICATED, ReplicatedCholesky
 from lod_fenicsx.linear.stars.local_factors import LocalFactors
-from lod_fenicsx.linear.stars.replicated import LARGEST_REPLICATED, ReplicatedCholesky
 from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization, negative_pivots
 from lod_fenicsx.runtime.progress import event
 
@@ -60,23 +60,22 @@ class TwoLevel:
             only_coarse: Give the solution in the coarse space alone.
         """
         skeleton, shared, local = self._skeleton, self._skeleton.shared, self._local.values
-        with event("Precondition"):
-            local[:] = 0.0
-            pinned = skeleton.space.pinned
-            reactions, residual[pinned] = residual[pinned], 0.0
-            forward(skeleton.elimination, self._interiors, residual, out, self._local)
-            residual[pinned] = reactions
-            shared.sum_into(self._load, local[:-1])
-            self._phi.mult(self._load, self._coarse_load)
-            if only_coarse:
-                out[:] = 0.0
-                self._solution.set(0.0)
-            else:
-                self._solve_stars()
-            self._phi.multTransposeAdd(self._solve_coarse(), self._solution, self._solution)
-            local[:-1], local[-1] = shared.spread(self._solution), 0.0
-            backward(skeleton.elimination, self._interiors, self._local, out)
-            out[pinned] = 0.0
+        local[:] = 0.0
+        pinned = skeleton.space.pinned
+        reactions, residual[pinned] = residual[pinned], 0.0
+        forward(skeleton.elimination, self._interiors, residual, out, self._local)
+        residual[pinned] = reactions
+        shared.sum_into(self._load, local[:-1])
+        self._phi.mult(self._load, self._coarse_load)
+        if only_coarse:
+            out[:] = 0.0
+            self._solution.set(0.0)
+        else:
+            self._solve_stars()
+        self._phi.multTransposeAdd(self._solve_coarse(), self._solution, self._solution)
+        local[:-1], local[-1] = shared.spread(self._solution), 0.0
+        backward(skeleton.elimination, self._interiors, self._local, out)
+        out[pinned] = 0.0
         return out
 
     def _solve_stars(self) -> None:

@@ -1,0 +1,44 @@
+"""The least eigenvalue of M⁻¹A, for a preconditioner that cannot promise one.
+
+At a high contrast, multigrid leaves a few tiny eigenvalues. A real load may hardly excite them, so
+its iteration seems to converge while the error stays on a plateau. A random load with the
+covariance diag(A) gives every eigenvector a coefficient of about 1 or more in the norm √(rᵀM⁻¹r).
+Conjugate gradients cannot shrink a coefficient before a Ritz value has come near its eigenvalue. So
+once the whole residual is far below 1, no eigenvalue lies far below the least Ritz value.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lod_fenicsx.kernels.batched import BatchedMatrix
+from lod_fenicsx.linear.krylov import conjugate_gradients
+from lod_fenicsx.linear.matrix import Apply, FineMatrix
+
+# The norm to which the residual must fall. It is also about the chance that an eigenvector's
+# coefficient is this small from the start.
+_CHANCE = 0.01
+
+
+def least_ritz_value(matrix: FineMatrix, precondition: Apply, most_iterations: int) -> float | None:
+    """That of the symmetric part, or None if it takes more iterations to be sure. Collective."""
+    space, (symmetric, skew) = matrix.space, matrix.values
+    matrix = replace(matrix, values=BatchedMatrix(symmetric, skew[:0]), product=None)
+    r = space.zeros()
+    np.random.default_rng(space.comm.rank).random(out=r)
+    r -= 0.5
+    r *= np.sqrt(12 * np.abs(matrix.diagonal))
+    _, _, z = vectors = space.zeros(), r, precondition(r, space.zeros())
+    if (first := space.dot(z, r)) == 0:
+        return 1.0
+    for count, seen in enumerate(conjugate_gradients(matrix, precondition, vectors), 1):
+        if not seen > 0:
+            break
+        if abs(space.dot(z, r)) <= _CHANCE**2 * min(first, 1.0):
+            return seen
+        # Chebyshev's estimate of the iterations, for eigenvalues from `seen` to 1.
+        expected = math.log(max(first, 1.0) / _CHANCE**2) / (4 * math.sqrt(seen))
+        if max(count, expected) >= most_iterations:
+            break
+    return None
