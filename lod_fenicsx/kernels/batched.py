@@ -5,11 +5,11 @@ the shape (batches, entries, BATCH), and holds entry k of cell c at [c // BATCH,
 pass over the pattern then serves a whole batch, and no index is stored for any single cell.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.kernels.jit import kernel
+from lod_fenicsx.kernels.jit import inlined, kernel
 from lod_fenicsx.kernels.simd import load, minus_product, pointer, scaled, store, zeros
 
 BATCH = 8
@@ -91,6 +91,64 @@ def assemble_cells(stencil: Stencil, elements: np.ndarray, first: int, out: Batc
                 target[k * BATCH] = 0.5 * (total[nodes + k] - total[size + k])
     # The sums are reached through a pointer. Using them here keeps them alive.
     return any_skew and len(sums) > 0
+
+
+@kernel
+def compressed_rows(
+    stencil: Stencil, values: np.ndarray, rows: np.ndarray, names: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sum of the cells' symmetric matrices, with sorted columns and all diagonal entries.
+
+    Args:
+        rows: The row of each node, batched. Nodes of the row `len(names)` are left out.
+        names: The column that belongs to each row.
+    """
+    size, nodes, edges = len(names), rows.shape[1], stencil.edges
+    ends, diagonal = np.zeros(size + 2, np.int64), np.zeros(size + 1)
+    columns, entries = np.empty(0, names.dtype), np.empty(0)
+    # The first pass counts the terms of each row, and the second stores them.
+    for is_storing in (False, True):
+        for batch in range(len(rows)):
+            for k in range(len(edges)):
+                for lane in range(BATCH):
+                    i, j = rows[batch, edges[k, 0], lane], rows[batch, edges[k, 1], lane]
+                    if i < size and j < size:
+                        if is_storing:
+                            entries[ends[i]] = entries[ends[j]] = values[batch, nodes + k, lane]
+                            columns[ends[i]], columns[ends[j]] = names[j], names[i]
+                        ends[i] += 1
+                        ends[j] += 1
+        if not is_storing:
+            # Each row keeps its first place for the diagonal entry.
+            ends[:] = (ends + 1).cumsum() - ends
+            columns, entries = np.empty(ends[size], names.dtype), np.empty(ends[size])
+    for batch in range(len(rows)):
+        for i in range(nodes):
+            for lane in range(BATCH):
+                diagonal[rows[batch, i, lane]] += values[batch, i, lane]
+    first, start = np.zeros(size + 1, names.dtype), 0
+    for i in range(size):
+        columns[start], entries[start] = names[i], diagonal[i]
+        first[i + 1] = _merge(pointer(columns, 0), pointer(entries, 0), start, ends[i], first[i])
+        start = ends[i]
+    return first, columns[: first[size]], entries[: first[size]]
+
+
+@inlined
+def _merge(columns: Any, entries: Any, start: int, stop: int, begin: int) -> Any:
+    """Sort some terms into the places from `begin` on, sum those of a column, and give the end."""
+    end = np.int64(begin)
+    for k in range(start, stop):
+        column, entry, at = columns[k], entries[k], end
+        while at > begin and columns[at - 1] > column:
+            at -= 1
+        if at > begin and columns[at - 1] == column:
+            entries[at - 1] += entry
+            continue
+        for m in range(end, at, -1):
+            columns[m], entries[m] = columns[m - 1], entries[m - 1]
+        columns[at], entries[at], end = column, entry, end + 1
+    return end
 
 
 @kernel

@@ -49,16 +49,16 @@ class Smoother(NamedTuple):
 
 
 @kernel
-def sum_skeleton(positions: np.ndarray, terms: np.ndarray, sums: np.ndarray) -> None:
-    """The sum of the cells' terms at each entry of a skeleton vector."""
+def sum_copies(positions: np.ndarray, terms: np.ndarray, sums: np.ndarray) -> None:
+    """The sum of the cells' terms at each entry of a vector, given their positions in it."""
     sums[:] = 0.0
     for batch in range(len(terms)):
         _add_to_skeleton(positions, batch, pointer(terms, batch * terms[0].size), sums)
 
 
 @kernel
-def spread_skeleton(positions: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """Copy a skeleton vector to the cells."""
+def spread_copies(positions: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Copy the entries of a vector to the cells' nodes that have these positions."""
     for batch in range(len(out)):
         _read_skeleton(positions, batch, values, pointer(out, batch * out[0].size))
 

@@ -1,13 +1,18 @@
 """PETSc's solvers on the assembled matrix: a sparse factorization, or algebraic multigrid."""
 
+from typing import Any
+
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.kernels.batched import BATCH
-from lod_fenicsx.linear.grid import Grid
+from lod_fenicsx.kernels.batched import BATCH, compressed_rows
+from lod_fenicsx.kernels.multigrid import spread_copies, sum_copies
+from lod_fenicsx.linear.grid import Grid, Numbering
 from lod_fenicsx.linear.matrix import FineMatrix, stencil_of
 from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.replicated import LARGEST_REPLICATED, ReplicatedCholesky
@@ -20,7 +25,6 @@ from lod_fenicsx.runtime.petsc_options import (
     factorization_package,
     negative_pivots,
 )
-from lod_fenicsx.runtime.petsc_versions import SummedMatrix
 from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.runtime.shared_vector import SharedVector
 
@@ -81,14 +85,14 @@ class AssembledSolver:
         is_free = is_free & (grid.summed(values[:, : pattern.node_count]) != 0)
         # Multigrid needs all components of a node, so a fixed one stays as a row of its own.
         by_node = is_free.reshape(len(values), pattern.scalar.node_count, pattern.components, BATCH)
-        rows, owned = grid.numbers(by_node.any(axis=2).repeat(pattern.components, axis=1))
+        rows, names, first = grid.number(by_node.any(axis=2).repeat(pattern.components, axis=1))
+        self._rows, self._work = np.where(is_free, rows, len(names)), np.zeros(len(names) + 1)
         self._ksp: PETSc.KSP | ReplicatedCholesky | None = None
-        self._places, self.is_exact = np.flatnonzero(is_free), True
-        unknowns, self._local = np.unique(rows.ravel()[self._places], return_inverse=True)
-        if not (size := comm.allreduce(owned)):
+        self.is_exact, size = True, first[-1]
+        if not size:
             return
-        self._shared = SharedVector(comm, owned, unknowns)
-        matrix = _summed(grid, values, np.where(is_free, rows, -1), (owned, size))
+        self._shared = SharedVector(comm, first[comm.rank + 1] - first[comm.rank], names)
+        matrix = _summed(grid, values, Numbering(self._rows, names, first))
         self._solution, self._load = matrix.createVecs()
         is_small = size <= LARGEST_REPLICATED and not options.any_under("")
         if is_direct and is_small:
@@ -111,15 +115,16 @@ class AssembledSolver:
 
     def apply(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = the solution for this load. Both are batched."""
-        out[:] = 0.0
         if self._ksp is not None:
             self._gather(residual, self._load)
             self._ksp.solve(self._load, self._solution)
-            out.ravel()[self._places] = self._shared.spread(self._solution)[self._local]
+            self._work[:-1], self._work[-1] = self._shared.spread(self._solution), 0.0
+        spread_copies(self._rows, self._work, out)
         return out
 
     def _gather(self, terms: np.ndarray, out: PETSc.Vec) -> None:
-        self._shared.sum_into(out, np.bincount(self._local, terms.ravel()[self._places]))
+        sum_copies(self._rows, terms, self._work)
+        self._shared.sum_into(out, self._work[:-1])
 
     def _choose_cycle(self, ksp: PETSc.KSP, options: PetscOptions) -> PetscOptions:
         """BoomerAMG for a scalar if PETSc has it, and otherwise GAMG."""
@@ -151,30 +156,36 @@ class AssembledSolver:
         return PETSc.NullSpace().create(vectors=vectors, comm=fine.comm)
 
 
-def _summed(
-    grid: Grid, values: np.ndarray, unknowns: np.ndarray, sizes: tuple[int, int]
-) -> PETSc.Mat:
-    """The sum of the cells' matrices, with a raised diagonal, and without the unknown -1."""
-    pattern, comm = grid.pattern, grid.space.comm
-    edges, nodes = stencil_of(pattern).edges, pattern.node_count
-    i, j, entries = unknowns[:, edges[:, 0]], unknowns[:, edges[:, 1]], values[:, nodes:]
-    is_kept, has_row = (i >= 0) & (j >= 0), unknowns >= 0
-    start = sum(comm.allgather(sizes[0])[: comm.rank])
-    own = np.arange(start, start + sizes[0])
-    held = np.union1d(own, unknowns[has_row]).astype(PETSc.IntType)
-    local = np.zeros(sizes[1], np.int32)
-    local[held] = np.arange(len(held))
-    i, j, shape = local[i[is_kept]], local[j[is_kept]], (len(held), len(held))
-    half = sparse.csr_array((entries[is_kept], (np.minimum(i, j), np.maximum(i, j))), shape=shape)
-    diagonal = np.bincount(local[unknowns[has_row]], values[:, :nodes][has_row], len(held))
-    # A row of its own must have a diagonal entry, and SciPy would drop one of 0.
-    diagonal = (1 + shift_for(grid.space.fine)) * diagonal + 1e-300
-    term = sparse.csr_array(half + half.T + sparse.diags_array(diagonal))
-    summed = SummedMatrix(comm, sizes, held, term.indptr, term.indices, pattern.components)
-    summed.assemble(term.data)
-    whole = summed.matrix.getDiagonal()
-    top = largest(comm, whole.array_r)
-    whole.array[np.abs(whole.array_r) < 1e-290] = top
-    summed.matrix.setDiagonal(whole)
-    summed.matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return summed.matrix
+def _summed(grid: Grid, values: np.ndarray, numbering: Numbering) -> PETSc.Mat:
+    """The sum of all cells' matrices, with a raised diagonal."""
+    (rows, names, first), comm = numbering, grid.space.comm
+    starts, columns, entries = compressed_rows(stencil_of(grid.pattern), values, rows, names)
+    if comm.size > 1:
+        held = sparse.csr_array((entries, columns, starts), shape=(len(names), first[-1]))
+        own = _sent_to_owners(comm, held, names, first)
+        starts, columns, entries = own.indptr, own.indices, own.data
+    csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), entries
+    sizes = ((len(starts) - 1, first[-1]),) * 2
+    matrix = PETSc.Mat().createAIJ(sizes, grid.pattern.components, csr=csr, comm=comm)
+    diagonal = matrix.getDiagonal()
+    diagonal.array[diagonal.array_r == 0] = largest(comm, diagonal.array_r)
+    diagonal.scale(1 + shift_for(grid.space.fine))
+    matrix.setDiagonal(diagonal)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def _sent_to_owners(
+    comm: MPI.Comm, held: sparse.csr_array, names: np.ndarray, first: np.ndarray
+) -> sparse.csr_array:
+    """This rank's rows of the sum of all ranks' rows, which have these global numbers."""
+    owners, start = np.searchsorted(first, names, "right") - 1, first[comm.rank]
+    outgoing: list[Any] = [None] * comm.size
+    for rank in set(np.unique(owners).tolist()) - {comm.rank}:
+        terms = held[owners == rank].tocoo()
+        outgoing[rank] = names[owners == rank][terms.row], terms.col, terms.data
+    own = held[owners == comm.rank].tocoo()
+    parts = [(own.row + start, own.col, own.data), *filter(None, comm.alltoall(outgoing))]
+    rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
+    # Unlike a sum of matrices, this keeps the entries that are zero, and so a symmetric pattern.
+    return sparse.csr_array((entries, (rows - start, columns)), shape=own.shape)

@@ -1,15 +1,32 @@
 """The nodes of a pattern on all coarse cells: the fine mesh, or a coarser level of multigrid."""
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 
 from lod_fenicsx.kernels.batched import BATCH
-from lod_fenicsx.kernels.multigrid import spread_skeleton, sum_skeleton
+from lod_fenicsx.kernels.multigrid import spread_copies, sum_copies
 from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import consecutive
+
+
+class Numbering(NamedTuple):
+    """Some nodes as the entries of a distributed vector.
+
+    Attributes:
+        rows: Each node's place among the entries that this rank's cells have, batched. The nodes
+            that are left out get the place after the last.
+        names: The global number of each place. Those that this rank owns ascend.
+        first: The first global number of each rank, and then their count.
+    """
+
+    rows: np.ndarray
+    names: np.ndarray
+    first: np.ndarray
 
 
 class Grid:
@@ -70,28 +87,30 @@ class Grid:
 
     def on_skeleton(self, residual: np.ndarray) -> np.ndarray:
         """A residual's true entries there, in `sums`."""
-        sum_skeleton(self.positions, residual, self.sums)
+        sum_copies(self.positions, residual, self.sums)
         return self.sum_over_ranks()
 
     def summed(self, residual: np.ndarray) -> np.ndarray:
         """A residual with its true entry in each copy of a node."""
         out = self.zeros()
         out[:] = residual
-        spread_skeleton(self.positions, self.on_skeleton(out), out)
+        spread_copies(self.positions, self.on_skeleton(out), out)
         return out
 
-    def numbers(self, is_used: np.ndarray) -> tuple[np.ndarray, int]:
-        """Consecutive numbers for some nodes, -1 at the others, and how many this rank owns."""
+    def number(self, is_used: np.ndarray) -> Numbering:
+        """Make the marked nodes the entries of a distributed vector."""
         comm, skeleton = self.space.comm, self.pattern.skeleton_count
-        is_own = self._is_owned & (self.on_skeleton(is_used.astype(float)) > 0)
-        inside = is_used[:, skeleton:].swapaxes(1, 2)
-        on_skeleton, owned = int(is_own.sum()), int(is_own.sum() + inside.sum())
-        start = sum(comm.allgather(owned)[: comm.rank])
-        self.sums[:] = (start + is_own.cumsum()) * is_own
-        out = self.zeros()
-        spread_skeleton(self.positions, self.sum_over_ranks(), out)
-        out[:, skeleton:].swapaxes(1, 2)[inside] = 1 + start + np.arange(on_skeleton, owned)
-        return out.astype(PETSc.IntType) - 1, owned
+        is_held = self.on_skeleton(is_used.astype(float)) > 0
+        is_own, inside = self._is_owned & is_held, is_used[:, skeleton:].swapaxes(1, 2)
+        counts = comm.allgather(int(is_own.sum() + inside.sum()))
+        first = np.append(0, np.cumsum(counts))
+        self.sums[:] = (first[comm.rank] + is_own.cumsum() - 1) * is_own
+        own_inside = np.arange(first[comm.rank] + is_own.sum(), first[comm.rank + 1])
+        names = np.append(self.sum_over_ranks()[is_held], own_inside).astype(PETSc.IntType)
+        rows = np.full(is_used.shape, len(names), np.int32)
+        rows[:, :skeleton] = np.where(is_held, is_held.cumsum() - 1, len(names))[self.positions]
+        rows[:, skeleton:].swapaxes(1, 2)[inside] = np.arange(is_held.sum(), len(names))
+        return Numbering(rows, names, first)
 
 
 def starts_in(order: np.ndarray, sizes: np.ndarray) -> np.ndarray:

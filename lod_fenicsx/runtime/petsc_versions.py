@@ -36,7 +36,6 @@ class SummedMatrix:
         sizes: The local and the global number of rows, and so of columns.
         unknowns: The global number of each row and column of this rank's term.
         indptr, indices: The pattern of this rank's term, by compressed rows.
-        block: How many rows a node has.
     """
 
     def __init__(
@@ -46,10 +45,9 @@ class SummedMatrix:
         unknowns: np.ndarray,
         indptr: np.ndarray,
         indices: np.ndarray,
-        block: int = 1,
     ) -> None:
         self.matrix = matrix = PETSc.Mat().create(comm)
-        matrix.setSizes((sizes, sizes), block)
+        matrix.setSizes((sizes, sizes))
         matrix.setType("aij")
         self._pattern: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         if hasattr(matrix, "setPreallocationCOO"):
