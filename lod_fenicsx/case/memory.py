@@ -29,7 +29,9 @@ def expected_memory(inputs: Inputs, hierarchy: Hierarchy, is_effective: bool = F
     if is_effective or method.tolerance is not None or method.estimate is not False:
         # The law is not known yet. Zeros that all rasters have are likely to be pores.
         shares = [np.count_nonzero(r.values) / r.values.size for r in inputs.rasters.values()]
-        held += preconditioner_bytes(pattern, job.cells, max(shares, default=1.0))
+        held += preconditioner_bytes(
+            method.linear_solver, pattern, job.cells, max(shares, default=1.0)
+        )
     vectors = 14.0 if not is_effective or case.effective else 0.0
     repeats = not is_effective and (case.time is not None or case.solve_count > 1)
     if repeats and choose(method, case.time is not None).learns:

@@ -19,6 +19,7 @@ from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.phases import Census, Phase
 from lod_fenicsx.homogenization.sample import Experiment, Sample
 from lod_fenicsx.kernels.tensors import definite_traces
+from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.linear.rounding import Action, Conditioning
 from lod_fenicsx.linear.solver import Iterate, KrylovFailure, LinearSolver
@@ -102,7 +103,7 @@ class LinearSample:
     def _tensor(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
         sample, count = self.sample, len(self.loads.names)
         is_apart = sample.boundary == "insulated"
-        solver = LinearSolver(options, wanted, is_one_matrix=is_apart)
+        solver = LinearSolver(options, Work(wanted, is_one_matrix=is_apart))
         try:
             for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
                 self._solve(sample.experiment(group[0]), group.tolist(), tolerance, solver)

@@ -20,6 +20,7 @@ from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import map_integrands, release_traversers
 from lod_fenicsx.homogenization.linear import LinearSample
+from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import BatchedSpace, Elements, FineMatrix
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.nonlinear.goal import TINY, Goal
@@ -105,13 +106,9 @@ class _Path:
         tests = [self._linear_solution(unit) for unit in (units if axis is None else units[[axis]])]
         fluxes = _MeanFluxes(self._batched, tests, self._sample.size.prod())
         at_rest = partial(_stiffness_at_rest, equation)
+        work = Work(task.method.linear_solver)
         self._solver = FineSolver(
-            equation,
-            task.options,
-            at_rest,
-            linear_solver=task.method.linear_solver,
-            outflows=fluxes,
-            mean_gradient=G,
+            equation, task.options, work, at_rest, outflows=fluxes, mean_gradient=G
         )
         # The kind of law shows only while G is zero.
         self._may_buckle = self._solver.has_finite_strains

@@ -15,6 +15,7 @@ import numpy as np
 from lod_fenicsx.kernels.batched import BatchedMatrix
 from lod_fenicsx.linear.krylov import conjugate_gradients
 from lod_fenicsx.linear.matrix import Apply, FineMatrix
+from lod_fenicsx.linear.preconditioner import NotDefinite
 
 # The norm to which the residual must fall. It is also about the chance that an eigenvector's
 # coefficient is this small from the start.
@@ -34,11 +35,11 @@ def least_ritz_value(matrix: FineMatrix, precondition: Apply, most_iterations: i
         return 1.0
     for count, seen in enumerate(conjugate_gradients(matrix, precondition, vectors), 1):
         if not seen > 0:
-            break
+            return None
         if abs(space.dot(z, r)) <= _CHANCE**2 * min(first, 1.0):
             return seen
         # Chebyshev's estimate of the iterations, for eigenvalues from `seen` to 1.
         expected = math.log(max(first, 1.0) / _CHANCE**2) / (4 * math.sqrt(seen))
         if max(count, expected) >= most_iterations:
-            break
-    return None
+            return None
+    raise NotDefinite("The matrix is not positive definite.")

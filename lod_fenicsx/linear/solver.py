@@ -8,7 +8,6 @@ bounds. The size of r alone is never the test.
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import islice
@@ -18,8 +17,9 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.linear import krylov
-from lod_fenicsx.linear.choice import MOST_ITERATIONS, PRECONDITIONERS, Candidate, candidates
+from lod_fenicsx.linear.choice import MOST_ITERATIONS, PRECONDITIONERS, Candidate, Work, candidates
 from lod_fenicsx.linear.matrix import Apply, BatchedSpace, FineMatrix
+from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.probe import least_ritz_value
 from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.precision import EPSILON
@@ -61,21 +61,15 @@ class Iterate(NamedTuple):
 class LinearSolver:
     """Solves with matrices that resemble the one it was set up for. Its methods are collective.
 
-    Args:
-        wanted: The option `linear_solver`.
-        is_one_matrix: Whether each `set_up` gets the same matrix, under other conditions.
-
     Attributes:
         conditioning: That of the last matrix that `set_up` was given.
         name, reason: Which preconditioner it has then made, and a sentence that says why.
         iterations: Those of all calls of `solve`.
     """
 
-    def __init__(
-        self, options: PetscOptions, wanted: str = "auto", is_one_matrix: bool = False
-    ) -> None:
-        self._make = cache(lambda name: PRECONDITIONERS[name](options, is_one_matrix))
-        self._wanted, self._too_slow = wanted, set[str]()
+    def __init__(self, options: PetscOptions, work: Work) -> None:
+        self._make = cache(lambda name: PRECONDITIONERS[name](options, work.is_one_matrix))
+        self._work, self._too_slow = work, set[str]()
         self._inverse: Apply | None = None
         self.name: str | None = None
         self.conditioning, self.iterations, self.reason = Conditioning(), 0, ""
@@ -95,15 +89,16 @@ class LinearSolver:
     def set_up(self, matrix: FineMatrix) -> None:
         """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old one stays."""
         fine, conditioning = matrix.space.fine, Conditioning.of(matrix, 0.0)
-        *others, last = candidates(self._wanted, fine, conditioning.contrast)
-        for candidate in others:
-            if candidate.name not in self._too_slow:
-                # The next one may cope with the matrix, or else says the same of it.
-                with suppress(ConvergenceError):
-                    if self._try(candidate, matrix, conditioning):
-                        return
-        if not self._try(last, matrix, conditioning):
-            raise KrylovFailure(f"the linear solver {last.name} converges too slowly")
+        *others, last = candidates(self._work, fine.pattern, fine.dof_counts[1])
+        for candidate in (one for one in others if one.name not in self._too_slow):
+            try:
+                if self._try(candidate, matrix, conditioning):
+                    return
+            except NotDefinite:
+                # A body may really be unstable. Otherwise rounding or a loose piece is the cause.
+                if fine.components > 1 and fine.idle_nodes is None and not conditioning.is_extreme:
+                    raise
+        self._try(last, matrix, conditioning)
         self._too_slow.update(candidate.name for candidate in others)
 
     def _try(self, candidate: Candidate, matrix: FineMatrix, conditioning: Conditioning) -> bool:
@@ -115,6 +110,7 @@ class LinearSolver:
         with progress.event("Probe"):
             seen = promise or least_ritz_value(matrix, inverse, candidate.patience)
         if seen is None:
+            self._too_slow.add(candidate.name)
             return False
         self.conditioning = self.conditioning.measured(matrix, inverse, min(seen / _SHARP, 1.0))
         # The eigenvalues that the probe cannot rule out lie only a little below its Ritz value.

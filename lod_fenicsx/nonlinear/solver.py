@@ -10,6 +10,7 @@ from lod_fenicsx.convergence.load_steps import NEWTON_STEPS_PER_STEP, DeadEnd, i
 from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import Elements
 from lod_fenicsx.linear.solver import LinearSolver
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured, Outcome
@@ -50,15 +51,15 @@ class FineSolver:
         self,
         equation: Equation,
         options: PetscOptions,
+        work: Work,
         definite: Callable[[], Elements],
         *,
-        linear_solver: str = "auto",
         low_memory: bool = False,
         outflows: Outflows | None = None,
         mean_gradient: fem.Constant | None = None,
     ) -> None:
         self._equation, self._options, self._low_memory = equation, options, low_memory
-        self.linear = LinearSolver(options, linear_solver)
+        self.linear = LinearSolver(options, work)
         self._stability = Stability(equation, mean_gradient)
         self.tangent = Tangent(equation, self.linear, definite)
         self.space = self.tangent.space

@@ -8,6 +8,7 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.lod.bases import BasisKeeper
 from lod_fenicsx.lod.galerkin import LodSolution, LodSolver
 from lod_fenicsx.lod.newton import CoarseNewton, NewtonFailure
@@ -38,12 +39,9 @@ class Methods:
         self.newton, self.lod, self._in_time = newton, LodSolver(setup, newton), in_time
         self.bases = BasisKeeper(self.lod, watch)
         definite, method = self.bases.first_operator, setup.method
+        work = Work(method.linear_solver, is_repeated=choice.skips_checks)
         self.fine = FineSolver(
-            setup.equation,
-            setup.options,
-            definite,
-            linear_solver=method.linear_solver,
-            low_memory=method.low_memory,
+            setup.equation, setup.options, work, definite, low_memory=method.low_memory
         )
         self.learner: Learner | None = None
         if not in_time:

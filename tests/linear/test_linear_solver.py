@@ -10,7 +10,7 @@ from models import box, rough
 
 import lod_fenicsx as lod
 from lod_fenicsx.linear import solver as linear
-from lod_fenicsx.linear.choice import PRECONDITIONERS
+from lod_fenicsx.linear.choice import PRECONDITIONERS, Work
 from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.linear.preconditioner import Inverse
 from lod_fenicsx.runtime.petsc_options import PetscOptions
@@ -51,7 +51,7 @@ def test_the_bounds_hold_at_every_iteration():
     space, exact = BatchedSpace(solver.space), solver.space.read(exact)
     matrix = space.assemble(solver.equation.jacobian.elements, with_means=True)
     error = space.batched(exact * ~solver.space.fixed_nodes)
-    krylov, load = linear.LinearSolver(PetscOptions("test_")), matrix.multiply(error)
+    krylov, load = linear.LinearSolver(PetscOptions("test_"), Work()), matrix.multiply(error)
     krylov.set_up(matrix)
 
     def is_accurate(state):

@@ -66,12 +66,18 @@ def test_the_papers_method_stands_apart():
 
 
 def test_no_caller_of_the_linear_solver_names_a_preconditioner():
+    named = "linear.stars", "linear.multigrid", "linear.assembled"
     naming = {
         path.relative_to(PACKAGE).as_posix()
         for path, nodes in modules("")
-        if "stars" not in path.parts and any("linear.stars" in name for name in imported(nodes))
+        if "stars" not in path.parts and any(name.startswith(named) for name in imported(nodes))
     }
-    assert naming == {"linear/solver.py", "lod/spectral.py", "solver/public_basis.py"}
+    assert naming == {
+        "linear/choice.py",
+        "linear/multigrid.py",
+        "lod/spectral.py",
+        "solver/public_basis.py",
+    }
 
 
 def test_the_users_of_a_solver_set_no_field_of_another_object():

@@ -12,10 +12,10 @@ from models import CELL_TYPES
 from random_cases import TOLERANCES, examine, random_case
 
 
-def check(cases):
-    nets, plain, told, worst = [], [], [], 0.0
+def check(cases, **options):
+    nets, plain, told, worst, solvers = [], [], [], 0.0, Counter()
     for case in cases:
-        runs = examine(case)
+        runs = examine(case, **options)
         for tolerance in TOLERANCES:
             run = runs[tolerance]
             assert "failure" not in run, (case.description, tolerance, run)
@@ -25,6 +25,7 @@ def check(cases):
             assert max(errors) <= tolerance, (case.description, tolerance, run)
             nets.append((run["fallback"], run["warned"]))
             worst = max(worst, max(errors) / tolerance)
+            solvers[run["solver"]] += 1
         run = runs[None]
         assert "failure" not in run, (case.description, run)
         error = max(run["errors"])
@@ -34,7 +35,7 @@ def check(cases):
     estimates, errors = np.array(plain).transpose(1, 2, 0)
     share, warned = np.mean(nets, axis=0)
     print(f"\n{len(nets)} solves: safety net in {share:.1%}, rounding warning in {warned:.1%}")
-    print(f"largest true error over tolerance: {worst:.2f}")
+    print(f"largest true error over tolerance: {worst:.2f}; linear solvers: {dict(solvers)}")
     sizes, told = errors.max(axis=0), np.array(told)
     print(f"defaults: quartiles and 90% of the error {np.quantile(sizes, [0.25, 0.5, 0.75, 0.9])}")
     print(f"warned in {told.mean():.0%}, from {sizes[told].min(initial=np.inf):.3f} on")
@@ -55,8 +56,9 @@ def test_a_few_cases_that_share_their_forms():
 
 @pytest.mark.long
 @pytest.mark.timeout(3000)
-def test_500_cases():
-    check(random_case(seed) for seed in range(500))
+@pytest.mark.parametrize("name", ["auto", "direct", "multigrid", "amg"])
+def test_500_cases(name):
+    check((random_case(seed) for seed in range(500)), linear_solver=name)
 
 
 def outcomes(cases, name, ranks, **method):

@@ -31,6 +31,7 @@ OPTIONS = {
     "estimate": [False, True, "auto"],
     "tolerance": [None, 1e-4],
     "low_memory": [False, True],
+    "linear_solver": ["auto", "direct", "multigrid", "amg"],
     "start": ["auto", "basis", "guess"],
 }
 

@@ -174,11 +174,11 @@ def true_errors(m, u, outflows, exact, exact_outflows):
     return m.error(u, exact), worst / (np.abs(exact_outflows).max(initial=0) or 1)
 
 
-def examine(case):
+def examine(case, **options):
     """What each tolerance and the defaults come to, beside the truth."""
     m, runs = case.model, {}
     for tolerance in (*TOLERANCES, None):
-        problem = m.problem(tolerance=tolerance, estimate="auto")
+        problem = m.problem(tolerance=tolerance, estimate="auto", **options)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", lod.LodWarning)
             try:
@@ -191,6 +191,7 @@ def examine(case):
             "solution": (m.u.copy(), np.array(problem.boundary_fluxes())),
             "estimates": (report.estimated_error, report.estimated_flux_error),
             "fallback": report.fallback,
+            "solver": report.linear_solver,
             "iterations": report.krylov_iterations,
             "warned": any(issubclass(w.category, lod.LodWarning) for w in caught),
         }
