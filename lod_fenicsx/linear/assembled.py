@@ -29,7 +29,7 @@ from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.runtime.shared_vector import SharedVector
 
 # The sweeps down and up are each other's transposes, which keeps the cycle symmetric. The rest is
-# what hypre's authors advise for diffusion (De Sterck, Falgout, Nolting and Yang, 2008).
+# the sparse coarsening and interpolation of De Sterck, Falgout, Nolting and Yang (2008).
 _BOOMERAMG = {
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",

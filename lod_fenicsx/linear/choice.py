@@ -81,11 +81,8 @@ def _first(work: Work, pattern: Subdivision, unknowns: int) -> Candidate:
         return Candidate("stars", "many solves will repay its set-up")
     if unknowns < _SMALL or pattern.dim == 1:
         return Candidate("stars", "its set-up is cheap on so small a problem")
-    if pattern.refinement == 1 or (pattern.refinement, pattern.dim, pattern.components) == (
-        2,
-        2,
-        1,
-    ):
+    is_plane_scalar = pattern.dim == 2 and pattern.components == 1
+    if pattern.refinement <= (2 if is_plane_scalar else 1):
         return Candidate("amg", "the coarse mesh is too fine to factor cheaply")
     if pattern.dim == 2:
         return Candidate("stars", "its set-up is cheap in 2D")

@@ -55,12 +55,10 @@ class Grid:
         self._is_owned = np.append((owner[held] == comm.rank).repeat(sizes[held]), False)
         self.sums = np.zeros(len(self._is_owned))
 
-        first = pattern.scalar.skeleton_entries(
-            topology.cells[topology.owned], entities, starts_in(held, sizes // count)
-        )
-        nodes = np.full(
-            (space.batches * BATCH, first.shape[1], count), len(self.sums) - 1, np.int32
-        )
+        cells, starts = topology.cells[topology.owned], starts_in(held, sizes // count)
+        first = pattern.scalar.skeleton_entries(cells, entities, starts)
+        shape = space.batches * BATCH, first.shape[1], count
+        nodes = np.full(shape, len(self.sums) - 1, np.int32)
         nodes[: len(first)] = count * first[:, :, None] + np.arange(count)
         self.positions = nodes.reshape(-1, BATCH, pattern.skeleton_count).swapaxes(1, 2).copy()
 

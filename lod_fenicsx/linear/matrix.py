@@ -172,6 +172,11 @@ class FineMatrix:
         batched.multiply(self.space.stencil, self.values, function, out)
         return out
 
+    def oblique_load(self) -> np.ndarray:
+        """D times a constant, whose unequal components also turn a part that is held at a point."""
+        shares = np.arange(1, self.space.fine.components + 1) ** -0.5
+        return self.diagonal * self.space.constant(shares)
+
     def for_local_problems(self) -> CellMatrices:
         """The symmetric part, in which pinned nodes keep only their diagonal. Collective."""
         fine, edges, values = self.space.fine, self.space.stencil.edges, self.values.symmetric

@@ -69,9 +69,9 @@ class Conditioning:
         if self.shift * self.number <= _HARMLESS:
             return self
         space = matrix.space
-        # Unequal components also turn a stiff part that is held at one point.
-        load = matrix.diagonal * space.constant(np.arange(1, space.fine.components + 1) ** -0.5)
-        height = largest(space.comm, np.abs(precondition(load, space.zeros()))) / share
+        height = (
+            largest(space.comm, np.abs(precondition(matrix.oblique_load(), space.zeros()))) / share
+        )
         # M⁻¹D1 cannot rise above 1/σ, so a height near 1/σ is only a lower bound of κ.
         is_measured = self.shift * height <= _HARMLESS
         return replace(self, number=height) if is_measured else self

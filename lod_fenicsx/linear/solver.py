@@ -99,6 +99,7 @@ class LinearSolver:
                 if fine.components > 1 and fine.idle_nodes is None and not conditioning.is_extreme:
                     raise
         self._try(last, matrix, conditioning)
+        # Whatever made the others fail will be there in the next matrix too.
         self._too_slow.update(candidate.name for candidate in others)
 
     def _try(self, candidate: Candidate, matrix: FineMatrix, conditioning: Conditioning) -> bool:

@@ -47,6 +47,7 @@ class Tangent:
         self._point: np.ndarray | None = None
         self._factored: TensorMeans | None = None
         self._masses: np.ndarray | None = None
+        self._sag: np.ndarray | None = None
         self._action = Action(equation, equation.jacobian_form, equation.space.hierarchy)
 
     @cached_property
@@ -100,7 +101,7 @@ class Tangent:
 
     def forget(self) -> None:
         """Free J and M."""
-        self._jacobian = self._data = self._factored = self._point = None
+        self._jacobian = self._data = self._factored = self._point = self._sag = None
         self.linear.forget()
 
     def renew(self, u: np.ndarray) -> bool:
@@ -142,6 +143,8 @@ class Tangent:
         if masses is not None and self._masses is not None:
             ratios, comm = masses / self._masses, self.space.comm
             least, most = min(least, -largest(comm, -ratios)), max(most, largest(comm, ratios))
+        if self._sag is not None:
+            most = max(most, self.space.dot(self._sag, jacobian.multiply(self._sag)))
         return self.linear.keep_for(least, most)
 
     def _factor(self, jacobian: FineMatrix, u: np.ndarray) -> bool:
@@ -176,7 +179,19 @@ class Tangent:
         assert model.means is not None
         self._factored = model.means if model.means.is_definite() else None
         self._masses = self._cell_masses(model)
+        if self.space.fine.components > 1 and not self._equation.is_linear:
+            self._sag = self._unit_sag(model)
         return True
+
+    def _unit_sag(self, matrix: FineMatrix) -> np.ndarray | None:
+        """A body's response to its weight, scaled to an energy of 1.
+
+        A rotation leaves the means of the tensor as they are. But once a slender part has turned,
+        what used to bend it stretches it, and so this function gets far more energy.
+        """
+        sag = self.precondition(matrix.oblique_load())
+        energy = self.space.dot(sag, matrix.multiply(sag))
+        return sag / energy**0.5 if energy > 0 else None
 
     def _cell_masses(self, positive: FineMatrix) -> np.ndarray | None:
         """The energy that each cell gives the smoothest function, if lower-order terms add to it.

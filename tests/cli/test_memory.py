@@ -17,6 +17,7 @@ k = { file = "k.npy" }
 HEAT = 'conductivity = "k * (1 + u**2)"\n'
 BODY = 'components = 3\nflux = "hooke(grad_u, k, 0.3)"\n'
 SOURCE, TOLERANCE = "source = 1\n", "[method]\ntolerance = 0.01\n"
+NAMED = 'linear_solver = "%s"\n'
 TIME = 'storage = "u"\n[time]\nend = 0.02\nstep = 0.001\noutputs = 2\n'
 
 
@@ -29,6 +30,10 @@ TIME = 'storage = "u"\n[time]\nend = 0.02\nstep = 0.001\noutputs = 2\n'
         ("solve", (1024, 1024), 0.1, HEAT + SOURCE, 2),
         ("solve", (1024, 1024), 0.1, HEAT + SOURCE + TOLERANCE, 1),
         ("solve", (768, 768), 0.1, HEAT + SOURCE + TIME + TOLERANCE, 1),
+        ("solve", (96, 96, 96), 0.1, HEAT + SOURCE + TOLERANCE + NAMED % "multigrid", 1),
+        ("solve", (64, 64, 64), 0.1, HEAT + SOURCE + TOLERANCE + NAMED % "amg", 1),
+        ("solve", (48, 48, 48), 0.1, HEAT + SOURCE + TOLERANCE + NAMED % "direct", 1),
+        ("solve", (768, 768), 0.1, HEAT + SOURCE + TOLERANCE + NAMED % "direct", 1),
     ],
 )
 def test_the_estimate_is_within_a_factor_of_one_and_a_half(command, shape, weak, text, ranks):

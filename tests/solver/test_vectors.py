@@ -313,6 +313,22 @@ def test_a_large_bend_is_applied_in_steps():
     assert m.error(found, exact) < 1e-6
 
 
+def test_the_preconditioner_follows_the_rotation_of_a_slender_beam():
+    """With the first one kept throughout, each Newton step takes some 50 iterations."""
+    coarse = rectangle(COMM, [40, 1], [20, 1])
+    m = body(coarse, 2, "neo_hooke", c=lambda x: 1 + 0 * x[0], f=0)
+    problem, steps, iterations = m.problem(tolerance=1e-4), 0, 0
+    for load in 1e-5 * np.arange(1, 4):
+        m.f.x.array[1::2] = -load
+        problem.solve()
+        steps += problem.report.sweeps
+        iterations += problem.report.krylov_iterations
+    exact = m.u.copy()
+    reactions(m, exact)
+    assert max_abs(exact.x.array) > 20 and m.error(m.u, exact) < 1e-4
+    assert iterations < 12 * steps
+
+
 def test_a_straight_column_is_stable_only_below_eulers_load():
     m = body(
         rectangle(COMM, [10, 1], [10, 1]), 4, "neo_hooke", c=lambda x: 1 + 0 * x[0], f=0, fixed=()
