@@ -43,7 +43,8 @@ def test_the_report_and_the_log_say_which_and_why(m, options, start, cause, monk
     problem = m.problem(**{"tolerance": 1e-5} | options)
     error = m.error(problem.solve(), m.fine())
     report = problem.report
-    assert report.start == start and cause in report.reason and lines.count(report.reason) == 1
+    assert report.start == start and cause in report.reason
+    assert " ".join(line for line in lines if ", since " in line) == report.reason
     assert (report.computed_cells > 0) == (report.layers > 0) == (start == "basis")
     assert error < (options.get("tolerance", 1e-5) or 1)
 
