@@ -13,6 +13,7 @@ SLOW = (
     " or remedies or level or fixed_nodes or modes or any_element or hard_problems"
     " or test_steps or test_learning or test_vectors or test_zero_cells or test_periodic"
     " or random_images or test_responses or hidden_events or without_a_solution"
+    " or no_plateau or the_probe or lies_between or hands_over or (named_solvers and time_steps)"
 )
 
 
