@@ -186,7 +186,7 @@ def test_iterations_do_not_grow_with_the_contrast(cell_type, cells, refinement):
     for power in range(-8, 9):
         m = two_phase_model(cell_type, cells, refinement, 10.0**power)
         in_h1[power] = iterations_to_a_true_error(m, 1e-6)
-        problem = m.problem(tolerance=1e-6)
+        problem = m.problem(tolerance=1e-6, linear_solver="stars")
         problem.solve()
         assert not problem.report.fallback
         with_outflows[power] = problem.report.krylov_iterations
