@@ -9,3 +9,14 @@ ROW_ERROR = 1e-14
 NOISE = 1e-11
 #: The least relative difference that we try to resolve. It stands one digit above the noise.
 LEAST_ERROR = 1e-10
+#: A pass from the true residual gains several digits. If so many fail, the contrast is too high.
+MOST_PASSES = 6
+
+
+def loose_share(components: int) -> float:
+    """By what share factors raise their diagonal, if some cells take no part.
+
+    What is left of a local problem can then fall into pieces that nothing holds. Those of a body
+    can also turn about a single node, so that the whole problem is singular.
+    """
+    return 1e-11 if components == 1 else 1e-8

@@ -46,12 +46,16 @@ def with_two_cells(table: MeshTable, periodic: tuple[int, ...]) -> MeshTable:
 
 
 def box_of_images(
-    table: MeshTable, rasters: dict[str, Raster], periodic: tuple[int, ...], components: int
+    table: MeshTable,
+    rasters: dict[str, Raster],
+    periodic: tuple[int, ...],
+    components: int,
+    needs_no_basis: bool,
 ) -> tuple[MeshTable, np.ndarray]:
     """The whole table, and the corner at which the images end. They may be cut, in place."""
     sizes = {name: raster.cells for name, raster in rasters.items()}
     voxels = np.max(list(sizes.values()), axis=0)
-    fit = fit_mesh(voxels.tolist(), periodic, components, table.refinement)
+    fit = fit_mesh(voxels.tolist(), periodic, components, table.refinement, needs_no_basis)
     size = np.array(table.size)
     if fit.window != voxels.tolist():
         if len(set(sizes.values())) > 1:
@@ -65,7 +69,8 @@ def box_of_images(
         warn(
             f"No coarse mesh divides the {describe(voxels.tolist())} voxels, and a sample that is "
             f"periodic in {', '.join(AXES[axis] for axis in periodic)} cannot be padded. So only "
-            f"the window of the first {describe(tuple(fit.window))} voxels is used."
+            f"the window of the first {describe(tuple(fit.window))} voxels is used. "
+            "mesh.refinement = 1 uses them all."
         )
     fine = np.array(fit.cells) * fit.refinement
     padding = f", padded to {describe(fine.tolist())}" * (fine.tolist() != fit.window)

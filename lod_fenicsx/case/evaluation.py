@@ -1,5 +1,6 @@
 """The formulas of a case as UFL expressions and as values at points, each with its right shape."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from lod_fenicsx.case.fields import Quantities
+from lod_fenicsx.case.schema import EquationTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
 
@@ -53,6 +55,43 @@ class Evaluator:
     def vary(self, formulas: list[Formula]) -> bool:
         """Whether any of them changes along the series, or in time."""
         return any(formula.names & self.quantities.varying for formula in formulas)
+
+
+def law_key(equation: EquationTable) -> str:
+    """The key of the case file that holds the law."""
+    return "equation.conductivity" if equation.flux is None else "equation.flux"
+
+
+def flux_of(
+    equation: EquationTable, expression: Callable[[str | float, str], Any], gradient: Any
+) -> Any:
+    """The flux in UFL, of the right shape.
+
+    Args:
+        expression: Turns a formula with its key into UFL, in which `grad_u` is the gradient.
+    """
+    shape, key = gradient.ufl_shape, law_key(equation)
+    if equation.conductivity is None:
+        flux = expression(equation.flux or 0, key)
+        if flux.ufl_shape != shape:
+            kind = "a {}×{} matrix" if len(shape) == 2 else "a vector of {} components"
+            raise InputError(
+                f"equation.flux must be {kind.format(*shape)}, such as k * grad_u, but has "
+                f"shape {flux.ufl_shape}."
+            )
+        if "grad_u" not in Formula(equation.flux or 0, key).names:
+            raise InputError("equation.flux must depend on grad_u.")
+    else:
+        conductivity = expression(equation.conductivity, key)
+        if conductivity.ufl_shape not in ((), shape[:1] * 2):
+            raise InputError(
+                f"equation.conductivity must be a scalar or a {shape[0]}×{shape[0]} matrix, "
+                f"but has shape {conductivity.ufl_shape}."
+            )
+        flux = conductivity * gradient
+    if isinstance(flux, ufl.classes.Zero):
+        raise InputError(f"{key} is zero. The coefficient must be positive.")
+    return flux
 
 
 def by_node(function: fem.Function) -> np.ndarray:

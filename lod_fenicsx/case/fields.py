@@ -18,18 +18,16 @@ from lod_fenicsx.readers.fields import Raster
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 
 
-class Quantities:
-    """Everything that a formula can name, apart from the coordinates and the unknown.
+class Definitions:
+    """The values of a case's parameters, and those of its fields at some points.
 
     Attributes:
         numbers: The parameters and the curves.
-        fields: Each field's value on the local fine cells.
-        varying: The names whose values change along the series, or in time.
-        time: t, if the case has a `[time]` table.
+        fields: Each field's values at the points.
     """
 
-    def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
-        self._inputs, self._hierarchy, case = inputs, hierarchy, inputs.case
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, case = inputs, inputs.case
         self._formulas: dict[str, list[Formula]] = {}
         for table, entries in (("parameters", case.parameters), ("fields", case.fields)):
             for name, spec in entries.items():
@@ -50,15 +48,71 @@ class Quantities:
             raise InputError(
                 f"These are defined by each other: {', '.join(error.args[1][1:])}."
             ) from None
+        self.numbers: dict[str, Any] = {"t": 0.0} if case.time else {}
+        for name, curve in inputs.curves.items():
+            self.numbers |= {name: curve, f"{name}_secant": curve.secant}
+        self.fields: dict[str, np.ndarray] = {}
+
+    def evaluate(self, centres: np.ndarray, names: list[str] | None = None, step: int = 0) -> None:
+        """Find these values, by default all, for one solve of the series."""
+        case = self._inputs.case
+        for name in self._order if names is None else names:
+            if name in case.series.parameters:
+                self.numbers[name] = case.series.parameters[name][step]
+            elif name in case.parameters:
+                value = self._formulas[name][0].evaluate(self.numbers, 1)[0].astype(float)
+                if not np.isfinite(value).all():
+                    raise InputError(f"parameters.{name} is NaN or infinite.")
+                self.numbers[name] = value.tolist()
+            elif name in self._inputs.rasters:
+                self.fields[name] = _sample(self._inputs.rasters[name], centres, self._inputs)
+            elif isinstance(case.fields[name], RegionField):
+                self.fields[name] = self._by_region(name, centres)
+            else:
+                values = self.at_points(self._formulas[name][0], centres, slice(None))
+                self.fields[name] = values.astype(float)
+
+    def at_points(self, formula: Formula, points: np.ndarray, cells: Any = None) -> np.ndarray:
+        """A formula's finite values. Fields may appear if the points' fine `cells` are given."""
+        used = sorted(formula.names & self.fields.keys())
+        if used and cells is None:
+            raise InputError(
+                f"{formula.key} cannot use the field {used[0]}, only x, y, z and parameters."
+            )
+        symbols = {
+            name: field[cells] if name in used else 1.0 for name, field in self.fields.items()
+        }
+        symbols |= self.numbers | dict(zip("xyz", points.T, strict=False))
+        values = formula.evaluate(symbols, len(points))
+        finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        if not finite.all():
+            raise InputError(
+                f"{formula.key} is NaN or infinite at {place(points[np.argmin(finite)])}."
+            )
+        return values
+
+    def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:
+        raise InputError(f"fields.{name}.regions needs a mesh file with tagged cells.")
+
+
+class Quantities(Definitions):
+    """Everything that a formula can name on a mesh, apart from the coordinates and the unknown.
+
+    The points of the fields are the centres of the local fine cells.
+
+    Attributes:
+        varying: The names whose values change along the series, or in time.
+        time: t, if the case has a `[time]` table.
+    """
+
+    def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
+        super().__init__(inputs)
+        self._hierarchy, case = hierarchy, inputs.case
         self.time = None if case.time is None else fem.Constant(hierarchy.fine, 0.0)
         self.varying = set(case.series.parameters) | ({"t"} if case.time else set())
         for name in self._order:
             if any(self.varying & formula.names for formula in self._formulas[name]):
                 self.varying.add(name)
-        self.numbers: dict[str, Any] = {"t": 0.0} if case.time else {}
-        for name, curve in inputs.curves.items():
-            self.numbers |= {name: curve, f"{name}_secant": curve.secant}
-        self.fields: dict[str, np.ndarray] = {}
         self._symbols: dict[str, Any] = {"t": self.time} if case.time else {}
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
         self._evaluate(self._order, 0)
@@ -104,25 +158,6 @@ class Quantities:
             self._store(name)
         return FORMULA_FUNCTIONS | dict.fromkeys(self.fields, 1.0) | self.numbers | self._symbols
 
-    def at_points(self, formula: Formula, points: np.ndarray, cells: Any = None) -> np.ndarray:
-        """A formula's finite values. Fields may appear if the points' fine `cells` are given."""
-        used = sorted(formula.names & self.fields.keys())
-        if used and cells is None:
-            raise InputError(
-                f"{formula.key} cannot use the field {used[0]}, only x, y, z and parameters."
-            )
-        symbols = {
-            name: field[cells] if name in used else 1.0 for name, field in self.fields.items()
-        }
-        symbols |= self.numbers | dict(zip("xyz", points.T, strict=False))
-        values = formula.evaluate(symbols, len(points))
-        finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-        if not finite.all():
-            raise InputError(
-                f"{formula.key} is NaN or infinite at {place(points[np.argmin(finite)])}."
-            )
-        return values
-
     def _store(self, name: str) -> None:
         symbol = self._symbols[name]
         if name not in self.fields:
@@ -134,31 +169,17 @@ class Quantities:
         by_dof[dofs] = self.fields[name].reshape(-1, size)
 
     def _evaluate(self, names: list[str], step: int) -> None:
-        case, hierarchy = self._inputs.case, self._hierarchy
-        if any(name in case.fields for name in names):
-            centres = hierarchy.child_centres().reshape(-1, hierarchy.pattern.dim)
-            centres = hierarchy.within(centres)
+        hierarchy, dim = self._hierarchy, self._hierarchy.pattern.dim
+        centres = np.zeros((0, dim))
+        if any(name in self._inputs.case.fields for name in names):
+            centres = hierarchy.within(hierarchy.child_centres().reshape(-1, dim))
         with fail_together(hierarchy.comm):
-            for name in names:
-                if name in case.series.parameters:
-                    self.numbers[name] = case.series.parameters[name][step]
-                elif name in case.parameters:
-                    value = self._formulas[name][0].evaluate(self.numbers, 1)[0].astype(float)
-                    if not np.isfinite(value).all():
-                        raise InputError(f"parameters.{name} is NaN or infinite.")
-                    self.numbers[name] = value.tolist()
-                elif name in self._inputs.rasters:
-                    self.fields[name] = _sample(self._inputs.rasters[name], centres, self._inputs)
-                elif isinstance(case.fields[name], RegionField):
-                    self.fields[name] = self._by_region(name, centres)
-                else:
-                    values = self.at_points(self._formulas[name][0], centres, slice(None))
-                    self.fields[name] = values.astype(float)
+            self.evaluate(centres, names, step)
 
     def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:
         mesh, hierarchy, spec = self._inputs.mesh, self._hierarchy, self._inputs.case.fields[name]
         if mesh is None or mesh.cell_tags is None:
-            raise InputError(f"fields.{name}.regions needs a mesh file with tagged cells.")
+            return super()._by_region(name, centres)
         present = np.unique(mesh.cell_tags).tolist()
         numbers = []
         for key in spec.regions:
@@ -206,11 +227,9 @@ def _sample(raster: Raster, centres: np.ndarray, inputs: Inputs) -> np.ndarray:
 
 
 def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hierarchy) -> None:
-    pattern, slack, table = hierarchy.pattern, 1e-6, inputs.table
-    if table.cells is not None and table.size is not None:
-        fine = np.rint(np.array(table.cells) * pattern.refinement * inputs.upper / table.size)
-        if not (fine % raster.cells).any():
-            return
+    pattern, slack = hierarchy.pattern, 1e-6
+    if inputs.mesh is None and not np.mod(inputs.fine_cells, raster.cells).any():
+        return
     widths, cuts = [0.0], False
     for cells in hierarchy.chunks():
         nodes = pattern.hats.T @ (hierarchy.corners(cells) - inputs.lower)

@@ -20,12 +20,15 @@ from lod_fenicsx.curves import Curve
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.periodic import AXES, checked_axes
+from lod_fenicsx.method import Method
 from lod_fenicsx.readers.curves import read_curve
 from lod_fenicsx.readers.fields import FieldFile, RandomField, Raster, random_raster, read_raster
 from lod_fenicsx.readers.meshes import MeshData, read_mesh
 from lod_fenicsx.readers.text import read_text
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.solver.choice import choose
 
 Result = TypeVar("Result")
 
@@ -49,6 +52,13 @@ class Inputs:
     curves: dict[str, Curve]
     curve_tables: dict[str, np.ndarray]
 
+    @property
+    def fine_cells(self) -> tuple[int, ...]:
+        """Of a box along each axis, without padding."""
+        assert self.table.cells is not None and self.table.refinement is not None
+        padded = np.array(self.table.cells) * self.table.refinement
+        return tuple(np.rint(padded * self.upper / self.table.size).astype(int).tolist())
+
     def digest(self, keys: dict[str, Any] | None = None) -> str:
         """Changes with the input files, and with these keys or those of the fine problem."""
         # Of the method's keys, only the mean belongs to the fine problem.
@@ -64,13 +74,18 @@ class Inputs:
 
 
 def read_inputs(
-    comm: MPI.Comm, path: Path, overrides: Sequence[str] = (), effective: str | None = None
+    comm: MPI.Comm,
+    path: Path,
+    overrides: Sequence[str] = (),
+    effective: str | None = None,
+    takes_a_basis: bool = True,
 ) -> Inputs:
     """Collective.
 
     Args:
         overrides: Texts `KEY=VALUE`, as for `--set`.
         effective: The boundary, if the case is read for its effective properties.
+        takes_a_basis: False if the command uses one only where the case asks for it.
     """
     with fail_together(comm):
         data = _parse_toml(path)
@@ -90,7 +105,8 @@ def read_inputs(
             _log("mesh.file", f"{names}, {_mesh_summary(mesh)}")
 
         rasters = _read_rasters(case, folder, None if mesh is None else mesh.points.shape[1])
-        table, lower, upper = _domain(case, mesh, rasters, effective)
+        is_fine = effective is not None or not (takes_a_basis or _has_a_coarse_scale(case))
+        table, lower, upper = _domain(case, mesh, rasters, effective, is_fine)
         if not data.get("boundary") and (effective or len(table.periodic or ()) == len(upper)):
             case = case.model_copy(update={"boundary": []})
 
@@ -117,7 +133,11 @@ def _read_rasters(case: Case, folder: Path, dim: int | None) -> dict[str, Raster
 
 
 def _domain(
-    case: Case, mesh: MeshData | None, rasters: dict[str, Raster], effective: str | None
+    case: Case,
+    mesh: MeshData | None,
+    rasters: dict[str, Raster],
+    effective: str | None,
+    is_fine: bool,
 ) -> tuple[MeshTable, np.ndarray, np.ndarray]:
     """The whole `[mesh]` table and the bounding box. The random fields join `rasters`."""
     random = {name: spec for name, spec in case.fields.items() if isinstance(spec, RandomField)}
@@ -143,8 +163,16 @@ def _domain(
         return table, lower, upper
     table = table.model_copy(update={"size": upper.tolist()})
     if table.cells is None:
-        table, upper = box_of_images(table, rasters, periodic, case.equation.components or 1)
+        count, may_halve = case.equation.components or 1, case.method["linear_solver"] != "stars"
+        table, upper = box_of_images(table, rasters, periodic, count, is_fine and may_halve)
     return with_two_cells(table, periodic), lower, upper
+
+
+def _has_a_coarse_scale(case: Case) -> bool:
+    """Whether the coarse mesh serves a basis or a learned space, and not only the linear solver."""
+    if case.time is not None or case.solve_count > 1:
+        return True
+    return choose(Method(**case.method), False, PetscOptions("lod_")).start == "basis"
 
 
 def _check_for_effective(case: Case, has_boundary: bool) -> None:

@@ -4,39 +4,113 @@ Each term counts the entries of one kind of array. Its factor says how many such
 once, temporary ones included. `tests/cli/test_memory.py` compares the sum with measured peaks.
 """
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
 import numpy as np
 
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.meshes import job_of
-from lod_fenicsx.linear.choice import preconditioner_bytes
-from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.mesh.limits import least_per_rank
+from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.linear.choice import Work, candidates, preconditioner_bytes
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.mesh.components import component_pattern
+from lod_fenicsx.mesh.limits import advice_on_memory, check_size, least_per_rank
+from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.method import Method
+from lod_fenicsx.readers.fields import FieldFile
 from lod_fenicsx.reduced.learner import MOST_FUNCTIONS
+from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.memory import spare_bytes
 from lod_fenicsx.solver.choice import choose
 
 # On each rank: Python with its libraries and kernels, and the work space of the local problems.
 _PROCESS, _TILES = 350 * 2**20, 96 * 2**20
+# The peak may lie above or below the expected one by this factor.
+_UNCERTAIN = 1.25
 
 
-def expected_memory(inputs: Inputs, hierarchy: Hierarchy, is_effective: bool = False) -> int:
-    """In bytes on all ranks together."""
+def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) -> int:
+    """In bytes on all ranks together, for a run on a mesh. Collective."""
     case, job = inputs.case, job_of(inputs, inputs.table, not is_effective)
-    method, ranks = Method(**case.method), hierarchy.comm.size
-    pattern = hierarchy.with_components(job.components).unknowns
+    method, ranks = Method(**case.method), comm.size
+    if not _has_a_window(inputs):
+        # A mistaken refinement must be refused before its pattern is made.
+        check_size(comm, job)
+    pattern = component_pattern(subdivide(job.cell_type, job.refinement), job.components)
+    repeats = not is_effective and (case.time is not None or case.solve_count > 1)
+    choice = choose(method, case.time is not None)
     meshes = ranks * least_per_rank(job._replace(layers=None), ranks)
     held = ranks * least_per_rank(job, ranks) - meshes
     if is_effective or method.tolerance is not None or method.estimate is not False:
         # The law is not known yet. Zeros that all rasters have are likely to be pores.
         shares = [np.count_nonzero(r.values) / r.values.size for r in inputs.rasters.values()]
-        held += preconditioner_bytes(
-            method.linear_solver, pattern, job.cells, max(shares, default=1.0)
-        )
+        work = Work(method.linear_solver, is_repeated=choice.skips_checks and not is_effective)
+        boxes = job.cells // CELL_TYPES[job.cell_type].cells_per_box
+        first, *_ = candidates(work, pattern, job.components * boxes * job.refinement**pattern.dim)
+        held += preconditioner_bytes(first.name, pattern, job.cells, max(shares, default=1.0))
     vectors = 14.0 if not is_effective or case.effective else 0.0
-    repeats = not is_effective and (case.time is not None or case.solve_count > 1)
-    if repeats and choose(method, case.time is not None).learns:
+    if repeats and choice.learns:
         # The samples of a reduced solve grow with the dimension.
         vectors += pattern.scalar.vertex_count * MOST_FUNCTIONS * pattern.dim**2 / 3
     # Writing the fields copies the mesh.
     fine = (1.5 if is_effective else 2.5) * meshes + vectors * 8 * job.cells * pattern.node_count
     return int(ranks * _PROCESS + min(held, ranks * _TILES) + held + fine)
+
+
+def expected_for_voxels(comm: MPI.Comm, inputs: Inputs) -> int:
+    """The same for `effective` without a mesh."""
+    count, nodes = inputs.case.equation.components or 1, math.prod(inputs.fine_cells)
+    # Six vectors, and then the material, the smoother, the aggregates and their coarse problem.
+    return comm.size * _PROCESS + nodes * (6 * 8 * count + (100 if count == 1 else 300))
+
+
+@contextmanager
+def within_memory(
+    comm: MPI.Comm, inputs: Inputs, expected: int, is_effective: bool = False
+) -> Iterator[None]:
+    """Announce what a run needs, and stop it at once if that cannot fit. Collective.
+
+    If the run does lack memory later, its `MemoryError` gets the advice as a note.
+    """
+    fixed, room = comm.size * _PROCESS, comm.size * comm.allreduce(spare_bytes(comm), MPI.MIN)
+    advice = _advice(inputs, min(room / max(expected - fixed, 1), 1) / _UNCERTAIN, is_effective)
+    sizes = f"{expected / 2**30:.1f} GiB of memory, and only {(room + fixed) / 2**30:.1f} GiB"
+    if expected - fixed > _UNCERTAIN * room:
+        raise InputError(f"The run would need about {sizes} are available. {advice}")
+    progress.note(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")
+    if expected - fixed > room:
+        warn(f"The run is likely to need {sizes} are available. {advice}")
+    try:
+        yield
+    except MemoryError as error:
+        error.add_note(advice)
+        raise
+
+
+def _advice(inputs: Inputs, share: float, is_effective: bool) -> str:
+    """How to make a run take this share of its memory."""
+    if not _has_a_window(inputs):
+        return advice_on_memory(job_of(inputs, inputs.table, not is_effective))
+    settings = []
+    for name, raster in inputs.rasters.items():
+        spec = inputs.case.fields[name]
+        thin = {axis: ends for axis, ends in spec.window.items() if ends[0] == ends[1]}
+        axes = [axis for axis in "xyz" if axis not in thin or raster.dim == 3]
+        window = dict(thin)
+        for axis, count in zip(axes, raster.cells, strict=False):
+            first = spec.window.get(axis, (1,))[0]
+            window[axis] = first, first + max(int(count * share ** (1 / raster.dim)) - 1, 0)
+        ranges = ", ".join(f"{axis} = {list(ends)}" for axis, ends in window.items())
+        settings.append(f"--set 'fields.{name}.window={{{ranges}}}'")
+    return f"Use more nodes, or the largest window that fits: {' '.join(settings)}"
+
+
+def _has_a_window(inputs: Inputs) -> bool:
+    """Whether the mesh follows images from files, so that a window of those makes it smaller."""
+    case = inputs.case
+    is_fitted = inputs.mesh is None and case.mesh.cells is None
+    return is_fitted and all(isinstance(case.fields[name], FieldFile) for name in inputs.rasters)

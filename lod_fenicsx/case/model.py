@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from lod_fenicsx.case.boundaries import dof_points
 from lod_fenicsx.case.conditions import Conditions
-from lod_fenicsx.case.evaluation import Evaluator, by_node
+from lod_fenicsx.case.evaluation import Evaluator, by_node, flux_of, law_key
 from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.point_sources import PointSources
@@ -41,10 +41,11 @@ class Model:
         self.u, v = fem.Function(self.V, name="solution"), ufl.TestFunction(self.V)
         self._evaluator = evaluator = Evaluator(self.quantities, self.u)
         self.probes = Probes(case.output.probes or {}, self.u, self._hierarchy)
-        self.law_key = "equation.conductivity" if case.equation.flux is None else "equation.flux"
+        self.law_key = law_key(case.equation)
         self._updates: list[Any] = []
+        flux = flux_of(case.equation, evaluator.expression, ufl.grad(self.u))
         integrands = {
-            self.law_key: ufl.inner(self._flux(), ufl.grad(v)),
+            self.law_key: ufl.inner(flux, ufl.grad(v)),
             "equation.source": -ufl.inner(self._source(), v),
         }
         if (reaction := case.equation.reaction) is not None:
@@ -160,31 +161,6 @@ class Model:
                 "equation.storage is zero. For a steady problem, remove it and [time]."
             )
         return storage
-
-    def _flux(self) -> Any:
-        equation, gradient = self.inputs.case.equation, ufl.grad(self.u)
-        shape = gradient.ufl_shape
-        if equation.conductivity is None:
-            flux = self._evaluator.expression(equation.flux or 0, self.law_key)
-            if flux.ufl_shape != shape:
-                kind = "a {}×{} matrix" if len(shape) == 2 else "a vector of {} components"
-                raise InputError(
-                    f"equation.flux must be {kind.format(*shape)}, such as k * grad_u, but has "
-                    f"shape {flux.ufl_shape}."
-                )
-            if "grad_u" not in Formula(equation.flux or 0, self.law_key).names:
-                raise InputError("equation.flux must depend on grad_u.")
-        else:
-            conductivity = self._evaluator.expression(equation.conductivity, self.law_key)
-            if conductivity.ufl_shape not in ((), shape[:1] * 2):
-                raise InputError(
-                    f"equation.conductivity must be a scalar or a {shape[0]}×{shape[0]} matrix, "
-                    f"but has shape {conductivity.ufl_shape}."
-                )
-            flux = conductivity * gradient
-        if isinstance(flux, ufl.classes.Zero):
-            raise InputError(f"{self.law_key} is zero. The coefficient must be positive.")
-        return flux
 
     def _source(self) -> Any:
         case, mesh, evaluator = self.inputs.case, self.meshes.fine, self._evaluator

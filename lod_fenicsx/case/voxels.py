@@ -1,13 +1,18 @@
 """The box mesh that has one fine cell for each voxel of an image."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from lod_fenicsx.linear.choice import halves_well
+
 # By dimension: the refinement that is fastest, and the most coarse unknowns that are cheap.
 _USUAL = {1: (16, math.inf), 2: (16, 40_000), 3: (5, 28_000)}
+# The refinement that is fastest under multigrid in 3D, for a scalar and for a body. A body has no
+# cheap solver to hand over to, and the stars grow costly with the refinement.
+_FOR_MULTIGRID = (16, 6)
 # A periodic image rather gets no coarse scale than lose more than this share of its voxels.
 _MOST_LOST = 0.05
 
@@ -25,9 +30,18 @@ class Fit(NamedTuple):
 
 
 def fit_mesh(
-    voxels: Sequence[int], periodic: Sequence[int], components: int, refinement: int | None = None
+    voxels: Sequence[int],
+    periodic: Sequence[int],
+    components: int,
+    refinement: int | None = None,
+    needs_no_basis: bool = False,
 ) -> Fit:
-    """The fit that cuts least off the periodic axes, and among those the fastest."""
+    """The fit that cuts least off the periodic axes, and among those the fastest.
+
+    Args:
+        needs_no_basis: Whether only the fine mesh decides the result, so that the coarse one may
+            suit multigrid. The window stays the same.
+    """
     counts, (usual, most) = np.array(voxels), _USUAL[len(voxels)]
     is_periodic = np.isin(np.arange(len(counts)), periodic)
 
@@ -45,16 +59,22 @@ def fit_mesh(
         return fit(refinement)
     least = next(r for r in range(1, counts.max() + 1) if is_cheap(fit(r)) or r == counts.max())
     best = max(min(usual, counts.max() // 4), least)
-    fits = [
-        one
-        for one in map(fit, range(max(least, 2), 2 * best + 2))
-        if all(one.cells[axis] > 1 for axis in periodic)
-    ]
 
-    def cost(one: Fit) -> tuple[float, float]:
-        size = math.prod(one.cells) * one.refinement ** len(counts) / math.prod(one.window)
-        # Padding also costs by making some cells inactive.
-        return lost(one), (size + 0.2 * (size > 1)) * (1 + math.log(one.refinement / best) ** 2 / 2)
+    def fastest(refinements: Iterable[int], best: int) -> Fit | None:
+        def cost(one: Fit) -> tuple[float, float]:
+            size = math.prod(one.cells) * one.refinement ** len(counts) / math.prod(one.window)
+            # Padding also costs by making some cells inactive.
+            unusual = 1 + math.log(one.refinement / best) ** 2 / 2
+            return lost(one), (size + 0.2 * (size > 1)) * unusual
 
-    found = min(fits, key=cost, default=None)
-    return fit(1) if found is None or (least == 1 and lost(found) > _MOST_LOST) else found
+        fits = (one for one in map(fit, refinements) if all(one.cells[k] > 1 for k in periodic))
+        return min(fits, key=cost, default=None)
+
+    found = fastest(range(max(least, 2), 2 * best + 2), best)
+    if found is None or (least == 1 and lost(found) > _MOST_LOST):
+        return fit(1)
+    if needs_no_basis and len(counts) == 3:
+        best = max(min(_FOR_MULTIGRID[components > 1], counts.max() // 6), least)
+        suited = (r for r in range(max(least, 4), 2 * best + 1) if halves_well(r))
+        found = fastest((r for r in suited if fit(r).window == found.window), best) or found
+    return found

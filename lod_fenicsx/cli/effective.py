@@ -1,7 +1,7 @@
 """`lod-fenicsx effective`."""
 
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +9,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx.case.inputs import Inputs, read_inputs
-from lod_fenicsx.case.memory import expected_memory
+from lod_fenicsx.case.evaluation import law_key
+from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.materials import VoxelLaw, materials_of
+from lod_fenicsx.case.memory import expected_for_voxels, expected_memory, within_memory
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.scan import read_in_slabs, voxels_of, with_whole_images
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
-from lod_fenicsx.cli.results import announce_memory, memory_entry
-from lod_fenicsx.errors import InputError, TensorError, warn
+from lod_fenicsx.cli.results import memory_entry
+from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
 from lod_fenicsx.forms.equation import Forms
-from lod_fenicsx.homogenization.public import EffectiveProperties, homogenize
+from lod_fenicsx.homogenization.public import EffectiveProperties, homogenize, homogenize_voxels
+from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.mesh.nested import hierarchy_of
+from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.method import Method
+from lod_fenicsx.readers.fields.layout import describe
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
@@ -38,25 +44,17 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     directory = args.output or Path("results") / f"{args.case.stem}-effective"
     check_writable(comm, directory)
     with watch.stage("input"):
-        inputs = read_inputs(comm, args.case, args.set, effective=args.boundary)
-    case = inputs.case
+        inputs = read_in_slabs(comm, args.case, args.set, args.boundary)
     _warn_of_idle_keys(inputs)
-    with watch.stage("mesh"):
-        meshes = create_meshes(comm, inputs, inputs.table, with_basis=False)
-    hierarchy = hierarchy_of(meshes)
-    console.say(
-        f"{args.case.name}: {len(hierarchy.topology.cells):,} coarse {hierarchy.cell_type} cells, "
-        f"refinement {meshes.refinement}, {args.boundary} boundaries, ranks {comm.size}"
+    case = inputs.case
+    gradients, job = (
+        case.effective.gradients if case.effective else [],
+        _Job(comm, args, watch, console),
     )
-    announce_memory(comm, expected := expected_memory(inputs, hierarchy, True), console)
-    with watch.stage("input"):
-        model = Model(inputs, meshes)
-    gradients = case.effective.gradients if case.effective else []
-    task = Task(Forms(model.F, model.u, sign=1), hierarchy, [], Method(**case.method))
     try:
-        found = homogenize(task, args.boundary, gradients, watch)
+        found, expected = job.on_voxels(inputs, gradients) or job.on_a_mesh(inputs, gradients)
     except TensorError as error:
-        raise InputError(f"{model.law_key}: {error}") from None
+        raise InputError(f"{law_key(case.equation)}: {error}") from None
     warn_of_unused(comm, args.petsc_options)
     record = {"format": EFFECTIVE_FORMAT, **_plain(asdict(found)), "gradients": gradients}
     if not gradients:
@@ -75,6 +73,65 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     console.say(f"Estimated error of the tensor: {found.estimated_error:.1e}")
     console.say("Seconds: " + ", ".join(f"{k} {v:.2f}" for k, v in watch.seconds.items()))
     console.say(f"Results are in {directory}")
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The two ways to the properties. Each also returns the memory that it has expected."""
+
+    comm: MPI.Comm
+    args: Namespace
+    watch: Stopwatch
+    console: Console
+
+    def on_voxels(
+        self, inputs: Inputs, gradients: list[Any]
+    ) -> tuple[EffectiveProperties, int] | None:
+        """None if the case needs a mesh."""
+        comm, boundary, method = self.comm, self.args.boundary, Method(**inputs.case.method)
+        if (cells := voxels_of(inputs)) is None or method.linear_solver not in (
+            "auto",
+            "multigrid",
+        ):
+            return None
+        with self.watch.stage("setup"):
+            law = VoxelLaw(inputs)
+        if gradients and not law.is_linear:
+            return None
+        self._announce(f"{describe(cells)} voxels")
+        with within_memory(comm, inputs, expected := expected_for_voxels(comm, inputs), True):
+            with self.watch.stage("setup"):
+                slab = Slab(comm, cells, inputs.upper, boundary == "periodic")
+                if (materials := materials_of(law, slab)) is None:
+                    self.console.note("The law's tensor is not symmetric, so it needs a mesh.")
+                    return None
+                sample = VoxelSample(*materials, boundary)
+            self.console.note("The linear solver is multigrid, since on voxels it needs no matrix.")
+            try:
+                with self.watch.stage("tensor"):
+                    return homogenize_voxels(sample, gradients, method.tolerance), expected
+            except ConvergenceError as error:
+                self.console.note(f"A mesh takes over from the voxels. {error}")
+        return None
+
+    def on_a_mesh(self, inputs: Inputs, gradients: list[Any]) -> tuple[EffectiveProperties, int]:
+        comm, watch, inputs = self.comm, self.watch, with_whole_images(self.comm, inputs)
+        with within_memory(comm, inputs, expected := expected_memory(comm, inputs, True), True):
+            with watch.stage("mesh"):
+                meshes = create_meshes(comm, inputs, inputs.table, with_basis=False)
+            hierarchy = hierarchy_of(meshes)
+            cells = f"{len(hierarchy.topology.cells):,} coarse {hierarchy.cell_type} cells"
+            self._announce(f"{cells}, refinement {meshes.refinement}")
+            with watch.stage("input"):
+                model = Model(inputs, meshes)
+            task = Task(
+                Forms(model.F, model.u, sign=1), hierarchy, [], Method(**inputs.case.method)
+            )
+            return homogenize(task, self.args.boundary, gradients, watch), expected
+
+    def _announce(self, cells: str) -> None:
+        args, ranks = self.args, self.comm.size
+        self.console.say(f"{args.case.name}: {cells}, {args.boundary} boundaries, ranks {ranks}")
 
 
 def _warn_of_idle_keys(inputs: Inputs) -> None:

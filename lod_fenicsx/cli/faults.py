@@ -147,8 +147,8 @@ def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, OSError):
         return BAD_INPUT, f"{error.filename}: {error.strerror}." if error.filename else str(error)
     if isinstance(error, MemoryError):
-        advice = "Lower mesh.refinement or method.layers, set method.low_memory, or use more nodes."
-        return BAD_INPUT, f"Out of memory. {advice}"
+        notes = getattr(error, "__notes__", ["Take a smaller mesh or image, or use more nodes."])
+        return BAD_INPUT, f"Out of memory. {notes[0]}"
     return INTERNAL_ERROR, (
         f"unexpected {type(error).__name__}: {' '.join(str(error).split())[:500]} "
         "(set LOD_FENICSX_TRACEBACK=1 to see where)"

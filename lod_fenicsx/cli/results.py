@@ -4,23 +4,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from lod_fenicsx.cli.console import Console
-from lod_fenicsx.errors import warn
-from lod_fenicsx.runtime.memory import available_bytes, peak_bytes
+from lod_fenicsx.runtime.memory import peak_bytes
 
 GRIDS = ("solution", "coarse")
 _LABELS = {"probes": "probe", "boundary_flux": "outflow"}
-
-
-def announce_memory(comm: MPI.Comm, expected: int, console: Console) -> None:
-    """Say how much the run will need, and warn if it may not get that. Collective."""
-    available = comm.allreduce(available_bytes(comm))
-    console.note(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")
-    if expected > available:
-        warn(
-            f"The run is likely to need {expected / 2**30:.1f} GiB of memory, and only "
-            f"{available / 2**30:.1f} GiB are available."
-        )
 
 
 def memory_entry(comm: MPI.Comm, expected: int) -> dict[str, int]:

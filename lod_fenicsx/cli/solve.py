@@ -7,17 +7,16 @@ from typing import Any
 from mpi4py import MPI
 
 from lod_fenicsx.case.inputs import read_inputs
-from lod_fenicsx.case.memory import expected_memory
+from lod_fenicsx.case.memory import expected_memory, within_memory
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
-from lod_fenicsx.cli.results import GRIDS, announce_memory, grid_name, memory_entry, numbers
+from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
-from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
@@ -34,7 +33,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     """Solve a case, and put its results in place only when all are written."""
     watch = Stopwatch()
     with watch.stage("input"):
-        inputs = read_inputs(comm, args.case, args.set)
+        inputs = read_inputs(comm, args.case, args.set, takes_a_basis=args.basis is not None)
     case = inputs.case
     if args.resume and case.time is None:
         raise InputError("--resume goes on with a run in time, but the case has no [time] table.")
@@ -45,10 +44,13 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         )
     if case.effective is not None:
         warn("[effective] has no effect here. It is for lod-fenicsx effective.")
-    with OutputFolder(comm, args.output or Path("results") / args.case.stem) as folder:
+    expected, directory = expected_memory(comm, inputs), Path("results") / args.case.stem
+    with (
+        within_memory(comm, inputs, expected),
+        OutputFolder(comm, args.output or directory) as folder,
+    ):
         with watch.stage("mesh"):
             meshes = create_meshes(comm, inputs, inputs.table)
-        announce_memory(comm, expected := expected_memory(inputs, hierarchy_of(meshes)), console)
         with watch.stage("input"):
             model = Model(inputs, meshes)
         run = (Run if case.time is None else TimeRun)(model, case.method)

@@ -23,6 +23,7 @@ from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.mesh.components import copies
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.mesh.pieces import Pieces
+from lod_fenicsx.precision import loose_share
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 
 
@@ -93,12 +94,8 @@ class FineNodes:
 
     @property
     def loose_share(self) -> float:
-        """By what share local problems raise their diagonal, if some cells take no part.
-
-        What is left of a local problem can then fall into pieces that nothing holds. Those of a
-        body can also turn about a single node, so that the whole problem is singular.
-        """
-        return 1e-11 if self.components == 1 else 1e-8
+        """By what share local problems raise their diagonal, if some cells take no part."""
+        return loose_share(self.components)
 
     @cached_property
     def floating_parts(self) -> np.ndarray:

@@ -60,8 +60,7 @@ def with_fixed_quadrature(F: ufl.Form) -> ufl.Form:
 
 def lowered(F: ufl.Form) -> ufl.Form:
     """F in index notation, with gradients applied to terminals only, and with real division."""
-    F = map_integrands(strip_variables, remove_complex_nodes(expand_derivatives(F)))
-    F = map_integrands(lambda integrand: _rewritten(integrand, _with_real_numbers), F)
+    F = map_integrands(_plain, expand_derivatives(F))
     for integral in F.integrals():
         for node in unique_pre_traversal(integral.integrand()):
             inner = node.ufl_operands[0] if isinstance(node, classes.Grad) else None
@@ -74,9 +73,18 @@ def lowered(F: ufl.Form) -> ufl.Form:
 
 def jacobian(F: ufl.Form, u: Expr) -> ufl.Form:
     """∂F/∂u of a lowered form."""
-    smooth = map_integrands(lambda e: _rewritten(e, partial(_flat_at_roots, u)), F)
-    smooth = map_integrands(lambda e: _rewritten(e, partial(_without_overflow, u)), smooth)
+    smooth = map_integrands(partial(_smooth, u), F)
     return expand_derivatives(ufl.derivative(smooth, u, ufl.TrialFunction(u.ufl_function_space())))
+
+
+def lowered_expression(e: Expr) -> Expr:
+    """As `lowered`, outside any form."""
+    return _plain(expand_derivatives(e))
+
+
+def derivative(e: Expr, u: Expr, direction: Expr) -> Expr:
+    """As `jacobian`, outside any form."""
+    return expand_derivatives(ufl.derivative(_smooth(u, e), u, direction))
 
 
 def flux_part(F: ufl.Form) -> ufl.Form:
@@ -239,6 +247,14 @@ def _symmetrised(form: ufl.Form) -> ufl.Form:
         return form
     v, w = form.arguments()
     return map_integrands(lambda e: 0.5 * (e + ufl.replace(e, {v: w, w: v})), form)
+
+
+def _plain(e: Expr) -> Expr:
+    return _rewritten(strip_variables(remove_complex_nodes(e)), _with_real_numbers)
+
+
+def _smooth(u: Expr, e: Expr) -> Expr:
+    return _rewritten(_rewritten(e, partial(_flat_at_roots, u)), partial(_without_overflow, u))
 
 
 def _with_real_numbers(e: Expr) -> Expr:

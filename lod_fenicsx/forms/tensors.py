@@ -48,15 +48,19 @@ def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool)
     if not is_wrong.any():
         return
     cell, child = np.argwhere(is_wrong)[0]
-    where = place(hierarchy.child_centres(cell)[child])
-    fault = "is not finite" if np.isnan(traces[cell, child]) else "is not positive definite"
+    raise not_definite(hierarchy.child_centres(cell)[child], traces[cell, child], depends_on_u)
+
+
+def not_definite(point: np.ndarray, trace: float, depends_on_u: bool) -> TensorError:
+    """The refusal of a tensor, for which `definite_traces` has given this."""
+    fault = "is not finite" if np.isnan(trace) else "is not positive definite"
     advice = "The coefficient must be positive and finite, or zero in cells that take no part."
     if depends_on_u:
         advice += (
             " If the law degenerates at the linearization point, as the p-Laplacian does at "
             "grad u = 0, regularise it, or choose another linearize_at or linearization."
         )
-    raise TensorError(f"The corrector tensor {fault} at {where}. {advice}")
+    return TensorError(f"The corrector tensor {fault} at {place(point)}. {advice}")
 
 
 def is_high(contrast: float) -> bool:

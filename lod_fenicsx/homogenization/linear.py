@@ -8,44 +8,37 @@ the energy norm. So a few iterations give many digits.
 import math
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.symbolic import gradient_jacobian
-from lod_fenicsx.forms.tensors import check_definite, gradient_basis, tensor_size, tensors_of
+from lod_fenicsx.forms.tensors import check_definite, tensor_size, tensors_of
 from lod_fenicsx.homogenization.loads import Loads
-from lod_fenicsx.homogenization.phases import Census, Phase
+from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.homogenization.sample import Experiment, Sample
+from lod_fenicsx.homogenization.tensor import Tested
 from lod_fenicsx.kernels.tensors import definite_traces
 from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.linear.rounding import Action, Conditioning
 from lod_fenicsx.linear.solver import Iterate, KrylovFailure, LinearSolver
-from lod_fenicsx.precision import EPSILON
+from lod_fenicsx.precision import EPSILON, MOST_PASSES
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
-# A porous body can give way without any energy. Below this share of its material's, it does.
-_GIVES_WAY = 1e-10
 # A solve takes so many iterations before it trusts the least eigenvalue that it has seen.
 _FEWEST_ITERATIONS = 3
-# Each pass gains several digits. If so many do not meet the tolerance, the contrast is too high.
-_MOST_PASSES = 6
-# The bounds come from merged tensors, so they are known to this share of their largest entry.
-_BOUNDS_KNOWN = 1e-8
 
 
-class LinearSample:
+class LinearSample(Tested):
     """The sample's matrix at zero, and its solutions. Its methods are collective.
 
     Attributes:
-        solutions: u_j of each load that has been solved, in batched form.
-        errors: The estimated relative error of each load's diagonal entry.
-        spans: Along which axes something leads through the sample.
-        gives_way: Which loads meet no resistance. Their solutions are stored as zero.
+        solutions: u_j of each load in batched form. It is zero if the load meets no resistance.
         conditioning: That of the last experiment's matrix.
     """
 
@@ -53,7 +46,8 @@ class LinearSample:
         self.sample, self._space = sample, BatchedSpace(equation.space)
         hierarchy, form = equation.space.hierarchy, equation.flux_jacobian
         inside = np.ones_like(conducts) if hierarchy.active is None else hierarchy.active
-        self._census, traces = Census(hierarchy), np.empty(conducts.shape)
+        new_census = partial(Census, hierarchy.comm, tensor_size(hierarchy), sample.size.prod())
+        census, traces = new_census(), np.empty(conducts.shape)
 
         def elements(cells: np.ndarray, symmetric: bool = False) -> np.ndarray:
             zero = np.zeros((len(cells), equation.space.pattern.node_count))
@@ -65,13 +59,13 @@ class LinearSample:
             traces[cells] = definite_traces(tensors, tensor_size(hierarchy))
             if (traces[cells] > 0)[conducts[cells]].all():
                 volumes = hierarchy.quadrature.volumes(cells)
-                self._census.add(tensors[inside[cells]], volumes[inside[cells]])
+                census.add(tensors[inside[cells]], volumes[inside[cells]])
             return matrices
 
         self._matrix = self._space.assemble(elements, with_means=True)
         if not self._matrix.is_symmetric:
             # The cells' tensors were taken for symmetric ones, which is nearly always right.
-            self._census = Census(hierarchy)
+            census = new_census()
             for cells in hierarchy.chunks():
                 elements(cells, symmetric=True)
         with fail_together(hierarchy.comm):
@@ -80,12 +74,9 @@ class LinearSample:
         action = Action(equation, bilinear, hierarchy.with_active(conducts))
         self._unassembled = action.in_place_of(self._matrix, equation.space.zeros())
         self.conditioning, self._is_rounded = Conditioning(), False
-        self._is_porous = anywhere(hierarchy.comm, (~conducts & inside).any())
-        self.loads = self._find_loads()
-        self.solutions = [self._space.zeros() for _ in self.loads.names]
-        self.errors = np.zeros(len(self.solutions))
-        self.spans = np.zeros(len(sample.size), bool)
-        self.gives_way = np.ones(len(self.solutions), bool)
+        is_porous, loads = anywhere(hierarchy.comm, (~conducts & inside).any()), self._find_loads()
+        super().__init__(sample.boundary, loads, census, is_porous, self._matrix.is_symmetric)
+        self.solutions = [self._space.zeros() for _ in loads.names]
 
     def solve(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
         """The tensor, which is right to the tolerance and lies within its bounds.
@@ -101,14 +92,13 @@ class LinearSample:
         return tensor
 
     def _tensor(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
-        sample, count = self.sample, len(self.loads.names)
-        is_apart = sample.boundary == "insulated"
+        sample, is_apart = self.sample, self.boundary == "insulated"
         solver = LinearSolver(options, Work(wanted, is_one_matrix=is_apart))
         try:
-            for group in np.arange(count).reshape((-1, 1) if is_apart else (1, -1)):
-                self._solve(sample.experiment(group[0]), group.tolist(), tolerance, solver)
+            for group in self._groups():
+                self._solve(sample.experiment(group[0]), group, tolerance, solver)
         finally:
-            self.conditioning = solver.conditioning
+            self.conditioning, self.linear_solver = solver.conditioning, solver.name
         del solver
         matrix = self._unassembled if self._is_rounded else self._matrix
         products = map(matrix.multiply, self.solutions)
@@ -117,34 +107,6 @@ class LinearSample:
         if is_apart:
             return np.diag(tensor.diagonal())
         return (tensor + tensor.T) / 2 if self._matrix.is_symmetric else tensor
-
-    def bounds(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Those of Voigt and of Reuss, which hold for a symmetric tensor."""
-        if not self._matrix.is_symmetric or self._coordinates is None:
-            return None, None
-        arithmetic, harmonic = map(self._by_loads, self._census.means())
-        return arithmetic, 0 * harmonic if self._is_porous else harmonic
-
-    def material(self) -> float:
-        """The size of the solid's harmonic mean, which its weakest phase governs."""
-        return float(np.trace(self._census.means()[1]))
-
-    def phases(self) -> list[Phase]:
-        """With their tensors in the order of the loads."""
-        phases = [] if self._coordinates is None else self._census.phases()
-        return [replace(phase, tensor=self._by_loads(phase.tensor)) for phase in phases]
-
-    @property
-    def _coordinates(self) -> np.ndarray | None:
-        """The loads in the basis of the cells' tensors, if that spans them."""
-        basis = gradient_basis(*self.loads.units.shape[1:])
-        is_whole = len(basis) == len(self.loads.names)
-        return np.einsum("kij,bij->kb", self.loads.units, basis) if is_whole else None
-
-    def _by_loads(self, tensor: np.ndarray) -> np.ndarray:
-        assert self._coordinates is not None
-        tensor = self._coordinates @ tensor @ self._coordinates.T
-        return np.where(np.abs(tensor) > 1e-11 * np.abs(tensor).max(), tensor, 0.0)
 
     def _find_loads(self) -> Loads:
         """Strains if the law gives a rotation no energy, as in elasticity."""
@@ -189,7 +151,7 @@ class LinearSample:
         from the true residual, and what the last one changes counts as its error.
         """
         space, energy, error = self._space, 0.0, math.inf
-        floor = _GIVES_WAY * self.material() * self.sample.size.prod() * self._is_porous
+        floor = self._least_energy()
 
         def is_accurate(state: Iterate) -> bool:
             nonlocal energy, error
@@ -200,7 +162,7 @@ class LinearSample:
             is_known = passes or state.iterations >= _FEWEST_ITERATIONS or rest <= max(floor, noise)
             return error <= tolerance and bool(is_known)
 
-        for passes in range(_MOST_PASSES):
+        for passes in range(MOST_PASSES):
             matrix = self._unassembled if passes or solver.conditioning.is_extreme else self._matrix
             r = -matrix.multiply(u)
             energy, error = (before := -space.dot(u, r)), math.inf
@@ -223,21 +185,3 @@ class LinearSample:
         self._is_rounded |= passes > 0
         self.errors[load], self.gives_way[load] = error, energy <= floor
         self.solutions[load] = u * (energy > floor)
-
-    def _check_bounds(self, tensor: np.ndarray, tolerance: float) -> None:
-        """Refuse a diagonal entry that theory rules out."""
-        voigt, reuss = self.bounds()
-        if voigt is None or reuss is None:
-            return
-        upper, lower, found = voigt.diagonal(), reuss.diagonal(), tensor.diagonal()
-        if self.sample.boundary == "insulated" and lower.all():
-            # Here the mean gradient across the load is free, which an oblique tensor exploits.
-            lower = 1 / np.linalg.inv(reuss).diagonal()
-        is_above = found > (1 + tolerance) * upper + _BOUNDS_KNOWN * upper.max()
-        is_below = found < (1 - tolerance) * lower - _BOUNDS_KNOWN * lower.max()
-        for k in np.flatnonzero(is_above | is_below):
-            raise ConvergenceError(
-                f"The tensor's entry for {self.loads.names[k]} is {found[k]:.6g}, outside its "
-                f"bounds {lower[k]:.6g} and {upper[k]:.6g}. Refine the mesh if the coefficient "
-                "varies within its fine cells."
-            )

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
-from lod_fenicsx.forms.tensors import tensor_size
-from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import total
 
 # A sample with more different tensors than this is taken to vary continuously.
@@ -24,27 +24,29 @@ class Phase:
 
 
 class Census:
-    """Sums up the fine cells' tensors, in the form of `forms.tensors`."""
+    """Sums up the tensors of a box with this volume. They have the form of `forms.tensors`."""
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        self._comm, self._size = hierarchy.comm, tensor_size(hierarchy)
-        self._volume = float((hierarchy.upper - hierarchy.lower).prod())
+    def __init__(self, comm: MPI.Comm, size: int, volume: float) -> None:
+        self._comm, self._size, self.volume = comm, size, float(volume)
         self._sums = np.zeros((2, self._size, self._size))
         self._phases: list[Phase] | None = []
 
     def add(self, triangles: np.ndarray, volumes: np.ndarray) -> None:
         """Some cells, whose tensors are definite or zero."""
-        # Inverting every tensor would take longer than the solves, so equal ones are merged first.
-        mantissas, exponents = np.frexp(triangles @ (2 + np.sin(np.arange(triangles.shape[1]))))
-        keys = np.ldexp(mantissas.round(11), exponents)
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-        shares, (i, j) = np.bincount(which, volumes) / self._volume, np.triu_indices(self._size)
-        tensors = np.zeros((len(first), self._size, self._size))
-        tensors[:, i, j] = tensors[:, j, i] = triangles[first]
-        is_solid = tensors.any(axis=(1, 2))
-        self._sums[0] += np.tensordot(shares, tensors, 1)
-        self._sums[1] += np.tensordot(shares[is_solid], np.linalg.inv(tensors[is_solid]), 1)
-        self._phases = _merged(self._phases, map(Phase, shares.tolist(), tensors))
+        shares, weights = volumes / self.volume, 2 + np.sin(np.arange(triangles.shape[1]))
+        self._sums[0] += self._whole(shares @ triangles)
+        # Inverting every tensor would take longer than the solves, so multiples of one are merged.
+        i, j = np.triu_indices(self._size)
+        traces, keys = triangles @ (i == j), triangles @ weights
+        solid = np.flatnonzero(traces)
+        first, which = _alike(keys[solid] / traces[solid])
+        shapes = self._whole(triangles[solid[first]] / traces[solid[first], None])
+        factors = np.bincount(which, shares[solid] / traces[solid])
+        self._sums[1] += np.tensordot(factors, np.linalg.inv(shapes), 1)
+        if self._phases is not None:
+            first, which = _alike(keys)
+            found = map(Phase, np.bincount(which, shares).tolist(), self._whole(triangles[first]))
+            self._phases = _merged(self._phases, found)
 
     def means(self) -> tuple[np.ndarray, np.ndarray]:
         """The arithmetic mean, and the harmonic one if the pores were rigid. Collective."""
@@ -57,6 +59,22 @@ class Census:
         for own in self._comm.allgather(self._phases):
             phases = None if own is None else _merged(phases, own)
         return sorted(phases or [], key=lambda phase: np.trace(phase.tensor))
+
+    def _whole(self, triangles: np.ndarray) -> np.ndarray:
+        tensors, (i, j) = (
+            np.zeros((*triangles.shape[:-1], self._size, self._size)),
+            np.triu_indices(self._size),
+        )
+        tensors[..., i, j] = tensors[..., j, i] = triangles
+        return tensors
+
+
+def _alike(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each group of keys that agree to 11 digits, and the group of each key."""
+    mantissas, exponents = np.frexp(keys)
+    return np.unique(
+        np.ldexp(mantissas.round(11), exponents), return_index=True, return_inverse=True
+    )[1:]
 
 
 def _merged(known: list[Phase] | None, new: Iterable[Phase]) -> list[Phase] | None:

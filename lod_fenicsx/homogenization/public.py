@@ -21,6 +21,8 @@ from lod_fenicsx.homogenization.linear import LinearSample
 from lod_fenicsx.homogenization.phases import Phase
 from lod_fenicsx.homogenization.responses import mean_fluxes
 from lod_fenicsx.homogenization.sample import Sample, box_for
+from lod_fenicsx.homogenization.tensor import Tested
+from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.mesh.periodic import AXES
 from lod_fenicsx.precision import EPSILON
@@ -50,6 +52,7 @@ class EffectiveProperties:
         porosity: The fraction of the only conducting phase, if a scalar has just one.
         tortuosity: Then, porosity times that phase's conductivity over `tensor`, along each axis.
         responses: The nonlinear law's mean flux at each of the gradients, in the same form.
+        linear_solver: The one that has found the tensor, unless there was nothing to solve.
     """
 
     tensor: np.ndarray
@@ -63,6 +66,7 @@ class EffectiveProperties:
     porosity: float | None
     tortuosity: tuple[float, ...] | None
     responses: tuple[np.ndarray, ...]
+    linear_solver: str | None = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.tensor, dtype, copy=copy)
@@ -114,29 +118,46 @@ def homogenize(
         conducts = conducting_cells(equation)
         linear = LinearSample(equation, Sample(whole, boundary, conducts), conducts)
         symbolic.release_traversers()
-        matrices = _checked_gradients(equation, linear, gradients)
+        matrices = _checked_gradients(linear, gradients, equation.has_lower_order)
     with watch.stage("tensor"):
         tensor = linear.solve(tolerance, task.options, task.method.linear_solver)
-    _warn_if_blocked(linear)
     fluxes = []
     if matrices:
         with watch.stage("responses"):
             fluxes = mean_fluxes(equation, linear, matrices, (tolerance, task))
         _warn_if_rounded(linear, tensor, zip(matrices, fluxes, strict=True), tolerance)
+    return _properties(linear, tensor, gradients, fluxes)
+
+
+def homogenize_voxels(
+    sample: VoxelSample, gradients: Sequence[Any], tolerance: float | None
+) -> EffectiveProperties:
+    """The same without a mesh. There may be gradients only if the law is linear. Collective."""
+    matrices, loads = _checked_gradients(sample, gradients, False), sample.loads
+    tensor = sample.solve(tolerance or FOUR_DIGITS, PetscOptions("lod_"))
+    duals = loads.units / (loads.units**2).sum(axis=(1, 2), keepdims=True)
+    fluxes = [np.tensordot(tensor @ loads.factors(one), duals, 1) for one in matrices]
+    return _properties(sample, tensor, gradients, fluxes)
+
+
+def _properties(
+    linear: Tested, tensor: np.ndarray, gradients: Sequence[Any], fluxes: list[np.ndarray]
+) -> EffectiveProperties:
+    _warn_if_blocked(linear)
     responses = [
         flux if np.ndim(given) == 2 else np.tensordot(linear.loads.units, flux, 2)
         for given, flux in zip(gradients, fluxes, strict=True)
     ]
     phases, (voigt, reuss) = linear.phases(), linear.bounds()
     porosity, tortuosity, solid = None, None, [phase for phase in phases if phase.tensor.any()]
-    if whole.components == 1 and len(solid) == 1:
+    if linear.loads.units.shape[1] == 1 and len(solid) == 1:
         porosity = solid[0].fraction
         pairs = zip(*map(np.diag, (solid[0].tensor, tensor)), strict=True)
         tortuosity = tuple(float(porosity * own / k) if k else math.inf for own, k in pairs)
     return EffectiveProperties(
         tensor=tensor,
         order=linear.loads.names,
-        boundary=boundary,
+        boundary=linear.boundary,
         estimated_error=float(linear.errors.max()),
         voigt=voigt,
         reuss=reuss,
@@ -145,6 +166,7 @@ def homogenize(
         porosity=porosity,
         tortuosity=tortuosity,
         responses=tuple(responses),
+        linear_solver=linear.linear_solver,
     )
 
 
@@ -161,17 +183,17 @@ def _check_only_a_flux(equation: Equation) -> None:
 
 
 def _checked_gradients(
-    equation: Equation, linear: LinearSample, gradients: Sequence[Any]
+    linear: Tested, gradients: Sequence[Any], has_lower_order: bool
 ) -> list[np.ndarray]:
     if isinstance(gradients, str) or not hasattr(gradients, "__len__"):
         raise InputError(f"gradients must be a list of mean gradients, not {gradients!r}.")
     matrices = [linear.loads.gradient(one, f"gradients.{k}") for k, one in enumerate(gradients)]
-    boundary = linear.sample.boundary
+    boundary = linear.boundary
     if boundary == "insulated" and any(np.count_nonzero(one) > 1 for one in matrices):
         raise InputError(
             "With insulated boundaries, each of the gradients must lie along one axis."
         )
-    if matrices and boundary == "periodic" and equation.has_lower_order:
+    if matrices and boundary == "periodic" and has_lower_order:
         raise InputError(
             "The flux depends on u itself, which is not periodic under a mean gradient. For its "
             'responses, use the boundary "linear" or "insulated".'
@@ -195,7 +217,7 @@ def _warn_if_rounded(
         )
 
 
-def _warn_if_blocked(linear: LinearSample) -> None:
+def _warn_if_blocked(linear: Tested) -> None:
     names, spans = np.array(linear.loads.names), linear.spans
     if not spans.all():
         axes = " or ".join(np.array(list(AXES))[: len(spans)][~spans])

@@ -30,11 +30,16 @@ class Experiment:
     spans: np.ndarray
 
 
-def box_for(hierarchy: Hierarchy, boundary: str, components: int) -> Hierarchy:
-    """The meshes with the periodicity that these boundaries need. Collective."""
+def check_boundary(boundary: str, components: int) -> None:
+    """Refuse one that is unknown, or that does not suit u."""
     check_choice("boundary", boundary, BOUNDARIES)
     if boundary == "insulated" and components > 1:
         raise InputError('Insulated boundaries are for a scalar u. Use "periodic" or "linear".')
+
+
+def box_for(hierarchy: Hierarchy, boundary: str, components: int) -> Hierarchy:
+    """The meshes with the periodicity that these boundaries need. Collective."""
+    check_boundary(boundary, components)
     volume = sum(hierarchy.quadrature.volumes(cells).sum() for cells in hierarchy.chunks())
     if (share := hierarchy.comm.allreduce(volume) / hierarchy.topology.extent.prod()) < 1 - 1e-5:
         raise InputError(

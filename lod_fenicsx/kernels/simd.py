@@ -146,6 +146,19 @@ def where_positive(_: Any, test: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def shifted(_: Any, before: Any, vector: Any) -> Any:
+    """`vector` moved up by one lane, with the last lane of `before` in its first."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = list(range(vector.width - 1, 2 * vector.width - 1))
+        return builder.shuffle_vector(
+            *arguments, ir.Constant(ir.VectorType(_INT32, vector.width), lanes)
+        )
+
+    return vector(before, vector), generate
+
+
+@intrinsic
 def reciprocal(_: Any, vector: Any) -> Any:
     """`1 / vector`."""
 

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
 from lod_fenicsx.linear.assembled import Assembled
 from lod_fenicsx.linear.matrix import stencil_of
-from lod_fenicsx.linear.multigrid import Multigrid, patterns_below
+from lod_fenicsx.linear.multigrid import Multigrid
 from lod_fenicsx.linear.preconditioner import Preconditioner
 from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
@@ -86,16 +85,19 @@ def _first(work: Work, pattern: Subdivision, unknowns: int) -> Candidate:
         return Candidate("amg", "the coarse mesh is too fine to factor cheaply")
     if pattern.dim == 2:
         return Candidate("stars", "its set-up is cheap in 2D")
-    # One sweep cannot smooth all that a mesh five times coarser leaves.
-    steps = pairwise(level.refinement for level in patterns_below(pattern))
-    if any(fine >= 5 * coarse for fine, coarse in steps):
+    if not halves_well(pattern.refinement):
         return Candidate("stars", "the refinement has a prime factor too large for multigrid")
     return Candidate("multigrid", "it needs no factors, which are costly in 3D", _PATIENCE)
 
 
+def halves_well(refinement: int) -> bool:
+    """Whether it is a product of 2s and 3s. One sweep cannot smooth what a larger step leaves."""
+    return 6 ** refinement.bit_length() % refinement == 0
+
+
 def preconditioner_bytes(wanted: str, pattern: Subdivision, cells: int, active: float) -> int:
-    """With the matrix, if this share of the fine cells takes part. "auto" may end at the stars."""
-    if wanted in ("auto", "stars"):
+    """With the matrix, if this share of the fine cells takes part."""
+    if wanted == "stars":
         return star_bytes(pattern, cells, active)
     entries = cells * (pattern.node_count + len(stencil_of(pattern).edges))
     if wanted == "multigrid":

@@ -6,6 +6,7 @@ eigenvalue (for GMRES, singular value) of M⁻¹J that they have seen.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -21,20 +22,58 @@ Vectors = tuple[np.ndarray, np.ndarray, np.ndarray]
 _RESTART = 20
 
 
+class Space(Protocol):
+    """Where the vectors of an `Operator` live."""
+
+    def zeros(self) -> np.ndarray: ...
+
+    def dot(self, function: np.ndarray, residual: np.ndarray) -> float: ...
+
+
+class Operator(Protocol):
+    """What conjugate gradients need of a matrix, be it on a mesh or on voxels."""
+
+    @property
+    def space(self) -> Space: ...
+
+    def multiply(self, function: np.ndarray, out: np.ndarray) -> np.ndarray: ...
+
+
+class Progress(NamedTuple):
+    """After an iteration of conjugate gradients.
+
+    Attributes:
+        tridiagonal: Lanczos's matrix for M⁻¹J, by its diagonal and the entries beside that.
+        gain: By how much the energy of the error has fallen.
+    """
+
+    tridiagonal: tuple[list[float], list[float]]
+    gain: float
+
+    def eigenvalue(self, k: int) -> float:
+        """The least one seen for k = 0, and the largest for -1. It is NaN after a failure."""
+        diagonal, beside = self.tridiagonal
+        if not (beside and np.isfinite(self.gain)):
+            return diagonal[0] + 0 * self.gain
+        return float(eigvalsh_tridiagonal(diagonal, beside, "i", (k % len(diagonal),) * 2)[0])
+
+
 def iterate(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> Iterator[float]:
     """Conjugate gradients for as long as J proves symmetric and definite, and GMRES otherwise.
 
     The iteration ends only if the residual vanishes or is not finite.
     """
     if matrix.is_symmetric:
-        yield from conjugate_gradients(matrix, precondition, vectors)
+        yield from (
+            step.eigenvalue(0) for step in conjugate_gradients(matrix, precondition, vectors)
+        )
     while matrix.space.dot(vectors[2], vectors[1]) > 0:
         yield from _gmres_cycle(matrix, precondition, vectors)
 
 
 def conjugate_gradients(
-    matrix: FineMatrix, precondition: Apply, vectors: Vectors
-) -> Iterator[float]:
+    matrix: Operator, precondition: Apply, vectors: Vectors
+) -> Iterator[Progress]:
     """They end early at a direction in which the matrix is not positive."""
     space, (x, r, z) = matrix.space, vectors
     direction, product, norm = z.copy(), space.zeros(), space.dot(z, r)
@@ -51,8 +90,7 @@ def conjugate_gradients(
         before, norm = norm, space.dot(precondition(r, z), r)
         # The coefficients of CG are those of Lanczos's tridiagonal matrix for M⁻¹J.
         diagonal.append(1 / step + carried)
-        (least,) = eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0)) if beside else diagonal
-        yield float(least) if np.isfinite(norm) else np.nan
+        yield Progress((diagonal, beside), step * before if np.isfinite(norm) else np.nan)
         carried = norm / before / step
         beside.append(np.sqrt(max(norm, 0) / before) / step)
         direction *= norm / before

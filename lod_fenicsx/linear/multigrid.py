@@ -53,7 +53,8 @@ class Multigrid:
                 values, is_free = level.coarse_matrix(0.0 if levels[1:] else shift), True
         with event("Coarse"):
             is_direct = coarse_factorization(len(fine.fixed_vertices), fine.pattern.dim)
-            coarsest = AssembledSolver(self._grids[-1], values, is_free, self._options, is_direct)
+            kind = is_direct, conditioning.may_replicate
+            coarsest = AssembledSolver(self._grids[-1], values, is_free, self._options, kind)
         cycle: Apply = coarsest.apply
         for level in reversed(levels):
             cycle = level.cycle_over(cycle)

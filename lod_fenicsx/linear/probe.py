@@ -33,8 +33,8 @@ def least_ritz_value(matrix: FineMatrix, precondition: Apply, most_iterations: i
     _, _, z = vectors = space.zeros(), r, precondition(r, space.zeros())
     if (first := space.dot(z, r)) == 0:
         return 1.0
-    for count, seen in enumerate(conjugate_gradients(matrix, precondition, vectors), 1):
-        if not seen > 0:
+    for count, step in enumerate(conjugate_gradients(matrix, precondition, vectors), 1):
+        if not (seen := step.eigenvalue(0)) > 0:
             return None
         if abs(space.dot(z, r)) <= _CHANCE**2 * min(first, 1.0):
             return seen

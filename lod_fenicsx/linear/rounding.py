@@ -91,6 +91,14 @@ class Conditioning:
         """Whether solves with the assembled matrix are too rounded to estimate an error."""
         return EPSILON * self.number > _HARMLESS
 
+    @property
+    def may_replicate(self) -> bool:
+        """Whether half of the digits are left, so that PETSc's own factorization may serve.
+
+        It rounds worse than MUMPS, and at an extreme contrast the estimate misses that error.
+        """
+        return self.contrast < EPSILON**-0.5
+
     def advice(self, tolerance: float) -> str:
         """The end of a message about a missed tolerance, if the contrast can be the cause."""
         is_rounded = EPSILON * self.number > min(tolerance, _HARMLESS)

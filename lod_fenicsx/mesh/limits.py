@@ -54,9 +54,16 @@ def check_size(comm: MPI.Comm, job: Job) -> None:
         if needed > available:
             raise InputError(
                 f"{size}. That needs at least {needed / 2**30:,.1f} GiB of memory per rank, and "
-                f"{available / 2**30:,.1f} GiB are available. Lower the refinement or the layers, "
-                "set low_memory, or use more nodes."
+                f"{available / 2**30:,.1f} GiB are available. {advice_on_memory(job)}"
             )
+
+
+def advice_on_memory(job: Job) -> str:
+    """What makes this job smaller. The options of the basis help only if one is built."""
+    basis = (
+        "" if job.layers is None else " or the layers" + ", set low_memory" * (not job.low_memory)
+    )
+    return f"Lower the refinement{basis}, or use more nodes."
 
 
 def least_per_rank(job: Job, ranks: int) -> int:

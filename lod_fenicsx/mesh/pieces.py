@@ -79,7 +79,7 @@ def _unglued(hierarchy: Hierarchy, chosen: np.ndarray) -> tuple[np.ndarray, int]
 
 
 def _glued(hierarchy: Hierarchy, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """What each piece, and last -1, becomes when the sides are glued. And how the new ones wind.
+    """`glued_pieces` for the sides of a periodic box.
 
     Args:
         labels: The pieces at the seam's places.
@@ -91,14 +91,25 @@ def _glued(hierarchy: Hierarchy, labels: np.ndarray, count: int) -> tuple[np.nda
     links = np.column_stack([codes, seam.largest(codes).astype(np.int64)])[labels >= 0]
     links = np.unique(np.concatenate(hierarchy.comm.allgather(np.unique(links, axis=0))), axis=0)
     (first, second), sides = links.T // 8, 1 * (links[:, :, None] & bits > 0)
-    steps, neighbours = sides[:, 0] - sides[:, 1], defaultdict(list)
+    return glued_pieces(first, second, sides[:, 0] - sides[:, 1], count)
+
+
+def glued_pieces(
+    first: np.ndarray, second: np.ndarray, steps: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each of so many pieces, and last -1, becomes by some links. And how the new ones wind.
+
+    Args:
+        steps: For each link, in which copy of a periodic box the first piece meets the second.
+    """
+    neighbours, dim = defaultdict(list), steps.shape[1]
     for a, b, step in zip(first.tolist(), second.tolist(), steps, strict=True):
         neighbours[a].append((b, step))
         neighbours[b].append((a, -step))
 
     # Each old piece is laid into the copy of the box in which it meets its neighbours. A link that
     # then does not fit closes a loop round the box.
-    copy_of, is_laid = np.zeros((count, len(bits)), int), np.zeros(count, bool)
+    copy_of, is_laid = np.zeros((count, dim), int), np.zeros(count, bool)
     for start in list(neighbours):
         pending, is_laid[start] = [] if is_laid[start] else [start], True
         while pending:
@@ -108,7 +119,7 @@ def _glued(hierarchy: Hierarchy, labels: np.ndarray, count: int) -> tuple[np.nda
                     copy_of[other], is_laid[other] = copy_of[piece] + step, True
                     pending.append(other)
     new_count, glued = _components(first, second, count)
-    winds = np.zeros((new_count, len(bits)), bool)
+    winds = np.zeros((new_count, dim), bool)
     np.logical_or.at(winds, glued[first], copy_of[first] + steps != copy_of[second])
     return np.append(glued, -1).astype(np.int32), winds
 

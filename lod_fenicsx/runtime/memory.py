@@ -1,5 +1,6 @@
 """How much memory this rank may use."""
 
+import math
 import os
 import re
 import resource
@@ -13,6 +14,32 @@ _PROCESS = Path("/proc/self")
 
 def available_bytes(comm: MPI.Comm) -> int:
     """The least of `ulimit -v` and this rank's share of the node or control group. Collective."""
+    return int(min(_share(comm), _address_space()))
+
+
+def spare_bytes(comm: MPI.Comm) -> int:
+    """How much of that this process has not taken yet. Collective."""
+    return int(max(min(_share(comm) - _status("VmRSS"), _address_space() - _status("VmSize")), 0))
+
+
+def peak_bytes() -> int:
+    """The most that this process has held so far."""
+    # The kernel's other count includes what the parent held when it started this process.
+    return _status("VmHWM") or 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _status(key: str) -> int:
+    """A size of this process in bytes, or 0 if the system does not tell it."""
+    found = re.search(rf"{key}:\s*(\d+) kB", _read(_PROCESS / "status"))
+    return 1024 * int(found[1]) if found else 0
+
+
+def _address_space() -> float:
+    own = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if own == resource.RLIM_INFINITY else own
+
+
+def _share(comm: MPI.Comm) -> int:
     limits = {"node": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
     for file in _limit_files():
         if (text := _read(file)).isdigit():
@@ -21,16 +48,7 @@ def available_bytes(comm: MPI.Comm) -> int:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.allgather(set(limits))
     node.Free()
-    share = min(limit // sum(key in keys for keys in neighbours) for key, limit in limits.items())
-    own = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return share if own == resource.RLIM_INFINITY else min(share, own)
-
-
-def peak_bytes() -> int:
-    """The most that this process has held so far."""
-    found = re.search(r"VmHWM:\s*(\d+) kB", _read(_PROCESS / "status"))
-    # The kernel's other count includes what the parent held when it started this process.
-    return 1024 * (int(found[1]) if found else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    return min(limit // sum(key in keys for keys in neighbours) for key, limit in limits.items())
 
 
 def _limit_files() -> Iterator[Path]:

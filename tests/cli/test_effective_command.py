@@ -1,6 +1,7 @@
 """`lod-fenicsx effective`, and meshes that come from an image."""
 
 import json
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from contrasts import IMAGES, Exact
 from PIL import Image
 from voxels import Lattice, blobs, hooke
 
+from lod_fenicsx.case import memory
 from lod_fenicsx.case.voxels import fit_mesh
 
 SCAN = """
@@ -202,3 +204,65 @@ def test_particles_of_extreme_contrast_in_both_commands():
     outflow = summary["solution"]["boundary_flux"]["xmax"]
     assert outflow / exact[0, 0] == pytest.approx(1, rel=1e-7)
     assert not found["warnings"] and not summary["warnings"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["fields.c=where(x < 0.3, 2, k + y)", "equation.conductivity=c * (1 + u**2)"],
+        ["equation.conductivity=matrix(k, 0.3 * k, 0.3 * k, 1)", "mesh.size=[1, 3]"],
+        ["equation={components=2, flux='neo_hooke(grad_u, k, 3)'}", "--boundary", "linear"],
+        ["equation={components=2, flux='k * grad_u'}"],
+        ["equation={flux='p_laplacian(grad_u, 3, 0.1, k)'}", "--boundary", "insulated"],
+        ["mesh={cells=[6, 4], refinement=6, cell_type='quadrilateral'}"],
+    ],
+)
+def test_voxels_need_no_mesh_and_agree_with_one(settings):
+    scan(1 + 4 * blobs((12, 8), 3))
+    found, expected = effective(*settings), effective(*settings, "method.linear_solver=direct")
+    assert (found["linear_solver"], expected["linear_solver"]) == ("multigrid", "direct")
+    assert "mesh" not in found["seconds"] and "mesh" in expected["seconds"]
+    assert found["order"] == expected["order"] and len(found["phases"]) == len(expected["phases"])
+    for key in ("tensor", "voigt", "reuss"):
+        assert (found[key] is None) == (expected[key] is None)
+        if found[key] is not None:
+            assert_close(found[key], np.array(expected[key]))
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "equation.conductivity=k * matrix(1, 0.5, -0.5, 1)",
+        "equation.conductivity=k + x",
+        "mesh.cell_type=triangle",
+    ],
+)
+def test_other_cases_get_a_mesh(setting):
+    scan(1 + 4 * blobs((12, 8), 3))
+    assert "mesh" in effective(setting)["seconds"]
+
+
+def test_a_law_that_degenerates_at_rest_is_no_pore():
+    scan(blobs((12, 8), 3))
+    law = "equation={flux='k * dot(grad_u, grad_u) * grad_u'}"
+    assert "regularise" in message(command(*words(law), status=2))
+
+
+@pytest.mark.parametrize("name", ["effective", "solve"])
+def test_a_run_that_cannot_fit_is_given_a_window_that_does(name, monkeypatch):
+    scan(np.ones((320, 256)))
+    monkeypatch.setattr(memory, "spare_bytes", lambda _: 6_000_000)
+    line = [name, "case.toml", "-o", "out", "--set", "fields.k.window={x=[3, 320]}"]
+    line += ["--set", "method.tolerance=1e-3", *["--set", SOURCE] * (name == "solve")]
+    text = message(command(*line, status=2))
+    assert "fields.k.window={x = [3, " in text and not Path("out").exists()
+    assert "layers" not in text and "low_memory" not in text
+    assert "GiB" not in command(*line, *shlex.split(text[text.index("--set") :])).stderr
+
+
+@pytest.mark.parametrize("voxels", [(256, 256, 256), (100, 100, 100), (101, 97, 53)])
+@pytest.mark.parametrize("periodic", [(), (0, 1, 2)])
+def test_without_a_basis_the_refinement_suits_multigrid_and_the_window_stays(voxels, periodic):
+    usual, fit = (fit_mesh(voxels, periodic, 1, needs_no_basis=flag) for flag in (False, True))
+    assert fit.window == usual.window
+    assert periodic or fit.refinement in (12, 16, 18)

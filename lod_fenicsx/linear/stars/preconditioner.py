@@ -11,7 +11,6 @@ from lod_fenicsx.linear.stars.skeleton import Skeleton
 from lod_fenicsx.linear.stars.two_level import COARSE_SHIFT, TwoLevel
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.subdivision import Subdivision
-from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 # With the GenEO modes, the least eigenvalue stays near their threshold at any contrast.
@@ -41,10 +40,8 @@ class Stars:
         modes = find_modes(self._skeleton, matrix, self._examined)
         local = factor_locally(self._skeleton, matrix, modes, self._earlier)
         self._earlier = None if self._examined is None else local
-        # Replicated coarse factors round worse than those of MUMPS, and at an extreme contrast the
-        # estimate misses that error. So they are used only where half of the digits are left.
-        may_replicate = conditioning.contrast < EPSILON**-0.5
-        return Inverse(TwoLevel(local, self._options, may_replicate).apply, _LEAST_EIGENVALUE)
+        two_level = TwoLevel(local, self._options, conditioning.may_replicate)
+        return Inverse(two_level.apply, _LEAST_EIGENVALUE)
 
 
 def star_bytes(pattern: Subdivision, cells: int, active: float) -> int:

@@ -15,9 +15,9 @@ from petsc4py import PETSc
 from lod_fenicsx.kernels.interiors import SkeletonValues, backward, forward
 from lod_fenicsx.kernels.stars import ROW, solve_stars
 from lod_fenicsx.linear.preconditioner import NotDefinite
-from lod_fenicsx.linear.replicated import LARGEST_REPLICATED, ReplicatedCholesky
+from lod_fenicsx.linear.sparse import SparseSolver
 from lod_fenicsx.linear.stars.local_factors import LocalFactors
-from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization, negative_pivots
+from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization
 from lod_fenicsx.runtime.progress import event
 
 # The modes of neighbouring stars can be linearly dependent. Raising the coarse matrix's diagonal
@@ -39,7 +39,7 @@ class TwoLevel:
     def __init__(
         self, local: LocalFactors, options: PetscOptions, may_replicate: bool = False
     ) -> None:
-        self._may_replicate = may_replicate and not options.any_under("")
+        self._may_replicate = may_replicate
         skeleton, self._interiors, self._stars, functions = local
         self._skeleton, stars, counts = skeleton, skeleton.stars, np.diff(functions.first)
         self._work = np.zeros(stars.inner.max(initial=0) + ROW)
@@ -95,28 +95,16 @@ class TwoLevel:
             self._coarse.solve(self._coarse_load, self._x)
         return self._x
 
-    def _coarse_solver(
-        self, bulk: np.ndarray, options: PetscOptions
-    ) -> PETSc.KSP | ReplicatedCholesky:
+    def _coarse_solver(self, bulk: np.ndarray, options: PetscOptions) -> SparseSolver:
         fine = self._skeleton.space.fine
         matrix = self._s_phi.matMult(self._phi.transpose(PETSc.Mat()))
         diagonal = matrix.getDiagonal()
         diagonal.array[:] += COARSE_SHIFT * bulk
         matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        if self._may_replicate and self.dimension <= LARGEST_REPLICATED:
-            solver = ReplicatedCholesky(matrix, options)
-            ksp = solver.ksp
-        else:
-            solver = ksp = PETSc.KSP().create(fine.comm)
-            ksp.setOptionsPrefix(options.prefix)
-            ksp.setOperators(matrix)
-            is_direct = coarse_factorization(int((~fine.fixed_vertices).sum()), fine.pattern.dim)
-            options.choose_solver(ksp, "cholesky" if is_direct else None)
-            ksp.setTolerances(rtol=1e-8)
-            options.configure(ksp)
-            options.run(ksp, ksp.setUp)
-        if fine.components > 1 and negative_pivots(ksp):
+        is_direct = coarse_factorization(int((~fine.fixed_vertices).sum()), fine.pattern.dim)
+        solver = SparseSolver(matrix, options, is_direct, self._may_replicate)
+        if fine.components > 1 and solver.is_indefinite:
             # A positive tensor on strains does not make a compressed body stable.
             raise NotDefinite("The coarse matrix is not positive definite.")
         return solver

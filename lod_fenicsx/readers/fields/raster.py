@@ -1,5 +1,6 @@
 """A field that is constant on the cells of a regular grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +16,17 @@ class Raster:
     Attributes:
         values: Indexed `[i]`, `[j, i]` or `[k, j, i]` from the lowest corner, then by component.
         dim: The number of axes in space.
+        absent: How many layers before and after `values` are left out, along their first axis.
     """
 
     values: np.ndarray
     dim: int
+    absent: tuple[int, int] = (0, 0)
 
     @property
     def cells(self) -> tuple[int, ...]:
         """The number of cells along x, y and z."""
-        return self.values.shape[: self.dim][::-1]
+        return *self.values.shape[1 : self.dim][::-1], len(self.values) + sum(self.absent)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -50,4 +53,16 @@ class Raster:
         # Round-off in a centroid depends on the partition, and grows away from the origin.
         slack = 1e-9 + 64 * np.finfo(float).eps * np.maximum(abs(lower), abs(upper)) / width
         index = np.clip(np.floor((points - lower) / width + slack), 0, cells - 1).astype(np.intp)
+        index[..., -1] -= self.absent[0]
         return self.values[tuple(index.T[::-1])]
+
+    def layers(self, start: int, stop: int) -> "Raster":
+        """A copy that has only these layers of a whole raster."""
+        return Raster(self.values[start:stop].copy(), self.dim, (start, len(self.values) - stop))
+
+    def joined(self, parts: Sequence["Raster"]) -> "Raster":
+        """The whole raster, from some `layers` that cover it."""
+        values = np.empty((self.cells[-1], *self.values.shape[1:]), self.values.dtype)
+        for part in parts:
+            values[part.absent[0] :][: len(part.values)] = part.values
+        return Raster(values, self.dim)

@@ -1,0 +1,166 @@
+"""The law of a case on voxels, linearized at zero. NumPy evaluates it, so nothing is compiled."""
+
+import math
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import basix.ufl
+import numpy as np
+import ufl
+from ufl.algorithms import expand_indices
+
+from lod_fenicsx.case.evaluation import flux_of
+from lod_fenicsx.case.fields import Definitions
+from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.tensors import gradient_basis, not_definite
+from lod_fenicsx.formulas.formula import Formula
+from lod_fenicsx.homogenization.phases import Census
+from lod_fenicsx.kernels.tensors import definite_traces
+from lod_fenicsx.laws import FORMULA_FUNCTIONS
+from lod_fenicsx.linear.voxels.matrix import VoxelMatrix, VoxelSpace
+from lod_fenicsx.mesh.slab import Slab
+from lod_fenicsx.precision import ROW_ERROR
+from lod_fenicsx.runtime.parallel import fail_together, total
+from lod_fenicsx.stepping.intervals import Bounds, Program
+
+# About so many voxels are evaluated at a time, so that the arrays stay in the cache.
+_BATCH = 2**16
+
+
+class VoxelLaw:
+    """The flux of a case, and its derivative by ∇u.
+
+    Attributes:
+        is_linear: Whether the flux is that derivative times ∇u.
+        patterns: For each distinct formula among the derivative's entries, where it stands.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._definitions, dim = Definitions(inputs), len(inputs.upper)
+        self._definitions.evaluate(np.zeros((0, dim)))
+        equation, fields = inputs.case.equation, self._definitions.fields
+        shape = () if equation.components is None else (equation.components,)
+        cell = ("quadrilateral", "hexahedron")[dim - 2]
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+
+        def symbol(shape: tuple[int, ...]) -> ufl.Coefficient:
+            element = basix.ufl.element("DG", cell, 0, shape=shape or None)
+            return ufl.Coefficient(ufl.FunctionSpace(domain, element))
+
+        self._u, self._gradient = symbol(shape), symbol((*shape, dim))
+        self._fields = {name: symbol(values.shape[1:]) for name, values in fields.items()}
+        symbols = FORMULA_FUNCTIONS | self._definitions.numbers | self._fields
+        symbols |= {"u": self._u, "grad_u": self._gradient}
+
+        def expression(source: str | float, key: str) -> Any:
+            return Formula(source, key).to_ufl(symbols)
+
+        flux = symbolic.lowered_expression(flux_of(equation, expression, self._gradient))
+        indices = list(np.ndindex(flux.ufl_shape))
+        units = np.eye(len(indices)).reshape(-1, *flux.ufl_shape).tolist()
+        columns = [symbolic.derivative(flux, self._gradient, ufl.as_tensor(e)) for e in units]
+        entries = [expand_indices(column[i]) for i in indices for column in columns]
+        distinct = list(dict.fromkeys(entries))
+        self._slopes = Program(distinct)
+        self._flux = Program([expand_indices(flux[i]) for i in indices])
+        places = [[entry == one for entry in entries] for one in distinct]
+        self.patterns = np.reshape(places, (-1, *(math.prod(shape), dim) * 2)).astype(float)
+        read = {_terminal(leaf) for leaf in self._slopes.leaves}
+        self.is_linear = not read & {self._u, self._gradient}
+
+    def at(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct materials among some voxels.
+
+        Returns:
+            Each voxel's material, the factors of the `patterns` in each material, and whether it
+            has a flux at some other state.
+        """
+        self._definitions.evaluate(centres)
+        read = {_terminal(leaf) for leaf in self._flux.leaves}
+        fields = {
+            f: self._definitions.fields[name] for name, f in self._fields.items() if f in read
+        }
+        which, count = np.zeros(len(centres), np.int64), 1
+        for values in (column for f in fields.values() for column in f.reshape(len(f), -1).T):
+            kinds = np.unique(values)
+            which, count = which * len(kinds) + np.searchsorted(kinds, values), count * len(kinds)
+            if count > len(kinds):
+                kinds, which = np.unique(which, return_inverse=True)
+                count = len(kinds)
+        example = np.empty(count, int)
+        example[which] = np.arange(len(which))
+        fields = {f: values[example] for f, values in fields.items()}
+        factors = self._values(self._slopes, fields, count, 0.0)
+        fluxes = factors if self.is_linear else self._values(self._flux, fields, count, 1e-3)
+        return which, factors, fluxes.any(axis=1)
+
+    def _values(
+        self, program: Program, fields: dict[Any, np.ndarray], count: int, size: float
+    ) -> np.ndarray:
+        """With unequal values of about this size in u and its gradient."""
+        for f in (self._u, self._gradient):
+            generic = 2 + np.sin(np.arange(math.prod(f.ufl_shape)))
+            fields = fields | {f: size * generic.reshape(1, *f.ufl_shape)}
+        leaves = []
+        for leaf in program.leaves:
+            index = () if leaf is _terminal(leaf) else map(int, leaf.ufl_operands[1])
+            leaves.append(Bounds(*[fields[_terminal(leaf)][:, *index]] * 2))
+        return np.array([np.broadcast_to(one.low, count) for one in program(leaves)]).T
+
+
+class Materials(NamedTuple):
+    """The voxels' tensors, as a matrix and summed up."""
+
+    matrix: VoxelMatrix
+    census: Census
+
+
+def materials_of(law: VoxelLaw, slab: Slab) -> Materials | None:
+    """None if the law's tensor is not symmetric. Collective."""
+    patterns = law.patterns
+    basis = gradient_basis(*patterns.shape[1:3])
+    in_basis = np.einsum("aij,tijkl,bkl->tab", basis, patterns, basis)
+    triangles = ((in_basis + in_basis.mT) / 2)[:, *np.triu_indices(len(basis))]
+    census, batches = Census(slab.comm, len(basis), slab.size.prod()), []
+    # The last formula stands for zero.
+    differ = np.zeros((len(patterns) + 1,) * 2, int)
+    step = max(_BATCH // math.prod(slab.voxels[1:]), 1)
+    with fail_together(slab.comm):
+        for start in range(0, len(slab.planes), step):
+            centres = _centres(slab, slab.planes[start : start + step])
+            which, factors, has_flux = law.at(centres)
+            tensors = factors @ triangles
+            traces = definite_traces(tensors[None], len(basis))[0]
+            if (is_wrong := ~(traces > 0) & (has_flux | factors.any(axis=1))).any():
+                voxel = np.argmax(is_wrong[which])
+                raise not_definite(centres[voxel], traces[which[voxel]], not law.is_linear)
+            census.add(tensors, np.bincount(which) * slab.widths.prod())
+            columns = [*factors.T, np.zeros(len(factors))]
+            for (i, a), (j, b) in combinations(enumerate(columns), 2):
+                differ[i, j] = differ[i, j] or (np.abs(a - b) > ROW_ERROR * np.abs(a)).any()
+            batches.append((start, which.astype(np.min_scalar_type(len(factors))), factors))
+    # Formulas that agree in all voxels share one array of coefficients.
+    differ = total(slab.comm, differ)
+    twin = np.argmin(differ + differ.T, axis=1)
+    kept = np.setdiff1d(twin, twin[-1])
+    tensors = np.tensordot(kept[:, None] == twin[:-1], patterns, 1)
+    if not np.array_equal(tensors, tensors.transpose(0, 3, 4, 1, 2)):
+        return None
+    coefficients = slab.zeros(len(kept))
+    for start, which, factors in batches:
+        for k, planes in zip(kept, slab.inside(coefficients)[:, start : start + step], strict=True):
+            planes[:] = factors[:, k][which].reshape(planes.shape)
+    return Materials(VoxelMatrix(VoxelSpace(slab, basis.shape[1]), tensors, coefficients), census)
+
+
+def _centres(slab: Slab, planes: range) -> np.ndarray:
+    indices = [*map(np.arange, slab.cells[:-1]), np.array(planes)]
+    lines = [(index + 0.5) * width for index, width in zip(indices, slab.widths, strict=True)]
+    return (
+        np.array(np.meshgrid(*lines[::-1], indexing="ij", copy=False))[::-1].reshape(slab.dim, -1).T
+    )
+
+
+def _terminal(leaf: Any) -> Any:
+    return leaf.ufl_operands[0] if isinstance(leaf, ufl.classes.Indexed) else leaf

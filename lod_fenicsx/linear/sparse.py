@@ -1,0 +1,171 @@
+"""PETSc's solvers for a symmetric sparse matrix: a factorization, or algebraic multigrid."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.precision import NOISE
+from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.petsc_options import (
+    PetscOptions,
+    explained,
+    factorization_package,
+    negative_pivots,
+)
+
+#: Up to this many rows, each rank factors a whole copy as fast as MUMPS factors the distributed
+#: matrix. A solve is then 4 to 40 times faster, since MUMPS takes 0.25 ms on two ranks for any.
+LARGEST_REPLICATED = 2000
+# The sweeps down and up are each other's transposes, which keeps the cycle symmetric. The rest is
+# the sparse coarsening and interpolation of De Sterck, Falgout, Nolting and Yang (2008).
+_BOOMERAMG = {
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+    "no_CF": True,
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+}
+# One symmetric sweep of Gauss-Seidel beats Chebyshev's smoother, and needs no eigenvalue.
+_GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+
+
+class SparseSolver:
+    """Solves as a KSP does. Its methods are collective.
+
+    Args:
+        is_direct: Whether to factor the matrix, if this PETSc can.
+        may_replicate: Whether each rank may factor its own copy of a small matrix.
+        cycle: Makes the KSP one cycle of multigrid. Without it, an iteration runs to convergence.
+
+    Attributes:
+        is_exact: Whether the matrix is factored.
+        is_indefinite: Whether that has shown it not to be positive definite.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        options: PetscOptions,
+        is_direct: bool,
+        may_replicate: bool,
+        cycle: Callable[[PETSc.KSP], dict[str, object]] | None = None,
+    ) -> None:
+        comm, self._gather = matrix.comm, None
+        is_small = matrix.getSize()[0] <= LARGEST_REPLICATED and not options.any_under("")
+        if is_direct and is_small and may_replicate:
+            self._replicate(matrix, options)
+        else:
+            self._ksp = ksp = PETSc.KSP().create(comm)
+            ksp.setOptionsPrefix(options.prefix)
+            ksp.setOperators(matrix)
+            ksp.setTolerances(rtol=1e-8)
+            if cycle is None or (is_direct and factorization_package(comm.size)):
+                options.choose_solver(ksp, "cholesky" if is_direct else None)
+            else:
+                given = options.given()
+                defaults = {key: value for key, value in cycle(ksp).items() if key not in given}
+                options = PetscOptions(options.prefix, {**defaults, **options.values})
+            options.configure(ksp)
+            with explained(lambda why: ConvergenceError(f"PETSc's set-up failed: {why}")):
+                options.run(ksp, ksp.setUp)
+        self.is_exact = self._ksp.getPC().getType() in ("lu", "cholesky")
+        self.is_indefinite = negative_pivots(self._ksp)
+
+    def solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if self._gather is None:
+            self._ksp.solve(load, solution)
+            return
+        self._gather.scatter(load, self._load)
+        self._ksp.solve(self._load, self._solution)
+        solution.array[:] = self._solution.array_r[self._own_rows]
+
+    def _replicate(self, matrix: PETSc.Mat, options: PetscOptions) -> None:
+        copy = matrix.getRedundantMatrix(matrix.comm.size, PETSc.COMM_SELF)
+        # An entry that is zero up to rounding may be stored on one side of the diagonal only, and
+        # PETSc's ordering crashes on such a pattern.
+        copy.axpy(1.0, copy.transpose(PETSc.Mat()))
+        copy.scale(0.5)
+        copy.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp = ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        ksp.setOperators(copy)
+        options.choose_solver(ksp, "cholesky", package="petsc")
+        ksp.getPC().setFactorOrdering("nd")
+        ksp.setUp()
+        if matrix.comm.size > 1:
+            self._gather, self._load = PETSc.Scatter.toAll(matrix.createVecLeft())
+            self._solution = self._load.duplicate()
+            self._own_rows = slice(*matrix.getOwnershipRange())
+
+
+def multigrid_cycle(
+    dim: int, motions: Callable[[], Iterable[PETSc.Vec]], ksp: PETSc.KSP
+) -> dict[str, object]:
+    """Choose BoomerAMG for a scalar if PETSc has it, and otherwise GAMG. Returns their options.
+
+    Args:
+        motions: Gives the constants and the rigid motions, which GAMG needs.
+    """
+    matrix = ksp.getOperators()[0]
+    ksp.setType("preonly")
+    if matrix.getBlockSize() == 1 and PETSc.Sys.hasExternalPackage("hypre"):
+        ksp.getPC().setType("hypre")
+        settings = _BOOMERAMG | {"strong_threshold": 0.5 if dim == 3 else 0.25}
+        return {f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()}
+    ksp.getPC().setType("gamg")
+    vectors: list[PETSc.Vec] = []
+    for vector in motions():
+        size = vector.norm()
+        for other in 2 * vectors:
+            vector.axpy(-vector.dot(other), other)
+        if vector.normalize() > NOISE * size:
+            vectors.append(vector)
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
+    return dict(_GAMG)
+
+
+def summed_matrix(
+    comm: MPI.Comm,
+    held: sparse.csr_array,
+    numbers: tuple[np.ndarray, np.ndarray],
+    block: int,
+    shift: float,
+) -> PETSc.Mat:
+    """The sum of all ranks' rows, with the diagonal raised by the share `shift`. Collective.
+
+    Args:
+        held: Rows with global columns, each of which has its diagonal entry.
+        numbers: The global number of each of those rows, and the first one of each rank.
+    """
+    names, first = numbers
+    own = held if comm.size == 1 else _sent_to_owners(comm, held, names, first)
+    csr = *(a.astype(PETSc.IntType, copy=False) for a in (own.indptr, own.indices)), own.data
+    matrix = PETSc.Mat().createAIJ(((own.shape[0], first[-1]),) * 2, block, csr=csr, comm=comm)
+    diagonal = matrix.getDiagonal()
+    diagonal.array[diagonal.array_r == 0] = largest(comm, diagonal.array_r)
+    diagonal.scale(1 + shift)
+    matrix.setDiagonal(diagonal)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def _sent_to_owners(
+    comm: MPI.Comm, held: sparse.csr_array, names: np.ndarray, first: np.ndarray
+) -> sparse.csr_array:
+    """This rank's rows of the sum of all ranks' rows, which have these global numbers."""
+    owners, start = np.searchsorted(first, names, "right") - 1, first[comm.rank]
+    outgoing: list[Any] = [None] * comm.size
+    for rank in set(np.unique(owners).tolist()) - {comm.rank}:
+        terms = held[owners == rank].tocoo()
+        outgoing[rank] = names[owners == rank][terms.row], terms.col, terms.data
+    own = held[owners == comm.rank].tocoo()
+    parts = [(own.row + start, own.col, own.data), *filter(None, comm.alltoall(outgoing))]
+    rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
+    # Unlike a sum of matrices, this keeps the entries that are zero, and so a symmetric pattern.
+    return sparse.csr_array((entries, (rows - start, columns)), shape=own.shape)

@@ -1,0 +1,149 @@
+"""The stiffness matrix of multilinear elements on voxels, from their materials alone."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from lod_fenicsx.kernels import voxels as kernels
+from lod_fenicsx.kernels.dense import aligned
+from lod_fenicsx.mesh.slab import Slab
+from lod_fenicsx.runtime.parallel import total
+
+# Row m turns the values at a voxel's corners into mode m of `kernels.voxels`.
+_TO_MODES = hadamard(8)[:, ::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelSpace:
+    """Functions with so many components on a slab."""
+
+    slab: Slab
+    components: int
+
+    def zeros(self) -> np.ndarray:
+        """The zero function, (components, entries)."""
+        return self.slab.zeros(self.components)
+
+    def dot(self, function: np.ndarray, residual: np.ndarray) -> float:
+        """A residual tested with a function. Collective."""
+        return self.slab.comm.allreduce(float(np.vdot(function, residual)))
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelMatrix:
+    """∫ ∇v : C : ∇w, where a voxel's C is a sum of a few tensors. Its methods are collective.
+
+    Attributes:
+        tensors: Those, (tensors, components, dim, components, dim). Each is symmetric.
+        coefficients: Their factors in each voxel, (tensors, entries).
+        fixed_axes: The nodes on both sides along these have no unknowns.
+        pins: Nor have the nodes with these entries.
+    """
+
+    space: VoxelSpace
+    tensors: np.ndarray
+    coefficients: np.ndarray
+    fixed_axes: tuple[int, ...] = ()
+    pins: np.ndarray | None = None
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is that of a scalar with a single diagonal tensor."""
+        count, components, dim = self.tensors.shape[:3]
+        return count == components == 1 and np.count_nonzero(self.tensors) == dim
+
+    def restricted_to(self, chosen: np.ndarray) -> "VoxelMatrix":
+        """The same with only some of the voxels."""
+        return replace(self, coefficients=self.coefficients * chosen)
+
+    def multiply(self, function: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """The residual A f, which is zero at the fixed nodes. The copies of f are renewed."""
+        slab = self.space.slab
+        if self.is_plain:
+            kernels.multiply_plainly(self._voxels, slab.spread(function), out)
+            return self.clear_fixed(slab.fold(out))
+        self._multiply(function, out, np.zeros((0, 0)))
+        return out
+
+    def respond(
+        self, gradient: np.ndarray, function: np.ndarray, out: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """As `multiply` for Gx + f. Returns its energy, and the integral of its flux."""
+        slab, means = self.space.slab, np.zeros((2, self.space.components, 8))
+        means[0][:, self._slopes] = 4 * slab.widths * gradient
+        energy = self._multiply(function, out, means.reshape(2, -1))
+        flux = total(slab.comm, 4 * slab.widths * means[1][:, self._slopes])
+        return slab.comm.allreduce(energy), flux
+
+    def clear_fixed(self, flat: np.ndarray) -> np.ndarray:
+        """Set the entries of the fixed nodes to zero."""
+        for axis in self.fixed_axes:
+            for side in self.space.slab.sides(flat, axis):
+                side[:] = 0
+        if self.pins is not None:
+            flat[..., self.pins] = 0
+        return flat
+
+    @cached_property
+    def elements(self) -> np.ndarray:
+        """The element matrix of each tensor, with the corners slowest."""
+        count, size = self._in_modes.shape[:2]
+        modes = self._in_modes.reshape(count, size // 8, 8, size // 8, 8)
+        by_corner = np.einsum("ma,tcmdn,nb->tacbd", _TO_MODES, modes, _TO_MODES, optimize=True)
+        return np.ascontiguousarray(by_corner.reshape(count, size, size))
+
+    def sizes(self) -> np.ndarray:
+        """A bound of the largest eigenvalue of each voxel's element matrix."""
+        radii, sizes = (
+            np.abs(np.linalg.eigvalsh(self.elements)).max(axis=1),
+            self.space.slab.zeros(),
+        )
+        for radius, own in zip(radii, self.coefficients, strict=True):
+            sizes += radius * np.abs(own)
+        return sizes
+
+    def at_corners(self, sizes: np.ndarray) -> np.ndarray:
+        """At each node, the sum of the values of its voxels."""
+        slab, sums = self.space.slab, sizes.copy()
+        for step in slab.corners[[1, 2, 4]]:
+            sums[step:] += sums[: len(sums) - step]
+        return slab.fold(sums)
+
+    @property
+    def _slopes(self) -> list[int]:
+        """The modes that are the slopes along x, y and z."""
+        return [4 >> axis for axis in self.space.slab.axes]
+
+    @cached_property
+    def _in_modes(self) -> np.ndarray:
+        """The element matrices in modes.
+
+        The derivative along an axis is a sum of orthogonal monomials in the other axes, and the
+        factor of each is one mode. So two modes meet only if they have a monomial in common.
+        """
+        widths, (count, components, dim) = self.space.slab.widths, self.tensors.shape[:3]
+        out, slopes = np.zeros((count, components, 8, components, 8)), self._slopes
+        for monomial, i, j in product(range(8), range(dim), range(dim)):
+            if not monomial & (slopes[i] | slopes[j] | ~sum(slopes)):
+                weight = widths.prod() / 3 ** monomial.bit_count() / (16 * widths[i] * widths[j])
+                term = weight * self.tensors[:, :, i, :, j]
+                out[:, :, monomial | slopes[i], :, monomial | slopes[j]] += term
+        return out.reshape(count, 8 * components, 8 * components)
+
+    @cached_property
+    def _voxels(self) -> kernels.Voxels:
+        slab, by_mode = self.space.slab, self._in_modes.swapaxes(0, 1)
+        first = np.append(0, np.count_nonzero(by_mode, axis=2).cumsum())
+        terms = kernels.Terms(first, by_mode.nonzero()[2].copy(), by_mode[by_mode != 0])
+        stop = math.prod(slab.shape) - int(slab.corners[7])
+        return kernels.Voxels(terms, self.coefficients, slab.corners, stop if slab.planes else -1)
+
+    def _multiply(self, function: np.ndarray, out: np.ndarray, means: np.ndarray) -> float:
+        slab, work = self.space.slab, aligned(24 * self.space.components * kernels.RUN)
+        energy = kernels.multiply(self._voxels, slab.spread(function), out, means, work)
+        self.clear_fixed(slab.fold(out))
+        return energy

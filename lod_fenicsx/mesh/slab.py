@@ -1,0 +1,161 @@
+"""A box of equal voxels, cut along its last axis into a slab for each rank. It needs no mesh.
+
+An array on a slab has an entry for each node, indexed [z, y, x], and a voxel takes the entry of its
+lowest corner. A 2D box is indexed [y, 0, x]. The nodes on an upper side are *copies* where the box
+goes on, be it on another rank or by periodicity. A function has its value in the copies too, and a
+residual is zero there.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.kernels.voxels import RUN
+from lod_fenicsx.mesh.pieces import glued_pieces
+from lod_fenicsx.runtime.parallel import lasting_comm, total
+
+_SEAM_TAG = 7303
+
+
+class Slab:
+    """This rank's part of the box. Building it and its methods are collective.
+
+    Args:
+        cells, size: The voxels of the whole box along x, y and z, and its sides.
+
+    Attributes:
+        axes: The array's axis for x, y and z.
+        planes: The layers of the whole box that this rank has. There may be none.
+        voxels, shape: How many voxels and nodes it has along the array's axes.
+        corners: Where a voxel's corners stand after its lowest one in a flat array, x fastest.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, cells: Sequence[int], size: np.ndarray, is_periodic: bool
+    ) -> None:
+        self.comm, self.cells, self.size = lasting_comm(comm), tuple(cells), size
+        self.dim, self.widths, self.is_periodic = len(cells), size / cells, is_periodic
+        self.axes = (2, 1, 0) if self.dim == 3 else (2, 0)
+        bounds = planes_of_ranks(cells[-1], comm.size)
+        self.planes = range(*bounds[comm.rank : comm.rank + 2])
+        rows = cells[1] if self.dim == 3 else 1
+        self.voxels = len(self.planes), rows, cells[0]
+        self.shape = len(self.planes) + 1, rows + (self.dim == 3), cells[0] + 1
+        steps = self.shape[1] * self.shape[2], self.shape[2] * (self.dim == 3), 1
+        self.corners = np.indices((2, 2, 2)).reshape(3, 8).T @ steps
+        self._below = self._above = MPI.PROC_NULL
+        if self.planes:
+            ranks = np.flatnonzero(np.diff(bounds)).tolist()
+            ends = (ranks[-1], ranks[0]) if is_periodic else (MPI.PROC_NULL,) * 2
+            ring, at = [ends[0], *ranks, ends[1]], ranks.index(comm.rank)
+            self._below, self._above = ring[at], ring[at + 2]
+
+    def zeros(self, *leading: int, dtype: type = float) -> np.ndarray:
+        """Flat arrays with an entry for each node, and room for a kernel to run past the end."""
+        length = -(-(math.prod(self.shape) + 2 * RUN) // LANES) * LANES
+        return np.zeros((*leading, length), dtype)
+
+    def nodes(self, flat: np.ndarray) -> np.ndarray:
+        """A view of such arrays by the three axes."""
+        return flat[..., : math.prod(self.shape)].reshape(*flat.shape[:-1], *self.shape)
+
+    def inside(self, flat: np.ndarray) -> np.ndarray:
+        """The same for the entries that stand for voxels."""
+        return self.nodes(flat)[..., *map(slice, self.voxels)]
+
+    def sides(self, flat: np.ndarray, axis: int, of_voxels: bool = False) -> list[np.ndarray]:
+        """Views of the nodes, or of the voxels, on the lower and the upper side of the box."""
+        layers = np.moveaxis(
+            (self.inside if of_voxels else self.nodes)(flat), self.axes[axis] - 3, 0
+        )
+        has_ends = [bool(self.planes)] * 2
+        if axis == self.dim - 1:
+            has_ends = [end in self.planes for end in (0, self.cells[-1] - 1)]
+        ends = layers[:1], layers[-1:]
+        return [end if has else end[:0] for end, has in zip(ends, has_ends, strict=True)]
+
+    def owned(self, flat: np.ndarray) -> np.ndarray:
+        """A view of the nodes that are no copies."""
+        ends = [self.voxels[0] + (self.cells[-1] - 1 in self.planes), *self.shape[1:]]
+        return self.nodes(flat)[..., *map(slice, self.voxels if self.is_periodic else ends)]
+
+    def spread(self, flat: np.ndarray) -> np.ndarray:
+        """Give the copies the values of their nodes."""
+        for _, copies, values in self._seams(flat):
+            copies[:] = values
+        return flat
+
+    def spread_along(self, axis: int, values: np.ndarray) -> None:
+        """The same for values that depend only on the index along one of the array's axes."""
+        if axis == 0:
+            received = self._passed(values[:1], self._below, self._above)
+            values[-1:] = values[-1:] if self._above == MPI.PROC_NULL else received
+        elif self.is_periodic:
+            values[-1] = values[0]
+
+    def fold(self, flat: np.ndarray) -> np.ndarray:
+        """Move the terms at the copies to their nodes."""
+        nodes = self.nodes(flat)
+        for layers in self._periodic_layers(nodes):
+            layers[0] += layers[-1]
+            layers[-1] = 0
+        terms = self._passed(nodes[..., -1, :, :], self._above, self._below)
+        if self._above != MPI.PROC_NULL:
+            nodes[..., -1, :, :] = 0
+        if self._below != MPI.PROC_NULL:
+            nodes[..., 0, :, :] += terms
+        return flat
+
+    def pieces(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The connected pieces of some voxels. Those that share a node are connected.
+
+        Returns:
+            The piece of each voxel or -1, and whether each piece winds round each axis.
+        """
+        from scipy import ndimage
+
+        # The entries of the copies stand for the voxels beyond, which joins the pieces to those.
+        marks, labels = self.nodes(self.spread(chosen.copy())), self.zeros(dtype=np.int32)
+        counts = self.comm.allgather(ndimage.label(marks, np.ones((3, 3, 3)), self.nodes(labels)))
+        labels += (labels > 0) * np.int32(sum(counts[: self.comm.rank])) - 1
+        links = [np.zeros((0, 2 + self.dim), int)]
+        for axis, copies, values in self._seams(labels):
+            pairs = np.unique(copies[copies >= 0].astype(np.int64) << 32 | values[copies >= 0])
+            goes_round = axis < self.dim - 1 or self.planes.stop == self.cells[-1]
+            steps = np.tile(goes_round * (np.arange(self.dim) == axis), (len(pairs), 1))
+            links.append(np.column_stack([pairs >> 32, pairs & 0xFFFFFFFF, steps]))
+        joined = np.concatenate(self.comm.allgather(np.concatenate(links)))
+        glued, winds = glued_pieces(joined[:, 0], joined[:, 1], joined[:, 2:], sum(counts))
+        return np.where(chosen, glued[labels], np.int32(-1)), winds
+
+    def touching(self, labels: np.ndarray, count: int, axis: int) -> np.ndarray:
+        """Which of so many pieces reach the lower and the upper side along an axis."""
+        sides = self.sides(labels, axis, of_voxels=True)
+        found = [np.bincount(side.ravel() + 1, minlength=count + 1)[1:] for side in sides]
+        return total(self.comm, np.array(found)) > 0
+
+    def _seams(self, flat: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each axis that has copies, a view of those, and the values of their nodes."""
+        nodes = self.nodes(flat)
+        for axis, layers in enumerate(self._periodic_layers(nodes)):
+            yield axis, layers[-1], layers[0]
+        values = self._passed(nodes[..., 0, :, :], self._below, self._above)
+        if self._above != MPI.PROC_NULL:
+            yield self.dim - 1, nodes[..., -1, :, :], values
+
+    def _periodic_layers(self, nodes: np.ndarray) -> list[np.ndarray]:
+        return [np.moveaxis(nodes, axis - 3, 0) for axis in self.axes[:-1] * self.is_periodic]
+
+    def _passed(self, plane: np.ndarray, target: int, source: int) -> np.ndarray:
+        received = np.empty(plane.shape, plane.dtype)
+        self.comm.Sendrecv(plane.copy(), target, _SEAM_TAG, received, source, _SEAM_TAG)
+        return received
+
+
+def planes_of_ranks(count: int, ranks: int) -> np.ndarray:
+    """Where each rank's share of so many layers begins, and last their count."""
+    return np.arange(ranks + 1) * count // ranks
