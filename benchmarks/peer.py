@@ -23,16 +23,37 @@ _SMOOTHER |= {"mg_levels_ksp_max_it": 1}
 _GAMG = _SMOOTHER | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 _GMG = _SMOOTHER | {"pc_type": "mg", "pc_mg_galerkin": "both"}
 _MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+_BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+_BOOMERAMG |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
+_HYPRE = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _BOOMERAMG.items()}
+_AGGRESSIVE = _HYPRE | {"pc_hypre_boomeramg_agg_nl": 1}
 
 #: All are inexact Newton-Krylov methods. The benchmark takes the fastest for each figure.
+#: Unless it is renewed, the first preconditioner or factorization is kept.
 SOLVERS: dict[str, dict[str, Any]] = {
     "gamg": _GAMG | _ONCE,
     "gamg-renewed": _GAMG,
     "gmg": _GMG | _ONCE,
     "gmg-renewed": _GMG,
+    "hypre": _HYPRE | _ONCE,
+    "hypre-renewed": _HYPRE,
+    "hypre-aggressive": _AGGRESSIVE | _ONCE,
+    "hypre-aggressive-renewed": _AGGRESSIVE,
     "mumps": _MUMPS | _ONCE,
     "mumps-renewed": _MUMPS,
 }
+
+
+def available(*names: str) -> list[str]:
+    """Those of some solvers that this PETSc has."""
+    missing = tuple(p for p in ("hypre", "mumps") if not PETSc.Sys.hasExternalPackage(p))
+    return [name for name in names if not name.startswith(missing)]
+
+
+def settings(name: str, dim: int) -> dict[str, Any]:
+    """The options of a solver."""
+    is_hypre_in_3d = name.startswith("hypre") and dim == 3
+    return SOLVERS[name] | ({"pc_hypre_boomeramg_strong_threshold": 0.5} if is_hypre_in_3d else {})
 
 
 def fine_problem(
@@ -40,7 +61,7 @@ def fine_problem(
 ) -> NonlinearProblem:
     """Stops at PETSc's default relative residual of 1e-8."""
     options = {"ksp_type": "cg", "ksp_rtol": 1e-3, "snes_error_if_not_converged": True}
-    options |= SOLVERS[solver]
+    options |= settings(solver, problem.u.function_space.mesh.topology.dim)
     if problem.is_linear and not problem.u.ufl_shape and solver.startswith("gamg"):
         options |= {"pc_gamg_threshold": 0.02}
     if problem.law == "cubic":

@@ -28,6 +28,14 @@ def case_folder(request, monkeypatch):
         Path("case.toml").write_text(CASE)
 
 
+@pytest.fixture(autouse=True)
+def as_if_large(request, monkeypatch):
+    """The solvers' tests are all small, and would otherwise never reach a Krylov method."""
+    is_of_a_solver = request.path.parent.name in ("linear", "solver", "stepping")
+    if is_of_a_solver and not request.node.get_closest_marker("small"):
+        monkeypatch.setattr("lod_fenicsx.linear.choice._MOST_BAND_WORK", 0)
+
+
 def pytest_runtest_logreport(report):
     """Under mpirun, the other ranks would wait for a failed one."""
     if report.failed and MPI.COMM_WORLD.size > 1:

@@ -40,8 +40,8 @@ def read_in_slabs(comm: MPI.Comm, path: Path, overrides: Sequence[str], boundary
     if comm.rank > 0:
         return replace(inputs, rasters=comm.recv(source=0))
     for rank in range(1, comm.size):
-        comm.send(_with_layers(whole, *bounds[rank : rank + 2], count).rasters, rank)
-    return whole if comm.size == 1 else _with_layers(whole, *bounds[:2], count)
+        comm.send(_with_layers(whole, bounds[rank], bounds[rank + 1], count).rasters, rank)
+    return whole if comm.size == 1 else _with_layers(whole, 0, bounds[1], count)
 
 
 def with_whole_images(comm: MPI.Comm, inputs: Inputs) -> Inputs:

@@ -70,6 +70,9 @@ class CellForm:
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
         self.coefficients = [form.coefficients()[i] for i in positions]
         self.constants = list(form.constants())
+        # DOLFINx makes a new view at each access, which takes longer than a small form does.
+        self._arrays = [c.x.array for c in self.coefficients]
+        self._numbers = [np.asarray(c.value) for c in self.constants]
         self._dofmaps = [
             (c.function_space.dofmap.list, c.function_space.dofmap.bs) for c in self.coefficients
         ]
@@ -101,8 +104,9 @@ class CellForm:
 
     def current_values(self) -> dict[Any, np.ndarray]:
         """The arrays that the form reads, not copied."""
-        values = {c: c.x.array for c in self.coefficients}
-        return values | {c: np.asarray(c.value) for c in self.constants}
+        return dict(
+            zip(self.coefficients + self.constants, self._arrays + self._numbers, strict=True)
+        )
 
     def elements(
         self, cells: np.ndarray, values: Values | None = None, only: str | None = None
@@ -113,10 +117,10 @@ class CellForm:
             values: Replace the current values.
             only: The one kind of integral to evaluate.
         """
-        values = {**self.current_values(), **(values or {})}
+        arrays = _replaced(self.coefficients, self._arrays, values)
         hierarchy, children = self.hierarchy, self.hierarchy.pattern.child_count
         cells = np.ascontiguousarray(cells, np.int64)
-        sources = [self._source(k, values[c], cells) for k, c in enumerate(self.coefficients)]
+        sources = [self._source(k, array, cells) for k, array in enumerate(arrays)]
         constants = self.constant_values(values)
         out, w = np.zeros((len(cells), children, math.prod(self.shape))), None
         geometry = hierarchy.geometry(cells)
@@ -126,8 +130,8 @@ class CellForm:
             first = integral.domain.first
             if integral.in_lanes is not None:
                 tables = [np.array([_address(s[j]) for s in sources], np.uintp) for j in range(4)]
-                arrays = out, constants, *geometry, *integral.domain, *tables
-                integral.in_lanes(len(cells), children, *map(_address, arrays))
+                arguments = out, constants, *geometry, *integral.domain, *tables
+                integral.in_lanes(len(cells), children, *map(_address, arguments))
             elif len(first) == 0 or (first[cells + 1] > first[cells]).any():
                 w = self._packed(sources, cells) if w is None else w
                 tabulate(integral.address, out, Data(w, constants), geometry, integral.domain)
@@ -137,12 +141,11 @@ class CellForm:
 
     def constant_values(self, values: Values | None = None) -> np.ndarray:
         """All constants, as UFCx kernels take them. `values` replace the current ones."""
-        given = ((values or {}).get(constant, constant.value) for constant in self.constants)
-        return np.concatenate([np.zeros(0), *map(np.ravel, given)])
+        return np.concatenate([(), *_replaced(self.constants, self._numbers, values)], axis=None)
 
     def packed(self, cells: np.ndarray) -> np.ndarray:
         """All coefficients on the children of local cells, as UFCx kernels take them."""
-        sources = [self._source(k, c.x.array, cells) for k, c in enumerate(self.coefficients)]
+        sources = [self._source(k, array, cells) for k, array in enumerate(self._arrays)]
         return self._packed(sources, cells)
 
     def columns_of(self, coefficient: Any) -> slice | None:
@@ -212,6 +215,12 @@ class FrozenData:
             for key, value in self.values.items()
         )
         return not anywhere(self._form.hierarchy.comm, not same)
+
+
+def _replaced(keys: list[Any], arrays: list[np.ndarray], values: Values | None) -> list[np.ndarray]:
+    # UFL's objects hash and compare slowly, so their identities stand for them.
+    given = {id(key): value for key, value in values.items()} if values else {}
+    return [given.get(id(key), array) for key, array in zip(keys, arrays, strict=True)]
 
 
 def _address(array: np.ndarray) -> int:

@@ -7,8 +7,8 @@ displacement, so then rotations count too.
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from lod_fenicsx.kernels.parts import connected_parts
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.runtime.parallel import total
 
@@ -35,7 +35,7 @@ class Motions:
             # A rotation that turns a periodic axis is not periodic.
             self._planes = list(combinations(sorted({*range(dim)} - {*hierarchy.periodic}), 2))
         self._centre, self._length = topology.plain.points.mean(axis=0), topology.extent.max()
-        count, part = connected_components(topology.incidence.T @ topology.incidence)
+        count, part = connected_parts(topology.cells, len(topology.points))
         self.part = part[topology.cells[:, 0]]
         cells, (nodes, components) = fixed[0], np.divmod(fixed[1], self._components)
         points = np.einsum("vk,kvd->kd", hierarchy.pattern.hats[:, nodes], hierarchy.corners(cells))

@@ -252,7 +252,7 @@ class FineNodes:
 
     def constant(self, values: np.ndarray) -> np.ndarray:
         """A value for each component, at each node of a cell."""
-        return np.tile(values, self.pattern.scalar.node_count)
+        return np.asarray(values)[None].repeat(self.pattern.scalar.node_count, axis=0).ravel()
 
     def sums(self, vectors: np.ndarray) -> np.ndarray:
         """The sum of each component over all cells and nodes, also for a batched array."""

@@ -1,5 +1,6 @@
 """The fine finite element space: the forms and norms of functions on its nodes."""
 
+import math
 from functools import cached_property
 
 import basix
@@ -34,8 +35,9 @@ class FineSpace(FineNodes):
         """
         out = np.empty(self.dofs.shape)
         for cells in self.hierarchy.chunks():
-            given = {**(values or {}), **{key: f[cells] for key, f in functions.items()}}
-            out[cells] = self.assemble(form.elements(cells, given, only))
+            rows = slice(cells[0], cells[-1] + 1)
+            given = {**(values or {}), **{key: f[rows] for key, f in functions.items()}}
+            out[rows] = self.assemble(form.elements(cells, given, only))
         return out
 
     def gradients(self, function: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -100,9 +102,9 @@ class FineSpace(FineNodes):
 
     def rounding_seminorm(self, function: np.ndarray, negligible: float = 0.0) -> float:
         """The seminorm of a function's rounding errors, or of a `negligible` height if larger."""
-        extent = self.topology.extent
-        height = max(largest(self.comm, function), largest(self.comm, -function.min(initial=0)))
-        return max(NOISE * height, negligible) * np.sqrt(extent.prod()) / extent.min()
+        extent = self.topology.extent.tolist()
+        height = largest(self.comm, max(function.max(initial=0), -function.min(initial=0)))
+        return max(NOISE * height, negligible) * math.sqrt(math.prod(extent)) / min(extent)
 
     def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
         """‖f‖₀ of each function."""

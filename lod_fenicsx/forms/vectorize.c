@@ -26,61 +26,78 @@ static void kernel(lanes* restrict A, const lanes* restrict w, const double* res
 KERNEL_BODY
 }
 
-// Adds the integral to out[i, child] for each coarse cell cells[i]. `first` and `entities` are
-// null for all children. Coefficient k of the children of cell i has the rows of dofs[k] from
+// What `tabulate` is given. Coefficient k of the children of cell i has the rows of dofs[k] from
 // dof_rows[k][i] on, which count from arrays[k] + array_starts[k][i].
+typedef struct
+{
+  int64_t children;
+  double* out;
+  const double *c, *x;
+  const int32_t* x_dofs;
+  const int64_t* cells;
+  const double* const* arrays;
+  const int32_t* const* dofs;
+  const int64_t *const *dof_rows, *const *array_starts;
+  lanes w[BATCH][WIDTH + 1], corners[BATCH][3 * VERTICES], A[BATCH][ENTRIES];
+  int64_t parent[BATCH * LANES], child[BATCH * LANES];
+} Job;
+
+// Plain loops transpose a batch of children into lanes and back, and outrun gather instructions.
 __attribute__((optimize("no-tree-vectorize")))
-void tabulate(int64_t cell_count, int64_t children, double* restrict out, const double* c,
-              const double* x, const int32_t* x_dofs, const int64_t* cells, const int64_t* first,
+static void integrate(Job* restrict job, unsigned count)
+{
+  for (unsigned n = 0; n < count; ++n)
+  {
+    const int64_t i = job->parent[n], child = job->child[n];
+    const int32_t* nodes = job->x_dofs + (job->cells[i] * job->children + child) * VERTICES;
+    double* corner = (double*)job->corners[n / LANES] + n % LANES;
+    for (int j = 0; j < VERTICES; ++j)
+      for (int axis = 0; axis < DIM; ++axis)
+        corner[(3 * j + axis) * LANES] = job->x[3 * (int64_t)nodes[j] + axis];
+#pragma GCC unroll 16
+    for (int k = 0; k < COEFFICIENTS; ++k)
+    {
+      const int size = reads[k].count, block = reads[k].block;
+      const double* array = job->arrays[k] + job->array_starts[k][i];
+      const int32_t* dof = job->dofs[k] + (job->dof_rows[k][i] + child) * size;
+      double* value = (double*)&job->w[n / LANES][reads[k].column] + n % LANES;
+      for (int j = 0; j < size * block; ++j)
+        value[j * LANES] = array[(int64_t)dof[j / block] * block + j % block];
+    }
+  }
+  for (unsigned b = 0; b * LANES < count; ++b)
+  {
+    for (int j = 0; j < ENTRIES; ++j)
+      job->A[b][j] = (lanes){0};
+    kernel(job->A[b], job->w[b], job->c, job->corners[b]);
+  }
+  for (unsigned n = 0; n < count; ++n)
+  {
+    double* restrict out = job->out + (job->parent[n] * job->children + job->child[n]) * ENTRIES;
+    for (int j = 0; j < ENTRIES; ++j)
+      out[j] += ((double*)&job->A[n / LANES][j])[n % LANES];
+  }
+}
+
+// Adds the integral to out[i, child] for each coarse cell cells[i]. `first` and `entities` are
+// null for all children. A batch may span several coarse cells, so a low refinement fills it too.
+void tabulate(int64_t cell_count, int64_t children, double* out, const double* c, const double* x,
+              const int32_t* x_dofs, const int64_t* cells, const int64_t* first,
               const int32_t* entities, const double* const* arrays, const int32_t* const* dofs,
               const int64_t* const* dof_rows, const int64_t* const* array_starts)
 {
-  // Plain loops transpose a batch of children into lanes and back, and outrun gather instructions.
-  lanes w[BATCH][WIDTH + 1] = {0}, corners[BATCH][3 * VERTICES] = {0}, A[BATCH][ENTRIES];
+  Job job = {children, out, c, x, x_dofs, cells, arrays, dofs, dof_rows, array_starts};
+  unsigned count = 0;
   for (int64_t i = 0; i < cell_count; ++i)
   {
-    const int64_t base = cells[i] * children;
     const int64_t low = first ? first[cells[i]] : 0, high = first ? first[cells[i] + 1] : children;
-    for (int64_t start = low; start < high; start += BATCH * LANES)
+    for (int64_t k = low; k < high; ++k)
     {
-      const unsigned count = high - start < BATCH * LANES ? high - start : BATCH * LANES;
-      for (unsigned n = 0; n < count; ++n)
-      {
-        const int64_t child = first ? entities[2 * (start + n)] - base : start + n;
-        double* corner = (double*)corners[n / LANES] + n % LANES;
-        for (int j = 0; j < VERTICES; ++j)
-        {
-          const double* point = x + 3 * (int64_t)x_dofs[(base + child) * VERTICES + j];
-          for (int axis = 0; axis < DIM; ++axis)
-            corner[(3 * j + axis) * LANES] = point[axis];
-        }
-      }
-#pragma GCC unroll 16
-      for (int k = 0; k < COEFFICIENTS; ++k)
-      {
-        const int size = reads[k].count, block = reads[k].block;
-        const double* array = arrays[k] + array_starts[k][i];
-        const int32_t* dof = dofs[k] + dof_rows[k][i] * size;
-        for (unsigned n = 0; n < count; ++n)
-        {
-          const int64_t child = first ? entities[2 * (start + n)] - base : start + n;
-          double* value = (double*)&w[n / LANES][reads[k].column] + n % LANES;
-          for (int j = 0; j < size * block; ++j)
-            value[j * LANES] = array[(int64_t)dof[child * size + j / block] * block + j % block];
-        }
-      }
-      for (unsigned b = 0; b * LANES < count; ++b)
-      {
-        for (int j = 0; j < ENTRIES; ++j)
-          A[b][j] = (lanes){0};
-        kernel(A[b], w[b], c, corners[b]);
-      }
-      for (unsigned n = 0; n < count; ++n)
-      {
-        const int64_t child = first ? entities[2 * (start + n)] - base : start + n;
-        for (int j = 0; j < ENTRIES; ++j)
-          out[(i * children + child) * ENTRIES + j] += ((double*)&A[n / LANES][j])[n % LANES];
-      }
+      job.parent[count] = i;
+      job.child[count] = first ? entities[2 * k] - cells[i] * children : k;
+      if (++count == BATCH * LANES)
+        integrate(&job, count), count = 0;
     }
   }
+  integrate(&job, count);
 }

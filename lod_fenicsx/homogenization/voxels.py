@@ -93,7 +93,9 @@ class VoxelSample(Tested):
             is_kept, spans = self._winds.any(axis=1), self._winds.any(axis=0)
             matrix = replace(matrix, pins=self._pins(is_kept))
         elif self.boundary == "linear":
-            is_kept = np.any([slab.touching(labels, count, k) for k in axes], axis=(0, 1))
+            is_kept = np.any(
+                [slab.touching(labels, count, k) for k in range(slab.dim)], axis=(0, 1)
+            )
             matrix, spans = (
                 replace(matrix, fixed_axes=tuple(axes)),
                 np.full(slab.dim, is_kept.any()),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lod_fenicsx.kernels.jit import inlined, kernel
+from lod_fenicsx.kernels.parts import number_parts, unite
 from lod_fenicsx.kernels.simd import pointer
 
 
@@ -55,18 +56,11 @@ def join(sizes: np.ndarray, least: np.ndarray, corners: np.ndarray, labels: np.n
                 if labels[node] >= 0 and sizes[voxel] >= least[node]:
                     for b in range(a):
                         if held >> b & 1 and labels[voxel + corners[b]] == labels[node]:
-                            one, other = _root(parents, node), _root(parents, voxel + corners[b])
-                            parents[max(one, other)] = min(one, other)
+                            unite(parents, node, voxel + corners[b])
                             break
                     else:
                         held |= 1 << a
-    count = 0
-    for node in range(len(labels)):
-        if labels[node] >= 0:
-            # A parent comes before its child, so it has its number already.
-            labels[node] = count if parents[node] == node else labels[parents[node]]
-            count += parents[node] == node
-    return count
+    return number_parts(parents, labels)
 
 
 @kernel
@@ -197,11 +191,3 @@ def _couple(
                         for n in range(modes):
                             blocks[at, m, n] += products[m, j] * values[j, n]
     return used
-
-
-@inlined
-def _root(parents: np.ndarray, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node

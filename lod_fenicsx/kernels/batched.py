@@ -95,13 +95,14 @@ def assemble_cells(stencil: Stencil, elements: np.ndarray, first: int, out: Batc
 
 @kernel
 def compressed_rows(
-    stencil: Stencil, values: np.ndarray, rows: np.ndarray, names: np.ndarray
+    stencil: Stencil, values: np.ndarray, rows: np.ndarray, names: np.ndarray, keeps_zeros: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sum of the cells' symmetric matrices, with sorted columns and all diagonal entries.
 
     Args:
         rows: The row of each node, batched. Nodes of the row `len(names)` are left out.
         names: The column that belongs to each row.
+        keeps_zeros: Whether to store terms that are zero, as the blocks of a vector need.
     """
     size, nodes, edges = len(names), rows.shape[1], stencil.edges
     ends, diagonal = np.zeros(size + 2, np.int64), np.zeros(size + 1)
@@ -112,7 +113,11 @@ def compressed_rows(
             for k in range(len(edges)):
                 for lane in range(BATCH):
                     i, j = rows[batch, edges[k, 0], lane], rows[batch, edges[k, 1], lane]
-                    if i < size and j < size:
+                    if (
+                        i < size
+                        and j < size
+                        and (keeps_zeros or values[batch, nodes + k, lane] != 0)
+                    ):
                         if is_storing:
                             entries[ends[i]] = entries[ends[j]] = values[batch, nodes + k, lane]
                             columns[ends[i]], columns[ends[j]] = names[j], names[i]
@@ -178,17 +183,25 @@ def multiply(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, y: np.ndarr
 
 @kernel
 def edge_energies(
-    stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, components: int, out: np.ndarray
+    stencil: Stencil,
+    matrices: tuple[np.ndarray, np.ndarray],
+    x: np.ndarray,
+    components: int,
+    out: np.ndarray,
 ) -> None:
     """xᵀAx = -Σ A_ij (x_i - x_j)² on each cell, for matrices whose rows sum to zero.
 
     The matrix is that of a scalar, and acts on each component of x. Taking differences first keeps
     all digits of a function with a large constant part.
+
+    Args:
+        matrices: Some symmetric ones, and which of them each batch has.
     """
     like, edges, edge_count = zeros(BATCH), pointer(stencil.edges, 0), len(stencil.edges)
     length, step = x.shape[1] // components * BATCH, components * BATCH
     for batch in range(len(x)):
-        a, total = pointer(matrix.symmetric, batch * (length + edge_count * BATCH) + length), like
+        start = matrices[1][batch] * (length + edge_count * BATCH)
+        a, total = pointer(matrices[0], start + length), like
         for component in range(components):
             source = pointer(x, batch * length * components + component * BATCH)
             for k in range(edge_count):

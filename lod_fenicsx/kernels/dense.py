@@ -58,6 +58,9 @@ def round_up(count: int, multiple: int) -> int:
 
 def aligned(count: int) -> np.ndarray:
     """Zeroed work space that starts on a cache line."""
+    if count < 1024:
+        # Finding the address would take longer than any work on so few numbers.
+        return np.zeros(count)
     space = np.zeros(count + 8)
     start = -space.ctypes.data % 64 // 8
     return space[start : start + count]

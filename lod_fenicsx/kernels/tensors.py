@@ -203,6 +203,22 @@ def eigenvalue_means(tensors: np.ndarray, dim: int, out: np.ndarray) -> None:
 
 
 @kernel
+def extreme_means(means: np.ndarray, active: np.ndarray) -> tuple[float, float, float]:
+    """Of definite tensors: the largest arithmetic mean, minus the least, and its largest ratio to
+    the harmonic one.
+
+    Args:
+        active: Which rows of `means` count. It is empty if all do.
+    """
+    most, least, ratio = 0.0, np.inf, 0.0
+    for k in range(len(means)):
+        if means[k, 0] > 0 and (len(active) == 0 or active[k]):
+            most, least = max(most, means[k, 1]), min(least, means[k, 1])
+            ratio = max(ratio, means[k, 1] / means[k, 0])
+    return most, -least, ratio
+
+
+@kernel
 def ratio_range(above: np.ndarray, below: np.ndarray) -> tuple[float, float]:
     """The least and the largest of `above / below`."""
     least, most = np.inf, -np.inf

@@ -77,7 +77,9 @@ class AssembledSolver:
         if not first[-1]:
             return
         self._shared = SharedVector(comm, first[comm.rank + 1] - first[comm.rank], names)
-        starts, columns, entries = compressed_rows(stencil_of(pattern), values, self._rows, names)
+        starts, columns, entries = compressed_rows(
+            stencil_of(pattern), values, self._rows, names, pattern.components > 1
+        )
         held = sparse.csr_array((entries, columns, starts), shape=(len(names), first[-1]))
         matrix = summed_matrix(comm, held, (names, first), pattern.components, shift_for(fine))
         del held, columns, entries

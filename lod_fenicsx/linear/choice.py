@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.assembled import Assembled
-from lod_fenicsx.linear.matrix import stencil_of
+from lod_fenicsx.linear.band import Band
+from lod_fenicsx.linear.matrix import BatchedSpace, stencil_of
 from lod_fenicsx.linear.multigrid import Multigrid
 from lod_fenicsx.linear.preconditioner import Preconditioner
 from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
@@ -30,6 +32,10 @@ _SMALL = 10_000
 _PATIENCE = 40
 # Up to this refinement, the stars in 3D are set up as fast as algebraic multigrid.
 _CHEAP_STARS = 4
+# Up to this contrast, multigrid in 2D takes no more iterations than the stars.
+_MILD = 100.0
+# Unknowns times the squared width of their band. So many operations take about a millisecond.
+_MOST_BAND_WORK = 4e6
 
 
 class Work(NamedTuple):
@@ -39,11 +45,13 @@ class Work(NamedTuple):
         wanted: The option `linear_solver`.
         is_one_matrix: Whether each set-up gets the same matrix, under other conditions.
         is_repeated: Whether it serves the many checks and inspections of reduced solves.
+        band: That of the matrices, if the problem is small.
     """
 
     wanted: str = "auto"
     is_one_matrix: bool = False
     is_repeated: bool = False
+    band: Band | None = None
 
 
 class Candidate(NamedTuple):
@@ -59,20 +67,34 @@ class Candidate(NamedTuple):
     patience: int = MOST_ITERATIONS
 
 
-def candidates(work: Work, pattern: Subdivision, unknowns: int) -> list[Candidate]:
+def band_for(wanted: str, fine: FineSpace) -> Band | None:
+    """The band of a problem that is so small that each Jacobian is factored. Collective."""
+    if wanted not in ("auto", "direct") or fine.dof_counts[1] >= _SMALL:
+        return None
+    band = Band(BatchedSpace(fine))
+    return band if 0 < band.size * (band.width + 1) ** 2 <= _MOST_BAND_WORK else None
+
+
+def for_a_band(work: Work) -> Candidate:
+    """What stands for the factors of that band."""
+    cause = "the problem is small" if work.wanted == "auto" else 'linear_solver = "direct"'
+    return Candidate("direct", cause)
+
+
+def candidates(
+    work: Work, pattern: Subdivision, unknowns: int, contrast: float = 1.0
+) -> list[Candidate]:
     """In the order of their cost. The last is the stars, which no contrast slows down."""
-    found = [_first(work, pattern, unknowns)]
-    if work.wanted == "auto" and found[0].name == "multigrid":
-        has_boomeramg = pattern.components == 1 and PETSc.Sys.hasExternalPackage("hypre")
-        if has_boomeramg and pattern.refinement > _CHEAP_STARS:
-            found.append(Candidate("amg", "multigrid converged too slowly", _PATIENCE))
+    found = [_first(work, pattern, unknowns, contrast)]
+    if work.wanted == "auto" and found[0].name == "multigrid" and _has_costly_stars(pattern):
+        found.append(Candidate("amg", "multigrid converged too slowly", _PATIENCE))
     if found[0].name != "stars":
         slow = " and ".join(candidate.name for candidate in found)
         found.append(Candidate("stars", f"{slow} converged too slowly"))
     return found
 
 
-def _first(work: Work, pattern: Subdivision, unknowns: int) -> Candidate:
+def _first(work: Work, pattern: Subdivision, unknowns: int, contrast: float) -> Candidate:
     """For each unknown, the set-up of the stars costs about r in 2D but r³ in 3D."""
     if work.wanted != "auto":
         return Candidate(work.wanted, f'linear_solver = "{work.wanted}"')
@@ -83,11 +105,19 @@ def _first(work: Work, pattern: Subdivision, unknowns: int) -> Candidate:
     is_plane_scalar = pattern.dim == 2 and pattern.components == 1
     if pattern.refinement <= (2 if is_plane_scalar else 1):
         return Candidate("amg", "the coarse mesh is too fine to factor cheaply")
-    if pattern.dim == 2:
-        return Candidate("stars", "its set-up is cheap in 2D")
     if not halves_well(pattern.refinement):
         return Candidate("stars", "the refinement has a prime factor too large for multigrid")
-    return Candidate("multigrid", "it needs no factors, which are costly in 3D", _PATIENCE)
+    if pattern.dim == 2 and not (is_plane_scalar and contrast <= _MILD):
+        return Candidate("stars", "its set-up is cheap in 2D")
+    return Candidate("multigrid", "it needs no factors", _PATIENCE)
+
+
+def _has_costly_stars(pattern: Subdivision) -> bool:
+    """Whether BoomerAMG is there, and is set up much faster."""
+    is_large_scalar = (
+        pattern.dim == 3 and pattern.components == 1 and pattern.refinement > _CHEAP_STARS
+    )
+    return is_large_scalar and PETSc.Sys.hasExternalPackage("hypre")
 
 
 def halves_well(refinement: int) -> bool:

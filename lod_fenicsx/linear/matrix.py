@@ -21,10 +21,10 @@ from lod_fenicsx.kernels import batched
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix, Stencil
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.interiors import CellMatrices
-from lod_fenicsx.kernels.tabulate import Geometry
-from lod_fenicsx.kernels.tensors import eigenvalue_means, mean_tensors, ratio_range
+from lod_fenicsx.kernels.tensors import eigenvalue_means, extreme_means, ratio_range
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.subdivision import Subdivision
-from lod_fenicsx.runtime.parallel import anywhere, largest
+from lod_fenicsx.runtime.parallel import anywhere, combined
 from lod_fenicsx.runtime.progress import event
 
 #: Gives the element matrices of the children of some local cells.
@@ -42,8 +42,7 @@ class BatchedSpace:
 
     def zeros(self, entries: int | None = None) -> np.ndarray:
         """A batched array, by default with an entry for each node."""
-        shape = self.batches, self.fine.pattern.node_count if entries is None else entries, BATCH
-        return aligned(math.prod(shape)).reshape(shape)
+        return _zeros(self.batches, self.fine.pattern.node_count if entries is None else entries)
 
     def batched(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """(local cells, entries) in batched form."""
@@ -65,18 +64,18 @@ class BatchedSpace:
 
     def dot(self, function: np.ndarray, residual: np.ndarray) -> float:
         """A residual tested with a function. Collective."""
-        return self.comm.allreduce(float(np.vdot(function, residual)))
+        return combined(self.comm, np.vdot(function, residual))
 
     def squared_seminorms(self, function: np.ndarray) -> np.ndarray:
         """|f|₁² on each local cell. Collective at first use."""
         out = np.empty(self.batches * BATCH)
-        stencil, values = stencil_of(self.fine.pattern.scalar), self._laplacian[0]
-        batched.edge_energies(stencil, values, function, self.fine.components, out)
-        return np.maximum(out[: self.fine.hierarchy.cell_count], 0)
+        stencil, (values, which, _) = stencil_of(self.fine.pattern.scalar), self._laplacian
+        batched.edge_energies(stencil, (values, which), function, self.fine.components, out)
+        return np.maximum(out, 0, out=out)[: self.fine.hierarchy.cell_count]
 
     def seminorm(self, function: np.ndarray) -> float:
         """|f|₁. Collective."""
-        return self.comm.allreduce(float(self.squared_seminorms(function).sum())) ** 0.5
+        return combined(self.comm, self.squared_seminorms(function).sum()) ** 0.5
 
     def norm(self, function: np.ndarray) -> float:
         """The size of a change of u. Collective.
@@ -87,10 +86,20 @@ class BatchedSpace:
         seminorm, fine = self.seminorm(function), self.fine
         if not fine.may_float:
             return seminorm
-        squares = self.comm.allreduce(float(np.vdot(function, function)))
-        mean_square = squares / (len(fine.topology.cells) * fine.pattern.node_count)
-        extent = fine.topology.extent
-        return math.hypot(seminorm, math.sqrt(mean_square * extent.prod()) / extent.max())
+        squares = combined(self.comm, np.vdot(function, function))
+        return math.hypot(seminorm, math.sqrt(squares) * self._level_weight)
+
+    @cached_property
+    def _level_weight(self) -> float:
+        topology, nodes = self.fine.topology, self.fine.pattern.node_count
+        return (
+            math.sqrt(topology.extent.prod() / len(topology.cells) / nodes) / topology.extent.max()
+        )
+
+    @cached_property
+    def oblique(self) -> np.ndarray:
+        """A constant on one batch, whose unequal components also turn a part held at a point."""
+        return self.fine.constant(np.arange(1, self.fine.components + 1) ** -0.5)[:, None]
 
     def assemble(self, elements: Elements, with_means: bool = False) -> "FineMatrix":
         """The cells' matrices. Collective.
@@ -98,10 +107,12 @@ class BatchedSpace:
         Args:
             with_means: Also measure each fine cell's tensor, as `FineMatrix.means`.
         """
-        values, is_skew, means = self._assembled(self.fine.pattern, elements, with_means)
+        values, is_skew, means = self._assembled(
+            self.fine.pattern, elements, with_means, np.arange(self.fine.hierarchy.cell_count)
+        )
         if means is not None and self.fine.components > 1:
             # Strains must be taken in the true coordinates, so a flat cell is accounted for here.
-            means[:, :, 0] *= self._laplacian[1]
+            means[:, :, 0] *= self._laplacian[2]
         if means is not None and (active := self.fine.hierarchy.active) is not None:
             means[~active] = 1.0
         found = None if means is None else TensorMeans(self.comm, means)
@@ -120,24 +131,37 @@ class BatchedSpace:
         return self.batched(~(self.fine.fixed_nodes | (False if idle is None else idle))) > 0
 
     @cached_property
-    def _laplacian(self) -> tuple[BatchedMatrix, np.ndarray | None]:
-        """That of a scalar, and for a vector how round each fine cell is."""
-        fine, is_vector = self.fine, self.fine.components > 1
-        values, _, means = self._assembled(fine.pattern.scalar, fine.laplacian.elements, is_vector)
-        return values, None if means is None else means[:, :, 0] / means[:, :, 1].clip(min=1e-300)
+    def _laplacian(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """That of a scalar, once for all batches whose cells have the same shapes.
+
+        Returns:
+            Those matrices, which of them each batch has, and for a vector how round each child is.
+        """
+        fine, count = self.fine, self.fine.hierarchy.cell_count
+        first, which = _distinct_batches(fine.hierarchy)
+        cells = (BATCH * first[:, None] + np.arange(BATCH)).ravel()
+        scalar, elements = fine.pattern.scalar, fine.laplacian.elements
+        values, _, means = self._assembled(
+            scalar, elements, fine.components > 1, cells[cells < count]
+        )
+        if means is None:
+            return values.symmetric, which, None
+        places = (BATCH * which[:, None] + np.arange(BATCH)).ravel()[:count]
+        return values.symmetric, which, (means[:, :, 0] / means[:, :, 1].clip(min=1e-300))[places]
 
     def _assembled(
-        self, pattern: Subdivision, elements: Elements, with_means: bool
+        self, pattern: Subdivision, elements: Elements, with_means: bool, chosen: np.ndarray
     ) -> tuple[BatchedMatrix, bool, np.ndarray | None]:
         hierarchy, stencil, is_skew = self.fine.hierarchy, stencil_of(pattern), False
-        edges = len(stencil.edges)
+        edges, batches = len(stencil.edges), -(-len(chosen) // BATCH)
         # Memory that is never written costs nothing, so a symmetric form pays for no skew part.
-        values = BatchedMatrix(self.zeros(pattern.node_count + edges), self.zeros(edges))
-        means = np.empty((hierarchy.cell_count, pattern.child_count, 2)) if with_means else None
+        values = BatchedMatrix(*(_zeros(batches, n) for n in (pattern.node_count + edges, edges)))
+        means = np.empty((len(chosen), pattern.child_count, 2)) if with_means else None
         with event("Assemble"):
-            for cells in hierarchy.chunks():
-                matrices, rows = elements(cells), slice(cells[0], cells[-1] + 1)
-                is_skew |= batched.assemble_cells(stencil, matrices, cells[0], values)
+            for places in hierarchy.chunks(np.arange(len(chosen))):
+                rows = slice(places[0], places[-1] + 1)
+                matrices = elements(cells := chosen[rows])
+                is_skew |= batched.assemble_cells(stencil, matrices, places[0], values)
                 if means is not None and pattern.components == 1:
                     _measure(pattern, matrices, means[rows])
                 elif means is not None:
@@ -173,9 +197,8 @@ class FineMatrix:
         return out
 
     def oblique_load(self) -> np.ndarray:
-        """D times a constant, whose unequal components also turn a part that is held at a point."""
-        shares = np.arange(1, self.space.fine.components + 1) ** -0.5
-        return self.diagonal * self.space.constant(shares)
+        """D times `BatchedSpace.oblique`."""
+        return self.diagonal * self.space.oblique
 
     def for_local_problems(self) -> CellMatrices:
         """The symmetric part, in which pinned nodes keep only their diagonal. Collective."""
@@ -189,7 +212,7 @@ class FineMatrix:
         if fine.hierarchy.active is None:
             return CellMatrices(values, self.shift, 0.0)
         least = float(self.diagonal.min(where=self.diagonal > 0, initial=np.inf))
-        return CellMatrices(values, fine.loose_share, fine.comm.allreduce(least, op=MPI.MIN))
+        return CellMatrices(values, fine.loose_share, combined(fine.comm, least, MPI.MIN))
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -217,16 +240,15 @@ class TensorMeans:
 
     def contrast(self, active: np.ndarray | None) -> float:
         """The largest ratio between two active cells, or between the two means of one."""
-        harmonic, arithmetic = self.values[:, :, 0], self.values[:, :, 1]
-        counts = (harmonic > 0) & (True if active is None else active)
-        harmonic, arithmetic = harmonic[counts], arithmetic[counts]
-        between = largest(self.comm, arithmetic) / -largest(self.comm, -arithmetic)
-        return float(np.nanmax([1.0, between, largest(self.comm, arithmetic / harmonic)]))
+        mask = np.zeros(0, bool) if active is None else active.ravel()
+        extremes = np.array(extreme_means(self.values.reshape(-1, 2), mask))
+        self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        return float(max(1.0, extremes[0] / -extremes[1], extremes[2]))
 
     def ratios_to(self, other: "TensorMeans") -> tuple[float, float]:
         """The least and the largest ratio of these means to another form's."""
         least, most = ratio_range(self.values.reshape(-1), other.values.reshape(-1))
-        return self.comm.allreduce(least, op=MPI.MIN), self.comm.allreduce(most, op=MPI.MAX)
+        return combined(self.comm, least, MPI.MIN), combined(self.comm, most, MPI.MAX)
 
 
 @lru_cache(maxsize=8)
@@ -242,17 +264,45 @@ def stencil_of(pattern: Subdivision) -> Stencil:
     return Stencil(pairs.astype(np.int32), slots.astype(np.int32))
 
 
+def _zeros(batches: int, entries: int) -> np.ndarray:
+    return aligned(batches * entries * BATCH).reshape(batches, entries, BATCH)
+
+
+def _distinct_batches(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each kind of batch, ascending, and the kind of each batch."""
+    count = -(-hierarchy.cell_count // BATCH)
+    # With few children, comparing two cells takes as long as assembling one.
+    if hierarchy.active is not None or count < 2 or hierarchy.pattern.child_count <= BATCH:
+        return np.arange(count), np.arange(count)
+    corners = hierarchy.corners()
+    sides = (corners[:, 1:] - corners[:, :1]).reshape(len(corners), -1)
+    # Sides that agree to nine digits of the shortest one get the same number.
+    unit = (
+        1e-9
+        * hierarchy.quadrature.cell_scales.min()
+        / np.abs(sides).max() ** (corners.shape[2] - 1)
+    )
+    factors = np.random.default_rng(0).integers(2**63, size=sides.shape[1] + BATCH)
+    keys = np.zeros(count * BATCH, np.int64)
+    keys[: len(sides)] = (
+        np.rint(sides / max(unit, 1e-18 * np.abs(sides).max())).astype(np.int64) @ factors[BATCH:]
+    )
+    _, first, which = np.unique(keys.reshape(count, BATCH) @ factors[:BATCH], True, True)
+    order = first.argsort()
+    return first[order], order.argsort()[which]
+
+
 def _measure(pattern: Subdivision, matrices: np.ndarray, out: np.ndarray) -> None:
-    corners = np.tile(np.arange(pattern.vertex_count, dtype=np.int32), (pattern.child_count, 1))
-    regular = Geometry(_regular_cell(pattern), corners, np.zeros(len(matrices), np.int64))
-    tensors = mean_tensors(matrices, regular, np.ones(matrices.shape[:2]), pattern.dim)
-    eigenvalue_means(tensors, pattern.dim, out)
+    weights = _regular_weights(pattern)
+    tensors = matrices.reshape(-1, len(weights)) @ weights
+    eigenvalue_means(tensors[None], pattern.dim, out)
 
 
 @lru_cache(maxsize=8)
-def _regular_cell(pattern: Subdivision) -> np.ndarray:
-    """The vertices of the cell whose edges all have length 1, with three coordinates each."""
-    vertices = basix.geometry(pattern.cell_type)
+def _regular_weights(pattern: Subdivision) -> np.ndarray:
+    """They turn an element matrix K into the triangle of xᵀKx, on a cell with edges of 1."""
+    x = basix.geometry(pattern.cell_type)
     if pattern.is_simplex:
-        vertices = vertices @ np.linalg.cholesky((1 + np.eye(pattern.dim)) / 2)
-    return np.pad(vertices, ((0, 0), (0, 3 - pattern.dim)))
+        x = x @ np.linalg.cholesky((1 + np.eye(pattern.dim)) / 2)
+    i, j = np.triu_indices(pattern.dim)
+    return np.ascontiguousarray((x[:, None, i] * x[:, j]).reshape(len(x) ** 2, -1))

@@ -17,13 +17,21 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.linear import krylov
-from lod_fenicsx.linear.choice import MOST_ITERATIONS, PRECONDITIONERS, Candidate, Work, candidates
+from lod_fenicsx.linear.choice import (
+    MOST_ITERATIONS,
+    PRECONDITIONERS,
+    Candidate,
+    Work,
+    candidates,
+    for_a_band,
+)
 from lod_fenicsx.linear.matrix import Apply, BatchedSpace, FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.probe import least_ritz_value
 from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import combined
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 # M is rebuilt when the tensor has changed by this factor, or by this factor more in one place than
@@ -33,6 +41,8 @@ _MOST_DRIFT = 6.0
 _CURVATURE_STEPS = 12
 # From this least eigenvalue on, M⁻¹r is close enough to the error to stand for it.
 _SHARP = 0.25
+# Factors count as exact while rounding changes their solutions by less than this share.
+_MOST_ROUNDED = 1e-6
 
 
 class KrylovFailure(ConvergenceError):
@@ -40,7 +50,10 @@ class KrylovFailure(ConvergenceError):
 
 
 class Iterate(NamedTuple):
-    """The state of a solve after some iterations. The next one overwrites its batched arrays."""
+    """The state of a solve after some iterations. The next one overwrites its batched arrays.
+
+    After an exact solve the least eigenvalue is infinite, which makes all bounds zero.
+    """
 
     space: BatchedSpace
     solution: np.ndarray
@@ -51,6 +64,8 @@ class Iterate(NamedTuple):
 
     def error_bound(self) -> float:
         """Of the solution's error, in `BatchedSpace.norm`. Collective."""
+        if self.least_eigenvalue == math.inf:
+            return 0.0
         return self.space.norm(self.preconditioned) / self.least_eigenvalue
 
     def energy_bound(self) -> float:
@@ -65,6 +80,7 @@ class LinearSolver:
         conditioning: That of the last matrix that `set_up` was given.
         name, reason: Which preconditioner it has then made, and a sentence that says why.
         iterations: Those of all calls of `solve`.
+        is_exact: Whether M is the matrix itself, so that a solve needs no iteration.
     """
 
     def __init__(self, options: PetscOptions, work: Work) -> None:
@@ -74,6 +90,7 @@ class LinearSolver:
         self.name: str | None = None
         self.conditioning, self.iterations, self.reason = Conditioning(), 0, ""
         self._promise = self._least = self._sharpness = 0.0
+        self.is_exact = False
 
     @property
     def is_set_up(self) -> bool:
@@ -81,15 +98,38 @@ class LinearSolver:
         return self._inverse is not None
 
     @property
+    def is_small(self) -> bool:
+        """Whether the problem is so small that `factor` should be tried before `set_up`."""
+        return self._work.band is not None
+
+    @property
     def is_sharp(self) -> bool:
         """Whether M⁻¹r is close enough to the error to stand for it by itself."""
         is_rounded = self.conditioning.is_extreme or self.conditioning.weakening > _MOST_DRIFT
         return self._sharpness >= _SHARP and not is_rounded
 
+    def factor(self, matrix: FineMatrix) -> bool:
+        """Take the matrix's own inverse for M⁻¹, unless it is singular or too much rounded."""
+        if self._work.band is None or (inverse := self._work.band.factor(matrix)) is None:
+            return False
+        # This is the κ of `Conditioning`. A sum over the ranks, unlike a maximum, keeps any NaN.
+        heights = np.abs(inverse(matrix.oblique_load(), matrix.space.zeros()))
+        if (
+            not EPSILON * (number := combined(matrix.space.comm, heights.max(initial=0)))
+            <= _MOST_ROUNDED
+        ):
+            return False
+        self.conditioning = Conditioning(self.conditioning.contrast, number)
+        self._take(inverse, for_a_band(self._work), 1.0, 1.0)
+        self.is_exact = True
+        return True
+
     def set_up(self, matrix: FineMatrix) -> None:
         """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old one stays."""
         fine, conditioning = matrix.space.fine, Conditioning.of(matrix, 0.0)
-        *others, last = candidates(self._work, fine.pattern, fine.dof_counts[1])
+        *others, last = candidates(
+            self._work, fine.pattern, fine.dof_counts[1], conditioning.contrast
+        )
         for candidate in (one for one in others if one.name not in self._too_slow):
             try:
                 if self._try(candidate, matrix, conditioning):
@@ -115,13 +155,17 @@ class LinearSolver:
             return False
         self.conditioning = self.conditioning.measured(matrix, inverse, min(seen / _SHARP, 1.0))
         # The eigenvalues that the probe cannot rule out lie only a little below its Ritz value.
-        self._promise = self._least = (promise or seen / 2) / self.conditioning.weakening
+        self._take(inverse, candidate, (promise or seen / 2) / self.conditioning.weakening, seen)
+        return True
+
+    def _take(self, inverse: Apply, candidate: Candidate, least: float, seen: float) -> None:
+        self._promise = self._least = least
         self._inverse, self._sharpness, self.name = inverse, seen, candidate.name
+        self.is_exact = False
         reason = f"The linear solver is {candidate.name}, since {candidate.cause}."
         if reason != self.reason:
             progress.note(reason)
         self.reason = reason
-        return True
 
     def keep_for(self, least: float, most: float) -> bool:
         """Keep M⁻¹ for a matrix within these multiples of its own, unless it needs a new one."""
@@ -133,7 +177,7 @@ class LinearSolver:
 
     def forget(self) -> None:
         """Free M⁻¹."""
-        self._inverse = None
+        self._inverse, self.is_exact = None, False
 
     def precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = M⁻¹ residual."""
@@ -156,6 +200,9 @@ class LinearSolver:
         state = Iterate(matrix.space, *vectors, self._least, 0)
         if is_accurate(state):
             return state
+        if self.is_exact:
+            is_accurate(state := self._exactly(matrix, state))
+            return state
         most = most_iterations or int(MOST_ITERATIONS * self.conditioning.slowdown)
         for count, seen in enumerate(krylov.iterate(matrix, self.precondition, vectors), 1):
             self.iterations += 1
@@ -171,6 +218,8 @@ class LinearSolver:
     def guess(self, matrix: FineMatrix, load: np.ndarray, reduction: float) -> np.ndarray:
         """A rough solution without a bound of its error: M⁻¹r has shrunk by this factor."""
         x, _, z = vectors = self._start(matrix, load)
+        if self.is_exact:
+            return z
         enough = reduction * matrix.space.seminorm(z)
         for _ in islice(krylov.iterate(matrix, self.precondition, vectors), MOST_ITERATIONS):
             if not matrix.space.seminorm(z) > enough:
@@ -179,12 +228,21 @@ class LinearSolver:
 
     def is_definite(self, matrix: FineMatrix, load: np.ndarray) -> bool:
         """Whether conjugate gradients for a random load meet no direction of negative curvature."""
+        if self.is_exact and self._work.band is not None:
+            return self._work.band.is_definite(matrix)
         _, r, z = vectors = self._start(matrix, load)
         first = matrix.space.dot(z, r)
         for count, _ in enumerate(krylov.conjugate_gradients(matrix, self.precondition, vectors)):
             if count + 1 == _CURVATURE_STEPS or matrix.space.dot(z, r) < EPSILON / 2 * first:
                 return True
         return first == 0
+
+    def _exactly(self, matrix: FineMatrix, state: Iterate) -> Iterate:
+        _, x, r, z, *_ = state
+        x += z
+        r -= matrix.multiply(z)
+        z[:], self.iterations = 0.0, self.iterations + 1
+        return Iterate(matrix.space, x, r, z, math.inf, 1)
 
     def _start(self, matrix: FineMatrix, load: np.ndarray) -> krylov.Vectors:
         return matrix.space.zeros(), load, self.precondition(load, matrix.space.zeros())

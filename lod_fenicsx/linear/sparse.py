@@ -32,6 +32,8 @@ _BOOMERAMG = {
     "interp_type": "ext+i",
     "P_max": 4,
 }
+# In 3D the coarse levels would be so dense that their set-up took most of the time.
+_IN_SPACE = {"strong_threshold": 0.7, "agg_nl": 1}
 # One symmetric sweep of Gauss-Seidel beats Chebyshev's smoother, and needs no eigenvalue.
 _GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 
@@ -116,7 +118,7 @@ def multigrid_cycle(
     ksp.setType("preonly")
     if matrix.getBlockSize() == 1 and PETSc.Sys.hasExternalPackage("hypre"):
         ksp.getPC().setType("hypre")
-        settings = _BOOMERAMG | {"strong_threshold": 0.5 if dim == 3 else 0.25}
+        settings = _BOOMERAMG | (_IN_SPACE if dim == 3 else {})
         return {f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()}
     ksp.getPC().setType("gamg")
     vectors: list[PETSc.Vec] = []

@@ -30,26 +30,34 @@ class Setup:
 
     Attributes:
         stiffness: The bilinear form of the corrector problems.
-        problems: The patch problems, unless the contrast calls for `wider_problems`.
     """
 
     equation: Equation
     method: Method
     options: PetscOptions
     stiffness: CellForm
-    problems: CorrectorProblems
 
     @classmethod
     def create(
         cls, equation: Equation, method: Method, options: PetscOptions, needs_basis: bool
     ) -> "Setup":
         """Collective. A basis that is needed and cannot fit in memory is refused."""
-        space = equation.space
-        layers = _default_layers(space) if method.layers is None else int(method.layers)
+        setup = cls(equation, method, options, equation.stiffness(method.linearization))
         if needs_basis:
-            _check_size(space, layers, method)
-        stiffness = equation.stiffness(method.linearization)
-        return cls(equation, method, options, stiffness, _problems(space, layers, method, options))
+            setup.check_basis_size()
+        return setup
+
+    @cached_property
+    def layers(self) -> int:
+        """Those of `problems`."""
+        return (
+            _default_layers(self.space) if self.method.layers is None else int(self.method.layers)
+        )
+
+    @cached_property
+    def problems(self) -> CorrectorProblems:
+        """The patch problems, unless the contrast calls for wider ones. Collective at first use."""
+        return _problems(self.space, self.layers, self.method, self.options)
 
     @cached_property
     def wider_problems(self) -> CorrectorProblems:
@@ -58,7 +66,7 @@ class Setup:
         They have one more layer, unless the user has chosen the basis. In 3D that layer would
         triple the memory, so there the spectral modes must do.
         """
-        method, layers = self.method, self.problems.layers + 1
+        method, layers = self.method, self.layers + 1
         if not method.leaves_the_basis_open or self.space.pattern.dim == 3:
             return self.problems
         try:
@@ -78,7 +86,7 @@ class Setup:
 
     def check_basis_size(self) -> None:
         """Refuse a basis that cannot fit in memory. Collective."""
-        _check_size(self.space, self.problems.layers, self.method)
+        _check_size(self.space, self.layers, self.method)
 
     def linearize(
         self, point: np.ndarray, held: Sequence[str] | None = None, interpolation: str | None = None

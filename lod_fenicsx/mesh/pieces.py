@@ -4,9 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 from dolfinx import la
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from lod_fenicsx.kernels.parts import connected_parts
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import total
 
@@ -54,8 +53,7 @@ class Pieces:
 def _unglued(hierarchy: Hierarchy, chosen: np.ndarray) -> tuple[np.ndarray, int]:
     """The piece of each of DOLFINx's local nodes or -1, and the number of pieces."""
     comm, corners, size = hierarchy.comm, hierarchy.x_dofs[chosen.ravel()], len(hierarchy.x)
-    ends = corners[:, :1].repeat(corners.shape[1] - 1), corners[:, 1:].ravel()
-    local = _components(*ends, size)[1]
+    local = connected_parts(corners, size)[1]
     used = np.unique(local[corners[:, 0]])
     counts, number = comm.allgather(len(used)), np.full(size, -1)
     number[used] = sum(counts[: comm.rank]) + np.arange(len(used))
@@ -126,5 +124,4 @@ def glued_pieces(
 
 def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     """Those of the graph with these edges."""
-    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
-    return connected_components(graph, directed=False) if size else (0, np.zeros(0, np.int32))
+    return connected_parts(np.column_stack([first, second]), size)

@@ -65,7 +65,7 @@ class Slab:
 
     def inside(self, flat: np.ndarray) -> np.ndarray:
         """The same for the entries that stand for voxels."""
-        return self.nodes(flat)[..., *map(slice, self.voxels)]
+        return self._first(flat, self.voxels)
 
     def sides(self, flat: np.ndarray, axis: int, of_voxels: bool = False) -> list[np.ndarray]:
         """Views of the nodes, or of the voxels, on the lower and the upper side of the box."""
@@ -81,7 +81,7 @@ class Slab:
     def owned(self, flat: np.ndarray) -> np.ndarray:
         """A view of the nodes that are no copies."""
         ends = [self.voxels[0] + (self.cells[-1] - 1 in self.planes), *self.shape[1:]]
-        return self.nodes(flat)[..., *map(slice, self.voxels if self.is_periodic else ends)]
+        return self._first(flat, self.voxels if self.is_periodic else ends)
 
     def spread(self, flat: np.ndarray) -> np.ndarray:
         """Give the copies the values of their nodes."""
@@ -137,6 +137,9 @@ class Slab:
         sides = self.sides(labels, axis, of_voxels=True)
         found = [np.bincount(side.ravel() + 1, minlength=count + 1)[1:] for side in sides]
         return total(self.comm, np.array(found)) > 0
+
+    def _first(self, flat: np.ndarray, counts: Sequence[int]) -> np.ndarray:
+        return self.nodes(flat)[..., : counts[0], : counts[1], : counts[2]]
 
     def _seams(self, flat: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each axis that has copies, a view of those, and the values of their nodes."""

@@ -108,8 +108,10 @@ class CoarseTopology:
     @cached_property
     def entity_owner(self) -> np.ndarray:
         """The rank of each entity, which is that of its lowest cell."""
-        first = np.unique(self.entities, return_index=True)[1]
-        return self.owner[first // self.entities.shape[1]]
+        owners = np.zeros(len(self.valence), int)
+        # Of several values for one entry, the last one stays.
+        owners[self.entities[::-1].ravel()] = self.owner[::-1].repeat(self.entities.shape[1])
+        return owners
 
     @property
     def vertex_owner(self) -> np.ndarray:

@@ -7,6 +7,7 @@ that δ makes to the outflows estimates theirs. The iterate is accepted when the
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -127,7 +128,8 @@ class Correction:
         goal, first, last = self.goal, self._flows[0], self._flows[-1]
         # The changes of later iterations fall off like a geometric series, with a rate that is
         # about 1 - √λ. One change can be small by chance, so the larger of two is taken.
-        rest = largest_size(np.diff(self._flows[-3:], axis=0)) / math.sqrt(state.least_eigenvalue)
+        changes = [largest_size(b - a) for a, b in pairwise(self._flows[-3:])]
+        rest = max(changes, default=0.0) / math.sqrt(state.least_eigenvalue)
         scale = largest_size(last)
         if goal.candidate is None:
             allowed = scale * goal.flux_share * goal.tolerance / (1 + goal.tolerance)

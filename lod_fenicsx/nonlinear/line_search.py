@@ -36,12 +36,14 @@ def step_length(
         return _search(lambda t: space.dot(correction, residual_at(t)) / -slope, _MOST_TRIALS)
 
     def squared_norm(r: np.ndarray) -> float:
-        return space.dot(tangent.precondition(r), r)
+        z = tangent.precondition(r)
+        # The inverse of J itself need not be positive, so there the correction's own size counts.
+        return space.norm(z) ** 2 if tangent.linear.is_exact else space.dot(z, r)
 
     def armijo(t: float) -> float:
         return 0.0 if squared_norm(residual_at(t)) <= (1 - 1e-4 * t) * first else math.inf
 
-    first = squared_norm(residual)
+    first = space.norm(correction) ** 2 if tangent.linear.is_exact else squared_norm(residual)
     # δ need not lower this norm at all. Giving up early then leaves the problem to the remedies.
     return _search(armijo, _MOST_TRIALS // 2)
 

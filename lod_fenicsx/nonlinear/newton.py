@@ -83,6 +83,11 @@ class FineNewton:
         given[fixed] = values
         return given if is_linear else self._lift(given, self._space.batched(given - u))
 
+    def goes_on_from(self, u: np.ndarray) -> None:
+        """Take note that the last solution has been polished into u, so that exact factors stay."""
+        if self._tangent.linear.is_exact and self._last is not None:
+            self._last = u
+
     def _iterate(
         self, residual: Residual, u: np.ndarray, r: np.ndarray, goal: Goal, history: History
     ) -> Measured:
@@ -116,7 +121,7 @@ class FineNewton:
             if measured.is_enough:
                 self._last = u
                 return measured
-            length, u, r = self._step(residual, measured, r)
+            length, u, r = self._step(residual, measured, r, trusted and tangent.linear.is_exact)
             previous, error = size, measured.error
             tangent.move(length * error)
 
@@ -141,12 +146,19 @@ class FineNewton:
             return False
         if contraction > _KANTOROVICH or self._tangent.moved > FAR:
             return True
+        if self._tangent.linear.is_exact:
+            # New factors cost less than one more step.
+            return error * contraction > _CORRECTION_SHARE * goal.tolerance
         return contraction > 0.1 and error * contraction**3 > goal.tolerance
 
     def _step(
-        self, residual: Residual, measured: Measured, r: np.ndarray
+        self, residual: Residual, measured: Measured, r: np.ndarray, is_safe: bool
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The length of the step along the correction, the new u, and its batched residual."""
+        """The length of the step along the correction, the new u, and its batched residual.
+
+        Args:
+            is_safe: Whether the whole step is known to make progress.
+        """
         trial = measured.u, r
 
         def residual_at(length: float) -> np.ndarray:
@@ -155,7 +167,7 @@ class FineNewton:
             trial = u, self._batched(residual, u)
             return trial[1]
 
-        if residual.equation.is_linear or measured.error <= TINY:
+        if is_safe or residual.equation.is_linear or measured.error <= TINY:
             residual_at(1.0)
             return 1.0, *trial
         length = step_length(self._tangent, measured.correction, r, residual_at)

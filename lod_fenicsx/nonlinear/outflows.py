@@ -16,7 +16,7 @@ from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
 from lod_fenicsx.precision import EPSILON, NOISE
-from lod_fenicsx.runtime.parallel import largest, total
+from lod_fenicsx.runtime.parallel import combined, largest, total
 
 #: In time, an outflow below this share of what is being stored is measured against that share.
 SMALL_FLOW = 0.1
@@ -63,7 +63,7 @@ class Outflows:
                 errors = (1 - w) ** 2 * errors + w**2 * (errors.sum(axis=0) - errors)
                 self.conductor_rounding = _SUM_ERROR * scale * np.sqrt(errors.sum())
             height = largest(self._comm, np.abs(u))
-            self.most_flow = self._comm.allreduce(height * float(jacobian.diagonal.sum()))
+            self.most_flow = combined(self._comm, height * float(jacobian.diagonal.sum()))
             if has_lower_order:
                 # The row sums are the mass, reaction and Robin terms, which enter the balance.
                 space = jacobian.space
@@ -80,7 +80,7 @@ class Outflows:
     def rounding(self, residual: np.ndarray) -> float:
         """The error that rounding alone leaves in the outflows of a function with this residual."""
         # Only on the skeleton do the cells' own terms stay large and cancel each other.
-        terms = self._comm.allreduce(float(np.abs(residual[:, : self._skeleton]).sum()))
+        terms = combined(self._comm, float(np.abs(residual[:, : self._skeleton]).sum()))
         return self.conductor_rounding + _SUM_ERROR * (self._lower_order + terms)
 
     def _sums(self, terms: np.ndarray) -> np.ndarray:
@@ -145,13 +145,15 @@ def close_balance(
     units = np.eye(fine.components)[~fine.has_outflow.any(axis=0)]
     if not len(units):
         return u, vectors
-    # The batched form pads the cells with zeros, which add nothing to a sum.
-    columns = [fine.sums(jacobian.multiply(jacobian.space.constant(unit))) for unit in units]
-    slopes, rest = units @ np.transpose(columns), units @ fine.sums(vectors)
+    rest, slopes = units @ fine.sums(vectors), None
     size = fine.sums(np.abs(vectors) + np.abs(sum(residual.loads))).sum()
     for _ in range(NEWTON_STEPS_PER_STEP):
         if np.abs(rest).max() <= max(CLOSED * flow / 10, 1e-15 * size):
             break
+        if slopes is None:
+            # The batched form pads the cells with zeros, which add nothing to a sum.
+            products = (jacobian.multiply(jacobian.space.constant(unit)) for unit in units)
+            slopes = units @ np.transpose([fine.sums(product) for product in products])
         shift = -np.linalg.lstsq(slopes, rest)[0]
         trial = residual(shifted := u + fine.constant(shift @ units))
         after = units @ fine.sums(trial)
@@ -178,4 +180,4 @@ def relative_change(
 
 def largest_size(values: np.ndarray) -> float:
     """The largest magnitude among some outflows, which all ranks hold."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.abs(values).max()) if values.size else 0.0

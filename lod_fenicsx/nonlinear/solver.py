@@ -74,6 +74,18 @@ class FineSolver:
         return self._stability.has_finite_strains
 
     @property
+    def is_a_symmetric_tensor(self) -> bool:
+        """Whether the law is known to be linear, symmetric, definite and of second order only."""
+        if (
+            not self._equation.is_linear
+            or self._equation.has_lower_order
+            or not self.tangent.is_current
+        ):
+            return False
+        jacobian = self.tangent.jacobian
+        return jacobian.is_symmetric and jacobian.means is not None and jacobian.means.is_definite()
+
+    @property
     def jacobian_error(self) -> float:
         """About how wrong the Jacobian of the last correction was, as a share."""
         return self.tangent.moved
@@ -111,6 +123,7 @@ class FineSolver:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A solution with a closed balance, its residual, and its outflows. See `close_balance`."""
         u, vectors = close_balance(residual, self.tangent.jacobian, u, flow)
+        self._newton.goes_on_from(u)
         return u, vectors, self.outflows(self.space.batched(vectors))
 
     def seminorm(self, u: np.ndarray) -> float:

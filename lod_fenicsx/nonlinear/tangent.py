@@ -26,7 +26,7 @@ class Tangent:
     """J, and a linear solver that is set up for it. Its methods are collective.
 
     The preconditioner M is made from the symmetric and positive part of J: Newton's tensor, and the
-    mass, reaction and Robin terms.
+    mass, reaction and Robin terms. On a small problem, M is J itself.
 
     Args:
         definite: Gives a positive definite form, for where the law's own is not.
@@ -112,13 +112,29 @@ class Tangent:
             NotDefinite: A factorization failed.
         """
         equation, self._jacobian, self._data = self._equation, None, None
-        self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means=True)
+        with_means = not self.linear.is_exact
+        self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means)
         self.jacobians, self.moved = self.jacobians + 1, 0.0
-        is_new = not self._is_still_good(jacobian) and self._factor(jacobian, u)
+        if not (is_new := self._factor_exactly(jacobian)):
+            if not with_means:
+                self.linear.forget()
+                self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means=True)
+            is_new = not self._is_still_good(jacobian) and self._factor(jacobian, u)
         if self.linear.conditioning.is_extreme:
             self._jacobian = self._action.in_place_of(jacobian, u)
         self._data, self._point = FrozenData(equation.jacobian, equation.u), u
         return is_new
+
+    def _factor_exactly(self, jacobian: FineMatrix) -> bool:
+        """Make M = J if the problem is small. Returns whether it did."""
+        if not self.linear.is_small:
+            return False
+        # Factors exist for a negative coefficient too, which only the usual way would refuse.
+        if jacobian.means is not None and not jacobian.means.is_definite():
+            return False
+        if is_factored := self.linear.factor(jacobian):
+            self._factored = None
+        return is_factored
 
     def _has_softened(self, u: np.ndarray) -> bool:
         """Whether a lower-order term of J is more than twice what it is at u, in some cell.

@@ -60,14 +60,25 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     return result
 
 
+def combined(comm: MPI.Comm, value: float | np.floating, op: MPI.Op = MPI.SUM) -> float:
+    """The sum of a number over all ranks, or another reduction.
+
+    mpi4py's own `allreduce` pickles the number, which takes longer than a small problem's sums.
+    """
+    if comm.size == 1:
+        return float(value)
+    comm.Allreduce(MPI.IN_PLACE, result := np.array(value, float), op)
+    return float(result)
+
+
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
     """Whether the condition holds on some rank."""
-    return comm.allreduce(bool(condition), op=MPI.LOR)
+    return combined(comm, bool(condition)) > 0
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest entry on any rank."""
-    return comm.allreduce(float(np.asarray(values, float).max(initial=-np.inf)), op=MPI.MAX)
+    return combined(comm, np.asarray(values, float).max(initial=-np.inf), MPI.MAX)
 
 
 def exchange(

@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -40,6 +41,7 @@ def iteration(text: str) -> None:
         listener.iteration(text)
 
 
+@cache
 def event(name: str) -> PETSc.Log.Event:
     """A context that `-log_view` lists."""
     return PETSc.Log.Event(f"LOD{name}")

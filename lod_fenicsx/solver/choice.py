@@ -41,9 +41,17 @@ class Choice:
 
 
 def choose(
-    method: Method, in_time: bool, options: PetscOptions | None = None, is_loaded: bool = False
+    method: Method,
+    in_time: bool,
+    options: PetscOptions | None = None,
+    is_loaded: bool = False,
+    is_small: bool = False,
 ) -> Choice:
-    """Without a tolerance, the paper's method. With one, Newton-Krylov on the fine mesh."""
+    """Without a tolerance, the paper's method. With one, Newton-Krylov on the fine mesh.
+
+    Args:
+        is_small: Whether a fine solve is cheaper than a reduced time step.
+    """
     if method.tolerance is None:
         return Choice("basis", "Solving in the LOD basis, since no tolerance is set.")
     if in_time and method.start == "basis":
@@ -61,7 +69,7 @@ def choose(
     cause = cause or "a basis would cost more than it saves"
     reason = f"Solving on the fine mesh from the {origin}, since {cause}."
     # A demand for every estimate rules out solves that go unchecked.
-    is_adaptive = in_time if method.check is None else method.check == "adaptive"
+    is_adaptive = in_time and not is_small if method.check is None else method.check == "adaptive"
     if is_adaptive and method.estimate is not True and not method.low_memory:
         reason += " Reduced solves take over where their checks allow it."
         return Choice(start, reason, learns=True, skips_checks=True)

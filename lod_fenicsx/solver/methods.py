@@ -8,8 +8,11 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.forms.tensors import is_high
+from lod_fenicsx.linear.band import Band
 from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.lod.bases import BasisKeeper
+from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.galerkin import LodSolution, LodSolver
 from lod_fenicsx.lod.newton import CoarseNewton, NewtonFailure
 from lod_fenicsx.lod.setup import Setup
@@ -33,13 +36,19 @@ class Methods:
     """The solvers of one equation. All that they do is collective."""
 
     def __init__(
-        self, setup: Setup, newton: CoarseNewton, watch: Stopwatch, in_time: bool, choice: Choice
+        self,
+        setup: Setup,
+        newton: CoarseNewton,
+        watch: Stopwatch,
+        in_time: bool,
+        choice: Choice,
+        band: Band | None,
     ) -> None:
         self._equation, self._method, self._watch = setup.equation, setup.method, watch
         self.newton, self.lod, self._in_time = newton, LodSolver(setup, newton), in_time
         self.bases = BasisKeeper(self.lod, watch)
         definite, method = self.bases.first_operator, setup.method
-        work = Work(method.linear_solver, is_repeated=choice.skips_checks)
+        work = Work(method.linear_solver, is_repeated=choice.skips_checks, band=band)
         self.fine = FineSolver(
             setup.equation, setup.options, work, definite, low_memory=method.low_memory
         )
@@ -78,13 +87,31 @@ class Methods:
             return Solution(newton.u, found.upscaled, found.basis, residual=newton.residual), None
         with self._watch.stage("sweeps"):
             basis = self.bases.basis if in_basis else None
-            # This also refuses a coefficient that is not positive.
-            linearization = basis.linearization if basis else self.bases.first_linearization()
-            report.update(interpolation=linearization.interpolation.name)
+            # A linear law's tensor is measured by the solve itself.
+            if basis or not self._equation.is_linear:
+                self._note_interpolation(basis)
             solution, outcome = self._on_fine_mesh(residual, found, start.u if start else guess)
+            if "interpolation" not in report:
+                self._note_interpolation(None)
         if self._series is not None and outcome.best is not None and not outcome.failure:
             self._series.learn(start, guess, outcome.best)
         return solution, outcome
+
+    def _note_interpolation(self, basis: Basis | None) -> None:
+        """That of the basis, or of one to come. This also refuses a tensor that is not positive."""
+        name, fine = self._method.interpolation, self.fine
+        # The linear solver's contrast includes the cells' shapes, hence the margin.
+        if (
+            not basis
+            and fine.is_a_symmetric_tensor
+            and not is_high(10 * fine.linear.conditioning.contrast)
+        ):
+            name = "l2" if name == "auto" else name
+        else:
+            name = (
+                basis.linearization if basis else self.bases.first_linearization()
+            ).interpolation.name
+        self._report.update(interpolation=name)
 
     def _in_basis(self, residual: Residual, guess: np.ndarray) -> LodSolution:
         def estimate(found: LodSolution, sharpness: float) -> float:

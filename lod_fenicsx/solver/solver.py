@@ -17,6 +17,7 @@ from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import release_traversers
+from lod_fenicsx.linear.choice import band_for
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.lod.linearization_error import linearization_error
@@ -86,10 +87,18 @@ class Solver:
                 forms = replace(forms, F=forms.F + self._mean.term)
                 self.space = FineSpace(self.space.V, hierarchy, [*task.bcs, self._mean.bc])
             self.equation = Equation(forms, self.space, task.compiler)
+            # Inspections of reduced solves need the stars, and options for PETSc need its solvers.
+            is_special = method.check == "adaptive" or task.options.any_under("fine_")
+            self._band = None if is_special else band_for(method.linear_solver, self.space)
             choice = self.choice
             self._setup = Setup.create(self.equation, method, task.options, choice.start == "basis")
+            if choice.start == "basis":
+                # Whatever reads them later may do so on one rank alone.
+                assert self._setup.problems is not None
             newton = newton or CoarseNewton(self._setup)
-            self._methods = Methods(self._setup, newton, self._watch, self._in_time, choice)
+            self._methods = Methods(
+                self._setup, newton, self._watch, self._in_time, choice, self._band
+            )
         release_traversers()
         self._bases, self.fine = self._methods.bases, self._methods.fine
         is_kacanov = isinstance(method.linearization, str) and method.linearization == "kacanov"
@@ -105,7 +114,8 @@ class Solver:
     @property
     def choice(self) -> Choice:
         """How the next solve is done."""
-        return choose(self.method, self._in_time, self._task.options, self._has_loaded_basis)
+        options, is_small = self._task.options, self._band is not None
+        return choose(self.method, self._in_time, options, self._has_loaded_basis, is_small)
 
     @property
     def reason(self) -> str:
@@ -141,6 +151,9 @@ class Solver:
     @property
     def corrector_solver(self) -> str:
         """The name of what solves the patch problems."""
+        if self._bases.basis is None and self.choice.start != "basis":
+            # The patches would take longer to find than the solve takes.
+            return "petsc" if self.method.corrector_solver == "petsc" else "condensed"
         return self._bases.problems.solver.name
 
     @property
@@ -210,6 +223,9 @@ class Solver:
 
     def linearization_error(self, solution: Solution) -> tuple[float, float]:
         """A bound of η_lin, and that bound relative to the flux."""
+        is_newton = self._setup.stiffness is self.equation.newton_stiffness
+        if solution.basis is None and is_newton and self.fine.is_a_symmetric_tensor:
+            return 0.0, 0.0
         return linearization_error(self.equation, self._linearization(solution), solution.upscaled)
 
     def at_the_mean(

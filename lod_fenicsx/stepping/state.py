@@ -108,7 +108,7 @@ class State:
             mean = space.sums(values) / (count * len(space.pattern.scalar.gauge_nodes))
         else:
             mean = space.sums(values * ~idle[:, gauge]) / space.sums(~idle[:, gauge]).clip(min=1)
-        mean = np.resize(mean, len(gauge))
+        mean = mean[np.arange(len(gauge)) % len(mean)]
         differences = [values - self.initial, new - guess, new - earlier[-1], values - mean]
         if idle is not None:
             nodes = gauge if level.coarse else slice(None)

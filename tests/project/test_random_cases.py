@@ -9,7 +9,7 @@ import pytest
 from combinations import KINDS, LAWS, combination
 from commands import attempt, grids, on_ranks, summary, table
 from models import CELL_TYPES
-from random_cases import TOLERANCES, examine, random_case
+from random_cases import TOLERANCES, examine, image_case, random_case
 
 
 def check(cases, **options):
@@ -50,15 +50,24 @@ def check(cases, **options):
         assert np.mean((ratios > 1 / 3) & (ratios < 3)) >= 0.95 and ratios.min() > 0.1
 
 
-def test_a_few_cases_that_share_their_forms():
-    check(random_case(seed, ["triangle"], ["linear", "cubic"]) for seed in range(10))
+@pytest.mark.parametrize("name", ["auto", "stars"])
+def test_a_few_cases_that_share_their_forms(name):
+    cases = (random_case(seed, ["triangle"], ["linear", "cubic"]) for seed in range(10))
+    check(cases, linear_solver=name)
 
 
 @pytest.mark.long
 @pytest.mark.timeout(3000)
-@pytest.mark.parametrize("name", ["auto", "direct", "multigrid", "amg"])
+@pytest.mark.parametrize("name", ["auto", "direct", "multigrid", "amg", "stars"])
 def test_500_cases(name):
     check((random_case(seed) for seed in range(500)), linear_solver=name)
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3000)
+@pytest.mark.parametrize("name", ["auto", "direct", "multigrid", "amg", "stars"])
+def test_images_in_3d(name):
+    check(map(image_case, range(18)), linear_solver=name)
 
 
 def outcomes(cases, name, ranks, **method):

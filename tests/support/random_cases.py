@@ -45,6 +45,21 @@ def two_phase_model(cell_type, cells, refinement, contrast):
     return m
 
 
+def image_case(seed):
+    """Grains or pores in 3D with a contrast of up to 1e8. It is too large to count as small."""
+    rng, contrast = np.random.default_rng(seed), 10.0 ** (seed % 9)
+    cells, refinement = ((6, 4), (4, 6), (3, 8))[seed % 3]
+    noise = gaussian_filter(rng.normal(size=(24,) * 3), rng.uniform(0.6, 2))
+    values = np.where(noise > np.quantile(noise, rng.uniform(0.3, 0.95)), contrast, 1.0)
+
+    def c(x):
+        return values[tuple((24 * x).astype(int))]
+
+    m = model(box("hexahedron", cells), refinement, c=c, f=float(seed % 2), fixed=[left, right])
+    m.g.interpolate(lambda x: 1 - x[0])
+    return Case(m, f"image {seed}: {cells}x{refinement}, contrast {contrast:g}")
+
+
 def material(rng, kind, cells, refinement, dim):
     """Values from 0 to 1 on the fine voxels. The coefficient is the contrast to that power."""
     shape = (cells * refinement,) * dim

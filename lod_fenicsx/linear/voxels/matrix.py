@@ -11,7 +11,7 @@ from scipy.linalg import hadamard
 from lod_fenicsx.kernels import voxels as kernels
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.mesh.slab import Slab
-from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.parallel import combined, total
 
 # Row m turns the values at a voxel's corners into mode m of `kernels.voxels`.
 _TO_MODES = hadamard(8)[:, ::-1]
@@ -30,7 +30,7 @@ class VoxelSpace:
 
     def dot(self, function: np.ndarray, residual: np.ndarray) -> float:
         """A residual tested with a function. Collective."""
-        return self.slab.comm.allreduce(float(np.vdot(function, residual)))
+        return combined(self.slab.comm, np.vdot(function, residual))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class VoxelMatrix:
         means[0][:, self._slopes] = 4 * slab.widths * gradient
         energy = self._multiply(function, out, means.reshape(2, -1))
         flux = total(slab.comm, 4 * slab.widths * means[1][:, self._slopes])
-        return slab.comm.allreduce(energy), flux
+        return combined(slab.comm, energy), flux
 
     def clear_fixed(self, flat: np.ndarray) -> np.ndarray:
         """Set the entries of the fixed nodes to zero."""

@@ -20,7 +20,7 @@ from lod_fenicsx.linear.solver import KrylovFailure
 from lod_fenicsx.linear.voxels.aggregation import Aggregation
 from lod_fenicsx.linear.voxels.matrix import VoxelMatrix
 from lod_fenicsx.precision import EPSILON, MOST_PASSES, NOISE
-from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.parallel import combined, largest
 
 # So many iterations cost about as much as a solve on a mesh with the stars.
 _MOST_VOXEL_ITERATIONS = 1000
@@ -59,7 +59,7 @@ def respond(
     (energy, flux), iterations = matrix.respond(gradient, w, r), 0
 
     def imbalance() -> float:
-        return slab.comm.allreduce(dasum(r.reshape(-1)))
+        return combined(slab.comm, dasum(r.reshape(-1)))
 
     for passes in range(MOST_PASSES):
         before, rest = energy, imbalance()
