@@ -24,13 +24,11 @@ from lod_fenicsx.method import Method
 from lod_fenicsx.readers.fields import FieldFile
 from lod_fenicsx.reduced.learner import MOST_FUNCTIONS
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.memory import spare_bytes
+from lod_fenicsx.runtime.memory import UNCERTAIN, spare_bytes
 from lod_fenicsx.solver.choice import choose
 
 # On each rank: Python with its libraries and kernels, and the work space of the local problems.
 _PROCESS, _TILES = 350 * 2**20, 96 * 2**20
-# The peak may lie above or below the expected one by this factor.
-_UNCERTAIN = 1.25
 
 
 def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) -> int:
@@ -77,9 +75,9 @@ def within_memory(
     If the run does lack memory later, its `MemoryError` gets the advice as a note.
     """
     fixed, room = comm.size * _PROCESS, comm.size * comm.allreduce(spare_bytes(comm), MPI.MIN)
-    advice = _advice(inputs, min(room / max(expected - fixed, 1), 1) / _UNCERTAIN, is_effective)
+    advice = _advice(inputs, min(room / max(expected - fixed, 1), 1) / UNCERTAIN, is_effective)
     sizes = f"{expected / 2**30:.1f} GiB of memory, and only {(room + fixed) / 2**30:.1f} GiB"
-    if expected - fixed > _UNCERTAIN * room:
+    if expected - fixed > UNCERTAIN * room:
         raise InputError(f"The run would need about {sizes} are available. {advice}")
     progress.note(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")
     if expected - fixed > room:

@@ -17,7 +17,7 @@ from dolfinx import fem, jit
 
 from lod_fenicsx.forms.domains import integration_domain
 from lod_fenicsx.forms.vectorize import vector_kernel
-from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, gather, tabulate
+from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, Geometry, gather, tabulate
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import anywhere
 
@@ -52,6 +52,15 @@ class Integral:
     address: int
     in_lanes: Callable[..., None] | None
     domain: Domain
+
+    def add_in_lanes(
+        self, out: np.ndarray, sources: list[Coefficient], constants: np.ndarray, geometry: Geometry
+    ) -> None:
+        """Add it to `out[cell, child]` by the SIMD kernel."""
+        assert self.in_lanes is not None
+        tables = [np.array([_address(s[j]) for s in sources], np.uintp) for j in range(4)]
+        arguments = out, constants, *geometry, *self.domain, *tables
+        self.in_lanes(*out.shape[:2], *map(_address, arguments))
 
 
 class CellForm:
@@ -129,9 +138,7 @@ class CellForm:
                 continue
             first = integral.domain.first
             if integral.in_lanes is not None:
-                tables = [np.array([_address(s[j]) for s in sources], np.uintp) for j in range(4)]
-                arguments = out, constants, *geometry, *integral.domain, *tables
-                integral.in_lanes(len(cells), children, *map(_address, arguments))
+                integral.add_in_lanes(out, sources, constants, geometry)
             elif len(first) == 0 or (first[cells + 1] > first[cells]).any():
                 w = self._packed(sources, cells) if w is None else w
                 tabulate(integral.address, out, Data(w, constants), geometry, integral.domain)

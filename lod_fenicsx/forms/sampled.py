@@ -1,12 +1,13 @@
 """A compiled form on a few chosen children of each coarse cell."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import CellForm, Values
-from lod_fenicsx.kernels.tabulate import Data, Domain, Geometry, tabulate
+from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, Geometry, tabulate
 
 
 class SampledForm:
@@ -22,7 +23,7 @@ class SampledForm:
         self, form: CellForm, u: Any, kind: str, cells: np.ndarray, children: np.ndarray
     ) -> None:
         hierarchy, self._form = form.hierarchy, form
-        self._columns = form.columns_of(u)
+        self._u, self._columns = u, form.columns_of(u)
         parts, positions = [np.zeros((0, children.shape[1], form.width))], np.arange(len(cells))
         for some in hierarchy.chunks(positions):
             packed = form.packed(cells[some])
@@ -34,10 +35,11 @@ class SampledForm:
         numbers = np.arange(corners.size, dtype=corners.dtype).reshape(corners.shape)
         self._geometry = Geometry(hierarchy.x[corners.ravel()], numbers, positions)
         self._integrals = [
-            (integral.address, _restricted(integral.domain, fine_cells, children.shape))
+            replace(integral, domain=_restricted(integral.domain, fine_cells, children.shape))
             for integral in form.integrals
             if integral.kind == kind
         ]
+        self._sources = [self._source(c) for c in form.coefficients]
 
     def elements(self, u: np.ndarray, values: Values | None = None) -> np.ndarray:
         """The element tensors, for u at the samples' vertices, (cells, samples, vertices).
@@ -45,15 +47,28 @@ class SampledForm:
         Args:
             values: Replace the current values of constants.
         """
-        if self._columns is not None:
-            self._coefficients[:, :, self._columns] = u
         out = np.zeros((*u.shape[:2], math.prod(self._form.shape)))
-        data = Data(self._coefficients, self._form.constant_values(values))
-        for address, domain in self._integrals:
-            tabulate(address, out, data, self._geometry, domain)
+        constants = self._form.constant_values(values)
+        for integral in self._integrals:
+            if integral.in_lanes is None:
+                if self._columns is not None:
+                    self._coefficients[:, :, self._columns] = u
+                data = Data(self._coefficients, constants)
+                tabulate(integral.address, out, data, self._geometry, integral.domain)
+            elif out.size:
+                pairs = zip(self._form.coefficients, self._sources, strict=True)
+                sources = [s._replace(array=u.ravel()) if c is self._u else s for c, s in pairs]
+                integral.add_in_lanes(out, sources, constants, self._geometry)
         if self._is_idle is not None:
             out[self._is_idle] = 0.0
         return out.reshape(*u.shape[:2], *self._form.shape)
+
+    def _source(self, coefficient: Any) -> Coefficient:
+        """Its values as the SIMD kernel reads them, with dofs of their own for each sample."""
+        values = self._coefficients[:, :, self._form.columns_of(coefficient)].flatten()
+        dofs = np.arange(len(values) // coefficient.function_space.dofmap.bs, dtype=np.int32)
+        cells, samples = self._coefficients.shape[:2]
+        return Coefficient(values, dofs, samples * np.arange(cells), np.zeros(cells, np.int64))
 
 
 def _restricted(domain: Domain, fine_cells: np.ndarray, shape: tuple[int, ...]) -> Domain:

@@ -26,6 +26,8 @@ PRECONDITIONERS: dict[str, Callable[[PetscOptions, bool], Preconditioner]] = {
 }
 #: A solve has failed after so many iterations, about ten times what a hard problem needs.
 MOST_ITERATIONS = 300
+#: From this least eigenvalue on, M⁻¹r is close enough to the error to stand for it.
+SHARP = 0.25
 # Below so many unknowns, any solver takes some hundredths of a second.
 _SMALL = 10_000
 # Where multigrid's probe takes so many iterations, a solve costs as much as the next one's set-up.
@@ -60,11 +62,13 @@ class Candidate(NamedTuple):
     Attributes:
         cause: Why, as the end of a sentence.
         patience: If the probe of its least eigenvalue takes more iterations, the next one is tried.
+        least: Likewise if that eigenvalue is below this.
     """
 
     name: str
     cause: str
     patience: int = MOST_ITERATIONS
+    least: float = 0.0
 
 
 def band_for(wanted: str, fine: FineSpace) -> Band | None:
@@ -86,8 +90,12 @@ def candidates(
 ) -> list[Candidate]:
     """In the order of their cost. The last is the stars, which no contrast slows down."""
     found = [_first(work, pattern, unknowns, contrast)]
-    if work.wanted == "auto" and found[0].name == "multigrid" and _has_costly_stars(pattern):
-        found.append(Candidate("amg", "multigrid converged too slowly", _PATIENCE))
+    if work.wanted == "auto" and found[0].name == "multigrid":
+        if work.is_repeated:
+            # An inspection takes M⁻¹r for the error.
+            found[0] = found[0]._replace(least=SHARP)
+        elif _has_costly_stars(pattern):
+            found.append(Candidate("amg", "multigrid converged too slowly", _PATIENCE))
     if found[0].name != "stars":
         slow = " and ".join(candidate.name for candidate in found)
         found.append(Candidate("stars", f"{slow} converged too slowly"))
@@ -98,14 +106,15 @@ def _first(work: Work, pattern: Subdivision, unknowns: int, contrast: float) -> 
     """For each unknown, the set-up of the stars costs about r in 2D but r³ in 3D."""
     if work.wanted != "auto":
         return Candidate(work.wanted, f'linear_solver = "{work.wanted}"')
-    if work.is_repeated:
+    suits_multigrid = pattern.refinement > 1 and halves_well(pattern.refinement)
+    if work.is_repeated and not (pattern.dim == 3 and suits_multigrid and unknowns >= _SMALL):
         return Candidate("stars", "many solves will repay its set-up")
     if unknowns < _SMALL or pattern.dim == 1:
         return Candidate("stars", "its set-up is cheap on so small a problem")
     is_plane_scalar = pattern.dim == 2 and pattern.components == 1
     if pattern.refinement <= (2 if is_plane_scalar else 1):
         return Candidate("amg", "the coarse mesh is too fine to factor cheaply")
-    if not halves_well(pattern.refinement):
+    if not suits_multigrid:
         return Candidate("stars", "the refinement has a prime factor too large for multigrid")
     if pattern.dim == 2 and not (is_plane_scalar and contrast <= _MILD):
         return Candidate("stars", "its set-up is cheap in 2D")

@@ -15,15 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.linear import krylov
 from lod_fenicsx.linear.choice import (
     MOST_ITERATIONS,
     PRECONDITIONERS,
+    SHARP,
     Candidate,
     Work,
     candidates,
     for_a_band,
+    preconditioner_bytes,
 )
 from lod_fenicsx.linear.matrix import Apply, BatchedSpace, FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
@@ -31,7 +33,8 @@ from lod_fenicsx.linear.probe import least_ritz_value
 from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.parallel import combined
+from lod_fenicsx.runtime.memory import UNCERTAIN, spare_bytes
+from lod_fenicsx.runtime.parallel import anywhere, combined
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 # M is rebuilt when the tensor has changed by this factor, or by this factor more in one place than
@@ -39,8 +42,6 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 _MOST_DRIFT = 6.0
 # M⁻¹J has few negative eigenvalues, far from the others. So many CG steps come upon one.
 _CURVATURE_STEPS = 12
-# From this least eigenvalue on, M⁻¹r is close enough to the error to stand for it.
-_SHARP = 0.25
 # Factors count as exact while rounding changes their solutions by less than this share.
 _MOST_ROUNDED = 1e-6
 
@@ -106,7 +107,7 @@ class LinearSolver:
     def is_sharp(self) -> bool:
         """Whether M⁻¹r is close enough to the error to stand for it by itself."""
         is_rounded = self.conditioning.is_extreme or self.conditioning.weakening > _MOST_DRIFT
-        return self._sharpness >= _SHARP and not is_rounded
+        return self._sharpness >= SHARP and not is_rounded
 
     def factor(self, matrix: FineMatrix) -> bool:
         """Take the matrix's own inverse for M⁻¹, unless it is singular or too much rounded."""
@@ -138,6 +139,8 @@ class LinearSolver:
                 # A body may really be unstable. Otherwise rounding or a loose piece is the cause.
                 if fine.components > 1 and fine.idle_nodes is None and not conditioning.is_extreme:
                     raise
+        if others and self.name != last.name:
+            _check_room(last, matrix)
         self._try(last, matrix, conditioning)
         # Whatever made the others fail will be there in the next matrix too.
         self._too_slow.update(candidate.name for candidate in others)
@@ -150,10 +153,10 @@ class LinearSolver:
         inverse, promise = preconditioner.build(matrix, self.conditioning)
         with progress.event("Probe"):
             seen = promise or least_ritz_value(matrix, inverse, candidate.patience)
-        if seen is None:
+        if seen is None or seen < candidate.least:
             self._too_slow.add(candidate.name)
             return False
-        self.conditioning = self.conditioning.measured(matrix, inverse, min(seen / _SHARP, 1.0))
+        self.conditioning = self.conditioning.measured(matrix, inverse, min(seen / SHARP, 1.0))
         # The eigenvalues that the probe cannot rule out lie only a little below its Ritz value.
         self._take(inverse, candidate, (promise or seen / 2) / self.conditioning.weakening, seen)
         return True
@@ -246,3 +249,18 @@ class LinearSolver:
 
     def _start(self, matrix: FineMatrix, load: np.ndarray) -> krylov.Vectors:
         return matrix.space.zeros(), load, self.precondition(load, matrix.space.zeros())
+
+
+def _check_room(candidate: Candidate, matrix: FineMatrix) -> None:
+    """Refuse a hand-over that cannot fit, since the run has not allowed for it. Collective."""
+    fine, active = matrix.space.fine, matrix.space.fine.hierarchy.active
+    share = 1.0 if active is None or not active.size else float(active.mean())
+    needed = preconditioner_bytes(candidate.name, fine.pattern, fine.hierarchy.cell_count, share)
+    if anywhere(
+        fine.comm, needed - matrix.values.symmetric.nbytes > UNCERTAIN * spare_bytes(fine.comm)
+    ):
+        raise InputError(
+            f"The linear solver {candidate.name} must take over, since {candidate.cause}. But it "
+            f"would need about {combined(fine.comm, needed) / 2**30:.1f} GiB of memory. Lower the "
+            "contrast, take a lower refinement of more coarse cells, or use more nodes."
+        )

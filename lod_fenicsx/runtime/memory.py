@@ -9,6 +9,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+#: A peak may lie above or below the expected one by this factor.
+UNCERTAIN = 1.25
 _PROCESS = Path("/proc/self")
 
 

@@ -329,7 +329,8 @@ def test_the_preconditioner_follows_the_rotation_of_a_slender_beam():
     assert iterations < 12 * steps
 
 
-def test_a_straight_column_is_stable_only_below_eulers_load():
+@pytest.mark.parametrize("_", ["large", pytest.param("small", marks=pytest.mark.small)])
+def test_a_straight_column_is_stable_only_below_eulers_load(_):
     m = body(
         rectangle(COMM, [10, 1], [10, 1]), 4, "neo_hooke", c=lambda x: 1 + 0 * x[0], f=0, fixed=()
     )
