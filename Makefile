@@ -5,7 +5,7 @@ OUT ?= results/periodic
 RANKS ?= 2
 IMAGE ?= lod-fenicsx
 SPE10 ?= ../shared/data/fields/spe_perm.dat.gz
-ELECTRODE ?= ../shared/data/fields/electrode.tiff
+SHARED ?= ../shared
 
 # The tests start hundreds of processes. Without bytecode, each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -48,6 +48,8 @@ paper: install
 
 bench: install
 	$(BIN)/python benchmarks/equal_error.py
+	$(BIN)/python benchmarks/own_mesh.py
+	$(BIN)/python benchmarks/small.py
 
 bench-plain: install
 	$(BIN)/python benchmarks/run.py
@@ -66,8 +68,8 @@ bench-elasticity: install
 	$(BIN)/python benchmarks/in_time.py curves
 
 bench-effective: install
-	$(BIN)/python benchmarks/effective.py curve
-	$(BIN)/python benchmarks/effective.py scan "$(ELECTRODE)"
+	$(BIN)/python benchmarks/effective.py
+	$(BIN)/python benchmarks/scans.py "$(SHARED)"
 
 bench-scaling: install
 	$(BIN)/python benchmarks/scaling.py

@@ -1,13 +1,13 @@
-"""Times `tolerance` beside algebraic and geometric multigrid, at equal true H¹ errors.
+"""Times `tolerance` beside hypre, GAMG, geometric multigrid and a kept factorization.
 
-The peers are told their true error for free after every Krylov iteration, and their time is that
-at which they first get below a target. lod_fenicsx has to find that out for itself. Without
-arguments this script runs the scalar cases, each measurement in a process of its own. With the
-argument `bodies` it runs the elastic ones, against GAMG with the rigid motions.
+    python benchmarks/equal_error.py [scalars | bodies] [NUMBER OF A CASE ...]
+
+The peers are told their true H¹ error for free after every Krylov iteration, and their time is that
+at which they first get below a target. lod_fenicsx has to find that out for itself. Each run has a
+process of its own.
 """
 
 import json
-import statistics
 import sys
 import tempfile
 import time
@@ -22,17 +22,19 @@ TARGETS = (1e-2, 1e-6)
 CASES = [
     ("periodic", "triangle", 64, 16),
     ("cubic", "triangle", 64, 16),
-    ("periodic", "hexahedron", 16, 4),
-    ("inclusions", "triangle", 32, 16),
+    ("periodic", "hexahedron", 8, 8),
+    ("periodic", "tetrahedron", 8, 8),
     ("lognormal", "quadrilateral", 32, 16),
+    ("inclusions", "triangle", 32, 16),
+    ("inclusions", "hexahedron", 8, 8),
 ]
 BODIES = [
     ("hencky", "triangle", 32, 16),
     ("hooke", "triangle", 32, 16),
     ("hencky", "hexahedron", 12, 4),
     ("hooke", "hexahedron", 12, 4),
+    ("hooke", "tetrahedron", 8, 4),
 ]
-REPEATS = 3
 
 
 @dataclass
@@ -63,12 +65,13 @@ class Truth:
 
 def save_truth(law: str, cell: str, cells: int, refinement: int, path: Path) -> None:
     import numpy as np
-    from peer import fine_problem
+    from peer import available, fine_problem
     from problems import make_problem, unit_box
 
     data = make_problem(unit_box(cell, cells * refinement), law)
     options = {"snes_rtol": 0, "snes_stol": 1e-9, "snes_linesearch_type": "basic"}
     name = "gamg" if data.u.ufl_shape else "gamg-renewed" if data.is_linear else "gmg-renewed"
+    name = [*available("hypre-aggressive"), name][0] if law == "inclusions" else name
     solver = fine_problem(data, name, options)
     solutions = np.empty((2, len(data.u.x.array)))
     for load in range(2):
@@ -86,6 +89,8 @@ def time_peer(data: Any, name: str, rtol: float, truth: Truth | None) -> list[li
     start, data.u.x.array[:] = time.perf_counter(), 0.0
     options = {"snes_linesearch_type": "basic", "ksp_rtol": rtol}
     options |= {"ksp_max_it": 500, "snes_error_if_not_converged": False}
+    if data.is_linear:
+        options |= {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
     solver = fine_problem(data, name, options, f"{name}{rtol:.0e}{id(data)}_".replace("-", "_"))
     snes, most_steps = solver.solver, 40 if truth and not data.is_linear else 1
 
@@ -123,7 +128,7 @@ def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], pa
 
     result: dict[str, Any] = {}
     # The first, small run loads the compiled code.
-    for cells in ((40 if cell == "hexahedron" else 256) // sizes[1], sizes[0]):
+    for cells in ((40 if cell.endswith("hedron") else 256) // sizes[1], sizes[0]):
         is_real = cells == sizes[0]
         if name != "lod":
             size = cells * sizes[1] if is_real else 16
@@ -161,61 +166,51 @@ def run(name: str, setting: float, case: tuple, path: Path, ranks: int = 1) -> d
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
 
-def peer_runs(kind: str, case: tuple, path: Path) -> list[dict[str, Any]]:
-    """A run for each setting that may be the best."""
-    law = case[0]
-    if law in ("inclusions", "lognormal", "hooke"):
-        return [run(kind, 1e-10, case, path)]
-    return [run(kind + "-renewed" * (law == "cubic"), rtol, case, path) for rtol in (1e-1, 1e-2)]
+def peer_runs(case: tuple, path: Path) -> dict[str, list[dict[str, Any]]]:
+    """For each peer, a run with each setting that may be the best."""
+    from peer import available
+
+    law, is_plane = case[0], not case[1].endswith("hedron")
+    names = ["gamg"] if law in ("hooke", "hencky") else ["gamg", "hypre", "hypre-aggressive"]
+    # Geometric multigrid stalls at a high contrast, and a factorization in 3D takes minutes.
+    names += ["gmg"] * (law in ("periodic", "cubic")) + ["mumps"] * is_plane
+    rtols = (1e-10,) if law in ("inclusions", "lognormal", "hooke") else (1e-1, 1e-2)
+    runs: dict[str, list[dict[str, Any]]] = {}
+    for name in available(*names):
+        own = name + "-renewed" * (law == "cubic" and name != "mumps")
+        found = [run(own, rtol, case, path) for rtol in rtols[-1 if name == "mumps" else 0 :]]
+        runs.setdefault(name.removesuffix("-aggressive"), []).extend(found)
+    return runs
 
 
-def main(cases: list[tuple], kinds: tuple[str, ...]) -> None:
-    times, memories, pairs = [], [], []
+def main(cases: list[tuple]) -> None:
     for case in cases:
-        title = "{}, {}, H = 1/{}, H/h = {}".format(*case)
         with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "truth.npy")
+            path, rows = Path(folder, "truth.npy"), []
             launch(sys.executable, __file__, "truth", 0, *case, path)
-            ours = [run("lod", target, case, path) for target in TARGETS]
-            peers = [peer_runs(kind, case, path) for kind in kinds]
-            if case == CASES[0]:
-                pairs = [
-                    [run("lod", TARGETS[1], case, path, n) for n in (1, 2)] for _ in range(REPEATS)
-                ]
+            # The first run compiles whatever only this size needs.
+            ours = [run("lod", target, case, path) for target in (TARGETS[0], *TARGETS)][1:]
+            peers = peer_runs(case, path)
+            two = run("lod", TARGETS[1], case, path, ranks=2)
         for k, (target, found) in enumerate(zip(TARGETS, ours, strict=True)):
-            row = [title * (k == 0), f"{target:g}", f"{found['error']:.1e}"]
             for load, seconds in enumerate(found["seconds"]):
-                least = [min(run["seconds"][load][k] for run in runs) for runs in peers]
-                row += [
-                    seconds,
-                    *(seconds / peer if peer < float("inf") else "fails" for peer in least),
-                ]
-            times.append(row)
+                least = (min(one["seconds"][load][k] for one in runs) for runs in peers.values())
+                row = [f"{target:g}", ("first", "later")[load], f"{found['error']:.1e}", seconds]
+                rows.append(row + [seconds / peer for peer in least])
+        title = "{}, {}, H = 1/{}, H/h = {}".format(*case)
+        header = ["tolerance", "load", "true error", "ours, s", *(f"over {name}" for name in peers)]
+        table(title, header, rows)
         memory = max(found["memory"] for found in ours)
-        least = [min(run["memory"] for run in runs) for runs in peers]
-        memories.append(
-            [title, round(memory), *(memory / peer for peer in least), ours[1]["iterations"]]
-        )
-    ratios = [f"over {kind.upper()}" for kind in kinds]
-    header = ["case", "tolerance", "true error", "first load, s", *ratios, "later load, s", *ratios]
-    table("Time to equal true errors", header, times)
-    table("Peak memory", ["case", "MiB", *ratios, "iterations to 1e-6"], memories)
-    if not pairs:
-        return
-    gains = [
-        statistics.median(one["seconds"][k] / two["seconds"][k] for one, two in pairs)
-        for k in (0, 1)
-    ]
-    print(
-        "\nOne rank over two, first and later load of the first case: {:.2f}, {:.2f}".format(*gains)
-    )
+        leanest = min(one["memory"] for runs in peers.values() for one in runs)
+        gain = ours[1]["seconds"][0] / two["seconds"][0]
+        print(f"\n{memory:.0f} MiB, {memory / leanest:.2f} times the leanest peer's. ", end="")
+        print(f"One rank over two, for the first load to {TARGETS[1]:g}: {gain:.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 1:
-        main(CASES, ("gamg", "gmg"))
-    elif sys.argv[1] == "bodies":
-        main([BODIES[int(k)] for k in sys.argv[2:]] or BODIES, ("gamg",))
+    if (suite := (sys.argv[1:] or ["scalars"])[0]) in ("scalars", "bodies"):
+        listed = BODIES if suite == "bodies" else CASES
+        main([listed[int(k)] for k in sys.argv[2:]] or listed)
     else:
         from mpi4py import MPI  # noqa: F401
 

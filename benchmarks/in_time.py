@@ -1,12 +1,15 @@
 """Time steps and long series against plain DOLFINx, on one rank. It prints Markdown tables.
 
-    python benchmarks/in_time.py [runs] [large] [series] [step] [front] [curves]
+    python benchmarks/in_time.py [runs] [pulse] [cube] [large] [series] [step] [front] [curves]
 
 Figures are processor times with warm compiler caches. A run includes its set-up, but not its mesh.
+The best peer is the cheapest of many settings whose true error is within the tolerance.
 """
 
 import os
 import sys
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -15,7 +18,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from harness import table
-from peer import fine_problem
+from peer import PREFIXES, available, fine_problem
 from problems import Composite, Problem, unit_box
 from time_problems import Front, Heating, PlainStepper, clock
 
@@ -25,6 +28,33 @@ STEPS, OUTPUTS, TOLERANCE = 400, 4, 1e-2
 # One Newton step with this Krylov tolerance ends within 3e-4 of the converged steps, so the peer's
 # results also serve as the truth. A looser one saves it 4% of its time, and is 1e-3 off.
 ONE_STEP = {"snes_type": "ksponly", "ksp_rtol": 1e-2}
+
+
+def peers(names: list[str]) -> list[tuple[str, dict[str, Any]]]:
+    """Each takes one Newton step, with a Jacobian that is kept for some steps or for ever."""
+    lags = [
+        {"snes_lag_jacobian": lag, "snes_lag_jacobian_persists": True} for lag in (-2, 20, 5, 1)
+    ]
+    rough = [{"ksp_type": "preonly"}, {"ksp_rtol": 0.1}, {"ksp_rtol": 0.01}]
+    return [
+        (name, ONE_STEP | lag | ksp) for name in available(*names) for lag in lags for ksp in rough
+    ]
+
+
+def best_peer(
+    names: list[str], run: Callable[[str, dict[str, Any], float], float]
+) -> tuple[float, str]:
+    """The least time of any that meets the tolerance, and what that one is.
+
+    Args:
+        run: Gives a peer's seconds. It gives up with infinity as soon as an output is too wrong, or
+            its pace would lead past a time.
+    """
+    best = np.inf, "none"
+    for name, options in peers(names):
+        words = name, options.get("ksp_type", options["ksp_rtol"]), options["snes_lag_jacobian"]
+        best = min(best, (run(name, options, best[0]), "{}, {}, lag {}".format(*words)))
+    return best
 
 
 def ours(
@@ -81,9 +111,39 @@ def whole_runs(cases: list[tuple[str, str, int, int]]) -> None:
         plain, truths, problem = run_plain(kind, cell, cells * refinement, STEPS, ONE_STEP)
         error = max(map(problem.error, outputs, truths))
         name = f"{kind}, {cell}, h = 1/{cells * refinement}, H = 1/{cells}"
-        rows.append([name, seconds, plain, plain / seconds, error, checked])
-    header = ["case", "ours, s", "plain, s", "times faster", "true error", "checked steps"]
-    table(f"{STEPS} Euler steps", header, rows)
+        names = ["hypre-aggressive", "gamg", *["mumps"] * (cell == "triangle")]
+        best, which = best_peer(names, partial(stepped, problem, truths))
+        rows.append([name, seconds, error, checked, plain / seconds, best / seconds, which])
+    header = ["case", "ours, s", "true error", "checked steps", "times faster than Newton's step"]
+    table(f"{STEPS} Euler steps", [*header, "than the best peer", "which is"], rows)
+
+
+def stepped(
+    problem: Heating, truths: list[np.ndarray], name: str, options: dict, limit: float
+) -> float:
+    """A peer's seconds, for `best_peer`."""
+    problem.u.x.array[:], problem.t.value = 0.0, 0.0
+    start, step = clock(), problem.end / STEPS
+    stepper = PlainStepper(problem, step, options, name)
+    stepper.advance(step)
+    seconds = first = clock() - start
+    for k in range(2, STEPS + 1):
+        start = clock()
+        try:
+            stepper.advance(k * step)
+        except AssertionError:
+            return np.inf
+        seconds += clock() - start
+        if k > 5 and first + (seconds - first) * (STEPS - 1) / (k - 1) > 1.2 * limit:
+            return np.inf
+        output, rest = divmod(k, STEPS // OUTPUTS)
+        if (
+            not rest
+            and not problem.error(problem.on_lattice(problem.u.x.array), truths[output - 1])
+            <= TOLERANCE
+        ):
+            return np.inf
+    return seconds
 
 
 def series(cells: int = 32, refinement: int = 16, count: int = 100) -> None:
@@ -134,7 +194,6 @@ def series(cells: int = 32, refinement: int = 16, count: int = 100) -> None:
 
 
 def load_curves(count: int = 50) -> None:
-    """The peer takes one Newton step from the last solution, which is timed at every tenth load."""
     rows = []
     for cell, small, cells, refinement in (("triangle", 16, 32, 16), ("hexahedron", 10, 12, 4)):
         for size in (small, cells):
@@ -155,25 +214,42 @@ def load_curves(count: int = 50) -> None:
         plain = Composite(unit_box(cell, cells * refinement), "hencky")
         order = np.argsort(mine.lattice())[plain.lattice()]
         exact = lod.MultiscaleProblem(mine.F, mine.u, meshes, bcs=mine.bcs, tolerance=1e-3)
-        step, steps, errors = (
-            fine_problem(plain, "gamg", ONE_STEP | {"ksp_rtol": 0.1}, f"{cell}_"),
-            [],
-            [],
-        )
+        truths, errors = {}, []
         for k in range(10, count + 1, 10):
             mine.factor.value, mine.u.x.array[:] = k / count, found[k - 1][1]
             truth = exact.solve().x.array
             errors.append(mine.seminorm(found[k - 1][1] - truth) / mine.seminorm(truth))
-            plain.u.x.array[:], plain.factor.value = truth[order], (k + 1) / count
-            start = clock()
-            step.solve()
-            steps.append(clock() - start)
-        total = steps[0] + (count - 1) * float(np.median(steps[1:]))
-        rows.append(
-            [cell, seconds, total, total / seconds, max(errors), sum(entry[0] for entry in found)]
-        )
-    header = ["cells", "ours, s", "plain, s", "times faster", "true error", "checks"]
+            truths[k] = truth[order]
+        names = ["gamg", *["mumps"] * (cell == "triangle")]
+        best, which = best_peer(names, partial(_loaded, plain, truths))
+        checks = sum(entry[0] for entry in found)
+        rows.append([cell, seconds, max(errors), checks, best / seconds, which])
+    header = [
+        "cells",
+        "ours, s",
+        "true error",
+        "checks",
+        "times faster than the best peer",
+        "which is",
+    ]
     table(f"A load curve of {count} points", header, rows)
+
+
+def _loaded(
+    plain: Composite, truths: dict[int, np.ndarray], name: str, options: dict, limit: float
+) -> float:
+    plain.u.x.array[:], start, count = 0.0, clock(), max(truths)
+    step, seconds = fine_problem(plain, name, options, next(PREFIXES)), 0.0
+    for k in range(1, count + 1):
+        plain.factor.value = k / count
+        step.solve()
+        seconds += clock() - start
+        if k in truths:
+            error = plain.seminorm(plain.u.x.array - truths[k]) / plain.seminorm(truths[k])
+        if seconds > limit or (k in truths and not error <= TOLERANCE):
+            return np.inf
+        start = clock()
+    return seconds
 
 
 def reduced_step(cells: int = 16) -> None:
@@ -223,9 +299,10 @@ def front(cells: int = 8, refinement: int = 16, steps: int = 100) -> None:
 
 SUITES = {
     "runs": lambda: whole_runs(
-        [(kind, "triangle", 16, 32) for kind in ("pulse", "linear", "exponential", "moving")]
-        + [("pulse", "hexahedron", 6, 8)]
+        [(kind, "triangle", 16, 32) for kind in ("linear", "exponential", "moving")]
     ),
+    "pulse": lambda: whole_runs([("pulse", "triangle", 16, 32)]),
+    "cube": lambda: whole_runs([("pulse", "hexahedron", 6, 8)]),
     "large": lambda: whole_runs([("pulse", "triangle", 32, 32)]),
     "series": series,
     "step": reduced_step,

@@ -7,7 +7,6 @@ the loosest Krylov tolerance that gets there. Times are those of the processor, 
 import os
 import sys
 from functools import partial
-from itertools import count
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,16 +19,15 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from harness import table
-from peer import available, fine_problem
+from peer import PREFIXES, available, fine_problem
 from scipy.spatial import Delaunay
 from time_problems import clock
 
 import lod_fenicsx as lod
 
-TOLERANCE, REPEATS = 1e-4, 3
+TOLERANCE, REPEATS = 1e-4, 2
 #: The dimension, the points along a side of the coarse mesh, and the refinement.
 CASES = [(2, 300, 1), (2, 150, 2), (3, 32, 1), (3, 16, 2)]
-_prefixes = (f"own{k}_" for k in count())
 
 
 def delaunay_mesh(dim: int, side: int) -> mesh.Mesh:
@@ -66,7 +64,7 @@ def compare(dim: int, side: int, refinement: int) -> list[Any]:
 
     def plain(name: str, rtol: float) -> None:
         options = {"snes_type": "ksponly", "ksp_rtol": rtol}
-        fine_problem(data, name, options, next(_prefixes)).solve()
+        fine_problem(data, name, options, next(PREFIXES)).solve()
 
     def ours() -> None:
         lod.MultiscaleProblem(data.F, data.u, meshes, bcs=data.bcs, tolerance=TOLERANCE).solve()

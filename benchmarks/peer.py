@@ -5,6 +5,7 @@ Run as a script, it solves the `periodic` example and writes the solution for Pa
 
 import sys
 from functools import reduce
+from itertools import count
 from typing import Any
 
 from mpi4py import MPI
@@ -42,6 +43,10 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "mumps": _MUMPS | _ONCE,
     "mumps-renewed": _MUMPS,
 }
+
+
+#: PETSc keeps options for good, so each solver needs a prefix of its own.
+PREFIXES = (f"peer{k}_" for k in count())
 
 
 def available(*names: str) -> list[str]:

@@ -38,12 +38,11 @@ class Problem:
             )
             flux = c * (1 + 1 / ufl.sqrt(1 + ufl.dot(g, g))) * g
         elif self.is_linear:
-            size = round(np.sqrt(V.dofmap.index_map.size_global)) - 1
-            noise = gaussian_filter(np.random.default_rng(0).normal(size=(size, size)), 2)
-            noise = noise[(size * y).astype(int), (size * x).astype(int)] / noise.std()
-            c.x.array[:] = (
-                np.where(noise > 0.3, 1e6, 1) if law == "inclusions" else np.exp(2.5 * noise)
-            )
+            size = round(V.dofmap.index_map.size_global ** (1 / dim)) - 1
+            noise = gaussian_filter(np.random.default_rng(0).normal(size=(size,) * dim), 2)
+            noise /= noise.std()
+            values = np.where(noise > 0.3, 1e6, 1) if law == "inclusions" else np.exp(2.5 * noise)
+            c.interpolate(lambda x: values.T[tuple((size * x[:dim]).astype(int))])
             flux = c * g
         else:
             raster = np.loadtxt(EXAMPLES / ("random64.txt" if law == "cubic" else "channel64.txt"))

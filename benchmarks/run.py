@@ -13,14 +13,16 @@ SMALL = Size("triangle", 16, 16)
 TRIANGLES = Size("triangle", 64, 16)
 QUADRILATERALS = Size("quadrilateral", 64, 16)
 HEXAHEDRA = Size("hexahedron", 16, 4, {"layers": 1})
-ALL_PEERS = ["gamg", "gamg-renewed", "mumps", "mumps-renewed"]
+MULTIGRIDS = ["gamg", "hypre", "hypre-aggressive"]
 
 Figures = dict[str, Any]
 
 
 def compare(size: Size, peers: list[str], repeats: int) -> tuple[Figures, Figures]:
     """The best figures of the LOD solver and of any peer. Runs alternate, so drift hits both."""
-    ours = [size.measure("lod", "--error")]
+    from peer import available
+
+    ours, peers = [size.measure("lod", "--error")], available(*peers)
     theirs = {peer: [size.measure(peer)] for peer in peers}
     winners = {key: min(peers, key=lambda p: theirs[p][0][key]) for key in ("first", "second")}
     for repeat in range(1, repeats):
@@ -28,6 +30,8 @@ def compare(size: Size, peers: list[str], repeats: int) -> tuple[Figures, Figure
         for peer in dict.fromkeys(winners.values()):
             theirs[peer].append(size.measure(peer, *["--error"] * (repeat == 1)))
     peer = best([run for runs in theirs.values() for run in runs])
+    firsts = ", ".join(f"{name} {best(runs)['first']:.2f}" for name, runs in theirs.items())
+    print(f"{size}: first solves in seconds: ours {best(ours)['first']:.2f}, {firsts}", flush=True)
     return best(ours), peer | {"names": " / ".join(dict.fromkeys(winners.values()))}
 
 
@@ -63,8 +67,8 @@ def whole_process(repeats: int) -> float:
 
 def targets(repeats: int) -> None:
     """The headline ratios."""
-    peers = [(SMALL, ALL_PEERS), (TRIANGLES, ["gamg", "gamg-renewed", "mumps"])]
-    peers += [(QUADRILATERALS, ["gamg", "mumps"]), (HEXAHEDRA, ["gamg", "gamg-renewed"])]
+    peers = [(size, [*MULTIGRIDS, "mumps"]) for size in (SMALL, TRIANGLES, QUADRILATERALS)]
+    peers += [(HEXAHEDRA, MULTIGRIDS)]
     results = {str(size): compare(size, names, repeats) for size, names in peers}
     report(results)
     small, triangles, quadrilaterals, hexahedra = results.values()
@@ -103,6 +107,11 @@ def targets(repeats: int) -> None:
     table("Ratios", ["figure", "measured", "target"], rows)
 
 
+def headline(repeats: int) -> None:
+    """Only the triangles at h = 1/1024."""
+    report({str(TRIANGLES): compare(TRIANGLES, [*MULTIGRIDS, "mumps"], repeats)})
+
+
 def large(_: int) -> None:
     """A finer mesh on two ranks, and the paper's other laws."""
     peers = [(Size("triangle", 128, 16, ranks=2), ["gamg"])]
@@ -131,7 +140,7 @@ def low_memory(_: int) -> None:
 
 
 if __name__ == "__main__":
-    suites = {suite.__name__: suite for suite in (targets, large, low_memory)}
+    suites = {suite.__name__: suite for suite in (targets, headline, large, low_memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", nargs="?", default="targets", choices=suites)
     parser.add_argument("--repeats", type=int, default=3)

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
-from peer import SOLVERS
+from peer import PREFIXES, settings
 from petsc4py import PETSc
 from scipy.ndimage import gaussian_filter
 
@@ -115,19 +115,23 @@ class PlainStepper:
     """Implicit Euler with SNES, from the last step's solution. A failed step is halved.
 
     Args:
-        options: Those of the SNES, beside the tuned GAMG of the other benchmarks.
+        options: Those of the SNES, beside those of the solver with this name.
     """
 
-    def __init__(self, problem: Heating, step: float, options: dict[str, Any]) -> None:
+    def __init__(
+        self, problem: Heating, step: float, options: dict[str, Any], name: str = "gamg"
+    ) -> None:
         self._problem, self._step, self._old = problem, step, problem.u.copy()
         self._trial = step
-        self._rate, prefix = fem.Constant(problem.V.mesh, 1 / step), f"plain{id(self)}_"
+        self._rate, prefix = fem.Constant(problem.V.mesh, 1 / step), next(PREFIXES)
         F = problem.F + self._rate * (problem.storage(problem.u) - problem.storage(self._old))
         self._fine = NonlinearProblem(F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix)
         usual = {"ksp_type": "gmres", "ksp_pc_side": "right", "snes_linesearch_type": "basic"}
         if problem.is_linear:
             usual = {"ksp_type": "cg", "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
-        options = SOLVERS["gamg"] | usual | options
+        options = settings(name, problem.V.mesh.topology.dim) | usual | options
+        if options["pc_type"] == "cholesky" and not problem.is_linear:
+            options["pc_type"] = "lu"
         if options.get("snes_type") == "ksponly":
             options.pop("snes_linesearch_type", None)
         for key, value in options.items():

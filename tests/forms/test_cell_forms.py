@@ -8,6 +8,7 @@ from models import box, irregular, max_abs, model
 
 from lod_fenicsx.forms import cell_form
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.forms.sampled import SampledForm
 
 
 def assembled(form, space):
@@ -67,6 +68,13 @@ def test_residual_and_jacobian_equal_dolfinx(cell_type, in_lanes, monkeypatch):
     assert max_abs(summed(space, Residual(equation)(space.read(u))) - assembled(F, space)) < 1e-12
     expected = assembled(ufl.derivative(F, u, w), space)
     assert max_abs(action(space, equation.jacobian, w) - expected) < 1e-12
+    cells = np.arange(space.hierarchy.cell_count)
+    children = (cells[:, None] + np.array([5, 0, 11])) % space.pattern.child_count
+    values = space.read(w)
+    sampled = SampledForm(equation.residual, u, "cell", cells, children)
+    found = sampled.elements(values[cells[:, None, None], space.pattern.children[children]])
+    expected = equation.residual.elements(cells, {u: values}, "cell")[cells[:, None], children]
+    assert max_abs(found - expected) < 1e-12
 
 
 def test_oriented_coefficients_and_estimated_degrees_equal_dolfinx():

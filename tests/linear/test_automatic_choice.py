@@ -55,7 +55,7 @@ def test_reduced_solves_keep_multigrid_only_if_it_is_sharp(contrast, name, monke
 def test_a_hand_over_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr("lod_fenicsx.linear.solver.spare_bytes", lambda _: 0)
     m = two_phase_model("triangle", 8, 8, 1e8)
-    with pytest.raises(InputError, match="stars must take over.*GiB of memory"):
+    with pytest.raises(InputError, match=r"stars must take over.*GiB of memory"):
         m.solve(tolerance=1e-3, linear_solver="multigrid")
 
 
