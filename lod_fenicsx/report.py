@@ -29,7 +29,8 @@ class Report:
         estimated_error: The relative H¹ distance to the fine solution, if it was estimated.
         estimated_flux_error: The largest error of an outflow over the largest outflow, likewise.
         fallback: Whether the plain fine solve had to finish the job.
-        krylov_iterations: Those on the fine mesh, for the estimate or in all sweeps together.
+        krylov_iterations: Those on the fine mesh, for the estimate or in all sweeps together. A
+            solve with the factors of a small problem counts as one.
         sweeps: How many Newton steps on the fine mesh led to the tolerance, or to a solution after
             Newton's method had failed in the basis.
         sweep_errors: The estimated error before each sweep and after the last.

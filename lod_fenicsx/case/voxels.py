@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.linear.choice import halves_well
+from lod_fenicsx.linear.choice import fastest_refinement, halves_well
 
 # By dimension: the refinement that is fastest, and the most coarse unknowns that are cheap.
 _USUAL = {1: (16, math.inf), 2: (16, 40_000), 3: (5, 28_000)}
-# The refinement that is fastest under multigrid in 3D, for a scalar and for a body. A body has no
-# cheap solver to hand over to, and the stars grow costly with the refinement.
-_FOR_MULTIGRID = (16, 6)
 # A periodic image rather gets no coarse scale than lose more than this share of its voxels.
 _MOST_LOST = 0.05
 
@@ -74,7 +71,7 @@ def fit_mesh(
     if found is None or (least == 1 and lost(found) > _MOST_LOST):
         return fit(1)
     if needs_no_basis and len(counts) == 3:
-        best = max(min(_FOR_MULTIGRID[components > 1], counts.max() // 6), least)
+        best = max(min(fastest_refinement(components), counts.max() // 6), least)
         suited = (r for r in range(max(least, 4), 2 * best + 1) if halves_well(r))
         found = fastest((r for r in suited if fit(r).window == found.window), best) or found
     return found

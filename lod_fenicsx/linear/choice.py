@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from petsc4py import PETSc
-
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.assembled import Assembled
 from lod_fenicsx.linear.band import Band
 from lod_fenicsx.linear.matrix import BatchedSpace, stencil_of
 from lod_fenicsx.linear.multigrid import Multigrid
 from lod_fenicsx.linear.preconditioner import Preconditioner
+from lod_fenicsx.linear.sparse import has_boomeramg
 from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.subdivision import Subdivision
@@ -95,7 +94,7 @@ def candidates(
             # An inspection takes M⁻¹r for the error.
             found[0] = found[0]._replace(least=SHARP)
         elif _has_costly_stars(pattern):
-            found.append(Candidate("amg", "multigrid converged too slowly", _PATIENCE))
+            found.append(Candidate("amg", "multigrid converged too slowly"))
     if found[0].name != "stars":
         slow = " and ".join(candidate.name for candidate in found)
         found.append(Candidate("stars", f"{slow} converged too slowly"))
@@ -126,7 +125,12 @@ def _has_costly_stars(pattern: Subdivision) -> bool:
     is_large_scalar = (
         pattern.dim == 3 and pattern.components == 1 and pattern.refinement > _CHEAP_STARS
     )
-    return is_large_scalar and PETSc.Sys.hasExternalPackage("hypre")
+    return is_large_scalar and has_boomeramg()
+
+
+def fastest_refinement(components: int) -> int:
+    """Of a solve in 3D. It must stay low if only the stars can take over from multigrid."""
+    return 16 if components == 1 and has_boomeramg() else 6
 
 
 def halves_well(refinement: int) -> bool:

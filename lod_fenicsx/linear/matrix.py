@@ -276,17 +276,14 @@ def _distinct_batches(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(count), np.arange(count)
     corners = hierarchy.corners()
     sides = (corners[:, 1:] - corners[:, :1]).reshape(len(corners), -1)
-    # Sides that agree to nine digits of the shortest one get the same number.
-    unit = (
-        1e-9
-        * hierarchy.quadrature.cell_scales.min()
-        / np.abs(sides).max() ** (corners.shape[2] - 1)
-    )
+    # Sides that agree to nine digits of the least height of a cell get the same number.
+    longest = np.abs(sides).max()
+    height = hierarchy.quadrature.cell_scales.min() / longest ** (corners.shape[2] - 1)
+    digits = np.rint(sides / (1e-9 * max(height, 1e-9 * longest))).astype(np.int64)
+    # A sum with random factors, which wraps round, tells such rows apart.
     factors = np.random.default_rng(0).integers(2**63, size=sides.shape[1] + BATCH)
     keys = np.zeros(count * BATCH, np.int64)
-    keys[: len(sides)] = (
-        np.rint(sides / max(unit, 1e-18 * np.abs(sides).max())).astype(np.int64) @ factors[BATCH:]
-    )
+    keys[: len(sides)] = digits @ factors[BATCH:]
     _, first, which = np.unique(keys.reshape(count, BATCH) @ factors[:BATCH], True, True)
     order = first.argsort()
     return first[order], order.argsort()[which]

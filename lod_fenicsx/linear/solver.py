@@ -120,7 +120,9 @@ class LinearSolver:
             <= _MOST_ROUNDED
         ):
             return False
-        self.conditioning = Conditioning(self.conditioning.contrast, number)
+        contrast, active = self.conditioning.contrast, matrix.space.fine.hierarchy.active
+        contrast = contrast if matrix.means is None else matrix.means.contrast(active)
+        self.conditioning = Conditioning(contrast, number)
         self._take(inverse, for_a_band(self._work), 1.0, 1.0)
         self.is_exact = True
         return True

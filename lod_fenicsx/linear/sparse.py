@@ -106,6 +106,11 @@ class SparseSolver:
             self._own_rows = slice(*matrix.getOwnershipRange())
 
 
+def has_boomeramg() -> bool:
+    """Whether this PETSc was built with hypre."""
+    return PETSc.Sys.hasExternalPackage("hypre")
+
+
 def multigrid_cycle(
     dim: int, motions: Callable[[], Iterable[PETSc.Vec]], ksp: PETSc.KSP
 ) -> dict[str, object]:
@@ -116,7 +121,7 @@ def multigrid_cycle(
     """
     matrix = ksp.getOperators()[0]
     ksp.setType("preonly")
-    if matrix.getBlockSize() == 1 and PETSc.Sys.hasExternalPackage("hypre"):
+    if matrix.getBlockSize() == 1 and has_boomeramg():
         ksp.getPC().setType("hypre")
         settings = _BOOMERAMG | (_IN_SPACE if dim == 3 else {})
         return {f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()}

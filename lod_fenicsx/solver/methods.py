@@ -87,8 +87,9 @@ class Methods:
             return Solution(newton.u, found.upscaled, found.basis, residual=newton.residual), None
         with self._watch.stage("sweeps"):
             basis = self.bases.basis if in_basis else None
-            # A linear law's tensor is measured by the solve itself.
-            if basis or not self._equation.is_linear:
+            # A new linear solver measures a linear law's tensor anyway.
+            has_changed = self.fine.linear.is_set_up and not self.fine.tangent.is_current
+            if basis or has_changed or not self._equation.is_linear:
                 self._note_interpolation(basis)
             solution, outcome = self._on_fine_mesh(residual, found, start.u if start else guess)
             if "interpolation" not in report:
@@ -101,16 +102,13 @@ class Methods:
         """That of the basis, or of one to come. This also refuses a tensor that is not positive."""
         name, fine = self._method.interpolation, self.fine
         # The linear solver's contrast includes the cells' shapes, hence the margin.
-        if (
-            not basis
-            and fine.is_a_symmetric_tensor
-            and not is_high(10 * fine.linear.conditioning.contrast)
-        ):
+        is_mild = not is_high(10 * fine.linear.conditioning.contrast)
+        if basis:
+            name = basis.linearization.interpolation.name
+        elif is_mild and fine.is_a_symmetric_tensor:
             name = "l2" if name == "auto" else name
         else:
-            name = (
-                basis.linearization if basis else self.bases.first_linearization()
-            ).interpolation.name
+            name = self.bases.first_linearization().interpolation.name
         self._report.update(interpolation=name)
 
     def _in_basis(self, residual: Residual, guess: np.ndarray) -> LodSolution:

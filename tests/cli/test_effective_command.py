@@ -13,6 +13,7 @@ from voxels import Lattice, blobs, hooke
 
 from lod_fenicsx.case import memory
 from lod_fenicsx.case.voxels import fit_mesh
+from lod_fenicsx.linear.sparse import has_boomeramg
 
 SCAN = """
 [fields]
@@ -181,7 +182,14 @@ def test_a_study_of_a_porous_image():
 def test_two_ranks_give_the_same_and_fail_together():
     image = scan(blobs((47, 31), 1, 0.75))
     lines = [words("--boundary", "insulated"), words("equation.conductivity=k - 0.5", out="no")]
-    good, bad = on_ranks(2, lines)
+    # The ranks' layers of the image overlap here, and are joined again for the mesh.
+    hall = "equation.conductivity=(k + 1) * matrix(1, 0.5, -0.5, 1)"
+    lines.append(
+        words(hall, "mesh={cells=[47, 31], refinement=2, cell_type='quadrilateral'}", out="mesh")
+    )
+    good, bad, _ = on_ranks(2, lines)
+    command(*lines[2], "-o", "alone")
+    assert_close(record("mesh")["tensor"], np.array(record("alone")["tensor"]))
     assert (good.returncode, bad.returncode) == (0, 2) and "not positive" in message(bad)
     assert_close(record()["tensor"], Lattice(image).tensor("insulated"))
 
@@ -265,4 +273,4 @@ def test_a_run_that_cannot_fit_is_given_a_window_that_does(name, monkeypatch):
 def test_without_a_basis_the_refinement_suits_multigrid_and_the_window_stays(voxels, periodic):
     usual, fit = (fit_mesh(voxels, periodic, 1, needs_no_basis=flag) for flag in (False, True))
     assert fit.window == usual.window
-    assert periodic or fit.refinement in (12, 16, 18)
+    assert periodic or fit.refinement in ((12, 16, 18) if has_boomeramg() else (4, 6, 8))

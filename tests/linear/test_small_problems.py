@@ -54,12 +54,13 @@ def test_factors_that_rounding_spoils_are_not_taken_for_exact():
     assert problem.report.linear_solver == "stars"
 
 
-def test_a_coefficient_that_turns_negative_is_refused():
+@pytest.mark.parametrize("name", ["auto", "stars"])
+def test_a_coefficient_that_turns_negative_is_refused(name):
     m = model(box("triangle", 4), 4)
-    problem = m.problem(tolerance=1e-3)
+    problem = m.problem(tolerance=1e-3, linear_solver=name)
     problem.solve()
     m.c.interpolate(lambda x: np.where(x[0] < 0.3, -2.0, 1.0))
-    for one in (problem, m.problem(tolerance=1e-3)):
+    for one in (problem, m.problem(tolerance=1e-3, linear_solver=name)):
         with pytest.raises(lod.InputError, match="not positive definite"):
             one.solve()
 

@@ -70,6 +70,13 @@ def test_images_in_3d(name):
     check(map(image_case, range(18)), linear_solver=name)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["auto", "direct", "multigrid", "amg", "stars"])
+def test_a_sample_for_several_ranks(name):
+    cases = [*(random_case(seed, ["triangle"], ["cubic"]) for seed in range(4)), image_case(6)]
+    check(cases, linear_solver=name)
+
+
 def outcomes(cases, name, ranks, **method):
     """The result of each case's last command, or of its first that failed."""
     lines = [case.lines(name, **method) for case in cases]

@@ -35,6 +35,23 @@ def test_the_core_tests_pass_on_two_ranks(selection):
     assert result.stdout.count(" passed") == 2
 
 
+@pytest.mark.long
+@pytest.mark.ranks
+@pytest.mark.timeout(1500)
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_each_linear_solver_meets_the_tolerance_on_several_ranks(ranks, monkeypatch):
+    # Where there are fewer cores than ranks, MPICH's ranks then sleep while they wait.
+    monkeypatch.setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", str(int(ranks > 2)))
+    tests = (
+        "tests/homogenization/test_voxels.py",
+        "tests/linear/test_small_problems.py",
+        "tests/project/test_random_cases.py::test_a_sample_for_several_ranks",
+    )
+    options = "-x", "-q", "-p", "no:cacheprovider", "-m", "", "-k", "not larger_random"
+    result = python("-m", "pytest", *options, *tests, ranks=ranks, cwd=ROOT, timeout=1400)
+    assert result.stdout.count(" passed") == ranks
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     "counts", [(2, 1), pytest.param((2, 1, 3), marks=pytest.mark.long)], ids=str
