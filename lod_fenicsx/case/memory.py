@@ -63,7 +63,7 @@ def expected_for_voxels(comm: MPI.Comm, inputs: Inputs) -> int:
     """The same for `effective` without a mesh."""
     count, nodes = inputs.case.equation.components or 1, math.prod(inputs.fine_cells)
     # Six vectors, and then the material, the smoother, the aggregates and their coarse problem.
-    return comm.size * _PROCESS + nodes * (6 * 8 * count + (100 if count == 1 else 300))
+    return comm.size * _PROCESS + nodes * (6 * 8 * count + (72 if count == 1 else 260))
 
 
 @contextmanager

@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, jit
@@ -34,6 +36,7 @@ KINDS = {"cell": "cell", "exterior_facet": "boundary", "vertex": "boundary"}
 
 # The types of integrals in the order of UFCx.
 _UFCX_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex")
+_loaded: dict[tuple[str, str, int], tuple[Any, Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,8 @@ class CellForm:
     def __init__(
         self, form: ufl.Form, hierarchy: Hierarchy, options: CompilerOptions | None = None
     ) -> None:
-        options = options or CompilerOptions()
         self.hierarchy = hierarchy
-        compiler_options = {**(options.form_compiler_options or {}), "scalar_type": np.float64}
-        ufcx, self._module, _ = jit.ffcx_jit(
-            hierarchy.comm, form, compiler_options, options.jit_options
-        )
+        ufcx, self._module = _compiled(form, hierarchy.comm, options or CompilerOptions())
         self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
         self.coefficients = [form.coefficients()[i] for i in positions]
@@ -222,6 +221,19 @@ class FrozenData:
             for key, value in self.values.items()
         )
         return not anywhere(self._form.hierarchy.comm, not same)
+
+
+def _compiled(form: ufl.Form, comm: MPI.Comm, options: CompilerOptions) -> tuple[Any, Any]:
+    """FFCx's form and its module. Collective.
+
+    Loading one from FFCx's cache lists that whole folder, so each is loaded only once.
+    """
+    # With the communicator in the key, either all of its ranks know a form or none does.
+    key = form.signature(), repr((options, jit.get_options())), comm.py2f()
+    if key not in _loaded:
+        settings = {**(options.form_compiler_options or {}), "scalar_type": np.float64}
+        _loaded[key] = jit.ffcx_jit(comm, form, settings, options.jit_options)[:2]
+    return _loaded[key]
 
 
 def _replaced(keys: list[Any], arrays: list[np.ndarray], values: Values | None) -> list[np.ndarray]:

@@ -256,7 +256,9 @@ class FineNodes:
 
     def sums(self, vectors: np.ndarray) -> np.ndarray:
         """The sum of each component over all cells and nodes, also for a batched array."""
-        at_nodes = vectors.sum(axis=0).reshape(-1, self.components, *vectors.shape[2:])
+        # BLAS sums short rows several times faster than NumPy does.
+        rows = vectors.reshape(len(vectors), math.prod(vectors.shape[1:]))
+        at_nodes = (np.ones(len(rows)) @ rows).reshape(-1, self.components, *vectors.shape[2:])
         return total(self.comm, at_nodes.swapaxes(0, 1).reshape(self.components, -1).sum(axis=1))
 
     def for_users(self, values: ArrayLike) -> Any:

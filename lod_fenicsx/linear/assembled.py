@@ -14,7 +14,7 @@ from lod_fenicsx.linear.grid import Grid
 from lod_fenicsx.linear.matrix import FineMatrix, stencil_of
 from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.rounding import Conditioning
-from lod_fenicsx.linear.sparse import SparseSolver, multigrid_cycle, summed_matrix
+from lod_fenicsx.linear.sparse import SparseSolver, SparseSystem, multigrid_cycle, summed_matrix
 from lod_fenicsx.precision import ROW_ERROR
 from lod_fenicsx.runtime.petsc_options import (
     PetscOptions,
@@ -44,7 +44,7 @@ class Assembled:
         with event("Factor"):
             kind = self._is_direct, conditioning.may_replicate
             solver = AssembledSolver(self._grid, values, space.free, self._options, kind)
-        return Inverse(solver.apply, 1.0 if solver.is_exact else None)
+        return Inverse(solver.apply, 1.0 if solver.is_exact else None, solver.system)
 
 
 class AssembledSolver:
@@ -56,6 +56,7 @@ class AssembledSolver:
 
     Attributes:
         is_exact: Whether the matrix is factored.
+        system: The same problem on its unknowns alone, unless there are none.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class AssembledSolver:
         by_node = is_free.reshape(len(values), pattern.scalar.node_count, pattern.components, BATCH)
         rows, names, first = grid.number(by_node.any(axis=2).repeat(pattern.components, axis=1))
         self._rows, self._work = np.where(is_free, rows, len(names)), np.zeros(len(names) + 1)
+        self.system: SparseSystem | None = None
         self._solver: SparseSolver | None = None
         self.is_exact, fine = True, grid.space.fine
         if not first[-1]:
@@ -88,7 +90,7 @@ class AssembledSolver:
         self._solver = SparseSolver(matrix, options, *kind, cycle)
         if self._solver.is_indefinite:
             raise NotDefinite("The matrix is not positive definite.")
-        self.is_exact = self._solver.is_exact
+        self.is_exact, self.system = self._solver.is_exact, SparseSystem(matrix, self._solver)
 
     def apply(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = the solution for this load. Both are batched."""

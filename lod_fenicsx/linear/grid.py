@@ -45,9 +45,12 @@ class Grid:
         self.space, self.pattern, comm = space, pattern, space.comm
         # The components of a node stay side by side.
         topology, count = space.fine.hierarchy.topology, pattern.components
-        entities, owner = topology.entities[topology.owned], topology.entity_owner
-        sizes = np.zeros(len(topology.valence), np.int64)
-        sizes[topology.entities] = count * np.diff(pattern.scalar.slot_start[:-1])
+        # At a low refinement the faces, or even the edges, have no nodes. Their slots come last.
+        slot_sizes = np.trim_zeros(np.diff(pattern.scalar.slot_start[:-1]), "b")
+        entities = topology.entities[:, : len(slot_sizes)]
+        sizes = np.zeros(entities.max() + 1, np.int64)
+        sizes[entities] = count * slot_sizes
+        entities, owner = entities[topology.owned], topology.entity_owner[: len(sizes)]
         uses = np.bincount(entities.ravel(), minlength=len(sizes))
         is_shared = total(comm, (uses > 0).astype(np.int32)) > 1
         shared, private = (np.flatnonzero((uses > 0) & kind) for kind in (is_shared, ~is_shared))

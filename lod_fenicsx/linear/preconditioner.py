@@ -6,6 +6,7 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.matrix import Apply, FineMatrix
 from lod_fenicsx.linear.rounding import Conditioning
+from lod_fenicsx.linear.sparse import SparseSystem
 
 
 class NotDefinite(ConvergenceError):
@@ -20,10 +21,12 @@ class Inverse(NamedTuple):
         least_eigenvalue: A lower bound for those of M⁻¹A. The stopping rule divides by it, so too
             low a promise costs iterations, and too high a one can let a wrong solution pass.
             None if nothing can be promised. The solver then measures it.
+        summed: A and M⁻¹ without the cells' copies of the nodes, if that measurement can use them.
     """
 
     apply: Apply
     least_eigenvalue: float | None
+    summed: SparseSystem | None = None
 
 
 class Preconditioner(Protocol):

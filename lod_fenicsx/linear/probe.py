@@ -15,17 +15,28 @@ import numpy as np
 from lod_fenicsx.kernels.batched import BatchedMatrix
 from lod_fenicsx.linear.krylov import conjugate_gradients
 from lod_fenicsx.linear.matrix import Apply, FineMatrix
-from lod_fenicsx.linear.preconditioner import NotDefinite
+from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
+from lod_fenicsx.linear.sparse import SparseSystem
 
 # The norm to which the residual must fall. It is also about the chance that an eigenvector's
 # coefficient is this small from the start.
 _CHANCE = 0.01
 
 
-def least_ritz_value(matrix: FineMatrix, precondition: Apply, most_iterations: int) -> float | None:
+def least_ritz_value(matrix: FineMatrix, inverse: Inverse, most_iterations: int) -> float | None:
     """That of the symmetric part, or None if it takes more iterations to be sure. Collective."""
-    space, (symmetric, skew) = matrix.space, matrix.values
+    if inverse.summed is not None:
+        # At refinement 1 the cells have up to 24 copies of each node.
+        return _probe(inverse.summed, inverse.summed.solve, most_iterations)
+    symmetric, skew = matrix.values
     matrix = replace(matrix, values=BatchedMatrix(symmetric, skew[:0]), product=None)
+    return _probe(matrix, inverse.apply, most_iterations)
+
+
+def _probe(
+    matrix: FineMatrix | SparseSystem, precondition: Apply, most_iterations: int
+) -> float | None:
+    space = matrix.space
     r = space.zeros()
     np.random.default_rng(space.comm.rank).random(out=r)
     r -= 0.5

@@ -152,9 +152,9 @@ class LinearSolver:
         preconditioner = self._make(candidate.name)
         self.conditioning = replace(conditioning, shift=preconditioner.shift(matrix.space.fine))
         matrix = self.conditioning.for_factors(matrix)
-        inverse, promise = preconditioner.build(matrix, self.conditioning)
+        inverse, promise, _ = built = preconditioner.build(matrix, self.conditioning)
         with progress.event("Probe"):
-            seen = promise or least_ritz_value(matrix, inverse, candidate.patience)
+            seen = promise or least_ritz_value(matrix, built, candidate.patience)
         if seen is None or seen < candidate.least:
             self._too_slow.add(candidate.name)
             return False

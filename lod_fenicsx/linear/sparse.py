@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.precision import NOISE
-from lod_fenicsx.runtime.parallel import largest
+from lod_fenicsx.runtime.parallel import combined, largest
 from lod_fenicsx.runtime.petsc_options import (
     PetscOptions,
     explained,
@@ -104,6 +104,40 @@ class SparseSolver:
             self._gather, self._load = PETSc.Scatter.toAll(matrix.createVecLeft())
             self._solution = self._load.duplicate()
             self._own_rows = slice(*matrix.getOwnershipRange())
+
+
+class SparseSystem:
+    """A matrix with its solver, on arrays of this rank's rows. It is its own `krylov.Space`."""
+
+    def __init__(self, matrix: PETSc.Mat, solver: SparseSolver) -> None:
+        self.comm, self._matrix, self._solver = matrix.comm.tompi4py(), matrix, solver
+        self._vectors = matrix.createVecs()
+
+    @property
+    def space(self) -> "SparseSystem":
+        return self
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self._matrix.getDiagonal().array.copy()
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(self._vectors[0].getLocalSize())
+
+    def dot(self, function: np.ndarray, residual: np.ndarray) -> float:
+        return combined(self.comm, np.vdot(function, residual))
+
+    def multiply(self, function: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self._through(self._matrix.mult, function, out)
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self._through(self._solver.solve, residual, out)
+
+    def _through(self, call: Callable[..., None], given: np.ndarray, out: np.ndarray) -> np.ndarray:
+        self._vectors[0].array[:] = given
+        call(*self._vectors)
+        out[:] = self._vectors[1].array_r
+        return out
 
 
 def has_boomeramg() -> bool:

@@ -39,7 +39,7 @@ def test_the_probe_finds_the_eigenvalues_of_hidden_islands(name, contrast):
 
     def build(matrix):
         inverse = PRECONDITIONERS[name](PetscOptions("test_"), False).build(matrix, Conditioning())
-        seen.append(least_ritz_value(matrix, inverse.apply, 10**6))
+        seen.append(least_ritz_value(matrix, inverse, 10**6))
         return inverse.apply
 
     least = DenseOperators(m.inside(), build).spectrum()[0]
