@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_indices
+from ufl.classes import Indexed, Zero
 
 from lod_fenicsx.case.evaluation import flux_of
 from lod_fenicsx.case.fields import Definitions
@@ -32,7 +33,8 @@ class VoxelLaw:
     """The flux of a case, and its derivative by ∇u.
 
     Attributes:
-        is_linear: Whether the flux is that derivative times ∇u.
+        is_linear: Whether that derivative is the same at all u.
+        is_proportional: Whether the flux is that derivative times ∇u, and nothing else.
         patterns: For each distinct formula among the derivative's entries, where it stands.
     """
 
@@ -63,11 +65,14 @@ class VoxelLaw:
         entries = [expand_indices(column[i]) for i in indices for column in columns]
         distinct = list(dict.fromkeys(entries))
         self._slopes = Program(distinct)
-        self._flux = Program([expand_indices(flux[i]) for i in indices])
+        fluxes = [expand_indices(flux[i]) for i in indices]
+        self._flux = Program(fluxes)
         places = [[entry == one for entry in entries] for one in distinct]
         self.patterns = np.reshape(places, (-1, *(math.prod(shape), dim) * 2)).astype(float)
         read = {_terminal(leaf) for leaf in self._slopes.leaves}
         self.is_linear = not read & {self._u, self._gradient}
+        at_rest = (ufl.replace(e, {self._gradient: ufl.zero(*flux.ufl_shape)}) for e in fluxes)
+        self.is_proportional = self.is_linear and all(isinstance(e, Zero) for e in at_rest)
 
     def at(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The distinct materials among some voxels.
@@ -117,7 +122,7 @@ class Materials(NamedTuple):
 
 
 def materials_of(law: VoxelLaw, slab: Slab) -> Materials | None:
-    """None if the law's tensor is not symmetric. Collective."""
+    """None if the law's tensor is not symmetric to the last digits. Collective."""
     patterns = law.patterns
     basis = gradient_basis(*patterns.shape[1:3])
     in_basis = np.einsum("aij,tijkl,bkl->tab", basis, patterns, basis)
@@ -151,16 +156,20 @@ def materials_of(law: VoxelLaw, slab: Slab) -> Materials | None:
     for start, which, factors in batches:
         for k, planes in zip(kept, slab.inside(coefficients)[:, start : start + step], strict=True):
             planes[:] = factors[:, k][which].reshape(planes.shape)
+    if patterns.shape[1] == slab.dim and not np.array_equal(tensors, tensors.swapaxes(1, 2)):
+        # Either rotations have energy, or rounding has only made it look so.
+        mean = np.tensordot(total(slab.comm, coefficients.sum(axis=1)), tensors, 1)
+        if np.abs(mean - mean.swapaxes(0, 1)).max() <= 1e-9 * np.abs(mean).max():
+            return None
     return Materials(VoxelMatrix(VoxelSpace(slab, basis.shape[1]), tensors, coefficients), census)
 
 
 def _centres(slab: Slab, planes: range) -> np.ndarray:
     indices = [*map(np.arange, slab.cells[:-1]), np.array(planes)]
     lines = [(index + 0.5) * width for index, width in zip(indices, slab.widths, strict=True)]
-    return (
-        np.array(np.meshgrid(*lines[::-1], indexing="ij", copy=False))[::-1].reshape(slab.dim, -1).T
-    )
+    grids = np.meshgrid(*lines[::-1], indexing="ij", copy=False)
+    return np.array(grids[::-1]).reshape(slab.dim, -1).T
 
 
 def _terminal(leaf: Any) -> Any:
-    return leaf.ufl_operands[0] if isinstance(leaf, ufl.classes.Indexed) else leaf
+    return leaf.ufl_operands[0] if isinstance(leaf, Indexed) else leaf

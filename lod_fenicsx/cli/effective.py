@@ -96,7 +96,7 @@ class _Job:
             return None
         with self.watch.stage("setup"):
             law = VoxelLaw(inputs)
-        if gradients and not law.is_linear:
+        if gradients and not law.is_proportional:
             return None
         self._announce(f"{describe(cells)} voxels")
         with within_memory(comm, inputs, expected := expected_for_voxels(comm, inputs), True):

@@ -132,7 +132,7 @@ def homogenize(
 def homogenize_voxels(
     sample: VoxelSample, gradients: Sequence[Any], tolerance: float | None
 ) -> EffectiveProperties:
-    """The same without a mesh. There may be gradients only if the law is linear. Collective."""
+    """The same without a mesh. Gradients need a flux that is proportional to them. Collective."""
     matrices, loads = _checked_gradients(sample, gradients, False), sample.loads
     tensor = sample.solve(tolerance or FOUR_DIGITS, PetscOptions("lod_"))
     duals = loads.units / (loads.units**2).sum(axis=(1, 2), keepdims=True)

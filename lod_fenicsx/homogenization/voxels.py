@@ -66,7 +66,9 @@ class VoxelSample(Tested):
         self.spans |= spans
         if matrix is None:
             return
-        shift = loose_share(matrix.space.components) if self._is_porous else ROW_ERROR
+        # The rotations of an aggregate whose nodes lie on a line depend on each other.
+        least = 100 * ROW_ERROR if self._may_turn else ROW_ERROR
+        shift = loose_share(matrix.space.components) if self._is_porous else least
         inverse = Aggregation(matrix, self._motions(), shift, options.under("fine_coarse_"))
         self.linear_solver, units, floor = "multigrid", self.loads.units, self._least_energy()
         for k in loads:

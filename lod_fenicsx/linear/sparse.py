@@ -36,6 +36,8 @@ _BOOMERAMG = {
 _IN_SPACE = {"strong_threshold": 0.7, "agg_nl": 1}
 # One symmetric sweep of Gauss-Seidel beats Chebyshev's smoother, and needs no eigenvalue.
 _GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+# Without a threshold, GAMG's aggregates join materials of any contrast.
+_GAMG |= {"pc_gamg_threshold": 0.01}
 
 
 class SparseSolver:

@@ -87,6 +87,7 @@ def test_elasticity_with_responses_and_a_plot():
     assert found["order"] == ["xx", "yy", "xy"]
     assert_close(found["tensor"], expected)
     assert found["responses"][0] == pytest.approx(expected @ [0.1, 0, 0.2], abs=2e-5)
+    assert "mesh" not in found["seconds"]
     assert np.asarray(Image.open("out/effective.png")).std() > 10
 
 
@@ -274,3 +275,15 @@ def test_without_a_basis_the_refinement_suits_multigrid_and_the_window_stays(vox
     usual, fit = (fit_mesh(voxels, periodic, 1, needs_no_basis=flag) for flag in (False, True))
     assert fit.window == usual.window
     assert periodic or fit.refinement in ((12, 16, 18) if has_boomeramg() else (4, 6, 8))
+
+
+@pytest.mark.parametrize(
+    ("flux", "is_proportional"),
+    [("k * grad_u", True), ("k * (grad_u + vector(1, 0))", False)],
+)
+def test_responses_on_voxels_leave_out_no_load(flux, is_proportional):
+    image = scan(1 + 4 * blobs((12, 8), 3))
+    found = effective(f"equation={{flux='{flux}'}}", "effective.gradients=[[1, 2]]")
+    expected = Lattice(image).tensor("periodic") @ [1 if is_proportional else 2, 2]
+    assert found["responses"][0] == pytest.approx(expected, rel=1e-4)
+    assert ("mesh" in found["seconds"]) != is_proportional

@@ -66,21 +66,19 @@ class Aggregation:
             numbers = self._aggregate(sizes, diagonal)
             del sizes
             self._scales = np.divide(1.0, diagonal, out=diagonal, where=diagonal > 0)
-            coarse = summed_matrix(
-                slab.comm, self._couplings(*numbers), numbers, len(motions), shift
-            )
+            held = self._couplings(*numbers)
+            coarse = summed_matrix(slab.comm, held, numbers, len(motions), shift)
+            del held
         self._load, self._solution = coarse.createVecs()
         self._coarse: SparseSolver | None = None
         if size := coarse.getSize()[0]:
             cycle = partial(multigrid_cycle, slab.dim, self._coarse_motions)
+            is_direct = size <= LARGEST_REPLICATED
             with event("Coarse"):
-                self._coarse = SparseSolver(
-                    coarse, options, size <= LARGEST_REPLICATED, True, cycle
-                )
+                self._coarse = SparseSolver(coarse, options, is_direct, True, cycle)
         angles = np.pi * (np.arange(_SWEEPS) + 0.5) / _SWEEPS
-        self._steps = (
-            2 / self._largest_eigenvalue() / (1 + _SMOOTHED + (1 - _SMOOTHED) * np.cos(angles))
-        )
+        roots = (1 + _SMOOTHED + (1 - _SMOOTHED) * np.cos(angles)) / 2
+        self._steps = 1 / (roots * self._largest_eigenvalue())
         self._work = matrix.space.zeros()
 
     def __call__(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
