@@ -144,7 +144,7 @@ def preconditioner_bytes(wanted: str, pattern: Subdivision, cells: int, active: 
         return star_bytes(pattern, cells, active)
     entries = cells * (pattern.node_count + len(stencil_of(pattern).edges))
     if wanted == "multigrid":
-        return 8 * (2 * entries + 8 * cells * pattern.node_count)
+        return int(8 * (1.4 * entries + 5 * cells * pattern.node_count))
     dim, count = pattern.dim, pattern.components
     boxes = cells / CELL_TYPES[pattern.cell_type.name].cells_per_box
     nodes = active * boxes * pattern.refinement**dim

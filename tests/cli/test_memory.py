@@ -28,7 +28,7 @@ TIME = 'storage = "u"\n[time]\nend = 0.02\nstep = 0.001\noutputs = 2\n'
     ("command", "shape", "weak", "text", "ranks"),
     [
         ("effective", (180, 180, 180), 0, HEAT, 2),
-        ("effective", (100, 100, 100), 0.5, BODY, 1),
+        ("effective", (120, 120, 120), 0.5, BODY, 1),
         ("effective", (40, 40, 40), 0.1, BODY + "[method]\n" + NAMED % "stars", 1),
         ("solve", (96, 96, 96), 0.1, HEAT + SOURCE + TOLERANCE, 1),
         ("solve", (1024, 1024), 0.1, HEAT + SOURCE, 2),
@@ -49,6 +49,7 @@ def test_the_estimate_is_within_a_factor_of_one_and_a_half(command, shape, weak,
     name = "summary.json" if command == "solve" else "effective.json"
     memory = json.loads(Path("out", name).read_text())["memory"]
     assert memory["peak"] > 2 * ranks * 300 * 2**20
+    print(f"estimate over peak: {memory['estimated'] / memory['peak']:.2f}")
     assert 1 / 1.5 < memory["estimated"] / memory["peak"] < 1.5
 
 
