@@ -5,8 +5,9 @@ once, temporary ones included. `tests/cli/test_memory.py` compares the sum with 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -68,14 +69,19 @@ def expected_for_voxels(comm: MPI.Comm, inputs: Inputs) -> int:
 
 @contextmanager
 def within_memory(
-    comm: MPI.Comm, inputs: Inputs, expected: int, is_effective: bool = False
-) -> Iterator[None]:
-    """Announce what a run needs, and stop it at once if that cannot fit. Collective.
+    comm: MPI.Comm, inputs: Inputs, need: Callable[[Inputs], int], is_effective: bool = False
+) -> Iterator[int]:
+    """Give the bytes that a run needs, and stop it at once if that cannot fit. Collective.
 
     If the run does lack memory later, its `MemoryError` gets the advice as a note.
     """
     fixed, room = comm.size * _PROCESS, comm.size * comm.allreduce(spare_bytes(comm), MPI.MIN)
-    advice = _advice(inputs, min(room / max(expected - fixed, 1), 1) / UNCERTAIN, is_effective)
+    expected = need(inputs)
+    share = min(room / max(expected - fixed, 1), 1) / UNCERTAIN
+    # A smaller problem may get another solver, and then need more for each voxel.
+    while (part := _part(inputs, share)) is not None and need(part) - fixed > room / UNCERTAIN:
+        share *= 0.98
+    advice = _advice(inputs, share, is_effective)
     sizes = f"{expected / 2**30:.1f} GiB of memory, and only {(room + fixed) / 2**30:.1f} GiB"
     if expected - fixed > UNCERTAIN * room:
         raise InputError(f"The run would need about {sizes} are available. {advice}")
@@ -83,10 +89,20 @@ def within_memory(
     if expected - fixed > room:
         warn(f"The run is likely to need {sizes} are available. {advice}")
     try:
-        yield
+        yield expected
     except MemoryError as error:
         error.add_note(advice)
         raise
+
+
+def _part(inputs: Inputs, share: float) -> Inputs | None:
+    """The case with this share of its coarse cells. None if no window can make it smaller."""
+    cells = inputs.table.cells
+    if cells is None or not _has_a_window(inputs):
+        return None
+    fewer = [math.ceil(count * max(share, 0) ** (1 / len(cells))) for count in cells]
+    table = inputs.table.model_copy(update={"cells": fewer})
+    return replace(inputs, table=table) if min(fewer) > 0 and max(fewer) > 1 else None
 
 
 def _advice(inputs: Inputs, share: float, is_effective: bool) -> str:

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -99,7 +100,7 @@ class _Job:
         if gradients and not law.is_proportional:
             return None
         self._announce(f"{describe(cells)} voxels")
-        with within_memory(comm, inputs, expected := expected_for_voxels(comm, inputs), True):
+        with within_memory(comm, inputs, partial(expected_for_voxels, comm), True) as expected:
             with self.watch.stage("setup"):
                 slab = Slab(comm, cells, inputs.upper, boundary == "periodic")
                 if (materials := materials_of(law, slab)) is None:
@@ -116,7 +117,8 @@ class _Job:
 
     def on_a_mesh(self, inputs: Inputs, gradients: list[Any]) -> tuple[EffectiveProperties, int]:
         comm, watch, inputs = self.comm, self.watch, with_whole_images(self.comm, inputs)
-        with within_memory(comm, inputs, expected := expected_memory(comm, inputs, True), True):
+        need = partial(expected_memory, comm, is_effective=True)
+        with within_memory(comm, inputs, need, True) as expected:
             with watch.stage("mesh"):
                 meshes = create_meshes(comm, inputs, inputs.table, with_basis=False)
             hierarchy = hierarchy_of(meshes)

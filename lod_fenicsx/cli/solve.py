@@ -1,6 +1,7 @@
 """`lod-fenicsx solve`."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,9 +45,9 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         )
     if case.effective is not None:
         warn("[effective] has no effect here. It is for lod-fenicsx effective.")
-    expected, directory = expected_memory(comm, inputs), Path("results") / args.case.stem
+    directory = Path("results") / args.case.stem
     with (
-        within_memory(comm, inputs, expected),
+        within_memory(comm, inputs, partial(expected_memory, comm)) as expected,
         OutputFolder(comm, args.output or directory) as folder,
     ):
         with watch.stage("mesh"):
