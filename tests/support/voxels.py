@@ -76,7 +76,8 @@ class Lattice:
         factors = splu(
             reduced + sparse.diags(np.where(diagonal > 0, 1e-9 * diagonal, 1.0), format="csc")
         )
-        for _ in range(6):
+        # At a contrast of 1e8 the shift is as stiff as the softest motions, which settle slowly.
+        for _ in range(100):
             start = start + copies @ factors.solve(copies.T @ (load - matrix @ start))
         return start
 
