@@ -16,7 +16,8 @@ stack.start()
 if TYPE_CHECKING:
     from lod_fenicsx import laws
     from lod_fenicsx.curves import Curve
-    from lod_fenicsx.homogenization.public import EffectiveProperties, effective
+    from lod_fenicsx.homogenization.properties import EffectiveProperties
+    from lod_fenicsx.homogenization.public import effective
     from lod_fenicsx.mesh.nested import NestedMesh
     from lod_fenicsx.problem import MultiscaleProblem
     from lod_fenicsx.report import Report
@@ -44,7 +45,7 @@ __all__ = [
 # second to import, and `lod-fenicsx --help` needs none of that.
 _MODULES = {
     "Curve": "curves",
-    "EffectiveProperties": "homogenization.public",
+    "EffectiveProperties": "homogenization.properties",
     "MultiscaleBasis": "solver.public_basis",
     "MultiscaleProblem": "problem",
     "NestedMesh": "mesh.nested",

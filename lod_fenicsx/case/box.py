@@ -64,8 +64,7 @@ def box_of_images(
                 "periodic window fits them all."
             )
         for name, raster in rasters.items():
-            values = raster.values[tuple(slice(count) for count in fit.window[::-1])]
-            rasters[name] = Raster(np.ascontiguousarray(values), raster.dim)
+            rasters[name] = raster.first(fit.window)
         warn(
             f"No coarse mesh divides the {describe(voxels.tolist())} voxels, and a sample that is "
             f"periodic in {', '.join(AXES[axis] for axis in periodic)} cannot be padded. So only "
@@ -74,8 +73,10 @@ def box_of_images(
         )
     fine = np.array(fit.cells) * fit.refinement
     padding = f", padded to {describe(fine.tolist())}" * (fine.tolist() != fit.window)
-    progress.note(f"mesh: one fine cell for each of {describe(tuple(fit.window))} voxels{padding}")
-    update = {"cells": fit.cells, "refinement": fit.refinement}
+    split = table.split or 1
+    cells = "one fine cell" if split == 1 else f"{describe((split,) * len(size))} fine cells"
+    progress.note(f"mesh: {cells} for each of {describe(tuple(fit.window))} voxels{padding}")
+    update = {"cells": fit.cells, "refinement": fit.refinement * split, "split": None}
     whole = {
         "size": (size * (fine / voxels)).tolist(),
         "cell_type": table.cell_type or _BOXES[len(size)],

@@ -197,8 +197,7 @@ class Quantities(Definitions):
             raise InputError(
                 f"fields.{name}.regions has no value for region {missing[0]}, and no default."
             )
-        original = hierarchy.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
-        tags = mesh.cell_tags[original].repeat(hierarchy.pattern.child_count)
+        tags = tags_of_children(mesh.cell_tags, hierarchy)
         masks = [tags == number for number in numbers] + [~np.isin(tags, numbers)]
         parts = [
             (mask, self.at_points(formula, centres[mask], mask))
@@ -210,6 +209,12 @@ class Quantities(Definitions):
         for mask, values in parts:
             field[mask] = values
         return field
+
+
+def tags_of_children(tags: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
+    """From a value for each cell of the mesh file, one for each local fine cell."""
+    original = hierarchy.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
+    return tags[original].repeat(hierarchy.pattern.child_count)
 
 
 def tag_number(key: str | int, names: dict[str, int], present: list[int]) -> int | None:

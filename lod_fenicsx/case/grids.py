@@ -6,7 +6,13 @@ import numpy as np
 
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.writers.vtk import write_grid
+from lod_fenicsx.forms.tensors import mean_flux
+from lod_fenicsx.homogenization.fields import Fields
+from lod_fenicsx.mesh.slab import Slab
+from lod_fenicsx.writers.vtk import write_grid, write_image
+
+#: The names of the files that `write_load` writes.
+LOAD_FILES = r"(gradient|strain)-\d*[xyz]+(\.pvt[iu]|_\d+\.vt[iu])"
 
 
 def write_fine_grid(
@@ -43,18 +49,27 @@ def write_coarse_grid(
     write_grid(space.comm, path, hierarchy.cell_type, points, cells, *data)
 
 
-def mean_flux(equation: Equation, u: np.ndarray) -> np.ndarray:
-    """A(x, u, ∇u) averaged on each local fine cell: the flux term tested with the coordinates."""
-    space, flux = equation.space, equation.flux
-    hierarchy, pattern = space.hierarchy, space.pattern.scalar
-    out = np.empty((hierarchy.cell_count, pattern.child_count, space.components, pattern.dim))
-    for cells in hierarchy.chunks():
-        corners = hierarchy.corners(cells)
-        x = (pattern.hats.T @ (corners - corners[:, :1]))[:, pattern.children]
-        elements = flux.elements(cells, {equation.u: u[cells]}).reshape(*x.shape[:3], -1)
-        integrals = np.einsum("ckai,ckad->ckid", elements, x)
-        out[cells] = integrals / hierarchy.quadrature.volumes(cells)[:, :, None, None]
-    return out.reshape(-1, *space.V.value_shape, pattern.dim)
+def write_load(folder: Path, fields: Fields) -> None:
+    """The fields of one unit load of `effective`. Collective."""
+    loads, load, place, u, flux, active = fields
+    kind, *names = (
+        ("strain", "displacement", "stress") if loads.are_strains else ("gradient", "u", "flux")
+    )
+    path, shape = folder / f"{kind}-{loads.names[load]}", loads.units.shape[1:]
+    shape = shape[shape[0] == 1 :]
+    cell_data = {names[1]: flux.reshape(-1, *shape), "active": active.ravel()}
+    if isinstance(place, Slab):
+        point_data = {names[0]: u.reshape(-1, *shape[:-1])}
+        write_image(path.with_suffix(".pvti"), place, *map(_small_enough, (point_data, cell_data)))
+    else:
+        write_fine_grid(path.with_suffix(".pvtu"), place, {names[0]: u}, cell_data)
+
+
+def flux_on_cells(equation: Equation, u: np.ndarray) -> np.ndarray:
+    """A(x, u, ∇u) averaged on each local fine cell."""
+    space = equation.space
+    flux = mean_flux(space, lambda cells: equation.flux.elements(cells, {equation.u: u[cells]}))
+    return flux.reshape(-1, *space.V.value_shape, space.pattern.dim)
 
 
 def _by_node(space: FineSpace, values: np.ndarray) -> np.ndarray:

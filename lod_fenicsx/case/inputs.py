@@ -104,7 +104,8 @@ def read_inputs(
             names = " with ".join(filter(None, (case.mesh.file, case.mesh.facet_file)))
             _log("mesh.file", f"{names}, {_mesh_summary(mesh)}")
 
-        rasters = _read_rasters(case, folder, None if mesh is None else mesh.points.shape[1])
+        dim = None if mesh is None else mesh.points.shape[1]
+        rasters = _read_rasters(case, folder, dim, with_labels=effective is not None)
         is_fine = effective is not None or not (takes_a_basis or _has_a_coarse_scale(case))
         table, lower, upper = _domain(case, mesh, rasters, effective, is_fine)
         if not data.get("boundary") and (effective or len(table.periodic or ()) == len(upper)):
@@ -121,12 +122,16 @@ def read_inputs(
     return Inputs(case, table, mesh, lower, upper, rasters, curves, tables)
 
 
-def _read_rasters(case: Case, folder: Path, dim: int | None) -> dict[str, Raster]:
+def _read_rasters(
+    case: Case, folder: Path, dim: int | None, with_labels: bool
+) -> dict[str, Raster]:
     """The first of them tells the dimension, if nothing else does."""
     rasters, dim = {}, dim or stated_dimension(case.mesh)
     for name, spec in case.fields.items():
         if isinstance(spec, FieldFile):
-            read = partial(read_raster, spec, folder, dim, partial(_log, f"fields.{name}"))
+            read = partial(
+                read_raster, spec, folder, dim, partial(_log, f"fields.{name}"), with_labels
+            )
             rasters[name] = _naming(f"fields.{name}", read)
             dim = rasters[name].dim
     return rasters

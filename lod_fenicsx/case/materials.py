@@ -13,8 +13,9 @@ from ufl.classes import Indexed, Zero
 from lod_fenicsx.case.evaluation import flux_of
 from lod_fenicsx.case.fields import Definitions
 from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.labels import Labels
 from lod_fenicsx.forms import symbolic
-from lod_fenicsx.forms.tensors import gradient_basis, not_definite
+from lod_fenicsx.forms.tensors import are_fluids, gradient_basis, not_definite
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.kernels.tensors import definite_traces
@@ -74,8 +75,10 @@ class VoxelLaw:
         at_rest = (ufl.replace(e, {self._gradient: ufl.zero(*flux.ufl_shape)}) for e in fluxes)
         self.is_proportional = self.is_linear and all(isinstance(e, Zero) for e in at_rest)
 
-    def at(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The distinct materials among some voxels.
+    def at(
+        self, centres: np.ndarray, labels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct materials among some voxels. Voxels with different labels count as such.
 
         Returns:
             Each voxel's material, the factors of the `patterns` in each material, and whether it
@@ -87,7 +90,8 @@ class VoxelLaw:
             f: self._definitions.fields[name] for name, f in self._fields.items() if f in read
         }
         which, count = np.zeros(len(centres), np.int64), 1
-        for values in (column for f in fields.values() for column in f.reshape(len(f), -1).T):
+        columns = [column for f in fields.values() for column in f.reshape(len(f), -1).T]
+        for values in [*columns, labels]:
             kinds = np.unique(values)
             which, count = which * len(kinds) + np.searchsorted(kinds, values), count * len(kinds)
             if count > len(kinds):
@@ -121,26 +125,28 @@ class Materials(NamedTuple):
     census: Census
 
 
-def materials_of(law: VoxelLaw, slab: Slab) -> Materials | None:
+def materials_of(law: VoxelLaw, slab: Slab, labels: Labels) -> Materials | None:
     """None if the law's tensor is not symmetric to the last digits. Collective."""
     patterns = law.patterns
     basis = gradient_basis(*patterns.shape[1:3])
     in_basis = np.einsum("aij,tijkl,bkl->tab", basis, patterns, basis)
     triangles = ((in_basis + in_basis.mT) / 2)[:, *np.triu_indices(len(basis))]
-    census, batches = Census(slab.comm, len(basis), slab.size.prod()), []
+    census, batches = Census(slab.comm, basis, slab.size.prod()), []
     # The last formula stands for zero.
     differ = np.zeros((len(patterns) + 1,) * 2, int)
     step = max(_BATCH // math.prod(slab.voxels[1:]), 1)
     with fail_together(slab.comm):
         for start in range(0, len(slab.planes), step):
             centres = _centres(slab, slab.planes[start : start + step])
-            which, factors, has_flux = law.at(centres)
-            tensors = factors @ triangles
-            traces = definite_traces(tensors[None], len(basis))[0]
+            which, factors, has_flux = law.at(centres, codes := labels.at(centres))
+            tensors, named = factors @ triangles, np.empty(len(factors), codes.dtype)
+            named[which] = codes
+            traces = definite_traces(tensors[None], len(basis))[0] + are_fluids(tensors, basis)
             if (is_wrong := ~(traces > 0) & (has_flux | factors.any(axis=1))).any():
                 voxel = np.argmax(is_wrong[which])
-                raise not_definite(centres[voxel], traces[which[voxel]], not law.is_linear)
-            census.add(tensors, np.bincount(which) * slab.widths.prod())
+                trace, is_body = traces[which[voxel]], basis.shape[1] > 1
+                raise not_definite(centres[voxel], trace, not law.is_linear, is_body)
+            census.add(tensors, np.bincount(which) * slab.widths.prod(), named)
             columns = [*factors.T, np.zeros(len(factors))]
             for (i, a), (j, b) in combinations(enumerate(columns), 2):
                 differ[i, j] = differ[i, j] or (np.abs(a - b) > ROW_ERROR * np.abs(a)).any()

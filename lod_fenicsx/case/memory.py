@@ -51,7 +51,7 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
         boxes = job.cells // CELL_TYPES[job.cell_type].cells_per_box
         first, *_ = candidates(work, pattern, job.components * boxes * job.refinement**pattern.dim)
         held += preconditioner_bytes(first.name, pattern, job.cells, max(shares, default=1.0))
-    vectors = 14.0 if not is_effective or case.effective else 0.0
+    vectors = 14.0 if not is_effective or (case.effective and case.effective.gradients) else 0.0
     if repeats and choice.learns:
         # The samples of a reduced solve grow with the dimension.
         vectors += pattern.scalar.vertex_count * MOST_FUNCTIONS * pattern.dim**2 / 3
@@ -60,11 +60,13 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
     return int(ranks * _PROCESS + min(held, ranks * _TILES) + held + fine)
 
 
-def expected_for_voxels(comm: MPI.Comm, inputs: Inputs) -> int:
+def expected_for_voxels(comm: MPI.Comm, inputs: Inputs, has_fields: bool = False) -> int:
     """The same for `effective` without a mesh."""
     count, nodes = inputs.case.equation.components or 1, math.prod(inputs.fine_cells)
     # Six vectors, and then the material, the smoother, the aggregates and their coarse problem.
-    return comm.size * _PROCESS + nodes * (6 * 8 * count + (72 if count == 1 else 260))
+    # The fields are u and its flux, which has three entries for each of u's.
+    vectors = 6 + 4 * has_fields
+    return comm.size * _PROCESS + nodes * (vectors * 8 * count + (72 if count == 1 else 260))
 
 
 @contextmanager
@@ -82,7 +84,8 @@ def within_memory(
     while (part := _part(inputs, share)) is not None and need(part) - fixed > room / UNCERTAIN:
         share *= 0.98
     advice = _advice(inputs, share, is_effective)
-    sizes = f"{expected / 2**30:.1f} GiB of memory, and only {(room + fixed) / 2**30:.1f} GiB"
+    needed, available = math.ceil(10 * expected / 2**30), math.floor(10 * (room + fixed) / 2**30)
+    sizes = f"{needed / 10} GiB of memory, and only {available / 10} GiB"
     if expected - fixed > UNCERTAIN * room:
         raise InputError(f"The run would need about {sizes} are available. {advice}")
     progress.note(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")

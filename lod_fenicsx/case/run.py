@@ -160,7 +160,7 @@ class Run:
                 functions[f"corrector_{k}"] = space.read(basis.corrector(point))
             data = {
                 "coefficient": coefficient.ravel(),
-                "flux": grids.mean_flux(self.solver.equation, solution.upscaled),
+                "flux": grids.flux_on_cells(self.solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
             if (active := space.hierarchy.active) is not None:

@@ -92,11 +92,14 @@ class MeshTable(Table):
     facet_file: str | None = None
     cell_type: Literal[*CELL_TYPES] | None = None  # type: ignore[valid-type]
     refinement: Count | None = None
+    split: Count | None = None
     periodic: list[Literal["x", "y", "z"]] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         count = len(self.cells or self.size or ())
+        if self.split is not None and (self.file or self.cells) is not None:
+            raise ValueError("split is for a mesh that follows an image; here raise refinement")
         if self.file is not None:
             if self.cells is not None or self.size is not None:
                 raise ValueError("give either file, or cells and size")
@@ -203,6 +206,7 @@ class TimeTable(Table):
 
 class EffectiveTable(Table):
     gradients: list[Any] = []
+    lower_bound: bool | None = None
 
 
 class OutputTable(Table):

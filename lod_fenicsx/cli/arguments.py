@@ -69,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     add = effective.add_argument
     add("--boundary", choices=BOUNDARIES, default="periodic", help="default: periodic")
     add("--plot", action="store_true", help="draw the tensor, its bounds and the responses")
+    add("--fields", action="store_true", help="write u and the flux of each load for ParaView")
 
     example = commands.add_parser("example", help="list the shipped cases, or write one out")
     example.add_argument("name", nargs="?")

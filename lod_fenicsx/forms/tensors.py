@@ -5,17 +5,22 @@ entries. If n = d, the matrix is that of 𝔄 on strains only, because elasticit
 energy.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from lod_fenicsx.errors import TensorError
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.tensors import mean_block_tensors, mean_tensors
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.precision import ROW_ERROR
 
 #: Above this contrast the paper's correctors decay too slowly, and `auto` takes the weighted I_H.
 HIGH_CONTRAST = 1000.0
+# A shear modulus below this share of the bulk modulus cannot be told from rounding.
+_NO_SHEAR = 100 * ROW_ERROR
 
 
 def tensor_size(hierarchy: Hierarchy) -> int:
@@ -32,6 +37,25 @@ def tensors_of(hierarchy: Hierarchy, elements: np.ndarray, cells: np.ndarray) ->
     return mean_block_tensors(elements, *where, gradient_basis(count, dim))
 
 
+def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The flux averaged on each local fine cell: its term in the form, tested with the coordinates.
+
+    Args:
+        terms: Gives the element vectors of that term on the children of some local cells.
+
+    Returns:
+        (cells, children, components, dim).
+    """
+    hierarchy, pattern = space.hierarchy, space.pattern.scalar
+    out = np.empty((hierarchy.cell_count, pattern.child_count, space.components, pattern.dim))
+    for cells in hierarchy.chunks():
+        corners = hierarchy.corners(cells)
+        x = (pattern.hats.T @ (corners - corners[:, :1]))[:, pattern.children]
+        integrals = np.einsum("ckai,ckad->ckid", terms(cells).reshape(*x.shape[:3], -1), x)
+        out[cells] = integrals / hierarchy.quadrature.volumes(cells)[:, :, None, None]
+    return out
+
+
 @lru_cache(maxsize=8)
 def gradient_basis(count: int, dim: int) -> np.ndarray:
     """An orthonormal basis of the gradients that count, (size, components, dim)."""
@@ -42,19 +66,33 @@ def gradient_basis(count: int, dim: int) -> np.ndarray:
     return np.array([strain / np.linalg.norm(strain) for strain in strains])
 
 
+def are_fluids(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Which tensors in a `gradient_basis` resist a change of volume, and nothing else."""
+    if not 1 < basis.shape[1] == basis.shape[2]:
+        return np.zeros(triangles.shape[:-1], bool)
+    pressure, bulk = np.trace(basis, axis1=1, axis2=2), triangles[..., :1]
+    fluid = np.outer(pressure, pressure)[np.triu_indices(len(basis))]
+    return (np.abs(triangles - bulk * fluid) < _NO_SHEAR * bulk).all(axis=-1)
+
+
 def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool) -> None:
     """Refuse the results of `definite_traces` unless all active children's are positive."""
     is_wrong = ~(traces > 0) & (True if hierarchy.active is None else hierarchy.active)
     if not is_wrong.any():
         return
     cell, child = np.argwhere(is_wrong)[0]
-    raise not_definite(hierarchy.child_centres(cell)[child], traces[cell, child], depends_on_u)
+    point, is_body = hierarchy.child_centres(cell)[child], hierarchy.unknowns.components > 1
+    raise not_definite(point, traces[cell, child], depends_on_u, is_body)
 
 
-def not_definite(point: np.ndarray, trace: float, depends_on_u: bool) -> TensorError:
+def not_definite(point: np.ndarray, trace: float, depends_on_u: bool, is_body: bool) -> TensorError:
     """The refusal of a tensor, for which `definite_traces` has given this."""
     fault = "is not finite" if np.isnan(trace) else "is not positive definite"
     advice = "The coefficient must be positive and finite, or zero in cells that take no part."
+    if is_body and not np.isnan(trace):
+        advice += (
+            " For a fluid in a solve, take a small shear modulus, such as 1e-6 of the solid's."
+        )
     if depends_on_u:
         advice += (
             " If the law degenerates at the linearization point, as the p-Laplacian does at "

@@ -6,16 +6,24 @@ the energy norm. So a few iterations give many digits.
 """
 
 import math
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.symbolic import gradient_jacobian
-from lod_fenicsx.forms.tensors import check_definite, tensor_size, tensors_of
+from lod_fenicsx.forms.tensors import (
+    are_fluids,
+    check_definite,
+    gradient_basis,
+    mean_flux,
+    tensors_of,
+)
+from lod_fenicsx.homogenization.fields import Fields
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.homogenization.sample import Experiment, Sample
@@ -25,6 +33,10 @@ from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.linear.rounding import Action, Conditioning
 from lod_fenicsx.linear.solver import Iterate, KrylovFailure, LinearSolver
+from lod_fenicsx.linear.voxels.faces import FaceMatrix
+from lod_fenicsx.linear.voxels.matrix import VoxelSpace
+from lod_fenicsx.mesh.lattice import Lattice, lattice_of
+from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.precision import EPSILON, MOST_PASSES
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
@@ -32,34 +44,46 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 # A solve takes so many iterations before it trusts the least eigenvalue that it has seen.
 _FEWEST_ITERATIONS = 3
+# Tensors that differ by less than this share are the same. Meshes from files have few digits.
+_ALIKE = 1e-7
 
 
 class LinearSample(Tested):
     """The sample's matrix at zero, and its solutions. Its methods are collective.
+
+    Args:
+        labels: A number for each child of the local cells, by which they are summed up.
 
     Attributes:
         solutions: u_j of each load in batched form. It is zero if the load meets no resistance.
         conditioning: That of the last experiment's matrix.
     """
 
-    def __init__(self, equation: Equation, sample: Sample, conducts: np.ndarray) -> None:
-        self.sample, self._space = sample, BatchedSpace(equation.space)
-        hierarchy, form = equation.space.hierarchy, equation.flux_jacobian
+    def __init__(
+        self, equation: Equation, sample: Sample, labels: np.ndarray | None = None
+    ) -> None:
+        self.sample, self._equation, self._space = sample, equation, BatchedSpace(equation.space)
+        hierarchy, form, conducts = (
+            equation.space.hierarchy,
+            equation.flux_jacobian,
+            sample.conducts,
+        )
+        basis = gradient_basis(equation.space.components, len(sample.size))
         inside = np.ones_like(conducts) if hierarchy.active is None else hierarchy.active
-        new_census = partial(Census, hierarchy.comm, tensor_size(hierarchy), sample.size.prod())
+        new_census = partial(Census, hierarchy.comm, basis, sample.size.prod())
         census, traces = new_census(), np.empty(conducts.shape)
 
         def elements(cells: np.ndarray, symmetric: bool = False) -> np.ndarray:
-            zero = np.zeros((len(cells), equation.space.pattern.node_count))
-            matrices = form.elements(cells, {equation.u: zero})
-            matrices[~conducts[cells]] = 0.0
+            matrices = self._elements(cells)
             both = matrices + matrices.mT if symmetric else matrices
             tensors = tensors_of(hierarchy, both, cells)
             tensors /= 1 + symmetric
-            traces[cells] = definite_traces(tensors, tensor_size(hierarchy))
+            traces[cells] = definite_traces(tensors, len(basis)) + are_fluids(tensors, basis)
             if (traces[cells] > 0)[conducts[cells]].all():
-                volumes = hierarchy.quadrature.volumes(cells)
-                census.add(tensors[inside[cells]], volumes[inside[cells]])
+                volumes, own = hierarchy.quadrature.volumes(cells), inside[cells]
+                census.add(
+                    tensors[own], volumes[own], None if labels is None else labels[cells][own]
+                )
             return matrices
 
         self._matrix = self._space.assemble(elements, with_means=True)
@@ -78,6 +102,82 @@ class LinearSample(Tested):
         super().__init__(sample.boundary, loads, census, is_porous, self._matrix.is_symmetric)
         self.solutions = [self._space.zeros() for _ in loads.names]
 
+    def experiment(self, axis: int) -> Experiment:
+        """The one for a gradient along this axis."""
+        return self.sample.experiment(axis, self.is_loose)
+
+    def crosses(self) -> np.ndarray:
+        return self.sample.crosses()
+
+    def solid_voxels(self) -> tuple[Slab, np.ndarray] | None:
+        if (lattice := self._lattice) is None:
+            return None
+        conducts = self.sample.conducts[:, :, None]
+        if lattice.spread_in_voxels(1.0 * conducts):
+            return None
+        return lattice.slab.with_periodicity(self.boundary == "periodic"), lattice.on_voxels(
+            conducts
+        )[0]
+
+    def face_matrix(self) -> FaceMatrix | None:
+        hierarchy, dim = self.sample.whole.hierarchy, len(self.sample.size)
+        if (
+            self._space.fine.components > 1
+            or not self.is_symmetric
+            or (lattice := self._lattice) is None
+        ):
+            return None
+        diagonals, is_unfit = np.zeros((*self.sample.conducts.shape, dim)), False
+        is_diagonal = np.equal(*np.triu_indices(dim))
+        for cells in hierarchy.chunks():
+            matrices = self._elements(cells)
+            tensors = tensors_of(hierarchy, matrices, cells)
+            diagonals[cells] = tensors[..., is_diagonal]
+            doubt = np.abs(tensors[..., ~is_diagonal]).max(axis=2) > _ALIKE * tensors.max(axis=2)
+            if lattice.is_mesh:
+                # With one diagonal tensor in a voxel, all its corners are equally stiff.
+                corners = matrices.diagonal(0, 2, 3)
+                doubt |= np.ptp(corners, axis=2) > _ALIKE * corners.max(axis=2)
+            is_unfit |= bool(doubt.any())
+        if anywhere(hierarchy.comm, is_unfit) or lattice.spread_in_voxels(diagonals) > _ALIKE:
+            return None
+        space = VoxelSpace(lattice.slab.with_periodicity(self.boundary == "periodic"), 1)
+        units = np.array([np.diag(unit) for unit in np.eye(dim)])[:, None, :, None]
+        return FaceMatrix(space, units, lattice.on_voxels(diagonals))
+
+    def fields(self) -> Iterator[Fields]:
+        """Those of each load, after `solve`. They are on a slab if the cells are voxels."""
+        whole, lattice = self.sample.whole, self._lattice
+        for group in self._groups():
+            space = self.experiment(group[0]).space
+            for k in group:
+                u, active = (
+                    self.sample.linear(self.loads.units[k]),
+                    ~np.ones_like(self.sample.conducts),
+                )
+                if space is not None and not self.gives_way[k]:
+                    active = ~active if space.hierarchy.active is None else space.hierarchy.active
+                    is_idle = False if space.idle_nodes is None else space.idle_nodes
+                    u = np.where(is_idle, u, self._space.unbatched(self.solutions[k]))
+                flux = mean_flux(whole, partial(self._terms, u)) * active[:, :, None, None]
+                if lattice is None or not lattice.is_mesh:
+                    yield Fields(
+                        self.loads, k, whole, u, flux.reshape(-1, *flux.shape[2:]), active.ravel()
+                    )
+                    continue
+                slab, shape = lattice.slab, flux.shape[2:]
+                u = np.moveaxis(slab.nodes(lattice.on_nodes(whole.by_node(u))), 0, -1)
+                flux = slab.inside(lattice.on_voxels(flux.reshape(*active.shape, math.prod(shape))))
+                flux = np.moveaxis(flux, 0, -1).reshape(*slab.voxels, *shape)
+                yield Fields(
+                    self.loads,
+                    k,
+                    slab,
+                    u,
+                    flux,
+                    slab.inside(lattice.on_voxels(active[:, :, None])[0]),
+                )
+
     def solve(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
         """The tensor, which is right to the tolerance and lies within its bounds.
 
@@ -91,12 +191,28 @@ class LinearSample(Tested):
             raise ConvergenceError(f"{error}{self.conditioning.advice(tolerance)}") from None
         return tensor
 
+    @cached_property
+    def _lattice(self) -> Lattice | None:
+        return lattice_of(self.sample.whole.hierarchy)
+
+    def _elements(self, cells: np.ndarray) -> np.ndarray:
+        equation = self._equation
+        zero = np.zeros((len(cells), equation.space.pattern.node_count))
+        matrices = equation.flux_jacobian.elements(cells, {equation.u: zero})
+        matrices[~self.sample.conducts[cells]] = 0.0
+        return matrices
+
+    def _terms(self, u: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The element vectors of the flux."""
+        corners = u[cells][:, self._equation.space.pattern.children]
+        return np.einsum("ckab,ckb->cka", self._elements(cells), corners)
+
     def _tensor(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
         sample, is_apart = self.sample, self.boundary == "insulated"
         solver = LinearSolver(options, Work(wanted, is_one_matrix=is_apart))
         try:
             for group in self._groups():
-                self._solve(sample.experiment(group[0]), group, tolerance, solver)
+                self._solve(self.experiment(group[0]), group, tolerance, solver)
         finally:
             self.conditioning, self.linear_solver = solver.conditioning, solver.name
         del solver

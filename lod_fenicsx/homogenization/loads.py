@@ -38,6 +38,11 @@ class Loads:
             unit[j, i] += 0.5
         return cls(tuple(AXES[i] + AXES[j] for i, j in _VOIGT[dim]), units)
 
+    @property
+    def are_strains(self) -> bool:
+        """Whether they are those of elasticity."""
+        return len(self.names) < self.units[0].size
+
     def gradient(self, given: Any, key: str) -> np.ndarray:
         """The matrix of a user's gradient, which has a factor for each load or is that matrix."""
         try:

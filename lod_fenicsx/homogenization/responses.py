@@ -50,7 +50,7 @@ def mean_fluxes(
     is_apart, done = sample.boundary == "insulated", 0
     axes = [int(np.abs(gradient).argmax()) * is_apart for gradient in gradients]
     for axis in dict.fromkeys(axes):
-        if (space := sample.experiment(axis).space) is None:
+        if (space := linear.experiment(axis).space) is None:
             continue
         path = _Path(equation, linear, space, axis if is_apart else None, settings)
         for k in np.flatnonzero(np.array(axes) == axis).tolist():

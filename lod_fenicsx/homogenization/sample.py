@@ -64,32 +64,46 @@ class Sample:
         self._pieces, self.size = Pieces(hierarchy, conducts), hierarchy.upper - hierarchy.lower
         self.x = hierarchy.x[:, : len(self.size)][hierarchy.by_cell(hierarchy.x_dofs)]
         self.x -= hierarchy.lower
+        self.conducts = conducts
 
     def linear(self, gradient: np.ndarray) -> np.ndarray:
         """G x as a fine function, for G of shape (components, dim)."""
         return (self.x @ gradient.T).reshape(self.whole.dofs.shape)
 
-    def experiment(self, axis: int) -> Experiment:
+    def crosses(self) -> np.ndarray:
+        """Along which axes a piece leads from side to side, if the box is not periodic."""
+        pieces = Pieces(self.whole.hierarchy.with_periodic(()), self.conducts)
+        return np.array([self._joining(pieces, axis).any() for axis in range(len(self.size))])
+
+    def experiment(self, axis: int, is_loose: bool) -> Experiment:
         """The one for a gradient along this axis. Only insulated boundaries depend on it."""
-        pieces, whole, slack = self._pieces, self.whole, 1e-7 * self.size
-        lower, upper = self.x < slack, self.x > self.size - slack
+        pieces, whole, dim = self._pieces, self.whole, len(self.size)
         if self.boundary == "periodic":
             is_kept, spans = pieces.winds.any(axis=1), pieces.winds.any(axis=0)
             labels = np.where(np.append(is_kept, False)[pieces.of_nodes], pieces.of_nodes, -1)
             fixed = pins(whole, labels, pieces.count)
         elif self.boundary == "linear":
-            fixed = (lower | upper).any(axis=2)
+            fixed = np.any(self._sides(), axis=(0, 3))
             is_kept = pieces.touching(fixed)
             fixed = fixed.repeat(whole.components, axis=1)
-            spans = np.full(len(slack), is_kept.any())
+            spans = np.full(dim, is_kept.any())
         else:
-            fixed = lower[:, :, axis] | upper[:, :, axis]
-            is_kept = pieces.touching(lower[:, :, axis]) & pieces.touching(upper[:, :, axis])
-            spans = is_kept.any() & (np.arange(len(slack)) == axis)
+            fixed, is_kept = np.any(self._sides(), axis=0)[:, :, axis], self._joining(pieces, axis)
+            spans = is_kept.any() & (np.arange(dim) == axis)
         if not is_kept.any():
             return Experiment(None, spans)
         active = pieces.children_of(is_kept)
-        is_partial = anywhere(whole.comm, not active.all())
+        # The solvers expect a singular matrix only if they are told of inactive cells.
+        is_partial = is_loose or anywhere(whole.comm, not active.all())
         hierarchy = whole.hierarchy.with_active(active if is_partial else None)
         condition = whole.condition(fixed, fem.Function(whole.V))
         return Experiment(FineSpace(whole.V, hierarchy, [condition]), spans)
+
+    def _sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which nodes lie on the lower and on the upper side along each axis."""
+        slack = 1e-7 * self.size
+        return self.x < slack, self.x > self.size - slack
+
+    def _joining(self, pieces: Pieces, axis: int) -> np.ndarray:
+        lower, upper = (pieces.touching(side[:, :, axis]) for side in self._sides())
+        return lower & upper

@@ -1,5 +1,6 @@
 """What the effective tensor has in common on a mesh and on voxels: its loads, phases and bounds."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,8 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.tensors import gradient_basis
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.phases import Census, Phase
+from lod_fenicsx.linear.voxels.faces import FaceMatrix
+from lod_fenicsx.mesh.slab import Slab
 
 # A porous body can give way without any energy. Below this share of its material's, it does.
 _GIVES_WAY = 1e-10
@@ -15,10 +18,12 @@ _GIVES_WAY = 1e-10
 _BOUNDS_KNOWN = 1e-8
 
 
-class Tested:
+class Tested(ABC):
     """A sample under the unit loads, with its law linearized at zero. Its methods are collective.
 
     Attributes:
+        is_porous: Whether some cells have no tensor.
+        is_loose: Whether it has pores or a fluid, so that its matrix may be singular.
         errors: The estimated relative error of each load's entries.
         spans: Along which axes something leads through the sample.
         gives_way: Which loads meet no resistance.
@@ -28,27 +33,45 @@ class Tested:
     def __init__(
         self, boundary: str, loads: Loads, census: Census, is_porous: bool, is_symmetric: bool
     ) -> None:
-        self.boundary, self.loads, self._census = boundary, loads, census
-        self._is_porous, self._is_symmetric = is_porous, is_symmetric
+        self.boundary, self.loads, self.census = boundary, loads, census
+        self.is_porous, self.is_symmetric = is_porous, is_symmetric
+        self.is_loose = is_porous or census.has_fluid()
         self.errors, self.gives_way = np.zeros(len(loads.names)), np.ones(len(loads.names), bool)
         self.spans = np.zeros(loads.units.shape[2], bool)
         self.linear_solver: str | None = None
 
+    @abstractmethod
+    def crosses(self) -> np.ndarray:
+        """Along which axes a piece leads from side to side, if the box is not periodic."""
+
+    @abstractmethod
+    def solid_voxels(self) -> tuple[Slab, np.ndarray] | None:
+        """The voxels, and which of them have a tensor. None if the cells are no voxels."""
+
+    @abstractmethod
+    def face_matrix(self) -> FaceMatrix | None:
+        """None unless u is a scalar, and each voxel has one diagonal tensor."""
+
     def bounds(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Those of Voigt and of Reuss, which hold for a symmetric tensor."""
-        if not self._is_symmetric or self._coordinates is None:
+        if not self.is_symmetric or self._coordinates is None:
             return None, None
-        arithmetic, harmonic = map(self._by_loads, self._census.means())
-        return arithmetic, 0 * harmonic if self._is_porous else harmonic
+        arithmetic, harmonic = map(self._by_loads, self.census.means())
+        return arithmetic, 0 * harmonic if self.is_porous else harmonic
 
     def material(self) -> float:
         """The size of the solid's harmonic mean, which its weakest phase governs."""
-        return float(np.trace(self._census.means()[1]))
+        return float(np.trace(self.census.means()[1]))
 
     def phases(self) -> list[Phase]:
         """With their tensors in the order of the loads."""
-        phases = [] if self._coordinates is None else self._census.phases()
+        phases = [] if self._coordinates is None else self.census.phases()
         return [replace(phase, tensor=self._by_loads(phase.tensor)) for phase in phases]
+
+    def labelled(self) -> dict[int, Phase]:
+        """The same for the cells of each label."""
+        phases = {} if self._coordinates is None else self.census.labelled()
+        return {k: replace(one, tensor=self._by_loads(one.tensor)) for k, one in phases.items()}
 
     def _groups(self) -> list[list[int]]:
         """The loads of each experiment. Only insulated boundaries depend on the load."""
@@ -57,7 +80,7 @@ class Tested:
 
     def _least_energy(self) -> float:
         """With less than this under a unit load, the sample gives way."""
-        return _GIVES_WAY * self.material() * self._census.volume * self._is_porous
+        return _GIVES_WAY * self.material() * self.census.volume * self.is_loose
 
     @property
     def _coordinates(self) -> np.ndarray | None:

@@ -6,14 +6,18 @@ from itertools import combinations
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.homogenization.fields import Fields, Show
 from lod_fenicsx.homogenization.loads import Loads
+from lod_fenicsx.homogenization.paths import VoxelPieces
 from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.homogenization.sample import check_boundary
 from lod_fenicsx.homogenization.tensor import Tested
 from lod_fenicsx.linear.solver import KrylovFailure
 from lod_fenicsx.linear.voxels.aggregation import Aggregation
+from lod_fenicsx.linear.voxels.faces import FaceMatrix
 from lod_fenicsx.linear.voxels.matrix import VoxelMatrix
-from lod_fenicsx.linear.voxels.solver import respond
+from lod_fenicsx.linear.voxels.solver import Response, respond
+from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.precision import ROW_ERROR, loose_share
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, total
@@ -36,42 +40,57 @@ class VoxelSample(Tested):
         check_boundary(boundary, count)
         self._may_turn = 1 < count == dim and np.array_equal(tensors, tensors.swapaxes(1, 2))
         loads = Loads.of_strains(dim) if self._may_turn else Loads.of_gradients(count, dim)
-        conducts = matrix.coefficients.any(axis=0)
-        is_porous = anywhere(self._slab.comm, not self._slab.inside(conducts).all())
+        is_porous = anywhere(self._slab.comm, not self._slab.inside(self.solid_voxels()[1]).all())
         super().__init__(boundary, loads, census, is_porous, is_symmetric=True)
-        self._labels = conducts - np.int32(1)
-        self._winds = np.ones((1, dim), bool)
-        if is_porous:
-            self._labels, self._winds = self._slab.pieces(conducts)
         self.iterations = np.zeros(len(loads.names), int)
 
-    def solve(self, tolerance: float, options: PetscOptions) -> np.ndarray:
+    def crosses(self) -> np.ndarray:
+        slab, conducts = self.solid_voxels()
+        return VoxelPieces(slab.with_periodicity(False), conducts, False).spans("insulated")
+
+    def solid_voxels(self) -> tuple[Slab, np.ndarray]:
+        return self._slab, self._matrix.coefficients.any(axis=0)
+
+    def face_matrix(self) -> FaceMatrix | None:
+        matrix = self._matrix
+        if not matrix.is_diagonal:
+            return None
+        return FaceMatrix(matrix.space, matrix.tensors, matrix.coefficients)
+
+    def solve(
+        self, tolerance: float, options: PetscOptions, show: Show | None = None
+    ) -> np.ndarray:
         """The tensor, which is right to the tolerance and lies within its bounds."""
         tensor = np.zeros((len(self.loads.names),) * 2)
         for group in self._groups():
-            self._solve(group, tensor, tolerance, options)
+            self._solve(group, tensor, (tolerance, options), show)
         if self.boundary == "insulated":
             tensor = np.diag(tensor.diagonal())
         # Each column's error is relative to its diagonal entry, so the weaker load knows best.
         rank = tensor.diagonal().argsort().argsort()
-        tensor = np.where(rank <= rank[:, None], tensor, tensor.T) / self._census.volume
+        tensor = np.where(rank <= rank[:, None], tensor, tensor.T) / self.census.volume
         self._check_bounds(tensor, tolerance)
         return tensor
 
     def _solve(
-        self, loads: list[int], tensor: np.ndarray, tolerance: float, options: PetscOptions
+        self,
+        loads: list[int],
+        tensor: np.ndarray,
+        settings: tuple[float, PetscOptions],
+        show: Show | None,
     ) -> None:
         """Fill in the columns of one experiment."""
-        matrix, spans = self._experiment(loads[0])
+        (matrix, spans), (tolerance, options) = self._experiment(loads[0]), settings
         self.spans |= spans
-        if matrix is None:
-            return
-        # The rotations of an aggregate whose nodes lie on a line depend on each other.
-        least = 100 * ROW_ERROR if self._may_turn else ROW_ERROR
-        shift = loose_share(matrix.space.components) if self._is_porous else least
-        inverse = Aggregation(matrix, self._motions(), shift, options.under("fine_coarse_"))
-        self.linear_solver, units, floor = "multigrid", self.loads.units, self._least_energy()
+        if spans.any():
+            # The rotations of an aggregate whose nodes lie on a line depend on each other.
+            least = 100 * ROW_ERROR if self._may_turn else ROW_ERROR
+            shift = loose_share(matrix.space.components) if self.is_loose else least
+            inverse = Aggregation(matrix, self._motions(), shift, options.under("fine_coarse_"))
+            self.linear_solver = "multigrid"
+        units, floor = self.loads.units, self._least_energy()
         for k in loads:
+            found = None
             if units[k][:, spans].any():
                 try:
                     found = respond(matrix, inverse, units[k], tolerance, floor)
@@ -85,37 +104,44 @@ class VoxelSample(Tested):
                 self.iterations[k] = found.iterations
                 if self.errors[k] > tolerance:
                     raise ConvergenceError("Rounding hides the mean flux at this contrast.")
-            progress.advance("Loads", k + 1, len(units))
+            if show is not None:
+                show(self._fields(k, matrix, found))
+            progress.advance("Faces" if matrix.joins_by_faces else "Loads", k + 1, len(units))
 
-    def _experiment(self, axis: int) -> tuple[VoxelMatrix | None, np.ndarray]:
+    def _fields(self, load: int, matrix: VoxelMatrix, found: Response | None) -> Fields:
+        slab, gradient = self._slab, self.loads.units[load]
+        w = matrix.space.zeros() if found is None else found.w
+        active = slab.inside(matrix.coefficients.any(axis=0)) & (found is not None)
+        flux = matrix.fluxes(gradient, w)
+        flux *= not self.gives_way[load]
+        u = np.moveaxis(slab.nodes(w), 0, -1).copy()
+        for axis, along in enumerate(slab.axes):
+            x = (np.arange(slab.shape[along]) + slab.planes.start * (along == 0)) * slab.widths[
+                axis
+            ]
+            np.moveaxis(u, along, -2)[:] += np.outer(x, gradient[:, axis])
+        return Fields(self.loads, load, slab, u, flux, active)
+
+    def _experiment(self, axis: int) -> tuple[VoxelMatrix, np.ndarray]:
         """The matrix of the pieces that bear a load, and along which axes they lead through."""
-        slab, labels, count = self._slab, self._labels, len(self._winds)
-        axes, matrix = np.arange(slab.dim), self._matrix
-        if self.boundary == "periodic":
-            is_kept, spans = self._winds.any(axis=1), self._winds.any(axis=0)
-            matrix = replace(matrix, pins=self._pins(is_kept))
-        elif self.boundary == "linear":
-            is_kept = np.any(
-                [slab.touching(labels, count, k) for k in range(slab.dim)], axis=(0, 1)
-            )
-            matrix, spans = (
-                replace(matrix, fixed_axes=tuple(axes)),
-                np.full(slab.dim, is_kept.any()),
-            )
+        matrix, boundary = self._matrix, self.boundary
+        # Finding the pieces anew takes little time, and keeping them would add to the peak memory.
+        pieces = VoxelPieces(*self.solid_voxels(), matrix.joins_by_faces)
+        is_kept, spans = pieces.bearing(boundary, axis)
+        if boundary == "periodic":
+            matrix = replace(matrix, pins=self._pins(pieces.labels, is_kept))
         else:
-            is_kept = slab.touching(labels, count, axis).all(axis=0)
-            matrix, spans = replace(matrix, fixed_axes=(axis,)), is_kept.any() & (axes == axis)
-        if not is_kept.any():
-            return None, spans
+            axes = tuple(range(self._slab.dim)) if boundary == "linear" else (axis,)
+            matrix = replace(matrix, fixed_axes=axes)
         if is_kept.all():
             return matrix, spans
-        return matrix.restricted_to(np.append(is_kept, False)[labels]), spans
+        return matrix.restricted_to(np.append(is_kept, False)[pieces.labels]), spans
 
-    def _pins(self, is_kept: np.ndarray) -> np.ndarray:
+    def _pins(self, labels: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
         """One node of each of these pieces, on the first rank that has the piece."""
-        comm, size = self._slab.comm, len(self._labels)
+        comm, size = self._slab.comm, len(labels)
         first = np.full(len(is_kept) + 1, size)
-        np.minimum.at(first, self._labels, np.arange(size))
+        np.minimum.at(first, labels, np.arange(size))
         first = first[:-1][is_kept]
         holders = total(comm, np.outer(np.arange(comm.size) == comm.rank, first < size) * 1)
         return first[holders.argmax(axis=0) == comm.rank]

@@ -41,22 +41,24 @@ class Couplings(NamedTuple):
 def join(sizes: np.ndarray, least: np.ndarray, corners: np.ndarray, labels: np.ndarray) -> int:
     """Number the aggregates, and return their count.
 
-    A voxel *holds* a corner if its size is at least the `least` of that node. The corners that it
+    A link *holds* a corner if its size is at least the `least` of that node. The corners that it
     holds in one block belong to one aggregate.
 
     Args:
+        sizes, corners: See `Links`.
         labels: Has the block of each node, or -1, and gets its aggregate in place of that.
     """
     parents = np.arange(len(labels), dtype=np.int32)
-    for voxel in range(len(sizes) - corners[7]):
-        if sizes[voxel] > 0:
+    for kind in range(len(sizes)):
+        size, corner = sizes[kind], corners[kind]
+        for link in range(len(size) - corner[-1]):
             held = 0
-            for a in range(8):
-                node = voxel + corners[a]
-                if labels[node] >= 0 and sizes[voxel] >= least[node]:
+            for a in range(len(corner) if size[link] > 0 else 0):
+                node = link + corner[a]
+                if labels[node] >= 0 and size[link] >= least[node]:
                     for b in range(a):
-                        if held >> b & 1 and labels[voxel + corners[b]] == labels[node]:
-                            unite(parents, node, voxel + corners[b])
+                        if held >> b & 1 and labels[link + corner[b]] == labels[node]:
+                            unite(parents, node, link + corner[b])
                             break
                     else:
                         held |= 1 << a

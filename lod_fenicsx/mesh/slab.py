@@ -54,6 +54,10 @@ class Slab:
             ring, at = [ends[0], *ranks, ends[1]], ranks.index(comm.rank)
             self._below, self._above = ring[at], ring[at + 2]
 
+    def with_periodicity(self, is_periodic: bool) -> "Slab":
+        """A slab with the same arrays."""
+        return Slab(self.comm, self.cells, self.size, is_periodic)
+
     def zeros(self, *leading: int, dtype: type = float) -> np.ndarray:
         """Flat arrays with an entry for each node, and room for a kernel to run past the end."""
         length = -(-(math.prod(self.shape) + 2 * RUN) // LANES) * LANES
@@ -110,8 +114,8 @@ class Slab:
             nodes[..., 0, :, :] += terms
         return flat
 
-    def pieces(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The connected pieces of some voxels. Those that share a node are connected.
+    def pieces(self, chosen: np.ndarray, by_faces: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The connected pieces of some voxels, which are joined by faces alone or by any node.
 
         Returns:
             The piece of each voxel or -1, and whether each piece winds round each axis.
@@ -120,7 +124,8 @@ class Slab:
 
         # The entries of the copies stand for the voxels beyond, which joins the pieces to those.
         marks, labels = self.nodes(self.spread(chosen.copy())), self.zeros(dtype=np.int32)
-        counts = self.comm.allgather(ndimage.label(marks, np.ones((3, 3, 3)), self.nodes(labels)))
+        neighbours = ndimage.generate_binary_structure(3, 1 if by_faces else 3)
+        counts = self.comm.allgather(ndimage.label(marks, neighbours, self.nodes(labels)))
         labels += (labels > 0) * np.int32(sum(counts[: self.comm.rank])) - 1
         links = [np.zeros((0, 2 + self.dim), int)]
         for axis, copies, values in self._seams(labels):

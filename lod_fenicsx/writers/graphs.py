@@ -47,6 +47,8 @@ def effective_picture(record: dict[str, Any]) -> bytes:
     """A PNG of effective.json: the tensor's diagonal between its bounds, and any responses."""
     bars, *curves = _panels(1 + ("responses" in record), 4.6)
     bars.bar(record["order"], np.diag(record["tensor"]), width=0.5, label="effective")
+    if record["lower_bound"] is not None:
+        bars.bar(record["order"], np.diag(record["lower_bound"]), width=0.3, label="lower bound")
     for name, marker in (("voigt", "v"), ("reuss", "^")):
         if record[name] is not None:
             bars.plot(np.diag(record[name]), "k" + marker, label=f"{name.title()} bound")

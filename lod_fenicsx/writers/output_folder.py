@@ -15,7 +15,8 @@ import re
 import secrets
 import shutil
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Self
 
@@ -179,6 +180,38 @@ class OutputFolder:
         for run in runs - {self._run}:
             if _has_ended(self.directory / f"data-{run}"):
                 _remove_run(self.directory, run, keep)
+
+
+@contextmanager
+def staged_files(comm: MPI.Comm, folder: Path, stale: str) -> Iterator[Path]:
+    """A hidden folder, whose files move to `folder` if the block succeeds. Collective.
+
+    Args:
+        stale: A pattern of the names that earlier runs may have left there. Those files go.
+    """
+    staging = folder / comm.bcast(f".unfinished-{secrets.token_hex(4)}")
+    created = comm.bcast([path for path in (folder, *folder.parents) if not _exists(path)])
+
+    def discard() -> None:
+        shutil.rmtree(staging, ignore_errors=True)
+        for path in created:
+            _remove(path)
+
+    with unfinished.on_signal(discard):
+        try:
+            with fail_together(comm), unfinished.creating:
+                if comm.rank == 0:
+                    staging.mkdir(parents=True)
+            yield staging
+            with fail_together(comm), unfinished.creating:
+                if comm.rank == 0:
+                    for path in folder.iterdir():
+                        if re.fullmatch(stale, path.name):
+                            path.unlink()
+                    for path in staging.iterdir():
+                        path.replace(folder / path.name)
+        finally:
+            discard()
 
 
 def check_writable(comm: MPI.Comm, folder: Path) -> None:

@@ -1,9 +1,12 @@
 """VTK XML files for ParaView. Each rank writes its own piece, so nothing is gathered."""
 
+import math
 import os
 import re
 import zlib
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
@@ -12,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.slab import Slab, planes_of_ranks
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.writers.tables import naming, write_whole
 
@@ -30,12 +34,19 @@ _SOLIDS = {
 }
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _END = "</VTKFile>\n"
-# The last line of each .vtu and .pvtu file, with the checksum of all before it.
+# The last line of each piece and each index, with the checksum of all before it.
 _SEAL = b"<!-- CRC-32 %08x -->\n"
 _CHUNK_BYTES = 2**24
 
 # Arrays by name, under the XML element that holds them.
 _Sections = dict[str, dict[str, np.ndarray]]
+
+
+class _Frame(NamedTuple):
+    """The XML element of a data set."""
+
+    kind: str
+    attributes: str
 
 
 def write_grid(
@@ -62,20 +73,51 @@ def write_grid(
         cell_data: The same, for cells.
     """
     writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count] or [0]
-    pieces = {rank: _piece(path, rank) for rank in writers}
+    frame = _Frame("UnstructuredGrid", "")
     with fail_together(comm):
-        if comm.rank in pieces:
+        if comm.rank in writers:
             sections = {
                 "PointData": _fields(point_data, len(points)),
                 "CellData": _fields(cell_data, len(cells)),
                 "Points": _fields({"Points": np.asarray(points, float)}, len(points)),
             }
             topology = _topology(cell_type, sections["Points"]["Points"], cells)
-            _write_piece(pieces[comm.rank], sections | {"Cells": topology})
+            size = f'NumberOfPoints="{len(points)}" NumberOfCells="{len(topology["types"])}"'
+            _write_piece(_piece(path, comm.rank), frame, size, sections | {"Cells": topology})
     # The index comes last, so that it never points to a missing piece.
     with fail_together(comm):
         if comm.rank == writers[0]:
-            _write_index(path, sections, [piece.name for piece in pieces.values()])
+            _write_index(path, frame, sections, dict.fromkeys(writers, ""))
+
+
+def write_image(
+    path: Path, slab: Slab, point_data: dict[str, np.ndarray], cell_data: dict[str, np.ndarray]
+) -> None:
+    """Write a box of voxels as a .pvti file, with one .vti beside it per rank with voxels.
+
+    Collective. The data are as for `write_grid`, with x fastest.
+    """
+    comm, bounds = slab.comm, planes_of_ranks(slab.cells[-1], slab.comm.size).tolist()
+
+    def extent(start: int, stop: int) -> str:
+        ends = [*(end for count in slab.cells[:-1] for end in (0, count)), start, stop, 0, 0]
+        return " ".join(map(str, ends[:6]))
+
+    extents = {k: extent(*ends) for k, ends in enumerate(pairwise(bounds)) if ends[0] < ends[1]}
+    spacing = " ".join(map(repr, [*slab.widths.tolist(), slab.widths.min().item()][:3]))
+    place = f'Origin="0 0 0" Spacing="{spacing}"'
+    with fail_together(comm):
+        if own := extents.get(comm.rank):
+            sections = {
+                "PointData": _fields(point_data, math.prod(slab.shape)),
+                "CellData": _fields(cell_data, math.prod(slab.voxels)),
+            }
+            frame = _Frame("ImageData", f' WholeExtent="{own}" {place}')
+            _write_piece(_piece(path, comm.rank), frame, f'Extent="{own}"', sections)
+    with fail_together(comm):
+        if comm.rank == min(extents):
+            frame = _Frame("ImageData", f' WholeExtent="{extent(0, bounds[-1])}" {place}')
+            _write_index(path, frame, sections, {k: f'Extent="{e}" ' for k, e in extents.items()})
 
 
 def sync_grid(comm: MPI.Comm, path: Path) -> None:
@@ -118,7 +160,7 @@ def write_collection(path: Path, steps: list[tuple[float, str]]) -> None:
 
 
 def _piece(index: Path, rank: int) -> Path:
-    return index.with_name(f"{index.stem}_{rank}.vtu")
+    return index.with_name(f"{index.stem}_{rank}.{index.suffix[2:]}")
 
 
 def _check(path: Path) -> None:
@@ -143,9 +185,9 @@ def _fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
                 f"the field '{name}' has shape {values.shape}, which is not {count} scalars, "
                 "vectors or tensors"
             )
-        if shape:
+        if shape and min(shape) < 3:
             values = np.pad(values, [(0, 0), *[(0, 3 - length) for length in shape]])
-        dtype = "<f8" if values.dtype.kind == "f" else "<i8"
+        dtype = {"f": "<f8", "b": "u1"}.get(values.dtype.kind, "<i8")
         fields[name] = np.ascontiguousarray(values, dtype).reshape(count, 3 ** len(shape))
     return fields
 
@@ -168,10 +210,8 @@ def _topology(cell_type: str, points: np.ndarray, cells: np.ndarray) -> dict[str
     }
 
 
-def _write_piece(path: Path, sections: _Sections) -> None:
-    points, cells = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
-    lines = [_opening("UnstructuredGrid"), "<UnstructuredGrid>"]
-    lines.append(f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">')
+def _write_piece(path: Path, frame: _Frame, size: str, sections: _Sections) -> None:
+    lines = [_opening(frame.kind), f"<{frame.kind}{frame.attributes}>", f"<Piece {size}>"]
     blocks: list[bytes | np.ndarray] = []
     offset = 0
     for section, arrays in sections.items():
@@ -181,18 +221,21 @@ def _write_piece(path: Path, sections: _Sections) -> None:
             blocks += [array.nbytes.to_bytes(8, "little"), array]
             offset += 8 + array.nbytes
         lines.append(f"</{section}>")
-    lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
+    lines += ["</Piece>", f"</{frame.kind}>", '<AppendedData encoding="raw">', "_"]
     _write(path, ["\n".join(lines).encode(), *blocks, f"\n</AppendedData>\n{_END}".encode()])
 
 
-def _write_index(path: Path, sections: _Sections, pieces: list[str]) -> None:
-    lines = [_opening("PUnstructuredGrid"), '<PUnstructuredGrid GhostLevel="0">']
+def _write_index(path: Path, frame: _Frame, sections: _Sections, pieces: dict[int, str]) -> None:
+    """`pieces` has the further attributes of each rank's piece."""
+    lines = [_opening(f"P{frame.kind}"), f'<P{frame.kind}{frame.attributes} GhostLevel="0">']
     for section, arrays in sections.items():
         lines.append(f"<P{section}{_active(section, arrays)}>")
         lines += [f"<PDataArray {_layout(name, array)}/>" for name, array in arrays.items()]
         lines.append(f"</P{section}>")
-    lines += [f"<Piece Source={_quoted(piece)}/>" for piece in pieces]
-    _write(path, ["\n".join([*lines, "</PUnstructuredGrid>", _END]).encode()])
+    lines += [
+        f"<Piece {more}Source={_quoted(_piece(path, k).name)}/>" for k, more in pieces.items()
+    ]
+    _write(path, ["\n".join([*lines, f"</P{frame.kind}>", _END]).encode()])
 
 
 def _write(path: Path, blocks: list[bytes | np.ndarray]) -> None:

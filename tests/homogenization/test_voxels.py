@@ -34,7 +34,7 @@ def solved(image, boundary, tensor=None, tolerance=5e-5):
     matrix = matrix_of(image, boundary, tensor)
     slab, basis = matrix.space.slab, gradient_basis(*matrix.tensors.shape[1:3])
     triangle = np.einsum("aij,ijkl,bkl->ab", basis, matrix.tensors[0], basis)
-    census, values = Census(COMM, len(basis), slab.size.prod()), image.T[slab.planes].ravel()
+    census, values = Census(COMM, basis, slab.size.prod()), image.T[slab.planes].ravel()
     tensors = np.outer(values, triangle[np.triu_indices(len(basis))])
     census.add(tensors, np.full(len(values), slab.widths.prod()))
     sample = VoxelSample(matrix, census, boundary)

@@ -23,7 +23,7 @@ from lod_fenicsx.linear.sparse import (
     multigrid_cycle,
     summed_matrix,
 )
-from lod_fenicsx.linear.voxels.matrix import VoxelMatrix
+from lod_fenicsx.linear.voxels.matrix import Links, VoxelMatrix
 from lod_fenicsx.mesh.components import copies
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.petsc_options import PetscOptions
@@ -60,11 +60,10 @@ class Aggregation:
     ) -> None:
         self._matrix, self._motions, slab = matrix, motions, matrix.space.slab
         with event("Coarsen"):
-            sizes = matrix.sizes()
-            diagonal = matrix.clear_fixed(matrix.at_corners(sizes))
+            links = matrix.links()
+            numbers, diagonal = self._aggregate(links), links.diagonal
+            del links
             self.stiffness = slab.comm.allreduce(float(diagonal.sum()))
-            numbers = self._aggregate(sizes, diagonal)
-            del sizes
             self._scales = np.divide(1.0, diagonal, out=diagonal, where=diagonal > 0)
             held = self._couplings(*numbers)
             coarse = summed_matrix(slab.comm, held, numbers, len(motions), shift)
@@ -95,9 +94,9 @@ class Aggregation:
         return out
 
     def _largest_eigenvalue(self) -> float:
-        """That of the scaled matrix. The scales bound it by 1, which a plain matrix attains."""
+        """That of the scaled matrix, which the scales bound by 1."""
         matrix, space = self._matrix, self._matrix.space
-        if matrix.is_plain:
+        if matrix.is_bounded_sharply:
             return 1.0
 
         def scale(residual: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -124,7 +123,7 @@ class Aggregation:
         np.dot(self._solution.array_r.reshape(-1, len(motions)), _LENGTHENED * motions, own)
         kernels.prolong(self._aggregates, moments, out)
 
-    def _aggregate(self, sizes: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _aggregate(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """Find the aggregates. Returns the numbers of their unknowns, for `summed_matrix`."""
         slab, count = self._matrix.space.slab, len(self._motions)
         labels, offsets = slab.zeros(dtype=np.int32), [np.zeros(n) for n in slab.shape]
@@ -138,8 +137,8 @@ class Aggregation:
             centres = np.bincount(blocks, np.arange(nodes)) / np.bincount(blocks).clip(min=1)
             offsets[axis][:nodes] = width * (np.arange(nodes) - centres[blocks])
             slab.spread_along(axis, offsets[axis])
-        labels[diagonal == 0] = -1
-        self._owned = kernels.join(sizes, _HOLDS * diagonal, slab.corners, labels)
+        labels[links.diagonal == 0] = -1
+        self._owned = kernels.join(links.sizes, _HOLDS * links.diagonal, links.corners, labels)
         first = np.append(0, np.cumsum(slab.comm.allgather(self._owned)))
         start = first[slab.comm.rank]
         labels += (labels >= 0) * np.int32(start)
@@ -162,15 +161,9 @@ class Aggregation:
 
     def _couplings(self, names: np.ndarray, first: np.ndarray) -> sparse.csr_array:
         """This rank's terms of PᵀAP."""
-        matrix, held, count = self._matrix, self._held, len(self._motions)
-        material = matrix.elements, matrix.coefficients, matrix.space.slab.corners
-        room, used = 8 * held, -1
-        while used < 0:
-            room *= 2
-            out = kernels.Couplings(np.zeros((room, 3), np.int32), np.zeros((room, count, count)))
-            out.pairs[:held, :2] = np.arange(held)[:, None]
-            used = kernels.couple(self._aggregates, material, self._motions, out, held)
-        pairs = np.vstack([out.pairs[:used, :2], out.pairs[held:used, 1::-1]])
+        held, count = self._held, len(self._motions)
+        out = self._matrix.couplings(self._aggregates, self._motions, held)
+        pairs, used = np.vstack([out.pairs[:, :2], out.pairs[held:, 1::-1]]), len(out.pairs)
         order = np.argsort(pairs[:, 0], kind="stable")
         is_mirrored = order >= used
         blocks = out.blocks[order - is_mirrored * (used - held)]

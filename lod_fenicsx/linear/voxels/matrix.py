@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
 
 from lod_fenicsx.kernels import voxels as kernels
+from lod_fenicsx.kernels.aggregates import Aggregates, Couplings, couple
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.runtime.parallel import combined, total
@@ -33,6 +35,20 @@ class VoxelSpace:
         return combined(self.slab.comm, np.vdot(function, residual))
 
 
+class Links(NamedTuple):
+    """The small matrices whose sum is the whole one. Each entry has a link of each kind.
+
+    Attributes:
+        sizes: A bound of each link's largest eigenvalue, (kinds, entries).
+        corners: Where the unknowns of a link stand after its entry, (kinds, unknowns).
+        diagonal: The sum of the sizes at each unknown, which bounds the whole matrix.
+    """
+
+    sizes: np.ndarray
+    corners: np.ndarray
+    diagonal: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class VoxelMatrix:
     """∫ ∇v : C : ∇w, where a voxel's C is a sum of a few tensors. Its methods are collective.
@@ -49,12 +65,24 @@ class VoxelMatrix:
     coefficients: np.ndarray
     fixed_axes: tuple[int, ...] = ()
     pins: np.ndarray | None = None
+    #: Whether voxels that share only an edge or a corner are apart.
+    joins_by_faces = False
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether it is that of a scalar with diagonal tensors."""
+        _, components, dim = self.tensors.shape[:3]
+        return components == 1 and not (self.tensors[:, 0, :, 0] * (1 - np.eye(dim))).any()
+
+    @property
+    def is_bounded_sharply(self) -> bool:
+        """Whether the diagonal of the `links` is as small as a bound of the matrix can be."""
+        return self.is_plain
 
     @cached_property
     def is_plain(self) -> bool:
         """Whether it is that of a scalar with a single diagonal tensor."""
-        count, components, dim = self.tensors.shape[:3]
-        return count == components == 1 and np.count_nonzero(self.tensors) == dim
+        return len(self.tensors) == 1 and self.is_diagonal
 
     def restricted_to(self, chosen: np.ndarray) -> "VoxelMatrix":
         """The same with only some of the voxels."""
@@ -79,6 +107,21 @@ class VoxelMatrix:
         flux = total(slab.comm, 4 * slab.widths * means[1][:, self._slopes])
         return combined(slab.comm, energy), flux
 
+    def fluxes(self, gradient: np.ndarray, function: np.ndarray) -> np.ndarray:
+        """The mean flux of Gx + f in each voxel, (z, y, x, components, dim). f has its copies."""
+        slab, size = self.space.slab, gradient.size
+        out, nodes = np.zeros((*slab.voxels, size)), np.moveaxis(slab.nodes(function), 0, -1)
+        for plane, factors in enumerate(np.moveaxis(slab.inside(self.coefficients), 0, -1)):
+            slopes = np.empty((*slab.voxels[1:], *gradient.shape))
+            for axis, along in enumerate(slab.axes):
+                means = np.diff(nodes[plane : plane + 2], axis=along) / slab.widths[axis]
+                for other in set(slab.axes) - {along}:
+                    means = (np.delete(means, 0, other) + np.delete(means, -1, other)) / 2
+                slopes[..., axis] = means[0] + gradient[:, axis]
+            for t, tensor in enumerate(self.tensors.reshape(-1, size, size)):
+                out[plane] += factors[..., t, None] * (slopes.reshape(out[plane].shape) @ tensor)
+        return out.reshape(*slab.voxels, *gradient.shape)
+
     def clear_fixed(self, flat: np.ndarray) -> np.ndarray:
         """Set the entries of the fixed nodes to zero."""
         for axis in self.fixed_axes:
@@ -96,22 +139,27 @@ class VoxelMatrix:
         by_corner = np.einsum("ma,tcmdn,nb->tacbd", _TO_MODES, modes, _TO_MODES, optimize=True)
         return np.ascontiguousarray(by_corner.reshape(count, size, size))
 
-    def sizes(self) -> np.ndarray:
-        """A bound of the largest eigenvalue of each voxel's element matrix."""
-        radii, sizes = (
-            np.abs(np.linalg.eigvalsh(self.elements)).max(axis=1),
-            self.space.slab.zeros(),
-        )
+    def links(self) -> Links:
+        """Here a link is a voxel, with its element matrix."""
+        slab, radii = self.space.slab, np.abs(np.linalg.eigvalsh(self.elements)).max(axis=1)
+        sizes = slab.zeros()
         for radius, own in zip(radii, self.coefficients, strict=True):
             sizes += radius * np.abs(own)
-        return sizes
-
-    def at_corners(self, sizes: np.ndarray) -> np.ndarray:
-        """At each node, the sum of the values of its voxels."""
-        slab, sums = self.space.slab, sizes.copy()
+        sums = sizes.copy()
         for step in slab.corners[[1, 2, 4]]:
             sums[step:] += sums[: len(sums) - step]
-        return slab.fold(sums)
+        return Links(sizes[None], slab.corners[None], self.clear_fixed(slab.fold(sums)))
+
+    def couplings(self, aggregates: Aggregates, motions: np.ndarray, count: int) -> Couplings:
+        """This rank's terms of PᵀAP, where P has the motions of so many aggregates."""
+        material = self.elements, self.coefficients, self.space.slab.corners
+        room, used, size = 8 * count, -1, len(motions)
+        while used < 0:
+            room *= 2
+            out = Couplings(np.zeros((room, 3), np.int32), np.zeros((room, size, size)))
+            out.pairs[:count, :2] = np.arange(count)[:, None]
+            used = couple(aggregates, material, motions, out, count)
+        return Couplings(out.pairs[:used], out.blocks[:used])
 
     @property
     def _slopes(self) -> list[int]:

@@ -30,11 +30,13 @@ class Response(NamedTuple):
     """What a solve has found.
 
     Attributes:
+        w: The solution less Gx, with its copies.
         energy, flux: The integrals of ∇u : C : ∇u and of C : ∇u.
         error: A bound of the energy's relative error.
         flux_error: The same for the flux along a unit gradient, relative to the energy.
     """
 
+    w: np.ndarray
     energy: float
     flux: np.ndarray
     error: float
@@ -77,10 +79,10 @@ def respond(
                     break
         energy, flux = matrix.respond(gradient, w, r)
         if energy <= floor:
-            return Response(0.0, 0 * flux, 0.0, 0.0, iterations)
+            return Response(w, 0.0, 0 * flux, 0.0, 0.0, iterations)
         updated = height * rest + abs(before - energy) if passes else math.inf
         if (error := min(height * imbalance(), updated) / energy) <= tolerance:
             # Rounding u changes the gradient in each voxel by ε height / width.
             rounding = EPSILON * inverse.stiffness * height * slab.widths.max() / energy
-            return Response(energy, flux, error, error + rounding, iterations)
+            return Response(w, energy, flux, error, error + rounding, iterations)
     raise KrylovFailure(f"rounding has stopped the iteration at an estimated error of {error:.1e}")

@@ -1,7 +1,8 @@
 """A field that is constant on the cells of a regular grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +18,14 @@ class Raster:
         values: Indexed `[i]`, `[j, i]` or `[k, j, i]` from the lowest corner, then by component.
         dim: The number of axes in space.
         absent: How many layers before and after `values` are left out, along their first axis.
+        labels: If they are kept, each cell's place among the `names` that the user has for them.
     """
 
     values: np.ndarray
     dim: int
     absent: tuple[int, int] = (0, 0)
+    labels: np.ndarray | None = None
+    names: tuple[str, ...] = ()
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -56,13 +60,26 @@ class Raster:
         index[..., -1] -= self.absent[0]
         return self.values[tuple(index.T[::-1])]
 
+    def first(self, counts: Sequence[int]) -> "Raster":
+        """A copy that has only so many cells along x, y and z."""
+        return self._part(tuple(map(slice, counts[::-1])))
+
     def layers(self, start: int, stop: int) -> "Raster":
         """A copy that has only these layers of a whole raster."""
-        return Raster(self.values[start:stop].copy(), self.dim, (start, len(self.values) - stop))
+        return replace(self._part(slice(start, stop)), absent=(start, len(self.values) - stop))
 
     def joined(self, parts: Sequence["Raster"]) -> "Raster":
         """The whole raster, from some `layers` that cover it."""
-        values = np.empty((self.cells[-1], *self.values.shape[1:]), self.values.dtype)
-        for part in parts:
-            values[part.absent[0] :][: len(part.values)] = part.values
-        return Raster(values, self.dim)
+
+        def whole(arrays: list[Any]) -> np.ndarray:
+            out = np.empty((self.cells[-1], *arrays[0].shape[1:]), arrays[0].dtype)
+            for part, array in zip(parts, arrays, strict=True):
+                out[part.absent[0] :][: len(array)] = array
+            return out
+
+        labels = None if self.labels is None else whole([part.labels for part in parts])
+        return replace(self, values=whole([p.values for p in parts]), absent=(0, 0), labels=labels)
+
+    def _part(self, index: Any) -> "Raster":
+        labels = None if self.labels is None else self.labels[index].copy()
+        return replace(self, values=self.values[index].copy(), labels=labels)

@@ -1,6 +1,7 @@
 """Turn the arrays of a field file into a raster for a mesh."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,16 @@ from lod_fenicsx.readers.fields.layout import describe
 from lod_fenicsx.readers.fields.raster import Raster
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
 from lod_fenicsx.readers.fields.upgrade import warn_if_applied_twice
-from lod_fenicsx.readers.fields.values import physical_values
+from lod_fenicsx.readers.fields.values import labels_of, physical_values
 from lod_fenicsx.runtime import progress
 
 
 def read_raster(
-    spec: FieldFile, directory: Path, dim: int | None, log: Callable[[str], None] = progress.note
+    spec: FieldFile,
+    directory: Path,
+    dim: int | None,
+    log: Callable[[str], None] = progress.note,
+    with_labels: bool = False,
 ) -> Raster:
     """Read the field that `spec` describes for a mesh with `dim` axes, and `log` what it is.
 
@@ -41,15 +46,20 @@ def read_raster(
     if values.size > MAX_VALUES:
         raise InputError(f"{path} has over {MAX_VALUES:,} values; choose a window or a layer")
     warn_if_applied_twice(path, spec, kind, stored, kept)
-    values, filled = physical_values(path, spec, values, window, kind)
+    if wrong := set(spec.flip) - set("xyz"[:dim]):
+        raise InputError(f"{path}: flip names an axis of the mesh, which has no {min(wrong)}")
 
-    values = np.flip(values, tuple(i for i, axis in enumerate(axes) if axis in stored.backwards))
-    values = values.squeeze(tuple(i for i, axis in enumerate(axes) if axis not in kept))
-    for axis in set(spec.flip):
-        if axis not in "xyz"[:dim]:
-            raise InputError(f"{path}: flip names an axis of the mesh, which has no {axis}")
-        values = np.flip(values, dim - 1 - "xyz".index(axis))
-    raster = Raster(np.ascontiguousarray(values), dim)
+    def upright(array: np.ndarray) -> np.ndarray:
+        array = np.flip(array, tuple(i for i, axis in enumerate(axes) if axis in stored.backwards))
+        array = array.squeeze(tuple(i for i, axis in enumerate(axes) if axis not in kept))
+        flipped = {len(kept) - 1 - "xyz".index(axis) for axis in spec.flip}
+        return np.ascontiguousarray(np.flip(array, tuple(flipped)))
+
+    physical, filled = physical_values(path, spec, values, window, kind)
+    raster = Raster(upright(physical), dim)
+    if with_labels:
+        labels, names = labels_of(values, spec)
+        raster = replace(raster, labels=upright(labels), names=names)
     details = [kind, stored.detail, f"layer {spec.layer}" if spec.layer else ""]
     filling = f", {filled:,} of the cells filled with {spec.fill:g}" if filled else ""
     log(f"{spec.file} ({', '.join(filter(None, details))}), {raster.summary()}{filling}")

@@ -7,6 +7,10 @@ import numpy as np
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.spec import FieldFile, phase_range
 
+#: The label of the cells that have taken `fill`.
+MISSING = "missing"
+# An image with more different numbers than this is taken to vary continuously.
+_MOST_LABELS = 16
 _WHY_ABSENT = {
     "eclipse": "not set or inactive",
     "image": "NaN, transparent or marked as missing",
@@ -29,9 +33,7 @@ def physical_values(
                 f"first), {problem}"
             )
 
-    absent = np.isnan(numbers)
-    if spec.missing is not None:
-        absent |= numbers == spec.missing
+    absent = _absent(numbers, spec)
     refuse(np.isinf(numbers), "are infinite; correct them, or choose a window without them")
     if spec.fill is None:
         cause = _WHY_ABSENT.get(kind, "NaN or missing")
@@ -67,6 +69,34 @@ def phase_values(numbers: np.ndarray, phases: dict[str, float]) -> np.ndarray:
         low, high = phase_range(key)
         values[(low <= numbers) & (numbers <= high)] = value
     return values
+
+
+def labels_of(numbers: np.ndarray, spec: FieldFile) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each cell's place among some names: the keys of `phases`, or else the numbers themselves.
+
+    The last name is `MISSING`. If there are too many others, they all become "".
+    """
+    absent = _absent(numbers, spec)
+    absent = absent.any(axis=tuple(range(-spec.rank, 0)))
+    labels, is_named, names = np.zeros(absent.shape, np.uint8), absent.copy(), list[str]()
+    keys = iter(spec.phases or ())
+    while not (spec.rank or is_named.all()) and len(names) < _MOST_LABELS:
+        low = high = numbers[np.unravel_index(is_named.argmin(), is_named.shape)]
+        if key := next(keys, None):
+            low, high = phase_range(key)
+        if (is_new := (low <= numbers) & (numbers <= high) & ~absent).any():
+            np.copyto(labels, len(names), where=is_new)
+            is_named |= is_new
+            names.append(key or f"{float(low):.9g}")
+    if not is_named.all():
+        labels[:], names = 0, [""]
+    np.copyto(labels, len(names), where=absent)
+    return labels, (*names, MISSING)
+
+
+def _absent(numbers: np.ndarray, spec: FieldFile) -> np.ndarray:
+    absent = np.isnan(numbers)
+    return absent if spec.missing is None else absent | (numbers == spec.missing)
 
 
 def _unknown_phases(found: np.ndarray, spec: FieldFile) -> str:
