@@ -12,6 +12,8 @@ from lod_fenicsx.readers.fields.layout import describe
 from lod_fenicsx.runtime import progress
 
 _BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+# Lengths in files have few digits, so those that differ by less than this share are the same.
+_SAME_SIDES = 1e-4
 
 
 def stated_dimension(table: MeshTable) -> int | None:
@@ -32,6 +34,38 @@ def box_size(table: MeshTable, images: list[tuple[int, ...]]) -> np.ndarray:
     dim = stated_dimension(table) or len(images[0])
     voxels = np.max([size for size in images if len(size) == dim] or [(1,) * dim], axis=0)
     return voxels / voxels.max()
+
+
+def stated_size(usual: np.ndarray, rasters: dict[str, Raster]) -> np.ndarray:
+    """The size that the images' voxel sides give to a box without `mesh.size`, or else `usual`."""
+    applied, ignored = dict[str, np.ndarray](), dict[str, np.ndarray]()
+    for name, raster in rasters.items():
+        if (sides := raster.sides) is not None:
+            (applied if sides.apply else ignored)[name] = np.multiply(sides.lengths, raster.cells)
+    size = next(iter(applied.values()), usual)
+    for name, own in applied.items():
+        if not (1e-15 <= own.min() <= own.max() <= 1e30 and np.allclose(own, size, _SAME_SIDES, 0)):
+            lines = " or ".join(f"{_line(one)} (fields.{key})" for key, one in applied.items())
+            raise InputError(
+                f"The voxel sides of fields.{name} do not fit: {lines}. Give mesh.size."
+            )
+    for name, own in ignored.items():
+        sides = own / rasters[name].cells
+        if _differ(sides) and _differ(own / size):
+            stated = " × ".join(f"{side:.6g}" for side in sides)
+            warn(
+                f"fields.{name} states voxels of {stated}, but the mesh does not follow that. To "
+                f"apply them, add {_line(own)} to the case."
+            )
+    return size
+
+
+def _differ(lengths: np.ndarray) -> bool:
+    return bool(np.ptp(lengths) > _SAME_SIDES * lengths.max())
+
+
+def _line(size: np.ndarray) -> str:
+    return f"mesh.size = [{', '.join(f'{length:.9g}' for length in size)}]"
 
 
 def with_two_cells(table: MeshTable, periodic: tuple[int, ...]) -> MeshTable:

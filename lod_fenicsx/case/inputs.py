@@ -14,7 +14,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx.case.box import box_of_images, box_size, stated_dimension, with_two_cells
+from lod_fenicsx.case.box import (
+    box_of_images,
+    box_size,
+    stated_dimension,
+    stated_size,
+    with_two_cells,
+)
 from lod_fenicsx.case.schema import Case, MeshTable, parse_case
 from lod_fenicsx.curves import Curve
 from lod_fenicsx.errors import InputError, warn
@@ -151,6 +157,7 @@ def _domain(
     else:
         sizes = [one.cells for one in rasters.values()] + [one.cells for one in random.values()]
         upper = box_size(case.mesh, sizes)
+        upper = upper if case.mesh.size else stated_size(upper, rasters)
         lower = np.zeros_like(upper)
     for name, spec in random.items():
         rasters[name] = _naming(f"fields.{name}", partial(random_raster, spec, lower, upper))

@@ -1,6 +1,5 @@
 """`lod-fenicsx effective`, and meshes that come from an image."""
 
-import json
 import shlex
 from pathlib import Path
 
@@ -9,40 +8,14 @@ import pytest
 from commands import ACROSS, command, grids, message, on_ranks, refusal, solve, table
 from contrasts import IMAGES, Exact
 from PIL import Image
+from scans import effective, record, scan, words
 from voxels import Lattice, blobs, hooke
 
 from lod_fenicsx.case import memory
 from lod_fenicsx.case.voxels import fit_mesh
 from lod_fenicsx.linear.sparse import has_boomeramg
 
-SCAN = """
-[fields]
-k = { file = "k.npy" }
-
-[equation]
-conductivity = "k"
-"""
 SOURCE, TIGHT = "equation.source=k", "method.tolerance=1e-7"
-
-
-def scan(image):
-    np.save("k.npy", image.T)
-    Path("case.toml").write_text(SCAN)
-    return image
-
-
-def words(*settings, out="out"):
-    pairs = (("--set", one) if "=" in one else (one,) for one in settings)
-    return ["effective", "case.toml", "-o", out, *(word for pair in pairs for word in pair)]
-
-
-def record(out="out"):
-    return json.loads(Path(out, "effective.json").read_text())
-
-
-def effective(*settings):
-    command(*words(*settings))
-    return record()
 
 
 def assert_close(found, expected):

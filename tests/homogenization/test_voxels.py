@@ -8,37 +8,13 @@ import pytest
 from contrasts import IMAGES, NU, Exact
 from models import COMM
 from scipy.ndimage import gaussian_filter
-from voxels import Lattice, blobs, hooke
+from voxels import Lattice, blobs, hooke, matrix_of, solved
 
 from lod_fenicsx.errors import ConvergenceError
-from lod_fenicsx.forms.tensors import gradient_basis
-from lod_fenicsx.homogenization.phases import Census
-from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.linear.voxels import aggregation
-from lod_fenicsx.linear.voxels.matrix import VoxelMatrix, VoxelSpace
-from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 BOUNDARIES = ["periodic", "linear", "insulated"]
-
-
-def matrix_of(image, boundary, tensor=None):
-    tensor = np.eye(image.ndim)[None, :, None] if tensor is None else tensor
-    slab = Slab(COMM, image.shape, np.divide(image.shape, max(image.shape)), boundary == "periodic")
-    coefficients = slab.zeros(1)
-    slab.inside(coefficients)[:] = image.T[slab.planes].reshape(slab.voxels)
-    return VoxelMatrix(VoxelSpace(slab, len(tensor)), tensor[None].copy(), coefficients)
-
-
-def solved(image, boundary, tensor=None, tolerance=5e-5):
-    matrix = matrix_of(image, boundary, tensor)
-    slab, basis = matrix.space.slab, gradient_basis(*matrix.tensors.shape[1:3])
-    triangle = np.einsum("aij,ijkl,bkl->ab", basis, matrix.tensors[0], basis)
-    census, values = Census(COMM, basis, slab.size.prod()), image.T[slab.planes].ravel()
-    tensors = np.outer(values, triangle[np.triu_indices(len(basis))])
-    census.add(tensors, np.full(len(values), slab.widths.prod()))
-    sample = VoxelSample(matrix, census, boundary)
-    return sample, sample.solve(tolerance, PetscOptions("test_"))
 
 
 def assert_within_the_estimate(sample, found, expected, tolerance=5e-5, floor=1e-9):

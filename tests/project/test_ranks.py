@@ -43,6 +43,7 @@ def test_each_linear_solver_meets_the_tolerance_on_several_ranks(ranks, monkeypa
     # Where there are fewer cores than ranks, MPICH's ranks then sleep while they wait.
     monkeypatch.setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", str(int(ranks > 2)))
     tests = (
+        "tests/homogenization/test_lower_bound.py",
         "tests/homogenization/test_voxels.py",
         "tests/linear/test_small_problems.py",
         "tests/project/test_random_cases.py::test_a_sample_for_several_ranks",

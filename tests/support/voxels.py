@@ -11,6 +11,12 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import splu
 
 import lod_fenicsx as lod
+from lod_fenicsx.forms.tensors import gradient_basis
+from lod_fenicsx.homogenization.phases import Census
+from lod_fenicsx.homogenization.voxels import VoxelSample
+from lod_fenicsx.linear.voxels.matrix import VoxelMatrix, VoxelSpace
+from lod_fenicsx.mesh.slab import Slab
+from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
 
@@ -128,3 +134,53 @@ def sample(image, refinement, law=None, components=None, **options):
     u, k = fem.Function(V), paint(fem.Function(fem.functionspace(meshes.fine, ("DG", 0))), image)
     flux = k * ufl.grad(u) if law is None else law(k, ufl.grad(u))
     return (ufl.inner(flux, ufl.grad(ufl.TestFunction(V))) * ufl.dx(degree=2), u, meshes), k
+
+
+def matrix_of(image, boundary, tensor=None):
+    tensor = np.eye(image.ndim)[None, :, None] if tensor is None else tensor
+    slab = Slab(COMM, image.shape, np.divide(image.shape, max(image.shape)), boundary == "periodic")
+    coefficients = slab.zeros(1)
+    slab.inside(coefficients)[:] = image.T[slab.planes].reshape(slab.voxels)
+    return VoxelMatrix(VoxelSpace(slab, len(tensor)), tensor[None].copy(), coefficients)
+
+
+def solved(image, boundary, tensor=None, tolerance=5e-5):
+    matrix = matrix_of(image, boundary, tensor)
+    slab, basis = matrix.space.slab, gradient_basis(*matrix.tensors.shape[1:3])
+    triangle = np.einsum("aij,ijkl,bkl->ab", basis, matrix.tensors[0], basis)
+    census, values = Census(COMM, basis, slab.size.prod()), image.T[slab.planes].ravel()
+    tensors = np.outer(values, triangle[np.triu_indices(len(basis))])
+    census.add(tensors, np.full(len(values), slab.widths.prod()))
+    sample = VoxelSample(matrix, census, boundary)
+    return sample, sample.solve(tolerance, PetscOptions("test_"))
+
+
+def finite_volumes(image, boundary, factors=(1, 1, 1)):
+    """The tensor of a network of resistors, by least squares. It needs no package of ours."""
+    dim, index = image.ndim, np.arange(image.size).reshape(image.shape)
+
+    def network(fixed):
+        """For each resistor: its conductance, its ends (-1 is a fixed side), and its vector."""
+        for axis, unit in enumerate(np.eye(dim)):
+            k, own = np.moveaxis(image * factors[axis], axis, 0), np.moveaxis(index, axis, 0)
+            count = len(k) - (boundary != "periodic")
+            a, b = k[:count], np.roll(k, -1, 0)[:count]
+            harmonic = np.divide(2 * a * b, a + b, np.zeros(a.shape), where=a + b > 0)
+            yield harmonic, own[:count], np.roll(own, -1, 0)[:count], unit
+            if axis in fixed:
+                yield 2 * k[0], 0 * own[0] - 1, own[0], unit / 2
+                yield 2 * k[-1], own[-1], 0 * own[0] - 1, unit / 2
+
+    def tensor(fixed):
+        slopes, rises = [], []
+        for conductances, first, second, vector in network(fixed):
+            roots, nodes = np.sqrt(conductances).reshape(-1, 1), np.eye(image.size + 1)[:, :-1]
+            slopes.append(roots * (nodes[second.ravel()] - nodes[first.ravel()]))
+            rises.append(roots * vector)
+        slopes, rises = np.vstack(slopes), np.vstack(rises)
+        rest = rises - slopes @ np.linalg.lstsq(slopes, rises)[0]
+        return rest.T @ rest / image.size
+
+    if boundary == "insulated":
+        return np.diag([tensor([axis])[axis, axis] for axis in range(dim)])
+    return tensor(range(dim) if boundary == "linear" else ())

@@ -16,6 +16,7 @@ from lod_fenicsx.readers.fields import (
     octave,
     plain,
     points,
+    volumes,
 )
 from lod_fenicsx.readers.fields.layout import Stored
 from lod_fenicsx.readers.fields.spec import FieldFile, Format
@@ -28,6 +29,7 @@ _SUFFIXES: dict[str, Format] = {
     ".mat": "mat",
     ".h5": "hdf5",
     ".hdf5": "hdf5",
+    ".dream3d": "hdf5",
     ".jpg": "image",
     ".jpeg": "image",
     ".png": "image",
@@ -39,6 +41,15 @@ _SUFFIXES: dict[str, Format] = {
     ".gslib": "gslib",
     ".sgems": "gslib",
 }
+_VOLUME_SUFFIXES: dict[str, Format] = {
+    ".vti": "vtk",
+    ".pvti": "vtk",
+    ".vtk": "vtk",
+    ".mhd": "metaimage",
+    ".mha": "metaimage",
+    ".nrrd": "nrrd",
+    ".nhdr": "nrrd",
+}
 _BINARY_READERS = {
     "npy": arrays.read_npy,
     "npz": arrays.read_npz,
@@ -46,6 +57,9 @@ _BINARY_READERS = {
     "hdf5": hdf5_arrays.read_hdf5,
     "raw": arrays.read_raw,
     "image": images.read_images,
+    "vtk": volumes.read_vtk_image,
+    "metaimage": volumes.read_metaimage,
+    "nrrd": volumes.read_nrrd,
 }
 _TEXT_READERS = {
     "esri": gis.read_grid,
@@ -61,8 +75,8 @@ _NORTH_FIRST = {"esri", "grass", "modflow"}
 _NAMED_ARRAYS = {"npz", "mat", "octave", "hdf5"}
 # A key that a format would silently ignore is refused.
 _FORMATS_OF_KEY = {
-    "variable": {"spe10", "eclipse", "gslib", "points", "modflow", "image", *_NAMED_ARRAYS},
-    "tensor": {"npy", *_NAMED_ARRAYS},
+    "variable": {"spe10", "eclipse", "gslib", "points", "modflow", "image", "vtk", *_NAMED_ARRAYS},
+    "tensor": {"npy", "vtk", *_NAMED_ARRAYS},
     "axes": {"text", "npy", "raw", *_NAMED_ARRAYS},
     "dtype": {"raw"},
     "ignore": {"eclipse"},
@@ -125,6 +139,9 @@ def _format_by_name(path: Path, spec: FieldFile) -> Format | None:
     """The format that the keys or the suffix settle. `None` leaves it to the text."""
     suffix = file_suffix(path)
     kind = spec.format or _SUFFIXES.get(suffix) or ("raw" if spec.dtype else None)
+    # With the keys of a table, releases read the text among these files as one.
+    if not (kind or spec.skip_rows or spec.decimal or spec.encoding or spec.axes):
+        kind = _VOLUME_SUFFIXES.get(suffix)
     if kind not in (None, "mat"):
         return kind
     head = read_head(path)

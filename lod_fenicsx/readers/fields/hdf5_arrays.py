@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.readers.fields.layout import Stored, arrange, blank, choose, is_no_data
+from lod_fenicsx.readers.fields.layout import Sides, Stored, arrange, blank, choose, is_no_data
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, reading
 
@@ -41,10 +41,41 @@ def read_hdf5(path: Path, spec: FieldFile) -> Stored:
             for name, item in found.items()
             if item.ndim and item.dtype.kind in "biuf" and not item.is_scale
         }
-        names = [choose(path, name and name.lstrip("/"), arrays) for name in spec.names]
+        # DREAM.3D gives the data of its voxels a last axis of components, even if there is one.
+        voxels = {name: item for name, item in arrays.items() if item.shape[3:] == (1,)}
+        names = [_chosen(path, name and name.lstrip("/"), arrays, voxels) for name in spec.names]
         check_unpacked_size(path, sum(arrays[name].nbytes for name in names))
-        fields = [arrange(path, _values(arrays[name], spec), spec) for name in names]
-        return Stored(fields, ", ".join(names), _falling_axes(arrays[names[0]], spec))
+        is_plain = names[0] not in voxels or bool(spec.tensor or spec.cells)
+        values = (_values(arrays[name], spec) for name in names)
+        fields = [
+            arrange(path, one if is_plain else _without_components(one), spec) for one in values
+        ]
+        first, lengths = arrays[names[0]], _voxel_sides(arrays[names[0]])
+        sides = None if lengths is None or spec.axes else Sides(lengths, apply=not is_plain)
+        return Stored(fields, ", ".join(names), _falling_axes(first, spec), sides=sides)
+
+
+def _chosen(path: Path, name: str | None, arrays: dict[str, Any], voxels: dict[str, Any]) -> str:
+    """The data of voxels need no full path, and go before all other arrays."""
+    if name is None:
+        return choose(path, None, voxels or arrays)
+    ending = [key for key in voxels if key.casefold().endswith(f"/{name.casefold()}")]
+    is_path = name.casefold() in map(str.casefold, arrays)
+    return choose(path, None, ending) if ending and not is_path else choose(path, name, arrays)
+
+
+def _without_components(values: np.ndarray) -> np.ndarray:
+    return values[..., 0] if values.shape[3:] == (1,) else values
+
+
+def _voxel_sides(dataset: Any) -> tuple[float, ...] | None:
+    """Those of the image geometry that holds a dataset, in DREAM.3D 6 or in DREAM3D-NX."""
+    geometry = dataset.parent.parent
+    stated = geometry.get("_SIMPL_GEOMETRY/SPACING", geometry.attrs.get("_SPACING"))
+    if np.shape(stated) != (3,):
+        return None
+    # As text, a number in single precision gets back the digits that the user has typed.
+    return tuple(float(str(side)) for side in stated[:])
 
 
 def _values(dataset: Any, spec: FieldFile) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.layout import Stored, arrange, blank
+from lod_fenicsx.readers.fields.layout import Sides, Stored, arrange, blank
 from lod_fenicsx.readers.fields.slices import Slice, decode_picture
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.tiff import decode_tiff
@@ -45,7 +45,9 @@ def read_images(path: Path, spec: FieldFile) -> Stored:
     if transparent is not None and transparent.any() and not transparent.all():
         numbers = np.where(transparent, np.nan, numbers)
     array = arrange(path, numbers[0] if len(numbers) == 1 else numbers, spec)
-    return Stored([array], detail, "y", mirrored=_MIRRORED.get(slices[0].orientation, ""))
+    mirrored, lengths = _MIRRORED.get(slices[0].orientation, ""), slices[0].sides
+    sides = None if lengths is None else Sides(lengths, apply=False)
+    return Stored([array], detail, "y", mirrored, sides=sides)
 
 
 def _stack_files(pattern: Path) -> list[Path]:

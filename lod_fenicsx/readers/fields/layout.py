@@ -4,11 +4,23 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields.spec import FieldFile, phase_range
+
+
+class Sides(NamedTuple):
+    """The sides of a voxel along x, y and z, as a file states them.
+
+    Attributes:
+        apply: False if releases have read this kind of file without them, so that it must stay so.
+    """
+
+    lengths: tuple[float, ...]
+    apply: bool
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,7 @@ class Stored:
     backwards: str = ""
     mirrored: str = ""
     factor: float = 1.0
+    sides: Sides | None = None
 
 
 def blank(values: np.ndarray, marked: np.ndarray, spec: FieldFile) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_fenicsx.readers.fields.layout import describe
+from lod_fenicsx.readers.fields.layout import Sides, describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Raster:
     absent: tuple[int, int] = (0, 0)
     labels: np.ndarray | None = None
     names: tuple[str, ...] = ()
+    sides: Sides | None = None
 
     @property
     def cells(self) -> tuple[int, ...]:

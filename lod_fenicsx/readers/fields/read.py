@@ -57,6 +57,9 @@ def read_raster(
 
     physical, filled = physical_values(path, spec, values, window, kind)
     raster = Raster(upright(physical), dim)
+    if (sides := stored.sides) is not None:
+        lengths = tuple(sides.lengths["xyz".index(axis)] for axis in kept[::-1])
+        raster = replace(raster, sides=sides._replace(lengths=lengths))
     if with_labels:
         labels, names = labels_of(values, spec)
         raster = replace(raster, labels=upright(labels), names=names)

@@ -25,6 +25,7 @@ class Slice:
         transparent: The pixels whose alpha or mask is 0, if the file has either.
         marked: The pixels that hold the file's no-data number, if it has one.
         orientation: The one that `upright` has undone.
+        sides: Those of a voxel along x, y and z, if the file states them.
     """
 
     pixels: np.ndarray
@@ -32,6 +33,7 @@ class Slice:
     transparent: np.ndarray | None = None
     marked: np.ndarray | None = None
     orientation: int = 1
+    sides: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.palette is not None and self.pixels.max() >= len(self.palette):

@@ -28,6 +28,9 @@ Format = Literal[
     "hdf5",
     "raw",
     "image",
+    "vtk",
+    "metaimage",
+    "nrrd",
 ]
 
 

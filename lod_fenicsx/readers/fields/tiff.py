@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from lod_fenicsx.readers.text import check_unpacked_size
 
 # ImageJ stores signed 16-bit values without a sign, and this calibration to restore it.
 _IMAGEJ_SIGNED = (1.0, -32768.0)
+# In micrometres, under the names that ImageJ and OME have for them.
+_UNITS = {"nm": 1e-3, "um": 1, "µm": 1, "μm": 1, "\\u00B5m": 1, "micron": 1, "mm": 1e3, "cm": 1e4}
 
 
 def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
@@ -43,6 +46,8 @@ def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
             mask = masks[number].asarray() if len(masks) == len(pictures) else None
             for pixels in stored.reshape(-1, rows, columns, planes * samples):
                 slices.append(_slice(path, page, pixels, mask))
+        if slices:
+            slices[0] = replace(slices[0], sides=_voxel_sides(file, slices[0].orientation))
     if calibration not in ((1, 0), (spec.scale, 0), _IMAGEJ_SIGNED) and not spec.phases:
         warn(
             f"{path} says that a stored number n stands for {calibration[0]:g} * n + "
@@ -95,6 +100,29 @@ def _calibration(file: Any) -> tuple[float, float]:
     gdal = str(file.pages.first.tags.valueof("GDAL_METADATA", ""))
     items = dict(re.findall(r'role="(scale|offset)"[^>]*>([^<]+)', gdal))
     return float(items.get("scale", 1)), float(items.get("offset", 0))
+
+
+def _voxel_sides(file: Any, orientation: int) -> tuple[float, ...] | None:
+    """From OME's, GeoTIFF's or ImageJ's tags. A depth that is not stated equals the width."""
+    tags, imagej = file.pages.first.tags, file.imagej_metadata or {}
+    ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or ""))
+    try:
+        if "X" in ome:
+            sides, units = [ome.get(a) for a in "XYZ"], [ome.get(f"{a}Unit", "um") for a in "XYZ"]
+        else:
+            per_unit = [tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "XY"]
+            sides = [*tags.valueof("ModelPixelScaleTag", ())[:2]] or [b / a for a, b in per_unit]
+            sides.append(imagej.get("spacing"))
+            units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("", "y", "z")]
+        x, y, z = (
+            abs(float(side or 0)) * _UNITS.get(unit, 1) / _UNITS.get(units[0], 1)
+            for side, unit in zip(sides, units, strict=True)
+        )
+    except (ArithmeticError, TypeError, ValueError):
+        # The pixels do not depend on these tags, so a damaged one must not stop the reading.
+        return None
+    lengths = (y or x, x, z or x) if orientation > 4 else (x, y or x, z or x)
+    return lengths if np.isfinite(lengths).all() and min(lengths) > 0 else None
 
 
 def _slice(path: Path, page: Any, pixels: np.ndarray, mask: np.ndarray | None) -> Slice:

@@ -4,8 +4,6 @@ meshio has neither voxel cells nor LZ4, which PyVista and ParaView write.
 """
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements, tag_array, unsupported
 from lod_fenicsx.readers.meshes.other_formats import plain_copy, read_with_meshio
 from lod_fenicsx.readers.text import decode, file_suffix, read_bytes
+from lod_fenicsx.readers.vtk_library import complaints_raised, numeric_arrays
 
 # VTK's numbers for the linear, the quadratic, the Lagrange and the Bézier cells of each shape.
 _TYPES = {
@@ -61,35 +60,16 @@ def _grid(file: Path, is_xml: bool) -> Any:
     reader.SetFileName(str(file))
     if not is_xml:
         reader.ReadAllScalarsOn()
-    with _complaints_raised(file):
+    with complaints_raised(file):
         reader.Update()
     if (grid := reader.GetOutput()).IsA("vtkUnstructuredGrid"):
         return grid
     # This filter gives images, structured grids and surfaces explicit cells.
     unstructured = vtkAppendFilter()
     unstructured.AddInputData(grid)
-    with _complaints_raised(file):
+    with complaints_raised(file):
         unstructured.Update()
     return unstructured.GetOutput()
-
-
-@contextmanager
-def _complaints_raised(file: Path) -> Iterator[None]:
-    """VTK only prints what is wrong with a file, and then returns what it has got so far."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-
-    window, usual = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
-    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
-    vtkOutputWindow.SetInstance(window)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        yield
-    finally:
-        vtkOutputWindow.SetInstance(usual)
-        vtkLogger.SetStderrVerbosity(verbosity)
-    if lines := window.GetOutput().strip().splitlines()[:2]:
-        words = re.sub(r"^vtk\w+ \(\w+\): ", "", lines[-1]).replace(str(file), file.name)
-        raise ValueError(words.strip(" .")[:200])
 
 
 def _elements(path: Path, grid: Any) -> Elements:
@@ -100,9 +80,7 @@ def _elements(path: Path, grid: Any) -> Elements:
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
     connectivity = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
     types, sizes = np.array([*map(grid.GetCellType, range(len(offsets) - 1))]), np.diff(offsets)
-    data = grid.GetCellData()
-    numeric = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))
-    arrays = {array.GetName(): vtk_to_numpy(array) for array in numeric if array is not None}
+    arrays = numeric_arrays(grid.GetCellData())
     tags = tag_array(path, arrays)
     shown = (types != 0) & (arrays.get("vtkGhostType", 0) & _HIDDEN_CELL == 0)
     blocks = []

@@ -1,0 +1,36 @@
+"""What the readers of meshes and of volumes need to call VTK."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+@contextmanager
+def complaints_raised(file: Path) -> Iterator[None]:
+    """VTK only prints what is wrong with a file, and then returns what it has got so far."""
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+
+    window, usual = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
+    vtkOutputWindow.SetInstance(window)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    try:
+        yield
+    finally:
+        vtkOutputWindow.SetInstance(usual)
+        vtkLogger.SetStderrVerbosity(verbosity)
+    if lines := window.GetOutput().strip().splitlines()[:2]:
+        words = re.sub(r"^vtk\w+ \(\w+\): ", "", lines[-1]).replace(str(file), file.name)
+        raise ValueError(words.strip(" .")[:200])
+
+
+def numeric_arrays(data: Any) -> dict[str, np.ndarray]:
+    """Those among a data set's point data or cell data, by name."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    numeric = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))
+    return {array.GetName(): vtk_to_numpy(array) for array in numeric if array is not None}
