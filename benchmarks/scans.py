@@ -1,14 +1,16 @@
 """`lod-fenicsx effective` on scans, against a multigrid prototype and FANS. It prints tables.
 
-    python benchmarks/scans.py SHARED [electrode] [fields] [iron]
+    python benchmarks/scans.py SHARED [electrode] [bounds] [fields] [iron]
 
-SHARED is the folder that has multigrid.py and the scans. FANS must be on the PATH for its row. Our
-times are those of whole processes. The prototype's leave out its start and its input, and it is
-told its true error for free. It solves along one axis, so it counts three times.
+SHARED is the folder that has multigrid.py and the scans. FANS must be on the PATH for its row, and
+the variable TAUFACTOR must name a Python that has that package. Our times are those of whole
+processes. The prototype's leave out its start and its input, and it is told its true error for
+free. It solves along one axis, so it counts three times.
 """
 
 import gzip
 import json
+import os
 import re
 import shutil
 import sys
@@ -19,19 +21,28 @@ from typing import Any
 import numpy as np
 from harness import BIN, launch, table
 
-CONDUCTION = '[equation]\nconductivity = "k"\n'
+TENSOR_ALONE = "[effective]\nlower_bound = false\n"
+CONDUCTION = f'{TENSOR_ALONE}[equation]\nconductivity = "k"\n'
+TAUFACTOR = """
+import sys, numpy, taufactor, tifffile
+pores = 1 * (tifffile.imread(sys.argv[1]) == 0)
+for axis in (2, 1, 0):
+    solver = taufactor.Solver(numpy.moveaxis(pores, axis, 0).copy(), device="cpu")
+    solver.solve(verbose=False)
+    print("found", numpy.ravel(solver.D_eff)[0])
+"""
 #: Of graphite and iron: the grey value, E and ν.
 GREYS, YOUNG, POISSON = (87, 182), np.array([39.7, 210.0]), np.array([0.2225, 0.3])
 
 
 def ours(text: str, boundary: str = "insulated", ranks: int = 1) -> tuple[float, int, np.ndarray]:
-    """The seconds, the peak bytes of all ranks, and the tensor."""
+    """The seconds, the peak bytes of all ranks, and the lower bound or else the tensor."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "case.toml").write_text(text)
         words = "effective", f"{folder}/case.toml", "-o", folder, "--boundary", boundary
         seconds = launch(BIN / "lod-fenicsx", *words, ranks=ranks)[0]
         found = json.loads(Path(folder, "effective.json").read_text())
-    return seconds, found["memory"]["peak"], np.array(found["tensor"])
+    return seconds, found["memory"]["peak"], np.array(found["lower_bound"] or found["tensor"])
 
 
 def prototype(shared: Path, name: str, side: int) -> tuple[float, float]:
@@ -70,6 +81,26 @@ def electrode(shared: Path) -> None:
         ["over a window of 119³", seconds / tenth],
     ]
     table("The whole electrode, insulated", ["figure", "measured"], rows)
+
+
+def bounds(shared: Path) -> None:
+    case = _electrode_case(shared, 256)
+    ours(_electrode_case(shared, 16).replace(TENSOR_ALONE, ""))
+    alone, (seconds, peak, lower) = ours(case), ours(case.replace(TENSOR_ALONE, ""))
+    rows = [
+        ["tensor alone, s", alone[0]],
+        ["both bounds, s", seconds],
+        ["their peak memory over that of the tensor alone", peak / alone[1]],
+        ["tensor", " ".join(f"{value:.6f}" for value in alone[2].diagonal())],
+        ["lower bound", " ".join(f"{value:.6f}" for value in lower.diagonal())],
+    ]
+    if python := os.environ.get("TAUFACTOR"):
+        peer, output = launch(python, "-c", TAUFACTOR, shared / "data/fields/electrode.tiff")
+        rows += [
+            ["TauFactor, s", peer],
+            ["its values", " ".join(re.findall(r"found (.*)", output))],
+        ]
+    table("Both bounds of the whole electrode, insulated", ["figure", "measured"], rows)
 
 
 def fields(shared: Path) -> None:
@@ -145,6 +176,6 @@ def iron(shared: Path) -> None:
 
 
 if __name__ == "__main__":
-    suites = {suite.__name__: suite for suite in (electrode, fields, iron)}
+    suites = {suite.__name__: suite for suite in (electrode, bounds, fields, iron)}
     for name in sys.argv[2:] or suites:
         suites[name](Path(sys.argv[1]).resolve())

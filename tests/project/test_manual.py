@@ -35,3 +35,26 @@ def test_links_lead_somewhere():
                 titles = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
                 anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
                 assert anchor in anchors, f"{page.name}: {target}#{anchor}"
+
+
+@pytest.mark.long
+def test_the_tutorial_on_a_scan_prints_what_it_shows(tmp_path):
+    page, printed = (ROOT / "docs" / "tortuosity.md").read_text(), ""
+    for language, text in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        if language == "toml":
+            (tmp_path / "scan.toml").write_text(text)
+        elif language == "text":
+            shown, found = (
+                re.findall(r"\d+\.\d+", one) for one in (text, printed[printed.index("along") :])
+            )
+            assert [*map(float, shown)] == pytest.approx(
+                [*map(float, found[: len(shown)])], rel=1e-4
+            )
+        else:
+            words = (
+                (BIN / "python", "-c", text)
+                if language == "python"
+                else ("bash", "-ec", f"{BIN}/{text}")
+            )
+            printed = run(*words, cwd=tmp_path).stdout
+    assert (tmp_path / "flow.png").exists()
