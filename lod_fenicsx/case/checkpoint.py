@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import fail_together
@@ -54,9 +56,9 @@ class Checkpoint:
     notes: dict[str, Any]
 
     @classmethod
-    def read(cls, path: Path, space: FineSpace) -> "Checkpoint":
+    def read(cls, path: Path, comm: MPI.Comm) -> "Checkpoint":
         """Collective."""
-        return cls(path, read_notes(path, space))
+        return cls(path, read_notes(path, comm))
 
     @property
     def time(self) -> float:

@@ -237,7 +237,7 @@ def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hi
         return
     widths, cuts = [0.0], False
     for cells in hierarchy.chunks():
-        nodes = pattern.hats.T @ (hierarchy.corners(cells) - inputs.lower)
+        nodes = hierarchy.places(cells) - inputs.lower
         corners = (nodes * raster.cells / (inputs.upper - inputs.lower))[:, pattern.children.T]
         low, high = corners.min(axis=1), corners.max(axis=1)
         widths.append((high - low).max())

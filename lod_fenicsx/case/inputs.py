@@ -65,10 +65,16 @@ class Inputs:
         padded = np.array(self.table.cells) * self.table.refinement
         return tuple(np.rint(padded * self.upper / self.table.size).astype(int).tolist())
 
+    def problem(self) -> dict[str, Any]:
+        """The case's keys without `mesh.curved`, since the mesh itself shows what that does."""
+        case = self.case.resolved()
+        case["mesh"].pop("curved", None)
+        return case
+
     def digest(self, keys: dict[str, Any] | None = None) -> str:
         """Changes with the input files, and with these keys or those of the fine problem."""
         # Of the method's keys, only the mean belongs to the fine problem.
-        case = keys or self.case.resolved() | {"method": self.case.method["mean"], "output": None}
+        case = keys or self.problem() | {"method": self.case.method["mean"], "output": None}
         digest = hashlib.sha256(json.dumps(case).encode())
         arrays = [raster.values for raster in self.rasters.values()] + [*self.curve_tables.values()]
         if self.mesh is not None:
@@ -102,9 +108,8 @@ def read_inputs(
             _check_for_effective(case, bool(data.get("boundary")))
         if case.mesh.file is not None:
             facets = None if case.mesh.facet_file is None else folder / case.mesh.facet_file
-            mesh = _naming(
-                "mesh.file", partial(read_mesh, folder / case.mesh.file, facet_file=facets)
-            )
+            file, curved = folder / case.mesh.file, case.mesh.curved is not False
+            mesh = _naming("mesh.file", partial(read_mesh, file, facet_file=facets, curved=curved))
             if case.mesh.cell_type not in (None, mesh.cell_type):
                 raise InputError(f"mesh.cell_type is wrong: the file has {mesh.cell_type} cells.")
             names = " with ".join(filter(None, (case.mesh.file, case.mesh.facet_file)))
@@ -153,7 +158,7 @@ def _domain(
     """The whole `[mesh]` table and the bounding box. The random fields join `rasters`."""
     random = {name: spec for name, spec in case.fields.items() if isinstance(spec, RandomField)}
     if mesh is not None:
-        lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        lower, upper = mesh.bounding_box()
     else:
         sizes = [one.cells for one in rasters.values()] + [one.cells for one in random.values()]
         upper = box_size(case.mesh, sizes)
@@ -231,6 +236,8 @@ def _log(key: str, text: str) -> None:
 
 def _mesh_summary(mesh: MeshData) -> str:
     parts = [f"{len(mesh.cells):,} {mesh.cell_type} cells"]
+    if mesh.bulges is not None:
+        parts.append("curved")
     for axis, values in zip("xyz", mesh.points.T, strict=False):
         parts.append(f"{axis} {values.min():.9g} to {values.max():.9g}")
     for kind, tags in (("cell", mesh.cell_tags), ("facet", mesh.facet_tags)):

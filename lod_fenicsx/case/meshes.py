@@ -13,7 +13,7 @@ from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.mesh.cell_types import CELL_TYPES, SIMPLICES
 from lod_fenicsx.mesh.limits import Job, check_size
-from lod_fenicsx.mesh.nested import NestedMesh, cut_at
+from lod_fenicsx.mesh.nested import NestedMesh, cut_at, hierarchy_of
 from lod_fenicsx.mesh.partition import cell_partitioner
 from lod_fenicsx.method import Method, default_layers
 from lod_fenicsx.solver.choice import choose
@@ -40,6 +40,9 @@ def create_meshes(
         corners = [np.zeros(dim), size]
         coarse = create(comm, corners, cells, dmesh.CellType[cell_type], **unghosted)
     meshes = NestedMesh(coarse, job.refinement, periodic=table.periodic or ())
+    if data is not None and data.bulges is not None:
+        owned = coarse.topology.original_cell_index[: hierarchy_of(meshes).cell_count]
+        hierarchy_of(meshes).bend(data.bulges[owned])
     if data is None and (size > inputs.upper * (1 + 1e-12)).any():
         cut_at(meshes, inputs.upper)
     return meshes

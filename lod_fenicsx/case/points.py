@@ -23,6 +23,7 @@ def shares_at(
         raise InputError(f"{key} needs {pattern.dim} coordinates, not {len(point)}.")
     corners = hierarchy.corners()
     margin = 1e-9 * np.ptp(corners, axis=1)
+    margin[hierarchy.curved] += 2 * hierarchy.bulge
     near = (corners.min(axis=1) - margin <= point) & (point <= corners.max(axis=1) + margin)
     cells = np.flatnonzero(near.all(axis=1))[:, None] * pattern.child_count
     cells = (cells + np.arange(pattern.child_count)).ravel().astype(np.int32)
@@ -30,7 +31,11 @@ def shares_at(
     points = np.tile(np.pad(point, (0, 3 - pattern.dim)), (len(cells), 1))
     distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
     distance, rank = comm.allreduce((distances.min(initial=np.inf), comm.rank), op=MPI.MINLOC)
-    if not distance <= 1e-9 * hierarchy.topology.extent.min():
+    # A point on the true curve may lie just outside the straight sides of the fine cells.
+    if (
+        not distance
+        <= 1e-9 * hierarchy.topology.extent.min() + hierarchy.bulge / pattern.refinement
+    ):
         raise InputError(f"{key}: the point {place(point)} lies outside the mesh.")
     if rank != comm.rank:
         return cells[:0], np.zeros(0)

@@ -93,6 +93,7 @@ class MeshTable(Table):
     cell_type: Literal[*CELL_TYPES] | None = None  # type: ignore[valid-type]
     refinement: Count | None = None
     split: Count | None = None
+    curved: bool | None = None
     periodic: list[Literal["x", "y", "z"]] | None = None
 
     @model_validator(mode="after")

@@ -99,6 +99,7 @@ class TimeRun(Run):
     def save(self, writer: CheckpointWriter) -> None:
         """Write all that `resume` needs."""
         notes = self._identity | {"settings": self._settings, "counts": self._counts}
+        notes["is_curved"] = self.space.hierarchy.bulge > 0
         writer.save(self.space, self.state, self.history, notes)
 
     def is_of_this_case(self, saved: Checkpoint) -> bool:
@@ -117,8 +118,8 @@ class TimeRun(Run):
             key = _first_difference(saved.notes["case"], self._identity["case"])
             return (
                 f"{saved.path.parent} holds a run of another case: "
-                f"{key or 'the content of an input file'} differs. Only [method] and the steps and "
-                "outputs of [time] may change. Run without --resume, or use -o."
+                f"{key or 'mesh.curved or the content of an input file'} differs. Only [method] "
+                "and the steps and outputs of [time] may change. Run without --resume, or use -o."
             )
         if saved.time > self.table.end:
             return f"the run has reached t = {saved.time:g}, which is past time.end."
@@ -157,7 +158,7 @@ class TimeRun(Run):
     @cached_property
     def _identity(self) -> dict[str, Any]:
         inputs = self.model.inputs
-        case = inputs.case.resolved() | {"method": None, "time": {"initial": self.table.initial}}
+        case = inputs.problem() | {"method": None, "time": {"initial": self.table.initial}}
         case["output"] = {"probes": inputs.case.output.probes}
         return {"case": case, "digest": inputs.digest(case)}
 

@@ -1,6 +1,9 @@
 """`--resume`: chooses among the runs that a results folder holds, and takes one over."""
 
+from contextlib import suppress
 from pathlib import Path
+
+from mpi4py import MPI
 
 from lod_fenicsx.case.checkpoint import STATE, Checkpoint
 from lod_fenicsx.case.time_run import TimeRun
@@ -8,7 +11,7 @@ from lod_fenicsx.cli.results import GRIDS, grid_name
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.writers.growing_file import link_or_copy
-from lod_fenicsx.writers.output_folder import OutputFolder
+from lod_fenicsx.writers.output_folder import OutputFolder, of_all_runs
 from lod_fenicsx.writers.vtk import checked_grid_files
 
 
@@ -19,9 +22,9 @@ def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
         InputError: If there are runs, but none of them can go on.
     """
     found, damage, comm = [], [], run.space.comm
-    for path in folder.of_all_runs(STATE):
+    for path in of_all_runs(comm, folder.directory, STATE):
         try:
-            found.append(Checkpoint.read(path, run.space))
+            found.append(Checkpoint.read(path, comm))
         except InputError as error:
             damage.append(str(error))
     for saved in _best_first(run, [one for one in found if run.objection(one) is None]):
@@ -51,6 +54,15 @@ def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
         nearest = max(found, key=run.is_of_this_case)
         raise InputError(f"--resume: {run.objection(nearest)}")
     return None
+
+
+def was_straightened(comm: MPI.Comm, directory: Path) -> bool:
+    """Whether a folder has runs to resume, and none is on a curved mesh. Collective."""
+    curved = []
+    for path in of_all_runs(comm, directory, STATE):
+        with suppress(InputError):
+            curved.append(Checkpoint.read(path, comm).notes.get("is_curved"))
+    return bool(curved) and not any(curved)
 
 
 def _best_first(run: TimeRun, newest_first: list[Checkpoint]) -> list[Checkpoint]:

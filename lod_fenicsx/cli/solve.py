@@ -1,5 +1,6 @@
 """`lod-fenicsx solve`."""
 
+import os
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from lod_fenicsx.case.inputs import read_inputs
+from lod_fenicsx.case.inputs import Inputs, read_inputs
 from lod_fenicsx.case.memory import expected_memory, within_memory
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
@@ -16,11 +17,13 @@ from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers
+from lod_fenicsx.cli.resume import was_straightened
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
+from lod_fenicsx.solver.basis_file import is_of_a_straight_mesh
 from lod_fenicsx.writers.graphs import history_picture
 from lod_fenicsx.writers.output_folder import OutputFolder
 from lod_fenicsx.writers.plot import field_names, plot_fields
@@ -32,9 +35,9 @@ SUMMARY_FORMAT = 1
 
 def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     """Solve a case, and put its results in place only when all are written."""
-    watch = Stopwatch()
+    watch, directory = Stopwatch(), args.output or Path("results") / args.case.stem
     with watch.stage("input"):
-        inputs = read_inputs(comm, args.case, args.set, takes_a_basis=args.basis is not None)
+        inputs = _read_as_stored(comm, args, directory)
     case = inputs.case
     if args.resume and case.time is None:
         raise InputError("--resume goes on with a run in time, but the case has no [time] table.")
@@ -45,10 +48,9 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         )
     if case.effective is not None:
         warn("[effective] has no effect here. It is for lod-fenicsx effective.")
-    directory = Path("results") / args.case.stem
     with (
         within_memory(comm, inputs, partial(expected_memory, comm)) as expected,
-        OutputFolder(comm, args.output or directory) as folder,
+        OutputFolder(comm, directory) as folder,
     ):
         with watch.stage("mesh"):
             meshes = create_meshes(comm, inputs, inputs.table)
@@ -98,6 +100,29 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     console.say(f"Results are in {folder.directory}")
     if shortfall is not None:
         raise ToleranceError(f"{shortfall} The best solution is saved, marked as not converged.")
+
+
+def _read_as_stored(comm: MPI.Comm, args: Namespace, directory: Path) -> Inputs:
+    """The case, with its mesh straightened if the run or the basis that it goes on with was."""
+    read = partial(read_inputs, comm, args.case, takes_a_basis=args.basis is not None)
+    inputs = read(args.set)
+    if inputs.mesh is None or inputs.mesh.bulges is None or inputs.case.mesh.curved:
+        return inputs
+    if args.resume and was_straightened(comm, directory):
+        stored = f"The run in {directory}"
+    elif (
+        args.basis
+        and comm.bcast(os.path.exists(args.basis))
+        and is_of_a_straight_mesh(args.basis, comm)
+    ):
+        stored = f"The basis in {args.basis}"
+    else:
+        return inputs
+    warn(
+        f"{stored} is of the straightened mesh, so the curved cells are straightened again. "
+        "mesh.curved = false confirms that. To follow the curves, start anew."
+    )
+    return read([*args.set, "mesh.curved=false"])
 
 
 def _announce(run: Run, path: Path, console: Console) -> None:

@@ -38,7 +38,7 @@ class Motions:
         count, part = connected_parts(topology.cells, len(topology.points))
         self.part = part[topology.cells[:, 0]]
         cells, (nodes, components) = fixed[0], np.divmod(fixed[1], self._components)
-        points = np.einsum("vk,kvd->kd", hierarchy.pattern.hats[:, nodes], hierarchy.corners(cells))
+        points = hierarchy.place_of(cells, nodes)
         values = self.at(points)[:, np.arange(len(points)), components].T
         grams = np.zeros((count, values.shape[1], values.shape[1]))
         np.add.at(grams, self.part[topology.owned[cells]], values[:, :, None] * values[:, None])
@@ -61,7 +61,7 @@ class Motions:
 
     def on_cells(self, cells: np.ndarray) -> np.ndarray:
         """All motions as functions on local cells, (cells, motions, nodes)."""
-        values = self.at(self._hierarchy.pattern.hats.T @ self._hierarchy.corners(cells))
+        values = self.at(self._hierarchy.places(cells))
         return values.swapaxes(0, 1).reshape(len(cells), len(values), -1)
 
     def describe(self, free: np.ndarray) -> str:

@@ -305,7 +305,7 @@ class FineNodes:
         with fail_together(self.comm):
             for k, c in np.argwhere(np.isfinite(own) & (own < highest - slack))[:1]:
                 cell, node = seam.places[0][k], seam.places[1][k]
-                point = self.pattern.scalar.hats[:, node] @ self.hierarchy.corners(cell)
+                point = self.hierarchy.place_of(cell, node)
                 raise InputError(
                     f"The Dirichlet values are not periodic: {own[k, c]:.9g} at {place(point)}, "
                     f"but {highest[k, c]:.9g} on the opposite side."

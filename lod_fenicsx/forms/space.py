@@ -43,8 +43,7 @@ class FineSpace(FineNodes):
     def gradients(self, function: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """∇u at the centres of the local cells' children, (cells, children, components, dim)."""
         hierarchy, pattern = self.hierarchy, self.pattern.scalar
-        corners, slopes = hierarchy.corners(cells), hierarchy.quadrature.slopes
-        x = pattern.hats.T @ (corners - corners[:, :1])
+        x, slopes = hierarchy.places(cells, is_relative=True), hierarchy.quadrature.slopes
         values = function[cells].reshape(len(cells), -1, self.components)
         x_slopes, u_slopes = (slopes @ f[:, pattern.children] for f in (x, values))
         return np.linalg.solve(x_slopes, u_slopes).swapaxes(2, 3)

@@ -49,8 +49,7 @@ def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np
     hierarchy, pattern = space.hierarchy, space.pattern.scalar
     out = np.empty((hierarchy.cell_count, pattern.child_count, space.components, pattern.dim))
     for cells in hierarchy.chunks():
-        corners = hierarchy.corners(cells)
-        x = (pattern.hats.T @ (corners - corners[:, :1]))[:, pattern.children]
+        x = hierarchy.places(cells, is_relative=True)[:, pattern.children]
         integrals = np.einsum("ckai,ckad->ckid", terms(cells).reshape(*x.shape[:3], -1), x)
         out[cells] = integrals / hierarchy.quadrature.volumes(cells)[:, :, None, None]
     return out
@@ -81,7 +80,10 @@ def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool)
     if not is_wrong.any():
         return
     cell, child = np.argwhere(is_wrong)[0]
-    point, is_body = hierarchy.child_centres(cell)[child], hierarchy.unknowns.components > 1
+    point, is_body = (
+        hierarchy.child_centres(np.array([cell]))[0, child],
+        hierarchy.unknowns.components > 1,
+    )
     raise not_definite(point, traces[cell, child], depends_on_u, is_body)
 
 

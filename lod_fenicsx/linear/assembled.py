@@ -108,7 +108,9 @@ class AssembledSolver:
     def _motions(self) -> Iterator[PETSc.Vec]:
         """The constants and rigid motions."""
         grid, fine = self._grid, self._grid.space.fine
-        points = grid.pattern.scalar.hats.T @ fine.hierarchy.corners(np.arange(len(fine.dofs)))
+        points = grid.pattern.scalar.hats.T @ fine.hierarchy.corners()
+        if grid.pattern.refinement == fine.pattern.refinement:
+            points = fine.hierarchy.places()
         self._gather(grid.zeros() + 1, copies := self._load.duplicate())
         for motion in fine.motions.at(points):
             values = grid.space.batched(motion.reshape(len(points), grid.pattern.node_count))

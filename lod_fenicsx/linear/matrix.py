@@ -284,6 +284,8 @@ def _distinct_batches(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
     factors = np.random.default_rng(0).integers(2**63, size=sides.shape[1] + BATCH)
     keys = np.zeros(count * BATCH, np.int64)
     keys[: len(sides)] = digits @ factors[BATCH:]
+    # A curved cell is like no other.
+    keys[hierarchy.curved] += (1 + hierarchy.curved) * factors[0]
     _, first, which = np.unique(keys.reshape(count, BATCH) @ factors[:BATCH], True, True)
     order = first.argsort()
     return first[order], order.argsort()[which]

@@ -2,7 +2,7 @@
 
 On each coarse cell T, Π_H w is the coarse function with ∫_T a (w - Π_H w) λ = 0 for all hat
 functions λ of T. At a vertex z, E_H takes the mean of the cells' values, weighted by ∫_T a λ_z.
-The paper's operator has a = 1 and equal weights.
+The paper's operator has a = 1 and equal weights. A curved cell counts as its straight twin here.
 """
 
 import numpy as np
@@ -46,7 +46,7 @@ class Interpolation:
         """
         if self._uniform is not None:
             return np.broadcast_to(self._uniform, (len(cells), *self._uniform.shape[1:]))
-        density = self.space.hierarchy.quadrature.determinants(cells)
+        density = self.space.hierarchy.quadrature.straight_determinants(cells)
         if self._weights is not None:
             density = density * self._weights[cells, :, None]
         return self._project(density.reshape(len(cells), -1))

@@ -6,13 +6,16 @@ import numpy as np
 from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.mesh.topology import CoarseTopology
 
+# So many children are taken at a time, so that their Jacobians stay in the cache.
+_CHILDREN = 4096
+
 
 class ChildQuadrature:
     """A rule on every child that integrates products of two linear elements exactly.
 
     Attributes:
-        affine: Whether all cells are affine images of the reference cell.
-        cell_scales: |det J| of all cells at their first vertex.
+        affine: Whether all cells, if they were straight, are affine images of the reference cell.
+        cell_scales: |det J| of all those straight cells at their first vertex.
         degenerate: The cells that are flat or not convex.
         weights: Weights on one child of the reference cell, (points,).
         shapes: A child's shape functions at the points, (points, vertices).
@@ -39,10 +42,45 @@ class ChildQuadrature:
         self.shapes = _tabulate(pattern, points)[0]
         self.slopes = _tabulate(pattern, reference.mean(axis=0, keepdims=True))[1:, 0]
         self.hats = self.shapes @ pattern.hats.T[pattern.children]
-        self._points = self.hats @ reference
+        self._points, self._rule = self.hats @ reference, points
+        self._orientations = np.sign(determinants[coarse.owned, 0])
+        self._rows = np.full(len(coarse.owned), -1)
+        self._nodes = self._volumes = np.zeros(0)
+
+    def bend(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Take these nodes for some local cells. Returns which of their children are inverted."""
+        pattern = self._coarse.pattern
+        self._rows[cells], self._nodes = np.arange(len(cells)), nodes
+        reference = basix.geometry(pattern.cell_type)
+        # The determinant is constant on a simplex, and on a box two points for each axis are exact.
+        points, weights = basix.make_quadrature(pattern.cell_type, 0 if pattern.is_simplex else 2)
+        points = points if pattern.is_simplex else np.vstack([points, reference])
+        signs = np.sign(_on_children(pattern, (pattern.hats.T @ reference)[None], points[:1]))
+        self._volumes = np.empty((len(cells), pattern.child_count))
+        is_inverted, step = (
+            np.empty(self._volumes.shape, bool),
+            1 + _CHILDREN // pattern.child_count,
+        )
+        for rows in (slice(start, start + step) for start in range(0, len(cells), step)):
+            found = _on_children(pattern, nodes[rows], points) * signs
+            found *= self._orientations[cells[rows], None, None]
+            self._volumes[rows] = found[..., : len(weights)] @ weights
+            is_inverted[rows] = ~(found > 0).all(axis=2)
+        return is_inverted
 
     def determinants(self, cells: np.ndarray) -> np.ndarray:
-        """|det J| of local cells, (cells, children, points), or (cells, 1, 1) if affine."""
+        """|det J| of local cells, (cells, children or 1, points or 1)."""
+        found, rows = self.straight_determinants(cells), self._rows[cells]
+        if (rows >= 0).any():
+            pattern = self._coarse.pattern
+            points = self._rule[:1] if pattern.is_simplex else self._rule
+            found = np.broadcast_to(found, (len(cells), pattern.child_count, len(points))).copy()
+            curved = _on_children(pattern, self._nodes[rows[rows >= 0]], points)
+            found[rows >= 0] = np.abs(curved) * pattern.child_count
+        return found
+
+    def straight_determinants(self, cells: np.ndarray) -> np.ndarray:
+        """The same without the curves: (cells, children, points), or (cells, 1, 1) if affine."""
         coarse = self._coarse
         if self.affine:
             return self.cell_scales[coarse.owned[cells], None, None]
@@ -52,8 +90,25 @@ class ChildQuadrature:
 
     def volumes(self, cells: np.ndarray) -> np.ndarray:
         """The volumes of the local cells' children, (cells, children)."""
-        volumes = (self.determinants(cells) * self.weights).sum(axis=2)
-        return np.broadcast_to(volumes, (len(cells), len(self.hats))).copy()
+        volumes, rows = np.empty((len(cells), len(self.hats))), self._rows[cells]
+        if (rows < 0).any():
+            volumes[rows < 0] = (self.straight_determinants(cells[rows < 0]) * self.weights).sum(
+                axis=2
+            )
+        if (rows >= 0).any():
+            volumes[rows >= 0] = self._volumes[rows[rows >= 0]]
+        return volumes
+
+
+def _on_children(pattern: Subdivision, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """det J of the children's own maps at some points, (cells, children, points)."""
+    corners = nodes.transpose(2, 0, 1)[:, :, pattern.children].reshape(-1, pattern.vertex_count)
+    shape = pattern.dim, len(nodes), pattern.child_count, len(points)
+    # Each column is the derivative along one reference axis, with the physical axis first.
+    a, b, *c = ((corners @ slopes.T).reshape(shape) for slopes in _tabulate(pattern, points)[1:])
+    if not c:
+        return a[0] * b[1] - a[1] * b[0]
+    return np.einsum("i...,i...->...", c[0], np.cross(a, b, axis=0))
 
 
 def _tabulate(pattern: Subdivision, points: np.ndarray) -> np.ndarray:

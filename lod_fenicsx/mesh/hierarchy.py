@@ -11,17 +11,20 @@ from dolfinx import mesh as dmesh
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.kernels.tabulate import Geometry
 from lod_fenicsx.mesh.components import component_pattern, component_topology, copies
+from lod_fenicsx.mesh.curves import move_fine_nodes
 from lod_fenicsx.mesh.geometry import ChildQuadrature
 from lod_fenicsx.mesh.limits import Job, check_size
 from lod_fenicsx.mesh.periodic import Seam
 from lod_fenicsx.mesh.refine import refine
 from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.mesh.topology import CoarseTopology
-from lod_fenicsx.runtime.parallel import lasting_comm
+from lod_fenicsx.runtime.parallel import fail_together, largest, lasting_comm
 
 # Loops take about this many fine cells at a time: enough to make Python's overhead small, and few
 # enough to stay in the cache.
 _CHUNK = 32768
+# The curves of two periodic sides may differ by this share of the largest bulge.
+_SAME_CURVE = 1e-3
 
 
 class Hierarchy:
@@ -36,6 +39,8 @@ class Hierarchy:
         seam: The fine nodes on those sides, if there are any.
         active: Which children of each local cell take part, unless all do. No form sees the others.
         lower, upper: The corners of the domain's bounding box, without any padding.
+        curved: The local cells whose fine nodes follow a curve.
+        bulge: The farthest that this has moved a node on any rank. It is 0 for a straight mesh.
     """
 
     def __init__(self, coarse: dmesh.Mesh, refinement: int) -> None:
@@ -61,6 +66,41 @@ class Hierarchy:
         self.active: np.ndarray | None = None
         self.lower, self.upper = self.topology.points.min(axis=0), self.topology.points.max(axis=0)
         self.is_padded = False
+        self.curved, self.bulge = np.zeros(0, int), 0.0
+        self._moves = np.zeros((0, self.pattern.node_count, self.pattern.dim))
+
+    def bend(self, bulges: np.ndarray) -> None:
+        """Move the fine nodes of new meshes onto the curves of `mesh.curves`. Collective."""
+        nodes, dim = self.by_cell(self.x_dofs), self.pattern.dim
+        self.curved, self._moves = move_fine_nodes(
+            self.fine, nodes, self.coarse, self.topology.plain, bulges
+        )
+        self.bulge = max(largest(self.comm, np.linalg.norm(self._moves, axis=2)), 0.0)
+        is_inverted = self.quadrature.bend(self.curved, self.places(self.curved, is_relative=True))
+        with fail_together(self.comm):
+            for row, child in np.argwhere(is_inverted)[:1]:
+                raise InputError(
+                    "The curve of a coarse cell turns it inside out at "
+                    f"{place(self.child_centres(self.curved[row : row + 1])[0, child])}. Refine "
+                    "the coarse mesh there, let Gmsh mend it (Mesh.HighOrderOptimize = 2), or "
+                    "straighten all cells with curved = false."
+                )
+        if self.bulge:
+            self.lower = np.array([-largest(self.comm, -x) for x in self.x.T[:dim]])
+            self.upper = np.array([largest(self.comm, x) for x in self.x.T[:dim]])
+            self._check_seam()
+
+    def _check_seam(self) -> None:
+        if self.seam is None or not self.bulge:
+            return
+        x = self.x[self.by_cell(self.x_dofs)[self.seam.places], : self.pattern.dim]
+        x -= self.seam.upper_sides * self.topology.extent
+        misses = np.abs(self.seam.largest(x) - x).max(axis=1)
+        with fail_together(self.comm):
+            for point in x[misses > _SAME_CURVE * self.bulge][:1]:
+                raise InputError(
+                    f"The mesh cannot be periodic: its sides curve differently at {place(point)}."
+                )
 
     def with_periodic(self, axes: Sequence[int]) -> "Hierarchy":
         """The same meshes for a scalar, periodic along just these axes."""
@@ -72,6 +112,7 @@ class Hierarchy:
         other.vertices = other.mesh_vertices = other.topology.cells[plain.owned]
         for name in ("facets", "on_boundary"):
             vars(other).pop(name, None)
+        other._check_seam()
         return other
 
     def with_active(self, active: np.ndarray | None) -> "Hierarchy":
@@ -161,9 +202,41 @@ class Hierarchy:
         """The vertex coordinates of local cells, (cells, vertices, dim)."""
         return self.topology.corners(self.topology.owned[cells])
 
+    def places(
+        self, cells: np.ndarray | slice = slice(None), is_relative: bool = False
+    ) -> np.ndarray:
+        """The nodes' coordinates, (cells, nodes, dim). If relative, from each cell's first one."""
+        corners = self.corners(cells)
+        x = self.pattern.hats.T @ (corners - corners[:, :1] if is_relative else corners)
+        is_curved, moves = self._moves_of(cells)
+        x[is_curved] += moves
+        return x
+
+    def place_of(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The coordinates of one node in each of these local cells."""
+        children, corners = np.divmod(
+            self.pattern.node_in_children[nodes], self.pattern.vertex_count
+        )
+        return self.x[
+            self.x_dofs[cells * self.pattern.child_count + children, corners], : self.pattern.dim
+        ]
+
     def child_centres(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The centres of local cells' children, (cells, children, dim)."""
-        return self.pattern.centroid_hats @ self.corners(cells)
+        centres = self.pattern.centroid_hats @ self.corners(cells)
+        is_curved, moves = self._moves_of(cells)
+        for corner in self.pattern.children.T if len(moves) else ():
+            centres[is_curved] += moves[:, corner] / self.pattern.vertex_count
+        return centres
+
+    def _moves_of(self, cells: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the curved ones among some cells, and how far their nodes have moved."""
+        if not len(self.curved):
+            return self.curved, self._moves
+        chosen = np.arange(self.cell_count)[cells] if isinstance(cells, slice) else cells
+        rows = np.searchsorted(self.curved, chosen).clip(max=len(self.curved) - 1)
+        is_curved = np.flatnonzero(self.curved[rows] == chosen)
+        return is_curved, self._moves[rows[is_curved]]
 
     def owned_rows(self, dofmap: np.ndarray) -> np.ndarray:
         """A fine dofmap without its ghost cells."""

@@ -6,8 +6,9 @@ from numbers import Integral
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.mesh.curves import bulges_of
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.periodic import checked_axes
 
@@ -17,12 +18,13 @@ class NestedMesh:
 
     Args:
         coarse: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
-            Curved cells are straightened, with a warning.
+            If its geometry has degree 2 or more, the fine nodes follow its curves.
         refinement: H/h, any whole number from 1.
         cell_tags: Tags on the coarse cells, to be carried to `cell_tags`.
         facet_tags: Tags on the coarse facets, to be carried to `facet_tags`.
         periodic: The axes, such as `("x",)`, along which all problems on these meshes are periodic.
             The meshes keep both sides, and u gets equal values on them.
+        curved: False straightens the coarse cells to their vertices.
     """
 
     def __init__(
@@ -33,11 +35,16 @@ class NestedMesh:
         cell_tags: dmesh.MeshTags | None = None,
         facet_tags: dmesh.MeshTags | None = None,
         periodic: Sequence[str] = (),
+        curved: bool = True,
     ) -> None:
         _check(coarse, refinement)
         self._coarse = coarse
         axes = checked_axes(periodic, coarse.topology.dim)
         self._hierarchy = Hierarchy(coarse, int(refinement)).with_periodic(axes)
+        if curved not in (True, False):
+            raise InputError(f"curved must be True or False, not {curved!r}.")
+        if curved and (bulges := bulges_of(coarse)) is not None:
+            self._hierarchy.bend(bulges)
         self._cell_tags = None if cell_tags is None else self.refine_tags(cell_tags)
         self._facet_tags = None if facet_tags is None else self.refine_tags(facet_tags)
 
@@ -137,5 +144,3 @@ def _check(coarse: dmesh.Mesh, refinement: int) -> None:
         )
     if coarse.geometry.x.dtype != np.float64:
         raise InputError("The coarse mesh must have float64 coordinates.")
-    if coarse.geometry.cmaps[0].degree > 1:
-        warn("The coarse mesh has curved cells. The fine mesh fills their straight-sided hulls.")

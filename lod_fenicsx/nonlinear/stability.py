@@ -35,8 +35,7 @@ class Stability:
         cells = np.arange(min(hierarchy.cell_count, 8))
         if hierarchy.active is not None:
             cells = np.flatnonzero(hierarchy.active.any(axis=1))[:8]
-        corners = hierarchy.corners(cells)
-        x = hierarchy.pattern.hats.T @ (corners - corners[:, :1])
+        x = hierarchy.places(cells, is_relative=True)
 
         def flux(xy: float, yx: float) -> np.ndarray:
             u = np.zeros_like(x)
@@ -85,7 +84,7 @@ class Stability:
             if hierarchy.active is not None:
                 volumes[~hierarchy.active[cells]] = np.inf
             cell, child = np.unravel_index(volumes.argmin(), volumes.shape)
-            where = place(hierarchy.child_centres(cells[cell])[child])
+            where = place(hierarchy.child_centres(cells)[cell, child])
             least = min(least, (float(volumes[cell, child]), where))
         return hierarchy.comm.allreduce(least, op=MPI.MIN)
 

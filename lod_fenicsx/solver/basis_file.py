@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
@@ -53,12 +55,23 @@ def load_basis(
     """
     space, method, choices = setup.space, setup.method, (setup.problems, setup.wider_problems)
     file = RecordFile(_KIND, path, space.topology)
-    header, start = file.header()
+    header, start = _KIND.header(path, space.comm)
     if (stored := header.get("components", 1)) != space.components:
         raise _mismatch(path, f"an unknown with {stored} component{'s' * (stored != 1)}")
+    was_straightened = _is_straight(header)
     layers = header.get("options", {}).get("layers")
     problems = next((choice for choice in choices if choice.layers == layers), choices[0])
     for part, expected in _describe(problems, method).items():
+        if (
+            part == "mesh"
+            and was_straightened
+            and header[part] | {"bulge": expected.get("bulge")} == expected
+        ):
+            warn(
+                f"The basis in {path} is of the straightened mesh, so a new one is computed for "
+                "the curved one. To use the file, straighten the mesh with curved=False."
+            )
+            return None, None
         if header.get(part) != expected:
             raise _mismatch(path, _difference(part, header.get(part), expected))
     held, nodes = header.get("lower_order", []), space.pattern.node_count
@@ -97,6 +110,15 @@ def load_basis(
     return Basis(problems, linearization, blocks, header.get("bare", True)), learned
 
 
+def is_of_a_straight_mesh(path: Path, comm: MPI.Comm) -> bool:
+    """Whether the basis in a file is. Collective."""
+    return _is_straight(_KIND.header(path, comm)[0])
+
+
+def _is_straight(header: dict[str, Any]) -> bool:
+    return isinstance(mesh := header.get("mesh"), dict) and "bulge" not in mesh
+
+
 def _describe(problems: CorrectorProblems, method: Method) -> dict[str, Any]:
     space, topology = problems.space, problems.space.topology
     mesh = {
@@ -105,6 +127,8 @@ def _describe(problems: CorrectorProblems, method: Method) -> dict[str, Any]:
         "refinement": space.pattern.refinement,
         "sha256": digest((topology.points + 0.0).astype("<f8"), topology.cells.astype("<i8")),
     }
+    if space.hierarchy.bulge:
+        mesh["bulge"] = f"{space.hierarchy.bulge:.6g}"
     fixed = [space.fixed_entities[topology.entities]]
     if space.has_pinned:
         checksums = np.zeros(len(topology.cells), "<i8")
@@ -121,6 +145,8 @@ def _difference(part: str, stored: Any, expected: dict[str, Any]) -> str:
     for key, value in expected.items():
         if key != "sha256" and isinstance(stored, dict) and stored.get(key) != value:
             return f"other {part} settings: {key} = {stored.get(key)}, not {value}"
+    if isinstance(stored, dict) and "bulge" in stored.keys() - expected.keys():
+        return "a curved mesh"
     return "another mesh" if part == "mesh" else "another Dirichlet boundary"
 
 

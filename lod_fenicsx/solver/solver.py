@@ -15,6 +15,7 @@ from lod_fenicsx.forms.activity import Activity
 from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.forms.rims import warn_of_pinned_rims
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.linear.choice import band_for
@@ -61,6 +62,7 @@ class Solver:
         self._watch, self._announced = Stopwatch(), ""
         self.report: Report | None = None
         self._build(task.forms, task.hierarchy, None)
+        warn_of_pinned_rims(self.space)
         self.activity = Activity(self.equation, len(task.bcs))
 
     def follow_the_coefficient(self) -> bool:

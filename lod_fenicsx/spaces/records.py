@@ -15,6 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lod_fenicsx.errors import InputError
@@ -42,10 +44,39 @@ class FileKind:
     latest: int
     remedy: str = ""
 
+    def header(self, path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], int]:
+        """The header, and where the records start. Collective."""
+        with fail_together(comm), self.open(path) as file:
+            preamble = file.read(_PREAMBLE.size)
+            if len(preamble) < _PREAMBLE.size or not preamble.startswith(self.magic):
+                raise InputError(f"{path} is not a {self.name}, or is damaged at its start.")
+            _, version, length, checksum = _PREAMBLE.unpack(preamble)
+            if not 1 <= version <= self.latest:
+                raise InputError(
+                    f"The {self.name} {path} has format {version}, and this version reads up to "
+                    f"format {self.latest}. It is damaged, or needs a newer lod-fenicsx."
+                )
+            text = file.read(min(length, os.fstat(file.fileno()).st_size))
+            if len(text) != length or zlib.crc32(text) != checksum or not length:
+                raise self.damaged(path, "the checksum of its header is wrong")
+            return json.loads(text), file.tell()
+
+    def damaged(self, path: Path, why: str) -> InputError:
+        """The error for a file that cannot be trusted."""
+        text = f"The {self.name} {path} is damaged: {why}. {self.remedy}"
+        return InputError(text.rstrip())
+
+    def open(self, path: Path) -> BinaryIO:
+        """For reading."""
+        try:
+            return path.open("rb")
+        except OSError as error:
+            raise InputError(f"Cannot read the {self.name} {path}: {error.strerror}.") from None
+
 
 @dataclass(frozen=True)
 class RecordFile:
-    """One such file. Its methods are collective, except `read` and `damaged`."""
+    """One such file. Its methods are collective, except `read`."""
 
     kind: FileKind
     path: Path
@@ -90,24 +121,6 @@ class RecordFile:
             finally:
                 remove_partial()
 
-    def header(self) -> tuple[dict[str, Any], int]:
-        """The header, and where the records start."""
-        name, path = self.kind.name, self.path
-        with fail_together(self.topology.comm), self._open() as file:
-            preamble = file.read(_PREAMBLE.size)
-            if len(preamble) < _PREAMBLE.size or not preamble.startswith(self.kind.magic):
-                raise InputError(f"{path} is not a {name}, or is damaged at its start.")
-            _, version, length, checksum = _PREAMBLE.unpack(preamble)
-            if not 1 <= version <= self.kind.latest:
-                raise InputError(
-                    f"The {name} {path} has format {version}, and this version reads up to format "
-                    f"{self.kind.latest}. It is damaged, or needs a newer lod-fenicsx."
-                )
-            text = file.read(min(length, os.fstat(file.fileno()).st_size))
-            if len(text) != length or zlib.crc32(text) != checksum or not length:
-                raise self.damaged("the checksum of its header is wrong")
-            return json.loads(text), file.tell()
-
     def offsets(self, start: int, sizes: np.ndarray) -> np.ndarray:
         """Where each cell's record begins, and where the last one ends."""
         numbers = np.zeros(len(self.topology.cells), np.int64)
@@ -117,20 +130,15 @@ class RecordFile:
 
     def read(self, offsets: np.ndarray) -> Iterator[np.ndarray]:
         """The numbers of each local cell. Iterate inside `fail_together`."""
-        with self._open() as file:
+        with self.kind.open(self.path) as file:
             if os.fstat(file.fileno()).st_size != offsets[-1]:
-                raise self.damaged("its length is wrong")
+                raise self.kind.damaged(self.path, "its length is wrong")
             for cell in self.topology.owned.tolist():
                 file.seek(offsets[cell])
                 data = file.read(offsets[cell + 1] - offsets[cell] - _CHECKSUM.size)
                 if file.read(_CHECKSUM.size) != _checksum(cell, data):
-                    raise self.damaged(f"the checksum of cell {cell} is wrong")
+                    raise self.kind.damaged(self.path, f"the checksum of cell {cell} is wrong")
                 yield np.frombuffer(data, "<f8")
-
-    def damaged(self, why: str) -> InputError:
-        """The error for a file that cannot be trusted."""
-        text = f"The {self.kind.name} {self.path} is damaged: {why}. {self.kind.remedy}"
-        return InputError(text.rstrip())
 
     def _write_records(
         self, path: Path, offsets: np.ndarray, records: Iterator[tuple[int, np.ndarray]]
@@ -154,14 +162,6 @@ class RecordFile:
         with fail_together(self.topology.comm):
             if failure is not None:
                 raise failure
-
-    def _open(self) -> BinaryIO:
-        try:
-            return self.path.open("rb")
-        except OSError as error:
-            raise InputError(
-                f"Cannot read the {self.kind.name} {self.path}: {error.strerror}."
-            ) from None
 
 
 def digest(*arrays: np.ndarray) -> str:

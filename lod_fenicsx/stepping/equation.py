@@ -107,7 +107,7 @@ class Storage:
                     continue
                 falls = slopes < -1e-10 * np.abs(elements).sum(axis=(2, 3))[:, :, None]
                 for cell, child, component in np.argwhere(falls)[:1]:
-                    point = hierarchy.child_centres(cells[cell])[child]
+                    point = hierarchy.child_centres(cells)[cell, child]
                     nodes = hierarchy.unknowns.children[child, component::count]
                     value = u[cells[cell], nodes].mean()
                     name = f"u[{component}]" if count > 1 else "u"

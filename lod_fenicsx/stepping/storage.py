@@ -4,6 +4,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
@@ -39,15 +41,15 @@ def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]
     RecordFile(_KIND, path, space.topology).write(_KIND.latest, header, sizes, enumerate(numbers))
 
 
-def read_notes(path: Path, space: FineSpace) -> dict[str, Any]:
+def read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
     """The notes alone, which tell the caller whether the state is of its run. Collective."""
-    return RecordFile(_KIND, path, space.topology).header()[0]["notes"]
+    return _KIND.header(path, comm)[0]["notes"]
 
 
 def load_state(path: Path, space: FineSpace) -> State:
     """Collective."""
     file, gauge = RecordFile(_KIND, path, space.topology), space.pattern.gauge_nodes
-    header, start = file.header()
+    header, start = _KIND.header(path, space.comm)
     count, (cells, nodes) = len(header["levels"]), space.dofs.shape
     numbers = np.empty((cells, len(gauge) + (2 * count + 1) * nodes))
     offsets = file.offsets(start, np.full(cells, numbers.shape[1]))

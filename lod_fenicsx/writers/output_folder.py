@@ -90,16 +90,6 @@ class OutputFolder:
             if self._comm.rank == 0:
                 (self.data / _KEEP).touch()
 
-    def of_all_runs(self, name: str) -> list[Path]:
-        """This file in each run's data folder that has it, the newest first. Collective."""
-        found = []
-        with fail_together(self._comm):
-            if self._comm.rank == 0:
-                paths = self.directory.glob(f"data-*/{name}")
-                found = [path for path in paths if _RUN.match(path.parent.name)]
-                found.sort(key=lambda path: (path.stat().st_mtime_ns, path), reverse=True)
-        return self._comm.bcast(found)
-
     def commit(self) -> None:
         """Put the staged files in place, then remove what earlier runs wrote."""
         self._comm.Barrier()
@@ -180,6 +170,17 @@ class OutputFolder:
         for run in runs - {self._run}:
             if _has_ended(self.directory / f"data-{run}"):
                 _remove_run(self.directory, run, keep)
+
+
+def of_all_runs(comm: MPI.Comm, directory: Path, name: str) -> list[Path]:
+    """This file in each run's data folder that has it, the newest first. Collective."""
+    found = []
+    with fail_together(comm):
+        if comm.rank == 0:
+            paths = directory.glob(f"data-*/{name}")
+            found = [path for path in paths if _RUN.match(path.parent.name)]
+            found.sort(key=lambda path: (path.stat().st_mtime_ns, path), reverse=True)
+    return comm.bcast(found)
 
 
 @contextmanager

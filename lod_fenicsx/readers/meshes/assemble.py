@@ -7,10 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.mesh.curves import lagrange, lagrange_with, shapes_at
 from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.readers.meshes.curves import UnknownCurve, bulges_in
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements
 from lod_fenicsx.readers.meshes.parts import flaws
 from lod_fenicsx.readers.meshes.precision import rounding
+
+# An edge that bulges by more than this share of its cell is curved, however few the file's digits.
+_FLAT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,7 @@ class MeshData:
         facet_tags: The tag of each row of `facets`.
         cell_names: The numbers of the named cell groups.
         facet_names: The numbers of the named facet groups.
+        bulges: The cells' curves as `mesh.curves` has them, or None if all are straight.
     """
 
     cell_type: str
@@ -36,9 +42,24 @@ class MeshData:
     facet_tags: np.ndarray
     cell_names: dict[str, int]
     facet_names: dict[str, int]
+    bulges: np.ndarray | None = None
+
+    def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corner."""
+        nodes = self.points
+        if self.bulges is not None:
+            hats = shapes_at(
+                lagrange(self.cell_type, 1), lagrange_with(self.cell_type, self.bulges).points
+            )
+            is_curved = np.abs(self.bulges) > 1e-9 * np.ptp(nodes, axis=0)
+            curved = np.where(is_curved, hats @ nodes[self.cells] + self.bulges, nodes[0])
+            nodes = np.vstack([nodes, *curved])
+        return nodes.min(axis=0), nodes.max(axis=0)
 
 
-def assemble(path: Path, elements: Elements, facet_file: Path | None = None) -> MeshData:
+def assemble(
+    path: Path, elements: Elements, facet_file: Path | None = None, curved: bool = True
+) -> MeshData:
     """The elements of the highest dimension are the cells; those one below tag the facets.
 
     Args:
@@ -52,18 +73,20 @@ def assemble(path: Path, elements: Elements, facet_file: Path | None = None) -> 
     if others:
         raise InputError(f"{path} mixes {cell_type} and {others[0]} cells; mesh it with one type")
     shape = SHAPES[cell_type]
-    if any(block.nodes.shape[1] > len(shape.order) for block in cell_blocks):
-        _warn(f"{path} has curved (higher-order) cells; they are straightened to their vertices")
 
     cell_names, facet_names = (
         {name: tag for (d, name), tag in elements.names.items() if d == wanted}
         for wanted in (dim, dim - 1)
     )
-    cells, cell_tags = _merge_repeats(path, *_join(path, cell_blocks, len(shape.order)), cell_names)
-    if cells.min() < 0 or cells.max() >= len(elements.points):
+    cells, cell_tags = _join(path, cell_blocks, len(shape.order))
+    kept, cell_tags = _merge_repeats(path, cells, cell_tags, cell_names)
+    cells = cells[kept]
+    if any(b.nodes.min() < 0 or b.nodes.max() >= len(elements.points) for b in cell_blocks):
         raise InputError(f"{path}: a cell names a point that the file lacks; export it again")
     used = np.unique(cells)
-    points = _flatten(path, np.asarray(elements.points, dtype=float)[used], dim)
+    all_points = np.asarray(elements.points, dtype=float)
+    all_points = all_points[:, _varying_axes(path, all_points[used], dim)]
+    points = np.ascontiguousarray(all_points[used])
 
     facet_blocks = [b for b in blocks if SHAPES[b.shape].dim == dim - 1 and np.any(b.tags)]
     facets, facet_tags = _join(facet_file or path, facet_blocks, len(shape.facets[0]))
@@ -89,18 +112,41 @@ def assemble(path: Path, elements: Elements, facet_file: Path | None = None) -> 
     _check_volumes(path, points, cells)
     face_labels = np.unique(face_labels, return_inverse=True)[1].reshape(len(cells), -1)
     for flaw in flaws(points, cells[:, shape.facets], face_labels):
-        _warn(f"{path}: {flaw}")
+        warn(f"{path}: {flaw}")
     if (cell_names or facet_names) and not cell_tags.any() and not len(facets):
-        _warn(
+        warn(
             f"{path} names groups, but no element is in one; Gmsh drops them when it saves all "
             "elements in format 2.2, so save in format 4.1"
         )
     tags = cell_tags if cell_tags.any() else None
-    return MeshData(cell_type, points, cells, tags, facets, facet_tags, cell_names, facet_names)
+    groups = tags, facets, facet_tags, cell_names, facet_names
+    bulges = _bulges(path, all_points, cell_blocks, kept) if curved and dim > 1 else None
+    return MeshData(cell_type, points, cells, *groups, bulges)
 
 
-def _warn(message: str) -> None:
-    warn(message)
+def _bulges(
+    path: Path, points: np.ndarray, blocks: list[Block], kept: np.ndarray
+) -> np.ndarray | None:
+    """None if the cells are straight, as far as the file's digits show."""
+    size = len(SHAPES[blocks[0].shape].order)
+    if all(block.nodes.shape[1] == size for block in blocks):
+        return None
+    if not all(np.isfinite(points[block.nodes]).all() for block in blocks):
+        raise InputError(f"{path} has a coordinate that is NaN or infinite; export it again")
+    try:
+        bulges = bulges_in(points, blocks)[kept]
+    except UnknownCurve as cause:
+        warn(f"{path}: its curved cells are straightened to their vertices, since {cause}")
+        return None
+    corners = points[np.vstack([block.nodes[:, :size] for block in blocks])[kept]]
+    least = _FLAT * np.ptp(corners, axis=1).max(axis=1)[:, None, None]
+    return (
+        bulges
+        if (
+            np.abs(bulges) > np.minimum(rounding(corners.reshape(-1, points.shape[1])), least)
+        ).any()
+        else None
+    )
 
 
 def _join(path: Path, blocks: list[Block], vertices: int) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +170,7 @@ def _labels(rows: np.ndarray) -> np.ndarray:
 def _merge_repeats(
     path: Path, cells: np.ndarray, tags: np.ndarray, names: dict[str, int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Keep each cell once. In several groups it takes the smallest: "steel" rather than "all"."""
+    """One row for each cell, and its tag. Of several it takes the smallest: "steel", not "all"."""
     labels = _labels(cells)
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     ranking = np.lexsort((tags, sizes[group], tags == 0, labels))
@@ -132,12 +178,12 @@ def _merge_repeats(
     lost = np.unique(tags[(tags != winners[labels]) & (tags != 0)])
     if lost.size:
         name_of = {tag: name for name, tag in names.items()}
-        _warn(
+        warn(
             f"{path}: some cells are in several groups and keep only the tag of the smallest, so "
             f"the group(s) {[name_of.get(tag, tag) for tag in lost.tolist()]} lose cells"
         )
     first = np.sort(np.unique(labels, return_index=True)[1])
-    return cells[first], winners[labels[first]]
+    return first, winners[labels[first]]
 
 
 def _tagged_facets(
@@ -145,7 +191,7 @@ def _tagged_facets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each facet of a cell once for each of its tags."""
     if not attached.all():
-        _warn(
+        warn(
             f"{path}: {np.sum(~attached)} element(s) of the group(s) "
             f"{np.unique(tags[~attached]).tolist()} are no facet of any cell, and are left out"
         )
@@ -164,7 +210,7 @@ def _spanned_facets(
             yield name, rows
 
 
-def _flatten(path: Path, points: np.ndarray, dim: int) -> np.ndarray:
+def _varying_axes(path: Path, points: np.ndarray, dim: int) -> list[int]:
     """Drop constant coordinates, from z down."""
     if not np.isfinite(points).all():
         raise InputError(f"{path} has a coordinate that is NaN or infinite; export it again")
@@ -183,8 +229,8 @@ def _flatten(path: Path, points: np.ndarray, dim: int) -> np.ndarray:
         )
     if kept != list(range(dim)):
         source = ", ".join("xyz"[axis] for axis in kept)
-        _warn(f"{path}: the file's coordinates ({source}) become ({', '.join('xy'[:dim])})")
-    return np.ascontiguousarray(points[:, kept])
+        warn(f"{path}: the file's coordinates ({source}) become ({', '.join('xy'[:dim])})")
+    return kept
 
 
 def _check_volumes(path: Path, points: np.ndarray, cells: np.ndarray) -> None:

@@ -34,11 +34,18 @@ _TAG_WORDS = ("physical", "tag", "marker", "material", "region", "domain", "enti
 
 
 class Block(NamedTuple):
-    """Elements of one shape: rows of point indices, vertices first, and a tag each or 0."""
+    """Elements of one shape: rows of point indices, vertices first, and a tag each or 0.
+
+    Attributes:
+        is_bezier: Whether the further nodes are control points, and do not lie on the curves.
+        weights: Then, those of all points if the curves are rational.
+    """
 
     shape: str
     nodes: np.ndarray
     tags: np.ndarray | int = 0
+    is_bezier: bool = False
+    weights: np.ndarray | None = None
 
 
 @dataclass
@@ -77,7 +84,7 @@ class Elements:
             if (key := members.tobytes()) not in known:
                 known[key] = numbers.get(name) or int(next(free))
             for k in np.unique(owners := np.searchsorted(ends, members, side="right")):
-                shape, nodes, _ = blocks[k]
+                shape, nodes, *_ = blocks[k]
                 self.names[SHAPES[shape].dim, name] = known[key]
                 # Counted from the end of their block, the members have negative indices.
                 self.blocks.append(Block(shape, nodes[members[owners == k] - ends[k]], known[key]))

@@ -23,11 +23,12 @@ _READERS = {
 }
 
 
-def read_mesh(path: Path, *, facet_file: Path | None = None) -> MeshData:
+def read_mesh(path: Path, *, facet_file: Path | None = None, curved: bool = True) -> MeshData:
     """Read and check a mesh of one cell type.
 
     Args:
         facet_file: A file whose tagged facets replace those in `path`.
+        curved: False straightens the cells to their vertices.
     """
     elements = _read_elements(path)
     if elements.blocks and not elements.points.size:
@@ -37,7 +38,7 @@ def read_mesh(path: Path, *, facet_file: Path | None = None) -> MeshData:
         with reading(facet_file, f"facet tags for {path.name}"):
             elements = with_facets(elements, facet_file, tags)
     with reading(path, "a mesh"):
-        return assemble(path, elements, facet_file)
+        return assemble(path, elements, facet_file, curved)
 
 
 def _read_elements(path: Path) -> Elements:

@@ -26,7 +26,7 @@ _TYPES = {
 }
 _SHAPE_OF_TYPE = {code: shape for shape, codes in _TYPES.items() for code in codes}
 _OTHER_TYPES = {7: "polygon", 13: "prism", 14: "pyramid", 42: "polyhedron"}
-_POLYGON, _PIXEL, _VOXEL = 7, 8, 11
+_POLYGON, _PIXEL, _VOXEL, _FIRST_BEZIER = 7, 8, 11, 75
 _HIDDEN_CELL = 32
 
 
@@ -83,7 +83,8 @@ def _elements(path: Path, grid: Any) -> Elements:
     arrays = numeric_arrays(grid.GetCellData())
     tags = tag_array(path, arrays)
     shown = (types != 0) & (arrays.get("vtkGhostType", 0) & _HIDDEN_CELL == 0)
-    blocks = []
+    blocks, weights = [], grid.GetPointData().GetRationalWeights()
+    weights = None if weights is None else vtk_to_numpy(weights).astype(float)
     for code, size in np.unique(np.column_stack([types, sizes])[shown], axis=0).tolist():
         polygons = {3: "triangle", 4: "quadrilateral"} if code == _POLYGON else {}
         if (shape := _SHAPE_OF_TYPE.get(code, polygons.get(size))) is None:
@@ -93,5 +94,6 @@ def _elements(path: Path, grid: Any) -> Elements:
         if code in (_PIXEL, _VOXEL):
             # These have the order of Basix, and the permutation to it is its own inverse.
             nodes = nodes[:, SHAPES[shape].order]
-        blocks.append(Block(shape, nodes, 0 if tags is None else tags[cells]))
+        curves = (True, weights) if code >= _FIRST_BEZIER else ()
+        blocks.append(Block(shape, nodes, 0 if tags is None else tags[cells], *curves))
     return Elements(vtk_to_numpy(grid.GetPoints().GetData()).astype(float), blocks)

@@ -1,0 +1,114 @@
+"""The curves of a file's cells of degree 2 and above, as the bulges of `mesh.curves`.
+
+Each format orders a cell's further nodes in its own way, and programs that convert between formats
+often keep the old order. So the order is taken from the nodes' places: it is the one that puts the
+nodes of all cells nearest to their places in the straight cells. Neighbours must then agree on it.
+"""
+
+from itertools import count
+
+import basix
+import numpy as np
+from scipy.special import factorial
+
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.mesh.curves import lagrange, shapes_at
+from lod_fenicsx.readers.meshes.elements import SHAPES, Block
+
+# So many cells are enough to show the order of the nodes.
+_MOST_COMPARED = 500
+
+
+class UnknownCurve(Exception):
+    """The nodes of some cells are not those of an element that we know."""
+
+
+def bulges_in(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
+    """Those of the cells of all blocks, which have one shape, in the highest of their degrees."""
+    name = blocks[0].shape
+    kinds = [_places(points, block) for block in blocks]
+    # A rational curve is no polynomial, so it gets two more degrees.
+    degrees = [p + 2 * (b.weights is not None) for b, (p, _) in zip(blocks, kinds, strict=True)]
+    targets, bulges = lagrange(name, max(degrees)).points, []
+    for block, (degree, places) in zip(blocks, kinds, strict=True):
+        nodes = points[block.nodes] - points[block.nodes[:, :1]]
+        if block.is_bezier:
+            weights = np.ones(len(points)) if block.weights is None else block.weights
+            shapes = _bernstein(name, degree, places, targets) * weights[block.nodes][:, None]
+            curved = shapes @ nodes / shapes.sum(axis=2, keepdims=True)
+        else:
+            at_nodes, at_targets = (
+                _polynomials(name, degree, len(places), x) for x in (places, targets)
+            )
+            curved = at_targets @ np.linalg.inv(at_nodes) @ nodes
+        bulges.append(curved - _hats(name, targets) @ nodes[:, SHAPES[name].order])
+    return np.concatenate(bulges)
+
+
+def _places(points: np.ndarray, block: Block) -> tuple[int, np.ndarray]:
+    """The degree, and the place of each of a cell's nodes in the reference cell."""
+    from scipy.optimize import linear_sum_assignment
+
+    name, size, found = block.shape, block.nodes.shape[1], []
+    order, nodes = SHAPES[name].order, points[block.nodes]
+    some = nodes[:: 1 + len(nodes) // _MOST_COMPARED]
+    for degree in count(1):
+        element = lagrange(name, degree)
+        on_edges = len(order) + sum(map(len, element.entity_dofs[1]))
+        if on_edges > size:
+            break
+        if size == element.dim or (size == on_edges and not block.is_bezier):
+            # Basix lists the vertices first, and then the edges.
+            places = element.points[:size]
+            misses = some[:, :, None] - (_hats(name, places) @ some[:, order])[:, None]
+            costs = (misses**2).sum(axis=3)
+            costs = (costs / costs.max(axis=(1, 2), keepdims=True)).sum(axis=0)[
+                len(order) :, len(order) :
+            ]
+            rows, columns = linear_sum_assignment(costs)
+            found.append(
+                (costs[rows, columns].sum(), degree, places[[*order, *columns + len(order)]])
+            )
+    if not found:
+        raise UnknownCurve(f"{name} cells with {size} nodes are of no Lagrange or serendipity kind")
+    _, degree, places = min(found, key=lambda one: one[0])
+    straight, last = _hats(name, places) @ nodes[:, order], np.zeros(points.shape)
+    last[block.nodes] = straight
+    if (
+        np.abs(last[block.nodes] - straight).max(axis=(1, 2))
+        > 1e-3 * np.ptp(nodes, axis=1).max(axis=1)
+    ).any():
+        raise UnknownCurve("neighbouring cells do not agree on the order of their nodes")
+    return degree, places
+
+
+def _hats(name: str, x: np.ndarray) -> np.ndarray:
+    return shapes_at(lagrange(name, 1), x)
+
+
+def _polynomials(name: str, degree: int, size: int, x: np.ndarray) -> np.ndarray:
+    """A basis of the element with so many nodes, which may have them on its edges alone."""
+    if size == lagrange(name, degree).dim:
+        return shapes_at(lagrange(name, degree), x)
+    hats, cell = _hats(name, x), basix.CellType[name]
+    columns, vertices = list(hats.T), basix.geometry(cell)
+    for i, j in basix.topology(cell)[1]:
+        if CELL_TYPES[name].is_simplex:
+            bubble, along = hats[:, i] * hats[:, j], hats[:, j] - hats[:, i]
+        else:
+            along = (x - vertices[i]) @ (vertices[j] - vertices[i])
+            bubble = hats[:, i] * along
+        columns += [bubble * along**k for k in range(degree - 1)]
+    return np.transpose(columns)
+
+
+def _bernstein(name: str, degree: int, places: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The function of each control point at x, up to a factor that all have in common."""
+
+    def coordinates(points: np.ndarray) -> np.ndarray:
+        return (
+            _hats(name, points) if CELL_TYPES[name].is_simplex else np.hstack([points, 1 - points])
+        )
+
+    powers = np.rint(degree * coordinates(places))
+    return (coordinates(x)[:, None] ** powers / factorial(powers)).prod(axis=2)
