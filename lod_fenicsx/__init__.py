@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lod_fenicsx.curves import Curve
     from lod_fenicsx.homogenization.properties import EffectiveProperties
     from lod_fenicsx.homogenization.public import effective
+    from lod_fenicsx.linear_problem import LinearProblem
     from lod_fenicsx.mesh.nested import NestedMesh
     from lod_fenicsx.problem import MultiscaleProblem
     from lod_fenicsx.report import Report
@@ -29,6 +30,7 @@ __all__ = [
     "Curve",
     "EffectiveProperties",
     "InputError",
+    "LinearProblem",
     "LodError",
     "LodWarning",
     "MultiscaleBasis",
@@ -46,6 +48,7 @@ __all__ = [
 _MODULES = {
     "Curve": "curves",
     "EffectiveProperties": "homogenization.properties",
+    "LinearProblem": "linear_problem",
     "MultiscaleBasis": "solver.public_basis",
     "MultiscaleProblem": "problem",
     "NestedMesh": "mesh.nested",

@@ -15,7 +15,8 @@ from lod_fenicsx.case.fields import Definitions
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.labels import Labels
 from lod_fenicsx.forms import symbolic
-from lod_fenicsx.forms.tensors import are_fluids, gradient_basis, not_definite
+from lod_fenicsx.forms.composition import gradient_basis
+from lod_fenicsx.forms.tensors import are_fluids, not_definite
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.kernels.tensors import definite_traces

@@ -56,8 +56,16 @@ def relative_errors(
 ) -> dict[str, float]:
     """The paper's e_LOD (`h1`) and e_H (`macro_l2`), and the L² error. Collective.
 
-    Where the reference's norm is zero, the error is absolute.
+    Where the reference's norm is zero, the error is absolute. Of several fields, the worst counts.
     """
+    parts = zip(*map(space.by_field, (reference, u, coarse_part)), strict=True)
+    errors = [_errors_of_a_field(space, *part) for part in parts]
+    return {key: max(one[key] for one in errors) for key in errors[0]}
+
+
+def _errors_of_a_field(
+    space: FineSpace, reference: np.ndarray, u: np.ndarray, coarse_part: np.ndarray
+) -> dict[str, float]:
     h1_error, h1 = space.seminorms(reference - u, reference)
     l2_error, macro_error, l2 = space.l2_norms(reference - u, reference - coarse_part, reference)
     extent = space.topology.extent.min()

@@ -41,6 +41,7 @@ class Run:
         self.model = model
         self.solver = self._make_solver(method)
         is_body = 1 < self.space.components == self.space.pattern.dim
+        is_body &= not self.space.composition.has_several
         self._stresses = Stresses(model, self.solver) if is_body else None
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None

@@ -15,6 +15,7 @@ from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
 from lod_fenicsx.forms.checks import check_jacobian, check_terminals
 from lod_fenicsx.forms.sign import is_negated
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.supports import check_held
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import fail_together, total
 
@@ -91,7 +92,9 @@ class Equation:
 
     @cached_property
     def _positive_form(self) -> ufl.Form:
-        return symbolic.positive_terms(self.jacobian_form) if self.has_lower_order else ufl.Form([])
+        if not self.has_lower_order:
+            return ufl.Form([])
+        return symbolic.positive_terms(self.jacobian_form, self.space.composition.without_flux)
 
     @cached_property
     def flux(self) -> CellForm:
@@ -120,15 +123,22 @@ class Equation:
 
     def stiffness(self, linearization: Any) -> CellForm:
         """The corrector problems' form for "newton", "kacanov" or a tensor."""
+        composition = self.space.composition
         if not isinstance(linearization, str):
             form = symbolic.own_stiffness(linearization, self.form, self.u)
             check_terminals(form, self.u, "The tensor given as linearization")
         elif linearization == "kacanov":
             form = symbolic.kacanov_stiffness(self.flux_form, self.u)
+        elif composition.without_flux:
+            form = self._newton_form
         else:
             return self.newton_stiffness
         if form.empty():
             raise InputError('The tensor of this linearization is zero. Use "newton".')
+        if composition.without_flux:
+            # Such a component has no corrector problem of its own, so it gets that of a Laplacian.
+            factor = fem.Constant(self.space.V.mesh, float(composition.stiffness))
+            form += symbolic.diffusion(self.u, composition.without_flux, factor)
         return self.compile(form)
 
     def boundary_loads(self, u: np.ndarray | None = None) -> np.ndarray:
@@ -159,7 +169,7 @@ class Equation:
     def check_anchored(self) -> None:
         """Refuse a part of the domain on which nothing fixes the level of u."""
         if self.space.components > 1:
-            self._check_held()
+            check_held(self.space, self.jacobian, self.u, _PROBES)
             return
         part = self.space.floating_parts
         floating = (part >= 0) & ~self.anchored(part)
@@ -197,37 +207,6 @@ class Equation:
                 for (a, size_a), (b, size_b) in combinations(probes, 2):
                     changes[cells] |= np.abs(a - b) > 1e-10 * (size_a + size_b)
         return changes
-
-    def _check_held(self) -> None:
-        """Refuse a vector that can move without any change of F."""
-        space, motions = self.space, self.space.motions
-        for part, free in motions.free.items():
-            energies = np.zeros((len(_PROBES), 2, free.shape[1], free.shape[1]))
-            for cells in space.hierarchy.chunks(
-                np.flatnonzero(motions.part[space.topology.owned] == part)
-            ):
-                moved = free.T @ motions.on_cells(cells)
-                for k, value in enumerate(_PROBES):
-                    at = {self.u: np.full((len(cells), space.pattern.node_count), value)}
-                    elements = self.jacobian.elements(cells, at)
-                    for j, (a, w) in enumerate(
-                        [(elements, moved), (np.abs(elements), np.abs(moved))]
-                    ):
-                        energies[k, j] += (w @ space.apply(a, w).mT).sum(axis=0)
-            # The energy of a motion that is free is the rounding error of the terms in it.
-            energies = np.nan_to_num(total(space.comm, energies), posinf=0.0, neginf=0.0)
-            relative = [e / (np.abs(size).max() or 1.0) for e, size in energies]
-            _, sizes, vectors = np.linalg.svd(np.vstack(relative))
-            if (is_free := space.comm.bcast(sizes < 1e-13)).any():
-                point = place(space.topology.centres[np.argmax(motions.part == part)])
-                where = (
-                    "" if (motions.part == part).all() else f" on the part of the mesh at {point}"
-                )
-                raise InputError(
-                    f"The problem is singular{where}: u is fixed only up to "
-                    f"{motions.describe(free @ vectors[is_free].T)}. Give Dirichlet values that "
-                    "stop this, if only for one component at one point."
-                )
 
     def _at_constants(self, cells: np.ndarray, only: str | None = None) -> list[np.ndarray]:
         shape = (len(cells), self.space.pattern.node_count)

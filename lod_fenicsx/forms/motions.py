@@ -1,13 +1,11 @@
 """Motions that cost no energy, and whether the Dirichlet conditions stop them.
 
-These are the constants in each component. An unknown with one component for each axis may be a
-displacement, so then rotations count too.
+These are the constants in each component, and the rotations of each displacement.
 """
-
-from itertools import combinations
 
 import numpy as np
 
+from lod_fenicsx.forms.composition import Composition
 from lod_fenicsx.kernels.parts import connected_parts
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
 from lod_fenicsx.runtime.parallel import total
@@ -21,19 +19,31 @@ class Motions:
 
     Args:
         fixed: The cells and the nodes that the conditions fix.
+        slopes: The gradients of the linear motions, if not the composition's rotations.
 
     Attributes:
         part: The connected part of the mesh that each coarse cell lies in.
         free: For each part that can move, how: orthonormal columns of factors for the motions.
     """
 
-    def __init__(self, hierarchy: Hierarchy, fixed: tuple[np.ndarray, ...]) -> None:
-        self._hierarchy, topology, dim = hierarchy, hierarchy.topology, hierarchy.pattern.dim
-        self._components = hierarchy.unknowns.components
-        self._planes = []
-        if self._components == dim:
-            # A rotation that turns a periodic axis is not periodic.
-            self._planes = list(combinations(sorted({*range(dim)} - {*hierarchy.periodic}), 2))
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        fixed: tuple[np.ndarray, ...],
+        composition: Composition,
+        slopes: np.ndarray | None = None,
+    ) -> None:
+        self._hierarchy, topology = hierarchy, hierarchy.topology
+        self._components, self._is_single = (
+            hierarchy.unknowns.components,
+            not composition.has_several,
+        )
+        slopes = composition.turns if slopes is None else slopes
+        # A motion that changes along a periodic axis is not periodic.
+        self._slopes = slopes[
+            np.abs(slopes[:, :, list(hierarchy.periodic)]).sum(axis=(1, 2))
+            < 1e-9 * np.abs(slopes).sum(axis=(1, 2))
+        ]
         self._centre, self._length = topology.plain.points.mean(axis=0), topology.extent.max()
         count, part = connected_parts(topology.cells, len(topology.points))
         self.part = part[topology.cells[:, 0]]
@@ -42,8 +52,16 @@ class Motions:
         values = self.at(points)[:, np.arange(len(points)), components].T
         grams = np.zeros((count, values.shape[1], values.shape[1]))
         np.add.at(grams, self.part[topology.owned[cells]], values[:, :, None] * values[:, None])
-        sizes, vectors = hierarchy.comm.bcast(np.linalg.eigh(total(hierarchy.comm, grams)))
-        is_free = sizes <= _FREE * sizes[:, -1:]
+        grams = total(hierarchy.comm, grams)
+        vectors, is_free = np.zeros(grams.shape), np.zeros(grams.shape[:2], bool)
+        # Each free motion lies in one field, so that it has one unit.
+        fields = np.append(
+            composition.field, composition.field[np.abs(self._slopes).sum(2).argmax(1)]
+        )
+        for own in (np.flatnonzero(fields == k) for k in np.unique(fields)):
+            block = slice(None), own[:, None], own
+            sizes, vectors[block] = hierarchy.comm.bcast(np.linalg.eigh(grams[block]))
+            is_free[:, own] = sizes <= _FREE * sizes[:, -1:]
         if hierarchy.active is not None:
             used = self.part[topology.owned[hierarchy.active.any(axis=1)]]
             is_free &= total(hierarchy.comm, np.bincount(used, minlength=count))[:, None] > 0
@@ -52,11 +70,11 @@ class Motions:
     def at(self, points: np.ndarray) -> np.ndarray:
         """All motions at some points, (motions, ..., components)."""
         count, x = self._components, (points - self._centre) / self._length
-        values = np.zeros((count + len(self._planes), *points.shape[:-1], count))
+        values = np.zeros((count + len(self._slopes), *points.shape[:-1], count))
         for c in range(count):
             values[c, ..., c] = 1.0
-        for k, (a, b) in enumerate(self._planes, count):
-            values[k, ..., a], values[k, ..., b] = -x[..., b], x[..., a]
+        for k, slope in enumerate(self._slopes, count):
+            values[k] = x @ slope.T
         return values
 
     def on_cells(self, cells: np.ndarray) -> np.ndarray:
@@ -68,11 +86,16 @@ class Motions:
         """Some motions in words, given by orthonormal columns of factors."""
         count = self._components
         shifts = [c for c in range(count) if free[c] @ free[c] > 1 - 1e-6]
-        if count != self._hierarchy.pattern.dim or count == 1:
+        if count != self._hierarchy.pattern.dim or not self._is_single:
             named = [f"a constant in component {c}" for c in shifts]
+            if (
+                moved := np.abs(np.tensordot(free[count:], self._slopes, (0, 0))).max(axis=(0, 2))
+                > 1e-6
+            ).any():
+                named.append(f"a rigid motion of the component(s) {np.flatnonzero(moved).tolist()}")
             return ", ".join(named) or "a constant in a combination of the components"
         words = [f"a translation along {'xyz'[c]}" for c in shifts]
-        turns = np.linalg.matrix_rank(free[count:], 1e-6) if self._planes else 0
+        turns = np.linalg.matrix_rank(free[count:], 1e-6) if len(self._slopes) else 0
         if turns > 1:
             words.append(f"rotations about {turns} axes")
         elif turns:
@@ -81,9 +104,7 @@ class Motions:
 
     def _rotation(self, factors: np.ndarray) -> str:
         count = self._components
-        spin = np.zeros((count, count))
-        for factor, (a, b) in zip(factors[count:], self._planes, strict=True):
-            spin[a, b], spin[b, a] = -factor, factor
+        spin = np.tensordot(factors[count:], self._slopes, 1)
         point = self._centre - self._length * np.linalg.lstsq(spin, factors[:count], 1e-6)[0]
         point[np.abs(point) < 1e-6 * self._length] = 0.0
         if count == 2:

@@ -10,14 +10,14 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lod_fenicsx.errors import InputError, NotFiniteError
+from lod_fenicsx.forms.checks import check_space
+from lod_fenicsx.forms.composition import Composition
 from lod_fenicsx.forms.motions import Motions
 from lod_fenicsx.kernels.patch import Entities
 from lod_fenicsx.mesh.components import copies
@@ -32,6 +32,7 @@ class FineNodes:
 
     Attributes:
         components: How many u has. A scalar has one.
+        composition: Its fields. A solver sets them from its form, before anything else reads them.
         dofs: DOLFINx's local dof at each node of each local cell.
         fixed_nodes: Which of those a Dirichlet condition fixes.
         fixed_places: The same, as the indices of cells and of nodes.
@@ -46,11 +47,12 @@ class FineNodes:
     def __init__(
         self, V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[fem.DirichletBC]
     ) -> None:
-        _check(V, hierarchy, bcs)
+        check_space(V, hierarchy, bcs)
         self.V, self.bcs, self.components = V, list(bcs), V.dofmap.bs
         self.hierarchy = hierarchy = hierarchy.with_components(self.components)
         self.comm, self.pattern = hierarchy.comm, hierarchy.unknowns
         self.topology = hierarchy.unknown_topology
+        self.composition = Composition.single(self.components, self.pattern.dim)
         self.dofs = copies(hierarchy.by_cell(V.dofmap.list), self.components)
         self._vector = la.vector(V.dofmap.index_map, self.components)
         self.idle_nodes = None if hierarchy.active is None else self._find_idle_nodes()
@@ -80,9 +82,26 @@ class FineNodes:
     @cached_property
     def motions(self) -> Motions:
         """The constants and rigid motions. Collective at first use."""
-        if self.idle_nodes is None:
-            return Motions(self.hierarchy, self.fixed_places)
-        return Motions(self.hierarchy, np.nonzero(self.fixed_nodes & ~self.idle_nodes))
+        return Motions(self.hierarchy, self._holding, self.composition)
+
+    @cached_property
+    def linear_motions(self) -> Motions:
+        """All linear functions in place of those. Collective at first use."""
+        count, dim = self.components, self.pattern.dim
+        slopes = np.eye(count * dim).reshape(-1, count, dim)
+        return Motions(self.hierarchy, self._holding, self.composition, slopes)
+
+    @property
+    def _holding(self) -> tuple[np.ndarray, ...]:
+        idle = self.idle_nodes
+        return self.fixed_places if idle is None else np.nonzero(self.fixed_nodes & ~idle)
+
+    def by_field(self, function: np.ndarray) -> list[np.ndarray]:
+        """The part of a function in each field. It may be in batched form."""
+        if not self.composition.has_several:
+            return [function]
+        shape = (-1,) + (1,) * (function.ndim - 2)
+        return [function * self.constant(mask).reshape(shape) for mask in self.composition.masks]
 
     @cached_property
     def may_float(self) -> bool:
@@ -346,27 +365,3 @@ class FineNodes:
             uses = total(self.comm, np.bincount(stars, minlength=len(topology.points)))
             is_fixed[: len(uses)] |= uses == 0
         return is_fixed
-
-
-def _check(V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[fem.DirichletBC]) -> None:
-    if V.mesh._cpp_object is not hierarchy.fine._cpp_object:
-        raise InputError("u must live on meshes.fine, but its function space has another mesh.")
-    element = V.ufl_element()
-    if (
-        element.is_mixed
-        or len(V.value_shape) > 1
-        or element.block_size != math.prod(V.value_shape)
-        or element.element_family != basix.ElementFamily.P
-        or element.degree != 1
-        or element.discontinuous
-        or V.component()
-    ):
-        raise InputError(
-            f'The element of u is not supported: {element}. Use ("Lagrange", 1), or '
-            '("Lagrange", 1, (n,)) for a vector.'
-        )
-    for bc in bcs:
-        if not isinstance(bc, fem.DirichletBC):
-            raise InputError(f"bcs must hold DOLFINx DirichletBCs, not {type(bc).__name__}.")
-        if not V._cpp_object.contains(bc._cpp_object.function_space):
-            raise InputError("A condition in bcs belongs to another function space than u.")

@@ -4,14 +4,14 @@ For the flux A, Newton's tensor is the symmetric part of ∂A/∂∇u. Kačanov'
 that is written as A = α∇u.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache, partial, singledispatchmethod
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import compute_form_data, expand_derivatives, strip_variables
+from ufl.algorithms import compute_form_data, expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.traversal import unique_pre_traversal
@@ -134,30 +134,49 @@ def has_lower_order(J: ufl.Form) -> bool:
     )
 
 
-def positive_terms(J: ufl.Form) -> ufl.Form:
+def positive_terms(J: ufl.Form, without_flux: Collection[int] = ()) -> ufl.Form:
     """A Jacobian's terms ∫ c w v, in cells and on the boundary, wherever c is positive and finite.
 
     These are the mass, reaction and Robin terms that make a problem more definite. For a vector,
-    c is the diagonal of their matrix.
+    c is the diagonal of their matrix. A component without a flux has nothing else, and its equation
+    may have either sign. So there the size of c is taken.
     """
     v, w = J.arguments()
 
     def positive(integrand: Expr) -> Expr:
-        flat = {
-            node: ufl.zero(*node.ufl_shape)
-            for node in unique_pre_traversal(integrand)
-            if isinstance(node, classes.Grad) and (_contains(node, v) or _contains(node, w))
-        }
         terms = ufl.zero()
         for i in np.ndindex(v.ufl_shape):
-            unit = ufl.unit_vector(*i, *v.ufl_shape) if i else 1.0
-            c = ufl.replace(integrand, flat | {v: unit, w: unit})
-            if not isinstance(c, classes.Zero):
+            if not isinstance(c := _own_factor(integrand, v, w, i), classes.Zero):
+                c = abs(c) if set(i) & set(without_flux) else c
                 c = ufl.conditional(ufl.And(ufl.gt(c, 0), ufl.lt(c, 1e300)), c, 0.0)
                 terms += c * w[i] * v[i] if i else c * w * v
         return terms
 
     return map_integrands(positive, J)
+
+
+def has_own_term(J: ufl.Form, component: int) -> bool:
+    """False if it is plain from the formula that a Jacobian has no term c w v in this component."""
+    v, w = J.arguments()
+    factors = (_own_factor(one.integrand(), v, w, (component,)) for one in J.integrals())
+    return not all(isinstance(expand_indices(c), classes.Zero) for c in factors)
+
+
+def _own_factor(integrand: Expr, v: Expr, w: Expr, index: tuple[int, ...]) -> Expr:
+    flat = {
+        node: ufl.zero(*node.ufl_shape)
+        for node in unique_pre_traversal(integrand)
+        if isinstance(node, classes.Grad) and (_contains(node, v) or _contains(node, w))
+    }
+    unit = ufl.as_vector(np.eye(*v.ufl_shape)[index].tolist()) if index else 1.0
+    return ufl.replace(integrand, flat | {v: unit, w: unit})
+
+
+def diffusion(u: Expr, components: Collection[int], factor: Expr) -> ufl.Form:
+    """∫ factor ∇w·∇v in some components."""
+    w, v = ufl.TrialFunction(u.ufl_function_space()), ufl.TestFunction(u.ufl_function_space())
+    terms = sum(ufl.dot(ufl.grad(w[c]), ufl.grad(v[c])) for c in components)
+    return lowered(factor * terms * ufl.dx(degree=2))
 
 
 def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:

@@ -6,12 +6,11 @@ energy.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from lod_fenicsx.errors import TensorError
+from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.tensors import mean_block_tensors, mean_tensors
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
@@ -28,13 +27,21 @@ def tensor_size(hierarchy: Hierarchy) -> int:
     return len(gradient_basis(hierarchy.unknowns.components, hierarchy.pattern.dim))
 
 
-def tensors_of(hierarchy: Hierarchy, elements: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Its upper triangle on the children of local cells, from their element matrices."""
+def tensors_of(
+    hierarchy: Hierarchy, elements: np.ndarray, cells: np.ndarray, basis: np.ndarray | None = None
+) -> np.ndarray:
+    """Its upper triangle on the children of local cells, from their element matrices.
+
+    Args:
+        basis: Other gradients than those of `gradient_basis`.
+    """
     count, dim = hierarchy.unknowns.components, hierarchy.pattern.dim
     where = hierarchy.geometry(cells), hierarchy.quadrature.volumes(cells)
     if count == 1:
         return mean_tensors(elements, *where, dim)
-    return mean_block_tensors(elements, *where, gradient_basis(count, dim))
+    return mean_block_tensors(
+        elements, *where, gradient_basis(count, dim) if basis is None else basis
+    )
 
 
 def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -53,16 +60,6 @@ def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np
         integrals = np.einsum("ckai,ckad->ckid", terms(cells).reshape(*x.shape[:3], -1), x)
         out[cells] = integrals / hierarchy.quadrature.volumes(cells)[:, :, None, None]
     return out
-
-
-@lru_cache(maxsize=8)
-def gradient_basis(count: int, dim: int) -> np.ndarray:
-    """An orthonormal basis of the gradients that count, (size, components, dim)."""
-    units = np.eye(count * dim).reshape(count, dim, count, dim)
-    if count != dim:
-        return units.reshape(-1, count, dim)
-    strains = [units[i, j] + units[j, i] for i, j in combinations_with_replacement(range(dim), 2)]
-    return np.array([strain / np.linalg.norm(strain) for strain in strains])
 
 
 def are_fluids(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -93,7 +90,9 @@ def not_definite(point: np.ndarray, trace: float, depends_on_u: bool, is_body: b
     advice = "The coefficient must be positive and finite, or zero in cells that take no part."
     if is_body and not np.isnan(trace):
         advice += (
-            " For a fluid in a solve, take a small shear modulus, such as 1e-6 of the solid's."
+            " Of several fields, all equations must have the same sign, and each field must have "
+            "its flux in all cells or in none. For a fluid in a solve, take a small shear modulus, "
+            "such as 1e-6 of the solid's."
         )
     if depends_on_u:
         advice += (

@@ -14,15 +14,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.symbolic import gradient_jacobian
-from lod_fenicsx.forms.tensors import (
-    are_fluids,
-    check_definite,
-    gradient_basis,
-    mean_flux,
-    tensors_of,
-)
+from lod_fenicsx.forms.tensors import are_fluids, check_definite, mean_flux, tensors_of
 from lod_fenicsx.homogenization.fields import Fields
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.phases import Census

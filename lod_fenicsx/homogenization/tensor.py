@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
-from lod_fenicsx.forms.tensors import gradient_basis
+from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.phases import Census, Phase
 from lod_fenicsx.linear.voxels.faces import FaceMatrix

@@ -35,7 +35,8 @@ class BatchedMatrix(NamedTuple):
 
     Attributes:
         symmetric: The diagonal of S, and then its entries S_ij at the edges.
-        skew: K_ij at the edges. It has no batches if K is zero.
+        skew: K_ij at the edges. It has no batches if K is zero. With twice the entries, it has A_ij
+            and then A_ji instead. Those of two fields can differ by more digits than S + K keeps.
     """
 
     symmetric: np.ndarray
@@ -85,8 +86,12 @@ def assemble_cells(stencil: Stencil, elements: np.ndarray, first: int, out: Batc
             target[(nodes + k) * BATCH] = 0.5 * (above + below)
             scale = min(abs(total[edges[2 * k]]), abs(total[edges[2 * k + 1]]))
             is_skew |= abs(above - below) > _SYMMETRIC * scale
-        if is_skew:
-            target, any_skew = pointer(out.skew, batch * edge_count * BATCH + lane), True
+        target = pointer(out.skew, batch * out.skew.shape[1] * BATCH + lane)
+        any_skew |= is_skew
+        if out.skew.shape[1] > edge_count:
+            for k in range(2 * edge_count):
+                target[k * BATCH] = total[nodes + k]
+        elif is_skew:
             for k in range(edge_count):
                 target[k * BATCH] = 0.5 * (total[nodes + k] - total[size + k])
     # The sums are reached through a pointer. Using them here keeps them alive.
@@ -166,12 +171,17 @@ def multiply(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, y: np.ndarr
         source, target = pointer(x, batch * length), pointer(y, batch * length)
         for i in range(0, length, BATCH):
             store(target, i, scaled(load(a, i, like), load(source, i, like)))
+        above = below = pointer(a, length)
+        if has_both := len(matrix.skew) > 0 and matrix.skew.shape[1] > edge_count:
+            above = pointer(matrix.skew, 2 * batch * edge_count * BATCH)
+            below = pointer(above, edge_count * BATCH)
         for k in range(edge_count):
             i, j = edges[2 * k] * BATCH, edges[2 * k + 1] * BATCH
-            entry = scaled(-1.0, load(a, length + k * BATCH, like))
+            entry = scaled(-1.0, load(above, k * BATCH, like))
             store(target, i, minus_product(load(target, i, like), entry, load(source, j, like)))
+            entry = scaled(-1.0, load(below, k * BATCH, like))
             store(target, j, minus_product(load(target, j, like), entry, load(source, i, like)))
-        if len(matrix.skew):
+        if len(matrix.skew) and not has_both:
             a = pointer(matrix.skew, batch * edge_count * BATCH)
             for k in range(edge_count):
                 i, j = edges[2 * k] * BATCH, edges[2 * k + 1] * BATCH

@@ -261,7 +261,7 @@ def _block_tensors(
     out = np.empty((len(cells), children, count * (count + 1) // 2))
     work = np.zeros((2, count, size))
     functions, products = pointer(work, 0), pointer(work, count * size)
-    # Each gradient has one or two entries.
+    # Each gradient has few entries.
     which, rows, axes = np.nonzero(gradients)
     for i in range(len(cells)):
         for child in range(children):
@@ -269,7 +269,7 @@ def _block_tensors(
             nodes = pointer(x_dofs, (cells[i] * children + child) * corners)
             origin = pointer(x, 3 * nodes[0])
             for k in range(count * size):
-                products[k] = 0.0
+                functions[k] = products[k] = 0.0
             for k in range(len(which)):
                 factor, product = (
                     gradients[which[k], rows[k], axes[k]],
@@ -278,7 +278,7 @@ def _block_tensors(
                 for a in range(1, corners):
                     value = factor * (x[nodes[a], axes[k]] - origin[axes[k]])
                     row = pointer(matrix, (a * components + rows[k]) * size)
-                    functions[which[k] * size + a * components + rows[k]] = value
+                    functions[which[k] * size + a * components + rows[k]] += value
                     for j in range(size):
                         product[j] += value * row[j]
             t, scale = pointer(out, (i * children + child) * out.shape[2]), 1 / volumes[i, child]

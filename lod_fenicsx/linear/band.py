@@ -61,7 +61,9 @@ class Band:
     def _stored(self, matrix: FineMatrix) -> np.ndarray:
         (symmetric, skew), nodes = matrix.values, self._rows.shape[1]
         beside, odd = symmetric[:, nodes:], skew if len(skew) else 0.0
-        terms = np.concatenate([symmetric[:, :nodes], beside + odd, beside - odd], axis=None)
+        has_both = len(skew) and skew.shape[1] > beside.shape[1]
+        sides = np.split(skew, 2, axis=1) if has_both else (beside + odd, beside - odd)
+        terms = np.concatenate([symmetric[:, :nodes], *sides], axis=None)
         sums = self._summed(self._entries, terms, self.size * (3 * self.width + 1))
         return sums[:-1].reshape(self.size, -1).T
 

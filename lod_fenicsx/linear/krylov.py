@@ -6,6 +6,7 @@ eigenvalue (for GMRES, singular value) of M⁻¹J that they have seen.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -67,7 +68,8 @@ def iterate(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> Iterat
         yield from (
             step.eigenvalue(0) for step in conjugate_gradients(matrix, precondition, vectors)
         )
-    while matrix.space.dot(vectors[2], vectors[1]) > 0:
+    dot = matrix.space.dot if matrix.is_symmetric else matrix.space.balanced_dot
+    while dot(vectors[2], vectors[1]) > 0:
         yield from _gmres_cycle(matrix, precondition, vectors)
 
 
@@ -102,14 +104,19 @@ def _gmres_cycle(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> I
     space, (x, r, z) = matrix.space, vectors
     residuals, corrections = np.zeros((2, _RESTART + 1, r.size))
     hessenberg, load = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
-    load[0], first = np.sqrt(space.dot(z, r)), x.copy()
+    weights = None if matrix.is_symmetric or space.balance is None else space.balance**2
+
+    def weighted(residual: np.ndarray) -> np.ndarray:
+        return residual if weights is None else weights * residual
+
+    load[0], first = np.sqrt(space.dot(z, weighted(r))), x.copy()
     residuals[0], corrections[0] = r.ravel() / load[0], z.ravel() / load[0]
     for k in range(1, _RESTART + 1):
         new, preconditioned = residuals[k].reshape(r.shape), corrections[k].reshape(r.shape)
         matrix.multiply(corrections[k - 1].reshape(r.shape), new)
-        hessenberg[:k, k - 1] = total(space.comm, corrections[:k] @ residuals[k])
+        hessenberg[:k, k - 1] = total(space.comm, corrections[:k] @ weighted(new).ravel())
         residuals[k] -= hessenberg[:k, k - 1] @ residuals[:k]
-        length = np.sqrt(max(space.dot(precondition(new, preconditioned), new), 0))
+        length = np.sqrt(max(space.dot(precondition(new, preconditioned), weighted(new)), 0))
         if not np.isfinite(length):
             z[:] = np.nan
             return
@@ -118,9 +125,9 @@ def _gmres_cycle(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> I
         corrections[k] /= length or 1.0
         small = hessenberg[: k + 1, :k].copy()
         small[k, k - 1] = length
-        weights, _, _, singular_values = np.linalg.lstsq(small, load[: k + 1])
-        rest = load[: k + 1] - hessenberg[: k + 1, :k] @ weights
-        x[:] = first + (weights @ corrections[:k]).reshape(x.shape)
+        factors, _, _, singular_values = np.linalg.lstsq(small, load[: k + 1])
+        rest = load[: k + 1] - hessenberg[: k + 1, :k] @ factors
+        x[:] = first + (factors @ corrections[:k]).reshape(x.shape)
         np.dot(rest, residuals[: k + 1], out=r.reshape(-1))
         np.dot(rest, corrections[: k + 1], out=z.reshape(-1))
         yield float(singular_values[-1])

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,7 +17,7 @@ import basix
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.forms.tensors import tensor_size, tensors_of
+from lod_fenicsx.forms.tensors import tensors_of
 from lod_fenicsx.kernels import batched
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix, Stencil
 from lod_fenicsx.kernels.dense import aligned
@@ -24,7 +25,7 @@ from lod_fenicsx.kernels.interiors import CellMatrices
 from lod_fenicsx.kernels.tensors import eigenvalue_means, extreme_means, ratio_range
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.subdivision import Subdivision
-from lod_fenicsx.runtime.parallel import anywhere, combined
+from lod_fenicsx.runtime.parallel import anywhere, combined, total
 from lod_fenicsx.runtime.progress import event
 
 #: Gives the element matrices of the children of some local cells.
@@ -33,12 +34,41 @@ Elements = Callable[[np.ndarray], np.ndarray]
 Apply = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+class Scales(NamedTuple):
+    """Of each of several fields.
+
+    Attributes:
+        sizes: The H¹ seminorm to which its error is relative.
+        stiffnesses: Its energy over the square of its seminorm.
+        roundings: The seminorm of what rounding leaves in it.
+    """
+
+    sizes: np.ndarray
+    stiffnesses: np.ndarray
+    roundings: np.ndarray
+
+
 class BatchedSpace:
-    """The fine space, with its vectors in batched form."""
+    """The fine space, with its vectors in batched form.
+
+    Attributes:
+        scales: If there are any, a norm is the largest of any field, in the size of that field.
+        balance: Then, a factor for each node that gives all fields about the same energy. It is
+            None where the matrix couples them symmetrically, which fixes their units.
+    """
 
     def __init__(self, fine: FineSpace) -> None:
         self.fine, self.comm, self.stencil = fine, fine.comm, stencil_of(fine.pattern)
         self.batches = -(-fine.hierarchy.cell_count // BATCH)
+        self.scales: Scales | None = None
+        self.balance: np.ndarray | None = None
+
+    def rescale(self, scales: Scales) -> None:
+        """Measure several fields by these from now on."""
+        self.scales, composition = scales, self.fine.composition
+        if not composition.is_coupled:
+            roots = scales.sizes * np.sqrt(scales.stiffnesses)
+            self.balance = self.fine.constant((roots.max() / roots)[composition.field])[:, None]
 
     def zeros(self, entries: int | None = None) -> np.ndarray:
         """A batched array, by default with an entry for each node."""
@@ -66,16 +96,27 @@ class BatchedSpace:
         """A residual tested with a function. Collective."""
         return combined(self.comm, np.vdot(function, residual))
 
+    def balanced_dot(self, function: np.ndarray, residual: np.ndarray) -> float:
+        """The same with each equation in the unit that `balance` gives it."""
+        return self.dot(function if self.balance is None else function * self.balance**2, residual)
+
     def squared_seminorms(self, function: np.ndarray) -> np.ndarray:
-        """|f|₁² on each local cell. Collective at first use."""
-        out = np.empty(self.batches * BATCH)
-        stencil, (values, which, _) = stencil_of(self.fine.pattern.scalar), self._laplacian
-        batched.edge_energies(stencil, (values, which), function, self.fine.components, out)
-        return np.maximum(out, 0, out=out)[: self.fine.hierarchy.cell_count]
+        """|f|₁² on each local cell, summed over the fields in their sizes. Collective at first."""
+        if self.scales is not None:
+            sizes = self.scales.sizes[self.fine.composition.field]
+            function = function / self.fine.constant(sizes)[:, None]
+        return self._edge_energies(function)
+
+    def field_seminorms(self, function: np.ndarray) -> np.ndarray:
+        """|f|₁ of each field, in its own unit. Collective."""
+        squares = [self._edge_energies(part).sum() for part in self.fine.by_field(function)]
+        return np.sqrt(total(self.comm, np.array(squares)))
 
     def seminorm(self, function: np.ndarray) -> float:
         """|f|₁. Collective."""
-        return combined(self.comm, self.squared_seminorms(function).sum()) ** 0.5
+        if self.scales is None:
+            return combined(self.comm, self._edge_energies(function).sum()) ** 0.5
+        return float((self.field_seminorms(function) / self.scales.sizes).max())
 
     def norm(self, function: np.ndarray) -> float:
         """The size of a change of u. Collective.
@@ -86,8 +127,22 @@ class BatchedSpace:
         seminorm, fine = self.seminorm(function), self.fine
         if not fine.may_float:
             return seminorm
+        if self.scales is not None:
+            function = function / fine.constant(self.scales.sizes[fine.composition.field])[:, None]
         squares = combined(self.comm, np.vdot(function, function))
         return math.hypot(seminorm, math.sqrt(squares) * self._level_weight)
+
+    def rounding(self, u: np.ndarray, negligible: float = 0.0) -> float:
+        """The `seminorm` below which a function near u counts as constant. Collective."""
+        if self.scales is None:
+            return self.fine.rounding_seminorm(u, negligible)
+        return float((self.scales.roundings / self.scales.sizes).max())
+
+    def _edge_energies(self, function: np.ndarray) -> np.ndarray:
+        out = np.empty(self.batches * BATCH)
+        stencil, (values, which, _) = stencil_of(self.fine.pattern.scalar), self._laplacian
+        batched.edge_energies(stencil, (values, which), function, self.fine.components, out)
+        return np.maximum(out, 0, out=out)[: self.fine.hierarchy.cell_count]
 
     @cached_property
     def _level_weight(self) -> float:
@@ -155,7 +210,8 @@ class BatchedSpace:
         hierarchy, stencil, is_skew = self.fine.hierarchy, stencil_of(pattern), False
         edges, batches = len(stencil.edges), -(-len(chosen) // BATCH)
         # Memory that is never written costs nothing, so a symmetric form pays for no skew part.
-        values = BatchedMatrix(*(_zeros(batches, n) for n in (pattern.node_count + edges, edges)))
+        odd = edges * (1 + (pattern.components > 1 and self.fine.composition.has_several))
+        values = BatchedMatrix(*(_zeros(batches, n) for n in (pattern.node_count + edges, odd)))
         means = np.empty((len(chosen), pattern.child_count, 2)) if with_means else None
         with event("Assemble"):
             for places in hierarchy.chunks(np.arange(len(chosen))):
@@ -165,8 +221,9 @@ class BatchedSpace:
                 if means is not None and pattern.components == 1:
                     _measure(pattern, matrices, means[rows])
                 elif means is not None:
-                    tensors = tensors_of(hierarchy, matrices, cells)
-                    eigenvalue_means(tensors, tensor_size(hierarchy), means[rows])
+                    basis = self.fine.composition.basis
+                    tensors = tensors_of(hierarchy, matrices, cells, basis)
+                    eigenvalue_means(tensors, len(basis), means[rows])
         if not (is_skew := anywhere(self.comm, is_skew)):
             values = BatchedMatrix(values.symmetric, np.zeros((0, edges, BATCH)))
         return values, is_skew, means

@@ -190,6 +190,12 @@ class LinearSolver:
         with progress.event("Precondition"):
             return self._inverse(residual, out)
 
+    def inverse_for(self, matrix: FineMatrix) -> Apply:
+        """M⁻¹. GMRES for several fields works on D J D⁻¹, in which no unit outweighs another."""
+        if (balance := matrix.space.balance) is None or matrix.is_symmetric or self.is_exact:
+            return self.precondition
+        return lambda r, out: np.divide(self.precondition(r * balance, out), balance, out=out)
+
     def solve(
         self,
         matrix: FineMatrix,
@@ -209,7 +215,7 @@ class LinearSolver:
             is_accurate(state := self._exactly(matrix, state))
             return state
         most = most_iterations or int(MOST_ITERATIONS * self.conditioning.slowdown)
-        for count, seen in enumerate(krylov.iterate(matrix, self.precondition, vectors), 1):
+        for count, seen in enumerate(krylov.iterate(matrix, self.inverse_for(matrix), vectors), 1):
             self.iterations += 1
             if not seen > 0 or count > most:
                 raise KrylovFailure(f"the Krylov method failed after {count} iterations")
@@ -226,7 +232,7 @@ class LinearSolver:
         if self.is_exact:
             return z
         enough = reduction * matrix.space.seminorm(z)
-        for _ in islice(krylov.iterate(matrix, self.precondition, vectors), MOST_ITERATIONS):
+        for _ in islice(krylov.iterate(matrix, self.inverse_for(matrix), vectors), MOST_ITERATIONS):
             if not matrix.space.seminorm(z) > enough:
                 break
         return x
@@ -250,7 +256,7 @@ class LinearSolver:
         return Iterate(matrix.space, x, r, z, math.inf, 1)
 
     def _start(self, matrix: FineMatrix, load: np.ndarray) -> krylov.Vectors:
-        return matrix.space.zeros(), load, self.precondition(load, matrix.space.zeros())
+        return matrix.space.zeros(), load, self.inverse_for(matrix)(load, matrix.space.zeros())
 
 
 def _check_room(candidate: Candidate, matrix: FineMatrix) -> None:

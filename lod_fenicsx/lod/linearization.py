@@ -48,10 +48,9 @@ class Linearization:
         self.space, self.form, self.point, self._u = space, form, point, u
         self._data, self.depends_on_u = FrozenData(form, u), form.reads(u)
         self.traces = np.empty((space.hierarchy.cell_count, space.pattern.child_count))
-        size = tensor_size(space.hierarchy)
         with event("Tensor"), fail_together(space.comm):
             for cells in space.hierarchy.chunks():
-                self.traces[cells] = definite_traces(self.tensors(cells), size)
+                self.traces[cells] = self._traces(cells)
             check_definite(space.hierarchy, self.traces, self.depends_on_u)
         if (active := space.hierarchy.active) is None:
             contrast = largest(space.comm, self.traces) / -largest(space.comm, -self.traces)
@@ -73,6 +72,18 @@ class Linearization:
         self._lower: LowerOrder | None = None
         if terms[0] and (lower := equation.positive_terms) is not None:
             self._lower = LowerOrder(space, lower, (u, point), terms[0], self.traces, terms[1])
+
+    def _traces(self, cells: np.ndarray) -> np.ndarray:
+        """a, or what `definite_traces` gives for a tensor that it refuses."""
+        hierarchy, composition = self.space.hierarchy, self.space.composition
+        elements, size = self.elements(cells), tensor_size(hierarchy)
+        tensors = tensors_of(hierarchy, elements, cells, composition.basis)
+        traces = definite_traces(tensors, len(composition.basis))
+        if not composition.has_several:
+            return traces
+        # Saved bases hold a in the user's own units.
+        diagonals = tensors_of(hierarchy, elements, cells)[..., np.equal(*np.triu_indices(size))]
+        return np.where(traces > 0, diagonals.mean(axis=2), traces)
 
     @property
     def least_diagonal(self) -> float:

@@ -16,7 +16,7 @@ from lod_fenicsx.lod.coarse_system import Ansatz, CoarseSystem
 from lod_fenicsx.lod.setup import Setup
 from lod_fenicsx.precision import EPSILON, NOISE
 from lod_fenicsx.runtime import petsc_versions, progress
-from lod_fenicsx.runtime.parallel import anywhere, largest
+from lod_fenicsx.runtime.parallel import anywhere, largest, total
 from lod_fenicsx.runtime.petsc_options import coarse_factorization, explained, reason_name
 from lod_fenicsx.spaces.layout import Layout
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
@@ -107,7 +107,7 @@ class CoarseNewton:
         self._system.use(residual, ansatz)
         self._x.array[:] = ansatz.start[layout.owned]
         self._norms: list[float] = []
-        self._jacobians, self._level = 0, 0.0
+        self._jacobians, self._level = 0, np.zeros(1)
         if layout.sizes[1] == 0:
             self._system.residual(self._x, self._f)
             return NewtonResult(self._system.u, self._system.vectors, (0.0,), ansatz.start, 0)
@@ -149,8 +149,7 @@ class CoarseNewton:
             PETSc.garbage_cleanup(self._comm)
         self._system, self._layout, this = CoarseSystem(layout), layout, self._weak
         self._x, self._f = self._system.matrix.createVecs()
-        self._weights, self._work = self._system.matrix.createVecs()
-        self._step = self._x.duplicate()
+        self._weights, self._step = self._system.matrix.createVecs()
         self.snes.setFunction(lambda _, x, f: this._system.residual(x, f), self._f)
         self.snes.setJacobian(lambda _, x, *__: this._jacobian(x), self._system.matrix)
 
@@ -175,7 +174,7 @@ class CoarseNewton:
         self, residual: Residual, ansatz: Ansatz, start: np.ndarray, most_steps: float = math.inf
     ) -> np.ndarray:
         self._system.use(residual, ansatz, is_exact=True)
-        self._x.array[:], self._level = start, 0.0
+        self._x.array[:], self._level = start, np.zeros(1)
         if (reason := self._run(False, most_steps)) <= 0:
             raise NewtonFailure(reason_name(Reason, reason))
         return self._x.array_r.copy()
@@ -304,22 +303,27 @@ class CoarseNewton:
         Each row of the residual is divided by the Jacobian's diagonal, which gives it the units of
         u. It is then compared with the terms that cancel in it, and with the rounding of u.
         """
-        u = self._system.u
-        top, bottom = largest(self._comm, u), -largest(self._comm, -u.min(initial=np.inf))
+        parts = self._system.space.by_field(self._system.u)
+        top, depth = np.array([[largest(self._comm, s * u) for s in (1, -1)] for u in parts]).T
         # The size of the first iterate counts too. Otherwise the rounding level would shrink with
         # the iterates, and a solution of zero would never be accepted.
-        self._level = self._level or max(top, -bottom)
-        level = max(top, -bottom, self._level)
-        return self._has_jacobian and self._measure(top - bottom, level)
+        self._level = np.where(self._level > 0, self._level, np.maximum(top, depth))
+        level = np.maximum(np.maximum(top, depth), self._level)
+        return self._has_jacobian and self._measure(top + depth, level)
 
-    def _measure(self, spread: float, level: float) -> bool:
-        sizes = []
-        for vector in (self._f, self._system.magnitude):
-            self._work.pointwiseMult(self._weights, vector)
-            sizes.append(self._work.norm())
+    def _measure(self, spread: np.ndarray, level: np.ndarray) -> bool:
+        """Each field must meet the rule by itself."""
+        assert self._layout is not None
+        field, layout = self._system.space.composition.field, self._layout
+        fields = field[layout.vertices[layout.owned] % len(field)]
+        rows = (self._weights.array_r * one.array_r for one in (self._f, self._system.magnitude))
+        squares = [np.bincount(fields, row**2, len(level)) for row in rows]
+        sizes = np.sqrt(total(self._comm, np.array(squares, float)))
         floor = 2 * EPSILON * level * math.sqrt(self._f.getSize())
-        self._excess.append(sizes[0] / max(NOISE * sizes[1] + floor, 1e-300))
-        return self._excess[-1] <= 1 or self._step_size <= 1e-10 * spread + 1e-14 * level
+        self._excess.append((sizes[0] / (NOISE * sizes[1] + floor).clip(min=1e-300)).max())
+        return bool(
+            self._excess[-1] <= 1 or self._step_size <= (1e-10 * spread + 1e-14 * level).min()
+        )
 
     def _failure(self, reason: int) -> Exception:
         name = reason_name(Reason, reason)

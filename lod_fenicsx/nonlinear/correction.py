@@ -49,7 +49,8 @@ class Correction:
 
     def __post_init__(self) -> None:
         self._space, self._batched = self.tangent.space, self.tangent.space.batched(self.u)
-        self._flows = [self.outflows(self.residual)]
+        self._first = self._last = self.outflows(self.residual)
+        self._flows = [self.outflows.comparable(self._first)]
         self._latest: _Sizes | None = None
         self._verdict: tuple[float, bool] | None = None
 
@@ -61,20 +62,21 @@ class Correction:
         (error, is_enough), noise = self._verdict or self._judge_exact(state), 0.0
         if self.goal.candidate is not None and not tangent.linear.conditioning.is_extreme:
             # A candidate's δ can be large, and the assembled matrix has rounded its product.
-            noise = EPSILON * space.dot(np.abs(state.solution), tangent.jacobian.diagonal)
+            terms = self.outflows.in_units(tangent.jacobian.diagonal)
+            noise = EPSILON * space.dot(np.abs(state.solution), terms)
         first, last = self._flows[0], self._flows[-1]
         rounding, scale = self._resolution(last, noise)
         flux_error = relative_change(first, last, rounding, scale) if error else 0.0
-        return Measured(
-            self.u, state.solution, first, last, error, flux_error, rounding, scale, is_enough
-        )
+        errors = error, flux_error, rounding, scale
+        return Measured(self.u, state.solution, self._first, self._last, *errors, is_enough)
 
     def _is_accurate(self, state: Iterate) -> bool:
         if state.iterations == 0:
             jacobian, energy = self.tangent.jacobian, state.energy_bound()
             self._resolution = Resolution(self.outflows, jacobian, self.u, self.residual, energy)
             return False
-        self._flows.append(-self.outflows(state.residual))
+        self._last = -self.outflows(state.residual)
+        self._flows.append(self.outflows.comparable(self._last))
         self._verdict = self._judge(state)
         return self._verdict is not None
 
@@ -136,7 +138,10 @@ class Correction:
         elif goal.candidate_outflows is None:
             allowed = math.inf
         else:
-            distance = min(largest_size(last - goal.candidate_outflows), scale)
+            distance = min(
+                largest_size(last - self.outflows.comparable(goal.candidate_outflows)), scale
+            )
             allowed = max(goal.tolerance * distance, TINY * scale)
         rounding, _ = self._resolution(last)
-        return largest_size(last - first), rest, max(allowed, rounding, goal.flux_floor)
+        floor = goal.flux_floor * self.outflows.units.min()
+        return largest_size(last - first), rest, max(allowed, rounding, floor)

@@ -58,12 +58,12 @@ def estimate_error(
         return Estimate(math.inf, math.inf, np.full(len(start), math.inf)), outcome
     better = space.batched(best.u) + best.correction
     squares, size = space.squared_seminorms(better - goal.candidate), space.seminorm(better)
-    error = math.sqrt(space.comm.allreduce(float(squares.sum())))
-    if max(error, size) <= space.fine.rounding_seminorm(best.u):
+    if max(error := space.seminorm(better - goal.candidate), size) <= space.rounding(best.u):
         return Estimate(0.0, 0.0, np.zeros(len(start))), outcome
     flux = 0.0
     if (given := goal.candidate_outflows) is not None:
-        flux = relative_change(given, best.better_outflows, best.flux_rounding, best.flux_scale)
+        given, better = map(solver.outflows.comparable, (given, best.better_outflows))
+        flux = relative_change(given, better, best.flux_rounding, best.flux_scale)
     return _with_cells(space, error / (size or error), flux, squares), outcome
 
 

@@ -38,7 +38,7 @@ def step_length(
     def squared_norm(r: np.ndarray) -> float:
         z = tangent.precondition(r)
         # The inverse of J itself need not be positive, so there the correction's own size counts.
-        return space.norm(z) ** 2 if tangent.linear.is_exact else space.dot(z, r)
+        return space.norm(z) ** 2 if tangent.linear.is_exact else space.balanced_dot(z, r)
 
     def armijo(t: float) -> float:
         return 0.0 if squared_norm(residual_at(t)) <= (1 - 1e-4 * t) * first else math.inf

@@ -16,6 +16,7 @@ from lod_fenicsx.nonlinear.correction import Correction
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
 from lod_fenicsx.nonlinear.line_search import step_length
 from lod_fenicsx.nonlinear.outflows import Outflows
+from lod_fenicsx.nonlinear.scales import ScaleFinder
 from lod_fenicsx.nonlinear.tangent import FAR, Tangent
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere
@@ -92,9 +93,13 @@ class FineNewton:
         self, residual: Residual, u: np.ndarray, r: np.ndarray, goal: Goal, history: History
     ) -> Measured:
         space, tangent, is_linear = self._space, self._tangent, residual.equation.is_linear
-        first_flat = self._fine.rounding_seminorm(u, goal.negligible)
-        previous, length, error = 0.0, 0.0, 1.0
+        finder = ScaleFinder(tangent, goal) if self._fine.composition.has_several else None
+        first_flat = 0.0 if finder else space.rounding(u, goal.negligible)
+        previous, length, error, before = 0.0, 0.0, 1.0, None
         while True:
+            if finder:
+                space.rescale(finder(u, r))
+                previous = 0.0 if before is None else space.norm(before)
             z = tangent.precondition(r)
             size = 0.0 if is_linear else space.norm(z)
             contraction = size / previous if previous and length == 1 else math.inf
@@ -107,7 +112,8 @@ class FineNewton:
             history.residual_norms.append(math.sqrt(max(space.dot(z, r), 0.0)))
             self._outflows.weigh(tangent.jacobian, u, residual.equation.has_lower_order)
             # The first iterate counts too, or a solution of zero would never be reached.
-            flat = max(first_flat, self._fine.rounding_seminorm(u))
+            flat = max(first_flat, space.rounding(u))
+            before = z.copy() if finder and not is_linear else None
             own_goal = goal if is_linear else _tightened(goal, contraction)
             trusted = is_linear or contraction <= _KANTOROVICH
             correction = Correction(tangent, self._outflows, u, r, own_goal, flat, forcing, trusted)

@@ -32,6 +32,7 @@ class Outflows:
     Attributes:
         conductor_rounding: The error that rounding u makes in the flux through a good conductor.
         most_flow: A cheap upper bound of the flow inside the domain.
+        units: The factors by which `comparable` multiplies the components.
     """
 
     def __init__(self, space: BatchedSpace) -> None:
@@ -42,6 +43,7 @@ class Outflows:
         self._entries = cells // BATCH, nodes, cells % BATCH
         self._fine, self._shares, has = fine, fine.indicators, fine.has_outflow
         self._weights = has / has.sum(axis=0).clip(min=1)
+        self._space, self.units = space, np.ones(fine.components)
         self.conductor_rounding = self.most_flow = self._lower_order = 0.0
 
     def weigh(self, jacobian: FineMatrix, u: np.ndarray, has_lower_order: bool) -> None:
@@ -50,8 +52,20 @@ class Outflows:
         In a good conductor, rounding u alone changes the flux at the boundary a lot. The condition
         where that is worst gets the most weight, and so takes its outflow from the balance.
         """
+        field = self._fine.composition.field
+        if (scales := self._space.scales) is not None:
+            extent = self._fine.topology.extent
+            length = np.sqrt(extent.prod()) / extent.max()
+            self.units = 1 / (scales.stiffnesses * scales.sizes * length)[field]
         if len(self._weights):
             values, diagonal = np.abs(u[self._fixed]), jacobian.diagonal[self._entries]
+            if scales is not None:
+                # The fields differ in their units, which must cancel in both factors.
+                sizes, components = scales.sizes[field], self._fixed[1] % len(field)
+                values, diagonal = (
+                    values / sizes[components],
+                    diagonal * (sizes * self.units)[components],
+                )
             # Where u is zero there is no such rounding, and the best conductor is chosen.
             terms = (values + (1e-3 * largest(self._comm, values) or 1e-100)) * diagonal
             scale = largest(self._comm, np.abs(terms))
@@ -62,13 +76,23 @@ class Outflows:
                 # An outflow has 1 - w of its own condition's error, and w of those of the others.
                 errors = (1 - w) ** 2 * errors + w**2 * (errors.sum(axis=0) - errors)
                 self.conductor_rounding = _SUM_ERROR * scale * np.sqrt(errors.sum())
-            height = largest(self._comm, np.abs(u))
-            self.most_flow = combined(self._comm, height * float(jacobian.diagonal.sum()))
+            if scales is None:
+                height = largest(self._comm, np.abs(u))
+                self.most_flow = combined(self._comm, height * float(jacobian.diagonal.sum()))
             if has_lower_order:
                 # The row sums are the mass, reaction and Robin terms, which enter the balance.
                 space = jacobian.space
-                row_sums = jacobian.multiply(space.zeros() + 1)
-                self._lower_order = space.dot(space.batched(np.abs(u)), np.abs(row_sums))
+                parts = zip(*map(self._fine.by_field, (space.zeros() + 1, np.abs(u))), strict=True)
+                self._lower_order = 0.0
+                for ones, own in parts:
+                    row_sums = self.in_units(np.abs(jacobian.multiply(ones)))
+                    # One field's value is also a load on the others.
+                    at_nodes = (
+                        self._fine.by_node(own).max(axis=2).repeat(len(field), axis=1)
+                        if scales
+                        else own
+                    )
+                    self._lower_order += space.dot(space.batched(at_nodes), row_sums)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """-residual(ψ_i) for each condition and component."""
@@ -80,8 +104,22 @@ class Outflows:
     def rounding(self, residual: np.ndarray) -> float:
         """The error that rounding alone leaves in the outflows of a function with this residual."""
         # Only on the skeleton do the cells' own terms stay large and cancel each other.
-        terms = combined(self._comm, float(np.abs(residual[:, : self._skeleton]).sum()))
+        terms = combined(
+            self._comm, float(np.abs(self.in_units(residual)[:, : self._skeleton]).sum())
+        )
         return self.conductor_rounding + _SUM_ERROR * (self._lower_order + terms)
+
+    def comparable(self, outflows: np.ndarray) -> np.ndarray:
+        """Those of several fields, each over the flow in its field. All errors refer to these."""
+        if self._space.scales is None:
+            return outflows
+        return (outflows.reshape(-1, len(self.units)) * self.units).ravel()
+
+    def in_units(self, residual: np.ndarray) -> np.ndarray:
+        """The same for a batched residual."""
+        if self._space.scales is None:
+            return residual
+        return residual * self._fine.constant(self.units)[:, None]
 
     def _sums(self, terms: np.ndarray) -> np.ndarray:
         """Of terms at the fixed nodes, for each condition and component."""
@@ -116,6 +154,10 @@ class Resolution:
             noise: A further error of these particular values.
         """
         size = largest_size(outflows)
+        if self._jacobian.space.scales is not None:
+            # Comparable outflows have a flow of 1 inside the domain.
+            rounding = max(self._rounding, NOISE)
+            return rounding, 1.0 if size <= noise + rounding else size
         if self._most_flow and size <= noise + max(self._rounding, NOISE * self._most_flow):
             rounding = max(self._rounding, NOISE * self._flow)
             if size <= noise + rounding:

@@ -16,7 +16,7 @@ from lod_fenicsx.forms.domains import as_dolfinx_sees_it
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.nonlinear.periodic import PeriodicProblem
 from lod_fenicsx.runtime import petsc_versions
-from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.runtime.petsc_options import PetscOptions, explained, reason_name
 
 # Above this many unknowns, by dimension, a factorization costs more than multigrid.
@@ -36,6 +36,7 @@ def solve_fine(
     Args:
         space: That of `bcs`, if it may be periodic or have cells that take no part.
     """
+    rule = _SmallStep(None if space is None else space.composition.masks)
     if space is not None and space.hierarchy.seam is None and space.hierarchy.active is None:
         space = None
     if space is not None:
@@ -58,7 +59,6 @@ def solve_fine(
     ksp.setTolerances(rtol=1e-7, max_it=2000)
     snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=100)
     petsc_versions.allow_any_growth(snes)
-    rule = _SmallStep()
     snes.setLineSearchPreCheck(rule.measure)
     snes.setConvergenceTest(rule.test)
     options.configure(snes)
@@ -94,14 +94,17 @@ def _shared_outflows(residual: fem.Form, space: FineSpace) -> list[float]:
 
 
 class _SmallStep:
-    """Stops when Newton's step is tiny beside the range of u, which does not depend on units."""
+    """Stops when Newton's step is tiny beside the range of each field, whatever its unit."""
 
-    is_small = False
+    def __init__(self, masks: np.ndarray | None) -> None:
+        self._masks, self.is_small = np.ones((1, 1), bool) if masks is None else masks, False
 
     def measure(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        top, bottom = x.max()[1], x.min()[1]
-        allowed = 1e-8 * (top - bottom) + 1e-13 * max(top, -bottom)
-        self.is_small = step.norm(PETSc.NormType.INFINITY) <= allowed
+        comm, count = x.comm.tompi4py(), self._masks.shape[1]
+        u, change = (vector.array_r.reshape(-1, count) for vector in (x, step))
+        parts = [(u[:, own], -u[:, own], np.abs(change[:, own])) for own in self._masks]
+        top, depth, size = np.array([[largest(comm, v) for v in part] for part in parts]).T
+        self.is_small = (size <= 1e-8 * (top + depth) + 1e-13 * max(*top, *depth)).all()
         return False
 
     def test(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:

@@ -23,6 +23,7 @@ from lod_fenicsx.nonlinear.outflows import (
     relative_change,
 )
 from lod_fenicsx.nonlinear.plain import solve_fine
+from lod_fenicsx.nonlinear.scales import ScaleFinder
 from lod_fenicsx.nonlinear.stability import Stability
 from lod_fenicsx.nonlinear.tangent import Tangent
 from lod_fenicsx.precision import EPSILON
@@ -144,12 +145,12 @@ class FineSolver:
 
     def warn_of_rounding(self, best: Measured, tolerance: float) -> bool:
         """Warn if that keeps the outflows from meeting the tolerance. Returns whether it did."""
-        limit, scale, fine = self.outflows.conductor_rounding, best.flux_scale, self.space.fine
-        if largest_size(best.better_outflows) <= best.flux_rounding:
+        limit, scale = self.outflows.conductor_rounding, best.flux_scale
+        if largest_size(self.outflows.comparable(best.better_outflows)) <= best.flux_rounding:
             # Either they are zero, or their rounding error exceeds all that flows.
             tolerance = _HIDDEN_FLOW
         is_limited = tolerance * scale < limit
-        if is_limited := is_limited and fine.seminorms(best.u)[0] > fine.rounding_seminorm(best.u):
+        if is_limited := is_limited and self.seminorm(best.u) > self.space.rounding(best.u):
             warn(
                 f"Rounding may limit the outflows to a relative accuracy of {limit / scale:.0e}. "
                 "Subtracting a constant from the boundary values would help, or lowering the "
@@ -224,9 +225,14 @@ class FineSolver:
             equation.u.x.array[:] = before
         u, correction = solutions[0], space.batched(solutions[1] - solutions[0])
         r, after = (space.batched(residual(solution)) for solution in solutions)
+        if fine.composition.has_several:
+            with suppress(ConvergenceError):
+                self.tangent.renew(u)
+                space.rescale(ScaleFinder(self.tangent, goal)(u, 0 * r))
         self.outflows.weigh(jacobian := self.tangent.jacobian_at(u), u, equation.has_lower_order)
         outflows, better = self.outflows(r), self.outflows(after)
-        rounding, scale = Resolution(self.outflows, jacobian, u, r, 0.0)(better)
+        compared = [self.outflows.comparable(one) for one in (outflows, better)]
+        rounding, scale = Resolution(self.outflows, jacobian, u, r, 0.0)(compared[1])
         step, size = space.seminorm(correction), self.seminorm(u)
         if self.linear.conditioning.is_extreme and not equation.is_linear:
             # A nonlinear law may have had that contrast only at an iterate that went astray.
@@ -236,8 +242,8 @@ class FineSolver:
         stiffer = 1 + EPSILON * self.linear.conditioning.number
         # No function is known better than its own rounding, even if the second solve leaves it.
         error = stiffer * max(step / (size or step or 1.0), EPSILON)
-        flux_error = stiffer * relative_change(outflows, better, rounding, scale)
-        if max(step, size) <= fine.rounding_seminorm(u, goal.negligible):
+        flux_error = stiffer * relative_change(compared[0], compared[1], rounding, scale)
+        if max(step, size) <= space.rounding(u, goal.negligible):
             error = flux_error = 0.0
         is_enough = 2 * max(error, flux_error) <= goal.tolerance
         if goal.candidate is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -89,7 +90,8 @@ class Tangent:
 
     def precondition(self, residual: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """M⁻¹ residual."""
-        return self.linear.precondition(residual, self.space.zeros() if out is None else out)
+        inverse = self.linear.inverse_for(self.jacobian)
+        return inverse(residual, self.space.zeros() if out is None else out)
 
     def move(self, share: float) -> None:
         """Take note that u has changed by this share."""
@@ -172,6 +174,10 @@ class Tangent:
         if not jacobian.means.is_definite() and self._is_still_good(model := positive):
             # With advection or a negative reaction, J's own matrices do not show its tensor.
             return False
+        if self.space.fine.composition.has_several and jacobian.is_symmetric:
+            # What joins a plate's deflection to its rotations is of lower order, but decisive.
+            with suppress(NotDefinite):
+                return self._take(replace(jacobian, means=positive.means), model)
         # After a large rotation the means say nothing of a vector's tensor, so we just try it.
         if self.space.fine.components > 1:
             with suppress(NotDefinite):

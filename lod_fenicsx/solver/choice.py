@@ -21,6 +21,7 @@ _PETSC_OF_THE_BASIS = ("snes_", "ksp_", "pc_", "corrector_")
 # Most DOLFINx scripts have some of these. They say what the solve in the basis would do anyway.
 _RESTATED = {"snes_type": ("newtonls",), "ksp_type": ("preonly",), "pc_type": ("lu", "cholesky")}
 _RESTATING_KEYS = ("pc_factor_", "snes_error_if_not_converged", "ksp_error_if_not_converged")
+_REDUCED = " Reduced solves take over where their checks allow it."
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,16 @@ def choose(
     # A demand for every estimate rules out solves that go unchecked.
     is_adaptive = in_time and not is_small if method.check is None else method.check == "adaptive"
     if is_adaptive and method.estimate is not True and not method.low_memory:
-        reason += " Reduced solves take over where their checks allow it."
-        return Choice(start, reason, learns=True, skips_checks=True)
+        return Choice(start, reason + _REDUCED, learns=True, skips_checks=True)
     # A time step has a good start already, and so has a solve that must start in the basis.
     has_start = in_time or method.start == "basis"
     return Choice(start, reason, learns=not (has_start or method.low_memory))
+
+
+def for_several_fields(choice: Choice) -> Choice:
+    """A learned space has one norm for all of u, in which the largest field would hide the rest."""
+    instead = " Several fields get no reduced solves."
+    return Choice(choice.start, choice.reason.replace(_REDUCED, instead))
 
 
 def _asks_for_the_basis(method: Method, options: PetscOptions | None) -> str | None:

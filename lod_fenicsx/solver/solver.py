@@ -12,6 +12,8 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError, LodWarning, ToleranceError
 from lod_fenicsx.forms.activity import Activity
+from lod_fenicsx.forms.anatomy import composition_of
+from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.residual import Residual
@@ -33,7 +35,7 @@ from lod_fenicsx.report import Report
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solver import basis_file
-from lod_fenicsx.solver.choice import Choice, choose
+from lod_fenicsx.solver.choice import Choice, choose, for_several_fields
 from lod_fenicsx.solver.estimates import EstimatePolicy
 from lod_fenicsx.solver.mean import MeanCondition
 from lod_fenicsx.solver.methods import Methods
@@ -61,14 +63,15 @@ class Solver:
         self._task, self.method, self._in_time = task, task.method, in_time
         self._watch, self._announced = Stopwatch(), ""
         self.report: Report | None = None
+        self._tensor_data: FrozenData | None = None
         self._build(task.forms, task.hierarchy, None)
         warn_of_pinned_rims(self.space)
         self.activity = Activity(self.equation, len(task.bcs))
 
     def follow_the_coefficient(self) -> bool:
-        """Start afresh if other cells take part than before. Returns whether that was so."""
+        """Start afresh if other cells or fields take part. Returns whether that was so."""
         with self._watch.stage("setup"):
-            if not self.activity.update():
+            if not (self.activity.update() | self._has_other_fields()):
                 return False
         forms = replace(self._task.forms, sign=self.equation.sign)
         # Users may have configured the SNES, so it stays.
@@ -76,6 +79,14 @@ class Solver:
             forms, self.space.hierarchy.with_active(self.activity.active), self._methods.newton
         )
         return True
+
+    def _has_other_fields(self) -> bool:
+        """Whether a component has got or lost its flux, as when a Constant is set only now."""
+        if self._tensor_data is None or self._tensor_data.is_current():
+            return False
+        self._tensor_data = FrozenData(self.equation.newton_stiffness, self.equation.u)
+        old, new = self.space.composition, composition_of(self.equation)
+        return old.without_flux != new.without_flux or not np.array_equal(old.field, new.field)
 
     def _build(self, forms: Forms, hierarchy: Hierarchy, newton: CoarseNewton | None) -> None:
         task, method, self._has_loaded_basis = self._task, self.method, False
@@ -89,6 +100,9 @@ class Solver:
                 forms = replace(forms, F=forms.F + self._mean.term)
                 self.space = FineSpace(self.space.V, hierarchy, [*task.bcs, self._mean.bc])
             self.equation = Equation(forms, self.space, task.compiler)
+            self.space.composition = composition_of(self.equation)
+            if self.space.components > 1:
+                self._tensor_data = FrozenData(self.equation.newton_stiffness, self.equation.u)
             # Inspections of reduced solves need the stars, and options for PETSc need its solvers.
             is_special = method.check == "adaptive" or task.options.any_under("fine_")
             self._band = None if is_special else band_for(method.linear_solver, self.space)
@@ -117,7 +131,8 @@ class Solver:
     def choice(self) -> Choice:
         """How the next solve is done."""
         options, is_small = self._task.options, self._band is not None
-        return choose(self.method, self._in_time, options, self._has_loaded_basis, is_small)
+        choice = choose(self.method, self._in_time, options, self._has_loaded_basis, is_small)
+        return for_several_fields(choice) if self.space.composition.has_several else choice
 
     @property
     def reason(self) -> str:

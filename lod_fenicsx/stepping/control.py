@@ -60,12 +60,12 @@ class Pace:
         step: The length to try, or None at a start.
         smooth: The levels since the start or the last jump of the data. The level at the jump
             itself does not count, since u may jump too.
-        scale: The largest size of u so far, to which errors are relative.
+        scale: The largest size of u so far, or of each field. Errors are relative to it.
     """
 
     step: float | None = None
     smooth: int = 0
-    scale: float = 0.0
+    scale: float | list[float] = 0.0
 
 
 @dataclass(frozen=True)

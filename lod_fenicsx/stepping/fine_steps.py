@@ -100,7 +100,8 @@ class FineSteps:
         balanced = fine.balanced(step.residual, fine.corrected(measured), step.flow)
         level = self._level(step, *balanced, (measured.error, measured.flux_error))
         if self._may_warn and fine.advice(self._tolerance):
-            measured = replace(measured, flux_scale=max(measured.flux_scale, level.flow))
+            flow = level.flow * fine.outflows.units.min()
+            measured = replace(measured, flux_scale=max(measured.flux_scale, flow))
             self._may_warn = not fine.warn_of_rounding(measured, self._tolerance)
         return level
 

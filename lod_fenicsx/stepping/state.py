@@ -16,6 +16,9 @@ from lod_fenicsx.stepping.levels import Bdf, Level, extrapolate
 class Motion:
     """A new level beside the earlier ones, in the root mean square of its values.
 
+    The arrays have an entry for each field. That of a field that stores nothing is zero, since it
+    has no error in time of its own.
+
     Attributes:
         size: Its spread, or its distance from the initial values if that is larger.
         misfit: Its distance from the extrapolation of the earlier levels.
@@ -24,10 +27,10 @@ class Motion:
         is_foreseen: Whether extrapolation was clearly the better guess, even at the worst node.
     """
 
-    size: float
-    misfit: float
-    change: float
-    spread: float
+    size: np.ndarray
+    misfit: np.ndarray
+    change: np.ndarray
+    spread: np.ndarray
     is_foreseen: bool
 
 
@@ -114,17 +117,24 @@ class State:
             nodes = gauge if level.coarse else slice(None)
             columns = gauge, nodes, nodes, gauge
             differences = [d[~idle[:, c]] for d, c in zip(differences, columns, strict=True)]
-        sums = np.array([[np.vdot(d, d), d.size] for d in differences])
+        masks, fields = space.composition.masks, [differences]
+        if len(masks) > 1:
+            masks = masks & (space.sums(np.abs(level.fine.stored)) > 0)
+            fields = [[d.reshape(-1, len(own))[:, own] for d in differences] for own in masks]
+        sums = np.array([[[np.vdot(d, d), d.size] for d in one] for one in fields])
         squares, counts = total(space.comm, sums).T
-        gone, misfit, change, spread = np.sqrt(squares / counts.clip(min=1)).tolist()
-        worst, farthest = (largest(space.comm, np.abs(d)) for d in differences[1:3])
+        gone, misfit, change, spread = np.sqrt(squares / counts.clip(min=1))
+        extremes = [[largest(space.comm, np.abs(d)) for d in one[1:3]] for one in fields]
+        is_foreseen = all(worst < farthest / 4 for worst, farthest in extremes if farthest > 0)
         # A solution that is constant up to rounding has no error to speak of.
-        size = max(gone, spread, 1e-9 * np.abs(mean).max())
-        return Motion(size, misfit, change, spread, worst < farthest / 4)
+        height = (masks * np.abs(mean[: space.components])).max(axis=1)
+        size = np.max([gone, spread, 1e-9 * height], axis=0)
+        return Motion(size, misfit, change, spread, is_foreseen and bool(change.any()))
 
     def followed_by(self, level: Level, formula: Bdf, pace: Pace, motion: Motion) -> "State":
         """The state after a step."""
         entered = level.inflow / formula.rate + formula.lag * self.last_entered
+        paces = motion.change / np.where(motion.spread > 0, motion.spread, np.inf)
         return replace(
             self,
             levels=(*self.levels[-2:], level),
@@ -132,7 +142,7 @@ class State:
             reduced_time=self.reduced_time + (level.time - self.time) * (level.own is None),
             entered=self.entered + entered,
             last_entered=entered,
-            speed=motion.change / (motion.spread or np.inf) / (level.time - self.time),
+            speed=float(paces.max()) / (level.time - self.time),
             extrapolates=motion.is_foreseen,
             steps=self.steps + 1,
             checked_steps=self.checked_steps + level.is_checked,

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
 from lod_fenicsx.forms.parts import mass_terms
 from lod_fenicsx.precision import NOISE
@@ -178,10 +180,11 @@ class Stepper:
         if level is None:
             level = self._fine_level(state, formula, known, accuracy, target.time == end)
         motion = state.motion(self._space, level, known)
-        pace = replace(pace, scale=max(pace.scale, motion.size))
+        scale = np.maximum(pace.scale, motion.size)
+        pace = replace(pace, scale=scale.squeeze().tolist())
         if self._stepping.step is None and len(known) > 1:
             span = formula.rate * (target.time - known[0].time)
-            error = motion.misfit / (span * max(pace.scale, _LEAST_SCALE))
+            error = float((motion.misfit / (span * scale.clip(min=_LEAST_SCALE))).max())
             is_accepted, pace = control.after_error(pace, step, error, len(known) - 1)
             if not is_accepted:
                 if level.coarse is not None and state.rejections > 1 and self._learner is not None:

@@ -11,6 +11,7 @@ ORDER = [
     "writers",
     "homogenization",
     "transient",
+    "linear_problem",
     "problem",
     "stepping",
     "solver",

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import splu
 
 import lod_fenicsx as lod
-from lod_fenicsx.forms.tensors import gradient_basis
+from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.linear.voxels.matrix import VoxelMatrix, VoxelSpace
