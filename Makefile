@@ -49,6 +49,7 @@ paper: install
 bench: install
 	$(BIN)/python benchmarks/equal_error.py
 	$(BIN)/python benchmarks/own_mesh.py
+	$(BIN)/python benchmarks/curves.py
 	$(BIN)/python benchmarks/small.py
 
 bench-plain: install

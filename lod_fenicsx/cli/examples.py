@@ -28,10 +28,10 @@ def example(comm: MPI.Comm, name: str | None, directory: Path, console: Console)
             f"There is no example {name!r}, only {', '.join(cases)}.{nearest(name, cases)}"
         )
     case = tomllib.loads(cases[name].read_text("utf-8"))
-    fields = [*case.get("fields", {}).values(), *case.get("curves", {}).values()]
-    files = [cases[name]] + [
-        EXAMPLES / f["file"] for f in fields if isinstance(f, dict) and "file" in f
-    ]
+    tables = [*case.get("fields", {}).values(), *case.get("curves", {}).values()]
+    # A mesh and the script that makes it have the name of their case.
+    files = sorted(EXAMPLES.glob(f"{name}.*"))
+    files += [EXAMPLES / f["file"] for f in tables if isinstance(f, dict) and "file" in f]
     with fail_together(comm):
         for source in files:
             target = directory / source.name

@@ -6,7 +6,6 @@ eigenvalue (for GMRES, singular value) of M⁻¹J that they have seen.
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np

@@ -68,7 +68,11 @@ class ScaleFinder:
     def _rough(self, residual: np.ndarray) -> np.ndarray:
         """M⁻¹ residual. Until there is a balance, M must not leak one field into another."""
         tangent, fine = self._tangent, self._tangent.space.fine
-        if tangent.space.balance is not None or tangent.linear.is_exact or fine.composition.is_coupled:
+        if (
+            tangent.space.balance is not None
+            or tangent.linear.is_exact
+            or fine.composition.is_coupled
+        ):
             return tangent.precondition(residual)
         parts = enumerate(fine.by_field(residual))
         return np.sum([fine.by_field(tangent.precondition(part))[k] for k, part in parts], axis=0)

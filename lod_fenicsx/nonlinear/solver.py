@@ -175,10 +175,17 @@ class FineSolver:
         finally:
             if self._low_memory:
                 self.forget()
-        best, failure = history.best, ""
-        starts = [u if plain_start is None else plain_start]
+        best, starts = history.best, [u if plain_start is None else plain_start]
         # An iterate far from the solution may be a worse start than the first guess.
-        for start in [best.u, *starts] if best is not None and best.error < 0.5 else starts:
+        starts = [best.u, *starts] if best is not None and best.error < 0.5 else starts
+        return self.plainly(residual, starts, goal, history)
+
+    def plainly(
+        self, residual: Residual, starts: list[np.ndarray], goal: Goal, history: History
+    ) -> Outcome:
+        """By DOLFINx alone, from the first of these starts from which it converges."""
+        best, failure = history.best, ""
+        for start in starts:
             try:
                 plain = self._solve_plainly(residual, start, goal)
             except ConvergenceError as error:

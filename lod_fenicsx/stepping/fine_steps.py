@@ -10,6 +10,7 @@ import numpy as np
 from lod_fenicsx.convergence.load_steps import NEWTON_STEPS_PER_STEP
 from lod_fenicsx.errors import ConvergenceError, NotFiniteError, NotFiniteResidual
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.linear.solver import KrylovFailure
 from lod_fenicsx.nonlinear.estimate import SHARPNESS, goal_of_estimate
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
 from lod_fenicsx.nonlinear.outflows import SMALL_FLOW
@@ -84,6 +85,12 @@ class FineSteps:
         try:
             return self._fine.attempt(step.residual, u, goal, history, vectors)
         except ConvergenceError as error:
+            if isinstance(error, KrylovFailure) and self._space.composition.has_several:
+                # A shorter step would not help: it couples fields more strongly, as in a soil that
+                # has no time to drain.
+                outcome = self._fine.plainly(step.residual, [u], goal, history)
+                if outcome.best is not None and not outcome.failure:
+                    return outcome.best
             # Rounding may stop the iteration short of the step's goal, but within the tolerance.
             if history.best is None or history.best.error > min(TINY, self._tolerance):
                 raise ConvergenceError(f"{error}.{self._fine.advice()}") from None

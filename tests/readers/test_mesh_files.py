@@ -150,14 +150,6 @@ def test_cell_in_two_groups_is_not_doubled(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["m.msh", "m.vtu", "m.xdmf"])
-def test_curved_cells_are_straightened(tmp_path, name):
-    points = [*SQUARE[:3], [0.5, -0.1, 0], [1, 0.5, 0], [0.5, 0.5, 0]]
-    with pytest.warns(LodWarning, match="straightened"):
-        mesh = read_mesh(write(tmp_path / name, points, [("triangle6", [list(range(6))])]))
-    assert mesh.points.tolist() == [[0, 0], [1, 0], [1, 1]]
-
-
-@pytest.mark.parametrize("name", ["m.msh", "m.vtu", "m.xdmf"])
 @pytest.mark.parametrize(
     ("cells", "message"),
     [

@@ -99,8 +99,8 @@ def test_annulus():
 
 
 def test_second_order_triangles():
-    with pytest.warns(LodWarning, match="straightened"):
-        mesh = read_mesh(DATA / "meshes/quadratic_tri.msh")
+    mesh = read_mesh(DATA / "meshes/quadratic_tri.msh")
+    assert mesh.bulges is not None
     assert (mesh.cells.shape[1], mesh.cell_tags, len(mesh.facets)) == (3, None, 0)
 
 

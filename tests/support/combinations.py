@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from curved import unit_box, write_vtu
 from models import CELL_TYPES, DIMENSION
 
 KINDS = ("steady", "series", "time", "study", "effective")
@@ -55,6 +56,10 @@ class Combination:
     def lines(self, name, **method):
         """Write the case file, and return the command lines whose results go to `folder(name)`."""
         tables, out = self.tables | ({"method": method} if method else {}), self.folder(name)
+        if "curved" in self.traits:
+            mesh, file = dict(tables["mesh"]), f"{self.seed}.vtu"
+            write_vtu(file, unit_box(mesh["cell_type"], mesh.pop("cells")), _swirled)
+            tables = tables | {"mesh": mesh | {"file": file}}
         Path(f"{out}.toml").write_text("".join(f"{k} = {_toml(v)}\n" for k, v in tables.items()))
         command = self.kind if self.kind in ("study", "effective") else "solve"
         words = [command, f"{out}.toml", "-o", out, *self.flags]
@@ -73,19 +78,20 @@ class Combination:
         mesh, method, time = (self.tables.get(key) for key in ("mesh", "method", "time"))
         cells = dict(zip("xyz", mesh.get("cells", ()), strict=False))
         periodic = cells if "periodic" in self.flags else mesh.get("periodic", ())
+        is_vector = bool(self.traits & {"elastic", "two fields"})
         grounds = {
             "low_memory": "low_memory" in method
             and ("update_tolerance" in method or method.get("check") == "adaptive"),
             'start = "guess"': method.get("start") == "guess" and not self.tolerance,
             'start = "basis"': method.get("start") == "basis" and time and self.tolerance,
-            "kacanov": "elastic" in self.traits and "linearization" in method,
-            "components": "elastic" in self.traits and self.kind == "study",
-            "Insulated": "elastic" in self.traits and "insulated" in self.flags,
+            "kacanov": is_vector and "linearization" in method,
+            "components": is_vector and self.kind == "study",
+            "Insulated": is_vector and "insulated" in self.flags,
             "source_correction": "source_correction" in method
             and time
             and not (self.tolerance or "step" in time),
             "periodic": mesh.get("refinement") == 1 and 1 in map(cells.get, periodic),
-            "mean is for a scalar": "mean" in method and "elastic" in self.traits,
+            "mean is for a scalar": "mean" in method and is_vector,
             # The source may miss its balance on the active cells.
             "must sum to zero": "mean" in method,
         }
@@ -123,6 +129,11 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
     traits = {kind, cell_type, law, "tolerance" if tables["method"] else "no tolerance"}
     traits |= {"periodic"} if periodic else set()
     traits |= {"inactive"} if hole != "0 > 1" else set()
+    # These two are drawn apart, so that each seed keeps the rest of its case.
+    has_fields, is_curved = np.random.default_rng([1, seed]).random(2) < [0.3, 0.25]
+    if law == "linear" and has_fields and "elastic" in laws:
+        tables["equation"] = {"components": 2, "flux": "k * matrix(1, 0, 0, 1e3) * grad_u"}
+        traits.add("two fields")
     if kind == "effective":
         flags = ["--boundary", pick("periodic", "linear", "insulated")]
         if law == "nonlinear":
@@ -149,7 +160,14 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
     flags = ["--layers", "0", "1"] if kind == "study" else ["--reference"] * (kind != "time")
     is_restarted = pick(False, False, True)
     traits |= _complicate(tables, pick, kind)
+    if is_curved and dim > 1 and min(cells) > 1 and kind != "study" and "image" not in traits:
+        traits.add("curved")
     return Combination(seed, kind, tables, traits, flags, is_restarted)
+
+
+def _swirled(x):
+    """Moves only the inside of the unit box."""
+    return x + 0.03 * np.sin(np.pi * x).prod(axis=1, keepdims=True)
 
 
 def _complicate(tables, pick, kind):
