@@ -40,9 +40,10 @@ class ScaleFinder:
         heights = np.maximum(self._first, [largest(space.comm, np.abs(part)) for part in parts])
 
         # The rounding of one field is a load on the others, which may be all that those have.
-        noise = np.random.default_rng(space.comm.rank).uniform(-1, 1, u.shape)
-        noise *= _NODE_ERROR * fine.constant(heights[field])
-        echo = self._rough(jacobian.multiply(space.batched(noise)))
+        noise = space.batched(np.random.default_rng(space.comm.rank).uniform(-1, 1, u.shape))
+        noise *= _NODE_ERROR * fine.constant(heights[field])[:, None]
+        loads = (jacobian.multiply(noise - part) for part in fine.by_field(noise))
+        echo = self._rough(np.sum([fine.by_field(one)[k] for k, one in enumerate(loads)], axis=0))
         own = NOISE * heights * np.sqrt(extent.prod()) / extent.min()
         roundings = np.maximum(own, space.field_seminorms(echo))
         seminorms = space.field_seminorms(y)

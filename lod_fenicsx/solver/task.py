@@ -37,7 +37,7 @@ def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *r
     """From the arguments of a public function. `rest` has the task's last two entries."""
     for key in _NOT_TAKEN:
         if method.pop(key, None) is not None:
-            raise InputError(f"DOLFINx's argument {key} is not supported: {_NOT_TAKEN[key]}.")
+            raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
     checked, hierarchy = Method.from_keywords(method), hierarchy_of(meshes)
     if not isinstance(forms.u, fem.Function):
         raise InputError(f"u must be a DOLFINx Function, not {type(forms.u).__name__}.")

@@ -24,7 +24,7 @@ def meshes():
 def test_a_loop_whose_forms_contain_their_own_result(meshes, method):
     V, found = fem.functionspace(meshes.fine, ("Lagrange", 1)), []
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    given = {"bcs": [fem.dirichletbc(0.0, on_rim(V), V)], "petsc_options_prefix": "mine_"}
+    given = {"bcs": [fem.dirichletbc(0.0, on_rim(V), V)], "petsc_options_prefix": "linear_loop_"}
     given["petsc_options"] = {"ksp_type": "preonly", "pc_type": "lu"}
     for make in (
         LinearProblem,
