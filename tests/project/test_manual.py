@@ -26,6 +26,14 @@ def test_the_case_file_commands_run(tmp_path):
     assert summary["converged"] and summary["ranks"] == 2 and summary["estimated_error"] < 1e-4
 
 
+@pytest.mark.long
+def test_the_ported_scripts_run(tmp_path):
+    page = (ROOT / "docs" / "porting.md").read_text()
+    script = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    result = run(BIN / "python", "-c", f"{script}print(w.x.array[2::3].max())", cwd=tmp_path)
+    assert float(result.stdout) == pytest.approx(393, rel=1e-4)
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
