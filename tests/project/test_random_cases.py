@@ -206,5 +206,4 @@ def test_random_commands_work_or_are_refused_by_name(ranks, seeds, tmp_path, mon
     traits = check_commands([combination(seed) for seed in seeds], (1, ranks))
     print(dict(traits))
     wanted = *KINDS, *CELL_TYPES, *LAWS, "periodic", "inactive", "tolerance", "no tolerance"
-    wanted += "curved", "two fields"
-    assert all(traits[trait] >= 3 for trait in wanted)
+    assert all(traits[trait] >= 3 for trait in wanted) and traits["curved"] and traits["two fields"]

@@ -130,7 +130,7 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
     traits |= {"periodic"} if periodic else set()
     traits |= {"inactive"} if hole != "0 > 1" else set()
     # These two are drawn apart, so that each seed keeps the rest of its case.
-    has_fields, is_curved = np.random.default_rng([1, seed]).random(2) < [0.3, 0.25]
+    has_fields, is_curved = np.random.default_rng([1, seed]).random(2) < [0.5, 0.5]
     if law == "linear" and has_fields and "elastic" in laws:
         tables["equation"] = {"components": 2, "flux": "k * matrix(1, 0, 0, 1e3) * grad_u"}
         traits.add("two fields")
@@ -160,7 +160,8 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
     flags = ["--layers", "0", "1"] if kind == "study" else ["--reference"] * (kind != "time")
     is_restarted = pick(False, False, True)
     traits |= _complicate(tables, pick, kind)
-    if is_curved and dim > 1 and min(cells) > 1 and kind != "study" and "image" not in traits:
+    may_curve = dim > 1 and (min(cells) > 1 or not periodic) and "image" not in traits
+    if is_curved and may_curve and kind != "study":
         traits.add("curved")
     return Combination(seed, kind, tables, traits, flags, is_restarted)
 
