@@ -137,3 +137,16 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 def _is_a(value: Any, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def for_bounds(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Only the fine mesh can hold bounds on u, so a solve gets a tolerance if it has none."""
+    for key, is_set in (
+        ("mean", keywords.get("mean") is not None),
+        ('start = "basis"', keywords.get("start") == "basis"),
+    ):
+        if is_set:
+            raise InputError(f"{key} cannot be combined with bounds on u. Leave it out.")
+    tolerance = keywords.get("tolerance")
+    start = "guess" if keywords.get("start", "auto") == "auto" else keywords["start"]
+    return keywords | {"start": start, "tolerance": 1e-4 if tolerance is None else tolerance}

@@ -30,6 +30,8 @@ class MultiscaleProblem:
         u: The unknown, in `("Lagrange", 1)` or `("Lagrange", 1, (n,))`. It holds the first guess.
         meshes: The coarse and the fine mesh.
         bcs: Dirichlet conditions, on any fine nodes, also for one component.
+        bounds: (lower, upper). Each is None, a number, or a Function in u's space that is infinite
+            where u is free. They are met on the fine mesh, by default to a tolerance of 1e-4.
         J: The Jacobian for Newton's method in the basis. By default UFL derives it.
         petsc_options: Options of the SNES. Those that start with `corrector_` go to the KSP of
             the `petsc` corrector solver.
@@ -50,6 +52,7 @@ class MultiscaleProblem:
         meshes: NestedMesh,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         J: ufl.Form | None = None,
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str = "lod_",
@@ -57,6 +60,7 @@ class MultiscaleProblem:
         jit_options: dict[str, Any] | None = None,
         **method: Any,
     ) -> None:
+        method["bounds"] = bounds
         options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
         compiler = CompilerOptions(form_compiler_options, jit_options)
         self._solver = Solver(checked_task(Forms(F, u, J), meshes, bcs, method, options, compiler))
@@ -116,7 +120,8 @@ class MultiscaleProblem:
         It is the residual tested with a function that is 1 on that part of the boundary and 0 on
         the others. These functions sum to 1, so the outflows balance the sources exactly. For a
         vector, each is a list with 0 in the components that the condition leaves free. In
-        elasticity that is the force of the body on its support.
+        elasticity that is the force of the body on its support. With `bounds`, a last entry has
+        what passes at those.
         """
         return self._solver.space.listed_outflows(self._solver.outflows())
 

@@ -54,6 +54,7 @@ class TransientProblem:
         step: float | None = None,
         step_tolerance: float = 1e-3,
         scheme: str = "bdf2",
+        bounds: tuple[Any, Any] | None = None,
         J: ufl.Form | None = None,
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str = "lod_",
@@ -61,6 +62,7 @@ class TransientProblem:
         jit_options: dict[str, Any] | None = None,
         **method: Any,
     ) -> None:
+        method["bounds"] = bounds
         options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
         compiler = CompilerOptions(form_compiler_options, jit_options)
         task = checked_task(Forms(F, u, J), meshes, bcs, method, options, compiler)

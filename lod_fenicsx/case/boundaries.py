@@ -34,7 +34,7 @@ def boundary_facets(
         pairs, count = hierarchy.outer_facets(), 1
         outer = np.ones(len(pairs), bool)
     geometry = hierarchy.fine.geometry
-    corners = geometry.x[_facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
+    corners = geometry.x[facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
     sides = Sides(inputs, hierarchy, (pairs[::count, 0], outer[::count], count), corners)
     every = range(inputs.case.equation.components or 1)
     components = [every if entry.component is None else [entry.component] for entry in entries]
@@ -46,7 +46,7 @@ def boundary_facets(
                 chosen = np.isin(entities, tagged[inputs.mesh.facet_tags == number])
             else:
                 chosen = outer & _geometric(str(entry.on), sides, inputs, quantities)
-            if entry.inflow is not None and (chosen & ~outer).any():
+            if entry.value is None and (chosen & ~outer).any():
                 raise InputError(
                     f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow."
                 )
@@ -95,7 +95,7 @@ def facet_dofs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The local dofs on the facets of any rank, and their coordinates. Collective."""
     marks = la.vector(V.dofmap.index_map)
-    marks.array[_facet_nodes(V.dofmap.list, pairs, hierarchy)] = 1.0
+    marks.array[facet_nodes(V.dofmap.list, pairs, hierarchy)] = 1.0
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     dofs = np.flatnonzero(marks.array).astype(np.int32)
@@ -110,7 +110,7 @@ def dof_points(V: fem.FunctionSpace, hierarchy: Hierarchy, dofs: Any = slice(Non
     return hierarchy.x[node_of_dof[dofs], : hierarchy.pattern.dim]
 
 
-def _facet_nodes(cell_nodes: np.ndarray, pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
+def facet_nodes(cell_nodes: np.ndarray, pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
     return cell_nodes[pairs[:, :1], np.array(hierarchy.pattern.topology[-2])[pairs[:, 1]]]
 
 

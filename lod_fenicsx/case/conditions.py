@@ -8,10 +8,12 @@ import ufl
 from dolfinx import fem
 
 from lod_fenicsx.case.boundaries import boundary_facets, condition_dofs, facet_dofs
+from lod_fenicsx.case.boundary_bounds import BoundaryBounds
 from lod_fenicsx.case.evaluation import Evaluator
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.domains import Entities, as_dolfinx_sees_it
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
@@ -25,6 +27,7 @@ class Conditions:
 
     Attributes:
         bcs: The Dirichlet conditions.
+        bounds: Those of `at_most` and `at_least`, if any entry has one.
         loads: The linear forms ∫ inflow·v, by the key of the case file.
         formulas: Those of the Dirichlet values.
         updates: Each sets some data for an entry of the series. They do not communicate.
@@ -57,18 +60,27 @@ class Conditions:
                 for component, pairs in own.items():
                     self._add_dirichlet(entry, component, pairs)
                 continue
+            if entry.inflow is None and str(entry.on) not in inputs.case.series.boundary:
+                continue
             inflow, key = self._inflow(entry), f"boundary.inflow (on = {entry.on!r})"
             for c in own:
                 part, test = inflow[c] if inflow.ufl_shape else inflow, v[c] if V.value_shape else v
                 self._inflows[str(entry.on), c] = part * ds(k * count + c)
                 self.loads[key] = self.loads.get(key, 0) + part * test * ds(k * count + c)
+        self.bounds: Bounds | None = None
+        if bounded := [pair for pair in zip(entries, facets, strict=True) if pair[0].has_bounds]:
+            own_bounds = BoundaryBounds(bounded, hierarchy, (V, self._scalars), evaluator, self.bcs)
+            self.bounds = own_bounds.bounds
+            self.formulas += own_bounds.formulas
+            self.updates.append(own_bounds.update)
+            self._names += [str(entry.on) for entry, _ in bounded]
 
     def map_inflows(self, change: Callable[[ufl.Form], ufl.Form]) -> None:
         """Replace the forms ∫ inflow by equivalent ones."""
         self._inflows = {key: f if f.empty() else change(f) for key, f in self._inflows.items()}
 
     def outflows(self, of_bcs: Sequence[float], hierarchy: Hierarchy) -> dict[str, np.ndarray]:
-        """Those of all entries by `on`, each with all components, from those of `bcs`."""
+        """Those of all entries by `on`, each with all components, from those of the solver."""
         count = self._V.dofmap.bs
         sums = {str(entry.on): np.zeros(count) for entry in self._case.boundary}
         for on, outflow in zip(self._names, np.reshape(of_bcs, (-1, count)), strict=True):

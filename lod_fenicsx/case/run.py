@@ -180,7 +180,8 @@ class Run:
             # Beside writing a solve's fields its estimate costs little, so each solve gets one.
             checked = replace(checked, estimate=True)
         forms = Forms(model.F, model.u, sign=1)
-        return Solver(Task(forms, hierarchy_of(model.meshes), model.bcs, checked))
+        hierarchy, bounds = hierarchy_of(model.meshes), model.conditions.bounds
+        return Solver(Task(forms, hierarchy, model.bcs, checked, bounds=bounds))
 
     def _warn(self, warning: Warning | None) -> None:
         """The tables have every estimate, so one warning of a large one is enough."""

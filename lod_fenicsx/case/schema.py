@@ -20,7 +20,7 @@ from pydantic import (
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import RESERVED
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
-from lod_fenicsx.method import Method, nearest
+from lod_fenicsx.method import Method, for_bounds, nearest
 from lod_fenicsx.readers.curves import CurveFile
 from lod_fenicsx.readers.fields import FieldFile, RandomField
 from lod_fenicsx.stepping.control import SCHEMES
@@ -146,10 +146,20 @@ class BoundaryTable(Table):
     value: ValueText | None = None
     inflow: ValueText | None = None
     inside: bool | None = None
+    at_most: ValueText | None = None
+    at_least: ValueText | None = None
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.at_most is not None or self.at_least is not None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.value is None) == (self.inflow is None):
+        if self.has_bounds and self.value is not None:
+            raise ValueError(
+                "a value leaves no room for at_most or at_least. Give one or the other"
+            )
+        if (self.value is None) == (self.inflow is None) and not self.has_bounds:
             raise ValueError("give exactly one of value and inflow")
         if self.inside and self.value is None:
             raise ValueError("inside needs a value. For an inflow there, give a source")
@@ -233,6 +243,10 @@ class Case(Table):
     output: OutputTable = OutputTable()
 
     @property
+    def has_bounds(self) -> bool:
+        return any(entry.has_bounds for entry in self.boundary)
+
+    @property
     def solve_count(self) -> int:
         """How many solves the case asks for."""
         return max(map(len, self.series.columns.values()), default=1)
@@ -269,7 +283,7 @@ def parse_case(data: dict[str, Any]) -> Case:
                     f"series.{table}.{key} names no entry of {table}.{nearest(key, known)}"
                 )
     _check_components(case)
-    method = asdict(check_method(case.method, case.equation))
+    method = asdict(check_method(case.method, case.equation, case.has_bounds))
     update = {"fields": fields, "curves": curves, "boundary": boundary, "method": method}
     return case.model_copy(update=update)
 
@@ -307,7 +321,7 @@ def _check_time(case: Case, names: list[str]) -> None:
         raise InputError("equation.initial_guess has no use with [time]. Give time.initial.")
 
 
-def check_method(keys: dict[str, Any], equation: EquationTable) -> Method:
+def check_method(keys: dict[str, Any], equation: EquationTable, has_bounds: bool = False) -> Method:
     """The `[method]` table."""
     try:
         for key in ("linearization", "linearize_at"):
@@ -316,7 +330,7 @@ def check_method(keys: dict[str, Any], equation: EquationTable) -> Method:
         for key, value in keys.items():
             if isinstance(value, int) and abs(value) >= 2**63:
                 raise InputError(f"{key} is too large.")
-        method = Method.from_keywords(keys)
+        method = Method.from_keywords(for_bounds(keys) if has_bounds else keys)
     except InputError as error:
         raise InputError(f"method.{error}") from None
     if method.linearization == "kacanov" and equation.conductivity is None:

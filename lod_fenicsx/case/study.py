@@ -49,6 +49,8 @@ def run_study(
         raise InputError("study takes a scalar u, so the case must not set equation.components.")
     if case.time is not None:
         raise InputError("study compares steady solves, so the case must not have a [time] table.")
+    if case.has_bounds:
+        raise InputError("study compares bases, and a basis cannot hold at_most or at_least.")
     method = case.method | ({"estimate": False} if case.method["estimate"] == "auto" else {})
     # Each row is a single solve, which is always checked.
     del method["check"]

@@ -99,7 +99,8 @@ class TimeRun(Run):
     def save(self, writer: CheckpointWriter) -> None:
         """Write all that `resume` needs."""
         notes = self._identity | {"settings": self._settings, "counts": self._counts}
-        notes["is_curved"] = self.space.hierarchy.bulge > 0
+        mesh = self.model.inputs.mesh
+        notes["is_curved"] = mesh is not None and mesh.bulges is not None
         writer.save(self.space, self.state, self.history, notes)
 
     def is_of_this_case(self, saved: Checkpoint) -> bool:
@@ -137,7 +138,8 @@ class TimeRun(Run):
         clock.watch(model.formulas_of_time(), model.meshes.fine.ufl_domain())
         model.conditions.map_inflows(lambda form: clock.hoisted(symbolic.lowered(form)))
         forms, hierarchy = Forms(model.F, model.u), hierarchy_of(model.meshes)
-        task, steps = Task(forms, hierarchy, model.bcs, Method(**method)), Stepping.of(self.table)
+        task = Task(forms, hierarchy, model.bcs, Method(**method), bounds=model.conditions.bounds)
+        steps = Stepping.of(self.table)
         # Beside writing an output, its check costs little.
         self._stepper = Stepper(model.storage, task, clock, steps, checks_all=True)
         return self._stepper.solver

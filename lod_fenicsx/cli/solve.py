@@ -46,6 +46,11 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "--reference cannot be combined with [time]. For the fine solution, run the case once "
             'more with --set method.tolerance=1e-8 --set method.check="always".'
         )
+    if args.reference and case.has_bounds:
+        raise InputError(
+            "--reference cannot be combined with at_most or at_least. For the fine solution, run "
+            "the case once more with --set method.tolerance=1e-8."
+        )
     if case.effective is not None:
         warn("[effective] has no effect here. It is for lod-fenicsx effective.")
     with (

@@ -97,6 +97,12 @@ class Equation:
         return symbolic.positive_terms(self.jacobian_form, self.space.composition.without_flux)
 
     @cached_property
+    def has_u_in_flux(self) -> bool:
+        """Whether the law is nonlinear, and its flux depends on u itself as a soil's does."""
+        flux_jacobian = symbolic.jacobian(self.flux_form, self.u)
+        return not self.is_linear and symbolic.has_lower_order(flux_jacobian)
+
+    @cached_property
     def flux(self) -> CellForm:
         """∫ A·∇v."""
         return self.compile(self.flux_form)
@@ -166,12 +172,12 @@ class Equation:
                     what = "A Constant" if name is None else f"The Function '{name}'"
                     raise NotFiniteError(f"{what} in F has values that are NaN or infinite.")
 
-    def check_anchored(self) -> None:
-        """Refuse a part of the domain on which nothing fixes the level of u."""
-        if self.space.components > 1:
-            check_held(self.space, self.jacobian, self.u, _PROBES)
+    def check_anchored(self, space: FineSpace) -> None:
+        """Refuse a part of the domain in which neither F nor a space's conditions fix u."""
+        if space.components > 1:
+            check_held(space, self.jacobian, self.u, _PROBES)
             return
-        part = self.space.floating_parts
+        part = space.floating_parts
         floating = (part >= 0) & ~self.anchored(part)
         if floating.any():
             point = place(self.space.topology.centres[np.argmax(floating)])

@@ -7,7 +7,7 @@ function into a residual without communication, and their product is a plain sum
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -252,6 +252,19 @@ class FineMatrix:
             return self.product(function, out)
         batched.multiply(self.space.stencil, self.values, function, out)
         return out
+
+    def without(self, held: np.ndarray | None) -> "FineMatrix":
+        """The matrix in which some nodes, marked in batched form, keep only their diagonal."""
+        if held is None:
+            return self
+        is_kept, nodes = ~held[:, self.space.stencil.edges].any(axis=2), held.shape[1]
+        symmetric, skew = (_zeros(*part.shape[:2]) for part in self.values)
+        symmetric[:], skew[:] = self.values
+        symmetric[:, nodes:] *= is_kept
+        np.abs(symmetric[:, :nodes], out=symmetric[:, :nodes], where=held)
+        if len(skew):
+            skew *= np.tile(is_kept, (1, skew.shape[1] // is_kept.shape[1], 1))
+        return replace(self, values=BatchedMatrix(symmetric, skew), product=None)
 
     def oblique_load(self) -> np.ndarray:
         """D times `BatchedSpace.oblique`."""

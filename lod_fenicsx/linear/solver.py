@@ -82,6 +82,7 @@ class LinearSolver:
         name, reason: Which preconditioner it has then made, and a sentence that says why.
         iterations: Those of all calls of `solve`.
         is_exact: Whether M is the matrix itself, so that a solve needs no iteration.
+        held: Further nodes that no solve may change, in batched form. M⁻¹ must be made for them.
     """
 
     def __init__(self, options: PetscOptions, work: Work) -> None:
@@ -92,6 +93,7 @@ class LinearSolver:
         self.conditioning, self.iterations, self.reason = Conditioning(), 0, ""
         self._promise = self._least = self._sharpness = 0.0
         self.is_exact = False
+        self.held: np.ndarray | None = None
 
     @property
     def is_set_up(self) -> bool:
@@ -111,7 +113,10 @@ class LinearSolver:
 
     def factor(self, matrix: FineMatrix) -> bool:
         """Take the matrix's own inverse for M⁻¹, unless it is singular or too much rounded."""
-        if self._work.band is None or (inverse := self._work.band.factor(matrix)) is None:
+        if (
+            self._work.band is None
+            or (inverse := self._work.band.factor(matrix.without(self.held))) is None
+        ):
             return False
         # This is the κ of `Conditioning`. A sum over the ranks, unlike a maximum, keeps any NaN.
         heights = np.abs(inverse(matrix.oblique_load(), matrix.space.zeros()))
@@ -129,6 +134,7 @@ class LinearSolver:
 
     def set_up(self, matrix: FineMatrix) -> None:
         """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old one stays."""
+        matrix = matrix.without(self.held)
         fine, conditioning = matrix.space.fine, Conditioning.of(matrix, 0.0)
         *others, last = candidates(
             self._work, fine.pattern, fine.dof_counts[1], conditioning.contrast
@@ -188,7 +194,10 @@ class LinearSolver:
         """out = M⁻¹ residual."""
         assert self._inverse is not None
         with progress.event("Precondition"):
-            return self._inverse(residual, out)
+            if self.held is None:
+                return self._inverse(residual, out)
+            self._inverse(np.where(self.held, 0.0, residual), out)[self.held] = 0.0
+            return out
 
     def inverse_for(self, matrix: FineMatrix) -> Apply:
         """M⁻¹. GMRES for several fields works on D J D⁻¹, in which no unit outweighs another."""
@@ -240,7 +249,7 @@ class LinearSolver:
     def is_definite(self, matrix: FineMatrix, load: np.ndarray) -> bool:
         """Whether conjugate gradients for a random load meet no direction of negative curvature."""
         if self.is_exact and self._work.band is not None:
-            return self._work.band.is_definite(matrix)
+            return self._work.band.is_definite(matrix.without(self.held))
         _, r, z = vectors = self._start(matrix, load)
         first = matrix.space.dot(z, r)
         for count, _ in enumerate(krylov.conjugate_gradients(matrix, self.precondition, vectors)):

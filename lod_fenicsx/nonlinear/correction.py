@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lod_fenicsx.linear.krylov import Vectors
 from lod_fenicsx.linear.solver import Iterate
 from lod_fenicsx.nonlinear.goal import TINY, Goal, Measured
 from lod_fenicsx.nonlinear.outflows import Outflows, Resolution, largest_size, relative_change
@@ -54,10 +55,13 @@ class Correction:
         self._latest: _Sizes | None = None
         self._verdict: tuple[float, bool] | None = None
 
-    def solve(self, z: np.ndarray, most_iterations: int | None) -> Measured:
-        """Iterate until u is accepted, or δ is good enough for a step. z = M⁻¹F(u) is used up."""
+    def solve(self, vectors: Vectors, most_iterations: int | None) -> Measured:
+        """Iterate until u is accepted, or δ is good enough for a step.
+
+        Args:
+            vectors: A first δ, -F(u) - Jδ, and M⁻¹ times that. They are updated in place.
+        """
         tangent, space = self.tangent, self._space
-        vectors = space.zeros(), -self.residual, np.negative(z, out=z)
         state = tangent.linear.solve(tangent.jacobian, vectors, self._is_accurate, most_iterations)
         (error, is_enough), noise = self._verdict or self._judge_exact(state), 0.0
         if self.goal.candidate is not None and not tangent.linear.conditioning.is_extreme:

@@ -20,12 +20,14 @@ def step_length(
     tangent: Tangent,
     correction: np.ndarray,
     residual: np.ndarray,
+    lifted: np.ndarray | None,
     residual_at: Callable[[float], np.ndarray],
 ) -> float:
     """A length t for the step u + tδ. The last call of `residual_at` is for that t. Collective.
 
     Args:
         residual: F(u).
+        lifted: J times the part of δ that takes nodes to their bounds, if there is one.
         residual_at: Gives F(u + tδ).
     """
     space = tangent.space
@@ -35,15 +37,17 @@ def step_length(
         # energy does not grow when a good step is rough on the fine mesh.
         return _search(lambda t: space.dot(correction, residual_at(t)) / -slope, _MOST_TRIALS)
 
-    def squared_norm(r: np.ndarray) -> float:
+    def squared_norm(r: np.ndarray, t: float) -> float:
+        # What is left of the way to the bounds is a load too.
+        r = r if lifted is None else r + (1 - t) * lifted
         z = tangent.precondition(r)
         # The inverse of J itself need not be positive, so there the correction's own size counts.
         return space.norm(z) ** 2 if tangent.linear.is_exact else space.balanced_dot(z, r)
 
     def armijo(t: float) -> float:
-        return 0.0 if squared_norm(residual_at(t)) <= (1 - 1e-4 * t) * first else math.inf
+        return 0.0 if squared_norm(residual_at(t), t) <= (1 - 1e-4 * t) * first else math.inf
 
-    first = space.norm(correction) ** 2 if tangent.linear.is_exact else squared_norm(residual)
+    first = space.norm(correction) ** 2 if tangent.linear.is_exact else squared_norm(residual, 0)
     # δ need not lower this norm at all. Giving up early then leaves the problem to the remedies.
     return _search(armijo, _MOST_TRIALS // 2)
 

@@ -6,12 +6,17 @@ shrunk the correction to a quarter.
 """
 
 import math
+import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from lod_fenicsx.convergence.anderson import AndersonMixing
 from lod_fenicsx.errors import ConvergenceError, NotFiniteResidual
 from lod_fenicsx.forms.residual import NOT_FINITE, Residual
+from lod_fenicsx.nonlinear.active_set import ActiveSet
 from lod_fenicsx.nonlinear.correction import Correction
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
 from lod_fenicsx.nonlinear.line_search import step_length
@@ -29,13 +34,23 @@ _STEEP_CONTRACTION = 0.29
 # The contraction is measured over the whole domain, and may be worse in one place. So a correction
 # may be at most this share of the tolerance.
 _CORRECTION_SHARE = 0.6
+# A rougher linear solve than to this share would hold and release nodes at random.
+_BOUNDED_FORCING = 1e-3
+# Each new set of held nodes moves their edge by a node or more. So many times across is a failure.
+_MOST_SETS = 4
+
+# Picard's steps swing to and fro across a steep law unless they are shortened to this share.
+_DAMPING = 0.5
+_MOST_PICARD_STEPS = 300
 
 
 class FineNewton:
     """The one Newton loop on the fine mesh. Its methods are collective."""
 
-    def __init__(self, tangent: Tangent, outflows: Outflows) -> None:
-        self._tangent, self._outflows = tangent, outflows
+    def __init__(
+        self, tangent: Tangent, outflows: Outflows, active: ActiveSet | None = None
+    ) -> None:
+        self._tangent, self._outflows, self._active = tangent, outflows, active
         self._space, self._fine = tangent.space, tangent.space.fine
         self._last: np.ndarray | None = None
 
@@ -70,11 +85,52 @@ class FineNewton:
             history.jacobians = tangent.jacobians - jacobians
             history.iterations = tangent.linear.iterations - iterations
 
+    def approach(self, residual: Residual, u: np.ndarray) -> Iterator[np.ndarray]:
+        """Picard's steps with Anderson's mixing. Yields u whenever they have shrunk tenfold.
+
+        They leave out how the flux depends on u itself, which is what sends Newton's steps astray
+        at a sharp front. Their size is no estimate of the error, so Newton's method has to finish.
+        """
+        space, tangent, mixing = self._space, self._tangent, AndersonMixing(self._space.comm)
+        goal, near, before = Goal(TINY), FAR / 10, math.inf
+        for _ in range(_MOST_PICARD_STEPS):
+            with tangent.lagged():
+                u = self.start(residual, u)
+                r = self._batched(residual, u)
+                if not self._is_finite(r):
+                    return
+                self._outflows.weigh(tangent.jacobian, u, True)
+                flat = space.rounding(u)
+                correction = partial(
+                    Correction, tangent, self._outflows, u, r, goal, flat, _BOUNDED_FORCING, False
+                )
+                if self._active is None:
+                    measured = correction().solve(
+                        (space.zeros(), -r, -tangent.precondition(r)), None
+                    )
+                else:
+                    measured = self._bounded(self._active, correction, u, r, goal)[0]
+            progress.iteration(f"Picard's step changes u by {measured.error:.2e}")
+            if measured.error < near:
+                yield u
+                if (near := measured.error / 10) < TINY:
+                    return
+            if measured.error > before:
+                # A kink lies between the iterates, so the earlier ones say nothing of the next.
+                mixing.clear()
+            before = measured.error
+            step = mixing.mix(space.batched(u).ravel(), -_DAMPING * measured.correction.ravel())
+            (change := space.zeros())[:] = step.reshape(r.shape)
+            u = self.within(space.plus(u, -1.0, change))
+
     def start(self, residual: Residual, u: np.ndarray) -> np.ndarray:
         """u with the boundary values. The Jacobian is renewed unless it suits that u."""
         fixed, comm, tangent = self._fine.fixed_places, self._space.comm, self._tangent
         is_linear, values = residual.equation.is_linear, residual.fixed_values()
         last, self._last = self._last, None
+        if self._active is not None:
+            u = self._active.begin(residual, u)
+            tangent.hold(self._active.sides != 0)
         is_new = not is_linear and anywhere(comm, last is None or not np.array_equal(u, last))
         if not tangent.is_current or is_new or (tangent.moved > FAR and not is_linear):
             tangent.renew(u)
@@ -82,7 +138,13 @@ class FineNewton:
             return u
         given = u.copy()
         given[fixed] = values
-        return given if is_linear else self._lift(given, self._space.batched(given - u))
+        return (
+            given if is_linear else self.within(self._lift(given, self._space.batched(given - u)))
+        )
+
+    def within(self, u: np.ndarray) -> np.ndarray:
+        """u, cut off at the bounds of the present solve."""
+        return u if self._active is None else self._active.clipped(u)
 
     def goes_on_from(self, u: np.ndarray) -> None:
         """Take note that the last solution has been polished into u, so that exact factors stay."""
@@ -116,10 +178,15 @@ class FineNewton:
             before = z.copy() if finder and not is_linear else None
             own_goal = goal if is_linear else _tightened(goal, contraction)
             trusted = is_linear or contraction <= _KANTOROVICH
-            correction = Correction(tangent, self._outflows, u, r, own_goal, flat, forcing, trusted)
-            measured = correction.solve(z, history.most_iterations if forcing > 0.01 else None)
-            # It holds the Jacobian, whose memory the next one needs.
-            del correction
+            correction = partial(Correction, tangent, self._outflows, u, r, own_goal, flat)
+            most, lifted = history.most_iterations if forcing > 0.01 else None, None
+            if self._active is None:
+                measured = correction(forcing, trusted).solve(
+                    (space.zeros(), -r, np.negative(z, out=z)), most
+                )
+            else:
+                bounded = partial(correction, min(forcing, _BOUNDED_FORCING), trusted)
+                measured, lifted, size = self._bounded(self._active, bounded, u, r, own_goal)
             if goal.candidate is None:
                 count = len(history.errors)
                 progress.iteration(f"Sweep {count}: estimated error {measured.error:.2e}")
@@ -127,9 +194,42 @@ class FineNewton:
             if measured.is_enough:
                 self._last = u
                 return measured
-            length, u, r = self._step(residual, measured, r, trusted and tangent.linear.is_exact)
+            length, u, r = self._step(
+                residual, measured, (r, lifted), trusted and tangent.linear.is_exact
+            )
             previous, error = size, measured.error
             tangent.move(length * error)
+
+    def _bounded(
+        self,
+        active: ActiveSet,
+        correction: Callable[[], Correction],
+        u: np.ndarray,
+        r: np.ndarray,
+        goal: Goal,
+    ) -> tuple[Measured, np.ndarray, float]:
+        """The correction within the bounds, J times its held part, and the size of M⁻¹F."""
+        tangent, space, values = self._tangent, self._space, self._space.batched(u)
+        # A node that is wrongly held can hide its neighbours, and so on across the whole mesh.
+        across = self._fine.dof_counts[1] ** (1 / self._fine.pattern.dim)
+        share, seen = min(goal.tolerance, _BOUNDED_FORCING) / across**2, set[tuple]()
+        while True:
+            (delta := space.zeros())[:] = active.way(values)
+            lifted = tangent.jacobian.multiply(delta)
+            z = tangent.precondition(rest := -r - lifted)
+            size, measured = space.norm(z + delta), correction().solve((delta, rest, z), None)
+            state = tuple(space.comm.allgather(zlib.crc32(active.sides.astype(np.int8).tobytes())))
+            if state in seen or len(seen) > _MOST_SETS * across:
+                # The linearization has no solution within the bounds, but a step may lead to one.
+                return (
+                    replace(measured, is_enough=measured.is_enough and measured.error <= TINY),
+                    lifted,
+                    size,
+                )
+            if not active.revise(values + delta, -rest, tangent.jacobian.diagonal, share):
+                return measured, lifted, size
+            seen.add(state)
+            tangent.hold(active.sides != 0, u)
 
     def _lift(self, u: np.ndarray, jump: np.ndarray) -> np.ndarray:
         """Spread a jump of the boundary values into the domain, as the linearized law would.
@@ -158,25 +258,30 @@ class FineNewton:
         return contraction > 0.1 and error * contraction**3 > goal.tolerance
 
     def _step(
-        self, residual: Residual, measured: Measured, r: np.ndarray, is_safe: bool
+        self,
+        residual: Residual,
+        measured: Measured,
+        loads: tuple[np.ndarray, np.ndarray | None],
+        is_safe: bool,
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The length of the step along the correction, the new u, and its batched residual.
 
         Args:
+            loads: F(u), and J times the part of the correction that takes nodes to their bounds.
             is_safe: Whether the whole step is known to make progress.
         """
-        trial = measured.u, r
+        trial = measured.u, loads[0]
 
         def residual_at(length: float) -> np.ndarray:
             nonlocal trial
-            u = self._space.plus(measured.u, length, measured.correction)
+            u = self.within(self._space.plus(measured.u, length, measured.correction))
             trial = u, self._batched(residual, u)
             return trial[1]
 
         if is_safe or residual.equation.is_linear or measured.error <= TINY:
             residual_at(1.0)
             return 1.0, *trial
-        length = step_length(self._tangent, measured.correction, r, residual_at)
+        length = step_length(self._tangent, measured.correction, *loads, residual_at)
         return length, *trial
 
     def _batched(self, residual: Residual, u: np.ndarray) -> np.ndarray:

@@ -3,10 +3,12 @@
 The outflow through condition i is -F(u; ψ_i), where ψ_i is 1 on that condition and 0 on the others.
 For the exact solution, the values of ψ_i at the free nodes do not matter. Here they are a constant
 w_i with Σ w_i = 1, so that the outflows balance the sources exactly for any u. A vector has
-such outflows for each component: they are minus the reactions.
+such outflows for each component: they are minus the reactions. What passes at the nodes that are
+held at a bound makes further outflows, after those of the conditions.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +17,7 @@ from lod_fenicsx.convergence.load_steps import NEWTON_STEPS_PER_STEP
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.nonlinear.active_set import ActiveSet
 from lod_fenicsx.precision import EPSILON, NOISE
 from lod_fenicsx.runtime.parallel import combined, largest, total
 
@@ -33,9 +36,10 @@ class Outflows:
         conductor_rounding: The error that rounding u makes in the flux through a good conductor.
         most_flow: A cheap upper bound of the flow inside the domain.
         units: The factors by which `comparable` multiplies the components.
+        count: How many numbers a call gives.
     """
 
-    def __init__(self, space: BatchedSpace) -> None:
+    def __init__(self, space: BatchedSpace, active: ActiveSet | None = None) -> None:
         fine, self._comm = space.fine, space.comm
         self._skeleton = fine.pattern.skeleton_count
         cells, nodes = fine.fixed_places
@@ -43,6 +47,10 @@ class Outflows:
         self._entries = cells // BATCH, nodes, cells % BATCH
         self._fine, self._shares, has = fine, fine.indicators, fine.has_outflow
         self._weights = has / has.sum(axis=0).clip(min=1)
+        self._active, self.count = (
+            active,
+            has.size + (active.bounds.count * fine.components if active else 0),
+        )
         self._space, self.units = space, np.ones(fine.components)
         self.conductor_rounding = self.most_flow = self._lower_order = 0.0
 
@@ -96,10 +104,30 @@ class Outflows:
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """-residual(ψ_i) for each condition and component."""
-        if not len(self._weights):
+        if not self.count:
             return np.zeros(0)
-        sums = self._sums(residual[self._entries])
-        return -(sums + self._weights * (self._fine.sums(residual) - sums.sum(axis=0))).ravel()
+        sums, weights = self._sums(residual[self._entries]), self._weights
+        if self._active is not None:
+            passed, is_held = self._at_bounds(self._active, residual)
+            is_held &= ~self._fine.has_outflow.any(axis=0)
+            sums = np.vstack([sums, passed])
+            weights = np.vstack([weights, is_held / is_held.sum(axis=0).clip(min=1)])
+        return -(sums + weights * (self._fine.sums(residual) - sums.sum(axis=0))).ravel()
+
+    def closed_components(self) -> np.ndarray:
+        """Those that have no outflow to take up the rest of their balance."""
+        is_open = self._fine.has_outflow.any(axis=0)
+        if self._active is not None:
+            is_open |= self._at_bounds(self._active, self._active.sides)[1].any(axis=0)
+        return ~is_open
+
+    def _at_bounds(self, active: ActiveSet, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each part of the bounds and each component: the sum, and whether any node is held."""
+        held, count = np.nonzero(active.sides), self._fine.components
+        rows, size = active.parts[held] * count + held[1] % count, active.bounds.count * count
+        own = [np.bincount(rows, weights, size) for weights in (residual[held], None)]
+        sums, numbers = total(self._comm, np.array(own, float)).reshape(2, -1, count)
+        return sums, numbers > 0
 
     def rounding(self, residual: np.ndarray) -> float:
         """The error that rounding alone leaves in the outflows of a function with this residual."""
@@ -180,11 +208,19 @@ class Resolution:
 
 
 def close_balance(
-    residual: Residual, jacobian: FineMatrix, u: np.ndarray, flow: float
+    residual: Residual,
+    jacobian: FineMatrix,
+    u: np.ndarray,
+    flow: float,
+    freedom: tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """u plus the constants that balance the components without an outflow, and its residual."""
-    fine, vectors = jacobian.space.fine, residual(u)
-    units = np.eye(fine.components)[~fine.has_outflow.any(axis=0)]
+    """u plus the constants that balance the components without an outflow, and its residual.
+
+    Args:
+        freedom: Those components, and what cuts a function off at the bounds.
+    """
+    fine, vectors, (closed, within) = jacobian.space.fine, residual(u), freedom
+    units = np.eye(fine.components)[closed]
     if not len(units):
         return u, vectors
     rest, slopes = units @ fine.sums(vectors), None
@@ -197,7 +233,7 @@ def close_balance(
             products = (jacobian.multiply(jacobian.space.constant(unit)) for unit in units)
             slopes = units @ np.transpose([fine.sums(product) for product in products])
         shift = -np.linalg.lstsq(slopes, rest)[0]
-        trial = residual(shifted := u + fine.constant(shift @ units))
+        trial = residual(shifted := within(u + fine.constant(shift @ units)))
         after = units @ fine.sums(trial)
         if not np.abs(after).max() < np.abs(rest).max():
             break

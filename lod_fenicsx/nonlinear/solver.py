@@ -8,11 +8,14 @@ from dolfinx import fem
 
 from lod_fenicsx.convergence.load_steps import NEWTON_STEPS_PER_STEP, DeadEnd, in_load_steps
 from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
+from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import Elements
 from lod_fenicsx.linear.solver import LinearSolver
+from lod_fenicsx.nonlinear.active_set import ActiveSet
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured, Outcome
 from lod_fenicsx.nonlinear.newton import FineNewton
 from lod_fenicsx.nonlinear.outflows import (
@@ -58,14 +61,16 @@ class FineSolver:
         low_memory: bool = False,
         outflows: Outflows | None = None,
         mean_gradient: fem.Constant | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
         self._equation, self._options, self._low_memory = equation, options, low_memory
         self.linear = LinearSolver(options, work)
         self._stability = Stability(equation, mean_gradient)
         self.tangent = Tangent(equation, self.linear, definite)
         self.space = self.tangent.space
-        self.outflows = outflows or Outflows(self.space)
-        self._newton = FineNewton(self.tangent, self.outflows)
+        self.active = None if bounds is None else ActiveSet(self.space, bounds)
+        self.outflows = outflows or Outflows(self.space, self.active)
+        self._newton = FineNewton(self.tangent, self.outflows, self.active)
         #: Newton's method alone, for a caller that has a remedy of its own.
         self.attempt = self._newton.reach
 
@@ -94,7 +99,7 @@ class FineSolver:
     def reach(
         self, residual: Residual, u: np.ndarray, goal: Goal, start: np.ndarray | None = None
     ) -> Outcome:
-        """Meet the goal from u: by Newton's method, the plain fine solve, or load steps.
+        """Meet the goal from u: by Newton's or Picard's steps, the plain solve, or load steps.
 
         Args:
             start: A better first guess for Newton's method. A body's path still begins at u.
@@ -117,15 +122,31 @@ class FineSolver:
 
     def corrected(self, measured: Measured) -> np.ndarray:
         """An iterate plus its last correction."""
-        return self.space.plus(measured.u, 1.0, measured.correction)
+        return self._newton.within(self.space.plus(measured.u, 1.0, measured.correction))
 
     def balanced(
         self, residual: Residual, u: np.ndarray, flow: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A solution with a closed balance, its residual, and its outflows. See `close_balance`."""
-        u, vectors = close_balance(residual, self.tangent.jacobian, u, flow)
+        freedom = self.outflows.closed_components(), self._newton.within
+        u, vectors = close_balance(residual, self.tangent.jacobian, u, flow, freedom)
         self._newton.goes_on_from(u)
         return u, vectors, self.outflows(self.space.batched(vectors))
+
+    def check_anchored(self) -> None:
+        """Refuse a u whose level nothing fixes, not even the bounds."""
+        fine, active = self.space.fine, self.active
+        try:
+            self._equation.check_anchored(fine)
+        except InputError:
+            if active is None:
+                raise
+            is_bounded = np.isfinite(active.bounds.read(fine, fine.fixed_values())).any(axis=0)
+            held = FineSpace(
+                fine.V, fine.hierarchy, [*fine.bcs, fine.condition(is_bounded, self._equation.u)]
+            )
+            held.composition, active.carries_u = fine.composition, True
+            self._equation.check_anchored(held)
 
     def seminorm(self, u: np.ndarray) -> float:
         """|u|₁."""
@@ -166,7 +187,10 @@ class FineSolver:
         try:
             return Outcome(self._newton.reach(residual, u, goal, history), history)
         except ConvergenceError as error:
-            if plain_start is None:
+            if outcome := self._after_picard(residual, u, goal, history):
+                return outcome
+            # The plain solve knows no bounds.
+            if plain_start is None or self.active is not None:
                 return Outcome(history.best, history, failure=str(error))
             progress.note(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
         except TensorError:
@@ -179,6 +203,23 @@ class FineSolver:
         # An iterate far from the solution may be a worse start than the first guess.
         starts = [best.u, *starts] if best is not None and best.error < 0.5 else starts
         return self.plainly(residual, starts, goal, history)
+
+    def _after_picard(
+        self, residual: Residual, u: np.ndarray, goal: Goal, failed: History
+    ) -> Outcome | None:
+        """Newton's method from where Picard's steps lead, if the flux depends on a scalar u."""
+        equation, is_near = self._equation, failed.best is not None and failed.best.error < TINY
+        if is_near or equation.space.components > 1 or not equation.has_u_in_flux:
+            return None
+        progress.note("Newton's method has failed, so Picard's steps lead the way.")
+        self.forget()
+        with suppress(ConvergenceError, TensorError):
+            for near in self._newton.approach(residual, u):
+                history = History(NEWTON_STEPS_PER_STEP)
+                with suppress(ConvergenceError):
+                    return Outcome(self._newton.reach(residual, near, goal, history), history)
+        self.forget()
+        return None
 
     def plainly(
         self, residual: Residual, starts: list[np.ndarray], goal: Goal, history: History

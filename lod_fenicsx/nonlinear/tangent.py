@@ -1,7 +1,7 @@
 """The Jacobian of the fine problem at a recent u, with a preconditioner that outlives it."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -49,6 +49,7 @@ class Tangent:
         self._factored: TensorMeans | None = None
         self._masses: np.ndarray | None = None
         self._sag: np.ndarray | None = None
+        self._form = equation.jacobian
         self._action = Action(equation, equation.jacobian_form, equation.space.hierarchy)
 
     @cached_property
@@ -93,6 +94,24 @@ class Tangent:
         inverse = self.linear.inverse_for(self.jacobian)
         return inverse(residual, self.space.zeros() if out is None else out)
 
+    def hold(self, held: np.ndarray, u: np.ndarray | None = None) -> None:
+        """Keep these nodes as they are. If that is new, J and M are freed, or renewed at u."""
+        before, comm = self.linear.held, self.space.comm
+        if anywhere(comm, held.any() if before is None else (held != before).any()):
+            self.forget()
+            self.linear.held = held if anywhere(comm, held.any()) else None
+            if u is not None:
+                self.renew(u)
+
+    @contextmanager
+    def lagged(self) -> Iterator[None]:
+        """Meanwhile J is only its symmetric and positive part, which is Picard's matrix."""
+        self._form, self._data = self._equation.positive_part, None
+        try:
+            yield
+        finally:
+            self._form, self._data = self._equation.jacobian, None
+
     def move(self, share: float) -> None:
         """Take note that u has changed by this share."""
         self.moved += share
@@ -115,14 +134,14 @@ class Tangent:
         """
         equation, self._jacobian, self._data = self._equation, None, None
         with_means = not self.linear.is_exact
-        self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means)
+        self._jacobian = jacobian = self._assemble(self._form, u, with_means)
         self.jacobians, self.moved = self.jacobians + 1, 0.0
         if not (is_new := self._factor_exactly(jacobian)):
             if not with_means:
                 self.linear.forget()
-                self._jacobian = jacobian = self._assemble(equation.jacobian, u, with_means=True)
+                self._jacobian = jacobian = self._assemble(self._form, u, with_means=True)
             is_new = not self._is_still_good(jacobian) and self._factor(jacobian, u)
-        if self.linear.conditioning.is_extreme:
+        if self.linear.conditioning.is_extreme and self._form is equation.jacobian:
             self._jacobian = self._action.in_place_of(jacobian, u)
         self._data, self._point = FrozenData(equation.jacobian, equation.u), u
         return is_new

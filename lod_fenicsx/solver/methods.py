@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.tensors import is_high
 from lod_fenicsx.linear.band import Band
@@ -43,6 +44,7 @@ class Methods:
         in_time: bool,
         choice: Choice,
         band: Band | None,
+        bounds: Bounds | None,
     ) -> None:
         self._equation, self._method, self._watch = setup.equation, setup.method, watch
         self.newton, self.lod, self._in_time = newton, LodSolver(setup, newton), in_time
@@ -50,7 +52,12 @@ class Methods:
         definite, method = self.bases.first_operator, setup.method
         work = Work(method.linear_solver, is_repeated=choice.skips_checks, band=band)
         self.fine = FineSolver(
-            setup.equation, setup.options, work, definite, low_memory=method.low_memory
+            setup.equation,
+            setup.options,
+            work,
+            definite,
+            low_memory=method.low_memory,
+            bounds=bounds,
         )
         self.learner: Learner | None = None
         if not in_time:
@@ -143,8 +150,9 @@ class Methods:
             if self._equation.is_linear and self.fine.advice():
                 raise ConvergenceError(f"The iteration has stalled.{self.fine.advice()}")
             raise ConvergenceError(
-                f"Newton's method did not converge, not even in load steps. {outcome.failure} The "
-                "problem may have no solution. Try a better first guess or a smaller load."
+                f"Newton's method did not converge, not even in load steps. {outcome.failure} "
+                "Whether there is a solution is not known. Try a better first guess or a smaller "
+                "load."
             )
         if found is None:
             steps = self._note_newton(history.residual_norms, history.jacobians)

@@ -113,7 +113,7 @@ class Solver:
                 assert self._setup.problems is not None
             newton = newton or CoarseNewton(self._setup)
             self._methods = Methods(
-                self._setup, newton, self._watch, self._in_time, choice, self._band
+                self._setup, newton, self._watch, self._in_time, choice, self._band, task.bounds
             )
         release_traversers()
         self._bases, self.fine = self._methods.bases, self._methods.fine
@@ -132,6 +132,8 @@ class Solver:
         """How the next solve is done."""
         options, is_small = self._task.options, self._band is not None
         choice = choose(self.method, self._in_time, options, self._has_loaded_basis, is_small)
+        if self._task.bounds is not None:
+            return Choice("guess", "Solving on the fine mesh, since only that can hold the bounds.")
         return for_several_fields(choice) if self.space.composition.has_several else choice
 
     @property
@@ -227,8 +229,9 @@ class Solver:
         self._solution = Solution(u, u, None, tuple(outflows.tolist()))
 
     def outflows(self) -> list[float]:
-        """-∫ flux·n of the last solution, for each Dirichlet condition and component."""
-        return list(self.solution.all_outflows()[: len(self._task.bcs) * self.space.components])
+        """-∫ flux·n of the last solution, for each condition and bound, and each component."""
+        count = None if self._mean is None else len(self._task.bcs)
+        return list(self.solution.all_outflows()[:count])
 
     def coarse_part(self) -> np.ndarray:
         """I_H of the last solution, at the coarse vertices."""
@@ -288,7 +291,7 @@ class Solver:
         with self._watch.stage("solve"):
             guess = self.space.read(self.equation.u)
             self.equation.check_finite()
-            self.equation.check_anchored()
+            self.fine.check_anchored()
             if self._mean is not None:
                 self._mean.check(self.equation)
             if in_basis:

@@ -1,17 +1,18 @@
 """What a solver is given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dolfinx import fem
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.nested import hierarchy_of
-from lod_fenicsx.method import Method
+from lod_fenicsx.method import Method, for_bounds
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 _NOT_TAKEN = {
@@ -31,16 +32,23 @@ class Task:
     method: Method
     options: PetscOptions = PetscOptions("lod_")  # noqa: RUF009
     compiler: CompilerOptions = CompilerOptions()  # noqa: RUF009
+    bounds: Bounds | None = None
 
 
 def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *rest: Any) -> Task:
-    """From the arguments of a public function. `rest` has the task's last two entries."""
+    """From the arguments of a public function. `rest` has the task's options."""
     for key in _NOT_TAKEN:
         if method.pop(key, None) is not None:
             raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
-    checked, hierarchy = Method.from_keywords(method), hierarchy_of(meshes)
+    given = method.pop("bounds", None)
+    hierarchy = hierarchy_of(meshes)
     if not isinstance(forms.u, fem.Function):
         raise InputError(f"u must be a DOLFINx Function, not {type(forms.u).__name__}.")
     if isinstance(bcs, fem.DirichletBC):
         raise InputError("bcs must be a list of DirichletBCs, not a single one.")
-    return Task(forms, hierarchy, list(bcs or ()), checked, *rest)
+    bounds = Bounds.of(given, forms.u)
+    checked = Method.from_keywords(method if bounds is None else for_bounds(method))
+    task = replace(Task(forms, hierarchy, list(bcs or ()), checked, *rest), bounds=bounds)
+    if str(task.options.given().get("snes_type", "")).startswith("vi") and bounds is None:
+        raise InputError("The SNES cannot hold bounds on u. Give them as bounds=(lower, upper).")
+    return task

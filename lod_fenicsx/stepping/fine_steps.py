@@ -50,7 +50,7 @@ class FineSteps:
         space, stored = self._space, self._storage(u)
         if not np.isfinite(amount := space.sums(stored)).all():
             raise NotFiniteError("storage is NaN or infinite at the initial values of u.")
-        gauge, outflows = u[:, space.pattern.gauge_nodes], np.zeros(space.has_outflow.size)
+        gauge, outflows = u[:, space.pattern.gauge_nodes], np.zeros(self._fine.outflows.count)
         return Level(time, gauge, amount, outflows, 0 * amount, own=Fine(u, stored))
 
     def after(self, levels: Sequence[Level], formula: Bdf) -> Step:
@@ -85,7 +85,11 @@ class FineSteps:
         try:
             return self._fine.attempt(step.residual, u, goal, history, vectors)
         except ConvergenceError as error:
-            if isinstance(error, KrylovFailure) and self._space.composition.has_several:
+            if (
+                isinstance(error, KrylovFailure)
+                and self._space.composition.has_several
+                and not self._fine.active
+            ):
                 # A shorter step would not help: it couples fields more strongly, as in a soil that
                 # has no time to drain.
                 outcome = self._fine.plainly(step.residual, [u], goal, history)
