@@ -110,7 +110,7 @@ def _pieces(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _select(below: list[Any], values: list[float]) -> Any:
     """The value before the first condition that holds. Bisection keeps the expression shallow."""
-    if not below:
+    if not below or not any(values):
         return ufl.as_ufl(values[0])
     middle = len(below) // 2
     left = _select(below[:middle], values[: middle + 1])

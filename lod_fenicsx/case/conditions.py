@@ -67,6 +67,7 @@ class Conditions:
                 part, test = inflow[c] if inflow.ufl_shape else inflow, v[c] if V.value_shape else v
                 self._inflows[str(entry.on), c] = part * ds(k * count + c)
                 self.loads[key] = self.loads.get(key, 0) + part * test * ds(k * count + c)
+        self._compiled: tuple[Hierarchy | None, dict[tuple[str, int], fem.Form]] = None, {}
         self.bounds: Bounds | None = None
         if bounded := [pair for pair in zip(entries, facets, strict=True) if pair[0].has_bounds]:
             own_bounds = BoundaryBounds(bounded, hierarchy, (V, self._scalars), evaluator, self.bcs)
@@ -79,16 +80,20 @@ class Conditions:
         """Replace the forms ∫ inflow by equivalent ones."""
         self._inflows = {key: f if f.empty() else change(f) for key, f in self._inflows.items()}
 
+    def inflows_read(self, u: fem.Function) -> bool:
+        return any(u in form.coefficients() for form in self._inflows.values())
+
     def outflows(self, of_bcs: Sequence[float], hierarchy: Hierarchy) -> dict[str, np.ndarray]:
         """Those of all entries by `on`, each with all components, from those of the solver."""
         count = self._V.dofmap.bs
         sums = {str(entry.on): np.zeros(count) for entry in self._case.boundary}
         for on, outflow in zip(self._names, np.reshape(of_bcs, (-1, count)), strict=True):
             sums[on] += outflow
-        for (on, component), form in self._inflows.items():
-            form = as_dolfinx_sees_it(form, hierarchy)
-            inflow = 0.0 if form.empty() else fem.assemble_scalar(fem.form(form))
-            sums[on][component] -= self._hierarchy.comm.allreduce(inflow)
+        if self._compiled[0] is not hierarchy:
+            seen = {key: as_dolfinx_sees_it(f, hierarchy) for key, f in self._inflows.items()}
+            self._compiled = hierarchy, {k: fem.form(f) for k, f in seen.items() if not f.empty()}
+        for (on, component), form in self._compiled[1].items():
+            sums[on][component] -= self._hierarchy.comm.allreduce(fem.assemble_scalar(form))
         return sums
 
     def _entries(self, entry: BoundaryTable, kind: str) -> list[tuple[str | float, str]]:

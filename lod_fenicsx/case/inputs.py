@@ -21,10 +21,10 @@ from lod_fenicsx.case.box import (
     stated_size,
     with_two_cells,
 )
+from lod_fenicsx.case.records import curve_of, is_law
 from lod_fenicsx.case.schema import Case, MeshTable, parse_case
 from lod_fenicsx.curves import Curve
-from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.formulas.formula import Formula
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.periodic import AXES, checked_axes
 from lod_fenicsx.method import Method
 from lod_fenicsx.readers.curves import read_curve
@@ -122,14 +122,12 @@ def read_inputs(
         if not data.get("boundary") and (effective or len(table.periodic or ()) == len(upper)):
             case = case.model_copy(update={"boundary": []})
 
-        tables = {}
+        tables, curves, calendar = {}, {}, case.time.calendar if case.time else None
         for name, spec in case.curves.items():
             key = f"curves.{name}"
-            log = partial(_log, key)
-            read = partial(read_curve, spec, folder, log, is_law=_is_law(case, name))
-            tables[name] = np.array(_naming(key, read))
-            _warn_of_a_short_record(case, name, tables[name][0])
-        curves = {name: _naming(f"curves.{name}", partial(Curve, *t)) for name, t in tables.items()}
+            read = partial(read_curve, spec, folder, partial(_log, key), calendar=calendar)
+            tables[name] = np.array(_naming(key, partial(read, is_law=is_law(case, name))))
+            curves[name] = _naming(key, partial(curve_of, case, name, *tables[name]))
     return Inputs(case, table, mesh, lower, upper, rasters, curves, tables)
 
 
@@ -206,27 +204,6 @@ def _check_for_effective(case: Case, has_boundary: bool) -> None:
         raise InputError(
             "effective sets the loads and the boundary conditions itself, so the case must not "
             f"have {' or '.join(keys)}. --set KEY= removes a key."
-        )
-
-
-def _is_law(case: Case, curve: str) -> bool:
-    """In time, a curve that is not applied to u is a record, and may rise and fall."""
-    if case.time is None:
-        return True
-    sources = {f"equation.{key}": source for key, source in case.equation}
-    sources |= {f"boundary.inflow (on = {entry.on!r})": entry.inflow for entry in case.boundary}
-    formulas = [Formula(source, key) for key, source in sources.items() if isinstance(source, str)]
-    functions = curve, f"{curve}_secant"
-    return any(one.applies_to(name, {"u", "grad_u"}) for one in formulas for name in functions)
-
-
-def _warn_of_a_short_record(case: Case, curve: str, times: np.ndarray) -> None:
-    if case.time is None or (times[0] <= 0 and times[-1] >= case.time.end):
-        return
-    if re.search(rf"\b{curve}\(\s*t\s*\)", json.dumps(case.resolved(), ensure_ascii=False)):
-        warn(
-            f"curves.{curve} covers only t = {times[0]:g} to {times[-1]:g}, and is continued by "
-            f"straight lines. Add rows that reach from 0 to time.end = {case.time.end:g}."
         )
 
 

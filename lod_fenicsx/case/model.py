@@ -5,7 +5,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from lod_fenicsx.case.boundaries import dof_points
 from lod_fenicsx.case.conditions import Conditions
@@ -56,6 +56,7 @@ class Model:
         self._terms = {key: integrand * dx for key, integrand in integrands.items()}
         self.storage: ufl.Form | None = None
         if case.equation.storage is not None:
+            dx = ufl.dx(meshes.fine, scheme="vertex", degree=1) if case.equation.lumped else dx
             self.storage = self._terms["equation.storage"] = ufl.inner(self._storage(), v) * dx
         self.conditions = Conditions(inputs, self._hierarchy, self.V, evaluator)
         self._updates += self.conditions.updates
@@ -106,8 +107,10 @@ class Model:
         """Set u to the case's `initial_guess`, or to its initial values."""
         case = self.inputs.case
         guess = Formula(case.equation.initial_guess, "equation.initial_guess")
-        if case.time is not None:
+        if case.time is not None and not case.starts_steady:
             guess = Formula(case.time.initial, "time.initial")
+            if guess.names & self.quantities.fields.keys():
+                return self._average_at_nodes(guess)
         dim = self._hierarchy.pattern.dim
         points = dof_points(self.V, self._hierarchy) if guess.names else np.zeros((1, dim))
         with fail_together(self._hierarchy.comm):
@@ -145,6 +148,21 @@ class Model:
                         advice = advice if self.storage is None else " at the present u"
                     where = place(points[np.argmin(finite) // self.V.dofmap.bs])
                     raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
+
+    def _average_at_nodes(self, formula: Formula) -> None:
+        """Fields have a value in each fine cell, so a node gets the mean of its cells'."""
+        hierarchy, sums, counts = self._hierarchy, self.u, self.u.copy()
+        dofs = hierarchy.owned_rows(self.V.dofmap.list)
+        cells = np.arange(len(dofs)).repeat(dofs.shape[1])
+        points = hierarchy.within(dof_points(self.V, hierarchy)[dofs.ravel()])
+        with fail_together(hierarchy.comm):
+            values = self._evaluator.at(formula, points, cells)
+        for function, terms in ((sums, values), (counts, 1.0)):
+            function.x.array[:] = 0.0
+            np.add.at(by_node(function), dofs.ravel(), terms)
+            function.x.scatter_reverse(la.InsertMode.add)
+            function.x.scatter_forward()
+        sums.x.array[:] /= counts.x.array.clip(min=1)
 
     def _update(self, step: int) -> None:
         with fail_together(self._hierarchy.comm):

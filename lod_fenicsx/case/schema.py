@@ -4,6 +4,7 @@ import keyword
 import re
 import reprlib
 from dataclasses import asdict
+from datetime import datetime
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -22,6 +23,7 @@ from lod_fenicsx.formulas.formula import RESERVED
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.method import Method, for_bounds, nearest
 from lod_fenicsx.readers.curves import CurveFile
+from lod_fenicsx.readers.dates import UNITS, Calendar
 from lod_fenicsx.readers.fields import FieldFile, RandomField
 from lod_fenicsx.stepping.control import SCHEMES
 
@@ -33,6 +35,13 @@ def _formula(value: Any) -> str | float:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"must be a number or a formula in quotes, not {value!r}")
     return value
+
+
+def _moment(value: Any) -> str:
+    try:
+        return datetime.fromisoformat(str(value)).isoformat()
+    except ValueError:
+        raise ValueError(f"must be like 2024-01-31 or 2024-01-31T06:00:00, not {value}") from None
 
 
 def _vector(value: Any) -> str | float:
@@ -129,6 +138,7 @@ class EquationTable(Table):
     components: Annotated[int, Field(ge=1, le=100)] | None = None
     reaction: ValueText | None = None
     storage: ValueText | None = None
+    lumped: bool | None = None
     source: ValueText = 0.0
     quadrature_degree: Annotated[int, Field(ge=0, le=15)] = 2
     initial_guess: ValueText = 0.0
@@ -200,6 +210,14 @@ class TimeTable(Table):
     step: Annotated[Number, Field(gt=0)] | None = None
     step_tolerance: Annotated[Number, Field(gt=0)] = 1e-3
     scheme: Literal[*SCHEMES] = "bdf2"  # type: ignore[valid-type]
+    start: Annotated[str, PlainValidator(_moment)] | None = None
+    unit: Literal[*UNITS] | None = None  # type: ignore[valid-type]
+
+    @property
+    def calendar(self) -> Calendar | None:
+        if self.start is None or self.unit is None:
+            return None
+        return Calendar(datetime.fromisoformat(self.start), self.unit)
 
     @property
     def times(self) -> list[float]:
@@ -212,6 +230,13 @@ class TimeTable(Table):
     def _check(self) -> Self:
         if not isinstance(self.outputs, int) and (last := max(self.outputs, default=0)) > self.end:
             raise ValueError(f"outputs has the time {last:g}, which is after end = {self.end:g}")
+        if (self.start is None) != (self.unit is None):
+            raise ValueError(f"start and unit go together. The units are {', '.join(UNITS)}")
+        try:
+            if self.calendar is not None:
+                self.calendar.date(self.end)
+        except OverflowError:
+            raise ValueError("end lies after the year 9999. Check the unit") from None
         return self
 
 
@@ -223,6 +248,7 @@ class EffectiveTable(Table):
 class OutputTable(Table):
     probes: dict[str, Annotated[list[Number], Field(min_length=1, max_length=3)]] | None = None
     indicator: bool | None = None
+    fields_every: Annotated[int, Field(ge=1)] | None = None
     basis_functions: list[list[Number]] = []
 
 
@@ -241,6 +267,11 @@ class Case(Table):
     time: TimeTable | None = None
     effective: EffectiveTable | None = None
     output: OutputTable = OutputTable()
+
+    @property
+    def starts_steady(self) -> bool:
+        is_defined = "steady" in self.parameters or "steady" in self.fields
+        return self.time is not None and self.time.initial == "steady" and not is_defined
 
     @property
     def has_bounds(self) -> bool:
@@ -311,6 +342,8 @@ def _check_time(case: Case, names: list[str]) -> None:
     if case.time is None:
         if case.equation.storage is not None:
             raise InputError("equation.storage needs a [time] table with an end.")
+        if case.equation.lumped or case.output.fields_every:
+            raise InputError("equation.lumped and output.fields_every need a [time] table.")
     elif case.equation.storage is None:
         raise InputError('[time] needs equation.storage, such as storage = "u".')
     elif "t" in names:

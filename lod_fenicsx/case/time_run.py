@@ -10,8 +10,9 @@ import numpy as np
 from lod_fenicsx.case import measures
 from lod_fenicsx.case.checkpoint import Checkpoint, CheckpointWriter
 from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.records import Record
 from lod_fenicsx.case.run import Run
-from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import hierarchy_of
@@ -22,12 +23,14 @@ from lod_fenicsx.solver.task import Task
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import Stepping
 from lod_fenicsx.stepping.fine_steps import COUNTS
+from lod_fenicsx.stepping.levels import Level
 from lod_fenicsx.stepping.state import State
 from lod_fenicsx.stepping.stepper import Stepper
 from lod_fenicsx.stepping.storage import load_state
 
 # The entries of a report that add up over a run.
 _COUNTS = ("steps", "checked_steps", *COUNTS)
+_STEADY_TOLERANCE = 1e-6
 
 
 class TimeRun(Run):
@@ -42,6 +45,8 @@ class TimeRun(Run):
         self.table = model.inputs.case.time
         self.history: list[dict[str, Any]] = []
         self._counts = Counter[str]()
+        if model.inputs.case.starts_steady:
+            _solve_steadily(model, method)
         super().__init__(model, method)
         with self._naming_the_key():
             self._stepper.start(0.0)
@@ -78,14 +83,19 @@ class TimeRun(Run):
         self.history.append(
             {
                 "time": time,
+                **({"date": calendar.date(time)} if (calendar := self.table.calendar) else {}),
                 "probes": described.get("probes", {}),
                 **{key: described[key] for key in ("boundary_flux", "min", "max")},
                 "stored": self.space.for_users(state.levels[-1].amount),
                 "imbalance": self.space.for_users(state.imbalance),
                 "steps": state.steps,
                 "estimated_error": report.estimated_error,
+                **self._cumulative(list(described["boundary_flux"])),
             }
         )
+        every = self.model.inputs.case.output.fields_every or 1
+        if len(self.history) % every and time < self.table.end:
+            self.history[-1]["has_fields"] = False
 
     def summary(self) -> dict[str, Any]:
         """The summary's entries for the whole run."""
@@ -135,14 +145,34 @@ class TimeRun(Run):
         model = self.model
         assert model.storage is not None
         clock = Clock(model.quantities.time, model.set_time, model.has_functions_of_time)
+        records = (one for one in model.inputs.curves.values() if isinstance(one, Record))
+        clock.jumps = np.unique(np.hstack([[], *(record.jumps for record in records)]))
         clock.watch(model.formulas_of_time(), model.meshes.fine.ufl_domain())
         model.conditions.map_inflows(lambda form: clock.hoisted(symbolic.lowered(form)))
         forms, hierarchy = Forms(model.F, model.u), hierarchy_of(model.meshes)
         task = Task(forms, hierarchy, model.bcs, Method(**method), bounds=model.conditions.bounds)
         steps = Stepping.of(self.table)
         # Beside writing an output, its check costs little.
-        self._stepper = Stepper(model.storage, task, clock, steps, checks_all=True)
+        self._stepper = Stepper(
+            model.storage, task, clock, steps, checks_all=True, meter=self._boundary_fluxes
+        )
         return self._stepper.solver
+
+    def _boundary_fluxes(self, level: Level) -> np.ndarray:
+        model, space = self.model, self.space
+        if model.conditions.inflows_read(model.u):
+            space.write(space.filled(level.u), model.u)
+        fluxes = model.conditions.outflows(level.outflows.tolist(), space.hierarchy)
+        return np.array(list(fluxes.values()))
+
+    def _cumulative(self, names: list[str]) -> dict[str, Any]:
+        """Nothing for a run that goes on from a state without these sums."""
+        passed = self.state.passed
+        if not self.state.steps:
+            passed = np.zeros((len(names), self.space.components))
+        if passed is None or np.isnan(passed).any():
+            return {}
+        return {"cumulative_flux": dict(zip(names, map(self.space.for_users, passed), strict=True))}
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:
         return {"storage": self._stepper.storage.densities(self.solver.solution.u)}
@@ -160,9 +190,21 @@ class TimeRun(Run):
     @cached_property
     def _identity(self) -> dict[str, Any]:
         inputs = self.model.inputs
-        case = inputs.problem() | {"method": None, "time": {"initial": self.table.initial}}
+        time = self.table.model_dump(include={"initial", "start", "unit"}, exclude_none=True)
+        case = inputs.problem() | {"method": None, "time": time}
         case["output"] = {"probes": inputs.case.output.probes}
         return {"case": case, "digest": inputs.digest(case)}
+
+
+def _solve_steadily(model: Model, method: dict[str, Any]) -> None:
+    """Set u to the steady solution, so exactly that the first steps have nothing to correct."""
+    steady = Run(model, method | {"tolerance": min(method["tolerance"] or 1, _STEADY_TOLERANCE)})
+    try:
+        steady.solve()
+        if steady.shortfall is not None:
+            raise ConvergenceError(str(steady.shortfall))
+    except (InputError, ConvergenceError) as error:
+        raise type(error)(f'time.initial = "steady": {error}') from None
 
 
 def _first_difference(old: Any, new: Any) -> str | None:

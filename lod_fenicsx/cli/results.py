@@ -7,7 +7,7 @@ from mpi4py import MPI
 from lod_fenicsx.runtime.memory import peak_bytes
 
 GRIDS = ("solution", "coarse")
-_LABELS = {"probes": "probe", "boundary_flux": "outflow"}
+_LABELS = {"probes": "probe", "boundary_flux": "outflow", "cumulative_flux": "cumulative outflow"}
 
 
 def memory_entry(comm: MPI.Comm, expected: int) -> dict[str, int]:
@@ -20,9 +20,15 @@ def grid_name(name: str, step: int) -> str:
     return f"{name}-{step}.pvtu"
 
 
+def with_fields(entries: list[dict[str, Any]]) -> list[int]:
+    """The places of the solves or outputs whose fields are written."""
+    return [k for k, entry in enumerate(entries) if entry.get("has_fields", True)]
+
+
 def numbers(description: dict[str, Any]) -> dict[str, Any]:
     """A solution's numbers, with a column for each probe, outflow and component."""
     flat = {key: value for key, value in description.items() if key not in _LABELS}
+    flat.pop("has_fields", None)
     for key, label in _LABELS.items():
         flat |= {f"{label} {name}": value for name, value in description.get(key, {}).items()}
     columns: dict[str, Any] = {}

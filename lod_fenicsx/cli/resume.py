@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from lod_fenicsx.case.checkpoint import STATE, Checkpoint
 from lod_fenicsx.case.time_run import TimeRun
-from lod_fenicsx.cli.results import GRIDS, grid_name
+from lod_fenicsx.cli.results import GRIDS, grid_name, with_fields
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.writers.growing_file import link_or_copy
@@ -32,7 +32,7 @@ def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
         try:
             with fail_together(comm):
                 history = saved.history()
-                grids = [grid_name(name, k) for k in range(len(history)) for name in GRIDS]
+                grids = [grid_name(name, k) for k in with_fields(history) for name in GRIDS]
                 share = grids[comm.rank :: comm.size]
                 files = [path for name in share for path in checked_grid_files(earlier / name)]
             run.resume(saved, history)

@@ -16,7 +16,7 @@ from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
-from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers
+from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers, with_fields
 from lod_fenicsx.cli.resume import was_straightened
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
@@ -98,7 +98,9 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
                 _write_top_level(folder, summary, rows, args.plot)
         folder.commit()
     if case.series.columns or case.time:
-        console.table([list(rows[0]), *([row.get(key) for key in rows[0]] for row in rows)])
+        # The sums would make the table too wide for a terminal.
+        keys = [key for key in rows[0] if not key.startswith("cumulative outflow ")]
+        console.table([keys, *([row.get(key) for key in keys] for row in rows)])
     else:
         console.table(_result_rows(summary))
     console.say("Seconds: " + ", ".join(f"{k} {v:.2f}" for k, v in watch.seconds.items()))
@@ -170,8 +172,9 @@ def _write_top_level(
 ) -> None:
     in_time = "history" in summary
     times = [row["time"] if in_time else row["step"] for row in rows]
+    written = with_fields(summary.get("history", rows))
     for name in GRIDS:
-        steps = [(time, f"{folder.data.name}/{grid_name(name, k)}") for k, time in enumerate(times)]
+        steps = [(times[k], f"{folder.data.name}/{grid_name(name, k)}") for k in written]
         write_collection(folder.staged(f"{name}.pvd"), steps)
     for table in {"series", "history"} & summary.keys():
         write_whole(folder.staged(f"{table}.csv"), csv_text(rows))
@@ -179,9 +182,9 @@ def _write_top_level(
         write_whole(folder.staged("history.png"), history_picture(rows))
     elif plot and "series" in summary:
         write_whole(folder.staged("series.png"), history_picture(rows, _abscissa(rows)))
-    if plot:
+    if plot and written:
         names = ["coefficient", "solution"]
-        grid = folder.data / grid_name("solution", len(rows) - 1)
+        grid = folder.data / grid_name("solution", written[-1])
         known = field_names(grid)
         names[1] = "solution" if "solution" in known else "solution_0"
         if "von_mises" in known:

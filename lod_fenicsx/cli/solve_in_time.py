@@ -11,7 +11,7 @@ from typing import Any
 from lod_fenicsx.case.checkpoint import CheckpointWriter
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
-from lod_fenicsx.cli.results import GRIDS, grid_name, numbers
+from lod_fenicsx.cli.results import GRIDS, grid_name, numbers, with_fields
 from lod_fenicsx.cli.resume import resume
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.runtime.parallel import fail_together
@@ -49,10 +49,11 @@ def step_through(
             ) from None
         folder.keep()
         step = len(run.history) - 1
-        fine, coarse = (folder.data / grid_name(name, step) for name in GRIDS)
-        run.write_grids(fine, coarse, watch)
+        grids = [folder.data / grid_name(name, step) for name in GRIDS]
+        if grids := grids if with_fields(run.history[-1:]) else []:
+            run.write_grids(grids[0], grids[1], watch)
         with watch.stage("output"):
-            for path in (fine, coarse):
+            for path in grids:
                 sync_grid(run.space.comm, path)
             outputs.secure()
         console.note(f"t = {time:g} is written, after {run.state.steps} steps")
@@ -94,7 +95,9 @@ class _Outputs:
                 files[name] = GrowingFile(self._folder / f"{name}.pvd", *collection_frame())
         files["table"].extend(csv_lines(map(row.get, self._columns) for row in rows))
         for name in GRIDS:
-            steps = enumerate(rows, self._listed)
+            steps = [
+                (k + self._listed, rows[k]) for k in with_fields(self._run.history[self._listed :])
+            ]
             files[name].extend(
                 "".join(collection_entry(row["time"], grid_name(name, k)) for k, row in steps)
             )

@@ -47,7 +47,7 @@ def _ufl_power(base: Any, exponent: Any) -> Any:
     return base ** (int(power) if power.is_integer() else power)
 
 
-def _ufl_floor(s: Any) -> Any:
+def ufl_floor(s: Any) -> Any:
     """UFL has no floor, so let the rounding of doubles do the work.
 
     Doubles between 2⁵² and 2⁵³ are whole numbers: a shift into that range and back rounds `s`.
@@ -112,5 +112,5 @@ OPERATIONS = {
     # UFL's abs of an abs becomes its own operand.
     "abs": Operation(np.abs, lambda s: s if isinstance(s, ufl.classes.Abs) else abs(s)),
     "tanh": Operation(np.tanh, ufl.tanh),
-    "floor": Operation(np.floor, _ufl_floor),
+    "floor": Operation(np.floor, ufl_floor),
 }

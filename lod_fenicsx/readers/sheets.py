@@ -4,18 +4,25 @@ import csv
 import io
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.dates import is_date
 from lod_fenicsx.readers.fields.numbers import is_number
 from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading
 
 
-def read_sheet(path: Path, name: str | None, decimal: str | None) -> tuple[str, str]:
+def read_sheet(
+    path: Path, name: str | None, decimal: str | None, with_dates: bool = False
+) -> tuple[str, str]:
     """The sheet's name, and a line for each of its rows. The default is the one with numbers."""
     sheets = _read_workbook(path, decimal or ".")
     if name is None:
-        found = [title for title, rows in sheets.items() if _has_numbers(rows)] or [*sheets][:1]
+        # Where no date can be read, a sheet of dates is no candidate.
+        is_entry = (lambda word: is_number(word) or is_date(word)) if with_dates else is_number
+        found = [title for title, rows in sheets.items() if _has_rows(rows, is_entry)]
+        found = found or [*sheets][:1]
     else:
         found = [title for title in sheets if title.casefold() == name.casefold()]
     if len(found) != 1:
@@ -48,5 +55,5 @@ def _word(value: object, decimal: str) -> str:
     return "" if value is None else " ".join(str(value).split())
 
 
-def _has_numbers(rows: list[list[str]]) -> bool:
-    return sum(sum(map(is_number, row)) > 1 for row in rows) > 1
+def _has_rows(rows: list[list[str]], is_entry: Callable[[str], bool]) -> bool:
+    return sum(sum(map(is_entry, row)) > 1 for row in rows) > 1

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from lod_fenicsx.errors import ConvergenceError, InputError, warn
 from lod_fenicsx.method import check_choice, check_positive
 from lod_fenicsx.stepping.levels import Bdf, Level
@@ -87,6 +89,7 @@ class Control:
 
     Args:
         run: The first and the last time of the whole run, as far as that is known.
+        jumps: Those of the `Clock`.
         told: The kinds of warning that the run has given. None is given twice.
     """
 
@@ -96,8 +99,10 @@ class Control:
         signals: Signals | None,
         span: tuple[float, float],
         run: tuple[float, float],
+        jumps: np.ndarray,
         told: set[str],
     ) -> None:
+        self._jumps = np.append(jumps, math.inf)
         self._stepping, self._signals, self._run, self._told = stepping, signals, run, told
         self._start, self._end = start, end = span
         self._longest = (run[1] - run[0]) / _FEWEST_STEPS
@@ -109,11 +114,16 @@ class Control:
     def target(self, levels: Sequence[Level], pace: Pace) -> Target:
         """The end of the next step."""
         time, moment = levels[-1].time, self._moment
+        jump = float(self._jumps[np.searchsorted(self._jumps, time + moment)])
         if self._stepping.step is not None:
-            new = _part_way(time, self._next_on_grid(time), pace.step or math.inf)
-            self._warn_of_pulses(time, new)
-            return Target(new, new)
-        # The first two steps have no estimate of their error, so they are too short to matter.
+            stop = self._next_on_grid(time)
+            new = _part_way(time, jump if jump < stop - moment else stop, pace.step or math.inf)
+            early = min(100 * RESOLUTION * self._end, (new - time) / 2) * (len(self._jumps) > 1)
+            is_at_jump = new >= jump - moment
+            target = Target(new, min(new, jump) - early * is_at_jump, is_at_jump)
+            self._warn_of_pulses(time + early, target.data_time)
+            return target
+        # Steps without an estimate of their error are too short to matter.
         first = min(self._stepping.step_tolerance, 0.1) / 10 * (self._end - time)
         step = min(pace.step or max(first, 100 * moment), self._longest)
         order = min(SCHEMES[self._stepping.scheme], pace.smooth + 1)
@@ -122,6 +132,8 @@ class Control:
             new = _part_way(time, self._end, step)
             return Target(new, new)
         switch = survey.next_switch(time)
+        if is_known := switch is not None and abs(switch - jump) < survey.instant:
+            switch = jump
         stop = min(switch or math.inf, survey.times[-1], self._end)
         if stop > self._end - 10 * moment and not (switch and survey.next_switch(switch)):
             # A last step of next to no length would leave the outflows to rounding.
@@ -131,7 +143,7 @@ class Control:
             if survey.resolves(None if is_euler else earlier, time, min(new, switch or new)):
                 break
             step = (new - time) / math.sqrt(2)
-        if new == stop and switch is not None and survey.jumps_at(switch):
+        if new == stop and switch is not None and (is_known or survey.jumps_at(switch)):
             # Formulas on arrays take times for equal that differ by a hundred times rounding.
             early = min(100 * survey.instant, (new - time) / 2)
             return Target(new, min(new, switch) - early, is_at_jump=True)

@@ -1,5 +1,6 @@
 """Time steps that see the whole fine mesh: to a tolerance, or in the paper's basis."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from lod_fenicsx.nonlinear.estimate import SHARPNESS, goal_of_estimate
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
 from lod_fenicsx.nonlinear.outflows import SMALL_FLOW
 from lod_fenicsx.reduced.checks import MARGIN
+from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.stepping.equation import Storage
 from lod_fenicsx.stepping.levels import Bdf, Fine, Level
@@ -78,6 +80,23 @@ class FineSteps:
         # The margin of a check allows for a rougher estimate.
         goal = replace(goal, tolerance=MARGIN * SHARPNESS)
         return self._finished(step, self._reach(step, level.u, goal, vectors))
+
+    def euler_error(self, levels: Sequence[Level], formula: Bdf, new: Level) -> float:
+        """The root mean square of the error of the Euler step that has just been solved.
+
+        It is half the step times the change of du/dt, which the equation gives at both ends. The
+        step's own matrix damps the fast parts of that, as the step does.
+        """
+        space, old = self._fine.space, levels[-1].fine
+        start = old.u.copy()
+        start[self._space.fixed_places] = new.u[self._space.fixed_places]
+        change = self.after(levels, formula).residual(start)
+        change += formula.rate * (new.stored - old.stored)
+        if not self._fine.linear.is_set_up:
+            return math.inf
+        error = space.unbatched(self._fine.tangent.precondition(space.batched(change / 2)))
+        squares, count = total(space.comm, np.array([np.vdot(error, error), error.size]))
+        return math.sqrt(squares / count) if math.isfinite(squares) else math.inf
 
     def _reach(self, step: Step, u: np.ndarray, goal: Goal, vectors: np.ndarray | None) -> Measured:
         history = History(NEWTON_STEPS_PER_STEP, _MOST_ROUGH_ITERATIONS)

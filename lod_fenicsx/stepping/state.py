@@ -47,6 +47,7 @@ class State:
         reduced_time: How much of the time since then was covered by unchecked steps.
         entered: The net inflow since then, summed as the scheme does.
         last_entered: The part of that in the last step.
+        passed, last_passed: The same two sums of what the stepper's meter gives, if it has one.
         speed: How fast u changes, relative to its spread.
         extrapolates: Whether extrapolation has lately been a better guess than the last level.
         rejections: How many attempts at the next step have had too large an error.
@@ -61,6 +62,8 @@ class State:
     accumulated: AccumulatedError
     entered: np.ndarray
     last_entered: np.ndarray
+    passed: np.ndarray | None = None
+    last_passed: np.ndarray | None = None
     reduced_time: float = 0.0
     pace: Pace = Pace()  # noqa: RUF009
     speed: float = 0.0
@@ -130,6 +133,13 @@ class State:
         height = (masks * np.abs(mean[: space.components])).max(axis=1)
         size = np.max([gone, spread, 1e-9 * height], axis=0)
         return Motion(size, misfit, change, spread, is_foreseen and bool(change.any()))
+
+    def metered(self, flows: np.ndarray, formula: Bdf) -> "State":
+        """With the flows of one more step. The sums of a run that began without any are NaN."""
+        nothing = np.full(flows.shape, np.nan if self.steps else 0.0)
+        passed, last = (nothing if a is None else a for a in (self.passed, self.last_passed))
+        last = flows / formula.rate + formula.lag * last
+        return replace(self, passed=passed + last, last_passed=last)
 
     def followed_by(self, level: Level, formula: Bdf, pace: Pace, motion: Motion) -> "State":
         """The state after a step."""

@@ -1,7 +1,7 @@
 """Advances a problem in time. The public class and the case files share it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +32,7 @@ class Stepper:
 
     Args:
         checks_all: Whether even an `advance` of a single step ends with a check.
+        meter: Gives some flows at a level, which the state sums over the time.
 
     Attributes:
         solver: Has the equation of one step.
@@ -41,7 +42,13 @@ class Stepper:
     """
 
     def __init__(
-        self, storage: Any, task: Task, clock: Clock, stepping: Stepping, checks_all: bool = False
+        self,
+        storage: Any,
+        task: Task,
+        clock: Clock,
+        stepping: Stepping,
+        checks_all: bool = False,
+        meter: Callable[[Level], np.ndarray] | None = None,
     ) -> None:
         self._forms = forms = StepForms(storage, task.forms, clock)
         self._stepping, self._clock, self._watch, method = stepping, clock, Stopwatch(), task.method
@@ -60,7 +67,7 @@ class Stepper:
         has_linear_sources, _ = mass_terms(forms.F, forms.forms.u)
         self._may_extrapolate = has_linear_sources or self._stepping.step is None
         self._build()
-        self._checks_all, self._told = checks_all, set[str]()
+        self._checks_all, self._meter, self._told = checks_all, meter, set[str]()
         self.state: State | None = None
         self.report: Report | None = None
         self.warning: LodWarning | None = None
@@ -89,7 +96,8 @@ class Stepper:
     def resume(self, state: State) -> None:
         """Go on from a state."""
         # A fixed step and an adaptive one keep different things in the pace.
-        step = state.pace.step if self._stepping.step is None else None
+        is_kept = self._stepping.step is None and (state.pace.smooth or self._judges_first_steps)
+        step = state.pace.step if is_kept else None
         self.state = replace(state, pace=replace(state.pace, step=step))
         if self._learner is not None:
             self._learner.checks.distrust()
@@ -115,6 +123,12 @@ class Stepper:
             self._report(first, is_done)
         self._hand_over()
 
+    @property
+    def _judges_first_steps(self) -> bool:
+        """Whether the step after a jump has an estimate, so that it need not be tiny."""
+        is_fine = self._tolerance is not None and self._reduced is None
+        return is_fine and self._stepping.step is None and not self._space.composition.has_several
+
     def _hand_over(self) -> None:
         assert self.state is not None
         level = self.state.levels[-1]
@@ -129,7 +143,9 @@ class Stepper:
         assert self.state is not None
         state, signals = self.state, self._clock.signals()
         run = state.start, state.start + duration
-        control = Control(self._stepping, signals, (state.time, end), run, self._told)
+        control = Control(
+            self._stepping, signals, (state.time, end), run, self._clock.jumps, self._told
+        )
         if self._reduced is not None:
             self._reduced.expect_changes()
         while state.time < end:
@@ -182,10 +198,14 @@ class Stepper:
         motion = state.motion(self._space, level, known)
         scale = np.maximum(pace.scale, motion.size)
         pace = replace(pace, scale=scale.squeeze().tolist())
-        if self._stepping.step is None and len(known) > 1:
-            span = formula.rate * (target.time - known[0].time)
-            error = float((motion.misfit / (span * scale.clip(min=_LEAST_SCALE))).max())
-            is_accepted, pace = control.after_error(pace, step, error, len(known) - 1)
+        is_after_jump = not known and pace.step is not None and self._judges_first_steps
+        if self._stepping.step is None and (len(known) > 1 or is_after_jump):
+            if is_after_jump:
+                misfit = np.array(self._fine.euler_error(levels, formula, level))
+            else:
+                misfit = motion.misfit / (formula.rate * (target.time - known[0].time))
+            error = float((misfit / scale.clip(min=_LEAST_SCALE)).max())
+            is_accepted, pace = control.after_error(pace, step, error, max(len(known) - 1, 1))
             if not is_accepted:
                 if level.coarse is not None and state.rejections > 1 and self._learner is not None:
                     # What a shorter step cannot cure is the error of the learned space.
@@ -205,7 +225,9 @@ class Stepper:
             context = Context(formula, accuracy, is_last, needs_check, delivered)
             verdict = self._reduced.judge(level, state, context)
         if target.is_at_jump:
-            pace = replace(pace, step=None, smooth=0)
+            pace = replace(pace, step=pace.step if self._judges_first_steps else None, smooth=0)
+        if self._meter is not None:
+            state = state.metered(self._meter(verdict.level), formula)
         state = state.followed_by(verdict.level, formula, pace, motion)
         if verdict.accumulated is not None:
             state = replace(state, accumulated=verdict.accumulated, reduced_time=0.0)

@@ -20,6 +20,7 @@ _KIND = FileKind("state file", b"LODSTATE", 2)
 _OF_STATE = ("start", "reduced_time", "speed", "extrapolates", "steps", "checked_steps")
 _OF_LEVEL = ("time", "flow", "is_checked", "errors")
 _ARRAYS_OF_STATE = ("initial_amount", "entered", "last_entered")
+_METERED = ("passed", "last_passed")
 _ARRAYS_OF_LEVEL = ("amount", "inflow", "outflows")
 
 
@@ -28,6 +29,8 @@ def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]
     header = {key: getattr(state, key) for key in _OF_STATE}
     header |= {"pace": asdict(state.pace), "notes": notes}
     header |= {key: getattr(state, key).tolist() for key in _ARRAYS_OF_STATE}
+    if state.passed is not None and np.isfinite(state.passed).all():
+        header |= {key: getattr(state, key).tolist() for key in _METERED}
     header["levels"] = [
         {key: getattr(level, key) for key in _OF_LEVEL}
         | {key: getattr(level, key).tolist() for key in _ARRAYS_OF_LEVEL}
@@ -64,6 +67,7 @@ def load_state(path: Path, space: FineSpace) -> State:
         levels.append(Level(gauge=u[:, gauge], own=Fine(u, stored), **entry))
     given = {key: header[key] for key in _OF_STATE}
     given |= {key: np.array(header[key], float) for key in _ARRAYS_OF_STATE}
+    given |= {key: np.array(header[key], float) for key in _METERED if key in header}
     given["accumulated"] = AccumulatedError(header["checked_at"], error)
     initial, pace = numbers[:, : len(gauge)].copy(), Pace(**header["pace"])
     return State(tuple(levels), initial=initial, pace=pace, **given)
