@@ -1,7 +1,7 @@
 """Chooses the time steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -171,12 +171,19 @@ class Control:
         is_shortened = length < (fixed or math.inf)
         return replace(pace, step=length if is_shortened else None, smooth=pace.smooth + 1)
 
-    def after_failure(self, pace: Pace, time: float, step: float, error: ConvergenceError) -> Pace:
-        """The pace after Newton's method has failed."""
+    def after_failure(
+        self,
+        pace: Pace,
+        time: float,
+        step: float,
+        error: ConvergenceError,
+        cause: Callable[[], str],
+    ) -> Pace:
+        """The pace after Newton's method has failed. `cause` ends the message of the last try."""
         if step <= 100 * self._moment:
             raise ConvergenceError(
                 f"No time step from t = {time:g} succeeds, not even one of {step:.2g}: "
-                f"{str(error).rstrip('.')}. The solution may blow up there, or cease to exist."
+                f"{str(error).rstrip('.')}. {cause()}"
             ) from None
         return replace(pace, step=step / (4 if self._stepping.step is None else 2))
 

@@ -93,6 +93,22 @@ class Storage:
         """Whether u or the time can change the slope of the storage."""
         return self._term.jacobian.reads(self._equation.u) or bool(self._term.jacobian.constants)
 
+    def cause_of_failure(self, u: np.ndarray) -> str:
+        """What is known of why no step from u succeeds."""
+        equation, hierarchy, places = self._equation, self._equation.space.hierarchy, list[str]()
+        for cells in hierarchy.chunks():
+            elements = equation.newton_stiffness.elements(cells, {equation.u: u[cells]})
+            is_dry = ~elements.any(axis=(2, 3))
+            if hierarchy.active is not None:
+                is_dry &= hierarchy.active[cells]
+            places += map(place, hierarchy.child_centres(cells)[is_dry][:1])
+        if places := sorted(hierarchy.comm.allreduce(places)):
+            return (
+                f"There are dry cells, as at {places[0]}: their conductivity is zero, so nothing "
+                "fixes u there. Leave them a thin film, as in k * max(u - base, 1e-3)."
+            )
+        return "The solution may blow up there, or cease to exist, or the law may be too steep."
+
     def check(self, u: np.ndarray, time: float) -> None:
         """Refuse a storage that falls with u, which would make time run backwards."""
         hierarchy, count = self._equation.space.hierarchy, self._equation.space.components

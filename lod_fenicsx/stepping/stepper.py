@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -159,7 +160,8 @@ class Stepper:
                 self.storage.check(state.levels[-1].u, state.time)
                 pace, step = state.pace, target.time - state.time
                 if not state.extrapolates:
-                    pace = control.after_failure(pace, state.time, step, failure)
+                    cause = partial(self.storage.cause_of_failure, state.levels[-1].u)
+                    pace = control.after_failure(pace, state.time, step, failure, cause)
                 state = replace(state, pace=pace, extrapolates=False)
                 continue
             if error > (self._tolerance or math.inf):
@@ -205,7 +207,9 @@ class Stepper:
             else:
                 misfit = motion.misfit / (formula.rate * (target.time - known[0].time))
             error = float((misfit / scale.clip(min=_LEAST_SCALE)).max())
-            is_accepted, pace = control.after_error(pace, step, error, max(len(known) - 1, 1))
+            # Right after a jump u is not smooth, so a shorter step gains less than usual.
+            gain = int(error <= self._stepping.step_tolerance) if is_after_jump else len(known) - 1
+            is_accepted, pace = control.after_error(pace, step, error, gain)
             if not is_accepted:
                 if level.coarse is not None and state.rejections > 1 and self._learner is not None:
                     # What a shorter step cannot cure is the error of the learned space.

@@ -8,6 +8,8 @@ import openpyxl
 import pytest
 from commands import command, grids, on_ranks, refusal, solve, solving, summary, table
 
+from lod_fenicsx.stepping.stepper import Stepper
+
 CASE = """
 [mesh]
 cells = [4]
@@ -141,13 +143,14 @@ def test_a_bad_record_is_named(x, settings, words):
     assert words in refusal(*settings)
 
 
-def test_a_jump_does_not_restart_from_a_tiny_step_and_far_rows_are_left_out():
+def test_a_jump_does_not_restart_from_a_tiny_step_and_far_rows_are_left_out(monkeypatch):
     rain = np.random.default_rng(0).uniform(0, 5, 30_000).round(1)
     record(range(-100, len(rain) - 100), rain)
-    settings = "time.end=40", "time.initial=0"
+    settings = "time.end=20", "time.outputs=20", "output.fields_every=20"
     found, exact = solve(*settings), solve(*settings, "time.step=0.05", out="exact")
-    assert fallen(found) == pytest.approx(rain[100:140].sum(), rel=1e-9)
-    assert found["steps"] < 40 * 4
+    assert fallen(found) == pytest.approx(rain[100:120].sum(), rel=1e-9)
+    monkeypatch.setattr(Stepper, "_judges_first_steps", False)
+    assert found["steps"] < 0.6 * solve(*settings, out="tiny")["steps"]
     assert found["history"][-1]["max"] == pytest.approx(exact["history"][-1]["max"], rel=2e-3)
 
 

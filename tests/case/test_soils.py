@@ -57,6 +57,15 @@ end = 2
 initial = -1000
 outputs = [0.15, 1, 2]
 """
+AQUIFER = """
+mesh = { size = [1000, 1000], cells = [8, 8], refinement = 8 }
+fields.base = "15 * exp(-((x - 500)**2 + (y - 500)**2) / 200**2)"
+equation = { conductivity = "10 * max(u - base, 0)", storage = "0.2 * max(u - base, 0)" }
+boundary = [{ on = "xmin", value = 5 }]
+time = { end = 3650, initial = 20, outputs = 5 }
+method.tolerance = 0.01
+output.probes.far = [1000, 500]
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -109,6 +118,23 @@ def test_rain_ponds_and_then_the_soil_limits_evaporation():
     assert -3 * 24.96 < wet["boundary_flux"]["xmax"] < -24.96
     assert dry["min"] == -1e4 and 0 < dry["boundary_flux"]["xmax"] < 5
     assert max(abs(entry["imbalance"]) for entry in found["history"]) < 1e-6
+
+
+def test_lumped_storage_keeps_the_soil_ahead_of_a_front_at_its_head():
+    Path("case.toml").write_text(COLUMN)
+    settings = "time.end=0.02", "time.outputs=1"
+    assert solve(*settings)["solution"]["min"] < -1100
+    # Gravity alone drains the top of the dry soil a little.
+    lumped = solve(*settings, "equation.lumped=true")["solution"]
+    assert lumped["min"] == pytest.approx(-1000, abs=0.5) and lumped["max"] <= 0
+
+
+@pytest.mark.long
+def test_an_aquifer_that_runs_dry_names_the_cure():
+    Path("case.toml").write_text(AQUIFER)
+    assert "There are dry cells" in command(*solving(), status=1).stderr
+    cured = solve("equation.conductivity=10 * max(u - base, 1e-3)")
+    assert cured["solution"]["probes"]["far"] == pytest.approx(6.6, abs=0.05)
 
 
 @pytest.mark.ranks
