@@ -19,18 +19,24 @@ _REACH = 3
 
 
 class Record(Curve):
-    """A curve that may be step-wise, and may repeat from `first` on.
+    """A curve that may repeat from `first` on. Given `jumps`, it is step-wise.
 
     Attributes:
         jumps: The times in the run at which it jumps, as far as those are known.
     """
 
     def __init__(
-        self, x: np.ndarray, y: np.ndarray, is_stepwise: bool, period: float | None, first: float
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        period: float | None,
+        first: float,
+        jumps: np.ndarray | None = None,
     ) -> None:
         super().__init__(x, y)
-        self._period, self._first, self.jumps = period, first, np.zeros(0)
-        if is_stepwise:
+        self._period, self._first = period, first
+        self.jumps = np.zeros(0) if jumps is None else jumps
+        if jumps is not None:
             self._pieces[:] = 0.0
             self._pieces[1] = np.append(y[0], y)
 
@@ -74,18 +80,16 @@ def curve_of(case: Case, name: str, x: np.ndarray, y: np.ndarray) -> Curve:
         start, stop = np.searchsorted(x, [0, end])
         x, y = (column[max(start - _REACH, 0) : stop + _REACH] for column in (x, y))
     if not is_stepwise:
-        return Record(x, y, False, period, first)
+        return Record(x, y, period, first)
     is_jump = np.append(False, y[1:] != y[:-1])
     jumps = x[is_jump]
     is_jump[[0, -1]] = True
-    record = Record(x[is_jump], y[is_jump], True, period, first)
     if period:
         turns = np.arange(-first // period, (end - first) // period + 1)
         jumps = (
             period * turns[:, None] + jumps[(first <= jumps) & (jumps < first + period)]
         ).ravel()
-    record.jumps = jumps if of_t else record.jumps
-    return record
+    return Record(x[is_jump], y[is_jump], period, first, jumps if of_t else jumps[:0])
 
 
 def _wrapped(

@@ -144,9 +144,9 @@ class TimeRun(Run):
     def _make_solver(self, method: dict[str, Any]) -> Solver:
         model = self.model
         assert model.storage is not None
-        clock = Clock(model.quantities.time, model.set_time, model.has_functions_of_time)
         records = (one for one in model.inputs.curves.values() if isinstance(one, Record))
-        clock.jumps = np.unique(np.hstack([[], *(record.jumps for record in records)]))
+        jumps = [time for record in records for time in record.jumps]
+        clock = Clock(model.quantities.time, model.set_time, model.has_functions_of_time, jumps)
         clock.watch(model.formulas_of_time(), model.meshes.fine.ufl_domain())
         model.conditions.map_inflows(lambda form: clock.hoisted(symbolic.lowered(form)))
         forms, hierarchy = Forms(model.F, model.u), hierarchy_of(model.meshes)

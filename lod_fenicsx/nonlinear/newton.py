@@ -41,6 +41,7 @@ _MOST_SETS = 4
 
 # Picard's steps swing to and fro across a steep law unless they are shortened to this share.
 _DAMPING = 0.5
+# They converge only linearly. A dam with a sharp soil can take fifty or more.
 _MOST_PICARD_STEPS = 300
 
 

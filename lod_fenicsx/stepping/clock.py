@@ -31,9 +31,7 @@ class Clock:
         time: The Constant that the forms use, if any.
         set_data: The user's function that updates all else.
         may_set_functions: Whether that may change a Function in the forms.
-
-    Attributes:
-        jumps: The sorted times at which the data is known to jump. Every kind of step ends there.
+        jumps: The times at which the data is known to jump. Every kind of step ends there.
     """
 
     def __init__(
@@ -41,10 +39,11 @@ class Clock:
         time: fem.Constant | None,
         set_data: Callable[[float], Any] | None,
         may_set_functions: bool,
+        jumps: Sequence[float] = (),
     ) -> None:
         self.time, self.set_data = time, set_data
         self.may_set_functions, self._now = may_set_functions, math.nan
-        self.jumps = np.zeros(0)
+        self.jumps = np.unique(jumps)
         self._parts: dict[Expr, fem.Constant] = {}
         self._mixed_parts: list[Expr] = []
         self._constants: set[Any] = set()

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 from commands import command, grids, on_ranks, refusal, solve, solving, summary, table
 
-from lod_fenicsx.stepping.stepper import Stepper
+from lod_fenicsx.stepping.state import State
 
 CASE = """
 [mesh]
@@ -147,10 +147,20 @@ def test_a_jump_does_not_restart_from_a_tiny_step_and_far_rows_are_left_out(monk
     rain = np.random.default_rng(0).uniform(0, 5, 30_000).round(1)
     record(range(-100, len(rain) - 100), rain)
     settings = "time.end=20", "time.outputs=20", "output.fields_every=20"
-    found, exact = solve(*settings), solve(*settings, "time.step=0.05", out="exact")
+    exact, times, followed_by = (
+        solve(*settings, "time.step=0.05", out="exact"),
+        [],
+        State.followed_by,
+    )
+    monkeypatch.setattr(
+        State,
+        "followed_by",
+        lambda self, *rest: times.append(self.time) or followed_by(self, *rest),
+    )
+    found = solve(*settings)
     assert fallen(found) == pytest.approx(rain[100:120].sum(), rel=1e-9)
-    monkeypatch.setattr(Stepper, "_judges_first_steps", False)
-    assert found["steps"] < 0.6 * solve(*settings, out="tiny")["steps"]
+    # A restart without an estimate takes 1e-4 of the way to the output.
+    assert np.diff([time for time in times if time >= 2]).min() > 1e-3
     assert found["history"][-1]["max"] == pytest.approx(exact["history"][-1]["max"], rel=2e-3)
 
 

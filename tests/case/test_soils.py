@@ -124,9 +124,8 @@ def test_lumped_storage_keeps_the_soil_ahead_of_a_front_at_its_head():
     Path("case.toml").write_text(COLUMN)
     settings = "time.end=0.02", "time.outputs=1"
     assert solve(*settings)["solution"]["min"] < -1100
-    # Gravity alone drains the top of the dry soil a little.
     lumped = solve(*settings, "equation.lumped=true")["solution"]
-    assert lumped["min"] == pytest.approx(-1000, abs=0.5) and lumped["max"] <= 0
+    assert lumped["min"] == pytest.approx(-1000, abs=1e-3)
 
 
 @pytest.mark.long
