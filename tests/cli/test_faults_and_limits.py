@@ -30,9 +30,10 @@ def wait_until_stalled(process):
 
 def only_error(result):
     """The one message. The launcher may add its own account of an abort."""
-    (line,) = [line for line in result.stderr.splitlines() if line.startswith("error")]
+    lines = [line for line in result.stderr.splitlines() if line.startswith("error")]
+    assert len(lines) == 1, result.stderr
     assert "Traceback" not in result.stderr and "PETSC ERROR" not in result.stderr
-    return line
+    return lines[0]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -207,3 +208,36 @@ def test_random_commands_work_or_are_refused_by_name(ranks, seeds, tmp_path, mon
     print(dict(traits))
     wanted = *KINDS, *CELL_TYPES, *LAWS, "periodic", "inactive", "tolerance", "no tolerance"
     assert all(traits[trait] >= 3 for trait in wanted) and traits["curved"] and traits["two fields"]
+
+
+def bounded(case):
+    """The same case, with u at most 0.02 on a closed side. None if it has no such side."""
+    *others, last = case.tables.get("boundary", [{}])
+    if "inflow" not in last or "mean" in case.tables["method"] or case.kind == "study":
+        return None
+    most = [0.02] * len(last["inflow"]) if isinstance(last["inflow"], list) else 0.02
+    method = {"tolerance": 1e-4} | case.tables["method"]
+    tables = case.tables | {"boundary": [*others, last | {"at_most": most}], "method": method}
+    return replace(case, tables=tables, flags=[f for f in case.flags if f != "--reference"])
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+@pytest.mark.timeout(1500)
+def test_bounds_work_with_random_options_or_are_refused_by_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    drawn = (combination(seed, ["interval", "triangle", "quadrilateral"]) for seed in range(90))
+    cases = [*filter(None, map(bounded, drawn))]
+    outcomes(cases, "exact", 1, tolerance=1e-8)
+    worked = 0
+    for case, *results in zip(cases, outcomes(cases, 1, 1), outcomes(cases, 2, 2), strict=True):
+        for ranks, result in enumerate(results, 1):
+            if result.returncode:
+                grounds = [*case.grounds_for_refusal(), "cannot be combined with bounds"]
+                assert any(word in result.stderr for word in grounds), (case, result.stderr)
+            else:
+                bound = 2 * case.tolerance + case.tables.get("time", {}).get("step_tolerance", 0)
+                assert distance(case, ranks, "exact") < bound, case
+                worked += 1
+    print(f"{worked // 2} of {len(cases)} commands work")
+    assert worked > len(cases)
