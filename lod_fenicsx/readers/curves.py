@@ -184,8 +184,8 @@ def _warn_of_absent_rows(table: Table, x: np.ndarray) -> None:
     if is_whole.all() and is_usual.mean() > 0.6:
         for row in np.flatnonzero(is_gap[1:-1])[:1] + 2:
             warn(
-                f"{table.path} has a gap of {counts[row - 1] - 1:.0f} row(s) before line "
-                f"{table.line_numbers[row]}, and {is_gap.sum() - 1} more gap(s); {_BRIDGED}"
+                f"{table.path} has {is_gap.sum()} gap(s), such as {counts[row - 1] - 1:.0f} "
+                f"row(s) before line {table.line_numbers[row]}; {_BRIDGED}"
             )
 
 

@@ -113,7 +113,7 @@ def test_a_record_repeats_with_its_period(kind):
         (range(4), [1, 2, -9999, 3], [], "line 4: -9999 is taken as measured", -9993),
         (range(4), [1, 2, -9999, 3], ["curves.rain.missing=-9999"], "the first in line 4", 8),
         (range(4), [1, "", "NaN", 3], ["curves.rain.missing=-1"], "no value in 2 row(s)", 6),
-        ([0, 1, 3, 4], [1, 2, 3, 4], [], "a gap of 1 row(s) before line 4", 8),
+        ([0, 1, 3, 4], [1, 2, 3, 4], [], "1 gap(s), such as 1 row(s) before line 4", 8),
     ],
 )
 def test_gaps_and_their_marks_get_one_warning(x, y, settings, words, total):
