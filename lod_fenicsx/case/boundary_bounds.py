@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from lod_fenicsx.case.boundaries import facet_dofs, facet_nodes
 from lod_fenicsx.case.evaluation import Evaluator
@@ -50,7 +50,7 @@ class BoundaryBounds:
     ) -> None:
         (V, scalars), self._evaluator, self._bcs = spaces, evaluator, bcs
         self._ends, self._limits = {-1: fem.Function(V), 1: fem.Function(V)}, list[_Limit]()
-        self._values = la.vector(V.dofmap.index_map, count := V.dofmap.bs).array
+        self._values, count = np.zeros_like(self._ends[1].x.array), V.dofmap.bs
         self._is_fixed, parts = np.zeros(len(self._values), bool), np.zeros(len(self._values), int)
         for bc in bcs:
             self._is_fixed[bc.dof_indices()[0]] = True

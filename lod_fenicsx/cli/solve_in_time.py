@@ -48,9 +48,9 @@ def step_through(
                 f"in {folder.data}, and --resume goes on from there."
             ) from None
         folder.keep()
-        step = len(run.history) - 1
-        grids = [folder.data / grid_name(name, step) for name in GRIDS]
-        if grids := grids if with_fields(run.history[-1:]) else []:
+        grids = []
+        if with_fields(run.history[-1:]):
+            grids = [folder.data / grid_name(name, len(run.history) - 1) for name in GRIDS]
             run.write_grids(grids[0], grids[1], watch)
         with watch.stage("output"):
             for path in grids:
@@ -87,17 +87,16 @@ class _Outputs:
                 file.close()
 
     def _list_new_outputs(self) -> None:
-        rows, files = history_rows(self._run.history[self._listed :]), self._files
+        new = self._run.history[self._listed :]
+        rows, files = history_rows(new), self._files
         if not files:
             self._columns = list(dict.fromkeys(key for row in rows for key in row))
             files["table"] = GrowingFile(self._folder / "history.csv", csv_lines([self._columns]))
             for name in GRIDS:
                 files[name] = GrowingFile(self._folder / f"{name}.pvd", *collection_frame())
         files["table"].extend(csv_lines(map(row.get, self._columns) for row in rows))
+        steps = [(k + self._listed, rows[k]) for k in with_fields(new)]
         for name in GRIDS:
-            steps = [
-                (k + self._listed, rows[k]) for k in with_fields(self._run.history[self._listed :])
-            ]
             files[name].extend(
                 "".join(collection_entry(row["time"], grid_name(name, k)) for k, row in steps)
             )

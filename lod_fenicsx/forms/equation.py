@@ -99,8 +99,9 @@ class Equation:
     @cached_property
     def has_u_in_flux(self) -> bool:
         """Whether the law is nonlinear, and its flux depends on u itself as a soil's does."""
-        flux_jacobian = symbolic.jacobian(self.flux_form, self.u)
-        return not self.is_linear and symbolic.has_lower_order(flux_jacobian)
+        if self.is_linear:
+            return False
+        return symbolic.has_lower_order(symbolic.jacobian(self.flux_form, self.u))
 
     @cached_property
     def flux(self) -> CellForm:

@@ -55,7 +55,7 @@ class Lattice:
         parts = comm.alltoall([(index[owners == k], rows[owners == k]) for k in range(comm.size)])
         index, rows = map(np.concatenate, zip(*parts, strict=True))
         index[:, -1] -= slab.planes.start
-        entries = index @ slab.corners[[4 >> axis for axis in slab.axes]]
+        entries = index @ slab.steps
         flat = slab.zeros(rows.shape[1], dtype=rows.dtype.type)
         flat[:, entries] = rows.T
         return flat, entries, rows

@@ -54,6 +54,11 @@ class Slab:
             ring, at = [ends[0], *ranks, ends[1]], ranks.index(comm.rank)
             self._below, self._above = ring[at], ring[at + 2]
 
+    @property
+    def steps(self) -> np.ndarray:
+        """How many entries further the next node stands along each axis."""
+        return self.corners[[4 >> axis for axis in self.axes]]
+
     def with_periodicity(self, is_periodic: bool) -> "Slab":
         """A slab with the same arrays."""
         return Slab(self.comm, self.cells, self.size, is_periodic)

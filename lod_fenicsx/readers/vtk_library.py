@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+#: The bits by which VTK hides a point and a cell.
+HIDDEN = {"point": 2, "cell": 32}
+
 
 @contextmanager
 def complaints_raised(file: Path) -> Iterator[None]:

@@ -130,10 +130,10 @@ class Solver:
     @property
     def choice(self) -> Choice:
         """How the next solve is done."""
-        options, is_small = self._task.options, self._band is not None
-        choice = choose(self.method, self._in_time, options, self._has_loaded_basis, is_small)
         if self._task.bounds is not None:
             return Choice("guess", "Solving on the fine mesh, since only that can hold the bounds.")
+        options, is_small = self._task.options, self._band is not None
+        choice = choose(self.method, self._in_time, options, self._has_loaded_basis, is_small)
         return for_several_fields(choice) if self.space.composition.has_several else choice
 
     @property

@@ -87,13 +87,13 @@ class FineSteps:
         It is half the step times the change of du/dt, which the equation gives at both ends. The
         step's own matrix damps the fast parts of that, as the step does.
         """
+        if not self._fine.linear.is_set_up:
+            return math.inf
         space, old = self._fine.space, levels[-1].fine
         start = old.u.copy()
         start[self._space.fixed_places] = new.u[self._space.fixed_places]
         change = self.after(levels, formula).residual(start)
         change += formula.rate * (new.stored - old.stored)
-        if not self._fine.linear.is_set_up:
-            return math.inf
         error = space.unbatched(self._fine.tangent.precondition(space.batched(change / 2)))
         squares, count = total(space.comm, np.array([np.vdot(error, error), error.size]))
         return math.sqrt(squares / count) if math.isfinite(squares) else math.inf

@@ -90,7 +90,7 @@ class FaceMatrix(VoxelMatrix):
         if self.chosen is not None:
             conductivities *= self.chosen
         weights = 2 * slab.widths.prod() / slab.widths**2 * (shape if is_alike else 1)
-        steps, (planes, rows, length) = slab.corners[[4 >> k for k in slab.axes]], slab.voxels
+        steps, (planes, rows, length) = slab.steps, slab.voxels
         starts = np.add.outer(slab.shape[1] * np.arange(planes), np.arange(rows)) * slab.shape[2]
         return kernels.Faces(slab.spread(conductivities), weights, steps, starts.ravel(), length)
 

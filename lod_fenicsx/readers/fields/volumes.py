@@ -15,12 +15,10 @@ from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.layout import Sides, Stored, choose, describe, grid_cells
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, read_head, reading
-from lod_fenicsx.readers.vtk_library import complaints_raised, numeric_arrays
+from lod_fenicsx.readers.vtk_library import HIDDEN, complaints_raised, numeric_arrays
 
 # The bytes of those types of MetaImage that VTK reads rightly.
 _META_BYTES = {"CHAR": 1, "SHORT": 2, "INT": 4, "FLOAT": 4, "DOUBLE": 8}
-# The bits by which VTK hides a point and a cell.
-_HIDDEN = {"point": 2, "cell": 32}
 
 
 def read_vtk_image(path: Path, spec: FieldFile) -> Stored:
@@ -89,7 +87,7 @@ def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
         ("cell", image.GetCellData(), (points - 1).clip(min=1)),
     ):
         arrays = numeric_arrays(data)
-        is_hidden = np.asarray(arrays.pop("vtkGhostType", 0)) & _HIDDEN[kind] > 0
+        is_hidden = np.asarray(arrays.pop("vtkGhostType", 0)) & HIDDEN[kind] > 0
         found |= {name: (values, cells, is_hidden) for name, values in arrays.items()}
     names, fields = [choose(path, name, found) for name in spec.names], []
     for name in names:

@@ -13,7 +13,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements, tag_array, unsupported
 from lod_fenicsx.readers.meshes.other_formats import plain_copy, read_with_meshio
 from lod_fenicsx.readers.text import decode, file_suffix, read_bytes
-from lod_fenicsx.readers.vtk_library import complaints_raised, numeric_arrays
+from lod_fenicsx.readers.vtk_library import HIDDEN, complaints_raised, numeric_arrays
 
 # VTK's numbers for the linear, the quadratic, the Lagrange and the Bézier cells of each shape.
 _TYPES = {
@@ -27,7 +27,6 @@ _TYPES = {
 _SHAPE_OF_TYPE = {code: shape for shape, codes in _TYPES.items() for code in codes}
 _OTHER_TYPES = {7: "polygon", 13: "prism", 14: "pyramid", 42: "polyhedron"}
 _POLYGON, _PIXEL, _VOXEL, _FIRST_BEZIER = 7, 8, 11, 75
-_HIDDEN_CELL = 32
 
 
 def read_vtk(path: Path) -> Elements:
@@ -82,7 +81,7 @@ def _elements(path: Path, grid: Any) -> Elements:
     types, sizes = np.array([*map(grid.GetCellType, range(len(offsets) - 1))]), np.diff(offsets)
     arrays = numeric_arrays(grid.GetCellData())
     tags = tag_array(path, arrays)
-    shown = (types != 0) & (arrays.get("vtkGhostType", 0) & _HIDDEN_CELL == 0)
+    shown = (types != 0) & (arrays.get("vtkGhostType", 0) & HIDDEN["cell"] == 0)
     blocks, weights = [], grid.GetPointData().GetRationalWeights()
     weights = None if weights is None else vtk_to_numpy(weights).astype(float)
     for code, size in np.unique(np.column_stack([types, sizes])[shown], axis=0).tolist():
