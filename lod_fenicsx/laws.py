@@ -121,20 +121,33 @@ def darcy_forchheimer(grad_u: Expression, k: Expression, beta: Expression) -> Ex
 
 
 def van_genuchten_conductivity(
-    head: Expression, alpha: Expression, n: Expression, connectivity: Expression = 0.5
+    head: Expression,
+    alpha: Expression,
+    n: Expression,
+    connectivity: Expression = 0.5,
+    *,
+    cell_height: Expression = None,
 ) -> Expression:
     """Mualem's relative conductivity S^connectivity (1 - (1 - S^(1/m))^m)².
 
     S = (1 + |alpha head|^n)^(-m) is van Genuchten's saturation, with m = 1 - 1/n and n > 1.
     The result is 1 for head ≥ 0. For n < 2 the law has an infinite slope at saturation, which
     is rounded off where alpha |head| is about 1e-8 or less.
+
+    Args:
+        cell_height: That of a fine cell, in the units of the head. The cusp is then rounded
+            until its slope is 2 / cell_height, the most at which heads do not oscillate under
+            gravity. This changes the law only within one cell_height of saturation.
     """
     _require_above(0, alpha=alpha)
     _require_above(1, n=n)
     suction, m = alpha * abs(head), 1 - 1 / n
     w = suction**n
     saturation = (1 + w) ** -m
-    wet = 1 - suction * (suction**2 + _CUSP_WIDTH**2) ** (n / 2 - 1) * saturation
+    cusp = (suction**2 + _CUSP_WIDTH**2) ** (n / 2 - 1)
+    if cell_height is not None and not (isinstance(n, Real) and float(n) >= 2):
+        cusp = _rounded(cusp, suction, alpha * cell_height, n)
+    wet = 1 - suction * cusp * saturation
     # In dry soil, the difference above loses all its digits. Its series in 1/w does not.
     dry = m / (1 + w) * (1 + (1 - m) / (2 * (1 + w)))
     unsaturated = saturation**connectivity * ufl.conditional(ufl.lt(w, 1e5), wet, dry) ** 2
@@ -148,6 +161,8 @@ def van_genuchten_mualem(
     alpha: Expression,
     n: Expression,
     connectivity: Expression = 0.5,
+    *,
+    cell_height: Expression = None,
 ) -> Expression:
     """Unsaturated flow: k_s k_r(head) ∇u, with `van_genuchten_conductivity` as k_r.
 
@@ -156,7 +171,8 @@ def van_genuchten_mualem(
     """
     _require_above(0, k_s=k_s)
     _require_vector(grad_u)
-    return k_s * van_genuchten_conductivity(head, alpha, n, connectivity) * grad_u
+    relative = van_genuchten_conductivity(head, alpha, n, connectivity, cell_height=cell_height)
+    return k_s * relative * grad_u
 
 
 def van_genuchten_water_content(
@@ -232,6 +248,17 @@ def neo_hooke(grad_u: Expression, mu: Expression, kappa: Expression) -> Expressi
     return (
         mu * J ** (-2 / 3) * (F - first_invariant / 3 * inverse) + kappa / 2 * (J**2 - 1) * inverse
     )
+
+
+def _rounded(
+    cusp: Expression, suction: Expression, height: Expression, n: Expression
+) -> Expression:
+    """The cusp suction^(n - 2), continued by its tangent so that it ends at 1 / height."""
+    gap = ufl.max_value(2 - n, 0.01)
+    width = ufl.min_value(ufl.min_value((1 + gap) * height, 1.0) ** (1 / gap), height)
+    width = ufl.max_value(width, _CUSP_WIDTH)
+    tangent = width ** (n - 2) * (3 - n - (2 - n) * suction / width)
+    return ufl.conditional(ufl.And(ufl.lt(suction, width), ufl.lt(n, 2)), tangent, cusp)
 
 
 def _linear_stress(

@@ -11,15 +11,22 @@ from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.schema import EquationTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
+from lod_fenicsx.laws import FORMULA_FUNCTIONS
 
 Shape = tuple[int, ...]
 
 
 class Evaluator:
-    """A result has the shape of u unless another is asked for. The number 0 fits any shape."""
+    """A result has the shape of u unless another is asked for. The number 0 fits any shape.
 
-    def __init__(self, quantities: Quantities, u: fem.Function) -> None:
-        self.quantities, self._u = quantities, u
+    Args:
+        laws: Functions that take the place of ready laws in UFL expressions.
+    """
+
+    def __init__(
+        self, quantities: Quantities, u: fem.Function, laws: dict[str, Any] | None = None
+    ) -> None:
+        self.quantities, self._u, self._laws = quantities, u, laws or {}
 
     def expression(self, source: str | float, key: str, gradient: Any = None) -> Any:
         """A formula in UFL, of any shape. Collective.
@@ -30,6 +37,7 @@ class Evaluator:
         formula, x = Formula(source, key), ufl.SpatialCoordinate(self._u.function_space.mesh)
         symbols = self.quantities.symbols(formula.names) | dict(zip("xyz", x, strict=False))
         gradient = ufl.grad(self._u) if gradient is None else gradient
+        symbols |= {k: law for k, law in self._laws.items() if symbols[k] is FORMULA_FUNCTIONS[k]}
         return formula.to_ufl(symbols | {"u": self._u, "grad_u": gradient})
 
     def shaped(self, source: str | float, key: str, shape: Shape | None = None) -> Any:

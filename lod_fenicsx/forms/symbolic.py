@@ -166,7 +166,7 @@ def _own_factor(integrand: Expr, v: Expr, w: Expr, index: tuple[int, ...]) -> Ex
     flat = {
         node: ufl.zero(*node.ufl_shape)
         for node in unique_pre_traversal(integrand)
-        if isinstance(node, classes.Grad) and (_contains(node, v) or _contains(node, w))
+        if isinstance(node, classes.Grad) and (contains(node, v) or contains(node, w))
     }
     unit = ufl.as_vector(np.eye(*v.ufl_shape)[index].tolist()) if index else 1.0
     return ufl.replace(integrand, flat | {v: unit, w: unit})
@@ -188,14 +188,14 @@ def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
         """The part of e that is a multiple of ∇u, with ∇w in its place. None if there is none."""
         if e == gradient:
             return trial
-        if not _contains(e, gradient):
+        if not contains(e, gradient):
             return classes.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
         operands = list(e.ufl_operands)
         if isinstance(e, classes.Product):
             # Of the two factors, one is the conductivity α and the other carries ∇u. A plain scalar
             # is taken for α, and of two plain scalars the larger expression.
             order = [
-                (not _contains(o, gradient), not _contains(o, v), not o.ufl_free_indices, _size(o))
+                (not contains(o, gradient), not contains(o, v), not o.ufl_free_indices, _size(o))
                 for o in operands
             ]
             linear = [order.index(min(order))]
@@ -295,7 +295,7 @@ def _flat_at_roots(u: Expr, e: Expr) -> Expr:
 
     That gives the right limit in laws such as |∇u|∇u, whose Jacobian is needed at ∇u = 0.
     """
-    if not isinstance(e, classes.Sqrt | classes.Power) or not _contains(e.ufl_operands[0], u):
+    if not isinstance(e, classes.Sqrt | classes.Power) or not contains(e.ufl_operands[0], u):
         return e
     at_zero = ufl.eq(e.ufl_operands[0], 0)
     power = e.ufl_operands[1] if isinstance(e, classes.Power) else ufl.as_ufl(0.5)
@@ -312,11 +312,11 @@ def _without_overflow(u: Expr, e: Expr) -> Expr:
     """
 
     def capped(part: Expr) -> Expr:
-        if isinstance(part, classes.Exp) and _contains(part, u):
+        if isinstance(part, classes.Exp) and contains(part, u):
             return ufl.exp(ufl.min_value(part.ufl_operands[0], 300.0))
         return part
 
-    if isinstance(e, classes.Tanh) and _contains(e, u):
+    if isinstance(e, classes.Tanh) and contains(e, u):
         return ufl.tanh(ufl.max_value(ufl.min_value(e.ufl_operands[0], 300.0), -300.0))
     if isinstance(e, classes.Division):
         return with_operands(e, [e.ufl_operands[0], _rewritten(e.ufl_operands[1], capped)])
@@ -352,7 +352,7 @@ def _degree(integral: ufl.Integral) -> int:
     return integral.metadata().get("quadrature_degree", -1)
 
 
-def _contains(e: Expr, part: Expr) -> bool:
+def contains(e: Expr, part: Expr) -> bool:
     return any(type(node) is type(part) and node == part for node in unique_pre_traversal(e))
 
 

@@ -92,7 +92,7 @@ def _call(name: str, function: Callable[..., Any], arguments: list[Value]) -> Va
     try:
         signature.bind(*arguments)
     except TypeError:
-        wanted = ", ".join(signature.parameters)
+        wanted = ", ".join(k for k, p in signature.parameters.items() if p.kind != p.KEYWORD_ONLY)
         raise InputError(f"{name}({wanted}) was given {len(arguments)} arguments") from None
     on_arrays = any(not (value.is_symbolic or value.is_constant) for value in arguments)
     try:

@@ -43,6 +43,8 @@ _MOST_SETS = 4
 _DAMPING = 0.5
 # They converge only linearly. A dam with a sharp soil can take fifty or more.
 _MOST_PICARD_STEPS = 300
+# The inertia of `creep` falls by this factor after each full step, until it is below a dry film's.
+_FADING, _LEAST_INERTIA = 4.0, 1e-10
 
 
 class FineNewton:
@@ -92,25 +94,10 @@ class FineNewton:
         They leave out how the flux depends on u itself, which is what sends Newton's steps astray
         at a sharp front. Their size is no estimate of the error, so Newton's method has to finish.
         """
-        space, tangent, mixing = self._space, self._tangent, AndersonMixing(self._space.comm)
-        goal, near, before = Goal(TINY), FAR / 10, math.inf
+        space, mixing = self._space, AndersonMixing(self._space.comm)
+        near, before = FAR / 10, math.inf
         for _ in range(_MOST_PICARD_STEPS):
-            with tangent.lagged():
-                u = self.start(residual, u)
-                r = self._batched(residual, u)
-                if not self._is_finite(r):
-                    return
-                self._outflows.weigh(tangent.jacobian, u, True)
-                flat = space.rounding(u)
-                correction = partial(
-                    Correction, tangent, self._outflows, u, r, goal, flat, _BOUNDED_FORCING, False
-                )
-                if self._active is None:
-                    measured = correction().solve(
-                        (space.zeros(), -r, -tangent.precondition(r)), None
-                    )
-                else:
-                    measured = self._bounded(self._active, correction, u, r, goal)[0]
+            u = (measured := self._picard_step(residual, u)).u
             progress.iteration(f"Picard's step changes u by {measured.error:.2e}")
             if measured.error < near:
                 yield u
@@ -121,8 +108,36 @@ class FineNewton:
                 mixing.clear()
             before = measured.error
             step = mixing.mix(space.batched(u).ravel(), -_DAMPING * measured.correction.ravel())
-            (change := space.zeros())[:] = step.reshape(r.shape)
+            (change := space.zeros())[:] = step.reshape(measured.correction.shape)
             u = self.within(space.plus(u, -1.0, change))
+
+    def creep(self, residual: Residual, u: np.ndarray) -> np.ndarray:
+        """A function nearer the solution, by Picard's steps with an inertia that fades.
+
+        This is pseudo-transient continuation. It moves a dry or saturated zone, whose storage is
+        level, in growing steps until that storage changes. Newton's step there has no bound.
+        """
+        inertia = 1.0
+        for _ in range(_MOST_PICARD_STEPS // 3):
+            measured = self._picard_step(residual, u, inertia)
+            loads = self._batched(residual, measured.u), None
+            length, u, _ = self._step(residual, measured, loads, is_safe=False)
+            if length == 1 and (inertia := inertia / _FADING) < _LEAST_INERTIA:
+                break
+        return u
+
+    def _picard_step(self, residual: Residual, u: np.ndarray, inertia: float = 0.0) -> Measured:
+        space, tangent, goal = self._space, self._tangent, Goal(TINY)
+        with tangent.lagged(inertia):
+            u = self.start(residual, u)
+            if not self._is_finite(r := self._batched(residual, u)):
+                raise ConvergenceError("the residual is NaN or infinite")
+            self._outflows.weigh(tangent.jacobian, u, True)
+            given = tangent, self._outflows, u, r, goal, space.rounding(u)
+            correction = partial(Correction, *given, _BOUNDED_FORCING, False)
+            if self._active is None:
+                return correction().solve((space.zeros(), -r, -tangent.precondition(r)), None)
+            return self._bounded(self._active, correction, u, r, goal)[0]
 
     def start(self, residual: Residual, u: np.ndarray) -> np.ndarray:
         """u with the boundary values. The Jacobian is renewed unless it suits that u."""

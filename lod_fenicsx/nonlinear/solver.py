@@ -120,6 +120,16 @@ class FineSolver:
             return self._reach_from(residual, start, goal, u)
         return outcome
 
+    def after_creeping(self, residual: Residual, u: np.ndarray, goal: Goal) -> Measured | None:
+        """Newton's method from where `FineNewton.creep` leads, or None if that fails too."""
+        self.forget()
+        with suppress(ConvergenceError, TensorError):
+            near = self._newton.creep(residual, u)
+            self.forget()
+            return self._newton.reach(residual, near, goal, History(NEWTON_STEPS_PER_STEP))
+        self.forget()
+        return None
+
     def corrected(self, measured: Measured) -> np.ndarray:
         """An iterate plus its last correction."""
         return self._newton.within(self.space.plus(measured.u, 1.0, measured.correction))

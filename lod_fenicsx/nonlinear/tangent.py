@@ -49,7 +49,7 @@ class Tangent:
         self._factored: TensorMeans | None = None
         self._masses: np.ndarray | None = None
         self._sag: np.ndarray | None = None
-        self._form = equation.jacobian
+        self._form, self._inertia = equation.jacobian, 0.0
         self._action = Action(equation, equation.jacobian_form, equation.space.hierarchy)
 
     @cached_property
@@ -104,13 +104,17 @@ class Tangent:
                 self.renew(u)
 
     @contextmanager
-    def lagged(self) -> Iterator[None]:
-        """Meanwhile J is only its symmetric and positive part, which is Picard's matrix."""
-        self._form, self._data = self._equation.positive_part, None
+    def lagged(self, inertia: float = 0.0) -> Iterator[None]:
+        """Meanwhile J is only its symmetric and positive part, which is Picard's matrix.
+
+        Args:
+            inertia: The share of the largest diagonal entry that is added to all of them.
+        """
+        self._form, self._data, self._inertia = self._equation.positive_part, None, inertia
         try:
             yield
         finally:
-            self._form, self._data = self._equation.jacobian, None
+            self._form, self._data, self._inertia = self._equation.jacobian, None, 0.0
 
     def move(self, share: float) -> None:
         """Take note that u has changed by this share."""
@@ -252,4 +256,8 @@ class Tangent:
 
     def _assemble(self, form: CellForm, u: np.ndarray, with_means: bool = False) -> FineMatrix:
         unknown = self._equation.u
-        return self.space.assemble(lambda c: form.elements(c, {unknown: u[c]}), with_means)
+        matrix = self.space.assemble(lambda c: form.elements(c, {unknown: u[c]}), with_means)
+        if self._inertia:
+            diagonal = matrix.diagonal
+            diagonal[diagonal > 0] += self._inertia * largest(self.space.comm, diagonal)
+        return matrix

@@ -18,8 +18,9 @@ from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.reduced.model import Terms, split_terms
 from lod_fenicsx.reduced.term import Term
-from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.stepping.clock import Clock
+from lod_fenicsx.stepping.dry_cells import with_a_film
 from lod_fenicsx.stepping.levels import Bdf
 
 
@@ -28,6 +29,7 @@ class StepForms:
 
     Attributes:
         rate: The weight of the storage in `forms`.
+        film: The thickness that dry cells keep, if the forms have such cells.
     """
 
     def __init__(self, storage: ufl.Form, forms: Forms, clock: Clock) -> None:
@@ -37,6 +39,8 @@ class StepForms:
             clock.hoisted(symbolic.lowered(symbolic.with_fixed_quadrature(form)))
             for form in (storage, forms.F)
         )
+        self.film = fem.Constant(forms.u.function_space.mesh, 0.0)
+        self.F = with_a_film(self.F, self.storage, forms.u, self.film)
         self.rate, J = fem.Constant(forms.u.function_space.mesh, 1.0), forms.J
         self.capacity = symbolic.jacobian(self.storage, forms.u)
         if self.capacity.empty():
@@ -93,6 +97,15 @@ class Storage:
         """Whether u or the time can change the slope of the storage."""
         return self._term.jacobian.reads(self._equation.u) or bool(self._term.jacobian.constants)
 
+    def is_level_somewhere(self, u: np.ndarray) -> bool:
+        """Whether a scalar's storage has stopped changing with u, as in a saturated soil."""
+        equation, hierarchy = self._equation, self._equation.space.hierarchy
+        if equation.space.components > 1 or not self._term.jacobian.reads(equation.u):
+            return False
+        cells = ((c, {equation.u: u[c]}) for c in hierarchy.chunks())
+        stores = (self._term.jacobian.elements(*one).any(axis=(2, 3)).all() for one in cells)
+        return anywhere(hierarchy.comm, not all(stores))
+
     def cause_of_failure(self, u: np.ndarray) -> str:
         """What is known of why no step from u succeeds."""
         equation, hierarchy, places = self._equation, self._equation.space.hierarchy, list[str]()
@@ -105,7 +118,8 @@ class Storage:
         if places := sorted(hierarchy.comm.allreduce(places)):
             return (
                 f"There are dry cells, as at {places[0]}: their conductivity is zero, so nothing "
-                "fixes u there. Leave them a thin film, as in k * max(u - base, 1e-3)."
+                "fixes u there. Write max(u - base, 0) in both the conductivity and the "
+                "storage, or leave a thin film, as in k * max(u - base, 1e-3)."
             )
         return "The solution may blow up there, or cease to exist, or the law may be too steep."
 

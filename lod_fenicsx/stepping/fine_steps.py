@@ -45,7 +45,7 @@ class FineSteps:
     def __init__(self, solver: Solver, storage: Storage) -> None:
         self._solver, self._fine, self._space = solver, solver.fine, solver.space
         self._storage, self._tolerance = storage, solver.method.tolerance or 0.0
-        self.counts, self._may_warn = Counter[str](), True
+        self.counts, self._may_warn, self._has_failed = Counter[str](), True, False
 
     def first_level(self, u: np.ndarray, time: float) -> Level:
         """The initial values, for the present data."""
@@ -101,6 +101,7 @@ class FineSteps:
     def _reach(self, step: Step, u: np.ndarray, goal: Goal, vectors: np.ndarray | None) -> Measured:
         history = History(NEWTON_STEPS_PER_STEP, _MOST_ROUGH_ITERATIONS)
         goal = replace(goal, flux_floor=self._tolerance * step.flow / 4)
+        failed_before, self._has_failed = self._has_failed, False
         try:
             return self._fine.attempt(step.residual, u, goal, history, vectors)
         except ConvergenceError as error:
@@ -115,9 +116,15 @@ class FineSteps:
                 if outcome.best is not None and not outcome.failure:
                     return outcome.best
             # Rounding may stop the iteration short of the step's goal, but within the tolerance.
-            if history.best is None or history.best.error > min(TINY, self._tolerance):
-                raise ConvergenceError(f"{error}.{self._fine.advice()}") from None
-            return history.best
+            if history.best is not None and history.best.error <= min(TINY, self._tolerance):
+                return history.best
+            message = f"{error}.{self._fine.advice()}"
+            # One shorter step has not helped, and where the storage is level no other would.
+            may_creep = failed_before and self._storage.is_level_somewhere(u)
+            if may_creep and (found := self._fine.after_creeping(step.residual, u, goal)):
+                return found
+            self._has_failed = True
+            raise ConvergenceError(message) from None
         except NotFiniteResidual:
             raise ConvergenceError("the residual is NaN or infinite") from None
         finally:

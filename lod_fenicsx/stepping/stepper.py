@@ -18,6 +18,7 @@ from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import Task
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import SCHEMES, Control, Stepping, Target
+from lod_fenicsx.stepping.dry_cells import film_for
 from lod_fenicsx.stepping.equation import StepForms, Storage
 from lod_fenicsx.stepping.fine_steps import FineSteps
 from lod_fenicsx.stepping.levels import Bdf, Level, extrapolate
@@ -88,6 +89,7 @@ class Stepper:
         """Begin with the values of u."""
         u = self._space.read(self.solver.equation.u)
         self._clock.set(time)
+        self._forms.film.value = film_for(self._space, u)
         if self.solver.follow_the_coefficient():
             self._build()
         self.storage.check(u, time)
