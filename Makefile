@@ -63,6 +63,7 @@ bench-memory: install
 
 bench-time: install
 	$(BIN)/python benchmarks/in_time.py
+	$(BIN)/python benchmarks/weather.py
 
 bench-elasticity: install
 	$(BIN)/python benchmarks/equal_error.py bodies

@@ -53,6 +53,11 @@ class ActiveSet:
         """The nearest fine function within the bounds."""
         return u.clip(*self._ends)
 
+    def is_idle(self, u: np.ndarray) -> bool:
+        """Whether no node is held, and a batched function is within the bounds."""
+        is_outside = (u < self._lower) | (u > self._upper)
+        return not anywhere(self._space.comm, self.sides.any() or is_outside.any())
+
     def way(self, u: np.ndarray) -> np.ndarray:
         """What takes the held nodes of a batched function to their bounds."""
         return np.where(self.sides > 0, self._upper, np.where(self.sides < 0, self._lower, u)) - u

@@ -27,6 +27,7 @@ class Goal:
         flux_floor: An absolute error of the outflows that is allowed in any case.
         flux_share: The share of `tolerance` that holds for the outflows, without a candidate.
         negligible: A function that varies by less than this counts as constant.
+        is_all_or_nothing: Whether an iterate that misses the goal is of no use to the caller.
     """
 
     tolerance: float
@@ -36,6 +37,7 @@ class Goal:
     flux_floor: float = 0.0
     flux_share: float = 1.0
     negligible: float = 0.0
+    is_all_or_nothing: bool = False
 
 
 @dataclass(frozen=True)

@@ -188,7 +188,6 @@ class FineNewton:
                     size = space.norm(tangent.precondition(r, z))
                 forcing = min(FAR, error * min(contraction, 1.0))
             history.residual_norms.append(math.sqrt(max(space.dot(z, r), 0.0)))
-            self._outflows.weigh(tangent.jacobian, u, residual.equation.has_lower_order)
             # The first iterate counts too, or a solution of zero would never be reached.
             flat = max(first_flat, space.rounding(u))
             before = z.copy() if finder and not is_linear else None
@@ -196,11 +195,18 @@ class FineNewton:
             trusted = is_linear or contraction <= _KANTOROVICH
             correction = partial(Correction, tangent, self._outflows, u, r, own_goal, flat)
             most, lifted = history.most_iterations if forcing > 0.01 else None, None
-            if self._active is None:
+            weigh = partial(
+                self._outflows.weigh, tangent.jacobian, u, residual.equation.has_lower_order
+            )
+            if goal.is_all_or_nothing and (rough := self._rough(u, -z, size, own_goal, flat)):
+                measured = rough
+            elif self._active is None:
+                weigh()
                 measured = correction(forcing, trusted).solve(
                     (space.zeros(), -r, np.negative(z, out=z)), most
                 )
             else:
+                weigh()
                 bounded = partial(correction, min(forcing, _BOUNDED_FORCING), trusted)
                 measured, lifted, size = self._bounded(self._active, bounded, u, r, own_goal)
             if goal.candidate is None:
@@ -215,6 +221,21 @@ class FineNewton:
             )
             previous, error = size, measured.error
             tangent.move(length * error)
+
+    def _rough(
+        self, u: np.ndarray, delta: np.ndarray, step: float, goal: Goal, flat: float
+    ) -> Measured | None:
+        """An iterate whose exact correction is too large, without the cost of its outflows."""
+        if not self._tangent.linear.is_exact or step <= flat:
+            return None
+        better = self._space.batched(u) + delta
+        if self._active is not None and not self._active.is_idle(better):
+            return None
+        size = self._space.seminorm(better)
+        if not step > max(goal.tolerance, TINY) * size:
+            return None
+        unknown = np.zeros(0)
+        return Measured(u, delta, unknown, unknown, step / (size or step), math.inf, 0, 0, False)
 
     def _bounded(
         self,

@@ -27,6 +27,8 @@ SMALL_FLOW = 0.1
 CLOSED = 1e-7
 # A sum is taken to be exact up to this share of the terms that cancel in it.
 _SUM_ERROR = 4 * EPSILON
+# A dense product with so many entries takes less time than SciPy needs to start a sparse one.
+_FEW = 10_000
 
 
 class Outflows:
@@ -46,6 +48,8 @@ class Outflows:
         self._fixed = cells, nodes
         self._entries = cells // BATCH, nodes, cells % BATCH
         self._fine, self._shares, has = fine, fine.indicators, fine.has_outflow
+        if math.prod(self._shares.shape) <= _FEW:
+            self._shares = self._shares.toarray()
         self._weights = has / has.sum(axis=0).clip(min=1)
         self._active, self.count = (
             active,

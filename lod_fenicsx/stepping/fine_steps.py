@@ -15,6 +15,7 @@ from lod_fenicsx.linear.solver import KrylovFailure
 from lod_fenicsx.nonlinear.estimate import SHARPNESS, goal_of_estimate
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
 from lod_fenicsx.nonlinear.outflows import SMALL_FLOW
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.reduced.checks import MARGIN
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solver.solver import Solver
@@ -70,9 +71,12 @@ class FineSteps:
         errors = (estimate.error, estimate.flux_error) if estimate else None
         return self._level(step, u, step.residual(u), np.array(solver.outflows()), errors)
 
-    def solve(self, step: Step, guess: np.ndarray, accuracy: float) -> Level:
-        """To a relative accuracy in H¹."""
-        return self._finished(step, self._reach(step, guess, Goal(accuracy), None))
+    def solve(self, step: Step, guess: np.ndarray, accuracy: float, scale: float) -> Level:
+        """To a relative accuracy in H¹. A u that is tiny beside its `scale` so far is constant."""
+        goal = Goal(accuracy)
+        if not self._space.composition.has_several:
+            goal = Goal(accuracy, negligible=NOISE * scale, is_all_or_nothing=True)
+        return self._finished(step, self._reach(step, guess, goal, None))
 
     def check(self, step: Step, level: Level, vectors: np.ndarray) -> Level:
         """The fine solution, sharp enough to estimate the error of a level with this residual."""
@@ -120,10 +124,10 @@ class FineSteps:
                 return history.best
             message = f"{error}.{self._fine.advice()}"
             # One shorter step has not helped, and where the storage is level no other would.
+            self._has_failed = True
             may_creep = failed_before and self._storage.is_level_somewhere(u)
             if may_creep and (found := self._fine.after_creeping(step.residual, u, goal)):
                 return found
-            self._has_failed = True
             raise ConvergenceError(message) from None
         except NotFiniteResidual:
             raise ConvergenceError("the residual is NaN or infinite") from None

@@ -202,7 +202,8 @@ class Stepper:
         motion = state.motion(self._space, level, known)
         scale = np.maximum(pace.scale, motion.size)
         pace = replace(pace, scale=scale.squeeze().tolist())
-        is_after_jump = not known and pace.step is not None and self._judges_first_steps
+        # The very first step has no scale to be judged by.
+        is_after_jump = bool(state.steps and pace.step and not known) and self._judges_first_steps
         if self._stepping.step is None and (len(known) > 1 or is_after_jump):
             if is_after_jump:
                 misfit = np.array(self._fine.euler_error(levels, formula, level))
@@ -249,7 +250,7 @@ class Stepper:
             guess = extrapolate([one.time for one in known], [one.u for one in known], formula.time)
         step = self._fine.after(state.levels, formula)
         if self._tolerance is not None:
-            return self._fine.solve(step, guess, accuracy)
+            return self._fine.solve(step, guess, accuracy, float(np.max(state.pace.scale)))
         level = self._fine.in_basis(step, guess, is_last)
         self.warning = self.solver.warning
         return level

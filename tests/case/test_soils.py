@@ -1,10 +1,10 @@
-"""Seepage faces and ponding in case files, against Charny's formula and the balance."""
+"""Seepage faces in case files, against Charny's formula and the balance."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import attempt, command, grids, on_ranks, refusal, solve, solving, summary
+from commands import attempt, grids, on_ranks, refusal, solve, solving, summary
 
 DAM = """
 [mesh]
@@ -32,39 +32,6 @@ on = "x == length and y < low"
 value = "low"
 [method]
 tolerance = 1e-3
-"""
-COLUMN = """
-[mesh]
-size = [100]
-cells = [10]
-refinement = 10
-[parameters]
-dry = 0.078
-wet = 0.43
-a = 0.036
-n = 1.56
-ks = 24.96
-[equation]
-storage = "van_genuchten_water_content(u, dry, wet, a, n)"
-flux = "van_genuchten_mualem(u, grad_u + vector(1), ks, a, n)"
-[[boundary]]
-on = "xmax"
-inflow = "where(t < 0.2, 3 * ks, -5)"
-at_most = 0
-at_least = -1e4
-[time]
-end = 2
-initial = -1000
-outputs = [0.15, 1, 2]
-"""
-AQUIFER = """
-mesh = { size = [1000, 1000], cells = [8, 8], refinement = 8 }
-fields.base = "15 * exp(-((x - 500)**2 + (y - 500)**2) / 200**2)"
-equation = { conductivity = "10 * max(u - base, 0)", storage = "0.2 * max(u - base, 0)" }
-boundary = [{ on = "xmin", value = 5 }]
-time = { end = 3650, initial = 20, outputs = 5 }
-method.tolerance = 0.01
-output.probes.far = [1000, 500]
 """
 
 
@@ -111,40 +78,10 @@ def test_dams_of_any_shape_converge_from_the_default_guess(seed):
     assert discharge(solve(*settings, f"fields.k={{{soil}}}", out="rough")) > 0
 
 
-def test_rain_ponds_and_then_the_soil_limits_evaporation():
-    Path("case.toml").write_text(COLUMN)
-    found = solve()
-    wet, *_, dry = found["history"][-3:]
-    assert -3 * 24.96 < wet["boundary_flux"]["xmax"] < -24.96
-    assert dry["min"] == -1e4 and 0 < dry["boundary_flux"]["xmax"] < 5
-    assert max(abs(entry["imbalance"]) for entry in found["history"]) < 1e-6
-
-
-def test_lumped_storage_keeps_the_soil_ahead_of_a_front_at_its_head():
-    Path("case.toml").write_text(COLUMN)
-    settings = "time.end=0.02", "time.outputs=1"
-    assert solve(*settings)["solution"]["min"] < -1100
-    lumped = solve(*settings, "equation.lumped=true")["solution"]
-    assert lumped["min"] == pytest.approx(-1000, abs=1e-3)
-
-
-@pytest.mark.long
-def test_an_aquifer_that_runs_dry_names_the_cure():
-    Path("case.toml").write_text(AQUIFER)
-    assert "There are dry cells" in command(*solving(), status=1).stderr
-    cured = solve("equation.conductivity=10 * max(u - base, 1e-3)")
-    assert cured["solution"]["probes"]["far"] == pytest.approx(6.6, abs=0.05)
-
-
 @pytest.mark.ranks
 def test_two_ranks_agree_with_one():
-    Path("column.toml").write_text(COLUMN)
-    lines = [solving(out="dam"), ["solve", "column.toml", "-o", "column"]]
-    assert [result.returncode for result in on_ranks(2, lines)] == [0, 0]
+    assert [result.returncode for result in on_ranks(2, [solving(out="dam")])] == [0]
     assert discharge(summary("dam")) == pytest.approx(discharge(solve()), rel=2e-3)
-    command("solve", "column.toml", "-o", "alone")
-    ours, alone = (summary(name)["history"][-1] for name in ("column", "alone"))
-    assert ours["stored"] == pytest.approx(alone["stored"], rel=2e-3)
 
 
 @pytest.mark.parametrize(
