@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import BIN, launch
+from harness import BIN, launch, table
 
 YEARS, HEIGHTS = 10, np.linspace(0, 99, 10)
 CASE = f"""

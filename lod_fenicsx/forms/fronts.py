@@ -3,8 +3,7 @@
 The flux is taken along the edges of each fine cell, with the mean of the conductivities at the two
 ends. With lumped storage that is a finite volume scheme. Gravity still makes it oscillate where the
 conductivity changes too fast along an edge, that is, at a cell Péclet number above 2. There, and
-only there, the edge carries what gravity alone would draw from its upper end. This is the limiter
-of Szymkiewicz (Water Resour. Res. 45, 2009), written so that it needs only the flux's formula.
+only there, the edge carries what gravity alone would draw from its upper end.
 """
 
 from collections.abc import Iterator
