@@ -29,12 +29,14 @@ reference: install
 	$(BIN)/python -m pytest -m "" tests/project/test_reference_numbers.py
 
 test-long: install
+	$(BIN)/python -m pip install --quiet --editable ".[parsers]"
 	$(BIN)/python -m pytest -m long
 
 # The demo and the tests that depend on the stack, in a second environment that has the wheel.
 test-wheel:
 	$(MAKE) demo STACK=wheel VENV=.venv-wheel OUT=results/wheel
-	.venv-wheel/bin/python -m pytest tests/runtime tests/case/test_hdf5_meshes.py tests/project/test_reference_numbers.py
+	.venv-wheel/bin/python -m pytest tests/runtime tests/case/test_hdf5_meshes.py tests/readers/test_library_rasters.py \
+		tests/project/test_reference_numbers.py
 
 # Needs root, and the programs that docs/install.md lists. What is missing is skipped.
 test-deploy: install

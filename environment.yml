@@ -24,6 +24,7 @@ dependencies:
   - pillow>=10
   - pydantic>=2.7
   - pyvista>=0.47
+  - rasterio>=1.4
   - rich>=13
   - scipy>=1.13
   - threadpoolctl>=3.5

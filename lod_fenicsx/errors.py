@@ -44,3 +44,8 @@ def warn(text: str) -> None:
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
     level = next((k for k, file in enumerate(files, 1) if not file.startswith(package)), 1)
     warnings.warn(text, LodWarning, stacklevel=level)
+
+
+def printable(text: object) -> str:
+    """With control characters as escapes, so that a user's name cannot act on the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

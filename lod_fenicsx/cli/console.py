@@ -10,6 +10,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from lod_fenicsx.errors import printable
+
 # In a log, a task reports its progress this often.
 _LOG_SECONDS = 10.0
 
@@ -38,7 +40,7 @@ class Console:
         self.close()
         if self._speaks:
             try:
-                print(text, flush=True)
+                print("\n".join(map(printable, text.split("\n"))), flush=True)
             except BrokenPipeError:
                 # The program that reads our output has ended, as `head` does. The run must still
                 # finish and save its results.
@@ -46,7 +48,7 @@ class Console:
             self._last_line = time.monotonic()
 
     def note(self, text: str) -> None:
-        self.say(f"  {text}")
+        self.say(f"  {printable(text)}")
 
     def iteration(self, text: str) -> None:
         if self.steps:
@@ -77,7 +79,7 @@ class Console:
             self.warnings.append(str(message))
             self.close()
             if self._speaks:
-                print(f"warning: {message}", file=sys.stderr, flush=True)
+                print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
 
     def table(self, rows: list[list[Any]]) -> None:
         """Aligned columns. The first row is the header.
@@ -106,7 +108,7 @@ class Console:
 
 
 def _text(value: Any) -> str:
-    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else printable(value)
 
 
 def _is_terminal() -> bool:

@@ -22,7 +22,7 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from lod_fenicsx.cli.compilers import compiler_fault, release_unfinished_form
-from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.errors import ConvergenceError, InputError, printable
 from lod_fenicsx.runtime import unfinished
 from lod_fenicsx.runtime.parallel import is_shared
 
@@ -74,7 +74,7 @@ class Faults:
                 if os.environ.get("LOD_FENICSX_TRACEBACK"):
                     traceback.print_exception(error)
                 where = "" if together else f" on rank {self._comm.rank}"
-                line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+                line = printable(message)
                 print(f"error{where}: {line}", file=sys.stderr, flush=True)
             if not together:
                 end_job(self._comm, status)

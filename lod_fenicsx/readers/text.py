@@ -22,8 +22,12 @@ _BYTE_ORDER_MARKS = {
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a missing or damaged file into an `InputError`."""
+def reading(path: Path, kind: str, library: str | None = None) -> Iterator[None]:
+    """Turn whatever a library raises on a missing or damaged file into an `InputError`.
+
+    Args:
+        library: Its name, if it may also fail on a sound file.
+    """
     try:
         if path.is_dir():
             raise InputError(f"{path} is a directory; name a file in it")
@@ -37,10 +41,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"{path} does not fit in memory; save a smaller part of it") from error
     except Exception as error:
-        cause = str(error) or "its structure is damaged"
-        raise InputError(
-            f"{path} cannot be read as {kind} ({cause}); check that it is whole and in that format"
-        ) from error
+        cause = str(error.__cause__ or error) or "its structure is damaged"
+        advice = "check that it is whole and in that format"
+        if library:
+            advice = (
+                f"if other programs open it, this is a limit of {library}: save it in another form"
+            )
+        raise InputError(f"{path} cannot be read as {kind} ({cause}); {advice}") from error
 
 
 def file_suffix(path: Path) -> str:

@@ -12,7 +12,7 @@ from importlib.machinery import ExtensionFileLoader, ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
 
-_PACKAGES = ("h5py", "netCDF4")
+_PACKAGES = ("h5py", "netCDF4", "rasterio")
 
 
 def protect_wheels() -> None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from lod_fenicsx.errors import printable
+
 _LABELS = {
     "macro_l2": "macroscopic error $e_H$ ($L^2$)",
     "h1": r"upscaled error $e_\mathrm{LOD}$ ($H^1$)",
@@ -33,14 +35,18 @@ def history_picture(rows: list[dict[str, Any]], against: str = "time") -> bytes:
     times, marker = [row[against] for row in rows], "o" if len(rows) <= 30 else ""
     for axes, (start, keys) in zip(_panels(len(panels), 4.4), panels.items(), strict=True):
         for key in keys:
-            # A dollar sign would start mathematical text.
-            label = key.removeprefix(start).replace("$", r"\$")
-            axes.plot(times, [row[key] for row in rows], marker=marker, markersize=3, label=label)
-        axes.set(xlabel=against, ylabel=_PANELS[start])
+            axes.plot(times, [row[key] for row in rows], marker=marker, markersize=3)
+        axes.set(xlabel=_as_text(against), ylabel=_PANELS[start])
         axes.grid(alpha=0.3)
         if keys != ["stored"]:
-            axes.legend(fontsize="small")
+            labels = [_as_text(key.removeprefix(start)) for key in keys]
+            axes.legend(axes.lines, labels, fontsize="small")
     return _png(axes)
+
+
+def _as_text(name: str) -> str:
+    """Matplotlib would take a dollar sign for mathematics, and hide a label that begins with _."""
+    return "\u200b" * name.startswith("_") + printable(name).replace("$", r"\$")
 
 
 def effective_picture(record: dict[str, Any]) -> bytes:

@@ -1,9 +1,17 @@
 """Meshes in HDF5 files, read by a process that has loaded PETSc and its own HDF5."""
 
+from pathlib import Path
+
+from mpi4py import MPI
+
 import meshio
 import pytest
 from commands import solving, summary
+from dolfinx import io, mesh
 from launch import cli, python
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.meshes import read_mesh
 
 WRITE = """
 from mpi4py import MPI
@@ -37,3 +45,30 @@ def test_an_exodus_mesh_in_netcdf4():
     with open("square.exo", "rb") as file:
         assert file.read(4) == b"\x89HDF"
     assert_unit_flow("square.exo", ranks=1)
+
+
+def test_tags_that_dolfinx_wrote_as_text():
+    square = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    square.topology.create_connectivity(1, 2)
+    left = mesh.locate_entities_boundary(square, 1, lambda x: x[0] == 0)
+    tags = mesh.meshtags(square, 1, left, 7)
+    tags.name = "facets"
+    with io.XDMFFile(MPI.COMM_SELF, "text.xdmf", "w", io.XDMFFile.Encoding.ASCII) as file:
+        file.write_mesh(square)
+        file.write_meshtags(tags, square.geometry)
+    assert read_mesh(Path("text.xdmf")).facet_tags.tolist() == [7, 7]
+
+
+def test_forms_that_meshio_lacks_a_word_for(monkeypatch):
+    """Gmsh writes bulk data without its first line, and MED's cells with nine nodes."""
+    corners = [(0, 0), (2, 0), (2, 2), (0, 2), (1, 0), (2, 1), (1, 2), (0, 1), (1, 1)]
+    points = [(x, y, 0.0) for x, y in corners]
+    meshio.write_points_cells("m.bdf", points, [("quad", [[0, 1, 2, 3]])])
+    Path("m.bdf").write_text(Path("m.bdf").read_text().replace("BEGIN BULK\n", ""))
+    monkeypatch.setitem(meshio.med._med.meshio_to_med_type, "quad9", "QU9")
+    meshio.write_points_cells("m.med", points, [("quad9", [list(range(9))])])
+    assert [len(read_mesh(Path(name)).cells) for name in ("m.bdf", "m.med")] == [1, 1]
+    monkeypatch.setitem(meshio.med._med.meshio_to_med_type, "quad9", "XY9")
+    meshio.write_points_cells("m.med", points, [("quad9", [list(range(9))])])
+    with pytest.raises(InputError, match="a limit of meshio"):
+        read_mesh(Path("m.med"))

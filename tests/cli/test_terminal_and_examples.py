@@ -18,6 +18,8 @@ from launch import BIN, cli, finish, start
 from lod_fenicsx.case.inputs import read_inputs
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.cli import console
+from lod_fenicsx.cli.console import Console
+from lod_fenicsx.writers import graphs
 
 
 @pytest.mark.parametrize("launcher", [[], [BIN / "mpirun", "-n", "2"]], ids=["alone", "mpirun"])
@@ -134,3 +136,17 @@ def test_example_never_replaces_a_changed_file(name):
     before = snapshot()
     assert f"{name} exists and differs" in message(command("example", "random", status=2))
     assert snapshot() == before
+
+
+def test_users_names_stay_text(capsys, monkeypatch):
+    names = ["a\nb", "\x1b[31mred", "_hidden", "$1"]
+    console = Console(MPI.COMM_SELF)
+    console.table([names, [1, 2, 3, 4]])
+    console.note(names[1])
+    console.warn(names[0])
+    printed = "".join(capsys.readouterr())
+    assert "\x1b" not in printed and "a\nb" not in printed and printed.count("a\\nb") == 2
+    monkeypatch.setattr(graphs, "_png", lambda axes: axes)
+    axes = graphs.history_picture([{"time": 0} | {f"probe {name}": 1 for name in names}])
+    shown = [text.get_text().lstrip("\u200b") for text in axes.get_legend().get_texts()]
+    assert shown == ["a\\nb", "\\x1b[31mred", "_hidden", "\\$1"]

@@ -8,10 +8,11 @@ from launch import ROOT, python
 
 HEAVY = {"dolfinx", "petsc4py", "numba", "scipy", "matplotlib", "pyvista", "vtkmodules", "h5py"}
 SOLVER = "import lod_fenicsx; lod_fenicsx.MultiscaleProblem; import dolfinx.fem.petsc"
-FILE_LIBRARIES = "import h5py, netCDF4"
+FILE_LIBRARIES = "import h5py, netCDF4, rasterio"
 USE_ALL_THREE = """
 from mpi4py import MPI
 from dolfinx import io, mesh
+import numpy
 with io.XDMFFile(MPI.COMM_SELF, "square.xdmf", "w") as file:
     file.write_mesh(mesh.create_unit_square(MPI.COMM_SELF, 3, 3))
 with h5py.File("square.h5") as file:
@@ -19,6 +20,8 @@ with h5py.File("square.h5") as file:
 with netCDF4.Dataset("rain.nc", "w", format="NETCDF4") as file:
     file.createDimension("day", 2)
     file.createVariable("rain", "f8", "day", zlib=True)[:] = 1.5, 2.5
+with rasterio.open("k.tif", "w", "GTiff", 2, 2, 1, dtype="float32", compress="zstd") as file:
+    file.write(numpy.ones((1, 2, 2), "f4"))
 with netCDF4.Dataset("rain.nc") as file:
     print(file["rain"][:].sum())
 """
@@ -54,3 +57,8 @@ def test_the_conda_environment_has_every_dependency():
     from_conda = {line.replace("-base>", ">") for line in listed}
     left_to_pip = [line for line in wanted if line.lower() not in from_conda]
     assert [line.partition(">")[0] for line in left_to_pip] == ["imagecodecs", "pynrrd"]
+
+
+def test_the_libraries_of_formats_are_imported_only_for_their_files(tmp_path):
+    code = "import sys, lod_fenicsx.case.run; print(*sys.modules)"
+    assert not {"rasterio", "netCDF4"} & {*python("-c", code, cwd=tmp_path).stdout.split()}

@@ -11,7 +11,7 @@ from lod_fenicsx.readers.text import read_text
 MAX_INCLUDES = 1000
 
 _QUOTED_OR_COMMENT = r"""'[^']*'|"[^"]*"|--.*"""
-_WORD = re.compile(_QUOTED_OR_COMMENT + r"|/|(?:[^\s/-]|-(?!-))+")
+_WORD = re.compile(_QUOTED_OR_COMMENT + r"|/|(?:[^\s/,-]|-(?!-))+")
 # In a file name, only a slash at the end closes the record.
 _PATH_WORD = re.compile(_QUOTED_OR_COMMENT + r"|/(?!\w)|(?:[^\s/]|/(?=[\w.]))+")
 _KEYWORD = re.compile(r"[A-Za-z][\w+-]*")
@@ -19,6 +19,8 @@ _NEVER_DATA = re.compile(
     r"DIMENS|SPECGRID|INCLUDE|IMPORT|TITLE|(END)?BOX|EQUALS|COPY(BOX)?|ADD|MULTIPLY|M(IN|AX)VALUE"
     r"|OPERATER?|(EQUAL|ADD|MULTI|COPY)REG|CARFIN|RADFIN4?|REFINE|ENDFIN|ENDINC"
 )
+_NUMERALS = "0123456789+-.*"
+_OPERATIONS = ("EQUALS", "ADD", "MULTIPLY", "MINVALUE", "MAXVALUE")
 _SECTION = re.compile(
     r"\s*(RUNSPEC|GRID|EDIT|PROPS|REGIONS|SOLUTION|SUMMARY|SCHEDULE|END)(?!\w)", re.IGNORECASE
 )
@@ -40,7 +42,7 @@ class Deck:
         self._encoding = encoding
         self._files = [(path, enumerate(text.split("\n"), 1))]
         self._includes = 0
-        self._rest = ""
+        self._rest, self._aliases = "", dict[str, str]()
         self._place = (path, 1)
 
     @property
@@ -102,11 +104,16 @@ class Deck:
                 return section[1].upper()
             name = words[0].upper()
             alone = len(words) == 1 or bool(_NEVER_DATA.fullmatch(name))
-            alone = alone or (is_array(name) and words[1][0] in "0123456789+-.")
+            alone = alone or (is_array(name) and words[1][0] in _NUMERALS)
             if _KEYWORD.fullmatch(name) and (alone or not skipping):
                 self._rest = line.lstrip()[len(words[0]) :]
+                if _is_comment(name, words[1:]):
+                    self._rest = ""
                 if name == "INCLUDE":
                     self._include()
+                elif name == "PATHS":
+                    while len(record_of_alias := list(self.words(name, _PATH_WORD))) == 2:
+                        self._aliases[record_of_alias[0]] = record_of_alias[1]
                 elif name == "ENDINC":
                     self._files.pop()
                     self._rest = ""
@@ -121,6 +128,8 @@ class Deck:
     def words(self, keyword: str, pattern: re.Pattern[str] = _WORD) -> Iterator[str]:
         """The words up to the next slash. What follows a slash on its line is a comment."""
         while (line := self.line()) is not None:
+            if "," in line and pattern is _WORD:
+                self._refuse_decimal_commas(line)
             for word in pattern.findall(line):
                 if word == "/":
                     return
@@ -141,11 +150,21 @@ class Deck:
             items += [repeat[2] or None] * int(repeat[1] or 1) if repeat else [word]
         return items
 
+    def _refuse_decimal_commas(self, line: str) -> None:
+        """Simulators take a comma for a blank, which the author of 1,5 may not have meant."""
+        data = re.sub(_QUOTED_OR_COMMENT, " ", line).partition("/")[0]
+        if pair := re.search(r"(?<![\d,.])\d+,\d+(?![\d,.])", data):
+            raise self.error(
+                f"{pair[0]!r} may be one number or two; write a decimal point, or put a blank "
+                "after the comma"
+            )
+
     def _include(self) -> None:
         words = list(self.words("INCLUDE", _PATH_WORD))
         if len(words) != 1:
             raise self.error("INCLUDE takes one file name in quotes, and then a /")
-        name = words[0].replace("\\", "/")
+        name = re.sub(r"\$([\w-]+)", lambda m: self._aliases.get(m[1], m[0]), words[0])
+        name = name.replace("\\", "/")
         candidates = [file.parent / name for file in (self._root, self._files[-1][0])]
         path = next(filter(os.path.exists, candidates), None)
         if path is None and not self.needs_includes:
@@ -159,3 +178,13 @@ class Deck:
                 "remove this one"
             )
         self._files.append((path, enumerate(read_text(path, self._encoding).split("\n"), 1)))
+
+
+def _is_comment(keyword: str, words: list[str]) -> bool:
+    """Simulators pass over all that follows a keyword on its line. We do unless it can be data."""
+    if not words or keyword in ("INCLUDE", "TITLE") or "/" in words:
+        return False
+    if keyword in _OPERATIONS and len(words) > 1 and words[1][0] in _NUMERALS:
+        return not all(re.fullmatch(r"[\d.*eEdD+-]+", word) for word in words[1:])
+    is_keyword = words[0].isupper() and len(words) == 1
+    return words[0][0] not in _NUMERALS + "'\"" and not is_keyword

@@ -13,12 +13,14 @@ from lod_fenicsx.readers.fields import (
     images,
     matlab,
     modflow,
+    netcdf,
     octave,
     plain,
     points,
     volumes,
 )
 from lod_fenicsx.readers.fields.layout import Stored
+from lod_fenicsx.readers.fields.maps import GRID_SUFFIXES
 from lod_fenicsx.readers.fields.spec import FieldFile, Format
 from lod_fenicsx.readers.fields.table import MissingValue, split_table
 from lod_fenicsx.readers.text import file_suffix, is_binary, read_head, read_text
@@ -55,6 +57,7 @@ _BINARY_READERS = {
     "npz": arrays.read_npz,
     "mat": matlab.read_mat,
     "hdf5": hdf5_arrays.read_hdf5,
+    "netcdf": netcdf.read_netcdf,
     "raw": arrays.read_raw,
     "image": images.read_images,
     "vtk": volumes.read_vtk_image,
@@ -72,14 +75,14 @@ _TEXT_READERS = {
 }
 _TABLES = {"text", "points"}
 _NORTH_FIRST = {"esri", "grass", "modflow"}
-_NAMED_ARRAYS = {"npz", "mat", "octave", "hdf5"}
+_NAMED_ARRAYS = {"npz", "mat", "octave", "hdf5", "netcdf"}
 # A key that a format would silently ignore is refused.
 _FORMATS_OF_KEY = {
     "variable": {"spe10", "eclipse", "gslib", "points", "modflow", "image", "vtk", *_NAMED_ARRAYS},
     "tensor": {"npy", "vtk", *_NAMED_ARRAYS},
     "axes": {"text", "npy", "raw", *_NAMED_ARRAYS},
     "dtype": {"raw"},
-    "ignore": {"eclipse"},
+    "ignore": {"eclipse", "modflow"},
     "skip_rows": {"spe10", "octave", *_TABLES, *_NORTH_FIRST},
     "decimal": {"spe10", "gslib", "octave", *_TABLES, *_NORTH_FIRST},
     "encoding": {*_TEXT_READERS, *_TABLES},
@@ -142,9 +145,13 @@ def _format_by_name(path: Path, spec: FieldFile) -> Format | None:
     # With the keys of a table, releases read the text among these files as one.
     if not (kind or spec.skip_rows or spec.decimal or spec.encoding or spec.axes):
         kind = _VOLUME_SUFFIXES.get(suffix)
-    if kind not in (None, "mat"):
+    if kind not in (None, "mat", "hdf5"):
         return kind
     head = read_head(path)
+    if kind != "mat" and netcdf.recognize(path, head):
+        return "netcdf"
+    if kind == "hdf5":
+        return kind
     if kind == "mat":
         # Octave, and MATLAB with -ascii, write text under this suffix.
         return kind if is_binary(head) or head.startswith(b"MATLAB") else None
@@ -153,6 +160,8 @@ def _format_by_name(path: Path, spec: FieldFile) -> Format | None:
     like_text = re.search(rb"\d\0*[\s,;]", head) and not re.search(rb"[\x01-\x08]", head)
     if suffix == ".raw" and (binary or not like_text):
         return "raw"
+    if suffix in GRID_SUFFIXES and (binary or not like_text):
+        return "image"
     if binary:
         raise InputError(
             f"{path} is a binary file of no known format. For raw voxels give dtype and cells; "

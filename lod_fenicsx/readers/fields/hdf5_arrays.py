@@ -1,7 +1,7 @@
 """The arrays of an HDF5 file."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -79,9 +79,16 @@ def _voxel_sides(dataset: Any) -> tuple[float, ...] | None:
 
 
 def _values(dataset: Any, spec: FieldFile) -> np.ndarray:
-    """Apply the attributes by which netCDF and GIS programs mark gaps and pack numbers."""
-    values, attributes = np.asarray(dataset), dataset.attrs
-    marked = np.zeros(values.shape, bool)
+    attributes = dataset.attrs
+    values = unpacked(np.asarray(dataset), np.zeros(dataset.shape, bool), attributes, spec)
+    by_columns = "MATLAB_class" in attributes or "OCTAVE_NEW_FORMAT" in dataset.parent.attrs
+    return values.T if by_columns else values
+
+
+def unpacked(
+    values: np.ndarray, marked: np.ndarray, attributes: Mapping[str, Any], spec: FieldFile
+) -> np.ndarray:
+    """Apply the attributes by which NetCDF and GIS programs mark more gaps and pack numbers."""
     for key in attributes:
         if key.lower() in _NO_DATA_ATTRIBUTES:
             for number in np.ravel(attributes[key]):
@@ -90,8 +97,7 @@ def _values(dataset: Any, spec: FieldFile) -> np.ndarray:
     if "scale_factor" in attributes or "add_offset" in attributes:
         factor = np.ravel(attributes.get("scale_factor", 1))[0]
         values = values * np.float64(factor) + np.ravel(attributes.get("add_offset", 0))[0]
-    by_columns = "MATLAB_class" in attributes or "OCTAVE_NEW_FORMAT" in dataset.parent.attrs
-    return values.T if by_columns else values
+    return values
 
 
 def _falling_axes(dataset: Any, spec: FieldFile) -> str:

@@ -8,11 +8,12 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.layout import Sides, Stored, arrange, blank
+from lod_fenicsx.readers.fields.maps import GRID_SUFFIXES, decode_map
 from lod_fenicsx.readers.fields.slices import Slice, decode_picture
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.tiff import decode_tiff
 from lod_fenicsx.readers.fields.values import phase_values
-from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading
+from lod_fenicsx.readers.text import check_unpacked_size, file_suffix, read_bytes, reading
 
 _RGB_TO_NUMBER = np.array([1 << 16, 1 << 8, 1], dtype=np.uint32)
 _BLACK_AND_WHITE = np.array([[0, 0, 0], [255, 255, 255]])
@@ -27,9 +28,13 @@ def read_images(path: Path, spec: FieldFile) -> Stored:
     size = 0
     for file in _stack_files(path) if "*" in path.name else [path]:
         data = read_bytes(file)
-        with reading(file, "an image"):
-            tiff = data[:2] in (b"II", b"MM")
-            pages = decode_tiff(file, data, spec) if tiff else decode_picture(file, data)
+        with reading(file, "an image", "the library for this format"):
+            if file_suffix(file) in GRID_SUFFIXES:
+                pages = decode_map(file, spec)
+            elif data[:2] in (b"II", b"MM"):
+                pages = decode_tiff(file, data, spec)
+            else:
+                pages = decode_picture(file, data)
         slices += pages
         if any(page.pixels.shape[:2] != slices[0].pixels.shape[:2] for page in pages):
             raise InputError(f"{file} has an image of another size than the first; crop them alike")

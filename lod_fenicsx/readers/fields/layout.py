@@ -58,6 +58,10 @@ def is_no_data(values: np.ndarray, number: float) -> np.ndarray:
     # The limits of single precision are common marks, and are printed with any number of digits.
     if 1e30 < abs(number) < math.inf:
         return abs(values / np.float64(number) - 1) < 1e-5
+    # A program may print the mark in double precision and the cells in single precision.
+    with np.errstate(over="ignore"):
+        if values.dtype.kind == "f" and (single := float(np.float32(number))) not in (0, number):
+            return values.astype(np.float32) == single
     return values == number
 
 

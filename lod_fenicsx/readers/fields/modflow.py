@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.fields.layout import Stored, arrange, choose, describe
 from lod_fenicsx.readers.fields.numbers import to_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
@@ -19,8 +19,13 @@ _CONTROL = re.compile(
     rf"(?im)^[ \t]*(?:INTERNAL(?=[ \t,]*(?:$|#|FACTOR\b|IPRN\b|{_NUMBER}(?![\w.])))"
     rf"|CONSTANT(?=[ \t,]+{_NUMBER}(?![\w.]))|EXTERNAL(?=[ \t,]+\d+[ \t,]+{_NUMBER})|OPEN/CLOSE"
     # The oldest form starts with a unit number, and is known by its Fortran format.
-    rf"|-?\d+(?=[ \t]+{_NUMBER}[ \t]*{_FORMAT}))"
+    rf"|-?\d+(?=[ \t]*{_NUMBER}[ \t]*{_FORMAT}))"
 )
+# That form has ten columns each for the unit and the factor, so the two may touch.
+_FIXED_COLUMNS = re.compile(rf"(?i)^(?=[ -]*\d+{_NUMBER}\s*{_FORMAT})([ \d-]{{9}}\d)(?=\S)")
+_RATIOS = {"k22": "K22OVERK", "k33": "K33OVERK"}
+# Options of MODFLOW 6, with the arrays whose meaning they change.
+_CHANGING = {"TVK6": {"k", *_RATIOS}, "TVS6": {"ss", "sy"}, "STORAGECOEFFICIENT": {"ss"}}
 _KEYWORDS = re.compile(r"(IN|EX)TERNAL|CONSTANT|FACTOR|IPRN|FREE|OPEN/CLOSE\s+\S+")
 
 
@@ -56,8 +61,11 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
     arrays = _split_arrays(text, spec.skip_rows)
     default = "k" if "k" in arrays else None
     names = [choose(path, name or default, arrays) for name in spec.names]
-    fields, factors = [], set()
-    for name in names:
+    ignored = {word.upper() for word in spec.ignore}
+    options = _options(text) - ignored
+    fields, factors = [], set[float]()
+
+    def read(name: str) -> np.ndarray:
         records = arrays[name]
         layers = len(records)
         if layers > 1 and (not spec.cells or spec.cells[2:] != (layers,)):
@@ -73,10 +81,36 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
             with np.errstate(over="ignore"):
                 parts.append(factor * values)
         values = np.concatenate([part.ravel() for part in parts]) if spec.cells else parts[0]
-        fields.append(arrange(path, values, spec))
-    details = [name for name in names if name] + [f"times {f:g}" for f in sorted(factors - {1})]
+        return arrange(path, values, spec)
+
+    for name in names:
+        fields.append(read(name))
+        if _RATIOS.get(name) in options:
+            fields[-1] = fields[-1] * read(choose(path, "k", arrays))
+            if not spec.format:
+                warn(
+                    f"{path} gives {name} as a ratio, so it was multiplied by k. To confirm that, "
+                    f'set format = "modflow"; for the ratio, set ignore = ["{_RATIOS[name]}"]'
+                )
+    details = [f"{n} times k" if _RATIOS.get(n) in options else n for n in names if n]
+    details += [f"times {f:g}" for f in sorted(factors - {1})]
     factor = spec.scale if spec.scale in factors else min(factors) if len(factors) == 1 else 1.0
+    # Without a second conductivity, no angle changes anything.
+    is_turned = {"k", *_RATIOS} & {*names} and _RATIOS.keys() & arrays.keys()
+    changes = [a.upper() for a in arrays if is_turned and a.startswith("angle") and read(a).any()]
+    changes += [key for key, its in _CHANGING.items() if key in options and its & {*names}]
+    for key in sorted(set(changes) - ignored):
+        raise InputError(
+            f"{path} has {key}, which changes what {' and '.join(names)} means and is not applied. "
+            f'Apply it in a formula, and then add "{key}" to the list ignore'
+        )
     return Stored(fields, ", ".join(details), "y", mirrored="y", factor=factor)
+
+
+def _options(text: str) -> set[str]:
+    """The keywords of MODFLOW 6's block of options."""
+    block = re.search(r"(?ims)^\s*BEGIN\s+OPTIONS\b(.*?)^\s*END\b", text)
+    return set(re.findall(r"(?m)^[ \t]*(\w+)", block[1].upper())) if block else set()
 
 
 def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:
@@ -86,7 +120,7 @@ def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:
     name, record = "", None
     for number, line in enumerate(lines, skip_rows + 1):
         if _CONTROL.match(line):
-            record = _Record(number, line)
+            record = _Record(number, _FIXED_COLUMNS.sub(r"\1 ", line))
             arrays.setdefault(name, []).append(record)
         elif re.match(r"(?i)\s*(BEGIN|END)\s", line):
             name, record = "", None
@@ -127,7 +161,7 @@ def _read_record(
     lines = record.lines
     if fortran and int(fortran[1]):
         lines = _separated(place, lines, int(fortran[1]), int(fortran[2] or 0))
-    text = "\n" * record.number + "\n".join(lines)
+    text = "\n" * record.number + _without_repeats(place, "\n".join(lines))
     table = split_table(path, text, spec.decimal or ".", record.number, gaps=spec.fill is not None)
     values = table.numbers()
     if count is None and values.ndim == 1:
@@ -139,6 +173,16 @@ def _read_record(
         )
     # MODFLOW takes a factor of 0 for 1.
     return values, factor or 1.0
+
+
+def _without_repeats(place: str, text: str) -> str:
+    """Fortran's free format may write 3*2.5 for three equal values."""
+    repeat = re.compile(r"(?<![^\s,])([1-9]\d{0,9})\*([^\s,]+)")
+    if sum(int(count) for count, _ in repeat.findall(text)) > MAX_VALUES:
+        raise InputError(f"{place}: over {MAX_VALUES:,} values follow; check the repeat counts")
+    if not repeat.search(text):
+        return text
+    return repeat.sub(lambda found: " ".join([found[2]] * int(found[1])), text).replace(",", " ")
 
 
 def _may_wrap(control: str, lines: list[str]) -> bool:

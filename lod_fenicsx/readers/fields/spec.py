@@ -26,6 +26,7 @@ Format = Literal[
     "npz",
     "mat",
     "hdf5",
+    "netcdf",
     "raw",
     "image",
     "vtk",

@@ -1,4 +1,4 @@
-"""TIFF files, with what ImageJ and GeoTIFF add to them."""
+"""TIFF files, with what ImageJ and OME add to them. A GeoTIFF is handed to `maps`."""
 
 import io
 import logging
@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.layout import is_no_data
+from lod_fenicsx.readers.fields.maps import decode_map
 from lod_fenicsx.readers.fields.slices import Slice, upright
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size
 
 # ImageJ stores signed 16-bit values without a sign, and this calibration to restore it.
 _IMAGEJ_SIGNED = (1.0, -32768.0)
+_MAP_TAGS = ("ModelPixelScaleTag", "ModelTransformationTag", "GDAL_METADATA", "GDAL_NODATA")
+_LERC = 34887
 # In micrometres, under the names that ImageJ and OME have for them.
 _UNITS = {"nm": 1e-3, "um": 1, "µm": 1, "μm": 1, "\\u00B5m": 1, "micron": 1, "mm": 1e3, "cm": 1e4}
 
@@ -34,6 +36,9 @@ def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
         pictures = [page for page in full if not page.is_mask]
         check_unpacked_size(path, sum(series.nbytes for series in file.series))
         _refuse_several_stacks(path, file, spec)
+        if _is_for_gdal(path, file.pages.first):
+            places = [(page.index, _orientation(page)) for page in pictures]
+            return [one for place in places for one in decode_map(path, spec, *place)]
         calibration = _calibration(file)
         slices = []
         for number, page in enumerate(pictures):
@@ -54,6 +59,17 @@ def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
             f"{calibration[1]:g}, but n was read; apply that with scale or in a formula"
         )
     return slices
+
+
+def _is_for_gdal(path: Path, page: Any) -> bool:
+    """Whether the file or one beside it says what only GDAL applies. LERC has a mask of its own."""
+    if page.tags.valueof("ModelPixelScaleTag", (1, 1))[1] < 0:
+        warn(
+            f"{path} has a negative pixel height, so row 0 was put in the south as GeoTIFF "
+            'prescribes. Some programs mean the north by it; then give flip = ["y"]'
+        )
+    has_sidecar = any(path.with_name(path.name + end).is_file() for end in (".aux.xml", ".msk"))
+    return has_sidecar or page.compression == _LERC or any(tag in page.tags for tag in _MAP_TAGS)
 
 
 @contextmanager
@@ -93,17 +109,15 @@ def _refuse_several_stacks(path: Path, file: Any, spec: FieldFile) -> None:
 
 
 def _calibration(file: Any) -> tuple[float, float]:
-    """The factor and the offset that ImageJ or GDAL declares for the stored numbers."""
+    """The factor and the offset that ImageJ declares for the stored numbers."""
     imagej = file.imagej_metadata or {}
     if imagej.get("cf") == 0:
         return float(imagej.get("c1", 1)), float(imagej.get("c0", 0))
-    gdal = str(file.pages.first.tags.valueof("GDAL_METADATA", ""))
-    items = dict(re.findall(r'role="(scale|offset)"[^>]*>([^<]+)', gdal))
-    return float(items.get("scale", 1)), float(items.get("offset", 0))
+    return 1.0, 0.0
 
 
 def _voxel_sides(file: Any, orientation: int) -> tuple[float, ...] | None:
-    """From OME's, GeoTIFF's or ImageJ's tags. A depth that is not stated equals the width."""
+    """From OME's or ImageJ's tags. A depth that is not stated equals the width."""
     tags, imagej = file.pages.first.tags, file.imagej_metadata or {}
     ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or ""))
     try:
@@ -111,8 +125,7 @@ def _voxel_sides(file: Any, orientation: int) -> tuple[float, ...] | None:
             sides, units = [ome.get(a) for a in "XYZ"], [ome.get(f"{a}Unit", "um") for a in "XYZ"]
         else:
             per_unit = [tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "XY"]
-            sides = [*tags.valueof("ModelPixelScaleTag", ())[:2]] or [b / a for a, b in per_unit]
-            sides.append(imagej.get("spacing"))
+            sides = [*(b / a for a, b in per_unit), imagej.get("spacing")]
             units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("", "y", "z")]
         x, y, z = (
             abs(float(side or 0)) * _UNITS.get(unit, 1) / _UNITS.get(units[0], 1)
@@ -131,7 +144,7 @@ def _slice(path: Path, page: Any, pixels: np.ndarray, mask: np.ndarray | None) -
     decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
     if page.photometric > PHOTOMETRIC.PALETTE and not decoded_to_rgb:
         raise InputError(f"{path} has the colour model {page.photometric!r}; save it in grey")
-    orientation = _orientation(path, page)
+    orientation = _orientation(page)
     pixels = upright(pixels, orientation)
     transparent = None if mask is None else upright(mask, orientation) == 0
     if pixels.shape[-1] in (2, 4):
@@ -143,27 +156,8 @@ def _slice(path: Path, page: Any, pixels: np.ndarray, mask: np.ndarray | None) -
     palette = None
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-    marked = None
-    if no_data := page.tags.valueof("GDAL_NODATA"):
-        marked = is_no_data(pixels, float(no_data.replace(",", "."))).all(axis=-1)
-    return Slice(pixels, palette, transparent, marked, orientation)
+    return Slice(pixels, palette, transparent, orientation=orientation)
 
 
-def _orientation(path: Path, page: Any) -> int:
-    """The value of the orientation tag, or the one that puts the north of a map on top."""
-    if matrix := page.tags.valueof("ModelTransformationTag"):
-        (east, east_by_row), (north_by_column, north) = np.reshape(matrix, (4, 4))[:2, :2]
-        if abs(east_by_row) + abs(north_by_column) > 1e-9 * (abs(east) + abs(north)):
-            warn(f"{path} is rotated on the map; x and y follow its rows and columns instead")
-    elif scale := page.tags.valueof("ModelPixelScaleTag"):
-        east, north = scale[0], -scale[1]
-        if north > 0:
-            warn(
-                f"{path} has a negative pixel height, so row 0 was put in the south as GeoTIFF "
-                'prescribes. Some programs mean the north by it; then give flip = ["y"]'
-            )
-    else:
-        return int(page.tags.valueof("Orientation", 1))
-    if north > 0:
-        return 3 if east < 0 else 4
-    return 2 if east < 0 else 1
+def _orientation(page: Any) -> int:
+    return int(page.tags.valueof("Orientation", 1))

@@ -32,6 +32,8 @@ _FORMATS = {
     *("avsucd", "cgns", "dolfin-xml", "exodus", "flac3d", "h5m", "hmf", "med", "medit"),
     *("nastran", "netgen", "permas", "su2", "ugrid"),
 }
+# meshio 5.3 has these cells, but not MED's names for them.
+_MORE_MED_TYPES = {"SE4": "line4", "QU9": "quad9", "H27": "hexahedron27", "P18": "wedge18"}
 
 
 def read_other_format(path: Path) -> Elements:
@@ -49,18 +51,19 @@ def read_other_format(path: Path) -> Elements:
     kind = f"a mesh in the format {formats[0]}"
     # meshio opens text in the encoding of the locale, which in a batch job may be ASCII.
     encoding = locale.getpreferredencoding(False)
-    with reading(path, kind), plain_copy(path, read_bytes(path), encoding) as copy:
+    with reading(path, kind, "meshio"), plain_copy(path, read_bytes(path), encoding) as copy:
         if formats[0] == "nastran":
-            _check_nastran(path, copy.read_bytes())
+            copy.write_bytes(_bulk_data(path, copy.read_bytes()))
         return read_with_meshio(path, copy, formats[0])
 
 
-def _check_nastran(path: Path, text: bytes) -> None:
-    """meshio would wait for a missing end for ever, and pass over included files."""
+def _bulk_data(path: Path, text: bytes) -> bytes:
+    """meshio needs its first line, waits for its last for ever, and passes over included files."""
     if not re.search(rb"^ENDDATA", text, re.MULTILINE):
-        raise ValueError("it has no line ENDDATA")
+        raise InputError(f"{path} has no line ENDDATA; check that it is whole")
     if re.search(rb"^INCLUDE", text.rpartition(b"BEGIN BULK")[2], re.MULTILINE | re.IGNORECASE):
         raise InputError(f"{path} includes other files; export the bulk data as one file")
+    return text if re.search(rb"(?m)^\s*BEGIN BULK", text) else b"BEGIN BULK\n" + text
 
 
 @contextmanager
@@ -79,6 +82,7 @@ def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
     """Read the plain copy of a file."""
     import meshio
 
+    meshio.med._med.med_to_meshio_type.update(_MORE_MED_TYPES)
     # `meshio.read` would exit on an error. What a reader leaves out, it reports only by printing.
     reader = meshio._helpers.reader_map[file_format]
     with redirect_stderr(io.StringIO()) as printed, redirect_stdout(printed):

@@ -56,6 +56,10 @@ def read_xdmf(path: Path) -> Elements:
             for attribute in grid.findall("Attribute")
             if attribute.get("Center") == "Cell"
         }
+        for name, array in arrays.items():
+            # DOLFINx names a grid of tags after them, and states no type for those in the file.
+            if name == grid.get("Name") and array.dtype.kind == "f" and (array % 1 == 0).all():
+                arrays[name] = array.astype(np.int64)
         blocks += _blocks(path, topology, tag_array(path, arrays))
     return Elements(geometries[0] if geometries else np.empty((0, 3)), blocks)
 
