@@ -15,9 +15,10 @@ from lod_fenicsx.readers.fields.table import split_table
 
 _NUMBER = r"[-+]?\.?\d[\d.]*(?:[ED][-+]?\d+)?"
 _FORMAT = r"'?\((?:FREE|BINARY|[\dP,X( ]*[EFGID]S?\d)"
+_GAP = r"[ \t,;\xa0]"
 _CONTROL = re.compile(
-    rf"(?im)^[ \t]*(?:INTERNAL(?=[ \t,]*(?:$|#|FACTOR\b|IPRN\b|{_NUMBER}(?![\w.])))"
-    rf"|CONSTANT(?=[ \t,]+{_NUMBER}(?![\w.]))|EXTERNAL(?=[ \t,]+\d+[ \t,]+{_NUMBER})|OPEN/CLOSE"
+    rf"(?im)^[ \t]*(?:INTERNAL(?={_GAP}*(?:$|#|FACTOR\b|IPRN\b|{_NUMBER}(?![\w.])))"
+    rf"|CONSTANT(?={_GAP}+{_NUMBER}(?![\w.]))|EXTERNAL(?={_GAP}+\d+{_GAP}+{_NUMBER})|OPEN/CLOSE"
     # The oldest form starts with a unit number, and is known by its Fortran format.
     rf"|-?\d+(?=[ \t]*{_NUMBER}[ \t]*{_FORMAT}))"
 )
@@ -62,7 +63,8 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
     default = "k" if "k" in arrays else None
     names = [choose(path, name or default, arrays) for name in spec.names]
     ignored = {word.upper() for word in spec.ignore}
-    options = _options(text) - ignored
+    # MODFLOW 6 has each option at the start of a line.
+    options = {word.upper() for word in re.findall(r"(?m)^[^\S\n]*([A-Za-z]\w+)", text)} - ignored
     fields, factors = [], set[float]()
 
     def read(name: str) -> np.ndarray:
@@ -107,12 +109,6 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
     return Stored(fields, ", ".join(details), "y", mirrored="y", factor=factor)
 
 
-def _options(text: str) -> set[str]:
-    """The keywords of MODFLOW 6's block of options."""
-    block = re.search(r"(?ims)^\s*BEGIN\s+OPTIONS\b(.*?)^\s*END\b", text)
-    return set(re.findall(r"(?m)^[ \t]*(\w+)", block[1].upper())) if block else set()
-
-
 def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:
     """The records of each array. MODFLOW 6 names an array on the line above its first record."""
     lines = text.split("\n")[skip_rows:]
@@ -138,7 +134,7 @@ def _read_record(
     """The values as they are written, and their factor."""
     place = f"{path}, line {record.number}"
     control = re.split("[#!]", record.control.upper())[0]
-    kind, *words = re.findall(r"[^\s,(]+", control)
+    kind, *words = re.findall(r"[^\s,;(]+", control)
     if kind in ("OPEN/CLOSE", "EXTERNAL") or kind.startswith("-") or "BINARY" in control:
         raise InputError(
             f"{place}: the values are in another file. If that is text, name it with "

@@ -13,7 +13,7 @@ from lod_fenicsx.readers.fields.matlab import choose_variables, stored_variables
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import reading
 
-_VARIABLE = re.compile(r"(?m)^[#%] name: (\S+)\s*\n[#%] type: (?:global )?(.*\S)")
+_VARIABLE = re.compile(r"(?m)^[#%]\Wname:\W(\S+)\s*\n[#%]\Wtype:\W(?:global )?(.*\S)")
 _DENSE = re.compile(r"((float|bool|u?int\d+) )?matrix")
 
 
@@ -22,7 +22,7 @@ def recognize(text: str, skip_rows: int) -> bool:
     found = _VARIABLE.search(text, 0, 4096)
     if not found or text.count("\n", 0, found.start()) < skip_rows:
         return False
-    return bool(re.search(r"[#%] (rows|ndims):", text))
+    return bool(re.search(r"[#%]\W(rows|ndims):", text))
 
 
 def read_octave(path: Path, text: str, spec: FieldFile) -> Stored:
