@@ -10,7 +10,7 @@ SHARED ?= ../shared
 # The tests start hundreds of processes. Without bytecode, each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test reference test-long test-wheel test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
+.PHONY: install demo docs test test-slow reference test-long test-wheel test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
 	bench-time bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
@@ -21,9 +21,16 @@ demo: install
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/lod-fenicsx solve "$(OUT)/periodic.toml" -o "$(OUT)" --reference --plot
 
 # MPI ranks wait for each other by spinning, which is very slow on a core that they share.
-test: install
-	$(BIN)/python -m pytest -m "not long and not deploy and not ranks" --numprocesses 2 --dist worksteal --max-worker-restart 0
-	$(BIN)/python -m pytest -m "not long and ranks"
+test test-slow: install
+	$(BIN)/python -m pytest -m "$(TIER) and not deploy and not ranks" --numprocesses 2 --dist worksteal --max-worker-restart 0
+	$(BIN)/python -m pytest -m "$(TIER) and ranks"
+test: TIER = not slow and not long
+test-slow: TIER = slow and not long
+
+docs: install
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[docs]"
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 reference: install
 	$(BIN)/python -m pytest -m "" tests/project/test_reference_numbers.py

@@ -11,6 +11,7 @@ from lod_fenicsx.cli.faults import end_job
 
 pytest.register_assert_rewrite("commands")
 form_compiler.configure()
+form_compiler.find_plugins_once()
 form_compiler.load_each_form_once()
 # Some tests start three ranks. On two cores, Open MPI 4 and 5 do that only if they are told to.
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")

@@ -43,8 +43,8 @@ _MOST_SETS = 4
 _DAMPING = 0.5
 # They converge only linearly. A dam with a sharp soil can take fifty or more.
 _MOST_PICARD_STEPS = 300
-# The inertia of `creep` falls by this factor after each full step, until it is below a dry film's.
-_FADING, _LEAST_INERTIA = 4.0, 1e-10
+# The inertia of `creep` falls by this factor after each full step, down to below a dry film.
+_INERTIA_FALL, _LEAST_INERTIA = 4.0, 1e-10
 
 
 class FineNewton:
@@ -122,7 +122,7 @@ class FineNewton:
             measured = self._picard_step(residual, u, inertia)
             loads = self._batched(residual, measured.u), None
             length, u, _ = self._step(residual, measured, loads, is_safe=False)
-            if length == 1 and (inertia := inertia / _FADING) < _LEAST_INERTIA:
+            if length == 1 and (inertia := inertia / _INERTIA_FALL) < _LEAST_INERTIA:
                 break
         return u
 

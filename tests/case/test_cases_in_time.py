@@ -142,6 +142,7 @@ def test_nafems_t3():
     assert solve()["solution"]["probes"]["T"] == pytest.approx(36.60312, abs=0.02)
 
 
+@pytest.mark.slow
 def test_history_series_and_picture():
     history = solve(*IN_TIME, PROBE, "--plot")["history"]
     steps = ElementTree.parse("out/solution.pvd").iter("DataSet")
@@ -161,6 +162,7 @@ def test_a_probe_is_the_value_at_its_point():
     assert solve(*linear, PROBE)["solution"]["probes"] == {"p": pytest.approx(0.2)}
 
 
+@pytest.mark.slow
 def test_parameters_fields_wells_and_curves_may_depend_on_the_time():
     Path("rain.csv").write_text("t,rate\n0,0\n0.5,0\n0.501,1000\n0.502,0\n1,0\n")
     settings = (

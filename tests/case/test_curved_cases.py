@@ -44,6 +44,7 @@ def test_a_point_source_and_time_steps():
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_two_ranks_agree():
     lines = [solving(*RING, WELL, out="well"), solving(*RING[:4], "--basis", "b.lod", out="basis")]
     assert not any(result.returncode for result in on_ranks(2, lines))

@@ -26,6 +26,7 @@ CORNER = "output.probes={corner=[1, 1]}"
     ],
     ids=["plane strain", "plane stress", "own law"],
 )
+@pytest.mark.slow
 def test_uniform_tension(flux, corner, across):
     solution = solve(*BODY, f"equation.flux={flux}", PULLED, CORNER)["solution"]
     assert solution["probes"]["corner"] == pytest.approx(corner)
@@ -37,6 +38,7 @@ def test_uniform_tension(flux, corner, across):
     np.testing.assert_allclose(grid["von_mises"], np.sqrt(1 + across**2 - across), 1e-7)
 
 
+@pytest.mark.slow
 def test_the_hencky_laminate_as_a_series():
     settings = (
         "equation={components=2, flux='hencky(grad_u, 5, k)'}",

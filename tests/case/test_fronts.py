@@ -102,6 +102,7 @@ def test_clay_under_a_pond_takes_ever_less_water():
         for is_lumped in (False, True)
     ],
 )
+@pytest.mark.slow
 def test_rain_ponds_and_then_the_soil_limits_evaporation(name, is_lumped):
     outputs = f"time.outputs={[k / 100 for k in range(1, 20)] + [1, 2]}"
     found = solve(*soil(name), f"boundary=[{DRAIN}, {SURFACE}]", outputs, *[LUMPED] * is_lumped)
@@ -135,6 +136,7 @@ def test_a_front_in_dry_sand_moves_at_the_speed_of_its_water():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_level_front_is_the_same_in_every_kind_of_cell_and_in_the_hydraulic_head(cell):
     shared = LUMPED, "method.tolerance=1e-6", "mesh.refinement=4"
     time = "time={{ end = 0.3, initial = '{}', outputs = 1, step = 0.01, scheme = 'euler' }}"
@@ -169,6 +171,7 @@ def test_a_saturated_column_begins_to_drain():
     assert imbalance(found) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_dry_ridge_holds_back_the_water_behind_it():
     Path("case.toml").write_text(AQUIFER)
     found = solve("time.end=1e5")
@@ -197,6 +200,7 @@ def test_an_aquifer_drains_round_a_dry_hump():
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_two_ranks_agree_with_one():
     Path("aquifer.toml").write_text(AQUIFER)
     rain = "--set=time.initial=5", "--set=equation.source=1e-3", "--set=time.end=500"

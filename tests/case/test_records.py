@@ -194,6 +194,7 @@ def test_initial_values_may_use_fields():
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_two_ranks_agree_with_one():
     record(DAYS)
     cases = {"a": (*DATED, *FROM_A_FIELD), "b": (*DATED, DRAINED, "time.initial=steady")}

@@ -66,6 +66,7 @@ CASES = PULSES | {
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.ranks)])
+@pytest.mark.slow
 def test_nothing_is_missed(ranks):
     Path("case.toml").write_text(BAR)
     lines = [solving(*settings, out=name) for name, settings in CASES.items()]

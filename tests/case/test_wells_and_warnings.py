@@ -54,6 +54,7 @@ def test_a_closed_box_takes_a_mean_and_a_series_of_rates():
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_two_ranks_agree():
     cases = [(WITH_WELL, PAIR), (*CLOSED, PAIR, NONLINEAR), WALL]
     for result in on_ranks(2, [solving(*case, out=f"two{k}") for k, case in enumerate(cases)]):

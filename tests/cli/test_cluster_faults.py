@@ -31,6 +31,7 @@ def use_cache(monkeypatch, folder):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_ranks_in_their_own_user_namespaces(namespaces):
     size = "mesh={cells=[16, 16], refinement=8}"
     run(*UNSHARE, PROGRAM, *solving(size), ranks=2, timeout=120)
@@ -40,6 +41,7 @@ def test_ranks_in_their_own_user_namespaces(namespaces):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_info_passes_messages_between_namespaces(namespaces):
     said = run(*UNSHARE, PROGRAM, "info", ranks=2, timeout=120).stdout
     assert "8 MiB pass between ranks" in said and "form cache" not in said.split("ranks.")[1]

@@ -44,6 +44,7 @@ def only_error(result):
         ("factorization", 1, "factorization or solve of a patch failed"),
     ],
 )
+@pytest.mark.slow
 def test_fault_on_one_rank_ends_all_and_spares_earlier_results(fault, status, words):
     solve()
     before = snapshot()
@@ -71,6 +72,7 @@ def test_file_missing_on_one_rank():
     ("number", "ranks", "place"),
     [(signal.SIGHUP, 1, "results"), (signal.SIGINT, 2, "basis"), (signal.SIGTERM, 2, "results")],
 )
+@pytest.mark.slow
 def test_signal_ends_cleanly(number, ranks, place):
     if signal.getsignal(number) == signal.SIG_IGN and number == signal.SIGHUP:
         pytest.skip("under nohup, SIGHUP is meant to be ignored")
@@ -87,6 +89,7 @@ def test_signal_ends_cleanly(number, ranks, place):
     assert snapshot() == before
 
 
+@pytest.mark.slow
 def test_other_ranks_do_not_end_the_job_before_rank_0_has_spoken():
     """Rank 0 gets its signal only after rank 1 has begun to handle its own."""
     process = start(sys.executable, FAULTY, "late first rank", *solving(), ranks=2)
@@ -98,6 +101,7 @@ def test_other_ranks_do_not_end_the_job_before_rank_0_has_spoken():
     assert result.returncode == 143 and not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_signal_to_a_later_rank_alone_ends_the_job():
     process = start(sys.executable, FAULTY, "impatient", *solving(), ranks=2)
     os.kill(wait_until_stalled(process), signal.SIGTERM)
@@ -106,6 +110,7 @@ def test_signal_to_a_later_rank_alone_ends_the_job():
     assert result.returncode == 143 and not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_killed_run_leaves_earlier_results_and_bases_whole():
     solve("--basis", "b")
     before = snapshot()

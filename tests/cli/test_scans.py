@@ -193,6 +193,7 @@ def test_the_fields_have_the_tensor_as_their_mean(solver):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.slow
 def test_several_ranks_give_the_same_numbers_and_fields(ranks, monkeypatch):
     monkeypatch.setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", str(int(ranks > 2)))
     *_, field = core()

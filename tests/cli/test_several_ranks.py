@@ -79,6 +79,7 @@ def test_fault_in_the_cells_of_one_rank_gives_one_message():
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_basis_saved_on_two_ranks_serves_one():
     (saved,) = on_ranks(2, [solving("--basis", "bases/b", out="two")])
     assert (saved.returncode, saved.stderr) == (0, "")

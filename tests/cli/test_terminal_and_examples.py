@@ -23,6 +23,7 @@ from lod_fenicsx.writers import graphs
 
 
 @pytest.mark.parametrize("launcher", [[], [BIN / "mpirun", "-n", "2"]], ids=["alone", "mpirun"])
+@pytest.mark.slow
 def test_bars_on_a_terminal(launcher):
     (screen, terminal), chunks = pty.openpty(), []
 

@@ -88,6 +88,7 @@ def test_random_images_in_conduction(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_random_images_in_elasticity(seed):
     rng = np.random.default_rng(seed)
     shape, refinement = ((8, 8, 8), 4) if seed % 4 == 3 else ((24, 20), rng.choice([2, 4]))

@@ -28,6 +28,7 @@ def test_the_factors_invert_an_unsymmetric_matrix():
 
 @pytest.mark.parametrize("law", ["saturating", "quadratic_in_u"])
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.slow
 def test_a_step_takes_one_solve(cell_type, law):
     cells, refinement = {1: (9, 10), 2: (4, 6), 3: (2, 3)}[DIMENSION[cell_type]]
     m = across(irregular(cell_type, cells), rough(8), refinement, law)

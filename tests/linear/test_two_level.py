@@ -181,6 +181,7 @@ def iterations_to_a_true_error(m, target):
         pytest.param("tetrahedron", 6, 5, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_contrast(cell_type, cells, refinement):
     in_h1, with_outflows = {}, {}
     for power in range(-8, 9):

@@ -52,6 +52,7 @@ def check(cases, **options):
 
 
 @pytest.mark.parametrize("name", ["auto", "stars"])
+@pytest.mark.slow
 def test_a_few_cases_that_share_their_forms(name):
     cases = (random_case(seed, ["triangle"], ["linear", "cubic"]) for seed in range(10))
     check(cases, linear_solver=name)
@@ -188,6 +189,7 @@ def check_commands(cases, counts):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_a_few_commands_that_share_their_forms(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cases = [combination(seed, ["interval"], ["linear"], [""]) for seed in range(10)]

@@ -29,6 +29,7 @@ def scenario(*arguments, ranks):
     [f"not ({SLOW})", pytest.param(SLOW, marks=pytest.mark.long)],
     ids=["quick", "slow"],
 )
+@pytest.mark.slow
 def test_the_core_tests_pass_on_two_ranks(selection):
     options = "-x", "-q", "-p", "no:cacheprovider", "-k", selection
     result = python("-m", "pytest", *options, *CORE, ranks=2, cwd=ROOT, timeout=580)

@@ -138,6 +138,7 @@ def test_a_half_finished_study_keeps_its_fine_solution():
     assert float(table("study/half/study.csv")[0]["h1"]) == close(float(released["h1"]))
 
 
+@pytest.mark.slow
 def test_two_ranks_resume_the_study_and_load_bases():
     names = ["triangle", "two_ranks"]
     for result in on_ranks(2, [STUDY, *map(loading, names)]):

@@ -126,6 +126,7 @@ def test_mumps_out_of_memory_is_no_singular_jacobian():
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_on_two_ranks():
     result = python(
         "-m",

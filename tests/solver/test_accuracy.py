@@ -21,6 +21,7 @@ import lod_fenicsx as lod
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.slow
 def test_estimate_and_tolerance_on_every_cell_type(cell_type):
     n, refinement, layers = (3, 4, 1) if DIMENSION[cell_type] == 3 else (6, 6, 2)
     m = with_boundary_data(

@@ -66,6 +66,7 @@ def refuse_a_guess_without_a_tolerance(make, options):
 
 
 @pytest.mark.filterwarnings("ignore:The cascade")
+@pytest.mark.slow
 def test_random_combinations_work_or_are_refused_by_name():
     rng, pairs = np.random.default_rng(0), set()
     for _ in range(40):
@@ -118,6 +119,7 @@ def porous_case(components, periodic, pores):
 
 @pytest.mark.filterwarnings("ignore:The cascade", "ignore:The estimated error")
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_vectors_periodic_boxes_and_pores_combine_with_all_options(seed):
     rng = np.random.default_rng(seed)
     choices = {key: OPTIONS[key] for key in list(OPTIONS)[4:]} | {"check": [None, "adaptive"]}

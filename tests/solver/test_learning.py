@@ -48,6 +48,7 @@ def test_the_number_of_learned_functions_is_bounded():
     assert 4 * 25 < problem.report.learned_functions <= MOST_FUNCTIONS * 25
 
 
+@pytest.mark.slow
 def test_adaptive_checks_skip_most_solves_and_catch_a_sudden_source():
     m = with_boundary_data(cubic(fixed=[left, right]))
     problem, checked = m.problem(tolerance=1e-2, check="adaptive"), []
@@ -67,6 +68,7 @@ def test_adaptive_checks_skip_most_solves_and_catch_a_sudden_source():
     assert problem.report.checked and m.error(m.u, m.fine()) < 1e-2
 
 
+@pytest.mark.slow
 def test_constants_of_the_law_and_boundary_values_may_change():
     m = model(box("triangle", 4), 8, "saturating", f=8.0, fixed=[left])
     k, h, v = *(fem.Constant(m.meshes.fine, 1.0) for _ in range(2)), m.F.arguments()[0]

@@ -132,6 +132,7 @@ def test_global_patches_with_source_correction_are_exact(cell_type):
 
 @solids_are_long
 @pytest.mark.parametrize(("refinement", "layers"), [(1, 1), (2, 0), (2, 1), (3, 0), (3, 1), (5, 1)])
+@pytest.mark.slow
 def test_both_solvers_agree_even_with_redundant_constraints(cell_type, refinement, layers):
     n = 2 if cell_type == "tetrahedron" else 3 if cell_type == "hexahedron" else 5
     m = with_boundary_data(
@@ -217,6 +218,7 @@ def test_the_outflows_error_is_the_square_of_the_energy_error():
     )
 
 
+@pytest.mark.slow
 def test_reaction_and_robin_terms_converge_and_sweeps_take_advection():
     errors = []
     for n in (4, 8, 16):
@@ -261,6 +263,7 @@ def test_the_linearization_error_is_the_flux_defect(linearization):
 
 
 @solids_are_long
+@pytest.mark.slow
 def test_global_patches_work_without_any_dirichlet_data(cell_type):
     """The stiffness matrix of such a patch is singular, and only the constraints fix its level."""
     m = small(cell_type, fixed=[])

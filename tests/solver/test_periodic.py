@@ -59,6 +59,7 @@ def test_the_patches_are_periodic(solver):
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 @pytest.mark.parametrize("cells", [2, 3])
+@pytest.mark.slow
 def test_a_wave_on_the_torus(cell_type, cells):
     dim = DIMENSION[cell_type]
     meshes = lod.NestedMesh(box(cell_type, cells), 12 // cells, periodic="xyz"[:dim])

@@ -13,6 +13,7 @@ from lod_fenicsx.convergence import load_steps
 
 
 @pytest.mark.parametrize("rate", [1e3, 1e5])
+@pytest.mark.slow
 def test_a_fast_surface_reaction_converges(rate):
     m = model(box("triangle", 8), 4, c=rough(32), f=0.0, fixed=[left])
     m.g.x.array[:] = 1

@@ -174,6 +174,7 @@ def test_fields_that_are_constant_or_zero():
     assert box.u.x.array[2::3] == pytest.approx(300, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_plate_is_held_by_a_clamp_and_not_by_a_hinge():
     box, F = plate()
     box.fix([0])
@@ -204,6 +205,7 @@ def test_a_species_that_does_not_diffuse(solver, sign):
         assert box.errors().max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_steps_in_time_follow_the_smaller_field_too():
     box = Fields([[0], [1]], cells=2, refinement=2)
     (T, c), (s, w) = box.u, box.v

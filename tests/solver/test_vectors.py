@@ -89,6 +89,7 @@ def test_rigid_motions_are_exact(cell_type):
 
 
 @pytest.mark.parametrize("cell_type", SOLIDS)
+@pytest.mark.slow
 def test_both_corrector_solvers_agree_with_conditions_on_single_components(cell_type):
     dim = DIMENSION[cell_type]
     m = body(irregular(cell_type, 5 - dim), 3, "hencky", fixed=())
@@ -173,6 +174,7 @@ def test_the_default_basis_takes_modes_and_estimates_its_error():
 
 
 @pytest.mark.parametrize("components", [1, 3, pytest.param(5, marks=long)])
+@pytest.mark.slow
 def test_a_coupled_system_of_any_size(components):
     mixing = ufl.as_matrix((np.eye(components) + 0.4).tolist())
     m = body(
@@ -187,6 +189,7 @@ def test_a_coupled_system_of_any_size(components):
     assert problem.boundary_fluxes() == [pytest.approx(np.linspace(1, -1, components), abs=1e-9)]
 
 
+@pytest.mark.slow
 def test_a_body_that_can_move_is_refused_with_the_motion():
     for holds, motion in [
         ([], "a translation along x, a translation along y, a rotation"),
@@ -256,6 +259,7 @@ def test_a_load_curve_needs_few_checks():
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, None])
+@pytest.mark.slow
 def test_each_component_keeps_its_balance_in_time(tolerance):
     m = body(box("triangle", 4), 4, "hencky", fixed=())
     m.hold(left, 0)

@@ -168,6 +168,7 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
 
 
 @pytest.mark.parametrize(("seed", "in_time"), [(0, True), (7, True), (9, True), (1, False)])
+@pytest.mark.slow
 def test_a_hidden_event_is_found(seed, in_time):
     error, effect = hidden_event(seed, in_time, ["triangle"])
     assert error < 2 < 5 < effect

@@ -88,6 +88,7 @@ def share_stored(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 6, 16, 19, 20, 23])
+@pytest.mark.slow
 def test_a_pulse_is_stored(seed):
     assert share_stored(seed)[0] == pytest.approx(1, rel=0.01)
 

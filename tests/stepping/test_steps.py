@@ -55,6 +55,7 @@ def test_bdf2_keeps_its_order_with_uneven_steps():
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("bdf2", 2)])
+@pytest.mark.slow
 def test_adaptive_steps_follow_their_tolerance(scheme, order):
     tolerances, errors, steps = [1e-3, 1e-4] if order == 1 else [1e-4, 1e-6], [], []
     for step_tolerance in tolerances:
@@ -89,6 +90,7 @@ def test_a_part_that_is_undefined_where_it_is_not_used():
     assert value(problem) == pytest.approx(2 / 3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_jump_that_only_set_data_knows():
     h = heated("interval", 2, 4, fixed=[left], a=0.0)
     h.m.f.x.array[:] = 0

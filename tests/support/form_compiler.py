@@ -4,6 +4,8 @@ import json
 import os
 import subprocess
 import sysconfig
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 from lod_fenicsx.runtime.stack import c_compiler
@@ -34,6 +36,11 @@ def configure():
     subprocess.run([*c_compiler(), *flags, *source, "-o", draft], check=True, timeout=120)
     draft.replace(FOLDER / "common.h.gch")
     os.environ["XDG_CONFIG_HOME"] = str(FOLDER)
+
+
+def find_plugins_once():
+    """For each form, setuptools reads the entry points of all packages several times."""
+    metadata.entry_points = cache(metadata.entry_points)
 
 
 def load_each_form_once():

@@ -197,6 +197,7 @@ def test_discard_waits_for_a_commit(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("cell_type", "aborts"), [("interval", False), ("triangle", False), ("hexahedron", True)]
 )
+@pytest.mark.slow
 def test_picture(tmp_path, monkeypatch, cell_type, aborts):
     write_unit_box(MPI.COMM_SELF, tmp_path / "grid.pvtu", cell_type)
     if aborts:
