@@ -23,7 +23,9 @@ from lod_fenicsx.solver.task import checked_task
 
 
 class MultiscaleProblem:
-    """Solves F(u; v) = 0 in the LOD space. Everything but `solver` and `report` is collective.
+    """Solves F(u; v) = 0: on the fine mesh if there is a `tolerance`, or else in the LOD basis.
+
+    Everything but `solver` and `report` is collective.
 
     Args:
         F: A residual of either sign, over cells, exterior facets and vertices of `meshes.fine`.
@@ -38,11 +40,9 @@ class MultiscaleProblem:
         petsc_options_prefix: The prefix of both in PETSc's options database.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
-        **method: The keys of a case file's `[method]`: `layers`, `formulation`, `linearization`
-            (also a UFL tensor), `linearize_at` (also a Function), `interpolation`,
-            `corrector_solver`, `cascade`, `update_tolerance`, `source_correction`, `estimate`,
-            `tolerance`, `absolute_tolerance`, `low_memory`, `reuse_jacobian`, `mean`, `check`,
-            `start` and `linear_solver`.
+        **method: The keys of a case file's `[method]`, such as `tolerance` and `layers`. Here
+            `linearization` may also be a UFL tensor, in which u stands for the linearization
+            point, and `linearize_at` a Function.
     """
 
     def __init__(

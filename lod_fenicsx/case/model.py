@@ -1,6 +1,5 @@
 """The UFL residual and the boundary conditions of a case."""
 
-from functools import partial
 from typing import Any
 
 import basix.ufl
@@ -15,19 +14,15 @@ from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.point_sources import PointSources
 from lod_fenicsx.case.points import Probes
+from lod_fenicsx.case.soils import rounded_soils
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import fronts
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.laws import FORMULA_FUNCTIONS
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
 
 _PLANE_STRAIN_LAWS = {"hooke", "hencky", "neo_hooke"}
-_SATURATED = {
-    "van_genuchten_conductivity": lambda *_: 1.0,
-    "van_genuchten_mualem": lambda _, gradient, k_s, *__: k_s * gradient,
-}
 
 
 class Model:
@@ -46,7 +41,8 @@ class Model:
         element = ("Lagrange", 1, shape) if shape else ("Lagrange", 1)
         self.V = fem.functionspace(meshes.fine, element)
         self.u, v = fem.Function(self.V, name="solution"), ufl.TestFunction(self.V)
-        self._evaluator = evaluator = Evaluator(self.quantities, self.u, self._rounded_soils())
+        soils = rounded_soils(case, self.quantities, self.u)
+        self._evaluator = evaluator = Evaluator(self.quantities, self.u, soils)
         self.probes = Probes(case.output.probes or {}, self.u, self._hierarchy)
         self.law_key = law_key(case.equation)
         self._updates: list[Any] = []
@@ -160,18 +156,6 @@ class Model:
                         advice = advice if self.storage is None else " at the present u"
                     where = place(points[np.argmin(finite) // self.V.dofmap.bs])
                     raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
-
-    def _rounded_soils(self) -> dict[str, Any]:
-        """Van Genuchten's laws for this mesh, if a wetting front may sink under gravity."""
-        case, u = self.inputs.case, self.u
-        if case.time is None or u.ufl_shape:
-            return {}
-        flux, saturated = (
-            flux_of(case.equation, Evaluator(self.quantities, u, laws).expression, ufl.grad(u))
-            for laws in ({}, _SATURATED)
-        )
-        height = fronts.cell_height(saturated, u, fronts.resting_gradient(flux, u))
-        return {name: partial(FORMULA_FUNCTIONS[name], cell_height=height) for name in _SATURATED}
 
     def _average_at_nodes(self, formula: Formula) -> None:
         """Fields have a value in each fine cell, so a node gets the mean of its cells'."""

@@ -39,7 +39,7 @@ def resting_gradient(flux: Expr, u: Expr) -> Expr:
 
 
 def cell_height(saturated: Expr, u: Expr, rest: Expr) -> Expr | None:
-    """The head by which gravity falls along the steepest edge of a cell. None without gravity.
+    """By how much u falls along the steepest edge of a cell at rest. None without gravity.
 
     Args:
         saturated: The flux, with a conductivity that does not depend on u.

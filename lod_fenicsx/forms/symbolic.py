@@ -87,6 +87,13 @@ def derivative(e: Expr, u: Expr, direction: Expr) -> Expr:
     return expand_derivatives(ufl.derivative(_smooth(u, e), u, direction))
 
 
+def slope(e: Expr, u: Expr) -> Expr | None:
+    """∂e/∂u for a scalar u, or None unless e depends on u and not on its gradient."""
+    if not contains(e, u) or contains(e, ufl.grad(u)):
+        return None
+    return derivative(lowered_expression(e), u, ufl.as_ufl(1.0))
+
+
 def flux_part(F: ufl.Form) -> ufl.Form:
     """∫ A·∇v: the cell terms of a lowered form that have the test function's gradient."""
     (v,) = F.arguments()

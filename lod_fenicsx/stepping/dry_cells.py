@@ -27,7 +27,7 @@ def with_a_film(F: ufl.Form, storage: ufl.Form, u: fem.Function, film: fem.Const
     if not floors:
         return F
     flux = symbolic.flux_part(F)
-    if not any(symbolic.contains(one.integrand(), e) for one in flux.integrals() for e in floors):
+    if not (floors := {e: floor for e, floor in floors.items() if _vanishes_with(flux, e)}):
         return F
     (v,) = F.arguments()
     rest = symbolic.map_integrands(lambda e: ufl.replace(e, {ufl.grad(v): 0 * ufl.grad(v)}), F)
@@ -46,6 +46,21 @@ def _with_floor(e: Expr, u: fem.Function, film: fem.Constant) -> Expr | None:
     if not isinstance(e, classes.MaxValue) or u.ufl_shape:
         return None
     thickness, *others = (o for o in e.ufl_operands if not isinstance(o, classes.Zero))
-    if others or not symbolic.contains(thickness, u):
+    if others or (slope := symbolic.slope(thickness, u)) is None:
         return None
-    return ufl.max_value(thickness, film * abs(symbolic.derivative(thickness, u, ufl.as_ufl(1.0))))
+    return ufl.max_value(thickness, film * abs(slope))
+
+
+def _vanishes_with(flux: ufl.Form, thickness: Expr) -> bool:
+    """Whether the flux has it as a factor, perhaps capped at the top of the aquifer."""
+
+    def dry(integrand: Expr) -> Expr:
+        nodes = unique_pre_traversal(integrand)
+        minima = (e for e in nodes if isinstance(e, classes.MinValue))
+        caps = [e for e in minima if thickness in {*e.ufl_operands}]
+        return ufl.replace(integrand, dict.fromkeys([thickness, *caps], ufl.zero()))
+
+    try:
+        return symbolic.map_integrands(dry, flux).empty()
+    except (ArithmeticError, ValueError):
+        return False

@@ -213,3 +213,25 @@ def test_two_ranks_agree_with_one():
         command(*line, "-o", "alone")
         ours, alone = (summary(one)["history"][-1] for one in (name, "alone"))
         assert ours["stored"] == pytest.approx(alone["stored"], rel=2e-3)
+
+
+def test_the_cusp_is_rounded_alike_if_u_is_a_pressure():
+    shared = *soil("clay"), "method.tolerance=1e-6"
+    time = "time={{ end = 0.05, initial = {}, outputs = 1, step = 0.001 }}"
+    head = solve(*shared, time.format(-1000), "boundary=[{ on = 'xmax', value = 1 }]")
+    pressure = solve(
+        *shared,
+        time.format(-98000),
+        "boundary=[{ on = 'xmax', value = 98 }]",
+        "equation.storage=van_genuchten_water_content(u / 98, dry, wet, a, n)",
+        "equation.flux=van_genuchten_mualem(u / 98, grad_u + vector(98), ks / 98, a, n)",
+    )
+    assert pressure["history"][-1]["stored"] == pytest.approx(head["history"][-1]["stored"], 1e-7)
+
+
+@pytest.mark.slow
+def test_an_aquifer_that_is_confined_at_first_runs_dry():
+    Path("case.toml").write_text(AQUIFER)
+    law = "equation.conductivity=10 * min(max(u - base, 0), 12)"
+    found = solve(law, "time.initial=5", "time.end=2e4", "equation.source=1e-3")
+    assert found["solution"]["boundary_flux"]["xmin"] == pytest.approx(1, rel=0.01)
