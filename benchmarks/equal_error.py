@@ -1,10 +1,10 @@
 """Times `tolerance` beside hypre, GAMG, geometric multigrid and a kept factorization.
 
-    python benchmarks/equal_error.py [scalars | bodies] [NUMBER OF A CASE ...]
+    python benchmarks/equal_error.py [scalars | bodies | paper] [NUMBER OF A CASE ...]
 
 The peers are told their true H¹ error for free after every Krylov iteration, and their time is that
 at which they first get below a target. lod_fenicsx has to find that out for itself. Each run has a
-process of its own.
+process of its own. `paper` times the paper's method instead, and the target is then its true error.
 """
 
 import json
@@ -18,6 +18,7 @@ from typing import Any
 
 from harness import launch, table
 
+Targets = tuple[float, ...]
 TARGETS = (1e-2, 1e-6)
 CASES = [
     ("periodic", "triangle", 64, 16),
@@ -35,6 +36,7 @@ BODIES = [
     ("hooke", "hexahedron", 12, 4),
     ("hooke", "tetrahedron", 8, 4),
 ]
+PAPER = [("periodic", "triangle", 64, 16), ("periodic", "hexahedron", 16, 4)]
 
 
 @dataclass
@@ -81,7 +83,9 @@ def save_truth(law: str, cell: str, cells: int, refinement: int, path: Path) -> 
     np.save(path, solutions)
 
 
-def time_peer(data: Any, name: str, rtol: float, truth: Truth | None) -> list[list[float]]:
+def time_peer(
+    data: Any, name: str, rtol: float, targets: Targets, truth: Truth | None
+) -> list[list[float]]:
     """The seconds to each target, for each load. Without the truth it takes a single step."""
     from peer import fine_problem
 
@@ -97,17 +101,17 @@ def time_peer(data: Any, name: str, rtol: float, truth: Truth | None) -> list[li
     def monitor(ksp: Any, iteration: int, _: float) -> None:
         nonlocal start
         now = time.perf_counter()
-        if truth is not None and iteration > 0 and len(seconds[-1]) < len(TARGETS):
+        if truth is not None and iteration > 0 and len(seconds[-1]) < len(targets):
             error = truth.error(
                 len(seconds) - 1, snes.getSolution().array_r - ksp.buildSolution().array_r
             )
             seconds[-1] += [
-                now - start for target in TARGETS[len(seconds[-1]) :] if error <= target
+                now - start for target in targets[len(seconds[-1]) :] if error <= target
             ]
         start += time.perf_counter() - now
 
     def is_done(_: Any, step: int, __: Any) -> int:
-        return 2 if len(seconds[-1]) == len(TARGETS) or step >= most_steps else 0
+        return 2 if len(seconds[-1]) == len(targets) or step >= most_steps else 0
 
     snes.getKSP().setMonitor(monitor)
     snes.setConvergenceTest(is_done)
@@ -117,12 +121,17 @@ def time_peer(data: Any, name: str, rtol: float, truth: Truth | None) -> list[li
             start = time.perf_counter()
         seconds.append([])
         solver.solve()
-        seconds[-1] += [float("inf")] * (len(TARGETS) - len(seconds[-1]))
+        seconds[-1] += [float("inf")] * (len(targets) - len(seconds[-1]))
     return seconds
 
 
-def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], path: Path) -> Any:
-    """One solver on both loads. The setting is a peer's inner tolerance, or our `tolerance`."""
+def measure(
+    name: str, setting: float, targets: Targets, law: str, cell: str, sizes: list[int], path: Path
+) -> Any:
+    """One solver on both loads. The setting is a peer's inner tolerance, or our `tolerance`.
+
+    Our setting 0 stands for the paper's method, with 2 layers in 2D and 1 in 3D.
+    """
     from measure import COMM, peak_mebibytes, timed
     from problems import make_problem, unit_box
 
@@ -135,7 +144,7 @@ def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], pa
             data = make_problem(unit_box(cell, size), law)
             truth = Truth.of(data, path) if is_real else None
             Path("/proc/self/clear_refs").write_text("5")
-            result["seconds"] = time_peer(data, name, setting, truth)
+            result["seconds"] = time_peer(data, name, setting, targets, truth)
             # The truth is no part of the peer's own memory.
             own = 0 if truth is None else truth.solutions.nbytes + 1.5 * truth.laplacian.data.nbytes
             result["memory"] = peak_mebibytes() - own / 2**20
@@ -146,7 +155,8 @@ def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], pa
         data = make_problem(meshes.fine, law)
         Path("/proc/self/clear_refs").write_text("5")
         create = partial(lod.MultiscaleProblem, data.F, data.u, meshes, bcs=data.bcs)
-        built, problem = timed(partial(create, tolerance=setting))
+        method = {"tolerance": setting} if setting else {"layers": 4 - meshes.fine.topology.dim}
+        built, problem = timed(partial(create, **method))
         seconds, solutions, iterations = [], [], []
         for load in range(2):
             data.set_source(first=load == 0)
@@ -156,17 +166,19 @@ def measure(name: str, setting: float, law: str, cell: str, sizes: list[int], pa
         result = {"seconds": seconds, "memory": peak_mebibytes(), "iterations": iterations}
         if is_real and COMM.size == 1:
             truth = Truth.of(data, path)
-            result["error"] = max(truth.error(*pair) for pair in enumerate(solutions))
-            assert result["error"] <= setting
+            result["errors"] = [truth.error(*pair) for pair in enumerate(solutions)]
+            assert not setting or max(result["errors"]) <= setting
     return result if COMM.rank == 0 else None
 
 
-def run(name: str, setting: float, case: tuple, path: Path, ranks: int = 1) -> dict[str, Any]:
-    output = launch(sys.executable, __file__, name, setting, *case, path, ranks=ranks)[1]
+def run(
+    name: str, setting: float, case: tuple, path: Path, targets: Targets = (), ranks: int = 1
+) -> dict[str, Any]:
+    output = launch(sys.executable, __file__, name, setting, *case, path, *targets, ranks=ranks)[1]
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
 
-def peer_runs(case: tuple, path: Path) -> dict[str, list[dict[str, Any]]]:
+def peer_runs(case: tuple, path: Path, targets: Targets) -> dict[str, list[dict[str, Any]]]:
     """For each peer, a run with each setting that may be the best."""
     from peer import available
 
@@ -178,7 +190,9 @@ def peer_runs(case: tuple, path: Path) -> dict[str, list[dict[str, Any]]]:
     runs: dict[str, list[dict[str, Any]]] = {}
     for name in available(*names):
         own = name + "-renewed" * (law == "cubic" and name != "mumps")
-        found = [run(own, rtol, case, path) for rtol in rtols[-1 if name == "mumps" else 0 :]]
+        found = [
+            run(own, rtol, case, path, targets) for rtol in rtols[-1 if name == "mumps" else 0 :]
+        ]
         runs.setdefault(name.removesuffix("-aggressive"), []).extend(found)
     return runs
 
@@ -190,12 +204,17 @@ def main(cases: list[tuple]) -> None:
             launch(sys.executable, __file__, "truth", 0, *case, path)
             # The first run compiles whatever only this size needs.
             ours = [run("lod", target, case, path) for target in (TARGETS[0], *TARGETS)][1:]
-            peers = peer_runs(case, path)
+            peers = peer_runs(case, path, TARGETS)
             two = run("lod", TARGETS[1], case, path, ranks=2)
         for k, (target, found) in enumerate(zip(TARGETS, ours, strict=True)):
             for load, seconds in enumerate(found["seconds"]):
                 least = (min(one["seconds"][load][k] for one in runs) for runs in peers.values())
-                row = [f"{target:g}", ("first", "later")[load], f"{found['error']:.1e}", seconds]
+                row = [
+                    f"{target:g}",
+                    ("first", "later")[load],
+                    f"{found['errors'][load]:.1e}",
+                    seconds,
+                ]
                 rows.append(row + [seconds / peer for peer in least])
         title = "{}, {}, H = 1/{}, H/h = {}".format(*case)
         header = ["tolerance", "load", "true error", "ours, s", *(f"over {name}" for name in peers)]
@@ -207,16 +226,39 @@ def main(cases: list[tuple]) -> None:
         print(f"One rank over two, for the first load to {TARGETS[1]:g}: {gain:.2f}", flush=True)
 
 
+def paper(cases: list[tuple]) -> None:
+    for case in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            path, rows = Path(folder, "truth.npy"), []
+            launch(sys.executable, __file__, "truth", 0, *case, path)
+            _, ours = (run("lod", 0, case, path) for _ in range(2))
+            targets = tuple(sorted(ours["errors"], reverse=True))
+            peers = peer_runs(case, path, targets)
+        for load, (seconds, error) in enumerate(zip(ours["seconds"], ours["errors"], strict=True)):
+            k = targets.index(error)
+            least = (min(one["seconds"][load][k] for one in runs) for runs in peers.values())
+            rows.append([("first", "later")[load], error, seconds, *(seconds / t for t in least)])
+        header = ["load", "true error", "ours, s", *(f"over {name}" for name in peers)]
+        table("The paper's method: {}, {}, H = 1/{}, H/h = {}".format(*case), header, rows)
+        leanest = min(one["memory"] for runs in peers.values() for one in runs)
+        print(f"\n{ours['memory'] / leanest:.2f} times the leanest peer's memory.", flush=True)
+
+
+SUITES = {"scalars": (main, CASES), "bodies": (main, BODIES), "paper": (paper, PAPER)}
+
 if __name__ == "__main__":
-    if (suite := (sys.argv[1:] or ["scalars"])[0]) in ("scalars", "bodies"):
-        listed = BODIES if suite == "bodies" else CASES
-        main([listed[int(k)] for k in sys.argv[2:]] or listed)
+    if (suite := (sys.argv[1:] or ["scalars"])[0]) in SUITES:
+        compare, listed = SUITES[suite]
+        compare([listed[int(k)] for k in sys.argv[2:]] or listed)
     else:
         from mpi4py import MPI  # noqa: F401
 
-        who, number, *words, truth_file = sys.argv[1:]
+        who, number, *words, truth_file = sys.argv[1:8]
+        goals = tuple(map(float, sys.argv[8:]))
         counts = [int(word) for word in words[2:]]
         if who == "truth":
             save_truth(words[0], words[1], *counts, Path(truth_file))
-        elif figures := measure(who, float(number), words[0], words[1], counts, Path(truth_file)):
+        elif figures := measure(
+            who, float(number), goals, words[0], words[1], counts, Path(truth_file)
+        ):
             print(json.dumps(figures))

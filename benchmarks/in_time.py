@@ -301,6 +301,7 @@ SUITES = {
     "runs": lambda: whole_runs(
         [(kind, "triangle", 16, 32) for kind in ("linear", "exponential", "moving")]
     ),
+    "medium": lambda: whole_runs([("pulse", "triangle", 8, 32), ("pulse", "hexahedron", 4, 8)]),
     "pulse": lambda: whole_runs([("pulse", "triangle", 16, 32)]),
     "cube": lambda: whole_runs([("pulse", "hexahedron", 6, 8)]),
     "large": lambda: whole_runs([("pulse", "triangle", 32, 32)]),
