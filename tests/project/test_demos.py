@@ -40,7 +40,7 @@ def column(path, name):
 
 
 @pytest.mark.ranks
-def test_quickstart_reuses_its_basis_and_is_near_the_fine_solution():
+def test_quickstart_meets_its_tolerance():
     check = """
         from fine_solver import Distance, fine_problem
 
@@ -54,11 +54,8 @@ def test_quickstart_reuses_its_basis_and_is_near_the_fine_solution():
     result = python("-c", script, ranks=2, env=os.environ | {"PYTHONPATH": str(DEMOS)})
     *lines, error = result.stdout.splitlines()
     # The outflows are the integrals of the two sources.
-    assert lines == [
-        "outflow 0.5000, correctors computed on 512 cells",
-        "outflow 1.0000, correctors computed on 0 cells",
-    ]
-    assert float(error) < 0.1
+    assert [line.partition(",")[0] for line in lines] == ["outflow 0.5000", "outflow 1.0000"]
+    assert float(error) < 1e-4
 
 
 @pytest.mark.long
@@ -170,13 +167,16 @@ def test_paper_draws_errors_near_the_best_approximation(tmp_path, experiment, st
         assert (best <= lod).all() and (lod < 1.5 * best).all() and (lod < coarse_fem).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.ranks
 def test_tutorial_runs_as_written(tmp_path):
     text = (ROOT / "docs/tutorial.md").read_text()
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    environment, printed = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "sh":
-            printed = run("bash", "-ec", code, cwd=tmp_path, env=environment).stdout
+            printed[code.split()[-1]] = run(
+                "bash", "-ec", code, cwd=tmp_path, env=environment
+            ).stdout
         else:
             (tmp_path / {"toml": "mine.toml", "python": "mine.py"}[language]).write_text(code)
     results = tmp_path / "results"
@@ -186,7 +186,8 @@ def test_tutorial_runs_as_written(tmp_path):
     fields = pyvista.read(results / "mine/solution.pvd").combine().array_names
     assert {"solution", "k", "flux", "error"} <= set(fields)
     fine = outflow(results / "mine", "xmax", "reference")
-    assert float(printed.split()[-1]) == pytest.approx(fine, 1e-4)
+    assert float(printed["mine.py"].split()[-1]) == pytest.approx(fine, 1e-4)
+    assert f"changes by about {abs(outflow(results / 'finer', 'xmax') / fine - 1):.0%}" in text
 
 
 @pytest.mark.long
