@@ -299,9 +299,8 @@ def front(cells: int = 8, refinement: int = 16, steps: int = 100) -> None:
 
 SUITES = {
     "runs": lambda: whole_runs(
-        [(kind, "triangle", 16, 32) for kind in ("linear", "exponential", "moving")]
+        [(kind, "triangle", 8, 32) for kind in ("linear", "exponential", "moving")]
     ),
-    "medium": lambda: whole_runs([("pulse", "triangle", 8, 32), ("pulse", "hexahedron", 4, 8)]),
     "pulse": lambda: whole_runs([("pulse", "triangle", 16, 32)]),
     "cube": lambda: whole_runs([("pulse", "hexahedron", 6, 8)]),
     "large": lambda: whole_runs([("pulse", "triangle", 32, 32)]),
