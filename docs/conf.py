@@ -1,5 +1,6 @@
 """Settings of the documentation site, which `make docs` builds with Sphinx."""
 
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ default_role, autodoc_member_order, autodoc_typehints = "code", "bysource", "non
 autodoc_preserve_defaults = napoleon_use_ivar = True
 html_theme, html_math_renderer = "furo", "mathml"
 html_show_copyright = html_copy_source = False
-html_static_path, html_css_files = ["style"], ["site.css"]
+# MathML needs a font for mathematics, which many Linux desktops lack. ziamath ships STIX Two Math.
+html_static_path = ["style", str(files("ziamath.fonts") / "STIXTwoMath-Regular.ttf")]
+html_css_files = ["site.css"]
 
 
 def _write_math(translator: Any, node: nodes.Element) -> None:
