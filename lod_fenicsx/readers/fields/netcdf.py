@@ -68,19 +68,25 @@ def _variables(group: Any) -> Iterator[tuple[str, Any]]:
 
 def _values(path: Path, variable: Any, spec: FieldFile) -> np.ndarray:
     """The library finds the gaps. It would unpack in single precision, so that is done here."""
+    from netCDF4 import default_fillvals
+
     attributes, marked = variable.__dict__, np.ma.getmaskarray(variable[...])
     variable.set_auto_maskandscale(False)
     values = variable[...]
     if str(attributes.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
         values = values.view(values.dtype.str.replace("i", "u"))
     is_declared = any(re.match("_FillValue|missing_value|valid_", key) for key in attributes)
-    if values.itemsize == 1 and marked.any() and not is_declared and spec.fill is None:
-        if not spec.phases:
-            warn(
-                f"{path}: {values[marked][0]} may be a value or NetCDF's default mark of a gap. It "
-                "was read as a value; give fill to read it as a gap"
-            )
-        marked = np.zeros_like(marked)
+    if values.itemsize == 1 and not is_declared:
+        # The library writes a gap in bytes as this mark, but its versions differ in reading it.
+        mark = default_fillvals[variable.dtype.str[1:]]
+        marked = values.astype(int) == mark
+        if spec.fill is None and marked.any():
+            if not spec.phases:
+                warn(
+                    f"{path}: {mark} may be a value or NetCDF's default mark of a gap. It was "
+                    "read as a value; give fill to read it as a gap"
+                )
+            marked = np.zeros_like(marked)
     return unpacked(values, marked, attributes, spec)
 
 
