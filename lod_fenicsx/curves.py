@@ -27,7 +27,7 @@ class Curve:
 
     def __init__(self, x: ArrayLike, y: ArrayLike) -> None:
         self.x, self.y = _checked_table(x, y)
-        self._pieces = _pieces(self.x, self.y)
+        self._pieces = self._make_pieces()
         if not np.isfinite(self._pieces).all():
             raise InputError("the curve is too steep for floating-point numbers")
 
@@ -46,6 +46,9 @@ class Curve:
             return ufl.conditional(ufl.eq(anchor, 0.0), rise, (height + (s - anchor) * rise) / s)
         divisor = np.where(anchor == 0, 1.0, s)
         return np.where(anchor == 0, rise, (height + (s - anchor) * rise) / divisor)[()]
+
+    def _make_pieces(self) -> np.ndarray:
+        return _pieces(self.x, self.y)
 
     def _expand(self, s: Any) -> tuple[Any, Any, Any]:
         """The anchor of the piece that holds s, the curve there, and the mean slope up to s."""

@@ -17,6 +17,7 @@ from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.domains import Entities, as_dolfinx_sees_it
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.runtime.parallel import combined
 
 # Each formula in a list of inflows becomes a term of the compiled form.
 _MAX_INFLOW_FORMULAS = 50
@@ -93,7 +94,7 @@ class Conditions:
             seen = {key: as_dolfinx_sees_it(f, hierarchy) for key, f in self._inflows.items()}
             self._compiled = hierarchy, {k: fem.form(f) for k, f in seen.items() if not f.empty()}
         for (on, component), form in self._compiled[1].items():
-            sums[on][component] -= self._hierarchy.comm.allreduce(fem.assemble_scalar(form))
+            sums[on][component] -= combined(hierarchy.comm, fem.assemble_scalar(form))
         return sums
 
     def _entries(self, entry: BoundaryTable, kind: str) -> list[tuple[str | float, str]]:

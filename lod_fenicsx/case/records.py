@@ -33,18 +33,22 @@ class Record(Curve):
         first: float,
         jumps: np.ndarray | None = None,
     ) -> None:
-        super().__init__(x, y)
-        self._period, self._first = period, first
+        self._period, self._first, self._is_stepwise = period, first, jumps is not None
         self.jumps = np.zeros(0) if jumps is None else jumps
-        if jumps is not None:
-            self._pieces[:] = 0.0
-            self._pieces[1] = np.append(y[0], y)
+        super().__init__(x, y)
 
     def __call__(self, s: Any) -> Any:
         if self._period is not None:
             floor = ufl_floor if isinstance(s, ufl.classes.Expr) else np.floor
             s = s - self._period * floor((s - self._first) / self._period)
         return super().__call__(s)
+
+    def _make_pieces(self) -> np.ndarray:
+        if not self._is_stepwise:
+            return super()._make_pieces()
+        pieces = np.zeros((5, len(self.y) + 1))
+        pieces[1] = np.append(self.y[0], self.y)
+        return pieces
 
 
 def is_law(case: Case, curve: str) -> bool:

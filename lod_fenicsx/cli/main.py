@@ -1,5 +1,6 @@
 """Runs one command, and turns every failure into a message and an exit status."""
 
+import gc
 import io
 import sys
 import warnings
@@ -26,7 +27,11 @@ def main() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     faults = Faults(MPI.COMM_WORLD)
     faults.watch_signals()
-    return run_command(MPI.COMM_WORLD, sys.argv[1:], faults)
+    status = run_command(MPI.COMM_WORLD, sys.argv[1:], faults)
+    # Python would search all objects of the stack for garbage on its way out, and free them one by
+    # one. That takes longer than a small solve.
+    gc.freeze()
+    return status
 
 
 def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:

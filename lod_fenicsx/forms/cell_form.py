@@ -81,6 +81,9 @@ class CellForm:
         # DOLFINx makes a new view at each access, which takes longer than a small form does.
         self._arrays = [c.x.array for c in self.coefficients]
         self._numbers = [np.asarray(c.value) for c in self.constants]
+        # UFL's objects hash and compare slowly, so their identities stand for them.
+        self._coefficient_places = {id(c): k for k, c in enumerate(self.coefficients)}
+        self._constant_places = {id(c): k for k, c in enumerate(self.constants)}
         self._dofmaps = [
             (c.function_space.dofmap.list, c.function_space.dofmap.bs) for c in self.coefficients
         ]
@@ -125,7 +128,7 @@ class CellForm:
             values: Replace the current values.
             only: The one kind of integral to evaluate.
         """
-        arrays = _replaced(self.coefficients, self._arrays, values)
+        arrays = _replaced(self._coefficient_places, self._arrays, values)
         hierarchy, children = self.hierarchy, self.hierarchy.pattern.child_count
         cells = np.ascontiguousarray(cells, np.int64)
         sources = [self._source(k, array, cells) for k, array in enumerate(arrays)]
@@ -138,7 +141,7 @@ class CellForm:
             first = integral.domain.first
             if integral.in_lanes is not None:
                 integral.add_in_lanes(out, sources, constants, geometry)
-            elif len(first) == 0 or (first[cells + 1] > first[cells]).any():
+            elif w is not None or len(first) == 0 or (first[cells + 1] > first[cells]).any():
                 w = self._packed(sources, cells) if w is None else w
                 tabulate(integral.address, out, Data(w, constants), geometry, integral.domain)
         if hierarchy.active is not None:
@@ -147,7 +150,8 @@ class CellForm:
 
     def constant_values(self, values: Values | None = None) -> np.ndarray:
         """All constants, as UFCx kernels take them. `values` replace the current ones."""
-        return np.concatenate([(), *_replaced(self.constants, self._numbers, values)], axis=None)
+        numbers = _replaced(self._constant_places, self._numbers, values)
+        return np.concatenate(numbers, axis=None, dtype=float) if numbers else np.zeros(0)
 
     def packed(self, cells: np.ndarray) -> np.ndarray:
         """All coefficients on the children of local cells, as UFCx kernels take them."""
@@ -236,10 +240,14 @@ def _compiled(form: ufl.Form, comm: MPI.Comm, options: CompilerOptions) -> tuple
     return _loaded[key]
 
 
-def _replaced(keys: list[Any], arrays: list[np.ndarray], values: Values | None) -> list[np.ndarray]:
-    # UFL's objects hash and compare slowly, so their identities stand for them.
-    given = {id(key): value for key, value in values.items()} if values else {}
-    return [given.get(id(key), array) for key, array in zip(keys, arrays, strict=True)]
+def _replaced(
+    places: dict[int, int], arrays: list[np.ndarray], values: Values | None
+) -> list[np.ndarray]:
+    arrays = arrays.copy()
+    for key, value in values.items() if values else ():
+        if id(key) in places:
+            arrays[places[id(key)]] = value
+    return arrays
 
 
 def _address(array: np.ndarray) -> int:

@@ -275,6 +275,8 @@ class FineNodes:
 
     def sums(self, vectors: np.ndarray) -> np.ndarray:
         """The sum of each component over all cells and nodes, also for a batched array."""
+        if self.components == 1:
+            return total(self.comm, vectors.sum()[None])
         # BLAS sums short rows several times faster than NumPy does.
         rows = vectors.reshape(len(vectors), math.prod(vectors.shape[1:]))
         at_nodes = (np.ones(len(rows)) @ rows).reshape(-1, self.components, *vectors.shape[2:])

@@ -71,4 +71,4 @@ class Band:
         """The sum of all ranks' terms at so many places, and then a zero."""
         sums = np.bincount(places, terms, count + 1).astype(float, copy=False)
         sums[-1] = 0.0
-        return total(self._comm, sums) if self._comm.size > 1 else sums
+        return total(self._comm, sums)

@@ -59,35 +59,15 @@ class Outflows:
         self.conductor_rounding = self.most_flow = self._lower_order = 0.0
 
     def weigh(self, jacobian: FineMatrix, u: np.ndarray, has_lower_order: bool) -> None:
-        """Choose the weights w_i, and find how much rounding u changes the outflows.
-
-        In a good conductor, rounding u alone changes the flux at the boundary a lot. The condition
-        where that is worst gets the most weight, and so takes its outflow from the balance.
-        """
+        """Choose the weights w_i, and find how much rounding u changes the outflows."""
         field = self._fine.composition.field
         if (scales := self._space.scales) is not None:
             extent = self._fine.topology.extent
             length = np.sqrt(extent.prod()) / extent.max()
             self.units = 1 / (scales.stiffnesses * scales.sizes * length)[field]
+        if len(self._weights) > 1:
+            self._choose_weights(jacobian, u)
         if len(self._weights):
-            values, diagonal = np.abs(u[self._fixed]), jacobian.diagonal[self._entries]
-            if scales is not None:
-                # The fields differ in their units, which must cancel in both factors.
-                sizes, components = scales.sizes[field], self._fixed[1] % len(field)
-                values, diagonal = (
-                    values / sizes[components],
-                    diagonal * (sizes * self.units)[components],
-                )
-            # Where u is zero there is no such rounding, and the best conductor is chosen.
-            terms = (values + (1e-3 * largest(self._comm, values) or 1e-100)) * diagonal
-            scale = largest(self._comm, np.abs(terms))
-            if 0 < scale < np.inf:
-                squares, errors = (self._sums((t / scale) ** 2) for t in (terms, values * diagonal))
-                squares += 1e-300 * self._fine.has_outflow
-                self._weights = w = squares / squares.sum(axis=0).clip(min=1e-300)
-                # An outflow has 1 - w of its own condition's error, and w of those of the others.
-                errors = (1 - w) ** 2 * errors + w**2 * (errors.sum(axis=0) - errors)
-                self.conductor_rounding = _SUM_ERROR * scale * np.sqrt(errors.sum())
             if scales is None:
                 height = largest(self._comm, np.abs(u))
                 self.most_flow = combined(self._comm, height * float(jacobian.diagonal.sum()))
@@ -105,6 +85,30 @@ class Outflows:
                         else own
                     )
                     self._lower_order += space.dot(space.batched(at_nodes), row_sums)
+
+    def _choose_weights(self, jacobian: FineMatrix, u: np.ndarray) -> None:
+        """In a good conductor, rounding u alone changes the flux at the boundary a lot.
+
+        The condition where that is worst gets the most weight, and so takes its outflow from the
+        balance. A single condition does that anyway.
+        """
+        values, diagonal = np.abs(u[self._fixed]), jacobian.diagonal[self._entries]
+        if (scales := self._space.scales) is not None:
+            # The fields differ in their units, which must cancel in both factors.
+            sizes = scales.sizes[self._fine.composition.field]
+            components = self._fixed[1] % len(sizes)
+            values = values / sizes[components]
+            diagonal = diagonal * (sizes * self.units)[components]
+        # Where u is zero there is no such rounding, and the best conductor is chosen.
+        terms = (values + (1e-3 * largest(self._comm, values) or 1e-100)) * diagonal
+        scale = largest(self._comm, np.abs(terms))
+        if 0 < scale < np.inf:
+            squares, errors = (self._sums((t / scale) ** 2) for t in (terms, values * diagonal))
+            squares += 1e-300 * self._fine.has_outflow
+            self._weights = w = squares / squares.sum(axis=0).clip(min=1e-300)
+            # An outflow has 1 - w of its own condition's error, and w of those of the others.
+            errors = (1 - w) ** 2 * errors + w**2 * (errors.sum(axis=0) - errors)
+            self.conductor_rounding = _SUM_ERROR * scale * np.sqrt(errors.sum())
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """-residual(ψ_i) for each condition and component."""

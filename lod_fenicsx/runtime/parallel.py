@@ -56,7 +56,8 @@ def is_shared(error: BaseException) -> bool:
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """The sum of an array over all ranks."""
     result = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
     return result
 
 

@@ -99,6 +99,8 @@ def _read_table(e: Expr, argument: Expr, knots: list[float], values: list[float]
 def _look_up(knots: np.ndarray, values: np.ndarray, s: Bounds) -> Bounds:
     first, last = (np.searchsorted(knots, end, side="right") for end in s[:2])
     ends, is_wide = _hull([values[first], values[last]], first != last), last > first + 1
+    if not is_wide.any():
+        return ends
     low = np.where(is_wide, values.min(), ends.low)
     high = np.where(is_wide, values.max(), ends.high)
     return Bounds(low, high, ends.may_switch)

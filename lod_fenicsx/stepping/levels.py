@@ -1,5 +1,6 @@
 """The solution at one time, and the formulas that combine the last few."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -128,8 +129,8 @@ def extrapolate(times: Sequence[float], values: Sequence[np.ndarray], time: floa
     """The polynomial through the values, at another time. It is exact for equal values."""
     result = values[-1].copy()
     for k, value in enumerate(values[:-1]):
-        others = np.delete(times, k)
-        result += np.prod((time - others) / (times[k] - others)) * (value - values[-1])
+        others = (*times[:k], *times[k + 1 :])
+        result += math.prod((time - t) / (times[k] - t) for t in others) * (value - values[-1])
     return result
 
 

@@ -125,13 +125,21 @@ class Survey:
     def _between(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """The table for an interval, without any jumps at its very ends."""
         margin = min(self.instant, (end - start) / 4)
-        ends = np.clip([start + margin, end - margin], self.times[0], self.times[-1])
-        first, last = cells = np.searchsorted(self.times, ends).clip(1, len(self.times) - 1)
-        left, right = self.times[cells - 1], self.times[cells]
-        low, high = self.values[:, cells - 1], self.values[:, cells]
-        at_ends = low + (high - low) * ((ends - left) / (right - left))
-        times = np.concatenate([ends[:1], self.times[first:last], ends[1:]])
-        return times, np.hstack([at_ends[:, :1], self.values[:, first:last], at_ends[:, 1:]])
+        (first, early, at_start), (last, late, at_end) = map(
+            self._locate, (start + margin, end - margin)
+        )
+        kept = slice(first - 1, max(first, last) + 1)
+        times, values = self.times[kept].copy(), self.values[:, kept].copy()
+        times[0], times[-1], values[:, 0], values[:, -1] = early, late, at_start, at_end
+        return times, values
+
+    def _locate(self, time: float) -> tuple[int, float, np.ndarray]:
+        """The index that ends a time's cell, the nearest time in the survey, and its values."""
+        time = min(max(time, self.times[0]), self.times[-1])
+        cell = max(int(self.times.searchsorted(time)), 1)
+        left, right = self.times[cell - 1], self.times[cell]
+        low, high = self.values[:, cell - 1], self.values[:, cell]
+        return cell, time, low + (high - low) * ((time - left) / (right - left))
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
