@@ -9,7 +9,7 @@ import pytest
 
 from lod_fenicsx.cli.faults import end_job
 
-pytest.register_assert_rewrite("commands")
+pytest.register_assert_rewrite("commands", "stored")
 form_compiler.configure()
 form_compiler.find_plugins_once()
 form_compiler.load_each_form_once()

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from commands import command, grids, on_ranks, summary, table
 from pytest import approx
+from stored import assert_kept, assert_same_keys_and_case, leaves
 
 from lod_fenicsx.cli.arguments import parse_arguments
 
@@ -34,28 +35,8 @@ def copy_of_the_samples(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(SAMPLES, tmp_path / "samples"))
 
 
-def leaves(data, path=()):
-    """Every value in nested tables and lists, by its path."""
-    if not isinstance(data, dict | list):
-        return {path: data}
-    items = data.items() if isinstance(data, dict) else enumerate(data)
-    return {at: leaf for key, value in items for at, leaf in leaves(value, (*path, key)).items()}
-
-
 def stored(path):
     return json.loads((SAMPLES / path).read_text())
-
-
-def assert_kept(new, old, **tolerance):
-    """Every released value is in its place. There may be more."""
-    present, released = leaves(new), leaves(old)
-    assert {path: present.get(path) for path in released} == approx(released, **tolerance)
-
-
-def assert_same_keys_and_case(new, old):
-    assert old.keys() <= new.keys() and old["memory"].keys() <= new["memory"].keys()
-    assert new["format"] == 1
-    assert leaves(old["case"]).items() <= leaves(new["case"]).items()
 
 
 def loading(name):
