@@ -130,7 +130,7 @@ def measure(
 ) -> Any:
     """One solver on both loads. The setting is a peer's inner tolerance, or our `tolerance`.
 
-    Our setting 0 stands for the paper's method, with 2 layers in 2D and 1 in 3D.
+    Our setting 0 stands for the paper's method, with 2 layers in 2D, 1 in 3D, and no estimate.
     """
     from measure import COMM, peak_mebibytes, timed
     from problems import make_problem, unit_box
@@ -155,7 +155,8 @@ def measure(
         data = make_problem(meshes.fine, law)
         Path("/proc/self/clear_refs").write_text("5")
         create = partial(lod.MultiscaleProblem, data.F, data.u, meshes, bcs=data.bcs)
-        method = {"tolerance": setting} if setting else {"layers": 4 - meshes.fine.topology.dim}
+        paper = {"layers": 4 - meshes.fine.topology.dim, "estimate": False}
+        method = {"tolerance": setting} if setting else paper
         built, problem = timed(partial(create, **method))
         seconds, solutions, iterations = [], [], []
         for load in range(2):

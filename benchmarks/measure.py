@@ -64,7 +64,8 @@ def measure(args: argparse.Namespace, cells: int, with_error: bool) -> dict[str,
     def first_solve() -> tuple[Problem, Any]:
         data = Problem(domain, args.law)
         if args.solver == "lod":
-            solver = lod.MultiscaleProblem(data.F, data.u, meshes, bcs=data.bcs, **args.options)
+            options = {"estimate": False} | args.options
+            solver = lod.MultiscaleProblem(data.F, data.u, meshes, bcs=data.bcs, **options)
         else:
             solver = fine_problem(data, args.solver)
         solver.solve()

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,9 +17,29 @@ CHOICES = {
     "corrector_solver": ("auto", "petsc", "condensed"),
     "linear_solver": ("auto", "direct", "multigrid", "stars", "amg"),
     "start": ("auto", "basis", "guess"),
+    "solve_in": ("auto", "basis"),
 }
+#: The keys of the paper's method. Giving one of them, and no tolerance, asks for that method.
+BASIS_KEYS = (
+    "layers",
+    "formulation",
+    "linearization",
+    "linearize_at",
+    "interpolation",
+    "corrector_solver",
+    "cascade",
+    "update_tolerance",
+    "source_correction",
+    "absolute_tolerance",
+    "low_memory",
+)
+DEFAULT_TOLERANCE = 1e-3
 #: The conditions under which effective properties are computed.
 BOUNDARIES = ("periodic", "linear", "insulated")
+_NOT_IN_THE_BASIS = (
+    "belongs to solves on the fine mesh, but another option asks for the paper's method. Give a "
+    'tolerance, such as tolerance = 0.01, and leave out any solve_in = "basis".'
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +64,7 @@ class Method:
     check: str | None = None
     start: str = "auto"
     linear_solver: str = "auto"
+    solve_in: str = "auto"
 
     def __post_init__(self) -> None:
         for key, choices in CHOICES.items():
@@ -67,8 +88,8 @@ class Method:
             if (value := getattr(self, key)) is not None:
                 check_positive(key, value)
         self._check_the_check()
-        if self.start == "guess" and self.tolerance is None:
-            raise InputError('start = "guess" needs a tolerance, such as tolerance = 0.01.')
+        if self.start == "guess" and self.solve_in == "basis":
+            raise InputError(f'start = "guess" {_NOT_IN_THE_BASIS}')
         if self.update_tolerance is not None:
             check_threshold("update_tolerance", self.update_tolerance)
             if self.low_memory:
@@ -80,12 +101,21 @@ class Method:
         if self.check is None:
             return
         check_choice("check", self.check, ("always", "adaptive"))
-        if self.tolerance is None:
-            raise InputError("check needs a tolerance to check against, such as tolerance = 0.01.")
+        if self.required_tolerance is None:
+            raise InputError(f"check {_NOT_IN_THE_BASIS}")
         if self.check == "adaptive" and self.low_memory:
             raise InputError(
                 'check = "adaptive" keeps a learned space, and low_memory keeps none. Set only one.'
             )
+
+    @property
+    def required_tolerance(self) -> float | None:
+        """The error that each result must meet. Only the paper's method has none."""
+        return self.tolerance or (None if self.solve_in == "basis" else DEFAULT_TOLERANCE)
+
+    def asking_for_the_basis(self) -> "Method":
+        """These options, with the paper's method chosen unless they have a tolerance."""
+        return self if self.tolerance else replace(self, solve_in="basis")
 
     @property
     def leaves_the_basis_open(self) -> bool:
@@ -102,7 +132,9 @@ class Method:
         for key in keywords:
             if key not in known:
                 raise InputError(f"{key} is not an option of the method.{nearest(key, known)}")
-        return cls(**keywords)
+        method = cls(**keywords)
+        has_basis_key = any(keywords.get(key) is not None for key in BASIS_KEYS)
+        return method.asking_for_the_basis() if has_basis_key else method
 
 
 def default_layers(cells_across: float) -> int:
@@ -140,10 +172,11 @@ def _is_a(value: Any, kind: type) -> bool:
 
 
 def for_bounds(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Only the fine mesh can hold bounds on u, so a solve gets a tolerance if it has none."""
+    """Only the fine mesh can hold bounds on u, so every solve there has a tolerance."""
     for key, is_set in (
         ("mean", keywords.get("mean") is not None),
         ('start = "basis"', keywords.get("start") == "basis"),
+        ('solve_in = "basis"', keywords.get("solve_in") == "basis"),
     ):
         if is_set:
             raise InputError(f"{key} cannot be combined with bounds on u. Leave it out.")

@@ -23,9 +23,10 @@ from lod_fenicsx.solver.task import checked_task
 
 
 class MultiscaleProblem:
-    """Solves F(u; v) = 0: on the fine mesh if there is a `tolerance`, or else in the LOD basis.
+    """Solves F(u; v) = 0: on the fine mesh to a `tolerance`, or on request in the LOD basis.
 
-    Everything but `solver` and `report` is collective.
+    The tolerance is 1e-3 by default. Without one, `solve_in="basis"`, any key of the paper's method
+    or `load_basis` asks for that method. Everything but `solver` and `report` is collective.
 
     Args:
         F: A residual of either sign, over cells, exterior facets and vertices of `meshes.fine`.
@@ -92,10 +93,10 @@ class MultiscaleProblem:
     def solve(self) -> fem.Function:
         """Solve with the current sources, constants and boundary values, and update u.
 
-        The basis is built once. A changed coefficient takes effect in the equation, but reaches
-        the basis only through `update_tolerance` or `update_basis`. Only a basis that holds
-        reaction or Robin terms is built again unasked, when those have changed greatly. A warning
-        says so if the estimated error is large.
+        The paper's method builds its basis once. A changed coefficient takes effect in the
+        equation, but reaches the basis only through `update_tolerance` or `update_basis`. Only a
+        basis that holds reaction or Robin terms is built again unasked, when those have changed
+        greatly. A warning says so if the estimated error is large.
 
         Raises:
             InputError: The data cannot be used. u is unchanged.
@@ -132,7 +133,10 @@ class MultiscaleProblem:
     def error_field(self) -> fem.Function:
         """The estimated error of each coarse cell. Its root sum of squares is `estimated_error`."""
         if self._solver.estimate is None:
-            raise InputError("The last solve made no estimate. Set estimate=True or a tolerance.")
+            raise InputError(
+                "The last solve made no estimate: it had estimate=False, or was left unchecked by "
+                'check="adaptive". Set estimate=True.'
+            )
         return self._cell_function(self._solver.estimate.cell_errors, "estimated_error")
 
     def indicator(self, at: fem.Function | None = None) -> fem.Function:
@@ -155,7 +159,10 @@ class MultiscaleProblem:
         self._solver.save_basis(Path(path))
 
     def load_basis(self, path: str | os.PathLike[str]) -> None:
-        """Use a saved basis. A file that is damaged, or made for another problem, is refused."""
+        """Use a saved basis. A file that is damaged, or made for another problem, is refused.
+
+        Unless a `tolerance` was given, later solves use the paper's method.
+        """
         self._solver.load_basis(Path(path))
 
     def _cell_function(self, values: np.ndarray, name: str) -> fem.Function:

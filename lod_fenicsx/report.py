@@ -9,8 +9,9 @@ class Report:
     """The record of one `solve` or `advance`. Apart from the times, all ranks hold the same.
 
     Attributes:
-        converged: Whether Newton's method converged and any `tolerance` was reached.
+        converged: Whether Newton's method converged and the `tolerance` was reached.
         dofs: The free `coarse` and `fine` unknowns. Spectral modes count among the coarse ones.
+        solve_in: `basis` if the solution is that of the paper's method, and otherwise `fine`.
         start: `basis` if the solve began with the paper's method, and otherwise `guess`.
         linear_solver: `direct`, `multigrid`, `stars` or `amg`, if one has run on the fine mesh.
         reason: Which method and which linear solver were chosen and why, in words.
@@ -45,6 +46,7 @@ class Report:
     dofs: Mapping[str, int]
     layers: int
     corrector_solver: str
+    solve_in: str = "fine"
     start: str = "basis"
     linear_solver: str | None = None
     reason: str = ""

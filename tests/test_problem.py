@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from models import COMM, box, irregular, left, max_abs, model, rough, with_boundary_data
+from models import COMM, PAPER, box, irregular, left, max_abs, model, rough, with_boundary_data
 from petsc4py import PETSc
 
 import lod_fenicsx as lod
@@ -41,7 +41,7 @@ def test_later_solves_reuse_the_basis_and_see_all_changes():
 def test_a_solved_problem_stays_solved_and_zero_is_reached():
     m = usual()
     first = m.solve()
-    problem = lod.MultiscaleProblem(m.F, m.u, m.meshes, bcs=m.bcs)
+    problem = lod.MultiscaleProblem(m.F, m.u, m.meshes, bcs=m.bcs, **PAPER)
     assert m.error(problem.solve(), first) < 1e-10
     problem.solve()
     assert problem.report.newton_iterations == 0

@@ -90,20 +90,21 @@ def read_inputs(
     path: Path,
     overrides: Sequence[str] = (),
     effective: str | None = None,
-    takes_a_basis: bool = True,
+    asks_for_the_basis: bool = False,
 ) -> Inputs:
     """Collective.
 
     Args:
         overrides: Texts `KEY=VALUE`, as for `--set`.
         effective: The boundary, if the case is read for its effective properties.
-        takes_a_basis: False if the command uses one only where the case asks for it.
+        asks_for_the_basis: Whether the command line does so, by `--basis` or `study`.
     """
     with fail_together(comm):
         data = _parse_toml(path)
         for override in overrides:
             _override(data, override)
-        case, folder, mesh = parse_case(data), path.parent, None
+        case = parse_case(data, effective is not None, asks_for_the_basis)
+        folder, mesh = path.parent, None
         if effective is not None:
             _check_for_effective(case, bool(data.get("boundary")))
         if case.mesh.file is not None:
@@ -117,7 +118,7 @@ def read_inputs(
 
         dim = None if mesh is None else mesh.points.shape[1]
         rasters = _read_rasters(case, folder, dim, with_labels=effective is not None)
-        is_fine = effective is not None or not (takes_a_basis or _has_a_coarse_scale(case))
+        is_fine = effective is not None or not (asks_for_the_basis or _has_a_coarse_scale(case))
         table, lower, upper = _domain(case, mesh, rasters, effective, is_fine)
         if not data.get("boundary") and (effective or len(table.periodic or ()) == len(upper)):
             case = case.model_copy(update={"boundary": []})

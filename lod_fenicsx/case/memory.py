@@ -44,7 +44,7 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
     choice = choose(method, case.time is not None)
     meshes = ranks * least_per_rank(job._replace(layers=None), ranks)
     held = ranks * least_per_rank(job, ranks) - meshes
-    if is_effective or method.tolerance is not None or method.estimate is not False:
+    if is_effective or method.required_tolerance or method.estimate is not False:
         # The law is not known yet. Zeros that all rasters have are likely to be pores.
         shares = [np.count_nonzero(r.values) / r.values.size for r in inputs.rasters.values()]
         work = Work(method.linear_solver, is_repeated=choice.skips_checks and not is_effective)

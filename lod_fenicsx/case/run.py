@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,6 @@ from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.progress import Stopwatch
-from lod_fenicsx.solver.choice import choose
 from lod_fenicsx.solver.estimates import LargeErrorWarning
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.solver import Solver
@@ -175,13 +174,10 @@ class Run:
             grids.write_coarse_grid(coarse, space, {"coarse_part": coarse_part}, on_cells)
 
     def _make_solver(self, method: dict[str, Any]) -> Solver:
-        model, checked = self.model, Method(**method)
-        if checked.estimate == "auto" and not choose(checked, in_time=False).skips_checks:
-            # Beside writing a solve's fields its estimate costs little, so each solve gets one.
-            checked = replace(checked, estimate=True)
+        model = self.model
         forms = Forms(model.F, model.u, sign=1)
         hierarchy, bounds = hierarchy_of(model.meshes), model.conditions.bounds
-        return Solver(Task(forms, hierarchy, model.bcs, checked, bounds=bounds))
+        return Solver(Task(forms, hierarchy, model.bcs, Method(**method), bounds=bounds))
 
     def _warn(self, warning: Warning | None) -> None:
         """The tables have every estimate, so one warning of a large one is enough."""

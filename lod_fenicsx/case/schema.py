@@ -287,8 +287,15 @@ class Case(Table):
         return self.model_dump(mode="json", exclude_none=True)
 
 
-def parse_case(data: dict[str, Any]) -> Case:
-    """Check the tables of a case file, and fill in the defaults."""
+def parse_case(
+    data: dict[str, Any], is_effective: bool = False, asks_for_the_basis: bool = False
+) -> Case:
+    """Check the tables of a case file, and fill in the defaults.
+
+    Args:
+        is_effective: Whether the case is for `effective`, which has its own default tolerance.
+        asks_for_the_basis: Whether the command line does so, by `--basis` or `study`.
+    """
     case = _validated(Case, data, ())
     fields = {name: _field(value, ("fields", name)) for name, value in case.fields.items()}
     curves = {name: _validated(CurveFile, v, ("curves", name)) for name, v in case.curves.items()}
@@ -314,7 +321,9 @@ def parse_case(data: dict[str, Any]) -> Case:
                     f"series.{table}.{key} names no entry of {table}.{nearest(key, known)}"
                 )
     _check_components(case)
-    method = asdict(check_method(case.method, case.equation, case.has_bounds))
+    checked = check_method(case.method, case.equation, case.has_bounds)
+    checked = checked.asking_for_the_basis() if asks_for_the_basis else checked
+    method = asdict(checked) | ({} if is_effective else {"tolerance": checked.required_tolerance})
     update = {"fields": fields, "curves": curves, "boundary": boundary, "method": method}
     return case.model_copy(update=update)
 

@@ -21,10 +21,11 @@ from lod_fenicsx.case.study_store import StudyStore
 from lod_fenicsx.errors import ConvergenceError, InputError, warn
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.stack import versions
 
 Row = dict[str, Any]
 ERRORS = ("h1", "l2", "macro_l2")
+# This text is part of the key of every saved row. Change it only if their numbers become invalid.
+_ROW_FORMAT = "0.1.0"
 
 
 def run_study(
@@ -44,20 +45,16 @@ def run_study(
     case = inputs.case
     if case.solve_count > 1:
         raise InputError("A study takes one solve. Remove [series] from the case file.")
-    # A study has the true errors, so it needs no estimates.
     if case.equation.components is not None:
         raise InputError("study takes a scalar u, so the case must not set equation.components.")
     if case.time is not None:
         raise InputError("study compares steady solves, so the case must not have a [time] table.")
     if case.has_bounds:
         raise InputError("study compares bases, and a basis cannot hold at_most or at_least.")
+    # A study has the true errors, so it needs no estimates.
     method = case.method | ({"estimate": False} if case.method["estimate"] == "auto" else {})
     # Each row is a single solve, which is always checked.
     del method["check"]
-    # Rows are saved under their options, and must be found without those that are not in use.
-    for name in ("mean", "start", "linear_solver"):
-        if method[name] == getattr(Method, name):
-            del method[name]
     methods = [
         method | {"layers": m, "linearize_at": point}
         for point in dict.fromkeys(points or [case.method["linearize_at"]])
@@ -71,7 +68,7 @@ def run_study(
     for table in tables or [inputs.table]:
         mesh = _CoarseMesh(comm, inputs, table, store)
         for task in tasks:
-            key = [table.cells, task, petsc_options, versions()["lod_fenicsx"]]
+            key = [table.cells, _as_saved(task), petsc_options, _ROW_FORMAT]
             row = store.row(key)
             if row is None:
                 row = store.save_row(key, mesh.compute(task, methods[0]))
@@ -79,6 +76,15 @@ def run_study(
                 progress.note(f"Already done: {_title(row)}")
             rows.append(row)
     return _with_rates(rows)
+
+
+def _as_saved(task: dict[str, Any] | str) -> dict[str, Any] | str:
+    """The options under which a row is saved. They leave out later keys that are not in use."""
+    if isinstance(task, str):
+        return task
+    unused = {name: getattr(Method, name) for name in ("mean", "start", "linear_solver")}
+    unused["solve_in"] = "auto" if task["tolerance"] else "basis"
+    return {key: value for key, value in task.items() if (key, value) not in unused.items()}
 
 
 def curve_of(row: Row) -> tuple[str, str, int]:

@@ -198,7 +198,8 @@ class TimeRun(Run):
 
 def _solve_steadily(model: Model, method: dict[str, Any]) -> None:
     """Set u to the steady solution, so exactly that the first steps have nothing to correct."""
-    steady = Run(model, method | {"tolerance": min(method["tolerance"] or 1, _STEADY_TOLERANCE)})
+    tolerance = min(method["tolerance"] or 1, _STEADY_TOLERANCE)
+    steady = Run(model, method | {"tolerance": tolerance, "solve_in": "auto"})
     try:
         steady.solve()
         if steady.shortfall is not None:

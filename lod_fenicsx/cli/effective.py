@@ -170,7 +170,7 @@ class _Job:
 
 def _warn_of_idle_keys(inputs: Inputs) -> None:
     usual, given = asdict(Method()), inputs.case.method
-    del usual["tolerance"], usual["linear_solver"]
+    del usual["tolerance"], usual["linear_solver"], usual["solve_in"]
     if keys := ", ".join(key for key in usual if given[key] != usual[key]):
         warn(f"effective takes tolerance and linear_solver from [method], so {keys} has no effect.")
 

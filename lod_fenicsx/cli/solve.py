@@ -111,7 +111,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 def _read_as_stored(comm: MPI.Comm, args: Namespace, directory: Path) -> Inputs:
     """The case, with its mesh straightened if the run or the basis that it goes on with was."""
-    read = partial(read_inputs, comm, args.case, takes_a_basis=args.basis is not None)
+    read = partial(read_inputs, comm, args.case, asks_for_the_basis=args.basis is not None)
     inputs = read(args.set)
     if inputs.mesh is None or inputs.mesh.bulges is None or inputs.case.mesh.curved:
         return inputs
@@ -224,8 +224,10 @@ def _series_row(run: Run, step: int, summary: dict[str, Any]) -> dict[str, Any]:
 
 def _result_rows(summary: dict[str, Any]) -> list[list[Any]]:
     fine = numbers(summary["reference"]) if "reference" in summary else {}
-    rows = [["", "LOD", "fine"], ["unknowns", summary["dofs"]["coarse"], summary["dofs"]["fine"]]]
-    entries = numbers(summary["solution"]) | _errors(summary)
+    dofs, entries = summary["dofs"], numbers(summary["solution"]) | _errors(summary)
+    rows = [["", "LOD", "fine"], ["unknowns", dofs["coarse"], dofs["fine"]]]
+    if summary["solve_in"] == "fine":
+        rows = [["", "solution", "reference" if fine else None], ["unknowns", dofs["fine"], None]]
     entries["linearization error / flux"] = summary["relative_linearization_error"]
     entries |= {
         "layers": summary["layers"],

@@ -16,7 +16,7 @@ from lod_fenicsx.writers.tables import csv_text, write_whole
 
 def study(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     """Run or resume a study, and write its table and its plot."""
-    inputs = read_inputs(comm, args.case, args.set)
+    inputs = read_inputs(comm, args.case, args.set, asks_for_the_basis=True)
     directory = args.output or Path("results") / f"{args.case.stem}-study"
     console.steps = False
     rows = run_study(

@@ -70,7 +70,7 @@ class FineSpace(FineNodes):
 
     def compile_laplacian(self) -> None:
         """Call this before a loop over cells, which a rank without cells would skip. Collective."""
-        assert self.laplacian is not None
+        _ = self.laplacian
 
     def apply_laplacian(self, cells: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """As `apply`, with that form on each component."""

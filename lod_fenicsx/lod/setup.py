@@ -45,6 +45,8 @@ class Setup:
         setup = cls(equation, method, options, equation.stiffness(method.linearization))
         if needs_basis:
             setup.check_basis_size()
+            # Finding the patch problems is collective, and one rank alone may read them later.
+            _ = setup.problems
         return setup
 
     @cached_property

@@ -48,22 +48,24 @@ def choose(
     is_loaded: bool = False,
     is_small: bool = False,
 ) -> Choice:
-    """Without a tolerance, the paper's method. With one, Newton-Krylov on the fine mesh.
+    """Newton-Krylov on the fine mesh, unless the user has asked for the paper's method.
 
     Args:
         is_small: Whether a fine solve is cheaper than a reduced time step.
     """
-    if method.tolerance is None:
-        return Choice("basis", "Solving in the LOD basis, since no tolerance is set.")
-    if in_time and method.start == "basis":
+    if method.required_tolerance is None:
+        return Choice("basis", "Solving in the LOD basis, since the options ask for that method.")
+    key = "solve_in" if method.solve_in == "basis" else "start"
+    wanted = getattr(method, key)
+    if in_time and wanted == "basis":
         raise InputError(
-            'start = "basis" cannot be combined with a tolerance in time, where each step starts '
-            "from the steps before it. Leave out one of the two."
+            f'{key} = "basis" cannot be combined with a tolerance in time, where each step starts '
+            f"from the steps before it. Leave out {key}."
         )
     cause = _asks_for_the_basis(method, options) or ("it is loaded" if is_loaded else None)
     start = "basis" if cause else "guess"
-    if method.start != "auto":
-        start, cause = method.start, f'start = "{method.start}"'
+    if wanted != "auto":
+        start, cause = wanted, f'{key} = "{wanted}"'
     elif in_time:
         start, cause = "guess", "the last time steps are a better start than a basis"
     origin = "LOD basis" if start == "basis" else "first guess"
@@ -74,7 +76,7 @@ def choose(
     if is_adaptive and method.estimate is not True and not method.low_memory:
         return Choice(start, reason + _REDUCED, learns=True, skips_checks=True)
     # A time step has a good start already, and so has a solve that must start in the basis.
-    has_start = in_time or method.start == "basis"
+    has_start = in_time or wanted == "basis"
     return Choice(start, reason, learns=not (has_start or method.low_memory))
 
 

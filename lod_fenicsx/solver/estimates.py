@@ -1,10 +1,8 @@
-"""Decides when a solution in a basis gets an estimate, and when that estimate needs a warning."""
+"""Decides when the estimated error of a solution in the basis needs a warning."""
 
 import math
 
 from lod_fenicsx.errors import LodWarning
-from lod_fenicsx.forms.cell_form import FrozenData
-from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.method import Method
 from lod_fenicsx.nonlinear.estimate import Estimate
@@ -18,21 +16,13 @@ class LargeErrorWarning(LodWarning):
     """The estimated error of a solution in the basis is large."""
 
 
-class EstimatePolicy:
-    """Remembers what the last estimate was made for. Its methods are collective."""
+class ErrorWarnings:
+    """Remembers the error that a basis had while its coefficient was current. It is collective."""
 
-    def __init__(self, equation: Equation, method: Method) -> None:
-        self._equation, self._method = equation, method
+    def __init__(self, method: Method) -> None:
+        self._method = method
         self._basis: Basis | None = None
-        self._coefficients: FrozenData | None = None
         self._error_when_fresh = 0.0
-
-    def is_due(self, basis: Basis) -> bool:
-        """Whether a steady solution in this basis, for the present data, is to be estimated."""
-        if self._method.estimate != "auto":
-            return bool(self._method.estimate)
-        known = self._coefficients
-        return basis is not self._basis or known is None or not known.is_current()
 
     def judge(self, basis: Basis, estimate: Estimate, advice: str) -> LodWarning | None:
         """Take note of an estimate. Returns its warning, if any, which ends with `advice`."""
@@ -40,8 +30,6 @@ class EstimatePolicy:
         is_stale = not linearization.is_current(linearization.point)
         if basis is not self._basis or not is_stale:
             self._basis, self._error_when_fresh = basis, 0.0 if is_stale else error
-        if self._method.estimate == "auto":
-            self._coefficients = FrozenData(self._equation.jacobian, self._equation.u)
         is_spoilt = is_stale and error > max(_NOTABLE_ERROR, 2 * self._error_when_fresh)
         # An estimate that has failed has given its own warning.
         if not (is_spoilt or error > LARGE_ERROR) or math.isinf(error):

@@ -66,7 +66,7 @@ class Methods:
 
     def learn(self, choice: Choice, terms: Callable[[], Terms]) -> Learner | None:
         """The learner of a reduced model with these terms, if the choice has one."""
-        if choice.learns and (tolerance := self._method.tolerance):
+        if choice.learns and (tolerance := self._method.required_tolerance):
             self.learner = Learner(self._equation, terms, tolerance, choice.skips_checks)
         return self.learner
 
@@ -74,7 +74,8 @@ class Methods:
         self, residual: Residual, guess: np.ndarray, in_basis: bool, report: dict[str, Any]
     ) -> tuple[Solution, Outcome | None]:
         """A solution, and the outcome of any steps on the fine mesh. `report` gets their work."""
-        tolerance, start, found, self._report = self._method.tolerance, None, None, report
+        tolerance, self._report = self._method.required_tolerance, report
+        start = found = None
         if self._series is not None and self.learner is not None:
             with self._watch.stage("solve"):
                 start = self._series.start(residual, guess)
@@ -91,6 +92,7 @@ class Methods:
                 progress.note(f"Going on without the solution in the basis. {error}")
         if found is not None and tolerance is None:
             newton = found.newton
+            report.update(solve_in="basis")
             return Solution(newton.u, found.upscaled, found.basis, residual=newton.residual), None
         with self._watch.stage("sweeps"):
             basis = self.bases.basis if in_basis else None
@@ -137,7 +139,7 @@ class Methods:
     def _on_fine_mesh(
         self, residual: Residual, found: LodSolution | None, guess: np.ndarray
     ) -> tuple[Solution, Outcome]:
-        tolerance, space = self._method.tolerance, self._equation.space
+        tolerance, space = self._method.required_tolerance, self._equation.space
         u = found.upscaled if found else guess
         # Except in a time step, zero stands for no guess at all.
         start = u if self._in_time or anywhere(space.comm, u.any()) else u + space.middle_value()

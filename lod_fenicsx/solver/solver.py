@@ -36,7 +36,7 @@ from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solver import basis_file
 from lod_fenicsx.solver.choice import Choice, choose, for_several_fields
-from lod_fenicsx.solver.estimates import EstimatePolicy
+from lod_fenicsx.solver.estimates import ErrorWarnings
 from lod_fenicsx.solver.mean import MeanCondition
 from lod_fenicsx.solver.methods import Methods
 from lod_fenicsx.solver.solution import Solution
@@ -106,26 +106,28 @@ class Solver:
             # Inspections of reduced solves need the stars, and options for PETSc need its solvers.
             is_special = method.check == "adaptive" or task.options.any_under("fine_")
             self._band = None if is_special else band_for(method.linear_solver, self.space)
-            choice = self.choice
-            self._setup = Setup.create(self.equation, method, task.options, choice.start == "basis")
-            if choice.start == "basis":
-                # Whatever reads them later may do so on one rank alone.
-                assert self._setup.problems is not None
+        self._choose_methods(newton)
+        is_kacanov = isinstance(method.linearization, str) and method.linearization == "kacanov"
+        if is_kacanov and self.fine.has_finite_strains:
+            raise InputError(
+                'linearization = "kacanov" does not suit a law of finite strains. Use "newton".'
+            )
+        self._solution: Solution | None = None
+        self.estimate: Estimate | None = None
+        self.warning: LodWarning | None = None
+
+    def _choose_methods(self, newton: CoarseNewton | None) -> None:
+        task, choice = self._task, self.choice
+        with self._watch.stage("setup"):
+            in_basis = choice.start == "basis"
+            self._setup = Setup.create(self.equation, self.method, task.options, in_basis)
             newton = newton or CoarseNewton(self._setup)
             self._methods = Methods(
                 self._setup, newton, self._watch, self._in_time, choice, self._band, task.bounds
             )
         release_traversers()
         self._bases, self.fine = self._methods.bases, self._methods.fine
-        is_kacanov = isinstance(method.linearization, str) and method.linearization == "kacanov"
-        if is_kacanov and self.fine.has_finite_strains:
-            raise InputError(
-                'linearization = "kacanov" does not suit a law of finite strains. Use "newton".'
-            )
-        self._estimates = EstimatePolicy(self.equation, method)
-        self._solution: Solution | None = None
-        self.estimate: Estimate | None = None
-        self.warning: LodWarning | None = None
+        self._error_warnings = ErrorWarnings(self.method)
 
     @property
     def choice(self) -> Choice:
@@ -196,9 +198,13 @@ class Solver:
     def load_basis(self, path: Path) -> bool:
         """Use a saved basis, and what had been learned. Returns whether the basis still serves."""
         self._follow_steady_data()
+        method = self.method.asking_for_the_basis()
         point = None if self.method.cascade else self._bases.own_point()
         with self._watch.stage("basis"):
             basis, learned = basis_file.load_basis(path, self._setup, point)
+        if method != self.method:
+            self.method = method
+            self._choose_methods(self._methods.newton)
         self._bases.adopt(basis)
         self._has_loaded_basis = basis is not None
         if learned is not None and self._methods.learner is not None:
@@ -254,7 +260,8 @@ class Solver:
         """`solve(guess)`. If `mean` is given, that is repeated and shifted until the mean holds."""
         if self._mean is None:
             return solve(guess)
-        return self._mean.settle(self.equation, guess, solve, (self.method.tolerance or 1e-8) / 10)
+        accuracy = (self.method.required_tolerance or 1e-8) / 10
+        return self._mean.settle(self.equation, guess, solve, accuracy)
 
     def solve_coarse_fem(self, guess: np.ndarray) -> np.ndarray:
         """The plain finite element solution on the coarse mesh, for comparison."""
@@ -315,36 +322,27 @@ class Solver:
             if outcome is not None:
                 assert outcome.best is not None
                 self._note_estimate(Estimate.of(self.fine.space, outcome.best), outcome)
-            elif solution.basis is not None and self._needs_estimate(solution.basis, is_output):
+            elif solution.basis is not None and is_output and self.method.estimate:
                 solution = self._estimated(residual, solution, solution.basis)
             if instability := self.fine.instability(solution.upscaled, self.estimate is not None):
                 self.warning = LodWarning(instability)
         self._solution = solution
         self._entries.update(converged=outcome is None or not outcome.failure)
         self.space.write(self.space.filled(solution.u), self.equation.u)
-        if outcome is not None and self.method.tolerance is not None:
+        if outcome is not None and (tolerance := self.method.required_tolerance):
             if outcome.failure:
-                raise ToleranceError(outcome.shortfall(self.method.tolerance))
-            self._warn_of_rounding(outcome, self.method.tolerance)
-
-    def _needs_estimate(self, basis: Basis, is_output: bool) -> bool:
-        if self._in_time:
-            return is_output and bool(self.method.estimate)
-        return self._estimates.is_due(basis)
+                raise ToleranceError(outcome.shortfall(tolerance))
+            self._warn_of_rounding(outcome, tolerance)
 
     def _estimated(self, residual: Residual, solution: Solution, basis: Basis) -> Solution:
         """Estimate the error of a solution in the basis. The outflows are computed for that."""
         fine, outflows = self.fine, list(solution.all_outflows())
-        is_only_one = not (fine.tangent.jacobians or self._in_time or fine.has_finite_strains)
         # The condition that stands in for `mean` has no outflow to speak of.
         goal = goal_of_estimate(fine.space, solution.u, outflows if self._task.bcs else None)
         estimate, outcome = estimate_error(fine, residual, goal, solution.upscaled)
-        self.warning = self._estimates.judge(basis, estimate, fine.advice())
+        self.warning = self._error_warnings.judge(basis, estimate, fine.advice())
         if self.warning is None:
             self._warn_of_rounding(outcome, SHARPNESS)
-        if is_only_one and self.method.estimate == "auto":
-            # Unless the coefficient changes, no later solve needs the preconditioner.
-            fine.forget()
         self._note_estimate(estimate, outcome)
         return replace(solution, outflows=tuple(outflows), residual=None)
 

@@ -45,7 +45,7 @@ class FineSteps:
 
     def __init__(self, solver: Solver, storage: Storage) -> None:
         self._solver, self._fine, self._space = solver, solver.fine, solver.space
-        self._storage, self._tolerance = storage, solver.method.tolerance or 0.0
+        self._storage, self._tolerance = storage, solver.method.required_tolerance or 0.0
         self.counts, self._may_warn, self._has_failed = Counter[str](), True, False
 
     def first_level(self, u: np.ndarray, time: float) -> Level:

@@ -56,12 +56,12 @@ class Stepper:
         self._stepping, self._clock, self._watch, method = stepping, clock, Stopwatch(), task.method
         if method.mean is not None:
             raise InputError("mean has no place in time: the initial values fix the level of u.")
-        if method.source_correction and method.tolerance is None and self._stepping.step is None:
+        self._tolerance = method.required_tolerance
+        if method.source_correction and self._tolerance is None and self._stepping.step is None:
             raise InputError(
                 "source_correction changes the space with the length of each step, so adaptive "
                 "steps could not judge their error. Give a tolerance, or a fixed step."
             )
-        self._tolerance = method.tolerance
         with self._watch.stage("setup"):
             self.solver = Solver(replace(task, forms=forms.forms), in_time=True)
         # If a source feeds itself, a long step has several solutions. The one that continues the
@@ -274,6 +274,7 @@ class Stepper:
             layers=inner.layers if inner else 0,
             corrector_solver=solver.corrector_solver,
             start=inner.start if inner else self._choice.start,
+            solve_in=inner.solve_in if inner else "fine" if self._tolerance else "basis",
             linear_solver=solver.fine.linear.name,
             reason=solver.reason,
             interpolation=inner.interpolation if inner else None,

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from curved import ball, from_arrays, integral, mapped, on_rim, quarter_ring, unit_box
 from dolfinx import fem, mesh
-from models import COMM, DIMENSION
+from models import COMM, DIMENSION, PAPER
 from ufl import dot, grad, inner
 
 import lod_fenicsx as lod
@@ -75,7 +75,7 @@ def poisson(meshes, k=1.0, **method):
     w, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.cos(np.pi / 2 * dot(x, x))
     a, L = k * dot(grad(w), grad(v)) * dx, -ufl.div(grad(exact)) * v * dx
     return lod.LinearProblem(
-        a, L, meshes, bcs=[fem.dirichletbc(0.0, on_rim(V), V)], **method
+        a, L, meshes, bcs=[fem.dirichletbc(0.0, on_rim(V), V)], **PAPER | method
     ), exact
 
 

@@ -15,10 +15,12 @@ from random_cases import TOLERANCES, examine, image_case, random_case
 
 def check(cases, **options):
     nets, plain, told, worst, solvers = [], [], [], 0.0, Counter()
+    by_default = []
     for case in cases:
         runs = examine(case, **options)
-        for tolerance in TOLERANCES:
-            run = runs[tolerance]
+        by_default.append(max(runs["default"].get("errors", [np.inf])))
+        for key in (*TOLERANCES, "default"):
+            run, tolerance = runs[key], 1e-3 if key == "default" else key
             assert "failure" not in run, (case.description, tolerance, run)
             assert run["uncertainty"] < 0.1 * min(TOLERANCES), case.description
             # A warning says that rounding keeps the outflows from the tolerance.
@@ -38,7 +40,8 @@ def check(cases, **options):
     print(f"\n{len(nets)} solves: safety net in {share:.1%}, rounding warning in {warned:.1%}")
     print(f"largest true error over tolerance: {worst:.2f}; linear solvers: {dict(solvers)}")
     sizes, told = errors.max(axis=0), np.array(told)
-    print(f"defaults: quartiles and 90% of the error {np.quantile(sizes, [0.25, 0.5, 0.75, 0.9])}")
+    print(f"largest error with no option set: {max(by_default):.2g}")
+    print(f"basis: quartiles and 90% of the error {np.quantile(sizes, [0.25, 0.5, 0.75, 0.9])}")
     print(f"warned in {told.mean():.0%}, from {sizes[told].min(initial=np.inf):.3f} on")
     print(f"largest error without a warning: {sizes[~told].max(initial=0):.3f}")
     assert share < 0.05

@@ -18,7 +18,7 @@ def test_the_stored_geometry_is_taken(tmp_path, monkeypatch, name, words, settin
     shutil.copytree(Path(__file__).parent / "samples/c95bd91/straightened", tmp_path / "copy")
     monkeypatch.chdir(tmp_path / "copy")
     found, expected = (
-        solve(*words, *setting, out="run"),
+        solve(*words, *setting, "method.solve_in=basis", out="run"),
         json.loads(Path("numbers.json").read_text()),
     )
     for key in ("max", "l2_norm", "h1_seminorm", "boundary_flux"):

@@ -55,7 +55,7 @@ def form(cells=6, scale=1.0, source=50.0):
 
 def solution(cells=6, scale=1.0, source=50.0, **method):
     F, u, meshes = form(cells, scale, source)
-    lod.MultiscaleProblem(F, u, meshes, **{"estimate": False} | method).solve()
+    lod.MultiscaleProblem(F, u, meshes, **{"estimate": False, "cascade": 0} | method).solve()
     return u.x.array
 
 
@@ -101,7 +101,7 @@ def test_without_mumps(monkeypatch, packages):
     monkeypatch.setattr(PETSc, "Sys", type("Sys", (PETSc.Sys,), has_package))
     found = [*(solution(scale=1e-18, **method) for method in methods), fine_solution(scale=1e-18)]
     np.testing.assert_allclose(found, expected, rtol=1e-8)
-    problem = lod.MultiscaleProblem(*form())
+    problem = lod.MultiscaleProblem(*form(), solve_in="basis")
     assert problem.solver.getKSP().getPC().getFactorSolverType() != "mumps"
 
 

@@ -22,11 +22,12 @@ def m():
 @pytest.mark.parametrize(
     ("options", "start", "cause"),
     [
-        ({"tolerance": None}, "basis", "no tolerance"),
-        ({"tolerance": None, "start": "basis"}, "basis", "no tolerance"),
+        ({"tolerance": None}, "basis", "options ask for that method"),
+        ({"tolerance": None, "start": "basis"}, "basis", "options ask for that method"),
         ({}, "guess", "would cost more"),
         ({"layers": 1}, "basis", "layers asks"),
         ({"cascade": 1}, "basis", "cascade asks"),
+        ({"solve_in": "basis"}, "basis", 'solve_in = "basis"'),
         ({"start": "basis"}, "basis", 'start = "basis"'),
         ({"start": "guess", "layers": 1}, "guess", 'start = "guess"'),
         ({"petsc_options": DIRECT}, "guess", "would cost more"),
@@ -82,10 +83,12 @@ def test_time_steps_report_their_start():
         assert problem.report.start == start and problem.report.reason
     with pytest.raises(lod.InputError, match=r'start = "basis" cannot .* in time'):
         h.problem(start="basis")
+    with pytest.raises(lod.InputError, match=r'solve_in = "basis" cannot .* in time'):
+        h.problem(solve_in="basis")
 
 
 @pytest.mark.parametrize(
-    ("start", "words"), [("guess", "needs a tolerance"), ("gues", "Did you mean guess")]
+    ("start", "words"), [("guess", "Give a tolerance"), ("gues", "Did you mean guess")]
 )
 def test_a_start_that_cannot_be_had_is_refused(m, start, words):
     with pytest.raises(lod.InputError, match=words):

@@ -61,7 +61,7 @@ def case(kind, contrast):
 def refuse_a_guess_without_a_tolerance(make, options):
     if options["start"] == "guess" and not options["tolerance"]:
         with pytest.raises(lod.InputError, match=r"start.*tolerance"):
-            make(start="guess", tolerance=None)
+            make(start="guess", tolerance=None, layers=1)
         options["start"] = "auto"
 
 

@@ -24,24 +24,17 @@ def solve(problem):
     return [str(w.message) for w in caught]
 
 
-def test_an_estimate_is_made_for_each_new_basis_and_coefficient():
+def test_every_solve_in_the_basis_is_estimated_unless_told_not_to():
     m = model(box("triangle", 8), 4, "saturating", fixed=[left])
-    problem = lod.MultiscaleProblem(m.F, m.u, m.meshes, bcs=m.bcs)
-
-    def is_estimated():
-        assert solve(problem) == []
-        return problem.report.estimated_error is not None
-
-    assert is_estimated()
-    assert problem.report.estimated_error == pytest.approx(m.error(m.u, m.fine()), rel=0.25)
-    m.f.x.array[:] = 2
-    assert not is_estimated()
-    with pytest.raises(lod.InputError, match="estimate=True"):
+    problem = lod.MultiscaleProblem(m.F, m.u, m.meshes, bcs=m.bcs, solve_in="basis")
+    for source, factor in ((1, 1), (2, 1), (2, 3)):
+        m.f.x.array[:] = source
+        m.c.x.array[:] *= factor
+        assert solve(problem) == [] and problem.report.solve_in == "basis"
+        assert problem.report.estimated_error == pytest.approx(m.error(m.u, m.fine()), rel=0.25)
+    (problem := m.problem(estimate=False)).solve()
+    with pytest.raises(lod.InputError, match="estimate=False"):
         problem.error_field()
-    m.c.x.array[:] *= 3
-    assert is_estimated() and not is_estimated()
-    problem.update_basis(at=m.u)
-    assert is_estimated() and not is_estimated()
 
 
 def test_a_large_error_gets_a_warning_with_its_figure_and_its_cure():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import CELL_TYPES, DIMENSION, box, integral, max_abs
+from models import CELL_TYPES, DIMENSION, PAPER, box, integral, max_abs
 from voxels import Lattice, blobs, paint, sample
 
 import lod_fenicsx as lod
@@ -30,7 +30,7 @@ def test_against_an_independent_solver(options):
     image = 1 + 9 * blobs((16, 16), 0)
     (F, u, meshes, bcs, _), lattice = channel(image), Lattice(image)
     problem = lod.MultiscaleProblem(
-        F, u, meshes, bcs=bcs, **({} if options == "plain" else options)
+        F, u, meshes, bcs=bcs, **PAPER | ({} if options == "plain" else options)
     )
     if options == "plain":
         outflows = solve_fine(F, u, bcs, PetscOptions("plain_"), space=problem._solver.space)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from contrasts import IMAGES, Exact, at, elastic, fixed
-from models import COMM
+from models import COMM, PAPER
 from voxels import Lattice, paint, sample
 
 import lod_fenicsx as lod
@@ -48,7 +48,7 @@ class Image:
         return paint(self._k, self.values)
 
     def problem(self, bcs, load=0, **options):
-        self.u.x.array[:] = 0.0
+        self.u.x.array[:], options = 0.0, PAPER | options
         return lod.MultiscaleProblem(self.F - load, self.u, self.meshes, bcs=bcs, **options)
 
     def effective(self, boundary):

@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 from models import (
     COMM,
     DIMENSION,
+    PAPER,
     box,
     integral,
     irregular,
@@ -274,6 +275,7 @@ def test_each_component_keeps_its_balance_in_time(tolerance):
         estimate=False,
         step=0.05,
         scheme="euler",
+        **PAPER,
     )
     entered, checked = np.zeros(2), 0
     for k in range(1, 31 if tolerance else 4):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import COMM, left, max_abs, right
+from models import COMM, PAPER, left, max_abs, right
 from scipy.ndimage import label
 from voxels import Lattice, blobs, hooke, paint, sample
 
@@ -59,7 +59,7 @@ def test_pores_and_closed_pores_take_no_part(shape, options):
     image[6:8, 7:9] = len(shape) == 2
     (F, u, meshes), _ = sample(image, 4)
     F -= ufl.TestFunction(u.function_space) * ufl.dx(degree=2)
-    problem = lod.MultiscaleProblem(F, u, meshes, bcs=across(u), **options)
+    problem = lod.MultiscaleProblem(F, u, meshes, bcs=across(u), **PAPER | options)
     with warnings.catch_warnings(record=True, action="always") as caught:
         problem.solve()
     has_closed = bool((joined_to_the_sides(image) != image).any())
@@ -72,7 +72,7 @@ def test_the_plain_method_converges_and_knows_its_error():
     image = blobs((48, 48), 1, 0.8, 0.8)
     lattice, exact_u, outflows, _ = exact(image)
     (F, u, meshes), _ = sample(image, 6)
-    problem = lod.MultiscaleProblem(F, u, meshes, bcs=across(u))
+    problem = lod.MultiscaleProblem(F, u, meshes, bcs=across(u), solve_in="basis")
     problem.solve()
     assert problem.boundary_fluxes() == pytest.approx(outflows, rel=2e-3)
     assert max_abs(u.x.array - 1.5) < 0.51
@@ -114,7 +114,8 @@ def test_a_saved_basis_belongs_to_its_pores(tmp_path):
     path, image = COMM.bcast(tmp_path) / "basis", blobs((16, 16), 0, 0.8)
     (F, u, meshes), k = sample(image, 4)
     first, second, third = (
-        lod.MultiscaleProblem(F, u, meshes, bcs=across(u), estimate=False) for _ in range(3)
+        lod.MultiscaleProblem(F, u, meshes, bcs=across(u), estimate=False, **PAPER)
+        for _ in range(3)
     )
     first.save_basis(path)
     second.load_basis(path)

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from in_time import dx, heated
-from models import COMM, box, integral, left, max_abs, model, right, rough
+from models import COMM, PAPER, box, integral, left, max_abs, model, right, rough
 
 import lod_fenicsx as lod
 
@@ -17,7 +17,7 @@ def uniform(source, storage=lambda u: u, start=0.0, **options):
     m = model(box("interval", 2), 2, fixed=())
     t, v = fem.Constant(m.meshes.fine, 0.0), ufl.TestFunction(m.u.function_space)
     F = (ufl.dot(ufl.grad(m.u), ufl.grad(v)) - source(m.u, t) * v) * dx
-    m.u.x.array[:], options = start, {"tolerance": 1e-6} | options
+    m.u.x.array[:], options = start, PAPER | {"tolerance": 1e-6} | options
     return lod.TransientProblem(storage(m.u) * v * dx, F, m.u, m.meshes, time=t, **options), t
 
 
@@ -212,7 +212,7 @@ def test_bad_input_is_named():
         ({"step": 0}, "step must be a positive"),
         ({"mean": 0}, "mean has no place"),
         ({"set_data": 1}, "set_data must be"),
-        ({"check": "adaptive", "tolerance": None}, "check needs a tolerance"),
+        ({"check": "adaptive", "tolerance": None}, "check belongs to .* Give a tolerance"),
         ({"check": "adaptive", "low_memory": True}, "adaptive.*low_memory"),
     ]:
         with pytest.raises(lod.InputError, match=message):

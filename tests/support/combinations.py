@@ -147,6 +147,8 @@ def combination(seed, cell_types=CELL_TYPES, laws=tuple(LAWS), terms=("", "react
         method["check"] = check
     if pick(0, 1, 1):
         method |= {key: pick(*values) for key, values in OPTIONS.items() if pick(1, 0, 0, 0)}
+    if "tolerance" not in method and kind != "study":
+        method.setdefault("formulation", "galerkin")
     if kind == "series":
         tables["series"] = {"parameters": {"a": np.linspace(0.5, 1.2, pick(3, 8)).tolist()}}
         if pick(0, 0, 1):

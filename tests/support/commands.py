@@ -21,7 +21,7 @@ from lod_fenicsx.cli.main import run_command
 OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 
 # Fields and boundary values change without compiling, so most tests share this one form.
-# Its mesh is so coarse that an estimate would bring a warning.
+# Without a tolerance it asks for the paper's method, whose estimate would bring a warning.
 CASE = """\
 [mesh]
 cells = [4, 4]
@@ -35,6 +35,7 @@ k = "1 + a*x"
 f = 1
 
 [method]
+formulation = "galerkin"
 estimate = false
 
 [equation]

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
-from models import Model, box, everywhere, integral, model
+from models import PAPER, Model, box, everywhere, integral, model
 
 import lod_fenicsx as lod
 
@@ -29,7 +29,7 @@ class Heated:
         return self.amount(u) * ufl.TestFunction(u.function_space) * dx
 
     def problem(self, **options):
-        m, options = self.m, {"tolerance": 1e-2} | options
+        m, options = self.m, PAPER | {"tolerance": 1e-2} | options
         m.u.x.array[:], self.t.value = 0, 0
         return lod.TransientProblem(
             self.storage(m.u), self.F, m.u, m.meshes, bcs=m.bcs, time=self.t, **options

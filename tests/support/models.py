@@ -20,6 +20,8 @@ from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import checked_task
 
 COMM = MPI.COMM_WORLD
+# This asks for the paper's method if no tolerance is given, and changes nothing if one is.
+PAPER = {"formulation": "galerkin"}
 CELL_TYPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 DIMENSION = dict(zip(CELL_TYPES, [1, 2, 2, 3, 3], strict=True))
 EXAMPLES = Path(lod.__file__).parent / "examples"
@@ -112,14 +114,15 @@ class Model:
     bcs: list
 
     def problem(self, **options):
-        """From u = 0, and without an estimate unless one is asked for."""
-        self.u.x.array[:], options = 0, {"estimate": False} | options
+        """From u = 0: to a given tolerance, or else by the paper's method without an estimate."""
+        self.u.x.array[:], options = 0, PAPER | {"estimate": False} | options
         return lod.MultiscaleProblem(self.F, self.u, self.meshes, bcs=self.bcs, **options)
 
     def inside(self, F=None, **options):
         """The inner solver, for tests of its parts."""
         forms = Forms(self.F if F is None else F, self.u)
-        return Solver(checked_task(forms, self.meshes, self.bcs, {"estimate": False} | options))
+        options = PAPER | {"estimate": False} | options
+        return Solver(checked_task(forms, self.meshes, self.bcs, options))
 
     def fix(self, where, value):
         """Add a Dirichlet condition at the fine nodes that `where` selects."""

@@ -190,10 +190,14 @@ def true_errors(m, u, outflows, exact, exact_outflows):
 
 
 def examine(case, **options):
-    """What each tolerance and the defaults come to, beside the truth."""
+    """The true errors of each tolerance, of the paper's method (None) and of the defaults."""
     m, runs = case.model, {}
-    for tolerance in (*TOLERANCES, None):
-        problem = m.problem(tolerance=tolerance, estimate="auto", **options)
+    for tolerance in (*TOLERANCES, None, "default"):
+        if tolerance == "default":
+            m.u.x.array[:] = 0
+            problem = lod.MultiscaleProblem(m.F, m.u, m.meshes, bcs=m.bcs, **options)
+        else:
+            problem = m.problem(tolerance=tolerance, estimate="auto", **options)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", lod.LodWarning)
             try:
