@@ -209,45 +209,64 @@ def gardner(head: Expression, grad_u: Expression, k_s: Expression, alpha: Expres
     return k_s * gardner_conductivity(head, alpha) * grad_u
 
 
-def hooke(grad_u: Expression, E: Expression, nu: Expression) -> Expression:
-    """The stress of an isotropic linear body, λ tr(ε) I + 2μ ε. In 2D that is plane strain."""
+def hooke(
+    grad_u: Expression, E: Expression, nu: Expression, expansion: Expression = 0
+) -> Expression:
+    """The stress of an isotropic linear body, λ tr(ε) I + 2μ ε. In 2D that is plane strain.
+
+    Args:
+        expansion: A strain that the free body takes in all three directions, such as αΔT.
+    """
     _require_poisson(nu, 0.5)
-    return _linear_stress(grad_u, E, nu, nu / (1 - 2 * nu))
+    return _linear_stress(grad_u, E, nu, nu / (1 - 2 * nu), expansion / (1 - 2 * nu))
 
 
-def hooke_plane_stress(grad_u: Expression, E: Expression, nu: Expression) -> Expression:
+def hooke_plane_stress(
+    grad_u: Expression, E: Expression, nu: Expression, expansion: Expression = 0
+) -> Expression:
     """The same for a thin plate, whose stress across its plane is zero. Only for 2D."""
     _require_poisson(nu, 0.5 + 1e-12)
     if getattr(grad_u, "ufl_shape", ()) != (2, 2):
         raise InputError("plane stress needs the 2×2 gradient of a displacement in 2D")
-    return _linear_stress(grad_u, E, nu, nu / (1 - nu))
+    return _linear_stress(grad_u, E, nu, nu / (1 - nu), expansion / (1 - nu))
 
 
-def hencky(grad_u: Expression, kappa: Expression, mu: Expression) -> Expression:
+def hencky(
+    grad_u: Expression, kappa: Expression, mu: Expression, expansion: Expression = 0
+) -> Expression:
     """kappa tr(ε) I + 2 mu (1 + (1 + 2 |dev ε|²)^(-1/2)) dev ε, with the deviator taken in 3D.
 
-    Strongly monotone and Lipschitz. The shear modulus falls from 2 mu at rest to mu.
+    Strongly monotone and Lipschitz. The shear modulus falls from 2 mu at rest to mu. `expansion`
+    is as in `hooke`.
     """
     _require_above(0, kappa=kappa, mu=mu)
+    _require_scalar(expansion)
     strain, unit = ufl.sym(_require_square(grad_u)), ufl.Identity(grad_u.ufl_shape[0])
     trace = ufl.tr(strain)
     softening = 1 + 1 / ufl.sqrt(1 + 2 * (ufl.inner(strain, strain) - trace**2 / 3))
-    return kappa * trace * unit + 2 * mu * softening * (strain - trace / 3 * unit)
+    return kappa * (trace - 3 * expansion) * unit + 2 * mu * softening * (strain - trace / 3 * unit)
 
 
-def neo_hooke(grad_u: Expression, mu: Expression, kappa: Expression) -> Expression:
+def neo_hooke(
+    grad_u: Expression, mu: Expression, kappa: Expression, expansion: Expression = 0
+) -> Expression:
     """The first Piola stress of W = mu/2 (J^(-2/3) I₁ - 3) + kappa/4 (J² - 1 - 2 ln J).
 
     In 2D that is plane strain. It is undefined for an inverted element, and not monotone.
+
+    Args:
+        expansion: The free body is stretched by 1 + expansion in all three directions. W is then
+            the energy per volume of that stretched body.
     """
     _require_above(0, mu=mu, kappa=kappa)
-    dim = _require_square(grad_u).ufl_shape[0]
+    _require_scalar(expansion)
+    _require_above(-1, expansion=expansion)
+    dim, swelling = _require_square(grad_u).ufl_shape[0], (1 + expansion) ** 3
     F = ufl.Identity(dim) + grad_u
     J, first_invariant = ufl.det(F), ufl.inner(F, F) + (3 - dim)
     inverse = (ufl.cofac(F) if dim > 1 else ufl.Identity(1)) / J
-    return (
-        mu * J ** (-2 / 3) * (F - first_invariant / 3 * inverse) + kappa / 2 * (J**2 - 1) * inverse
-    )
+    shear = mu * J ** (-2 / 3) * (F - first_invariant / 3 * inverse)
+    return swelling * (shear + kappa / 2 * ((J / swelling) ** 2 - 1) * inverse)
 
 
 def _rounded(
@@ -262,12 +281,18 @@ def _rounded(
 
 
 def _linear_stress(
-    grad_u: Expression, E: Expression, nu: Expression, ratio: Expression
+    grad_u: Expression, E: Expression, nu: Expression, ratio: Expression, relief: Expression
 ) -> Expression:
-    """2μ (ε + ratio tr(ε) I)."""
+    """2μ (ε + ratio tr(ε) I) - E relief I."""
     _require_above(0, E=E)
-    strain = ufl.sym(_require_square(grad_u))
-    return E / (1 + nu) * (strain + ratio * ufl.tr(strain) * ufl.Identity(grad_u.ufl_shape[0]))
+    _require_scalar(relief)
+    strain, unit = ufl.sym(_require_square(grad_u)), ufl.Identity(grad_u.ufl_shape[0])
+    return E / (1 + nu) * (strain + ratio * ufl.tr(strain) * unit) - E * relief * unit
+
+
+def _require_scalar(expansion: Expression) -> None:
+    if getattr(expansion, "ufl_shape", ()):
+        raise InputError("expansion must be a scalar, such as alpha * dT")
 
 
 def _require_square(grad_u: Expression) -> Expression:

@@ -8,6 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.problem import MultiscaleProblem
 
@@ -39,7 +40,9 @@ class LinearProblem(MultiscaleProblem):
         u = fem.Function(V) if u is None else u
         if not isinstance(u, fem.Function) or u.function_space != V:
             raise InputError("u must be a Function in the space of the TrialFunction.")
-        forms, self._before = [a, L] if has_load else [a], None
+        # DOLFINx compiles a and L apart, so each gets its own estimate of the degree.
+        forms = [with_fixed_quadrature(form) for form in ([a, L] if has_load else [a])]
+        self._before = None
         if any(u in form.coefficients() for form in forms):
             self._before = u.copy()
             forms = [ufl.replace(form, {u: self._before}) for form in forms]
@@ -57,7 +60,7 @@ class LinearProblem(MultiscaleProblem):
             self._before.x.array[:] = self.u.x.array
             self._before.x.scatter_forward()
         super().solve()
-        if self.solver.getConvergedReason() == 0:
+        if self.solver.getConvergedReason() <= 0:
             self.solver.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
         return self.u
 

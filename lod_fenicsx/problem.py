@@ -65,6 +65,8 @@ class MultiscaleProblem:
         options = PetscOptions(petsc_options_prefix, dict(petsc_options or {}))
         compiler = CompilerOptions(form_compiler_options, jit_options)
         self._solver = Solver(checked_task(Forms(F, u, J), meshes, bcs, method, options, compiler))
+        #: The Dirichlet conditions. Each solve reads this list, and starts anew if it has changed.
+        self.bcs = [] if bcs is None else bcs
         self._public: MultiscaleBasis | None = None
 
     @property
@@ -104,6 +106,7 @@ class MultiscaleProblem:
             ToleranceError: Not even the plain fine solve reached the tolerance. u is the best
                 solution found.
         """
+        self._solver = self._solver.with_conditions(self.bcs)
         self._solver.solve()
         if self._solver.warning is not None:
             warn(str(self._solver.warning))

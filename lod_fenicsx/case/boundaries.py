@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
+from lod_fenicsx.case.chords import meeting_along_curves
 from lod_fenicsx.case.fields import Quantities, tag_number
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.sides import Sides
@@ -12,6 +13,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.method import nearest
+from lod_fenicsx.readers.meshes.precision import rounding
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 
 
@@ -36,6 +38,9 @@ def boundary_facets(
     geometry = hierarchy.fine.geometry
     corners = geometry.x[facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
     sides = Sides(inputs, hierarchy, (pairs[::count, 0], outer[::count], count), corners)
+    cells, local = np.nonzero(candidates)
+    ends = np.array(hierarchy.pattern.topology[-2])[local]
+    chords = np.take_along_axis(hierarchy.corners(cells), ends[:, :, None], axis=1)
     every = range(inputs.case.equation.components or 1)
     components = [every if entry.component is None else [entry.component] for entry in entries]
     owner, inside = np.full((len(pairs), len(every)), -1), set()
@@ -45,7 +50,7 @@ def boundary_facets(
             if number is not None and inputs.mesh is not None:
                 chosen = np.isin(entities, tagged[inputs.mesh.facet_tags == number])
             else:
-                chosen = outer & _geometric(str(entry.on), sides, inputs, quantities)
+                chosen = outer & _geometric(str(entry.on), sides, inputs, quantities, chords)
             if entry.value is None and (chosen & ~outer).any():
                 raise InputError(
                     f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow."
@@ -119,8 +124,14 @@ def _tag(on: str | int, inputs: Inputs) -> int | None:
     return None if mesh is None else tag_number(on, mesh.facet_names, mesh.facet_tags.tolist())
 
 
-def _geometric(on: str, sides: Sides, inputs: Inputs, quantities: Quantities) -> np.ndarray:
-    """The facets of a side, or whose centres meet a condition."""
+def _geometric(
+    on: str, sides: Sides, inputs: Inputs, quantities: Quantities, chords: np.ndarray
+) -> np.ndarray:
+    """The facets of a side, or whose centres meet a condition.
+
+    Args:
+        chords: The vertices of their coarse facets.
+    """
     if on == "all":
         return np.ones(len(sides.centres), bool)
     if on in sides.facets:
@@ -133,7 +144,11 @@ def _geometric(on: str, sides: Sides, inputs: Inputs, quantities: Quantities) ->
             f"boundary on = {on!r} is unknown. Use one of {', '.join(known)}, or a condition in "
             f"the coordinates.{nearest(on, known)}"
         )
-    return _meets(on, sides.centres, quantities)
+    chosen = _meets(on, sides.centres, quantities)
+    if inputs.mesh is None or sides.centres.shape[1] == 1:
+        return chosen
+    condition, slack = Formula(on, "boundary.on"), float(rounding(inputs.mesh.points).max())
+    return meeting_along_curves(condition, quantities.numbers, sides.centres, chords, slack)
 
 
 def _is_condition(on: str) -> bool:

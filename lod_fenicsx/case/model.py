@@ -22,8 +22,6 @@ from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
 
-_PLANE_STRAIN_LAWS = {"hooke", "hencky", "neo_hooke"}
-
 
 class Model:
     """d(storage)/dt - div(flux) + reaction = source on given meshes. Its methods are collective.
@@ -73,7 +71,7 @@ class Model:
             self.F -= load
         self._points: PointSources | None = None
         if case.point_source:
-            self._points = PointSources(case.point_source, self.V, self._hierarchy)
+            self._points = PointSources(case.point_source, self.V, self._hierarchy, self.bcs)
             self.F -= self._points.load
         self.select(0)
         self.reset_guess()
@@ -123,19 +121,6 @@ class Model:
         points = dof_points(self.V, self._hierarchy) if guess.names else np.zeros((1, dim))
         with fail_together(self._hierarchy.comm):
             by_node(self.u)[:] = self._evaluator.at(guess, self._hierarchy.within(points))
-
-    def stress_across_the_plane(self) -> Any:
-        """The zz entry of the flux, if that has a ready law in plane strain. Otherwise None."""
-        flux, g = self.inputs.case.equation.flux, ufl.grad(self.u)
-        if g.ufl_shape != (2, 2) or not Formula(flux or 0, self.law_key).names & _PLANE_STRAIN_LAWS:
-            return None
-        in_space = ufl.as_matrix([[g[0, 0], g[0, 1], 0], [g[1, 0], g[1, 1], 0], [0, 0, 0]])
-        try:
-            stress = self._evaluator.expression(flux or 0, self.law_key, in_space)
-        except InputError:
-            # The formula adds matrices of its own, which have no such entry.
-            return None
-        return stress[2, 2] if stress.ufl_shape == (3, 3) else None
 
     def check_terms(self) -> None:
         """Refuse a term that is not finite at u with its boundary values. It compiles each one."""

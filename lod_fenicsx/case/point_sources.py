@@ -11,9 +11,11 @@ from dolfinx import fem, la, mesh
 from lod_fenicsx.case.evaluation import Evaluator, by_node
 from lod_fenicsx.case.points import shares_at
 from lod_fenicsx.case.schema import PointSourceTable
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.precision import NOISE
+from lod_fenicsx.runtime.parallel import fail_together, total
 
 
 class PointSources:
@@ -24,7 +26,11 @@ class PointSources:
     """
 
     def __init__(
-        self, entries: list[PointSourceTable], V: fem.FunctionSpace, hierarchy: Hierarchy
+        self,
+        entries: list[PointSourceTable],
+        V: fem.FunctionSpace,
+        hierarchy: Hierarchy,
+        bcs: list[fem.DirichletBC],
     ) -> None:
         self._comm, self._rates = hierarchy.comm, fem.Function(V, name="point_source")
         self.formulas = [Formula(e.rate, f"point_source.{k}.rate") for k, e in enumerate(entries)]
@@ -33,6 +39,12 @@ class PointSources:
             shares_at(point, f"point_source.{k}.at", V, hierarchy)
             for k, point in enumerate(self._points)
         ]
+        is_free = self._rates.copy()
+        is_free.x.array[:] = 1.0
+        for bc in bcs:
+            is_free.x.array[bc.dof_indices()[0]] = 0.0
+        free_shares = [shares @ by_node(is_free)[dofs] for dofs, shares in self._shares]
+        self._is_lost = total(self._comm, np.array(free_shares)) < NOISE
         self._spread([np.ones(V.value_shape)] * len(entries))
         cells, corners = np.nonzero(self._rates.x.array[V.dofmap.list * V.dofmap.bs])
         topology = V.mesh.topology
@@ -46,6 +58,13 @@ class PointSources:
         with fail_together(self._comm):
             pairs = zip(self.formulas, self._points, strict=True)
             rates = [evaluator.at(formula, point[None])[0] for formula, point in pairs]
+        for k, (rate, is_lost) in enumerate(zip(rates, self._is_lost, strict=True)):
+            if rate.any() and not (rate * ~is_lost).any():
+                raise InputError(
+                    f"point_source.{k} at {place(self._points[k])} lies where a boundary value "
+                    "fixes u, so it would have no effect. Move it, or give that place an inflow "
+                    "instead. A case without [[boundary]] entries has u = 0 on the whole boundary."
+                )
         self._spread(rates)
 
     def _spread(self, rates: list[np.ndarray]) -> None:

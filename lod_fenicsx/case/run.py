@@ -41,7 +41,10 @@ class Run:
         self.solver = self._make_solver(method)
         is_body = 1 < self.space.components == self.space.pattern.dim
         is_body &= not self.space.composition.has_several
-        self._stresses = Stresses(model, self.solver) if is_body else None
+        self._stresses = Stresses(model) if is_body else None
+        has_zz = model.inputs.case.equation.stress_zz is not None
+        if has_zz and not (is_body and model.u.ufl_shape == (2,)):
+            raise InputError("equation.stress_zz is for a body in 2D, with components = 2.")
         self.shortfall: ToleranceError | None = None
         self._reference: np.ndarray | None = None
         self._needs_indicator = method["update_tolerance"] is None
@@ -166,7 +169,7 @@ class Run:
             if (active := space.hierarchy.active) is not None:
                 data.update(coefficient=(coefficient * active).ravel(), active=1 * active.ravel())
             if self._stresses is not None:
-                data |= self._stresses.fields(solution.upscaled, data["flux"])
+                data |= self._stresses.fields(solver, solution.upscaled, data["flux"])
             data |= {name: v.repeat(space.pattern.child_count) for name, v in on_cells.items()}
             for name, values in self.model.quantities.fields.items():
                 data[f"field:{name}" if name in data or name in functions else name] = values

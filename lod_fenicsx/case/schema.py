@@ -138,6 +138,7 @@ class EquationTable(Table):
     components: Annotated[int, Field(ge=1, le=100)] | None = None
     reaction: ValueText | None = None
     storage: ValueText | None = None
+    stress_zz: FormulaText | None = None
     lumped: bool | None = None
     source: ValueText = 0.0
     quadrature_degree: Annotated[int, Field(ge=0, le=15)] = 2
@@ -310,7 +311,8 @@ def parse_case(
         raise InputError(f"{missing}. Give mesh.cells, mesh.file, or a field from an image.")
     if case.mesh.refinement is None and (case.mesh.file or case.mesh.cells) is not None:
         raise InputError("mesh.refinement is missing.")
-    boundary = case.boundary or [BoundaryTable(on="all", value=0.0)]
+    has_mean = case.method.get("mean") is not None
+    boundary = case.boundary or ([] if has_mean else [BoundaryTable(on="all", value=0.0)])
     for table, known in (
         ("parameters", case.parameters),
         ("boundary", [str(b.on) for b in boundary]),

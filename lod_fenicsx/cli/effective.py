@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -42,7 +42,7 @@ from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.runtime.stack import versions
 from lod_fenicsx.solver.task import Task
 from lod_fenicsx.writers.graphs import effective_picture
-from lod_fenicsx.writers.output_folder import check_writable, staged_files
+from lod_fenicsx.writers.output_folder import check_writable, remove_stale_files, staged_files
 from lod_fenicsx.writers.tables import json_text, write_whole
 
 EFFECTIVE_FORMAT = 1
@@ -80,6 +80,11 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     with fail_together(comm):
         if comm.rank == 0:
             directory.mkdir(parents=True, exist_ok=True)
+            if not args.fields:
+                remove_stale_files(directory / "fields", LOAD_FILES)
+                with suppress(OSError):
+                    (directory / "fields").rmdir()
+            (directory / "effective.png").unlink(missing_ok=True)
             write_whole(directory / "effective.json", json_text(record))
             if args.plot:
                 write_whole(directory / "effective.png", effective_picture(record))

@@ -18,6 +18,7 @@ import ufl
 from dolfinx import fem, jit
 
 from lod_fenicsx.forms.domains import integration_domain
+from lod_fenicsx.forms.quadrature import one_rule_per_kernel
 from lod_fenicsx.forms.vectorize import vector_kernel
 from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, Geometry, gather, tabulate
 from lod_fenicsx.mesh.hierarchy import Hierarchy
@@ -73,7 +74,8 @@ class CellForm:
         self, form: ufl.Form, hierarchy: Hierarchy, options: CompilerOptions | None = None
     ) -> None:
         self.hierarchy = hierarchy
-        ufcx, self._module = _compiled(form, hierarchy.comm, options or CompilerOptions())
+        apart, self._origins = one_rule_per_kernel(form)
+        ufcx, self._module = _compiled(apart, hierarchy.comm, options or CompilerOptions())
         self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
         self.coefficients = [form.coefficients()[i] for i in positions]
@@ -188,6 +190,7 @@ class CellForm:
         address = int(self._module.ffi.cast("uintptr_t", function))
         in_lanes = self._vectorized(position) if integral_type == "cell" else None
         subdomain = ufcx.form_integral_ids[position]
+        subdomain = self._origins.get(subdomain, subdomain)
         domain = integration_domain(form, integral_type, subdomain, self.hierarchy)
         return Integral(KINDS[integral_type], address, in_lanes, domain)
 

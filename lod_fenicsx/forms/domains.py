@@ -9,6 +9,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.forms import get_integration_domains
 
 from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.forms.quadrature import EVERYWHERE, one_rule_per_kernel, subdomains_of
 from lod_fenicsx.kernels.tabulate import Domain
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 
@@ -47,28 +48,29 @@ def integration_domain(
 
 def as_dolfinx_sees_it(form: ufl.Form, hierarchy: Hierarchy) -> ufl.Form:
     """The form for DOLFINx's own assembler, which knows no seam and no idle cells. Collective."""
-    if hierarchy.seam is None and hierarchy.active is None:
+    apart, origins = one_rule_per_kernel(form)
+    if hierarchy.seam is None and hierarchy.active is None and not origins:
         return form
-    fine, integrals, facets = hierarchy.fine, [], Entities()
+    fine, integrals = hierarchy.fine, []
+    domains = {"cell": Entities(), "exterior_facet": Entities()}
     is_active = fem.Function(fem.functionspace(fine, ("DG", 0)))
     dofs = hierarchy.owned_rows(is_active.function_space.dofmap.list)[:, 0]
     is_active.x.array[dofs] = 1.0 if hierarchy.active is None else hierarchy.active.ravel()
-    for integral in form.integrals():
-        kind, ids = integral.integral_type(), integral.subdomain_id()
-        if kind == "vertex":
+    for integral in apart.integrals():
+        if (kind := integral.integral_type()) == "vertex":
             integrals.append(integral)
             continue
         if hierarchy.active is not None:
             masked = ufl.conditional(ufl.gt(is_active, 0.5), integral.integrand(), 0.0)
             integral = integral.reconstruct(integrand=masked)
-        if kind == "cell":
-            integrals.append(integral)
-            continue
-        for name in ids if isinstance(ids, tuple) else (ids,):
-            subdomain = -1 if isinstance(name, str) else name
-            pairs = integration_domain(form, kind, subdomain, hierarchy).entities
-            integrals.append(integral.reconstruct(subdomain_id=len(facets), subdomain_data=facets))
-            facets.append((len(facets), pairs.ravel()))
+        for name in subdomains_of(integral):
+            subdomain, listed = origins.get(name, name), domains[kind]
+            entities = integration_domain(form, kind, subdomain, hierarchy).entities
+            if kind == "cell":
+                every = np.arange(len(dofs), dtype=np.int32)
+                entities = every if subdomain == EVERYWHERE else entities[:, 0]
+            integrals.append(integral.reconstruct(subdomain_id=len(listed), subdomain_data=listed))
+            listed.append((len(listed), entities.ravel()))
     return ufl.Form(integrals)
 
 

@@ -13,6 +13,7 @@ from lod_fenicsx.errors import InputError, NotFiniteError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
 from lod_fenicsx.forms.checks import check_jacobian, check_terminals
+from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.sign import is_negated
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.supports import check_held
@@ -70,7 +71,7 @@ class Equation:
             self.given_jacobian = self.compile(symbolic.lowered(self.sign * forms.J))
 
     def _take(self, F: ufl.Form) -> None:
-        self.F, self.form = F, symbolic.lowered(symbolic.with_fixed_quadrature(F))
+        self.F, self.form = F, symbolic.lowered(with_fixed_quadrature(F))
         self.flux_form = symbolic.flux_part(self.form)
         self._newton_form = symbolic.newton_stiffness(self.flux_form, self.u)
         if self._newton_form.empty():

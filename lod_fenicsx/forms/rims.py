@@ -1,13 +1,21 @@
-"""Finds a Dirichlet condition that was meant for a curve, and holds only its coarse vertices."""
+"""Refuses a Dirichlet condition that was meant for a curve, and holds only its coarse vertices."""
+
+import math
+from collections import defaultdict
+from itertools import combinations
 
 import numpy as np
 
-from lod_fenicsx.errors import warn
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.nodes import FineNodes
+from lod_fenicsx.mesh.geometry import unit_normals
 from lod_fenicsx.mesh.hierarchy import place
 
+# Facets that approximate a curve meet at an angle in this range. A larger one makes a corner.
+_LEAST_ANGLE, _LARGEST_ANGLE = 1e-3, math.radians(80)
 
-def warn_of_pinned_rims(space: FineNodes) -> None:
+
+def check_rims(space: FineNodes) -> None:
     """The fine nodes between the vertices miss the curve, so its equation does not find them.
 
     A facet is no such case if all its vertices also lie on facets that are fixed whole. Collective.
@@ -22,26 +30,32 @@ def warn_of_pinned_rims(space: FineNodes) -> None:
         own, closure = fixed[cells], ~np.delete(pattern.hats, vertices, axis=0).any(axis=0)
         is_whole = own[:, closure].all(axis=1)
         is_explained[cells[:, None], vertices] |= is_whole[:, None]
-        # On a cell that follows the curve, the equation finds some of the nodes between too.
-        has_gap = np.isin(cells, hierarchy.curved)[:, None]
-        for slot, ends in enumerate(pattern.slots):
-            if len(ends) == 2 and set(ends) <= set(vertices):
-                has_gap = has_gap | ~own[:, slice(*pattern.slot_start[slot : slot + 2])].any(axis=1)
-        facets.append((cells, vertices, own[:, vertices].all(axis=1) & ~is_whole & has_gap))
+        facets.append((cells, vertices, own[:, vertices].all(axis=1) & ~is_whole))
     explained = space.vertex_sums(is_explained).reshape(-1, space.components) > 0
-    centres = []
+    pinned: list[np.ndarray] = []
     for cells, vertices, is_pinned in facets:
-        is_pinned &= ~explained[hierarchy.mesh_vertices[cells][:, vertices]].all(axis=1)
-        centres += (
-            hierarchy.corners(cells[is_pinned.any(axis=1)])[:, vertices].mean(axis=1).tolist()
+        names = hierarchy.mesh_vertices[cells][:, vertices]
+        is_pinned &= ~explained[names].all(axis=1)
+        pinned += list(hierarchy.corners(cells[is_pinned.any(axis=1)])[:, vertices])
+    if bends := _bends([facet for part in space.comm.allgather(pinned) for facet in part]):
+        advice = " Only a coarse mesh of degree 2 or more knows its curve." * (not hierarchy.bulge)
+        raise InputError(
+            f"A Dirichlet condition holds the coarse vertices of a curved boundary, such as the "
+            f"one at {place(np.array(min(bends)))}, but not all fine nodes between them. Those do "
+            "not lie on the curve, so choose them by facet tags or by "
+            f"mesh.exterior_facet_indices, and not by its equation.{advice}"
         )
-    if found := [centre for part in space.comm.allgather(centres) for centre in part]:
-        advice = (
-            "" if hierarchy.bulge else " Only a coarse mesh of degree 2 or more knows its curve."
-        )
-        warn(
-            f"A Dirichlet condition holds every coarse vertex of {len(found)} boundary facet(s), "
-            f"such as the one at {place(min(found))}, but not the fine nodes between them. Those "
-            "do not lie exactly on a curve, so choose them by facet tags or with a margin, and not "
-            f"by its equation.{advice}"
-        )
+
+
+def _bends(facets: list[np.ndarray]) -> list[tuple[float, ...]]:
+    """The vertices at which two of these facets meet as the chords of a curve do."""
+    normals = defaultdict(list)
+    for facet in facets:
+        for vertex in facet.tolist():
+            normals[tuple(vertex)].append(unit_normals(facet[None])[0])
+    low, high = math.cos(_LARGEST_ANGLE), math.cos(_LEAST_ANGLE)
+    return [
+        vertex
+        for vertex, own in normals.items()
+        if any(low < abs(a @ b) < high for a, b in combinations(own, 2))
+    ]

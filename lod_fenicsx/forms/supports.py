@@ -1,13 +1,16 @@
-"""Refuses a vector unknown that can move without any change of its residual."""
+"""Refuses supports that leave a vector unknown free to move, or that swallow a point load."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm
+from lod_fenicsx.forms.domains import integration_domain
 from lod_fenicsx.forms.motions import Motions
+from lod_fenicsx.forms.quadrature import EVERYWHERE, subdomains_of
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import place
 from lod_fenicsx.runtime.parallel import total
@@ -68,3 +71,19 @@ def _without_energy(energies: np.ndarray) -> np.ndarray:
     columns[columns == 0] = 1.0
     _, found, vectors = np.linalg.svd(values / rows / columns)
     return np.linalg.qr((vectors[found < _ROUNDING] / columns).T)[0].T
+
+
+def check_point_loads(F: ufl.Form, space: FineSpace) -> None:
+    """Refuse an integral over chosen vertices that are all fixed. Collective."""
+    is_fixed, pattern = space.by_node(space.fixed_nodes).all(axis=2), space.pattern.scalar
+    for integral in F.integrals_by_type("vertex"):
+        for name in set(subdomains_of(integral)) - {EVERYWHERE}:
+            entities = integration_domain(F, "vertex", name, space.hierarchy).entities
+            cells, children = np.divmod(entities[:, 0], pattern.child_count)
+            fixed = is_fixed[cells, pattern.children[children, entities[:, 1]]]
+            held, count = total(space.comm, np.array([fixed.sum(), len(fixed)]))
+            if 0 < held == count:
+                raise InputError(
+                    f"The point source dP({name}) lies on nodes that bcs fix, so it would have no "
+                    "effect. Move it, or leave those nodes free."
+                )

@@ -11,51 +11,17 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import compute_form_data, expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.traversal import unique_pre_traversal
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms.quadrature import degree_of
 
 Expr = Any
 
 _WRAPPERS = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Division)
-
-
-def with_fixed_quadrature(F: ufl.Form) -> ufl.Form:
-    """F with the degrees that DOLFINx would estimate written into its integrals.
-
-    Forms derived from it then use the same points. Otherwise each derivative raises the estimate,
-    and the Jacobian is both slower and not that of the discrete residual.
-    """
-    if all(_degree(integral) >= 0 for integral in F.integrals()):
-        return F
-    data = compute_form_data(
-        F,
-        do_apply_function_pullbacks=True,
-        do_apply_integral_scaling=True,
-        do_apply_geometry_lowering=True,
-        preserve_geometry_types=(classes.Jacobian,),
-        do_append_everywhere_integrals=False,
-    )
-    estimates = {
-        (group.integral_type, subdomain): integral.metadata()["estimated_polynomial_degree"]
-        for group in data.integral_data
-        for subdomain in group.subdomain_id
-        for integral in group.integrals
-        if _degree(integral) < 0
-    }
-
-    def fixed(integral: ufl.Integral) -> ufl.Integral:
-        if _degree(integral) >= 0:
-            return integral
-        ids = integral.subdomain_id()
-        ids = ids if isinstance(ids, tuple) else ("otherwise" if ids == "everywhere" else ids,)
-        degree = max(estimates.get((integral.integral_type(), i), 0) for i in ids)
-        return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
-
-    return ufl.Form([fixed(integral) for integral in F.integrals()])
 
 
 def lowered(F: ufl.Form) -> ufl.Form:
@@ -246,7 +212,7 @@ def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
             f"The tensor given as linearization has shape {tensor.ufl_shape}. "
             f"It must be a scalar or have shape {w.ufl_shape * 2}."
         )
-    degree = max(_degree(integral) for integral in F.integrals_by_type("cell"))
+    degree = max(degree_of(integral) for integral in F.integrals_by_type("cell"))
     dx = ufl.dx(domain=space.ufl_domain(), metadata={"quadrature_degree": degree})
     if len(tensor.ufl_shape) == 4:
         i, j, k, m = ufl.indices(4)
@@ -353,10 +319,6 @@ def with_operands(e: Expr, operands: list[Expr]) -> Expr:
 def map_integrands(function: Callable[[Expr], Expr], form: ufl.Form) -> ufl.Form:
     integrals = [i.reconstruct(integrand=function(i.integrand())) for i in form.integrals()]
     return ufl.Form([i for i in integrals if not isinstance(i.integrand(), classes.Zero)])
-
-
-def _degree(integral: ufl.Integral) -> int:
-    return integral.metadata().get("quadrature_degree", -1)
 
 
 def contains(e: Expr, part: Expr) -> bool:

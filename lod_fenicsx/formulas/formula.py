@@ -1,8 +1,9 @@
 """Formulas of case files. They are parsed from a fixed vocabulary and can only compute."""
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.interpreter import check_constants, interpret
-from lod_fenicsx.formulas.syntax import RESERVED, free_names, parse
+from lod_fenicsx.formulas.syntax import OPERATORS, RESERVED, free_names, parse
 
 __all__ = ["RESERVED", "Formula"]
 
@@ -56,6 +57,24 @@ class Formula:
         return any(
             free_names(call.func) == {function} and free_names(call) & names for call in calls
         )
+
+    def decide(self, compare: Callable[[str, str, str], np.ndarray]) -> np.ndarray:
+        """The values of a condition, from those that `compare(left, operator, right)` gives."""
+
+        def truth(node: ast.expr) -> np.ndarray:
+            if isinstance(node, ast.BoolOp):
+                join = np.all if isinstance(node.op, ast.And) else np.any
+                return join([truth(value) for value in node.values], axis=0)
+            if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+                return ~truth(node.operand)
+            if not isinstance(node, ast.Compare):
+                return compare(ast.unparse(node), "!=", "0")
+            links = zip(
+                node.ops, pairwise(map(ast.unparse, [node.left, *node.comparators])), strict=True
+            )
+            return np.all([compare(a, OPERATORS[type(op)], b) for op, (a, b) in links], axis=0)
+
+        return truth(self._tree)
 
     def to_ufl(self, symbols: Mapping[str, Any]) -> Any:
         """The formula as a UFL expression. A condition gives 1 or 0.

@@ -73,7 +73,10 @@ class SparseSolver:
             if cycle is None or (is_direct and factorization_package(comm.size)):
                 options.choose_solver(ksp, "cholesky" if is_direct else None)
             else:
-                given = options.given()
+                given = set(options.given())
+                if "pc_hypre_boomeramg_relax_type_all" in given:
+                    # The smoothers of the two directions would override that of all.
+                    given |= {f"pc_hypre_boomeramg_relax_type_{way}" for way in ("down", "up")}
                 defaults = {key: value for key, value in cycle(ksp).items() if key not in given}
                 options = PetscOptions(options.prefix, {**defaults, **options.values})
             options.configure(ksp)

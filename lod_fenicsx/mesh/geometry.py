@@ -121,3 +121,11 @@ def _jacobians(pattern: Subdivision, corners: np.ndarray, points: np.ndarray) ->
     """(cells, points, physical axis, reference axis)."""
     relative = corners - corners[:, :1]
     return np.tensordot(relative, _tabulate(pattern, points)[1:], (1, 2)).transpose(0, 3, 1, 2)
+
+
+def unit_normals(facets: np.ndarray) -> np.ndarray:
+    """Those of edges in 2D or of faces in 3D, given as (facets, vertices, dim), of either sign."""
+    spans = facets[:, 1:] - facets[:, :1]
+    is_edge = facets.shape[2] == 2
+    normals = spans[:, 0, ::-1] * [1, -1] if is_edge else np.cross(spans[:, 0], spans[:, 1])
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)

@@ -13,6 +13,7 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.domains import as_dolfinx_sees_it
+from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.nonlinear.periodic import PeriodicProblem
 from lod_fenicsx.runtime import petsc_versions
@@ -34,14 +35,17 @@ def solve_fine(
     """Solve to rounding from the guess in u, and return the outflows by condition and component.
 
     Args:
-        space: That of `bcs`, if it may be periodic or have cells that take no part.
+        space: That of `bcs`. It is needed for periodic sides, for cells that take no part, and for
+            a form with several quadrature rules.
     """
     rule = _SmallStep(None if space is None else space.composition.masks)
-    if space is not None and space.hierarchy.seam is None and space.hierarchy.active is None:
-        space = None
+    F = symbolic.lowered(with_fixed_quadrature(F))
     if space is not None:
-        F, bcs = as_dolfinx_sees_it(F, space.hierarchy), [_all_conditions(space, u)]
-    F = symbolic.lowered(symbolic.with_fixed_quadrature(F))
+        F = as_dolfinx_sees_it(F, space.hierarchy)
+        if space.hierarchy.seam is None and space.hierarchy.active is None:
+            space = None
+        else:
+            bcs = [_all_conditions(space, u)]
     settings = {"petsc_options_prefix": options.prefix, **vars(compiler or CompilerOptions())}
     problem = NonlinearProblem(F, u, bcs=list(bcs), J=symbolic.jacobian(F, u), **settings)
     periodic = PeriodicProblem(problem, space) if space and space.hierarchy.seam else None

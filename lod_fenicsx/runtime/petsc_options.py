@@ -15,6 +15,8 @@ _LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
 _MUMPS_WORKSPACE, _MUMPS_MEMORY = (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
 # What MUMPS may add to its own estimate of the workspace, in percent, at each further attempt.
 _SPARE_WORKSPACE = (100, 400, 1600)
+# PETSC_ERR_MISSING_FACTOR.
+_MISSING_FACTOR = 92
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,8 @@ class PetscOptions:
             pc.setType(given)
             if package is not None:
                 pc.setFactorSolverType(package)
-            if package == "petsc":
-                # PETSc takes a pivot below 2e-14 for zero, as it would a permeability in m².
-                pc.setFactorPivot(zeropivot=1e-300)
+            # PETSc's own factors take a pivot below 2e-14 for zero, such as a permeability in m².
+            pc.setFactorPivot(zeropivot=1e-300)
         else:
             ksp.setType("fgmres")
             pc.setType("gamg")
@@ -87,7 +88,7 @@ class PetscOptions:
         """
         options, spares = self, iter(_SPARE_WORKSPACE)
         while True:
-            with options.applied():
+            with options.applied(), _refusing_absent_packages():
                 work()
             if (code := _mumps_error(ksp)) not in _MUMPS_WORKSPACE + _MUMPS_MEMORY:
                 return
@@ -123,9 +124,23 @@ def explained(failure: Callable[[str], Exception]) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
-        why = " ".join(line for line in lines if "() at " not in line) or str(error)
-        raise error.__cause__ or failure(why) from None
+        raise error.__cause__ or failure(_words_of(error)) from None
+
+
+@contextmanager
+def _refusing_absent_packages() -> Iterator[None]:
+    """PETSc looks for a factorization package only when it factors. No remedy can help then."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.ierr != _MISSING_FACTOR:
+            raise
+        raise InputError(f"PETSc refused an option: {_words_of(error)}") from None
+
+
+def _words_of(error: PETSc.Error) -> str:
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+    return " ".join(line for line in lines if "() at " not in line) or str(error)
 
 
 def factorization_package(ranks: int) -> str | None:

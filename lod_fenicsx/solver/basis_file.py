@@ -38,7 +38,9 @@ def save_basis(path: Path, basis: Basis, method: Method, learned: Learned | None
     if space.components > 1:
         header["components"], version = space.components, 4
     sizes, records = _record_sizes(basis.problems, header), _records(basis, header, learned)
-    RecordFile(_KIND, path, space.topology).write(version, header, sizes, records)
+    file = RecordFile(_KIND, path, space.topology)
+    file.write(version, header, sizes, records)
+    file.remove_abandoned()
 
 
 def load_basis(

@@ -17,8 +17,9 @@ from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.residual import Residual
-from lod_fenicsx.forms.rims import warn_of_pinned_rims
+from lod_fenicsx.forms.rims import check_rims
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.supports import check_point_loads
 from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.linear.choice import band_for
 from lod_fenicsx.lod.basis import Basis
@@ -40,7 +41,7 @@ from lod_fenicsx.solver.estimates import ErrorWarnings
 from lod_fenicsx.solver.mean import MeanCondition
 from lod_fenicsx.solver.methods import Methods
 from lod_fenicsx.solver.solution import Solution
-from lod_fenicsx.solver.task import Task
+from lod_fenicsx.solver.task import Task, listed_conditions
 
 
 class Solver:
@@ -65,8 +66,14 @@ class Solver:
         self.report: Report | None = None
         self._tensor_data: FrozenData | None = None
         self._build(task.forms, task.hierarchy, None)
-        warn_of_pinned_rims(self.space)
+        check_rims(self.space)
         self.activity = Activity(self.equation, len(task.bcs))
+
+    def with_conditions(self, bcs: Any) -> "Solver":
+        """This solver if it has these Dirichlet conditions, and otherwise a new one for them."""
+        if (bcs := listed_conditions(bcs)) == self._task.bcs:
+            return self
+        return Solver(replace(self._task, bcs=bcs, method=self.method), self._in_time)
 
     def follow_the_coefficient(self) -> bool:
         """Start afresh if other cells or fields take part. Returns whether that was so."""
@@ -95,6 +102,7 @@ class Solver:
             vertices = int((~self.space.fixed_vertices).sum())
             self.dofs = {"coarse": vertices, "fine": self.space.free_dof_count}
             check_residual(forms.F, forms.u)
+            check_point_loads(forms.F, self.space)
             if method.mean is not None:
                 self._mean = MeanCondition(self.space, method.mean)
                 forms = replace(forms, F=forms.F + self._mean.term)

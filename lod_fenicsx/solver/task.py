@@ -44,11 +44,16 @@ def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *r
     hierarchy = hierarchy_of(meshes)
     if not isinstance(forms.u, fem.Function):
         raise InputError(f"u must be a DOLFINx Function, not {type(forms.u).__name__}.")
-    if isinstance(bcs, fem.DirichletBC):
-        raise InputError("bcs must be a list of DirichletBCs, not a single one.")
     bounds = Bounds.of(given, forms.u)
     checked = Method.from_keywords(method if bounds is None else for_bounds(method))
-    task = replace(Task(forms, hierarchy, list(bcs or ()), checked, *rest), bounds=bounds)
+    task = replace(Task(forms, hierarchy, listed_conditions(bcs), checked, *rest), bounds=bounds)
     if str(task.options.given().get("snes_type", "")).startswith("vi") and bounds is None:
         raise InputError("The SNES cannot hold bounds on u. Give them as bounds=(lower, upper).")
     return task
+
+
+def listed_conditions(bcs: Any) -> list[fem.DirichletBC]:
+    """A copy of the user's `bcs`."""
+    if isinstance(bcs, fem.DirichletBC):
+        raise InputError("bcs must be a list of DirichletBCs, not a single one.")
+    return list(bcs or ())

@@ -3,6 +3,7 @@
 Saved bases and the state of a run in time are such files. docs/file-formats.md describes them.
 """
 
+import glob
 import hashlib
 import json
 import os
@@ -10,7 +11,7 @@ import struct
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,7 +22,7 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.topology import CoarseTopology
-from lod_fenicsx.runtime import unfinished
+from lod_fenicsx.runtime import liveness, unfinished
 from lod_fenicsx.runtime.parallel import fail_together, total
 
 # Magic, format, length of the JSON header, its CRC-32.
@@ -101,14 +102,14 @@ class RecordFile:
         partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
 
         def remove_partial() -> None:
-            with suppress(OSError):
-                partial.unlink()
+            liveness.remove_claimed(partial)
 
-        with unfinished.on_signal(remove_partial):
+        with unfinished.on_signal(remove_partial), ExitStack() as claims:
             try:
                 with fail_together(comm), unfinished.creating:
                     if comm.rank == 0:
                         path.parent.mkdir(parents=True, exist_ok=True)
+                        claims.enter_context(liveness.claim(partial))
                         partial.write_bytes(head)
                 self._write_records(partial, self.offsets(len(head), sizes), iter(records))
                 with fail_together(comm):
@@ -120,6 +121,11 @@ class RecordFile:
                 ) from None
             finally:
                 remove_partial()
+
+    def remove_abandoned(self) -> None:
+        """Remove what killed processes have left of their attempts to write this file."""
+        if self.topology.comm.rank == 0:
+            liveness.remove_abandoned(self.path.parent, f".{glob.escape(self.path.name)}.*.partial")
 
     def offsets(self, start: int, sizes: np.ndarray) -> np.ndarray:
         """Where each cell's record begins, and where the last one ends."""

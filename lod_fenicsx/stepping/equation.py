@@ -13,15 +13,22 @@ from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_jacobian, check_residual
 from lod_fenicsx.forms.equation import Equation, Forms
+from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
 from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.reduced.model import Terms, split_terms
 from lod_fenicsx.reduced.term import Term
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.dry_cells import with_a_film
 from lod_fenicsx.stepping.levels import Bdf
+
+# Steps that fail at a jump of the storage have come within this share of u's range of it.
+_NEAR_A_JUMP = 1e-3
+# A continuous storage changes by at most about the sum of its slopes at both ends. This is a jump.
+_TOO_STEEP = 3.0
 
 
 class StepForms:
@@ -36,7 +43,7 @@ class StepForms:
         check_residual(storage, forms.u, "storage")
         check_residual(forms.F, forms.u)
         self.storage, self.F = (
-            clock.hoisted(symbolic.lowered(symbolic.with_fixed_quadrature(form)))
+            clock.hoisted(symbolic.lowered(with_fixed_quadrature(form)))
             for form in (storage, forms.F)
         )
         self.film = fem.Constant(forms.u.function_space.mesh, 0.0)
@@ -121,7 +128,28 @@ class Storage:
                 "fixes u there. Write max(u - base, 0) in both the conductivity and the "
                 "storage, or leave a thin film, as in k * max(u - base, 1e-3)."
             )
+        if (place_of_jump := self._place_of_a_jump(u)) is not None:
+            return (
+                f"The storage jumps with u near {place_of_jump}, as a latent heat does at a sharp "
+                "melting point. Spread the jump over a small range w of u, as in "
+                "L * min(max((u - melting_point) / w, 0), 1)."
+            )
         return "The solution may blow up there, or cease to exist, or the law may be too steep."
+
+    def _place_of_a_jump(self, u: np.ndarray) -> str | None:
+        """Where a small change of u changes the storage far more than its slopes say."""
+        space, unknown, places = self._equation.space, self._equation.u, list[str]()
+        low, high = np.array(space.value_range(u))
+        step = space.constant(_NEAR_A_JUMP * np.where(high > low, high - low, np.abs(high) + 1))
+        for cells in space.hierarchy.chunks():
+            below, above = ({unknown: u[cells] + sign * step} for sign in (-1, 1))
+            amounts = [self._term.residual.elements(cells, at) for at in (below, above)]
+            slopes = np.abs([self._term.jacobian.elements(cells, at) for at in (below, above)])
+            slopes = slopes.sum(axis=0)
+            expected = slopes @ step[: slopes.shape[-1]] + NOISE * np.abs(amounts[0])
+            jumps = (np.abs(amounts[1] - amounts[0]) > _TOO_STEEP * expected).any(axis=2)
+            places += map(place, space.hierarchy.child_centres(cells)[jumps][:1])
+        return min(space.comm.allreduce(places), default=None)
 
     def check(self, u: np.ndarray, time: float) -> None:
         """Refuse a storage that falls with u, which would make time run backwards."""

@@ -188,31 +188,40 @@ def staged_files(comm: MPI.Comm, folder: Path, stale: str) -> Iterator[Path]:
     """A hidden folder, whose files move to `folder` if the block succeeds. Collective.
 
     Args:
-        stale: A pattern of the names that earlier runs may have left there. Those files go.
+        stale: A pattern of the names that earlier runs may have left there. Those files go, and so
+            do the hidden folders of killed runs.
     """
     staging = folder / comm.bcast(f".unfinished-{secrets.token_hex(4)}")
     created = comm.bcast([path for path in (folder, *folder.parents) if not _exists(path)])
 
     def discard() -> None:
-        shutil.rmtree(staging, ignore_errors=True)
+        liveness.remove_claimed(staging)
         for path in created:
             _remove(path)
 
-    with unfinished.on_signal(discard):
+    with unfinished.on_signal(discard), ExitStack() as claims:
         try:
             with fail_together(comm), unfinished.creating:
                 if comm.rank == 0:
-                    staging.mkdir(parents=True)
+                    folder.mkdir(parents=True, exist_ok=True)
+                    claims.enter_context(liveness.claim(staging))
+                    staging.mkdir()
             yield staging
             with fail_together(comm), unfinished.creating:
                 if comm.rank == 0:
-                    for path in folder.iterdir():
-                        if re.fullmatch(stale, path.name):
-                            path.unlink()
+                    remove_stale_files(folder, stale)
                     for path in staging.iterdir():
                         path.replace(folder / path.name)
         finally:
             discard()
+
+
+def remove_stale_files(folder: Path, stale: str) -> None:
+    """Remove the files whose names match a pattern, and what killed runs have left half written."""
+    for path in folder.glob("*"):
+        if re.fullmatch(stale, path.name):
+            path.unlink()
+    liveness.remove_abandoned(folder, ".unfinished-*")
 
 
 def check_writable(comm: MPI.Comm, folder: Path) -> None:

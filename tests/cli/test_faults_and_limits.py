@@ -9,7 +9,17 @@ import time
 from pathlib import Path
 
 import pytest
-from commands import CASE, OPEN_MPI, command, message, on_ranks, snapshot, solve, solving
+from commands import (
+    CASE,
+    ONE_AND_TWO_RANKS,
+    OPEN_MPI,
+    command,
+    message,
+    on_ranks,
+    snapshot,
+    solve,
+    solving,
+)
 from launch import BIN, SUPPORT, cli, finish, python, run, start
 
 FAULTY = SUPPORT / "faulty.py"
@@ -124,6 +134,28 @@ def test_killed_run_leaves_earlier_results_and_bases_whole():
     assert len(list(Path("out").glob("data-*/UNFINISHED"))) in ((0, 1) if OPEN_MPI else (1,))
     command(*line)
     assert len(list(Path("out").glob("data-*"))) == 1
+
+
+@ONE_AND_TWO_RANKS
+@pytest.mark.parametrize("what", ["basis", "fields"])
+@pytest.mark.slow
+def test_the_next_run_removes_what_a_killed_one_has_left(what, ranks):
+    line = solving("--basis", "out/b")
+    if what == "fields":
+        line = ["effective", "case.toml", "-o", "out", "--fields", "--set", "equation.source="]
+    process = start(sys.executable, FAULTY, f"stall in {what}", *line, ranks=ranks)
+    os.kill(wait_until_stalled(process), signal.SIGKILL)
+    assert finish(process, 60).returncode != 0
+    assert OPEN_MPI or list(Path("out").rglob(".*"))
+    command(*line)
+    assert not list(Path("out").rglob(".*"))
+
+
+def test_effective_leaves_no_fields_or_picture_of_an_earlier_run():
+    line = ["effective", "case.toml", "-o", "out", "--set", "equation.source="]
+    command(*line, "--fields", "--plot")
+    command(*line, "--set", "parameters.a=2")
+    assert [path.name for path in Path("out").iterdir()] == ["effective.json"]
 
 
 def test_signal_while_compiling_does_not_block_the_next_run(tmp_path):

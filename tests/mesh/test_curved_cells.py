@@ -116,13 +116,13 @@ def test_the_plain_method_keeps_its_rate(cell_type):
     assert rates.min() > 1
 
 
-@pytest.mark.parametrize("degree", [1, 2])
-def test_a_rim_that_is_fixed_by_its_equation_gets_a_warning(degree):
+@pytest.mark.parametrize(("degree", "margin"), [(1, 1e-9), (2, 1e-9), (1, 0.04)])
+def test_a_rim_that_is_fixed_by_its_equation_is_refused(degree, margin):
     meshes = lod.NestedMesh(ball("triangle", 2, degree), 8)
     V = fem.functionspace(meshes.fine, ("Lagrange", 1))
-    rim = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.hypot(x[0], x[1]), 1))
+    rim = fem.locate_dofs_geometrical(V, lambda x: abs(np.hypot(x[0], x[1]) - 1) < margin)
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    with pytest.warns(lod.LodWarning, match="every coarse vertex of 8 boundary facet"):
+    with pytest.raises(lod.InputError, match="coarse vertices of a curved boundary"):
         lod.LinearProblem(
             dot(grad(w), grad(v)) * dx, v * dx, meshes, bcs=[fem.dirichletbc(0.0, rim, V)]
         )

@@ -106,3 +106,20 @@ def test_each_constant_of_the_solvers_has_a_name_of_its_own_and_a_reason():
 def is_numeric(value):
     leaves = [node.value for node in ast.walk(value) if isinstance(node, ast.Constant)]
     return leaves and all(type(leaf) in (int, float) for leaf in leaves)
+
+
+def test_an_assert_does_no_work():
+    """`python -O` drops asserts, so one must not be the first use of a collective property."""
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "lod_fenicsx").rglob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    cached = {
+        node.name
+        for node in nodes
+        if isinstance(node, ast.FunctionDef)
+        and "cached_property" in map(ast.unparse, node.decorator_list)
+    }
+    parts = [part for node in nodes if isinstance(node, ast.Assert) for part in ast.walk(node)]
+    assert not [ast.unparse(part) for part in parts if isinstance(part, ast.Call)]
+    read = {part.attr for part in parts if isinstance(part, ast.Attribute)}
+    # Private names recur in unrelated classes.
+    assert not [name for name in cached & read if not name.startswith("_")]

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import meshio
 import numpy as np
+import pytest
 from launch import python
 
 from lod_fenicsx.cli.faults import Faults
@@ -146,3 +147,21 @@ def on_ranks(ranks, lines, **options):
         assert len(set(statuses)) == 1, outcomes
         results.append(CompletedProcess(words, statuses[0], "".join(outs), "".join(errs)))
     return results
+
+
+def results_of(lines, ranks):
+    """Those of some command lines, on one rank or on several."""
+    return [attempt(*words) for words in lines] if ranks == 1 else on_ranks(ranks, lines)
+
+
+def solve_each(cases, ranks):
+    """The summary of each named list of settings. Its results are in the folder of that name."""
+    lines = [solving(*settings, out=name) for name, settings in cases.items()]
+    for result in results_of(lines, ranks):
+        assert result.returncode == 0, result.stdout + result.stderr
+    return {name: summary(name) for name in cases}
+
+
+ONE_AND_TWO_RANKS = pytest.mark.parametrize(
+    "ranks", [1, pytest.param(2, marks=[pytest.mark.ranks, pytest.mark.slow])]
+)

@@ -12,7 +12,7 @@ import cffi
 from petsc4py import PETSc
 
 from lod_fenicsx.case import grids
-from lod_fenicsx.cli import faults
+from lod_fenicsx.cli import effective, faults
 from lod_fenicsx.cli.main import main
 from lod_fenicsx.spaces import records
 
@@ -52,6 +52,8 @@ if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
         grids.write_coarse_grid, faults.release_unfinished_form = stall, announce
     elif fault == "impatient":
         grids.write_coarse_grid, faults._STUCK_SECONDS = stall, 0.5
+    elif fault == "stall in fields":
+        effective.write_load = lambda folder, _: stall((folder / "gradient-x_0.vti").touch())
     elif fault == "stall in basis":
         records.RecordFile._write_records = stall
     elif fault == "stall in compiler":
