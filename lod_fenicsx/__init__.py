@@ -16,6 +16,7 @@ stack.start()
 if TYPE_CHECKING:
     from lod_fenicsx import laws
     from lod_fenicsx.curves import Curve
+    from lod_fenicsx.forms.fronts import lumped
     from lod_fenicsx.homogenization.properties import EffectiveProperties
     from lod_fenicsx.homogenization.public import effective
     from lod_fenicsx.linear_problem import LinearProblem
@@ -41,6 +42,7 @@ __all__ = [
     "TransientProblem",
     "effective",
     "laws",
+    "lumped",
 ]
 
 # These names are imported at their first use. They need DOLFINx, PETSc and Numba, which take a
@@ -56,6 +58,7 @@ _MODULES = {
     "TransientProblem": "transient",
     "effective": "homogenization.public",
     "laws": "laws",
+    "lumped": "forms.fronts",
 }
 
 

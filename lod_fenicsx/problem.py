@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.errors import ConvergenceError, InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import NestedMesh
@@ -107,7 +107,13 @@ class MultiscaleProblem:
                 solution found.
         """
         self._solver = self._solver.with_conditions(self.bcs)
-        self._solver.solve()
+        solver = self._solver
+        try:
+            solver.solve()
+        except ConvergenceError:
+            solver.peclet.warn(solver.space.read(self.u))
+            raise
+        solver.peclet.warn(solver.solution.u)
         if self._solver.warning is not None:
             warn(str(self._solver.warning))
         return self.u

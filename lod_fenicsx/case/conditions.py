@@ -15,6 +15,7 @@ from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.domains import Entities, as_dolfinx_sees_it
+from lod_fenicsx.forms.fronts import at_vertices
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import combined
@@ -69,6 +70,7 @@ class Conditions:
                 self._inflows[str(entry.on), c] = part * ds(k * count + c)
                 self.loads[key] = self.loads.get(key, 0) + part * test * ds(k * count + c)
         self._compiled: tuple[Hierarchy | None, dict[tuple[str, int], fem.Form]] = None, {}
+        self._change: Callable[[ufl.Form], ufl.Form] = lambda form: form
         self.bounds: Bounds | None = None
         if bounded := [pair for pair in zip(entries, facets, strict=True) if pair[0].has_bounds]:
             own_bounds = BoundaryBounds(bounded, hierarchy, (V, self._scalars), evaluator, self.bcs)
@@ -77,9 +79,14 @@ class Conditions:
             self.updates.append(own_bounds.update)
             self._names += [str(entry.on) for entry, _ in bounded]
 
-    def map_inflows(self, change: Callable[[ufl.Form], ufl.Form]) -> None:
-        """Replace the forms ∫ inflow by equivalent ones."""
-        self._inflows = {key: f if f.empty() else change(f) for key, f in self._inflows.items()}
+    def lump_inflows(self, u: fem.Function) -> None:
+        """Measure the inflows that depend on u at the vertices, as the lumped scheme takes them."""
+        self._inflows = {key: at_vertices(form, u) for key, form in self._inflows.items()}
+        self._compiled = None, {}
+
+    def prepare_inflows(self, change: Callable[[ufl.Form], ufl.Form]) -> None:
+        """Compile equivalent forms in the place of the forms ∫ inflow."""
+        self._change, self._compiled = change, (None, {})
 
     def inflows_read(self, u: fem.Function) -> bool:
         return any(u in form.coefficients() for form in self._inflows.values())
@@ -91,7 +98,8 @@ class Conditions:
         for on, outflow in zip(self._names, np.reshape(of_bcs, (-1, count)), strict=True):
             sums[on] += outflow
         if self._compiled[0] is not hierarchy:
-            seen = {key: as_dolfinx_sees_it(f, hierarchy) for key, f in self._inflows.items()}
+            forms = {key: self._change(f) for key, f in self._inflows.items() if not f.empty()}
+            seen = {key: as_dolfinx_sees_it(form, hierarchy) for key, form in forms.items()}
             self._compiled = hierarchy, {k: fem.form(f) for k, f in seen.items() if not f.empty()}
         for (on, component), form in self._compiled[1].items():
             sums[on][component] -= combined(hierarchy.comm, fem.assemble_scalar(form))

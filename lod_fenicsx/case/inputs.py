@@ -66,9 +66,12 @@ class Inputs:
         return tuple(np.rint(padded * self.upper / self.table.size).astype(int).tolist())
 
     def problem(self) -> dict[str, Any]:
-        """The case's keys without `mesh.curved`, since the mesh itself shows what that does."""
+        """The case's keys as they enter the digests of stored runs and studies."""
         case = self.case.resolved()
+        # The mesh itself shows whether it is curved, and a stored run whether it is lumped.
         case["mesh"].pop("curved", None)
+        if case["equation"]["lumped"] == "auto":
+            del case["equation"]["lumped"]
         return case
 
     def digest(self, keys: dict[str, Any] | None = None) -> str:

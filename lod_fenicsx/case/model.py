@@ -28,6 +28,7 @@ class Model:
 
     Attributes:
         storage: The form of the stored amount, in a case with `[time]`.
+        is_lumped: Whether the forms are those of `lump`.
         probes: Gives the present values at `output.probes`.
         law_key: The key of the case file that holds the law.
     """
@@ -46,7 +47,6 @@ class Model:
         self._updates: list[Any] = []
         flux = flux_of(case.equation, evaluator.expression, ufl.grad(self.u))
         self.dx = dx = ufl.dx(meshes.fine, degree=case.equation.quadrature_degree)
-        at_vertices = ufl.dx(meshes.fine, scheme="vertex", degree=1)
         integrands = {
             self.law_key: ufl.inner(flux, ufl.grad(v)),
             "equation.source": -ufl.inner(self._source(), v),
@@ -56,13 +56,9 @@ class Model:
             integrands["equation.reaction"] = ufl.inner(shaped, v)
         self._terms = {key: integrand * dx for key, integrand in integrands.items()}
         self.F = sum(integrands.values()) * dx
-        if case.equation.lumped and not shape and fronts.reads_value(flux, self.u):
-            del integrands[self.law_key]
-            monotone = ufl.inner(fronts.along_edges(flux, self.u), ufl.grad(v))
-            self.F = monotone * at_vertices + sum(integrands.values()) * dx
+        self._in_cells = list(self._terms.values())
         self.storage: ufl.Form | None = None
         if case.equation.storage is not None:
-            dx = at_vertices if case.equation.lumped else dx
             self.storage = self._terms["equation.storage"] = ufl.inner(self._storage(), v) * dx
         self.conditions = Conditions(inputs, self._hierarchy, self.V, evaluator)
         self._updates += self.conditions.updates
@@ -73,6 +69,9 @@ class Model:
         if case.point_source:
             self._points = PointSources(case.point_source, self.V, self._hierarchy, self.bcs)
             self.F -= self._points.load
+        self.is_lumped = False
+        if case.equation.lumped is True:
+            self.lump()
         self.select(0)
         self.reset_guess()
 
@@ -80,6 +79,17 @@ class Model:
     def bcs(self) -> list[fem.DirichletBC]:
         """The Dirichlet conditions."""
         return self.conditions.bcs
+
+    def lump(self) -> None:
+        """Change the forms to the scheme that does not oscillate."""
+        # Apart from the other terms, a source without u keeps its own quadrature.
+        loads = self.F.integrals_by_type("exterior_facet") + self.F.integrals_by_type("vertex")
+        F = ufl.Form([*(one for term in self._in_cells for one in term.integrals()), *loads])
+        self.F, self.is_lumped = fronts.lumped(F, self.u), True
+        if self.F is not F:
+            self.conditions.lump_inflows(self.u)
+        if self.storage is not None:
+            self.storage = fronts.lumped(self.storage, self.u)
 
     def select(self, step: int) -> None:
         """Set the data of one solve of the series."""

@@ -19,22 +19,12 @@ _REACH = 3
 
 
 class Record(Curve):
-    """A curve that may repeat from `first` on. Given `jumps`, it is step-wise.
-
-    Attributes:
-        jumps: The times in the run at which it jumps, as far as those are known.
-    """
+    """A curve of the time, which may be step-wise, and may repeat from `first` on."""
 
     def __init__(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        period: float | None,
-        first: float,
-        jumps: np.ndarray | None = None,
+        self, x: np.ndarray, y: np.ndarray, period: float | None, first: float, is_stepwise: bool
     ) -> None:
-        self._period, self._first, self._is_stepwise = period, first, jumps is not None
-        self.jumps = np.zeros(0) if jumps is None else jumps
+        self._period, self._first, self._is_stepwise = period, first, is_stepwise
         super().__init__(x, y)
 
     def __call__(self, s: Any) -> Any:
@@ -55,7 +45,7 @@ def is_law(case: Case, curve: str) -> bool:
     """In time, a curve that is not applied to u is a record, and may rise and fall."""
     if case.time is None:
         return True
-    sources = {f"equation.{key}": source for key, source in case.equation}
+    sources = {f"equation.{key}": source for key, source in case.equation if key != "lumped"}
     sources |= {f"boundary.inflow (on = {entry.on!r})": entry.inflow for entry in case.boundary}
     formulas = [Formula(source, key) for key, source in sources.items() if isinstance(source, str)]
     functions = curve, f"{curve}_secant"
@@ -83,17 +73,11 @@ def curve_of(case: Case, name: str, x: np.ndarray, y: np.ndarray) -> Curve:
         # Each row is a part of the formula, so those far outside the run are left out.
         start, stop = np.searchsorted(x, [0, end])
         x, y = (column[max(start - _REACH, 0) : stop + _REACH] for column in (x, y))
-    if not is_stepwise:
-        return Record(x, y, period, first)
-    is_jump = np.append(False, y[1:] != y[:-1])
-    jumps = x[is_jump]
-    is_jump[[0, -1]] = True
-    if period:
-        turns = np.arange(-first // period, (end - first) // period + 1)
-        jumps = (
-            period * turns[:, None] + jumps[(first <= jumps) & (jumps < first + period)]
-        ).ravel()
-    return Record(x[is_jump], y[is_jump], period, first, jumps if of_t else jumps[:0])
+    if is_stepwise:
+        is_kept = np.append(True, y[1:] != y[:-1])
+        is_kept[-1] = True
+        x, y = x[is_kept], y[is_kept]
+    return Record(x, y, period, first, is_stepwise)
 
 
 def _wrapped(

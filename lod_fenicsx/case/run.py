@@ -12,13 +12,21 @@ import numpy as np
 from lod_fenicsx.case import grids, measures
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.stresses import Stresses
-from lod_fenicsx.errors import InputError, NotFiniteError, TensorError, ToleranceError, warn
+from lod_fenicsx.errors import (
+    ConvergenceError,
+    InputError,
+    NotFiniteError,
+    TensorError,
+    ToleranceError,
+    warn,
+)
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solver.estimates import LargeErrorWarning
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
@@ -29,6 +37,10 @@ from lod_fenicsx.solver.task import Task
 _STALE = 0.1
 
 
+class Oscillation(Exception):
+    """Plain finite elements do not suit the case. The text says why, as the start of a sentence."""
+
+
 class Run:
     """A model with its solver. Its methods are collective.
 
@@ -37,7 +49,7 @@ class Run:
     """
 
     def __init__(self, model: Model, method: dict[str, Any]) -> None:
-        self.model = model
+        self.model, self._method = model, method
         self.solver = self._make_solver(method)
         is_body = 1 < self.space.components == self.space.pattern.dim
         is_body &= not self.space.composition.has_several
@@ -101,9 +113,14 @@ class Run:
     def solve(self) -> None:
         """Solve with the model's present data, starting from its present u."""
         self.shortfall, self._reference = None, None
+        guess = self.model.u.x.array.copy() if self._may_lump else None
         try:
             with self._naming_the_key():
-                self.solver.solve()
+                self._solve_plainly()
+        except Oscillation as cause:
+            self.model.u.x.array[:] = guess
+            self._lump(str(cause))
+            return self.solve()
         except ToleranceError as error:
             self.shortfall = error
         self._warn(self.solver.warning)
@@ -175,6 +192,46 @@ class Run:
                 data[f"field:{name}" if name in data or name in functions else name] = values
             grids.write_fine_grid(fine, space, functions, data)
             grids.write_coarse_grid(coarse, space, {"coarse_part": coarse_part}, on_cells)
+
+    @property
+    def _may_lump(self) -> bool:
+        """Whether the scheme is left to us, and may yet have to change."""
+        is_open = self.model.inputs.case.equation.lumped == "auto" and not self.model.is_lumped
+        return is_open and self.solver.peclet.is_of_concern
+
+    def _solve_plainly(self) -> None:
+        """Solve with the present scheme, unless that shows it to oscillate."""
+        if self._may_lump:
+            u = self.space.read(self.model.u)
+            self._watch_fronts(
+                u if anywhere(self.space.comm, u.any()) else u + self.space.middle_value()
+            )
+        with self._blaming_the_scheme():
+            self.solver.solve()
+        self._watch_fronts(self.solver.solution.u)
+
+    @contextmanager
+    def _blaming_the_scheme(self) -> Iterator[None]:
+        try:
+            yield
+        except ConvergenceError:
+            if self._may_lump and self._method["tolerance"]:
+                raise Oscillation("Newton's method has failed with plain finite elements") from None
+            raise
+
+    def _watch_fronts(self, u: np.ndarray) -> None:
+        if not self._may_lump:
+            return
+        if self._method["tolerance"] is None:
+            # The paper's method keeps its own discretization, and any stored basis is of that.
+            self.solver.peclet.warn(u, "Set equation.lumped = true, or give a method.tolerance.")
+        elif (finding := self.solver.peclet.finding(u)) is not None:
+            raise Oscillation(finding)
+
+    def _lump(self, cause: str) -> None:
+        progress.note(f"{cause}, so the lumped scheme with upwind edges is used.")
+        self.model.lump()
+        self.solver, self._new_basis_file = self._make_solver(self._method), None
 
     def _make_solver(self, method: dict[str, Any]) -> Solver:
         model = self.model

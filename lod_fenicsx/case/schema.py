@@ -71,6 +71,12 @@ def _outputs(value: Any) -> int | list[float]:
     return value
 
 
+def _lumped(value: Any) -> bool | str:
+    if not isinstance(value, bool) and value != "auto":
+        raise ValueError(f'must be "auto", true or false, not {value!r}')
+    return value
+
+
 def _name(name: str) -> str:
     if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
         raise ValueError("a name must start with a letter and have only letters, digits and _")
@@ -139,7 +145,7 @@ class EquationTable(Table):
     reaction: ValueText | None = None
     storage: ValueText | None = None
     stress_zz: FormulaText | None = None
-    lumped: bool | None = None
+    lumped: Annotated[Any, PlainValidator(_lumped)] = "auto"
     source: ValueText = 0.0
     quadrature_degree: Annotated[int, Field(ge=0, le=15)] = 2
     initial_guess: ValueText = 0.0
@@ -353,8 +359,8 @@ def _check_time(case: Case, names: list[str]) -> None:
     if case.time is None:
         if case.equation.storage is not None:
             raise InputError("equation.storage needs a [time] table with an end.")
-        if case.equation.lumped or case.output.fields_every:
-            raise InputError("equation.lumped and output.fields_every need a [time] table.")
+        if case.output.fields_every:
+            raise InputError("output.fields_every needs a [time] table.")
     elif case.equation.storage is None:
         raise InputError('[time] needs equation.storage, such as storage = "u".')
     elif "t" in names:

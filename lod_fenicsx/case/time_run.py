@@ -1,7 +1,7 @@
 """Steps a case with a `[time]` table from output to output, and keeps its history."""
 
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,7 @@ import numpy as np
 from lod_fenicsx.case import measures
 from lod_fenicsx.case.checkpoint import Checkpoint, CheckpointWriter
 from lod_fenicsx.case.model import Model
-from lod_fenicsx.case.records import Record
-from lod_fenicsx.case.run import Run
+from lod_fenicsx.case.run import Oscillation, Run
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.equation import Forms
@@ -21,7 +20,7 @@ from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import Task
 from lod_fenicsx.stepping.clock import Clock
-from lod_fenicsx.stepping.control import Stepping
+from lod_fenicsx.stepping.control import Pace, Stepping
 from lod_fenicsx.stepping.fine_steps import COUNTS
 from lod_fenicsx.stepping.levels import Level
 from lod_fenicsx.stepping.state import State
@@ -47,9 +46,9 @@ class TimeRun(Run):
         self._counts = Counter[str]()
         if model.inputs.case.starts_steady:
             _solve_steadily(model, method)
+        self._initial = model.u.x.array.copy()
         super().__init__(model, method)
-        with self._naming_the_key():
-            self._stepper.start(0.0)
+        self._start()
 
     @property
     def state(self) -> State:
@@ -65,18 +64,13 @@ class TimeRun(Run):
 
     def advance(self, time: float, watch: Stopwatch) -> None:
         """Step on to the next output, and add it to the history."""
-        with self._naming_the_key():
-            try:
-                self._stepper.advance(time, self.table.end)
-            except ConvergenceError:
-                # Steps of any length fail if a term is undefined, and then that is the message.
-                self.model.check_terms()
-                raise
+        try:
+            self._step_to(time, watch)
+        except Oscillation as cause:
+            self._go_on_lumped(f"At t = {self.state.time:g}: {cause}")
+            self._step_to(time, watch)
         report, state = self._stepper.report, self.state
         assert report is not None
-        self._counts.update({key: getattr(report, key) for key in _COUNTS})
-        for stage, seconds in report.seconds.items():
-            watch.seconds[stage] += seconds
         self._warn(self._stepper.warning)
         with watch.stage("output"):
             described = self._describe()
@@ -111,6 +105,7 @@ class TimeRun(Run):
         notes = self._identity | {"settings": self._settings, "counts": self._counts}
         mesh = self.model.inputs.mesh
         notes["is_curved"] = mesh is not None and mesh.bulges is not None
+        notes["is_lumped"] = self.model.is_lumped
         writer.save(self.space, self.state, self.history, notes)
 
     def is_of_this_case(self, saved: Checkpoint) -> bool:
@@ -138,23 +133,61 @@ class TimeRun(Run):
 
     def resume(self, saved: Checkpoint, history: list[dict[str, Any]]) -> None:
         """Go on from a saved run to which there is no objection."""
-        self._stepper.resume(load_state(saved.path, self.space))
+        state = load_state(saved.path, self.space)
+        if saved.notes.get("is_lumped") and not self.model.is_lumped:
+            self._lump("The run was saved after its Péclet number had passed 2")
+            self._start()
+        self._stepper.resume(state)
         self.history, self._counts = history, Counter(saved.notes["counts"])
+
+    def _start(self) -> None:
+        self.model.u.x.array[:] = self._initial
+        with self._naming_the_key():
+            self._stepper.start(0.0)
+
+    def _step_to(self, time: float, watch: Stopwatch) -> None:
+        try:
+            with self._naming_the_key(), self._blaming_the_scheme():
+                self._stepper.advance(time, self.table.end)
+        except ConvergenceError:
+            # Steps of any length fail if a term is undefined, and then that is the message.
+            self.model.check_terms()
+            raise
+        finally:
+            if (report := self._stepper.report) is not None:
+                self._counts.update({key: getattr(report, key) for key in _COUNTS})
+                for stage, seconds in report.seconds.items():
+                    watch.seconds[stage] += seconds
+
+    def _go_on_lumped(self, cause: str) -> None:
+        """Each node keeps the amount that it has stored, so the balance stays exact."""
+        state = self._stepper.examined or self.state
+        self._counts["steps"] -= self.state.steps - state.steps
+        self._counts["checked_steps"] -= self.state.checked_steps - state.checked_steps
+        self._lump(cause)
+        self._start()
+        if state.steps:
+            levels = tuple(replace(one, own=one.fine, coarse=None) for one in state.levels)
+            self._stepper.resume(replace(state, levels=levels, pace=Pace(scale=state.pace.scale)))
 
     def _make_solver(self, method: dict[str, Any]) -> Solver:
         model = self.model
         assert model.storage is not None
-        records = (one for one in model.inputs.curves.values() if isinstance(one, Record))
-        jumps = [time for record in records for time in record.jumps]
-        clock = Clock(model.quantities.time, model.set_time, model.has_functions_of_time, jumps)
+        clock = Clock(model.quantities.time, model.set_time, model.has_functions_of_time)
         clock.watch(model.formulas_of_time(), model.meshes.fine.ufl_domain())
-        model.conditions.map_inflows(lambda form: clock.hoisted(symbolic.lowered(form)))
+        model.conditions.prepare_inflows(lambda form: clock.hoisted(symbolic.lowered(form)))
         forms, hierarchy = Forms(model.F, model.u), hierarchy_of(model.meshes)
         task = Task(forms, hierarchy, model.bcs, Method(**method), bounds=model.conditions.bounds)
         steps = Stepping.of(self.table)
         # Beside writing an output, its check costs little.
         self._stepper = Stepper(
-            model.storage, task, clock, steps, checks_all=True, meter=self._boundary_fluxes
+            model.storage,
+            task,
+            clock,
+            steps,
+            checks_all=True,
+            meter=self._boundary_fluxes,
+            watch_fronts=self._watch_fronts,
         )
         return self._stepper.solver
 

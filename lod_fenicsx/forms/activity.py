@@ -4,43 +4,86 @@ Those are the cells whose flux is zero whatever u does, such as pores, and the p
 off from everything that could fix u there. No term of the form is integrated over them.
 """
 
+from functools import cache
+
 import numpy as np
+import ufl
+from ufl import classes
 
 from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.forms.cell_form import FrozenData
+from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
 from lod_fenicsx.mesh.pieces import Pieces
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, total
 
-# A law may vanish at some states, as the p-Laplacian does. So a cell must give no flux at the
-# present u and at all of these pairs of a value and a slope.
-_STATES = ((0.7, 1.0), (0.0, 1e-3), (-1.3, 1e-3), (1009.0, 1e3))
+# These functions of one argument vanish where that argument does.
+_ZERO_AT_ZERO = (classes.Abs, classes.Sqrt, classes.Sin, classes.Tan, classes.Tanh, classes.Sinh)
+_ARRANGING = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.ListTensor)
 
 
 def conducting_cells(equation: Equation) -> np.ndarray:
-    """Which children of the local cells have a flux at all. Collective."""
-    space, flux = equation.space, equation.flux
-    hierarchy, is_linear = space.hierarchy, not equation.newton_stiffness.reads(equation.u)
-    width = hierarchy.quadrature.cell_scales.mean() ** (1 / space.pattern.dim)
-    shape = np.random.default_rng(0).uniform(-1, 1, space.pattern.node_count)
-    shape *= width / space.pattern.refinement
-    conducts = np.ones((hierarchy.cell_count, space.pattern.child_count), bool)
-    for cells in hierarchy.chunks():
-        states = [np.tile(value + slope * shape, (len(cells), 1)) for value, slope in _STATES[:1]]
-        if not is_linear:
-            states += [value + slope * shape for value, slope in _STATES[1:]]
-            states.append(equation.u.x.array[space.dofs[cells]] + 1e-3 * shape)
-        has_flux, has_zero = np.zeros((2, len(cells), conducts.shape[1]), bool)
-        for state in states:
-            u = np.ascontiguousarray(np.broadcast_to(state, (len(cells), len(shape))))
-            sizes = np.abs(flux.elements(cells, {equation.u: u})) @ np.ones(flux.shape[0])
-            has_flux, has_zero = has_flux | (sizes > 0), has_zero | (sizes == 0)
-            if has_flux.all():
-                break
-        # A law that is NaN at every state is at fault, and the solver will say so.
-        conducts[cells] = has_flux | ~has_zero
-    return conducts
+    """Which children of the local cells have a flux for some u. Collective."""
+    space = equation.space
+    hierarchy, pattern = space.hierarchy, space.pattern
+    width = hierarchy.quadrature.cell_scales.mean() ** (1 / pattern.dim) / pattern.refinement
+    state = 0.7 + width * np.random.default_rng(0).uniform(-1, 1, pattern.node_count)
+
+    def sizes(form: CellForm) -> np.ndarray:
+        found = np.empty((hierarchy.cell_count, pattern.child_count))
+        for cells in hierarchy.chunks():
+            elements = form.elements(cells, {equation.u: np.tile(state, (len(cells), 1))})
+            found[cells] = np.abs(elements) @ np.ones(form.shape[0])
+        return found
+
+    flux = sizes(equation.flux)
+    # A nonlinear law may vanish at this u alone, as in a dry cell. Its formula then has to tell.
+    if equation.newton_stiffness.reads(equation.u) and anywhere(space.comm, not (flux > 0).all()):
+        flux = sizes(equation.compile(_support_of_the_flux(equation)))
+    # A law that is NaN is at fault, and the solver will say so.
+    return flux != 0
+
+
+def _support_of_the_flux(equation: Equation) -> ufl.Form:
+    """A form that is zero only on cells where data without u makes the flux vanish for every u."""
+    u, (v,) = equation.u, equation.flux_form.arguments()
+
+    @cache
+    def varies(e: Expr) -> bool:
+        return e is u or e is v or any(map(varies, e.ufl_operands))
+
+    @cache
+    def size(e: Expr) -> Expr:
+        """A number from 0 for each entry of e, which is 0 only if that entry is for every u."""
+        operands = e.ufl_operands
+        if isinstance(e, classes.MultiIndex | classes.Zero):
+            return e
+        # FFCx has the absolute value of plain scalars only.
+        if not (varies(e) or e.ufl_shape or e.ufl_free_indices):
+            return e if isinstance(e, classes.Abs) else abs(e)
+        if isinstance(e, (classes.Sum, classes.Product, *_ARRANGING)):
+            return with_operands(e, [size(operand) for operand in operands])
+        if isinstance(e, classes.Conditional) and not varies(operands[0]):
+            return ufl.conditional(operands[0], *map(size, operands[1:]))
+        if isinstance(e, classes.Conditional | classes.MaxValue | classes.MinValue):
+            return size(operands[-2]) + size(operands[-1])
+        is_root = isinstance(e, classes.Power) and isinstance(operands[1], classes.RealValue)
+        if isinstance(e, (classes.Division, *_ZERO_AT_ZERO)) or (
+            is_root and float(operands[1]) > 0
+        ):
+            return size(operands[0])
+        entries = np.ones(e.ufl_shape, object)
+        for index in () if varies(e) else np.ndindex(e.ufl_shape):
+            entries[index] = abs(e[index])
+        return ufl.as_tensor(entries.tolist()) if e.ufl_shape else ufl.as_ufl(1.0)
+
+    test = v[0] if v.ufl_shape else v
+    form = map_integrands(lambda integrand: size(integrand) * test, equation.flux_form)
+    # The functions refer to themselves, so their caches would keep the mesh until a collection.
+    varies.cache_clear()
+    size.cache_clear()
+    return form
 
 
 class Activity:

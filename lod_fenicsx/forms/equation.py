@@ -1,5 +1,6 @@
 """The user's residual with the forms derived from it, checked and compiled."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -13,6 +14,7 @@ from lod_fenicsx.errors import InputError, NotFiniteError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
 from lod_fenicsx.forms.checks import check_jacobian, check_terminals
+from lod_fenicsx.forms.dry_cells import film_of
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.sign import is_negated
 from lod_fenicsx.forms.space import FineSpace
@@ -22,6 +24,8 @@ from lod_fenicsx.runtime.parallel import fail_together, total
 
 # A term counts as depending on u if it differs between two of these constants.
 _PROBES = (0.0, 0.7, -1.3, 1009.0)
+# A drain or a spring fixes u only beyond its threshold, which may lie at any datum.
+_FAR_PROBES = (-1e12, 1e12)
 
 
 class Derived(fem.Constant):
@@ -49,6 +53,7 @@ class Equation:
     Attributes:
         F: The user's residual times `sign`, which makes its tensor positive.
         given_jacobian: The user's Jacobian, likewise, if there is one.
+        film: The thickness that dry cells keep, if F has such cells.
         form: F as `symbolic.lowered` gives it.
         flux_form: Its part ∫ A·∇v.
         has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
@@ -56,6 +61,7 @@ class Equation:
 
     def __init__(self, forms: Forms, space: FineSpace, options: CompilerOptions) -> None:
         self.u, self.space, self.compiler, self.sign = forms.u, space, options, 1
+        self.film = film_of(forms.F)
         self._take(forms.F)
         if forms.sign == -1 or (forms.sign is None and is_negated(self.newton_stiffness, self.u)):
             self.sign = -1
@@ -210,17 +216,19 @@ class Equation:
         for cells in hierarchy.chunks(examined):
             # The flux drops out when F is tested with v = 1. The level of u is fixed only if what
             # remains depends on u. A law may be undefined at some of the constants.
-            with np.errstate(invalid="ignore"):
-                probes = [(e.sum(axis=2), np.abs(e).sum(axis=2)) for e in self._at_constants(cells)]
+            with np.errstate(invalid="ignore", over="ignore"):
+                found = self._at_constants(cells, values=_PROBES + _FAR_PROBES)
+                probes = [(e.sum(axis=2), np.abs(e).sum(axis=2)) for e in found]
                 for (a, size_a), (b, size_b) in combinations(probes, 2):
                     changes[cells] |= np.abs(a - b) > 1e-10 * (size_a + size_b)
         return changes
 
-    def _at_constants(self, cells: np.ndarray, only: str | None = None) -> list[np.ndarray]:
+    def _at_constants(
+        self, cells: np.ndarray, only: str | None = None, values: Sequence[float] = _PROBES
+    ) -> list[np.ndarray]:
         shape = (len(cells), self.space.pattern.node_count)
         return [
-            self.residual.elements(cells, {self.u: np.full(shape, value)}, only)
-            for value in _PROBES
+            self.residual.elements(cells, {self.u: np.full(shape, value)}, only) for value in values
         ]
 
     def compile(self, form: ufl.Form) -> CellForm:

@@ -1,24 +1,186 @@
-"""A flux that keeps the maximum principle at a wetting front.
+"""The edge scheme, which keeps the maximum principle at a front and under advection.
 
-The flux is taken along the edges of each fine cell, with the mean of the conductivities at the two
-ends. With lumped storage that is a finite volume scheme. Gravity still makes it oscillate where the
-conductivity changes too fast along an edge, that is, at a cell Péclet number above 2. There, and
-only there, the edge carries what gravity alone would draw from its upper end.
+All terms in u are integrated at the vertices, and the flux is taken along the edges of each fine
+cell, with the mean of its values at the two ends. That is a finite volume scheme of second order.
+It still oscillates on an edge whose Péclet number is above 2. There, and only there, the edge gets
+the diffusion that makes it upwind.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
-from lod_fenicsx.forms.symbolic import Expr, contains, lowered_expression
+from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.checks import check_residual
+from lod_fenicsx.forms.dry_cells import Film, film_of, with_a_film
+from lod_fenicsx.forms.symbolic import Expr, contains
 
 # This share of the capillary flow is kept on a limited edge. Without it, nothing would tie the head
 # of a saturated zone to the soil below.
 _KEPT = 0.05
+# Data is evaluated this share of the way from a vertex to the centre. So a formula that jumps
+# between two cells, or has a pole on the boundary, gives each cell its own finite value.
+_INSIDE = 1e-6
+_AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+def lumped(form: ufl.Form, u: Any) -> ufl.Form:
+    """The residual or the storage of a scheme that does not oscillate at fronts or under advection.
+
+    Its terms in u are integrated at the vertices, and edges with a Péclet number above 2 are
+    upwind. In time, apply it to both forms. A residual without advection, whose flux does not
+    depend on u itself, needs no such scheme and is returned as it is.
+    """
+    check_residual(form, u)
+    lowered = symbolic.lowered(with_a_film(form, u))
+    if symbolic.flux_part(lowered).empty():
+        return at_vertices(lowered, u)
+    if not (components := oscillating_components(lowered, u, in_time=True)):
+        return form
+    groups, others = defaultdict[Any, list[ufl.Integral]](list), list[ufl.Integral]()
+    for integral in lowered.integrals():
+        is_changed = integral.integral_type() == "cell" and contains(integral.integrand(), u)
+        (groups[integral.subdomain_id()] if is_changed else others).append(integral)
+    integrals = list(at_vertices(ufl.Form(others), u).integrals())
+    for group in groups.values():
+        integrand = _on_a_level_base(sum(one.integrand() for one in group), u)
+        whole = _Terms(integrand, form.arguments()[0], u)
+        monotone = sum(whole.along_edges(c) for c in components)
+        integrals.append(group[0].reconstruct(integrand=monotone, metadata=_AT_VERTICES))
+        if u.ufl_shape:
+            rest = ufl.Form(group)
+            integrals += symbolic.map_integrands(whole.without(components), rest).integrals()
+    return symbolic.lowered(ufl.Form(integrals))
+
+
+def at_vertices(form: ufl.Form, u: Expr) -> ufl.Form:
+    """A form whose integrals in u, over cells and facets, take their values at the vertices."""
+
+    def moved(integral: ufl.Integral) -> ufl.Integral:
+        integrand, kind = integral.integrand(), integral.integral_type()
+        is_a_point = kind == "vertex" or (
+            kind != "cell" and integral.ufl_domain().geometric_dimension == 1
+        )
+        if is_a_point or not contains(integrand, u):
+            return integral
+        if kind == "cell":
+            integrand = _just_inside(integrand, integral.ufl_domain())
+        return integral.reconstruct(integrand=integrand, metadata=_AT_VERTICES)
+
+    return ufl.Form([moved(integral) for integral in form.integrals()])
+
+
+def oscillating_components(F: ufl.Form, u: Expr, in_time: bool) -> list[int]:
+    """Those of a lowered form that have advection, gravity or, in time, a flux that reads u.
+
+    A steady flux k(u)∇u has no front: it keeps the maximum principle however fast k changes.
+    Only where cells run dry does it need the edge scheme, whose equations have one solution.
+    """
+    integrands = [one.integrand() for one in F.integrals_by_type("cell")]
+    terms = _Terms(sum(integrands), F.arguments()[0], u)
+    may_have_fronts = in_time or film_of(F) is not None
+    if not u.ufl_shape and may_have_fronts and reads_value(terms.flux, u):
+        return [0]
+    return [c for c in range(u.ufl_shape[0] if u.ufl_shape else 1) if terms.has_drift(c)]
+
+
+def is_along_edges(F: ufl.Form) -> bool:
+    """Whether a lowered form has the edge scheme already."""
+    parts = (unique_pre_traversal(one.integrand()) for one in symbolic.flux_part(F).integrals())
+    return any(isinstance(node, classes.CellVertices) for part in parts for node in part)
+
+
+class _Terms:
+    """The integrand A·∇v + R v of a lowered form, taken apart by component and by direction."""
+
+    def __init__(self, integrand: Expr, v: Expr, u: Expr) -> None:
+        self._u, self._v, self._mesh = u, v, u.ufl_function_space().ufl_domain()
+        self.flux = ufl.replace(integrand, {ufl.grad(v): ufl.grad(v), v: 0 * v})
+        self._reaction = ufl.replace(integrand, {ufl.grad(v): 0 * ufl.grad(v)})
+        self._rest = resting_gradient(self.flux, u)
+
+    def has_drift(self, c: int) -> bool:
+        """Whether a velocity carries this component, in the reaction or in the flux."""
+        ones = ufl.as_vector([1.0 + k**0.5 for k in range(len(self._rest))])
+        speeds = self._speeds(self._flow(self.flux, c, ones), self._own(self._reaction, c), c, ones)
+        return not all(isinstance(expand_indices(speed), classes.Zero) for speed in speeds)
+
+    def along_edges(self, c: int) -> Expr:
+        """The integrand of one component, to be taken at the vertices."""
+        flux, reaction = (_just_inside(e, self._mesh) for e in (self.flux, self._reaction))
+        u, v = (f[c] if f.ufl_shape else f for f in (self._u, self._v))
+        reaction = self._own(reaction, c)
+        # On a simplex, the edges at one vertex give another gradient than the cell has.
+        fluxes, gradient = ufl.zero(), -ufl.grad(u)
+        for edge, dual in _edges(self._mesh):
+            flow, rise = self._flow(flux, c, dual), ufl.dot(edge, ufl.grad(u))
+            carried, drift = self._speeds(flow, reaction, c, dual)
+            excess = ufl.zero()
+            if not self._u.ufl_shape and contains(drift, u):
+                excess, drift = self._upstream(flux, edge, dual), ufl.zero()
+            if speeds := [s for s in (carried, drift) if not isinstance(s, classes.Zero)]:
+                conductance = self._slope(flow, c, 0.0, edge / ufl.dot(edge, edge))
+                inflow = sum(ufl.max_value(-speed, 0.0) for speed in speeds)
+                excess += ufl.max_value(inflow - 2 * ufl.max_value(conductance, 0.0), 0.0) * rise
+            fluxes += (flow + excess) * ufl.dot(edge, ufl.grad(v))
+            gradient += rise * dual
+        return fluxes + (reaction + self._slope(reaction, c, 0.0, gradient)) * v
+
+    def without(self, components: list[int]) -> Any:
+        """A function that drops the equations of some components from an integrand."""
+        v, kept = self._v, [float(c not in components) for c in range(len(self._v))]
+        rows = ufl.as_tensor([share * ufl.grad(v)[c, :] for c, share in enumerate(kept)])
+        entries = ufl.as_vector([share * v[c] for c, share in enumerate(kept)])
+        return lambda integrand: ufl.replace(integrand, {ufl.grad(v): rows, v: entries})
+
+    def _upstream(self, flux: Expr, edge: Expr, dual: Expr) -> Expr:
+        """What the upper end of an edge adds, so that gravity draws from that end alone."""
+        u, x = self._u, ufl.SpatialCoordinate(self._mesh)
+        other = {ufl.grad(u): ufl.grad(u), u: u - ufl.dot(edge, ufl.grad(u)), x: x - edge}
+        terms = flux, _with(flux, u, self._rest)
+        flow, here = (self._flow(term, 0, dual) for term in terms)
+        far_flow, there = (self._flow(ufl.replace(term, other), 0, dual) for term in terms)
+        # These are twice the capillary flow, and twice what upstream weighting would add.
+        capillary = (1 - _KEPT) * abs(flow - here + far_flow - there)
+        upstream, rise = here - there, ufl.dot(edge, ufl.grad(u) - self._rest)
+        excess = upstream - ufl.max_value(-capillary, ufl.min_value(upstream, capillary))
+        direction = ufl.conditional(ufl.eq(rise, 0.0), here, upstream * rise)
+        return ufl.conditional(ufl.gt(direction, 0.0), excess, 0.0)
+
+    def _speeds(self, flow: Expr, reaction: Expr, c: int, direction: Expr) -> tuple[Expr, Expr]:
+        """A velocity's part in this direction: that of the reaction, and that of the flux."""
+        u, rest = self._u, self._rest
+        if u.ufl_shape:
+            rest = ufl.as_tensor([rest if k == c else ufl.grad(u)[k, :] for k in range(len(u))])
+        gravity = _gravity(flow, u, rest)
+        drift = ufl.zero() if gravity is None else self._slope(gravity, c, 1.0, 0 * direction)
+        return self._slope(reaction, c, 0.0, direction), drift
+
+    def _slope(self, e: Expr, c: int, value: float, gradient: Expr) -> Expr:
+        """The derivative of e, if component c of u changes by this value with this gradient."""
+        if not contains(e, self._u):
+            return ufl.zero()
+        w = ufl.Coefficient(self._u.ufl_function_space())
+        change = {ufl.grad(w): self._in_row(c, gradient), w: self._in_row(c, ufl.as_ufl(value))}
+        return ufl.replace(symbolic.derivative(symbolic.lowered_expression(e), self._u, w), change)
+
+    def _flow(self, flux: Expr, c: int, direction: Expr) -> Expr:
+        return ufl.replace(flux, {ufl.grad(self._v): self._in_row(c, direction)})
+
+    def _own(self, reaction: Expr, c: int) -> Expr:
+        return ufl.replace(reaction, {self._v: self._in_row(c, ufl.as_ufl(1.0))})
+
+    def _in_row(self, c: int, entry: Expr) -> Expr:
+        if not self._u.ufl_shape:
+            return entry
+        return ufl.as_tensor([entry if k == c else 0 * entry for k in range(len(self._u))])
 
 
 def reads_value(flux: Expr, u: Expr) -> bool:
@@ -30,7 +192,7 @@ def reads_value(flux: Expr, u: Expr) -> bool:
 def resting_gradient(flux: Expr, u: Expr) -> Expr:
     """The ∇u at which the pressure is uniform. A term such as u - z is taken for the pressure."""
     x = ufl.SpatialCoordinate(u.ufl_function_space().ufl_domain())
-    for node in unique_pre_traversal(flux):
+    for node in () if _thicknesses(flux) else unique_pre_traversal(flux):
         if isinstance(node, classes.Sum) and any(operand is u for operand in node.ufl_operands):
             rest = next((operand for operand in node.ufl_operands if operand is not u), u)
             if contains(rest, x) and not contains(rest, u):
@@ -58,23 +220,34 @@ def cell_height(saturated: Expr, u: Expr, rest: Expr) -> Expr | None:
     return height
 
 
-def along_edges(flux: Expr, u: Expr) -> Expr:
-    """The flux to integrate at the vertices in the place of this one."""
-    mesh, flux = u.ufl_function_space().ufl_domain(), lowered_expression(flux)
-    gravity, x = _gravity(flux, u, resting_gradient(flux, u)), ufl.SpatialCoordinate(mesh)
-    result = ufl.zero(len(x))
-    for edge, dual in _edges(mesh):
-        flow = ufl.dot(dual, flux)
-        if gravity is not None:
-            other = {ufl.grad(u): ufl.grad(u), u: u - ufl.dot(edge, ufl.grad(u)), x: x - edge}
-            here, there = (ufl.dot(dual, g) for g in (gravity, ufl.replace(gravity, other)))
-            # These are twice the capillary flow, and twice what upstream weighting would add.
-            capillary = abs(flow - here + ufl.dot(dual, ufl.replace(flux, other)) - there)
-            capillary, upstream = (1 - _KEPT) * capillary, here - there
-            excess = upstream - ufl.max_value(-capillary, ufl.min_value(upstream, capillary))
-            flow += ufl.conditional(ufl.gt(here, 0), excess, 0.0)
-        result += flow * edge
-    return result
+def _thicknesses(e: Expr) -> list[Expr]:
+    """The parts max(u - base, film) of an aquifer's flux."""
+    maxima = (node for node in unique_pre_traversal(e) if isinstance(node, classes.MaxValue))
+    return [m for m in maxima if any(isinstance(c, Film) for c in extract_constants(m))]
+
+
+def _on_a_level_base(e: Expr, u: Expr) -> Expr:
+    """With each cell's base at its height in the centre, as in MODFLOW.
+
+    On a slope, the flow into a thin sheet of water would otherwise grow with that sheet's head.
+    """
+    mesh, level = u.ufl_function_space().ufl_domain(), {}
+    x, centre = ufl.SpatialCoordinate(mesh), _centre(mesh)
+    for thickness in _thicknesses(e):
+        fields = [f for f in extract_coefficients(thickness) if f is not u]
+        at_centre = {f: f + ufl.dot(ufl.grad(f), centre - x) for f in fields}
+        level[thickness] = ufl.replace(thickness, at_centre | {x: centre})
+    return symbolic.lowered_expression(ufl.replace(e, level))
+
+
+def _just_inside(e: Expr, mesh: ufl.Mesh) -> Expr:
+    x = ufl.SpatialCoordinate(mesh)
+    return ufl.replace(e, {x: x + _INSIDE * (_centre(mesh) - x)})
+
+
+def _centre(mesh: ufl.Mesh) -> Expr:
+    vertices = classes.CellVertices(mesh)
+    return sum(vertices[k, :] for k in range(vertices.ufl_shape[0])) / vertices.ufl_shape[0]
 
 
 def _edges(mesh: ufl.Mesh) -> Iterator[tuple[Expr, Expr]]:
@@ -83,10 +256,9 @@ def _edges(mesh: ufl.Mesh) -> Iterator[tuple[Expr, Expr]]:
     On a cell, the mean over the vertices of Σ edge ⊗ dual is the identity.
     """
     x, J, K = ufl.SpatialCoordinate(mesh), ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)
-    vertices, dim = classes.CellVertices(mesh), len(x)
-    count = vertices.ufl_shape[0]
+    count, dim = classes.CellVertices(mesh).ufl_shape[0], len(x)
     # FFCx has no reference coordinates. At a vertex they are 1 where it lies beyond the centre.
-    beyond = K * (x - sum(vertices[k, :] for k in range(count)) / count)
+    beyond = K * (x - _centre(mesh))
     X = [ufl.conditional(ufl.gt(beyond[i], 0), 1.0, 0.0) for i in range(dim)]
     if count > dim + 1:
         for i in range(dim):

@@ -175,6 +175,14 @@ class FineNodes:
         self._vector.scatter_reverse(la.InsertMode.add)
         return self.glued(self._read_owned()) > 0
 
+    def summed(self, vectors: np.ndarray) -> np.ndarray:
+        """At each node, the sum of its cells' terms. Periodic sides are not joined."""
+        self._vector.array[:] = np.bincount(
+            self.dofs.ravel(), vectors.ravel(), len(self._vector.array)
+        )
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._read_owned()
+
     def value_range(self, function: np.ndarray) -> tuple[list[float], list[float]]:
         """The least and the largest value of each component, where it means something."""
         values = self.by_node(function)

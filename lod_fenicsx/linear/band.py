@@ -59,12 +59,7 @@ class Band:
         return not dpbtrf(self._stored(matrix)[2 * self.width :], lower=1)[1]
 
     def _stored(self, matrix: FineMatrix) -> np.ndarray:
-        (symmetric, skew), nodes = matrix.values, self._rows.shape[1]
-        beside, odd = symmetric[:, nodes:], skew if len(skew) else 0.0
-        has_both = len(skew) and skew.shape[1] > beside.shape[1]
-        sides = np.split(skew, 2, axis=1) if has_both else (beside + odd, beside - odd)
-        terms = np.concatenate([symmetric[:, :nodes], *sides], axis=None)
-        sums = self._summed(self._entries, terms, self.size * (3 * self.width + 1))
+        sums = self._summed(self._entries, matrix.entries(), self.size * (3 * self.width + 1))
         return sums[:-1].reshape(self.size, -1).T
 
     def _summed(self, places: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:

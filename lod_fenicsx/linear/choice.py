@@ -14,7 +14,7 @@ from lod_fenicsx.linear.sparse import has_boomeramg
 from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.subdivision import Subdivision
-from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.runtime.petsc_options import PetscOptions, factorization_package
 
 #: By the names of `linear_solver`. The second argument says whether all builds get one matrix.
 PRECONDITIONERS: dict[str, Callable[[PetscOptions, bool], Preconditioner]] = {
@@ -27,6 +27,8 @@ PRECONDITIONERS: dict[str, Callable[[PetscOptions, bool], Preconditioner]] = {
 MOST_ITERATIONS = 300
 #: From this least eigenvalue on, M⁻¹r is close enough to the error to stand for it.
 SHARP = 0.25
+#: Above this many unknowns, by dimension, an LU factorization costs more than multigrid.
+LARGEST_LU = {1: math.inf, 2: 1_500_000, 3: 60_000}
 # Below so many unknowns, any solver takes some hundredths of a second.
 _SMALL = 10_000
 # Where multigrid's probe takes so many iterations, a solve costs as much as the next one's set-up.
@@ -47,12 +49,15 @@ class Work(NamedTuple):
         is_one_matrix: Whether each set-up gets the same matrix, under other conditions.
         is_repeated: Whether it serves the many checks and inspections of reduced solves.
         band: That of the matrices, if the problem is small.
+        is_upwind: Whether the matrices are those of the edge scheme, and so may be far from their
+            symmetric parts.
     """
 
     wanted: str = "auto"
     is_one_matrix: bool = False
     is_repeated: bool = False
     band: Band | None = None
+    is_upwind: bool = False
 
 
 class Candidate(NamedTuple):
@@ -82,6 +87,12 @@ def for_a_band(work: Work) -> Candidate:
     """What stands for the factors of that band."""
     cause = "the problem is small" if work.wanted == "auto" else 'linear_solver = "direct"'
     return Candidate("direct", cause)
+
+
+def may_factor_whole(work: Work, fine: FineSpace) -> bool:
+    """Whether a sparse LU factorization may take over from an iteration that has failed."""
+    fits = fine.dof_counts[1] <= LARGEST_LU[fine.pattern.dim]
+    return work.is_upwind and fits and factorization_package(fine.comm.size) is not None
 
 
 def candidates(

@@ -266,6 +266,14 @@ class FineMatrix:
             skew *= np.tile(is_kept, (1, skew.shape[1] // is_kept.shape[1], 1))
         return replace(self, values=BatchedMatrix(symmetric, skew), product=None)
 
+    def entries(self) -> np.ndarray:
+        """All cells' terms as one array: the diagonal, then (i, j) and (j, i) of each edge."""
+        (symmetric, skew), nodes = self.values, self.space.fine.pattern.node_count
+        beside, odd = symmetric[:, nodes:], skew if len(skew) else 0.0
+        has_both = len(skew) and skew.shape[1] > beside.shape[1]
+        sides = np.split(skew, 2, axis=1) if has_both else (beside + odd, beside - odd)
+        return np.concatenate([symmetric[:, :nodes], *sides], axis=None)
+
     def oblique_load(self) -> np.ndarray:
         """D times `BatchedSpace.oblique`."""
         return self.diagonal * self.space.oblique

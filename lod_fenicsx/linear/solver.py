@@ -17,6 +17,7 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.linear import krylov
+from lod_fenicsx.linear.band import Band
 from lod_fenicsx.linear.choice import (
     MOST_ITERATIONS,
     PRECONDITIONERS,
@@ -25,12 +26,14 @@ from lod_fenicsx.linear.choice import (
     Work,
     candidates,
     for_a_band,
+    may_factor_whole,
     preconditioner_bytes,
 )
 from lod_fenicsx.linear.matrix import Apply, BatchedSpace, FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.probe import least_ritz_value
 from lod_fenicsx.linear.rounding import Conditioning
+from lod_fenicsx.linear.unsymmetric import SparseLu
 from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.memory import UNCERTAIN, spare_bytes
@@ -88,6 +91,8 @@ class LinearSolver:
     def __init__(self, options: PetscOptions, work: Work) -> None:
         self._make = cache(lambda name: PRECONDITIONERS[name](options, work.is_one_matrix))
         self._work, self._too_slow = work, set[str]()
+        self._options = options
+        self._factors: Band | SparseLu | None = work.band
         self._inverse: Apply | None = None
         self.name: str | None = None
         self.conditioning, self.iterations, self.reason = Conditioning(), 0, ""
@@ -101,9 +106,9 @@ class LinearSolver:
         return self._inverse is not None
 
     @property
-    def is_small(self) -> bool:
-        """Whether the problem is so small that `factor` should be tried before `set_up`."""
-        return self._work.band is not None
+    def prefers_factors(self) -> bool:
+        """Whether `factor` should be tried before `set_up`, as for a small problem."""
+        return self._factors is not None
 
     @property
     def is_sharp(self) -> bool:
@@ -114,8 +119,8 @@ class LinearSolver:
     def factor(self, matrix: FineMatrix) -> bool:
         """Take the matrix's own inverse for M⁻¹, unless it is singular or too much rounded."""
         if (
-            self._work.band is None
-            or (inverse := self._work.band.factor(matrix.without(self.held))) is None
+            self._factors is None
+            or (inverse := self._factors.factor(matrix.without(self.held))) is None
         ):
             return False
         # This is the κ of `Conditioning`. A sum over the ranks, unlike a maximum, keeps any NaN.
@@ -128,7 +133,13 @@ class LinearSolver:
         contrast, active = self.conditioning.contrast, matrix.space.fine.hierarchy.active
         contrast = contrast if matrix.means is None else matrix.means.contrast(active)
         self.conditioning = Conditioning(contrast, number)
-        self._take(inverse, for_a_band(self._work), 1.0, 1.0)
+        is_small = self._factors is self._work.band
+        candidate = (
+            for_a_band(self._work)
+            if is_small
+            else Candidate("direct", "advection stalled the iteration")
+        )
+        self._take(inverse, candidate, 1.0, 1.0)
         self.is_exact = True
         return True
 
@@ -227,6 +238,10 @@ class LinearSolver:
         for count, seen in enumerate(krylov.iterate(matrix, self.inverse_for(matrix), vectors), 1):
             self.iterations += 1
             if not seen > 0 or count > most:
+                if not (most_iterations or matrix.is_symmetric) and self._turn_to_factors(matrix):
+                    self.precondition(vectors[1], vectors[2])
+                    is_accurate(state := self._exactly(matrix, state))
+                    return state
                 raise KrylovFailure(f"the Krylov method failed after {count} iterations")
             self._least = min(self._least, seen)
             if is_accurate(state := Iterate(matrix.space, *vectors, self._least, count)):
@@ -256,6 +271,13 @@ class LinearSolver:
             if count + 1 == _CURVATURE_STEPS or matrix.space.dot(z, r) < EPSILON / 2 * first:
                 return True
         return first == 0
+
+    def _turn_to_factors(self, matrix: FineMatrix) -> bool:
+        """Factor this matrix and all later ones, if that is allowed. Returns whether it worked."""
+        if self._factors is not None or not may_factor_whole(self._work, matrix.space.fine):
+            return False
+        self._factors = SparseLu(matrix.space, self._options)
+        return self.factor(matrix)
 
     def _exactly(self, matrix: FineMatrix, state: Iterate) -> Iterate:
         _, x, r, z, *_ = state

@@ -188,7 +188,9 @@ class BasisKeeper:
     def _rest_point(self) -> np.ndarray:
         space, u = self._setup.space, self._setup.equation.u
         try:
-            return self.linearize(space.zeros()).point
+            # At zero, an aquifer above the datum would be nothing but its film.
+            is_aquifer = self._setup.equation.film is not None
+            return self.linearize(space.zeros() + is_aquifer * space.middle_value()).point
         except TensorError:
             if self._setup.stiffness.reads(u):
                 for point in (space.read(u), space.zeros() + space.middle_value()):

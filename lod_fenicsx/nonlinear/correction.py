@@ -72,7 +72,8 @@ class Correction:
         rounding, scale = self._resolution(last, noise)
         flux_error = relative_change(first, last, rounding, scale) if error else 0.0
         errors = error, flux_error, rounding, scale
-        return Measured(self.u, state.solution, self._first, self._last, *errors, is_enough)
+        outflows = self._first, self._last
+        return Measured(self.u, self.residual, state.solution, *outflows, *errors, is_enough)
 
     def _is_accurate(self, state: Iterate) -> bool:
         if state.iterations == 0:

@@ -28,6 +28,7 @@ class Goal:
         flux_share: The share of `tolerance` that holds for the outflows, without a candidate.
         negligible: A function that varies by less than this counts as constant.
         is_all_or_nothing: Whether an iterate that misses the goal is of no use to the caller.
+        takes_full_steps: Whether to do without a line search.
     """
 
     tolerance: float
@@ -38,6 +39,7 @@ class Goal:
     flux_share: float = 1.0
     negligible: float = 0.0
     is_all_or_nothing: bool = False
+    takes_full_steps: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Measured:
     """A fine function with its estimated errors.
 
     Attributes:
+        residual: F(u), in batched form.
         correction: About the fine solution minus u, in batched form.
         outflows: Those of u.
         better_outflows: Those of u + correction.
@@ -56,6 +59,7 @@ class Measured:
     """
 
     u: np.ndarray
+    residual: np.ndarray
     correction: np.ndarray
     outflows: np.ndarray
     better_outflows: np.ndarray

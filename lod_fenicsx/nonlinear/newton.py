@@ -45,6 +45,8 @@ _DAMPING = 0.5
 _MOST_PICARD_STEPS = 300
 # The inertia of `creep` falls by this factor after each full step, down to below a dry film.
 _INERTIA_FALL, _LEAST_INERTIA = 4.0, 1e-10
+# A node's move limit grows more slowly than it halves, so that no cycle can last.
+_LIMIT_GROWTH = 1.5
 
 
 class FineNewton:
@@ -97,7 +99,7 @@ class FineNewton:
         space, mixing = self._space, AndersonMixing(self._space.comm)
         near, before = FAR / 10, math.inf
         for _ in range(_MOST_PICARD_STEPS):
-            u = (measured := self._picard_step(residual, u)).u
+            u = (measured := self._altered_step(residual, u, True)).u
             progress.iteration(f"Picard's step changes u by {measured.error:.2e}")
             if measured.error < near:
                 yield u
@@ -119,16 +121,44 @@ class FineNewton:
         """
         inertia = 1.0
         for _ in range(_MOST_PICARD_STEPS // 3):
-            measured = self._picard_step(residual, u, inertia)
+            measured = self._altered_step(residual, u, True, inertia)
             loads = self._batched(residual, measured.u), None
             length, u, _ = self._step(residual, measured, loads, is_safe=False)
             if length == 1 and (inertia := inertia / _INERTIA_FALL) < _LEAST_INERTIA:
                 break
         return u
 
-    def _picard_step(self, residual: Residual, u: np.ndarray, inertia: float = 0.0) -> Measured:
+    def with_move_limits(
+        self, residual: Residual, u: np.ndarray, first_limit: float
+    ) -> Iterator[np.ndarray]:
+        """Newton's steps with a limit on each node's move. Yields u as `approach` does.
+
+        In a dry cell, Newton's own step is far too long, and a line search would shorten it for all
+        nodes. Here a node's limit halves whenever it turns back, and otherwise grows. An inertia of
+        its residual over its limit keeps the step near that length.
+        """
+        space, u, near = self._space, self.start(residual, u), FAR / 10
+        limits, last = space.zeros() + first_limit, space.zeros()
+        for _ in range(_MOST_PICARD_STEPS):
+            inertia = space.batched(np.abs(self._fine.summed(residual(u)))) / limits
+            measured = self._altered_step(residual, u, False, inertia)
+            progress.iteration(f"The limited step changes u by {measured.error:.2e}")
+            if measured.error < near:
+                yield u
+                near = measured.error / 10
+            turns = measured.correction * last < 0
+            limits = np.where(
+                turns, np.abs(last) / 2, np.minimum(_LIMIT_GROWTH * limits, first_limit)
+            )
+            limits = limits.clip(min=TINY * first_limit)
+            np.clip(measured.correction, -limits, limits, out=last)
+            u = self.within(space.plus(u, 1.0, last))
+
+    def _altered_step(
+        self, residual: Residual, u: np.ndarray, is_lagged: bool, inertia: float | np.ndarray = 0.0
+    ) -> Measured:
         space, tangent, goal = self._space, self._tangent, Goal(TINY)
-        with tangent.lagged(inertia):
+        with tangent.altered(is_lagged, inertia):
             u = self.start(residual, u)
             if not self._is_finite(r := self._batched(residual, u)):
                 raise ConvergenceError("the residual is NaN or infinite")
@@ -195,10 +225,11 @@ class FineNewton:
             trusted = is_linear or contraction <= _KANTOROVICH
             correction = partial(Correction, tangent, self._outflows, u, r, own_goal, flat)
             most, lifted = history.most_iterations if forcing > 0.01 else None, None
+            was_exact = tangent.linear.is_exact
             weigh = partial(
                 self._outflows.weigh, tangent.jacobian, u, residual.equation.has_lower_order
             )
-            if goal.is_all_or_nothing and (rough := self._rough(u, -z, size, own_goal, flat)):
+            if goal.is_all_or_nothing and (rough := self._rough(u, r, -z, size, own_goal, flat)):
                 measured = rough
             elif self._active is None:
                 weigh()
@@ -209,6 +240,9 @@ class FineNewton:
                 weigh()
                 bounded = partial(correction, min(forcing, _BOUNDED_FORCING), trusted)
                 measured, lifted, size = self._bounded(self._active, bounded, u, r, own_goal)
+            if tangent.linear.is_exact and not was_exact:
+                # Factors have taken over, and the next contraction will be measured with them.
+                size = space.norm(measured.correction)
             if goal.candidate is None:
                 count = len(history.errors)
                 progress.iteration(f"Sweep {count}: estimated error {measured.error:.2e}")
@@ -216,14 +250,13 @@ class FineNewton:
             if measured.is_enough:
                 self._last = u
                 return measured
-            length, u, r = self._step(
-                residual, measured, (r, lifted), trusted and tangent.linear.is_exact
-            )
+            is_safe = goal.takes_full_steps or (trusted and tangent.linear.is_exact)
+            length, u, r = self._step(residual, measured, (r, lifted), is_safe)
             previous, error = size, measured.error
             tangent.move(length * error)
 
     def _rough(
-        self, u: np.ndarray, delta: np.ndarray, step: float, goal: Goal, flat: float
+        self, u: np.ndarray, r: np.ndarray, delta: np.ndarray, step: float, goal: Goal, flat: float
     ) -> Measured | None:
         """An iterate whose exact correction is too large, without the cost of its outflows."""
         if not self._tangent.linear.is_exact or step <= flat:
@@ -235,7 +268,8 @@ class FineNewton:
         if not step > max(goal.tolerance, TINY) * size:
             return None
         unknown = np.zeros(0)
-        return Measured(u, delta, unknown, unknown, step / (size or step), math.inf, 0, 0, False)
+        errors = step / (size or step), math.inf
+        return Measured(u, r, delta, unknown, unknown, *errors, 0, 0, False)
 
     def _bounded(
         self,

@@ -15,13 +15,11 @@ from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.domains import as_dolfinx_sees_it
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.linear.choice import LARGEST_LU
 from lod_fenicsx.nonlinear.periodic import PeriodicProblem
 from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.runtime.petsc_options import PetscOptions, explained, reason_name
-
-# Above this many unknowns, by dimension, a factorization costs more than multigrid.
-_LARGEST_PLAIN_LU = {1: np.inf, 2: 1_500_000, 3: 60_000}
 
 
 def solve_fine(
@@ -51,7 +49,7 @@ def solve_fine(
     periodic = PeriodicProblem(problem, space) if space and space.hierarchy.seam else None
     snes, V = (periodic or problem).solver, u.function_space
     ksp = snes.getKSP()
-    is_large = V.dofmap.index_map.size_global * V.dofmap.bs > _LARGEST_PLAIN_LU[V.mesh.topology.dim]
+    is_large = V.dofmap.index_map.size_global * V.dofmap.bs > LARGEST_LU[V.mesh.topology.dim]
     if is_large and not options.any_under("pc_gamg_threshold"):
         options = PetscOptions(options.prefix, {"pc_gamg_threshold": 0.02, **options.values})
     if space is not None and V.dofmap.bs > 1 and space.hierarchy.active is not None:

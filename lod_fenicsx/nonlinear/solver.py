@@ -9,6 +9,7 @@ from dolfinx import fem
 from lod_fenicsx.convergence.load_steps import NEWTON_STEPS_PER_STEP, DeadEnd, in_load_steps
 from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
 from lod_fenicsx.forms.bounds import Bounds
+from lod_fenicsx.forms.dry_cells import FILM_SHARE
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
@@ -170,6 +171,11 @@ class FineSolver:
         """Free the Jacobian and the preconditioner."""
         self.tangent.forget()
 
+    def spare_memory(self) -> None:
+        """Free the Jacobian and the preconditioner if `low_memory` asks for that."""
+        if self._low_memory:
+            self.forget()
+
     def advice(self, tolerance: float = 1.0) -> str:
         """The end of a message about a poor result, if the contrast can be its cause."""
         return self.linear.conditioning.advice(tolerance)
@@ -197,7 +203,7 @@ class FineSolver:
         try:
             return Outcome(self._newton.reach(residual, u, goal, history), history)
         except ConvergenceError as error:
-            if outcome := self._after_picard(residual, u, goal, history):
+            if outcome := self._after_safer_steps(residual, u, goal, history):
                 return outcome
             # The plain solve knows no bounds.
             if plain_start is None or self.active is not None:
@@ -207,24 +213,30 @@ class FineSolver:
             if not history.errors:
                 raise
         finally:
-            if self._low_memory:
-                self.forget()
+            self.spare_memory()
         best, starts = history.best, [u if plain_start is None else plain_start]
         # An iterate far from the solution may be a worse start than the first guess.
         starts = [best.u, *starts] if best is not None and best.error < 0.5 else starts
         return self.plainly(residual, starts, goal, history)
 
-    def _after_picard(
+    def _after_safer_steps(
         self, residual: Residual, u: np.ndarray, goal: Goal, failed: History
     ) -> Outcome | None:
-        """Newton's method from where Picard's steps lead, if the flux depends on a scalar u."""
+        """Newton's method from where safer steps lead, if the flux depends on a scalar u."""
         equation, is_near = self._equation, failed.best is not None and failed.best.error < TINY
         if is_near or equation.space.components > 1 or not equation.has_u_in_flux:
             return None
-        progress.note("Newton's method has failed, so Picard's steps lead the way.")
+        if equation.film is None:
+            progress.note("Newton's method has failed, so Picard's steps lead the way.")
+            way = self._newton.approach(residual, u)
+        else:
+            progress.note("Newton's method has failed, so steps with move limits lead the way.")
+            way = self._newton.with_move_limits(
+                residual, u, float(equation.film.value) / FILM_SHARE
+            )
         self.forget()
         with suppress(ConvergenceError, TensorError):
-            for near in self._newton.approach(residual, u):
+            for near in way:
                 history = History(NEWTON_STEPS_PER_STEP)
                 with suppress(ConvergenceError):
                     return Outcome(self._newton.reach(residual, near, goal, history), history)
@@ -307,5 +319,5 @@ class FineSolver:
         if goal.candidate is not None:
             is_enough = error <= TINY or not self.linear.conditioning.is_extreme
         return Measured(
-            u, correction, outflows, better, error, flux_error, rounding, scale, is_enough
+            u, r, correction, outflows, better, error, flux_error, rounding, scale, is_enough
         )

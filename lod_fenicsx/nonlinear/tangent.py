@@ -49,7 +49,8 @@ class Tangent:
         self._factored: TensorMeans | None = None
         self._masses: np.ndarray | None = None
         self._sag: np.ndarray | None = None
-        self._form, self._inertia = equation.jacobian, 0.0
+        self._form = equation.jacobian
+        self._inertia: float | np.ndarray = 0.0
         self._action = Action(equation, equation.jacobian_form, equation.space.hierarchy)
 
     @cached_property
@@ -104,17 +105,21 @@ class Tangent:
                 self.renew(u)
 
     @contextmanager
-    def lagged(self, inertia: float = 0.0) -> Iterator[None]:
-        """Meanwhile J is only its symmetric and positive part, which is Picard's matrix.
+    def altered(self, is_lagged: bool, inertia: float | np.ndarray = 0.0) -> Iterator[None]:
+        """Meanwhile J is another matrix, whose steps lead towards the solution more surely.
 
         Args:
-            inertia: The share of the largest diagonal entry that is added to all of them.
+            is_lagged: Whether it is only J's symmetric and positive part, which is Picard's matrix.
+            inertia: What is added to its diagonal, in batched form. A number is a share of the
+                largest diagonal entry.
         """
-        self._form, self._data, self._inertia = self._equation.positive_part, None, inertia
+        equation = self._equation
+        self._form = equation.positive_part if is_lagged else equation.jacobian
+        self._data, self._inertia = None, inertia
         try:
             yield
         finally:
-            self._form, self._data, self._inertia = self._equation.jacobian, None, 0.0
+            self._form, self._data, self._inertia = equation.jacobian, None, 0.0
 
     def move(self, share: float) -> None:
         """Take note that u has changed by this share."""
@@ -145,14 +150,15 @@ class Tangent:
                 self.linear.forget()
                 self._jacobian = jacobian = self._assemble(self._form, u, with_means=True)
             is_new = not self._is_still_good(jacobian) and self._factor(jacobian, u)
-        if self.linear.conditioning.is_extreme and self._form is equation.jacobian:
+        is_whole = self._form is equation.jacobian and not np.ndim(self._inertia)
+        if self.linear.conditioning.is_extreme and is_whole:
             self._jacobian = self._action.in_place_of(jacobian, u)
         self._data, self._point = FrozenData(equation.jacobian, equation.u), u
         return is_new
 
     def _factor_exactly(self, jacobian: FineMatrix) -> bool:
-        """Make M = J if the problem is small. Returns whether it did."""
-        if not self.linear.is_small:
+        """Make M = J if the linear solver prefers that. Returns whether it did."""
+        if not self.linear.prefers_factors:
             return False
         # Factors exist for a negative coefficient too, which only the usual way would refuse.
         if jacobian.means is not None and not jacobian.means.is_definite():
@@ -257,7 +263,9 @@ class Tangent:
     def _assemble(self, form: CellForm, u: np.ndarray, with_means: bool = False) -> FineMatrix:
         unknown = self._equation.u
         matrix = self.space.assemble(lambda c: form.elements(c, {unknown: u[c]}), with_means)
-        if self._inertia:
+        if isinstance(self._inertia, np.ndarray):
+            matrix.diagonal[:] += self._inertia
+        elif self._inertia:
             diagonal = matrix.diagonal
             diagonal[diagonal > 0] += self._inertia * largest(self.space.comm, diagonal)
         return matrix

@@ -8,6 +8,7 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.bounds import Bounds
+from lod_fenicsx.forms.fronts import is_along_edges
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.tensors import is_high
 from lod_fenicsx.linear.band import Band
@@ -17,6 +18,7 @@ from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.galerkin import LodSolution, LodSolver
 from lod_fenicsx.lod.newton import CoarseNewton, NewtonFailure
 from lod_fenicsx.lod.setup import Setup
+from lod_fenicsx.nonlinear.differences import Differences
 from lod_fenicsx.nonlinear.estimate import estimate_error
 from lod_fenicsx.nonlinear.goal import LARGE_ERROR, Goal, Outcome
 from lod_fenicsx.nonlinear.solver import FineSolver
@@ -50,7 +52,10 @@ class Methods:
         self.newton, self.lod, self._in_time = newton, LodSolver(setup, newton), in_time
         self.bases = BasisKeeper(self.lod, watch)
         definite, method = self.bases.first_operator, setup.method
-        work = Work(method.linear_solver, is_repeated=choice.skips_checks, band=band)
+        is_upwind = is_along_edges(setup.equation.form)
+        work = Work(
+            method.linear_solver, is_repeated=choice.skips_checks, band=band, is_upwind=is_upwind
+        )
         self.fine = FineSolver(
             setup.equation,
             setup.options,
@@ -60,6 +65,7 @@ class Methods:
             bounds=bounds,
         )
         self.learner: Learner | None = None
+        self._differences = None if choice.skips_checks else Differences(self.fine)
         if not in_time:
             self.learn(choice, partial(steady_terms, setup.equation, choice.skips_checks))
         self._series = Series(self.learner, self.fine) if self.learner else None
@@ -144,6 +150,8 @@ class Methods:
         # Except in a time step, zero stands for no guess at all.
         start = u if self._in_time or anywhere(space.comm, u.any()) else u + space.middle_value()
         outcome = self.fine.reach(residual, u, Goal(tolerance or _LAST_RESORT), start)
+        if tolerance and self._differences is not None:
+            outcome = self._differences.follow(residual, outcome, tolerance)
         best, history, errors = outcome.best, outcome.history, tuple(outcome.history.errors)
         self._report.update(sweeps=history.steps, sweep_errors=errors, fallback=outcome.fallback)
         # Only with a tolerance of the user's own is there a way to hand over a poor solution.

@@ -15,7 +15,10 @@ from lod_fenicsx.forms.activity import Activity
 from lod_fenicsx.forms.anatomy import composition_of
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_residual
+from lod_fenicsx.forms.dry_cells import film_for, with_a_film
+from lod_fenicsx.forms.dry_zones import check_dry_sinks
 from lod_fenicsx.forms.equation import Equation, Forms
+from lod_fenicsx.forms.peclet import PecletNumber
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.rims import check_rims
 from lod_fenicsx.forms.space import FineSpace
@@ -53,6 +56,7 @@ class Solver:
     Attributes:
         fine: The solver on the fine mesh. Like `space` and `equation`, it is replaced when other
             cells take part.
+        peclet: Tells whether the equation may oscillate at some u.
         report: What the last solve did, even if it failed.
         estimate: The estimated error of the last solution, if the solve has made one.
         warning: What the user must be told of that solution.
@@ -103,12 +107,15 @@ class Solver:
             self.dofs = {"coarse": vertices, "fine": self.space.free_dof_count}
             check_residual(forms.F, forms.u)
             check_point_loads(forms.F, self.space)
+            if not self._in_time and method.required_tolerance:
+                forms = replace(forms, F=with_a_film(forms.F, forms.u))
             if method.mean is not None:
                 self._mean = MeanCondition(self.space, method.mean)
                 forms = replace(forms, F=forms.F + self._mean.term)
                 self.space = FineSpace(self.space.V, hierarchy, [*task.bcs, self._mean.bc])
             self.equation = Equation(forms, self.space, task.compiler)
             self.space.composition = composition_of(self.equation)
+            self.peclet = PecletNumber(self.equation, self._in_time)
             if self.space.components > 1:
                 self._tensor_data = FrozenData(self.equation.newton_stiffness, self.equation.u)
             # Inspections of reduced solves need the stars, and options for PETSc need its solvers.
@@ -318,6 +325,7 @@ class Solver:
             return found[0][0].u
 
         u = self.at_the_mean(guess, solve)
+        check_dry_sinks(self.equation, u)
         solution, outcome = found[0]
         self._entries.update(start="guess" if solution.basis is None else "basis")
         if u is not solution.u:
@@ -368,6 +376,8 @@ class Solver:
         # In time, the earlier levels rule out a fresh start.
         if not self._in_time:
             self.follow_the_coefficient()
+            if self.equation.film is not None:
+                self.equation.film.value = film_for(self.space)
 
     def _note_estimate(self, estimate: Estimate, outcome: Outcome) -> None:
         self.estimate = estimate

@@ -31,7 +31,6 @@ class Clock:
         time: The Constant that the forms use, if any.
         set_data: The user's function that updates all else.
         may_set_functions: Whether that may change a Function in the forms.
-        jumps: The times at which the data is known to jump. Every kind of step ends there.
     """
 
     def __init__(
@@ -39,11 +38,9 @@ class Clock:
         time: fem.Constant | None,
         set_data: Callable[[float], Any] | None,
         may_set_functions: bool,
-        jumps: Sequence[float] = (),
     ) -> None:
         self.time, self.set_data = time, set_data
         self.may_set_functions, self._now = may_set_functions, math.nan
-        self.jumps = np.unique(jumps)
         self._parts: dict[Expr, fem.Constant] = {}
         self._mixed_parts: list[Expr] = []
         self._constants: set[Any] = set()

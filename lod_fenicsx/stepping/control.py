@@ -25,8 +25,8 @@ _FASTEST_GROWTH, _SAFETY = 2.0, 0.85
 _MOMENT = 1e-9
 # From so many steps on, a run takes hours even on a tiny mesh.
 _VERY_MANY_STEPS = 1e6
-# A fixed step gets a warning if it passes over a pulse of this share of the data's range.
-_NOTABLE_PULSE = 0.1
+# A pulse that is too short for a fixed step has decayed within so many steps on either side.
+_REACH = 3
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,6 @@ class Control:
 
     Args:
         run: The first and the last time of the whole run, as far as that is known.
-        jumps: Those of the `Clock`.
         told: The kinds of warning that the run has given. None is given twice.
     """
 
@@ -99,51 +98,46 @@ class Control:
         signals: Signals | None,
         span: tuple[float, float],
         run: tuple[float, float],
-        jumps: np.ndarray,
         told: set[str],
     ) -> None:
-        self._jumps = np.append(jumps, math.inf)
         self._stepping, self._signals, self._run, self._told = stepping, signals, run, told
         self._start, self._end = start, end = span
         self._longest = (run[1] - run[0]) / _FEWEST_STEPS
         self._moment = max(_MOMENT * (end - start), 1e-14 * max(abs(start), abs(end)))
         self._survey: Survey | None = None
+        self._rough_steps = np.zeros(0)
+        # Fixed steps are shortened evenly, if that is needed to land on the end.
+        self._grid_count = max(math.ceil((end - start) / (stepping.step or math.inf) - 1e-6), 1)
+        self._grid_step = 0.0 if stepping.step is None else (end - start) / self._grid_count
         if stepping.step is not None:
             self._count(run[1] - start, stepping.step, f"{stepping.key} = {stepping.step:g}")
 
     def target(self, levels: Sequence[Level], pace: Pace) -> Target:
         """The end of the next step."""
         time, moment = levels[-1].time, self._moment
-        jump = float(self._jumps[np.searchsorted(self._jumps, time + moment)])
-        if self._stepping.step is not None:
-            stop = self._next_on_grid(time)
-            new = _part_way(time, jump if jump < stop - moment else stop, pace.step or math.inf)
-            early = min(100 * RESOLUTION * self._end, (new - time) / 2) * (len(self._jumps) > 1)
-            is_at_jump = new >= jump - moment
-            target = Target(new, min(new, jump) - early * is_at_jump, is_at_jump)
-            self._warn_of_pulses(time + early, target.data_time)
-            return target
-        # Steps without an estimate of their error are too short to matter.
-        first = min(self._stepping.step_tolerance, 0.1) / 10 * (self._end - time)
-        step = min(pace.step or max(first, 100 * moment), self._longest)
+        if self._grid_step:
+            end, step = self._next_on_grid(time), pace.step or math.inf
+        else:
+            # Steps without an estimate of their error are too short to matter.
+            first = min(self._stepping.step_tolerance, 0.1) / 10 * (self._end - time)
+            end, step = self._end, min(pace.step or max(first, 100 * moment), self._longest)
         order = min(SCHEMES[self._stepping.scheme], pace.smooth + 1)
         earlier = levels[-order].time
         if (survey := self._survey_of(earlier, time)) is None:
-            new = _part_way(time, self._end, step)
+            new = _part_way(time, end, step)
             return Target(new, new)
-        switch = survey.next_switch(time)
-        if is_known := switch is not None and abs(switch - jump) < survey.instant:
-            switch = jump
-        stop = min(switch or math.inf, survey.times[-1], self._end)
-        if stop > self._end - 10 * moment and not (switch and survey.next_switch(switch)):
+        switch = survey.next_switch(time, end)
+        stop = min(switch or math.inf, survey.times[-1], end)
+        if stop > end - 10 * moment and not (switch and survey.next_switch(switch, end)):
             # A last step of next to no length would leave the outflows to rounding.
-            stop = self._end
-        while (new := _part_way(time, stop, step)) - time > 10 * survey.instant:
+            stop = end
+        new, follows_data = _part_way(time, stop, step), self._follows_the_data(time)
+        while follows_data and new - time > 10 * survey.instant:
             is_euler = not Bdf.after(levels, new, order).lag
             if survey.resolves(None if is_euler else earlier, time, min(new, switch or new)):
                 break
-            step = (new - time) / math.sqrt(2)
-        if new == stop and switch is not None and (is_known or survey.jumps_at(switch)):
+            new = _part_way(time, stop, (new - time) / math.sqrt(2))
+        if new == stop and switch is not None and survey.jumps_at(switch):
             # Formulas on arrays take times for equal that differ by a hundred times rounding.
             early = min(100 * survey.instant, (new - time) / 2)
             return Target(new, min(new, switch) - early, is_at_jump=True)
@@ -187,18 +181,34 @@ class Control:
             ) from None
         return replace(pace, step=step / (4 if self._stepping.step is None else 2))
 
+    def _follows_the_data(self, time: float) -> bool:
+        """Whether the data may shorten a step. A fixed one is kept wherever the data is smooth."""
+        if not self._grid_step:
+            return True
+        step = self._grid_index(time)
+        first, stop = np.searchsorted(self._rough_steps, [step - _REACH, step + _REACH + 1])
+        return bool(stop > first)
+
     def _survey_of(self, earlier: float, time: float) -> Survey | None:
-        """One that covers the last step and some time after it."""
-        survey, end = self._survey, self._end + 10 * RESOLUTION * max(-self._start, self._end)
-        if self._signals is None or (survey and survey.times[0] <= time < survey.times[-1]):
-            return survey
+        """A survey that covers the last step and some time after it."""
+        survey, reach = self._survey, (_REACH + 1) * self._grid_step
+        if self._signals is None:
+            return None
+        start = min(earlier, max(time - reach, self._run[0]))
+        if survey and survey.times[0] <= time < survey.times[-1]:
+            is_recent = survey.times[0] > start - reach
+            if is_recent or time + reach <= survey.times[-1]:
+                return survey
+        end = self._end + reach + 10 * RESOLUTION * max(-self._start, self._end)
         # With the default tolerance, the errors of all steps in a pulse add up to half a percent.
         share = self._stepping.step_tolerance / 10
-        survey = Survey.of(self._signals, (earlier, end), self._run, share)
+        survey = Survey.of(self._signals, (start, end), self._run, share)
         if survey.times[-1] <= time:
             survey = Survey.of(self._signals, (time, end), self._run, share)
         self._survey = survey
-        if survey.times[-1] < end and self._stepping.step is None:
+        if self._grid_step:
+            self._rough_steps = survey.rough_steps(self._start, self._grid_step)
+        if survey.times[-1] < end:
             interval = (survey.times[-1] - survey.times[0]) / survey.events
             cause = f"Data that switches or turns every {interval:.2g} near t = {time:g}"
             self._count(self._run[1] - time, interval, cause)
@@ -209,35 +219,19 @@ class Control:
         message = f"{cause} takes {duration / step:.2g} steps up to t = {self._run[1]:g}."
         if duration * RESOLUTION > step:
             raise InputError(f"{message} Such a run would never end. Check the units.")
-        if duration > _VERY_MANY_STEPS * step:
-            self._warn("count", f"{message} Check the units, if that is not intended.")
+        if duration > _VERY_MANY_STEPS * step and "count" not in self._told:
+            self._told.add("count")
+            warn(f"{message} Check the units, if that is not intended.")
 
-    def _warn_of_pulses(self, start: float, end: float) -> None:
-        """Fixed steps see the data only at their ends."""
-        if "pulse" in self._told or (survey := self._survey_of(start, start)) is None:
-            return
-        if survey.times[-1] < end:
-            self._survey = None
-            survey = self._survey_of(start, start) or survey
-        if (time := survey.passed_over(start, end, _NOTABLE_PULSE)) is not None:
-            key = self._stepping.key
-            self._warn(
-                "pulse",
-                f"The data has a pulse at t = {time:g}, which {key} = {self._stepping.step:g} "
-                f"passes over, and perhaps more of them. Shorten {key}, or leave it out.",
-            )
-
-    def _warn(self, kind: str, message: str) -> None:
-        if kind not in self._told:
-            self._told.add(kind)
-            warn(message)
+    def _grid_index(self, time: float) -> int:
+        """The number of the fixed step that begins at this time, or holds it."""
+        return math.floor((time - self._start) / self._grid_step + 1e-6)
 
     def _next_on_grid(self, time: float) -> float:
-        """Fixed steps are shortened evenly, if that is needed to land on the end."""
-        span = self._end - self._start
-        count = max(math.ceil(span / (self._stepping.step or span) - 1e-6), 1)
-        done = math.floor((time - self._start) / span * count + 1e-6) + 1
-        return self._end if done >= count else self._start + span * done / count
+        done, count = self._grid_index(time) + 1, self._grid_count
+        return (
+            self._end if done >= count else self._start + (self._end - self._start) * done / count
+        )
 
 
 def _part_way(time: float, stop: float, step: float) -> float:

@@ -12,6 +12,8 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_jacobian, check_residual
+from lod_fenicsx.forms.dry_cells import with_a_film
+from lod_fenicsx.forms.dry_zones import dry_place
 from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.residual import Residual
@@ -22,13 +24,12 @@ from lod_fenicsx.reduced.model import Terms, split_terms
 from lod_fenicsx.reduced.term import Term
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.stepping.clock import Clock
-from lod_fenicsx.stepping.dry_cells import with_a_film
 from lod_fenicsx.stepping.levels import Bdf
 
 # Steps that fail at a jump of the storage have come within this share of u's range of it.
 _NEAR_A_JUMP = 1e-3
-# A continuous storage changes by at most about the sum of its slopes at both ends. This is a jump.
-_TOO_STEEP = 3.0
+# So many halvings leave a millionth of the change of any storage that has a finite slope.
+_BISECTIONS = 30
 
 
 class StepForms:
@@ -36,7 +37,6 @@ class StepForms:
 
     Attributes:
         rate: The weight of the storage in `forms`.
-        film: The thickness that dry cells keep, if the forms have such cells.
     """
 
     def __init__(self, storage: ufl.Form, forms: Forms, clock: Clock) -> None:
@@ -46,8 +46,7 @@ class StepForms:
             clock.hoisted(symbolic.lowered(with_fixed_quadrature(form)))
             for form in (storage, forms.F)
         )
-        self.film = fem.Constant(forms.u.function_space.mesh, 0.0)
-        self.F = with_a_film(self.F, self.storage, forms.u, self.film)
+        self.F = with_a_film(self.F, forms.u, self.storage)
         self.rate, J = fem.Constant(forms.u.function_space.mesh, 1.0), forms.J
         self.capacity = symbolic.jacobian(self.storage, forms.u)
         if self.capacity.empty():
@@ -115,16 +114,9 @@ class Storage:
 
     def cause_of_failure(self, u: np.ndarray) -> str:
         """What is known of why no step from u succeeds."""
-        equation, hierarchy, places = self._equation, self._equation.space.hierarchy, list[str]()
-        for cells in hierarchy.chunks():
-            elements = equation.newton_stiffness.elements(cells, {equation.u: u[cells]})
-            is_dry = ~elements.any(axis=(2, 3))
-            if hierarchy.active is not None:
-                is_dry &= hierarchy.active[cells]
-            places += map(place, hierarchy.child_centres(cells)[is_dry][:1])
-        if places := sorted(hierarchy.comm.allreduce(places)):
+        if self._equation.film is None and (dry := dry_place(self._equation, u)) is not None:
             return (
-                f"There are dry cells, as at {places[0]}: their conductivity is zero, so nothing "
+                f"There are dry cells, as at {dry}: their conductivity is zero, so nothing "
                 "fixes u there. Write max(u - base, 0) in both the conductivity and the "
                 "storage, or leave a thin film, as in k * max(u - base, 1e-3)."
             )
@@ -137,17 +129,29 @@ class Storage:
         return "The solution may blow up there, or cease to exist, or the law may be too steep."
 
     def _place_of_a_jump(self, u: np.ndarray) -> str | None:
-        """Where a small change of u changes the storage far more than its slopes say."""
+        """A place where the storage changes by a finite amount within rounding of a value near u.
+
+        Each coarse cell shifts its u, and bisects towards the larger change of its storage.
+        """
         space, unknown, places = self._equation.space, self._equation.u, list[str]()
         low, high = np.array(space.value_range(u))
-        step = space.constant(_NEAR_A_JUMP * np.where(high > low, high - low, np.abs(high) + 1))
+        reach = space.constant(_NEAR_A_JUMP * np.where(high > low, high - low, np.abs(high) + 1))
         for cells in space.hierarchy.chunks():
-            below, above = ({unknown: u[cells] + sign * step} for sign in (-1, 1))
-            amounts = [self._term.residual.elements(cells, at) for at in (below, above)]
-            slopes = np.abs([self._term.jacobian.elements(cells, at) for at in (below, above)])
-            slopes = slopes.sum(axis=0)
-            expected = slopes @ step[: slopes.shape[-1]] + NOISE * np.abs(amounts[0])
-            jumps = (np.abs(amounts[1] - amounts[0]) > _TOO_STEEP * expected).any(axis=2)
+
+            def amounts(shifts: np.ndarray, cells: np.ndarray = cells) -> np.ndarray:
+                at = {unknown: u[cells] + shifts[:, None] * reach}
+                return self._term.residual.elements(cells, at).sum(axis=2)
+
+            shifts, width = -np.ones(len(cells)), 2.0
+            whole = np.abs(amounts(shifts + width) - amounts(shifts)).sum(axis=1)
+            for _ in range(_BISECTIONS):
+                width /= 2
+                lower, upper = np.abs(
+                    np.diff([amounts(shifts + k * width) for k in range(3)], axis=0)
+                )
+                shifts = shifts + width * (upper.sum(axis=1) > lower.sum(axis=1))
+            least = _NEAR_A_JUMP * whole[:, None] + NOISE * np.abs(amounts(shifts))
+            jumps = np.maximum(lower, upper) > least
             places += map(place, space.hierarchy.child_centres(cells)[jumps][:1])
         return min(space.comm.allreduce(places), default=None)
 

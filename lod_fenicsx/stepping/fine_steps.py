@@ -15,9 +15,9 @@ from lod_fenicsx.linear.solver import KrylovFailure
 from lod_fenicsx.nonlinear.estimate import SHARPNESS, goal_of_estimate
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
 from lod_fenicsx.nonlinear.outflows import SMALL_FLOW
-from lod_fenicsx.precision import NOISE
+from lod_fenicsx.precision import LEAST_ERROR, NOISE
 from lod_fenicsx.reduced.checks import MARGIN
-from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.stepping.equation import Storage
 from lod_fenicsx.stepping.levels import Bdf, Fine, Level
@@ -104,7 +104,10 @@ class FineSteps:
 
     def _reach(self, step: Step, u: np.ndarray, goal: Goal, vectors: np.ndarray | None) -> Measured:
         history = History(NEWTON_STEPS_PER_STEP, _MOST_ROUGH_ITERATIONS)
-        goal = replace(goal, flux_floor=self._tolerance * step.flow / 4)
+        # A line search would measure a cell that gets wet by the film's Jacobian, and reject every
+        # length. Full steps converge for such a convex storage.
+        may_dry = self._solver.equation.film is not None
+        goal = replace(goal, flux_floor=self._tolerance * step.flow / 4, takes_full_steps=may_dry)
         failed_before, self._has_failed = self._has_failed, False
         try:
             return self._fine.attempt(step.residual, u, goal, history, vectors)
@@ -120,7 +123,7 @@ class FineSteps:
                 if outcome.best is not None and not outcome.failure:
                     return outcome.best
             # Rounding may stop the iteration short of the step's goal, but within the tolerance.
-            if history.best is not None and history.best.error <= min(TINY, self._tolerance):
+            if history.best is not None and self._is_rounding(history.best):
                 return history.best
             message = f"{error}.{self._fine.advice()}"
             # One shorter step has not helped, and where the storage is level no other would.
@@ -134,6 +137,12 @@ class FineSteps:
         finally:
             self.counts.update(sweeps=history.steps, newton_iterations=history.steps)
             self.counts.update(krylov_iterations=history.iterations, jacobians=history.jacobians)
+
+    def _is_rounding(self, best: Measured) -> bool:
+        """Whether its correction is tiny beside the gradient of u, or beside a level u itself."""
+        change, height = (largest(self._space.comm, np.abs(f)) for f in (best.correction, best.u))
+        is_level = not self._space.composition.has_several and change <= LEAST_ERROR * height
+        return is_level or best.error <= min(TINY, self._tolerance)
 
     def _finished(self, step: Step, measured: Measured) -> Level:
         """The level of u with its last correction, whose balance is exact."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -102,8 +103,14 @@ class State:
         share = (self.reduced_time + time - self.time) / (time - self.accumulated.time)
         return Interval(self.accumulated, time, share)
 
-    def motion(self, space: FineSpace, level: Level, known: Sequence[Level]) -> Motion:
-        """Compare a level with known ones: at all nodes if it is fine, or else at the gauges."""
+    def motion(
+        self, space: FineSpace, level: Level, known: Sequence[Level], may_dry: bool
+    ) -> Motion:
+        """Compare a level with known ones: at all nodes if it is fine, or else at the gauges.
+
+        Args:
+            may_dry: Whether cells can run dry. The head there means nothing, and may jump.
+        """
         levels = *(known or self.levels[-1:]), level
         *earlier, new = (one.gauge if level.coarse else one.u for one in levels)
         times = [one.time for one in known]
@@ -116,6 +123,8 @@ class State:
             mean = space.sums(values * ~idle[:, gauge]) / space.sums(~idle[:, gauge]).clip(min=1)
         mean = mean[np.arange(len(gauge)) % len(mean)]
         differences = [values - self.initial, new - guess, new - earlier[-1], values - mean]
+        if may_dry and not level.coarse:
+            differences[1] *= np.all([a.stored != b.stored for a, b in pairwise(levels)], axis=0)
         if idle is not None:
             nodes = gauge if level.coarse else slice(None)
             columns = gauge, nodes, nodes, gauge

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
+from lod_fenicsx.forms.dry_cells import film_for
+from lod_fenicsx.forms.dry_zones import check_dry_sinks
 from lod_fenicsx.forms.parts import mass_terms
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.report import Report
@@ -18,7 +20,6 @@ from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import Task
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import SCHEMES, Control, Stepping, Target
-from lod_fenicsx.stepping.dry_cells import film_for
 from lod_fenicsx.stepping.equation import StepForms, Storage
 from lod_fenicsx.stepping.fine_steps import FineSteps
 from lod_fenicsx.stepping.levels import Bdf, Level, extrapolate
@@ -27,6 +28,8 @@ from lod_fenicsx.stepping.state import State
 
 # A smaller u is zero in any units. Steps would otherwise follow the far tail of a Gaussian pulse.
 _LEAST_SCALE = 1e-30
+# Finding the Péclet number costs up to half a step on the fine mesh. A front takes more to form.
+_STEPS_PER_LOOK = 4
 
 
 class Stepper:
@@ -35,10 +38,14 @@ class Stepper:
     Args:
         checks_all: Whether even an `advance` of a single step ends with a check.
         meter: Gives some flows at a level, which the state sums over the time.
+        watch_fronts: Is shown u now and then, before its step is accepted. It may raise an error
+            to end the `advance`. By default it warns of a high Péclet number.
 
     Attributes:
         solver: Has the equation of one step.
         state: Where the run stands, once it has started.
+        examined: The last state of this `advance` that `watch_fronts` has let pass, if the form
+            could oscillate. A front may have begun to spoil the later ones.
         report: What the last `advance` did.
         warning: What the user must be told of its error.
     """
@@ -51,7 +58,9 @@ class Stepper:
         stepping: Stepping,
         checks_all: bool = False,
         meter: Callable[[Level], np.ndarray] | None = None,
+        watch_fronts: Callable[[np.ndarray], None] | None = None,
     ) -> None:
+        self._watch_fronts = watch_fronts
         self._forms = forms = StepForms(storage, task.forms, clock)
         self._stepping, self._clock, self._watch, method = stepping, clock, Stopwatch(), task.method
         if method.mean is not None:
@@ -71,6 +80,7 @@ class Stepper:
         self._build()
         self._checks_all, self._meter, self._told = checks_all, meter, set[str]()
         self.state: State | None = None
+        self.examined: State | None = None
         self.report: Report | None = None
         self.warning: LodWarning | None = None
 
@@ -89,7 +99,8 @@ class Stepper:
         """Begin with the values of u."""
         u = self._space.read(self.solver.equation.u)
         self._clock.set(time)
-        self._forms.film.value = film_for(self._space, u)
+        if (film := self.solver.equation.film) is not None:
+            film.value = film_for(self._space, u)
         if self.solver.follow_the_coefficient():
             self._build()
         self.storage.check(u, time)
@@ -113,6 +124,7 @@ class Stepper:
         """
         assert self.state is not None
         first, is_done, self.warning = self.state, False, None
+        self.examined = first if self.solver.peclet.is_of_concern else None
         self._choice = self.solver.announce()
         self._fine.counts.clear()
         try:
@@ -146,9 +158,7 @@ class Stepper:
         assert self.state is not None
         state, signals = self.state, self._clock.signals()
         run = state.start, state.start + duration
-        control = Control(
-            self._stepping, signals, (state.time, end), run, self._clock.jumps, self._told
-        )
+        control = Control(self._stepping, signals, (state.time, end), run, self._told)
         if self._reduced is not None:
             self._reduced.expect_changes()
         while state.time < end:
@@ -156,6 +166,10 @@ class Stepper:
             self._clock.set(target.data_time)
             if state is self.state or target.time == end:
                 self._check_cells(target.time)
+            if not state.steps and not state.rejections:
+                start = state.levels[-1].u.copy()
+                start[self._space.fixed_places] = self._space.fixed_values()
+                self._look_for_fronts(start)
             try:
                 state, error = self._step(state, target, control, end, duration)
             except ConvergenceError as failure:
@@ -171,10 +185,20 @@ class Stepper:
                 is_single = state.steps == self.state.steps + 1
                 state = replace(self.state, discarded=state.levels[-1] if is_single else None)
             elif state.levels[-1].own is not None or state.time == end:
+                is_due = state.checked_steps % _STEPS_PER_LOOK == 0 or (
+                    self._checks_all and state.time == end
+                )
+                if is_due and state.steps > self.state.steps and state.levels[-1].own is not None:
+                    self._look_for_fronts(state.levels[-1].u)
+                    check_dry_sinks(self.solver.equation, state.levels[-1].u)
+                    self.examined = self.examined and state
                 self.state = state
             progress.advance("Time", int(1000 * (state.time - state.start) / duration), 1000)
         if state.levels[-1].own is not None and self.storage.may_vary:
             self.storage.check(state.levels[-1].u, state.time)
+
+    def _look_for_fronts(self, u: np.ndarray) -> None:
+        (self._watch_fronts or self.solver.peclet.warn)(u)
 
     def _check_cells(self, time: float) -> None:
         """The cells that take no part have no values from which they could go on."""
@@ -199,7 +223,7 @@ class Stepper:
             level = self._reduced.take(formula, levels, smooth, self._accuracy(0.1))
         if level is None:
             level = self._fine_level(state, formula, known, accuracy, target.time == end)
-        motion = state.motion(self._space, level, known)
+        motion = state.motion(self._space, level, known, self.solver.equation.film is not None)
         scale = np.maximum(pace.scale, motion.size)
         pace = replace(pace, scale=scale.squeeze().tolist())
         # The very first step has no scale to be judged by.

@@ -12,8 +12,11 @@ from lod_fenicsx.stepping.signals import Signals
 
 #: Times that differ by less than this share of their size count as one.
 RESOLUTION = 1e-12
-# A switch is a jump if it changes a signal by this share of its range.
-_JUMP = 1e-4
+# A switch is a jump if it has most of a signal's change over so many instants on either side.
+_SURROUNDINGS = 1000
+# Equal steps integrate a smooth pulse well while it strays from their chords by less than this
+# share of its height. That takes two steps on each flank, or five in the period of a wave.
+_BULGE = 0.1
 # An interval of time is cut into so many. It may hide one such share of a step's allowed error.
 _PARTS = 8
 # A survey holds at most so many values. If it needs more, it ends early and another follows.
@@ -36,6 +39,7 @@ class Survey:
         values: Those at `times`, each divided by the error that a step may make in its integral.
         ranges: The spread of those values in the whole run, as far as it is known.
         switches: The times of the kinks and jumps.
+        jumps: The times of the jumps alone.
         events: About how many pulses or switches there are.
         instant: The shortest time that it tells apart.
     """
@@ -44,6 +48,7 @@ class Survey:
     values: np.ndarray
     ranges: np.ndarray
     switches: np.ndarray
+    jumps: np.ndarray
     events: int
     instant: float
 
@@ -85,21 +90,28 @@ class Survey:
             inner = times[cuts, None] + widths[cuts, None] * np.arange(1, _PARTS) / _PARTS
             times = np.union1d(times[: kept + 1], inner)
         is_pinned &= may_switch
+        middles, is_jump = times[:-1] + widths / 2, is_pinned.copy()
+        before, after = (
+            signals.at(middles[is_pinned] + side * _SURROUNDINGS * instant) for side in (-1, 1)
+        )
+        least = np.fmax(np.abs(after - before) / 2, _TAIL * ranges)
+        is_jump[is_pinned] = (np.abs(np.diff(values)[:, is_pinned]) > least).any(axis=0)
         # Wide bounds blur a switch over several cells. The first and any with a jump stand for it.
-        is_jump = (np.abs(np.diff(values)) > _JUMP * ranges).any(axis=0)
-        is_switch = is_pinned & (is_jump | ~np.append(False, is_pinned[:-1]))
-        switches, scaled = (times[:-1] + widths / 2)[is_switch], (values - usual.base) / allowed
-        return cls(times, scaled, ranges / allowed, switches, events, instant)
+        switches = middles[is_jump | (is_pinned & ~np.append(False, is_pinned[:-1]))]
+        scaled = (values - usual.base) / allowed
+        return cls(times, scaled, ranges / allowed, switches, middles[is_jump], events, instant)
 
-    def next_switch(self, time: float) -> float | None:
-        """The first one after this time."""
+    def next_switch(self, time: float, end: float) -> float | None:
+        """The first switch after this time, if it comes no later than `end`."""
         later = self.switches[np.searchsorted(self.switches, time + self.instant) :]
-        return float(later[0]) if len(later) else None
+        return float(later[0]) if len(later) and later[0] < end + self.instant else None
 
     def jumps_at(self, time: float) -> bool:
         """Whether a signal has different values just before and just after this time."""
-        values = self._between(time - 2 * self.instant, time + 2 * self.instant)[1]
-        return bool((np.abs(values[:, -1:] - values[:, :1]) > _JUMP * self.ranges).any())
+        first, stop = np.searchsorted(
+            self.jumps, [time - 2 * self.instant, time + 2 * self.instant]
+        )
+        return bool(stop > first)
 
     def resolves(self, earlier: float | None, start: float, end: float) -> bool:
         """Whether a step integrates every signal well enough.
@@ -115,12 +127,21 @@ class Survey:
         # A parabola is four times as far from its chord over two steps as over one.
         return not (np.abs(values - chords) / 4 * (end - start) > 1).any()
 
-    def passed_over(self, start: float, end: float, share: float) -> float | None:
-        """A time in a step at which a signal exceeds both its ends by this share of its range."""
-        times, values = self._between(start - self.instant, end + self.instant)
-        excess = values - np.fmax(values[:, :1], values[:, -1:])
-        found = times[(excess > share * self.ranges).any(axis=0)]
-        return float(found[0]) if len(found) else None
+    def rough_steps(self, origin: float, step: float) -> np.ndarray:
+        """The sorted numbers of the equal steps from `origin` whose ends misrepresent the data.
+
+        Such a step has a switch inside it or a jump at an end, or a signal strays from its chord.
+        """
+        places = (self.times - origin) / step
+        numbers, found = np.floor(places), []
+        for values, size in zip(self.values, self.ranges[:, 0], strict=True):
+            left, right = (np.interp(numbers + side, places, values) for side in (0, 1))
+            strays = np.abs(values - left - (right - left) * (places - numbers)) > _BULGE * size
+            found.append(numbers[strays & (places[0] <= numbers) & (numbers + 1 <= places[-1])])
+        later = self.jumps[self.jumps > self.times[0] + self.instant]
+        switches, jumps = (self.switches - origin) / step, (later - origin) / step
+        inside = switches[np.abs(switches - np.round(switches)) > 1e-6]
+        return np.unique(np.floor(np.concatenate([*found, inside, jumps + 1e-6])))
 
     def _between(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """The table for an interval, without any jumps at its very ends."""

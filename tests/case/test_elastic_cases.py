@@ -22,13 +22,14 @@ CORNER = "output.probes={corner=[1, 1]}"
     [
         ("hooke(grad_u, k, 0.25)", [(1 - 0.25**2) / 2, -0.25 * 1.25 / 2], 0.25),
         ("hooke_plane_stress(grad_u, k, 0.25)", [1 / 2, -0.25 / 2], 0.0),
-        ("k * (0.8 * sym(grad_u) + 0.4 * trace(grad_u) * identity(2))", [0.46875, -0.15625], 0.0),
+        ("k * (0.8 * sym(grad_u) + 0.4 * trace(grad_u) * identity(2))", [0.46875, -0.15625], 0.25),
     ],
     ids=["plane strain", "plane stress", "own law"],
 )
 @pytest.mark.slow
 def test_uniform_tension(flux, corner, across):
-    solution = solve(*BODY, f"equation.flux={flux}", PULLED, CORNER)["solution"]
+    zz = ["equation.stress_zz=k * 0.4 * trace(grad_u)"] * ("hooke" not in flux)
+    solution = solve(*BODY, f"equation.flux={flux}", *zz, PULLED, CORNER)["solution"]
     assert solution["probes"]["corner"] == pytest.approx(corner)
     forces = [solution["boundary_flux"][side] for side in ("xmin", "ymin", "xmax")]
     np.testing.assert_allclose(forces, [[1, 0], [0, 0], [-1, 0]], atol=1e-8)
@@ -72,7 +73,7 @@ def test_the_stress_of_finite_strains_is_cauchys():
         " + 0 * inner(grad_u, grad_u) * determinant(grad_u) * grad_u"
     )
     turned = "boundary=[{on='all', value=['-0.5 * y + 0.2 * x', '0.3 * x']}]"
-    solve(*BODY, f"equation.flux={own}", turned)
+    solve(*BODY, f"equation.flux={own}", "equation.stress_zz=0", turned)
     F = np.array([[1.2, -0.5], [0.3, 1]])
     expected = np.pad(2 * (F @ F.T - np.eye(2)) / np.linalg.det(F), (0, 1))
     np.testing.assert_allclose(grids()[0]["stress"] - expected.ravel(), 0, atol=1e-7)

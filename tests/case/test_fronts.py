@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from commands import command, on_ranks, solve, solving, summary
+from commands import ONE_AND_TWO_RANKS, command, on_ranks, results_of, solve, solving, summary
 
 COLUMN = """
 [mesh]
@@ -95,24 +95,68 @@ def test_clay_under_a_pond_takes_ever_less_water():
 
 
 @pytest.mark.parametrize(
-    ("name", "is_lumped"),
+    ("name", "lumped"),
     [
-        pytest.param(name, is_lumped, marks=[] if name == "loam" else pytest.mark.long)
+        pytest.param(name, lumped, marks=[] if name == "loam" else pytest.mark.long)
         for name in SOILS
-        for is_lumped in (False, True)
+        for lumped in ("false", "true", "auto")
     ],
 )
 @pytest.mark.slow
-def test_rain_ponds_and_then_the_soil_limits_evaporation(name, is_lumped):
+def test_rain_ponds_and_then_the_soil_limits_evaporation(name, lumped):
     outputs = f"time.outputs={[k / 100 for k in range(1, 20)] + [1, 2]}"
-    found = solve(*soil(name), f"boundary=[{DRAIN}, {SURFACE}]", outputs, *[LUMPED] * is_lumped)
+    found = solve(
+        *soil(name), f"boundary=[{DRAIN}, {SURFACE}]", outputs, f"equation.lumped={lumped}"
+    )
     *wet, _, dry = found["history"]
     assert imbalance(found) < 1e-6
     assert dry["min"] == -1e4 and 0 < dry["boundary_flux"]["xmax"] < 5
-    if is_lumped:
+    if lumped == "true":
         assert min(entry["min"] for entry in wet) > -1000.1
         assert max(entry["max"] for entry in found["history"]) < 1e-3
         assert 0.999 < -wet[-1]["boundary_flux"]["xmax"] / SOILS[name][-1] <= 3
+
+
+def ponded(name, head, *settings):
+    """Long enough for gravity to take the front down by about a third of the column."""
+    dry, wet, *_, ks = SOILS[name]
+    time = f"time={{ end = {25 * (wet - dry) / ks}, initial = {head}, outputs = 2 }}"
+    return [*soil(name), f'boundary=[{DRAIN}, {{ on = "xmax", value = 0 }}]', time, *settings]
+
+
+def intake(found):
+    return -found["history"][-1]["cumulative_flux"]["xmax"]
+
+
+@ONE_AND_TWO_RANKS
+def test_a_pond_enters_dry_sand_unasked(ranks):
+    time = "time={ end = 0.02, initial = -1000, outputs = 2 }"
+    (result,) = results_of([solving(*ponded("sand", -1000, time))], ranks)
+    found = summary()
+    assert "so the lumped scheme with upwind edges is used" in result.stdout
+    # Eight times the cells give 16.47.
+    assert intake(found) == pytest.approx(16.47, rel=0.01) and found["warnings"] == []
+    assert min(entry["min"] for entry in found["history"]) > -1000.1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("head", [-100, -10_000])
+@pytest.mark.parametrize("name", SOILS)
+def test_each_soil_takes_in_as_much_as_on_sixteen_times_the_cells(name, head):
+    coarse, fine = (intake(solve(*ponded(name, head, f"mesh.refinement={r}"))) for r in (10, 160))
+    print(f"{name} from {head}: {coarse:.4g} and {fine:.4g}, {coarse / fine - 1:+.2%}")
+    assert coarse == pytest.approx(fine, rel=0.05)
+
+
+def test_a_front_that_forms_later_changes_the_scheme_and_keeps_the_balance():
+    rain = "boundary=[{ on = 'xmax', inflow = 'where(t > 0.05, 100, 0)' }]"
+    settings = *soil("sand"), rain, "time={ end = 0.15, initial = -1000, outputs = [0.04, 0.1] }"
+    found, forced = solve(*settings), solve(*settings, LUMPED, out="forced")
+    assert intake(found) == pytest.approx(10) and imbalance(found) < 1e-6
+    for key in "min", "max":
+        assert found["solution"][key] == pytest.approx(forced["solution"][key], rel=1e-3)
+    log = command(*solving(*settings, "time.end=0.16", "--resume")).stdout
+    assert "saved after its Péclet number had passed 2" in log and imbalance(summary()) < 1e-6
 
 
 def test_a_front_in_dry_sand_moves_at_the_speed_of_its_water():

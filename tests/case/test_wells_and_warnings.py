@@ -85,8 +85,12 @@ def test_a_wall_is_right_by_default_and_warns_with_the_papers_basis():
         ("point_source=[{at=[0.5], rate=1}]", "needs 2 coordinates"),
         ("point_source=[{at=[0.5, 0.5], rate='u'}]", "point_source.0.rate"),
         ("point_source={at=[0.5, 0.5], rate=1}", "[[point_source]]"),
-        ("method.mean=0", "already fixes the level"),
+        ("method.mean=0", "must sum to zero"),
     ],
 )
 def test_bad_input_is_refused_by_name(setting, words):
     assert words in refusal(setting)
+
+
+def test_a_mean_beside_a_boundary_value_is_refused():
+    assert "already fixes the level" in refusal("method.mean=0", "boundary=[{on='all', value=0}]")

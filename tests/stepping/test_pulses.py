@@ -1,6 +1,7 @@
-"""Adaptive steps find every switch and pulse in formulas of the time, however they are spelled."""
+"""Steps find every switch and pulse in formulas of the time, however they are spelled."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -65,18 +66,21 @@ def closed_bar(source, symbols, **options):
     return lod.TransientProblem(m.u * v * dx, F, m.u, m.meshes, time=t, **options)
 
 
-def share_stored(seed):
+def share_stored(seed, is_fixed):
     """What a seeded pulse or train of pulses leaves in the bar, over its integral."""
     rng, source = np.random.default_rng(seed), [*PULSES, *TRAINS][seed % (len(PULSES | TRAINS))]
     end, narrow = 10 ** rng.uniform(-2, 5), 10 ** rng.uniform(-4, -2)
+    # Fixed steps are from a thousand times as long as the pulse to a third as long.
+    step = end * 10 ** np.random.default_rng([seed, 1]).uniform(-2.5, -0.5) if is_fixed else None
+    bar = partial(closed_bar, source, step=step)
     if source in PULSES:
         centre, width = end * rng.uniform(0.1, 0.9), end * narrow
-        problem = closed_bar(source, lambda t, k: {"s": (t - k(centre)) / k(width)})
+        problem = bar(lambda t, k: {"s": (t - k(centre)) / k(width)})
         exact = PULSES[source] * width
     else:
         count, phase = rng.integers(2, 13), rng.random()
         d = min(count * narrow, 0.1)
-        problem = closed_bar(source, lambda t, k: {"p": t / k(end / count) + k(phase), "d": k(d)})
+        problem = bar(lambda t, k: {"p": t / k(end / count) + k(phase), "d": k(d)})
         exact = TRAINS[source](d) * end
     # A start at 1 makes no difference to the integral, but hides a pulse from a relative error.
     problem.u.x.array[:] = start = float(rng.choice([0, 0, exact]))
@@ -89,14 +93,16 @@ def share_stored(seed):
 
 @pytest.mark.parametrize("seed", [1, 6, 16, 19, 20, 23])
 @pytest.mark.slow
-def test_a_pulse_is_stored(seed):
-    assert share_stored(seed)[0] == pytest.approx(1, rel=0.01)
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_a_pulse_is_stored(seed, is_fixed):
+    assert share_stored(seed, is_fixed)[0] == pytest.approx(1, rel=0.01)
 
 
 @pytest.mark.long
 @pytest.mark.timeout(3600)
-def test_many_pulses_are_stored():
-    shares, steps = np.array([share_stored(seed) for seed in range(270)]).T
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_many_pulses_are_stored(is_fixed):
+    shares, steps = np.array([share_stored(seed, is_fixed) for seed in range(270)]).T
     print(f"largest error {np.abs(shares - 1).max():.2%}, median steps {np.median(steps)}")
     assert shares == pytest.approx(1, rel=0.01)
 
@@ -105,15 +111,22 @@ def at_thirty(t, constant):
     return {"s": (t - constant(30.5)) / constant(0.1)}
 
 
-def test_fixed_steps_warn_of_a_pulse_that_they_pass_over():
-    with pytest.warns(lod.LodWarning, match=r"pulse at t = 30\.\d*, which step = 1 passes over"):
-        closed_bar("exp(-s**2)", at_thirty, step=1.0).advance(32.0)
-    problem = closed_bar("exp(-s**2)", at_thirty, step=0.05)
-    with warnings.catch_warnings(action="error", category=lod.LodWarning):
-        problem._clock.time.value = 30.0
-        for time in np.linspace(30.05, 31, 20):
-            problem.advance(time)
-    assert integral(problem.u * dx) == pytest.approx(0.1 * np.pi**0.5, rel=1e-3)
+@pytest.mark.parametrize("step", [1.0, 0.1, 0.05])
+def test_fixed_steps_store_a_pulse_when_each_is_an_advance_of_its_own(step):
+    problem = closed_bar("exp(-s**2)", at_thirty, step=step)
+    for time in np.arange(29, 32, step):
+        problem.advance(time)
+    assert integral(problem.u * dx) == pytest.approx(0.1 * np.pi**0.5, rel=5e-3)
+
+
+@pytest.mark.parametrize("scheme", ["bdf2", "euler"])
+@pytest.mark.parametrize(
+    "source", ["sin(t)", "exp(-t)", "t**2", "abs(t - 3)", "floor(t / 2)", "where(t > 0, t, 0)"]
+)
+def test_fixed_steps_keep_their_number_where_they_suit_the_data(source, scheme):
+    problem = closed_bar(source, at_thirty, step=0.5, scheme=scheme)
+    problem.advance(10.0)
+    assert problem.report.steps == 20
 
 
 def test_endless_runs_are_named():
