@@ -46,9 +46,6 @@ value = 1.0
 [[boundary]]
 on = "xmax"
 value = 0.0
-
-[method]
-layers = 2
 """
 
 

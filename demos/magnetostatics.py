@@ -44,9 +44,6 @@ value = {flux}
 on = {rim}
 value = 0.0
 
-[method]
-layers = 2
-tolerance = 1e-3             # saturated steel is far from the basis at B = 0, so correct it
 """
 
 

@@ -2,8 +2,9 @@
 
     mpirun -n 2 python demos/monte_carlo.py --samples 50 --reference
 
-A defect changes the correctors only near itself. With `update_tolerance`, each solve recomputes
-those whose indicator exceeds it and keeps the rest. DIR/samples.csv has a row for each sample.
+One problem solves all samples, so each reuses the set-up and starts from the solution before it.
+The solver's error is nearly the same in all of them, and does not enter their spread.
+DIR/samples.csv has a row for each sample.
 """
 
 import argparse
@@ -28,7 +29,6 @@ add("--samples", type=int, default=20)
 add("--cells", type=int, default=16, help="coarse cells along a side; each has 2×2 inclusions")
 add("--refinement", type=int, default=8, help="H/h; a multiple of 8 resolves the inclusions")
 add("--probability", type=float, default=0.005, help="that an inclusion is missing")
-add("--update-tolerance", type=float, default=0.1, help="0 recomputes all that a defect reaches")
 add("--reference", action="store_true", help="also solve each sample on the fine mesh")
 args = parser.parse_args()
 if args.samples < 2:
@@ -54,12 +54,7 @@ def residual(u: fem.Function) -> ufl.Form:
     return (ufl.dot(lod.laws.saturating(ufl.grad(u), c), ufl.grad(v)) - v) * ufl.dx(degree=1)
 
 
-c.x.array[:] = np.where(in_square, 10.0, 1.0)
-problem = lod.MultiscaleProblem(
-    residual(u), u, meshes, bcs=bcs, layers=2, update_tolerance=args.update_tolerance
-)
-problem.solve()  # The material without defects pays for the whole basis.
-cell_count, mean = problem.report.computed_cells, fem.form(u * ufl.dx)
+problem, mean = lod.MultiscaleProblem(residual(u), u, meshes, bcs=bcs), fem.form(u * ufl.dx)
 if args.reference:
     u_fine = fem.Function(V)
     fine, distance = fine_problem(residual(u_fine), u_fine, bcs), Distance(u, u_fine)
@@ -70,10 +65,10 @@ for sample in range(args.samples):
     missing = generator.random((periods, periods)) < args.probability
     c.x.array[:] = np.where(in_square & ~missing[i, j], 10.0, 1.0)
     problem.solve()
-    row = {
+    row: dict[str, float] = {
         "sample": sample,
         "defects": int(missing.sum()),
-        "recomputed": problem.report.computed_cells / cell_count,
+        "iterations": problem.report.krylov_iterations,
         "mean_u": integral(mean),
     }
     if args.reference:
@@ -88,6 +83,5 @@ if comm.rank == 0:
         writer = csv.DictWriter(file, rows[0])
         writer.writeheader()
         writer.writerows(rows)
-    means, shares = (np.array([row[key] for row in rows]) for key in ("mean_u", "recomputed"))
+    means = np.array([row["mean_u"] for row in rows])
     print(f"Mean of u: {means.mean():.6f} ± {means.std(ddof=1) / len(means) ** 0.5:.1e}")
-    print(f"A sample recomputed {shares.mean():.1%} of the {cell_count} coarse cells on average.")

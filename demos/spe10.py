@@ -36,10 +36,6 @@ value = 1.0
 on = "ymax"
 value = 0.0
 
-[method]
-layers = {layers}
-interpolation = "weighted"   # the contrast inside a coarse cell is high
-
 [output]
 indicator = false            # in 3D it costs more than the solve
 """
@@ -72,7 +68,6 @@ def case(args: argparse.Namespace) -> str:
         refinement=refinement,
         permeability=permeability(args, cells),
         law=forchheimer if block else 'conductivity = "k"',
-        layers=1 if block else 3,
     )
 
 

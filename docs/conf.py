@@ -27,9 +27,10 @@ def _write_math(translator: Any, node: nodes.Element) -> None:
 
 
 def _begin_with_the_readme(_: Any, page: str, source: list[str]) -> None:
-    if page == "index":
-        readme = Path(__file__).parents[1].joinpath("README.md").read_text("utf-8")
-        source[0] = readme.replace("](docs/", "](") + source[0]
+    """Two pages take their text from the files in the project's top folder."""
+    if name := {"index": "README.md", "changelog": "CHANGELOG.md"}.get(page):
+        text = Path(__file__).parents[1].joinpath(name).read_text("utf-8")
+        source[0] = text.replace("](docs/", "](").replace("](CHANGELOG", "](changelog") + source[0]
 
 
 def _keep_bars(_: Any, kind: str, name: str, subject: Any, options: Any, lines: list[str]) -> None:

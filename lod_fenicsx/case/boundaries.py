@@ -68,7 +68,7 @@ def boundary_facets(
         else:
             owner[np.ix_(chosen, components[k])] = k
             if number is None and entry.on in sides.facets:
-                sides.warn_of_near_misses(str(entry.on))
+                sides.check_near_misses(str(entry.on))
     for k, entry in enumerate(entries):
         if k not in inside and not anywhere(comm, (owner == k).any()):
             raise InputError(

@@ -6,7 +6,6 @@ from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.case.voxels import fit_mesh
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
-from lod_fenicsx.mesh.periodic import AXES
 from lod_fenicsx.readers.fields import Raster
 from lod_fenicsx.readers.fields.layout import describe
 from lod_fenicsx.runtime import progress
@@ -86,33 +85,19 @@ def box_of_images(
     components: int,
     needs_no_basis: bool,
 ) -> tuple[MeshTable, np.ndarray]:
-    """The whole table, and the corner at which the images end. They may be cut, in place."""
+    """The whole table, and the corner at which the images end."""
     sizes = {name: raster.cells for name, raster in rasters.items()}
     voxels = np.max(list(sizes.values()), axis=0)
     fit = fit_mesh(voxels.tolist(), periodic, components, table.refinement, needs_no_basis)
     size = np.array(table.size)
-    if fit.window != voxels.tolist():
-        if len(set(sizes.values())) > 1:
-            raise InputError(
-                f"mesh.cells is missing, and the fields {', '.join(sizes)} differ in size, so no "
-                "periodic window fits them all."
-            )
-        for name, raster in rasters.items():
-            rasters[name] = raster.first(fit.window)
-        warn(
-            f"No coarse mesh divides the {describe(voxels.tolist())} voxels, and a sample that is "
-            f"periodic in {', '.join(AXES[axis] for axis in periodic)} cannot be padded. So only "
-            f"the window of the first {describe(tuple(fit.window))} voxels is used. "
-            "mesh.refinement = 1 uses them all."
-        )
     fine = np.array(fit.cells) * fit.refinement
-    padding = f", padded to {describe(fine.tolist())}" * (fine.tolist() != fit.window)
+    padding = f", padded to {describe(fine.tolist())}" * bool((fine != voxels).any())
     split = table.split or 1
     cells = "one fine cell" if split == 1 else f"{describe((split,) * len(size))} fine cells"
-    progress.note(f"mesh: {cells} for each of {describe(tuple(fit.window))} voxels{padding}")
+    progress.note(f"mesh: {cells} for each of {describe(voxels.tolist())} voxels{padding}")
     update = {"cells": fit.cells, "refinement": fit.refinement * split, "split": None}
     whole = {
         "size": (size * (fine / voxels)).tolist(),
         "cell_type": table.cell_type or _BOXES[len(size)],
     }
-    return table.model_copy(update=update | whole), size * (fit.window / voxels)
+    return table.model_copy(update=update | whole), size

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lod_fenicsx.case.inputs import Inputs
-from lod_fenicsx.errors import warn
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.readers.meshes.precision import is_single, roundest, rounding
 from lod_fenicsx.runtime.parallel import largest
@@ -55,19 +55,21 @@ class Sides:
             distance = np.abs(values - end).max(axis=1)
             is_on = distance <= tolerance[:, axis]
             self.facets[name] = is_on.repeat(count)
-            self._misses[name] = end, distance[~is_on & (distance <= near[:, axis])]
+            misses = distance[~is_on & (distance <= near[:, axis])]
+            self._misses[name] = end, misses, 2 * largest(comm, tolerance[:, axis])
             low, high = -largest(comm, -values[is_on]), largest(comm, values[is_on])
             if high - low > _EXACT * extent[axis] or (single and low <= high):
                 last_bit = single * float(np.spacing(np.float32(abs(end))))
                 if (meant := roundest(low - last_bit / 2, high + last_bit / 2)) is not None:
                     self.centres[self.facets[name], axis] = meant
 
-    def warn_of_near_misses(self, name: str) -> None:
-        """Warn if the boundary has facets that are almost on this side."""
-        end, distances = self._misses[name]
+    def check_near_misses(self, name: str) -> None:
+        """Refuse a side if it is unclear whether facets that almost lie on it are meant too."""
+        end, distances, limit = self._misses[name]
         if (distance := largest(self._comm, distances)) > 0:
             offset = f"{name[0]} {'-+'[int(end < 0)]} {abs(end):.12g}"
-            warn(
-                f"boundary on = {name!r} leaves out facets that are only {distance:.2g} from that "
-                f'side. To include them, use on = "abs({offset}) < {1.5 * distance:.2g}".'
+            raise InputError(
+                f"boundary on = {name!r} is ambiguous: some facets are only {distance:.2g} from "
+                f'that side. To include them, use on = "abs({offset}) < {1.5 * distance:.2g}". To '
+                f'leave them out, use on = "abs({offset}) < {limit:.2g}".'
             )

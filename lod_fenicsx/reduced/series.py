@@ -82,8 +82,7 @@ class Series:
         u, self._last = model.function(found), found.x
 
         def inspect() -> float:
-            may_hide = model.may_hide_events
-            return self._inspector.inspect(residual, u, found.outflows)[0] if may_hide else 0.0
+            return self._inspector.inspect(residual, u, found.outflows)[0]
 
         features = model.features(found, model.coords.gauge(found.x))
         if not (needs_check := learner.checks.are_due(features, inspect)):

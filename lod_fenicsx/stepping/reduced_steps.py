@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.errors import ConvergenceError, warn
+from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.reduced.inspection import AccumulatedError, Inspector
 from lod_fenicsx.reduced.learner import Learner
@@ -29,14 +29,12 @@ class Context(NamedTuple):
         accuracy: The relative error that its solve may leave.
         is_last: Whether it ends an `advance`.
         needs_check: Whether it is checked in any case.
-        delivered: The time of an unchecked result that was handed over since the last check.
     """
 
     formula: Bdf
     accuracy: float
     is_last: bool
     needs_check: bool
-    delivered: float | None
 
 
 class Verdict(NamedTuple):
@@ -115,7 +113,8 @@ class ReducedSteps:
         """Check or inspect a step if that is due. One that is handed over gets an exact balance."""
         assert level.coarse is not None
         learner, model, found = self._learner, level.coarse.model, level.coarse.found
-        verdict, formula, is_inspected = Verdict(level), context.formula, model.may_hide_events
+        verdict, formula = Verdict(level), context.formula
+        is_inspected = context.is_last or model.may_hide_events
 
         def inspect() -> float:
             nonlocal level, verdict
@@ -134,14 +133,6 @@ class ReducedSteps:
             return Verdict(level, math.inf)
         if error <= learner.tolerance:
             learner.earn(learner.checks.unchecked)
-        may_be_old = not (learner.checks.is_far or is_inspected) and context.delivered is not None
-        if error > 2 * learner.tolerance and may_be_old:
-            # This step is no further from the checked ones than those that were handed over.
-            warn(
-                f"A check found an error of {error:.2g}, so the unchecked results up to t = "
-                f"{context.delivered:g} may have missed the tolerance too. "
-                'check = "always" rules that out.'
-            )
         if not learner.checks.record(error):
             self.learn(fine)
             learner.drop_model()

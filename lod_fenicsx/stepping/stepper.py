@@ -252,8 +252,7 @@ class Stepper:
             # Once a result is handed over, the steps that led to it cannot be taken back.
             is_last, safe = target.time == end, self.state
             needs_check = is_last and (self._checks_all or state.steps > safe.steps)
-            delivered = None if safe.levels[-1].is_checked else safe.time
-            context = Context(formula, accuracy, is_last, needs_check, delivered)
+            context = Context(formula, accuracy, is_last, needs_check)
             verdict = self._reduced.judge(level, state, context)
         if target.is_at_jump:
             pace = replace(pace, step=pace.step if self._judges_first_steps else None, smooth=0)

@@ -150,3 +150,38 @@ def test_no_stress_along_z_is_guessed(ranks):
         assert stresses(name)[1]["von_mises"] == approx(2e4 / 1.3, rel=1e-3)
     assert "hooke(grad_u, E, nu, alpha * dT)" in found["in plane"]["warnings"][0]
     assert "stress_zz is for a body in 2D" in refusals([["equation.stress_zz=0"]], ranks)[0]
+
+
+@ONE_AND_TWO_RANKS
+def test_a_cold_rod_stays_between_its_end_temperatures(ranks):
+    settings = (
+        FINE,
+        "mesh={size=[1, 0.1], cells=[20, 2], refinement=8}",
+        "equation={conductivity='16 * u / (60 + u)'}",
+        "boundary=[{on='xmin', value=4}, {on='xmax', value=300}]",
+    )
+    found = solve_each({"rod": settings}, ranks)["rod"]["solution"]
+    assert (found["min"], found["max"]) == approx((4, 300))
+    # By Kirchhoff's transform, the outflow is the width times the integral of the conductivity.
+    assert found["boundary_flux"]["xmin"] == approx(1.6 * (296 - 60 * np.log(360 / 64)), rel=1e-3)
+
+
+@ONE_AND_TWO_RANKS
+def test_a_fixed_step_ends_at_every_switch(ranks):
+    pulses = (
+        "2 * (3.2 < t < 3.7)",
+        "10 * (3.95 < t < 4.05)",
+        "t < 1",
+        "max(3 - 9 * abs(t - 2.5), 0)",
+    )
+    cases = {
+        str(k): (
+            FINE,
+            f"equation={{conductivity=1, storage='u', source='1.0 * ({pulse})'}}",
+            "boundary=[{on='all', inflow=0}]",
+            "time={end=10, step=1, outputs=2}",
+        )
+        for k, pulse in enumerate(pulses)
+    }
+    stored = [found["history"][-1]["stored"] for found in solve_each(cases, ranks).values()]
+    assert stored[:3] == approx([1, 1, 1], rel=1e-6) and stored[3] == approx(1, rel=5e-3)

@@ -5,7 +5,7 @@ import re
 import meshio
 import numpy as np
 import pytest
-from commands import ACROSS, on_ranks, solve, solving, summary
+from commands import ACROSS, on_ranks, refusal, solve, solving, summary
 
 MESH = "mesh={file='m.vtu', refinement=2}", "fields.k=1", "fields.f=0", "method.tolerance=1e-9"
 
@@ -50,10 +50,10 @@ def test_a_thin_layer_is_not_taken_for_rounding():
     assert outflows(found) == pytest.approx([-1, 1], rel=1e-8)
 
 
-def test_a_near_miss_gets_advice_that_works():
+def test_a_near_miss_is_refused_with_advice_that_works():
     write_square(shift=2e-4, origin=-3)
-    (warning,) = solve(*MESH, ACROSS)["warnings"]
-    condition = re.search(r'use on = "(.*)"', warning)[1]
+    condition, strict = re.findall(r'use on = "(.*?)"', refusal(*MESH, ACROSS))
+    assert 0.1 < outflows(solve(*MESH, ACROSS.replace("xmin", strict)))[1] < 0.99
     found = solve(*MESH, ACROSS.replace("xmin", condition))
     assert outflows(found) == pytest.approx([-1, 1], abs=2e-4)
 

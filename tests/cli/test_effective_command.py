@@ -13,6 +13,7 @@ from voxels import Lattice, blobs, hooke
 
 from lod_fenicsx.case import memory
 from lod_fenicsx.case.voxels import fit_mesh
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.linear.sparse import has_boomeramg
 
 SOURCE, TIGHT = "equation.source=k", "method.tolerance=1e-7"
@@ -35,21 +36,22 @@ def test_an_image_without_a_divisor_is_padded(shape, boundary):
     assert all(word in result.stdout for word in ("Voigt", "Reuss", "porosity", "tortuosity"))
 
 
-def test_a_periodic_image_is_cut_to_the_nearest_window():
+def test_a_periodic_image_keeps_all_its_voxels():
     image = scan(1 + 9 * blobs((61, 48), 2))
     found = effective()
-    assert "window of the first 60×48 voxels" in found["warnings"][0]
-    assert_close(found["tensor"], Lattice(image[:60]).tensor("periodic"))
+    assert not found["warnings"]
+    assert_close(found["tensor"], Lattice(image).tensor("periodic"))
+    with pytest.raises(InputError, match="refinement = 4 does not divide the 61×48 voxels"):
+        fit_mesh((61, 48), (0, 1), 1, refinement=4)
 
 
 @pytest.mark.parametrize("voxels", [(101, 97, 53), (100, 100, 100), (3, 1000), (2, 2), (509,)])
 @pytest.mark.parametrize("periodic", [(), (0,)])
 def test_the_mesh_covers_the_image(voxels, periodic):
     fit = fit_mesh(voxels, periodic, 1)
-    fine, window = np.multiply(fit.cells, fit.refinement), np.array(fit.window)
-    assert (fine >= window).all() and (fine < window + fit.refinement).all()
-    assert (window[1:] == voxels[1:]).all() and window[0] >= 0.95 * voxels[0]
-    assert window[0] == (fine[0] if periodic else voxels[0])
+    fine = np.multiply(fit.cells, fit.refinement)
+    assert (fine >= voxels).all() and (fine - fit.refinement < voxels).all()
+    assert not periodic or fine[0] == voxels[0]
 
 
 def test_elasticity_with_responses_and_a_plot():
@@ -244,9 +246,9 @@ def test_a_run_that_cannot_fit_is_given_a_window_that_does(name, monkeypatch):
 
 @pytest.mark.parametrize("voxels", [(256, 256, 256), (100, 100, 100), (101, 97, 53)])
 @pytest.mark.parametrize("periodic", [(), (0, 1, 2)])
-def test_without_a_basis_the_refinement_suits_multigrid_and_the_window_stays(voxels, periodic):
-    usual, fit = (fit_mesh(voxels, periodic, 1, needs_no_basis=flag) for flag in (False, True))
-    assert fit.window == usual.window
+def test_without_a_basis_the_refinement_suits_multigrid(voxels, periodic):
+    fit = fit_mesh(voxels, periodic, 1, needs_no_basis=True)
+    assert not periodic or tuple(np.multiply(fit.cells, fit.refinement)) == voxels
     assert periodic or fit.refinement in ((12, 16, 18) if has_boomeramg() else (4, 6, 8))
 
 

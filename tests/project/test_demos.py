@@ -124,12 +124,11 @@ def test_a_bad_size_ends_both_ranks_with_one_message(tmp_path):
 
 
 @pytest.mark.long
-def test_monte_carlo_recomputes_few_cells_and_stays_accurate(tmp_path):
+def test_monte_carlo_meets_the_default_tolerance(tmp_path):
     demo("monte_carlo", tmp_path, "--samples", 4, "--cells", 12, "--reference")
     samples = tmp_path / "samples.csv"
     assert column(samples, "defects").sum() > 0
-    assert 0 < column(samples, "recomputed").mean() < 0.5
-    assert column(samples, "h1_error").max() < 0.06
+    assert column(samples, "h1_error").max() < 1e-3
 
 
 @pytest.mark.long

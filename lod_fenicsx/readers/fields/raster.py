@@ -61,10 +61,6 @@ class Raster:
         index[..., -1] -= self.absent[0]
         return self.values[tuple(index.T[::-1])]
 
-    def first(self, counts: Sequence[int]) -> "Raster":
-        """A copy that has only so many cells along x, y and z."""
-        return self._part(tuple(map(slice, counts[::-1])))
-
     def layers(self, start: int, stop: int) -> "Raster":
         """A copy that has only these layers of a whole raster."""
         return replace(self._part(slice(start, stop)), absent=(start, len(self.values) - stop))
