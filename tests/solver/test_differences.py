@@ -45,7 +45,8 @@ def test_difference_quotients_are_the_derivatives(variant, step):
         quotients(step), quotients(max(step, 1e-6), tolerance=1e-11), strict=True
     ):
         assert max_abs(du - exact) < allowed * max_abs(exact)
-        assert np.abs(dq - exact_dq).max() < allowed * np.abs(exact_dq).max()
+        # The outflows are about 1, and the kept error changes with the data as they do.
+        assert np.abs(dq - exact_dq).max() < allowed / 3 and np.abs(dq).max() > 0.01
 
 
 def test_a_kept_residual_gives_way_where_it_would_miss_the_tolerance():
