@@ -14,6 +14,7 @@ dependencies:
   - mpich
   # Without this line, the solver may choose the reference LAPACK, which is not optimized.
   - libblas=*=*openblas
+  - charset-normalizer>=3.3
   - h5py>=3.11
   - matplotlib-base>=3.8
   - meshio>=5.3
@@ -23,6 +24,7 @@ dependencies:
   - openpyxl>=3.1
   - pillow>=10
   - pydantic>=2.7
+  - python-dateutil>=2.9
   - pyvista>=0.47
   - rasterio>=1.4
   - rich>=13

@@ -1,35 +1,51 @@
-"""Measured tables as differentiable functions, for UFL and NumPy alike."""
+"""Measured tables as functions, for UFL and NumPy alike."""
 
 from typing import Any
 
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from ufl.checks import is_scalar_constant_expression
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.lookup import Domain, Table
+from lod_fenicsx.method import check_choice
 
-MAX_ROWS = 20_000
-# Every row adds code to each form that uses the curve, unless it is a curve of the time alone.
-_MOST_COMPILED_ROWS = 1000
+MAX_ROWS = 1_000_000
+SORTED = "x must rise or fall throughout, and only the two rows of a jump may share a value"
+# A result may leave a table by this share of its span, as rounding and the mesh's error make it do.
+_MARGIN = 0.01
 
 
 class Curve:
-    """A C¹ piecewise cubic through a table, continued by straight lines beyond its ends.
-
-    It never overshoots the data, so a monotone table gives a monotone function. If y increases
-    strictly, the slope is positive everywhere, as Newton's tensor needs.
+    """A function through the rows of a table.
 
     Args:
-        x: At least two values, strictly increasing or strictly decreasing.
+        x: At least two values, rising or falling. Two equal ones in a row are a jump.
         y: The measured value at each x.
+        interpolation: "smooth" is a C¹ piecewise cubic that never overshoots the data, so a
+            strictly increasing table has a positive slope everywhere. "linear" joins the rows by
+            straight lines, and with "step" each value holds up to the next row.
+        beyond: How it goes on past the table: "linear", "constant", or with a given slope. With
+            "refuse", a solve raises an `InputError` if its result leaves the table by over 1%.
     """
 
-    def __init__(self, x: ArrayLike, y: ArrayLike) -> None:
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        interpolation: str = "smooth",
+        beyond: str | float = "linear",
+    ) -> None:
+        check_choice("interpolation", interpolation, ("linear", "smooth", "step"))
+        if isinstance(beyond, str):
+            check_choice("beyond", beyond, ("refuse", "constant", "linear"))
         self.x, self.y = _checked_table(x, y)
-        self._pieces = self._make_pieces()
-        if not np.isfinite(self._pieces).all():
+        with np.errstate(all="ignore"):
+            pieces = _pieces(self.x, self.y, interpolation, beyond)
+        if not np.isfinite(pieces).all():
             raise InputError("the curve is too steep for floating-point numbers")
+        self._rows = Table(self.x, True, self._domain() if beyond == "refuse" else None)
+        self._pieces = [Table(row) for row in pieces]
 
     def __call__(self, s: Any) -> Any:
         """The curve at a scalar UFL expression, a number or an array."""
@@ -38,7 +54,7 @@ class Curve:
 
     def secant(self, s: Any) -> Any:
         """curve(s)/s, and its limit at s = 0: the reluctivity, if the table holds B and H."""
-        if not np.any((self.x == 0) & (self.y == 0)):
+        if not np.any(self.x == 0) or self.y[self.x == 0].any():
             raise InputError("the secant needs a curve through the origin: add the row 0, 0")
         anchor, height, rise = self._expand(s)
         # The pieces next to the origin were divided by s exactly when the curve was built.
@@ -47,25 +63,16 @@ class Curve:
         divisor = np.where(anchor == 0, 1.0, s)
         return np.where(anchor == 0, rise, (height + (s - anchor) * rise) / divisor)[()]
 
-    def _make_pieces(self) -> np.ndarray:
-        return _pieces(self.x, self.y)
+    def _domain(self) -> Domain:
+        first, last = self.x[[0, -1]].tolist()
+        return Domain("A Curve", first, last, _MARGIN * (last - first))
 
     def _expand(self, s: Any) -> tuple[Any, Any, Any]:
         """The anchor of the piece that holds s, the curve there, and the mean slope up to s."""
-        if isinstance(s, ufl.classes.Expr):
-            if s.ufl_shape:
-                raise InputError("a curve takes a scalar, such as u or magnitude(grad_u)")
-            if len(self.x) > _MOST_COMPILED_ROWS and not is_scalar_constant_expression(s):
-                raise InputError(
-                    f"a curve of u or of the place may have {_MOST_COMPILED_ROWS} rows, "
-                    f"not {len(self.x)}"
-                )
-            # The conditions choose the cubic's coefficients and not whole cubics, so UFL has only
-            # one cubic to differentiate.
-            below = [ufl.lt(s, knot) for knot in self.x.tolist()]
-            anchor, height, b, c, d = (_select(below, row) for row in self._pieces.tolist())
-        else:
-            anchor, height, b, c, d = self._pieces[:, np.searchsorted(self.x, s, side="right")]
+        if isinstance(s, ufl.classes.Expr) and s.ufl_shape:
+            raise InputError("a curve takes a scalar, such as u or magnitude(grad_u)")
+        piece = self._rows(s)
+        anchor, height, b, c, d = (table(piece) for table in self._pieces)
         t = s - anchor
         return anchor, height, b + t * (c + t * d)
 
@@ -75,47 +82,58 @@ def _checked_table(x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(f"a curve needs two columns of one length, not {x.shape} and {y.shape}")
     if not 2 <= len(x) <= MAX_ROWS:
-        raise InputError(f"a curve needs 2 to {MAX_ROWS} rows, not {len(x)}")
+        raise InputError(f"a curve needs 2 to {MAX_ROWS:,} rows, not {len(x)}")
     missing = np.flatnonzero(~(np.isfinite(x) & np.isfinite(y)))
     if len(missing):
         raise InputError(f"row {missing[0] + 1} of the curve is not finite")
-    direction = 1 if x[-1] >= x[0] else -1
-    unsorted = np.flatnonzero(direction * np.diff(x) <= 0)
-    if len(unsorted):
-        row = unsorted[0] + 1
+    if (row := first_unsorted(x)) is not None:
         raise InputError(
-            "the first column of a curve must be sorted and without repeats, but row "
-            f"{row + 1} has {x[row]:g} after {x[row - 1]:g}"
+            f"row {row + 1} of the curve has {x[row]:g} after {x[row - 1]:g}; {SORTED}"
         )
-    return x[::direction], y[::direction]
+    direction = 1 if x[-1] > x[0] else -1
+    return x[::direction].copy(), y[::direction].copy()
 
 
-def _pieces(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def first_unsorted(x: np.ndarray) -> int | None:
+    """The index of the first value that breaks the order of a curve's rows, if any does."""
+    steps = np.sign(np.diff(x))
+    is_wrong = (steps * (np.sign(steps.sum()) or 1) < 0) | (not steps.any())
+    is_wrong[1:] |= (steps[1:] == 0) & (steps[:-1] == 0)
+    return int(is_wrong.argmax()) + 1 if is_wrong.any() else None
+
+
+def _pieces(x: np.ndarray, y: np.ndarray, interpolation: str, beyond: str | float) -> np.ndarray:
     """Rows anchor, a, b, c, d of the cubics a + bt + ct² + dt³ with t = s - anchor.
 
     There is one column for each interval, and one for each of the two straight ends.
     """
-    # SciPy's interpolation takes long to import, and most cases have no curve.
-    from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
+    widths = np.where(np.diff(x) > 0, np.diff(x), np.inf)
+    chords = np.diff(y) / widths * (interpolation != "step")
+    left = right = chords
+    if interpolation == "smooth":
+        starts = np.flatnonzero(np.isinf(widths)) + 1
+        slopes = np.concatenate([*map(_smooth_slopes, np.split(x, starts), np.split(y, starts))])
+        left, right = slopes[:-1], slopes[1:]
+    c, d = (3 * chords - 2 * left - right) / widths, (left + right - 2 * chords) / widths**2
+    cubics = np.array([x[:-1], y[:-1], left, c * (left is not right), d])
+    # Anchor the piece left of 0 at 0 as well, so that the secant does not cancel there.
+    for i in np.flatnonzero((x[1:] == 0) & (interpolation != "step")):
+        cubics[:, i] = 0.0, y[i + 1], right[i], cubics[3, i] - 3 * d[i] * x[i], d[i]
+    ends = [left[0], right[-1]] if beyond in ("linear", "refuse") else [0.0, 0.0]
+    ends = ends if isinstance(beyond, str) else [beyond, beyond]
+    first, last = ([x[end], y[end], ends[end], 0.0, 0.0] for end in (0, -1))
+    return np.column_stack([first, cubics, last])
 
+
+def _smooth_slopes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """PCHIP's slopes at the rows between two jumps."""
+    # SciPy's interpolation takes long to import, and most cases have no smooth curve.
+    from scipy.interpolate import PchipInterpolator
+
+    if len(x) == 1:
+        return np.zeros(1)
     slopes = PchipInterpolator(x, y)(x, nu=1)
     # PCHIP may end with slope 0, which would make the tensor singular there and beyond.
     for end, chord in zip((0, -1), (np.diff(y) / np.diff(x))[[0, -1]], strict=True):
         slopes[end] = np.clip(slopes[end], *sorted((chord / 2, 2 * chord)))
-    d, c, b, a = CubicHermiteSpline(x, y, slopes).c
-    cubics = np.array([x[:-1], a, b, c, d])
-    # Anchor the piece left of 0 at 0 as well, so that the secant does not cancel there.
-    for i in np.flatnonzero(x[1:] == 0):
-        cubics[:, i] = 0.0, y[i + 1], slopes[i + 1], c[i] - 3 * d[i] * x[i], d[i]
-    first, last = ([x[end], y[end], slopes[end], 0.0, 0.0] for end in (0, -1))
-    return np.column_stack([first, cubics, last])
-
-
-def _select(below: list[Any], values: list[float]) -> Any:
-    """The value before the first condition that holds. Bisection keeps the expression shallow."""
-    if not below or not any(values):
-        return ufl.as_ufl(values[0])
-    middle = len(below) // 2
-    left = _select(below[:middle], values[: middle + 1])
-    right = _select(below[middle + 1 :], values[middle + 1 :])
-    return ufl.conditional(below[middle], left, right)
+    return slopes

@@ -12,8 +12,9 @@ from lod_fenicsx.case.sides import Sides
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.mesh.rounding import rounding
 from lod_fenicsx.method import nearest
-from lod_fenicsx.readers.meshes.precision import rounding
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 
 
@@ -45,15 +46,23 @@ def boundary_facets(
     components = [every if entry.component is None else [entry.component] for entry in entries]
     owner, inside = np.full((len(pairs), len(every)), -1), set()
     for k, entry in enumerate(entries):
+        if named_points(entry.on, inputs) is not None:
+            if entry.value is None:
+                raise InputError(
+                    f"boundary on = {entry.on!r} is a group of points, which only takes a value. "
+                    "For a source there, add a [[point_source]]."
+                )
+            inside.add(k)
+            continue
         with fail_together(comm):
             number = _tag(entry.on, inputs)
             if number is not None and inputs.mesh is not None:
                 chosen = np.isin(entities, tagged[inputs.mesh.facet_tags == number])
             else:
                 chosen = outer & _geometric(str(entry.on), sides, inputs, quantities, chords)
-            if entry.value is None and (chosen & ~outer).any():
+            if entry.has_bounds and (chosen & ~outer).any():
                 raise InputError(
-                    f"boundary on = {entry.on!r} lies inside the domain and cannot have an inflow."
+                    f"boundary on = {entry.on!r} lies inside the domain and cannot have bounds."
                 )
         is_found = anywhere(comm, chosen.any())
         is_condition = number is None and _is_condition(str(entry.on))
@@ -82,12 +91,19 @@ def boundary_facets(
 
 
 def condition_dofs(
-    V: fem.FunctionSpace, on: str, hierarchy: Hierarchy, quantities: Quantities
+    V: fem.FunctionSpace, on: str, inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The local dofs that meet a condition, and their coordinates. Collective."""
+    """The local dofs of a condition or of named points, and their coordinates. Collective."""
     points = dof_points(V, hierarchy)
     with fail_together(hierarchy.comm):
-        dofs = np.flatnonzero(_meets(on, points, quantities)).astype(np.int32)
+        if (named := named_points(on, inputs)) is None:
+            is_chosen = _meets(on, points, quantities)
+        else:
+            slack = NOISE * np.abs([inputs.lower, inputs.upper]).max()
+            is_chosen = np.any(
+                [(np.abs(points - one) <= slack).all(axis=1) for one in named], axis=0
+            )
+        dofs = np.flatnonzero(is_chosen).astype(np.int32)
     if not anywhere(hierarchy.comm, len(dofs) > 0):
         raise InputError(
             f"boundary on = {on!r} matches no facet of the boundary, and no node of the fine mesh."
@@ -119,6 +135,20 @@ def facet_nodes(cell_nodes: np.ndarray, pairs: np.ndarray, hierarchy: Hierarchy)
     return cell_nodes[pairs[:, :1], np.array(hierarchy.pattern.topology[-2])[pairs[:, 1]]]
 
 
+def named_points(on: str | int, inputs: Inputs) -> np.ndarray | None:
+    """The coordinates of the mesh file's group of points with this name, if no facets have it."""
+    mesh = inputs.mesh
+    return None if mesh is None or on in mesh.facet_names else mesh.named_points.get(str(on))
+
+
+def by_side(pairs: np.ndarray, inputs: Inputs, hierarchy: Hierarchy) -> list[np.ndarray]:
+    """The (fine cell, local facet) pairs on the boundary, and those inside the domain."""
+    if inputs.mesh is None:
+        return [pairs, pairs[:0]]
+    is_outer = np.isin(pairs @ [8, 1], hierarchy.fine_facets(hierarchy.on_boundary) @ [8, 1])
+    return [pairs[is_outer], pairs[~is_outer]]
+
+
 def _tag(on: str | int, inputs: Inputs) -> int | None:
     mesh = inputs.mesh
     return None if mesh is None else tag_number(on, mesh.facet_names, mesh.facet_tags.tolist())
@@ -139,7 +169,11 @@ def _geometric(
     if not _is_condition(on):
         known = ["all", *sides.facets]
         if inputs.mesh is not None:
-            known += [*inputs.mesh.facet_names, *map(str, np.unique(inputs.mesh.facet_tags))]
+            known += [
+                *inputs.mesh.facet_names,
+                *inputs.mesh.named_points,
+                *map(str, np.unique(inputs.mesh.facet_tags)),
+            ]
         raise InputError(
             f"boundary on = {on!r} is unknown. Use one of {', '.join(known)}, or a condition in "
             f"the coordinates.{nearest(on, known)}"

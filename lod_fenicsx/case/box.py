@@ -1,18 +1,21 @@
 """The box of a case, from its `[mesh]` table or from its images."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.case.voxels import fit_mesh
-from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
-from lod_fenicsx.readers.fields import Raster
-from lod_fenicsx.readers.fields.layout import describe
+from lod_fenicsx.mesh.raster import Raster, describe
 from lod_fenicsx.runtime import progress
 
 _BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 # Lengths in files have few digits, so those that differ by less than this share are the same.
 _SAME_SIDES = 1e-4
+# Unequal cells are cut into at most about so many voxels each, along one axis.
+_MOST_SPLITS = 32
 
 
 def stated_dimension(table: MeshTable) -> int | None:
@@ -36,31 +39,42 @@ def box_size(table: MeshTable, images: list[tuple[int, ...]]) -> np.ndarray:
 
 
 def stated_size(usual: np.ndarray, rasters: dict[str, Raster]) -> np.ndarray:
-    """The size that the images' voxel sides give to a box without `mesh.size`, or else `usual`."""
-    applied, ignored = dict[str, np.ndarray](), dict[str, np.ndarray]()
-    for name, raster in rasters.items():
-        if (sides := raster.sides) is not None:
-            (applied if sides.apply else ignored)[name] = np.multiply(sides.lengths, raster.cells)
-    size = next(iter(applied.values()), usual)
-    for name, own in applied.items():
+    """The size that the files' cells give to a box without `mesh.size`, or else `usual`."""
+    stated = {name: one.faces for name, one in rasters.items() if one.faces}
+    sizes = {name: np.array([*map(np.ptp, faces)]) for name, faces in stated.items()}
+    size = next(iter(sizes.values()), usual)
+    for name, own in sizes.items():
+        if rasters[name].is_in_degrees:
+            raise InputError(
+                f"fields.{name} has coordinates in degrees, so give mesh.size as lengths."
+            )
         if not (1e-15 <= own.min() <= own.max() <= 1e30 and np.allclose(own, size, _SAME_SIDES, 0)):
-            lines = " or ".join(f"{_line(one)} (fields.{key})" for key, one in applied.items())
+            lines = " or ".join(f"{_line(one)} (fields.{key})" for key, one in sizes.items())
             raise InputError(
                 f"The voxel sides of fields.{name} do not fit: {lines}. Give mesh.size."
-            )
-    for name, own in ignored.items():
-        sides = own / rasters[name].cells
-        if _differ(sides) and _differ(own / size):
-            stated = " × ".join(f"{side:.6g}" for side in sides)
-            warn(
-                f"fields.{name} states voxels of {stated}, but the mesh does not follow that. To "
-                f"apply them, add {_line(own)} to the case."
             )
     return size
 
 
-def _differ(lengths: np.ndarray) -> bool:
-    return bool(np.ptp(lengths) > _SAME_SIDES * lengths.max())
+def on_equal_cells(name: str, raster: Raster) -> Raster:
+    """The same field on the fewest equal cells that have all its faces."""
+    if raster.shares is None:
+        return raster
+    values, labels = raster.values, raster.labels
+    for axis, shares in enumerate(raster.shares[::-1]):
+        counts = (n * shares for n in range(len(shares) - 1, _MOST_SPLITS * len(shares)))
+        ends = next((one.round() for one in counts if np.allclose(one, one.round(), 0, 0.01)), None)
+        if ends is None or not np.diff(ends).all():
+            raise InputError(
+                f"No equal voxels fit the unequal cells of fields.{name}. Give mesh.cells and "
+                "mesh.refinement."
+            )
+        repeats = np.diff(ends).astype(int)
+        values, labels = (
+            values.repeat(repeats, axis),
+            labels if labels is None else labels.repeat(repeats, axis),
+        )
+    return replace(raster, values=values, labels=labels, shares=None)
 
 
 def _line(size: np.ndarray) -> str:

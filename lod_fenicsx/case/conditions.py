@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.case.boundaries import boundary_facets, condition_dofs, facet_dofs
+from lod_fenicsx.case.boundaries import boundary_facets, by_side, condition_dofs, facet_dofs
 from lod_fenicsx.case.boundary_bounds import BoundaryBounds
 from lod_fenicsx.case.evaluation import Evaluator
 from lod_fenicsx.case.inputs import Inputs
@@ -18,7 +18,7 @@ from lod_fenicsx.forms.domains import Entities, as_dolfinx_sees_it
 from lod_fenicsx.forms.fronts import at_vertices
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.runtime.parallel import combined
+from lod_fenicsx.runtime.parallel import anywhere, combined
 
 # Each formula in a list of inflows becomes a term of the compiled form.
 _MAX_INFLOW_FORMULAS = 50
@@ -39,6 +39,7 @@ class Conditions:
         self, inputs: Inputs, hierarchy: Hierarchy, V: fem.FunctionSpace, evaluator: Evaluator
     ) -> None:
         self._case, self._hierarchy, self._V, self._evaluator = inputs.case, hierarchy, V, evaluator
+        self._inputs = inputs
         self._scalars = fem.functionspace(V.mesh, ("Lagrange", 1)) if V.value_shape else V
         self.bcs: list[fem.DirichletBC] = []
         self._names: list[str] = []
@@ -48,11 +49,17 @@ class Conditions:
         self.updates: list[Callable[[int], None]] = []
         entries, count = inputs.case.boundary, V.dofmap.bs
         facets = boundary_facets(inputs, hierarchy, evaluator.quantities)
-        marked = [
-            (k * count + c, pairs.ravel())
+        # Facets inside the domain are listed from both sides, and each side takes half the inflow.
+        inner = len(entries) * count
+        sides = [
+            (k * count + c + inner * is_inner, part.ravel())
             for k, own in enumerate(facets)
             for c, pairs in own.items()
             if pairs is not None and entries[k].value is None
+            for is_inner, part in enumerate(by_side(pairs, inputs, hierarchy))
+        ]
+        marked = [
+            (tag, p) for tag, p in sides if tag < inner or anywhere(hierarchy.comm, p.size > 0)
         ]
         metadata = {"quadrature_degree": inputs.case.equation.quadrature_degree}
         ds = ufl.Measure("ds", V.mesh, metadata=metadata, subdomain_data=Entities(marked))
@@ -67,8 +74,11 @@ class Conditions:
             inflow, key = self._inflow(entry), f"boundary.inflow (on = {entry.on!r})"
             for c in own:
                 part, test = inflow[c] if inflow.ufl_shape else inflow, v[c] if V.value_shape else v
-                self._inflows[str(entry.on), c] = part * ds(k * count + c)
-                self.loads[key] = self.loads.get(key, 0) + part * test * ds(k * count + c)
+                parts = [(part, ds(tag := k * count + c))]
+                parts += [(part / 2, ds(tag + inner))] * (tag + inner in dict(marked))
+                self._inflows[str(entry.on), c] = sum(one * measure for one, measure in parts)
+                load = sum(one * test * measure for one, measure in parts)
+                self.loads[key] = self.loads.get(key, 0) + load
         self._compiled: tuple[Hierarchy | None, dict[tuple[str, int], fem.Form]] = None, {}
         self._change: Callable[[ufl.Form], ufl.Form] = lambda form: form
         self.bounds: Bounds | None = None
@@ -122,7 +132,7 @@ class Conditions:
         formulas = [Formula(*item) for item in self._entries(entry, "value")]
         if pairs is None:
             dofs, points = condition_dofs(
-                scalars, str(entry.on), self._hierarchy, evaluator.quantities
+                scalars, str(entry.on), self._inputs, self._hierarchy, evaluator.quantities
             )
         else:
             dofs, points = facet_dofs(scalars, pairs, self._hierarchy)

@@ -1,6 +1,6 @@
 """The parameters and fields of a case, as numbers on the fine cells and as UFL symbols."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -13,8 +13,8 @@ from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.laws import FORMULA_FUNCTIONS
 from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.method import nearest
-from lod_fenicsx.readers.fields import Raster
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 
 
@@ -31,7 +31,7 @@ class Definitions:
         self._formulas: dict[str, list[Formula]] = {}
         for table, entries in (("parameters", case.parameters), ("fields", case.fields)):
             for name, spec in entries.items():
-                sources = {} if name in inputs.rasters else {"": spec}
+                sources = {} if name in inputs.rasters | inputs.cell_fields else {"": spec}
                 if isinstance(spec, RegionField):
                     sources = {f".regions.{tag}": value for tag, value in spec.regions.items()}
                     sources |= {} if spec.default is None else {".default": spec.default}
@@ -49,8 +49,7 @@ class Definitions:
                 f"These are defined by each other: {', '.join(error.args[1][1:])}."
             ) from None
         self.numbers: dict[str, Any] = {"t": 0.0} if case.time else {}
-        for name, curve in inputs.curves.items():
-            self.numbers |= {name: curve, f"{name}_secant": curve.secant}
+        self.numbers |= self._curves(None)
         self.fields: dict[str, np.ndarray] = {}
 
     def evaluate(self, centres: np.ndarray, names: list[str] | None = None, step: int = 0) -> None:
@@ -60,13 +59,16 @@ class Definitions:
             if name in case.series.parameters:
                 self.numbers[name] = case.series.parameters[name][step]
             elif name in case.parameters:
-                value = self._formulas[name][0].evaluate(self.numbers, 1)[0].astype(float)
+                # In time, the formulas that use a parameter decide whether its curve is needed.
+                evaluate = Formula.evaluate if case.time else self._within_tables
+                value = evaluate(self._formulas[name][0], self.numbers, 1)[0].astype(float)
                 if not np.isfinite(value).all():
                     raise InputError(f"parameters.{name} is NaN or infinite.")
                 self.numbers[name] = value.tolist()
             elif name in self._inputs.rasters:
-                self.fields[name] = _sample(self._inputs.rasters[name], centres, self._inputs)
-            elif isinstance(case.fields[name], RegionField):
+                raster, box = self._inputs.rasters[name], (self._inputs.lower, self._inputs.upper)
+                self.fields[name] = _as_tensors(raster.sample(centres, *box))
+            elif name in self._inputs.cell_fields or isinstance(case.fields[name], RegionField):
                 self.fields[name] = self._by_region(name, centres)
             else:
                 values = self.at_points(self._formulas[name][0], centres, slice(None))
@@ -83,12 +85,29 @@ class Definitions:
             name: field[cells] if name in used else 1.0 for name, field in self.fields.items()
         }
         symbols |= self.numbers | dict(zip("xyz", points.T, strict=False))
-        values = formula.evaluate(symbols, len(points))
+        values = self._within_tables(formula, symbols, len(points))
         finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         if not finite.all():
             raise InputError(
                 f"{formula.key} is NaN or infinite at {place(points[np.argmin(finite)])}."
             )
+        return values
+
+    def _curves(self, outside: Callable[[InputError], float] | None) -> dict[str, Any]:
+        functions = (curve.functions(outside) for curve in self._inputs.curves.values())
+        return {name: function for own in functions for name, function in own.items()}
+
+    def _within_tables(self, formula: Formula, symbols: dict[str, Any], count: int) -> np.ndarray:
+        """A formula's values, unless they change with those of a curve beyond its table."""
+        errors: list[InputError] = []
+
+        def shift(error: InputError) -> float:
+            errors.append(error)
+            return 1.0
+
+        values = formula.evaluate(symbols | self._curves(shift), count)
+        if errors and not np.array_equal(values, formula.evaluate(symbols, count), equal_nan=True):
+            raise errors[0]
         return values
 
     def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:
@@ -156,7 +175,8 @@ class Quantities(Definitions):
             else:
                 continue
             self._store(name)
-        return FORMULA_FUNCTIONS | dict.fromkeys(self.fields, 1.0) | self.numbers | self._symbols
+        numbers = dict.fromkeys(self.fields, 1.0) | self.numbers | self._curves(_refuse)
+        return FORMULA_FUNCTIONS | numbers | self._symbols
 
     def _store(self, name: str) -> None:
         symbol = self._symbols[name]
@@ -178,6 +198,8 @@ class Quantities(Definitions):
 
     def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:
         mesh, hierarchy, spec = self._inputs.mesh, self._hierarchy, self._inputs.case.fields[name]
+        if name in self._inputs.cell_fields:
+            return _as_tensors(tags_of_children(self._inputs.cell_fields[name], hierarchy))
         if mesh is None or mesh.cell_tags is None:
             return super()._by_region(name, centres)
         present = np.unique(mesh.cell_tags).tolist()
@@ -211,10 +233,14 @@ class Quantities(Definitions):
         return field
 
 
+def _refuse(error: InputError) -> float:
+    raise error
+
+
 def tags_of_children(tags: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
     """From a value for each cell of the mesh file, one for each local fine cell."""
     original = hierarchy.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
-    return tags[original].repeat(hierarchy.pattern.child_count)
+    return tags[original].repeat(hierarchy.pattern.child_count, axis=0)
 
 
 def tag_number(key: str | int, names: dict[str, int], present: list[int]) -> int | None:
@@ -225,20 +251,21 @@ def tag_number(key: str | int, names: dict[str, int], present: list[int]) -> int
     return number if number in present else None
 
 
-def _sample(raster: Raster, centres: np.ndarray, inputs: Inputs) -> np.ndarray:
-    values = np.asarray(raster.sample(centres, inputs.lower, inputs.upper), dtype=float)
-    is_diagonal = len(raster.value_shape) == 1
-    return values[:, :, None] * np.eye(raster.dim) if is_diagonal else values
+def _as_tensors(values: np.ndarray) -> np.ndarray:
+    """Values at points, with any diagonal tensors as full ones."""
+    return (
+        values[:, :, None] * np.eye(values.shape[1]) if values.ndim == 2 else values.astype(float)
+    )
 
 
 def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hierarchy) -> None:
     pattern, slack = hierarchy.pattern, 1e-6
-    if inputs.mesh is None and not np.mod(inputs.fine_cells, raster.cells).any():
+    if inputs.mesh is raster.shares is None and not np.mod(inputs.fine_cells, raster.cells).any():
         return
     widths, cuts = [0.0], False
     for cells in hierarchy.chunks():
-        nodes = hierarchy.places(cells) - inputs.lower
-        corners = (nodes * raster.cells / (inputs.upper - inputs.lower))[:, pattern.children.T]
+        nodes = raster.positions(hierarchy.places(cells), inputs.lower, inputs.upper)
+        corners = nodes[:, pattern.children.T]
         low, high = corners.min(axis=1), corners.max(axis=1)
         widths.append((high - low).max())
         cuts = cuts or bool((np.floor(low + slack) < np.floor(high - slack)).any())

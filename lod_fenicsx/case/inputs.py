@@ -17,18 +17,21 @@ import numpy as np
 from lod_fenicsx.case.box import (
     box_of_images,
     box_size,
+    on_equal_cells,
     stated_dimension,
     stated_size,
     with_two_cells,
 )
-from lod_fenicsx.case.records import curve_of, is_law
+from lod_fenicsx.case.random_fields import RandomField, random_raster
+from lod_fenicsx.case.records import CaseCurve, is_law
 from lod_fenicsx.case.schema import Case, MeshTable, parse_case
-from lod_fenicsx.curves import Curve
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.periodic import AXES, checked_axes
+from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.method import Method
 from lod_fenicsx.readers.curves import read_curve
-from lod_fenicsx.readers.fields import FieldFile, RandomField, Raster, random_raster, read_raster
+from lod_fenicsx.readers.fields import FieldFile, read_raster
+from lod_fenicsx.readers.fields.read import cell_values
 from lod_fenicsx.readers.meshes import MeshData, read_mesh
 from lod_fenicsx.readers.text import read_text
 from lod_fenicsx.runtime import progress
@@ -47,6 +50,7 @@ class Inputs:
         table: `[mesh]`, with what the product has chosen. Its size includes any padding.
         mesh: The mesh file's content, or None for a box.
         lower, upper: The corners of the bounding box, without padding.
+        cell_fields: The fields that have a value for each cell of the mesh file.
     """
 
     case: Case
@@ -55,7 +59,8 @@ class Inputs:
     lower: np.ndarray
     upper: np.ndarray
     rasters: dict[str, Raster]
-    curves: dict[str, Curve]
+    cell_fields: dict[str, np.ndarray]
+    curves: dict[str, CaseCurve]
     curve_tables: dict[str, np.ndarray]
 
     @property
@@ -72,6 +77,9 @@ class Inputs:
         case["mesh"].pop("curved", None)
         if case["equation"]["lumped"] == "auto":
             del case["equation"]["lumped"]
+        # A run that was refused at the end of a table may go on once the case says how.
+        for curve in case["curves"].values():
+            curve.pop("beyond", None)
         return case
 
     def digest(self, keys: dict[str, Any] | None = None) -> str:
@@ -80,6 +88,8 @@ class Inputs:
         case = keys or self.problem() | {"method": self.case.method["mean"], "output": None}
         digest = hashlib.sha256(json.dumps(case).encode())
         arrays = [raster.values for raster in self.rasters.values()] + [*self.curve_tables.values()]
+        arrays += [one for raster in self.rasters.values() for one in raster.shares or ()]
+        arrays += self.cell_fields.values()
         if self.mesh is not None:
             arrays += [v for v in vars(self.mesh).values() if isinstance(v, np.ndarray)]
             digest.update(repr((self.mesh.cell_names, self.mesh.facet_names)).encode())
@@ -119,8 +129,7 @@ def read_inputs(
             names = " with ".join(filter(None, (case.mesh.file, case.mesh.facet_file)))
             _log("mesh.file", f"{names}, {_mesh_summary(mesh)}")
 
-        dim = None if mesh is None else mesh.points.shape[1]
-        rasters = _read_rasters(case, folder, dim, with_labels=effective is not None)
+        rasters, cell_fields = _read_fields(case, folder, mesh, with_labels=effective is not None)
         is_fine = effective is not None or not (asks_for_the_basis or _has_a_coarse_scale(case))
         table, lower, upper = _domain(case, mesh, rasters, effective, is_fine)
         if not data.get("boundary") and (effective or len(table.periodic or ()) == len(upper)):
@@ -131,23 +140,33 @@ def read_inputs(
             key = f"curves.{name}"
             read = partial(read_curve, spec, folder, partial(_log, key), calendar=calendar)
             tables[name] = np.array(_naming(key, partial(read, is_law=is_law(case, name))))
-            curves[name] = _naming(key, partial(curve_of, case, name, *tables[name]))
-    return Inputs(case, table, mesh, lower, upper, rasters, curves, tables)
+            curves[name] = _naming(key, partial(CaseCurve, case, name, *tables[name]))
+    return Inputs(case, table, mesh, lower, upper, rasters, cell_fields, curves, tables)
 
 
-def _read_rasters(
-    case: Case, folder: Path, dim: int | None, with_labels: bool
-) -> dict[str, Raster]:
-    """The first of them tells the dimension, if nothing else does."""
-    rasters, dim = {}, dim or stated_dimension(case.mesh)
+def _read_fields(
+    case: Case, folder: Path, mesh: MeshData | None, with_labels: bool
+) -> tuple[dict[str, Raster], dict[str, np.ndarray]]:
+    """The rasters, and the fields from the mesh's own file.
+
+    The first raster tells the dimension, if nothing else does.
+    """
+    rasters, on_cells, box = {}, {}, None if mesh is None else mesh.bounding_box()
+    dim = stated_dimension(case.mesh) if mesh is None else mesh.points.shape[1]
     for name, spec in case.fields.items():
-        if isinstance(spec, FieldFile):
-            read = partial(
-                read_raster, spec, folder, dim, partial(_log, f"fields.{name}"), with_labels
+        if not isinstance(spec, FieldFile):
+            continue
+        key, path = f"fields.{name}", folder / spec.file
+        if mesh and dim and path.resolve() == (folder / str(case.mesh.file)).resolve():
+            on_cells[name] = own = _naming(
+                key, partial(cell_values, path, spec, mesh.cell_data, dim)
             )
-            rasters[name] = _naming(f"fields.{name}", read)
+            _log(key, f"cell data of the mesh, values {own.min():g} to {own.max():g}")
+        else:
+            read = partial(read_raster, spec, folder, dim, partial(_log, key), with_labels, box)
+            rasters[name] = _naming(key, read)
             dim = rasters[name].dim
-    return rasters
+    return rasters, on_cells
 
 
 def _domain(
@@ -162,6 +181,8 @@ def _domain(
     if mesh is not None:
         lower, upper = mesh.bounding_box()
     else:
+        if case.mesh.cells is None:
+            rasters |= {name: on_equal_cells(name, raster) for name, raster in rasters.items()}
         sizes = [one.cells for one in rasters.values()] + [one.cells for one in random.values()]
         upper = box_size(case.mesh, sizes)
         upper = upper if case.mesh.size else stated_size(upper, rasters)

@@ -10,7 +10,7 @@ from lod_fenicsx.case.fields import tags_of_children
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.homogenization.phases import Phase
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.readers.fields import Raster
+from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.readers.fields.values import MISSING
 from lod_fenicsx.runtime.parallel import total
 

@@ -23,7 +23,7 @@ def voxels_of(inputs: Inputs) -> tuple[int, ...] | None:
     law = Formula(equation.flux or equation.conductivity or 0, "equation")
     is_plain = equation.quadrature_degree >= 2 and not law.names & set("xyz") and cells.min() > 1
     is_plain &= (equation.components or 1) <= 3
-    is_resolved = not any((cells % raster.cells).any() for raster in inputs.rasters.values())
+    is_resolved = not any(r.shares or (cells % r.cells).any() for r in inputs.rasters.values())
     return inputs.fine_cells if is_plain and is_resolved else None
 
 

@@ -18,13 +18,14 @@ from pydantic import (
     model_validator,
 )
 
+from lod_fenicsx.case.random_fields import RandomField
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import RESERVED
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.method import Method, for_bounds, nearest
 from lod_fenicsx.readers.curves import CurveFile
 from lod_fenicsx.readers.dates import UNITS, Calendar
-from lod_fenicsx.readers.fields import FieldFile, RandomField
+from lod_fenicsx.readers.fields import FieldFile
 from lod_fenicsx.stepping.control import SCHEMES
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -5,7 +5,7 @@ import numpy as np
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.readers.meshes.precision import is_single, roundest, rounding
+from lod_fenicsx.mesh.rounding import is_single, roundest, rounding
 from lod_fenicsx.runtime.parallel import largest
 
 _NAMES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")

@@ -144,6 +144,8 @@ class TimeRun(Run):
         self.model.u.x.array[:] = self._initial
         with self._naming_the_key():
             self._stepper.start(0.0)
+        if self.model.inputs.curves:
+            self._stepper.check_records(self.table.end)
 
     def _step_to(self, time: float, watch: Stopwatch) -> None:
         try:

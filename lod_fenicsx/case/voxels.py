@@ -8,7 +8,7 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.linear.choice import fastest_refinement, halves_well
-from lod_fenicsx.readers.fields.layout import describe
+from lod_fenicsx.mesh.raster import describe
 
 # By dimension: the refinement that is fastest, and the most coarse unknowns that are cheap.
 _USUAL = {1: (16, math.inf), 2: (16, 40_000), 3: (5, 28_000)}

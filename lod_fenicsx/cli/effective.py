@@ -33,9 +33,9 @@ from lod_fenicsx.homogenization.fields import Fields, Show
 from lod_fenicsx.homogenization.steps import Found, Request, homogenize, homogenize_voxels
 from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.mesh.nested import hierarchy_of
+from lod_fenicsx.mesh.raster import describe
 from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.method import Method
-from lod_fenicsx.readers.fields.layout import describe
 from lod_fenicsx.readers.fields.values import MISSING
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch

@@ -73,6 +73,10 @@ def _in_lanes(body: str) -> str:
     rules = [
         (r"^\s*int (s[pv]_\w+) =", r"double \1 ="),
         (r"^\s*double (\w+\[)", r"lanes \1"),
+        (
+            r"^\s*double (\w+) = \(\{ double s_ = (.+?); (.+);",
+            r"lanes \1 = ALL(\2); FOR_LANES \1[lane] = ({ double s_ = \1[lane]; \3;",
+        ),
         (r"^\s*double (\w+) = (.+) \? (.+) : (.+);", r"lanes \1 = choose(\2, ALL(\3), ALL(\4));"),
         (r"^\s*double (\w+) = (\w+)\(([^(),]+)\);", r"lanes \1 = EACH(\2, \3);"),
         (r"^\s*double (\w+) = (\w+)\(([^(),]+), ([^(),]+)\);", r"lanes \1 = EACH2(\2, \3, \4);"),

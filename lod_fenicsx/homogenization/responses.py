@@ -16,6 +16,7 @@ from dolfinx import fem
 from lod_fenicsx.convergence.load_steps import DeadEnd, in_load_steps
 from lod_fenicsx.errors import ConvergenceError, InputError, NotFiniteResidual, warn
 from lod_fenicsx.forms.equation import Equation, Forms
+from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import map_integrands, release_traversers
@@ -100,6 +101,7 @@ class _Path:
         self._tolerance, task = settings
         G, form = _under_a_mean_gradient(given, w := fem.Function(space.V))
         equation = Equation(Forms(form, w, sign=1), space, given.compiler)
+        self._tables = Extrapolation(equation, form)
         release_traversers()
         self._batched, shape = BatchedSpace(space), linear.loads.units.shape[1:]
         units = np.eye(math.prod(shape)).reshape(-1, *shape)
@@ -129,6 +131,7 @@ class _Path:
                 )
             except DeadEnd:
                 raise failure from None
+        self._tables.check(self._known[-1][1])
         if self._may_buckle and (warning := self._solver.instability(self._known[-1][1], True)):
             warn(warning)
         if self._axis is None:

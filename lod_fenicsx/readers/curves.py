@@ -2,22 +2,24 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
-from itertools import compress
+from datetime import timedelta
+from itertools import takewhile
 from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, StrictFloat
 
+from lod_fenicsx.curves import SORTED, first_unsorted
 from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.dates import CLOCK, Calendar, are_compact_dates, is_date
-from lod_fenicsx.readers.fields.numbers import MISSING, is_number, to_number
+from lod_fenicsx.readers.dates import CLOCK, EPOCH, SERIALS, UNITS, Calendar, is_date
+from lod_fenicsx.readers.fields.numbers import gap_marks
 from lod_fenicsx.readers.fields.table import Table, bare_name, split_table
 from lod_fenicsx.readers.sheets import read_sheet
 from lod_fenicsx.readers.text import file_suffix, read_text
 from lod_fenicsx.runtime import progress
 
+_OF_A_CLOCK = re.compile("(?i)time|hour|hh|clock|zeit|heure|hora|half|[ap]m|zone|tz")
 _BRIDGED = "gaps are filled from the rows around them, so write in any values that you know"
 
 
@@ -35,9 +37,10 @@ class CurveFile(BaseModel):
     skip_rows: Annotated[int, Field(ge=0)] = 0
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    interpolation: Literal["smooth", "step"] | None = None
+    interpolation: Literal["linear", "smooth", "step"] | None = None
+    beyond: Literal["refuse", "constant", "linear"] | StrictFloat | None = None
     period: Annotated[float, Field(gt=0)] | None = None
-    missing: float | None = None
+    missing: StrictFloat | Literal[False] | None = None
 
 
 def read_curve(
@@ -48,136 +51,113 @@ def read_curve(
     is_law: bool = True,
     calendar: Calendar | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled columns: x strictly increasing, and for a law y monotone.
+    """The scaled columns, in rising order of x. With a calendar, x may be dates.
 
-    `log` is told which they are. With a calendar, x may be dates.
+    `log` is told which columns they are.
     """
-    path = directory / spec.file
-    source = spec.file
+    path, source = directory / spec.file, spec.file
     if file_suffix(path) in (".xlsx", ".xlsm"):
         sheet, text = read_sheet(path, spec.sheet, spec.decimal, calendar is not None)
         source += f' (sheet "{sheet}")'
     elif spec.sheet is None:
-        text = read_text(path, spec.encoding)
+        # Below its header, an RDB file of the USGS has a row of widths and types.
+        text = re.sub(r"(?m)^\d*[sdn](\t\d*[sdn])+$", "", read_text(path, spec.encoding), count=1)
     else:
         raise InputError(f"{path} is no .xlsx file, so it has no sheets; remove the key sheet")
     table = split_table(path, text, spec.decimal, spec.skip_rows, several_columns=True)
-    if header := _header_below_titles(table):
-        table = split_table(path, text, spec.decimal, header - 1, several_columns=True)
     chosen = _choose_columns(spec, table)
-    table = _without_gaps(table.with_rows_above(chosen), chosen[1], spec.missing, is_law)
-    if (x := _times(table, chosen[0], calendar)) is None:
-        x, y = table.columns(chosen).T
-    elif spec.x_scale == 1:
-        (y,) = table.columns(chosen[1:]).T
-    else:
-        raise InputError(f"{path} has dates, whose unit is time.unit; remove x_scale")
+    table, y = _values(table.with_rows_above(chosen), chosen, spec, is_law)
+    x = _arguments(table, chosen, spec, None if is_law else calendar)
     if len(x) < 2:
         raise InputError(f"{path} has one row of numbers; a curve needs at least two")
-
-    def refuse(bad_steps: np.ndarray, name: str, column: np.ndarray, rule: str) -> None:
-        if bad_steps.any():
-            row = int(bad_steps.argmax()) + 1
-            raise InputError(
-                f"{path}, line {table.line_numbers[row]}: {name} = {column[row]:.12g} follows "
-                f"{column[row - 1]:.12g}, but {rule}"
-            )
-
-    refuse(x[1:] <= x[:-1], "x", x, "x must increase strictly; sort the rows and remove repeats")
-    rising = y[-1] >= y[0]
-    rule = f"y must be monotone and {'rises' if rising else 'falls'} overall; correct that row"
-    if is_law:
-        refuse(y[1:] < y[:-1] if rising else y[1:] > y[:-1], "y", y, rule)
-    else:
-        _warn_of_a_mark(table, y)
+    if (row := first_unsorted(x)) is not None:
+        before, word = table.words(chosen[0])[row - 1 : row + 1]
+        raise InputError(f"{table.place(row)}: x = {word} follows {before}, but {SORTED}")
+    if not is_law:
         _warn_of_absent_rows(table, x)
     with np.errstate(over="ignore"):
-        x, y = x * spec.x_scale, y * spec.y_scale
-    if not (np.isfinite([x, y]).all() and (x[1:] > x[:-1]).all()):
+        x, y = (one[:: 1 if x[-1] > x[0] else -1] for one in (x * spec.x_scale, y * spec.y_scale))
+    if not (np.isfinite([x, y]).all() and first_unsorted(x) is None):
         raise InputError(f"{path}: the scaled values are out of range; check x_scale and y_scale")
-    names = _column_names(table, chosen)
+    rows = ([names[column] for column in chosen] for names in _headers(table))
+    names = next((names for names in rows if all(map(bare_name, names))), ["", ""])
     if spec.x is None and spec.y is None and list(map(bare_name, names)) == ["h", "b"]:
-        warn(
-            f"{path}: x is H and y is B, in the order of the columns, but a reluctivity needs H as "
-            'a function of B; say which is meant, as in x = "B", y = "H"'
+        raise InputError(
+            f"{path} has H before B, but a reluctivity needs H as a function of B; say which is "
+            'meant, as in x = "B", y = "H"'
         )
     ranges = (
-        f"{axis} = column {column + 1}{name and f' {name!r}'} from {_ends(v, is_law)}"
+        f"{axis} = column {column + 1}{name and f' {name!r}'} from {v.min():g} to {v.max():g}"
         for axis, column, name, v in zip("xy", chosen, names, (x, y), strict=True)
     )
     log(f"{source}, {len(x)} rows, {', '.join(ranges)}")
     return x, y
 
 
-def _header_below_titles(table: Table) -> int | None:
-    """The line of a row of names, if titles such as "Station,10384" above it look like data."""
-    rows = list(zip(*map(table.words, range(table.width)), strict=True))
-    for index, row in enumerate(rows):
-        if re.search(r"\d", row[0]):
-            break
-        if index and not any(is_number(word) or MISSING.fullmatch(word) for word in row):
-            return table.line_numbers[index]
-    return None
+def _values(
+    table: Table, chosen: list[int], spec: CurveFile, is_law: bool
+) -> tuple[Table, np.ndarray]:
+    """The column y. If `missing` is a number, the rows with a gap are left out of the table."""
+    has_gaps = isinstance(spec.missing, float)
+    y = table.columns(chosen[1:], beside=chosen[0], gaps=has_gaps)[:, 0]
+    is_gap = np.isin(y, [] if spec.missing is False else gap_marks(y))
+    if not has_gaps and is_gap.any():
+        mark = y[is_gap][0]
+        raise InputError(
+            f"{table.place(is_gap.argmax())}: {mark:g} looks like the mark of a gap; if it is, "
+            f"give missing = {mark:g}, and if it is a value, missing = false"
+        )
+    is_gap |= np.isnan(y) | (has_gaps & (y == spec.missing))
+    if is_gap.all():
+        raise InputError(f"{table.path}: every value is missing; check the column and the mark")
+    if is_gap.any() and not is_law:
+        first = table.line_numbers[is_gap.argmax()]
+        warn(
+            f"{table.path} has no value in {is_gap.sum()} row(s), the first in line {first}; "
+            f"{_BRIDGED}"
+        )
+    return table.only(~is_gap), y[~is_gap]
 
 
-def _times(table: Table, column: int, calendar: Calendar | None) -> np.ndarray | None:
-    """Those of a column of dates, with the clock times beside it. None if it has numbers."""
-    words, places = table.words(column), [f"{table.path}, line {n}" for n in table.line_numbers]
-    if CLOCK.fullmatch(words[0]):
-        raise InputError(f"{places[0]}: {words[0]!r} has no day; give dates, or the elapsed time")
-    if not (is_date(words[0]) or (calendar and are_compact_dates(words))):
-        return None
+def _arguments(
+    table: Table, chosen: list[int], spec: CurveFile, calendar: Calendar | None
+) -> np.ndarray:
+    """The column x, with any dates as times."""
+    columns = [chosen[0], *(k for k in _clock_columns(table, chosen[0]) if k != chosen[1])]
+    words = [" ".join(parts) for parts in zip(*map(table.words, columns), strict=True)]
+    if len(columns) > 1:
+        # A workbook's date has a midnight of its own.
+        words = [re.sub(r"[T ]00:00:00(?= \d\d?:)", "", word) for word in words]
+    if re.match(r"\d+:\d\d", words[0]):
+        raise InputError(f"{table.place(0)}: {words[0]!r} has no day; give dates, or elapsed times")
+    if not all(is_date(word, calendar is not None) for word in words[:2]):
+        x = table.columns(chosen[:1], beside=chosen[1])[:, 0]
+        days = np.ptp(x) * UNITS["day"] / UNITS[calendar.unit if calendar else "day"]
+        is_serial = SERIALS[0] < x.min() < x.max() < SERIALS[1] and days <= (spec.period or days)
+        if not is_serial or spec.x_scale != 1 or not (calendar or spec.period):
+            return x
+        # A serial date has few digits, and stands for a whole second.
+        words = [str(EPOCH + timedelta(seconds=round(one * UNITS["day"]))) for one in x]
     if calendar is None:
         raise InputError(
-            f"{places[0]}: {words[0]!r} is a date; say when t = 0 is with time.start and "
-            'time.unit, as in start = 2024-01-01 and unit = "day"'
+            f"{table.place(0)}: {table.words(chosen[0])[0]!r} is a date; say when t = 0 is with "
+            'time.start and time.unit, as in start = 2024-01-01 and unit = "day"'
         )
-    if _has_clock_times(table, column + 1):
-        days = (re.sub(r"[T ]00:00:00$", "", word) for word in words)
-        days = (re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", day) for day in days)
-        words = [f"{day} {clock}" for day, clock in zip(days, table.words(column + 1), strict=True)]
-    return calendar.times(words, places)
+    if spec.x_scale != 1:
+        raise InputError(f"{table.path} has dates, whose unit is time.unit; remove x_scale")
+    return calendar.times(words, [table.place(row) for row in range(len(words))])
 
 
-def _has_clock_times(table: Table, column: int) -> bool:
-    return bool(CLOCK.fullmatch(table.words(column)[0]))
-
-
-def _without_gaps(table: Table, column: int, mark: float | None, is_law: bool) -> Table:
-    """Given a mark, the rows with it or with no value are left out."""
-    if mark is None:
-        return table
-    is_kept = [
-        not MISSING.fullmatch(word) and mark not in (to_number(word, "."), to_number(word, ","))
-        for word in table.words(column)
-    ]
-    if not any(is_kept):
-        raise InputError(f"{table.path}: every value is missing; check the column and the mark")
-    if not all(is_kept) and not is_law:
-        warn(
-            f"{table.path} has no value in {is_kept.count(False)} row(s), the first in line "
-            f"{table.line_numbers[is_kept.index(False)]}; {_BRIDGED}"
-        )
-    lines, numbers = [*compress(table.lines, is_kept)], [*compress(table.line_numbers, is_kept)]
-    return replace(table, lines=lines, line_numbers=numbers)
-
-
-def _warn_of_a_mark(table: Table, y: np.ndarray) -> None:
-    """Gaps are often marked by nines or by a huge number, far from all measured values."""
-    is_odd = np.array([bool(re.fullmatch(r"-?99+(\.9+)?", f"{v:.12g}")) for v in y])
-    is_odd |= np.abs(y) >= 1e19
-    if len(others := y[~is_odd]):
-        is_odd &= (np.abs(y) > 3 * np.abs(others).max()) | ((y < 0) & (others.min() >= 0))
-        for row in np.flatnonzero(is_odd)[:1]:
-            warn(
-                f"{table.path}, line {table.line_numbers[row]}: {y[row]:g} is taken as measured, "
-                f"but looks like the mark of a gap; if it is, give missing = {y[row]:g}"
-            )
+def _clock_columns(table: Table, column: int) -> list[int]:
+    """The columns after a date that hold its time of day, its AM or PM, and its zone."""
+    row = table.first_row()
+    later = range(column + 1, len(row)) if column < len(row) and is_date(row[column], True) else ()
+    return [*takewhile(lambda k: CLOCK.fullmatch(row[k]), later)]
 
 
 def _warn_of_absent_rows(table: Table, x: np.ndarray) -> None:
-    """Of a longer interval amid a record that has its rows at equal ones."""
-    counts = np.diff(x) / np.median(np.diff(x))
+    """Warn of a longer interval amid a record that has its rows at equal ones."""
+    counts = np.diff(x) / (np.median(np.diff(x)) or np.inf)
     is_usual, is_whole = np.abs(counts - 1) < 0.01, np.abs(counts - counts.round()) < 0.01
     # Where lines were left out, the user has been told.
     is_gap = (counts > 1.5) & (np.diff(table.line_numbers) == 1)
@@ -189,32 +169,34 @@ def _warn_of_absent_rows(table: Table, x: np.ndarray) -> None:
             )
 
 
-def _ends(values: np.ndarray, is_monotone: bool) -> str:
-    first, last = values[[0, -1]] if is_monotone else (values.min(), values.max())
-    return f"{first:g} to {last:g}"
-
-
-def _column_names(table: Table, chosen: list[int]) -> list[str]:
-    """The names in the nearest header that is more than a row of units in brackets."""
-    rows = ([header.names[column] for column in chosen] for header in table.headers())
-    return next((names for names in rows if all(map(bare_name, names))), ["", ""])
+def _headers(table: Table) -> list[list[str]]:
+    """The names of the columns in each header. Between blanks, one name may span a whole date."""
+    clocks = [k for column in range(table.width) for k in _clock_columns(table, column)]
+    found = []
+    for header in table.headers(table.width - len(clocks) * (table.delimiter == " ")):
+        names = list(header.names)
+        for k in clocks if not header.is_delimited else ():
+            if not _OF_A_CLOCK.search("".join(names[k : k + 1])):
+                names.insert(k, "")
+        if header.is_delimited or len(names) == table.width:
+            found.append(names)
+    return found
 
 
 def _choose_columns(spec: CurveFile, table: Table) -> list[int]:
-    width = table.width
-    if width < 2:
-        raise InputError(f"{table.path} has one column; a curve needs one for x and one for y")
     x, y = (None if key is None else _find_column(key, table) for key in (spec.x, spec.y))
-    if width == 3 and x in (None, 0) and y in (None, 2) and _has_clock_times(table, 1):
-        return [0, 2]
-    if width > 2 and (x is None or y is None):
-        raise InputError(
-            f"{table.path} has {width} columns; choose two by number or name, as in x = 1, y = 2"
-        )
-    if x is None:
-        x = 1 if y == 0 else 0
-    if y is None:
-        y = 1 - x
+    if x is None or y is None:
+        clocks = _clock_columns(table, x or 0)
+        used = [k for k in range(table.width) if k not in clocks and any(table.words(k))]
+        if len(used) < 2:
+            raise InputError(f"{table.path} has one column; a curve needs one for x and one for y")
+        if len(used) > 2:
+            raise InputError(
+                f"{table.path} has {table.width} columns; choose two by number or name, as in "
+                "x = 1, y = 2"
+            )
+        x = used[y == used[0]] if x is None else x
+        y = used[x == used[0]] if y is None else y
     if x == y:
         raise InputError(f"{table.path}: x and y are both column {x + 1}; choose two columns")
     return [x, y]
@@ -225,13 +207,13 @@ def _find_column(key: int | str, table: Table) -> int:
         if not 1 <= key <= table.width:
             raise InputError(f"{table.path} has columns 1 to {table.width}, and no column {key}")
         return key - 1
-    headers = [header.names for header in table.headers()]
-    for normalize in (str.strip, bare_name):
+    headers = _headers(table)
+    for normalize in (str.strip, str.casefold, bare_name, lambda s: bare_name(s).split(" ")[0]):
         for names in headers:
             found = [i for i, name in enumerate(names) if normalize(name) == normalize(key)]
             if len(found) == 1 and normalize(key) in (key.strip(), key.strip().casefold()):
                 return found[0]
-    known = f"the header {headers[0]}" if headers else "no header"
+    known = f"the header {headers[0]}" if headers else "no header with one name for each column"
     raise InputError(
         f'{table.path} has {known}, and no single column "{key}"; give its name or its number'
     )

@@ -1,24 +1,30 @@
-"""Dates and times as loggers, agencies and spreadsheets spell them."""
+"""A column of dates as times t. dateutil parses each date, and the column settles their order."""
 
 import re
+import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 import numpy as np
+from dateutil import parser
 
 from lod_fenicsx.errors import InputError
 
 #: The seconds in each unit of time. A year has 365.25 days.
 UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 31_557_600}
+# The hours by which the zones of agencies' files are ahead of UTC.
+_ZONES = {"EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10, "CET": 1, "MEZ": 1}
+_ZONES |= {"EDT": -4, "CDT": -5, "MDT": -6, "PDT": -7, "AKDT": -8, "CEST": 2, "MESZ": 2, "BST": 1}
+#: A cell that goes on with the date in the cell before it.
 CLOCK = re.compile(
-    r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([AP]M)?\s*(Z|UTC|[+-]\d\d:?\d\d)?", re.I
+    rf"(?i:\d\d?:\d\d.*|[AP]\.?M\.?)|[+-]\d\d:\d\d|[+-][01]\d[03]0|Z|UTC|GMT|{'|'.join(_ZONES)}"
 )
-_DAY = r"\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?[- ][a-z]{3,9}[- ]\d{4}"
-_DATE = re.compile(rf"(?P<day>{_DAY}|[a-z]{{3,9}} \d\d?,? \d{{4}})(?:[T ]\s*(?P<clock>.+))?", re.I)
-_COMPACT = re.compile(r"((?:1[789]|2[01])\d\d)(\d\d)(\d\d)(?:([0-2]\d)([0-5]\d)?([0-5]\d)?)?")
-_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
+#: A spreadsheet counts days from this one. These numbers of days are the years 1927 to 2119.
+EPOCH, SERIALS = datetime(1899, 12, 30), (10_000, 80_000)
+_COMPACT = re.compile(r"((?:1[789]|2[01])\d\d)(0\d|1[012])([0-3]\d)?([0-2]\d)?([0-5]\d)?([0-5]\d)?")
+_DAY = timedelta(1)
+_THREE_NUMBERS = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d+)")
 
 
 @dataclass(frozen=True)
@@ -35,67 +41,71 @@ class Calendar:
 
     def times(self, words: Sequence[str], places: Sequence[str]) -> np.ndarray:
         """The t of each date. `places` has what a message calls each."""
-        words = [_spelt_out(word) for word in words]
-        is_day_first, times = _is_day_first(words, places[0]), []
-        for word, place in zip(words, places, strict=True):
-            if (moment := _moment(word, is_day_first)) is None:
-                raise InputError(f"{place}: {word[:40]!r} is no date; write it like 2024-01-31")
+        info = parser.parserinfo(dayfirst=_is_day_first(words, places[0]))
+        # Years of two digits lie within 50 years of the start.
+        info._year, info._century = self.start.year, self.start.year // 100 * 100  # type: ignore[attr-defined]
+        moments = [_moment(word, place, info) for word, place in zip(words, places, strict=True)]
+        for k, (moment, place) in enumerate(zip(moments, places, strict=True)):
             if (moment.tzinfo is None) != (self.start.tzinfo is None):
                 raise InputError(
-                    f"{place}: only one of {word!r} and time.start has a time zone; give both "
+                    f"{place}: only one of {words[k]!r} and time.start has a time zone; give both "
                     "one, as in 2024-01-31T00:00:00Z, or neither"
                 )
-            times.append((moment - self.start).total_seconds() / UNITS[self.unit])
-        return np.array(times)
+            is_in_order = (
+                not k or (moment - moments[k - 1]) / (moments[-1] - moments[0] or _DAY) > 0
+            )
+            if not is_in_order and _may_repeat(moment):
+                raise InputError(
+                    f"{place}: {words[k]!r} is in the hour that clocks repeat in autumn; give the "
+                    "dates their zone, as in +02:00 and +01:00, or export them in UTC"
+                )
+        return np.array([(one - self.start).total_seconds() for one in moments]) / UNITS[self.unit]
 
 
-def is_date(word: str) -> bool:
-    """Whether it has the shape of one, and is no number."""
-    return bool(_DATE.fullmatch(word))
-
-
-def are_compact_dates(words: Sequence[str]) -> bool:
-    """Whether all are numbers like 20240131 or 2024013123."""
-    return all(_COMPACT.fullmatch(w) and _moment(_spelt_out(w), True) for w in words)
-
-
-def _spelt_out(word: str) -> str:
-    if found := _COMPACT.fullmatch(word):
-        return "{}-{}-{} {}:{}:{}".format(*found.groups("00"))
-    return word
+def is_date(word: str, may_be_number: bool = False) -> bool:
+    """Whether it has the shape of a date. One that may be a number is like 20240131."""
+    is_spelt = re.match(r"(?i)\d+([-/.])\d+\1\d|\d+[-/]\d+$|(\d+\W*)?[a-z]{3,9}\W+\d\d?", word)
+    return bool(is_spelt or (may_be_number and _COMPACT.fullmatch(word.partition(" ")[0])))
 
 
 def _is_day_first(words: Sequence[str], place: str) -> bool:
     """With dots the day comes first everywhere. With other marks, only a number above 12 tells."""
-    found = (re.match(r"(\d\d?)[-/](\d\d?)[-/]", word) for word in words)
-    pairs = np.array([one.groups() for one in found if one], int).reshape(-1, 2)
-    if len(pairs) and pairs.max() <= 12 and (pairs[:, 0] != pairs[:, 1]).any():
-        raise InputError(
-            f"{place}: in dates like {words[0]!r}, the day and the month could be either way "
-            "round; write them like 2024-01-31"
-        )
-    return not (pairs[:, 1] > 12).any()
-
-
-def _moment(word: str, is_day_first: bool) -> datetime | None:
-    found = _DATE.fullmatch(word)
-    if found is None or (clock := CLOCK.fullmatch(found["clock"] or "0:00")) is None:
-        return None
-    first, second, last = re.findall(r"\w+", found["day"].lower())
-    if first.isdigit() and len(first) == 4:
-        year, month, day = first, second, last
-    elif second.isalpha() or (first.isdigit() and (is_day_first or "." in found["day"])):
-        year, month, day = last, second, first
+    if not (found := [one for word in words if (one := _THREE_NUMBERS.match(word))]):
+        return False
+    first, second, last = np.array([one.group(1, 3, 4) for one in found], int).T
+    if last.max() < 100 and len(set(last)) > max(len(set(first)), len(set(second))):
+        doubt = "the year could be first or last"
+    elif found[0][2] == "." or max(first) > 12 >= max(second) or (first == second).all():
+        return True
+    elif max(second) > 12 >= max(first):
+        return False
     else:
-        year, month, day = last, first, second
-    hours, minutes, seconds, half, zone = clock.groups("")
-    hour = int(hours) % 12 + 12 * (half.upper() == "PM") if half else int(hours)
-    with suppress(ValueError):
-        number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-        zone = "Z" if zone.isalpha() else zone
-        midnight = datetime.fromisoformat(f"{year}-{number:02}-{int(day):02}T00:00{zone}")
-        rest = 60 * int(minutes) + float(seconds.replace(",", ".") or 0)
-        # Many loggers end a day with 24:00.
-        if int(hours) <= (12 if half else 24):
-            return midnight + timedelta(hours=hour, seconds=rest)
-    return None
+        doubt = "the day and the month could be either way round"
+    raise InputError(f"{place}: in dates like {words[0]!r}, {doubt}; write them like 2024-01-31")
+
+
+def _moment(word: str, place: str, info: parser.parserinfo) -> datetime:
+    text = re.sub(rf"^{_COMPACT.pattern}(?= |$)", _spelt_out, word)
+    # A spreadsheet writes a month as Jan-24, and many loggers end a day with 24:00.
+    text = re.sub(r"^([^\W\d]{3,9})[- ](\d\d)$", r"1 \1 \2", text)
+    text, late = re.subn(r"(?<=[ T])24:00", "00:00", text)
+    zones = {name: 3600 * hours for name, hours in _ZONES.items()}
+    try:
+        # dateutil only warns of a zone that it does not know.
+        with warnings.catch_warnings(action="error"):
+            moment = parser.parser(info).parse(text, datetime.min, tzinfos=zones)
+    except (ValueError, OverflowError, Warning):
+        moment = datetime.min
+    if moment.year == datetime.min.year:
+        raise InputError(f"{place}: {word[:40]!r} is no date; write it like 2024-01-31 13:00")
+    return moment + late * _DAY
+
+
+def _spelt_out(compact: re.Match[str]) -> str:
+    year, month, _, *clock = compact.groups("00")
+    return f"{year}-{month}-{compact[3] or '01'}" + f" {':'.join(clock)}" * bool(compact[4])
+
+
+def _may_repeat(moment: datetime) -> bool:
+    is_at_night = moment.weekday() == 6 and 1 <= moment.hour <= 3
+    return moment.tzinfo is None and is_at_night and moment.month in (4, 9, 10, 11)

@@ -1,24 +1,20 @@
 """Open, unpack and decode input files."""
 
-import codecs
 import gzip
-import re
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-from lod_fenicsx.errors import InputError, warn
+import charset_normalizer
+
+from lod_fenicsx.errors import InputError
 
 MAX_BYTES = 2**30
-
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
+# UTF-16 and UTF-32 need their byte-order marks, without which short tables are misread.
+_ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_32"]
+_likeliest = partial(charset_normalizer.from_bytes, cp_isolation=_ENCODINGS, threshold=100)
 
 
 @contextmanager
@@ -96,70 +92,19 @@ def read_head(path: Path) -> bytes:
 
 def is_binary(head: bytes) -> bool:
     """Whether a file that starts so has zero bytes which no encoding of text explains."""
-    if head.startswith(tuple(_BYTE_ORDER_MARKS)):
-        return False
-    return "\0" in head.decode(_wide_encoding(head) or "latin-1", errors="replace")
+    return b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff"))
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, with `\\n` line ends and no byte-order mark.
-
-    Args:
-        path: The file, which may be packed with gzip.
-        encoding: For files without a byte-order mark. By default UTF-8, UTF-16 and UTF-32 are
-            recognized, and anything else is read as Windows-1252.
-    """
+    """The text of a file, which may be packed with gzip. Its lines end in `\\n`."""
     return decode(read_bytes(path), path, encoding)
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     """Decode the content of `path` as `read_text` does."""
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
-    known = marked or encoding or _wide_encoding(data)
-    try:
-        text = data.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(
-            f'{path}: unknown encoding "{encoding}"; use a name such as "utf-8" or "cp1252"'
-        ) from None
-    except ValueError as error:
-        if known:
-            raise InputError(
-                f"{path} is not valid {known} text ({error}); save it as UTF-8"
-            ) from error
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            _warn_of_code_page(text, path)
-    if "\0" in text:
-        raise InputError(f"{path} is a binary file, not text; export it as text or CSV")
+    with reading(path, f"{encoding} text"):
+        found = data.decode(encoding) if encoding else _likeliest(data).best()
+    if found is None or "\0" in (text := str(found)):
+        raise InputError(f"{path} is binary, or text in an unknown encoding; save it as UTF-8")
     # DOS programs end a file with Ctrl-Z.
-    return re.sub(r"\r+\n?", _line_ends, text.lstrip("\ufeff").rstrip("\x1a"))
-
-
-def _line_ends(match: re.Match[str]) -> str:
-    # CR CR LF, from translating line ends twice, is one line end.
-    return "\n" if match[0].endswith("\n") else "\n" * len(match[0])
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    """Recognize UTF-16 and UTF-32 by where the zero bytes of ASCII characters fall."""
-    head = data[:4096]
-    zero = tuple(2 * head[i::4].count(0) > len(head[i::4]) for i in range(4))
-    patterns: dict[tuple[bool, ...], str] = {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }
-    return patterns.get(zero)
-
-
-def _warn_of_code_page(text: str, path: Path) -> None:
-    for number, line in enumerate(text.splitlines(), 1):
-        # A wrongly guessed encoding does no harm in a comment, so only other lines count.
-        if not line.isascii() and not line.lstrip().startswith(("#", "--")):
-            warn(
-                f"{path} is not UTF-8 and was read as Windows-1252, which makes line {number} "
-                f"{line.strip()[:60]!r}; if that is wrong, save the file as UTF-8"
-            )
-            return
+    return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a"), newline=None).read()

@@ -31,6 +31,27 @@ def complaints_raised(file: Path) -> Iterator[None]:
         raise ValueError(words.strip(" .")[:200])
 
 
+def reader_for(head: bytes) -> Any:
+    """A reader of all arrays in a file that starts so."""
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+    from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+
+    if b"<VTKFile" in head:
+        return vtkXMLGenericDataObjectReader()
+    reader = vtkDataSetReader()
+    for kind in ("Scalars", "Vectors", "Tensors", "Normals", "ColorScalars", "Fields"):
+        getattr(reader, f"ReadAll{kind}On")()
+    return reader
+
+
+def output_of(file: Path, reader: Any) -> Any:
+    """The data set that a reader finds in a file."""
+    reader.SetFileName(str(file))
+    with complaints_raised(file):
+        reader.Update()
+    return reader.GetOutput()
+
+
 def numeric_arrays(data: Any) -> dict[str, np.ndarray]:
     """Those among a data set's point data or cell data, by name."""
     from vtkmodules.util.numpy_support import vtk_to_numpy

@@ -18,6 +18,7 @@ from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.dry_cells import film_for, with_a_film
 from lod_fenicsx.forms.dry_zones import check_dry_sinks
 from lod_fenicsx.forms.equation import Equation, Forms
+from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.forms.peclet import PecletNumber
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.rims import check_rims
@@ -115,6 +116,7 @@ class Solver:
                 self.space = FineSpace(self.space.V, hierarchy, [*task.bcs, self._mean.bc])
             self.equation = Equation(forms, self.space, task.compiler)
             self.space.composition = composition_of(self.equation)
+            self._tables = None if self._in_time else Extrapolation(self.equation, forms.F)
             self.peclet = PecletNumber(self.equation, self._in_time)
             if self.space.components > 1:
                 self._tensor_data = FrozenData(self.equation.newton_stiffness, self.equation.u)
@@ -326,6 +328,8 @@ class Solver:
 
         u = self.at_the_mean(guess, solve)
         check_dry_sinks(self.equation, u)
+        if self._tables is not None:
+            self._tables.check(found[0][0].upscaled - found[0][0].u + u)
         solution, outcome = found[0]
         self._entries.update(start="guess" if solution.basis is None else "basis")
         if u is not solution.u:

@@ -13,6 +13,7 @@ import numpy as np
 from ufl import classes
 
 from lod_fenicsx.forms.symbolic import Expr
+from lod_fenicsx.lookup import Lookup, Table
 
 
 class Bounds(NamedTuple):
@@ -68,10 +69,8 @@ def _rule_of(e: Expr) -> tuple[Rule | None, Sequence[Expr]]:
     operands = e.ufl_operands
     if _is_number(e):
         return partial(Bounds, np.float64(e), np.float64(e)), ()
-    if isinstance(e, classes.Conditional) and isinstance(operands[0], classes.LT):
-        argument, knots, values = operands[0].ufl_operands[0], list[float](), list[float]()
-        if _read_table(e, argument, knots, values) and knots == sorted(knots):
-            return partial(_look_up, np.array(knots), np.array(values)), [argument]
+    if isinstance(e, Lookup):
+        return partial(_look_up, e.table), operands[:1]
     if isinstance(e, classes.Product) and operands[0] == operands[1]:
         return partial(_power, exponent=Bounds(2, 2)), operands[:1]
     rule = _RULES.get(type(e).__name__)
@@ -82,28 +81,14 @@ def _is_number(e: Expr) -> bool:
     return isinstance(e, classes.RealValue | classes.Zero)
 
 
-def _read_table(e: Expr, argument: Expr, knots: list[float], values: list[float]) -> bool:
-    """Whether e chooses among numbers by `argument < number`, as the thousands of a Curve do."""
-    if _is_number(e):
-        values.append(float(e))
-        return True
-    if not (isinstance(e, classes.Conditional) and isinstance(e.ufl_operands[0], classes.LT)):
-        return False
-    (left, knot), (below, above) = e.ufl_operands[0].ufl_operands, e.ufl_operands[1:]
-    if not (left == argument and _is_number(knot) and _read_table(below, argument, knots, values)):
-        return False
-    knots.append(float(knot))
-    return _read_table(above, argument, knots, values)
-
-
-def _look_up(knots: np.ndarray, values: np.ndarray, s: Bounds) -> Bounds:
-    first, last = (np.searchsorted(knots, end, side="right") for end in s[:2])
-    ends, is_wide = _hull([values[first], values[last]], first != last), last > first + 1
-    if not is_wide.any():
+def _look_up(table: Table, s: Bounds) -> Bounds:
+    ends = _hull([table(s.low), table(s.high)], s.may_switch)
+    if table.is_sorted:
+        return ends._replace(may_switch=s.may_switch | (ends.low != ends.high))
+    if not np.any(is_wide := s.high > s.low + 1):
         return ends
-    low = np.where(is_wide, values.min(), ends.low)
-    high = np.where(is_wide, values.max(), ends.high)
-    return Bounds(low, high, ends.may_switch)
+    low = np.where(is_wide, table.numbers.min(), ends.low)
+    return Bounds(low, np.where(is_wide, table.numbers.max(), ends.high), s.may_switch)
 
 
 def _hull(values: Sequence[Any], may_switch: Any) -> Bounds:

@@ -11,6 +11,7 @@ import numpy as np
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
 from lod_fenicsx.forms.dry_cells import film_for
 from lod_fenicsx.forms.dry_zones import check_dry_sinks
+from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.forms.parts import mass_terms
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.report import Report
@@ -30,6 +31,8 @@ from lod_fenicsx.stepping.state import State
 _LEAST_SCALE = 1e-30
 # Finding the Péclet number costs up to half a step on the fine mesh. A front takes more to form.
 _STEPS_PER_LOOK = 4
+# Records are tried at so many times before a run. Its steps find any other time that they miss.
+_TRIAL_TIMES = 8
 
 
 class Stepper:
@@ -60,7 +63,7 @@ class Stepper:
         meter: Callable[[Level], np.ndarray] | None = None,
         watch_fronts: Callable[[np.ndarray], None] | None = None,
     ) -> None:
-        self._watch_fronts = watch_fronts
+        self._watch_fronts, self._whole_form = watch_fronts, storage + task.forms.F
         self._forms = forms = StepForms(storage, task.forms, clock)
         self._stepping, self._clock, self._watch, method = stepping, clock, Stopwatch(), task.method
         if method.mean is not None:
@@ -88,6 +91,7 @@ class Stepper:
         solver = self.solver
         with self._watch.stage("setup"):
             self.storage = storage = Storage(self._forms, solver.equation)
+            self._tables = Extrapolation(solver.equation, self._whole_form)
         self._fine, self._space = FineSteps(solver, storage), solver.space
         self._learner = learner = solver.learn(storage.terms)
         self._reduced: ReducedSteps | None = None
@@ -106,6 +110,14 @@ class Stepper:
         self.storage.check(u, time)
         self.solver.equation.check_finite()
         self.resume(State.first(self._fine.first_level(u, time)))
+
+    def check_records(self, end: float) -> None:
+        """Refuse at once a run whose data would leave the table of a curve on its way to `end`."""
+        assert self.state is not None
+        # A jump at the very end is no part of the run.
+        for share in (*np.linspace(0, 1, _TRIAL_TIMES, endpoint=False), 1 - NOISE)[::-1]:
+            self._clock.set(self.state.time + share * (end - self.state.time))
+            self._tables.check(self.state.levels[-1].u)
 
     def resume(self, state: State) -> None:
         """Go on from a state."""
@@ -190,10 +202,12 @@ class Stepper:
                 )
                 if is_due and state.steps > self.state.steps and state.levels[-1].own is not None:
                     self._look_for_fronts(state.levels[-1].u)
+                    self._tables.check(state.levels[-1].u)
                     check_dry_sinks(self.solver.equation, state.levels[-1].u)
                     self.examined = self.examined and state
                 self.state = state
             progress.advance("Time", int(1000 * (state.time - state.start) / duration), 1000)
+        self._tables.check(state.levels[-1].u)
         if state.levels[-1].own is not None and self.storage.may_vary:
             self.storage.check(state.levels[-1].u, state.time)
 

@@ -169,7 +169,7 @@ def _check(path: Path) -> None:
         while chunk := file.read(min(_CHUNK_BYTES, max(length - file.tell(), 0))):
             checksum = zlib.crc32(chunk, checksum)
         last = file.read()
-    # The files of earlier releases have no checksum, but show whether they were written to the end.
+    # A file without a checksum still shows whether it was written to the end.
     if last != _SEAL % checksum and not last.endswith(_END.encode()):
         raise InputError(f"{path} is damaged.")
 

@@ -100,7 +100,7 @@ def test_dates_in_a_workbook():
     assert fallen(solve(*DATED, "curves.rain.file=rain.xlsx")) == pytest.approx(sum(RAIN))
 
 
-@pytest.mark.parametrize("kind", ["step", "smooth"])
+@pytest.mark.parametrize("kind", ["step", "linear", "smooth"])
 def test_a_record_repeats_with_its_period(kind):
     record([1, 2, 3, 4])
     found = solve("curves.rain.period=4", "time.end=12", f"curves.rain.interpolation={kind}")
@@ -110,7 +110,6 @@ def test_a_record_repeats_with_its_period(kind):
 @pytest.mark.parametrize(
     ("x", "y", "settings", "words", "total"),
     [
-        (range(4), [1, 2, -9999, 3], [], "line 4: -9999 is taken as measured", -9993),
         (range(4), [1, 2, -9999, 3], ["curves.rain.missing=-9999"], "the first in line 4", 8),
         (range(4), [1, "", "NaN", 3], ["curves.rain.missing=-1"], "no value in 2 row(s)", 6),
         ([0, 1, 3, 4], [1, 2, 3, 4], [], "1 gap(s), such as 1 row(s) before line 4", 8),
@@ -132,8 +131,8 @@ def test_gaps_and_their_marks_get_one_warning(x, y, settings, words, total):
         ([f"{day}Z" for day in DAYS], DATED, "time.start has a time zone"),
         ([f"0{k}:00" for k in range(4)], DATED, "has no day"),
         (DAYS, [*DATED, "curves.rain.x_scale=2"], "remove x_scale"),
-        (range(4), ["time.end=5"], "covers only t = 0 to 4"),
-        (range(4), ["curves.rain.period=2"], "does not fit into period = 2"),
+        (range(4), ["time.end=5"], "covers only 0 to 4"),
+        (range(4), ["curves.rain.period=2"], "exceeds period = 2"),
         (range(4), DATED[:1], "start and unit go together"),
         (range(4), ["time.start=soon"], "time.start: must be like 2024-01-31"),
     ],
@@ -143,7 +142,7 @@ def test_a_bad_record_is_named(x, settings, words):
     assert words in refusal(*settings)
 
 
-def test_a_jump_does_not_restart_from_a_tiny_step_and_far_rows_are_left_out(monkeypatch):
+def test_a_jump_does_not_restart_from_a_tiny_step_in_a_long_record(monkeypatch):
     rain = np.random.default_rng(0).uniform(0, 5, 30_000).round(1)
     record(range(-100, len(rain) - 100), rain)
     settings = "time.end=20", "time.outputs=20", "output.fields_every=20"

@@ -109,16 +109,14 @@ def test_a_core_among_missing_values():
     assert effective(field, "equation.conductivity=1 + k")["core"] is None
 
 
-def test_unequal_sides_in_a_tiff_get_the_line_to_paste():
+def test_unequal_sides_in_a_tiff_apply():
     image = scan(blobs((6, 5, 4), 2, 0.8))
     metadata = {"axes": "ZYX", "spacing": 0.04, "unit": "um"}
     pages = np.uint8(image.T[:, ::-1])
     tifffile.imwrite("k.tif", pages, imagej=True, resolution=(100, 100), metadata=metadata)
     found = effective("fields.k.file=k.tif", *INSULATED)
-    assert found["tensor"] == effective(*INSULATED)["tensor"]
-    line = re.search(r"mesh.size = \[.*\]", found["warnings"][0])[0]
-    assert line == "mesh.size = [0.06, 0.05, 0.16]"
-    pasted = effective("fields.k.file=k.tif", line, *INSULATED)
+    pasted = effective("mesh.size=[0.06, 0.05, 0.16]", *INSULATED)
+    assert np.allclose(found["tensor"], pasted["tensor"]) and not found["warnings"]
     expected = finite_volumes(image, "insulated", (16, 16, 1)).diagonal() / [16, 16, 1]
     assert np.diag(pasted["lower_bound"]) == pytest.approx(expected, rel=5e-5)
 

@@ -4,7 +4,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.curves import CurveFile, read_curve
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -64,6 +64,6 @@ def test_first_row_with_gaps_in_other_columns_counts(tmp_path):
 
 
 def test_h_before_b_needs_a_choice(tmp_path):
-    with pytest.warns(LodWarning, match='x = "B", y = "H"'):
+    with pytest.raises(InputError, match='x = "B", y = "H"'):
         read(tmp_path / "bh.csv", "H (A/m),B (T)\n0,0\n100,0.5\n")
     assert read(tmp_path / "bh.csv", x="B", y="H") == [[0, 0], [0.5, 100]]

@@ -83,7 +83,7 @@ def test_the_grids_of_gis_programs(tmp_path, driver, dtype, mark):
     wanted = as_rasterio_reads(path)
     # GDAL writes these two with a mark of their own.
     assert (wanted == FILL).any() or driver in ("GS7BG", "GPKG")
-    assert np.array(read_field(path, fill=FILL)) == pytest.approx(wanted, rel=1e-7)
+    assert np.array(read_field(path, fill=FILL, missing=False)) == pytest.approx(wanted, rel=1e-7)
 
 
 @pytest.mark.parametrize("driver", ["GTiff", "EHdr", "ENVI", "HFA", "SAGA", "GS7BG", "RST"])
@@ -98,10 +98,10 @@ def test_a_grid_that_is_cut_short_is_refused(tmp_path, driver):
 def test_a_scale_applies_once_and_the_stored_numbers_can_be_had(tmp_path):
     path = tmp_path / "k.tif"
     write(path, FIELD, then=lambda file: setattr(file, "scales", [0.5]))
-    with pytest.warns(LodWarning, match="that was applied"):
-        assert read_field(path, missing=5, fill=9) == [[2, 9, 3], [0.5, 1, 1.5]]
+    with pytest.raises(InputError, match="would apply it twice"):
+        read_field(path, scale=0.5)
     with warnings.catch_warnings(action="error"):
-        assert read_field(path, scale=0.5)[0] == [2, 2.5, 3]
+        assert read_field(path, missing=5, fill=9) == [[2, 9, 3], [0.5, 1, 1.5]]
         assert read_field(path, variable="stored")[0] == [4, 5, 6]
         assert read_field(path, phases={"1-4": 0, "5-6": 1})[0] == [0, 1, 1]
 
@@ -182,9 +182,14 @@ def test_dimensions_say_which_axis_is_which_and_how_it_runs(tmp_path):
     depth = {"depth": ([0, 5], {"positive": "down"})}
     netcdf(path, FIELD.reshape(1, 2, 1, 3), ["time", "depth", "y", "x"], axes=depth)
     assert read_field(path) == FIELD[::-1].tolist()
-    netcdf(path, FIELD, axes={"x": ([0, 1, 5], {})})
-    with pytest.warns(LodWarning, match="steps of x differ"):
-        read_field(path)
+    netcdf(path, FIELD.T[None], ["time", "x", "y"])
+    assert read_field(path) == FIELD.tolist()
+    netcdf(path, FIELD.T, ["x", "z"])
+    assert read_field(path) == FIELD.tolist()
+    netcdf(path, np.stack([FIELD.T, 2 * FIELD.T]), ["time", "x", "y"])
+    assert read_field(path, layer=2) == (2 * FIELD).tolist()
+    with pytest.raises(InputError, match="2 times; choose one with layer"):
+        read_field(path, 3)
 
 
 def test_a_byte_of_255_is_a_value_unless_the_case_has_a_fill(tmp_path):

@@ -48,7 +48,8 @@ FORMS = {
     "points by index": (points("i,j,K", "{i},{j},{k}"), {}),
     "points beside text": (points("x,y,rock,K [mD]", "{x},{y},sand,{k}"), {"variable": "k"}),
     "points from R": (points('"x" "y" "K"', '"{k}" {x} {y} {k}'), {}),
-    "points without a header": (points(""), {"format": "points"}),
+    "points without a header": (points(""), {}),
+    "points below a comment": (points("# x y K", "{x} {y} {k}"), {}),
     "a title about x and y": ("# x then y\n1.5 2 3\n4 5 6\n", CELLS),
     "a title like a control line": ("Constant 5 degrees Celsius\n1.5 2 3\n4 5 6\n", {}),
     "R csv": ('"","V1","V2","V3"\n"1",1.5,2,3\n"2",4,5,6\n', {}),
@@ -148,6 +149,8 @@ REFUSALS = {
     "points uneven": ("x,y,K\n0,0,1\n1,0,1\n3,0,1\n", {"fill": 0}, "steps of x vary from 1 to 2"),
     "points with two values": (points("x,y,a,b", "{x},{y},1,2"), {}, "one of: a, b"),
     "window on labels": (FORMS["R csv"][0], {"window": {"x": [1, 2]}}, "start window.x at 2"),
+    "unmarked labels": ("1 9 9\n2 9 9\n3 7 7\n4 7 7\n", {}, r"window = \{ x = \[2, 3\] \}"),
+    "uneven labels": ("id,a,b\n7,9,9\n2,9,9\n3,7,7\n", {}, "what its first column is"),
     "empty row": ("1,2,3\n,,\n4,5,6\n", {"fill": 0}, "line 2 is empty"),
     "empty column": ("1,2,\n4,5,\n", {"fill": 0}, "last column is empty"),
     "infinite": ("1 2 3\n4 inf 6\n", {"fill": 0}, "line 2, column 2"),
@@ -162,18 +165,40 @@ def test_refusal(tmp_path, form):
         read_field(tmp_path / "k.txt", 2, content, **keys)
 
 
-DOUBTS = {
-    "flipped twice": (ESRI + NORTH_FIRST, {"flip": ["y"]}, "flip then turns it again"),
-    "forced to text": (ESRI + NORTH_FIRST, {"format": "text"}, 'format "esri"'),
-    "scaled twice": ("INTERNAL FACTOR 2\n" + NORTH_FIRST, {"scale": 2}, "scale as well"),
-    "fill in the wrong unit": (GAPS["esri"], {"scale": 1e-15, "fill": 1e-6}, "does not apply"),
-    "unnamed coordinates": (points(""), {}, "look like coordinates"),
-    "unmarked labels": ("1 9 9\n2 9 9\n3 7 7\n4 7 7\n", {}, r"window = \{ x = \[2, 3\] \}"),
-}
+def test_a_fill_in_the_wrong_unit_gets_a_warning(tmp_path):
+    with pytest.warns(LodWarning, match="does not apply"):
+        read_field(tmp_path / "k.txt", 2, GAPS["esri"], scale=1e-15, fill=1e-6)
 
 
-@pytest.mark.parametrize("form", DOUBTS)
-def test_warning(tmp_path, form):
-    content, keys, message = DOUBTS[form]
-    with pytest.warns(LodWarning, match=message):
-        read_field(tmp_path / "k.txt", 2, content, **keys)
+TITLES = [
+    "# row major order",
+    "% index of refraction",
+    "# ID 42 sandstone",
+    "Row major order of the cells",
+    "# y/x order of the cells",
+    "# x then y",
+    "x then y",
+    "# x direction permeability",
+    "# i j ordering",
+    "# x y grid",
+    "Internal 5 samples",
+]
+
+
+@pytest.mark.parametrize("title", TITLES)
+def test_a_title_that_resembles_a_header_drops_no_column(tmp_path, title):
+    content = f"{title}\n10 5 3\n20 7 1\n30 4 4\n"
+    assert read_field(tmp_path / "k.txt", 2, content) == [[10, 5, 3], [20, 7, 1], [30, 4, 4]]
+
+
+@pytest.mark.parametrize("mark", [-9999, -32768, -8888, -99, 9999.9, 1e20, 9.96921e36])
+def test_a_far_mark_is_no_value_unasked(tmp_path, mark):
+    path = tmp_path / "k.txt"
+    with pytest.raises(InputError, match=r"cell \[2, 2\].*mark of a gap.*fill"):
+        read_field(path, 2, f"-1.5 2 3\n4 {mark} 6\n")
+    assert read_field(path, fill=5) == [[-1.5, 2, 3], [4, 5, 6]]
+    assert read_field(path, missing=False)[1][1] == mark
+
+
+def test_a_mark_among_its_neighbours_is_a_value(tmp_path):
+    assert read_field(tmp_path / "k.txt", 2, "999 640\n810 700\n")[0][0] == 999

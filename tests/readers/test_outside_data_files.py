@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.curves import CurveFile, read_curve
 from lod_fenicsx.readers.fields import FieldFile, read_raster
 from lod_fenicsx.readers.meshes import read_mesh
@@ -44,8 +44,8 @@ def test_spe10_model_1_is_a_vertical_section():
 
 
 def test_spe1_deck():
-    with pytest.warns(LodWarning, match="DZ varies from 20 to 50"):
-        raster = field("SPE1CASE1.DATA", 3)
+    raster = field("SPE1CASE1.DATA", 3)
+    assert raster.faces[2].tolist() == [0, 20, 50, 100]
     assert raster.cells == (10, 10, 3)
     assert (raster.values == np.reshape([500, 50, 200], (3, 1, 1))).all()
 

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.readers.curves import CurveFile, read_curve
-from lod_fenicsx.readers.fields import FieldFile, Raster, read_raster
+from lod_fenicsx.readers.fields import FieldFile, read_raster
 from lod_fenicsx.readers.meshes import read_mesh
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=100)
@@ -29,14 +30,16 @@ def folder(tmp_path_factory):
 @given(
     values=arrays(float, array_shapes(min_dims=2, max_dims=2, min_side=2), elements=FINITE),
     marks=st.sampled_from([" .", "\t.", ",.", ";.", ";,", "\t,", " ,"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32-le"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
     end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     title=st.sampled_from([[], ["Permeability [mD]"], ["# 1 2 3"]]),
 )
 def test_table_round_trip(folder, values, marks, encoding, end, title):
     rows = [marks[0].join(f"{v:.17e}".replace(".", marks[1]) for v in row) for row in values]
     (folder / "k.txt").write_bytes(end.join(title + rows).encode(encoding))
-    assert np.array_equal(read_raster(FieldFile(file="k.txt"), folder, 2).values, values)
+    assert np.array_equal(
+        read_raster(FieldFile(file="k.txt", format="text", missing=False), folder, 2).values, values
+    )
 
 
 @quick

@@ -6,7 +6,7 @@ import gzip
 import numpy as np
 import pytest
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers import text
 from lod_fenicsx.readers.curves import CurveFile, read_curve
 from lod_fenicsx.readers.fields import FieldFile, read_raster
@@ -20,7 +20,6 @@ FORMS = {
     "utf-16 mark": TITLED.encode("utf-16"),
     "utf-16-be mark": codecs.BOM_UTF16_BE + TITLED.encode("utf-16-be"),
     "utf-32 mark": TITLED.encode("utf-32"),
-    **{name: TITLED.encode(name) for name in ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")},
     "cp1252": ("# " + TITLED).encode("cp1252"),
     "shift-jis": ("# 透水係数\n" + CLEAN).encode("shift-jis"),
     "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
@@ -115,7 +114,7 @@ def test_spaces_between_tabs_are_ambiguous(tmp_path):
 
 def test_column_labels(tmp_path):
     content = "0,1,2,3\n.5,.5,.5,.5\n.7,.7,.7,.7\n"
-    with pytest.warns(LodWarning, match="counts up like labels"):
+    with pytest.raises(InputError, match="what its first row is"):
         read("raster", tmp_path, content)
     assert read("raster", tmp_path, content, skip_rows=1) == [[0.5] * 4, [0.7] * 4]
 
@@ -141,8 +140,9 @@ def test_curve_columns_and_scales(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("x y\n0 0\n\n1 1\n1 2\n", "line 5: x = 1 follows 1"),
-        ("0 0\n1 3\n2 2\n3 4\n", "line 3: y = 2 follows 3"),
+        ("x y\n0 0\n\n1 1\n1 2\n1 3\n", "line 6: x = 1 follows 1"),
+        ("0 0\n2 3\n1 2\n3 4\n", "line 3: x = 1 follows 2"),
+        ("0 1\n1 -8888\n2 3\n", "line 2: -8888 looks like the mark of a gap"),
         ("0 0\n", "at least two"),
         ("0\n1\n", "one column"),
     ],
@@ -152,13 +152,11 @@ def test_bad_curve(tmp_path, content, message):
         read("curve", tmp_path, content)
 
 
-def test_code_page_is_named_or_given(tmp_path):
+def test_another_code_page_is_given(tmp_path):
     path = tmp_path / "case.toml"
     path.write_bytes('on = "вход"\r\n'.encode("cp1251"))
-    with pytest.warns(LodWarning, match="Windows-1252.*line 1"):
-        text.read_text(path)
     assert text.read_text(path, "cp1251") == 'on = "вход"\n'
-    for encoding, message in ("klingon", "unknown encoding"), ("utf-8", "not valid utf-8"):
+    for encoding, message in ("klingon", "unknown encoding"), ("utf-8", "cannot be read as utf-8"):
         with pytest.raises(InputError, match=message):
             text.read_text(path, encoding)
 

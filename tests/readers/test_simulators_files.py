@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from field_files import read_field
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 
 HEAD = "RUNSPEC\nDIMENS\n2 1 2 /\nPATHS\n'A' 'inc' /\n/\nGRID\n"
 DECKS = {
@@ -57,8 +57,7 @@ def test_fixed_columns_that_touch_and_repeat_counts(tmp_path):
 
 def test_options_that_change_the_numbers_are_applied_or_refused(tmp_path):
     path, keys = tmp_path / "a.npf", {"cells": (2, 1), "variable": "k22"}
-    with pytest.warns(LodWarning, match="multiplied by k"):
-        assert read_field(path, content=NPF.format("K22OVERK", 0), **keys) == [[0.5, 1]]
+    assert read_field(path, content=NPF.format("K22OVERK", 0), **keys) == [[0.5, 1]]
     assert read_field(path, ignore=("k22overk",), **keys) == [[0.25, 0.25]]
     for text, word in (NPF.format("", 90), "ANGLE1"), (NPF.format("TVK6 FILEIN a.tvk", 0), "TVK6"):
         with pytest.raises(InputError, match=f"has {word}"):

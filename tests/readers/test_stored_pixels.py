@@ -11,7 +11,7 @@ from field_files import read_field
 from PIL import Image, ImageOps
 from pydantic import ValidationError
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields import FieldFile
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -33,7 +33,7 @@ def test_tiff_types(tmp_path, dtype, compression):
     limits = np.finfo("f4") if "f" in dtype else np.iinfo(dtype)
     pixels = np.array([[limits.min, 1], [4, limits.max]], dtype)
     tifffile.imwrite(tmp_path / "k.tif", pixels, byteorder=dtype[0], compression=compression)
-    assert read_field(tmp_path / "k.tif") == pixels[::-1].tolist()
+    assert read_field(tmp_path / "k.tif", missing=False) == pixels[::-1].tolist()
 
 
 @pytest.mark.parametrize("channels", [2, 3, 4])
@@ -41,8 +41,7 @@ def test_png_keeps_16_bits(tmp_path, channels):
     pixels = np.repeat(PIXELS[..., None] * np.uint16(1001), channels, axis=-1)
     if channels != 3:
         pixels[..., -1] = 65535
-    with pytest.warns(LodWarning, match="release 1c87bd3"):
-        values = read_field(tmp_path / "k.png", 2, bytes(imagecodecs.png_encode(pixels)))
+    values = read_field(tmp_path / "k.png", 2, bytes(imagecodecs.png_encode(pixels)))
     assert values == (1001 * np.array(FIELD)).tolist()
     assert read_field(tmp_path / "k.png", variable="stored") == values
 
@@ -78,8 +77,9 @@ def test_transparent_colour_of_a_png(tmp_path):
 @pytest.mark.parametrize("name", ["k.png", "k.tif", "k.bmp"])
 def test_inverted_palette(tmp_path, name):
     with_palette([[0, 255, 0]], range(255, -1, -1)).save(tmp_path / name)
-    with pytest.warns(LodWarning, match="stored number 0 as the grey level 255"):
-        assert read_field(tmp_path / name, phases={0: 1, 255: 9}) == [[1, 9, 1]]
+    with pytest.raises(InputError, match="stored number 0 as the grey level 255"):
+        read_field(tmp_path / name, phases={0: 1, 255: 9})
+    assert read_field(tmp_path / name, phases={0: 1, 255: 9}, variable="stored") == [[1, 9, 1]]
     assert read_field(tmp_path / name, phases={"#ffffff": 1, "#000000": 9}) == [[1, 9, 1]]
 
 
@@ -167,9 +167,7 @@ def test_geotiff_mask_scale_and_bands(tmp_path):
     assert read_field(path, fill=9) == [[3, 3, 1], [0, 1, 9]]
     gdal = '<GDALMetadata><Item name="SCALE" sample="0" role="scale">0.5</Item></GDALMetadata>'
     tifffile.imwrite(path, PIXELS, extratags=[(42112, "s", 0, gdal)])
-    with pytest.warns(LodWarning, match=r"stands for 0.5 \* n"):
-        read_field(path)
-    assert read_field(path, scale=0.5)[0] == [1.5, 1.5, 0.5]
+    assert read_field(path)[0] == [1.5, 1.5, 0.5]
     bands = np.dstack([PIXELS, 2 * PIXELS])
     tifffile.imwrite(path, bands, photometric="minisblack", extrasamples=["unspecified"])
     with pytest.raises(InputError, match="save one band alone"):

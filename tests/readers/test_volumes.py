@@ -11,7 +11,7 @@ import pyvista
 import tifffile
 from vtkmodules.vtkIOImage import vtkMetaImageWriter
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields import FieldFile, read_raster
 
 pytestmark = pytest.mark.filterwarnings("error::lod_fenicsx.LodWarning")
@@ -24,10 +24,10 @@ def read(path, dim=None, **keys):
     return read_raster(FieldFile(file=path.name, **keys), path.parent, dim, lambda _: None)
 
 
-def check(path, expected=BLOCK, sides=SIDES, apply=True, **keys):
+def check(path, expected=BLOCK, sides=SIDES, **keys):
     raster = read(path, **keys)
     assert raster.values.tolist() == expected.tolist()
-    assert raster.sides.lengths == pytest.approx(sides) and raster.sides.apply == apply
+    assert [np.diff(faces).mean() for faces in raster.faces] == pytest.approx(sides)
 
 
 def volume(on_cells):
@@ -70,10 +70,11 @@ def test_the_arrays_of_a_vtk_image(tmp_path):
             read(path, **keys)
     image.direction_matrix = np.eye(3)[[1, 0, 2]]
     image.save(path)
-    with pytest.warns(LodWarning, match="rotated"):
-        read(path, variable="k", fill=0)
+    spec, box = FieldFile(file=path.name, variable="k", fill=0), (np.zeros(3), np.ones(3))
+    with pytest.raises(InputError, match="is rotated"):
+        read_raster(spec, tmp_path, 3, box=box)
     image.cast_to_unstructured_grid().save(tmp_path / "mesh.vtk")
-    with pytest.raises(InputError, match="no image of equal voxels"):
+    with pytest.raises(InputError, match="no rectilinear grid"):
         read(tmp_path / "mesh.vtk")
 
 
@@ -142,7 +143,7 @@ def test_dream3d(tmp_path, is_nx):
         )
         image["CellFeatureData/Phases"] = np.ones((5, 1))
     check(path, variable="Phases")
-    check(path, apply=False, variable="Phases", cells=(4, 3, 2))
+    check(path, variable="Phases", cells=(4, 3, 2))
     with pytest.raises(InputError, match=r"one of: .*CellData/FeatureIds, .*CellData/Phases$"):
         read(path)
 
@@ -156,6 +157,6 @@ def test_the_sides_that_a_tiff_states(tmp_path):
         "PhysicalSizeZUnit": "nm",
     }
     tifffile.imwrite(path, **pages, ome=True, metadata=ome | {"axes": "ZYX"})
-    check(path, apply=False)
+    check(path)
     tifffile.imwrite(path, **pages, resolution=(10, 5))
-    check(path, sides=(0.1, 0.2, 0.1), apply=False)
+    check(path, sides=(0.1, 0.2, 0.1))

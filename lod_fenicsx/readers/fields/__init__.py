@@ -1,8 +1,6 @@
-"""Coefficient fields on regular grids, from files or from a seed."""
+"""Coefficient fields on grids, from files."""
 
-from lod_fenicsx.readers.fields.random import RandomField, random_raster
-from lod_fenicsx.readers.fields.raster import Raster
 from lod_fenicsx.readers.fields.read import read_raster
 from lod_fenicsx.readers.fields.spec import FieldFile
 
-__all__ = ["FieldFile", "RandomField", "Raster", "random_raster", "read_raster"]
+__all__ = ["FieldFile", "read_raster"]

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.layout import Stored, arrange, choose, describe
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields.layout import Stored, arrange, choose
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, reading
 

@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.mesh.raster import describe
 from lod_fenicsx.readers.fields.deck import Deck
-from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
+from lod_fenicsx.readers.fields.layout import Stored, choose, grid_cells
 from lod_fenicsx.readers.fields.numbers import to_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
 
@@ -56,15 +58,27 @@ def read_eclipse(path: Path, text: str, spec: FieldFile) -> Stored:
         if spec.fill is not None and (unset := (np.isnan(field) & ~inactive).sum()):
             warn(f"{path} sets no {name} in {unset} active cell(s), so they take fill as well")
     fields = [np.where(inactive, np.nan, field) for field in fields]
-    for name, widths in grid.properties.items():
-        used = name not in grid.ignored and not (spec.layer and name == "DZ")
-        known = widths[~np.isnan(widths)] if used and name in ("DX", "DY", "DZ") else np.empty(0)
-        if known.size and np.ptp(known) > 1e-6 * known.max():
-            warn(
-                f"{path}: {name} varies from {known.min():g} to {known.max():g}, but the field "
-                f'is spread over equal cells; ignore = ["{name}"] accepts that'
+    return Stored(fields, ", ".join(names), geometry=_geometry(path, grid))
+
+
+def _geometry(path: Path, grid: "_Grid") -> Geometry:
+    """The cells' widths, each of which may vary only along its own axis."""
+    faces = {}
+    for k, axis in enumerate("zyx"):
+        name = f"D{axis.upper()}"
+        if name not in grid.properties or name in grid.ignored or (grid.spec.layer and not k):
+            continue
+        rows = np.moveaxis(grid.properties[name], k, 0).reshape(grid.cells[2 - k], -1)
+        # Widths may be given for the top layer only, and the layers below then repeat them.
+        widths, most = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        known = np.maximum.accumulate(np.arange(len(widths)) * ~np.isnan(widths))
+        if not (widths[known] > 0).all() or (most > (1 + 1e-6) * widths).any():
+            raise InputError(
+                f"{path}: {name} must be positive and vary along {axis} alone; to spread the "
+                f'values over equal cells all the same, give ignore = ["{name}"]'
             )
-    return Stored(fields, ", ".join(names))
+        faces[axis] = np.append(0, np.cumsum(widths[known]))
+    return Geometry(faces, placed="")
 
 
 class _Grid:
@@ -127,7 +141,11 @@ class _Grid:
             elif name in _OPERATIONS:
                 self._operate(name)
             elif name in ("DXV", "DYV", "DZV"):
-                self.properties[name[:2]] = self._values(name, max(self.cells))
+                axis = "ZYX".index(name[1])
+                target = np.moveaxis(self._property(name[:2]), axis, -1)
+                if len(widths := self._values(name, target.shape[-1])) < target.shape[-1]:
+                    raise self._wrong_count(name, len(widths), target.shape[-1])
+                target[:] = widths
             elif self._is_property(name):
                 self._read_property(name)
             elif _ONE_RECORD.fullmatch(name):

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields import (
     arrays,
     eclipse,
@@ -25,32 +25,17 @@ from lod_fenicsx.readers.fields.spec import FieldFile, Format
 from lod_fenicsx.readers.fields.table import MissingValue, split_table
 from lod_fenicsx.readers.text import file_suffix, is_binary, read_head, read_text
 
-_SUFFIXES: dict[str, Format] = {
-    ".npy": "npy",
-    ".npz": "npz",
-    ".mat": "mat",
-    ".h5": "hdf5",
-    ".hdf5": "hdf5",
-    ".dream3d": "hdf5",
-    ".jpg": "image",
-    ".jpeg": "image",
-    ".png": "image",
-    ".tif": "image",
-    ".tiff": "image",
-    ".bmp": "image",
-    ".grdecl": "eclipse",
-    ".inc": "eclipse",
-    ".gslib": "gslib",
-    ".sgems": "gslib",
-}
-_VOLUME_SUFFIXES: dict[str, Format] = {
-    ".vti": "vtk",
-    ".pvti": "vtk",
-    ".vtk": "vtk",
-    ".mhd": "metaimage",
-    ".mha": "metaimage",
-    ".nrrd": "nrrd",
-    ".nhdr": "nrrd",
+_SUFFIXES: dict[Format, tuple[str, ...]] = {
+    "npy": (".npy",),
+    "npz": (".npz",),
+    "mat": (".mat",),
+    "hdf5": (".h5", ".hdf5", ".dream3d"),
+    "image": (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp"),
+    "eclipse": (".grdecl", ".inc"),
+    "gslib": (".gslib", ".sgems"),
+    "vtk": (".vti", ".pvti", ".vtr", ".pvtr", ".vtk", ".vtu"),
+    "metaimage": (".mhd", ".mha"),
+    "nrrd": (".nrrd", ".nhdr"),
 }
 _BINARY_READERS = {
     "npy": arrays.read_npy,
@@ -89,44 +74,32 @@ _FORMATS_OF_KEY = {
 }
 
 
-def load(path: Path, spec: FieldFile, dim: int | None) -> tuple[Format, Stored]:
-    """The format, and what its reader found for a mesh with `dim` axes."""
+def load(path: Path, spec: FieldFile) -> tuple[Format, Stored]:
+    """The format, and what its reader found."""
     kind = _format_by_name(path, spec)
     if kind in _BINARY_READERS:
         _check_keys(path, spec, kind)
         return kind, _BINARY_READERS[kind](path, spec)
     text = read_text(path, spec.encoding)
     kind = kind or _text_format(path, text, spec)
-    if kind == "text" and (stated := _stated_format(text, spec.skip_rows)) in _NORTH_FIRST:
-        warn(
-            f'{path} starts like the format "{stated}", but is read as a plain table; pass over '
-            f'those lines with skip_rows, or apply them with format = "{stated}"'
-        )
     try:
         if kind in _TABLES:
-            return _load_table(path, text, spec, dim)
+            return _load_table(path, text, spec)
         _check_keys(path, spec, kind)
         return kind, _TEXT_READERS[kind](path, text, spec)
     except MissingValue as error:
         raise InputError(f"{error}, or give such cells a value with fill") from None
 
 
-def _load_table(path: Path, text: str, spec: FieldFile, dim: int | None) -> tuple[Format, Stored]:
+def _load_table(path: Path, text: str, spec: FieldFile) -> tuple[Format, Stored]:
     several = spec.format == "points" or (not spec.format and file_suffix(path) == ".xyz")
     gaps = spec.fill is not None
     table = split_table(
         path, text, spec.decimal, spec.skip_rows, several_columns=several, gaps=gaps
     )
-    kind = spec.format or ("points" if points.has_coordinates(table, spec, dim) else "text")
+    kind = spec.format or ("points" if points.has_coordinates(table, spec) else "text")
     _check_keys(path, spec, kind)
-    if kind == "text":
-        return kind, plain.read_matrix(table, spec, dim)
-    try:
-        return kind, points.read_points(table, spec)
-    except InputError as error:
-        if spec.format or spec.variable or isinstance(error, MissingValue):
-            raise
-        raise InputError(f'{error}. If the file is a plain matrix, set format = "text"') from None
+    return kind, (plain.read_matrix if kind == "text" else points.read_points)(table, spec)
 
 
 def _check_keys(path: Path, spec: FieldFile, kind: Format) -> None:
@@ -141,42 +114,27 @@ def _check_keys(path: Path, spec: FieldFile, kind: Format) -> None:
 def _format_by_name(path: Path, spec: FieldFile) -> Format | None:
     """The format that the keys or the suffix settle. `None` leaves it to the text."""
     suffix = file_suffix(path)
-    kind = spec.format or _SUFFIXES.get(suffix) or ("raw" if spec.dtype else None)
-    # With the keys of a table, releases read the text among these files as one.
-    if not (kind or spec.skip_rows or spec.decimal or spec.encoding or spec.axes):
-        kind = _VOLUME_SUFFIXES.get(suffix)
+    named = next((kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes), None)
+    kind = spec.format or named or ("raw" if spec.dtype else None)
     if kind not in (None, "mat", "hdf5"):
         return kind
     head = read_head(path)
     if kind != "mat" and netcdf.recognize(path, head):
         return "netcdf"
-    if kind == "hdf5":
-        return kind
-    if kind == "mat":
-        # Octave, and MATLAB with -ascii, write text under this suffix.
-        return kind if is_binary(head) or head.startswith(b"MATLAB") else None
+    if kind is not None:
+        # Octave, and MATLAB with -ascii, write text under the suffix .mat.
+        return kind if kind == "hdf5" or is_binary(head) or head.startswith(b"MATLAB") else None
     binary = is_binary(head) and not spec.encoding
     # Text has numbers with separators, and no control characters.
     like_text = re.search(rb"\d\0*[\s,;]", head) and not re.search(rb"[\x01-\x08]", head)
-    if suffix == ".raw" and (binary or not like_text):
-        return "raw"
-    if suffix in GRID_SUFFIXES and (binary or not like_text):
-        return "image"
+    if suffix in (".raw", *GRID_SUFFIXES) and (binary or not like_text):
+        return "raw" if suffix == ".raw" else "image"
     if binary:
         raise InputError(
             f"{path} is a binary file of no known format. For raw voxels give dtype and cells; "
-            'for another suffix give format, such as "image" or "hdf5"; or export it as CSV or TIFF'
+            'for another suffix give format, such as "image" or "hdf5"; or save text as UTF-8'
         )
     return None
-
-
-def _stated_format(text: str, skip_rows: int) -> Format | None:
-    """The format of a header that a plain table would pass over as a title."""
-    if octave.recognize(text, skip_rows):
-        return "octave"
-    return gis.recognize(text, skip_rows) or (
-        "modflow" if modflow.recognize(text, skip_rows) else None
-    )
 
 
 def _text_format(path: Path, text: str, spec: FieldFile) -> Format:
@@ -188,14 +146,11 @@ def _text_format(path: Path, text: str, spec: FieldFile) -> Format:
         return "eclipse"
     header = gslib.match_header(text)
     # The first line of a GSLIB file is a title, whatever it says.
-    stated = _stated_format(text, spec.skip_rows or bool(header and not header[3]))
-    if stated == "octave":
+    skip_rows = spec.skip_rows or bool(header and not header[3])
+    if octave.recognize(text, skip_rows):
+        return "octave"
+    if stated := gis.recognize(text, skip_rows) or modflow.recognize(text, skip_rows):
         return stated
-    # Only a plain table has the key axes, and a title may resemble the header of a format.
-    if stated and not spec.axes:
-        reader = modflow if stated == "modflow" else gis
-        if reader.is_declared(text, spec.skip_rows):
-            return stated
     # A single column of data that starts with "1" and "nan" looks like a GSLIB header with one
     # variable, but is none.
     if header and not re.match(r"(?i)(nan|na|n/a|inf|null)\s", text[header.end() :][:5]):

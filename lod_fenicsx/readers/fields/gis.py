@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.layout import Stored, blank, describe, grid_cells, is_no_data
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields.layout import Stored, blank, grid_cells, is_no_data
 from lod_fenicsx.readers.fields.numbers import is_number, to_number
 from lod_fenicsx.readers.fields.spec import FieldFile, Format
 from lod_fenicsx.readers.fields.table import split_table
@@ -26,12 +28,6 @@ def recognize(text: str, skip_rows: int) -> Format | None:
     if keys >= {"ncols", "nrows"} and len(keys) > 2:
         return "esri"
     return "grass" if keys >= {"north", "south", "rows", "cols"} else None
-
-
-def is_declared(text: str, skip_rows: int) -> bool:
-    """Whether the header has a key of a map, and not only the size that any table may state."""
-    keys = _header(text, skip_rows)[0]
-    return any(key.startswith(("xll", "yll", "cellsize", "nodata", "north")) for key in keys)
 
 
 def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
@@ -69,7 +65,33 @@ def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
     with np.errstate(over="ignore"):
         values = factor * values.reshape(cells[::-1])
     detail = f"times {factor:g}" if factor != 1 else ""
-    return Stored([values], detail, backwards, mirrored=backwards, factor=factor)
+    return Stored([values], detail, backwards, _geometry(path, header, cells))
+
+
+def _geometry(path: Path, header: dict[str, str], cells: tuple[int, ...]) -> Geometry | None:
+    """None if the header does not give the cells' sides."""
+    sides, corner, is_in_degrees = [], [], False
+    ends = ("west", "east"), ("south", "north"), ("bottom", "top")
+    for axis, count, keys in zip("xyz", cells, ends, strict=True):
+        if (side := header.get(f"d{axis}", header.get("cellsize"))) and axis != "z":
+            sides.append(_number(side))
+            low = header.get(f"{axis}llcorner", header.get(f"{axis}llcenter"))
+            corner += [_number(low) - sides[-1] / 2 * (f"{axis}llcenter" in header)] if low else []
+        elif header.keys() >= {*keys}:
+            # GRASS writes degrees as 45:30N.
+            is_in_degrees |= header[keys[0]][-1].isalpha()
+            first, last = (_degrees(header[key]) for key in keys)
+            sides, corner = [*sides, (last - first) / count], [*corner, first]
+    if not (np.isfinite(corner).all() and np.greater(sides, 0).all()):
+        raise InputError(f"{path}: its header states no proper corner or cell size; correct it")
+    return (
+        Geometry.of_sides(cells, sides, corner, is_in_degrees=is_in_degrees) if sides[1:] else None
+    )
+
+
+def _degrees(word: str) -> float:
+    parts = [_number(part) / 60**k for k, part in enumerate(word.rstrip("NESWnesw").split(":"))]
+    return sum(parts) * (-1 if word[-1] in "SWsw" else 1)
 
 
 def _header(text: str, skip_rows: int) -> tuple[dict[str, str], int]:

@@ -7,7 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields.layout import Stored, choose, grid_cells
+from lod_fenicsx.readers.fields.numbers import to_number
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.table import split_table
 
@@ -53,9 +56,15 @@ def read_gslib(path: Path, text: str, spec: FieldFile) -> Stored:
                 f"{path}: the column {name} does not increase along its axis; sort the rows so "
                 "that x runs fastest, then y, then z"
             )
-    values[np.isin(values, _NO_DATA) | (abs(values) >= 1e21)] = np.nan
+    if spec.missing is not False:
+        values[np.isin(values, _NO_DATA) | (abs(values) >= 1e21)] = np.nan
     chosen = [choose(path, name, names) for name in spec.names]
-    return Stored([values[..., names.index(name)] for name in chosen], ", ".join(chosen))
+    # The size may be followed by the centre of the first cell, and by the cells' sides.
+    stated, geometry = np.array([*map(to_number, header[3].split()[3:9])]), None
+    if len(stated) == 6 and (stated[3:] > 0).all():
+        geometry = Geometry.of_sides(cells, stated[3:], stated[:3] - stated[3:] / 2)
+    fields = [values[..., names.index(name)] for name in chosen]
+    return Stored(fields, ", ".join(chosen), geometry=geometry)
 
 
 def _stated_cells(title: str, after_count: str, spec: FieldFile) -> tuple[int, ...] | None:

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.readers.fields.layout import Sides, Stored, arrange, blank, choose, is_no_data
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.readers.fields.layout import Stored, arrange, blank, choose, is_no_data
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, reading
 
 _NO_DATA_ATTRIBUTES = {"_fillvalue", "missing_value", "nodata", "nodata_value"}
+_VOXEL_KEYS = "SPACING", "ORIGIN"
 
 
 @contextmanager
@@ -45,14 +47,15 @@ def read_hdf5(path: Path, spec: FieldFile) -> Stored:
         voxels = {name: item for name, item in arrays.items() if item.shape[3:] == (1,)}
         names = [_chosen(path, name and name.lstrip("/"), arrays, voxels) for name in spec.names]
         check_unpacked_size(path, sum(arrays[name].nbytes for name in names))
-        is_plain = names[0] not in voxels or bool(spec.tensor or spec.cells)
+        is_plain = names[0] not in voxels or bool(spec.tensor)
         values = (_values(arrays[name], spec) for name in names)
-        fields = [
-            arrange(path, one if is_plain else _without_components(one), spec) for one in values
-        ]
-        first, lengths = arrays[names[0]], _voxel_sides(arrays[names[0]])
-        sides = None if lengths is None or spec.axes else Sides(lengths, apply=not is_plain)
-        return Stored(fields, ", ".join(names), _falling_axes(first, spec), sides=sides)
+        fields = [arrange(path, one if is_plain else one[..., 0], spec) for one in values]
+        first = arrays[names[0]]
+        axes = spec.axes or "zyx"[spec.rank * bool(spec.tensor) - first.ndim :]
+        scales = {a: own[0][:] for a, own in zip(axes, first.dims, strict=False) if len(own)}
+        backwards = "".join(axis for axis, scale in scales.items() if scale[0] > scale[-1])
+        geometry = _voxels(first, fields[0].shape[:3][::-1]) or Geometry.of_centres(scales)
+        return Stored(fields, ", ".join(names), backwards, geometry)
 
 
 def _chosen(path: Path, name: str | None, arrays: dict[str, Any], voxels: dict[str, Any]) -> str:
@@ -64,18 +67,15 @@ def _chosen(path: Path, name: str | None, arrays: dict[str, Any], voxels: dict[s
     return choose(path, None, ending) if ending and not is_path else choose(path, name, arrays)
 
 
-def _without_components(values: np.ndarray) -> np.ndarray:
-    return values[..., 0] if values.shape[3:] == (1,) else values
-
-
-def _voxel_sides(dataset: Any) -> tuple[float, ...] | None:
-    """Those of the image geometry that holds a dataset, in DREAM.3D 6 or in DREAM3D-NX."""
-    geometry = dataset.parent.parent
-    stated = geometry.get("_SIMPL_GEOMETRY/SPACING", geometry.attrs.get("_SPACING"))
-    if np.shape(stated) != (3,):
-        return None
+def _voxels(dataset: Any, cells: tuple[int, ...]) -> Geometry | None:
+    """The image geometry that holds a dataset, in DREAM.3D 6 or in DREAM3D-NX."""
+    group = dataset.parent.parent
+    stated = (group.get(f"_SIMPL_GEOMETRY/{k}", group.attrs.get(f"_{k}")) for k in _VOXEL_KEYS)
     # As text, a number in single precision gets back the digits that the user has typed.
-    return tuple(float(str(side)) for side in stated[:])
+    sides, corner = (
+        [float(str(x)) for x in one[:]] if np.shape(one) == (3,) else [] for one in stated
+    )
+    return Geometry.of_sides(cells, sides, corner) if sides else None
 
 
 def _values(dataset: Any, spec: FieldFile) -> np.ndarray:
@@ -98,13 +98,3 @@ def unpacked(
         factor = np.ravel(attributes.get("scale_factor", 1))[0]
         values = values * np.float64(factor) + np.ravel(attributes.get("add_offset", 0))[0]
     return values
-
-
-def _falling_axes(dataset: Any, spec: FieldFile) -> str:
-    """The axes whose attached coordinates decrease."""
-    axes = spec.axes or "zyx"[spec.rank * bool(spec.tensor) - dataset.ndim :]
-    return "".join(
-        axis
-        for axis, scales in zip(axes, dataset.dims, strict=False)
-        if len(scales) and scales[0].size > 1 and scales[0][0] > scales[0][-1]
-    )

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.layout import Sides, Stored, arrange, blank
-from lod_fenicsx.readers.fields.maps import GRID_SUFFIXES, decode_map
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.readers.fields.layout import Stored, arrange, blank
+from lod_fenicsx.readers.fields.maps import GRID_SUFFIXES, decode_map, has_world_file
 from lod_fenicsx.readers.fields.slices import Slice, decode_picture
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.tiff import decode_tiff
@@ -17,7 +17,6 @@ from lod_fenicsx.readers.text import check_unpacked_size, file_suffix, read_byte
 
 _RGB_TO_NUMBER = np.array([1 << 16, 1 << 8, 1], dtype=np.uint32)
 _BLACK_AND_WHITE = np.array([[0, 0, 0], [255, 255, 255]])
-_MIRRORED = {2: "x", 3: "xy", 4: "y"}
 
 
 def read_images(path: Path, spec: FieldFile) -> Stored:
@@ -29,7 +28,7 @@ def read_images(path: Path, spec: FieldFile) -> Stored:
     for file in _stack_files(path) if "*" in path.name else [path]:
         data = read_bytes(file)
         with reading(file, "an image", "the library for this format"):
-            if file_suffix(file) in GRID_SUFFIXES:
+            if file_suffix(file) in GRID_SUFFIXES or has_world_file(file):
                 pages = decode_map(file, spec)
             elif data[:2] in (b"II", b"MM"):
                 pages = decode_tiff(file, data, spec)
@@ -50,9 +49,11 @@ def read_images(path: Path, spec: FieldFile) -> Stored:
     if transparent is not None and transparent.any() and not transparent.all():
         numbers = np.where(transparent, np.nan, numbers)
     array = arrange(path, numbers[0] if len(numbers) == 1 else numbers, spec)
-    mirrored, lengths = _MIRRORED.get(slices[0].orientation, ""), slices[0].sides
-    sides = None if lengths is None else Sides(lengths, apply=False)
-    return Stored([array], detail, "y", mirrored, sides=sides)
+    if geometry := slices[0].geometry:
+        counts = zip(geometry.faces.items(), numbers.shape[::-1], strict=True)
+        faces = {axis: f[0] + (f[1] - f[0]) * np.arange(n + 1) for (axis, f), n in counts}
+        geometry = geometry._replace(faces=faces)
+    return Stored([array], detail, "y", geometry)
 
 
 def _stack_files(pattern: Path) -> list[Path]:
@@ -127,12 +128,10 @@ def _keeps_stored_numbers(path: Path, slices: list[Slice], spec: FieldFile) -> b
         if agree or has_index.sum() > has_grey.sum():
             return True
     index, grey = table[(greys != indices).argmax(), :2]
-    warn(
-        f"{path} shows its stored number {index} as the grey level {grey}. The stored numbers "
-        'were read. For the grey levels, as in release 1c87bd3, set variable = "grey"; to '
-        'confirm the stored numbers, set variable = "stored"'
+    raise InputError(
+        f"{path} shows its stored number {index} as the grey level {grey}; say which is meant with "
+        'variable = "stored" or variable = "grey"'
     )
-    return True
 
 
 def _is_grey(pixels: np.ndarray) -> bool:

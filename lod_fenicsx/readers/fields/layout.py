@@ -4,23 +4,14 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.mesh.raster import describe
 from lod_fenicsx.readers.fields.spec import FieldFile, phase_range
-
-
-class Sides(NamedTuple):
-    """The sides of a voxel along x, y and z, as a file states them.
-
-    Attributes:
-        apply: False if releases have read this kind of file without them, so that it must stay so.
-    """
-
-    lengths: tuple[float, ...]
-    apply: bool
 
 
 @dataclass(frozen=True)
@@ -31,15 +22,12 @@ class Stored:
         arrays: One for each of `spec.names`, in file order. NaN marks a cell without a value.
         detail: What the log should say beside the format, such as the variables that were chosen.
         backwards: The axes along which the file runs from the highest coordinate down.
-        mirrored, factor: The axes that the file's header has reversed, and its factor.
     """
 
     arrays: list[np.ndarray]
     detail: str = ""
     backwards: str = ""
-    mirrored: str = ""
-    factor: float = 1.0
-    sides: Sides | None = None
+    geometry: Geometry | None = None
 
 
 def blank(values: np.ndarray, marked: np.ndarray, spec: FieldFile) -> np.ndarray:
@@ -51,6 +39,18 @@ def blank(values: np.ndarray, marked: np.ndarray, spec: FieldFile) -> np.ndarray
         named = [low for low, high in map(phase_range, spec.phases) if low == high]
         marked = marked & ~np.isin(values, named)
     return np.where(marked, np.nan, values) if marked.any() else values
+
+
+def calibrated(
+    path: Path, values: np.ndarray, factor: Any, offset: Any, spec: FieldFile
+) -> np.ndarray:
+    """What a file says that its stored numbers stand for, unless the case names those numbers."""
+    if spec.phases or spec.variable == "stored" or not np.any((factor != 1) | (offset != 0)):
+        return values
+    if spec.scale != 1 and np.any(factor == spec.scale):
+        raise InputError(f"{path} has that factor itself, so scale would apply it twice; remove it")
+    is_gap = isinstance(spec.missing, float) and values == spec.missing
+    return np.where(is_gap, np.nan, values * np.float64(factor) + offset)
 
 
 def is_no_data(values: np.ndarray, number: float) -> np.ndarray:
@@ -89,11 +89,6 @@ def grid_cells(path: Path, spec: FieldFile, stated: tuple[int, ...] | None) -> t
     if cells := given or stated:
         return cells
     raise InputError(f"{path} does not state the size of its grid; give cells = [nx, ny, nz]")
-
-
-def describe(cells: tuple[int, ...]) -> str:
-    """Cell counts as text, such as 60×220."""
-    return "×".join(map(str, cells))
 
 
 def arrange(path: Path, array: np.ndarray, spec: FieldFile, *, wrapped: bool = False) -> np.ndarray:

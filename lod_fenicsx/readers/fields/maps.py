@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.layout import is_no_data
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.readers.fields.layout import calibrated, is_no_data
 from lod_fenicsx.readers.fields.slices import Slice, upright
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes
@@ -20,6 +21,13 @@ from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes
 GRID_SUFFIXES = {".bil", ".bsq", ".bip", ".flt", ".adf", ".img", ".sdat", ".rst", ".grd", ".gpkg"}
 # Some of GDAL's other drivers would fetch whatever address a file names.
 _DRIVERS = ["GTiff", "ENVI", "EHdr", "AIG", "HFA", "SAGA", "RST", "GS7BG", "GSBG", "GPKG"]
+_DRIVERS += ["PNG", "JPEG", "BMP"]
+
+
+def has_world_file(path: Path) -> bool:
+    """Whether a file such as map.tfw beside map.tif places it."""
+    short = f"{path.suffix[:2]}{path.suffix[-1:]}w"
+    return bool(path.suffix) and any(path.with_suffix(end).is_file() for end in (short, ".wld"))
 
 
 def decode_map(path: Path, spec: FieldFile, page: int = 0, orientation: int = 1) -> list[Slice]:
@@ -39,9 +47,9 @@ def decode_map(path: Path, spec: FieldFile, page: int = 0, orientation: int = 1)
         warnings.simplefilter("always")
         file = rasterio.io.DatasetReader(name, driver=_DRIVERS)
     with rasterio.Env(), file:
-        sides = None
+        geometry = None
         if not any(remark.category is NotGeoreferencedWarning for remark in remarks):
-            orientation, sides = _orientation(path, file.transform), (*file.res, file.res[0])
+            orientation, geometry = _position(file)
         pixels, palette, transparent, marked = _content(path, file, spec)
         is_coloured = any(kind.name == "red" for kind in file.colorinterp)
     pixels, marked = upright(pixels, orientation), upright(marked, orientation)
@@ -49,7 +57,7 @@ def decode_map(path: Path, spec: FieldFile, page: int = 0, orientation: int = 1)
     is_picture = is_coloured or spec.by_colour or (_are_equal(pixels) and not spec.layer)
     bands: list[Any] = [slice(None)] if is_picture else [[k] for k in range(pixels.shape[-1])]
     return [
-        Slice(pixels[..., b], palette, transparent, marked[..., b].all(axis=-1), orientation, sides)
+        Slice(pixels[..., b], palette, transparent, marked[..., b].all(axis=-1), geometry)
         for b in bands
     ]
 
@@ -83,27 +91,22 @@ def _content(path: Path, file: Any, spec: FieldFile) -> tuple[np.ndarray, Any, A
     if file.colorinterp[0].name == "palette" and len(colours := file.colormap(1)) > 2:
         palette = np.array([colours[k][:3] for k in range(len(colours))])
     factors, offsets = (np.take(one, np.array(bands) - 1) for one in (file.scales, file.offsets))
-    is_applied = not offsets.any() and np.isin(factors, (1, spec.scale)).all()
-    if not (is_applied or spec.phases or spec.variable):
-        if not spec.format:
-            warn(
-                f"{path} says that a stored number n stands for {factors[0]:g} * n + "
-                f'{offsets[0]:g}, and that was applied. To confirm it, set format = "image"; for '
-                'n itself, as releases up to c95bd91 read it, set variable = "stored"'
-            )
-        pixels, marked = pixels * factors + offsets, marked | (pixels == spec.missing)
-    return pixels, palette, transparent, marked
+    return calibrated(path, pixels, factors, offsets, spec), palette, transparent, marked
 
 
 def _are_equal(bands: np.ndarray) -> bool:
     return bool((bands == bands[..., :1]).all(where=bands == bands))
 
 
-def _orientation(path: Path, transform: Any) -> int:
-    """The one that puts the north on top."""
-    east, north = transform.a, transform.e
-    if abs(transform.b) + abs(transform.d) > 1e-9 * (abs(east) + abs(north)):
-        warn(f"{path} is rotated on the map; x and y follow its rows and columns instead")
-    if north > 0:
-        return 3 if east < 0 else 4
-    return 2 if east < 0 else 1
+def _position(file: Any) -> tuple[int, Geometry]:
+    """The orientation that puts the north on top, and the place of the pixel in the south-west."""
+    east, row_tilt, left, column_tilt, north, top = file.transform[:6]
+    corner = min(left, left + east * file.width), min(top, top + north * file.height)
+    geometry = Geometry.of_sides(
+        (1, 1, 1),
+        (*file.res, file.res[0]),
+        corner,
+        is_rotated=abs(row_tilt) + abs(column_tilt) > 1e-9 * (abs(east) + abs(north)),
+        is_in_degrees=bool(file.crs and file.crs.is_geographic),
+    )
+    return ((1, 2), (4, 3))[north > 0][east < 0], geometry

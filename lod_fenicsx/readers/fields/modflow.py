@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.layout import Stored, arrange, choose, describe
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields.layout import Stored, arrange, choose
 from lod_fenicsx.readers.fields.numbers import to_number
-from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
+from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile, Format
 from lod_fenicsx.readers.fields.table import split_table
 
 _NUMBER = r"[-+]?\.?\d[\d.]*(?:[ED][-+]?\d+)?"
@@ -39,22 +40,15 @@ class _Record:
     lines: list[str] = field(default_factory=list)
 
 
-def recognize(text: str, skip_rows: int) -> bool:
-    """Whether a control line stands near the top."""
-    controls = [line.split()[0] for line in _first_controls(text, skip_rows)]
-    # A single line such as "Constant 5" is more likely the title of a table.
-    return bool(controls) and controls != ["CONSTANT"]
-
-
-def is_declared(text: str, skip_rows: int) -> bool:
-    """Whether a control line has only MODFLOW's words, unlike the title "Internal 5 samples"."""
-    controls = (re.split("[#!(]", line)[0] for line in _first_controls(text, skip_rows))
-    return any(not re.search("[A-Z]{2}", _KEYWORDS.sub("", line)) for line in controls)
-
-
-def _first_controls(text: str, skip_rows: int) -> list[str]:
+def recognize(text: str, skip_rows: int) -> Format | None:
+    """The format, if a control line stands near the top. "Internal 5 samples" is a title."""
     lines = text.split("\n", min(skip_rows, len(text)) + 100)[skip_rows:-1]
-    return [line.upper() for line in lines if _CONTROL.match(line)]
+    controls = [re.split("[#!(]", line.upper())[0] for line in lines if _CONTROL.match(line)]
+    is_plain = any(not re.search("[A-Z]{2}", _KEYWORDS.sub("", line)) for line in controls)
+    # A single line such as "Constant 5" is more likely the title of a table.
+    return (
+        "modflow" if is_plain and [line.split()[0] for line in controls] != ["CONSTANT"] else None
+    )
 
 
 def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
@@ -89,14 +83,8 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
         fields.append(read(name))
         if _RATIOS.get(name) in options:
             fields[-1] = fields[-1] * read(choose(path, "k", arrays))
-            if not spec.format:
-                warn(
-                    f"{path} gives {name} as a ratio, so it was multiplied by k. To confirm that, "
-                    f'set format = "modflow"; for the ratio, set ignore = ["{_RATIOS[name]}"]'
-                )
     details = [f"{n} times k" if _RATIOS.get(n) in options else n for n in names if n]
     details += [f"times {f:g}" for f in sorted(factors - {1})]
-    factor = spec.scale if spec.scale in factors else min(factors) if len(factors) == 1 else 1.0
     # Without a second conductivity, no angle changes anything.
     is_turned = {"k", *_RATIOS} & {*names} and _RATIOS.keys() & arrays.keys()
     changes = [a.upper() for a in arrays if is_turned and a.startswith("angle") and read(a).any()]
@@ -106,7 +94,7 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
             f"{path} has {key}, which changes what {' and '.join(names)} means and is not applied. "
             f'Apply it in a formula, and then add "{key}" to the list ignore'
         )
-    return Stored(fields, ", ".join(details), "y", mirrored="y", factor=factor)
+    return Stored(fields, ", ".join(details), "y")
 
 
 def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.errors import warn
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Geometry
 from lod_fenicsx.readers.fields.hdf5_arrays import unpacked
 from lod_fenicsx.readers.fields.layout import Stored, arrange, choose
 from lod_fenicsx.readers.fields.spec import FieldFile
@@ -22,6 +23,7 @@ from lod_fenicsx.readers.text import (
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _AXES = {"x": "x|lon(gitude)?|east(ing)?", "y": "y|lat(itude)?|north(ing)?", "z": "z|depth|height"}
+_AXES["t"] = "t|time"
 
 
 def recognize(path: Path, head: bytes) -> bool:
@@ -44,32 +46,32 @@ def read_netcdf(path: Path, spec: FieldFile) -> Stored:
             check_unpacked_size(path, sum(found[n].size * found[n].dtype.itemsize for n in names))
             fields = []
             for name in names:
-                dimensions, values = list(found[name].get_dims()), _values(path, found[name], spec)
-                if len(dimensions) == 4 and len(values) == 1 and not spec.tensor:
-                    # This is a single time.
-                    dimensions, values = dimensions[1:], values[0]
-                dimensions = dimensions[: len(dimensions) - spec.rank * bool(spec.tensor)]
-                axes = spec.axes or _named_axes(dimensions, spec)
-                fields.append(arrange(path, values, spec.model_copy(update={"axes": axes})))
-            axes_in_order = zip(axes or "zyx"[-len(dimensions) :], dimensions, strict=False)
-            backwards = "".join(axis for axis, one in axes_in_order if _falls(path, one, spec))
-            return Stored(fields, ", ".join(names), backwards)
+                values, named = _values(found[name], spec), _axes(path, found[name], spec)
+                shape = [1 if one is None else len(one) for one in named.values()]
+                components = values.shape[values.ndim - spec.rank * bool(spec.tensor) :]
+                axes = "".join(named) if len(spec.cells or named) == len(named) else spec.axes
+                own = spec.model_copy(update={"axes": axes})
+                fields.append(arrange(path, values.reshape(*shape, *components), own))
+            coordinates = {a: c for a, one in named.items() if (c := _coordinates(one)) is not None}
+            return Stored(fields, ", ".join(names), *_geometry(coordinates))
 
 
 def _variables(group: Any) -> Iterator[tuple[str, Any]]:
     """The arrays of numbers by their paths, without the coordinates."""
+    bounds = [getattr(variable, "bounds", None) for variable in group.variables.values()]
     for name, variable in group.variables.items():
         is_number = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "iuf"
-        if is_number and variable.ndim and variable.dimensions != (name,):
+        if is_number and variable.ndim and variable.dimensions != (name,) and name not in bounds:
             yield f"{group.path}/{name}".lstrip("/"), variable
     for inner in group.groups.values():
         yield from _variables(inner)
 
 
-def _values(path: Path, variable: Any, spec: FieldFile) -> np.ndarray:
+def _values(variable: Any, spec: FieldFile) -> np.ndarray:
     """The library finds the gaps. It would unpack in single precision, so that is done here."""
     from netCDF4 import default_fillvals
 
+    variable.set_auto_maskandscale(True)
     attributes, marked = variable.__dict__, np.ma.getmaskarray(variable[...])
     variable.set_auto_maskandscale(False)
     values = variable[...]
@@ -78,40 +80,57 @@ def _values(path: Path, variable: Any, spec: FieldFile) -> np.ndarray:
     is_declared = any(re.match("_FillValue|missing_value|valid_", key) for key in attributes)
     if values.itemsize == 1 and not is_declared:
         # The library writes a gap in bytes as this mark, but its versions differ in reading it.
-        mark = default_fillvals[variable.dtype.str[1:]]
-        marked = values.astype(int) == mark
-        if spec.fill is None and marked.any():
-            if not spec.phases:
-                warn(
-                    f"{path}: {mark} may be a value or NetCDF's default mark of a gap. It was "
-                    "read as a value; give fill to read it as a gap"
-                )
-            marked = np.zeros_like(marked)
+        marked = values.astype(int) == default_fillvals[variable.dtype.str[1:]]
+        marked &= spec.missing is not False and (spec.fill is not None or not spec.phases)
     return unpacked(values, marked, attributes, spec)
 
 
 def _coordinates(dimension: Any) -> Any:
-    found = dimension.group().variables.get(dimension.name)
-    return found if found is not None and found.dimensions == (dimension.name,) else None
+    found = dimension and dimension.group().variables.get(dimension.name)
+    is_own = hasattr(found, "dimensions") and found.dimensions == (dimension.name,)
+    return found if is_own and found.dtype is not str else None
 
 
-def _named_axes(dimensions: list[Any], spec: FieldFile) -> str | None:
-    """Their letters, if all of them say which they are."""
-    axes = ""
-    for dimension in dimensions:
-        name = str(getattr(_coordinates(dimension), "axis", dimension.name)).lower()
-        axes += next((axis for axis, words in _AXES.items() if re.fullmatch(words, name)), "?")
-    is_whole = sorted(axes) == list("xyz"[: len(axes)])
-    return axes if is_whole and len(spec.cells or axes) == len(axes) else None
+def _axes(path: Path, variable: Any, spec: FieldFile) -> dict[str, Any]:
+    """The dimensions in space by their axes, in file order. None stands for an absent axis."""
+    dimensions, letters = list[Any](), list[str]()
+    for one in variable.get_dims()[: variable.ndim - spec.rank * bool(spec.tensor)]:
+        name = str(getattr(_coordinates(one), "axis", one.name)).lower()
+        letter = next((axis for axis, words in _AXES.items() if re.fullmatch(words, name)), "?")
+        if letter == "t" and len(one) > 1 and not (spec.layer or spec.axes or spec.window):
+            raise InputError(f"{path} has {len(one)} times; choose one with layer")
+        if len(one) > 1 or letter in "xyz" or (letter == "?" and (letters or variable.ndim < 4)):
+            dimensions, letters = [*dimensions, one], [*letters, letter]
+    if not 1 <= len(letters) <= 3 or len(spec.axes or letters) != len(letters):
+        raise InputError(
+            f"{path} has the dimensions {variable.dimensions}, but a field has 1 to 3 axes in "
+            'space; check axes, or give tensor = "diagonal" or "full" if the last are components'
+        )
+    if spec.axes or len(set(letters) & {*"xyz"}) < sum(letter in "xyz" for letter in letters):
+        return dict(zip(spec.axes or "zyx"[-len(letters) :], dimensions, strict=True))
+    # Dimensions that do not say which axis they are take the others, with x last.
+    others = [axis for axis in "xyz" if axis not in letters]
+    letters = [a if a in "xyz" else others.pop(0) for a in letters[::-1]][::-1]
+    return dict(zip(letters, dimensions, strict=True)) | {
+        a: None for a in others if a < max(letters)
+    }
 
 
-def _falls(path: Path, dimension: Any, spec: FieldFile) -> bool:
-    """Whether its cells run from the highest coordinate down."""
-    if (variable := _coordinates(dimension)) is None or variable.dtype is str or len(variable) < 2:
-        return False
-    steps = np.diff(np.asarray(variable[:], float))
-    if np.ptp(steps) > 0.01 * np.abs(steps).max():
-        warn(f"{path}: the steps of {dimension.name} differ, but the cells are taken as equal")
-    # A case that names the format "hdf5" counts such layers in file order, as releases did.
-    is_depth = str(getattr(variable, "positive", "")).lower() == "down" and spec.format != "hdf5"
-    return bool(steps.sum() < 0) != is_depth
+def _geometry(coordinates: dict[str, Any]) -> tuple[str, Geometry | None]:
+    """The axes that run from the highest coordinate down, and where the cells are."""
+    backwards, centres, faces = "", {}, {}
+    for axis, variable in coordinates.items():
+        sign = -1 if str(getattr(variable, "positive", "")).lower() == "down" else 1
+        centres[axis] = own = sign * np.asarray(variable[:], float)
+        backwards += axis * bool(own[0] > own[-1])
+        bounds = variable.group().variables.get(getattr(variable, "bounds", None))
+        if bounds is not None and bounds.shape == (len(own), 2):
+            ends = np.sort(sign * np.asarray(bounds[:], float), axis=None)
+            faces[axis] = np.append(ends[::2], ends[-1])
+    units = "".join(str(getattr(one, "units", "")) for one in coordinates.values())
+    # Coordinates without a unit that run 0, 1, 2 along every axis only count the cells.
+    counts = (np.ptp(own) == len(own) - 1 and own.min() in (0, 1) for own in centres.values())
+    if all(counts) and not (units or faces):
+        return backwards, None
+    faces = Geometry.of_centres(centres).faces | faces
+    return backwards, Geometry(faces, is_in_degrees="degree" in units)

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields.layout import Stored, describe
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields.layout import Stored
 from lod_fenicsx.readers.fields.matlab import choose_variables, stored_variables
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import reading

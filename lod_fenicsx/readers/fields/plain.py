@@ -4,8 +4,9 @@ import math
 from pathlib import Path
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields import labels, points
-from lod_fenicsx.readers.fields.layout import Stored, arrange, choose, describe
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields import labels
+from lod_fenicsx.readers.fields.layout import Stored, arrange, choose
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.table import Table, split_table
 
@@ -13,16 +14,15 @@ _SPE10_CELLS = (60, 220, 85)
 _SPE10_COMPONENTS = ["kx", "ky", "kz"]
 
 
-def read_matrix(table: Table, spec: FieldFile, dim: int | None) -> Stored:
+def read_matrix(table: Table, spec: FieldFile) -> Stored:
     """A matrix, or with `cells` a list of numbers in lines of any length."""
-    if labelled := labels.read_labelled(table, spec, dim):
+    if labelled := labels.read_labelled(table, spec):
         return labelled
-    values = table.numbers() if spec.cells else table.matrix()
+    values = table.numbers() if spec.cells else table.columns(range(table.width))
     if values.ndim == 2 and min(values.shape) == 1:
         values = values.ravel()
     elif values.ndim == 2 and not spec.cells:
-        labels.warn_of_unmarked(table.path, values, spec)
-        points.warn_of_unnamed(table.path, values, spec)
+        labels.check_unmarked(table.path, values, spec)
     return Stored([arrange(table.path, values, spec, wrapped=True)])
 
 

@@ -2,12 +2,13 @@
 
 import math
 import re
-from pathlib import Path
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.layout import Stored, choose, describe, grid_cells
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields.layout import Stored, choose, grid_cells
 from lod_fenicsx.readers.fields.numbers import is_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
 from lod_fenicsx.readers.fields.table import Header, Table, bare_name
@@ -24,48 +25,28 @@ _INDICES = {"x": re.compile("i|ix"), "y": re.compile("j|iy"), "z": re.compile("k
 _LONG_TABLE = 4
 
 
-def has_coordinates(table: Table, spec: FieldFile, dim: int | None) -> bool:
-    """Whether some columns are coordinates. A comment or the suffix alone does not prove that."""
+def has_coordinates(table: Table, spec: FieldFile) -> bool:
+    """Whether some columns are coordinates. Without a plain header they must make a grid."""
     header, axes = _header(table, spec)
-    if not header and file_suffix(table.path) == ".xyz":
-        axes = _unnamed_axes(table)
-    rows, width, columns = len(table.lines), table.width, sorted(axes.values())
+    rows, width = len(table.lines), table.width
+    is_hinted = bool(axes) or file_suffix(table.path) == ".xyz"
     # A title may speak of x and y above a list that has just one number for each cell.
-    if not axes or (spec.cells and rows == math.ceil(math.prod(spec.cells) / width)):
+    if not (axes := axes or _unnamed_axes(table)) or rows == -(
+        -math.prod(spec.cells or [0]) // width
+    ):
         return False
-    # A matrix has no variables, and fits only a 2D mesh unless the case cuts or reshapes it.
-    is_no_matrix = dim in (1, 3) and rows > 1 and not (spec.window or spec.cells)
-    if spec.variable or is_no_matrix or (spec.cells and rows == math.prod(spec.cells)):
-        return True
-    first, last = spec.window.get("x", (0, 0))
-    if columns[-1] + 1 < first <= last <= width or (header and len(axes) == 1 and spec.window):
-        # A window is the way to pick columns of values from a matrix.
-        has_one_value = sum(map(is_number, table.first_row())) == len(axes) + 1
-        is_grid = has_one_value and _varying_axes(table, columns, spec) > 1
-        if is_grid:
-            warn(
-                f"{table.path}: window.x counts the cells of its grid, not its columns. For the "
-                'numbers of release 1c87bd3, set format = "text"; to keep the present ones, set '
-                'format = "points"'
-            )
-        return is_grid
     # "x y k" lists the columns, while "x then y" is a sentence.
-    are_adjacent = columns == list(range(len(columns)))
-    is_list = not header or header.is_delimited or (header.fits and are_adjacent)
-    is_header = bool(is_list and header and not header.is_comment)
-    varying = 0
-    if len(axes) >= (dim or 1) or (is_header and table.delimiter):
-        if is_header or (is_list and rows > _LONG_TABLE * width):
-            return True
-        varying = _varying_axes(table, columns, spec)
-        if varying > 1 or (varying and is_list and (rows > width or not dim)):
-            return True
-    if varying or (is_list and rows > width):
-        warn(
-            f"{table.path} was read as a matrix, since its columns do not clearly make a "
-            'grid for this mesh; confirm that with format = "text", or else set format = "points"'
-        )
-    return False
+    is_list = not header or header.is_delimited or sorted(axes.values()) == [*range(len(axes))]
+    is_plain = header is not None and not header.is_comment
+    if is_hinted and (spec.variable or (is_list and (is_plain or rows > _LONG_TABLE * width))):
+        return True
+    try:
+        indices = [_cell_indices(table, "", x) for x in table.columns([*axes.values()]).T]
+    except InputError:
+        return False
+    shape = [int(index.max()) + 1 for index in indices]
+    is_whole = len(set(zip(*indices, strict=True))) == rows >= math.prod(shape) / (1 + is_hinted)
+    return is_whole and (max(shape) < rows >= 6 or (is_hinted and is_list and rows > width))
 
 
 def read_points(table: Table, spec: FieldFile) -> Stored:
@@ -100,28 +81,17 @@ def read_points(table: Table, spec: FieldFile) -> Stored:
         raise InputError(
             f"{path}: lines {table.line_numbers[first]} and {table.line_numbers[second]} have the "
             f"same {', '.join(names[c] for c in columns[::-1])}; keep one row for each cell, and "
-            "call the coordinates x, y and z"
+            'call the coordinates x, y and z. If the file is a plain matrix, set format = "text"'
         )
     grids = np.full((len(chosen), math.prod(shape)), np.nan)
     grids[:, cells] = numbers[len(columns) :]
     detail = f"{', '.join(chosen)} over {', '.join(names[c] for c in columns[::-1])}"
-    return Stored(list(grids.reshape(-1, *shape)), detail)
-
-
-def warn_of_unnamed(path: Path, matrix: np.ndarray, spec: FieldFile) -> None:
-    """Point out a matrix whose first columns run through a grid, as coordinates do."""
-    rows, width = matrix.shape
-    if spec.format or spec.window or not 3 <= width <= 12 or rows < 6:
-        return
-    for count in (2, 3)[: width - 2]:
-        sizes = [len(np.unique(column)) for column in matrix.T[:count]]
-        fills = math.prod(sizes) == rows and max(sizes) < rows
-        if fills and len(np.unique(matrix[:, :count], axis=0)) == rows:
-            warn(
-                f"{path}: the first {count} columns look like coordinates, but were read as "
-                'values; name them x, y and z in a header, or else give format = "text"'
-            )
-            return
+    geometry, words = None, [bare_name(names[column]) for column in columns]
+    if not _INDICES["x"].fullmatch(words[-1]) and not _INDICES["y"].fullmatch(words[0]):
+        ends = zip("zyx"[-len(shape) :], numbers, shape, strict=False)
+        centres = {axis: np.linspace(x.min(), x.max(), count) for axis, x, count in ends}
+        geometry = Geometry.of_centres(centres, is_in_degrees=words[-1].startswith("lon"))
+    return Stored(list(grids.reshape(-1, *shape)), detail, geometry=geometry)
 
 
 def _header(table: Table, spec: FieldFile) -> tuple[Header | None, dict[str, int]]:
@@ -151,19 +121,6 @@ def _unnamed_axes(table: Table) -> dict[str, int]:
     return dict(zip("xyz", range(table.width - 1), strict=False)) if table.width <= 4 else {}
 
 
-def _varying_axes(table: Table, columns: list[int], spec: FieldFile) -> int:
-    """Along how many axes these columns run through a grid, or 0 if they do not."""
-    try:
-        indices = [_cell_indices(table, "", x) for x in table.columns(columns).T]
-    except InputError:
-        return 0
-    shape, rows = [int(index.max()) + 1 for index in indices], len(table.lines)
-    has_few_gaps = spec.fill is not None or rows >= max(math.prod(shape) / 2, 2 * table.width)
-    is_filled = math.prod(shape) == rows or (has_few_gaps and max(shape) < rows)
-    is_grid = is_filled and len(set(zip(*indices, strict=True))) == rows
-    return sum(size > 1 for size in shape) if is_grid else 0
-
-
 def _cell_indices(table: Table, name: str, coordinates: np.ndarray) -> np.ndarray:
     if np.isnan(coordinates).any():
         line = table.line_numbers[np.isnan(coordinates).argmax()]
@@ -179,6 +136,6 @@ def _cell_indices(table: Table, name: str, coordinates: np.ndarray) -> np.ndarra
         real = steps[steps > noise]
         raise InputError(
             f"{table.path}: the steps of {name} vary from {real.min():g} to {real.max():g}, but a "
-            "field has equal cells; interpolate the values onto a regular grid"
+            "table of points must have equal cells; interpolate the values onto a regular grid"
         )
     return indices[level_of_row]

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Box, placed
+from lod_fenicsx.mesh.raster import Raster, describe
 from lod_fenicsx.readers.fields.formats import load
-from lod_fenicsx.readers.fields.layout import describe
-from lod_fenicsx.readers.fields.raster import Raster
+from lod_fenicsx.readers.fields.layout import choose
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
-from lod_fenicsx.readers.fields.upgrade import warn_if_applied_twice
 from lod_fenicsx.readers.fields.values import labels_of, physical_values
 from lod_fenicsx.runtime import progress
 
@@ -22,32 +22,37 @@ def read_raster(
     dim: int | None,
     log: Callable[[str], None] = progress.note,
     with_labels: bool = False,
+    box: Box | None = None,
 ) -> Raster:
     """Read the field that `spec` describes for a mesh with `dim` axes, and `log` what it is.
 
-    Without `dim`, the mesh has the axes along which the field is more than one cell thick.
+    Without `dim`, the mesh has the axes along which the field is more than one cell thick. `box` is
+    the bounding box of a mesh from a file, on which a map lies where its coordinates say.
     """
     path = directory / spec.file
-    kind, stored = load(path, spec, dim)
-    arrays = stored.arrays
-    if len({array.shape for array in arrays}) > 1:
-        raise InputError(f"{path}: the variables {spec.names} differ in shape; choose equal ones")
-    values = arrays[0]
-    if isinstance(spec.variable, tuple):
-        components = (len(spec.variable),) * spec.rank
-        values = np.stack(arrays, axis=-1).reshape(values.shape + components)
+    kind, stored = load(path, spec)
+    values = _stacked(path, spec, stored.arrays)
     axes = "zyx"[spec.rank - values.ndim :]
 
     window = _window(path, spec, axes, values.shape)
-    values = values[window]
-    dim = dim or max(sum(size > 1 for size in values.shape[: len(axes)]), 1)
-    kept = _kept_axes(path, spec, axes, values.shape, dim)
-    values = _restrict_components(path, values, axes, kept)
-    if values.size > MAX_VALUES:
-        raise InputError(f"{path} has over {MAX_VALUES:,} values; choose a window or a layer")
-    warn_if_applied_twice(path, spec, kind, stored, kept)
+    shape = values[(*window.values(),)].shape
+    dim = dim or max(sum(size > 1 for size in shape[: len(axes)]), 1)
+    kept = _kept_axes(path, spec, axes, shape, dim)
     if wrong := set(spec.flip) - set("xyz"[:dim]):
         raise InputError(f"{path}: flip names an axis of the mesh, which has no {min(wrong)}")
+    cells = {}
+    for axis in kept[::-1]:
+        first, stop, count = window[axis].start, window[axis].stop, values.shape[axes.index(axis)]
+        is_backwards = axis in stored.backwards
+        cells[axis] = range(count - stop, count - first) if is_backwards else range(first, stop)
+    faces, shares, used = placed(path, stored.geometry, cells, box, spec.flip, spec.stretch)
+    for name, axis, part in zip("xyz", cells, used, strict=False):
+        step = -1 if (axis in stored.backwards) != (name in spec.flip) else 1
+        own = range(window[axis].start, window[axis].stop)[::step][part][::step]
+        window[axis] = slice(own.start, own.stop)
+    values = _restrict_components(path, values[(*window.values(),)], axes, kept)
+    if values.size > MAX_VALUES:
+        raise InputError(f"{path} has over {MAX_VALUES:,} values; choose a window or a layer")
 
     def upright(array: np.ndarray) -> np.ndarray:
         array = np.flip(array, tuple(i for i, axis in enumerate(axes) if axis in stored.backwards))
@@ -55,11 +60,9 @@ def read_raster(
         flipped = {len(kept) - 1 - "xyz".index(axis) for axis in spec.flip}
         return np.ascontiguousarray(np.flip(array, tuple(flipped)))
 
-    physical, filled = physical_values(path, spec, values, window, kind)
-    raster = Raster(upright(physical), dim)
-    if (sides := stored.sides) is not None:
-        lengths = tuple(sides.lengths["xyz".index(axis)] for axis in kept[::-1])
-        raster = replace(raster, sides=sides._replace(lengths=lengths))
+    physical, filled = physical_values(path, spec, values, (*window.values(),), kind)
+    in_degrees = bool(faces and stored.geometry and stored.geometry.is_in_degrees)
+    raster = Raster(upright(physical), dim, faces=faces, shares=shares, is_in_degrees=in_degrees)
     if with_labels:
         labels, names = labels_of(values, spec)
         raster = replace(raster, labels=upright(labels), names=names)
@@ -69,7 +72,32 @@ def read_raster(
     return raster
 
 
-def _window(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...]) -> tuple[slice, ...]:
+def cell_values(path: Path, spec: FieldFile, arrays: dict[str, np.ndarray], dim: int) -> np.ndarray:
+    """The field that `spec` chooses among the cell arrays of the mesh's own file."""
+    allowed = {"file", "variable", "tensor", "phases", "scale", "missing", "fill"}
+    if keys := spec.model_dump(exclude_defaults=True).keys() - allowed:
+        raise InputError(f"{path} is the mesh itself, so {min(keys)} does not apply; remove it")
+    values = _stacked(path, spec, [arrays[choose(path, name, arrays)] for name in spec.names])
+    sizes = [n for n in (dim, 3) if n**spec.rank == values[0].size]
+    if not sizes:
+        raise InputError(
+            f'{path}: the variable has {values[0].size} components; give tensor = "diagonal" or '
+            '"full" for a tensor'
+        )
+    values = values.reshape(-1, *sizes[:1] * spec.rank)[:, *[slice(dim)] * spec.rank]
+    return physical_values(path, spec, values, (slice(0, len(values)),), "")[0]
+
+
+def _stacked(path: Path, spec: FieldFile, arrays: list[np.ndarray]) -> np.ndarray:
+    """A list of variables as the components of one."""
+    if len({array.shape for array in arrays}) > 1:
+        raise InputError(f"{path}: the variables {spec.names} differ in shape; choose equal ones")
+    if not isinstance(spec.variable, tuple):
+        return arrays[0]
+    return np.stack(arrays, axis=-1).reshape(arrays[0].shape + (len(spec.variable),) * spec.rank)
+
+
+def _window(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...]) -> dict[str, slice]:
     sizes = dict(zip(axes, shape, strict=False))
     window = {axis: slice(0, size) for axis, size in sizes.items()}
     bounds = {**spec.window, "z": (spec.layer, spec.layer)} if spec.layer else spec.window
@@ -81,7 +109,7 @@ def _window(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...]) -> t
                 "it; correct or remove the key"
             )
         window[axis] = slice(first - 1, last)
-    return tuple(window.values())
+    return window
 
 
 def _kept_axes(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...], dim: int) -> str:

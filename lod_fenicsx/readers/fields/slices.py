@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Geometry
 from lod_fenicsx.readers.text import check_unpacked_size
 
 _ORIENTATION_TAG = 274
-# Release 1c87bd3 read 8 of 16 bits from a PNG file with several channels. As a palette, those
-# grey levels can still be chosen.
-_HIGH_BYTES = np.arange(256, dtype=np.uint8).repeat(256 * 3).reshape(-1, 3)
 
 
 @dataclass(frozen=True)
@@ -24,16 +22,14 @@ class Slice:
         palette: The 8-bit colour in which each number is shown, if the file says so.
         transparent: The pixels whose alpha or mask is 0, if the file has either.
         marked: The pixels that hold the file's no-data number, if it has one.
-        orientation: The one that `upright` has undone.
-        sides: Those of a voxel along x, y and z, if the file states them.
+        geometry: Where the pixels are, if the file states that. Its faces are those of one pixel.
     """
 
     pixels: np.ndarray
     palette: np.ndarray | None = None
     transparent: np.ndarray | None = None
     marked: np.ndarray | None = None
-    orientation: int = 1
-    sides: tuple[float, ...] | None = None
+    geometry: Geometry | None = None
 
     def __post_init__(self) -> None:
         if self.palette is not None and self.pixels.max() >= len(self.palette):
@@ -79,9 +75,7 @@ def decode_picture(path: Path, data: bytes) -> list[Slice]:
             transparent, marked = None, _keyed(pixels, image.info.get("transparency"))
             if pixels.shape[-1] in (2, 4):
                 pixels, transparent = pixels[..., :-1], pixels[..., -1] == 0
-            if depth == 16 and len(image.getbands()) > 1 and (pixels == pixels[..., :1]).all():
-                palette = _HIGH_BYTES
-            slices.append(Slice(pixels, palette, transparent, marked, orientation))
+            slices.append(Slice(pixels, palette, transparent, marked))
     return slices
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, StrictFloat, field_validator, model_validator
 
 MAX_VALUES = 2**27
 
@@ -67,7 +67,8 @@ class FieldFile(BaseModel):
     flip: tuple[Axis, ...] = ()
     phases: dict[str, float] | None = None
     scale: float = 1.0
-    missing: float | None = None
+    missing: StrictFloat | Literal[False] | None = None
+    stretch: bool | None = None
     fill: float | None = None
     dtype: str | None = None
     ignore: tuple[str, ...] = ()

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.readers.fields.layout import calibrated
 from lod_fenicsx.readers.fields.maps import decode_map
 from lod_fenicsx.readers.fields.slices import Slice, upright
 from lod_fenicsx.readers.fields.spec import FieldFile
@@ -22,7 +24,8 @@ _IMAGEJ_SIGNED = (1.0, -32768.0)
 _MAP_TAGS = ("ModelPixelScaleTag", "ModelTransformationTag", "GDAL_METADATA", "GDAL_NODATA")
 _LERC = 34887
 # In micrometres, under the names that ImageJ and OME have for them.
-_UNITS = {"nm": 1e-3, "um": 1, "µm": 1, "μm": 1, "\\u00B5m": 1, "micron": 1, "mm": 1e3, "cm": 1e4}
+_UNITS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "inch": 25400}
+_UNITS |= dict.fromkeys(("um", "µm", "μm", "\\u00B5m", "micron", "microns"), 1)
 
 
 def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
@@ -52,22 +55,13 @@ def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
             for pixels in stored.reshape(-1, rows, columns, planes * samples):
                 slices.append(_slice(path, page, pixels, mask))
         if slices:
-            slices[0] = replace(slices[0], sides=_voxel_sides(file, slices[0].orientation))
-    if calibration not in ((1, 0), (spec.scale, 0), _IMAGEJ_SIGNED) and not spec.phases:
-        warn(
-            f"{path} says that a stored number n stands for {calibration[0]:g} * n + "
-            f"{calibration[1]:g}, but n was read; apply that with scale or in a formula"
-        )
-    return slices
+            slices[0] = replace(slices[0], geometry=_voxel(path, file))
+    factor, offset = (1.0, 0.0) if calibration == _IMAGEJ_SIGNED else calibration
+    return [replace(s, pixels=calibrated(path, s.pixels, factor, offset, spec)) for s in slices]
 
 
 def _is_for_gdal(path: Path, page: Any) -> bool:
     """Whether the file or one beside it says what only GDAL applies. LERC has a mask of its own."""
-    if page.tags.valueof("ModelPixelScaleTag", (1, 1))[1] < 0:
-        warn(
-            f"{path} has a negative pixel height, so row 0 was put in the south as GeoTIFF "
-            'prescribes. Some programs mean the north by it; then give flip = ["y"]'
-        )
     has_sidecar = any(path.with_name(path.name + end).is_file() for end in (".aux.xml", ".msk"))
     return has_sidecar or page.compression == _LERC or any(tag in page.tags for tag in _MAP_TAGS)
 
@@ -116,26 +110,28 @@ def _calibration(file: Any) -> tuple[float, float]:
     return 1.0, 0.0
 
 
-def _voxel_sides(file: Any, orientation: int) -> tuple[float, ...] | None:
-    """From OME's or ImageJ's tags. A depth that is not stated equals the width."""
+def _voxel(path: Path, file: Any) -> Geometry | None:
+    """Its sides, from OME's or ImageJ's tags. A depth that is not stated equals the width."""
     tags, imagej = file.pages.first.tags, file.imagej_metadata or {}
     ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or ""))
-    try:
-        if "X" in ome:
-            sides, units = [ome.get(a) for a in "XYZ"], [ome.get(f"{a}Unit", "um") for a in "XYZ"]
-        else:
-            per_unit = [tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "XY"]
-            sides = [*(b / a for a, b in per_unit), imagej.get("spacing")]
-            units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("", "y", "z")]
-        x, y, z = (
-            abs(float(side or 0)) * _UNITS.get(unit, 1) / _UNITS.get(units[0], 1)
-            for side, unit in zip(sides, units, strict=True)
-        )
-    except (ArithmeticError, TypeError, ValueError):
-        # The pixels do not depend on these tags, so a damaged one must not stop the reading.
-        return None
-    lengths = (y or x, x, z or x) if orientation > 4 else (x, y or x, z or x)
-    return lengths if np.isfinite(lengths).all() and min(lengths) > 0 else None
+    if "X" in ome:
+        sides, units = [ome.get(a) for a in "XYZ"], [ome.get(f"{a}Unit", "um") for a in "XYZ"]
+    else:
+        per_unit = [tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "XY"]
+        sides = [*(b / a if a else 0 for a, b in per_unit), imagej.get("spacing")]
+        units = [imagej.get(f"{axis}unit", imagej.get("unit")) for axis in ("", "y", "z")]
+    stated = {unit for unit, side in zip(units, sides, strict=True) if side}
+    if len(stated) > 1 and not stated <= _UNITS.keys():
+        raise InputError(f"{path} has voxel sides in the units {units}; save it with one unit")
+    x, y, z = (
+        abs(float(side or 0)) * _UNITS.get(unit, 1) / _UNITS.get(units[0], 1)
+        for side, unit in zip(sides, units, strict=True)
+    )
+    lengths = (y or x, x, z or x) if _orientation(file.pages.first) > 4 else (x, y or x, z or x)
+    # Every TIFF has a resolution, which means nothing if it has no unit and its pixels are square.
+    is_meant = units[0] not in (None, "pixel") or len(set(lengths)) > 1
+    is_sound = np.isfinite(lengths).all() and min(lengths) > 0
+    return Geometry.of_sides((1, 1, 1), lengths) if is_meant and is_sound else None
 
 
 def _slice(path: Path, page: Any, pixels: np.ndarray, mask: np.ndarray | None) -> Slice:
@@ -156,7 +152,7 @@ def _slice(path: Path, page: Any, pixels: np.ndarray, mask: np.ndarray | None) -
     palette = None
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-    return Slice(pixels, palette, transparent, orientation=orientation)
+    return Slice(pixels, palette, transparent)
 
 
 def _orientation(page: Any) -> int:

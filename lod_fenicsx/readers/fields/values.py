@@ -1,10 +1,13 @@
 """From the numbers in a file to the values of a field: `missing`, `phases`, `scale` and `fill`."""
 
+from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.readers.fields.numbers import gap_marks
 from lod_fenicsx.readers.fields.spec import FieldFile, phase_range
 
 #: The label of the cells that have taken `fill`.
@@ -36,6 +39,12 @@ def physical_values(
     absent = _absent(numbers, spec)
     refuse(np.isinf(numbers), "are infinite; correct them, or choose a window without them")
     if spec.fill is None:
+        for mark in _marks(numbers, spec):
+            refuse(
+                numbers == mark,
+                f"are {mark:g}, which looks like the mark of a gap; give such cells a value with "
+                "fill, or set missing = false if the number is meant",
+            )
         cause = _WHY_ABSENT.get(kind, "NaN or missing")
         refuse(absent, f"are {cause}; give them a value with fill, or choose a window without them")
 
@@ -95,8 +104,18 @@ def labels_of(numbers: np.ndarray, spec: FieldFile) -> tuple[np.ndarray, tuple[s
 
 
 def _absent(numbers: np.ndarray, spec: FieldFile) -> np.ndarray:
-    absent = np.isnan(numbers)
-    return absent if spec.missing is None else absent | (numbers == spec.missing)
+    marks = _marks(numbers, spec) + [spec.missing] * isinstance(spec.missing, float)
+    return np.isnan(numbers) | np.isin(numbers, marks) if marks else np.isnan(numbers)
+
+
+def _marks(numbers: np.ndarray, spec: FieldFile) -> list[Any]:
+    """The marks of gaps that the case has not named. The white of a binary image is none."""
+    if spec.missing is False or numbers.itemsize == 1:
+        return []
+    marks = [mark for mark in gap_marks(numbers) if mark != spec.missing]
+    is_binary = marks == [65535] and np.isin(numbers, [0, 65535]).all()
+    has_phase = ~np.isnan(phase_values(np.array(marks), spec.phases or {}))
+    return [] if is_binary else [*compress(marks, ~has_phase)]
 
 
 def _unknown_phases(found: np.ndarray, spec: FieldFile) -> str:

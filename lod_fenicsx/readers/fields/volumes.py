@@ -1,4 +1,4 @@
-"""Volumes that state their voxels' sides: VTK's images, MetaImage and NRRD."""
+"""Volumes that state their voxels' sides: VTK's grids, MetaImage and NRRD."""
 
 import math
 import re
@@ -6,33 +6,29 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.layout import Sides, Stored, choose, describe, grid_cells
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.placement import Geometry
+from lod_fenicsx.mesh.raster import describe
+from lod_fenicsx.readers.fields.layout import Stored, calibrated, choose, grid_cells
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, read_head, reading
-from lod_fenicsx.readers.vtk_library import HIDDEN, complaints_raised, numeric_arrays
+from lod_fenicsx.readers.vtk_library import HIDDEN, numeric_arrays, output_of, reader_for
 
 # The bytes of those types of MetaImage that VTK reads rightly.
 _META_BYTES = {"CHAR": 1, "SHORT": 2, "INT": 4, "FLOAT": 4, "DOUBLE": 8}
 
 
 def read_vtk_image(path: Path, spec: FieldFile) -> Stored:
-    """A .vti, .pvti or legacy .vtk file. With point data, each point is a voxel."""
-    from vtkmodules.vtkIOLegacy import vtkDataSetReader
-    from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLPImageDataReader
-
-    head = read_head(path)
-    reader: Any = vtkXMLPImageDataReader() if b"PImageData" in head else vtkXMLImageDataReader()
-    if b"<VTKFile" not in head:
-        reader = vtkDataSetReader()
-        reader.ReadAllScalarsOn()
-    with reading(path, "a VTK image"), _unpacked(path) as file:
-        return _from_vtk(path, spec, _output(reader, file))
+    """An image or a rectilinear grid. With point data, each point is a voxel."""
+    with reading(path, "a VTK grid"), _unpacked(path) as file:
+        return _from_vtk(path, spec, output_of(file, reader_for(read_head(path))))
 
 
 def read_metaimage(path: Path, spec: FieldFile) -> Stored:
@@ -40,8 +36,20 @@ def read_metaimage(path: Path, spec: FieldFile) -> Stored:
     from vtkmodules.vtkIOImage import vtkMetaImageReader
 
     with reading(path, "a MetaImage"), _unpacked(path) as file:
-        _check_metaimage(path, file)
-        return _from_vtk(path, spec, _output(vtkMetaImageReader(), file))
+        header, image = _checked_header(path, file), output_of(file, vtkMetaImageReader())
+        # VTK drops the signs of the spacing, and the directions.
+        dim, steps = int(header["NDims"]), np.eye(3)
+        turn = np.array(header.get("TransformMatrix", "").split() or steps[:dim, :dim], float)
+        signs = np.sign(np.array(header.get("ElementSpacing", "1").split(), float))
+        steps[:dim, :dim] = turn.reshape(dim, dim).T * signs
+        image.SetDirectionMatrix(*steps.ravel())
+        image.SetSpacing(*np.abs(image.GetSpacing()))
+        stored = _from_vtk(path, spec, image)
+        slope, offset = (
+            float(header.get(f"ElementToIntensityFunction{key}", usual))
+            for key, usual in (("Slope", 1), ("Offset", 0))
+        )
+        return replace(stored, arrays=[calibrated(path, stored.arrays[0], slope, offset, spec)])
 
 
 def read_nrrd(path: Path, spec: FieldFile) -> Stored:
@@ -66,20 +74,19 @@ def read_nrrd(path: Path, spec: FieldFile) -> Stored:
             stated = f"{describe(cells)} voxels of type {header.get('type')}"
             raise InputError(f"{path} states {stated}, but cannot be read so ({error})") from None
         steps = np.diag(np.nan_to_num(header.get("spacings", np.ones(len(cells))), nan=1.0))
-        return _stored(path, spec, [values], header.get("space directions", steps).T)
-
-
-def _output(reader: Any, file: Path) -> Any:
-    reader.SetFileName(str(file))
-    with complaints_raised(file):
-        reader.Update()
-    return reader.GetOutput()
+        steps, first = header.get("space directions", steps).T, header.get("space origin")
+        stored = _stored(path, spec, [values], steps, first)
+        return (
+            stored
+            if {"spacings", "space directions"} & {*header}
+            else replace(stored, geometry=None)
+        )
 
 
 def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
-    if image is None or not image.IsA("vtkImageData"):
+    if image is None or not (image.IsA("vtkImageData") or image.IsA("vtkRectilinearGrid")):
         raise InputError(
-            f"{path} holds no image of equal voxels; resample it to one, or give it as mesh.file"
+            f"{path} holds no rectilinear grid; resample it to one, or give it as mesh.file too"
         )
     points, found = np.array(image.GetDimensions()), dict[str, Any]()
     for kind, data, cells in (
@@ -104,31 +111,45 @@ def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
             )
         values = np.where(is_hidden, np.nan, values.T).T if is_hidden.any() else values
         fields.append(values.reshape(*cells[::-1], *shape))
-    directions = np.reshape(image.GetDirectionMatrix().GetData(), (3, 3))
-    return _stored(path, spec, fields, directions * image.GetSpacing(), ", ".join(names))
+    detail, is_on_points = ", ".join(names), (cells == points).all()
+    if image.IsA("vtkImageData"):
+        steps = np.reshape(image.GetDirectionMatrix().GetData(), (3, 3)) * image.GetSpacing()
+        first = image.GetOrigin() + steps @ np.add(image.GetExtent()[::2], (not is_on_points) / 2)
+        return replace(_stored(path, spec, fields, steps, first), detail=detail)
+    grid_cells(path, spec, tuple(cells.tolist()))
+    lines = {
+        a: np.array(memoryview(getattr(image, f"Get{a.upper()}Coordinates")()), float)
+        for a in "xyz"
+    }
+    faces = Geometry({axis: np.sort(line) for axis, line in lines.items() if len(line) > 1})
+    backwards = "".join(axis for axis, line in lines.items() if line[0] > line[-1])
+    return Stored(fields, detail, backwards, Geometry.of_centres(lines) if is_on_points else faces)
 
 
 def _stored(
-    path: Path, spec: FieldFile, arrays: list[np.ndarray], steps: np.ndarray, detail: str = ""
+    path: Path, spec: FieldFile, arrays: list[np.ndarray], steps: np.ndarray, first: Any
 ) -> Stored:
-    """`steps` has a column for each of the file's axes: the way from one voxel to the next."""
+    """Voxels with their geometry.
+
+    Args:
+        steps: A column for each of the file's axes: the way from one voxel to the next.
+        first: The centre of the first voxel, or None.
+    """
     sides = np.linalg.norm(steps, axis=0)
     is_thick = np.greater(cells := arrays[0].shape[: len(sides)][::-1], 1)
     grid_cells(path, spec, (*cells, 1, 1)[:3])
     if not (np.isfinite(sides) & (sides > 0))[is_thick].all():
         raise InputError(f"{path} states the voxel sides {sides.tolist()}; they must be positive")
     along = steps.diagonal()
-    if is_turned := (np.abs(along) < (1 - 1e-6) * sides)[is_thick].any():
-        warn(f"{path} is rotated in space; x, y and z follow its rows, columns and slices instead")
-    backwards = "".join(
-        a for a, step in zip("xyz", along, strict=False) if step < 0 and not is_turned
-    )
-    # With `cells`, releases read the text among these files as a list of numbers in a unit box.
-    stated = Sides(tuple(np.where(sides > 0, sides, 1).tolist()), apply=not spec.cells)
-    return Stored(arrays, detail, backwards, sides=stated)
+    is_rotated = bool((np.abs(along) < (1 - 1e-6) * sides)[is_thick].any())
+    is_reversed, sides = (along < 0) & (not is_rotated), np.where(sides > 0, sides, 1)
+    lowest = sides * np.where(is_reversed, np.subtract(cells, 0.5), 0.5)
+    corner = () if first is None else first[: len(sides)] - lowest
+    geometry = Geometry.of_sides(cells, sides, corner, is_rotated=is_rotated)
+    return Stored(arrays, "", "".join(compress("xyz", is_reversed)), geometry)
 
 
-def _check_metaimage(path: Path, file: Path) -> None:
+def _checked_header(path: Path, file: Path) -> dict[str, str]:
     """VTK crashes on some headers, and fills up data that end early without a word."""
     with file.open("rb") as stream:
         header = {}
@@ -144,9 +165,6 @@ def _check_metaimage(path: Path, file: Path) -> None:
         raise InputError(f"{path}: DimSize must have NDims positive numbers, and at most 3")
     if (size := _META_BYTES.get(re.sub("^MET_U?", "", kind))) is None:
         raise InputError(f"{path}: VTK cannot read the type {kind}; save it with up to 32 bits")
-    for key, usual in (("Slope", 1), ("Offset", 0)):
-        if float(header.get(f"ElementToIntensityFunction{key}", usual)) != usual:
-            warn(f"{path}: its ElementToIntensityFunction{key} was not applied; do so in a formula")
     size *= math.prod(cells) * int(header.get("ElementNumberOfChannels", 1))
     check_unpacked_size(path, size)
     name, skipped = header["ElementDataFile"], int(header.get("HeaderSize", 0))
@@ -166,6 +184,7 @@ def _check_metaimage(path: Path, file: Path) -> None:
             f"{path} states {describe(cells)} voxels of type {kind}, which take {size} bytes, but "
             f"its data have {found}; correct DimSize or ElementType, or check that they are whole"
         )
+    return header
 
 
 def _check_data_file(header: Path, file: Path) -> None:

@@ -1,18 +1,18 @@
 """Check the elements of a file, and make one mesh of them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.curves import lagrange, lagrange_with, shapes_at
+from lod_fenicsx.mesh.flaws import flaws
 from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.rounding import rounding
 from lod_fenicsx.readers.meshes.curves import UnknownCurve, bulges_in
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements
-from lod_fenicsx.readers.meshes.parts import flaws
-from lod_fenicsx.readers.meshes.precision import rounding
 
 # An edge that bulges by more than this share of its cell is curved, however few the file's digits.
 _FLAT = 1e-3
@@ -32,6 +32,8 @@ class MeshData:
         cell_names: The numbers of the named cell groups.
         facet_names: The numbers of the named facet groups.
         bulges: The cells' curves as `mesh.curves` has them, or None if all are straight.
+        cell_data: The file's arrays with a row for each cell, by name.
+        named_points: The coordinates of each named group of vertices.
     """
 
     cell_type: str
@@ -43,6 +45,8 @@ class MeshData:
     cell_names: dict[str, int]
     facet_names: dict[str, int]
     bulges: np.ndarray | None = None
+    cell_data: dict[str, np.ndarray] = field(default_factory=dict)
+    named_points: dict[str, np.ndarray] = field(default_factory=dict)
 
     def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest corner."""
@@ -121,7 +125,24 @@ def assemble(
     tags = cell_tags if cell_tags.any() else None
     groups = tags, facets, facet_tags, cell_names, facet_names
     bulges = _bulges(path, all_points, cell_blocks, kept) if curved and dim > 1 else None
-    return MeshData(cell_type, points, cells, *groups, bulges)
+    data = {
+        name: np.concatenate([b.arrays[name] for b in cell_blocks if name in b.arrays])[kept]
+        for name in cell_blocks[0].arrays
+    }
+    named = {name: all_points[nodes] for name, nodes in _vertex_groups(elements).items()}
+    return MeshData(cell_type, points, cells, *groups, bulges, data, named)
+
+
+def _vertex_groups(elements: Elements) -> dict[str, np.ndarray]:
+    """The nodes of each named group of points, such as Gmsh's physical points."""
+    points = [block for block in elements.blocks if block.shape == "point"]
+    return {
+        name: np.concatenate(
+            [b.nodes[np.broadcast_to(b.tags, len(b.nodes)) == tag, 0] for b in points]
+        )
+        for (dim, name), tag in elements.names.items()
+        if dim == 0 and points
+    }
 
 
 def _bulges(

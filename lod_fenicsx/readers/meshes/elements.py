@@ -1,9 +1,10 @@
 """The elements of a mesh file, in the form that all readers hand on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Block(NamedTuple):
     Attributes:
         is_bezier: Whether the further nodes are control points, and do not lie on the curves.
         weights: Then, those of all points if the curves are rational.
+        arrays: The file's data on these elements, by name.
     """
 
     shape: str
@@ -46,6 +48,13 @@ class Block(NamedTuple):
     tags: np.ndarray | int = 0
     is_bezier: bool = False
     weights: np.ndarray | None = None
+    arrays: Mapping[str, np.ndarray] = {}
+
+    @classmethod
+    def of(cls, shape: str, nodes: np.ndarray, tags: Any, arrays: Any, cells: Any) -> "Block":
+        """With the rows `cells` of a file's tags, which may be None, and of its cell arrays."""
+        own = {name: array[cells] for name, array in arrays.items()}
+        return cls(shape, nodes, 0 if tags is None else tags[cells], arrays=own)
 
 
 @dataclass

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.rounding import rounding
 from lod_fenicsx.readers.meshes.elements import SHAPES, Elements
-from lod_fenicsx.readers.meshes.precision import rounding
 
 
 def with_facets(mesh: Elements, path: Path, tags: Elements) -> Elements:

@@ -69,7 +69,7 @@ def _bulk_data(path: Path, text: bytes) -> bytes:
 @contextmanager
 def plain_copy(path: Path, data: bytes, encoding: str = "utf-8") -> Iterator[Path]:
     """The content of a file as libraries expect it: unpacked, and recoded if it is text."""
-    if b"<AppendedData" not in data:
+    if b"<AppendedData" not in data and not re.search(rb"(?m)^BINARY", data[:1024]):
         with suppress(InputError):
             data = decode(data, path).encode(encoding, errors="replace")
     with tempfile.TemporaryDirectory() as folder:
@@ -100,7 +100,8 @@ def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
 
     # FLAC3D's numbers of the cells are no tags.
     mesh.cell_data.pop("cell_ids", None)
-    tags = tag_array(path, {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()})
+    arrays = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()}
+    tags = tag_array(path, arrays)
     groups, numbers = _med_groups(getattr(mesh, "cell_tags", {}), tags)
     if tags is not None and groups:
         tags = tags.copy()
@@ -111,7 +112,7 @@ def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
         if shape is None:
             raise unsupported(path, cells.type.replace("wedge", "prism"))
         end = start + len(cells.data)
-        blocks.append(Block(shape, cells.data, 0 if tags is None else tags[start:end]))
+        blocks.append(Block.of(shape, cells.data, tags, arrays, slice(start, end)))
         start = end
     node_sets = _med_groups(getattr(mesh, "point_tags", {}), mesh.point_data.get("point_tags"))[0]
     elements = Elements(

@@ -13,7 +13,13 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements, tag_array, unsupported
 from lod_fenicsx.readers.meshes.other_formats import plain_copy, read_with_meshio
 from lod_fenicsx.readers.text import decode, file_suffix, read_bytes
-from lod_fenicsx.readers.vtk_library import HIDDEN, complaints_raised, numeric_arrays
+from lod_fenicsx.readers.vtk_library import (
+    HIDDEN,
+    complaints_raised,
+    numeric_arrays,
+    output_of,
+    reader_for,
+)
 
 # VTK's numbers for the linear, the quadratic, the Lagrange and the Bézier cells of each shape.
 _TYPES = {
@@ -52,16 +58,11 @@ def read_vtk(path: Path) -> Elements:
 
 def _grid(file: Path, is_xml: bool) -> Any:
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
-    from vtkmodules.vtkIOLegacy import vtkDataSetReader
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-    reader: Any = vtkXMLUnstructuredGridReader() if is_xml else vtkDataSetReader()
-    reader.SetFileName(str(file))
-    if not is_xml:
-        reader.ReadAllScalarsOn()
-    with complaints_raised(file):
-        reader.Update()
-    if (grid := reader.GetOutput()).IsA("vtkUnstructuredGrid"):
+    grid = output_of(file, reader_for(b"<VTKFile" * is_xml))
+    if grid is None:
+        raise ValueError("it holds no data set")
+    if grid.IsA("vtkUnstructuredGrid"):
         return grid
     # This filter gives images, structured grids and surfaces explicit cells.
     unstructured = vtkAppendFilter()
@@ -93,6 +94,6 @@ def _elements(path: Path, grid: Any) -> Elements:
         if code in (_PIXEL, _VOXEL):
             # These have the order of Basix, and the permutation to it is its own inverse.
             nodes = nodes[:, SHAPES[shape].order]
-        curves = (True, weights) if code >= _FIRST_BEZIER else ()
-        blocks.append(Block(shape, nodes, 0 if tags is None else tags[cells], *curves))
+        curves: Any = {"is_bezier": True, "weights": weights} if code >= _FIRST_BEZIER else {}
+        blocks.append(Block.of(shape, nodes, tags, arrays, cells)._replace(**curves))
     return Elements(vtk_to_numpy(grid.GetPoints().GetData()).astype(float), blocks)

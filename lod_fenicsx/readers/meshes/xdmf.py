@@ -5,6 +5,7 @@ meshio reads a single grid only, but DOLFINx writes each set of tags as a furthe
 
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -60,7 +61,7 @@ def read_xdmf(path: Path) -> Elements:
             # DOLFINx names a grid of tags after them, and states no type for those in the file.
             if name == grid.get("Name") and array.dtype.kind == "f" and (array % 1 == 0).all():
                 arrays[name] = array.astype(np.int64)
-        blocks += _blocks(path, topology, tag_array(path, arrays))
+        blocks += _blocks(path, topology, tag_array(path, arrays), arrays)
     return Elements(geometries[0] if geometries else np.empty((0, 3)), blocks)
 
 
@@ -71,21 +72,21 @@ def _points(path: Path, geometry: Element) -> np.ndarray:
     return _data(path, geometry).reshape(-1, len(kind))
 
 
-def _blocks(path: Path, topology: Element, tags: np.ndarray | None) -> list[Block]:
+def _blocks(path: Path, topology: Element, tags: Any, arrays: Any) -> list[Block]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     shape = next((s for prefix, s in _SHAPE_OF_PREFIX.items() if kind.startswith(prefix)), None)
     if shape is None and kind != "mixed":
         raise unsupported(path, kind)
     nodes = _data(path, topology).astype(np.int64)
     if shape is None:
-        return _mixed_blocks(path, nodes.ravel(), tags)
+        return _mixed_blocks(path, nodes.ravel(), tags, arrays)
     if nodes.ndim == 1:
         size = topology.get("NodesPerElement") or kind.partition("_")[2]
         nodes = nodes.reshape(-1, int(size or len(SHAPES[shape].order)))
-    return [Block(shape, nodes - int(topology.get("BaseOffset", 0)), 0 if tags is None else tags)]
+    return [Block.of(shape, nodes - int(topology.get("BaseOffset", 0)), tags, arrays, slice(None))]
 
 
-def _mixed_blocks(path: Path, stream: np.ndarray, tags: np.ndarray | None) -> list[Block]:
+def _mixed_blocks(path: Path, stream: np.ndarray, tags: Any, arrays: Any) -> list[Block]:
     members = defaultdict(list)
     position = cell = 0
     while position < len(stream):
@@ -102,7 +103,7 @@ def _mixed_blocks(path: Path, stream: np.ndarray, tags: np.ndarray | None) -> li
     for (shape, size), pairs in members.items():
         cells, starts = np.transpose(pairs)
         nodes = stream[starts[:, None] + np.arange(size)]
-        blocks.append(Block(shape, nodes, 0 if tags is None else tags[cells]))
+        blocks.append(Block.of(shape, nodes, tags, arrays, cells))
     return blocks
 
 

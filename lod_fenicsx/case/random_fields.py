@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.readers.fields.raster import Raster
+from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.readers.fields.spec import Cells
 
 MAX_CELLS = 2**24

@@ -1,4 +1,4 @@
-"""A field that is constant on the cells of a regular grid."""
+"""A field that is constant on the cells of a grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_fenicsx.readers.fields.layout import Sides, describe
-
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Values on equal cells.
+    """Values on the cells of a rectilinear grid.
 
     Attributes:
         values: Indexed `[i]`, `[j, i]` or `[k, j, i]` from the lowest corner, then by component.
         dim: The number of axes in space.
         absent: How many layers before and after `values` are left out, along their first axis.
         labels: If they are kept, each cell's place among the `names` that the user has for them.
+        faces: The coordinates of the cells' faces along each axis, if the file states them.
+        shares: Those faces as shares of the mesh's bounding box, unless equal cells fill that.
     """
 
     values: np.ndarray
@@ -26,7 +26,9 @@ class Raster:
     absent: tuple[int, int] = (0, 0)
     labels: np.ndarray | None = None
     names: tuple[str, ...] = ()
-    sides: Sides | None = None
+    faces: list[np.ndarray] | None = None
+    shares: list[np.ndarray] | None = None
+    is_in_degrees: bool = False
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -45,10 +47,18 @@ class Raster:
             f"{describe(self.cells)} cells, {kind} {self.values.min():g} to {self.values.max():g}"
         )
 
-    def sample(self, points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
-        """The value at each of `points`, with the raster spread over the box [lower, upper].
+    def positions(self, points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Points of the mesh's bounding box [lower, upper], counted in cells along each axis."""
+        shares = (points - lower) / (upper - lower)
+        if self.shares is None:
+            return shares * self.cells
+        counts = (np.interp(shares[..., k], s, range(len(s))) for k, s in enumerate(self.shares))
+        return np.stack([*counts], axis=-1)
 
-        A point on a face takes the cell above it, and one outside the box the nearest cell.
+    def sample(self, points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+        """The value at each of `points`.
+
+        A point on a face takes the cell above it, and one outside the raster the nearest cell.
         """
         points, lower, upper = (
             np.asarray(array, dtype=float)[..., : self.dim] for array in (points, lower, upper)
@@ -57,13 +67,16 @@ class Raster:
         width = (upper - lower) / cells
         # Round-off in a centroid depends on the partition, and grows away from the origin.
         slack = 1e-9 + 64 * np.finfo(float).eps * np.maximum(abs(lower), abs(upper)) / width
-        index = np.clip(np.floor((points - lower) / width + slack), 0, cells - 1).astype(np.intp)
+        index = np.floor(self.positions(points, lower, upper) + slack).clip(0, cells - 1)
+        index = index.astype(np.intp)
         index[..., -1] -= self.absent[0]
         return self.values[tuple(index.T[::-1])]
 
     def layers(self, start: int, stop: int) -> "Raster":
         """A copy that has only these layers of a whole raster."""
-        return replace(self._part(slice(start, stop)), absent=(start, len(self.values) - stop))
+        labels = None if self.labels is None else self.labels[start:stop].copy()
+        absent = start, len(self.values) - stop
+        return replace(self, values=self.values[start:stop].copy(), labels=labels, absent=absent)
 
     def joined(self, parts: Sequence["Raster"]) -> "Raster":
         """The whole raster, from some `layers` that cover it."""
@@ -77,6 +90,7 @@ class Raster:
         labels = None if self.labels is None else whole([part.labels for part in parts])
         return replace(self, values=whole([p.values for p in parts]), absent=(0, 0), labels=labels)
 
-    def _part(self, index: Any) -> "Raster":
-        labels = None if self.labels is None else self.labels[index].copy()
-        return replace(self, values=self.values[index].copy(), labels=labels)
+
+def describe(cells: tuple[int, ...]) -> str:
+    """Cell counts as text, such as 60×220."""
+    return "×".join(map(str, cells))

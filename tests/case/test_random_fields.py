@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from lod_fenicsx.case.random_fields import RandomField, random_raster
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.readers.fields import RandomField, random_raster
 
 pytestmark = pytest.mark.filterwarnings("error")
 
