@@ -5,7 +5,7 @@ import json
 import re
 import tomllib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,7 +25,7 @@ from lod_fenicsx.case.box import (
 from lod_fenicsx.case.random_fields import RandomField, random_raster
 from lod_fenicsx.case.records import CaseCurve, is_law
 from lod_fenicsx.case.schema import Case, MeshTable, parse_case
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.periodic import AXES, checked_axes
 from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.method import Method
@@ -40,6 +40,7 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solver.choice import choose
 
 Result = TypeVar("Result")
+_VOLUME = r"(?i)\.(p?vti|vtk|mh[ad]|nrrd|nhdr|dream3d)(\.gz)?$"
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Inputs:
         mesh: The mesh file's content, or None for a box.
         lower, upper: The corners of the bounding box, without padding.
         cell_fields: The fields that have a value for each cell of the mesh file.
+        implied: The curves that are smooth only because a stored run or study had them so.
     """
 
     case: Case
@@ -62,6 +64,7 @@ class Inputs:
     cell_fields: dict[str, np.ndarray]
     curves: dict[str, CaseCurve]
     curve_tables: dict[str, np.ndarray]
+    implied: tuple[str, ...] = ()
 
     @property
     def fine_cells(self) -> tuple[int, ...]:
@@ -78,8 +81,19 @@ class Inputs:
         if case["equation"]["lumped"] == "auto":
             del case["equation"]["lumped"]
         # A run that was refused at the end of a table may go on once the case says how.
-        for curve in case["curves"].values():
+        for name, curve in case["curves"].items():
             curve.pop("beyond", None)
+            curve.setdefault("interpolation", "linear")
+            if name in self.implied:
+                del curve["interpolation"]
+        # What `stretch` does shows in the rasters. A stored digest without a size stands for the
+        # unit box, except with a volume.
+        for name, field in case["fields"].items():
+            if name in self.rasters and "file" in field:
+                field.pop("stretch", None)
+                is_sized = self.rasters[name].faces and not (self.mesh or self.case.mesh.size)
+                if is_sized and not re.search(_VOLUME, field["file"]):
+                    case["mesh"]["size"] = self.upper.tolist()
         return case
 
     def digest(self, keys: dict[str, Any] | None = None) -> str:
@@ -96,6 +110,31 @@ class Inputs:
         for array in arrays:
             digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()
+
+
+def with_curves_as_stored(inputs: Inputs, is_stored: Callable[[Inputs], bool]) -> Inputs:
+    """The case, with smooth curves if the run or study that it goes on with had no straight ones.
+
+    Args:
+        is_stored: Whether the results folder holds that case. It is collective.
+    """
+    case = inputs.case
+    names = tuple(name for name, spec in case.curves.items() if spec.interpolation is None)
+    if not names or is_stored(inputs) or not is_stored(replace(inputs, implied=names)):
+        return inputs
+    warn(
+        f"The stored results join the rows of curves.{names[0]} smoothly, so the new ones do too. "
+        "For straight lines, start anew in another folder."
+    )
+    specs = dict(case.curves)
+    for name in names:
+        beyond = (
+            "linear" if specs[name].beyond is specs[name].period is None else specs[name].beyond
+        )
+        specs[name] = specs[name].model_copy(update={"interpolation": "smooth", "beyond": beyond})
+    case = case.model_copy(update={"curves": specs})
+    curves = {name: CaseCurve(case, name, *table) for name, table in inputs.curve_tables.items()}
+    return replace(inputs, case=case, curves=curves, implied=names)
 
 
 def read_inputs(

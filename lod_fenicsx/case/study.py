@@ -28,6 +28,11 @@ ERRORS = ("h1", "l2", "macro_l2")
 _ROW_FORMAT = "0.1.0"
 
 
+def saved_folder(directory: Path, inputs: Inputs) -> Path:
+    """Where a study keeps the finished rows of this case."""
+    return directory / f"saved-{inputs.digest()[:16]}"
+
+
 def run_study(
     comm: MPI.Comm,
     inputs: Inputs,
@@ -63,7 +68,7 @@ def run_study(
     for method in methods:
         check_method(method, case.equation)
     tables = [_coarsened(inputs.table, count) for count in sorted(set(cells or ()))]
-    store, rows = StudyStore(comm, directory / f"saved-{inputs.digest()[:16]}"), []
+    store, rows = StudyStore(comm, saved_folder(directory, inputs)), []
     tasks: list[dict[str, Any] | str] = [*methods, "coarse_fem", "best_approximation"]
     for table in tables or [inputs.table]:
         mesh = _CoarseMesh(comm, inputs, table, store)

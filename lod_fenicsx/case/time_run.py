@@ -9,6 +9,7 @@ import numpy as np
 
 from lod_fenicsx.case import measures
 from lod_fenicsx.case.checkpoint import Checkpoint, CheckpointWriter
+from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Oscillation, Run
 from lod_fenicsx.errors import ConvergenceError, InputError
@@ -224,11 +225,16 @@ class TimeRun(Run):
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        inputs = self.model.inputs
-        time = self.table.model_dump(include={"initial", "start", "unit"}, exclude_none=True)
-        case = inputs.problem() | {"method": None, "time": time}
-        case["output"] = {"probes": inputs.case.output.probes}
-        return {"case": case, "digest": inputs.digest(case)}
+        return identity_of(self.model.inputs)
+
+
+def identity_of(inputs: Inputs) -> dict[str, Any]:
+    """The keys of a case in time that a resumed run must share, and their digest."""
+    assert inputs.case.time is not None
+    time = inputs.case.time.model_dump(include={"initial", "start", "unit"}, exclude_none=True)
+    case = inputs.problem() | {"method": None, "time": time}
+    case["output"] = {"probes": inputs.case.output.probes}
+    return {"case": case, "digest": inputs.digest(case)}
 
 
 def _solve_steadily(model: Model, method: dict[str, Any]) -> None:

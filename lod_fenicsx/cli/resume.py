@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -56,13 +57,13 @@ def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
     return None
 
 
-def was_straightened(comm: MPI.Comm, directory: Path) -> bool:
-    """Whether a folder has runs to resume, and none is on a curved mesh. Collective."""
-    curved = []
+def stored_notes(comm: MPI.Comm, directory: Path) -> list[dict[str, Any]]:
+    """The notes of all whole runs in a folder. Collective."""
+    notes = []
     for path in of_all_runs(comm, directory, STATE):
         with suppress(InputError):
-            curved.append(Checkpoint.read(path, comm).notes.get("is_curved"))
-    return bool(curved) and not any(curved)
+            notes.append(Checkpoint.read(path, comm).notes)
+    return notes
 
 
 def _best_first(run: TimeRun, newest_first: list[Checkpoint]) -> list[Checkpoint]:

@@ -8,16 +8,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-from lod_fenicsx.case.inputs import Inputs, read_inputs
+from lod_fenicsx.case.inputs import Inputs, read_inputs, with_curves_as_stored
 from lod_fenicsx.case.memory import expected_memory, within_memory
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.run import Run
-from lod_fenicsx.case.time_run import TimeRun
+from lod_fenicsx.case.time_run import TimeRun, identity_of
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers, with_fields
-from lod_fenicsx.cli.resume import was_straightened
+from lod_fenicsx.cli.resume import stored_notes
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
 from lod_fenicsx.runtime.parallel import fail_together
@@ -110,12 +110,23 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 
 def _read_as_stored(comm: MPI.Comm, args: Namespace, directory: Path) -> Inputs:
-    """The case, with its mesh straightened if the run or the basis that it goes on with was."""
+    """The case, with the mesh and the curves of the run or the basis that it goes on with."""
+    runs = stored_notes(comm, directory) if args.resume else []
+    inputs = _with_the_stored_mesh(comm, args, directory, runs)
+    digests = [notes["digest"] for notes in runs]
+    if not runs or inputs.case.time is None:
+        return inputs
+    return with_curves_as_stored(inputs, lambda case: identity_of(case)["digest"] in digests)
+
+
+def _with_the_stored_mesh(
+    comm: MPI.Comm, args: Namespace, directory: Path, runs: list[dict[str, Any]]
+) -> Inputs:
     read = partial(read_inputs, comm, args.case, asks_for_the_basis=args.basis is not None)
     inputs = read(args.set)
     if inputs.mesh is None or inputs.mesh.bulges is None or inputs.case.mesh.curved:
         return inputs
-    if args.resume and was_straightened(comm, directory):
+    if runs and not any(notes.get("is_curved") for notes in runs):
         stored = f"The run in {directory}"
     elif (
         args.basis

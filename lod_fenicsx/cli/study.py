@@ -5,8 +5,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from lod_fenicsx.case.inputs import read_inputs
-from lod_fenicsx.case.study import ERRORS, run_study
+from lod_fenicsx.case.inputs import read_inputs, with_curves_as_stored
+from lod_fenicsx.case.study import ERRORS, run_study, saved_folder
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.runtime.parallel import fail_together
@@ -18,6 +18,9 @@ def study(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     """Run or resume a study, and write its table and its plot."""
     inputs = read_inputs(comm, args.case, args.set, asks_for_the_basis=True)
     directory = args.output or Path("results") / f"{args.case.stem}-study"
+    inputs = with_curves_as_stored(
+        inputs, lambda case: comm.bcast(saved_folder(directory, case).is_dir())
+    )
     console.steps = False
     rows = run_study(
         comm, inputs, directory, args.cells, args.layers, args.linearize_at, args.petsc_options

@@ -96,7 +96,7 @@ def test_case_refusals(setting):
         ("fields.k={regions={left=1, right='matrix(1, 0, 0, 1)'}}", "mixes scalars"),
         ("boundary=[{on='wets', value=0}]", "Did you mean west?"),
         ("boundary=[{on=99, value=0}]", "11, 12, 13"),
-        ("boundary=[{on=12, inflow=1}]", "lies inside the domain"),
+        ("boundary=[{on=12, at_most=1}]", "lies inside the domain"),
         ("mesh.cell_type=quadrilateral", "the file has triangle cells"),
     ],
 )

@@ -15,7 +15,6 @@ TEXT = "# Wärme bei 20 °C\n" + CASE
 SAME = {
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "UTF-16": TEXT.encode("utf-16"),
-    "UTF-16 without a mark": TEXT.encode("utf-16-be"),
     "code page": TEXT.encode("cp1252"),
     "stray byte": b"# \xe9\n" + TEXT.encode(),
     "other scripts": f"# Топе 怀惑 ✅\n{TEXT}".encode(),

@@ -10,7 +10,7 @@ import rasterio
 from field_files import read_field
 from rasterio.transform import Affine
 
-from lod_fenicsx.errors import InputError, LodWarning
+from lod_fenicsx.errors import InputError
 
 FILL = -77.0
 NORTH_UP = Affine(30, 0, 500, 0, -30, 900)
@@ -192,10 +192,13 @@ def test_dimensions_say_which_axis_is_which_and_how_it_runs(tmp_path):
         read_field(path, 3)
 
 
-def test_a_byte_of_255_is_a_value_unless_the_case_has_a_fill(tmp_path):
+def test_a_byte_of_255_is_a_gap_unless_the_case_says_otherwise(tmp_path):
     netcdf(path := tmp_path / "k.nc", np.array([[0, 255]], "u1"), dtype="u1")
-    with pytest.warns(LodWarning, match="255 may be a value"):
-        assert read_field(path) == [[0, 255]]
+    with pytest.raises(InputError, match="with fill"):
+        read_field(path)
+    assert (
+        read_field(path, missing=False) == read_field(path, phases={0: 0, 255: 255}) == [[0, 255]]
+    )
     assert read_field(path, fill=3) == [[0, 3]]
 
 

@@ -95,6 +95,15 @@ def assert_same_results(folder, released):
                 assert key[1] in UNPINNED or present[key] == close(values), key
 
 
+def upgraded(name):
+    """The changelog's upgrade steps for the curves of a case."""
+    curves, steps = (
+        summary(f"cases/{name}")["case"]["curves"],
+        ("interpolation=smooth", "beyond=linear"),
+    )
+    return [f"--set=curves.{curve}.{step}" for curve in curves for step in steps]
+
+
 def loading(name):
     return ["solve", f"bases/{name}.toml", "-o", name, "--basis", f"bases/{name}.lod"]
 
@@ -152,7 +161,7 @@ def test_two_ranks_resume_the_study_and_load_bases():
 
 @pytest.mark.parametrize("name", ["fields", "laws"])
 def test_keys_and_formula_words_keep_their_meaning(name):
-    command("solve", f"cases/{name}.toml", "-o", "out")
+    command("solve", f"cases/{name}.toml", "-o", "out", *upgraded(name))
     assert_same_results("out", f"cases/{name}")
 
 
@@ -200,7 +209,7 @@ def test_the_case_in_a_stored_summary_can_be_solved_again():
     stored = summary("cases/fields")
     lines = [f"{key} = {toml(value)}\n" for key, value in stored["case"].items()]
     Path("cases/again.toml").write_text("".join(lines))
-    command("solve", "cases/again.toml", "-o", "out")
+    command("solve", "cases/again.toml", "-o", "out", *upgraded("fields"))
     assert_same_results("out", "cases/fields")
 
 
