@@ -44,7 +44,9 @@ class Curve:
             pieces = _pieces(self.x, self.y, interpolation, beyond)
         if not np.isfinite(pieces).all():
             raise InputError("the curve is too steep for floating-point numbers")
-        self._rows = Table(self.x, True, self._domain() if beyond == "refuse" else None)
+        is_smooth = interpolation == "smooth" and beyond in ("linear", "refuse")
+        domain = self._domain() if beyond == "refuse" else None
+        self._rows = Table(self.x, True, domain, is_smooth and bool(np.diff(self.x).all()))
         self._pieces = [Table(row) for row in pieces]
 
     def __call__(self, s: Any) -> Any:

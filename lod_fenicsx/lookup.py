@@ -40,11 +40,13 @@ class Table:
         is_sorted: If True, a lookup counts the numbers that its argument has reached. Otherwise
             the argument is such a count, and the lookup gives the number with that index.
         domain: The limits of a sorted table's argument, if it has any.
+        is_smooth: Whether the curve has neither a kink nor a jump at these numbers.
     """
 
     numbers: np.ndarray
     is_sorted: bool = False
     domain: Domain | None = None
+    is_smooth: bool = False
 
     def __call__(self, argument: Any) -> Any:
         """The lookup for a UFL expression, a number or an array."""
@@ -59,7 +61,9 @@ class Table:
     @cached_property
     def key(self) -> float:
         """A number that tells tables apart in a form's signature."""
-        content = self.numbers.tobytes() + repr((self.is_sorted, self.domain)).encode()
+        content = (
+            self.numbers.tobytes() + repr((self.is_sorted, self.domain, self.is_smooth)).encode()
+        )
         return float(int.from_bytes(hashlib.sha1(content).digest()[:6]))
 
     def code(self, argument: str) -> str:

@@ -84,7 +84,9 @@ def _is_number(e: Expr) -> bool:
 def _look_up(table: Table, s: Bounds) -> Bounds:
     ends = _hull([table(s.low), table(s.high)], s.may_switch)
     if table.is_sorted:
-        return ends._replace(may_switch=s.may_switch | (ends.low != ends.high))
+        return ends._replace(
+            may_switch=s.may_switch | (ends.low != ends.high) & (not table.is_smooth)
+        )
     if not np.any(is_wide := s.high > s.low + 1):
         return ends
     low = np.where(is_wide, table.numbers.min(), ends.low)

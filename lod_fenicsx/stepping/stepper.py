@@ -29,6 +29,8 @@ from lod_fenicsx.stepping.state import State
 
 # A smaller u is zero in any units. Steps would otherwise follow the far tail of a Gaussian pulse.
 _LEAST_SCALE = 1e-30
+# A check may underrate the error of reduced steps by a fifth, so it may find only this share.
+_USABLE_SHARE = 0.8
 # Finding the Péclet number costs up to half a step on the fine mesh. A front takes more to form.
 _STEPS_PER_LOOK = 4
 # Records are tried at so many times before a run. Its steps find any other time that they miss.
@@ -192,7 +194,7 @@ class Stepper:
                     pace = control.after_failure(pace, state.time, step, failure, cause)
                 state = replace(state, pace=pace, extrapolates=False)
                 continue
-            if error > (self._tolerance or math.inf):
+            if error > _USABLE_SHARE * (self._tolerance or math.inf):
                 # If a single reduced step was too wrong, another try would be so again.
                 is_single = state.steps == self.state.steps + 1
                 state = replace(self.state, discarded=state.levels[-1] if is_single else None)

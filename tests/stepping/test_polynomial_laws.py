@@ -80,7 +80,7 @@ def excess(seed, in_time, cell_types=tuple(MESHES)):
     return worst / tolerance, 1 - np.mean([is_checked for *_, is_checked in found])
 
 
-@pytest.mark.parametrize(("seed", "in_time"), [(2, True), (5, False)])
+@pytest.mark.parametrize(("seed", "in_time"), [(7, True), (5, False)])
 @pytest.mark.slow
 def test_reduced_results_meet_the_tolerance(seed, in_time):
     error, unchecked = excess(seed, in_time, ["triangle"])

@@ -94,6 +94,9 @@ class Combination:
             "mean is for a scalar": "mean" in method and is_vector,
             # The source may miss its balance on the active cells.
             "must sum to zero": "mean" in method,
+            # On so few cells, a well's nodes may be all that a point source has.
+            "fixes u, so it would have no effect": "point_source" in self.tables
+            and any("<" in str(entry["on"]) for entry in self.tables.get("boundary", ())),
         }
         return [word for word, holds in grounds.items() if holds]
 
