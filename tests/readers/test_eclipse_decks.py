@@ -101,8 +101,8 @@ def test_compositional_decks_skip_the_other_block(tmp_path):
 def test_local_grids_leave_the_global_one_alone(tmp_path):
     local = "CARFIN\n'L' 1 1 1 1 1 1 2 2 1 /\nNXFIN\n2 /\nEQUALS\nPERMX 77 /\n/\n"
     deck = HEAD + 2 * local + "ENDFIN\nADD\nPERMX 1 /\n/\n"
-    with pytest.warns(LodWarning, match="line 12: the local grid is left out"):
-        assert read(tmp_path, deck).tolist() == [[2, 3], [4, 5]]
+    with pytest.raises(InputError, match="line 12: a local grid is not read"):
+        read(tmp_path, deck)
     assert read(tmp_path, deck, ignore=["CARFIN", "ENDFIN"]).tolist() == [[2, 3], [4, 5]]
 
 

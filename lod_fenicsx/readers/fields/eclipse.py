@@ -189,9 +189,8 @@ class _Grid:
         name = self.deck.keyword(skipping=skipping, is_array=self._is_property)
         if name in _LOCAL_GRIDS:
             if name not in self.ignored and self.deck.needs_includes:
-                warn(
-                    f"{self.deck.place}: the local grid is left out, and its host cells keep the "
-                    f'values of the global grid; ignore = ["{name}"] accepts that'
+                raise self.deck.error(
+                    f'a local grid is not read; to take the global one, give ignore = ["{name}"]'
                 )
             while name and name not in {"ENDFIN", "EDIT", *_LATER_SECTIONS}:
                 name = self.deck.keyword(skipping=True)
