@@ -130,10 +130,10 @@ def measure(
 ) -> Any:
     """One solver on both loads. The setting is a peer's inner tolerance, or our `tolerance`.
 
-    Our setting 0 stands for the paper's method, with 2 layers in 2D, 1 in 3D, and no estimate.
+    Our setting 0 stands for the paper's method, with 2 layers in 2D and 1 in 3D.
     """
     from measure import COMM, peak_mebibytes, timed
-    from problems import make_problem, unit_box
+    from problems import make_problem, stop_estimating, unit_box
 
     result: dict[str, Any] = {}
     # The first, small run loads the compiled code.
@@ -155,8 +155,7 @@ def measure(
         data = make_problem(meshes.fine, law)
         Path("/proc/self/clear_refs").write_text("5")
         create = partial(lod.MultiscaleProblem, data.F, data.u, meshes, bcs=data.bcs)
-        paper = {"layers": 4 - meshes.fine.topology.dim, "estimate": False}
-        method = {"tolerance": setting} if setting else paper
+        method = {"tolerance": setting} if setting else {"layers": 4 - meshes.fine.topology.dim}
         built, problem = timed(partial(create, **method))
         seconds, solutions, iterations = [], [], []
         for load in range(2):
@@ -164,6 +163,7 @@ def measure(
             seconds.append(timed(problem.solve)[0] + built * (load == 0))
             solutions.append(data.u.x.array.copy())
             iterations.append(problem.report.krylov_iterations)
+            stop_estimating(problem)
         result = {"seconds": seconds, "memory": peak_mebibytes(), "iterations": iterations}
         if is_real and COMM.size == 1:
             truth = Truth.of(data, path)

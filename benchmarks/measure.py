@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from peer import fine_problem
-from problems import Problem, unit_box
+from problems import Problem, stop_estimating, unit_box
 
 COMM = MPI.COMM_WORLD
 
@@ -64,8 +64,7 @@ def measure(args: argparse.Namespace, cells: int, with_error: bool) -> dict[str,
     def first_solve() -> tuple[Problem, Any]:
         data = Problem(domain, args.law)
         if args.solver == "lod":
-            options = {"estimate": False} | args.options
-            solver = lod.MultiscaleProblem(data.F, data.u, meshes, bcs=data.bcs, **options)
+            solver = lod.MultiscaleProblem(data.F, data.u, meshes, bcs=data.bcs, **args.options)
         else:
             solver = fine_problem(data, args.solver)
         solver.solve()
@@ -75,6 +74,7 @@ def measure(args: argparse.Namespace, cells: int, with_error: bool) -> dict[str,
     result = {"mesh": mesh_time, "first": first_time, "memory": peak_mebibytes()}
     if args.solver == "lod":
         result |= solver.report.seconds
+        stop_estimating(solver)
     result["largest"] = COMM.allreduce(data.u.x.array.max(), op=MPI.MAX)
     solution = data.u.copy() if with_error else None
     if not args.once:

@@ -1,6 +1,8 @@
 """The benchmark problems in plain DOLFINx, shared by the peer and the LOD solver."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +12,11 @@ from dolfinx import fem, mesh
 from scipy.ndimage import gaussian_filter
 
 EXAMPLES = Path(__file__).parents[1] / "lod_fenicsx" / "examples"
+
+
+def stop_estimating(problem: Any) -> None:
+    """Set `estimate = false` after a first solve, so that only that one has an estimate."""
+    problem._solver.method = replace(problem._solver.method, estimate=False)
 
 
 def unit_box(cell_type: str, cells: int) -> mesh.Mesh:

@@ -46,7 +46,7 @@ def report(results: dict[str, tuple[Figures, Figures]]) -> None:
             )
     header = ["case", "solver", "mesh", "first solve", "new source", "MiB", "H¹ error"]
     table("Seconds and peak memory per rank", header, rows)
-    stages = ["setup", "basis", "solve"]
+    stages = ["setup", "basis", "solve", "estimate"]
     rows = [[case, *(ours[stage] for stage in stages)] for case, (ours, _) in results.items()]
     table("Stages of the first LOD solve, seconds", ["case", *stages], rows)
 
