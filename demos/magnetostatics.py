@@ -31,7 +31,8 @@ peak_air = 0.003             # the share of air where grains meet
 air = "peak_air * max(cos(pi * x / grain)**8, cos(pi * y / grain)**8)"
 
 [curves]
-steel = {{ file = {curve}, beyond = 795775 }}  # past the table, dH/dB is that of vacuum
+# Past the table, dH/dB is that of vacuum.
+steel = {{ file = {curve}, interpolation = "smooth", beyond = 795775 }}
 
 [equation]                   # steel_secant(B) is the reluctivity H/B; air and steel lie in series
 conductivity = "(1 - air) * steel_secant(magnitude(grad_u)) + air / mu_0"
