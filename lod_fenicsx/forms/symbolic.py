@@ -231,7 +231,7 @@ def release_traversers() -> None:
         pending += kind.__subclasses__()
         for member in vars(kind).values():
             if isinstance(member, singledispatchmethod):
-                getattr(member, "_method_cache", {}).clear()
+                (getattr(member, "_method_cache", None) or {}).clear()
 
 
 def _symmetrised(form: ufl.Form) -> ufl.Form:
