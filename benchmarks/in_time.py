@@ -6,6 +6,7 @@ Figures are processor times with warm compiler caches. A run includes its set-up
 The best peer is the cheapest of many settings whose true error is within the tolerance.
 """
 
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -259,12 +260,11 @@ def reduced_step(cells: int = 16) -> None:
         problem = Heating(meshes.fine, cells * refinement, "pulse")
         stepper, times = ours(problem, meshes, STEPS), []
         stepper.advance(problem.end / 2)
-        listener = type(
-            "Timer", (), {"advance": lambda *_, t=times: t.append(clock()), "note": lambda *_: None}
-        )
-        lod.runtime.progress.listeners[:] = [listener()]
+        log = logging.getLogger("lod_fenicsx.progress")
+        log.setLevel(logging.DEBUG)
+        log.addFilter(timer := lambda _, times=times: times.append(clock()))
         stepper.advance(problem.end)
-        lod.runtime.progress.listeners.clear()
+        log.removeFilter(timer)
         plain = run_plain("pulse", "triangle", cells * refinement, STEPS, ONE_STEP, 12 / STEPS)[0]
         plain -= run_plain("pulse", "triangle", cells * refinement, STEPS, ONE_STEP, 4 / STEPS)[0]
         step = float(np.median(np.diff(times)))

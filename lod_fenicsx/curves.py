@@ -7,7 +7,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.lookup import Domain, Table
+from lod_fenicsx.lookup import CurveDomain, LookupTable
 from lod_fenicsx.method import check_choice
 
 MAX_ROWS = 1_000_000
@@ -46,8 +46,8 @@ class Curve:
             raise InputError("the curve is too steep for floating-point numbers")
         is_smooth = interpolation == "smooth" and beyond in ("linear", "refuse")
         domain = self._domain() if beyond == "refuse" else None
-        self._rows = Table(self.x, True, domain, is_smooth and bool(np.diff(self.x).all()))
-        self._pieces = [Table(row) for row in pieces]
+        self._rows = LookupTable(self.x, True, domain, is_smooth and bool(np.diff(self.x).all()))
+        self._pieces = [LookupTable(row) for row in pieces]
 
     def __call__(self, s: Any) -> Any:
         """The curve at a scalar UFL expression, a number or an array."""
@@ -65,9 +65,9 @@ class Curve:
         divisor = np.where(anchor == 0, 1.0, s)
         return np.where(anchor == 0, rise, (height + (s - anchor) * rise) / divisor)[()]
 
-    def _domain(self) -> Domain:
+    def _domain(self) -> CurveDomain:
         first, last = self.x[[0, -1]].tolist()
-        return Domain("A Curve", first, last, _MARGIN * (last - first))
+        return CurveDomain("A Curve", first, last, _MARGIN * (last - first))
 
     def _expand(self, s: Any) -> tuple[Any, Any, Any]:
         """The anchor of the piece that holds s, the curve there, and the mean slope up to s."""

@@ -18,7 +18,7 @@ from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
 from ufl.algorithms.estimate_degrees import SumDegreeEstimator
 
 
-class Domain(NamedTuple):
+class CurveDomain(NamedTuple):
     """The arguments that a curve may be given.
 
     Attributes:
@@ -33,7 +33,7 @@ class Domain(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class LookupTable:
     """Numbers that a form reads.
 
     Attributes:
@@ -45,7 +45,7 @@ class Table:
 
     numbers: np.ndarray
     is_sorted: bool = False
-    domain: Domain | None = None
+    domain: CurveDomain | None = None
     is_smooth: bool = False
 
     def __call__(self, argument: Any) -> Any:
@@ -84,7 +84,7 @@ class Lookup(ufl.classes.Atan2):
     def __new__(cls, *_: Any) -> "Lookup":
         return ufl.classes.Operator.__new__(cls)
 
-    def __init__(self, argument: Any, table: Table) -> None:
+    def __init__(self, argument: Any, table: LookupTable) -> None:
         super().__init__(argument, ufl.as_ufl(table.key))
         self.table = table
 

@@ -9,7 +9,7 @@ from lod_fenicsx.case.voxels import fit_mesh
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.raster import Raster, describe
-from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.progress import log
 
 _BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 # Lengths in files have few digits, so those that differ by less than this share are the same.
@@ -108,7 +108,7 @@ def box_of_images(
     padding = f", padded to {describe(fine.tolist())}" * bool((fine != voxels).any())
     split = table.split or 1
     cells = "one fine cell" if split == 1 else f"{describe((split,) * len(size))} fine cells"
-    progress.note(f"mesh: {cells} for each of {describe(voxels.tolist())} voxels{padding}")
+    log.info(f"mesh: {cells} for each of {describe(voxels.tolist())} voxels{padding}")
     update = {"cells": fit.cells, "refinement": fit.refinement * split, "split": None}
     whole = {
         "size": (size * (fine / voxels)).tolist(),

@@ -14,7 +14,7 @@ from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.bounds import Bounds
-from lod_fenicsx.forms.domains import Entities, as_dolfinx_sees_it
+from lod_fenicsx.forms.domains import IntegrationEntities, as_dolfinx_sees_it
 from lod_fenicsx.forms.fronts import at_vertices
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.hierarchy import Hierarchy
@@ -62,7 +62,9 @@ class Conditions:
             (tag, p) for tag, p in sides if tag < inner or anywhere(hierarchy.comm, p.size > 0)
         ]
         metadata = {"quadrature_degree": inputs.case.equation.quadrature_degree}
-        ds = ufl.Measure("ds", V.mesh, metadata=metadata, subdomain_data=Entities(marked))
+        ds = ufl.Measure(
+            "ds", V.mesh, metadata=metadata, subdomain_data=IntegrationEntities(marked)
+        )
         v = ufl.TestFunction(V)
         for k, (entry, own) in enumerate(zip(entries, facets, strict=True)):
             if entry.value is not None:

@@ -34,9 +34,9 @@ from lod_fenicsx.readers.fields import FieldFile, read_raster
 from lod_fenicsx.readers.fields.read import cell_values
 from lod_fenicsx.readers.meshes import MeshData, read_mesh
 from lod_fenicsx.readers.text import read_text
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.runtime.progress import log
 from lod_fenicsx.solver.choice import choose
 
 Result = TypeVar("Result")
@@ -272,7 +272,7 @@ def _check_for_effective(case: Case, has_boundary: bool) -> None:
 
 
 def _log(key: str, text: str) -> None:
-    progress.note(f"{key}: {text}")
+    log.info(f"{key}: {text}")
 
 
 def _mesh_summary(mesh: MeshData) -> str:

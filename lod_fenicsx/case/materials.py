@@ -25,7 +25,7 @@ from lod_fenicsx.linear.voxels.matrix import VoxelMatrix, VoxelSpace
 from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.precision import ROW_ERROR
 from lod_fenicsx.runtime.parallel import fail_together, total
-from lod_fenicsx.stepping.intervals import Bounds, Program
+from lod_fenicsx.stepping.intervals import Interval, Program
 
 # About so many voxels are evaluated at a time, so that the arrays stay in the cache.
 _BATCH = 2**16
@@ -115,7 +115,7 @@ class VoxelLaw:
         leaves = []
         for leaf in program.leaves:
             index = () if leaf is _terminal(leaf) else map(int, leaf.ufl_operands[1])
-            leaves.append(Bounds(*[fields[_terminal(leaf)][:, *index]] * 2))
+            leaves.append(Interval(*[fields[_terminal(leaf)][:, *index]] * 2))
         return np.array([np.broadcast_to(one.low, count) for one in program(leaves)]).T
 
 

@@ -24,8 +24,8 @@ from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.method import Method
 from lod_fenicsx.readers.fields import FieldFile
 from lod_fenicsx.reduced.learner import MOST_FUNCTIONS
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.memory import UNCERTAIN, spare_bytes
+from lod_fenicsx.runtime.progress import log
 from lod_fenicsx.solver.choice import choose
 
 # On each rank: Python with its libraries and kernels, and the work space of the local problems.
@@ -88,7 +88,7 @@ def within_memory(
     sizes = f"{needed / 10} GiB of memory, and only {available / 10} GiB"
     if expected - fixed > UNCERTAIN * room:
         raise InputError(f"The run would need about {sizes} are available. {advice}")
-    progress.note(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")
+    log.info(f"memory: about {expected / 2**30:.2g} GiB on all ranks together")
     if expected - fixed > room:
         warn(f"The run is likely to need {sizes} are available. {advice}")
     try:

@@ -12,7 +12,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.extrapolation import leaving
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.formulas.operations import ufl_floor
-from lod_fenicsx.lookup import Domain
+from lod_fenicsx.lookup import CurveDomain
 from lod_fenicsx.precision import NOISE
 
 # A piece of a smooth curve depends on so many rows to each side.
@@ -67,7 +67,7 @@ class CaseCurve(Curve):
 
         return {self._name: guarded(self), f"{self._name}_secant": guarded(self.secant)}
 
-    def _domain(self) -> Domain:
+    def _domain(self) -> CurveDomain:
         """A record has no margin: a hundredth of ten years would be five weeks of made-up rain."""
         domain = super()._domain()._replace(name=f"curves.{self._name}")
         return domain if self._is_law else domain._replace(margin=NOISE * np.ptp(self.x).item())

@@ -25,9 +25,8 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere
-from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.estimates import LargeErrorWarning
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.solver import Solver
@@ -78,10 +77,10 @@ class Run:
         with self._naming_the_key():
             if self.space.comm.bcast(os.path.exists(path)):
                 if is_loaded := solver.load_basis(path):
-                    progress.note(f"Loaded the basis: {path}")
+                    log.info(f"Loaded the basis: {path}")
                 return is_loaded
             solver.save_basis(path)
-        progress.note(f"Saved the basis: {path}")
+        log.info(f"Saved the basis: {path}")
         self._new_basis_file = path
         if solver.choice.learns and self.model.inputs.case.solve_count > 1:
             self._first_basis = solver.basis()
@@ -229,7 +228,7 @@ class Run:
             raise Oscillation(finding)
 
     def _lump(self, cause: str) -> None:
-        progress.note(f"{cause}, so the lumped scheme with upwind edges is used.")
+        log.info(f"{cause}, so the lumped scheme with upwind edges is used.")
         self.model.lump()
         self.solver, self._new_basis_file = self._make_solver(self._method), None
 

@@ -93,13 +93,13 @@ Count = Annotated[int, Field(ge=1, lt=2**63)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     """A table that refuses unknown keys, and values of another type."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
-class MeshTable(Table):
+class MeshTable(Section):
     size: (
         Annotated[list[Annotated[Number, Field(gt=0)]], Field(min_length=1, max_length=3)] | None
     ) = None
@@ -132,14 +132,14 @@ class MeshTable(Table):
         return self
 
 
-class RegionField(Table):
+class RegionField(Section):
     """A value for each cell tag of the mesh file, by name or number."""
 
     regions: dict[str, FormulaText]
     default: FormulaText | None = None
 
 
-class EquationTable(Table):
+class EquationTable(Section):
     flux: FormulaText | None = None
     conductivity: FormulaText | None = None
     components: Annotated[int, Field(ge=1, le=100)] | None = None
@@ -158,7 +158,7 @@ class EquationTable(Table):
         return self
 
 
-class BoundaryTable(Table):
+class BoundaryTable(Section):
     on: Annotated[Any, PlainValidator(_place)]
     component: Annotated[int, Field(ge=0)] | None = None
     value: ValueText | None = None
@@ -184,12 +184,12 @@ class BoundaryTable(Table):
         return self
 
 
-class PointSourceTable(Table):
+class PointSourceTable(Section):
     at: Annotated[list[Number], Field(min_length=1, max_length=3)]
     rate: ValueText
 
 
-class SeriesTable(Table):
+class SeriesTable(Section):
     """Lists of equal length. Solve i takes entry i of each."""
 
     source: list[ValueText] | None = None
@@ -211,7 +211,7 @@ class SeriesTable(Table):
         return self
 
 
-class TimeTable(Table):
+class TimeTable(Section):
     end: Annotated[Number, Field(gt=0)]
     initial: ValueText = 0.0
     outputs: Annotated[Any, PlainValidator(_outputs)] = 10
@@ -248,19 +248,19 @@ class TimeTable(Table):
         return self
 
 
-class EffectiveTable(Table):
+class EffectiveTable(Section):
     gradients: list[Any] = []
     lower_bound: bool | None = None
 
 
-class OutputTable(Table):
+class OutputTable(Section):
     probes: dict[str, Annotated[list[Number], Field(min_length=1, max_length=3)]] | None = None
     indicator: bool | None = None
     fields_every: Annotated[int, Field(ge=1)] | None = None
     basis_functions: list[list[Number]] = []
 
 
-class Case(Table):
+class Case(Section):
     """A whole case file. `fields` and `method` are checked further by `parse_case`."""
 
     mesh: MeshTable = MeshTable()

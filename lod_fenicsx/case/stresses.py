@@ -14,7 +14,7 @@ from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.laws import hooke_plane_stress
-from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.progress import log
 from lod_fenicsx.solver.solver import Solver
 
 _ELASTIC_LAWS = {"hooke", "hooke_plane_stress", "hencky", "neo_hooke"}
@@ -84,7 +84,7 @@ def _stress_across_the_plane(model: Model) -> Any:
             "thermal strain acts along z too: give it as the law's last argument, as in "
             "hooke(grad_u, E, nu, alpha * dT)."
         )
-    progress.note("The stress along z is not known, so von_mises needs equation.stress_zz.")
+    log.info("The stress along z is not known, so von_mises needs equation.stress_zz.")
     return None
 
 

@@ -20,7 +20,7 @@ from lod_fenicsx.case.schema import MeshTable, check_method
 from lod_fenicsx.case.study_store import StudyStore
 from lod_fenicsx.errors import ConvergenceError, InputError, warn
 from lod_fenicsx.method import Method
-from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.progress import log
 
 Row = dict[str, Any]
 ERRORS = ("h1", "l2", "macro_l2")
@@ -78,7 +78,7 @@ def run_study(
             if row is None:
                 row = store.save_row(key, mesh.compute(task, methods[0]))
             else:
-                progress.note(f"Already done: {_title(row)}")
+                log.info(f"Already done: {_title(row)}")
             rows.append(row)
     return _with_rates(rows)
 
@@ -124,7 +124,7 @@ class _CoarseMesh:
             "linearize_at": None if isinstance(task, str) else task["linearize_at"],
             "default_layers": isinstance(task, dict) and task["layers"] is None,
         }
-        progress.note(f"Computing: {_title(row)}")
+        log.info(f"Computing: {_title(row)}")
         try:
             if isinstance(task, dict):
                 run.solve()
@@ -162,7 +162,7 @@ class _CoarseMesh:
             names = np.ravel_multi_index(tuple(lattice.T), tuple(counts + 1))[nodes]
         reference = self._store.function(names)
         if reference is None:
-            progress.note("Computing: the fine solution")
+            log.info("Computing: the fine solution")
             guess = space.read(self._model.u)
             reference = measures.solve_reference(self._model, run.solver, guess)[0]
             self._store.save_function(names, reference)

@@ -1,5 +1,6 @@
 """What the user sees: bars on a terminal, plain lines in a log, and tables."""
 
+import logging
 import os
 import shutil
 import sys
@@ -20,11 +21,10 @@ _LOG_WIDTH = 140
 
 
 class Console:
-    """Prints on rank 0, and is a `progress.Listener`.
+    """Prints on rank 0.
 
     Attributes:
         warnings: The distinct warnings so far.
-        steps: Whether single Newton steps and sweeps are shown.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -33,7 +33,6 @@ class Console:
         self._bars: Any = None
         self._last_line = time.monotonic()
         self.warnings: list[str] = []
-        self.steps = True
 
     def say(self, text: str) -> None:
         """Print a line."""
@@ -49,10 +48,6 @@ class Console:
 
     def note(self, text: str) -> None:
         self.say(f"  {printable(text)}")
-
-    def iteration(self, text: str) -> None:
-        if self.steps:
-            self.note(text)
 
     def advance(self, task: str, done: int, total: int) -> None:
         if not self._is_terminal:
@@ -105,6 +100,20 @@ class Console:
         bars, self._bars = self._bars, None
         if bars is not None:
             bars.stop()
+
+
+class ConsoleHandler(logging.Handler):
+    """Shows the package's log on a console."""
+
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self._console = console
+
+    def emit(self, record: Any) -> None:
+        if record.name.endswith(".progress"):
+            self._console.advance(*record.args)
+        else:
+            self._console.note(record.getMessage())
 
 
 def _text(value: Any) -> str:

@@ -50,7 +50,7 @@ EFFECTIVE_FORMAT = 1
 
 def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     """Find a case's effective properties, print them, and write them."""
-    watch, console.steps = Stopwatch(), False
+    watch = Stopwatch()
     directory = args.output or Path("results") / f"{args.case.stem}-effective"
     check_writable(comm, directory)
     with watch.stage("input"):

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import logging
 import sys
 import warnings
 from argparse import Namespace
@@ -12,7 +13,7 @@ from mpi4py import MPI
 from lod_fenicsx.cli import petsc_options
 from lod_fenicsx.cli.arguments import parse_arguments
 from lod_fenicsx.cli.compilers import compilation_notice
-from lod_fenicsx.cli.console import Console
+from lod_fenicsx.cli.console import Console, ConsoleHandler
 from lod_fenicsx.cli.examples import example
 from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.errors import InputError, LodWarning
@@ -64,11 +65,13 @@ def _run_on_the_stack(comm: MPI.Comm, args: Namespace, console: Console) -> None
             module = import_module(f"lod_fenicsx.cli.{args.command}")
         except ImportError as error:
             raise InputError(" ".join(str(error).split())) from error
-    from lod_fenicsx.runtime import progress
+    from lod_fenicsx.runtime.progress import log, progress_log
 
-    progress.listeners.append(console)
+    log.addHandler(handler := ConsoleHandler(console))
+    log.setLevel(logging.INFO)
+    progress_log.setLevel(logging.DEBUG)
     try:
         with compilation_notice(console.note), petsc_options.in_database(args.petsc_options):
             getattr(module, args.command)(comm, args, console)
     finally:
-        progress.listeners.remove(console)
+        log.removeHandler(handler)

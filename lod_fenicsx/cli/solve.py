@@ -21,7 +21,7 @@ from lod_fenicsx.cli.resume import stored_notes
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
 from lod_fenicsx.runtime.parallel import fail_together
-from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.runtime.stack import versions
 from lod_fenicsx.solver.basis_file import is_of_a_straight_mesh
 from lod_fenicsx.writers.graphs import history_picture
@@ -66,7 +66,8 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         basis_file = None
         if args.basis is not None:
             basis_file = {"path": str(args.basis), "loaded": run.use_basis_file(args.basis)}
-        console.steps = case.solve_count == 1 and case.time is None
+        if case.solve_count == 1 and case.time is None:
+            log.setLevel("DEBUG")
         if isinstance(run, TimeRun):
             step_through(run, folder, args.resume, watch, console)
             solves, shortfall = [run.summary()], None

@@ -21,7 +21,6 @@ def study(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     inputs = with_curves_as_stored(
         inputs, lambda case: comm.bcast(saved_folder(directory, case).is_dir())
     )
-    console.steps = False
     rows = run_study(
         comm, inputs, directory, args.cells, args.layers, args.linearize_at, args.petsc_options
     )

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.progress import log
 
 #: A step in the load or in time is too long if Newton's method needs more iterations than this.
 NEWTON_STEPS_PER_STEP = 15
@@ -39,7 +39,7 @@ def in_load_steps(
     reached, step = 0.0, 0.25
     for _ in range(_MOST_ATTEMPTS):
         share = min(reached + step, 1.0)
-        progress.iteration(f"Newton's method takes a load step to {100 * share:.3g}%")
+        log.debug(f"Newton's method takes a load step to {100 * share:.3g}%")
         try:
             reached, step, start = share, 2 * step, solve(share, start)
         except (ConvergenceError, InputError):

@@ -15,8 +15,8 @@ from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
 from lod_fenicsx.mesh.pieces import Pieces
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, total
+from lod_fenicsx.runtime.progress import log
 
 # These functions of one argument vanish where that argument does.
 _ZERO_AT_ZERO = (classes.Abs, classes.Sqrt, classes.Sin, classes.Tan, classes.Tanh, classes.Sinh)
@@ -216,4 +216,4 @@ class Activity:
             if is_warning:
                 warn(text)
             else:
-                progress.note(text)
+                log.info(text)

@@ -20,7 +20,14 @@ from dolfinx import fem, jit
 from lod_fenicsx.forms.domains import integration_domain
 from lod_fenicsx.forms.quadrature import one_rule_per_kernel
 from lod_fenicsx.forms.vectorize import vector_kernel
-from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, Geometry, gather, tabulate
+from lod_fenicsx.kernels.tabulate import (
+    CellGeometry,
+    Coefficient,
+    Data,
+    IntegrationDomain,
+    gather,
+    tabulate,
+)
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import anywhere
 
@@ -55,10 +62,14 @@ class Integral:
     kind: str
     address: int
     in_lanes: Callable[..., None] | None
-    domain: Domain
+    domain: IntegrationDomain
 
     def add_in_lanes(
-        self, out: np.ndarray, sources: list[Coefficient], constants: np.ndarray, geometry: Geometry
+        self,
+        out: np.ndarray,
+        sources: list[Coefficient],
+        constants: np.ndarray,
+        geometry: CellGeometry,
     ) -> None:
         """Add it to `out[cell, child]` by the SIMD kernel."""
         assert self.in_lanes is not None

@@ -10,13 +10,13 @@ from dolfinx.fem.forms import get_integration_domains
 
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.quadrature import EVERYWHERE, one_rule_per_kernel, subdomains_of
-from lod_fenicsx.kernels.tabulate import Domain
+from lod_fenicsx.kernels.tabulate import IntegrationDomain
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "vertex": "dP"}
 
 
-class Entities(list):
+class IntegrationEntities(list):
     """Integration entities as DOLFINx takes them. UFL wants subdomain data to have an id."""
 
     def ufl_id(self) -> int:
@@ -25,7 +25,7 @@ class Entities(list):
 
 def integration_domain(
     form: ufl.Form, integral_type: str, subdomain: int, hierarchy: Hierarchy
-) -> Domain:
+) -> IntegrationDomain:
     """The domain of one of the form's integrals. A negative `subdomain` stands for everywhere."""
     if subdomain >= 0:
         tags = _tags(form, integral_type, subdomain, hierarchy)
@@ -33,7 +33,7 @@ def integration_domain(
         if integral_type == "exterior_facet" and hierarchy.seam is not None:
             entities = _off_the_seam(entities, hierarchy)
     elif integral_type == "cell":
-        return Domain(np.zeros(0, np.int64), np.zeros((0, 2), np.int32))
+        return IntegrationDomain(np.zeros(0, np.int64), np.zeros((0, 2), np.int32))
     elif integral_type == "exterior_facet":
         entities = hierarchy.outer_facets()
     else:
@@ -43,7 +43,7 @@ def integration_domain(
         entities = _in_active_cells(entities, hierarchy, is_chosen=subdomain >= 0)
     entities = entities[np.argsort(entities[:, 0], kind="stable")]
     bounds = np.arange(hierarchy.cell_count + 1) * hierarchy.pattern.child_count
-    return Domain(np.searchsorted(entities[:, 0], bounds), entities)
+    return IntegrationDomain(np.searchsorted(entities[:, 0], bounds), entities)
 
 
 def as_dolfinx_sees_it(form: ufl.Form, hierarchy: Hierarchy) -> ufl.Form:
@@ -52,7 +52,7 @@ def as_dolfinx_sees_it(form: ufl.Form, hierarchy: Hierarchy) -> ufl.Form:
     if hierarchy.seam is None and hierarchy.active is None and not origins:
         return form
     fine, integrals = hierarchy.fine, []
-    domains = {"cell": Entities(), "exterior_facet": Entities()}
+    domains = {"cell": IntegrationEntities(), "exterior_facet": IntegrationEntities()}
     is_active = fem.Function(fem.functionspace(fine, ("DG", 0)))
     dofs = hierarchy.owned_rows(is_active.function_space.dofmap.list)[:, 0]
     is_active.x.array[dofs] = 1.0 if hierarchy.active is None else hierarchy.active.ravel()

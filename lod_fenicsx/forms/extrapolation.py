@@ -15,11 +15,11 @@ from ufl.corealg.traversal import unique_pre_traversal
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
-from lod_fenicsx.lookup import Domain, Lookup
+from lod_fenicsx.lookup import CurveDomain, Lookup
 from lod_fenicsx.runtime.parallel import anywhere
 
 
-def leaving(domain: Domain, argument: float) -> InputError:
+def leaving(domain: CurveDomain, argument: float) -> InputError:
     """The error for an argument beyond a curve's table."""
     return InputError(
         f"{domain.name} is needed at about {argument:.4g}, but its table covers only "
@@ -29,7 +29,7 @@ def leaving(domain: Domain, argument: float) -> InputError:
 
 
 class Extrapolation:
-    """Watches the curves of a form that have a `Domain`. Its methods are collective."""
+    """Watches the curves of a form that have a `CurveDomain`. Its methods are collective."""
 
     def __init__(self, equation: Equation, form: ufl.Form) -> None:
         self._equation, mesh = equation, form.ufl_domain()
@@ -51,7 +51,7 @@ class Extrapolation:
                 if self._passes(u, domain, side, end):
                     raise leaving(domain, self._farthest(u, domain, side, end))
 
-    def _farthest(self, u: np.ndarray, domain: Domain, side: int, end: float) -> float:
+    def _farthest(self, u: np.ndarray, domain: CurveDomain, side: int, end: float) -> float:
         """The argument that lies farthest beyond an end, by bisection."""
         step = side * (domain.last - domain.first)
         while self._passes(u, domain, side, end + step):
@@ -61,10 +61,10 @@ class Extrapolation:
             end += step * self._passes(u, domain, side, end + step)
         return end
 
-    def _passes(self, u: np.ndarray, domain: Domain, side: int, end: float) -> bool:
+    def _passes(self, u: np.ndarray, domain: CurveDomain, side: int, end: float) -> bool:
         return self._leaves(u, {domain: (-np.inf, end) if side > 0 else (end, np.inf)})
 
-    def _leaves(self, u: np.ndarray, allowed: dict[Domain, tuple[float, float]]) -> bool:
+    def _leaves(self, u: np.ndarray, allowed: dict[CurveDomain, tuple[float, float]]) -> bool:
         assert self._change is not None
         for domain, limits in self._limits.items():
             limits.value = allowed.get(domain, (-np.inf, np.inf))

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import CellForm, Values
-from lod_fenicsx.kernels.tabulate import Coefficient, Data, Domain, Geometry, tabulate
+from lod_fenicsx.kernels.tabulate import (
+    CellGeometry,
+    Coefficient,
+    Data,
+    IntegrationDomain,
+    tabulate,
+)
 
 
 class SampledForm:
@@ -33,7 +39,7 @@ class SampledForm:
         corners, active = hierarchy.x_dofs[fine_cells], hierarchy.active
         self._is_idle = None if active is None else ~active[cells[:, None], children]
         numbers = np.arange(corners.size, dtype=corners.dtype).reshape(corners.shape)
-        self._geometry = Geometry(hierarchy.x[corners.ravel()], numbers, positions)
+        self._geometry = CellGeometry(hierarchy.x[corners.ravel()], numbers, positions)
         self._integrals = [
             replace(integral, domain=_restricted(integral.domain, fine_cells, children.shape))
             for integral in form.integrals
@@ -71,7 +77,9 @@ class SampledForm:
         return Coefficient(values, dofs, samples * np.arange(cells), np.zeros(cells, np.int64))
 
 
-def _restricted(domain: Domain, fine_cells: np.ndarray, shape: tuple[int, ...]) -> Domain:
+def _restricted(
+    domain: IntegrationDomain, fine_cells: np.ndarray, shape: tuple[int, ...]
+) -> IntegrationDomain:
     """The part of a domain that lies in the samples, which are numbered from 0."""
     if len(domain.first) == 0:
         return domain
@@ -79,4 +87,6 @@ def _restricted(domain: Domain, fine_cells: np.ndarray, shape: tuple[int, ...]) 
     order = fine_cells.argsort()
     entities[:, 0] = order[np.searchsorted(fine_cells, entities[:, 0], sorter=order)]
     entities = entities[np.argsort(entities[:, 0], kind="stable")]
-    return Domain(np.searchsorted(entities[:, 0], np.arange(shape[0] + 1) * shape[1]), entities)
+    return IntegrationDomain(
+        np.searchsorted(entities[:, 0], np.arange(shape[0] + 1) * shape[1]), entities
+    )

@@ -22,7 +22,7 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import map_integrands, release_traversers
 from lod_fenicsx.homogenization.linear import LinearSample
 from lod_fenicsx.linear.choice import Work
-from lod_fenicsx.linear.matrix import BatchedSpace, Elements, FineMatrix
+from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.nonlinear.goal import TINY, Goal
 from lod_fenicsx.nonlinear.outflows import Outflows
@@ -196,7 +196,7 @@ class _Path:
         return w if space.idle_nodes is None else w * ~space.idle_nodes
 
 
-def _stiffness_at_rest(equation: Equation) -> Elements:
+def _stiffness_at_rest(equation: Equation) -> ElementMatrices:
     return Linearization(equation, equation.newton_stiffness, equation.space.zeros(), "l2").operator
 
 

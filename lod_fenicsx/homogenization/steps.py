@@ -22,10 +22,9 @@ from lod_fenicsx.homogenization.sample import Sample, box_for
 from lod_fenicsx.homogenization.tensor import Tested
 from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.precision import EPSILON, LEAST_ERROR
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.task import Task
 
 #: Half a unit of the fourth digit of any number.
@@ -122,7 +121,7 @@ def _lower_bound(
 ) -> tuple[np.ndarray | None, float]:
     """The tensor by finite volumes if that is a bound, and its estimated error."""
     if (matrix := sample.face_matrix()) is None:
-        (warn if is_wanted else progress.note)(
+        (warn if is_wanted else log.info)(
             "There is no lower_bound. It needs a scalar u on a box of equal voxels, each with one "
             "diagonal tensor."
         )

@@ -15,7 +15,7 @@ import numpy as np
 
 from lod_fenicsx.kernels.dense import Rows, round_up
 from lod_fenicsx.kernels.jit import helper, kernel
-from lod_fenicsx.kernels.multifrontal import Elements, Scratch, factor, substitute
+from lod_fenicsx.kernels.multifrontal import DenseBlocks, Scratch, factor, substitute
 from lod_fenicsx.kernels.plan import FIRST, PIVOTS, REST, UPDATE, Plan
 from lod_fenicsx.kernels.simd import LANES, pointer
 
@@ -66,7 +66,7 @@ def _factor_cell(plan: Plan, systems: CellSystems, cell: int, scratch: CellScrat
         for node in range(nodes):
             border[unknown[node] * width + j] = row[node]
     own = pointer(systems.elements, cell * (systems.elements.size // len(systems.elements)))
-    elements = Elements(own, pointer(scratch.offsets, 0))
+    elements = DenseBlocks(own, pointer(scratch.offsets, 0))
     return factor(plan, elements, Rows(border, width), pointer(scratch.fronts.factors, 0))
 
 

@@ -55,7 +55,7 @@ class Elimination(NamedTuple):
     rows: np.ndarray
 
 
-class CellMatrices(NamedTuple):
+class BatchedMatrices(NamedTuple):
     """The batched symmetric matrices of all cells.
 
     Each diagonal entry d counts as d + share * max(d, least).
@@ -83,7 +83,7 @@ def packed(row: int, column: int, size: int) -> int:
 @kernel
 def eliminate_interiors(
     plan: Elimination,
-    matrix: CellMatrices,
+    matrix: BatchedMatrices,
     cells: np.ndarray,
     out: InteriorFactors,
     schur: np.ndarray,

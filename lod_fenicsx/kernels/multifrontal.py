@@ -26,7 +26,7 @@ from lod_fenicsx.kernels.plan import (
 from lod_fenicsx.kernels.simd import LANES, add_lanes, load, pointer, store, zeros
 
 
-class Elements(NamedTuple):
+class DenseBlocks(NamedTuple):
     """Dense symmetric matrices. That of element e begins at `start + offsets[e]`."""
 
     start: Pointer
@@ -55,7 +55,7 @@ def scratch_for(plan: Plan, columns: int, old: Scratch | None = None) -> Scratch
 
 
 @helper
-def _add_blocks(blocks: Pointer, count: int, elements: Elements, work: Pointer, ld: int) -> None:
+def _add_blocks(blocks: Pointer, count: int, elements: DenseBlocks, work: Pointer, ld: int) -> None:
     for k in range(count):
         block = pointer(blocks, 7 * k)
         base = work if block[0] < 0 else pointer(elements.start, elements.offsets[block[0]])
@@ -74,7 +74,7 @@ def _add_blocks(blocks: Pointer, count: int, elements: Elements, work: Pointer, 
 
 
 @helper
-def factor(plan: Plan, elements: Elements, border: Rows, work: Pointer) -> bool:
+def factor(plan: Plan, elements: DenseBlocks, border: Rows, work: Pointer) -> bool:
     """Eliminate, leaving the Schur complement as the last front's update.
 
     Args:

@@ -22,7 +22,7 @@ from lod_fenicsx.kernels.simd import (
 )
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix by compressed rows, which all cells share."""
 
     first: np.ndarray
@@ -83,7 +83,7 @@ def descend(
     level: Smoother,
     sums: np.ndarray,
     vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
-    restriction: Rows,
+    restriction: SparseRows,
     work: np.ndarray,
 ) -> None:
     """x = a forward sweep from zero for the load b, and coarse = Pᵀ(b - Ax).
@@ -120,7 +120,7 @@ def ascend(
     level: Smoother,
     sums: np.ndarray,
     vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
-    prolongation: Rows,
+    prolongation: SparseRows,
     work: np.ndarray,
 ) -> None:
     """x += P coarse, and then a backward sweep inside the cells. `finish` does the skeleton's part.
@@ -169,7 +169,7 @@ def finish(level: Smoother, sums: np.ndarray, solution: np.ndarray) -> None:
 
 @kernel
 def coarsen(
-    level: Smoother, shift: float, galerkin: Rows, out: np.ndarray, work: np.ndarray
+    level: Smoother, shift: float, galerkin: SparseRows, out: np.ndarray, work: np.ndarray
 ) -> None:
     """out = Pᵀ(A + shift D)P, where P is 0 at the nodes without an unknown.
 
@@ -209,7 +209,7 @@ def _minus_row(total: Any, a: Any, later: Any, start: int, stop: int, x: Any) ->
 
 
 @inlined
-def _combine(rows: Rows, source: Any, target: Any) -> None:
+def _combine(rows: SparseRows, source: Any, target: Any) -> None:
     first, columns = pointer(rows.first, 0), pointer(rows.columns, 0)
     weights, like = pointer(rows.weights, 0), zeros(BATCH)
     for i in range(len(rows.first) - 1):

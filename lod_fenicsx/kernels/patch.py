@@ -14,7 +14,7 @@ import numpy as np
 from lod_fenicsx.kernels.condense import Solutions
 from lod_fenicsx.kernels.dense import Rows, round_up, solve_semidefinite
 from lod_fenicsx.kernels.jit import kernel
-from lod_fenicsx.kernels.multifrontal import Elements, Scratch, factor, substitute
+from lod_fenicsx.kernels.multifrontal import DenseBlocks, Scratch, factor, substitute
 from lod_fenicsx.kernels.plan import FIRST, PIVOTS, REST, UPDATE, Plan
 from lod_fenicsx.kernels.simd import LANES, pointer, prefetch
 
@@ -130,7 +130,7 @@ def solve_patches(
     for first in patch_first:
         for i in range(len(groups)):
             offsets[i] = member_slot[first + i] * schur.shape[1]
-        if not factor(plan, Elements(pointer(schur, 0), pointer(offsets, 0)), no_border, space):
+        if not factor(plan, DenseBlocks(pointer(schur, 0), pointer(offsets, 0)), no_border, space):
             return False
         spare, pivot_order = pointer(scratch.front, 0), pointer(order, 0)
         solve_semidefinite(condensed, constraints, loads, multipliers, spare, pivot_order)

@@ -28,7 +28,7 @@ ROW = 8
 _FLOATING = 1e-11
 
 
-class Stars(NamedTuple):
+class StarNodes(NamedTuple):
     """The nodes of some stars.
 
     Attributes:
@@ -63,7 +63,7 @@ class StarFactors(NamedTuple):
     Attributes:
         first: Where each star's rows of U start. A row starts at a multiple of `ROW`.
         upper: U above its diagonal, in single precision.
-        inverse_pivots: D⁻¹, at the positions of `Stars.nodes`.
+        inverse_pivots: D⁻¹, at the positions of `StarNodes.nodes`.
     """
 
     first: np.ndarray
@@ -92,7 +92,7 @@ class StarFunctions(NamedTuple):
 @kernel
 def number_nodes(
     first_member: np.ndarray, positions: np.ndarray, corners: np.ndarray, hats: np.ndarray
-) -> Stars:
+) -> StarNodes:
     """Number each star's nodes.
 
     Args:
@@ -124,11 +124,11 @@ def number_nodes(
         for k in range(first_node[star], end):
             place[nodes[k]] = -1
     at_nodes = nodes[:end].copy(), values[:end].copy(), components[:end].copy()
-    return Stars(first_member, places, first_node, inner, *at_nodes)
+    return StarNodes(first_member, places, first_node, inner, *at_nodes)
 
 
 @helper
-def _assemble(stars: Stars, star: int, cells: Condensed, out: Rows) -> None:
+def _assemble(stars: StarNodes, star: int, cells: Condensed, out: Rows) -> None:
     """The upper triangle of the star's matrix on its inner nodes."""
     size, inner, (matrix, ld) = stars.places.shape[1], stars.inner[star], out
     for k in range(0, round_up(inner, 4) * ld, LANES):
@@ -145,7 +145,9 @@ def _assemble(stars: Stars, star: int, cells: Condensed, out: Rows) -> None:
 
 
 @helper
-def _multiply(stars: Stars, star: int, cells: Condensed, out: StarFunctions, work: Pointer) -> None:
+def _multiply(
+    stars: StarNodes, star: int, cells: Condensed, out: StarFunctions, work: Pointer
+) -> None:
     """The products Sφ of the star's functions."""
     size, inner = stars.places.shape[1], stars.inner[star]
     nodes, x, y = stars.first_node[star + 1] - stars.first_node[star], work, pointer(work, size)
@@ -171,7 +173,11 @@ def _multiply(stars: Stars, star: int, cells: Condensed, out: StarFunctions, wor
 
 @kernel
 def factor_stars(
-    stars: Stars, which: np.ndarray, cells: Condensed, out: StarFactors, functions: StarFunctions
+    stars: StarNodes,
+    which: np.ndarray,
+    cells: Condensed,
+    out: StarFactors,
+    functions: StarFunctions,
 ) -> bool:
     """Factor some stars, and multiply their functions. Returns whether that succeeded."""
     most = round_up(max(stars.inner[which]), ROW)
@@ -197,7 +203,7 @@ def factor_stars(
 
 @kernel
 def solve_stars(
-    stars: Stars, factors: StarFactors, r: np.ndarray, out: np.ndarray, work: np.ndarray
+    stars: StarNodes, factors: StarFactors, r: np.ndarray, out: np.ndarray, work: np.ndarray
 ) -> None:
     """Add each star's solution for the residual r to `out`."""
     like, x = zeros(ROW), pointer(work, 0)
@@ -227,7 +233,7 @@ def solve_stars(
 
 
 @helper
-def _add_neumann(stars: Stars, star: int, member: int, cells: Condensed, out: Rows) -> bool:
+def _add_neumann(stars: StarNodes, star: int, member: int, cells: Condensed, out: Rows) -> bool:
     """Add a member's matrix, after its nodes on the star's boundary are eliminated."""
     size, inner, (matrix, ld) = stars.places.shape[1], stars.inner[star], out
     place = pointer(stars.places, member * size)
@@ -260,7 +266,7 @@ def _add_neumann(stars: Stars, star: int, member: int, cells: Condensed, out: Ro
 
 @kernel
 def star_pencil(
-    stars: Stars, star: int, cells: Condensed, has_hat: np.ndarray, out: np.ndarray
+    stars: StarNodes, star: int, cells: Condensed, has_hat: np.ndarray, out: np.ndarray
 ) -> bool:
     """The upper triangles of a star's eigenproblem B w = θ A w. Returns whether that succeeded.
 

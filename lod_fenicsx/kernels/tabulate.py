@@ -27,7 +27,7 @@ class Coefficient(NamedTuple):
     array_starts: np.ndarray
 
 
-class Geometry(NamedTuple):
+class CellGeometry(NamedTuple):
     """Some coarse cells of the fine mesh.
 
     Attributes:
@@ -41,7 +41,7 @@ class Geometry(NamedTuple):
     cells: np.ndarray
 
 
-class Domain(NamedTuple):
+class IntegrationDomain(NamedTuple):
     """Where an integral is taken.
 
     Attributes:
@@ -93,7 +93,9 @@ def gather(out: np.ndarray, column: int, block: int, coefficient: Coefficient) -
 
 
 @kernel
-def tabulate(address: int, out: np.ndarray, data: Data, geometry: Geometry, domain: Domain) -> int:
+def tabulate(
+    address: int, out: np.ndarray, data: Data, geometry: CellGeometry, domain: IntegrationDomain
+) -> int:
     """Add the integral whose kernel is at `address` to `out[cell, child]`."""
     (w, constants), (x, x_dofs, cells), (first, entities) = data, geometry, domain
     corners, facet = np.zeros(3 * x_dofs.shape[1]), np.zeros(2, np.int32)

@@ -7,7 +7,7 @@ import numpy as np
 from lod_fenicsx.kernels.dense import Pointer
 from lod_fenicsx.kernels.jit import helper, inlined, kernel
 from lod_fenicsx.kernels.simd import pointer
-from lod_fenicsx.kernels.tabulate import Geometry
+from lod_fenicsx.kernels.tabulate import CellGeometry
 
 
 class ScaledTensors(NamedTuple):
@@ -20,7 +20,7 @@ class ScaledTensors(NamedTuple):
 
 @kernel
 def mean_tensors(
-    elements: np.ndarray, geometry: Geometry, volumes: np.ndarray, dim: int
+    elements: np.ndarray, geometry: CellGeometry, volumes: np.ndarray, dim: int
 ) -> np.ndarray:
     """The mean of 𝔄 on each child, from the child's stiffness matrix K.
 
@@ -230,7 +230,7 @@ def ratio_range(above: np.ndarray, below: np.ndarray) -> tuple[float, float]:
 
 @kernel
 def mean_block_tensors(
-    elements: np.ndarray, geometry: Geometry, volumes: np.ndarray, gradients: np.ndarray
+    elements: np.ndarray, geometry: CellGeometry, volumes: np.ndarray, gradients: np.ndarray
 ) -> np.ndarray:
     """As `mean_tensors` for a vector: ∫ G:𝔄:H for the linear functions with the given gradients.
 
@@ -251,7 +251,7 @@ def mean_block_tensors(
 @inlined
 def _block_tensors(
     elements: np.ndarray,
-    geometry: Geometry,
+    geometry: CellGeometry,
     volumes: np.ndarray,
     gradients: np.ndarray,
     sizes: tuple[int, int, int],

@@ -29,7 +29,7 @@ RUN = 8 * LANES
 _AHEAD = 2 * RUN
 
 
-class Terms(NamedTuple):
+class ModeMatrices(NamedTuple):
     """The element matrices in modes, as compressed rows. Mode m of component c is number 8c + m.
 
     Attributes:
@@ -51,7 +51,7 @@ class Voxels(NamedTuple):
         stop: The entry after that of the last voxel.
     """
 
-    terms: Terms
+    terms: ModeMatrices
     coefficients: np.ndarray
     corners: np.ndarray
     stop: int

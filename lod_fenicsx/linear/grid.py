@@ -14,7 +14,7 @@ from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import consecutive
 
 
-class Numbering(NamedTuple):
+class VectorNumbering(NamedTuple):
     """Some nodes as the entries of a distributed vector.
 
     Attributes:
@@ -98,7 +98,7 @@ class Grid:
         spread_copies(self.positions, self.on_skeleton(out), out)
         return out
 
-    def number(self, is_used: np.ndarray) -> Numbering:
+    def number(self, is_used: np.ndarray) -> VectorNumbering:
         """Make the marked nodes the entries of a distributed vector."""
         comm, skeleton = self.space.comm, self.pattern.skeleton_count
         is_held = self.on_skeleton(is_used.astype(float)) > 0
@@ -111,7 +111,7 @@ class Grid:
         rows = np.full(is_used.shape, len(names), np.int32)
         rows[:, :skeleton] = np.where(is_held, is_held.cumsum() - 1, len(names))[self.positions]
         rows[:, skeleton:].swapaxes(1, 2)[inside] = np.arange(is_held.sum(), len(names))
-        return Numbering(rows, names, first)
+        return VectorNumbering(rows, names, first)
 
 
 def starts_in(order: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from lod_fenicsx.forms.tensors import tensors_of
 from lod_fenicsx.kernels import batched
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix, Stencil
 from lod_fenicsx.kernels.dense import aligned
-from lod_fenicsx.kernels.interiors import CellMatrices
+from lod_fenicsx.kernels.interiors import BatchedMatrices
 from lod_fenicsx.kernels.tensors import eigenvalue_means, extreme_means, ratio_range
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.subdivision import Subdivision
@@ -29,7 +29,7 @@ from lod_fenicsx.runtime.parallel import anywhere, combined, total
 from lod_fenicsx.runtime.progress import event
 
 #: Gives the element matrices of the children of some local cells.
-Elements = Callable[[np.ndarray], np.ndarray]
+ElementMatrices = Callable[[np.ndarray], np.ndarray]
 #: Applies a matrix or an inverse to its first argument, writes that to its second, and returns it.
 Apply = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -156,7 +156,7 @@ class BatchedSpace:
         """A constant on one batch, whose unequal components also turn a part held at a point."""
         return self.fine.constant(np.arange(1, self.fine.components + 1) ** -0.5)[:, None]
 
-    def assemble(self, elements: Elements, with_means: bool = False) -> "FineMatrix":
+    def assemble(self, elements: ElementMatrices, with_means: bool = False) -> "FineMatrix":
         """The cells' matrices. Collective.
 
         Args:
@@ -205,7 +205,7 @@ class BatchedSpace:
         return values.symmetric, which, (means[:, :, 0] / means[:, :, 1].clip(min=1e-300))[places]
 
     def _assembled(
-        self, pattern: Subdivision, elements: Elements, with_means: bool, chosen: np.ndarray
+        self, pattern: Subdivision, elements: ElementMatrices, with_means: bool, chosen: np.ndarray
     ) -> tuple[BatchedMatrix, bool, np.ndarray | None]:
         hierarchy, stencil, is_skew = self.fine.hierarchy, stencil_of(pattern), False
         edges, batches = len(stencil.edges), -(-len(chosen) // BATCH)
@@ -278,7 +278,7 @@ class FineMatrix:
         """D times `BatchedSpace.oblique`."""
         return self.diagonal * self.space.oblique
 
-    def for_local_problems(self) -> CellMatrices:
+    def for_local_problems(self) -> BatchedMatrices:
         """The symmetric part, in which pinned nodes keep only their diagonal. Collective."""
         fine, edges, values = self.space.fine, self.space.stencil.edges, self.values.symmetric
         pinned, nodes = fine.pinned_nodes, fine.pattern.node_count
@@ -288,9 +288,9 @@ class FineMatrix:
             rows, cut = pinned[cells][:, edges].any(2).nonzero()
             values[cells[rows] // BATCH, nodes + cut, cells[rows] % BATCH] = 0.0
         if fine.hierarchy.active is None:
-            return CellMatrices(values, self.shift, 0.0)
+            return BatchedMatrices(values, self.shift, 0.0)
         least = float(self.diagonal.min(where=self.diagonal > 0, initial=np.inf))
-        return CellMatrices(values, fine.loose_share, combined(fine.comm, least, MPI.MIN))
+        return BatchedMatrices(values, fine.loose_share, combined(fine.comm, least, MPI.MIN))
 
     @property
     def diagonal(self) -> np.ndarray:

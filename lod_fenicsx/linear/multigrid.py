@@ -14,7 +14,7 @@ from scipy import sparse
 from lod_fenicsx.kernels import multigrid as kernels
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.kernels.dense import aligned
-from lod_fenicsx.kernels.multigrid import Rows, Smoother
+from lod_fenicsx.kernels.multigrid import Smoother, SparseRows
 from lod_fenicsx.linear.assembled import AssembledSolver, shift_for
 from lod_fenicsx.linear.grid import Grid
 from lod_fenicsx.linear.matrix import Apply, FineMatrix, stencil_of
@@ -49,7 +49,7 @@ class Multigrid:
         levels = []
         with event("Coarsen"):
             for grid, coarser in pairwise(self._grids):
-                levels.append(level := Level(grid, coarser, values, is_free))
+                levels.append(level := MultigridLevel(grid, coarser, values, is_free))
                 values, is_free = level.coarse_matrix(0.0 if levels[1:] else shift), True
         with event("Coarse"):
             is_direct = coarse_factorization(len(fine.fixed_vertices), fine.pattern.dim)
@@ -61,7 +61,7 @@ class Multigrid:
         return Inverse(cycle, None)
 
 
-class Level:
+class MultigridLevel:
     """The sweeps with one matrix, and the transfers to the next coarser grid. Collective.
 
     Args:
@@ -117,7 +117,9 @@ def patterns_below(pattern: Subdivision) -> list[Subdivision]:
 
 
 @lru_cache(maxsize=8)
-def _transfers(pattern: Subdivision, coarser: Subdivision) -> tuple[Rows, Rows, Rows]:
+def _transfers(
+    pattern: Subdivision, coarser: Subdivision
+) -> tuple[SparseRows, SparseRows, SparseRows]:
     """P, Pᵀ, and the map from the entries of a cell's A to those of PᵀAP."""
     scalar = pattern.scalar.interpolation_from(coarser.scalar)
     up = sparse.csr_array(sparse.kron(scalar, sparse.eye_array(pattern.components), "csr"))
@@ -138,5 +140,5 @@ def _transfers(pattern: Subdivision, coarser: Subdivision) -> tuple[Rows, Rows, 
     return _rows(up), _rows(up.T.tocsr()), _rows(galerkin)
 
 
-def _rows(matrix: sparse.csr_array) -> Rows:
-    return Rows(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
+def _rows(matrix: sparse.csr_array) -> SparseRows:
+    return SparseRows(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)

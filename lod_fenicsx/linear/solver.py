@@ -39,6 +39,7 @@ from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.memory import UNCERTAIN, spare_bytes
 from lod_fenicsx.runtime.parallel import anywhere, combined
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.runtime.progress import log
 
 # M is rebuilt when the tensor has changed by this factor, or by this factor more in one place than
 # in another. Until then, the condition number grows by at most as much.
@@ -186,7 +187,7 @@ class LinearSolver:
         self.is_exact = False
         reason = f"The linear solver is {candidate.name}, since {candidate.cause}."
         if reason != self.reason:
-            progress.note(reason)
+            log.info(reason)
         self.reason = reason
 
     def keep_for(self, least: float, most: float) -> bool:

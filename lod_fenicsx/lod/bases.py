@@ -13,8 +13,7 @@ from lod_fenicsx.lod.correctors.problems import CorrectorProblems
 from lod_fenicsx.lod.galerkin import LodSolution, LodSolver
 from lod_fenicsx.lod.indicator import ElementCorrectors
 from lod_fenicsx.lod.linearization import Linearization, suits
-from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.progress import Stopwatch, log
 
 # The cascade goes on while its estimated error falls by this share in each step, and warns if the
 # error rises by as much.
@@ -154,7 +153,7 @@ class BasisKeeper:
                 self._keep(solution, f"failed in step {step} ({error})")
                 break
             errors.append(estimate(new, _CASCADE_GAIN / 2))
-            progress.note(f"Cascade {step}: estimated error {errors[-1]:.2e}")
+            log.info(f"Cascade {step}: estimated error {errors[-1]:.2e}")
             if errors[-1] > (1 + _CASCADE_GAIN) * errors[-2]:
                 rise = f"its estimated error rose from {errors[-2]:.3g} to {errors[-1]:.3g}"
                 self._keep(solution, f"drifts away from the solution in step {step}: {rise}")

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.lod.correctors.problems import CorrectorProblems, Loads
+from lod_fenicsx.lod.correctors.problems import CorrectorProblems, PatchLoads
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.precision import LEAST_ERROR
 from lod_fenicsx.runtime.parallel import total
@@ -40,7 +40,7 @@ class Basis:
         """Collective."""
         if low_memory:
             return cls(problems, linearization, None)
-        corrections = problems.solve(linearization, Loads(hats=True))
+        corrections = problems.solve(linearization, PatchLoads(hats=True))
         return cls(problems, linearization, add_hats(problems.space, corrections))
 
     @property
@@ -97,5 +97,5 @@ def add_hats(space: FineSpace, corrections: CellBlocks) -> CellBlocks:
 def _recomputed_blocks(
     problems: CorrectorProblems, linearization: Linearization
 ) -> Iterator[CellBlocks]:
-    for tile in problems.solve_by_tiles(linearization, Loads(hats=True)):
+    for tile in problems.solve_by_tiles(linearization, PatchLoads(hats=True)):
         yield from add_hats(problems.space, tile).split(problems.space.hierarchy.chunk_size)

@@ -13,7 +13,7 @@ from lod_fenicsx.forms.tensors import tensor_size
 from lod_fenicsx.kernels.products import add_rows, find_rows
 from lod_fenicsx.kernels.tensors import ScaledTensors, largest_differences
 from lod_fenicsx.lod.basis import Basis, add_hats
-from lod_fenicsx.lod.correctors.problems import CorrectorProblems, Loads
+from lod_fenicsx.lod.correctors.problems import CorrectorProblems, PatchLoads
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.lod.lower_order import strength_changes
 from lod_fenicsx.precision import NOISE
@@ -62,7 +62,7 @@ class ElementCorrectors:
             return Basis(self._problems, new, basis.stored), 0
         values, pairs = self._kept_values(), np.flatnonzero(marked[self._pair_centre])
         sensitivity = self._sensitivities()
-        fresh = self._problems.solve(new, Loads(hats=True, separate=True, active=marked))
+        fresh = self._problems.solve(new, PatchLoads(hats=True, separate=True, active=marked))
         values[pairs] = fresh.values.reshape(len(pairs), *values.shape[1:])
         sensitivity[pairs] = self._measure([fresh])[pairs]
         self._scale[marked] = scale[marked]
@@ -104,7 +104,7 @@ class ElementCorrectors:
         """-Q_T λ_z on K, (pairs, vertices, nodes)."""
         if self._values is None:
             assert self._initial is not None
-            blocks = self._problems.solve(self._initial, Loads(hats=True, separate=True))
+            blocks = self._problems.solve(self._initial, PatchLoads(hats=True, separate=True))
             self._values = blocks.values.reshape(-1, *self._space.pattern.hats.shape)
             self._sensitivity, self._initial = self._measure([blocks]), None
         return self._values
@@ -113,7 +113,7 @@ class ElementCorrectors:
         """μ(K, T) of each pair: how strongly T's correctors react to a change of 𝔄 on K."""
         if self._sensitivity is None:
             assert self._initial is not None
-            problems, loads = self._problems, Loads(hats=True, separate=True)
+            problems, loads = self._problems, PatchLoads(hats=True, separate=True)
             if problems.element_correctors_are_small:
                 self._sensitivity = self._measure([problems.solve(self._initial, loads)])
             else:

@@ -15,9 +15,10 @@ from lod_fenicsx.forms.residual import NOT_FINITE, Residual
 from lod_fenicsx.lod.coarse_system import Ansatz, CoarseSystem
 from lod_fenicsx.lod.setup import Setup
 from lod_fenicsx.precision import EPSILON, NOISE
-from lod_fenicsx.runtime import petsc_versions, progress
+from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import anywhere, largest, total
 from lod_fenicsx.runtime.petsc_options import coarse_factorization, explained, reason_name
+from lod_fenicsx.runtime.progress import log
 from lod_fenicsx.spaces.layout import Layout
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
@@ -277,7 +278,7 @@ class CoarseNewton:
         x_norm, step_norm, norm = norms
         rtol, atol, stol, most = self.snes.getTolerances()
         self._norms.append(norm)
-        progress.iteration(f"Newton {iteration}: residual {norm:.2e}")
+        log.debug(f"Newton {iteration}: residual {norm:.2e}")
         if not math.isfinite(norm):
             return petsc_versions.not_finite_reason()
         if iteration > 0 and not self._has_jacobian:

@@ -18,7 +18,7 @@ from lod_fenicsx.linear.stars.modes import find_modes
 from lod_fenicsx.linear.stars.skeleton import Skeleton
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.correctors.condensed import CondensedSolver
-from lod_fenicsx.lod.correctors.problems import Loads, cell_systems
+from lod_fenicsx.lod.correctors.problems import PatchLoads, cell_systems
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.mesh.topology import incidence_matrix
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
@@ -83,7 +83,7 @@ def _fill_interiors(
 ) -> None:
     """Make the functions zero at pinned nodes, and solve 𝒜(φ, w) = -load(w) inside each cell."""
     fine = linearization.space
-    solver, loads = CondensedSolver(fine), Loads(extra=None if load is None else load[:, None])
+    solver, loads = CondensedSolver(fine), PatchLoads(extra=None if load is None else load[:, None])
     blocks.values[fine.pinned_nodes[blocks.row_cells]] = 0.0
     # The multipliers of I_H get the value 0, and the load the factor 1.
     border = np.zeros((len(blocks.values), fine.pattern.vertex_count + (load is not None)))

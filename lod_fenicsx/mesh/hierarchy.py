@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.kernels.tabulate import Geometry
+from lod_fenicsx.kernels.tabulate import CellGeometry
 from lod_fenicsx.mesh.components import component_pattern, component_topology, copies
 from lod_fenicsx.mesh.curves import move_fine_nodes
 from lod_fenicsx.mesh.geometry import ChildQuadrature
@@ -149,9 +149,9 @@ class Hierarchy:
         cells = np.arange(self.cell_count) if cells is None else cells
         return (cells[i : i + self.chunk_size] for i in range(0, len(cells), self.chunk_size))
 
-    def geometry(self, cells: np.ndarray) -> Geometry:
+    def geometry(self, cells: np.ndarray) -> CellGeometry:
         """The children of some local cells, as the kernels take them."""
-        return Geometry(self.x, self.x_dofs, cells)
+        return CellGeometry(self.x, self.x_dofs, cells)
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:

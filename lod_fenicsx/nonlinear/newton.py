@@ -25,6 +25,7 @@ from lod_fenicsx.nonlinear.scales import ScaleFinder
 from lod_fenicsx.nonlinear.tangent import FAR, Tangent
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.progress import log
 
 # Kantorovich's theorem guarantees convergence from a contraction of at most this.
 _KANTOROVICH = 0.25
@@ -100,7 +101,7 @@ class FineNewton:
         near, before = FAR / 10, math.inf
         for _ in range(_MOST_PICARD_STEPS):
             u = (measured := self._altered_step(residual, u, True)).u
-            progress.iteration(f"Picard's step changes u by {measured.error:.2e}")
+            log.debug(f"Picard's step changes u by {measured.error:.2e}")
             if measured.error < near:
                 yield u
                 if (near := measured.error / 10) < TINY:
@@ -142,7 +143,7 @@ class FineNewton:
         for _ in range(_MOST_PICARD_STEPS):
             inertia = space.batched(np.abs(self._fine.summed(residual(u)))) / limits
             measured = self._altered_step(residual, u, False, inertia)
-            progress.iteration(f"The limited step changes u by {measured.error:.2e}")
+            log.debug(f"The limited step changes u by {measured.error:.2e}")
             if measured.error < near:
                 yield u
                 near = measured.error / 10
@@ -245,7 +246,7 @@ class FineNewton:
                 size = space.norm(measured.correction)
             if goal.candidate is None:
                 count = len(history.errors)
-                progress.iteration(f"Sweep {count}: estimated error {measured.error:.2e}")
+                log.debug(f"Sweep {count}: estimated error {measured.error:.2e}")
             history.add(measured)
             if measured.is_enough:
                 self._last = u

@@ -14,7 +14,7 @@ from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.choice import Work
-from lod_fenicsx.linear.matrix import Elements
+from lod_fenicsx.linear.matrix import ElementMatrices
 from lod_fenicsx.linear.solver import LinearSolver
 from lod_fenicsx.nonlinear.active_set import ActiveSet
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured, Outcome
@@ -31,8 +31,8 @@ from lod_fenicsx.nonlinear.scales import ScaleFinder
 from lod_fenicsx.nonlinear.stability import Stability
 from lod_fenicsx.nonlinear.tangent import Tangent
 from lod_fenicsx.precision import EPSILON
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.runtime.progress import log
 
 # A load step only gives the next one its first guess, so this tolerance is enough.
 _LOAD_TOLERANCE = 1e-3
@@ -57,7 +57,7 @@ class FineSolver:
         equation: Equation,
         options: PetscOptions,
         work: Work,
-        definite: Callable[[], Elements],
+        definite: Callable[[], ElementMatrices],
         *,
         low_memory: bool = False,
         outflows: Outflows | None = None,
@@ -208,7 +208,7 @@ class FineSolver:
             # The plain solve knows no bounds.
             if plain_start is None or self.active is not None:
                 return Outcome(history.best, history, failure=str(error))
-            progress.note(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
+            log.info(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
         except TensorError:
             if not history.errors:
                 raise
@@ -227,10 +227,10 @@ class FineSolver:
         if is_near or equation.space.components > 1 or not equation.has_u_in_flux:
             return None
         if equation.film is None:
-            progress.note("Newton's method has failed, so Picard's steps lead the way.")
+            log.info("Newton's method has failed, so Picard's steps lead the way.")
             way = self._newton.approach(residual, u)
         else:
-            progress.note("Newton's method has failed, so steps with move limits lead the way.")
+            log.info("Newton's method has failed, so steps with move limits lead the way.")
             way = self._newton.with_move_limits(
                 residual, u, float(equation.film.value) / FILM_SHARE
             )

@@ -12,7 +12,7 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import parts
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.linear.matrix import BatchedSpace, Elements, FineMatrix, TensorMeans
+from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix, TensorMeans
 from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.rounding import Action
 from lod_fenicsx.linear.solver import LinearSolver
@@ -38,7 +38,7 @@ class Tangent:
     """
 
     def __init__(
-        self, equation: Equation, linear: LinearSolver, definite: Callable[[], Elements]
+        self, equation: Equation, linear: LinearSolver, definite: Callable[[], ElementMatrices]
     ) -> None:
         self._equation, self.linear, self._definite = equation, linear, definite
         self.space = BatchedSpace(equation.space)

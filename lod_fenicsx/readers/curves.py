@@ -17,7 +17,7 @@ from lod_fenicsx.readers.fields.numbers import gap_marks
 from lod_fenicsx.readers.fields.table import Table, bare_name, split_table
 from lod_fenicsx.readers.sheets import read_sheet
 from lod_fenicsx.readers.text import file_suffix, read_text
-from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.progress import log
 
 _OF_A_CLOCK = re.compile("(?i)time|hour|hh|clock|zeit|heure|hora|half|[ap]m|zone|tz")
 _BRIDGED = "gaps are filled from the rows around them, so write in any values that you know"
@@ -46,14 +46,14 @@ class CurveFile(BaseModel):
 def read_curve(
     spec: CurveFile,
     directory: Path,
-    log: Callable[[str], None] = progress.note,
+    note: Callable[[str], None] = log.info,
     *,
     is_law: bool = True,
     calendar: Calendar | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scaled columns, in rising order of x. With a calendar, x may be dates.
 
-    `log` is told which columns they are.
+    `note` is told which columns they are.
     """
     path, source = directory / spec.file, spec.file
     if file_suffix(path) in (".xlsx", ".xlsm"):
@@ -90,7 +90,7 @@ def read_curve(
         f"{axis} = column {column + 1}{name and f' {name!r}'} from {v.min():g} to {v.max():g}"
         for axis, column, name, v in zip("xy", chosen, names, (x, y), strict=True)
     )
-    log(f"{source}, {len(x)} rows, {', '.join(ranges)}")
+    note(f"{source}, {len(x)} rows, {', '.join(ranges)}")
     return x, y
 
 

@@ -1,44 +1,25 @@
-"""Named stages: timed, shown in PETSc's `-log_view`, and reported to whoever listens."""
+"""The package's log, and timed stages that PETSc's `-log_view` lists too.
 
+The logger `lod_fenicsx` gets decisions and findings at the level INFO, and single Newton steps at
+DEBUG. Its child `lod_fenicsx.progress` counts finished work at DEBUG. Every rank logs.
+"""
+
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Protocol
 
 from petsc4py import PETSc
 
-
-class Listener(Protocol):
-    """What the command line implements to draw progress."""
-
-    def advance(self, task: str, done: int, total: int) -> None: ...
-
-    def note(self, text: str) -> None: ...
-
-    def iteration(self, text: str) -> None: ...
-
-
-listeners: list[Listener] = []
+log = logging.getLogger("lod_fenicsx")
+progress_log = log.getChild("progress")
 
 
 def advance(task: str, done: int, total: int) -> None:
-    """Report how far this rank has come with a task."""
-    for listener in listeners:
-        listener.advance(task, done, total)
-
-
-def note(text: str) -> None:
-    """Report a decision or a finding."""
-    for listener in listeners:
-        listener.note(text)
-
-
-def iteration(text: str) -> None:
-    """Report one step of an iteration. A listener may leave these out of a long run."""
-    for listener in listeners:
-        listener.iteration(text)
+    """Log how far this rank has come with a task."""
+    progress_log.debug("%s: %d of %d", task, done, total)
 
 
 @cache

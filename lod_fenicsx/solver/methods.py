@@ -25,9 +25,8 @@ from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.reduced.learner import Learner
 from lod_fenicsx.reduced.model import Terms, steady_terms
 from lod_fenicsx.reduced.series import Series
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere
-from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.choice import Choice
 from lod_fenicsx.solver.solution import Solution
 
@@ -95,7 +94,7 @@ class Methods:
             except ConvergenceError as error:
                 if tolerance is None and not isinstance(error, NewtonFailure):
                     raise
-                progress.note(f"Going on without the solution in the basis. {error}")
+                log.info(f"Going on without the solution in the basis. {error}")
         if found is not None and tolerance is None:
             newton = found.newton
             report.update(solve_in="basis")

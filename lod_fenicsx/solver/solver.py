@@ -37,8 +37,7 @@ from lod_fenicsx.nonlinear.goal import Outcome
 from lod_fenicsx.reduced.learner import Learner
 from lod_fenicsx.reduced.model import Terms
 from lod_fenicsx.report import Report
-from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver import basis_file
 from lod_fenicsx.solver.choice import Choice, choose, for_several_fields
 from lod_fenicsx.solver.estimates import ErrorWarnings
@@ -163,7 +162,7 @@ class Solver:
     def announce(self) -> Choice:
         """The choice, which is logged if it is new."""
         if (choice := self.choice).reason != self._announced:
-            progress.note(choice.reason)
+            log.info(choice.reason)
             self._announced = choice.reason
         return choice
 

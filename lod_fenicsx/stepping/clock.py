@@ -20,7 +20,7 @@ from ufl.utils.stacks import StackDict
 
 from lod_fenicsx.forms.equation import Derived
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
-from lod_fenicsx.stepping.intervals import Bounds, Program
+from lod_fenicsx.stepping.intervals import Interval, Program
 from lod_fenicsx.stepping.signals import Signals, compiled, mixed_parts
 
 
@@ -66,7 +66,7 @@ class Clock:
             # Unlike UFL's own evaluation, the program overflows to infinity as compiled forms do.
             at = {c: c.value.tolist() for c in self._constants}
             values = [np.float64(e.evaluate((), at, (), StackDict())) for e in self._own.leaves]
-            found = self._own([Bounds(value, value) for value in values])
+            found = self._own([Interval(value, value) for value in values])
             for constant, bounds in zip(self._parts.values(), found, strict=True):
                 constant.value = bounds.low
         self._now = time

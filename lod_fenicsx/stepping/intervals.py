@@ -13,10 +13,10 @@ import numpy as np
 from ufl import classes
 
 from lod_fenicsx.forms.symbolic import Expr
-from lod_fenicsx.lookup import Lookup, Table
+from lod_fenicsx.lookup import Lookup, LookupTable
 
 
-class Bounds(NamedTuple):
+class Interval(NamedTuple):
     """Numbers or arrays. A condition has the bounds 0 and 1 where it is undecided.
 
     Attributes:
@@ -28,7 +28,7 @@ class Bounds(NamedTuple):
     may_switch: Any = np.False_
 
 
-Rule = Callable[..., Bounds]
+Rule = Callable[..., Interval]
 
 
 class Program:
@@ -47,9 +47,9 @@ class Program:
     def __len__(self) -> int:
         return len(self._steps)
 
-    def __call__(self, leaves: Sequence[Bounds]) -> list[Bounds]:
+    def __call__(self, leaves: Sequence[Interval]) -> list[Interval]:
         """The bounds of the expressions, for those of the leaves. NaN stands for undefined."""
-        values, given = list[Bounds](), iter(leaves)
+        values, given = list[Interval](), iter(leaves)
         with np.errstate(all="ignore"):
             for rule, places in self._steps:
                 values.append(rule(*(values[i] for i in places)) if rule else next(given))
@@ -68,11 +68,11 @@ class Program:
 def _rule_of(e: Expr) -> tuple[Rule | None, Sequence[Expr]]:
     operands = e.ufl_operands
     if _is_number(e):
-        return partial(Bounds, np.float64(e), np.float64(e)), ()
+        return partial(Interval, np.float64(e), np.float64(e)), ()
     if isinstance(e, Lookup):
         return partial(_look_up, e.table), operands[:1]
     if isinstance(e, classes.Product) and operands[0] == operands[1]:
-        return partial(_power, exponent=Bounds(2, 2)), operands[:1]
+        return partial(_power, exponent=Interval(2, 2)), operands[:1]
     rule = _RULES.get(type(e).__name__)
     return rule, operands if rule else ()
 
@@ -81,7 +81,7 @@ def _is_number(e: Expr) -> bool:
     return isinstance(e, classes.RealValue | classes.Zero)
 
 
-def _look_up(table: Table, s: Bounds) -> Bounds:
+def _look_up(table: LookupTable, s: Interval) -> Interval:
     ends = _hull([table(s.low), table(s.high)], s.may_switch)
     if table.is_sorted:
         return ends._replace(
@@ -90,49 +90,49 @@ def _look_up(table: Table, s: Bounds) -> Bounds:
     if not np.any(is_wide := s.high > s.low + 1):
         return ends
     low = np.where(is_wide, table.numbers.min(), ends.low)
-    return Bounds(low, np.where(is_wide, table.numbers.max(), ends.high), s.may_switch)
+    return Interval(low, np.where(is_wide, table.numbers.max(), ends.high), s.may_switch)
 
 
-def _hull(values: Sequence[Any], may_switch: Any) -> Bounds:
-    return Bounds(reduce(np.fmin, values), reduce(np.fmax, values), may_switch)
+def _hull(values: Sequence[Any], may_switch: Any) -> Interval:
+    return Interval(reduce(np.fmin, values), reduce(np.fmax, values), may_switch)
 
 
-def _corners(function: Callable[[Any, Any], Any], a: Bounds, b: Bounds) -> Bounds:
+def _corners(function: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
     """For a function that is monotone in each of its two arguments."""
     return _hull([function(x, y) for x in a[:2] for y in b[:2]], a.may_switch | b.may_switch)
 
 
-def _rising(function: Callable[..., Any], *operands: Bounds) -> Bounds:
+def _rising(function: Callable[..., Any], *operands: Interval) -> Interval:
     lows, highs, switches = zip(*operands, strict=True)
-    return Bounds(function(*lows), function(*highs), reduce(np.logical_or, switches))
+    return Interval(function(*lows), function(*highs), reduce(np.logical_or, switches))
 
 
-def _monotone(function: Callable[[Any], Any], least: float, most: float, a: Bounds) -> Bounds:
+def _monotone(function: Callable[[Any], Any], least: float, most: float, a: Interval) -> Interval:
     """For a function that is defined from `least` to `most`."""
     ends = np.maximum(a.low, np.minimum(least, a.high)), np.minimum(a.high, np.maximum(most, a.low))
     return _hull([function(end) for end in ends], a.may_switch)
 
 
-def _with_pole(bounds: Bounds, is_inside: Any) -> Bounds:
+def _with_pole(bounds: Interval, is_inside: Any) -> Interval:
     low, high = np.where(is_inside, -np.inf, bounds.low), np.where(is_inside, np.inf, bounds.high)
-    return Bounds(low, high, bounds.may_switch | is_inside)
+    return Interval(low, high, bounds.may_switch | is_inside)
 
 
-def _divided(a: Bounds, b: Bounds) -> Bounds:
+def _divided(a: Interval, b: Interval) -> Interval:
     return _with_pole(_corners(np.divide, a, b), (b.low < 0) & (b.high > 0))
 
 
-def _even(function: Callable[[Any], Any], a: Bounds) -> Bounds:
+def _even(function: Callable[[Any], Any], a: Interval) -> Interval:
     """For a function that rises with the distance from 0."""
     nearest = np.maximum(np.maximum(a.low, -a.high), 0.0)
-    return Bounds(function(nearest), function(np.maximum(-a.low, a.high)), a.may_switch)
+    return Interval(function(nearest), function(np.maximum(-a.low, a.high)), a.may_switch)
 
 
-def _absolute(a: Bounds) -> Bounds:
+def _absolute(a: Interval) -> Interval:
     return _even(np.abs, a)._replace(may_switch=a.may_switch | ((a.low <= 0) & (a.high > 0)))
 
 
-def _power(base: Bounds, exponent: Bounds) -> Bounds:
+def _power(base: Interval, exponent: Interval) -> Interval:
     n = exponent.low
     if (varies := np.ndim(n) or n != exponent.high) or n % 1:
         bounds = _corners(np.power, _monotone(np.positive, 0, np.inf, base), exponent)
@@ -140,27 +140,27 @@ def _power(base: Bounds, exponent: Bounds) -> Bounds:
         is_wide = (base.low < base.high) | (n < exponent.high)
         return _with_pole(bounds, (base.low < 0) & is_wide) if varies else bounds
     power = (_rising if n % 2 else _even)(lambda x: x ** abs(n), base)
-    return _divided(Bounds(1.0, 1.0), power) if n < 0 else power
+    return _divided(Interval(1.0, 1.0), power) if n < 0 else power
 
 
-def _holds_a_multiple(a: Bounds, period: float, offset: float) -> Any:
+def _holds_a_multiple(a: Interval, period: float, offset: float) -> Any:
     return np.floor((a.low - offset) / period) < np.floor((a.high - offset) / period)
 
 
-def _wave(function: Callable[[Any], Any], crest: float, a: Bounds) -> Bounds:
+def _wave(function: Callable[[Any], Any], crest: float, a: Interval) -> Interval:
     ends = _hull([function(a.low), function(a.high)], a.may_switch)
     low = np.where(_holds_a_multiple(a, 2 * np.pi, crest + np.pi), -1.0, ends.low)
     high = np.where(_holds_a_multiple(a, 2 * np.pi, crest), 1.0, ends.high)
-    return Bounds(low, high, a.may_switch)
+    return Interval(low, high, a.may_switch)
 
 
-def _angle(y: Bounds, x: Bounds) -> Bounds:
+def _angle(y: Interval, x: Interval) -> Interval:
     turns_over = (y.low < 0) & (y.high >= 0) & (x.low <= 0)
     low, high, may_switch = _with_pole(_corners(np.arctan2, y, x), turns_over)
-    return Bounds(np.maximum(low, -np.pi), np.minimum(high, np.pi), may_switch)
+    return Interval(np.maximum(low, -np.pi), np.minimum(high, np.pi), may_switch)
 
 
-def _special(name: str, *operands: Bounds) -> Bounds:
+def _special(name: str, *operands: Interval) -> Interval:
     """Bessel functions oscillate, so their ends bound them only on short intervals."""
     from scipy import special
 
@@ -168,31 +168,31 @@ def _special(name: str, *operands: Bounds) -> Bounds:
     return _corners(function, *operands) if len(operands) == 2 else _rising(function, *operands)
 
 
-def _less(test: Callable[[Any, Any], Any], a: Bounds, b: Bounds) -> Bounds:
-    return Bounds(test(a.high, b.low), test(a.low, b.high))
+def _less(test: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
+    return Interval(test(a.high, b.low), test(a.low, b.high))
 
 
-def _equal(a: Bounds, b: Bounds) -> Bounds:
+def _equal(a: Interval, b: Interval) -> Interval:
     return _rising(np.logical_and, _less(np.less_equal, a, b), _less(np.less_equal, b, a))
 
 
-def _not(a: Bounds) -> Bounds:
-    return Bounds(~a.high, ~a.low)
+def _not(a: Interval) -> Interval:
+    return Interval(~a.high, ~a.low)
 
 
-def _conditional(condition: Bounds, a: Bounds, b: Bounds) -> Bounds:
+def _conditional(condition: Interval, a: Interval, b: Interval) -> Interval:
     is_sure, is_open = condition.low, condition.high & ~condition.low
     either = np.fmin(a.low, b.low), np.fmax(a.high, b.high), True
     ways = zip(either, a, b, strict=True)
-    return Bounds(*(np.where(is_open, both, np.where(is_sure, x, y)) for both, x, y in ways))
+    return Interval(*(np.where(is_open, both, np.where(is_sure, x, y)) for both, x, y in ways))
 
 
-def _extreme(function: Callable[[Any, Any], Any], a: Bounds, b: Bounds) -> Bounds:
+def _extreme(function: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
     low, high, _ = _rising(function, a, b)
     # An operand that is never chosen has no say, and two that overlap may change places.
     has_say = [(x.low <= high) & (x.high >= low) for x in (a, b)]
     inherited = (a.may_switch & has_say[0]) | (b.may_switch & has_say[1])
-    return Bounds(low, high, inherited | (has_say[0] & has_say[1] & (low < high)))
+    return Interval(low, high, inherited | (has_say[0] & has_say[1] & (low < high)))
 
 
 _RULES: dict[str, Rule] = {

@@ -19,7 +19,7 @@ from ufl.algorithms import expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
 from lod_fenicsx.forms.symbolic import Expr
-from lod_fenicsx.stepping.intervals import Bounds, Program
+from lod_fenicsx.stepping.intervals import Interval, Program
 
 # So many values of a coordinate or a field show how a moving source passes over the domain.
 _SAMPLES = 16
@@ -118,17 +118,17 @@ class Signals:
         firsts = np.cumsum([0, *self._counts[:-1]])
         return np.maximum.reduceat(values, firsts).repeat(self._counts)
 
-    def _parts(self, starts: np.ndarray, ends: np.ndarray) -> list[Bounds]:
-        results = self._program([leaf or Bounds(starts, ends) for leaf in self._leaves])
-        return [Bounds(*np.broadcast_arrays(*bounds, starts[None])[:3]) for bounds in results]
+    def _parts(self, starts: np.ndarray, ends: np.ndarray) -> list[Interval]:
+        results = self._program([leaf or Interval(starts, ends) for leaf in self._leaves])
+        return [Interval(*np.broadcast_arrays(*bounds, starts[None])[:3]) for bounds in results]
 
 
-def _values(leaf: Expr, mesh: Any) -> Bounds:
+def _values(leaf: Expr, mesh: Any) -> Interval:
     """A constant's value, or a column with samples of a leaf that ends with its whole range."""
     terminal, indices = leaf.ufl_operands if isinstance(leaf, classes.Indexed) else (leaf, ())
     index = tuple(map(int, indices))
     if isinstance(terminal, fem.Constant):
-        return Bounds(*[np.float64(terminal.value[index])] * 2)
+        return Interval(*[np.float64(terminal.value[index])] * 2)
     if isinstance(terminal, classes.SpatialCoordinate):
         values = mesh.geometry.x[:, index[0]]
     elif isinstance(terminal, fem.Function):
@@ -144,4 +144,4 @@ def _values(leaf: Expr, mesh: Any) -> Bounds:
     # These values really occur, and are the same on any number of ranks.
     samples = values[np.searchsorted(values[:-1], np.linspace(least, most, _SAMPLES))]
     comm.Allreduce(MPI.IN_PLACE, samples, MPI.MIN)
-    return Bounds(np.append(samples, least)[:, None], np.append(samples, most)[:, None])
+    return Interval(np.append(samples, least)[:, None], np.append(samples, most)[:, None])

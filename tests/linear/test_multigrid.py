@@ -9,7 +9,7 @@ from models import CELL_TYPES, COMM, DIMENSION, box, irregular, left, model, rou
 
 from lod_fenicsx.linear.grid import Grid
 from lod_fenicsx.linear.matrix import BatchedSpace, stencil_of
-from lod_fenicsx.linear.multigrid import Level, Multigrid, patterns_below
+from lod_fenicsx.linear.multigrid import Multigrid, MultigridLevel, patterns_below
 from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.runtime.petsc_options import PetscOptions
@@ -32,7 +32,7 @@ def finest_level(m, is_free=True):
     space = BatchedSpace(solver.space)
     values = space.assemble(solver.equation.jacobian.elements).values.symmetric
     fine, coarse = patterns_below(solver.space.pattern)[:2]
-    level = Level(Grid(space, fine), Grid(space, coarse), values, space.free & is_free)
+    level = MultigridLevel(Grid(space, fine), Grid(space, coarse), values, space.free & is_free)
     return level, space, values, (fine, coarse)
 
 

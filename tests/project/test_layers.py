@@ -83,7 +83,7 @@ def test_no_caller_of_the_linear_solver_names_a_preconditioner():
 
 def test_the_users_of_a_solver_set_no_field_of_another_object():
     # These belong to DOLFINx's Constants, to the standard library, and to the terminal.
-    allowed = {"value", "showwarning", "petsc_options", "steps"}
+    allowed = {"value", "showwarning", "petsc_options"}
     for path, nodes in modules(*USERS):
         for node in nodes:
             if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):

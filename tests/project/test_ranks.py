@@ -4,7 +4,17 @@ import pytest
 from launch import ROOT, SUPPORT, python
 
 # These tests are written for any number of ranks.
-FOLDERS = "forms", "homogenization", "linear", "lod", "mesh", "solver", "stepping"
+FOLDERS = (
+    "forms",
+    "homogenization",
+    "linear",
+    "lod",
+    "mesh",
+    "nonlinear",
+    "reduced",
+    "solver",
+    "stepping",
+)
 CORE = [f"tests/{name}" for name in (*FOLDERS, "test_problem.py")]
 # The variants below already compare cell types, solvers and options on several ranks.
 SLOW = (

@@ -1,13 +1,10 @@
 """Which method a solve uses, and what it says of that."""
 
-from types import SimpleNamespace
-
 import pytest
 from in_time import heated
 from models import box, model
 
 import lod_fenicsx as lod
-from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -37,13 +34,12 @@ def m():
     ],
     ids=str,
 )
-def test_the_report_and_the_log_say_which_and_why(m, options, start, cause, monkeypatch):
-    lines = []
-    log = SimpleNamespace(note=lines.append, iteration=print, advance=print)
-    monkeypatch.setattr(progress, "listeners", [log])
+def test_the_report_and_the_log_say_which_and_why(m, options, start, cause, caplog):
+    caplog.set_level("INFO", "lod_fenicsx")
     problem = m.problem(**{"tolerance": 1e-5} | options)
     error = m.error(problem.solve(), m.fine())
     report = problem.report
+    lines = [r.message for r in caplog.records if r.name == "lod_fenicsx"]
     assert report.start == start and cause in report.reason
     assert " ".join(line for line in lines if ", since " in line) == report.reason
     assert (report.computed_cells > 0) == (report.layers > 0) == (start == "basis")

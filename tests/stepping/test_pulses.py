@@ -14,7 +14,7 @@ from scipy.special import erf
 import lod_fenicsx as lod
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.formulas.operations import OPERATIONS
-from lod_fenicsx.stepping.intervals import Bounds, Program
+from lod_fenicsx.stepping.intervals import Interval, Program
 
 # Pulses in s = (t - centre) / width, with their integrals over s.
 PULSES = {
@@ -160,7 +160,10 @@ def test_bounds_hold_all_values():
         expression, start = random_expression(rng, t, 3), rng.normal()
         times = start + np.linspace(0, 10 ** rng.uniform(-2, 1), 15)
         program = Program([expression])
-        (whole,), (each,) = program([Bounds(times[0], times[-1])]), program([Bounds(times, times)])
+        (whole,), (each,) = (
+            program([Interval(times[0], times[-1])]),
+            program([Interval(times, times)]),
+        )
         for time, low in zip(times.tolist(), np.broadcast_to(each.low, 15), strict=True):
             if np.isfinite(low):
                 with warnings.catch_warnings(action="ignore"):

@@ -10,7 +10,7 @@ from scipy import sparse
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix
-from lod_fenicsx.linear.matrix import BatchedSpace, Elements, FineMatrix
+from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.stars.local_factors import factor_locally
 from lod_fenicsx.linear.stars.modes import find_modes
@@ -30,7 +30,7 @@ class PetscPreconditioner:
         elements: The element matrices of a positive definite form that is like the PC's matrix.
     """
 
-    def __init__(self, fine: FineSpace, elements: Elements) -> None:
+    def __init__(self, fine: FineSpace, elements: ElementMatrices) -> None:
         if fine.hierarchy.seam is not None:
             raise InputError("precondition serves DOLFINx's matrices, which are not periodic.")
         self._fine, self._space, self._elements = fine, BatchedSpace(fine), elements

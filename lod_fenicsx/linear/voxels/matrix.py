@@ -186,7 +186,7 @@ class VoxelMatrix:
     def _voxels(self) -> kernels.Voxels:
         slab, by_mode = self.space.slab, self._in_modes.swapaxes(0, 1)
         first = np.append(0, np.count_nonzero(by_mode, axis=2).cumsum())
-        terms = kernels.Terms(first, by_mode.nonzero()[2].copy(), by_mode[by_mode != 0])
+        terms = kernels.ModeMatrices(first, by_mode.nonzero()[2].copy(), by_mode[by_mode != 0])
         stop = math.prod(slab.shape) - int(slab.corners[7])
         return kernels.Voxels(terms, self.coefficients, slab.corners, stop if slab.planes else -1)
 

@@ -31,7 +31,7 @@ _SMALL_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
-class Loads:
+class PatchLoads:
     """The right-hand sides on each cell T. Solutions with the same label are summed.
 
     Attributes:
@@ -64,7 +64,7 @@ class CorrectorProblems:
         """N^m(T) of the local cells. K is in T's patch exactly when T is in K's."""
         return self._topology.patches(self._topology.owned, self.layers)
 
-    def solve(self, linearization: Linearization, loads: Loads) -> CellBlocks:
+    def solve(self, linearization: Linearization, loads: PatchLoads) -> CellBlocks:
         """Each rank solves its own cells' patches, and sends its neighbours their share."""
         topology, owned = self._topology, self._topology.owned
         local = np.flatnonzero(owned >= 0 if loads.active is None else loads.active[owned])
@@ -84,7 +84,9 @@ class CorrectorProblems:
         run.send_to_owners(halo)
         return run.finish(np.arange(len(owned)))
 
-    def solve_by_tiles(self, linearization: Linearization, loads: Loads) -> Iterator[CellBlocks]:
+    def solve_by_tiles(
+        self, linearization: Linearization, loads: PatchLoads
+    ) -> Iterator[CellBlocks]:
         """The same, one tile of local cells at a time, by solving every patch that reaches it."""
         topology, pattern = self._topology, self.space.pattern
         rows = self.patches.nnz * pattern.vertex_count if loads.separate else self.layout.reach.nnz
@@ -107,7 +109,7 @@ class CorrectorProblems:
         active = total(self._comm, loaded) > 0
         if not active.any():
             return self.space.zeros()
-        blocks = self.solve(linearization, Loads(extra=load[:, None], active=active))
+        blocks = self.solve(linearization, PatchLoads(extra=load[:, None], active=active))
         return blocks.combine(np.ones(len(self._topology.points) + 1))
 
     @cached_property
@@ -124,7 +126,7 @@ class CorrectorProblems:
         return 8 * pairs * self.space.pattern.hats.size <= _SMALL_BYTES
 
 
-def cell_systems(linearization: Linearization, loads: Loads, cells: np.ndarray) -> CellSystems:
+def cell_systems(linearization: Linearization, loads: PatchLoads, cells: np.ndarray) -> CellSystems:
     """The element matrices and the borders of local cells."""
     space, elements = linearization.space, linearization.operator(cells)
     parts = [linearization.interpolation.rows(cells)]
@@ -154,7 +156,7 @@ class _Run:
         self,
         problems: CorrectorProblems,
         linearization: Linearization,
-        loads: Loads,
+        loads: PatchLoads,
         targets: np.ndarray,
         target_patches: sparse.csr_array,
     ) -> None:

@@ -13,18 +13,18 @@ from lod_fenicsx.readers.fields.formats import load
 from lod_fenicsx.readers.fields.layout import choose
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
 from lod_fenicsx.readers.fields.values import labels_of, physical_values
-from lod_fenicsx.runtime import progress
+from lod_fenicsx.runtime.progress import log
 
 
 def read_raster(
     spec: FieldFile,
     directory: Path,
     dim: int | None,
-    log: Callable[[str], None] = progress.note,
+    note: Callable[[str], None] = log.info,
     with_labels: bool = False,
     box: Box | None = None,
 ) -> Raster:
-    """Read the field that `spec` describes for a mesh with `dim` axes, and `log` what it is.
+    """Read the field that `spec` describes for a mesh with `dim` axes, and `note` what it is.
 
     Without `dim`, the mesh has the axes along which the field is more than one cell thick. `box` is
     the bounding box of a mesh from a file, on which a map lies where its coordinates say.
@@ -68,7 +68,7 @@ def read_raster(
         raster = replace(raster, labels=upright(labels), names=names)
     details = [kind, stored.detail, f"layer {spec.layer}" if spec.layer else ""]
     filling = f", {filled:,} of the cells filled with {spec.fill:g}" if filled else ""
-    log(f"{spec.file} ({', '.join(filter(None, details))}), {raster.summary()}{filling}")
+    note(f"{spec.file} ({', '.join(filter(None, details))}), {raster.summary()}{filling}")
     return raster
 
 
