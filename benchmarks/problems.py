@@ -16,7 +16,8 @@ EXAMPLES = Path(__file__).parents[1] / "lod_fenicsx" / "examples"
 
 def stop_estimating(problem: Any) -> None:
     """Set `estimate = false` after a first solve, so that only that one has an estimate."""
-    problem._solver.method = replace(problem._solver.method, estimate=False)
+    task = problem._solver.task
+    problem._solver.task = replace(task, method=replace(task.method, estimate=False))
 
 
 def unit_box(cell_type: str, cells: int) -> mesh.Mesh:

@@ -172,7 +172,7 @@ def _is_a(value: Any, kind: type) -> bool:
 
 
 def for_bounds(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Only the fine mesh can hold bounds on u, so every solve there has a tolerance."""
+    """Refuse the options that bounds on u rule out, and add the default tolerance for bounds."""
     for key, is_set in (
         ("mean", keywords.get("mean") is not None),
         ('start = "basis"', keywords.get("start") == "basis"),
@@ -181,5 +181,4 @@ def for_bounds(keywords: dict[str, Any]) -> dict[str, Any]:
         if is_set:
             raise InputError(f"{key} cannot be combined with bounds on u. Leave it out.")
     tolerance = keywords.get("tolerance")
-    start = "guess" if keywords.get("start", "auto") == "auto" else keywords["start"]
-    return keywords | {"start": start, "tolerance": 1e-4 if tolerance is None else tolerance}
+    return keywords | {"tolerance": 1e-4 if tolerance is None else tolerance}

@@ -77,7 +77,7 @@ class MultiscaleProblem:
     @property
     def solver(self) -> PETSc.SNES:
         """The SNES of the coarse Newton loop."""
-        return self._solver.snes
+        return self._solver.methods.paper.newton.snes
 
     @property
     def report(self) -> Report | None:
@@ -111,11 +111,11 @@ class MultiscaleProblem:
         try:
             solver.solve()
         except ConvergenceError:
-            solver.peclet.warn(solver.space.read(self.u))
+            solver.discretization.peclet.warn(solver.space.read(self.u))
             raise
-        solver.peclet.warn(solver.solution.u)
-        if self._solver.warning is not None:
-            warn(str(self._solver.warning))
+        solver.discretization.peclet.warn(solver.solution.u)
+        if self._solver.review.warning is not None:
+            warn(str(self._solver.review.warning))
         return self.u
 
     def upscaled(self) -> fem.Function:
@@ -133,20 +133,22 @@ class MultiscaleProblem:
         elasticity that is the force of the body on its support. With `bounds`, a last entry has
         what passes at those.
         """
-        return self._solver.space.listed_outflows(self._solver.outflows())
+        space = self._solver.space
+        return space.for_users(np.reshape(self._solver.outflows(), (-1, space.components)))
 
     def linearization_error(self) -> float:
         """A bound of the paper's η_lin at the last solution."""
-        return self._solver.linearization_error(self._solver.solution)[0]
+        methods = self._solver.methods
+        return methods.paper.linearization_error(self._solver.solution, methods.fine)[0]
 
     def error_field(self) -> fem.Function:
         """The estimated error of each coarse cell. Its root sum of squares is `estimated_error`."""
-        if self._solver.estimate is None:
+        if self._solver.review.estimate is None:
             raise InputError(
                 "The last solve made no estimate: it had estimate=False, or was left unchecked by "
                 'check="adaptive". Set estimate=True.'
             )
-        return self._cell_function(self._solver.estimate.cell_errors, "estimated_error")
+        return self._cell_function(self._solver.review.estimate.cell_errors, "estimated_error")
 
     def indicator(self, at: fem.Function | None = None) -> fem.Function:
         """E_{Q,T} on the coarse cells: how far each one's correctors are from the current tensor's.
@@ -154,14 +156,20 @@ class MultiscaleProblem:
         Args:
             at: The new linearization point. By default the basis's own.
         """
-        self._solver.basis()
-        values = self._solver.indicator(None if at is None else self._solver.space.read(at, "at"))
-        return self._cell_function(values[self._solver.space.topology.owned], "indicator")
+        basis, space = self._solver.basis(), self._solver.space
+        point = None if at is None else space.read(at, "at")
+        values = self._solver.methods.paper.indicator(basis, point)
+        return self._cell_function(values[space.topology.owned], "indicator")
 
     def update_basis(self, tolerance: float = 0.0, *, at: fem.Function | None = None) -> int:
         """Recompute the correctors whose `indicator(at)` exceeds `tolerance`, and count them."""
         check_threshold("tolerance", tolerance)
-        return self._solver.update_basis(tolerance, at)
+        solver = self._solver
+        is_fresh = solver.follow_the_coefficient()
+        basis, bases = solver.basis(), solver.methods.paper.bases
+        before = 0 if is_fresh else bases.solved_patches
+        bases.rebuild(bases.point(basis) if at is None else solver.space.read(at, "at"), tolerance)
+        return bases.solved_patches - before
 
     def save_basis(self, path: str | os.PathLike[str]) -> None:
         """Write the basis and any learned functions to one file, for any number of ranks."""
@@ -176,8 +184,8 @@ class MultiscaleProblem:
 
     def _cell_function(self, values: np.ndarray, name: str) -> fem.Function:
         hierarchy = self._solver.space.hierarchy
-        function = fem.Function(hierarchy.cell_space, name=name)
-        dofs = hierarchy.cell_space.dofmap.list[hierarchy.topology.dolfinx_cells, 0]
+        function = fem.Function(hierarchy.mesh.cell_space, name=name)
+        dofs = hierarchy.mesh.cell_space.dofmap.list[hierarchy.topology.dolfinx_cells, 0]
         function.x.array[dofs] = values
         function.x.scatter_forward()
         return function

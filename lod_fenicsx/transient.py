@@ -113,7 +113,8 @@ class TransientProblem:
         state = self._stepper.state
         if state is None or not state.steps:
             raise InputError("There is no time step yet. Call advance() first.")
-        return self._stepper.solver.space.listed_outflows(state.levels[-1].outflows)
+        space = self._stepper.solver.space
+        return space.for_users(np.reshape(state.levels[-1].outflows, (-1, space.components)))
 
     def _now(self) -> float:
         if self._clock.time is not None:

@@ -26,22 +26,26 @@ def boundary_facets(
     In each component, later entries win. An entry that names nodes in the whole domain gets None.
     """
     comm, entries = hierarchy.comm, inputs.case.boundary
-    tagged, plain = np.zeros(0, int), hierarchy.with_periodic(())
+    tagged, plain = np.zeros(0, int), hierarchy.mesh.topology
     if inputs.mesh is not None and len(inputs.mesh.facets):
-        tagged = plain.topology.find_facets(plain.topology.vertices_named(inputs.mesh.facets))
+        tagged = plain.find_facets(plain.vertices_named(inputs.mesh.facets))
     # A tag may also lie inside the domain, as an electrode or a drain does.
-    candidates = hierarchy.on_boundary | (np.isin(plain.facets, tagged) & ~plain.on_boundary)
-    pairs, count = hierarchy.fine_facets(candidates), hierarchy.pattern.facet_children.shape[1]
-    entities, outer = (a[candidates].repeat(count) for a in (plain.facets, hierarchy.on_boundary))
-    if hierarchy.is_padded:
+    candidates = hierarchy.topology.on_boundary | (
+        np.isin(plain.facets, tagged) & ~plain.on_boundary
+    )
+    pairs, count = hierarchy.mesh.fine_facets(candidates), hierarchy.pattern.facet_children.shape[1]
+    entities, outer = (
+        a[candidates].repeat(count) for a in (plain.facets, hierarchy.topology.on_boundary)
+    )
+    if hierarchy.padding_from is not None:
         pairs, count = hierarchy.outer_facets(), 1
         outer = np.ones(len(pairs), bool)
-    geometry = hierarchy.fine.geometry
-    corners = geometry.x[facet_nodes(hierarchy.x_dofs, pairs, hierarchy), : geometry.dim]
+    geometry = hierarchy.mesh.fine.geometry
+    corners = geometry.x[facet_nodes(hierarchy.mesh.x_dofs, pairs, hierarchy), : geometry.dim]
     sides = Sides(inputs, hierarchy, (pairs[::count, 0], outer[::count], count), corners)
     cells, local = np.nonzero(candidates)
     ends = np.array(hierarchy.pattern.topology[-2])[local]
-    chords = np.take_along_axis(hierarchy.corners(cells), ends[:, :, None], axis=1)
+    chords = np.take_along_axis(hierarchy.mesh.corners(cells), ends[:, :, None], axis=1)
     every = range(inputs.case.equation.components or 1)
     components = [every if entry.component is None else [entry.component] for entry in entries]
     owner, inside = np.full((len(pairs), len(every)), -1), set()
@@ -127,8 +131,8 @@ def dof_points(V: fem.FunctionSpace, hierarchy: Hierarchy, dofs: Any = slice(Non
     """The coordinates of local dofs, without the rounding of `tabulate_dof_coordinates`."""
     index_map = V.dofmap.index_map
     node_of_dof = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
-    node_of_dof[V.dofmap.list] = hierarchy.fine.geometry.dofmaps[0]
-    return hierarchy.x[node_of_dof[dofs], : hierarchy.pattern.dim]
+    node_of_dof[V.dofmap.list] = hierarchy.mesh.fine.geometry.dofmaps[0]
+    return hierarchy.mesh.x[node_of_dof[dofs], : hierarchy.pattern.dim]
 
 
 def facet_nodes(cell_nodes: np.ndarray, pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
@@ -145,7 +149,9 @@ def by_side(pairs: np.ndarray, inputs: Inputs, hierarchy: Hierarchy) -> list[np.
     """The (fine cell, local facet) pairs on the boundary, and those inside the domain."""
     if inputs.mesh is None:
         return [pairs, pairs[:0]]
-    is_outer = np.isin(pairs @ [8, 1], hierarchy.fine_facets(hierarchy.on_boundary) @ [8, 1])
+    is_outer = np.isin(
+        pairs @ [8, 1], hierarchy.mesh.fine_facets(hierarchy.topology.on_boundary) @ [8, 1]
+    )
     return [pairs[is_outer], pairs[~is_outer]]
 
 

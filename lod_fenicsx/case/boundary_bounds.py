@@ -11,7 +11,8 @@ from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.precision import NOISE
 
 
@@ -85,7 +86,7 @@ class BoundaryBounds:
             for row, corner in np.argwhere(given > allowed + NOISE * np.abs(allowed))[:1]:
                 raise InputError(
                     f"{formula.key} is {side * values[facets[row, corner]]:g} at "
-                    f"{place(points[facets[row, corner]])}, but another entry has the value "
+                    f"{point_text(points[facets[row, corner]])}, but another entry has the value "
                     f"{side * given[row, corner]:g} there, which lies outside that bound."
                 )
             end = self._ends[side].x.array

@@ -12,7 +12,8 @@ from lod_fenicsx.case.schema import RegionField
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.laws import FORMULA_FUNCTIONS
-from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.method import nearest
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
@@ -89,7 +90,7 @@ class Definitions:
         finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         if not finite.all():
             raise InputError(
-                f"{formula.key} is NaN or infinite at {place(points[np.argmin(finite)])}."
+                f"{formula.key} is NaN or infinite at {point_text(points[np.argmin(finite)])}."
             )
         return values
 
@@ -127,7 +128,7 @@ class Quantities(Definitions):
     def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
         super().__init__(inputs)
         self._hierarchy, case = hierarchy, inputs.case
-        self.time = None if case.time is None else fem.Constant(hierarchy.fine, 0.0)
+        self.time = None if case.time is None else fem.Constant(hierarchy.mesh.fine, 0.0)
         self.varying = set(case.series.parameters) | ({"t"} if case.time else set())
         for name in self._order:
             if any(self.varying & formula.names for formula in self._formulas[name]):
@@ -158,7 +159,7 @@ class Quantities(Definitions):
 
     def symbols(self, names: frozenset[str]) -> dict[str, Any]:
         """All names for UFL, of which only `names` are given DOLFINx objects. Collective."""
-        mesh = self._hierarchy.fine
+        mesh = self._hierarchy.mesh.fine
         for name in sorted(names - self._symbols.keys()):
             if name in self.fields:
                 shape = self.fields[name].shape[1:]
@@ -185,14 +186,14 @@ class Quantities(Definitions):
             return
         size = symbol.function_space.dofmap.bs
         by_dof = symbol.x.array.reshape(-1, size)
-        dofs = self._hierarchy.owned_rows(symbol.function_space.dofmap.list)[:, 0]
+        dofs = self._hierarchy.mesh.owned_rows(symbol.function_space.dofmap.list)[:, 0]
         by_dof[dofs] = self.fields[name].reshape(-1, size)
 
     def _evaluate(self, names: list[str], step: int) -> None:
         hierarchy, dim = self._hierarchy, self._hierarchy.pattern.dim
         centres = np.zeros((0, dim))
         if any(name in self._inputs.case.fields for name in names):
-            centres = hierarchy.within(hierarchy.child_centres().reshape(-1, dim))
+            centres = hierarchy.within(hierarchy.mesh.child_centres().reshape(-1, dim))
         with fail_together(hierarchy.comm):
             self.evaluate(centres, names, step)
 
@@ -239,7 +240,7 @@ def _refuse(error: InputError) -> float:
 
 def tags_of_children(tags: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
     """From a value for each cell of the mesh file, one for each local fine cell."""
-    original = hierarchy.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
+    original = hierarchy.mesh.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
     return tags[original].repeat(hierarchy.pattern.child_count, axis=0)
 
 
@@ -264,7 +265,7 @@ def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hi
         return
     widths, cuts = [0.0], False
     for cells in hierarchy.chunks():
-        nodes = raster.positions(hierarchy.places(cells), inputs.lower, inputs.upper)
+        nodes = raster.positions(hierarchy.mesh.points(cells), inputs.lower, inputs.upper)
         corners = nodes[:, pattern.children.T]
         low, high = corners.min(axis=1), corners.max(axis=1)
         widths.append((high - low).max())

@@ -20,19 +20,19 @@ def write_fine_grid(
 ) -> None:
     """Fine functions, and values on the local fine cells. Collective."""
     hierarchy = space.hierarchy
-    position = np.full(len(hierarchy.x), -1)
-    nodes = hierarchy.by_cell(hierarchy.x_dofs).ravel()
+    position = np.full(len(hierarchy.mesh.x), -1)
+    nodes = hierarchy.mesh.point_numbers().ravel()
     position[nodes] = np.arange(len(nodes))
-    used, children = position >= 0, hierarchy.x_dofs
-    if hierarchy.is_padded:
-        is_inside = (hierarchy.child_centres() < hierarchy.upper).all(axis=2).ravel()
+    used, children = position >= 0, hierarchy.mesh.x_dofs
+    if hierarchy.padding_from is not None:
+        is_inside = (hierarchy.mesh.child_centres() < hierarchy.upper).all(axis=2).ravel()
         cell_data = {name: values[is_inside] for name, values in cell_data.items()}
         children = children[is_inside]
         used = np.bincount(children.ravel(), minlength=len(used)) > 0
     point_data = {name: _by_node(space, f)[position[used]] for name, f in functions.items()}
-    points, cells = hierarchy.x[used, : space.pattern.dim], (used.cumsum() - 1)[children]
+    points, cells = hierarchy.mesh.x[used, : space.pattern.dim], (used.cumsum() - 1)[children]
     data = map(_small_enough, (point_data, cell_data))
-    write_grid(space.comm, path, hierarchy.cell_type, points, cells, *data)
+    write_grid(space.comm, path, hierarchy.pattern.cell_type.name, points, cells, *data)
 
 
 def write_coarse_grid(
@@ -42,11 +42,11 @@ def write_coarse_grid(
     hierarchy = space.hierarchy
     plain = hierarchy.topology.plain
     used, first, cells = np.unique(plain.cells[plain.owned], return_index=True, return_inverse=True)
-    vertices = hierarchy.mesh_vertices.ravel()[first]
+    vertices = hierarchy.topology.cell_vertices.ravel()[first]
     point_data = {name: _by_node(space, f)[vertices] for name, f in functions.items()}
-    points, cells = plain.points[used], cells.reshape(hierarchy.mesh_vertices.shape)
+    points, cells = plain.points[used], cells.reshape(hierarchy.topology.cell_vertices.shape)
     data = map(_small_enough, (point_data, cell_data))
-    write_grid(space.comm, path, hierarchy.cell_type, points, cells, *data)
+    write_grid(space.comm, path, hierarchy.pattern.cell_type.name, points, cells, *data)
 
 
 def write_load(folder: Path, fields: Fields) -> None:

@@ -42,7 +42,7 @@ class Labels:
         shape = hierarchy.cell_count, hierarchy.pattern.child_count
         if self._tags is not None:
             return tags_of_children(self._tags, hierarchy).reshape(shape)
-        centres = hierarchy.child_centres().reshape(-1, hierarchy.pattern.dim)
+        centres = hierarchy.mesh.child_centres().reshape(-1, hierarchy.pattern.dim)
         return self.at(hierarchy.within(centres)).reshape(shape)
 
     def named(self, labelled: dict[int, Phase]) -> dict[str, Phase]:

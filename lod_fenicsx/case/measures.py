@@ -22,8 +22,8 @@ def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str,
     fluxes = model.conditions.outflows(outflows, space.hierarchy)
     (least, most) = space.value_range(u)
     return {
-        "h1_seminorm": float(space.seminorms(u)[0]),
-        "l2_norm": float(space.l2_norms(u)[0]),
+        "h1_seminorm": float(space.norms.seminorms(u)[0]),
+        "l2_norm": float(space.norms.l2_norms(u)[0]),
         "min": space.for_users(least),
         "max": space.for_users(most),
         **({"probes": probes} if (probes := model.probes(space)) else {}),
@@ -40,11 +40,11 @@ def solve_reference(
     def solve(guess: np.ndarray) -> np.ndarray:
         space.write(guess, model.u)
         options = PetscOptions("reference_")
-        outflows[:] = solve_fine(solver.equation.F, model.u, space.bcs, options, space=space)
+        outflows[:] = solve_fine(solver.equation.F, model.u, space.fixed.bcs, options, space=space)
         return space.read(model.u)
 
     try:
-        u = solver.at_the_mean(guess, solve)
+        u = solver.discretization.at_the_mean(guess, solve)
         space.write(u, model.u)
         return u, describe(model, space, outflows[: len(model.bcs) * space.components])
     finally:
@@ -66,8 +66,10 @@ def relative_errors(
 def _errors_of_a_field(
     space: FineSpace, reference: np.ndarray, u: np.ndarray, coarse_part: np.ndarray
 ) -> dict[str, float]:
-    h1_error, h1 = space.seminorms(reference - u, reference)
-    l2_error, macro_error, l2 = space.l2_norms(reference - u, reference - coarse_part, reference)
+    h1_error, h1 = space.norms.seminorms(reference - u, reference)
+    l2_error, macro_error, l2 = space.norms.l2_norms(
+        reference - u, reference - coarse_part, reference
+    )
     extent = space.topology.extent.min()
     h1, l2 = h1 if h1 * extent > 1e-11 * l2 else 1.0, l2 or 1.0
     return {
@@ -81,24 +83,24 @@ def best_approximation(space: FineSpace, u: np.ndarray) -> np.ndarray:
     """The coarse function with u's boundary values that is nearest to u in L². Collective."""
     from scipy.sparse.linalg import spsolve
 
-    hierarchy, rule = space.hierarchy, space.hierarchy.quadrature
-    loads = np.zeros(hierarchy.vertices.shape)
+    hierarchy, rule = space.hierarchy, space.hierarchy.mesh.quadrature
+    loads = np.zeros(space.topology.cell_vertices.shape)
     masses = np.zeros((*loads.shape, loads.shape[1]))
     hats = rule.hats.reshape(-1, loads.shape[1])
     for cells in hierarchy.chunks():
-        values = np.tensordot(u[cells][:, space.pattern.children], rule.shapes, (2, 1))
+        values = np.tensordot(u[cells][:, space.element.dofmap], rule.shapes, (2, 1))
         weights = np.broadcast_to(rule.determinants(cells) * rule.weights, values.shape)
         if hierarchy.active is not None:
             weights = weights * hierarchy.active[cells, :, None]
         weighted = weights.reshape(len(cells), 1, -1) * hats.T
         loads[cells] = (weighted @ values.reshape(len(cells), -1, 1))[:, :, 0]
         masses[cells] = weighted @ hats
-    gathered = space.comm.allgather((masses, hierarchy.vertices))
+    gathered = space.comm.allgather((masses, space.topology.cell_vertices))
     masses, vertices = (np.concatenate(part) for part in zip(*gathered, strict=True))
     rows, columns = np.broadcast_arrays(vertices[:, :, None], vertices[:, None, :])
     mass = sparse.csr_array((masses.ravel(), (rows.ravel(), columns.ravel())))
-    x, free = space.at_fixed_vertices(u), np.flatnonzero(~space.fixed_vertices)
-    load = space.vertex_sums(loads) - mass @ x
+    x, free = space.fixed.at_vertices(u), np.flatnonzero(~space.fixed.vertices)
+    load = space.topology.vertex_sums(loads) - mass @ x
     if len(free):
         x[free] = spsolve(mass[free][:, free].tocsc(), load[free])
-    return hierarchy.prolong(x)
+    return space.prolong(x)

@@ -18,7 +18,7 @@ from lod_fenicsx.case.meshes import job_of
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.linear.choice import Work, candidates, preconditioner_bytes
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
-from lod_fenicsx.mesh.components import component_pattern
+from lod_fenicsx.mesh.element import element_on
 from lod_fenicsx.mesh.limits import advice_on_memory, check_size, least_per_rank
 from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.method import Method
@@ -39,7 +39,7 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
     if not _has_a_window(inputs):
         # A mistaken refinement must be refused before its pattern is made.
         check_size(comm, job)
-    pattern = component_pattern(subdivide(job.cell_type, job.refinement), job.components)
+    element = element_on(subdivide(job.cell_type, job.refinement), job.components)
     repeats = not is_effective and (case.time is not None or case.solve_count > 1)
     choice = choose(method, case.time is not None)
     meshes = ranks * least_per_rank(job._replace(layers=None), ranks)
@@ -49,14 +49,16 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
         shares = [np.count_nonzero(r.values) / r.values.size for r in inputs.rasters.values()]
         work = Work(method.linear_solver, is_repeated=choice.skips_checks and not is_effective)
         boxes = job.cells // CELL_TYPES[job.cell_type].cells_per_box
-        first, *_ = candidates(work, pattern, job.components * boxes * job.refinement**pattern.dim)
-        held += preconditioner_bytes(first.name, pattern, job.cells, max(shares, default=1.0))
+        first, *_ = candidates(
+            work, element, job.components * boxes * job.refinement**element.pattern.dim
+        )
+        held += preconditioner_bytes(first.name, element, job.cells, max(shares, default=1.0))
     vectors = 14.0 if not is_effective or (case.effective and case.effective.gradients) else 0.0
     if repeats and choice.learns:
         # The samples of a reduced solve grow with the dimension.
-        vectors += pattern.scalar.vertex_count * MOST_FUNCTIONS * pattern.dim**2 / 3
+        vectors += element.scalar.vertex_count * MOST_FUNCTIONS * element.pattern.dim**2 / 3
     # Writing the fields copies the mesh.
-    fine = (1.5 if is_effective else 2.5) * meshes + vectors * 8 * job.cells * pattern.node_count
+    fine = (1.5 if is_effective else 2.5) * meshes + vectors * 8 * job.cells * element.node_count
     return int(ranks * _PROCESS + min(held, ranks * _TILES) + held + fine)
 
 

@@ -12,8 +12,9 @@ from dolfinx import mesh as dmesh
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.mesh.cell_types import CELL_TYPES, SIMPLICES
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.limits import Job, check_size
-from lod_fenicsx.mesh.nested import NestedMesh, cut_at, hierarchy_of
+from lod_fenicsx.mesh.nested import NestedMesh, PreparedMesh
 from lod_fenicsx.mesh.partition import cell_partitioner
 from lod_fenicsx.method import Method, default_layers
 from lod_fenicsx.solver.choice import choose
@@ -39,13 +40,13 @@ def create_meshes(
         create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
         corners = [np.zeros(dim), size]
         coarse = create(comm, corners, cells, dmesh.CellType[cell_type], **unghosted)
-    meshes = NestedMesh(coarse, job.refinement, periodic=table.periodic or ())
+    bulges = None
     if data is not None and data.bulges is not None:
-        owned = coarse.topology.original_cell_index[: hierarchy_of(meshes).cell_count]
-        hierarchy_of(meshes).bend(data.bulges[owned])
-    if data is None and (size > inputs.upper * (1 + 1e-12)).any():
-        cut_at(meshes, inputs.upper)
-    return meshes
+        count = coarse.topology.index_map(dim).size_local
+        bulges = data.bulges[coarse.topology.original_cell_index[:count]]
+    hierarchy = Hierarchy.refining(coarse, job.refinement, table.periodic or (), bulges)
+    is_padded = data is None and (size > inputs.upper * (1 + 1e-12)).any()
+    return PreparedMesh(hierarchy.cut_at(inputs.upper) if is_padded else hierarchy)
 
 
 def job_of(inputs: Inputs, table: MeshTable, with_basis: bool) -> Job:

@@ -18,7 +18,7 @@ from lod_fenicsx.case.soils import rounded_soils
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import fronts
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
 
@@ -149,13 +149,13 @@ class Model:
                     if self.u in form.coefficients():
                         advice = " with the first guess of u. Check it, or equation.initial_guess"
                         advice = advice if self.storage is None else " at the present u"
-                    where = place(points[np.argmin(finite) // self.V.dofmap.bs])
+                    where = point_text(points[np.argmin(finite) // self.V.dofmap.bs])
                     raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
 
     def _average_at_nodes(self, formula: Formula) -> None:
         """Fields have a value in each fine cell, so a node gets the mean of its cells'."""
         hierarchy, sums, counts = self._hierarchy, self.u, self.u.copy()
-        dofs = hierarchy.owned_rows(self.V.dofmap.list)
+        dofs = hierarchy.mesh.owned_rows(self.V.dofmap.list)
         cells = np.arange(len(dofs)).repeat(dofs.shape[1])
         points = hierarchy.within(dof_points(self.V, hierarchy)[dofs.ravel()])
         with fail_together(hierarchy.comm):
@@ -195,10 +195,10 @@ class Model:
         source = fem.Function(fem.functionspace(mesh, element), name="source")
         places = basix.make_quadrature(mesh.basix_cell(), degree)[0]
         shapes = self.V.element.basix_element.tabulate(0, places)[0, :, :, 0]
-        corners = mesh.geometry.x[self._hierarchy.x_dofs, : mesh.geometry.dim]
+        corners = mesh.geometry.x[self._hierarchy.mesh.x_dofs, : mesh.geometry.dim]
         points = self._hierarchy.within((shapes @ corners).reshape(-1, mesh.geometry.dim))
         cells = np.arange(len(corners)).repeat(len(shapes))
-        dofs = self._hierarchy.owned_rows(source.function_space.dofmap.list).ravel()
+        dofs = self._hierarchy.mesh.owned_rows(source.function_space.dofmap.list).ravel()
         with fail_together(self._hierarchy.comm):
             for formula in formulas:
                 evaluator.at(formula, points[:0], cells[:0])

@@ -13,7 +13,8 @@ from lod_fenicsx.case.points import shares_at
 from lod_fenicsx.case.schema import PointSourceTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import fail_together, total
 
@@ -61,8 +62,9 @@ class PointSources:
         for k, (rate, is_lost) in enumerate(zip(rates, self._is_lost, strict=True)):
             if rate.any() and not (rate * ~is_lost).any():
                 raise InputError(
-                    f"point_source.{k} at {place(self._points[k])} lies where a boundary value "
-                    "fixes u, so it would have no effect. Move it, or give that place an inflow "
+                    f"point_source.{k} at {point_text(self._points[k])} lies where a boundary "
+                    "value fixes u, so it would have no effect. Move it, or give that place an "
+                    "inflow "
                     "instead. A case without [[boundary]] entries has u = 0 on the whole boundary."
                 )
         self._spread(rates)

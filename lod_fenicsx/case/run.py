@@ -27,8 +27,8 @@ from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
-from lod_fenicsx.solver.estimates import LargeErrorWarning
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
+from lod_fenicsx.solver.review import LargeErrorWarning
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import Task
 
@@ -90,7 +90,8 @@ class Run:
         """Add it to a basis file that this run has made. Call it after the last solve."""
         # A series may have changed the coefficient, but the file is loaded at its first entry.
         path, first = self._new_basis_file, self._first_basis
-        if path and self.solver.has_learned and (first is None or first.space is self.space):
+        learner = self.solver.methods.learner
+        if path and learner and learner.snapshots and (first is None or first.space is self.space):
             self.solver.save_basis(path, first)
 
     def select(self, step: int) -> None:
@@ -101,7 +102,7 @@ class Run:
         if not self._needs_indicator or self.solver.solution.basis is None:
             return
         with self._naming_the_key():
-            worst = self.solver.indicator().max()
+            worst = self.solver.methods.paper.indicator(self.solver.basis()).max()
         if worst > _STALE:
             self._needs_indicator = False
             warn(
@@ -122,14 +123,14 @@ class Run:
             return self.solve()
         except ToleranceError as error:
             self.shortfall = error
-        self._warn(self.solver.warning)
+        self._warn(self.solver.review.warning)
 
     def errors(self, reference: np.ndarray) -> dict[str, float]:
         """Relative errors of the last solution."""
         solution, space = self.solver.solution, self.space
-        coarse = space.hierarchy.prolong(self.solver.coarse_part())
+        coarse = space.prolong(self.solver.methods.paper.coarse_part(self.solver.solution))
         errors = measures.relative_errors(space, reference, solution.u, coarse)
-        if self.solver.method.formulation == "petrov_galerkin":
+        if self.solver.task.method.formulation == "petrov_galerkin":
             upscaled = measures.relative_errors(space, reference, solution.upscaled, coarse)
             errors |= {"upscaled_h1": upscaled["h1"], "upscaled_l2": upscaled["l2"]}
         return errors
@@ -154,21 +155,24 @@ class Run:
         """The fields of the last solve."""
         solver, space, solution = self.solver, self.space, self.solver.solution
         output = self.model.inputs.case.output
-        u, coarse_part = solution.u, self.solver.coarse_part()
-        coefficient = solver.coefficient()
+        u, coarse_part = solution.u, self.solver.methods.paper.coarse_part(self.solver.solution)
+        coefficient = solver.methods.paper.coefficient(solver.solution)
         on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
-        is_cheap = solver.indicator_is_cheap and self.model.storage is None
+        is_cheap = (
+            solver.methods.paper.bases.problems.element_correctors_are_small
+            and self.model.storage is None
+        )
         if is_cheap if output.indicator is None else output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
             with watch.stage("indicator"), suppress(TensorError):
-                indicator = solver.indicator(solution.upscaled)
+                indicator = solver.methods.paper.indicator(solver.basis(), solution.upscaled)
                 on_cells["indicator"] = indicator[space.topology.owned]
-        if solver.estimate is not None:
-            on_cells["estimated_error"] = solver.estimate.cell_errors
+        if solver.review.estimate is not None:
+            on_cells["estimated_error"] = solver.review.estimate.cell_errors
         with watch.stage("output"):
-            coarse_function = space.hierarchy.prolong(coarse_part)
+            coarse_function = space.prolong(coarse_part)
             functions = {"solution": space.filled(u), "coarse_part": coarse_function}
-            if self.solver.method.formulation == "petrov_galerkin":
+            if self.solver.task.method.formulation == "petrov_galerkin":
                 functions["upscaled"] = space.filled(solution.upscaled)
             if self._reference is not None:
                 functions["reference"] = space.filled(self._reference)
@@ -196,14 +200,14 @@ class Run:
     def _may_lump(self) -> bool:
         """Whether the scheme is left to us, and may yet have to change."""
         is_open = self.model.inputs.case.equation.lumped == "auto" and not self.model.is_lumped
-        return is_open and self.solver.peclet.is_of_concern
+        return is_open and self.solver.discretization.peclet.is_of_concern
 
     def _solve_plainly(self) -> None:
         """Solve with the present scheme, unless that shows it to oscillate."""
         if self._may_lump:
             u = self.space.read(self.model.u)
             self._watch_fronts(
-                u if anywhere(self.space.comm, u.any()) else u + self.space.middle_value()
+                u if anywhere(self.space.comm, u.any()) else u + self.space.fixed.middle_value()
             )
         with self._blaming_the_scheme():
             self.solver.solve()
@@ -223,8 +227,10 @@ class Run:
             return
         if self._method["tolerance"] is None:
             # The paper's method keeps its own discretization, and any stored basis is of that.
-            self.solver.peclet.warn(u, "Set equation.lumped = true, or give a method.tolerance.")
-        elif (finding := self.solver.peclet.finding(u)) is not None:
+            self.solver.discretization.peclet.warn(
+                u, "Set equation.lumped = true, or give a method.tolerance."
+            )
+        elif (finding := self.solver.discretization.peclet.finding(u)) is not None:
             raise Oscillation(finding)
 
     def _lump(self, cause: str) -> None:

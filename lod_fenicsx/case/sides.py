@@ -41,7 +41,9 @@ class Sides:
         extent, mesh = inputs.upper - inputs.lower, inputs.mesh
         single = mesh is not None and is_single(mesh.points)
         slack = 0.0 if mesh is None else rounding(mesh.points)
-        most = _MEANT * np.ptp(hierarchy.corners(children // hierarchy.pattern.child_count), axis=1)
+        most = _MEANT * np.ptp(
+            hierarchy.mesh.corners(children // hierarchy.pattern.child_count), axis=1
+        )
         tolerance = np.maximum(_EXACT * extent, np.minimum(slack, most))
         near = np.minimum(_NEAR * extent, most) * is_outer[:, None]
         # A coarse facet is taken whole, so the choice does not depend on the refinement.

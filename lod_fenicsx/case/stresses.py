@@ -37,12 +37,12 @@ class Stresses:
         hierarchy, across = space.hierarchy, self._across(solver.equation)
         stress = np.zeros((len(u), space.pattern.child_count, 3, 3))
         stress[..., :dim, :dim] = flux.reshape(*stress.shape[:2], dim, dim)
-        is_finite_strain = solver.fine.has_finite_strains
+        is_finite_strain = solver.methods.fine.has_finite_strains
         for cells in hierarchy.chunks():
             own = stress[cells[0] : cells[-1] + 1]
             if across is not None:
                 integrals = across.elements(cells, {self._model.u: u[cells]}).sum(axis=2)
-                own[..., 2, 2] = integrals / hierarchy.quadrature.volumes(cells)
+                own[..., 2, 2] = integrals / hierarchy.mesh.quadrature.volumes(cells)
             if is_finite_strain:
                 # The flux is then the first Piola stress P, and Cauchy's is P Fᵀ / det F.
                 F = np.eye(3) + np.pad(space.gradients(u, cells), [(0, 0)] * 2 + [(0, 3 - dim)] * 2)

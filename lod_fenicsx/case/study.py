@@ -120,7 +120,7 @@ class _CoarseMesh:
             "H": float(np.ptp(space.topology.corners(), axis=1).max()),
             "refinement": self._table.refinement,
             "method": task if isinstance(task, str) else task["formulation"],
-            "layers": None if isinstance(task, str) else run.solver.layers,
+            "layers": None if isinstance(task, str) else run.solver.planned_report().layers,
             "linearize_at": None if isinstance(task, str) else task["linearize_at"],
             "default_layers": isinstance(task, dict) and task["layers"] is None,
         }
@@ -141,7 +141,8 @@ class _CoarseMesh:
             raise ConvergenceError(f"{_title(row)}: {error}") from None
         seconds, reference = time.perf_counter() - start, self._fine_solution(run)
         if isinstance(task, dict):
-            return row | run.errors(reference) | {"layers": run.solver.layers, "seconds": seconds}
+            layers = run.solver.planned_report().layers
+            return row | run.errors(reference) | {"layers": layers, "seconds": seconds}
         if task == "best_approximation":
             u = measures.best_approximation(space, reference)
         return row | measures.relative_errors(space, reference, u, u) | {"seconds": seconds}
@@ -150,8 +151,8 @@ class _CoarseMesh:
         if self._reference is not None:
             return self._reference
         space, table = run.space, self._table
-        geometry = space.hierarchy.fine.geometry
-        nodes = space.hierarchy.by_cell(space.hierarchy.x_dofs)
+        geometry = space.hierarchy.mesh.fine.geometry
+        nodes = space.hierarchy.mesh.point_numbers()
         # The stored fine solution serves every coarse mesh and any number of ranks, so its nodes
         # need names that depend on neither.
         if table.cells is None:

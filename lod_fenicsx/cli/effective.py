@@ -158,7 +158,9 @@ class _Job:
             with watch.stage("mesh"):
                 meshes = create_meshes(comm, inputs, inputs.table, with_basis=False)
             hierarchy = hierarchy_of(meshes)
-            cells = f"{len(hierarchy.topology.cells):,} coarse {hierarchy.cell_type} cells"
+            cells = (
+                f"{len(hierarchy.topology.cells):,} coarse {hierarchy.pattern.cell_type.name} cells"
+            )
             self._announce(f"{cells}, refinement {meshes.refinement}")
             with watch.stage("input"):
                 model = Model(inputs, meshes)

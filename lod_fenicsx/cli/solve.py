@@ -89,7 +89,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "warnings": console.warnings,
             "versions": versions(),
         }
-        if summary["dofs"] == run.solver.dofs and case.time is None:
+        if summary["dofs"] == run.solver.discretization.dofs and case.time is None:
             # Spectral modes add unknowns. A case that has got any would lose them by this key.
             summary["case"]["method"]["layers"] = summary["layers"]
         if case.series.columns:
@@ -146,11 +146,12 @@ def _with_the_stored_mesh(
 
 def _announce(run: Run, path: Path, console: Console) -> None:
     space, solver = run.space, run.solver
-    more = " or more" * solver.method.leaves_the_basis_open
-    patches = f"layers {solver.layers}{more}, {solver.corrector_solver} correctors"
+    more = " or more" * solver.task.method.leaves_the_basis_open
+    plan = solver.planned_report()
+    patches = f"layers {plan.layers}{more}, {plan.corrector_solver} correctors"
     patches = patches if solver.choice.start == "basis" else "no patches needed"
     console.say(
-        f"{path.name}: {len(space.topology.cells):,} coarse {space.hierarchy.cell_type} cells, "
+        f"{path.name}: {len(space.topology.cells):,} coarse {space.pattern.cell_type.name} cells, "
         f"refinement {space.pattern.refinement}, {patches}, ranks {space.comm.size}"
     )
 

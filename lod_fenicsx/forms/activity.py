@@ -27,8 +27,8 @@ def conducting_cells(equation: Equation) -> np.ndarray:
     """Which children of the local cells have a flux for some u. Collective."""
     space = equation.space
     hierarchy, pattern = space.hierarchy, space.pattern
-    width = hierarchy.quadrature.cell_scales.mean() ** (1 / pattern.dim) / pattern.refinement
-    state = 0.7 + width * np.random.default_rng(0).uniform(-1, 1, pattern.node_count)
+    width = hierarchy.mesh.quadrature.cell_scales.mean() ** (1 / pattern.dim) / pattern.refinement
+    state = 0.7 + width * np.random.default_rng(0).uniform(-1, 1, space.element.node_count)
 
     def sizes(form: CellForm) -> np.ndarray:
         found = np.empty((hierarchy.cell_count, pattern.child_count))
@@ -146,7 +146,7 @@ class Activity:
         equation, space = self._equation, self._space
         touched = [
             pieces.touching(space.by_node(space.marks([bc])).any(axis=2))
-            for bc in space.bcs[: self._conditions]
+            for bc in space.fixed.bcs[: self._conditions]
         ]
         conditions = np.sum(touched, axis=0) + np.zeros(pieces.count)
         is_kept, sizes = conditions > 0, pieces.sums(pieces.of_children)
@@ -183,7 +183,7 @@ class Activity:
         space, is_main = self._space, np.zeros(pieces.count, bool)
         part = self._space.motions.part
         owned = part[space.topology.owned]
-        held = np.bincount(owned, space.marks(space.bcs[: self._conditions]).any(axis=1), 1)
+        held = np.bincount(owned, space.marks(space.fixed.bcs[: self._conditions]).any(axis=1), 1)
         held = total(space.comm, np.pad(held, (0, part.max() + 1 - len(held))).astype(float))
         for name in np.flatnonzero(held == 0):
             is_inside = pieces.sums(pieces.of_children[owned == name]) > 0
@@ -197,7 +197,7 @@ class Activity:
         equation, space = self._equation, self._space
         is_cut_off, sums = pieces.children_of(~is_kept), np.zeros(2)
         for cells in space.hierarchy.chunks(np.flatnonzero(is_cut_off.any(axis=1))):
-            zero = np.zeros((len(cells), space.pattern.node_count))
+            zero = np.zeros((len(cells), space.element.node_count))
             terms = equation.residual.elements(cells, {equation.u: zero})[is_cut_off[cells]]
             terms = np.nan_to_num(terms).reshape(len(terms), -1, space.components)
             sums += np.abs(terms.sum(axis=1)).sum(), np.abs(terms).sum()

@@ -1,13 +1,16 @@
 """Finds the fields of a vector unknown from the tensor of its form, on a few cells."""
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.composition import Composition
-from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import total
 
 # So many coarse cells are examined. They are spread out, and the same for any number of ranks.
@@ -18,11 +21,13 @@ _STATES = ((0.0, 0.0), (0.7, 0.0), (1009.0, 0.0), (0.7, 1e-3))
 _NOTHING = 1e-9
 
 
-def composition_of(equation: Equation) -> Composition:
-    """For the present data. Collective."""
-    count, dim = equation.space.components, equation.space.pattern.dim
+def composition_of(
+    space: FineSpace, stiffness: CellForm, jacobian: ufl.Form, u: fem.Function
+) -> Composition:
+    """Find the fields of u from Newton's stiffness form, with the present data. Collective."""
+    count, dim = space.components, space.pattern.dim
     single = Composition.single(count, dim)
-    if count == 1 or (tensor := _mean_tensor(equation)) is None:
+    if count == 1 or (tensor := _mean_tensor(space, stiffness, u)) is None:
         return single
     sizes = np.abs(np.einsum("caca->c", tensor)) / dim
     roots = np.sqrt(np.where(sizes > 0, sizes, 1))
@@ -42,26 +47,31 @@ def composition_of(equation: Equation) -> Composition:
             bases.append(counted.reshape(-1, count, dim) / np.sqrt(sizes[own].mean()))
     is_coupled = (np.abs(scaled).max(axis=(1, 3)) > _NOTHING)[field != field[:, None]].any()
     without_flux, weakest = tuple(np.flatnonzero(sizes == 0).tolist()), sizes[sizes > 0].min()
-    _check_without_flux(equation, without_flux)
+    _check_without_flux(jacobian, without_flux)
     return Composition(field, turns, np.vstack(bases), without_flux, bool(is_coupled), weakest)
 
 
-def _mean_tensor(equation: Equation) -> np.ndarray | None:
+def _mean_tensor(space: FineSpace, stiffness: CellForm, u: fem.Function) -> np.ndarray | None:
     """(components, dim, components, dim), at the first state at which all that have one show it."""
-    space, hierarchy = equation.space, equation.space.hierarchy
+    hierarchy = space.hierarchy
     every, shape = len(space.topology.cells), (space.components, space.pattern.dim)
     chosen = (every * (np.arange(_CELLS) * (5**0.5 - 1) / 2 % 1)).astype(int)
     cells = np.flatnonzero(np.isin(space.topology.owned, chosen))
-    nodes = hierarchy.places(cells, is_relative=True)
+    nodes = hierarchy.mesh.points(cells, is_relative=True)
     x = nodes[:, hierarchy.pattern.children]
     x = (x - x[:, :, :1]).reshape(-1, *x.shape[2:])
     linear = np.einsum("kva,cd->kvcda", x, np.eye(shape[0]))
-    linear = linear.reshape(len(x), space.pattern.vertex_count, np.prod(shape))
-    volume, best, most = total(space.comm, hierarchy.quadrature.volumes(cells).sum()[None]), None, 0
-    for value, slope in _STATES if equation.newton_stiffness.reads(equation.u) else _STATES[:1]:
-        u = value + slope * nodes @ (2 + np.sin(np.arange(np.prod(shape)))).reshape(shape).T
-        u = {equation.u: u.reshape(len(cells), space.pattern.node_count)}
-        matrices = equation.newton_stiffness.elements(cells, u)
+    linear = linear.reshape(len(x), space.element.vertex_count, np.prod(shape))
+    volume, best, most = (
+        total(space.comm, hierarchy.mesh.quadrature.volumes(cells).sum()[None]),
+        None,
+        0,
+    )
+    for value, slope in _STATES if stiffness.reads(u) else _STATES[:1]:
+        state = value + slope * nodes @ (2 + np.sin(np.arange(np.prod(shape)))).reshape(shape).T
+        matrices = stiffness.elements(
+            cells, {u: state.reshape(len(cells), space.element.node_count)}
+        )
         products = matrices.reshape(-1, *matrices.shape[2:]) @ linear
         tensor = total(space.comm, np.tensordot(linear, products, ((0, 1), (0, 1)))) / volume
         shown = tensor.diagonal().reshape(shape).any(axis=1).sum() * np.isfinite(tensor).all()
@@ -99,9 +109,9 @@ def _spanning(projection: np.ndarray) -> np.ndarray:
     return np.where(np.abs(rows) > _NOTHING, rows, 0.0)
 
 
-def _check_without_flux(equation: Equation, components: tuple[int, ...]) -> None:
+def _check_without_flux(jacobian: ufl.Form, components: tuple[int, ...]) -> None:
     for c in components:
-        if not symbolic.has_own_term(equation.jacobian_form, c):
+        if not symbolic.has_own_term(jacobian, c):
             raise InputError(
                 f"Component {c} of u has no flux, and its equation has no term in u[{c}] itself, "
                 "as a pressure or a multiplier in a mixed method. That is not supported. Eliminate "

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.forms.nodes import FineNodes
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import fail_together, largest
 
@@ -46,18 +46,19 @@ class Bounds:
             return None
         return cls(-np.inf if lower is None else lower, np.inf if upper is None else upper)
 
-    def read(self, space: FineNodes, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, space: FineSpace, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their present values as fine functions, after checking them. Collective."""
         lower, upper = _values(self.lower, space, -1), _values(self.upper, space, 1)
-        slack, fixed = NOISE * max(largest(space.comm, np.abs(dirichlet)), 0), space.fixed_places
+        slack, fixed = NOISE * max(largest(space.comm, np.abs(dirichlet)), 0), space.fixed.indices
         is_outside = (dirichlet < lower[fixed] - slack) | (dirichlet > upper[fixed] + slack)
         is_empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
         def there(cell: int, node: int) -> str:
-            point = space.hierarchy.place_of(np.array(cell), np.array(node // space.components))
-            return (
-                f"At {place(point)}, the bounds are {lower[cell, node]:g} and {upper[cell, node]:g}"
+            point = space.hierarchy.mesh.point_at(
+                np.array(cell), np.array(node // space.components)
             )
+            bounds = f"{lower[cell, node]:g} and {upper[cell, node]:g}"
+            return f"At {point_text(point)}, the bounds are {bounds}"
 
         with fail_together(space.comm):
             if is_empty.any():
@@ -73,7 +74,7 @@ class Bounds:
         return lower, upper
 
 
-def _values(bound: float | fem.Function, space: FineNodes, side: int) -> np.ndarray:
+def _values(bound: float | fem.Function, space: FineSpace, side: int) -> np.ndarray:
     if not isinstance(bound, fem.Function):
         return np.full(space.dofs.shape, float(bound))
     bound.x.scatter_forward()

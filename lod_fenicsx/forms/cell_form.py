@@ -106,7 +106,7 @@ class CellForm:
             c.function_space.element.needs_dof_transformations for c in self.coefficients
         ]
         if any(self._oriented):
-            hierarchy.fine.topology.create_entity_permutations()
+            hierarchy.mesh.fine.topology.create_entity_permutations()
         self.integrals = [
             self._integral(form, integral_type, ufcx, j)
             for i, integral_type in enumerate(_UFCX_TYPES)
@@ -147,7 +147,7 @@ class CellForm:
         sources = [self._source(k, array, cells) for k, array in enumerate(arrays)]
         constants = self.constant_values(values)
         out, w = np.zeros((len(cells), children, math.prod(self.shape))), None
-        geometry = hierarchy.geometry(cells)
+        geometry = hierarchy.mesh.geometry(cells)
         for integral in self.integrals:
             if only not in (None, integral.kind):
                 continue
@@ -181,7 +181,7 @@ class CellForm:
         pattern, zero = self.hierarchy.pattern, np.zeros(len(cells), np.int64)
         if array.ndim == 2:
             starts = np.arange(len(cells)) * array.shape[1]
-            return Coefficient(array.ravel(), pattern.children, zero, starts)
+            return Coefficient(array.ravel(), self.hierarchy.element.scalar.dofmap, zero, starts)
         return Coefficient(array, self._dofmaps[k][0], cells * pattern.child_count, zero)
 
     def _packed(self, sources: list[Coefficient], cells: np.ndarray) -> np.ndarray:
@@ -190,7 +190,7 @@ class CellForm:
         for k, source in enumerate(sources):
             gather(w, self._columns[k], self._dofmaps[k][1], source)
             if self._oriented[k]:
-                orientation = self.hierarchy.fine.topology.get_cell_permutation_info()
+                orientation = self.hierarchy.mesh.fine.topology.get_cell_permutation_info()
                 orientation = orientation.reshape(-1, children)[cells].ravel()
                 part = w[:, :, self._columns[k] : self._columns[k + 1]]
                 _orient(self.coefficients[k].function_space, part, orientation)

@@ -21,7 +21,7 @@ _INSTEAD_OF_DS = (
 
 def check_space(V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[fem.DirichletBC]) -> None:
     """u must be of degree 1 on the fine mesh, and the conditions must be its own."""
-    if V.mesh._cpp_object is not hierarchy.fine._cpp_object:
+    if V.mesh._cpp_object is not hierarchy.mesh.fine._cpp_object:
         raise InputError("u must live on meshes.fine, but its function space has another mesh.")
     if (fault := _fault_of(V)) is not None:
         raise InputError(f"The element of u is not supported, since it {fault}")

@@ -33,6 +33,7 @@ class Composition:
     stiffness: float = 1.0
 
     @classmethod
+    @lru_cache(maxsize=8)
     def single(cls, count: int, dim: int) -> "Composition":
         """One field. With a component for each axis, it is a displacement."""
         planes = list(combinations(range(dim), 2)) * (count == dim)

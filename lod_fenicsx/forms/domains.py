@@ -37,8 +37,8 @@ def integration_domain(
     elif integral_type == "exterior_facet":
         entities = hierarchy.outer_facets()
     else:
-        vertices = np.arange(hierarchy.fine.topology.index_map(0).size_local, dtype=np.int32)
-        entities = _tagged(dmesh.meshtags(hierarchy.fine, 0, vertices, 0), integral_type, 0)
+        vertices = np.arange(hierarchy.mesh.fine.topology.index_map(0).size_local, dtype=np.int32)
+        entities = _tagged(dmesh.meshtags(hierarchy.mesh.fine, 0, vertices, 0), integral_type, 0)
     if integral_type == "vertex" and hierarchy.active is not None:
         entities = _in_active_cells(entities, hierarchy, is_chosen=subdomain >= 0)
     entities = entities[np.argsort(entities[:, 0], kind="stable")]
@@ -51,10 +51,10 @@ def as_dolfinx_sees_it(form: ufl.Form, hierarchy: Hierarchy) -> ufl.Form:
     apart, origins = one_rule_per_kernel(form)
     if hierarchy.seam is None and hierarchy.active is None and not origins:
         return form
-    fine, integrals = hierarchy.fine, []
+    fine, integrals = hierarchy.mesh.fine, []
     domains = {"cell": IntegrationEntities(), "exterior_facet": IntegrationEntities()}
     is_active = fem.Function(fem.functionspace(fine, ("DG", 0)))
-    dofs = hierarchy.owned_rows(is_active.function_space.dofmap.list)[:, 0]
+    dofs = hierarchy.mesh.owned_rows(is_active.function_space.dofmap.list)[:, 0]
     is_active.x.array[dofs] = 1.0 if hierarchy.active is None else hierarchy.active.ravel()
     for integral in apart.integrals():
         if (kind := integral.integral_type()) == "vertex":
@@ -83,13 +83,13 @@ def _off_the_seam(pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
 def _in_active_cells(pairs: np.ndarray, hierarchy: Hierarchy, is_chosen: bool) -> np.ndarray:
     """A vertex is integrated in any one of its cells, which must be one that takes part."""
     assert hierarchy.active is not None
-    comm, index_map = hierarchy.comm, hierarchy.fine.geometry.index_map()
-    nodes = hierarchy.fine.geometry.dofmaps[0][pairs[:, 0], pairs[:, 1]]
+    comm, index_map = hierarchy.comm, hierarchy.mesh.fine.geometry.index_map()
+    nodes = hierarchy.mesh.fine.geometry.dofmaps[0][pairs[:, 0], pairs[:, 1]]
     names = np.concatenate(comm.allgather(index_map.local_to_global(nodes)))
     local, cells = index_map.global_to_local(names), np.flatnonzero(hierarchy.active)
-    corners = hierarchy.x_dofs.shape[1]
-    place = np.full(len(hierarchy.x) + 1, -1)
-    place[hierarchy.x_dofs[cells]] = corners * cells[:, None] + np.arange(corners)
+    corners = hierarchy.mesh.x_dofs.shape[1]
+    place = np.full(len(hierarchy.mesh.x) + 1, -1)
+    place[hierarchy.mesh.x_dofs[cells]] = corners * cells[:, None] + np.arange(corners)
     ranks = np.where(place[local] >= 0, comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, ranks, op=MPI.MIN)
     if is_chosen and (ranks == comm.size).any():
@@ -108,7 +108,7 @@ def _tags(
         raise InputError(f"F integrates over {measure}, but the measure has no subdomain_data.")
     if any(data is not given[0] for data in given):
         raise InputError(f"All {integral_type} integrals of F must share one subdomain_data.")
-    tags, topology = given[0], hierarchy.fine.topology
+    tags, topology = given[0], hierarchy.mesh.fine.topology
     dim = {"cell": topology.dim, "exterior_facet": topology.dim - 1, "vertex": 0}[integral_type]
     if not isinstance(tags, list) and (
         tags.topology is not topology._cpp_object or tags.dim != dim

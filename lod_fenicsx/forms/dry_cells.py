@@ -52,7 +52,7 @@ def with_a_film(F: ufl.Form, u: fem.Function, storage: ufl.Form | None = None) -
 
 def film_for(space: FineSpace, initial: ArrayLike = ()) -> float:
     """The film's thickness for the boundary values, and any initial values. Collective."""
-    heads = np.append(initial, space.fixed_values())
+    heads = np.append(initial, space.fixed.values())
     top, depth = largest(space.comm, heads), largest(space.comm, -heads)
     # Level heads say nothing of the aquifer's thickness. A thousandth of its width is usual.
     return FILM_SHARE * max(top + depth, 0.0) or FILM_SHARE * 1e-3 * float(

@@ -4,7 +4,7 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.runtime.parallel import largest
 
 # A film that carries this share of the largest flux is no longer a harmless leak.
@@ -15,7 +15,9 @@ def dry_place(equation: Equation, u: np.ndarray) -> str | None:
     """The centre of a cell that takes part, but has no conductivity beside its film. Collective."""
     hierarchy = equation.space.hierarchy
     cells, children = np.nonzero(_dry_cells(equation, u))
-    places = [place(hierarchy.child_centres(cells[:1])[0, child]) for child in children[:1]]
+    places = [
+        point_text(hierarchy.mesh.child_centres(cells[:1])[0, child]) for child in children[:1]
+    ]
     return min(hierarchy.comm.allreduce(places), default=None)
 
 
@@ -29,8 +31,8 @@ def check_dry_sinks(equation: Equation, u: np.ndarray) -> None:
         flux[cells] = np.abs(equation.flux.elements(cells, {equation.u: u[cells]})).sum(axis=2)
     if not largest(space.comm, flux[is_dry]) > _NOTABLE_LEAK * largest(space.comm, flux):
         return
-    depths = -u[:, space.pattern.children].min(axis=2)
-    wet = max(largest(space.comm, d) for d in (depths[~is_dry & (flux > 0)], -space.fixed_values()))
+    depths = -u[:, space.element.dofmap].min(axis=2)
+    wet = max(largest(space.comm, d) for d in (depths[~is_dry & (flux > 0)], -space.fixed.values()))
     top = largest(space.comm, u)
     if largest(space.comm, depths[is_dry]) - wet > _NOTABLE_LEAK * (top + wet) > 0:
         raise ConvergenceError(

@@ -12,14 +12,16 @@ from dolfinx import fem
 
 from lod_fenicsx.errors import InputError, NotFiniteError
 from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.anatomy import composition_of
 from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
 from lod_fenicsx.forms.checks import check_jacobian, check_terminals
+from lod_fenicsx.forms.composition import Composition
 from lod_fenicsx.forms.dry_cells import film_of
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.sign import is_negated
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.supports import check_held
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.runtime.parallel import fail_together, total
 
 # A term counts as depending on u if it differs between two of these constants.
@@ -50,6 +52,10 @@ class Forms:
 class Equation:
     """F(u; v) = 0. Building it, and first use of a derived form, are collective.
 
+    Args:
+        find_fields: Whether to examine a vector u for several fields. If it has them, `space` is a
+            new space with that `Composition`.
+
     Attributes:
         F: The user's residual times `sign`, which makes its tensor positive.
         given_jacobian: The user's Jacobian, likewise, if there is one.
@@ -59,14 +65,21 @@ class Equation:
         has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
     """
 
-    def __init__(self, forms: Forms, space: FineSpace, options: CompilerOptions) -> None:
-        self.u, self.space, self.compiler, self.sign = forms.u, space, options, 1
+    def __init__(
+        self, forms: Forms, space: FineSpace, options: CompilerOptions, find_fields: bool = False
+    ) -> None:
+        self.u = forms.u
+        self.space = space
+        self.compiler = options
         self.film = film_of(forms.F)
-        self._take(forms.F)
-        if forms.sign == -1 or (forms.sign is None and is_negated(self.newton_stiffness, self.u)):
+        self.sign = forms.sign or 1
+        self._take(forms.F if self.sign == 1 else -forms.F)
+        if forms.sign is None and is_negated(self.newton_stiffness, self.u):
             self.sign = -1
             self._take(-forms.F)
         self.jacobian_form = symbolic.jacobian(self.form, self.u)
+        if find_fields and (fields := self.find_fields()) is not space.composition:
+            self.space = FineSpace(space.V, space.hierarchy, space.fixed.bcs, fields)
         self.residual = self.compile(self.form)
         self.jacobian = self.compile(self.jacobian_form)
         self.is_linear = not self.jacobian.reads(self.u)
@@ -82,7 +95,13 @@ class Equation:
         self._newton_form = symbolic.newton_stiffness(self.flux_form, self.u)
         if self._newton_form.empty():
             raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
-        vars(self).pop("newton_stiffness", None)
+        self._compiled_newton_form: CellForm | None = None
+
+    def find_fields(self) -> Composition:
+        """Return the fields that u has with the present data."""
+        if self.space.components == 1:
+            return self.space.composition
+        return composition_of(self.space, self.newton_stiffness, self.jacobian_form, self.u)
 
     @cached_property
     def positive_part(self) -> CellForm:
@@ -130,10 +149,12 @@ class Equation:
         zero = fem.Constant(self.space.V.mesh, np.zeros(ufl.grad(self.u).ufl_shape))
         return self.compile(symbolic.with_gradient(self.flux_form, self.u, zero))
 
-    @cached_property
+    @property
     def newton_stiffness(self) -> CellForm:
         """∫ ∂A/∂∇u ∇w·∇v."""
-        return self.compile(self._newton_form)
+        if self._compiled_newton_form is None:
+            self._compiled_newton_form = self.compile(self._newton_form)
+        return self._compiled_newton_form
 
     def stiffness(self, linearization: Any) -> CellForm:
         """The corrector problems' form for "newton", "kacanov" or a tensor."""
@@ -185,10 +206,10 @@ class Equation:
         if space.components > 1:
             check_held(space, self.jacobian, self.u, _PROBES)
             return
-        part = space.floating_parts
+        part = space.motions.floating_parts
         floating = (part >= 0) & ~self.anchored(part)
         if floating.any():
-            point = place(self.space.topology.centres[np.argmax(floating)])
+            point = point_text(self.space.topology.centres[np.argmax(floating)])
             where = "" if floating.all() else f" on the part of the mesh at {point}"
             raise InputError(
                 f"The problem is singular{where}: with pure Neumann conditions, u is fixed only up "
@@ -226,7 +247,7 @@ class Equation:
     def _at_constants(
         self, cells: np.ndarray, only: str | None = None, values: Sequence[float] = _PROBES
     ) -> list[np.ndarray]:
-        shape = (len(cells), self.space.pattern.node_count)
+        shape = (len(cells), self.space.element.node_count)
         return [
             self.residual.elements(cells, {self.u: np.full(shape, value)}, only) for value in values
         ]

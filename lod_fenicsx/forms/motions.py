@@ -7,7 +7,8 @@ import numpy as np
 
 from lod_fenicsx.forms.composition import Composition
 from lod_fenicsx.kernels.parts import connected_parts
-from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import total
 
 # A motion is stopped unless it keeps less than this share of its squared size at the fixed nodes.
@@ -19,11 +20,12 @@ class Motions:
 
     Args:
         fixed: The cells and the nodes that the conditions fix.
-        slopes: The gradients of the linear motions, if not the composition's rotations.
+        slopes: The gradients of the linear motions.
 
     Attributes:
         part: The connected part of the mesh that each coarse cell lies in.
         free: For each part that can move, how: orthonormal columns of factors for the motions.
+        floating_parts: `part`, but -1 where the conditions hold that part.
     """
 
     def __init__(
@@ -31,14 +33,13 @@ class Motions:
         hierarchy: Hierarchy,
         fixed: tuple[np.ndarray, ...],
         composition: Composition,
-        slopes: np.ndarray | None = None,
+        slopes: np.ndarray,
     ) -> None:
         self._hierarchy, topology = hierarchy, hierarchy.topology
         self._components, self._is_single = (
-            hierarchy.unknowns.components,
+            hierarchy.element.components,
             not composition.has_several,
         )
-        slopes = composition.turns if slopes is None else slopes
         # A motion that changes along a periodic axis is not periodic.
         self._slopes = slopes[
             np.abs(slopes[:, :, list(hierarchy.periodic)]).sum(axis=(1, 2))
@@ -48,7 +49,7 @@ class Motions:
         count, part = connected_parts(topology.cells, len(topology.points))
         self.part = part[topology.cells[:, 0]]
         cells, (nodes, components) = fixed[0], np.divmod(fixed[1], self._components)
-        points = hierarchy.place_of(cells, nodes)
+        points = hierarchy.mesh.point_at(cells, nodes)
         values = self.at(points)[:, np.arange(len(points)), components].T
         grams = np.zeros((count, values.shape[1], values.shape[1]))
         np.add.at(grams, self.part[topology.owned[cells]], values[:, :, None] * values[:, None])
@@ -66,6 +67,7 @@ class Motions:
             used = self.part[topology.owned[hierarchy.active.any(axis=1)]]
             is_free &= total(hierarchy.comm, np.bincount(used, minlength=count))[:, None] > 0
         self.free = {int(k): vectors[k][:, is_free[k]] for k in np.flatnonzero(is_free.any(axis=1))}
+        self.floating_parts = np.where(np.isin(self.part, list(self.free)), self.part, -1)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """All motions at some points, (motions, ..., components)."""
@@ -79,7 +81,7 @@ class Motions:
 
     def on_cells(self, cells: np.ndarray) -> np.ndarray:
         """All motions as functions on local cells, (cells, motions, nodes)."""
-        values = self.at(self._hierarchy.places(cells))
+        values = self.at(self._hierarchy.mesh.points(cells))
         return values.swapaxes(0, 1).reshape(len(cells), len(values), -1)
 
     def describe(self, free: np.ndarray) -> str:
@@ -108,7 +110,7 @@ class Motions:
         point = self._centre - self._length * np.linalg.lstsq(spin, factors[:count], 1e-6)[0]
         point[np.abs(point) < 1e-6 * self._length] = 0.0
         if count == 2:
-            return f"a rotation about {place(point)}"
+            return f"a rotation about {point_text(point)}"
         axis = np.array([spin[2, 1], spin[0, 2], spin[1, 0]])
         axis = np.round(axis / axis[np.abs(axis).argmax()], 4) + 0.0
-        return f"a rotation about the axis {place(axis)} through {place(point)}"
+        return f"a rotation about the axis {point_text(axis)} through {point_text(point)}"

@@ -15,7 +15,7 @@ from lod_fenicsx.forms import fronts
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.dry_zones import dry_place
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.precision import NOISE
 
 # The limit is 2. A case that is made to lie on it must not pass it by rounding.
@@ -48,8 +48,8 @@ class PecletNumber:
         for cells in hierarchy.chunks():
             numbers = self._on_children(cells, u[cells])
             if numbers.max() > max(worst[0], _CRITICAL):
-                centres = hierarchy.child_centres(cells).reshape(numbers.size, -1)
-                worst = float(numbers.max()), place(centres[numbers.argmax()])
+                centres = hierarchy.mesh.child_centres(cells).reshape(numbers.size, -1)
+                worst = float(numbers.max()), point_text(centres[numbers.argmax()])
         number, point = hierarchy.comm.allreduce(worst, op=MPI.MAX)
         if not number and equation.is_linear:
             self._harmless = FrozenData(equation.jacobian, equation.u)
@@ -96,7 +96,9 @@ class PecletNumber:
         numbers = np.nan_to_num(numbers).max(axis=2)
         if (is_high := numbers > _CRITICAL).any():
             # Diffusion along the velocity alone is enough, as in a dispersion tensor or SUPG.
-            x = hierarchy.places(cells, is_relative=True)[:, hierarchy.pattern.children][is_high]
+            x = hierarchy.mesh.points(cells, is_relative=True)[:, hierarchy.pattern.children][
+                is_high
+            ]
             x -= x[:, :1]
             velocity = np.einsum("ki,kia->ka", drift[is_high], x)
             velocity /= (size := np.abs(velocity).max(axis=1))[:, None]

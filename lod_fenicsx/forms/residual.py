@@ -20,7 +20,7 @@ class Residual:
 
     Attributes:
         loads: Each has a vector on each local cell, such as the earlier levels of a time step.
-        dirichlet: The values at `fixed_places`, if they are not those of the conditions.
+        dirichlet: The values at `fixed.indices`, if they are not those of the conditions.
     """
 
     equation: Equation
@@ -44,8 +44,8 @@ class Residual:
         return vectors
 
     def fixed_values(self) -> np.ndarray:
-        """The Dirichlet values at `fixed_places`. Collective."""
-        return self.equation.space.fixed_values() if self.dirichlet is None else self.dirichlet
+        """The Dirichlet values at `fixed.indices`. Collective."""
+        return self.equation.space.fixed.values() if self.dirichlet is None else self.dirichlet
 
     def partly(self, share: float, start: np.ndarray, first: np.ndarray | None) -> "Residual":
         """The problem of a load step, this share of the way from `start`. Collective.
@@ -53,7 +53,7 @@ class Residual:
         Args:
             first: The residual at `start`. Without it, only the Dirichlet values go in steps.
         """
-        old, new = start[self.equation.space.fixed_places], self.fixed_values()
+        old, new = start[self.equation.space.fixed.indices], self.fixed_values()
         loads = self.loads if first is None else (*self.loads, (1 - share) * first)
         return replace(self, loads=loads, dirichlet=new + (1 - share) * (old - new))
 

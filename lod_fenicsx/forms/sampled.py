@@ -36,10 +36,10 @@ class SampledForm:
             parts.append(np.take_along_axis(packed, children[some, :, None], axis=1))
         self._coefficients = np.concatenate(parts)
         fine_cells = (cells[:, None] * hierarchy.pattern.child_count + children).ravel()
-        corners, active = hierarchy.x_dofs[fine_cells], hierarchy.active
+        corners, active = hierarchy.mesh.x_dofs[fine_cells], hierarchy.active
         self._is_idle = None if active is None else ~active[cells[:, None], children]
         numbers = np.arange(corners.size, dtype=corners.dtype).reshape(corners.shape)
-        self._geometry = CellGeometry(hierarchy.x[corners.ravel()], numbers, positions)
+        self._geometry = CellGeometry(hierarchy.mesh.x[corners.ravel()], numbers, positions)
         self._integrals = [
             replace(integral, domain=_restricted(integral.domain, fine_cells, children.shape))
             for integral in form.integrals

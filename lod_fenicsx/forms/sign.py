@@ -28,7 +28,7 @@ def _sign(stiffness: CellForm, u: fem.Function, data: Values) -> int:
     hierarchy = stiffness.hierarchy
     # The cells are spread out, since a coefficient may be zero in a whole region.
     cells = np.arange(0, hierarchy.cell_count, hierarchy.cell_count // 16 + 1)
-    hat = hierarchy.unknowns.hats[0]
+    hat = hierarchy.element.hats[0]
     for point in (np.tile(0 * hat, (len(cells), 1)), u.x.array, np.tile(1 + hat, (len(cells), 1))):
         traces = np.einsum("ckaa->ck", stiffness.elements(cells, {**data, u: point}))
         for sign in (1, -1):

@@ -1,24 +1,73 @@
-"""The fine finite element space: the forms and norms of functions on its nodes."""
+"""The fine finite element space V_h, with its Dirichlet conditions and inactive cells."""
 
-import math
+import weakref
+from collections.abc import Sequence
 from functools import cached_property
 
-import basix
-import basix.ufl
 import numpy as np
-import ufl
+from dolfinx import fem
 
 from lod_fenicsx.forms.cell_form import CellForm, Values
-from lod_fenicsx.forms.nodes import FineNodes
-from lod_fenicsx.kernels.dense import aligned
-from lod_fenicsx.kernels.products import CellMatrices, apply_elements, assemble_vectors
-from lod_fenicsx.kernels.simd import LANES
-from lod_fenicsx.precision import NOISE
-from lod_fenicsx.runtime.parallel import largest, total
+from lod_fenicsx.forms.checks import check_space
+from lod_fenicsx.forms.composition import Composition
+from lod_fenicsx.forms.dirichlet import Dirichlet
+from lod_fenicsx.forms.dofs import FineDofs
+from lod_fenicsx.forms.motions import Motions
+from lod_fenicsx.forms.norms import Norms, apply_matrices
+from lod_fenicsx.kernels.products import CellMatrices, assemble_vectors
+from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.runtime.parallel import largest
 
 
-class FineSpace(FineNodes):
-    """V_h with its Dirichlet conditions, and the integrals over it."""
+class FineSpace(FineDofs):
+    """V_h. Building it is collective.
+
+    Attributes:
+        composition: The fields of u. By default u is one field.
+        inactive_nodes: The nodes that no active cell has, unless all cells are active. Their values
+            mean nothing.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        hierarchy: Hierarchy,
+        bcs: Sequence[fem.DirichletBC],
+        composition: Composition | None = None,
+    ) -> None:
+        check_space(V, hierarchy, bcs)
+        super().__init__(V, hierarchy)
+        self.composition = composition or Composition.single(self.components, self.pattern.dim)
+        self.inactive_nodes = None if hierarchy.active is None else self._outside(hierarchy.active)
+        # A cycle of references would keep the mesh and its communicators until a collection.
+        self.fixed = Dirichlet(weakref.proxy(self), bcs)
+        self.norms = Norms(weakref.proxy(self))
+
+    def free_dof_count(self) -> int:
+        """Count the fine unknowns that are neither fixed nor inactive. Collective."""
+        others = self.fixed.nodes | self.repeated_nodes()
+        others |= False if self.inactive_nodes is None else self.inactive_nodes
+        owned, count = self.dof_counts
+        return count - self.comm.allreduce(int((np.unique(self.dofs[others]) < owned).sum()))
+
+    @cached_property
+    def motions(self) -> Motions:
+        """The constants and rigid motions. Collective at first use."""
+        return self.motions_with(self.composition.turns)
+
+    def motions_with(self, slopes: np.ndarray) -> Motions:
+        """Return the constants and the linear motions with these gradients. Collective."""
+        holding = self.fixed.indices
+        if self.inactive_nodes is not None:
+            holding = np.nonzero(self.fixed.nodes & ~self.inactive_nodes)
+        return Motions(self.hierarchy, holding, self.composition, slopes)
+
+    def by_field(self, function: np.ndarray) -> list[np.ndarray]:
+        """Return the part of a function in each field. The function may be batched."""
+        if not self.composition.has_several:
+            return [function]
+        shape = (-1,) + (1,) * (function.ndim - 2)
+        return [function * self.constant(mask).reshape(shape) for mask in self.composition.masks]
 
     def vectors(
         self,
@@ -27,10 +76,10 @@ class FineSpace(FineNodes):
         values: Values | None = None,
         only: str | None = None,
     ) -> np.ndarray:
-        """A linear form on each local cell, not summed across cells.
+        """Evaluate a linear form on each local cell, without summing across cells.
 
         Args:
-            functions: Fine functions that stand in for some of its coefficients.
+            functions: Fine functions that stand in for some of the form's coefficients.
             values: Replace other data, as in `CellForm.elements`.
         """
         out = np.empty(self.dofs.shape)
@@ -40,86 +89,63 @@ class FineSpace(FineNodes):
             out[rows] = self.assemble(form.elements(cells, given, only))
         return out
 
-    def gradients(self, function: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """∇u at the centres of the local cells' children, (cells, children, components, dim)."""
-        hierarchy, pattern = self.hierarchy, self.pattern.scalar
-        x, slopes = hierarchy.places(cells, is_relative=True), hierarchy.quadrature.slopes
-        values = function[cells].reshape(len(cells), -1, self.components)
-        x_slopes, u_slopes = (slopes @ f[:, pattern.children] for f in (x, values))
-        return np.linalg.solve(x_slopes, u_slopes).swapaxes(2, 3)
-
     def assemble(self, elements: np.ndarray) -> np.ndarray:
         """Sum element vectors on the nodes of their coarse cell."""
-        return assemble_vectors(elements, self.pattern.children, self.pattern.node_count)
+        return assemble_vectors(elements, self.element.dofmap, self.element.node_count)
 
     def matrices(self, elements: np.ndarray) -> CellMatrices:
-        """Element matrices with the nodes that they belong to."""
-        return CellMatrices(elements, self.pattern.children, self.pattern.node_count)
+        """Pair element matrices with their nodes."""
+        return CellMatrices(elements, self.element.dofmap, self.element.node_count)
 
     def apply(self, elements: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Element matrices times (cells or 1, count, nodes) vectors."""
-        return _applied(self.matrices(elements), np.ascontiguousarray(vectors))
+        """Multiply element matrices with (cells or 1, count, nodes) vectors."""
+        return apply_matrices(self.matrices(elements), vectors)
 
-    @cached_property
-    def laplacian(self) -> CellForm:
-        """∫ ∇w·∇v for scalars. Collective at first use."""
-        element = basix.ufl.element("Lagrange", self.pattern.cell_type, 1)
-        scalars = ufl.FunctionSpace(self.V.ufl_domain(), element)
-        w, v = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
-        return CellForm(ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx(degree=2), self.hierarchy)
+    def gradients(self, function: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return ∇u at the centres of local cells' children, (cells, children, components, dim)."""
+        mesh = self.hierarchy.mesh
+        x = mesh.points(cells, is_relative=True)[:, self.pattern.children]
+        u = self.by_node(function[cells])[:, self.element.scalar.dofmap]
+        slopes = mesh.quadrature.slopes
+        return np.linalg.solve(slopes @ x, slopes @ u).swapaxes(2, 3)
 
-    def compile_laplacian(self) -> None:
-        """Call this before a loop over cells, which a rank without cells would skip. Collective."""
-        _ = self.laplacian
+    def value_range(self, function: np.ndarray) -> tuple[list[float], list[float]]:
+        """Return the least and the largest value of each component on the active nodes."""
+        values = self.by_node(function)
+        if self.inactive_nodes is not None:
+            values = values[~self.by_node(self.inactive_nodes)[:, :, 0]]
+        each = [values[..., c] for c in range(self.components)]
+        return [0.0 - largest(self.comm, -v) for v in each], [largest(self.comm, v) for v in each]
 
-    def apply_laplacian(self, cells: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """As `apply`, with that form on each component."""
-        pattern, (shared, count, _) = self.pattern.scalar, vectors.shape
-        by_component = vectors.reshape(shared, count, -1, self.components).swapaxes(2, 3)
-        apart = np.ascontiguousarray(by_component).reshape(shared, count * self.components, -1)
-        elements = self.laplacian.elements(cells)
-        matrices = CellMatrices(elements, pattern.children, pattern.node_count)
-        products = _applied(matrices, apart).reshape(len(cells), count, self.components, -1)
-        return products.swapaxes(2, 3).reshape(len(cells), count, -1)
+    def filled(self, function: np.ndarray) -> np.ndarray:
+        """Return a function for users, with the mean of nearby values at the inactive nodes."""
+        if self.inactive_nodes is None:
+            return function
+        means = self.prolong(self._star_means(function, ~self.inactive_nodes))
+        return np.where(self.inactive_nodes & ~self.fixed.nodes, means, function)
 
-    def without_offset(self, values: np.ndarray) -> np.ndarray:
-        """Some cells' values minus those at their first node, to keep a gradient's digits."""
-        return values - np.tile(values[:, : self.components], self.pattern.scalar.node_count)
+    def at_vertices(self, function: np.ndarray) -> np.ndarray:
+        """Return a function's values at all coarse vertices. Inactive ones get a nearby mean."""
+        values = self.topology.vertex_values(function)
+        if self.inactive_nodes is None:
+            return values
+        is_inactive = self.topology.vertex_values(self.inactive_nodes & ~self.fixed.nodes) > 0
+        means = self._star_means(function, ~self.inactive_nodes)
+        return np.where(is_inactive & ~self.fixed.vertices, means, values)
 
-    def squared_seminorms(self, *functions: np.ndarray) -> np.ndarray:
-        """|f|₁² on each local cell, (functions, cells)."""
-        self.compile_laplacian()
-        out = np.zeros((len(functions), len(self.dofs)))
-        for cells in self.hierarchy.chunks():
-            vectors = np.stack([self.without_offset(f[cells]) for f in functions], axis=1)
-            out[:, cells] = np.einsum("cfn,cfn->fc", vectors, self.apply_laplacian(cells, vectors))
-        return np.maximum(out, 0)
+    def _star_means(self, function: np.ndarray, is_active: np.ndarray) -> np.ndarray:
+        """Return at each vertex a weighted mean over the active nodes of its star, if any."""
+        sums = self.topology.vertex_sums((function * is_active) @ self.element.hats.T)
+        sizes = self.topology.vertex_sums(is_active @ self.element.hats.T)
+        whole = [a.reshape(-1, self.components).sum(axis=0) for a in (sums, sizes)]
+        means = np.resize(whole[0] / whole[1].clip(min=1e-300), len(sums))
+        return np.divide(sums, sizes, out=means, where=sizes > 0)
 
-    def seminorms(self, *functions: np.ndarray) -> np.ndarray:
-        """|f|₁ of each function."""
-        return np.sqrt(total(self.comm, self.squared_seminorms(*functions).sum(axis=1)))
-
-    def rounding_seminorm(self, function: np.ndarray, negligible: float = 0.0) -> float:
-        """The seminorm of a function's rounding errors, or of a `negligible` height if larger."""
-        extent = self.topology.extent.tolist()
-        height = largest(self.comm, max(function.max(initial=0), -function.min(initial=0)))
-        return max(NOISE * height, negligible) * math.sqrt(math.prod(extent)) / min(extent)
-
-    def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
-        """‖f‖₀ of each function."""
-        rule, sums = self.hierarchy.quadrature, np.zeros(len(functions))
-        for cells in self.hierarchy.chunks():
-            weights = rule.determinants(cells) * rule.weights
-            if self.hierarchy.active is not None:
-                weights = weights * self.hierarchy.active[cells, :, None]
-            for k, function in enumerate(functions):
-                at_children = function[cells][:, self.pattern.children]
-                at_children = at_children.reshape(*at_children.shape[:2], -1, self.components)
-                at_points = np.tensordot(at_children, rule.shapes, (2, 1))
-                sums[k] += ((at_points**2).sum(axis=2) * weights).sum()
-        return np.sqrt(total(self.comm, sums))
-
-
-def _applied(matrices: CellMatrices, vectors: np.ndarray) -> np.ndarray:
-    work = aligned(2 * matrices.nodes * (vectors.shape[1] + LANES))
-    return apply_elements(matrices, vectors, work)
+    def _outside(self, active: np.ndarray) -> np.ndarray:
+        """Mark the nodes that none of these fine cells has."""
+        scalar = self.element.scalar
+        is_used = np.zeros((len(active), scalar.node_count), bool)
+        cells, children = np.nonzero(active)
+        for column in scalar.dofmap.T:
+            is_used[cells, column[children]] = True
+        return ~self.in_all_cells(is_used.repeat(self.components, axis=1))

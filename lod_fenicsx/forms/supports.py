@@ -12,7 +12,7 @@ from lod_fenicsx.forms.domains import integration_domain
 from lod_fenicsx.forms.motions import Motions
 from lod_fenicsx.forms.quadrature import EVERYWHERE, subdomains_of
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.runtime.parallel import total
 
 # The energy of a motion that is free is below this share of the terms that cancel in it.
@@ -24,7 +24,9 @@ def check_held(
 ) -> None:
     """Try the motions that the conditions leave free, at some constant values of u. Collective."""
     # Several fields can move together in further ways, as a plate tilts with its rotations.
-    motions = space.linear_motions if space.composition.has_several else space.motions
+    motions, shape = space.motions, (space.components, space.pattern.dim)
+    if space.composition.has_several:
+        motions = space.motions_with(np.eye(shape[0] * shape[1]).reshape(-1, *shape))
     for part, free in motions.free.items():
         cells = np.flatnonzero(motions.part[space.topology.owned] == part)
         # What resists a motion usually does so in every cell, so one cell is tried first.
@@ -33,7 +35,7 @@ def check_held(
             if not len(loose := space.comm.bcast(_without_energy(energies))):
                 break
         else:
-            point = place(space.topology.centres[np.argmax(motions.part == part)])
+            point = point_text(space.topology.centres[np.argmax(motions.part == part)])
             where = "" if (motions.part == part).all() else f" on the part of the mesh at {point}"
             raise InputError(
                 f"The problem is singular{where}: u is fixed only up to "
@@ -55,7 +57,7 @@ def _energies(
     for cells in space.hierarchy.chunks(chosen):
         moved = free.T @ motions.on_cells(cells)
         for k, value in enumerate(states):
-            at = {u: np.full((len(cells), space.pattern.node_count), value)}
+            at = {u: np.full((len(cells), space.element.node_count), value)}
             elements = jacobian.elements(cells, at)
             for j, (a, w) in enumerate([(elements, moved), (np.abs(elements), np.abs(moved))]):
                 energies[k, j] += (space.apply(a, w) @ w.mT).sum(axis=0).T
@@ -75,12 +77,12 @@ def _without_energy(energies: np.ndarray) -> np.ndarray:
 
 def check_point_loads(F: ufl.Form, space: FineSpace) -> None:
     """Refuse an integral over chosen vertices that are all fixed. Collective."""
-    is_fixed, pattern = space.by_node(space.fixed_nodes).all(axis=2), space.pattern.scalar
+    is_fixed = space.by_node(space.fixed.nodes).all(axis=2)
     for integral in F.integrals_by_type("vertex"):
         for name in set(subdomains_of(integral)) - {EVERYWHERE}:
             entities = integration_domain(F, "vertex", name, space.hierarchy).entities
-            cells, children = np.divmod(entities[:, 0], pattern.child_count)
-            fixed = is_fixed[cells, pattern.children[children, entities[:, 1]]]
+            cells, children = np.divmod(entities[:, 0], space.pattern.child_count)
+            fixed = is_fixed[cells, space.element.scalar.dofmap[children, entities[:, 1]]]
             held, count = total(space.comm, np.array([fixed.sum(), len(fixed)]))
             if 0 < held == count:
                 raise InputError(

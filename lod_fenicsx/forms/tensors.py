@@ -13,7 +13,8 @@ from lod_fenicsx.errors import TensorError
 from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.tensors import mean_block_tensors, mean_tensors
-from lod_fenicsx.mesh.hierarchy import Hierarchy, place
+from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.precision import ROW_ERROR
 
 #: Above this contrast the paper's correctors decay too slowly, and `auto` takes the weighted I_H.
@@ -24,7 +25,7 @@ _NO_SHEAR = 100 * ROW_ERROR
 
 def tensor_size(hierarchy: Hierarchy) -> int:
     """The number of rows of that matrix."""
-    return len(gradient_basis(hierarchy.unknowns.components, hierarchy.pattern.dim))
+    return len(gradient_basis(hierarchy.element.components, hierarchy.pattern.dim))
 
 
 def tensors_of(
@@ -35,8 +36,8 @@ def tensors_of(
     Args:
         basis: Other gradients than those of `gradient_basis`.
     """
-    count, dim = hierarchy.unknowns.components, hierarchy.pattern.dim
-    where = hierarchy.geometry(cells), hierarchy.quadrature.volumes(cells)
+    count, dim = hierarchy.element.components, hierarchy.pattern.dim
+    where = hierarchy.mesh.geometry(cells), hierarchy.mesh.quadrature.volumes(cells)
     if count == 1:
         return mean_tensors(elements, *where, dim)
     return mean_block_tensors(
@@ -53,12 +54,12 @@ def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np
     Returns:
         (cells, children, components, dim).
     """
-    hierarchy, pattern = space.hierarchy, space.pattern.scalar
+    hierarchy, pattern = space.hierarchy, space.pattern
     out = np.empty((hierarchy.cell_count, pattern.child_count, space.components, pattern.dim))
     for cells in hierarchy.chunks():
-        x = hierarchy.places(cells, is_relative=True)[:, pattern.children]
+        x = hierarchy.mesh.points(cells, is_relative=True)[:, pattern.children]
         integrals = np.einsum("ckai,ckad->ckid", terms(cells).reshape(*x.shape[:3], -1), x)
-        out[cells] = integrals / hierarchy.quadrature.volumes(cells)[:, :, None, None]
+        out[cells] = integrals / hierarchy.mesh.quadrature.volumes(cells)[:, :, None, None]
     return out
 
 
@@ -77,10 +78,8 @@ def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool)
     if not is_wrong.any():
         return
     cell, child = np.argwhere(is_wrong)[0]
-    point, is_body = (
-        hierarchy.child_centres(np.array([cell]))[0, child],
-        hierarchy.unknowns.components > 1,
-    )
+    point = hierarchy.mesh.child_centres(np.array([cell]))[0, child]
+    is_body = hierarchy.element.components > 1
     raise not_definite(point, traces[cell, child], depends_on_u, is_body)
 
 
@@ -99,7 +98,7 @@ def not_definite(point: np.ndarray, trace: float, depends_on_u: bool, is_body: b
             " If the law degenerates at the linearization point, as the p-Laplacian does at "
             "grad u = 0, regularise it, or choose another linearize_at or linearization."
         )
-    return TensorError(f"The corrector tensor {fault} at {place(point)}. {advice}")
+    return TensorError(f"The corrector tensor {fault} at {point_text(point)}. {advice}")
 
 
 def is_high(contrast: float) -> bool:

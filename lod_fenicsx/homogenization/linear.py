@@ -75,7 +75,7 @@ class LinearSample(Tested):
             tensors /= 1 + symmetric
             traces[cells] = definite_traces(tensors, len(basis)) + are_fluids(tensors, basis)
             if (traces[cells] > 0)[conducts[cells]].all():
-                volumes, own = hierarchy.quadrature.volumes(cells), inside[cells]
+                volumes, own = hierarchy.mesh.quadrature.volumes(cells), inside[cells]
                 census.add(
                     tensors[own], volumes[own], None if labels is None else labels[cells][own]
                 )
@@ -88,9 +88,9 @@ class LinearSample(Tested):
             for cells in hierarchy.chunks():
                 elements(cells, symmetric=True)
         with fail_together(hierarchy.comm):
-            check_definite(hierarchy.with_active(conducts), traces, form.reads(equation.u))
+            check_definite(replace(hierarchy, active=conducts), traces, form.reads(equation.u))
         bilinear = gradient_jacobian(equation.flux_form, equation.u)
-        action = Action(equation, bilinear, hierarchy.with_active(conducts))
+        action = Action(equation, bilinear, replace(hierarchy, active=conducts))
         self._unassembled = action.in_place_of(self._matrix, equation.space.zeros())
         self.conditioning, self._is_rounded = Conditioning(), False
         is_porous, loads = anywhere(hierarchy.comm, (~conducts & inside).any()), self._find_loads()
@@ -152,7 +152,7 @@ class LinearSample(Tested):
                 )
                 if space is not None and not self.gives_way[k]:
                     active = ~active if space.hierarchy.active is None else space.hierarchy.active
-                    is_idle = False if space.idle_nodes is None else space.idle_nodes
+                    is_idle = False if space.inactive_nodes is None else space.inactive_nodes
                     u = np.where(is_idle, u, self._space.unbatched(self.solutions[k]))
                 flux = mean_flux(whole, partial(self._terms, u)) * active[:, :, None, None]
                 if lattice is None or not lattice.is_mesh:
@@ -192,14 +192,14 @@ class LinearSample(Tested):
 
     def _elements(self, cells: np.ndarray) -> np.ndarray:
         equation = self._equation
-        zero = np.zeros((len(cells), equation.space.pattern.node_count))
+        zero = np.zeros((len(cells), equation.space.element.node_count))
         matrices = equation.flux_jacobian.elements(cells, {equation.u: zero})
         matrices[~self.sample.conducts[cells]] = 0.0
         return matrices
 
     def _terms(self, u: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The element vectors of the flux."""
-        corners = u[cells][:, self._equation.space.pattern.children]
+        corners = u[cells][:, self._equation.space.element.dofmap]
         return np.einsum("ckab,ckb->cka", self._elements(cells), corners)
 
     def _tensor(self, tolerance: float, options: PetscOptions, wanted: str) -> np.ndarray:
@@ -245,9 +245,9 @@ class LinearSample(Tested):
         for k in loads:
             if units[k][:, experiment.spans].any():
                 given = self.sample.linear(units[k])
-                if fine.idle_nodes is not None:
+                if fine.inactive_nodes is not None:
                     # The matrix still has the pieces that are cut off. A constant has no flux.
-                    given[fine.idle_nodes] = 0.0
+                    given[fine.inactive_nodes] = 0.0
                 # With a copy, a load's result does not depend on what the others' solves have seen.
                 self._find_solution(k, space.batched(given), copy(solver), tolerance)
             progress.advance("Loads", k + 1, len(units))

@@ -192,8 +192,8 @@ class _Path:
         factors = linear.loads.factors(gradient) * linear.gives_way
         gradient = gradient - np.tensordot(factors, linear.loads.units, 1)
         w = self._batched.plus(-self._sample.linear(gradient), 1.0, solution)
-        w[space.fixed_nodes] = 0.0
-        return w if space.idle_nodes is None else w * ~space.idle_nodes
+        w[space.fixed.nodes] = 0.0
+        return w if space.inactive_nodes is None else w * ~space.inactive_nodes
 
 
 def _stiffness_at_rest(equation: Equation) -> ElementMatrices:
@@ -202,7 +202,7 @@ def _stiffness_at_rest(equation: Equation) -> ElementMatrices:
 
 def _under_a_mean_gradient(given: Equation, w: fem.Function) -> tuple[fem.Constant, ufl.Form]:
     """G, and the flux term with G x + w in the place of u."""
-    u, mesh, lower = given.u, w.function_space.mesh, given.space.hierarchy.lower
+    u, mesh, lower = given.u, w.function_space.mesh, given.space.hierarchy.mesh.lower
     gradient = fem.Constant(mesh, np.zeros(ufl.grad(u).ufl_shape))
     linear = ufl.dot(gradient, ufl.SpatialCoordinate(mesh) - fem.Constant(mesh, lower))
     stand_ins = {ufl.grad(u): gradient + ufl.grad(w), u: linear + w}

@@ -3,7 +3,7 @@
 Under a mean gradient G, the solution is u = G x + w. The boundaries decide in which space w lies.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
@@ -40,7 +40,7 @@ def check_boundary(boundary: str, components: int) -> None:
 def box_for(hierarchy: Hierarchy, boundary: str, components: int) -> Hierarchy:
     """The meshes with the periodicity that these boundaries need. Collective."""
     check_boundary(boundary, components)
-    volume = sum(hierarchy.quadrature.volumes(cells).sum() for cells in hierarchy.chunks())
+    volume = sum(hierarchy.mesh.quadrature.volumes(cells).sum() for cells in hierarchy.chunks())
     if (share := hierarchy.comm.allreduce(volume) / hierarchy.topology.extent.prod()) < 1 - 1e-5:
         raise InputError(
             f"Effective properties are those of a box, but the mesh fills only {share:.3%} of its "
@@ -61,9 +61,12 @@ class Sample:
 
     def __init__(self, whole: FineSpace, boundary: str, conducts: np.ndarray) -> None:
         self.whole, self.boundary, hierarchy = whole, boundary, whole.hierarchy
-        self._pieces, self.size = Pieces(hierarchy, conducts), hierarchy.upper - hierarchy.lower
-        self.x = hierarchy.x[:, : len(self.size)][hierarchy.by_cell(hierarchy.x_dofs)]
-        self.x -= hierarchy.lower
+        self._pieces, self.size = (
+            Pieces(hierarchy, conducts),
+            hierarchy.upper - hierarchy.mesh.lower,
+        )
+        self.x = hierarchy.mesh.x[:, : len(self.size)][hierarchy.mesh.point_numbers()]
+        self.x -= hierarchy.mesh.lower
         self.conducts = conducts
 
     def linear(self, gradient: np.ndarray) -> np.ndarray:
@@ -95,8 +98,8 @@ class Sample:
         active = pieces.children_of(is_kept)
         # The solvers expect a singular matrix only if they are told of inactive cells.
         is_partial = is_loose or anywhere(whole.comm, not active.all())
-        hierarchy = whole.hierarchy.with_active(active if is_partial else None)
-        condition = whole.condition(fixed, fem.Function(whole.V))
+        hierarchy = replace(whole.hierarchy, active=active if is_partial else None)
+        condition = whole.fixed.condition(fixed, fem.Function(whole.V))
         return Experiment(FineSpace(whole.V, hierarchy, [condition]), spans)
 
     def _sides(self) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from lod_fenicsx.linear.matrix import FineMatrix, stencil_of
 from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.linear.sparse import SparseSolver, SparseSystem, multigrid_cycle, summed_matrix
-from lod_fenicsx.precision import ROW_ERROR
+from lod_fenicsx.precision import ROW_ERROR, loose_share
 from lod_fenicsx.runtime.petsc_options import (
     PetscOptions,
 )
@@ -25,7 +25,7 @@ from lod_fenicsx.runtime.shared_vector import SharedVector
 
 def shift_for(fine: FineSpace) -> float:
     """By what share the diagonal is raised, so that rounding leaves the matrix definite."""
-    return ROW_ERROR if fine.hierarchy.active is None else fine.loose_share
+    return ROW_ERROR if fine.hierarchy.active is None else loose_share(fine.components)
 
 
 class Assembled:
@@ -40,7 +40,7 @@ class Assembled:
     def build(self, matrix: FineMatrix, conditioning: Conditioning) -> Inverse:
         space, values = matrix.space, matrix.values.symmetric
         if self._grid is None or self._grid.space is not space:
-            self._grid = Grid(space, space.fine.pattern)
+            self._grid = Grid(space, space.fine.element)
         with event("Factor"):
             kind = self._is_direct, conditioning.may_replicate
             solver = AssembledSolver(self._grid, values, space.free, self._options, kind)
@@ -67,11 +67,11 @@ class AssembledSolver:
         options: PetscOptions,
         kind: tuple[bool, bool],
     ) -> None:
-        self._grid, comm, pattern = grid, grid.space.comm, grid.pattern
-        is_free = is_free & (grid.summed(values[:, : pattern.node_count]) != 0)
+        self._grid, comm, element = grid, grid.space.comm, grid.element
+        is_free = is_free & (grid.summed(values[:, : element.node_count]) != 0)
         # Multigrid needs all components of a node, so a fixed one stays as a row of its own.
-        by_node = is_free.reshape(len(values), pattern.scalar.node_count, pattern.components, BATCH)
-        rows, names, first = grid.number(by_node.any(axis=2).repeat(pattern.components, axis=1))
+        by_node = is_free.reshape(len(values), element.scalar.node_count, element.components, BATCH)
+        rows, names, first = grid.number(by_node.any(axis=2).repeat(element.components, axis=1))
         self._rows, self._work = np.where(is_free, rows, len(names)), np.zeros(len(names) + 1)
         self.system: SparseSystem | None = None
         self._solver: SparseSolver | None = None
@@ -80,13 +80,13 @@ class AssembledSolver:
             return
         self._shared = SharedVector(comm, first[comm.rank + 1] - first[comm.rank], names)
         starts, columns, entries = compressed_rows(
-            stencil_of(pattern), values, self._rows, names, pattern.components > 1
+            stencil_of(element), values, self._rows, names, element.components > 1
         )
         held = sparse.csr_array((entries, columns, starts), shape=(len(names), first[-1]))
-        matrix = summed_matrix(comm, held, (names, first), pattern.components, shift_for(fine))
+        matrix = summed_matrix(comm, held, (names, first), element.components, shift_for(fine))
         del held, columns, entries
         self._solution, self._load = matrix.createVecs()
-        cycle = partial(multigrid_cycle, pattern.dim, self._motions)
+        cycle = partial(multigrid_cycle, element.pattern.dim, self._motions)
         self._solver = SparseSolver(matrix, options, *kind, cycle)
         if self._solver.is_indefinite:
             raise NotDefinite("The matrix is not positive definite.")
@@ -108,12 +108,12 @@ class AssembledSolver:
     def _motions(self) -> Iterator[PETSc.Vec]:
         """The constants and rigid motions."""
         grid, fine = self._grid, self._grid.space.fine
-        points = grid.pattern.scalar.hats.T @ fine.hierarchy.corners()
-        if grid.pattern.refinement == fine.pattern.refinement:
-            points = fine.hierarchy.places()
+        points = grid.element.scalar.hats.T @ fine.hierarchy.mesh.corners()
+        if grid.element.pattern.refinement == fine.pattern.refinement:
+            points = fine.hierarchy.mesh.points()
         self._gather(grid.zeros() + 1, copies := self._load.duplicate())
         for motion in fine.motions.at(points):
-            values = grid.space.batched(motion.reshape(len(points), grid.pattern.node_count))
+            values = grid.space.batched(motion.reshape(len(points), grid.element.node_count))
             self._gather(values, vector := self._load.duplicate())
             vector.array[:] /= copies.array_r.clip(min=1)
             yield vector

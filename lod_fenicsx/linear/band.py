@@ -24,7 +24,7 @@ class Band:
 
     def __init__(self, space: BatchedSpace) -> None:
         self._comm, edges = space.comm, space.stencil.edges
-        places, names, first = Grid(space, space.fine.pattern).number(space.free)
+        places, names, first = Grid(space, space.fine.element).number(space.free)
         self.size = size = int(first[-1])
         rows = np.append(names, size)[places]
         pairs = rows[:, edges].transpose(2, 0, 1, 3).reshape(2, -1)

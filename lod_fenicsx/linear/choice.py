@@ -13,7 +13,7 @@ from lod_fenicsx.linear.preconditioner import Preconditioner
 from lod_fenicsx.linear.sparse import has_boomeramg
 from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
-from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.runtime.petsc_options import PetscOptions, factorization_package
 
 #: By the names of `linear_solver`. The second argument says whether all builds get one matrix.
@@ -96,15 +96,15 @@ def may_factor_whole(work: Work, fine: FineSpace) -> bool:
 
 
 def candidates(
-    work: Work, pattern: Subdivision, unknowns: int, contrast: float = 1.0
+    work: Work, element: Element, unknowns: int, contrast: float = 1.0
 ) -> list[Candidate]:
     """In the order of their cost. The last is the stars, which no contrast slows down."""
-    found = [_first(work, pattern, unknowns, contrast)]
+    found = [_first(work, element, unknowns, contrast)]
     if work.wanted == "auto" and found[0].name == "multigrid":
         if work.is_repeated:
             # An inspection takes M⁻¹r for the error.
             found[0] = found[0]._replace(least=SHARP)
-        elif _has_costly_stars(pattern):
+        elif _has_costly_stars(element):
             found.append(Candidate("amg", "multigrid converged too slowly"))
     if found[0].name != "stars":
         slow = " and ".join(candidate.name for candidate in found)
@@ -112,29 +112,33 @@ def candidates(
     return found
 
 
-def _first(work: Work, pattern: Subdivision, unknowns: int, contrast: float) -> Candidate:
+def _first(work: Work, element: Element, unknowns: int, contrast: float) -> Candidate:
     """For each unknown, the set-up of the stars costs about r in 2D but r³ in 3D."""
     if work.wanted != "auto":
         return Candidate(work.wanted, f'linear_solver = "{work.wanted}"')
-    suits_multigrid = pattern.refinement > 1 and halves_well(pattern.refinement)
-    if work.is_repeated and not (pattern.dim == 3 and suits_multigrid and unknowns >= _SMALL):
+    suits_multigrid = element.pattern.refinement > 1 and halves_well(element.pattern.refinement)
+    if work.is_repeated and not (
+        element.pattern.dim == 3 and suits_multigrid and unknowns >= _SMALL
+    ):
         return Candidate("stars", "many solves will repay its set-up")
-    if unknowns < _SMALL or pattern.dim == 1:
+    if unknowns < _SMALL or element.pattern.dim == 1:
         return Candidate("stars", "its set-up is cheap on so small a problem")
-    is_plane_scalar = pattern.dim == 2 and pattern.components == 1
-    if pattern.refinement <= (2 if is_plane_scalar else 1):
+    is_plane_scalar = element.pattern.dim == 2 and element.components == 1
+    if element.pattern.refinement <= (2 if is_plane_scalar else 1):
         return Candidate("amg", "the coarse mesh is too fine to factor cheaply")
     if not suits_multigrid:
         return Candidate("stars", "the refinement has a prime factor too large for multigrid")
-    if pattern.dim == 2 and not (is_plane_scalar and contrast <= _MILD):
+    if element.pattern.dim == 2 and not (is_plane_scalar and contrast <= _MILD):
         return Candidate("stars", "its set-up is cheap in 2D")
     return Candidate("multigrid", "it needs no factors", _PATIENCE)
 
 
-def _has_costly_stars(pattern: Subdivision) -> bool:
+def _has_costly_stars(element: Element) -> bool:
     """Whether BoomerAMG is there, and is set up much faster."""
     is_large_scalar = (
-        pattern.dim == 3 and pattern.components == 1 and pattern.refinement > _CHEAP_STARS
+        element.pattern.dim == 3
+        and element.components == 1
+        and element.pattern.refinement > _CHEAP_STARS
     )
     return is_large_scalar and has_boomeramg()
 
@@ -149,16 +153,16 @@ def halves_well(refinement: int) -> bool:
     return 6 ** refinement.bit_length() % refinement == 0
 
 
-def preconditioner_bytes(wanted: str, pattern: Subdivision, cells: int, active: float) -> int:
+def preconditioner_bytes(wanted: str, element: Element, cells: int, active: float) -> int:
     """With the matrix, if this share of the fine cells takes part."""
     if wanted == "stars":
-        return star_bytes(pattern, cells, active)
-    entries = cells * (pattern.node_count + len(stencil_of(pattern).edges))
+        return star_bytes(element, cells, active)
+    entries = cells * (element.node_count + len(stencil_of(element).edges))
     if wanted == "multigrid":
-        return int(8 * (1.4 * entries + 5 * cells * pattern.node_count))
-    dim, count = pattern.dim, pattern.components
-    boxes = cells / CELL_TYPES[pattern.cell_type.name].cells_per_box
-    nodes = active * boxes * pattern.refinement**dim
+        return int(8 * (1.4 * entries + 5 * cells * element.node_count))
+    dim, count = element.pattern.dim, element.components
+    boxes = cells / CELL_TYPES[element.pattern.cell_type.name].cells_per_box
+    nodes = active * boxes * element.pattern.refinement**dim
     # The entries of a factor under nested dissection (George, 1973).
     factor = count**2 * nodes * (2, 4 * math.log2(nodes + 2), 12 * nodes ** (1 / 3))[dim - 1]
     return int(8 * entries + active * 80 * entries + (wanted == "direct") * 8 * factor)

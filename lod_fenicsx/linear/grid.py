@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.kernels.multigrid import spread_copies, sum_copies
 from lod_fenicsx.linear.matrix import BatchedSpace
-from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import consecutive
@@ -41,12 +41,12 @@ class Grid:
         sums: A skeleton vector to work in.
     """
 
-    def __init__(self, space: BatchedSpace, pattern: Subdivision) -> None:
-        self.space, self.pattern, comm = space, pattern, space.comm
+    def __init__(self, space: BatchedSpace, element: Element) -> None:
+        self.space, self.element, comm = space, element, space.comm
         # The components of a node stay side by side.
-        topology, count = space.fine.hierarchy.topology, pattern.components
+        topology, count = space.fine.hierarchy.topology, element.components
         # At a low refinement the faces, or even the edges, have no nodes. Their slots come last.
-        slot_sizes = np.trim_zeros(np.diff(pattern.scalar.slot_start[:-1]), "b")
+        slot_sizes = np.trim_zeros(np.diff(element.scalar.slot_start[:-1]), "b")
         entities = topology.entities[:, : len(slot_sizes)]
         sizes = np.zeros(entities.max() + 1, np.int64)
         sizes[entities] = count * slot_sizes
@@ -59,11 +59,11 @@ class Grid:
         self.sums = np.zeros(len(self._is_owned))
 
         cells, starts = topology.cells[topology.owned], starts_in(held, sizes // count)
-        first = pattern.scalar.skeleton_entries(cells, entities, starts)
+        first = element.scalar.skeleton_entries(cells, entities, starts)
         shape = space.batches * BATCH, first.shape[1], count
         nodes = np.full(shape, len(self.sums) - 1, np.int32)
         nodes[: len(first)] = count * first[:, :, None] + np.arange(count)
-        self.positions = nodes.reshape(-1, BATCH, pattern.skeleton_count).swapaxes(1, 2).copy()
+        self.positions = nodes.reshape(-1, BATCH, element.skeleton_count).swapaxes(1, 2).copy()
 
         self._exchange: tuple[SharedVector, PETSc.Vec] | None = None
         self._shared_count, sizes = sizes[shared].sum(), sizes * is_shared
@@ -75,7 +75,7 @@ class Grid:
 
     def zeros(self) -> np.ndarray:
         """A batched array with an entry for each node."""
-        return self.space.zeros(self.pattern.node_count)
+        return self.space.zeros(self.element.node_count)
 
     def sum_over_ranks(self) -> np.ndarray:
         """Complete `sums` with the other ranks' terms, and return it."""
@@ -100,7 +100,7 @@ class Grid:
 
     def number(self, is_used: np.ndarray) -> VectorNumbering:
         """Make the marked nodes the entries of a distributed vector."""
-        comm, skeleton = self.space.comm, self.pattern.skeleton_count
+        comm, skeleton = self.space.comm, self.element.skeleton_count
         is_held = self.on_skeleton(is_used.astype(float)) > 0
         is_own, inside = self._is_owned & is_held, is_used[:, skeleton:].swapaxes(1, 2)
         counts = comm.allgather(int(is_own.sum() + inside.sum()))

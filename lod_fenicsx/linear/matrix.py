@@ -23,8 +23,10 @@ from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix, Stencil
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.interiors import BatchedMatrices
 from lod_fenicsx.kernels.tensors import eigenvalue_means, extreme_means, ratio_range
+from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.mesh.pieces import Pieces
+from lod_fenicsx.precision import loose_share
 from lod_fenicsx.runtime.parallel import anywhere, combined, total
 from lod_fenicsx.runtime.progress import event
 
@@ -58,7 +60,7 @@ class BatchedSpace:
     """
 
     def __init__(self, fine: FineSpace) -> None:
-        self.fine, self.comm, self.stencil = fine, fine.comm, stencil_of(fine.pattern)
+        self.fine, self.comm, self.stencil = fine, fine.comm, stencil_of(fine.element)
         self.batches = -(-fine.hierarchy.cell_count // BATCH)
         self.scales: Scales | None = None
         self.balance: np.ndarray | None = None
@@ -72,7 +74,7 @@ class BatchedSpace:
 
     def zeros(self, entries: int | None = None) -> np.ndarray:
         """A batched array, by default with an entry for each node."""
-        return _zeros(self.batches, self.fine.pattern.node_count if entries is None else entries)
+        return _zeros(self.batches, self.fine.element.node_count if entries is None else entries)
 
     def batched(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """(local cells, entries) in batched form."""
@@ -118,6 +120,16 @@ class BatchedSpace:
             return combined(self.comm, self._edge_energies(function).sum()) ** 0.5
         return float((self.field_seminorms(function) / self.scales.sizes).max())
 
+    @cached_property
+    def _may_float(self) -> bool:
+        """Whether some part of u may have a level that no condition fixes. Collective."""
+        fine = self.fine
+        floats = bool(fine.motions.free)
+        if floats or (active := fine.hierarchy.active) is None:
+            return floats
+        is_fixed = fine.by_node(fine.fixed.nodes).all(axis=2)
+        return not Pieces(fine.hierarchy, active).touching(is_fixed).all()
+
     def norm(self, function: np.ndarray) -> float:
         """The size of a change of u. Collective.
 
@@ -125,7 +137,7 @@ class BatchedSpace:
         So there ‖f‖₀, divided by the length of the domain, counts as well.
         """
         seminorm, fine = self.seminorm(function), self.fine
-        if not fine.may_float:
+        if not self._may_float:
             return seminorm
         if self.scales is not None:
             function = function / fine.constant(self.scales.sizes[fine.composition.field])[:, None]
@@ -135,18 +147,18 @@ class BatchedSpace:
     def rounding(self, u: np.ndarray, negligible: float = 0.0) -> float:
         """The `seminorm` below which a function near u counts as constant. Collective."""
         if self.scales is None:
-            return self.fine.rounding_seminorm(u, negligible)
+            return self.fine.norms.rounding_seminorm(u, negligible)
         return float((self.scales.roundings / self.scales.sizes).max())
 
     def _edge_energies(self, function: np.ndarray) -> np.ndarray:
         out = np.empty(self.batches * BATCH)
-        stencil, (values, which, _) = stencil_of(self.fine.pattern.scalar), self._laplacian
+        stencil, (values, which, _) = stencil_of(self.fine.element.scalar), self._laplacian
         batched.edge_energies(stencil, (values, which), function, self.fine.components, out)
         return np.maximum(out, 0, out=out)[: self.fine.hierarchy.cell_count]
 
     @cached_property
     def _level_weight(self) -> float:
-        topology, nodes = self.fine.topology, self.fine.pattern.node_count
+        topology, nodes = self.fine.topology, self.fine.element.node_count
         return (
             math.sqrt(topology.extent.prod() / len(topology.cells) / nodes) / topology.extent.max()
         )
@@ -163,7 +175,7 @@ class BatchedSpace:
             with_means: Also measure each fine cell's tensor, as `FineMatrix.means`.
         """
         values, is_skew, means = self._assembled(
-            self.fine.pattern, elements, with_means, np.arange(self.fine.hierarchy.cell_count)
+            self.fine.element, elements, with_means, np.arange(self.fine.hierarchy.cell_count)
         )
         if means is not None and self.fine.components > 1:
             # Strains must be taken in the true coordinates, so a flat cell is accounted for here.
@@ -176,14 +188,14 @@ class BatchedSpace:
     @cached_property
     def pinned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The entries of a batched vector at the pinned nodes."""
-        cells, nodes = np.nonzero(self.fine.pinned_nodes)
+        cells, nodes = np.nonzero(self.fine.fixed.pinned)
         return cells // BATCH, nodes, cells % BATCH
 
     @cached_property
     def free(self) -> np.ndarray:
         """Which entries of a batched vector are neither fixed nor idle."""
-        idle = self.fine.idle_nodes
-        return self.batched(~(self.fine.fixed_nodes | (False if idle is None else idle))) > 0
+        idle = self.fine.inactive_nodes
+        return self.batched(~(self.fine.fixed.nodes | (False if idle is None else idle))) > 0
 
     @cached_property
     def _laplacian(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -195,7 +207,7 @@ class BatchedSpace:
         fine, count = self.fine, self.fine.hierarchy.cell_count
         first, which = _distinct_batches(fine.hierarchy)
         cells = (BATCH * first[:, None] + np.arange(BATCH)).ravel()
-        scalar, elements = fine.pattern.scalar, fine.laplacian.elements
+        scalar, elements = fine.element.scalar, fine.norms.laplacian.elements
         values, _, means = self._assembled(
             scalar, elements, fine.components > 1, cells[cells < count]
         )
@@ -205,21 +217,21 @@ class BatchedSpace:
         return values.symmetric, which, (means[:, :, 0] / means[:, :, 1].clip(min=1e-300))[places]
 
     def _assembled(
-        self, pattern: Subdivision, elements: ElementMatrices, with_means: bool, chosen: np.ndarray
+        self, element: Element, elements: ElementMatrices, with_means: bool, chosen: np.ndarray
     ) -> tuple[BatchedMatrix, bool, np.ndarray | None]:
-        hierarchy, stencil, is_skew = self.fine.hierarchy, stencil_of(pattern), False
+        hierarchy, stencil, is_skew = self.fine.hierarchy, stencil_of(element), False
         edges, batches = len(stencil.edges), -(-len(chosen) // BATCH)
         # Memory that is never written costs nothing, so a symmetric form pays for no skew part.
-        odd = edges * (1 + (pattern.components > 1 and self.fine.composition.has_several))
-        values = BatchedMatrix(*(_zeros(batches, n) for n in (pattern.node_count + edges, odd)))
-        means = np.empty((len(chosen), pattern.child_count, 2)) if with_means else None
+        odd = edges * (1 + (element.components > 1 and self.fine.composition.has_several))
+        values = BatchedMatrix(*(_zeros(batches, n) for n in (element.node_count + edges, odd)))
+        means = np.empty((len(chosen), element.pattern.child_count, 2)) if with_means else None
         with event("Assemble"):
             for places in hierarchy.chunks(np.arange(len(chosen))):
                 rows = slice(places[0], places[-1] + 1)
                 matrices = elements(cells := chosen[rows])
                 is_skew |= batched.assemble_cells(stencil, matrices, places[0], values)
-                if means is not None and pattern.components == 1:
-                    _measure(pattern, matrices, means[rows])
+                if means is not None and element.components == 1:
+                    _measure(element, matrices, means[rows])
                 elif means is not None:
                     basis = self.fine.composition.basis
                     tensors = tensors_of(hierarchy, matrices, cells, basis)
@@ -268,7 +280,7 @@ class FineMatrix:
 
     def entries(self) -> np.ndarray:
         """All cells' terms as one array: the diagonal, then (i, j) and (j, i) of each edge."""
-        (symmetric, skew), nodes = self.values, self.space.fine.pattern.node_count
+        (symmetric, skew), nodes = self.values, self.space.fine.element.node_count
         beside, odd = symmetric[:, nodes:], skew if len(skew) else 0.0
         has_both = len(skew) and skew.shape[1] > beside.shape[1]
         sides = np.split(skew, 2, axis=1) if has_both else (beside + odd, beside - odd)
@@ -281,7 +293,7 @@ class FineMatrix:
     def for_local_problems(self) -> BatchedMatrices:
         """The symmetric part, in which pinned nodes keep only their diagonal. Collective."""
         fine, edges, values = self.space.fine, self.space.stencil.edges, self.values.symmetric
-        pinned, nodes = fine.pinned_nodes, fine.pattern.node_count
+        pinned, nodes = fine.fixed.pinned, fine.element.node_count
         cells = np.flatnonzero(pinned.any(axis=1))
         if len(cells):
             values = values.copy()
@@ -290,12 +302,14 @@ class FineMatrix:
         if fine.hierarchy.active is None:
             return BatchedMatrices(values, self.shift, 0.0)
         least = float(self.diagonal.min(where=self.diagonal > 0, initial=np.inf))
-        return BatchedMatrices(values, fine.loose_share, combined(fine.comm, least, MPI.MIN))
+        return BatchedMatrices(
+            values, loose_share(fine.components), combined(fine.comm, least, MPI.MIN)
+        )
 
     @property
     def diagonal(self) -> np.ndarray:
         """Each cell's term of the diagonal, in batched form."""
-        return self.values.symmetric[:, : self.space.fine.pattern.node_count]
+        return self.values.symmetric[:, : self.space.fine.element.node_count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -330,9 +344,9 @@ class TensorMeans:
 
 
 @lru_cache(maxsize=8)
-def stencil_of(pattern: Subdivision) -> Stencil:
+def stencil_of(element: Element) -> Stencil:
     """The sparsity of a refined cell's matrix."""
-    nodes, children = pattern.node_count, pattern.children.astype(np.int64)
+    nodes, children = element.node_count, element.dofmap.astype(np.int64)
     rows, columns = np.broadcast_arrays(children[:, :, None], children[:, None, :])
     names = np.minimum(rows, columns) * nodes + np.maximum(rows, columns)
     edges = np.unique(names[rows != columns])
@@ -352,34 +366,34 @@ def _distinct_batches(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
     # With few children, comparing two cells takes as long as assembling one.
     if hierarchy.active is not None or count < 2 or hierarchy.pattern.child_count <= BATCH:
         return np.arange(count), np.arange(count)
-    corners = hierarchy.corners()
+    corners = hierarchy.mesh.corners()
     sides = (corners[:, 1:] - corners[:, :1]).reshape(len(corners), -1)
     # Sides that agree to nine digits of the least height of a cell get the same number.
     longest = np.abs(sides).max()
-    height = hierarchy.quadrature.cell_scales.min() / longest ** (corners.shape[2] - 1)
+    height = hierarchy.mesh.quadrature.cell_scales.min() / longest ** (corners.shape[2] - 1)
     digits = np.rint(sides / (1e-9 * max(height, 1e-9 * longest))).astype(np.int64)
     # A sum with random factors, which wraps round, tells such rows apart.
     factors = np.random.default_rng(0).integers(2**63, size=sides.shape[1] + BATCH)
     keys = np.zeros(count * BATCH, np.int64)
     keys[: len(sides)] = digits @ factors[BATCH:]
     # A curved cell is like no other.
-    keys[hierarchy.curved] += (1 + hierarchy.curved) * factors[0]
+    keys[hierarchy.mesh.curved] += (1 + hierarchy.mesh.curved) * factors[0]
     _, first, which = np.unique(keys.reshape(count, BATCH) @ factors[:BATCH], True, True)
     order = first.argsort()
     return first[order], order.argsort()[which]
 
 
-def _measure(pattern: Subdivision, matrices: np.ndarray, out: np.ndarray) -> None:
-    weights = _regular_weights(pattern)
+def _measure(element: Element, matrices: np.ndarray, out: np.ndarray) -> None:
+    weights = _regular_weights(element)
     tensors = matrices.reshape(-1, len(weights)) @ weights
-    eigenvalue_means(tensors[None], pattern.dim, out)
+    eigenvalue_means(tensors[None], element.pattern.dim, out)
 
 
 @lru_cache(maxsize=8)
-def _regular_weights(pattern: Subdivision) -> np.ndarray:
+def _regular_weights(element: Element) -> np.ndarray:
     """They turn an element matrix K into the triangle of xᵀKx, on a cell with edges of 1."""
-    x = basix.geometry(pattern.cell_type)
-    if pattern.is_simplex:
-        x = x @ np.linalg.cholesky((1 + np.eye(pattern.dim)) / 2)
-    i, j = np.triu_indices(pattern.dim)
+    x = basix.geometry(element.pattern.cell_type)
+    if element.pattern.is_simplex:
+        x = x @ np.linalg.cholesky((1 + np.eye(element.pattern.dim)) / 2)
+    i, j = np.triu_indices(element.pattern.dim)
     return np.ascontiguousarray((x[:, None, i] * x[:, j]).reshape(len(x) ** 2, -1))

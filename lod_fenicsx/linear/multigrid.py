@@ -20,8 +20,8 @@ from lod_fenicsx.linear.grid import Grid
 from lod_fenicsx.linear.matrix import Apply, FineMatrix, stencil_of
 from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.rounding import Conditioning
-from lod_fenicsx.mesh.components import component_pattern
-from lod_fenicsx.mesh.subdivision import Subdivision, subdivide
+from lod_fenicsx.mesh.element import Element, element_on
+from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.petsc_options import PetscOptions, coarse_factorization
 from lod_fenicsx.runtime.progress import event
@@ -43,7 +43,7 @@ class Multigrid:
     def build(self, matrix: FineMatrix, conditioning: Conditioning) -> Inverse:
         space, fine = matrix.space, matrix.space.fine
         if not self._grids or self._grids[0].space is not space:
-            self._grids = [Grid(space, pattern) for pattern in patterns_below(fine.pattern)]
+            self._grids = [Grid(space, element) for element in elements_below(fine.element)]
         values, shift = matrix.values.symmetric, shift_for(fine)
         is_free: np.ndarray | bool = space.free
         levels = []
@@ -52,7 +52,7 @@ class Multigrid:
                 levels.append(level := MultigridLevel(grid, coarser, values, is_free))
                 values, is_free = level.coarse_matrix(0.0 if levels[1:] else shift), True
         with event("Coarse"):
-            is_direct = coarse_factorization(len(fine.fixed_vertices), fine.pattern.dim)
+            is_direct = coarse_factorization(len(fine.fixed.vertices), fine.pattern.dim)
             kind = is_direct, conditioning.may_replicate
             coarsest = AssembledSolver(self._grids[-1], values, is_free, self._options, kind)
         cycle: Apply = coarsest.apply
@@ -71,9 +71,9 @@ class MultigridLevel:
     def __init__(
         self, grid: Grid, coarser: Grid, matrix: np.ndarray, is_free: np.ndarray | bool
     ) -> None:
-        self._grid, self._coarser, nodes = grid, coarser, grid.pattern.node_count
-        self._up, self._down, self._galerkin = _transfers(grid.pattern, coarser.pattern)
-        edges = stencil_of(grid.pattern).edges
+        self._grid, self._coarser, nodes = grid, coarser, grid.element.node_count
+        self._up, self._down, self._galerkin = _transfers(grid.element, coarser.element)
+        edges = stencil_of(grid.element).edges
         first = np.searchsorted(edges[:, 0], np.arange(nodes + 1)).astype(np.int32)
         self._smoother = Smoother(first, edges[:, 1].copy(), matrix, grid.zeros(), grid.positions)
         diagonal, bounds = grid.summed(matrix[:, :nodes]), grid.zeros()
@@ -94,7 +94,7 @@ class MultigridLevel:
         """A sweep, a correction by the cycle of the coarser level, and the sweep in reverse."""
         grid, smoother = self._grid, self._smoother
         load, correction = self._coarser.zeros(), self._coarser.zeros()
-        work = aligned(grid.pattern.node_count * BATCH)
+        work = aligned(grid.element.node_count * BATCH)
 
         def cycle(residual: np.ndarray, out: np.ndarray) -> np.ndarray:
             sums = grid.on_skeleton(residual)
@@ -107,24 +107,21 @@ class MultigridLevel:
         return cycle
 
 
-def patterns_below(pattern: Subdivision) -> list[Subdivision]:
-    """The patterns of all levels, from this one to that of the coarse mesh."""
-    if (refinement := pattern.refinement) == 1:
-        return [pattern]
+def elements_below(element: Element) -> list[Element]:
+    """Return the elements of all levels, from this one to that of the coarse mesh."""
+    if (refinement := element.lattice.refinement) == 1:
+        return [element]
     factor = next(k for k in count(2) if refinement % k == 0)
-    coarser = subdivide(pattern.cell_type.name, refinement // factor)
-    return [pattern, *patterns_below(component_pattern(coarser, pattern.components))]
+    coarser = subdivide(element.lattice.cell_type.name, refinement // factor)
+    return [element, *elements_below(element_on(coarser, element.components))]
 
 
 @lru_cache(maxsize=8)
-def _transfers(
-    pattern: Subdivision, coarser: Subdivision
-) -> tuple[SparseRows, SparseRows, SparseRows]:
+def _transfers(element: Element, coarser: Element) -> tuple[SparseRows, SparseRows, SparseRows]:
     """P, Pᵀ, and the map from the entries of a cell's A to those of PᵀAP."""
-    scalar = pattern.scalar.interpolation_from(coarser.scalar)
-    up = sparse.csr_array(sparse.kron(scalar, sparse.eye_array(pattern.components), "csr"))
-    nodes, size, lengths = pattern.node_count, coarser.node_count, np.diff(up.indptr)
-    i, j = np.vstack([np.arange(nodes)[:, None].repeat(2, 1), stencil_of(pattern).edges]).T
+    up = element.interpolation_from(coarser)
+    nodes, size, lengths = element.node_count, coarser.node_count, np.diff(up.indptr)
+    i, j = np.vstack([np.arange(nodes)[:, None].repeat(2, 1), stencil_of(element).edges]).T
     # One term for each entry (i, j) of A, each entry (i, k) of P, and each entry (j, m) of P.
     left, entry = consecutive(up.indptr[i], lengths[i]), np.arange(len(i)).repeat(lengths[i])
     repeats = lengths[j[entry]]

@@ -149,7 +149,7 @@ class LinearSolver:
         matrix = matrix.without(self.held)
         fine, conditioning = matrix.space.fine, Conditioning.of(matrix, 0.0)
         *others, last = candidates(
-            self._work, fine.pattern, fine.dof_counts[1], conditioning.contrast
+            self._work, fine.element, fine.dof_counts[1], conditioning.contrast
         )
         for candidate in (one for one in others if one.name not in self._too_slow):
             try:
@@ -157,7 +157,11 @@ class LinearSolver:
                     return
             except NotDefinite:
                 # A body may really be unstable. Otherwise rounding or a loose piece is the cause.
-                if fine.components > 1 and fine.idle_nodes is None and not conditioning.is_extreme:
+                if (
+                    fine.components > 1
+                    and fine.inactive_nodes is None
+                    and not conditioning.is_extreme
+                ):
                     raise
         if others and self.name != last.name:
             _check_room(last, matrix)
@@ -295,7 +299,7 @@ def _check_room(candidate: Candidate, matrix: FineMatrix) -> None:
     """Refuse a hand-over that cannot fit, since the run has not allowed for it. Collective."""
     fine, active = matrix.space.fine, matrix.space.fine.hierarchy.active
     share = 1.0 if active is None or not active.size else float(active.mean())
-    needed = preconditioner_bytes(candidate.name, fine.pattern, fine.hierarchy.cell_count, share)
+    needed = preconditioner_bytes(candidate.name, fine.element, fine.hierarchy.cell_count, share)
     if anywhere(
         fine.comm, needed - matrix.values.symmetric.nbytes > UNCERTAIN * spare_bytes(fine.comm)
     ):

@@ -21,7 +21,7 @@ class SparseLu:
 
     def __init__(self, space: BatchedSpace, options: PetscOptions) -> None:
         self._comm, self._options = space.comm, options.under("fine_")
-        self._rows, names, first = Grid(space, space.fine.pattern).number(space.free)
+        self._rows, names, first = Grid(space, space.fine.element).number(space.free)
         self._numbers, self._edges = (names, first), space.stencil.edges
         self._shared = SharedVector(space.comm, np.diff(first)[space.comm.rank], names)
 

@@ -181,7 +181,7 @@ class BasisKeeper:
             u = solver.solve(basis, residual, guess).upscaled
         if at == "lod":
             return u
-        return solver.space.hierarchy.prolong(basis.linearization.interpolation(u))
+        return solver.space.prolong(basis.linearization.interpolation(u))
 
     @cached_property
     def _rest_point(self) -> np.ndarray:
@@ -189,10 +189,10 @@ class BasisKeeper:
         try:
             # At zero, an aquifer above the datum would be nothing but its film.
             is_aquifer = self._setup.equation.film is not None
-            return self.linearize(space.zeros() + is_aquifer * space.middle_value()).point
+            return self.linearize(space.zeros() + is_aquifer * space.fixed.middle_value()).point
         except TensorError:
             if self._setup.stiffness.reads(u):
-                for point in (space.read(u), space.zeros() + space.middle_value()):
+                for point in (space.read(u), space.zeros() + space.fixed.middle_value()):
                     with suppress(TensorError):
                         return self.linearize(point).point
             raise

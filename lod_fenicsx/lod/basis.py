@@ -62,7 +62,7 @@ class Basis:
         """(id - Q_m) of the coarse function with the given vertex values. Collective."""
         if self.stored is not None:
             return self.stored.combine(coefficients)
-        return self.corrected(self.space.prolong(coefficients))
+        return self.corrected(self.space.fixed.prolong(coefficients))
 
     def corrected(self, function: np.ndarray) -> np.ndarray:
         """(id - Q_m) of any fine function. Collective."""
@@ -73,10 +73,10 @@ class Basis:
         """The sum of the patches' solutions for one load on each local cell. Collective."""
         space = self.space
         corrector = self.problems.correct(self.linearization, load)
-        volumes = space.hierarchy.quadrature.cell_scales[space.topology.owned]
+        volumes = space.hierarchy.mesh.quadrature.cell_scales[space.topology.owned]
         stiffness = self.linearization.traces.max(axis=1)
         stiffness *= (volumes / space.pattern.child_count) ** (1 - 2 / space.pattern.dim)
-        usual = (load**2 * ~space.fixed_nodes).sum(axis=1) @ (1 / stiffness)
+        usual = (load**2 * ~space.fixed.nodes).sum(axis=1) @ (1 / stiffness)
         done, usual = total(space.comm, np.array([np.vdot(load, corrector), usual]))
         # The constraints may take up the whole load. What is left is then only rounding error,
         # which must not become a search direction.
@@ -85,10 +85,10 @@ class Basis:
 
 def add_hats(space: FineSpace, corrections: CellBlocks) -> CellBlocks:
     """Turn -Q_m λ_z into λ_z - Q_m λ_z, in place."""
-    rows = corrections.rows_of(space.hierarchy.vertices[corrections.cells])
-    for hat, hat_rows in zip(space.pattern.hats, rows.T, strict=True):
+    rows = corrections.rows_of(space.topology.cell_vertices[corrections.cells])
+    for hat, hat_rows in zip(space.element.hats, rows.T, strict=True):
         corrections.values[hat_rows] += hat
-    pinned = space.pinned_nodes[corrections.cells]
+    pinned = space.fixed.pinned[corrections.cells]
     for k in np.flatnonzero(pinned.any(axis=1)):
         corrections.values[corrections.first[k] : corrections.first[k + 1], pinned[k]] = 0.0
     return corrections

@@ -64,8 +64,8 @@ class DataCorrectors:
         rests = []
         for unit in np.eye(space.components):
             one = space.constant(unit)
-            rest = one - basis.combine(np.resize(unit, len(space.fixed_vertices)))
-            rest -= basis.corrected(one * space.pinned_nodes) if space.has_pinned else 0.0
+            rest = one - basis.combine(np.resize(unit, len(space.fixed.vertices)))
+            rest -= basis.corrected(one * space.fixed.pinned) if space.fixed.has_pinned else 0.0
             rests.append(rest)
         return rests
 
@@ -96,8 +96,8 @@ def _change_of_lifting(
     basis: Basis, coarse: np.ndarray, remainder: np.ndarray, corrected_remainder: np.ndarray
 ) -> np.ndarray:
     space = basis.space
-    harmonic = harmonic_extension(basis.linearization, space.prolong(coarse) + remainder)
+    harmonic = harmonic_extension(basis.linearization, space.fixed.prolong(coarse) + remainder)
     change = harmonic - basis.combine(coarse) - corrected_remainder
     # Where both liftings agree, their difference is rounding error.
-    change[space.fixed_nodes | (np.abs(change) <= 1e-13 * np.abs(harmonic))] = 0.0
+    change[space.fixed.nodes | (np.abs(change) <= 1e-13 * np.abs(harmonic))] = 0.0
     return change

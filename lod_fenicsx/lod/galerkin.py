@@ -106,7 +106,7 @@ class LodSolver:
             return self.solve(basis, residual, guess)
         except (NewtonFailure, NotFiniteResidual) as failure:
             space, found = self.space, list[LodSolution]()
-            has_moved = (guess[space.fixed_places] != residual.fixed_values()).any()
+            has_moved = (guess[space.fixed.indices] != residual.fixed_values()).any()
             if space.components == 1 or not anywhere(space.comm, has_moved):
                 raise
             try:

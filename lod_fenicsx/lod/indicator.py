@@ -75,10 +75,10 @@ class ElementCorrectors:
     def basis(self, linearization: Linearization) -> Basis:
         """The sum of the element correctors."""
         space, values = self._space, self._kept_values()
-        blocks = CellBlocks.zeros(self._problems.layout.reach, space.pattern.node_count)
+        blocks = CellBlocks.zeros(self._problems.layout.reach, space.element.node_count)
         labels = space.topology.cells[self._pair_centre]
         rows = find_rows(blocks.first, blocks.labels, self._pair_cell, labels)
-        add_rows(blocks.values, rows.ravel(), values.reshape(rows.size, space.pattern.node_count))
+        add_rows(blocks.values, rows.ravel(), values.reshape(rows.size, space.element.node_count))
         return Basis(self._problems, linearization, add_hats(space, blocks))
 
     def _indicator(self, tensors: np.ndarray, scale: np.ndarray, keep: bool) -> np.ndarray:
@@ -105,7 +105,7 @@ class ElementCorrectors:
         if self._values is None:
             assert self._initial is not None
             blocks = self._problems.solve(self._initial, PatchLoads(hats=True, separate=True))
-            self._values = blocks.values.reshape(-1, *self._space.pattern.hats.shape)
+            self._values = blocks.values.reshape(-1, *self._space.element.hats.shape)
             self._sensitivity, self._initial = self._measure([blocks]), None
         return self._values
 
@@ -123,14 +123,14 @@ class ElementCorrectors:
     def _measure(self, tiles: Iterable[CellBlocks]) -> np.ndarray:
         """μ of the pairs in `tiles`, and zero for the others."""
         space, topology, skipped = self._space, self._space.topology, self._space.components
-        corners, nodes = space.pattern.hats.shape
-        space.compile_laplacian()
+        corners, nodes = space.element.hats.shape
+        space.norms.compile_laplacian()
         # The hat functions sum to 1, which has no gradient. So all but one of them give all the
         # gradients of coarse functions ψ.
-        hats = space.pattern.hats[skipped:]
+        hats = space.element.hats[skipped:]
         coarse = np.zeros((len(topology.cells), len(hats), len(hats)))
         for cells in space.hierarchy.chunks():
-            coarse[topology.owned[cells]] = space.apply_laplacian(cells, hats[None]) @ hats.T
+            coarse[topology.owned[cells]] = space.norms.apply_laplacian(cells, hats[None]) @ hats.T
         coarse = total(space.comm, coarse)
         # A cell that takes no part has no correctors, so any matrix will do for it.
         coarse[~coarse.any(axis=(1, 2))] = np.eye(len(hats))
@@ -145,7 +145,7 @@ class ElementCorrectors:
             for i in np.flatnonzero(np.diff(blocks.first)):
                 own = slice(*blocks.first[i : i + 2] // corners)
                 vectors = errors[own].reshape(1, -1, nodes)
-                applied = space.apply_laplacian(blocks.cells[i : i + 1], vectors)
+                applied = space.norms.apply_laplacian(blocks.cells[i : i + 1], vectors)
                 products[own] = applied.reshape(-1, *hats.shape)
             factors = whitening[centres]
             grams = factors @ (errors @ products.mT) @ factors.mT
@@ -160,7 +160,7 @@ class ElementCorrectors:
         volume, integral = np.empty((2, len(tensors)))
         for cells in hierarchy.chunks():
             tensors[cells] = linearization.tensors(cells)
-            volumes = hierarchy.quadrature.volumes(cells)
+            volumes = hierarchy.mesh.quadrature.volumes(cells)
             volume[cells] = volumes.sum(axis=1)
             integral[cells] = dim * (volumes * linearization.traces[cells]).sum(axis=1)
         patch_volume = self._sum_over_patches(volume[self._pair_cell])

@@ -23,21 +23,21 @@ class Interpolation:
         self, space: FineSpace, weights: np.ndarray | None = None, name: str = "l2"
     ) -> None:
         self.space, self._weights, self.name = space, weights, name
-        pattern, rule = space.pattern.scalar, space.hierarchy.quadrature
+        element, rule = space.element.scalar, space.hierarchy.mesh.quadrature
         # The moments ∫ ρ λ_j φ_n of a density ρ against the hat functions λ_j and the fine
         # functions φ_n are linear in ρ. On affine cells ρ has one value on each child, and
         # otherwise one at each quadrature point.
         products = np.einsum("cqj,qa,q->cqja", rule.hats, rule.shapes, rule.weights)
         if rule.affine:
             products = products.sum(axis=1, keepdims=True)
-        vertex_start = np.arange(pattern.vertex_count)[:, None] * pattern.node_count
-        columns = np.broadcast_to(vertex_start + pattern.children[:, None, None], products.shape)
+        vertex_start = np.arange(element.vertex_count)[:, None] * element.node_count
+        columns = np.broadcast_to(vertex_start + element.dofmap[:, None, None], products.shape)
         first = np.arange(0, products.size + 1, products[0, 0].size)
-        shape = products.shape[0] * products.shape[1], pattern.hats.size
+        shape = products.shape[0] * products.shape[1], element.hats.size
         self._moments = sparse.csr_array((products.ravel(), columns.ravel(), first), shape=shape)
         self._uniform = None
         if weights is None and rule.affine:
-            self._uniform = self._project(np.ones((1, pattern.child_count)))
+            self._uniform = self._project(np.ones((1, space.pattern.child_count)))
 
     def rows(self, cells: np.ndarray) -> np.ndarray:
         """The rows that give each local cell's term of (I_H w)(z), (cells, vertices, nodes).
@@ -46,7 +46,7 @@ class Interpolation:
         """
         if self._uniform is not None:
             return np.broadcast_to(self._uniform, (len(cells), *self._uniform.shape[1:]))
-        density = self.space.hierarchy.quadrature.straight_determinants(cells)
+        density = self.space.hierarchy.mesh.quadrature.straight_determinants(cells)
         if self._weights is not None:
             density = density * self._weights[cells, :, None]
         return self._project(density.reshape(len(cells), -1))
@@ -54,16 +54,16 @@ class Interpolation:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """I_H of a fine function at all coarse vertices. A fixed vertex keeps the nodal value."""
         space = self.space
-        terms, weights = np.zeros((2, *space.hierarchy.vertices.shape))
+        terms, weights = np.zeros((2, *space.topology.cell_vertices.shape))
         for cells in space.hierarchy.chunks():
             rows = self.rows(cells)
             terms[cells] = np.einsum("cjn,cn->cj", rows, values[cells])
             weights[cells] = (rows if self._uniform is None else self._uniform).sum(axis=2)
-        averages = space.vertex_sums(terms) / space.vertex_sums(weights)
-        return np.where(space.fixed_vertices, space.at_fixed_vertices(values), averages)
+        averages = space.topology.vertex_sums(terms) / space.topology.vertex_sums(weights)
+        return np.where(space.fixed.vertices, space.fixed.at_vertices(values), averages)
 
     def _project(self, density: np.ndarray) -> np.ndarray:
-        hats = self.space.pattern.scalar.hats
+        hats = self.space.element.scalar.hats
         moments = np.ascontiguousarray(density @ self._moments).reshape(len(density), *hats.shape)
         rows = np.linalg.inv(moments @ hats.T) @ moments
         if self.space.pattern.refinement == 1:

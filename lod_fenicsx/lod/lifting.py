@@ -46,21 +46,21 @@ class BoundaryData:
 
     @classmethod
     def split(cls, space: FineSpace, given: np.ndarray, neumann: np.ndarray) -> "BoundaryData":
-        """From the values at `fixed_places`. Collective."""
+        """From the values at `fixed.indices`. Collective."""
         values = space.zeros()
-        values[space.fixed_places] = given
+        values[space.fixed.indices] = given
         if anywhere(space.comm, not np.isfinite(neumann).all()):
             raise NotFiniteError("The Neumann data has values that are NaN or infinite.")
-        coarse, remainder = space.at_fixed_vertices(values), space.zeros()
-        cells = np.flatnonzero(space.fixed_nodes.any(axis=1))
-        at_corners = coarse[space.hierarchy.vertices[cells]]
-        rest = values[cells] - at_corners @ space.pattern.hats * ~space.pinned_nodes[cells]
+        coarse, remainder = space.fixed.at_vertices(values), space.zeros()
+        cells = np.flatnonzero(space.fixed.nodes.any(axis=1))
+        at_corners = coarse[space.topology.cell_vertices[cells]]
+        rest = values[cells] - at_corners @ space.element.hats * ~space.fixed.pinned[cells]
         # If the coarse mesh resolves the data, the rest is rounding error. Setting it to zero
         # saves the patch solves for it.
         unresolved = np.abs(rest) > 2e-15 * np.abs(at_corners).max(axis=1, keepdims=True)
-        unresolved |= space.pinned_nodes[cells]
-        remainder[cells] = np.where(space.fixed_nodes[cells] & unresolved, rest, 0.0)
-        return cls(space.fixed_vertices, coarse, remainder, neumann)
+        unresolved |= space.fixed.pinned[cells]
+        remainder[cells] = np.where(space.fixed.nodes[cells] & unresolved, rest, 0.0)
+        return cls(space.fixed.vertices, coarse, remainder, neumann)
 
     def with_coarse_values(self, values: np.ndarray) -> np.ndarray:
         """Values at the coarse vertices, with those at the fixed ones replaced by g_H."""
@@ -91,9 +91,9 @@ def basis_outflows(basis: Basis, residual: np.ndarray) -> list[float]:
 
     It is -F(u; ψ), where ψ is the corrected lifting of the value 1 on that condition.
     """
-    space, outflows = basis.space, np.zeros(basis.space.has_outflow.size)
-    for k in np.flatnonzero(space.has_outflow):
-        data = BoundaryData.split(space, space.indicators[[k]].toarray()[0], np.zeros(0))
+    space, outflows = basis.space, np.zeros(basis.space.fixed.has_outflow.size)
+    for k in np.flatnonzero(space.fixed.has_outflow):
+        data = BoundaryData.split(space, space.fixed.indicators[[k]].toarray()[0], np.zeros(0))
         test = basis.combine(data.coarse) + basis.corrected(data.remainder)
         outflows[k] = -np.vdot(residual, test)
     return total(space.comm, outflows).tolist()

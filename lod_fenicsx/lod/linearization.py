@@ -12,7 +12,7 @@ from lod_fenicsx.forms.tensors import check_definite, is_high, tensor_size, tens
 from lod_fenicsx.kernels.tensors import definite_traces
 from lod_fenicsx.lod.interpolation import Interpolation
 from lod_fenicsx.lod.lower_order import LowerOrder, strength_changes
-from lod_fenicsx.precision import ROW_ERROR
+from lod_fenicsx.precision import ROW_ERROR, loose_share
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 from lod_fenicsx.runtime.progress import event
 
@@ -54,9 +54,9 @@ class Linearization:
             check_definite(space.hierarchy, self.traces, self.depends_on_u)
         if (active := space.hierarchy.active) is None:
             contrast = largest(space.comm, self.traces) / -largest(space.comm, -self.traces)
-            self.shift = ROW_ERROR * (ROW_ERROR * contrast * space.pattern.node_count > 1)
+            self.shift = ROW_ERROR * (ROW_ERROR * contrast * space.element.node_count > 1)
         else:
-            self.shift = space.loose_share
+            self.shift = loose_share(space.components)
             # Whatever divides by a, or weighs by it, then needs no case of its own.
             self._least_trace = -largest(space.comm, -self.traces[active])
             self.traces[~active] = _NOTHING * self._least_trace
@@ -88,7 +88,7 @@ class Linearization:
     @property
     def least_diagonal(self) -> float:
         """About the least diagonal entry of the matrix of an active child, if some are not."""
-        rule, dim = self.space.hierarchy.quadrature, self.space.pattern.dim
+        rule, dim = self.space.hierarchy.mesh.quadrature, self.space.pattern.dim
         volume = rule.cell_scales.mean() / self.space.pattern.child_count
         return self._least_trace * volume ** (1 - 2 / dim)
 

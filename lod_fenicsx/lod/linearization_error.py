@@ -17,10 +17,14 @@ def linearization_error(
     which is still an upper bound of η_lin(u).
     """
     space, point = equation.space, linearization.point
-    flux, laplacian, corners = equation.flux, space.laplacian, space.pattern.scalar.vertex_count
+    flux, laplacian, corners = (
+        equation.flux,
+        space.norms.laplacian,
+        space.element.scalar.vertex_count,
+    )
     sums, has_flux_at_point = np.zeros(2), equation.flux_at_rest is not None or point.any()
     for cells in space.hierarchy.chunks():
-        step = np.take(u[cells] - point[cells], space.pattern.children, axis=1)
+        step = np.take(u[cells] - point[cells], space.element.dofmap, axis=1)
         actual = flux.elements(cells, {equation.u: u[cells]})
         defect = actual - np.einsum("ckab,ckb->cka", linearization.elements(cells), step)
         if has_flux_at_point:

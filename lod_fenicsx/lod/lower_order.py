@@ -39,7 +39,7 @@ class LowerOrder:
     ) -> None:
         self._form, (self._u, self._point), hierarchy = form, at, space.hierarchy
         self.data, self.depends_on_u = FrozenData(form, self._u), form.reads(self._u)
-        volumes = hierarchy.quadrature.cell_scales[space.topology.owned]
+        volumes = hierarchy.mesh.quadrature.cell_scales[space.topology.owned]
         diffusion = space.components * traces.mean(axis=1) * volumes ** (1 - 2 / space.pattern.dim)
         self.kinds: list[str] = []
         self.strengths = np.zeros(hierarchy.cell_count)

@@ -87,7 +87,7 @@ class CoarseNewton:
         snes.setConvergenceTest(lambda _, step, norms: this._test(step, norms))
         snes.setLineSearchPreCheck(lambda x, step: this._before_step(x, step))
         ksp = snes.getKSP()
-        is_direct = coarse_factorization(int((~space.fixed_vertices).sum()), space.pattern.dim)
+        is_direct = coarse_factorization(int((~space.fixed.vertices).sum()), space.pattern.dim)
         options.choose_solver(ksp, "lu" if is_direct else None)
         ksp.setTolerances(rtol=1e-8)
         options.configure(snes)
@@ -157,8 +157,8 @@ class CoarseNewton:
     def _rescue(self, residual: Residual, ansatz: Ansatz) -> bool:
         """Try the exact Jacobian, a start between the boundary values, and load steps."""
         system, space, owned = self._system, self._system.space, ansatz.span.layout.owned
-        middle = space.middle_value()[owned % space.components]
-        starts = [ansatz.start[owned], (owned < len(space.fixed_vertices)) * middle]
+        middle = space.fixed.middle_value()[owned % space.components]
+        starts = [ansatz.start[owned], (owned < len(space.fixed.vertices)) * middle]
         if not anywhere(self._comm, (starts[0] != starts[1]).any()):
             del starts[1]
         for start in starts[system.is_exact :]:

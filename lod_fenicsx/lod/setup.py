@@ -115,7 +115,7 @@ class Setup:
 
 
 def _check_size(space: FineSpace, layers: int, method: Method) -> None:
-    mesh = space.hierarchy.cell_type, len(space.topology.cells), space.pattern.refinement
+    mesh = space.pattern.cell_type.name, len(space.topology.cells), space.pattern.refinement
     check_size(space.comm, Job(*mesh, layers, method.low_memory, space.components))
 
 
@@ -130,7 +130,7 @@ def _problems(
 
 def _needs_petsc(problems: CorrectorProblems, choice: str, options: PetscOptions) -> bool:
     space = problems.space
-    sizes, part = np.diff(problems.patches.indptr), space.floating_parts
+    sizes, part = np.diff(problems.patches.indptr), space.motions.floating_parts
     part_sizes = np.bincount(part + 1)[part + 1] * (part >= 0)
     if anywhere(space.comm, (sizes == part_sizes[space.topology.owned]).any()):
         # A patch that covers a whole part without Dirichlet data has a singular stiffness block.
@@ -138,7 +138,7 @@ def _needs_petsc(problems: CorrectorProblems, choice: str, options: PetscOptions
         return True
     if choice != "auto":
         return choice == "petsc"
-    doubles = largest(space.comm, sizes) * problems.solver.width(space.pattern.vertex_count)
+    doubles = largest(space.comm, sizes) * problems.solver.width(space.element.vertex_count)
     return 8 * doubles > _LARGEST_DENSE_PATCH or options.any_under(PREFIX)
 
 

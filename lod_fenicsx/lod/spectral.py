@@ -52,14 +52,14 @@ def harmonic_extension(linearization: Linearization, function: np.ndarray) -> np
     """The function of least energy with these values on the skeleton and at pinned nodes."""
     cells, extension = np.arange(len(function)), function.copy()
     blocks = CellBlocks.uniform(cells, np.zeros((len(cells), 1), np.int64), extension[:, None])
-    pinned = np.where(linearization.space.pinned_nodes, function, 0.0)
+    pinned = np.where(linearization.space.fixed.pinned, function, 0.0)
     _fill_interiors(linearization, blocks, linearization.apply(pinned))
     return blocks.values + pinned
 
 
 def _on_cells(skeleton: Skeleton, rows: PETSc.Mat, vertices: np.ndarray) -> CellBlocks:
     """The functions in the rows of a distributed matrix, on the skeleton of each local cell."""
-    fine, size = skeleton.space.fine, skeleton.space.fine.pattern.skeleton_count
+    fine, size = skeleton.space.fine, skeleton.space.fine.element.skeleton_count
     wanted = PETSc.IS().createGeneral(skeleton.indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
     every = PETSc.IS().createStride(len(vertices), comm=PETSc.COMM_SELF)
     (block,) = rows.transpose(PETSc.Mat()).createSubMatrices([wanted], [every])
@@ -69,7 +69,7 @@ def _on_cells(skeleton: Skeleton, rows: PETSc.Mat, vertices: np.ndarray) -> Cell
     at_vertices = incidence_matrix(vertices[:, None], len(fine.topology.points))
     reach = fine.topology.incidence[fine.topology.owned] @ at_vertices.T.tocsr()
     reach.sort_indices()
-    blocks = CellBlocks.zeros(reach, fine.pattern.node_count)
+    blocks = CellBlocks.zeros(reach, fine.element.node_count)
     positions = skeleton.positions.transpose(0, 2, 1).reshape(-1, size)
     for some in blocks.split(fine.hierarchy.chunk_size):
         if len(some.labels):
@@ -84,10 +84,10 @@ def _fill_interiors(
     """Make the functions zero at pinned nodes, and solve 𝒜(φ, w) = -load(w) inside each cell."""
     fine = linearization.space
     solver, loads = CondensedSolver(fine), PatchLoads(extra=None if load is None else load[:, None])
-    blocks.values[fine.pinned_nodes[blocks.row_cells]] = 0.0
+    blocks.values[fine.fixed.pinned[blocks.row_cells]] = 0.0
     # The multipliers of I_H get the value 0, and the load the factor 1.
-    border = np.zeros((len(blocks.values), fine.pattern.vertex_count + (load is not None)))
-    border[:, fine.pattern.vertex_count :] = 1.0
+    border = np.zeros((len(blocks.values), fine.element.vertex_count + (load is not None)))
+    border[:, fine.element.vertex_count :] = 1.0
     with fail_together(fine.comm):
         for cells in fine.hierarchy.chunks(np.flatnonzero(np.diff(blocks.first))):
             ranges = np.column_stack([blocks.first[cells], blocks.first[cells + 1]])

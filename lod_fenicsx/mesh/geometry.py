@@ -129,3 +129,8 @@ def unit_normals(facets: np.ndarray) -> np.ndarray:
     is_edge = facets.shape[2] == 2
     normals = spans[:, 0, ::-1] * [1, -1] if is_edge else np.cross(spans[:, 0], spans[:, 1])
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def point_text(point: np.ndarray) -> str:
+    """Format a point for a message."""
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

@@ -36,14 +36,14 @@ class Lattice:
     def on_nodes(self, values: np.ndarray) -> np.ndarray:
         """From (local cells, nodes, columns)."""
         hierarchy, slab = self._hierarchy, self.slab
-        x = hierarchy.x[hierarchy.by_cell(hierarchy.x_dofs), : slab.dim]
-        index = np.rint((x - hierarchy.lower) / slab.widths).astype(int)
+        x = hierarchy.mesh.x[hierarchy.mesh.point_numbers(), : slab.dim]
+        index = np.rint((x - hierarchy.mesh.lower) / slab.widths).astype(int)
         is_inside = (index <= slab.cells).all(axis=2)
         return slab.spread(self._sent(index[is_inside], values[is_inside])[0])
 
     def _by_voxel(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hierarchy, slab = self._hierarchy, self.slab
-        index = ((hierarchy.child_centres() - hierarchy.lower) // slab.widths).astype(int)
+        index = ((hierarchy.mesh.child_centres() - hierarchy.mesh.lower) // slab.widths).astype(int)
         is_inside = (index < slab.cells).all(axis=2)
         return index[is_inside], values[is_inside]
 
@@ -63,15 +63,15 @@ class Lattice:
 
 def lattice_of(hierarchy: Hierarchy) -> Lattice | None:
     """None unless each fine cell has only corners of one voxel, and all voxels are equal."""
-    pattern, size = hierarchy.pattern, hierarchy.upper - hierarchy.lower
+    pattern, size = hierarchy.pattern, hierarchy.upper - hierarchy.mesh.lower
     if pattern.dim == 1:
         return None
     widths = np.ptp(hierarchy.topology.plain.corners(slice(1))[0], axis=0) / pattern.refinement
     cells = np.rint(size / widths).astype(int).clip(min=1)
-    places = (hierarchy.x[:, : pattern.dim] - hierarchy.lower) * (cells / size)
+    places = (hierarchy.mesh.x[:, : pattern.dim] - hierarchy.mesh.lower) * (cells / size)
     is_off = bool((np.abs(places - places.round()) > _OFF_THE_CORNER).any())
     for axis in range(pattern.dim):
-        index = places[:, axis].round().astype(np.int32)[hierarchy.x_dofs]
+        index = places[:, axis].round().astype(np.int32)[hierarchy.mesh.x_dofs]
         is_off = is_off or bool((np.ptp(index, axis=1) != 1).any())
     if anywhere(hierarchy.comm, is_off):
         return None

@@ -10,7 +10,6 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.curves import bulges_of
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.mesh.periodic import checked_axes
 
 
 class NestedMesh:
@@ -38,25 +37,22 @@ class NestedMesh:
         curved: bool = True,
     ) -> None:
         _check(coarse, refinement)
-        self._coarse = coarse
-        axes = checked_axes(periodic, coarse.topology.dim)
-        self._hierarchy = Hierarchy(coarse, int(refinement)).with_periodic(axes)
         if curved not in (True, False):
             raise InputError(f"curved must be True or False, not {curved!r}.")
-        if curved and (bulges := bulges_of(coarse)) is not None:
-            self._hierarchy.bend(bulges)
+        bulges = bulges_of(coarse) if curved else None
+        self._hierarchy = Hierarchy.refining(coarse, int(refinement), periodic, bulges)
         self._cell_tags = None if cell_tags is None else self.refine_tags(cell_tags)
         self._facet_tags = None if facet_tags is None else self.refine_tags(facet_tags)
 
     @property
     def coarse(self) -> dmesh.Mesh:
         """The coarse mesh."""
-        return self._coarse
+        return self._hierarchy.mesh.coarse
 
     @property
     def fine(self) -> dmesh.Mesh:
         """The fine mesh. It has ghost cells only in one dimension."""
-        return self._hierarchy.fine
+        return self._hierarchy.mesh.fine
 
     @property
     def refinement(self) -> int:
@@ -78,7 +74,7 @@ class NestedMesh:
         dim = self._hierarchy.pattern.dim
         if not isinstance(tags, dmesh.MeshTags):
             raise InputError(f"Tags must be DOLFINx MeshTags, not {type(tags).__name__}.")
-        if tags.topology is not self._coarse.topology._cpp_object:
+        if tags.topology is not self.coarse.topology._cpp_object:
             raise InputError("The tags belong to another mesh than the coarse one.")
         if tags.dim not in (dim, dim - 1):
             raise InputError(f"Only cell and facet tags can be refined, not dimension {tags.dim}.")
@@ -95,18 +91,18 @@ class NestedMesh:
         return (cells[:, None] * count + np.arange(count)).ravel(), tags.values[owned].repeat(count)
 
     def _refine_facets(self, tags: dmesh.MeshTags) -> tuple[np.ndarray, np.ndarray]:
-        hierarchy = self._hierarchy.with_periodic(())
-        topology, pattern = hierarchy.topology, hierarchy.pattern
-        self._coarse.topology.create_connectivity(tags.dim, pattern.dim)
-        self._coarse.topology.create_connectivity(pattern.dim, tags.dim)
-        corners = dmesh.entities_to_geometry(self._coarse, tags.dim, tags.indices)
-        names = self._coarse.geometry.input_global_indices[corners[:, : len(pattern.slots[-1])]]
-        parts = hierarchy.comm.allgather((names, tags.values))
+        mesh = self._hierarchy.mesh
+        topology, pattern = mesh.topology, mesh.pattern
+        self.coarse.topology.create_connectivity(tags.dim, pattern.dim)
+        self.coarse.topology.create_connectivity(pattern.dim, tags.dim)
+        corners = dmesh.entities_to_geometry(self.coarse, tags.dim, tags.indices)
+        names = self.coarse.geometry.input_global_indices[corners[:, : len(pattern.slots[-1])]]
+        parts = topology.comm.allgather((names, tags.values))
         names, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         entry = np.full(len(topology.valence), -1)
         entry[topology.find_facets(topology.vertices_named(names))] = np.arange(len(values))
-        entry = entry[hierarchy.facets]
-        pairs = hierarchy.fine_facets(entry >= 0).astype(np.int64)
+        entry = entry[topology.facets]
+        pairs = mesh.fine_facets(entry >= 0).astype(np.int64)
         self.fine.topology.create_connectivity(pattern.dim, tags.dim)
         facets = self.fine.topology.connectivity(pattern.dim, tags.dim).array
         return (
@@ -115,16 +111,19 @@ class NestedMesh:
         )
 
 
+class PreparedMesh(NestedMesh):
+    """The meshes of a case file, whose hierarchy may have curves from a file or padding."""
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        self._hierarchy = hierarchy
+        self._cell_tags = self._facet_tags = None
+
+
 def hierarchy_of(meshes: NestedMesh) -> Hierarchy:
     """The inside of a NestedMesh, for the rest of the package."""
     if not isinstance(meshes, NestedMesh):
         raise InputError(f"meshes must be a NestedMesh, not {type(meshes).__name__}.")
     return meshes._hierarchy
-
-
-def cut_at(meshes: NestedMesh, upper: np.ndarray) -> None:
-    """Declare the fine cells beyond this corner of a box to be padding."""
-    meshes._hierarchy = meshes._hierarchy.cut_at(upper)
 
 
 def _check(coarse: dmesh.Mesh, refinement: int) -> None:

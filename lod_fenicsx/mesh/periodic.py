@@ -12,28 +12,32 @@ from mpi4py import MPI
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.refined import RefinedMesh
 from lod_fenicsx.mesh.topology import CoarseTopology
+from lod_fenicsx.runtime.parallel import fail_together
 
 AXES = "xyz"
 # Points closer than this share of the smallest cell are the same.
 _SAME = 1e-4
+# The curves of two periodic sides may differ by this share of the largest bulge.
+_SAME_CURVE = 1e-3
 
 
 class Seam:
     """The fine nodes on glued sides. Its methods are collective.
 
-    Args:
-        plain: The topology with all its sides.
-        axes: Along which the box is periodic.
-
     Attributes:
-        topology: The glued one.
-        places: The local cells and the nodes that lie on the seam.
-        upper_sides: Whether each of those lies on the upper side of each axis, (places, dim).
+        axes: The periodic axes.
+        topology: The coarse topology with those sides glued.
+        indices: The local cells and the nodes that lie on the seam.
+        upper_sides: Whether each such node lies on the upper side of each axis, (nodes, dim).
     """
 
-    def __init__(self, plain: CoarseTopology, axes: Sequence[int]) -> None:
-        pattern, self._comm = plain.pattern, plain.comm
+    def __init__(self, mesh: RefinedMesh, axes: Sequence[int]) -> None:
+        plain, pattern = mesh.topology, mesh.pattern
+        self.axes = tuple(axes)
+        self._comm = plain.comm
         twin, upper_sides = _lowest_twins(plain, axes)
         kept, number = np.unique(twin, return_inverse=True)
         entities, points = number[plain.entities], plain.points[kept[kept < len(plain.points)]]
@@ -42,22 +46,34 @@ class Seam:
         sizes = np.zeros(len(kept), np.int64)
         sizes[entities] = np.diff(pattern.slot_start[:-1])
         sizes[np.bincount(number) == 1] = 0
-        self._count, slot = int(sizes.sum()), pattern.shared_slots
+        self._count = int(sizes.sum())
+        slot = pattern.node_slot[: pattern.skeleton_count]
         near = np.flatnonzero(sizes[entities[plain.owned]].any(axis=1))
         cells = plain.owned[near]
         rows, positions = np.nonzero(sizes[entities[cells]][:, slot])
-        self.places = near[rows], pattern.shared_order(glued.cells[cells])[rows, positions]
+        self.indices = near[rows], pattern.shared_order(glued.cells[cells])[rows, positions]
         at = cells[rows], slot[positions]
         self._numbers = (sizes.cumsum() - sizes)[entities[at]]
         self._numbers += positions - pattern.slot_start[at[1]]
         self.upper_sides = upper_sides[plain.entities[at]]
+        if mesh.bulge:
+            self._check_curves(mesh)
 
     def largest(self, values: np.ndarray) -> np.ndarray:
-        """For values at `places`, the largest that any copy of the same node has."""
+        """For values at `indices`, the largest that any copy of the same node has."""
         result = np.full((self._count, *values.shape[1:]), -np.inf)
         np.maximum.at(result, self._numbers, values)
         self._comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
         return result[self._numbers]
+
+    def _check_curves(self, mesh: RefinedMesh) -> None:
+        x = mesh.point_at(*self.indices) - self.upper_sides * mesh.topology.extent
+        misses = np.abs(self.largest(x) - x).max(axis=1)
+        with fail_together(self._comm):
+            for point in map(point_text, x[misses > _SAME_CURVE * mesh.bulge][:1]):
+                raise InputError(
+                    f"The mesh cannot be periodic: its sides curve differently at {point}."
+                )
 
 
 def checked_axes(names: Sequence[str], dim: int) -> tuple[int, ...]:

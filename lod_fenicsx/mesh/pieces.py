@@ -25,13 +25,13 @@ class Pieces:
     def __init__(self, hierarchy: Hierarchy, chosen: np.ndarray) -> None:
         self._comm, seam = hierarchy.comm, hierarchy.seam
         labels, self.count = _unglued(hierarchy, chosen)
-        nodes = labels[hierarchy.by_cell(hierarchy.x_dofs)]
+        nodes = labels[hierarchy.mesh.point_numbers()]
         self.winds = np.zeros((self.count, hierarchy.pattern.dim), bool)
         if seam is not None:
-            glued, self.winds = _glued(hierarchy, nodes[seam.places], self.count)
+            glued, self.winds = _glued(hierarchy, nodes[seam.indices], self.count)
             # A node also belongs to the piece that has only its twin.
             nodes, self.count = glued[nodes], len(self.winds)
-            nodes[seam.places] = seam.largest(nodes[seam.places])
+            nodes[seam.indices] = seam.largest(nodes[seam.indices])
         self.of_nodes = nodes
         self.of_children = np.where(chosen, nodes[:, hierarchy.pattern.children[:, 0]], -1)
 
@@ -52,7 +52,11 @@ class Pieces:
 
 def _unglued(hierarchy: Hierarchy, chosen: np.ndarray) -> tuple[np.ndarray, int]:
     """The piece of each of DOLFINx's local nodes or -1, and the number of pieces."""
-    comm, corners, size = hierarchy.comm, hierarchy.x_dofs[chosen.ravel()], len(hierarchy.x)
+    comm, corners, size = (
+        hierarchy.comm,
+        hierarchy.mesh.x_dofs[chosen.ravel()],
+        len(hierarchy.mesh.x),
+    )
     local = connected_parts(corners, size)[1]
     used = np.unique(local[corners[:, 0]])
     counts, number = comm.allgather(len(used)), np.full(size, -1)
@@ -60,7 +64,7 @@ def _unglued(hierarchy: Hierarchy, chosen: np.ndarray) -> tuple[np.ndarray, int]
     labels = number[local]
 
     # A node between ranks joins its pieces on all of them.
-    index_map = hierarchy.fine.geometry.index_map()
+    index_map = hierarchy.mesh.fine.geometry.index_map()
     copies = la.vector(index_map)
     copies.array[:] = 1.0
     copies.scatter_reverse(la.InsertMode.add)

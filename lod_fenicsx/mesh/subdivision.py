@@ -7,11 +7,6 @@ import basix
 import numpy as np
 from scipy import sparse
 
-from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, Structure, make_plan
-
-# A front of `cell_plan` with fewer pivots than this is merged into its parent.
-_FEWEST_IN_CELL = 6
-
 
 class Subdivision:
     """A reference cell cut into `refinement ** dim` children.
@@ -28,13 +23,11 @@ class Subdivision:
         children: Nodes of each child in Basix order, (children, vertices).
         slots: Vertices of each sub-entity of the skeleton.
         slot_start: First node of each slot, then of the interior, then the node count.
-        components: How many unknowns a node has. See `ComponentPattern` for more than one.
     """
 
     def __init__(self, cell_type: str, refinement: int) -> None:
         self.cell_type = basix.CellType[cell_type]
-        self.refinement, self.components = refinement, 1
-        self.scalar: Subdivision = self
+        self.refinement = refinement
         self.topology = basix.topology(self.cell_type)
         self.dim = len(self.topology) - 1
         self.vertex_count = len(self.topology[0])
@@ -63,18 +56,6 @@ class Subdivision:
     def node_in_children(self) -> np.ndarray:
         """For each node, one position at which it stands in `children.ravel()`."""
         return np.unique(self.children, return_index=True)[1]
-
-    @cached_property
-    def shared_slots(self) -> np.ndarray:
-        """The slot of each position of `shared_order`."""
-        return np.sort(self.node_slot)[: self.skeleton_count]
-
-    @cached_property
-    def gauge_nodes(self) -> np.ndarray:
-        """The vertices and a few other nodes, at which functions are compared at coarse cost."""
-        others = np.arange(self.vertex_count, self.node_count)
-        some = np.random.default_rng(0).permutation(others)[: 2 * self.vertex_count]
-        return np.append(np.arange(self.vertex_count), np.sort(some))
 
     @cached_property
     def centroid_hats(self) -> np.ndarray:
@@ -110,19 +91,17 @@ class Subdivision:
             order[:, start:stop] = start + orders.reshape(-1, stop - start)[which]
         return order
 
-    def skeleton_entries(
-        self, cells: np.ndarray, entities: np.ndarray, starts: np.ndarray
-    ) -> np.ndarray:
-        """The place of each cell's skeleton nodes in a vector whose entities begin at `starts`."""
-        slot, places = self.shared_slots, np.empty((len(cells), self.skeleton_count), np.int32)
-        in_order = starts[entities[:, slot]] + np.arange(len(slot)) - self.slot_start[slot]
-        np.put_along_axis(places, self.shared_order(cells), in_order, 1)
-        return places
+    def nodes_in(self, finer: "Subdivision", points: np.ndarray) -> np.ndarray:
+        """Return the nodes of a finer pattern that lie at some reference points of each child."""
+        linear = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
+        shapes = linear.tabulate(0, points)[0, :, :, 0] * finer.refinement / self.refinement
+        wanted = np.rint(shapes @ self._lattice_points()[self.children]).astype(np.int64)
+        node_at, strides = finer._node_table()
+        return node_at[wanted @ strides].astype(np.int32)
 
     def interpolation_from(self, coarser: "Subdivision") -> sparse.csr_array:
         """The nodal functions of a pattern that this one refines, at the nodes of this one."""
-        factor, side = self.refinement // coarser.refinement, coarser.refinement + 2
-        strides, points = side ** np.arange(self.dim), self._lattice_points()
+        factor, points = self.refinement // coarser.refinement, self._lattice_points()
         near = points[:, None] // factor + _lattice(self.dim, 2)
         apart = points[:, None] - factor * near
         if self.is_simplex:
@@ -130,11 +109,17 @@ class Subdivision:
             values = 1 - width / factor
         else:
             values = (1 - np.abs(apart) / factor).prod(axis=2)
-        node_at = np.zeros(side**self.dim, np.int64)
-        node_at[coarser._lattice_points() @ strides] = np.arange(coarser.node_count)
+        node_at, strides = coarser._node_table()
         rows, corners = np.nonzero(values > 0)
         entries = values[rows, corners], (rows, node_at[near[rows, corners] @ strides])
         return sparse.csr_array(entries, shape=(self.node_count, coarser.node_count))
+
+    def _node_table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a flat table of the node at each lattice point, and the table's strides."""
+        strides = (self.refinement + 1) ** np.arange(self.dim + 1)
+        table = np.zeros(strides[-1], np.int64)
+        table[self._lattice_points() @ strides[:-1]] = np.arange(self.node_count)
+        return table, strides[:-1]
 
     def _lattice_points(self) -> np.ndarray:
         """The nodes in the integer coordinates of `_cut_simplex` or `_cut_cube`."""
@@ -146,23 +131,6 @@ class Subdivision:
 def subdivide(cell_type: str, refinement: int) -> Subdivision:
     """The shared pattern for a cell type and a refinement."""
     return Subdivision(cell_type, refinement)
-
-
-@lru_cache(maxsize=16)
-def cell_plan(pattern: Subdivision, border_rows: int) -> Plan:
-    """How to eliminate a cell's interior. Each node is a group, and all children share a border."""
-    nodes, corners = pattern.node_count, pattern.vertex_count
-    groups = np.column_stack([pattern.children, np.full(pattern.child_count, nodes)])
-    role = np.where(np.arange(nodes) < pattern.skeleton_count, KEPT, ELIMINATED)
-    structure = Structure(
-        groups.astype(np.int32),
-        slot_offset=np.append(np.arange(corners), -1),
-        stride=corners,
-        size=np.append(np.ones(nodes, dtype=np.int64), border_rows),
-        role=np.append(role, LAST),
-    )
-    centres = pattern.centroid_hats @ basix.geometry(pattern.cell_type)
-    return make_plan(structure, centres, _FEWEST_IN_CELL)
 
 
 def _lattice(dim: int, count: int) -> np.ndarray:

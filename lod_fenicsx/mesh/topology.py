@@ -1,6 +1,6 @@
 """The coarse mesh as every rank knows it."""
 
-import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -9,10 +9,12 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from scipy import sparse
 
+from lod_fenicsx.mesh.element import copies
 from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.runtime.parallel import total
 
 
+@dataclass(frozen=True, eq=False)
 class CoarseTopology:
     """Cells, vertices and shared entities of the whole coarse mesh.
 
@@ -26,57 +28,67 @@ class CoarseTopology:
         owned: This rank's cells, ascending. A *local* cell index is a position in this array.
         dolfinx_cells: DOLFINx's index of each local cell.
         entities: The entity in each slot of each cell. A vertex is the entity of its own number.
-        valence: The number of cells at each entity.
+        names: The input index of each vertex in the DOLFINx geometry.
+        original: The topology without components and periodic sides, if this one has either.
     """
 
-    def __init__(self, mesh: dmesh.Mesh, pattern: Subdivision, comm: MPI.Comm) -> None:
-        self.comm = comm
-        self.pattern = pattern
-        count = mesh.topology.index_map(pattern.dim).size_local
-        corners = mesh.geometry.dofmaps[0][:count, : pattern.vertex_count]
-        names = mesh.geometry.input_global_indices
-        nodes = np.unique(corners)
-        parts = comm.allgather(
-            (names[corners], names[nodes], mesh.geometry.x[nodes, : pattern.dim])
-        )
-        all_cells, all_names, all_points = (np.concatenate(p) for p in zip(*parts, strict=True))
-        self._names, first = np.unique(all_names, return_index=True)
-        by_position = np.lexsort(all_points[first].T)
-        self._vertex_of_name = np.argsort(by_position)
-        self.points = all_points[first][by_position]
+    comm: MPI.Comm
+    pattern: Subdivision
+    points: np.ndarray
+    cells: np.ndarray
+    owner: np.ndarray
+    owned: np.ndarray
+    dolfinx_cells: np.ndarray
+    entities: np.ndarray
+    names: np.ndarray
+    original: "CoarseTopology | None" = None
 
-        cells = self.vertices_named(all_cells)
-        ascending = np.sort(cells, axis=1)
-        order = np.lexsort(ascending.T[::-1])
-        self.cells = ascending[order] if pattern.is_simplex else cells[order]
-        if pattern.is_simplex and pattern.dim == 3:
-            self.cells = _shortest_diagonal_first(self.cells, self.points)
-        counts = [len(part[0]) for part in parts]
-        self.owner = np.repeat(np.arange(comm.size), counts)[order]
-        self.owned = np.flatnonzero(self.owner == comm.rank)
-        self.dolfinx_cells = order[self.owned] - sum(counts[: comm.rank])
-        self.entities = _number_entities(self.cells, pattern)
-        self.valence = np.bincount(self.entities.ravel())
-        self._plain: CoarseTopology | None = None
+    def with_entities(self, entities: np.ndarray, points: np.ndarray) -> "CoarseTopology":
+        """Return the same cells with other vertices and entities, or with copies of them."""
+        count = self.cells.shape[1] * entities.shape[1] // self.entities.shape[1]
+        cells = np.ascontiguousarray(entities[:, :count])
+        return replace(self, points=points, cells=cells, entities=entities, original=self.plain)
 
-    def with_entities(
-        self, entities: np.ndarray, points: np.ndarray, pattern: Subdivision | None = None
-    ) -> "CoarseTopology":
-        """The same cells, with other vertices and entities."""
-        other = copy.copy(self)
-        for name, member in vars(CoarseTopology).items():
-            if isinstance(member, cached_property):
-                vars(other).pop(name, None)
-        other._plain, other.pattern = self.plain, pattern or self.pattern
-        other.entities, other.points = entities, points
-        other.cells = np.ascontiguousarray(entities[:, : other.pattern.vertex_count])
-        other.valence = np.bincount(entities.ravel())
-        return other
+    def with_components(self, count: int) -> "CoarseTopology":
+        """Return the topology with a copy of each entity for each component: see `mesh.element`."""
+        if count == 1:
+            return self
+        return self.with_entities(copies(self.entities, count), self.points.repeat(count, axis=0))
 
     @property
     def plain(self) -> "CoarseTopology":
         """The topology as the DOLFINx mesh has it: without components, and with all its sides."""
-        return self._plain or self
+        return self.original or self
+
+    @cached_property
+    def valence(self) -> np.ndarray:
+        """The number of cells at each entity."""
+        return np.bincount(self.entities.ravel())
+
+    @cached_property
+    def cell_vertices(self) -> np.ndarray:
+        """The vertices of the local cells."""
+        return self.cells[self.owned]
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """The entities of the local cells' facets, (cells, facets), in a scalar's topology."""
+        return self.entities[self.owned][:, self.pattern.facet_slots]
+
+    @property
+    def on_boundary(self) -> np.ndarray:
+        """Which of `facets` lie on the boundary."""
+        return self.valence[self.facets] == 1
+
+    def vertex_sums(self, values: np.ndarray) -> np.ndarray:
+        """Sum an array (local cells, vertices) at every vertex. Collective."""
+        sums = np.bincount(self.cell_vertices.ravel(), values.ravel(), len(self.points))
+        return total(self.comm, sums.astype(float))
+
+    def vertex_values(self, function: np.ndarray) -> np.ndarray:
+        """Return a fine function's values at all vertices. Collective."""
+        sums = self.vertex_sums(function[:, : self.cells.shape[1]])
+        return sums / self.valence[: len(sums)]
 
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The vertex coordinates of some cells, (cells, vertices, dim)."""
@@ -89,7 +101,8 @@ class CoarseTopology:
 
     def vertices_named(self, names: np.ndarray) -> np.ndarray:
         """The vertices with the given input indices of the DOLFINx geometry."""
-        return self._vertex_of_name[np.searchsorted(self._names, names)]
+        order = np.argsort(self.names)
+        return order[np.searchsorted(self.names, names, sorter=order)]
 
     def local(self, cells: np.ndarray) -> np.ndarray:
         """Local indices of cells that this rank owns."""
@@ -159,21 +172,44 @@ class CoarseTopology:
         entity[number[: len(known)]] = self.entities[:, slots].ravel()
         return entity[number[len(known) :]]
 
-    def tiles(self, cells: np.ndarray, size: int) -> list[np.ndarray]:
-        """Compact groups of at most `size` cells, each ascending."""
-        return self._bisect(cells, self.centres, size)
-
-    def vertex_tiles(self, vertices: np.ndarray, size: int) -> list[np.ndarray]:
-        """Compact groups of at most `size` vertices, each ascending."""
-        return self._bisect(vertices, self.points, size)
-
-    def _bisect(self, items: np.ndarray, points: np.ndarray, size: int) -> list[np.ndarray]:
+    def tiles(
+        self, items: np.ndarray, size: int, points: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Split cells, or items at `points`, into compact ascending groups of at most `size`."""
         if len(items) <= max(size, 1):
             return [items] if len(items) else []
-        places, cell_extent = points[items], np.ptp(self.corners(slice(1))[0], axis=0)
-        order = np.argsort(places[:, np.argmax(np.ptp(places, axis=0) / cell_extent)])
+        x = (self.centres if points is None else points)[items]
+        cell_extent = np.ptp(self.corners(slice(1))[0], axis=0)
+        order = np.argsort(x[:, np.argmax(np.ptp(x, axis=0) / cell_extent)])
         halves = np.array_split(items[order], 2)
-        return [tile for half in halves for tile in self._bisect(np.sort(half), points, size)]
+        return [tile for half in halves for tile in self.tiles(np.sort(half), size, points)]
+
+
+def gather_topology(mesh: dmesh.Mesh, pattern: Subdivision, comm: MPI.Comm) -> CoarseTopology:
+    """Gather the cells of a distributed mesh on all ranks, and number them. Collective."""
+    count = mesh.topology.index_map(pattern.dim).size_local
+    corners = mesh.geometry.dofmaps[0][:count, : pattern.vertex_count]
+    names, nodes = mesh.geometry.input_global_indices, np.unique(corners)
+    parts = comm.allgather((names[corners], names[nodes], mesh.geometry.x[nodes, : pattern.dim]))
+    all_cells, all_names, all_points = (np.concatenate(p) for p in zip(*parts, strict=True))
+    names, first = np.unique(all_names, return_index=True)
+    by_position = np.lexsort(all_points[first].T)
+    points = all_points[first][by_position]
+
+    cells = np.argsort(by_position)[np.searchsorted(names, all_cells)]
+    ascending = np.sort(cells, axis=1)
+    order = np.lexsort(ascending.T[::-1])
+    cells = ascending[order] if pattern.is_simplex else cells[order]
+    if pattern.is_simplex and pattern.dim == 3:
+        cells = _shortest_diagonal_first(cells, points)
+    counts = [len(part[0]) for part in parts]
+    owner = np.repeat(np.arange(comm.size), counts)[order]
+    owned = np.flatnonzero(owner == comm.rank)
+    in_dolfinx = order[owned] - sum(counts[: comm.rank])
+    entities = _number_entities(cells, pattern)
+    return CoarseTopology(
+        comm, pattern, points, cells, owner, owned, in_dolfinx, entities, names[by_position]
+    )
 
 
 def incidence_matrix(columns: np.ndarray, width: int) -> sparse.csr_array:

@@ -28,7 +28,7 @@ class ActiveSet:
     """
 
     def __init__(self, space: BatchedSpace, bounds: Bounds) -> None:
-        self._space, self.bounds, self._grid = space, bounds, Grid(space, space.fine.pattern)
+        self._space, self.bounds, self._grid = space, bounds, Grid(space, space.fine.element)
         self.sides, self.carries_u = space.zeros(), False
         parts = space.fine.zeros() if bounds.parts is None else bounds.parts[space.fine.dofs]
         self.parts = space.batched(parts).astype(int)

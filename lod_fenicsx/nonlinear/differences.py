@@ -74,7 +74,7 @@ class Differences:
             return found
 
         load = space.unbatched(last.kept)
-        load[space.fine.fixed_places] = 0.0
+        load[space.fine.fixed.indices] = 0.0
         goal = Goal(max(tolerance, _SHARE * change, TINY), space.batched(last.u), near=TINY)
         start = last.u if change < 2 * tolerance else best.u
         if solver.jacobian_error > goal.tolerance and not residual.equation.is_linear:

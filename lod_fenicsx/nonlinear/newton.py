@@ -172,7 +172,7 @@ class FineNewton:
 
     def start(self, residual: Residual, u: np.ndarray) -> np.ndarray:
         """u with the boundary values. The Jacobian is renewed unless it suits that u."""
-        fixed, comm, tangent = self._fine.fixed_places, self._space.comm, self._tangent
+        fixed, comm, tangent = self._fine.fixed.indices, self._space.comm, self._tangent
         is_linear, values = residual.equation.is_linear, residual.fixed_values()
         last, self._last = self._last, None
         if self._active is not None:

@@ -43,11 +43,11 @@ class Outflows:
 
     def __init__(self, space: BatchedSpace, active: ActiveSet | None = None) -> None:
         fine, self._comm = space.fine, space.comm
-        self._skeleton = fine.pattern.skeleton_count
-        cells, nodes = fine.fixed_places
+        self._skeleton = fine.element.skeleton_count
+        cells, nodes = fine.fixed.indices
         self._fixed = cells, nodes
         self._entries = cells // BATCH, nodes, cells % BATCH
-        self._fine, self._shares, has = fine, fine.indicators, fine.has_outflow
+        self._fine, self._shares, has = fine, fine.fixed.indicators, fine.fixed.has_outflow
         if math.prod(self._shares.shape) <= _FEW:
             self._shares = self._shares.toarray()
         self._weights = has / has.sum(axis=0).clip(min=1)
@@ -104,7 +104,7 @@ class Outflows:
         scale = largest(self._comm, np.abs(terms))
         if 0 < scale < np.inf:
             squares, errors = (self._sums((t / scale) ** 2) for t in (terms, values * diagonal))
-            squares += 1e-300 * self._fine.has_outflow
+            squares += 1e-300 * self._fine.fixed.has_outflow
             self._weights = w = squares / squares.sum(axis=0).clip(min=1e-300)
             # An outflow has 1 - w of its own condition's error, and w of those of the others.
             errors = (1 - w) ** 2 * errors + w**2 * (errors.sum(axis=0) - errors)
@@ -117,14 +117,14 @@ class Outflows:
         sums, weights = self._sums(residual[self._entries]), self._weights
         if self._active is not None:
             passed, is_held = self._at_bounds(self._active, residual)
-            is_held &= ~self._fine.has_outflow.any(axis=0)
+            is_held &= ~self._fine.fixed.has_outflow.any(axis=0)
             sums = np.vstack([sums, passed])
             weights = np.vstack([weights, is_held / is_held.sum(axis=0).clip(min=1)])
         return -(sums + weights * (self._fine.sums(residual) - sums.sum(axis=0))).ravel()
 
     def closed_components(self) -> np.ndarray:
         """Those that have no outflow to take up the rest of their balance."""
-        is_open = self._fine.has_outflow.any(axis=0)
+        is_open = self._fine.fixed.has_outflow.any(axis=0)
         if self._active is not None:
             is_open |= self._at_bounds(self._active, self._active.sides)[1].any(axis=0)
         return ~is_open

@@ -77,11 +77,11 @@ def solve_fine(
 
 def _all_conditions(space: FineSpace, u: fem.Function) -> fem.DirichletBC:
     """One condition for both periodic sides, which also keeps u as it is at the idle nodes."""
-    values, nodes = space.read(u), space.fixed_nodes
-    values[space.fixed_places] = space.fixed_values()
+    values, nodes = space.read(u), space.fixed.nodes
+    values[space.fixed.indices] = space.fixed.values()
     space.write(values, u)
-    nodes = nodes if space.idle_nodes is None else nodes | space.idle_nodes
-    return space.condition(nodes, u.copy())
+    nodes = nodes if space.inactive_nodes is None else nodes | space.inactive_nodes
+    return space.fixed.condition(nodes, u.copy())
 
 
 def _shared_outflows(residual: fem.Form, space: FineSpace) -> list[float]:
@@ -91,8 +91,10 @@ def _shared_outflows(residual: fem.Form, space: FineSpace) -> list[float]:
     for one in (vector, copies):
         one.scatter_reverse(la.InsertMode.add)
         one.scatter_forward()
-    dofs = space.dofs[space.fixed_places]
-    return total(space.comm, space.indicators @ (-vector.array[dofs] / copies.array[dofs])).tolist()
+    dofs = space.dofs[space.fixed.indices]
+    return total(
+        space.comm, space.fixed.indicators @ (-vector.array[dofs] / copies.array[dofs])
+    ).tolist()
 
 
 class _SmallStep:

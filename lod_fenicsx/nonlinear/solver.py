@@ -152,9 +152,11 @@ class FineSolver:
         except InputError:
             if active is None:
                 raise
-            is_bounded = np.isfinite(active.bounds.read(fine, fine.fixed_values())).any(axis=0)
+            is_bounded = np.isfinite(active.bounds.read(fine, fine.fixed.values())).any(axis=0)
             held = FineSpace(
-                fine.V, fine.hierarchy, [*fine.bcs, fine.condition(is_bounded, self._equation.u)]
+                fine.V,
+                fine.hierarchy,
+                [*fine.fixed.bcs, fine.fixed.condition(is_bounded, self._equation.u)],
             )
             held.composition, active.carries_u = fine.composition, True
             self._equation.check_anchored(held)
@@ -289,7 +291,9 @@ class FineSolver:
         try:
             fine.write(start, equation.u)
             for _ in range(2):
-                solve_fine(residual.form(), equation.u, fine.bcs, options, equation.compiler, fine)
+                solve_fine(
+                    residual.form(), equation.u, fine.fixed.bcs, options, equation.compiler, fine
+                )
                 solutions.append(fine.read(equation.u))
         finally:
             equation.u.x.array[:] = before

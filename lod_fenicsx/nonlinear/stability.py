@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.nonlinear.tangent import Tangent
 from lod_fenicsx.runtime.parallel import largest
 
@@ -35,12 +35,12 @@ class Stability:
         cells = np.arange(min(hierarchy.cell_count, 8))
         if hierarchy.active is not None:
             cells = np.flatnonzero(hierarchy.active.any(axis=1))[:8]
-        x = hierarchy.places(cells, is_relative=True)
+        x = hierarchy.mesh.points(cells, is_relative=True)
 
         def flux(xy: float, yx: float) -> np.ndarray:
             u = np.zeros_like(x)
             u[..., 0], u[..., 1] = xy * x[..., 1], yx * x[..., 0]
-            values = {equation.u: u.reshape(len(cells), self._space.pattern.node_count)}
+            values = {equation.u: u.reshape(len(cells), self._space.element.node_count)}
             return np.nan_to_num(equation.flux.elements(cells, values))
 
         def is_felt(size: float) -> bool:
@@ -84,7 +84,7 @@ class Stability:
             if hierarchy.active is not None:
                 volumes[~hierarchy.active[cells]] = np.inf
             cell, child = np.unravel_index(volumes.argmin(), volumes.shape)
-            where = place(hierarchy.child_centres(cells)[cell, child])
+            where = point_text(hierarchy.mesh.child_centres(cells)[cell, child])
             least = min(least, (float(volumes[cell, child]), where))
         return hierarchy.comm.allreduce(least, op=MPI.MIN)
 

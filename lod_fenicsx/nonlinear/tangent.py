@@ -256,7 +256,7 @@ class Tangent:
         diagonal = np.abs(positive.diagonal)
         highest = diagonal.max(axis=1, keepdims=True)
         stiffness = np.where(diagonal > 0, diagonal, highest).min(axis=1)
-        stiffness *= fine.pattern.node_count * smoothness
+        stiffness *= fine.element.node_count * smoothness
         masses = positive.multiply(self.space.zeros() + 1).sum(axis=1)
         return (np.abs(masses) + stiffness).ravel()[:count] + 1e-300
 

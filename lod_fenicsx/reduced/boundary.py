@@ -23,7 +23,7 @@ class Lifting:
     """
 
     def __init__(self, fine: FineSpace) -> None:
-        self._fine, self.indicators = fine, fine.indicators.toarray()
+        self._fine, self.indicators = fine, fine.fixed.indicators.toarray()
         self.first_lifts = self._joined(self.indicators[:0], self.indicators)
 
     def lifts_for(self, lifts: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
@@ -53,7 +53,7 @@ class Lifting:
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         data = BoundaryData.split(self._fine, values, np.zeros(0))
-        return data.coarse, data.remainder[self._fine.fixed_places]
+        return data.coarse, data.remainder[self._fine.fixed.indices]
 
     def _is_nothing(self, rest: np.ndarray, values: np.ndarray) -> bool:
         left, size = total(self._fine.comm, np.array([rest @ rest, values @ values]))

@@ -30,12 +30,12 @@ class Coordinates:
         self.projection = Projection(layout)
         self._in, self._out = self.projection.matrix.createVecs()
         is_fixed = layout.vertices == NO_VERTEX
-        hats = len(self.fine.fixed_vertices)
-        is_fixed[:hats] = self.fine.fixed_vertices
+        hats = len(self.fine.fixed.vertices)
+        is_fixed[:hats] = self.fine.fixed.vertices
         self.is_free, self.is_hat = ~is_fixed[layout.owned], layout.owned < hats
         components = np.arange(self.fine.components)[:, None]
         self.hats_of = self.is_hat & (layout.owned % self.fine.components == components)
-        gauges = learned.blocks.values[:, self.fine.pattern.gauge_nodes]
+        gauges = learned.blocks.values[:, self.fine.element.gauge_nodes]
         self._gauges = replace(learned.blocks, values=np.ascontiguousarray(gauges))
 
     def vector(

@@ -80,7 +80,7 @@ class Inspector:
         # An event in a good conductor may change the outflows far more than u.
         flux_error = relative_change(outflows, tests(r + source + rest), tests.rounding(r), flow)
         norm = space.norm(error)
-        norm = 0.0 if norm <= space.fine.rounding_seminorm(u) else norm / max(size, norm)
+        norm = 0.0 if norm <= space.fine.norms.rounding_seminorm(u) else norm / max(size, norm)
         left = AccumulatedError(interval.time, space.unbatched(error)) if interval else None
         return max(norm, flux_error), left
 
@@ -99,7 +99,7 @@ class Inspector:
         error, _ = self._error(u, space.batched(-interval.share * vectors), functions, interval)
         own = space.norm(functions[0])
         worst = max(space.norm(error), own)
-        scale = math.inf if worst <= space.fine.rounding_seminorm(u) else max(size, worst)
+        scale = math.inf if worst <= space.fine.norms.rounding_seminorm(u) else max(size, worst)
         # The check has removed the last step's error, but the next reduced step goes on from the
         # uncorrected solution. So that error stays in the sum.
         return worst / scale, own / scale, AccumulatedError(interval.time, space.unbatched(error))

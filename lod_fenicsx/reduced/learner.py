@@ -109,7 +109,7 @@ class Learner:
         # A model that only starts the solves is first built when it would have paid for itself.
         is_first = self.space is None and not self.is_adaptive
         self.earn(GOOD_START_SAVING if is_first else _CREDIT_PER_SOLVE)
-        if self._most and size > self._fine.rounding_seminorm(u):
+        if self._most and size > self._fine.norms.rounding_seminorm(u):
             if self.is_adaptive and not (self._functions and self.suits_the_data()):
                 in_u = self._terms.in_u
                 self._functions = [FrozenData(t.residual, t.u, with_constants=False) for t in in_u]
@@ -137,7 +137,9 @@ class Learner:
                 self.model = model = self._build()
             if self.is_adaptive:
                 last = self.snapshots[-1]
-                lost = self._fine.seminorms(model.coords.function(model.reference) - last.u)[0]
+                lost = self._fine.norms.seminorms(model.coords.function(model.reference) - last.u)[
+                    0
+                ]
                 if lost > self.tolerance / 10 * last.size:
                     self.checks.distrust()
         return self.model
@@ -151,7 +153,7 @@ class Learner:
         """Go on from what an earlier run has learned."""
         self.space, self.model, self.snapshots, self._unlearned = learned.space, None, [], 0
         self._account = self._ample
-        self.add_snapshot(learned.latest, float(self._fine.seminorms(learned.latest)[0]))
+        self.add_snapshot(learned.latest, float(self._fine.norms.seminorms(learned.latest)[0]))
 
     @cached_property
     def _terms(self) -> Terms:
@@ -172,7 +174,7 @@ class Learner:
         counts = np.zeros(self._vertices, np.int64)
         old = self.space or LearnedSpace.from_rows(fine, counts, lifting.first_lifts)
         known = old.lifts if len(old.lifts) else lifting.first_lifts
-        lifts = lifting.lifts_for(known, [snapshot.u[fine.fixed_places] for snapshot in new[::-1]])
+        lifts = lifting.lifts_for(known, [snapshot.u[fine.fixed.indices] for snapshot in new[::-1]])
         compression = Compression(self._metric, min(self.tolerance, GOOD_START) / 50, self._most)
         return old.extended([(snapshot.u, snapshot.size) for snapshot in new], lifts, compression)
 
@@ -180,7 +182,7 @@ class Learner:
         self.space, learned = self._extended()
         fine, coords, self._unlearned = self._fine, Coordinates(self.space), 0
         *others, last = self.snapshots
-        lifted = self._lifting.coefficients(self.space.lifts, last.u[fine.fixed_places])
+        lifted = self._lifting.coefficients(self.space.lifts, last.u[fine.fixed.indices])
         if lifted is None:
             raise ConvergenceError("the space lacks the boundary values of its own snapshot")
         x = coords.vector(fine.at_vertices(last.u), lifted[1], learned)
@@ -199,13 +201,13 @@ class Learner:
 
         energy = np.zeros(())
         for cells in fine.hierarchy.chunks():
-            u = fine.without_offset(last.u[cells])[:, None]
+            u = fine.norms.without_offset(last.u[cells])[:, None]
             energy += np.vdot(u, fine.apply(stiffness(cells), u))
         energy = total(fine.comm, energy)
-        fine.compile_laplacian()
+        fine.norms.compile_laplacian()
         if not 0 < energy < np.inf:
-            return fine.apply_laplacian
+            return fine.norms.apply_laplacian
         return lambda cells, vectors: (
-            fine.apply_laplacian(cells, vectors)
+            fine.norms.apply_laplacian(cells, vectors)
             + last.size**2 / energy * fine.apply(stiffness(cells), vectors)
         )

@@ -35,7 +35,7 @@ class ReducedLoad:
         self._varying: list[Any] = []
         self._vectors = np.zeros((1, 0))
         # Products with fixed random vectors keep the distances between loads, however rough.
-        self._sketch = np.random.default_rng(0).normal(size=(coords.fine.pattern.node_count, 2))
+        self._sketch = np.random.default_rng(0).normal(size=(coords.fine.element.node_count, 2))
 
     def __call__(self, functions_may_change: bool) -> tuple[np.ndarray, np.ndarray]:
         """The coarse vector for the present data, and a short sketch of the fine one."""

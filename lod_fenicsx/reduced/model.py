@@ -170,7 +170,7 @@ class ReducedModel:
             x, (residual, stored), norms = self._iterate(start, terms, past, accuracy, mode)
         outflows, rest, flow = self._balance(residual, stored, past)
         # What the iteration has left of the balance goes to the outflows, in their own proportions.
-        shares = (np.abs(outflows) + 1e-300) * coords.fine.has_outflow
+        shares = (np.abs(outflows) + 1e-300) * coords.fine.fixed.has_outflow
         outflows = (outflows - rest * shares / shares.sum(axis=0).clip(min=1e-300)).ravel()
         assert self._boundary is not None
         sink = coords.dot(self.ones, residual)
@@ -179,7 +179,7 @@ class ReducedModel:
     def function(self, found: Reduced) -> np.ndarray:
         """The fine form of a solution, whose Dirichlet values are exact to the last digit."""
         u = self.coords.function(found.x)
-        u[self.coords.fine.fixed_places] = found.fixed_values
+        u[self.coords.fine.fixed.indices] = found.fixed_values
         return u
 
     def features(self, found: Reduced, gauge: np.ndarray) -> Features:
@@ -196,7 +196,7 @@ class ReducedModel:
     def improve(self, u: np.ndarray, accuracy: float) -> np.ndarray:
         """u plus the function of the space that makes it a Galerkin solution, without sampling."""
         coords, fine = self.coords, self.coords.fine
-        start = self._lifted(u[fine.fixed_places])
+        start = self._lifted(u[fine.fixed.indices])
         if start is None:
             raise ConvergenceError("the space lacks these boundary values")
         start = np.where(coords.is_free, self.reference, start)
@@ -210,7 +210,7 @@ class ReducedModel:
 
         with event("Reduced"):
             self._iterate(start, terms, None, accuracy, "start")
-        last[fine.fixed_places] = fine.fixed_values()
+        last[fine.fixed.indices] = fine.fixed.values()
         return last
 
     def drift(self, x: np.ndarray, residual: np.ndarray, duration: float) -> np.ndarray | None:
@@ -298,7 +298,7 @@ class ReducedModel:
         return outflows.reshape(-1, len(rest)), rest, float(flow)
 
     def _boundary_values(self) -> np.ndarray:
-        values, comm = self.coords.fine.fixed_values(), self.coords.comm
+        values, comm = self.coords.fine.fixed.values(), self.coords.comm
         if self._boundary is None or anywhere(comm, (values != self._boundary[0]).any()):
             self._boundary = values, self._lifted(values)
         if self._boundary[1] is None:

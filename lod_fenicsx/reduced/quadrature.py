@@ -14,29 +14,29 @@ from lod_fenicsx.forms.cell_form import CellForm, Values
 from lod_fenicsx.forms.sampled import SampledForm
 from lod_fenicsx.kernels.cubature import Integrands, choose_weights
 from lod_fenicsx.kernels.products import CellMatrices
-from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.spaces.blocks import CellBlocks
 
 #: The largest number of samples in a coarse cell, for each of its vertices.
 SAMPLES_PER_VERTEX = 6
 
 
-def is_worth_sampling(pattern: Subdivision) -> bool:
+def is_worth_sampling(element: Element) -> bool:
     """Whether samples save time. One costs as much as two cells of a pass over the whole mesh."""
-    return pattern.child_count > 2 * SAMPLES_PER_VERTEX * pattern.scalar.vertex_count
+    return element.pattern.child_count > 2 * SAMPLES_PER_VERTEX * element.scalar.vertex_count
 
 
 def trained_weights(
-    pattern: Subdivision, blocks: CellBlocks, vectors: np.ndarray, accuracy: float
+    element: Element, blocks: CellBlocks, vectors: np.ndarray, accuracy: float
 ) -> np.ndarray:
     """Weights, (cells, children), that integrate some element vectors against the functions.
 
     Args:
         vectors: (cells, states, children, vertices).
     """
-    weights = np.zeros((len(blocks.cells), pattern.child_count))
-    most = SAMPLES_PER_VERTEX * pattern.scalar.vertex_count
-    integrands = Integrands(vectors, pattern.children, blocks.first, blocks.values)
+    weights = np.zeros((len(blocks.cells), element.pattern.child_count))
+    most = SAMPLES_PER_VERTEX * element.scalar.vertex_count
+    integrands = Integrands(vectors, element.dofmap, blocks.first, blocks.values)
     choose_weights(integrands, most, accuracy, weights)
     return weights
 
@@ -60,15 +60,15 @@ class Samples:
         weights: np.ndarray,
     ) -> None:
         self._forms, counts = forms, np.count_nonzero(weights, axis=1)
-        cells, pattern = np.flatnonzero(counts), forms[0].hierarchy.unknowns
+        cells, element = np.flatnonzero(counts), forms[0].hierarchy.element
         # Every cell gets equally many samples. Those that it does not need have the weight 0.
         weighted_first = np.argsort(weights[cells] == 0, axis=1, kind="stable")
         children = weighted_first[:, : counts.max(initial=0)]
         self._weights = np.take_along_axis(weights[cells], children, axis=1)
         self._where = (u, kind, cells, children)
-        self._shape = (*children.shape, pattern.children.shape[1])
+        self._shape = (*children.shape, element.dofmap.shape[1])
         numbered = replace(functions, values=np.arange(len(functions.labels))[:, None]).on(cells)
-        nodes = pattern.children[children].reshape(len(cells), self._shape[1] * self._shape[2])
+        nodes = element.dofmap[children].reshape(len(cells), self._shape[1] * self._shape[2])
         values = functions.values[numbered.values, nodes[numbered.row_cells]]
         self.blocks = replace(numbered, values=values)
         self._residual = SampledForm(forms[0], *self._where)

@@ -68,8 +68,8 @@ class LearnedSpace:
         rows: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> "LearnedSpace":
         """`rows` gives the learned functions on some cells, (cells, vertices, functions, nodes)."""
-        hierarchy, size, most = fine.hierarchy, len(fine.fixed_vertices), counts.max()
-        vertices, (at_cells, at_nodes) = hierarchy.vertices, fine.fixed_places
+        hierarchy, size, most = fine.hierarchy, len(fine.fixed.vertices), counts.max()
+        vertices, (at_cells, at_nodes) = fine.topology.cell_vertices, fine.fixed.indices
         has_lift = np.zeros((len(vertices), len(lifts)), bool)
         which, entries = np.nonzero(lifts)
         has_lift[at_cells[entries], which] = True
@@ -79,11 +79,11 @@ class LearnedSpace:
         wanted = np.hstack([vertices, learned, lift_labels])
         labels = np.sort(wanted, axis=1)
         first = np.append(0, (labels >= 0).sum(axis=1).cumsum())
-        values = np.zeros((first[-1], fine.pattern.node_count))
+        values = np.zeros((first[-1], fine.element.node_count))
         blocks = CellBlocks(np.arange(len(vertices)), first, labels[labels >= 0], values)
         places = blocks.rows_of(wanted)
         for cells in hierarchy.chunks():
-            values[places[cells, : vertices.shape[1]]] = fine.hats(cells)
+            values[places[cells, : vertices.shape[1]]] = fine.fixed.hats(cells)
             if most:
                 assert rows is not None
                 is_used = learned[cells] >= 0
@@ -96,7 +96,7 @@ class LearnedSpace:
     @cached_property
     def span(self) -> MultiscaleSpace:
         """The space, with an unknown also for each function that the boundary values fix."""
-        at = np.arange(len(self.fine.fixed_vertices))
+        at = np.arange(len(self.fine.fixed.vertices))
         learned = at[:: self.fine.components].repeat(self.counts)
         vertices = np.concatenate([at, learned, np.full(len(self.lifts), NO_VERTEX)])
         reach = self.blocks.reach(len(vertices))
@@ -124,8 +124,8 @@ class LearnedSpace:
             snapshots: Fine functions with their sizes.
             lifts: Those of the new space.
         """
-        fine, vertices = self.fine, self.fine.hierarchy.mesh_vertices
-        hats = fine.pattern.scalar.hats.repeat(fine.components, axis=1)
+        fine, vertices = self.fine, self.fine.hierarchy.topology.cell_vertices
+        hats = fine.element.scalar.hats.repeat(fine.components, axis=1)
         rests = np.stack([_rest(fine, u) / size for u, size in snapshots], axis=1)
 
         def candidates(cells: np.ndarray) -> np.ndarray:
@@ -133,7 +133,7 @@ class LearnedSpace:
             return np.concatenate([_FADING * self.rows(cells), new], axis=2)
 
         if self.counts.max() + len(snapshots) == 1:
-            sums = fine.vertex_sums(np.abs(rests[:, 0]) @ fine.pattern.hats.T)
+            sums = fine.topology.vertex_sums(np.abs(rests[:, 0]) @ fine.element.hats.T)
             is_kept = sums.reshape(len(self.counts), -1).any(axis=1, keepdims=True)
             mixes = np.ones((len(is_kept), 1, 1))
         else:
@@ -153,7 +153,9 @@ class LearnedSpace:
             rows = candidates(cells)
             flat = rows.reshape(len(cells), -1, rows.shape[3])
             products = metric(cells, flat).reshape(rows.shape)
-            np.add.at(gram, fine.hierarchy.mesh_vertices[cells], rows @ products.swapaxes(2, 3))
+            np.add.at(
+                gram, fine.hierarchy.topology.cell_vertices[cells], rows @ products.swapaxes(2, 3)
+            )
         squares, vectors = np.linalg.eigh(total(fine.comm, gram))
         squares, vectors = squares[:, ::-1], vectors[:, :, ::-1]
         is_kept = squares > np.maximum(compression.least**2 / len(gram), 1e-14 * squares[:, :1])
@@ -171,13 +173,13 @@ class Learned(NamedTuple):
 
 def _labels(fine: FineSpace, counts: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
     """The labels of the learned functions at each vertex of some local cells, padded by -1."""
-    first, place = len(fine.fixed_vertices) + counts.cumsum() - counts, np.arange(counts.max())
-    vertices = fine.hierarchy.mesh_vertices[cells]
+    first, place = len(fine.fixed.vertices) + counts.cumsum() - counts, np.arange(counts.max())
+    vertices = fine.hierarchy.topology.cell_vertices[cells]
     return np.where(place < counts[vertices][..., None], first[vertices][..., None] + place, -1)
 
 
 def _rest(fine: FineSpace, u: np.ndarray) -> np.ndarray:
     """u minus its coarse interpolant, but zero at fixed nodes."""
-    rest = u - fine.hierarchy.prolong(fine.at_vertices(u))
-    rest[fine.fixed_nodes | (np.abs(rest) <= _REST_ERROR * largest(fine.comm, np.abs(u)))] = 0.0
-    return rest if fine.idle_nodes is None else rest * ~fine.idle_nodes
+    rest = u - fine.prolong(fine.at_vertices(u))
+    rest[fine.fixed.nodes | (np.abs(rest) <= _REST_ERROR * largest(fine.comm, np.abs(u)))] = 0.0
+    return rest if fine.inactive_nodes is None else rest * ~fine.inactive_nodes

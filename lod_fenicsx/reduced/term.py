@@ -99,7 +99,7 @@ class ReducedTerm:
             snapshots = [s for s in snapshots if self._differ(term.residual.constants, s.constants)]
         self._samples: list[Samples] = []
         self._matrix: PETSc.Mat | None = None
-        if snapshots and not is_worth_sampling(fine.pattern):
+        if snapshots and not is_worth_sampling(fine.element):
             vectors = self.vectors(u, self._constants)
         else:
             vectors = self._split(u, snapshots, accuracy)
@@ -122,7 +122,7 @@ class ReducedTerm:
                 if snapshots:
                     at = u[cells], residual, jacobian
                     rests = self._remainders(blocks, kind, at, snapshots)
-                    weights[kind][cells] = trained_weights(fine.pattern, blocks, rests, accuracy)
+                    weights[kind][cells] = trained_weights(fine.element, blocks, rests, accuracy)
                     jacobian *= 1 - weights[kind][cells][:, :, None, None]
                 vectors[cells] += fine.assemble(residual)
                 matrices.append(jacobian)

@@ -76,7 +76,7 @@ def load_basis(
             return None, None
         if header.get(part) != expected:
             raise _mismatch(path, _difference(part, header.get(part), expected))
-    held, nodes = header.get("lower_order", []), space.pattern.node_count
+    held, nodes = header.get("lower_order", []), space.element.node_count
     offsets = file.offsets(start, _record_sizes(problems, header))
     blocks, point = CellBlocks.zeros(problems.layout.reach, nodes), space.zeros()
     first, values = blocks.first, blocks.values
@@ -124,17 +124,17 @@ def _is_straight(header: dict[str, Any]) -> bool:
 def _describe(problems: CorrectorProblems, method: Method) -> dict[str, Any]:
     space, topology = problems.space, problems.space.topology
     mesh = {
-        "cell_type": space.hierarchy.cell_type,
+        "cell_type": space.pattern.cell_type.name,
         "cells": len(topology.cells),
         "refinement": space.pattern.refinement,
         "sha256": digest((topology.points + 0.0).astype("<f8"), topology.cells.astype("<i8")),
     }
-    if space.hierarchy.bulge:
-        mesh["bulge"] = f"{space.hierarchy.bulge:.6g}"
-    fixed = [space.fixed_entities[topology.entities]]
-    if space.has_pinned:
+    if space.hierarchy.mesh.bulge:
+        mesh["bulge"] = f"{space.hierarchy.mesh.bulge:.6g}"
+    fixed = [space.fixed.entities[topology.entities]]
+    if space.fixed.has_pinned:
         checksums = np.zeros(len(topology.cells), "<i8")
-        checksums[topology.owned] = [zlib.crc32(row.tobytes()) for row in space.pinned_nodes]
+        checksums[topology.owned] = [zlib.crc32(row.tobytes()) for row in space.fixed.pinned]
         fixed.append(total(space.comm, checksums))
     boundary = {"sha256": digest(*fixed)}
     options: dict[str, Any] = {"layers": problems.layers}
@@ -166,12 +166,12 @@ def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
 
 def _learned_rows(space: FineSpace, header: dict[str, Any]) -> int:
     """The latest snapshot, and equally many functions for each vertex of a cell."""
-    corners = space.pattern.scalar.vertex_count
+    corners = space.element.scalar.vertex_count
     return 1 + corners * max(header["learned"]) if "learned" in header else 0
 
 
 def _learned(space: FineSpace, counts: np.ndarray, rows: np.ndarray) -> Learned:
-    no_lifts = np.zeros((0, len(space.fixed_places[0])))
+    no_lifts = np.zeros((0, len(space.fixed.indices[0])))
     functions = LearnedSpace.from_rows(space, counts, no_lifts, lambda cells: rows[cells, 1:])
     return Learned(functions, rows[:, 0].copy())
 
@@ -181,7 +181,7 @@ def _record_sizes(problems: CorrectorProblems, header: dict[str, Any]) -> np.nda
     rows = np.diff(problems.layout.reach.indptr) + header["has_point"]
     rows += _learned_rows(space, header)
     signature = _signature_size(space, bool(header.get("lower_order")))
-    return signature + rows.astype(np.int64) * space.pattern.node_count
+    return signature + rows.astype(np.int64) * space.element.node_count
 
 
 def _records(

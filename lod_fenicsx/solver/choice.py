@@ -21,7 +21,6 @@ _PETSC_OF_THE_BASIS = ("snes_", "ksp_", "pc_", "corrector_")
 # Most DOLFINx scripts have some of these. They say what the solve in the basis would do anyway.
 _RESTATED = {"snes_type": ("newtonls",), "ksp_type": ("preonly",), "pc_type": ("lu", "cholesky")}
 _RESTATING_KEYS = ("pc_factor_", "snes_error_if_not_converged", "ksp_error_if_not_converged")
-_REDUCED = " Reduced solves take over where their checks allow it."
 
 
 @dataclass(frozen=True)
@@ -45,14 +44,20 @@ def choose(
     method: Method,
     in_time: bool,
     options: PetscOptions | None = None,
+    *,
+    has_bounds: bool = False,
+    has_several_fields: bool = False,
     is_loaded: bool = False,
     is_small: bool = False,
 ) -> Choice:
-    """Newton-Krylov on the fine mesh, unless the user has asked for the paper's method.
+    """Choose Newton-Krylov on the fine mesh, unless the user has asked for the paper's method.
 
     Args:
+        is_loaded: Whether a basis has been loaded from a file.
         is_small: Whether a fine solve is cheaper than a reduced time step.
     """
+    if has_bounds:
+        return Choice("guess", "Solving on the fine mesh, since only that can hold the bounds.")
     if method.required_tolerance is None:
         return Choice("basis", "Solving in the LOD basis, since the options ask for that method.")
     key = "solve_in" if method.solve_in == "basis" else "start"
@@ -73,17 +78,16 @@ def choose(
     reason = f"Solving on the fine mesh from the {origin}, since {cause}."
     # A demand for every estimate rules out solves that go unchecked.
     is_adaptive = in_time and not is_small if method.check is None else method.check == "adaptive"
-    if is_adaptive and method.estimate is not True and not method.low_memory:
-        return Choice(start, reason + _REDUCED, learns=True, skips_checks=True)
+    is_adaptive = is_adaptive and method.estimate is not True and not method.low_memory
+    if has_several_fields:
+        # A learned space has one norm for all of u, in which the largest field would hide the rest.
+        return Choice(start, reason + " Several fields get no reduced solves." * is_adaptive)
+    if is_adaptive:
+        reason += " Reduced solves take over where their checks allow it."
+        return Choice(start, reason, learns=True, skips_checks=True)
     # A time step has a good start already, and so has a solve that must start in the basis.
     has_start = in_time or wanted == "basis"
     return Choice(start, reason, learns=not (has_start or method.low_memory))
-
-
-def for_several_fields(choice: Choice) -> Choice:
-    """A learned space has one norm for all of u, in which the largest field would hide the rest."""
-    instead = " Several fields get no reduced solves."
-    return Choice(choice.start, choice.reason.replace(_REDUCED, instead))
 
 
 def _asks_for_the_basis(method: Method, options: PetscOptions | None) -> str | None:

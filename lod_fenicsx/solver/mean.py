@@ -39,7 +39,7 @@ class MeanCondition:
         self._space, V, hierarchy = space, space.V, space.hierarchy
         if V.value_shape:
             raise InputError("mean is for a scalar u. Fix a vector by Dirichlet values at a point.")
-        self._all_parts, self._mean = space.floating_parts, mean
+        self._all_parts, self._mean = space.motions.floating_parts, mean
         if self._all_parts.max() < 0:
             raise _already_fixed("a Dirichlet condition")
         self._count, self._of_nodes, self._of_children = _floating_pieces(space)
@@ -109,7 +109,7 @@ class MeanCondition:
                 f"inflows must sum to zero, but they sum to {net:.6g}. Subtract "
                 f"{net / volume:.6g} from the source, or give a Dirichlet value instead of mean."
             )
-        dofs = hierarchy.owned_rows(self._source.function_space.dofmap.list)
+        dofs = hierarchy.mesh.owned_rows(self._source.function_space.dofmap.list)
         sources = np.append(-equation.sign * np.nan_to_num(net) / self._volumes, 0)
         self._source.x.array[dofs.ravel()] = sources[self._of_children].ravel()
 
@@ -133,9 +133,9 @@ def pins(space: FineSpace, labels: np.ndarray, count: int) -> np.ndarray:
     Args:
         labels: The piece of each node of the mesh in each local cell, or -1.
     """
-    pattern, topology = space.pattern.scalar, space.topology
-    size, nodes = len(topology.cells) * pattern.node_count, np.arange(pattern.node_count)
-    keys = topology.owned[:, None] * len(nodes) + nodes + size * (nodes >= pattern.vertex_count)
+    element, topology = space.element.scalar, space.topology
+    size, nodes = len(topology.cells) * element.node_count, np.arange(element.node_count)
+    keys = topology.owned[:, None] * len(nodes) + nodes + size * (nodes >= element.vertex_count)
     first = np.full(count + 1, 2 * size)
     np.minimum.at(first, labels.ravel(), keys.ravel())
     space.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
@@ -145,13 +145,13 @@ def pins(space: FineSpace, labels: np.ndarray, count: int) -> np.ndarray:
 
 def _floating_pieces(space: FineSpace) -> tuple[int, np.ndarray, np.ndarray]:
     """How many there are, and in which one each node and each child lies, or -1."""
-    hierarchy, part = space.hierarchy, space.floating_parts
+    hierarchy, part = space.hierarchy, space.motions.floating_parts
     if hierarchy.active is not None:
         pieces = Pieces(hierarchy, hierarchy.active & (part[space.topology.owned, None] >= 0))
         return pieces.count, pieces.of_nodes, pieces.of_children
     names = np.unique(part[part >= 0])
     labels = np.where(part >= 0, np.searchsorted(names, part), -1)[space.topology.owned, None]
-    sizes = hierarchy.pattern.node_count, hierarchy.pattern.child_count
+    sizes = space.element.node_count, hierarchy.pattern.child_count
     of_nodes, of_children = (np.broadcast_to(labels, (len(labels), size)) for size in sizes)
     return len(names), of_nodes, of_children
 

@@ -44,14 +44,14 @@ class MultiscaleBasis:
     def corrector(self, point: Sequence[float], component: int = 0) -> fem.Function:
         """Q_m λ_z for the free vertex z nearest to `point`."""
         unit = self._unit_vector(point, component)
-        hat = self._space.prolong(unit)
+        hat = self._space.fixed.prolong(unit)
         return self._named(hat - self._basis.combine(unit), "corrector")
 
     def coarse_part(self, function: fem.Function) -> fem.Function:
         """I_H of a function of u's space, in that same space."""
         values = self._space.read(function, "function")
         coarse = self._basis.linearization.interpolation(values)
-        return self._named(self._space.hierarchy.prolong(coarse), "coarse_part")
+        return self._named(self._space.prolong(coarse), "coarse_part")
 
     def matrix(self) -> PETSc.Mat:
         """A new AIJ matrix Φ, with a row for each dof of u and a column for each function."""
@@ -86,7 +86,7 @@ class MultiscaleBasis:
             raise InputError(f"A point of this mesh needs {dim} coordinates, not {point!r}.")
         if component not in range(count := self._space.components):
             raise InputError(f"component must be from 0 to {count - 1}, not {component!r}.")
-        is_free = ~self._space.fixed_vertices & (np.arange(len(points)) % count == component)
+        is_free = ~self._space.fixed.vertices & (np.arange(len(points)) % count == component)
         if not is_free.any():
             raise InputError("The coarse mesh has no free vertex, so the basis is empty.")
         distances = np.linalg.norm(points - point, axis=1)

@@ -1,34 +1,91 @@
-"""What a solve hands over."""
+"""What the methods find in one solve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.lod.basis import Basis
+from lod_fenicsx.lod.galerkin import LodSolution
 from lod_fenicsx.lod.lifting import basis_outflows
+from lod_fenicsx.nonlinear.goal import Outcome
+from lod_fenicsx.reduced.series import Start
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The result of a solve.
+    """The function that a solve hands over.
 
     Attributes:
         upscaled: The solution with its fine scales. It is u except for Petrov-Galerkin.
         basis: The basis in which the solve began, if any.
-        outflows: Those through the Dirichlet conditions, if the solve has computed them.
+        known_outflows: The outflows, if the solve has computed them.
         residual: Otherwise F(u) on each local cell, with the data as it was during the solve.
     """
 
     u: np.ndarray
     upscaled: np.ndarray
     basis: Basis | None
-    outflows: tuple[float, ...] | None = None
+    known_outflows: np.ndarray | None = None
     residual: np.ndarray | None = None
 
-    def all_outflows(self) -> Sequence[float]:
-        """The outflows, with that of the condition which stands in for `mean`. Collective."""
-        if self.outflows is not None:
-            return self.outflows
+    @cached_property
+    def outflows(self) -> np.ndarray:
+        """The outflow of each condition, also of the one for `mean`. Collective at first use."""
+        if self.known_outflows is not None:
+            return self.known_outflows
         assert self.basis is not None and self.residual is not None
-        return basis_outflows(self.basis, self.residual)
+        return np.array(basis_outflows(self.basis, self.residual))
+
+    def shifted_to(self, u: np.ndarray) -> "Solution":
+        """Return this solution after `mean` has shifted it to u."""
+        return self if u is self.u else replace(self, u=u, upscaled=self.upscaled - self.u + u)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The outcome of each method that a solve has tried. The last of them has the solution.
+
+    Attributes:
+        reduced: The result of a reduced solve.
+        lod: The result in the paper's basis.
+        fine: The outcome of Newton's method on the fine mesh.
+        failure: The message for users, if there is no solution to hand over.
+
+    The other attributes are those of `Report`.
+    """
+
+    reduced: Start | None = None
+    learned_functions: int = 0
+    lod: LodSolution | None = None
+    cascade_errors: Sequence[float] = ()
+    interpolation: str | None = None
+    fine: Outcome | None = None
+    failure: str | None = None
+
+    def solution(self) -> Solution:
+        """Return the solution, or raise the failure as a ConvergenceError."""
+        if self.failure:
+            raise ConvergenceError(self.failure)
+        if self.fine and (best := self.fine.best):
+            return Solution(best.u, best.u, self.lod.basis if self.lod else None, best.outflows)
+        if lod := self.lod:
+            return Solution(lod.newton.u, lod.upscaled, lod.basis, residual=lod.newton.residual)
+        assert self.reduced and self.reduced.found
+        return Solution(self.reduced.u, self.reduced.u, None, self.reduced.found.outflows)
+
+    @property
+    def newton_history(self) -> tuple[Sequence[float], int]:
+        """The residual norms and the number of Jacobians of the Newton loop that users are told."""
+        if self.lod:
+            return self.lod.newton.residual_norms, self.lod.newton.jacobians
+        if self.fine:
+            return self.fine.history.residual_norms, self.fine.history.jacobians
+        return self.reduced.found.norms if self.reduced and self.reduced.found else (), 0
+
+    @property
+    def newton_iterations(self) -> int:
+        """The steps of that Newton loop."""
+        return max(len(self.newton_history[0]) - 1, 0)

@@ -24,7 +24,11 @@ _NOT_TAKEN = {
 
 @dataclass(frozen=True)
 class Task:
-    """The forms on their meshes, the Dirichlet conditions, and all options."""
+    """The forms on their meshes, the Dirichlet conditions, and all options.
+
+    Attributes:
+        in_time: Whether F is the equation of a time step.
+    """
 
     forms: Forms
     hierarchy: Hierarchy
@@ -33,6 +37,7 @@ class Task:
     options: PetscOptions = PetscOptions("lod_")  # noqa: RUF009
     compiler: CompilerOptions = CompilerOptions()  # noqa: RUF009
     bounds: Bounds | None = None
+    in_time: bool = False
 
 
 def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *rest: Any) -> Task:

@@ -35,7 +35,7 @@ class Layout:
     @classmethod
     def one_per_vertex(cls, fine: FineSpace, reach: sparse.csr_array) -> "Layout":
         """The layout of the paper's basis, and of the coarse finite elements."""
-        return cls(fine, np.arange(len(fine.fixed_vertices)), reach)
+        return cls(fine, np.arange(len(fine.fixed.vertices)), reach)
 
     def extended(self, vertices: np.ndarray, reach: sparse.csr_array) -> "Layout":
         """This layout with more functions, whose labels follow the present ones."""
@@ -53,7 +53,7 @@ class Layout:
     def labels(self) -> np.ndarray:
         """The label of each unknown. They are sorted by rank, and then by vertex."""
         is_free = np.ones(len(self.vertices), bool)
-        is_free[: len(self.fine.fixed_vertices)] = ~self.fine.fixed_vertices | self.has_all_unknowns
+        is_free[: len(self.fine.fixed.vertices)] = ~self.fine.fixed.vertices | self.has_all_unknowns
         free = np.flatnonzero(is_free)
         place = np.where(self.vertices == NO_VERTEX, len(self.vertices), self.vertices)
         return free[np.lexsort((place[free], self._ranks[free]))]

@@ -72,9 +72,9 @@ class MultiscaleSpace:
 
 def hat_blocks(fine: FineSpace, cells: np.ndarray) -> CellBlocks:
     """The hat functions λ_z on some local cells."""
-    vertices = fine.hierarchy.vertices[cells]
+    vertices = fine.topology.cell_vertices[cells]
     order = np.argsort(vertices, axis=1)
-    hats = np.take_along_axis(fine.hats(cells), order[:, :, None], axis=1)
+    hats = np.take_along_axis(fine.fixed.hats(cells), order[:, :, None], axis=1)
     return CellBlocks.uniform(cells, np.sort(vertices, axis=1), hats)
 
 

@@ -65,7 +65,7 @@ class Projection:
         """
         fine, rows = self.layout.fine, self.layout.local_position[functions.labels]
         diagonal = fine.assemble(np.abs(np.einsum("ckaa->cka", elements)))
-        is_further = (functions.labels >= len(fine.fixed_vertices)) & (rows >= 0)
+        is_further = (functions.labels >= len(fine.fixed.vertices)) & (rows >= 0)
         terms = replace(functions, values=functions.values**2).dot(diagonal)
         np.add.at(self._local.data, self._diagonal[rows[is_further]], _SHIFT * terms[is_further])
 
@@ -75,7 +75,7 @@ class Projection:
             rows = self.layout.local_position[list(idle)]
             self._local.data[self._diagonal[rows[rows >= 0]]] = 1.0
         self._sum.assemble(self._local.data)
-        if self.layout.fine.idle_nodes is not None:
+        if self.layout.fine.inactive_nodes is not None:
             # Between inactive cells and a Dirichlet side, a function can be zero at all unknowns.
             diagonal = self.matrix.getDiagonal()
             diagonal.array[diagonal.array == 0] = 1.0

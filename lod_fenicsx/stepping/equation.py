@@ -18,7 +18,7 @@ from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.reduced.model import Terms, split_terms
 from lod_fenicsx.reduced.term import Term
@@ -89,7 +89,7 @@ class Storage:
         for cells in space.hierarchy.chunks():
             amounts = form.elements(cells, {self._equation.u: u[cells]}, "cell")
             amounts = amounts.reshape(*amounts.shape[:2], -1, space.components).sum(axis=2)
-            out[cells] = amounts / space.hierarchy.quadrature.volumes(cells)[:, :, None]
+            out[cells] = amounts / space.hierarchy.mesh.quadrature.volumes(cells)[:, :, None]
         return out.reshape(-1, *space.V.value_shape)
 
     def terms(self) -> Terms:
@@ -152,13 +152,13 @@ class Storage:
                 shifts = shifts + width * (upper.sum(axis=1) > lower.sum(axis=1))
             least = _NEAR_A_JUMP * whole[:, None] + NOISE * np.abs(amounts(shifts))
             jumps = np.maximum(lower, upper) > least
-            places += map(place, space.hierarchy.child_centres(cells)[jumps][:1])
+            places += map(point_text, space.hierarchy.mesh.child_centres(cells)[jumps][:1])
         return min(space.comm.allreduce(places), default=None)
 
     def check(self, u: np.ndarray, time: float) -> None:
         """Refuse a storage that falls with u, which would make time run backwards."""
         hierarchy, count = self._equation.space.hierarchy, self._equation.space.components
-        corners = hierarchy.pattern.vertex_count
+        corners = hierarchy.element.scalar.dofmap.shape[1]
         with fail_together(hierarchy.comm):
             for cells in hierarchy.chunks():
                 elements = self._term.jacobian.elements(cells, {self._equation.u: u[cells]})
@@ -169,11 +169,11 @@ class Storage:
                     continue
                 falls = slopes < -1e-10 * np.abs(elements).sum(axis=(2, 3))[:, :, None]
                 for cell, child, component in np.argwhere(falls)[:1]:
-                    point = hierarchy.child_centres(cells)[cell, child]
-                    nodes = hierarchy.unknowns.children[child, component::count]
+                    point = hierarchy.mesh.child_centres(cells)[cell, child]
+                    nodes = hierarchy.element.dofmap[child, component::count]
                     value = u[cells[cell], nodes].mean()
                     name = f"u[{component}]" if count > 1 else "u"
                     raise InputError(
-                        f"storage falls with u at {place(point)}, where {name} = {value:.6g} at "
-                        f"t = {time:g}. It must rise or stay level, as an amount of heat does."
+                        f"storage falls with u at {point_text(point)}, where {name} = {value:.6g} "
+                        f"at t = {time:g}. It must rise or stay level, as an amount of heat does."
                     )

@@ -44,8 +44,8 @@ class FineSteps:
     """
 
     def __init__(self, solver: Solver, storage: Storage) -> None:
-        self._solver, self._fine, self._space = solver, solver.fine, solver.space
-        self._storage, self._tolerance = storage, solver.method.required_tolerance or 0.0
+        self._solver, self._fine, self._space = solver, solver.methods.fine, solver.space
+        self._storage, self._tolerance = storage, solver.task.method.required_tolerance or 0.0
         self.counts, self._may_warn, self._has_failed = Counter[str](), True, False
 
     def first_level(self, u: np.ndarray, time: float) -> Level:
@@ -53,7 +53,7 @@ class FineSteps:
         space, stored = self._space, self._storage(u)
         if not np.isfinite(amount := space.sums(stored)).all():
             raise NotFiniteError("storage is NaN or infinite at the initial values of u.")
-        gauge, outflows = u[:, space.pattern.gauge_nodes], np.zeros(self._fine.outflows.count)
+        gauge, outflows = u[:, space.element.gauge_nodes], np.zeros(self._fine.outflows.count)
         return Level(time, gauge, amount, outflows, 0 * amount, own=Fine(u, stored))
 
     def after(self, levels: Sequence[Level], formula: Bdf) -> Step:
@@ -67,7 +67,7 @@ class FineSteps:
         self._space.write(guess, solver.equation.u)
         solver.solve(step.residual, is_output)
         self.counts.update({key: getattr(solver.report, key) for key in COUNTS})
-        u, estimate = solver.solution.u, solver.estimate
+        u, estimate = solver.solution.u, solver.review.estimate
         errors = (estimate.error, estimate.flux_error) if estimate else None
         return self._level(step, u, step.residual(u), np.array(solver.outflows()), errors)
 
@@ -95,7 +95,7 @@ class FineSteps:
             return math.inf
         space, old = self._fine.space, levels[-1].fine
         start = old.u.copy()
-        start[self._space.fixed_places] = new.u[self._space.fixed_places]
+        start[self._space.fixed.indices] = new.u[self._space.fixed.indices]
         change = self.after(levels, formula).residual(start)
         change += formula.rate * (new.stored - old.stored)
         error = space.unbatched(self._fine.tangent.precondition(space.batched(change / 2)))
@@ -170,6 +170,6 @@ class FineSteps:
             raise ConvergenceError("the residual is NaN or infinite")
         flow = max(np.abs(outflows).max(initial=0.0), SMALL_FLOW * storing.sum())
         inflow = -sink - outflows.reshape(-1, len(sink)).sum(axis=0)
-        time, gauge, own = step.formula.time, u[:, self._space.pattern.gauge_nodes], Fine(u, stored)
+        time, gauge, own = step.formula.time, u[:, self._space.element.gauge_nodes], Fine(u, stored)
         is_checked = errors is not None
         return Level(time, gauge, amount, outflows, inflow, flow, own, None, is_checked, errors)

@@ -115,10 +115,10 @@ class State:
         *earlier, new = (one.gauge if level.coarse else one.u for one in levels)
         times = [one.time for one in known]
         guess = extrapolate(times, earlier, level.time) if known else earlier[0]
-        gauge, count = space.pattern.gauge_nodes, len(space.topology.cells)
-        idle, values = space.idle_nodes, level.gauge
+        gauge, count = space.element.gauge_nodes, len(space.topology.cells)
+        idle, values = space.inactive_nodes, level.gauge
         if idle is None:
-            mean = space.sums(values) / (count * len(space.pattern.scalar.gauge_nodes))
+            mean = space.sums(values) / (count * len(space.element.scalar.gauge_nodes))
         else:
             mean = space.sums(values * ~idle[:, gauge]) / space.sums(~idle[:, gauge]).clip(min=1)
         mean = mean[np.arange(len(gauge)) % len(mean)]

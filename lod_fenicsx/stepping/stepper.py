@@ -77,7 +77,7 @@ class Stepper:
                 "steps could not judge their error. Give a tolerance, or a fixed step."
             )
         with self._watch.stage("setup"):
-            self.solver = Solver(replace(task, forms=forms.forms), in_time=True)
+            self.solver = Solver(replace(task, forms=forms.forms, in_time=True))
         # If a source feeds itself, a long step has several solutions. The one that continues the
         # run is reached from the last level, while an extrapolated guess may lead to another.
         has_linear_sources, _ = mass_terms(forms.F, forms.forms.u)
@@ -95,11 +95,13 @@ class Stepper:
             self.storage = storage = Storage(self._forms, solver.equation)
             self._tables = Extrapolation(solver.equation, self._whole_form)
         self._fine, self._space = FineSteps(solver, storage), solver.space
-        self._learner = learner = solver.learn(storage.terms)
+        self._learner = learner = solver.methods.learn(solver.choice, storage.terms)
         self._reduced: ReducedSteps | None = None
         if learner is not None:
             may_change = self._clock.may_set_functions
-            self._reduced = ReducedSteps(learner, solver.fine, self._fine, storage, may_change)
+            self._reduced = ReducedSteps(
+                learner, solver.methods.fine, self._fine, storage, may_change
+            )
 
     def start(self, time: float) -> None:
         """Begin with the values of u."""
@@ -138,7 +140,7 @@ class Stepper:
         """
         assert self.state is not None
         first, is_done, self.warning = self.state, False, None
-        self.examined = first if self.solver.peclet.is_of_concern else None
+        self.examined = first if self.solver.discretization.peclet.is_of_concern else None
         self._choice = self.solver.announce()
         self._fine.counts.clear()
         try:
@@ -164,7 +166,7 @@ class Stepper:
         self._space.write(self._space.filled(level.u), self.solver.equation.u)
         if self._tolerance is not None or self.solver.report is None:
             self.solver.adopt(level.u, level.outflows)
-        if instability := self.solver.fine.instability(level.u, may_buckle=False):
+        if instability := self.solver.methods.fine.instability(level.u, may_buckle=False):
             self.warning = LodWarning(instability)
         self._clock.rest_at(self.state.time)
 
@@ -182,7 +184,7 @@ class Stepper:
                 self._check_cells(target.time)
             if not state.steps and not state.rejections:
                 start = state.levels[-1].u.copy()
-                start[self._space.fixed_places] = self._space.fixed_values()
+                start[self._space.fixed.indices] = self._space.fixed.values()
                 self._look_for_fronts(start)
             try:
                 state, error = self._step(state, target, control, end, duration)
@@ -214,7 +216,7 @@ class Stepper:
             self.storage.check(state.levels[-1].u, state.time)
 
     def _look_for_fronts(self, u: np.ndarray) -> None:
-        (self._watch_fronts or self.solver.peclet.warn)(u)
+        (self._watch_fronts or self.solver.discretization.peclet.warn)(u)
 
     def _check_cells(self, time: float) -> None:
         """The cells that take no part have no values from which they could go on."""
@@ -291,7 +293,7 @@ class Stepper:
         if self._tolerance is not None:
             return self._fine.solve(step, guess, accuracy, float(np.max(state.pace.scale)))
         level = self._fine.in_basis(step, guess, is_last)
-        self.warning = self.solver.warning
+        self.warning = self.solver.review.warning
         return level
 
     def _accuracy(self, share: float) -> float:
@@ -307,15 +309,14 @@ class Stepper:
         errors, inner = level.errors or (None, None), solver.report
         seconds = dict(self._watch.seconds)
         self._watch.seconds.clear()
-        self.report = Report(
+        plan = solver.planned_report()
+        self.report = replace(
+            plan,
             converged=is_done,
-            dofs=inner.dofs if inner else solver.dofs,
+            dofs=(inner or plan).dofs,
             layers=inner.layers if inner else 0,
-            corrector_solver=solver.corrector_solver,
             start=inner.start if inner else self._choice.start,
             solve_in=inner.solve_in if inner else "fine" if self._tolerance else "basis",
-            linear_solver=solver.fine.linear.name,
-            reason=solver.reason,
             interpolation=inner.interpolation if inner else None,
             estimated_error=errors[0],
             estimated_flux_error=errors[1],

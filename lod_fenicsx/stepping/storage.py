@@ -51,7 +51,7 @@ def read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
 
 def load_state(path: Path, space: FineSpace) -> State:
     """Collective."""
-    file, gauge = RecordFile(_KIND, path, space.topology), space.pattern.gauge_nodes
+    file, gauge = RecordFile(_KIND, path, space.topology), space.element.gauge_nodes
     header, start = _KIND.header(path, space.comm)
     count, (cells, nodes) = len(header["levels"]), space.dofs.shape
     numbers = np.empty((cells, len(gauge) + (2 * count + 1) * nodes))

@@ -72,7 +72,7 @@ def test_residual_and_jacobian_equal_dolfinx(cell_type, in_lanes, monkeypatch):
     children = (cells[:, None] + np.array([5, 0, 11])) % space.pattern.child_count
     values = space.read(w)
     sampled = SampledForm(equation.residual, u, "cell", cells, children)
-    found = sampled.elements(values[cells[:, None, None], space.pattern.children[children]])
+    found = sampled.elements(values[cells[:, None, None], space.element.dofmap[children]])
     expected = equation.residual.elements(cells, {u: values}, "cell")[cells[:, None], children]
     assert max_abs(found - expected) < 1e-12
 
@@ -116,4 +116,4 @@ def test_a_law_with_the_gradients_length_starts_from_zero(root):
     problem = m.problem(tolerance=1e-8)
     problem.solve()
     space = m.inside().space
-    assert max_abs(assembled(m.F, space)[~space.fixed_nodes]) < 1e-7
+    assert max_abs(assembled(m.F, space)[~space.fixed.nodes]) < 1e-7

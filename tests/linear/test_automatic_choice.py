@@ -9,7 +9,7 @@ from random_cases import two_phase_model
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.linear import choice
 from lod_fenicsx.linear.choice import Work, candidates
-from lod_fenicsx.mesh.components import component_pattern
+from lod_fenicsx.mesh.element import element_on
 from lod_fenicsx.mesh.subdivision import subdivide
 
 ROBUST = ["amg"] * PETSc.Sys.hasExternalPackage("hypre") + ["stars"]
@@ -30,7 +30,7 @@ ROBUST = ["amg"] * PETSc.Sys.hasExternalPackage("hypre") + ["stars"]
     ],
 )
 def test_the_order(cell_type, refinement, components, names):
-    pattern = component_pattern(subdivide(cell_type, refinement), components)
+    pattern = element_on(subdivide(cell_type, refinement), components)
     assert [one.name for one in candidates(Work(), pattern, 10**6)] == names
     assert [one.name for one in candidates(Work(), pattern, 100)] == ["stars"]
     repeated = [one.name for one in candidates(Work(is_repeated=True), pattern, 10**6)]
@@ -39,7 +39,9 @@ def test_the_order(cell_type, refinement, components, names):
 
 @pytest.mark.parametrize(("contrast", "name"), [(10, "multigrid"), (1e4, "stars")])
 def test_in_2d_the_contrast_decides(contrast, name):
-    assert candidates(Work(), subdivide("triangle", 16), 10**6, contrast)[0].name == name
+    assert (
+        candidates(Work(), element_on(subdivide("triangle", 16)), 10**6, contrast)[0].name == name
+    )
 
 
 @pytest.mark.parametrize(("contrast", "name"), [(3, "multigrid"), (300, "stars")])

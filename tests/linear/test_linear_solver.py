@@ -29,7 +29,7 @@ class Jacobi:
             whole.x.scatter_reverse(la.InsertMode.add)
             return fine.read(whole)
 
-        weights = ~fine.fixed_nodes / summed(matrix.diagonal.copy())
+        weights = ~fine.fixed.nodes / summed(matrix.diagonal.copy())
 
         def apply(residual, out):
             return space.batched(weights * summed(residual), out)
@@ -50,7 +50,7 @@ def test_the_bounds_hold_at_every_iteration():
     solver, exact = m.inside(tolerance=0.1), m.fine()
     space, exact = BatchedSpace(solver.space), solver.space.read(exact)
     matrix = space.assemble(solver.equation.jacobian.elements, with_means=True)
-    error = space.batched(exact * ~solver.space.fixed_nodes)
+    error = space.batched(exact * ~solver.space.fixed.nodes)
     krylov, load = linear.LinearSolver(PetscOptions("test_"), Work()), matrix.multiply(error)
     krylov.set_up(matrix)
 

@@ -39,7 +39,7 @@ def test_it_is_symmetric_and_its_spectrum_is_bounded_by_the_overlap(cell_type, m
     assert np.abs(dense.inverse - dense.inverse.T).max() < 1e-9 * np.abs(dense.inverse).max()
     # A cell lies in as many stars as it has vertices.
     spectrum = dense.spectrum()
-    assert spectrum[0] > 0.1 and spectrum[-1] < dense.fine.pattern.vertex_count + 1e-3
+    assert spectrum[0] > 0.1 and spectrum[-1] < dense.fine.element.vertex_count + 1e-3
 
 
 def test_it_equals_its_formula():

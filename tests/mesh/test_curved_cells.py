@@ -26,11 +26,13 @@ def test_a_map_of_the_cells_own_degree_is_followed_exactly(cell_type, degree):
         return x + 0.15 * np.roll(x, 1, axis=1) ** degree
 
     dim = DIMENSION[cell_type]
-    found = hierarchy_of(lod.NestedMesh(mapped(unit_box(cell_type, [2] * dim), move, degree), 3))
+    found = hierarchy_of(
+        lod.NestedMesh(mapped(unit_box(cell_type, [2] * dim), move, degree), 3)
+    ).mesh
     lattice = move(np.indices([7] * dim).reshape(dim, -1).T / 6)
     assert np.abs(found.x[:, None, :dim] - lattice).max(axis=2).min(axis=1).max(initial=0) < 1e-13
-    cells, nodes = np.arange(found.cell_count), found.x[found.x_dofs, :dim]
-    assert found.places() == pytest.approx(found.x[found.by_cell(found.x_dofs), :dim])
+    cells, nodes = np.arange(len(found.topology.owned)), found.x[found.x_dofs, :dim]
+    assert found.points() == pytest.approx(found.x[found.point_numbers(), :dim])
     assert found.child_centres().reshape(-1, dim) == pytest.approx(nodes.mean(axis=1))
     rule, volume = found.quadrature, integral(fem.Constant(found.fine, 1.0))
     assert COMM.allreduce(rule.volumes(cells).sum()) == pytest.approx(volume, rel=1e-12)

@@ -188,10 +188,10 @@ def test_an_inspection_is_not_blinded_by_a_sink_that_has_been_switched_off():
     # The sink holds the pocket at 0.45. Under a load that is 20% lower, it is off.
     case.set(t=5 - np.arcsin(0.4) / (2 * np.pi))
     start = 0.8 * held.u
-    outflows = 0.8 * np.array(held.all_outflows())
-    found, _ = Inspector(solver.fine).inspect(Residual(solver.equation), start, outflows)
+    outflows = 0.8 * held.outflows
+    found, _ = Inspector(solver.methods.fine).inspect(Residual(solver.equation), start, outflows)
     solver.solve()
-    error, size = map(solver.fine.seminorm, (solver.solution.u - start, start))
+    error, size = map(solver.methods.fine.seminorm, (solver.solution.u - start, start))
     assert error / size > 0.05 and found == pytest.approx(error / size, rel=0.3)
 
 

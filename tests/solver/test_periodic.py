@@ -71,7 +71,9 @@ def test_a_wave_on_the_torus(cell_type, cells):
     assert problem.report.dofs == {"coarse": cells**dim, "fine": 12**dim}
     assert integral((u - 2 - wave) ** 2 * ufl.dx(degree=3)) < (0.06 * dim**1.5) ** 2
     plain, space = u.copy(), problem._solver.space
-    solve_fine(ufl.replace(F, {u: plain}), plain, space.bcs, PetscOptions("plain_"), space=space)
+    solve_fine(
+        ufl.replace(F, {u: plain}), plain, space.fixed.bcs, PetscOptions("plain_"), space=space
+    )
     assert max_abs(plain.x.array - u.x.array) < 1e-6
 
 

@@ -197,7 +197,7 @@ def test_the_mean_and_the_plain_fine_solve():
         mean = COMM.allreduce(fem.assemble_scalar(fem.form(k * u * ufl.dx(degree=2))))
         assert mean == pytest.approx(3 * image.mean())
         space, u.x.array[:] = problem._solver.space, 0.0
-        solve_fine(F, u, space.bcs, PetscOptions("plain_"), space=space)
+        solve_fine(F, u, space.fixed.bcs, PetscOptions("plain_"), space=space)
 
 
 def test_what_is_still_refused():

@@ -20,7 +20,7 @@ class DenseOperators:
             return COMM.allreduce(np.bincount(names.ravel(), values.ravel(), index_map.size_global))
 
         copies = summed(np.ones(names.shape))
-        free = np.flatnonzero(summed(fine.fixed_nodes * 1.0) == 0)
+        free = np.flatnonzero(summed(fine.fixed.nodes * 1.0) == 0)
         columns, inverse_columns = [], []
         for dof in free:
             unit = space.batched(names == dof)
@@ -29,7 +29,7 @@ class DenseOperators:
             inverse_columns.append((summed(solution) / copies)[free])
         self.A, self.inverse = np.array(columns), np.array(inverse_columns)
         self.points = np.column_stack(
-            [summed(fine.hierarchy.prolong(x)) / copies for x in fine.topology.points.T]
+            [summed(fine.prolong(x)) / copies for x in fine.topology.points.T]
         )[free]
 
     def spectrum(self):

@@ -6,14 +6,14 @@ import numpy as np
 
 from lod_fenicsx.kernels.interiors import Elimination, Lists
 from lod_fenicsx.linear.matrix import stencil_of
-from lod_fenicsx.mesh.subdivision import Subdivision, cell_plan
+from lod_fenicsx.mesh.element import Element, cell_plan
 
 
 @lru_cache(maxsize=8)
-def elimination_of(pattern: Subdivision) -> Elimination:
+def elimination_of(element: Element) -> Elimination:
     """Interior nodes are eliminated in the order of a nested dissection, which keeps L sparse."""
-    nodes, skeleton, edges = pattern.node_count, pattern.skeleton_count, stencil_of(pattern).edges
-    interior = skeleton + np.argsort(cell_plan(pattern, 1).start[skeleton:nodes])
+    nodes, skeleton, edges = element.node_count, element.skeleton_count, stencil_of(element).edges
+    interior = skeleton + np.argsort(cell_plan(element, 1).start[skeleton:nodes])
     order = np.append(interior, np.arange(skeleton))
     ends = np.argsort(order)[np.vstack([np.column_stack([np.arange(nodes)] * 2), edges])]
     matrix = _lists(ends.min(axis=1), nodes, order[ends.max(axis=1)], np.arange(len(ends)))

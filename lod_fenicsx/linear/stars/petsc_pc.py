@@ -16,7 +16,7 @@ from lod_fenicsx.linear.stars.local_factors import factor_locally
 from lod_fenicsx.linear.stars.modes import find_modes
 from lod_fenicsx.linear.stars.skeleton import Skeleton
 from lod_fenicsx.linear.stars.two_level import TwoLevel
-from lod_fenicsx.mesh.components import copies
+from lod_fenicsx.mesh.element import copies
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 
@@ -38,10 +38,12 @@ class PetscPreconditioner:
         self._modes = find_modes(self._skeleton, self._space.assemble(elements, with_means=True))
         index_map = fine.V.dofmap.index_map
         self._vector, self._owned = la.vector(index_map, fine.components), fine.dof_counts[0]
-        is_apart = fine.fixed_nodes | (False if fine.idle_nodes is None else fine.idle_nodes)
+        is_apart = fine.fixed.nodes | (
+            False if fine.inactive_nodes is None else fine.inactive_nodes
+        )
         self._fixed = np.unique(fine.dofs[is_apart & (fine.dofs < self._owned)])
-        self._shares = self._shares_of(*[np.arange(fine.pattern.node_count)] * 2)
-        self._shares *= True if fine.idle_nodes is None else ~fine.idle_nodes
+        self._shares = self._shares_of(*[np.arange(fine.element.node_count)] * 2)
+        self._shares *= True if fine.inactive_nodes is None else ~fine.inactive_nodes
         self._input, self._output = self._space.zeros(), self._space.zeros()
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -91,12 +93,12 @@ class PetscPreconditioner:
 
     def _shares_of(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """One over the number of coarse cells that hold both nodes of each pair, for each cell."""
-        pattern, topology = self._fine.pattern.scalar, self._fine.hierarchy.topology
+        element, topology = self._fine.element.scalar, self._fine.hierarchy.topology
         first, second = first // self._fine.components, second // self._fine.components
-        needed = (pattern.hats[:, first] > 0) | (pattern.hats[:, second] > 0)
+        needed = (element.hats[:, first] > 0) | (element.hats[:, second] > 0)
         # A pair lies in the first entity that has all the vertices that it needs.
-        slot = np.full(len(first), len(pattern.slots))
-        for number, vertices in reversed(list(enumerate(pattern.slots))):
+        slot = np.full(len(first), len(element.slots))
+        for number, vertices in reversed(list(enumerate(element.slots))):
             slot[~np.delete(needed, vertices, axis=0).any(axis=0)] = number
         valence = topology.valence[topology.entities[topology.owned]]
         return 1 / np.pad(valence, ((0, 0), (0, 1)), constant_values=1)[:, slot]
@@ -110,7 +112,7 @@ class PetscPreconditioner:
         wanted = PETSc.IS().createGeneral(names[order].astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         (block,) = self._matrix.createSubMatrices([wanted])
         whole = sparse.csr_array(block.getValuesCSR()[::-1], shape=block.getSize())
-        nodes, edges = np.arange(fine.pattern.node_count), space.stencil.edges
+        nodes, edges = np.arange(fine.element.node_count), space.stencil.edges
         first, second = np.append(nodes, edges[:, 0]), np.append(nodes, edges[:, 1])
         entries, position = self._shares_of(first, second) / 2, np.argsort(order)
         for cells in fine.hierarchy.chunks():

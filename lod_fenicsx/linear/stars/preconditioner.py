@@ -10,7 +10,8 @@ from lod_fenicsx.linear.stars.modes import Examined, find_modes
 from lod_fenicsx.linear.stars.skeleton import Skeleton
 from lod_fenicsx.linear.stars.two_level import COARSE_SHIFT, TwoLevel
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
-from lod_fenicsx.mesh.subdivision import Subdivision
+from lod_fenicsx.mesh.element import Element
+from lod_fenicsx.precision import loose_share
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 # With the GenEO modes, the least eigenvalue stays near their threshold at any contrast.
@@ -32,7 +33,7 @@ class Stars:
         self._earlier: LocalFactors | None = None
 
     def shift(self, fine: FineSpace) -> float:
-        return COARSE_SHIFT if fine.hierarchy.active is None else fine.loose_share
+        return COARSE_SHIFT if fine.hierarchy.active is None else loose_share(fine.components)
 
     def build(self, matrix: FineMatrix, conditioning: Conditioning) -> Inverse:
         if self._skeleton is None or self._skeleton.space is not matrix.space:
@@ -44,14 +45,16 @@ class Stars:
         return Inverse(two_level.apply, _LEAST_EIGENVALUE)
 
 
-def star_bytes(pattern: Subdivision, cells: int, active: float) -> int:
+def star_bytes(element: Element, cells: int, active: float) -> int:
     """The fine matrix, and the factors of its cells, its stars and its coarse problem."""
-    dim, r, count = pattern.dim, pattern.refinement, pattern.components
-    per_vertex = CELL_TYPES[pattern.cell_type.name].cells_per_box
-    vertices, star_cells = cells / per_vertex, per_vertex * pattern.scalar.vertex_count
-    in_a_star = r ** (dim + 1) - (r - 1) ** (dim + 1) if pattern.is_simplex else (2 * r - 1) ** dim
-    inner = count * in_a_star - star_cells * (pattern.node_count - pattern.skeleton_count)
-    matrix = 8 * cells * (pattern.node_count + len(stencil_of(pattern).edges))
-    singles = cells * len(elimination_of(pattern).rows) + vertices * inner**2 / 2 * active**0.5
+    dim, r, count = element.pattern.dim, element.pattern.refinement, element.components
+    per_vertex = CELL_TYPES[element.pattern.cell_type.name].cells_per_box
+    vertices, star_cells = cells / per_vertex, per_vertex * element.scalar.vertex_count
+    in_a_star = (
+        r ** (dim + 1) - (r - 1) ** (dim + 1) if element.pattern.is_simplex else (2 * r - 1) ** dim
+    )
+    inner = count * in_a_star - star_cells * (element.node_count - element.skeleton_count)
+    matrix = 8 * cells * (element.node_count + len(stencil_of(element).edges))
+    singles = cells * len(elimination_of(element).rows) + vertices * inner**2 / 2 * active**0.5
     coarse = 1200 * count**2 * vertices ** (1 + (dim - 1) / 6)
     return int(matrix + 4.5 * singles + coarse)

@@ -44,8 +44,8 @@ class Skeleton:
 
     def __init__(self, space: BatchedSpace) -> None:
         fine = space.fine
-        self.space, topology, pattern = space, fine.topology, fine.pattern
-        self.elimination = elimination_of(pattern)
+        self.space, topology, element = space, fine.topology, fine.element
+        self.elimination = elimination_of(element)
         mesh = fine.hierarchy.topology
         self.vertices = np.flatnonzero(mesh.vertex_owner == fine.comm.rank)
         members = mesh.vertex_cells[self.vertices]
@@ -53,8 +53,8 @@ class Skeleton:
         cells = np.union1d(topology.owned, self._member_cells)
 
         sizes = np.zeros(len(topology.valence), np.int64)
-        sizes[topology.entities] = np.diff(pattern.slot_start[:-1])
-        sizes[fine.fixed_entities] = 0
+        sizes[topology.entities] = np.diff(element.slot_start[:-1])
+        sizes[fine.fixed.entities] = 0
         starts = starts_in(np.argsort(topology.entity_owner, kind="stable"), sizes)
         held = np.unique(topology.entities[cells])
         held = held[np.argsort(starts[held], kind="stable")]
@@ -63,15 +63,15 @@ class Skeleton:
         self.shared = SharedVector(fine.comm, self.owned, self.indices)
 
         entities = topology.entities[cells]
-        positions = pattern.skeleton_entries(
+        positions = element.skeleton_entries(
             topology.cells[cells], entities, starts_in(held, sizes)
         )
         positions[
-            fine.fixed_entities[entities[:, pattern.node_slot[: pattern.skeleton_count]]]
+            fine.fixed.entities[entities[:, element.node_slot[: element.skeleton_count]]]
         ] = -1
-        if fine.idle_nodes is not None:
+        if fine.inactive_nodes is not None:
             self._drop_idle_nodes(positions, np.searchsorted(cells, topology.owned))
-        own = np.full((space.batches * BATCH, pattern.skeleton_count), -1, np.int32)
+        own = np.full((space.batches * BATCH, element.skeleton_count), -1, np.int32)
         own[: len(topology.owned)] = positions[np.searchsorted(cells, topology.owned)]
         own[own < 0] = len(self.indices)
         self.positions = own.reshape(-1, BATCH, own.shape[1]).transpose(0, 2, 1).copy()
@@ -81,13 +81,13 @@ class Skeleton:
             members.indptr.astype(np.int64),
             positions[np.searchsorted(cells, self._member_cells)],
             np.argmax(mesh.cells[self._member_cells] == centres[:, None], axis=1),
-            np.ascontiguousarray(pattern.scalar.hats[:, : pattern.scalar.skeleton_count]),
+            np.ascontiguousarray(element.scalar.hats[:, : element.scalar.skeleton_count]),
         )
         # A vertex that is fixed by itself holds u only very near it, so its hat is still needed.
         on_fixed_part = np.zeros(len(topology.points), bool)
-        for slot in range(pattern.vertex_count, len(pattern.slots)):
-            is_fixed = fine.fixed_entities[topology.entities[:, slot]]
-            on_fixed_part[topology.cells[is_fixed][:, pattern.slots[slot]]] = True
+        for slot in range(element.vertex_count, len(element.slots)):
+            is_fixed = fine.fixed.entities[topology.entities[:, slot]]
+            on_fixed_part[topology.cells[is_fixed][:, element.slots[slot]]] = True
         stars, has_nodes = self.stars, np.zeros((len(self.vertices), fine.components), bool)
         inner = consecutive(stars.first_node[:-1], stars.inner)
         has_nodes[np.arange(len(self.vertices)).repeat(stars.inner), stars.components[inner]] = True
@@ -102,7 +102,7 @@ class Skeleton:
         """
         fine, first = self.space.fine, self.stars.first_member
         has_pins = np.zeros(len(fine.topology.cells), bool)
-        has_pins[fine.topology.owned] = fine.pinned_nodes.any(axis=1)
+        has_pins[fine.topology.owned] = fine.fixed.pinned.any(axis=1)
         fine.comm.Allreduce(MPI.IN_PLACE, has_pins, op=MPI.LOR)
         has_pins = has_pins[self._member_cells]
         return [
@@ -126,7 +126,7 @@ class Skeleton:
         Args:
             factors: Gets the interior factors of the cells that some rank's stars need.
         """
-        topology, size = self.space.fine.hierarchy.topology, self.space.fine.pattern.skeleton_count
+        topology, size = self.space.fine.hierarchy.topology, self.space.fine.element.skeleton_count
         width, first = size * (size + 1) // 2, self.stars.first_member
         out = factors or InteriorFactors(np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0)))
 
@@ -140,7 +140,9 @@ class Skeleton:
 
         # A tile of few stars would be nearly all rim.
         count = STAR_TILE_BYTES * len(topology.points) // (8 * width * len(topology.cells))
-        tiles = topology.vertex_tiles(self.vertices[stars], max(count, 4**topology.pattern.dim))
+        tiles = topology.tiles(
+            self.vertices[stars], max(count, 4**topology.pattern.dim), topology.points
+        )
         data = None
         for tile in in_step(self.space.comm, tiles):
             which = np.searchsorted(self.vertices, tile)
@@ -168,7 +170,7 @@ class Skeleton:
 
     def _drop_idle_nodes(self, positions: np.ndarray, owned: np.ndarray) -> None:
         """Treat them as fixed. The stars of a porous sample are then much smaller."""
-        idle, is_used = self.space.fine.idle_nodes, np.zeros(len(self.indices) + 1)
+        idle, is_used = self.space.fine.inactive_nodes, np.zeros(len(self.indices) + 1)
         assert idle is not None
         is_used[positions[owned][~idle[:, : positions.shape[1]]]] = 1.0
         self.shared.sum_into(whole := self.vector(), is_used[:-1])

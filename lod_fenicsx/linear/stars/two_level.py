@@ -102,7 +102,7 @@ class TwoLevel:
         diagonal.array[:] += COARSE_SHIFT * bulk
         matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        is_direct = coarse_factorization(int((~fine.fixed_vertices).sum()), fine.pattern.dim)
+        is_direct = coarse_factorization(int((~fine.fixed.vertices).sum()), fine.pattern.dim)
         solver = SparseSolver(matrix, options, is_direct, self._may_replicate)
         if fine.components > 1 and solver.is_indefinite:
             # A positive tensor on strains does not make a compressed body stable.

@@ -24,7 +24,7 @@ from lod_fenicsx.linear.sparse import (
     summed_matrix,
 )
 from lod_fenicsx.linear.voxels.matrix import Links, VoxelMatrix
-from lod_fenicsx.mesh.components import copies
+from lod_fenicsx.mesh.element import copies
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import event

@@ -23,7 +23,7 @@ from lod_fenicsx.kernels.multifrontal import scratch_for
 from lod_fenicsx.kernels.patch import EqualPatches, Members, solve_patches
 from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, Structure, make_plan
 from lod_fenicsx.lod.correctors.patches import PatchBatch
-from lod_fenicsx.mesh.subdivision import cell_plan
+from lod_fenicsx.mesh.element import cell_plan
 
 # Progress is shown, and an interrupt is noticed, after so many patches.
 _PATCHES_PER_CALL = 256
@@ -40,23 +40,23 @@ class CondensedSolver:
     condenses = True
 
     def __init__(self, space: FineSpace) -> None:
-        self._space, self._pattern = space, space.pattern
+        self._space, self._element = space, space.element
         self._plans: dict[tuple[int, bytes], Plan] = {}
         self._cached_bytes = 0
-        corners = self._pattern.vertex_count
-        self._element_offsets = np.arange(self._pattern.child_count) * corners**2
+        corners = self._element.vertex_count
+        self._element_offsets = np.arange(space.pattern.child_count) * corners**2
 
     def width(self, loads: int) -> int:
-        return (self._pattern.skeleton_count + self._pattern.vertex_count + loads) ** 2
+        return (self._element.skeleton_count + self._element.vertex_count + loads) ** 2
 
     def pack(self, cells: np.ndarray, systems: CellSystems, out: np.ndarray) -> None:
-        plan = cell_plan(self._pattern, systems.borders.shape[1])
-        order = self._pattern.shared_order(self._space.topology.cells[cells])
+        plan = cell_plan(self._element, systems.borders.shape[1])
+        order = self._element.shared_order(self._space.topology.cells[cells])
         _check(condense_cells(plan, systems, order, out, self._scratch(plan, systems, 0)))
 
     def solve(self, batch: PatchBatch, sums: Solutions) -> Iterator[int]:
         groups, loads = batch.groups(self._space), batch.target_rows.shape[1]
-        order = self._pattern.shared_order(self._space.topology.cells[batch.cells])
+        order = self._element.shared_order(self._space.topology.cells[batch.cells])
         members = Members(batch.member_slot, batch.target_rows, batch.data, order)
         shapes = defaultdict(list)
         for start, stop in zip(batch.first[:-1].tolist(), batch.first[1:].tolist(), strict=True):
@@ -68,12 +68,12 @@ class CondensedSolver:
             scratch = scratch_for(plan, loads, scratch)
             for step in range(0, len(starts), _PATCHES_PER_CALL):
                 first = np.array(starts[step : step + _PATCHES_PER_CALL])
-                patches = EqualPatches(groups[sample], self._pattern.slot_start, first)
+                patches = EqualPatches(groups[sample], self._element.slot_start, first)
                 _check(solve_patches(plan, patches, members, sums, scratch))
                 yield len(first)
 
     def recover(self, systems: CellSystems, ranges: np.ndarray, sums: Solutions) -> None:
-        plan = cell_plan(self._pattern, systems.borders.shape[1])
+        plan = cell_plan(self._element, systems.borders.shape[1])
         scratch = self._scratch(plan, systems, int(np.diff(ranges).max()))
         _check(recover_cells(plan, systems, ranges, sums, scratch))
 
@@ -85,8 +85,8 @@ class CondensedSolver:
         key = loads, groups.tobytes()
         if key in self._plans:
             return self._plans[key]
-        pattern, topology = self._pattern, self._space.topology
-        entity_sizes, corners = np.diff(pattern.slot_start[:-1]), pattern.vertex_count
+        element, topology = self._element, self._space.topology
+        entity_sizes, corners = np.diff(element.slot_start[:-1]), element.vertex_count
         slot_size = np.array([*entity_sizes, *[1] * corners, loads])
         slot_role = np.array([*[ELIMINATED] * len(entity_sizes), *[KEPT] * corners, LAST])
         slot_of_group = np.zeros(groups.max() + 1, dtype=np.int64)

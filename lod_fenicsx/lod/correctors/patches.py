@@ -8,7 +8,7 @@ import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.condense import CellSystems, Solutions
-from lod_fenicsx.kernels.patch import number_groups
+from lod_fenicsx.kernels.patch import Entities, number_groups
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,12 @@ class PatchBatch:
     def groups(self, space: FineSpace) -> np.ndarray:
         """Each member's groups of unknowns: see `number_groups`."""
         members = self.cells[self.member_slot]
-        return number_groups(self.centres, self.first, members, space.entities)
+        topology, element = space.topology, space.element
+        sizes = np.diff(element.slot_start)
+        entities = Entities(
+            topology.entities, topology.valence, space.fixed.entities, sizes, element.vertex_count
+        )
+        return number_groups(self.centres, self.first, members, entities)
 
 
 class PatchSolver(Protocol):

@@ -30,23 +30,23 @@ class PetscSolver:
     condenses = False
 
     def __init__(self, space: FineSpace, options: PetscOptions) -> None:
-        self._space, self._pattern, self._options = space, space.pattern, options
-        children, nodes = space.pattern.children.astype(np.int64), space.pattern.node_count
+        self._space, self._element, self._options = space, space.element, options
+        children, nodes = space.element.dofmap.astype(np.int64), space.element.node_count
         pairs = (children[:, :, None] * nodes + children[:, None, :]).ravel()
         entries, self._entry_of = np.unique(pairs, return_inverse=True)
         self._rows, self._columns = np.divmod(entries, nodes)
         self._has_pivoting = factorization_package(1) != "petsc"
 
     def width(self, loads: int) -> int:
-        return len(self._rows) + (self._pattern.vertex_count + loads) * self._pattern.node_count
+        return len(self._rows) + (self._element.vertex_count + loads) * self._element.node_count
 
     def pack(self, cells: np.ndarray, systems: CellSystems, out: np.ndarray) -> None:
         for row, matrices, border in zip(out, *systems, strict=True):
             row[:] = np.append(np.bincount(self._entry_of, matrices.ravel()), border)
 
     def solve(self, batch: PatchBatch, sums: Solutions) -> Iterator[int]:
-        groups, slots = batch.groups(self._space), len(self._pattern.slots)
-        order = self._pattern.shared_order(self._space.topology.cells[batch.cells])
+        groups, slots = batch.groups(self._space), len(self._element.slots)
+        order = self._element.shared_order(self._space.topology.cells[batch.cells])
         for start, stop in zip(batch.first[:-1], batch.first[1:], strict=True):
             cells = batch.member_slot[start:stop]
             unknowns = self._number_nodes(groups[start:stop, :slots], order[cells])
@@ -62,10 +62,10 @@ class PetscSolver:
 
     def _number_nodes(self, groups: np.ndarray, order: np.ndarray) -> np.ndarray:
         """The unknown at each node of each member, or -1."""
-        pattern = self._pattern
-        skeleton, slot = pattern.skeleton_count, pattern.shared_slots
-        names = np.full((len(groups), pattern.node_count), -1)
-        shared = groups[:, slot] * skeleton + np.arange(skeleton) - pattern.slot_start[slot]
+        element = self._element
+        skeleton, slot = element.skeleton_count, element.shared_slots
+        names = np.full((len(groups), element.node_count), -1)
+        shared = groups[:, slot] * skeleton + np.arange(skeleton) - element.slot_start[slot]
         np.put_along_axis(names, order, np.where(groups[:, slot] >= 0, shared, -1), axis=1)
         interior = names[:, skeleton:]
         interior[:] = names.max() + 1 + np.arange(interior.size).reshape(interior.shape)
@@ -76,8 +76,8 @@ class PetscSolver:
         self, data: np.ndarray, unknowns: np.ndarray, border_groups: np.ndarray
     ) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
         """A, C and the loads."""
-        count, corners = unknowns.max() + 1, self._pattern.vertex_count
-        borders = data[:, len(self._rows) :].reshape(len(data), -1, self._pattern.node_count)
+        count, corners = unknowns.max() + 1, self._element.vertex_count
+        borders = data[:, len(self._rows) :].reshape(len(data), -1, self._element.node_count)
         rows, columns = unknowns[:, self._rows], unknowns[:, self._columns]
         stiffness = _matrix(data[:, : len(self._rows)], rows, columns, (count, count))
         multipliers, shape = border_groups[:, :corners, None], (border_groups.max() + 1, count)

@@ -88,9 +88,9 @@ class CorrectorProblems:
         self, linearization: Linearization, loads: PatchLoads
     ) -> Iterator[CellBlocks]:
         """The same, one tile of local cells at a time, by solving every patch that reaches it."""
-        topology, pattern = self._topology, self.space.pattern
-        rows = self.patches.nnz * pattern.vertex_count if loads.separate else self.layout.reach.nnz
-        size = LOW_MEMORY_BYTES * len(topology.owned) // max(8 * rows * pattern.node_count, 1)
+        topology, element = self._topology, self.space.element
+        rows = self.patches.nnz * element.vertex_count if loads.separate else self.layout.reach.nnz
+        size = LOW_MEMORY_BYTES * len(topology.owned) // max(8 * rows * element.node_count, 1)
         # A tile much smaller than a patch would repeat nearly all its work.
         size = max(size, 4 * np.diff(self.patches.indptr).max(initial=0))
         for tile in in_step(self._comm, topology.tiles(topology.owned, size)):
@@ -103,7 +103,7 @@ class CorrectorProblems:
 
     def correct(self, linearization: Linearization, load: np.ndarray) -> np.ndarray:
         """Σ_T q_T for one load on each local cell. Cells without a load are skipped."""
-        load = np.where(self.space.fixed_nodes, 0.0, load)
+        load = np.where(self.space.fixed.nodes, 0.0, load)
         loaded = np.zeros(len(self._topology.cells), np.int8)
         loaded[self._topology.owned] = load.any(axis=1)
         active = total(self._comm, loaded) > 0
@@ -123,7 +123,7 @@ class CorrectorProblems:
     def element_correctors_are_small(self) -> bool:
         """Whether all Q_T λ_z together take little memory, and so little time."""
         pairs = self._comm.allreduce(self.patches.nnz)
-        return 8 * pairs * self.space.pattern.hats.size <= _SMALL_BYTES
+        return 8 * pairs * self.space.element.hats.size <= _SMALL_BYTES
 
 
 def cell_systems(linearization: Linearization, loads: PatchLoads, cells: np.ndarray) -> CellSystems:
@@ -131,7 +131,7 @@ def cell_systems(linearization: Linearization, loads: PatchLoads, cells: np.ndar
     space, elements = linearization.space, linearization.operator(cells)
     parts = [linearization.interpolation.rows(cells)]
     if loads.hats:
-        parts.append(space.apply(elements, -space.hats(cells)))
+        parts.append(space.apply(elements, -space.fixed.hats(cells)))
     if loads.extra is not None:
         parts.append(loads.extra[cells])
     borders = np.ascontiguousarray(np.concatenate(parts, axis=1))
@@ -141,9 +141,9 @@ def cell_systems(linearization: Linearization, loads: PatchLoads, cells: np.ndar
         if space.hierarchy.active is not None:
             diagonals += linearization.shift * linearization.least_diagonal
     # A pinned node keeps only its diagonal entry, so that every solution is zero there.
-    for k in np.flatnonzero(space.pinned_nodes[cells].any(axis=1)):
-        is_free = ~space.pinned_nodes[cells[k]]
-        corners = is_free[space.pattern.children]
+    for k in np.flatnonzero(space.fixed.pinned[cells].any(axis=1)):
+        is_free = ~space.fixed.pinned[cells[k]]
+        corners = is_free[space.element.dofmap]
         elements[k] *= corners[:, :, None] & corners[:, None] | np.eye(corners.shape[1], dtype=bool)
         borders[k] *= is_free
     return CellSystems(elements, borders)
@@ -174,8 +174,8 @@ class _Run:
         self._row_labels = layout.indices.astype(np.int64)
         self._position = np.full(len(self._topology.cells), -1)
         self._position[targets] = np.arange(len(targets))
-        pattern = self._space.pattern
-        widths = pattern.node_count, pattern.vertex_count + self.load_count
+        element = self._space.element
+        widths = element.node_count, element.vertex_count + self.load_count
         self.sums = Solutions(*(np.zeros((layout.nnz, width)) for width in widths))
 
     def solve_patches(self, centres: np.ndarray, patches: sparse.csr_array) -> Iterator[int]:
@@ -193,8 +193,8 @@ class _Run:
 
     def send_to_owners(self, halo: dict[int, np.ndarray]) -> None:
         """Add the rows of other ranks' cells to their own."""
-        pattern = self._space.pattern
-        nodes = pattern.skeleton_count if self._solver.condenses else pattern.node_count
+        element = self._space.element
+        nodes = element.skeleton_count if self._solver.condenses else element.node_count
         own_rows = {rank: self._rows(cells) for rank, cells in request(self._comm, halo).items()}
         for array, width in zip(self.sums, (nodes, self.sums.border_values.shape[1]), strict=True):
             outgoing = {rank: array[self._rows(cells), :width] for rank, cells in halo.items()}
