@@ -1,7 +1,6 @@
 """Meshes as other programs export them: formats, named sets, facet files and flaws."""
 
 import gzip
-import time
 from pathlib import Path
 
 import meshio
@@ -96,19 +95,15 @@ def test_gmsh_version_with_more_digits(version, written):
     assert written in path.read_text() and len(read_mesh(path).cells) == 3
 
 
+@pytest.mark.timeout(60)
 def test_gmsh_entities_do_not_multiply_the_cost_of_nodes():
-    def seconds(entities, nodes=60_000, cells=2000):
-        size = cells // entities
-        lines = ["$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes", f"1 {nodes} 1 1\n1 1 0 {nodes}"]
-        lines += [f"{1000 * k}" for k in range(nodes)] + [f"{k} 0 0" for k in range(nodes)]
-        lines += ["$EndNodes\n$Elements", f"{entities} {cells} 1 {cells}"]
-        for k in range(cells):
-            lines += [f"1 {k} 1 {size}"] * (k % size == 0) + [f"{k} {1000 * k} {1000 * k + 1000}"]
-        path, start = text("m.msh", "\n".join([*lines, "$EndElements\n"])), time.process_time()
-        assert len(read_mesh(path).cells) == cells
-        return time.process_time() - start
-
-    assert seconds(entities=2000) < 10 * seconds(entities=1)
+    """Each cell is an entity. A search through all nodes for each entity would take minutes."""
+    nodes, cells = 400_000, 30_000
+    lines = ["$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes", f"1 {nodes} 1 1\n1 1 0 {nodes}"]
+    lines += [f"{1000 * k}" for k in range(nodes)] + [f"{k} 0 0" for k in range(nodes)]
+    lines += ["$EndNodes\n$Elements", f"{cells} {cells} 1 {cells}"]
+    lines += [f"1 {k} 1 1\n{k} {1000 * k} {1000 * k + 1000}" for k in range(cells)]
+    assert len(read_mesh(text("m.msh", "\n".join([*lines, "$EndElements\n"]))).cells) == cells
 
 
 @pytest.mark.parametrize(
