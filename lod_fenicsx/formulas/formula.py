@@ -69,9 +69,8 @@ class Formula:
                 return ~truth(node.operand)
             if not isinstance(node, ast.Compare):
                 return compare(ast.unparse(node), "!=", "0")
-            links = zip(
-                node.ops, pairwise(map(ast.unparse, [node.left, *node.comparators])), strict=True
-            )
+            sides = map(ast.unparse, [node.left, *node.comparators])
+            links = zip(node.ops, pairwise(sides), strict=True)
             return np.all([compare(a, OPERATORS[type(op)], b) for op, (a, b) in links], axis=0)
 
         return truth(self._tree)

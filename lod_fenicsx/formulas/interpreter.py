@@ -44,11 +44,9 @@ def interpret(node: ast.expr, symbols: Mapping[str, Any]) -> Value:
             return _compare(node, numbers, symbols)
         case ast.Call(func=ast.Name(id=name)) if name in syntax.ARITY:
             return _built_in(name, numbers)
-        case ast.Call(func=ast.Name(id=name)) if name in MATRIX_WORDS and not _is_function(
-            symbols.get(name)
-        ):
-            return matrix_word(name, numbers)
         case ast.Call(func=ast.Name(id=name)):
+            if name in MATRIX_WORDS and not _is_function(symbols.get(name)):
+                return matrix_word(name, numbers)
             return _call(name, _look_up(name, symbols, called=True), numbers)
     return reduce(_index, numbers)
 
@@ -67,9 +65,8 @@ def check_constants(node: ast.expr) -> None:
 def _look_up(name: str, symbols: Mapping[str, Any], *, called: bool) -> Any:
     if name not in symbols:
         alike = [other for other, symbol in symbols.items() if _is_function(symbol) == called]
-        raise syntax.unknown_name(
-            name, [*alike, *((*syntax.ARITY, *MATRIX_WORDS) if called else ["pi"])]
-        )
+        built_in = [*syntax.ARITY, *MATRIX_WORDS] if called else ["pi"]
+        raise syntax.unknown_name(name, alike + built_in)
     return symbols[name]
 
 

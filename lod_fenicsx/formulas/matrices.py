@@ -1,5 +1,7 @@
 """The words for matrices. Unlike the other built-in words, they yield to a user's own names."""
 
+import numpy as np
+
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.values import Value, apply, constant
 
@@ -17,22 +19,12 @@ def matrix_word(name: str, arguments: list[Value]) -> Value:
         if first.shape != last.shape:
             raise InputError(f"inner() cannot combine {first.kind} and {last.kind}")
         return apply(name, first, last)
-    if (
-        name == "identity"
-        and first.is_constant
-        and not first.shape
-        and first.data[0] in range(1, 10)
-    ):
-        return _identity(int(first.data[0]))
+    is_size = first.is_constant and not first.shape and first.data[0] in range(1, 10)
+    if name == "identity" and is_size:
+        return constant(np.eye(int(first.data[0])))
     if len(first.shape) != 2 or (name != "transpose" and first.shape[0] != first.shape[1]):
-        also = " or its size" * (name == "identity")
-        raise InputError(
-            f"{name}() needs a {'square ' * (name != 'transpose')}matrix{also}, not {first.kind}"
-        )
+        needed = {"transpose": "matrix", "identity": "square matrix or its size"}
+        raise InputError(f"{name}() needs a {needed.get(name, 'square matrix')}, not {first.kind}")
     if name in ("determinant", "inverse") and first.shape[0] > 3:
         raise InputError(f"{name}() takes matrices of at most 3 rows")
-    return _identity(first.shape[0]) if name == "identity" else apply(name, first)
-
-
-def _identity(size: int) -> Value:
-    return constant([[float(i == j) for j in range(size)] for i in range(size)])
+    return constant(np.eye(first.shape[0])) if name == "identity" else apply(name, first)

@@ -94,17 +94,13 @@ def unknown_name(name: str, known: Iterable[str]) -> InputError:
     return InputError(f"unknown name '{name}'; known here: {', '.join(names)}")
 
 
-def indices(node: ast.Subscript) -> list[ast.expr]:
-    """What stands between the brackets."""
-    return node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
-
-
 def operands(node: ast.expr) -> list[ast.expr]:
     """The values that a node combines."""
     if isinstance(node, ast.Call):
         return node.args
     if isinstance(node, ast.Subscript):
-        return [node.value, *indices(node)]
+        indices = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        return [node.value, *indices]
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 

@@ -43,9 +43,8 @@ class Raster:
     def summary(self) -> str:
         """The shape and the range, for the log."""
         kind = ("values", "diagonal tensors", "full tensors")[len(self.value_shape)]
-        return (
-            f"{describe(self.cells)} cells, {kind} {self.values.min():g} to {self.values.max():g}"
-        )
+        low, high = self.values.min(), self.values.max()
+        return f"{describe(self.cells)} cells, {kind} {low:g} to {high:g}"
 
     def positions(self, points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Points of the mesh's bounding box [lower, upper], counted in cells along each axis."""

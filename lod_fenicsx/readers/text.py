@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -88,6 +89,15 @@ def read_head(path: Path) -> bytes:
     opener = gzip.open if is_gzip(path) else open
     with reading(path, "gzip"), opener(path, "rb") as stream:
         return stream.read(4096)
+
+
+@contextmanager
+def temporary_copy(path: Path, data: bytes) -> Iterator[Path]:
+    """Yield a temporary file that holds `data`, and has the name of `path` without a `.gz`."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name.lower().removesuffix(".gz"))
+        copy.write_bytes(data)
+        yield copy
 
 
 def is_binary(head: bytes) -> bool:

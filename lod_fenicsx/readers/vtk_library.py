@@ -1,8 +1,6 @@
 """What the readers of meshes and of volumes need to call VTK."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +10,11 @@ import numpy as np
 HIDDEN = {"point": 2, "cell": 32}
 
 
-@contextmanager
-def complaints_raised(file: Path) -> Iterator[None]:
-    """VTK only prints what is wrong with a file, and then returns what it has got so far."""
+def output_of(algorithm: Any, file: Path) -> Any:
+    """Run a VTK reader or filter on the data of `file`, and raise its complaint as a ValueError.
+
+    VTK only prints what is wrong with a file, and then returns what it has got so far.
+    """
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     window, usual = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
@@ -22,21 +22,22 @@ def complaints_raised(file: Path) -> Iterator[None]:
     vtkOutputWindow.SetInstance(window)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     try:
-        yield
+        algorithm.Update()
     finally:
         vtkOutputWindow.SetInstance(usual)
         vtkLogger.SetStderrVerbosity(verbosity)
     if lines := window.GetOutput().strip().splitlines()[:2]:
         words = re.sub(r"^vtk\w+ \(\w+\): ", "", lines[-1]).replace(str(file), file.name)
         raise ValueError(words.strip(" .")[:200])
+    return algorithm.GetOutput()
 
 
-def reader_for(head: bytes) -> Any:
-    """A reader of all arrays in a file that starts so."""
+def reader_for(is_xml: bool) -> Any:
+    """Return a VTK reader of all arrays in an XML file, or else in a legacy file."""
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
     from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-    if b"<VTKFile" in head:
+    if is_xml:
         return vtkXMLGenericDataObjectReader()
     reader = vtkDataSetReader()
     for kind in ("Scalars", "Vectors", "Tensors", "Normals", "ColorScalars", "Fields"):
@@ -44,12 +45,10 @@ def reader_for(head: bytes) -> Any:
     return reader
 
 
-def output_of(file: Path, reader: Any) -> Any:
-    """The data set that a reader finds in a file."""
+def read_with(reader: Any, file: Path) -> Any:
+    """Return the data set that a VTK reader finds in a file."""
     reader.SetFileName(str(file))
-    with complaints_raised(file):
-        reader.Update()
-    return reader.GetOutput()
+    return output_of(reader, file)
 
 
 def numeric_arrays(data: Any) -> dict[str, np.ndarray]:

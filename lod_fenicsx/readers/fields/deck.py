@@ -8,7 +8,11 @@ from pathlib import Path
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.text import read_text
 
-MAX_INCLUDES = 1000
+# A deck with more INCLUDE keywords than this is taken to include itself.
+_MAX_INCLUDES = 1000
+#: The sections after GRID and EDIT. They are only searched for changes of the chosen properties.
+LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"}
+_LOCAL_GRIDS = {"CARFIN", "RADFIN", "RADFIN4", "REFINE"}
 
 _QUOTED_OR_COMMENT = r"""'[^']*'|"[^"]*"|--.*"""
 _WORD = re.compile(_QUOTED_OR_COMMENT + r"|/|(?:[^\s/,-]|-(?!-))+")
@@ -31,13 +35,18 @@ class Deck:
     """A position in a deck.
 
     Attributes:
-        needs_includes: Whether a missing file or an open SKIP block is an error.
-        simulator: "100" or "300". It decides which of SKIP100 and SKIP300 starts a comment.
+        ignored: The keywords that the case tells the reader to ignore.
+        in_runspec: Whether the position is in the RUNSPEC section.
     """
 
-    def __init__(self, path: Path, text: str, encoding: str | None) -> None:
-        self.needs_includes = True
-        self.simulator = "100"
+    def __init__(self, path: Path, text: str, encoding: str | None, ignored: set[str]) -> None:
+        self.ignored = ignored
+        self.in_runspec = False
+        # A deck is often passed on without the fluid tables that it includes. So in the later
+        # sections, a missing file or an open SKIP block is no error.
+        self._in_later_sections = False
+        # "100" or "300". The simulator decides which of SKIP100 and SKIP300 starts a comment.
+        self._simulator = "100"
         self._root = path
         self._encoding = encoding
         self._files = [(path, enumerate(text.split("\n"), 1))]
@@ -55,7 +64,7 @@ class Deck:
         """An error at the line that was read last."""
         return InputError(f"{self.place}: {message}")
 
-    def line(self) -> str | None:
+    def _line(self) -> str | None:
         """The next text outside SKIP blocks, which are comments wherever they stand."""
         opened = None
         while (line := self.any_line()) is not None:
@@ -64,9 +73,9 @@ class Deck:
                     return line
             elif mark[1].upper() == "ENDSKIP":
                 opened = None
-            elif mark[1][4:] in ("", self.simulator):
+            elif mark[1][4:] in ("", self._simulator):
                 opened = opened or self.place
-        if opened and self.needs_includes:
+        if opened and not self._in_later_sections:
             raise InputError(f"{opened}: SKIP is never closed; add ENDSKIP in the same file")
         return None
 
@@ -81,17 +90,32 @@ class Deck:
             return line
         return None
 
-    def keyword(
-        self, *, skipping: bool = False, is_array: Callable[[str], bool] = lambda name: False
-    ) -> str | None:
-        """The next keyword.
+    def keyword(self, skipping: bool, is_array: Callable[[str], bool]) -> str | None:
+        """Return the next keyword of the global grid, or None at the end of the deck.
 
         Args:
-            skipping: Passes over the data of a keyword that was not read.
+            skipping: Whether to pass over the data of a keyword that was not read.
             is_array: The names that end the skipping even with numbers on their own line.
         """
+        name = self._next_keyword(skipping, is_array)
+        if name in _LOCAL_GRIDS:
+            if name not in self.ignored and not self._in_later_sections:
+                raise self.error(
+                    f'a local grid is not read; to take the global one, give ignore = ["{name}"]'
+                )
+            while name and name not in {"ENDFIN", "EDIT", *LATER_SECTIONS}:
+                name = self._next_keyword(skipping=True, is_array=lambda name: False)
+        self._in_later_sections |= name in LATER_SECTIONS
+        if name not in self.ignored and not self._in_later_sections:
+            if name in ("RUNSPEC", "GRID", "EDIT", "ENDBOX"):
+                self.in_runspec = name == "RUNSPEC"
+            elif name == "COMPS" and self.in_runspec:
+                self._simulator = "300"
+        return name
+
+    def _next_keyword(self, skipping: bool, is_array: Callable[[str], bool]) -> str | None:
         while self._files:
-            line = self.line()
+            line = self._line()
             if line is None:
                 self._files.pop()
                 continue
@@ -106,9 +130,7 @@ class Deck:
             alone = len(words) == 1 or bool(_NEVER_DATA.fullmatch(name))
             alone = alone or (is_array(name) and words[1][0] in _NUMERALS)
             if _KEYWORD.fullmatch(name) and (alone or not skipping):
-                self._rest = line.lstrip()[len(words[0]) :]
-                if _is_comment(name, words[1:]):
-                    self._rest = ""
+                self._rest = "" if _is_comment(name, words[1:]) else line.lstrip()[len(words[0]) :]
                 if name == "INCLUDE":
                     self._include()
                 elif name == "PATHS":
@@ -127,7 +149,7 @@ class Deck:
 
     def words(self, keyword: str, pattern: re.Pattern[str] = _WORD) -> Iterator[str]:
         """The words up to the next slash. What follows a slash on its line is a comment."""
-        while (line := self.line()) is not None:
+        while (line := self._line()) is not None:
             if "," in line and pattern is _WORD:
                 self._refuse_decimal_commas(line)
             for word in pattern.findall(line):
@@ -167,14 +189,14 @@ class Deck:
         name = name.replace("\\", "/")
         candidates = [file.parent / name for file in (self._root, self._files[-1][0])]
         path = next(filter(os.path.exists, candidates), None)
-        if path is None and not self.needs_includes:
+        if path is None and self._in_later_sections:
             return
         if path is None:
             raise self.error(f"INCLUDE names {candidates[0]}, which does not exist; correct it")
         self._includes += 1
-        if self._includes > MAX_INCLUDES or any(path.samefile(file) for file, _ in self._files):
+        if self._includes > _MAX_INCLUDES or any(path.samefile(file) for file, _ in self._files):
             raise self.error(
-                f"{name} includes itself, or the deck has over {MAX_INCLUDES} INCLUDE keywords; "
+                f"{name} includes itself, or the deck has over {_MAX_INCLUDES} INCLUDE keywords; "
                 "remove this one"
             )
         self._files.append((path, enumerate(read_text(path, self._encoding).split("\n"), 1)))

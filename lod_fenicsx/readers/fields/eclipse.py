@@ -4,6 +4,7 @@ import math
 import re
 from array import array
 from collections.abc import Callable
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.placement import Geometry
 from lod_fenicsx.mesh.raster import describe
-from lod_fenicsx.readers.fields.deck import Deck
+from lod_fenicsx.readers.fields.deck import LATER_SECTIONS, Deck
 from lod_fenicsx.readers.fields.layout import Stored, choose, grid_cells
 from lod_fenicsx.readers.fields.numbers import to_number
 from lod_fenicsx.readers.fields.spec import MAX_VALUES, FieldFile
@@ -25,8 +26,6 @@ _ONE_RECORD = re.compile(
     r"TOPS|DEPTHZ?|MAPAXES|MAPUNITS|GRIDUNIT|GRIDFILE|GDORIENT|RPTGRIDL?|MESSAGES|PINCH|COORDSYS"
 )
 _CHANGES_FLOW = re.compile(r"MULT(?!NUM).*|TRAN[XYZ]")
-_LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE", "END"}
-_LOCAL_GRIDS = {"CARFIN", "RADFIN", "RADFIN4", "REFINE"}
 _OTHER_ARRAY = re.compile(r"(MULT|TRAN)[XYZ]-?|MULTPV|PORV|COORD|ZCORN")
 _OTHER_OPERATION = re.compile(r"OPERATER?|(EQUAL|ADD|MULTI|COPY)REG|COPYBOX")
 _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
@@ -43,16 +42,17 @@ Box = tuple[slice, ...]
 
 def read_eclipse(path: Path, text: str, spec: FieldFile) -> Stored:
     """The chosen properties as they stand after the GRID and EDIT sections."""
-    grid = _Grid(path, Deck(path, text, spec.encoding), spec)
-    grid.read()
+    deck = Deck(path, text, spec.encoding, {name.upper() for name in spec.ignore})
+    grid = _Grid(path, deck, spec)
+    next_section = grid.read()
     default = "PERMX" if "PERMX" in grid.properties else None
     grid.refuse_unapplied([(name or "PERMX").upper() for name in spec.names])
     names = [choose(path, name or default, grid.properties) for name in spec.names]
     grid.refuse_unapplied([*names, "ACTNUM"])
-    grid.refuse_later_changes(names)
+    _refuse_later_changes(deck, next_section, names, grid.is_property)
     fields = [grid.properties[name] for name in names]
     inactive = np.zeros(fields[0].shape, bool)
-    if "ACTNUM" in grid.properties and "ACTNUM" not in grid.ignored | grid.wanted:
+    if "ACTNUM" in grid.properties and "ACTNUM" not in deck.ignored | grid.wanted:
         inactive = grid.properties["ACTNUM"] == 0
     for name, field in zip(names, fields, strict=True):
         if spec.fill is not None and (unset := (np.isnan(field) & ~inactive).sum()):
@@ -93,12 +93,11 @@ class _Grid:
     def __init__(self, path: Path, deck: Deck, spec: FieldFile) -> None:
         self.path, self.deck, self.spec = path, deck, spec
         self.wanted = {name.upper() for name in spec.names if name}
-        self.ignored = {name.upper() for name in spec.ignore}
+        self.ignored = deck.ignored
         self.properties: dict[str, np.ndarray] = {}
         self.unapplied: dict[str, tuple[str, str]] = {}
         self.stated: tuple[int, ...] | None = None
         self.box: Box | None = None
-        self.last_keyword: str | None = None
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -108,11 +107,13 @@ class _Grid:
     def whole(self) -> Box:
         return tuple(slice(0, n) for n in self.cells[::-1])
 
-    def read(self) -> None:
-        deck, runspec, skipping = self.deck, False, False
-        while (name := self._keyword(skipping)) and name not in _LATER_SECTIONS:
+    def read(self) -> str | None:
+        """Apply all keywords up to the end of the EDIT section, and return the next section."""
+        deck = self.deck
+        skipping = False
+        while (name := deck.keyword(skipping, self.is_property)) and name not in LATER_SECTIONS:
             skipping = False
-            if _OTHER_OPERATION.fullmatch(name) and not runspec:
+            if _OTHER_OPERATION.fullmatch(name) and not deck.in_runspec:
                 self._pass_over_operation(name)
             elif name == "IMPORT":
                 self._pass_over_import()
@@ -122,22 +123,20 @@ class _Grid:
                 else:
                     skipping = True
             elif name in ("RUNSPEC", "GRID", "EDIT", "ENDBOX"):
-                runspec, self.box = name == "RUNSPEC", None
+                self.box = None
             elif name in ("DIMENS", "SPECGRID"):
                 self._read_size(name)
             elif name == "TITLE":
                 deck.any_line()
-            elif name == "COMPS" and runspec:
-                deck.simulator, skipping = "300", True
             elif name in ("RADIAL", "SPIDER", "COORD", "ZCORN", "GDFILE"):
                 raise deck.error(
                     f"{name} belongs to a grid that need not be Cartesian; to spread the values "
                     f'over equal cells all the same, add "{name}" to the list ignore'
                 )
-            elif runspec:
+            elif deck.in_runspec:
                 skipping = True
             elif name == "BOX":
-                self.box = self._box(name, deck.record(name), self.whole)
+                self.box = _box(deck, name, deck.record(name), self.whole, self.cells)
             elif name in _OPERATIONS:
                 self._operate(name)
             elif name in ("DXV", "DYV", "DZV"):
@@ -146,7 +145,7 @@ class _Grid:
                 if len(widths := self._values(name, target.shape[-1])) < target.shape[-1]:
                     raise self._wrong_count(name, len(widths), target.shape[-1])
                 target[:] = widths
-            elif self._is_property(name):
+            elif self.is_property(name):
                 self._read_property(name)
             elif _ONE_RECORD.fullmatch(name):
                 deck.skip_record(name)
@@ -154,23 +153,8 @@ class _Grid:
                 while deck.record(name):
                     pass
             elif not _NO_DATA.fullmatch(name):
-                raise self._unsupported(name)
-        self.last_keyword = name
-
-    def refuse_later_changes(self, names: list[str]) -> None:
-        """Make sure that the sections which are not read leave `names` alone."""
-        deck, keyword = self.deck, self.last_keyword
-        # A deck is often passed on without the fluid tables that it includes.
-        deck.needs_includes = False
-        while keyword and keyword not in ("SUMMARY", "SCHEDULE", "END"):
-            operates = keyword in _OPERATIONS or _OTHER_OPERATION.fullmatch(keyword)
-            targets = self._targets(keyword) if operates else [keyword]
-            if changed := set(targets) & set(names):
-                raise deck.error(
-                    f"the deck changes {changed.pop()} after the GRID and EDIT sections; move "
-                    "that into GRID"
-                )
-            keyword = self._keyword(skipping=True)
+                raise _unsupported(deck, name)
+        return name
 
     def refuse_unapplied(self, names: list[str]) -> None:
         """Make sure that no keyword which was passed over changes `names`."""
@@ -184,34 +168,14 @@ class _Grid:
                     )
                 warn(f"{place}: {keyword} is ignored, so {name} differs from the simulator's")
 
-    def _keyword(self, skipping: bool) -> str | None:
-        """The next keyword of the global grid."""
-        name = self.deck.keyword(skipping=skipping, is_array=self._is_property)
-        if name in _LOCAL_GRIDS:
-            if name not in self.ignored and self.deck.needs_includes:
-                raise self.deck.error(
-                    f'a local grid is not read; to take the global one, give ignore = ["{name}"]'
-                )
-            while name and name not in {"ENDFIN", "EDIT", *_LATER_SECTIONS}:
-                name = self.deck.keyword(skipping=True)
-        return name
-
-    def _is_property(self, name: str) -> bool:
+    def is_property(self, name: str) -> bool:
         return bool(_PROPERTY.fullmatch(name)) or name in self.wanted
-
-    def _targets(self, keyword: str) -> list[str]:
-        """Pass over the records of an operation, and list the arrays that it writes."""
-        targets = []
-        while items := self.deck.record(keyword):
-            target = items[1:2] if keyword.startswith("COPY") else items[:1]
-            targets += [item.upper() for item in target if item]
-        return targets
 
     def _pass_over_operation(self, keyword: str) -> None:
         place = self.deck.place
-        for name in self._targets(keyword):
+        for name in _targets(self.deck, keyword):
             if _CHANGES_FLOW.fullmatch(name) and not {name, keyword} & self.ignored:
-                raise self._unsupported(name)
+                raise _unsupported(self.deck, name)
             self.unapplied[name] = (keyword, place)
 
     def _pass_over_import(self) -> None:
@@ -220,47 +184,14 @@ class _Grid:
         self.unapplied |= dict.fromkeys(names, ("IMPORT", self.deck.place))
         self.deck.skip_record("IMPORT")
 
-    def _unsupported(self, name: str) -> InputError:
-        return self.deck.error(
-            f"the keyword {name} is not supported and may change the values; export the final "
-            f'array instead, or add "{name}" to the list ignore if it does not matter'
-        )
-
     def _read_size(self, name: str) -> None:
         items = self.deck.record(name)
-        sizes = tuple(self._index(name, item) for item in items[:3])
+        sizes = tuple(_index(self.deck, name, item) for item in items[:3])
         if len(sizes) < 3 or (self.properties and sizes != self.cells):
             raise self.deck.error(f"{name} needs nx, ny and nz, before any property; correct it")
         if items[4:5] == ["T"]:
             raise self.deck.error(f"{name} describes a radial grid; use a Cartesian one")
         self.stated = sizes
-
-    def _index(self, name: str, item: str | None) -> int:
-        if item is None or not re.fullmatch(r"0*[1-9]\d{0,8}", item):
-            raise self.deck.error(f"{name} needs a whole number from 1 in place of {item!r}")
-        return int(item)
-
-    def _box(self, name: str, items: list[str | None], previous: Box) -> Box:
-        if not any(items):
-            return previous
-        if len(items) > 6:
-            raise self.deck.error(f"{name} has too many items; end each record with a /")
-        bounds = []
-        for position, item in enumerate((items + [None] * 6)[:6]):
-            old, full = (
-                (s.start + 1, s.stop)[position % 2]
-                for s in (previous[2 - position // 2], self.whole[2 - position // 2])
-            )
-            # Simulators differ on whether a lone default means the last box or the whole grid.
-            if item is None and old != full:
-                raise self.deck.error(f"the box of {name} is partly defaulted; give all 6 bounds")
-            bounds.append(full if item is None else self._index(name, item))
-        pairs = list(zip(bounds[::2], bounds[1::2], strict=True))
-        if not all(first <= last <= n for (first, last), n in zip(pairs, self.cells, strict=True)):
-            raise self.deck.error(
-                f"the box {bounds} of {name} is not within {describe(self.cells)} cells; correct it"
-            )
-        return tuple(slice(first - 1, last) for first, last in pairs[::-1])
 
     def _property(self, name: str) -> np.ndarray:
         if name not in self.properties:
@@ -279,7 +210,7 @@ class _Grid:
                     f"{word[:40]!r} in {name} is not a number; correct it, or close {name} with a /"
                 )
             values.append(value)
-            counts.append(self._index(name, count) if count else 1)
+            counts.append(_index(self.deck, name, count) if count else 1)
             total += counts[-1]
         if total > most:
             raise self._wrong_count(name, total, most)
@@ -312,11 +243,11 @@ class _Grid:
                 raise self.deck.error(f"{keyword} needs two items in each record; complete it")
             first, second = items[0].upper(), items[1].upper()
             name = second if keyword == "COPY" else first
-            box = self._box(keyword, items[2:], box)
+            box = _box(self.deck, keyword, items[2:], box, self.cells)
             if name in self.ignored or _ONE_RECORD.fullmatch(name):
                 continue
             if _CHANGES_FLOW.fullmatch(name) and name not in self.wanted:
-                raise self._unsupported(name)
+                raise _unsupported(self.deck, name)
             if keyword == "COPY" and first in self.ignored:
                 self.unapplied[name] = (first, self.deck.place)
             elif first in self.unapplied:
@@ -331,3 +262,62 @@ class _Grid:
             target = self._property(name)
             with np.errstate(all="ignore"):
                 target[box] = _OPERATIONS[keyword](target[box], operand)
+
+
+def _refuse_later_changes(
+    deck: Deck, keyword: str | None, names: list[str], is_array: Callable[[str], bool]
+) -> None:
+    """Refuse a deck that changes the properties `names` in the sections from `keyword` on."""
+    while keyword and keyword not in ("SUMMARY", "SCHEDULE", "END"):
+        operates = keyword in _OPERATIONS or _OTHER_OPERATION.fullmatch(keyword)
+        targets = _targets(deck, keyword) if operates else [keyword]
+        if changed := set(targets) & set(names):
+            raise deck.error(
+                f"the deck changes {changed.pop()} after the GRID and EDIT sections; move that "
+                "into GRID"
+            )
+        keyword = deck.keyword(skipping=True, is_array=is_array)
+
+
+def _targets(deck: Deck, keyword: str) -> list[str]:
+    """Pass over the records of an operation, and list the arrays that it writes."""
+    targets = []
+    while items := deck.record(keyword):
+        target = items[1:2] if keyword.startswith("COPY") else items[:1]
+        targets += [item.upper() for item in target if item]
+    return targets
+
+
+def _unsupported(deck: Deck, name: str) -> InputError:
+    return deck.error(
+        f"the keyword {name} is not supported and may change the values; export the final "
+        f'array instead, or add "{name}" to the list ignore if it does not matter'
+    )
+
+
+def _index(deck: Deck, name: str, item: str | None) -> int:
+    if item is None or not re.fullmatch(r"0*[1-9]\d{0,8}", item):
+        raise deck.error(f"{name} needs a whole number from 1 in place of {item!r}")
+    return int(item)
+
+
+def _box(deck: Deck, name: str, items: list[str | None], last: Box, cells: tuple[int, ...]) -> Box:
+    """Return the box that the items of a record give, or the `last` box if all are defaults."""
+    if not any(items):
+        return last
+    if len(items) > 6:
+        raise deck.error(f"{name} has too many items; end each record with a /")
+    of_last = [bound for part in last[::-1] for bound in (part.start + 1, part.stop)]
+    of_grid = [bound for count in cells for bound in (1, count)]
+    bounds = []
+    for item, old, full in zip_longest(items, of_last, of_grid):
+        # Simulators differ on whether a lone default means the last box or the whole grid.
+        if item is None and old != full:
+            raise deck.error(f"the box of {name} is partly defaulted; give all 6 bounds")
+        bounds.append(full if item is None else _index(deck, name, item))
+    pairs = list(zip(bounds[::2], bounds[1::2], strict=True))
+    if not all(low <= high <= n for (low, high), n in zip(pairs, cells, strict=True)):
+        raise deck.error(
+            f"the box {bounds} of {name} is not within {describe(cells)} cells; correct it"
+        )
+    return tuple(slice(low - 1, high) for low, high in pairs[::-1])

@@ -1,7 +1,9 @@
 """Recognize the format of a field file, and call its reader."""
 
 import re
+from collections.abc import Callable, Set
 from pathlib import Path
+from typing import NamedTuple
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields import (
@@ -12,11 +14,12 @@ from lod_fenicsx.readers.fields import (
     hdf5_arrays,
     images,
     matlab,
+    matrix,
     modflow,
     netcdf,
     octave,
-    plain,
     points,
+    spe10,
     volumes,
 )
 from lod_fenicsx.readers.fields.layout import Stored
@@ -25,68 +28,61 @@ from lod_fenicsx.readers.fields.spec import FieldFile, Format
 from lod_fenicsx.readers.fields.table import MissingValue, split_table
 from lod_fenicsx.readers.text import file_suffix, is_binary, read_head, read_text
 
-_SUFFIXES: dict[Format, tuple[str, ...]] = {
-    "npy": (".npy",),
-    "npz": (".npz",),
-    "mat": (".mat",),
-    "hdf5": (".h5", ".hdf5", ".dream3d"),
-    "image": (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp"),
-    "eclipse": (".grdecl", ".inc"),
-    "gslib": (".gslib", ".sgems"),
-    "vtk": (".vti", ".pvti", ".vtr", ".pvtr", ".vtk", ".vtu"),
-    "metaimage": (".mhd", ".mha"),
-    "nrrd": (".nrrd", ".nhdr"),
-}
-_BINARY_READERS = {
-    "npy": arrays.read_npy,
-    "npz": arrays.read_npz,
-    "mat": matlab.read_mat,
-    "hdf5": hdf5_arrays.read_hdf5,
-    "netcdf": netcdf.read_netcdf,
-    "raw": arrays.read_raw,
-    "image": images.read_images,
-    "vtk": volumes.read_vtk_image,
-    "metaimage": volumes.read_metaimage,
-    "nrrd": volumes.read_nrrd,
-}
-_TEXT_READERS = {
-    "esri": gis.read_grid,
-    "grass": gis.read_grid,
-    "modflow": modflow.read_modflow,
-    "octave": octave.read_octave,
-    "spe10": plain.read_spe10,
-    "eclipse": eclipse.read_eclipse,
-    "gslib": gslib.read_gslib,
-}
-_TABLES = {"text", "points"}
-_NORTH_FIRST = {"esri", "grass", "modflow"}
-_NAMED_ARRAYS = {"npz", "mat", "octave", "hdf5", "netcdf"}
-# A key that a format would silently ignore is refused.
-_FORMATS_OF_KEY = {
-    "variable": {"spe10", "eclipse", "gslib", "points", "modflow", "image", "vtk", *_NAMED_ARRAYS},
-    "tensor": {"npy", "vtk", *_NAMED_ARRAYS},
-    "axes": {"text", "npy", "raw", *_NAMED_ARRAYS},
-    "dtype": {"raw"},
-    "ignore": {"eclipse", "modflow"},
-    "skip_rows": {"spe10", "octave", *_TABLES, *_NORTH_FIRST},
-    "decimal": {"spe10", "gslib", "octave", *_TABLES, *_NORTH_FIRST},
-    "encoding": {*_TEXT_READERS, *_TABLES},
+
+class _Reader(NamedTuple):
+    """The function that reads a format, the keys that it takes, and the format's suffixes."""
+
+    read: Callable[..., Stored]
+    keys: Set[str]
+    suffixes: tuple[str, ...] = ()
+
+
+# Not every format takes these keys. A key that a format would silently ignore is refused.
+_KEYS = ("variable", "tensor", "axes", "dtype", "ignore", "skip_rows", "decimal", "encoding")
+_ARRAY_KEYS = {"variable", "tensor", "axes"}
+_TABLE_KEYS = {"skip_rows", "decimal", "encoding"}
+_IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp")
+_VTK_SUFFIXES = (".vti", ".pvti", ".vtr", ".pvtr", ".vtk", ".vtu")
+# A reader takes the path and the `FieldFile`. If it has the key `encoding`, it takes the text too.
+# The readers of "text" and "points" take a `Table` and the `FieldFile`.
+_READERS: dict[Format, _Reader] = {
+    "text": _Reader(matrix.read_matrix, {"axes", *_TABLE_KEYS}),
+    "points": _Reader(points.read_points, {"variable", *_TABLE_KEYS}),
+    "esri": _Reader(gis.read_grid, _TABLE_KEYS),
+    "grass": _Reader(gis.read_grid, _TABLE_KEYS),
+    "modflow": _Reader(modflow.read_modflow, {"variable", "ignore", *_TABLE_KEYS}),
+    "spe10": _Reader(spe10.read_spe10, {"variable", *_TABLE_KEYS}),
+    "eclipse": _Reader(
+        eclipse.read_eclipse, {"variable", "ignore", "encoding"}, (".grdecl", ".inc")
+    ),
+    "gslib": _Reader(gslib.read_gslib, {"variable", "decimal", "encoding"}, (".gslib", ".sgems")),
+    "octave": _Reader(octave.read_octave, _ARRAY_KEYS | _TABLE_KEYS),
+    "npy": _Reader(arrays.read_npy, {"tensor", "axes"}, (".npy",)),
+    "npz": _Reader(arrays.read_npz, _ARRAY_KEYS, (".npz",)),
+    "mat": _Reader(matlab.read_mat, _ARRAY_KEYS, (".mat",)),
+    "hdf5": _Reader(hdf5_arrays.read_hdf5, _ARRAY_KEYS, (".h5", ".hdf5", ".dream3d")),
+    "netcdf": _Reader(netcdf.read_netcdf, _ARRAY_KEYS),
+    "raw": _Reader(arrays.read_raw, {"axes", "dtype"}),
+    "image": _Reader(images.read_images, {"variable"}, _IMAGE_SUFFIXES),
+    "vtk": _Reader(volumes.read_vtk_image, {"variable", "tensor"}, _VTK_SUFFIXES),
+    "metaimage": _Reader(volumes.read_metaimage, set(), (".mhd", ".mha")),
+    "nrrd": _Reader(volumes.read_nrrd, set(), (".nrrd", ".nhdr")),
 }
 
 
 def load(path: Path, spec: FieldFile) -> tuple[Format, Stored]:
     """The format, and what its reader found."""
     kind = _format_by_name(path, spec)
-    if kind in _BINARY_READERS:
+    if kind and "encoding" not in _READERS[kind].keys:
         _check_keys(path, spec, kind)
-        return kind, _BINARY_READERS[kind](path, spec)
+        return kind, _READERS[kind].read(path, spec)
     text = read_text(path, spec.encoding)
     kind = kind or _text_format(path, text, spec)
     try:
-        if kind in _TABLES:
+        if kind in ("text", "points"):
             return _load_table(path, text, spec)
         _check_keys(path, spec, kind)
-        return kind, _TEXT_READERS[kind](path, text, spec)
+        return kind, _READERS[kind].read(path, text, spec)
     except MissingValue as error:
         raise InputError(f"{error}, or give such cells a value with fill") from None
 
@@ -99,12 +95,12 @@ def _load_table(path: Path, text: str, spec: FieldFile) -> tuple[Format, Stored]
     )
     kind = spec.format or ("points" if points.has_coordinates(table, spec) else "text")
     _check_keys(path, spec, kind)
-    return kind, (plain.read_matrix if kind == "text" else points.read_points)(table, spec)
+    return kind, _READERS["text" if kind == "text" else "points"].read(table, spec)
 
 
 def _check_keys(path: Path, spec: FieldFile, kind: Format) -> None:
-    for key, formats in _FORMATS_OF_KEY.items():
-        if getattr(spec, key) and kind not in formats:
+    for key in _KEYS:
+        if getattr(spec, key) and key not in _READERS[kind].keys:
             raise InputError(
                 f'{path} is read as format = "{kind}", to which {key} does not apply; remove the '
                 "key or give another format"
@@ -114,7 +110,7 @@ def _check_keys(path: Path, spec: FieldFile, kind: Format) -> None:
 def _format_by_name(path: Path, spec: FieldFile) -> Format | None:
     """The format that the keys or the suffix settle. `None` leaves it to the text."""
     suffix = file_suffix(path)
-    named = next((kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes), None)
+    named = next((kind for kind, reader in _READERS.items() if suffix in reader.suffixes), None)
     kind = spec.format or named or ("raw" if spec.dtype else None)
     if kind not in (None, "mat", "hdf5"):
         return kind

@@ -10,7 +10,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.placement import Geometry
 from lod_fenicsx.mesh.raster import describe
 from lod_fenicsx.readers.fields.layout import Stored, blank, grid_cells, is_no_data
-from lod_fenicsx.readers.fields.numbers import is_number, to_number
+from lod_fenicsx.readers.fields.numbers import header_number, is_number
 from lod_fenicsx.readers.fields.spec import FieldFile, Format
 from lod_fenicsx.readers.fields.table import split_table
 
@@ -44,9 +44,7 @@ def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
     cells = grid_cells(path, spec, tuple(int(float(size)) for size in sizes))
 
     default = "*" if grass else "-9999"
-    null = next(
-        (header[key] for key in ("null", "nodata_value", "nodata") if key in header), default
-    )
+    null = header.get("null") or header.get("nodata_value") or header.get("nodata", default)
     if not is_number(null):
         text = re.sub(rf"(?<!\S){re.escape(null)}(?!\S)", "nan", text)
     values = split_table(path, text, spec.decimal, end, gaps=True).numbers()
@@ -55,8 +53,8 @@ def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
             f"{path} has {values.size} values, but its header states {describe(cells[:2])} cells"
             f"{f' on {cells[2]} levels' if cells[2] > 1 else ''}; check that the file is whole"
         )
-    values = blank(values, is_no_data(values, _number(null)), spec)
-    factor = _number(header.get("multiplier", "1"))
+    values = blank(values, is_no_data(values, header_number(null)), spec)
+    factor = header_number(header.get("multiplier", "1"))
     if math.isnan(factor):
         raise InputError(f"{path}: the multiplier is not a number; correct it")
     # A GRASS volume says whether it runs north to south, and bottom to top.
@@ -74,9 +72,11 @@ def _geometry(path: Path, header: dict[str, str], cells: tuple[int, ...]) -> Geo
     ends = ("west", "east"), ("south", "north"), ("bottom", "top")
     for axis, count, keys in zip("xyz", cells, ends, strict=True):
         if (side := header.get(f"d{axis}", header.get("cellsize"))) and axis != "z":
-            sides.append(_number(side))
+            sides.append(header_number(side))
             low = header.get(f"{axis}llcorner", header.get(f"{axis}llcenter"))
-            corner += [_number(low) - sides[-1] / 2 * (f"{axis}llcenter" in header)] if low else []
+            corner += (
+                [header_number(low) - sides[-1] / 2 * (f"{axis}llcenter" in header)] if low else []
+            )
         elif header.keys() >= {*keys}:
             # GRASS writes degrees as 45:30N.
             is_in_degrees |= header[keys[0]][-1].isalpha()
@@ -84,13 +84,15 @@ def _geometry(path: Path, header: dict[str, str], cells: tuple[int, ...]) -> Geo
             sides, corner = [*sides, (last - first) / count], [*corner, first]
     if not (np.isfinite(corner).all() and np.greater(sides, 0).all()):
         raise InputError(f"{path}: its header states no proper corner or cell size; correct it")
-    return (
-        Geometry.of_sides(cells, sides, corner, is_in_degrees=is_in_degrees) if sides[1:] else None
-    )
+    if len(sides) < 2:
+        return None
+    return Geometry.of_sides(cells, sides, corner, is_in_degrees=is_in_degrees)
 
 
 def _degrees(word: str) -> float:
-    parts = [_number(part) / 60**k for k, part in enumerate(word.rstrip("NESWnesw").split(":"))]
+    parts = [
+        header_number(part) / 60**k for k, part in enumerate(word.rstrip("NESWnesw").split(":"))
+    ]
     return sum(parts) * (-1 if word[-1] in "SWsw" else 1)
 
 
@@ -102,7 +104,3 @@ def _header(text: str, skip_rows: int) -> tuple[dict[str, str], int]:
         if len(line) < 200 and (entry := _ENTRY.fullmatch(line)):
             entries[entry[1].lower()], end = entry[2], number
     return entries, end
-
-
-def _number(word: str) -> float:
-    return to_number(word.replace(",", "."))

@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -32,15 +33,10 @@ def read_gslib(path: Path, text: str, spec: FieldFile) -> Stored:
             'their names; for a plain table give format = "text"'
         )
     count = int(header[2])
-    names: list[str] = []
-    end = header.end()
-    for line in re.compile(r"\S.*").finditer(text, end):
-        names.append(line[0].strip())
-        end = line.end()
-        if len(names) == count:
-            break
+    lines = list(islice(re.compile(r"\S.*").finditer(text, header.end()), count))
+    names = [line[0].strip() for line in lines]
     cells = grid_cells(path, spec, _stated_cells(header[1], header[3], spec))
-    skip_rows, gaps = text.count("\n", 0, end) + 1, spec.fill is not None
+    skip_rows, gaps = text.count("\n", 0, lines[-1].end()) + 1, spec.fill is not None
     table = split_table(path, text, spec.decimal, skip_rows, several_columns=count > 1, gaps=gaps)
     values = table.numbers()
     if values.size != count * math.prod(cells):

@@ -22,17 +22,12 @@ def datasets(path: Path) -> Iterator[dict[str, Any]]:
     """The datasets of a file and of its groups, by their paths."""
     import h5py
 
-    found = {}
-
-    def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset):
-            found[name] = item
-
     # A stream needs no file lock, which many cluster file systems lack.
     stream = io.BytesIO(read_bytes(path)) if is_gzip(path) else path.open("rb")
     with stream, h5py.File(stream, "r") as file:
-        file.visititems(collect)
-        yield found
+        names: list[str] = []
+        file.visit(names.append)
+        yield {name: item for name in names if isinstance(item := file[name], h5py.Dataset)}
 
 
 def read_hdf5(path: Path, spec: FieldFile) -> Stored:
@@ -54,7 +49,9 @@ def read_hdf5(path: Path, spec: FieldFile) -> Stored:
         axes = spec.axes or "zyx"[spec.rank * bool(spec.tensor) - first.ndim :]
         scales = {a: own[0][:] for a, own in zip(axes, first.dims, strict=False) if len(own)}
         backwards = "".join(axis for axis, scale in scales.items() if scale[0] > scale[-1])
-        geometry = _voxels(first, fields[0].shape[:3][::-1]) or Geometry.of_centres(scales)
+        geometry = _dream3d_geometry(first, fields[0].shape[:3][::-1]) or Geometry.of_centres(
+            scales
+        )
         return Stored(fields, ", ".join(names), backwards, geometry)
 
 
@@ -67,7 +64,7 @@ def _chosen(path: Path, name: str | None, arrays: dict[str, Any], voxels: dict[s
     return choose(path, None, ending) if ending and not is_path else choose(path, name, arrays)
 
 
-def _voxels(dataset: Any, cells: tuple[int, ...]) -> Geometry | None:
+def _dream3d_geometry(dataset: Any, cells: tuple[int, ...]) -> Geometry | None:
     """The image geometry that holds a dataset, in DREAM.3D 6 or in DREAM3D-NX."""
     group = dataset.parent.parent
     stated = (group.get(f"_SIMPL_GEOMETRY/{k}", group.attrs.get(f"_{k}")) for k in _VOXEL_KEYS)

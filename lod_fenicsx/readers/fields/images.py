@@ -9,7 +9,7 @@ import numpy as np
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.fields.layout import Stored, arrange, blank
 from lod_fenicsx.readers.fields.maps import GRID_SUFFIXES, decode_map, has_world_file
-from lod_fenicsx.readers.fields.slices import Slice, decode_picture
+from lod_fenicsx.readers.fields.slices import Slice, decode_picture, is_grey
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.tiff import decode_tiff
 from lod_fenicsx.readers.fields.values import phase_values
@@ -42,9 +42,9 @@ def read_images(path: Path, spec: FieldFile) -> Stored:
     if not slices:
         raise InputError(f"{path} holds no image; check that it is whole")
     numbers, detail = _numbers(path, slices, spec)
-    if (marked := _stacked([s.marked for s in slices])) is not None:
+    if (marked := _stacked_masks([s.marked for s in slices])) is not None:
         numbers = blank(numbers, marked, spec)
-    transparent = _stacked([s.transparent for s in slices])
+    transparent = _stacked_masks([s.transparent for s in slices])
     # Some programs leave the whole alpha channel at 0 without meaning anything by it.
     if transparent is not None and transparent.any() and not transparent.all():
         numbers = np.where(transparent, np.nan, numbers)
@@ -66,7 +66,7 @@ def _stack_files(pattern: Path) -> list[Path]:
     return files
 
 
-def _stacked(masks: list[np.ndarray | None]) -> np.ndarray | None:
+def _stacked_masks(masks: list[np.ndarray | None]) -> np.ndarray | None:
     some = next((mask for mask in masks if mask is not None), None)
     if some is None:
         return None
@@ -85,16 +85,16 @@ def _numbers(path: Path, slices: list[Slice], spec: FieldFile) -> tuple[np.ndarr
         ]
     if spec.by_colour:
         return np.stack([_colours(path, s) for s in slices]), "by colour"
-    if all(_is_grey(s.pixels) for s in slices) and _keeps_stored_numbers(path, slices, spec):
+    if all(is_grey(s.pixels) for s in slices) and _keeps_stored_numbers(path, slices, spec):
         return np.stack([s.pixels[..., 0] for s in slices]), ""
-    shown = [_shown(s) for s in slices]
-    if all(map(_is_grey, shown)):
+    shown = [_displayed(s) for s in slices]
+    if all(map(is_grey, shown)):
         return np.stack([pixels[..., 0] for pixels in shown]), "by the greys of its palette"
     colours = np.unique(np.concatenate([np.unique(_colours(path, s)) for s in slices]))
     example = ", ".join(f'"#{colour:06x}" = ...' for colour in colours[:6])
     if len(colours) > 256:
         raise InputError(f"{path} has {len(colours)} colours; save it in grey")
-    indices = ', or set variable = "stored"' * all(_is_grey(s.pixels) for s in slices)
+    indices = ', or set variable = "stored"' * all(is_grey(s.pixels) for s in slices)
     raise InputError(
         f"{path} is in colour; give each colour a value: phases = {{ {example} }}{indices}"
     )
@@ -116,7 +116,7 @@ def _keeps_stored_numbers(path: Path, slices: list[Slice], spec: FieldFile) -> b
     if own_palettes and min(len(set(indices)), len(np.unique(colours, axis=0))) < len(table):
         return False
     greys = colours[:, 0]
-    if not _is_grey(colours) or (greys == indices).all():
+    if not is_grey(colours) or (greys == indices).all():
         return True
     if spec.phases:
         by_index, by_grey = (phase_values(numbers, spec.phases) for numbers in (indices, greys))
@@ -134,18 +134,14 @@ def _keeps_stored_numbers(path: Path, slices: list[Slice], spec: FieldFile) -> b
     )
 
 
-def _is_grey(pixels: np.ndarray) -> bool:
-    return bool(pixels.shape[-1] == 1 or (pixels == pixels[..., :1]).all(where=pixels == pixels))
-
-
-def _shown(picture: Slice) -> np.ndarray:
+def _displayed(picture: Slice) -> np.ndarray:
     if picture.palette is None:
         return picture.pixels
     return picture.palette.astype(np.uint8)[picture.pixels[..., 0].astype(np.intp)]
 
 
 def _colours(path: Path, picture: Slice) -> np.ndarray:
-    pixels = _shown(picture)
+    pixels = _displayed(picture)
     if pixels.dtype == np.uint16 and pixels.shape[-1] == 3:
         pixels = (pixels >> 8).astype(np.uint8)
     if pixels.dtype != np.uint8 or pixels.shape[-1] not in (1, 3):

@@ -13,7 +13,7 @@ import numpy as np
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.placement import Geometry
 from lod_fenicsx.readers.fields.layout import calibrated, is_no_data
-from lod_fenicsx.readers.fields.slices import Slice, upright
+from lod_fenicsx.readers.fields.slices import Slice, is_grey, upright
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes
 
@@ -54,7 +54,7 @@ def decode_map(path: Path, spec: FieldFile, page: int = 0, orientation: int = 1)
         is_coloured = any(kind.name == "red" for kind in file.colorinterp)
     pixels, marked = upright(pixels, orientation), upright(marked, orientation)
     transparent = None if transparent is None else upright(transparent, orientation)
-    is_picture = is_coloured or spec.by_colour or (_are_equal(pixels) and not spec.layer)
+    is_picture = is_coloured or spec.by_colour or (is_grey(pixels) and not spec.layer)
     bands: list[Any] = [slice(None)] if is_picture else [[k] for k in range(pixels.shape[-1])]
     return [
         Slice(pixels[..., b], palette, transparent, marked[..., b].all(axis=-1), geometry)
@@ -71,9 +71,7 @@ def _content(path: Path, file: Any, spec: FieldFile) -> tuple[np.ndarray, Any, A
     # GDAL would read the rest of such a file as zeros.
     if file.driver == "ENVI" and len(read_bytes(path)) < size:
         raise InputError(f"{path} is shorter than its header says; check that it is whole")
-    bands = [
-        k for k, kind in zip(file.indexes, file.colorinterp, strict=True) if kind.name != "alpha"
-    ]
+    bands = [k for k, kind in enumerate(file.colorinterp, 1) if kind.name != "alpha"]
     pixels = np.moveaxis(file.read(bands), 0, -1)
     if pixels.dtype.kind == "c":
         raise InputError(f"{path} holds complex numbers; save their real part")
@@ -92,10 +90,6 @@ def _content(path: Path, file: Any, spec: FieldFile) -> tuple[np.ndarray, Any, A
         palette = np.array([colours[k][:3] for k in range(len(colours))])
     factors, offsets = (np.take(one, np.array(bands) - 1) for one in (file.scales, file.offsets))
     return calibrated(path, pixels, factors, offsets, spec), palette, transparent, marked
-
-
-def _are_equal(bands: np.ndarray) -> bool:
-    return bool((bands == bands[..., :1]).all(where=bands == bands))
 
 
 def _position(file: Any) -> tuple[int, Geometry]:

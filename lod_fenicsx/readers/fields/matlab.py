@@ -24,8 +24,8 @@ def read_mat(path: Path, spec: FieldFile) -> Stored:
     if head.startswith(b"Octave-1-"):
         raise InputError(f"{path} is in Octave's own binary format; write it with save -v7")
     with reading(path, "a MATLAB file"):
-        hdf5 = b"\x89HDF" in (head[:4], head[512:516])
-        names, arrays = (_read_hdf5 if hdf5 else _read_classic)(path, spec)
+        is_hdf5 = b"\x89HDF" in (head[:4], head[512:516])
+        names, arrays = (_read_hdf5 if is_hdf5 else _read_classic)(path, spec)
     return stored_variables(path, names, arrays, spec)
 
 

@@ -46,9 +46,8 @@ def recognize(text: str, skip_rows: int) -> Format | None:
     controls = [re.split("[#!(]", line.upper())[0] for line in lines if _CONTROL.match(line)]
     is_plain = any(not re.search("[A-Z]{2}", _KEYWORDS.sub("", line)) for line in controls)
     # A single line such as "Constant 5" is more likely the title of a table.
-    return (
-        "modflow" if is_plain and [line.split()[0] for line in controls] != ["CONSTANT"] else None
-    )
+    is_title = [line.split()[0] for line in controls] == ["CONSTANT"]
+    return "modflow" if is_plain and not is_title else None
 
 
 def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
@@ -89,7 +88,7 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
     is_turned = {"k", *_RATIOS} & {*names} and _RATIOS.keys() & arrays.keys()
     changes = [a.upper() for a in arrays if is_turned and a.startswith("angle") and read(a).any()]
     changes += [key for key, its in _CHANGING.items() if key in options and its & {*names}]
-    for key in sorted(set(changes) - ignored):
+    if key := min(set(changes) - ignored, default=None):
         raise InputError(
             f"{path} has {key}, which changes what {' and '.join(names)} means and is not applied. "
             f'Apply it in a formula, and then add "{key}" to the list ignore'
@@ -184,9 +183,8 @@ def _separated(place: str, lines: list[str], width: int, decimals: int) -> list[
     """Put spaces between the fields of a Fortran format, in which numbers may touch."""
     lines = [line.rstrip() for line in lines]
     fields = [[line[i : i + width] for i in range(0, len(line), width)] for line in lines]
-    if all(
-        len(f) == width and f[-1] != " " and " " not in f.strip() for row in fields for f in row
-    ):
+    every = (f for row in fields for f in row)
+    if all(len(f) == width and f[-1] != " " and " " not in f.strip() for f in every):
         lines = [" ".join(row) for row in fields]
     if decimals and any(re.search(r"(?<!\S)[-+]?0*[1-9]\d*(?!\S)", line) for line in lines):
         raise InputError(

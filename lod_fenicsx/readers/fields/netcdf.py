@@ -111,9 +111,8 @@ def _axes(path: Path, variable: Any, spec: FieldFile) -> dict[str, Any]:
     # Dimensions that do not say which axis they are take the others, with x last.
     others = [axis for axis in "xyz" if axis not in letters]
     letters = [a if a in "xyz" else others.pop(0) for a in letters[::-1]][::-1]
-    return dict(zip(letters, dimensions, strict=True)) | {
-        a: None for a in others if a < max(letters)
-    }
+    absent = {axis: None for axis in others if axis < max(letters)}
+    return dict(zip(letters, dimensions, strict=True)) | absent
 
 
 def _geometry(coordinates: dict[str, Any]) -> tuple[str, Geometry | None]:

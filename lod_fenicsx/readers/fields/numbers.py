@@ -53,6 +53,11 @@ def to_number(word: str, decimal: str = ".") -> float:
     return value if math.isfinite(value) else math.nan
 
 
+def header_number(word: str) -> float:
+    """Return the value of a word in a header or label, where a point or a comma is decimal."""
+    return to_number(word.replace(",", "."))
+
+
 def is_number(word: str) -> bool:
     """Whether `word` is a finite number with either decimal mark."""
     return not all(math.isnan(to_number(word, mark)) for mark in ".,")

@@ -30,10 +30,9 @@ def has_coordinates(table: Table, spec: FieldFile) -> bool:
     header, axes = _header(table, spec)
     rows, width = len(table.lines), table.width
     is_hinted = bool(axes) or file_suffix(table.path) == ".xyz"
+    axes = axes or _unnamed_axes(table)
     # A title may speak of x and y above a list that has just one number for each cell.
-    if not (axes := axes or _unnamed_axes(table)) or rows == -(
-        -math.prod(spec.cells or [0]) // width
-    ):
+    if not axes or rows == -(-math.prod(spec.cells or [0]) // width):
         return False
     # "x y k" lists the columns, while "x then y" is a sentence.
     is_list = not header or header.is_delimited or sorted(axes.values()) == [*range(len(axes))]

@@ -45,6 +45,11 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return pixels[::rows, ::columns]
 
 
+def is_grey(pixels: np.ndarray) -> bool:
+    """Whether all channels of each pixel are equal, apart from those that are NaN."""
+    return bool(pixels.shape[-1] == 1 or (pixels == pixels[..., :1]).all(where=pixels == pixels))
+
+
 def decode_picture(path: Path, data: bytes) -> list[Slice]:
     """The frames of a PNG, BMP or JPEG file."""
     from PIL import Image
@@ -72,7 +77,7 @@ def decode_picture(path: Path, data: bytes) -> list[Slice]:
             orientation = image.getexif().get(_ORIENTATION_TAG, 1)
             pixels = upright(pixels, orientation)
             pixels = pixels // stretch if stretch > 1 else pixels
-            transparent, marked = None, _keyed(pixels, image.info.get("transparency"))
+            transparent, marked = None, _colour_key_mask(pixels, image.info.get("transparency"))
             if pixels.shape[-1] in (2, 4):
                 pixels, transparent = pixels[..., :-1], pixels[..., -1] == 0
             slices.append(Slice(pixels, palette, transparent, marked))
@@ -88,7 +93,9 @@ def _all_16_bits(data: bytes, frames: int) -> np.ndarray:
     return imagecodecs.png_decode(data)
 
 
-def _keyed(pixels: np.ndarray, key: int | bytes | tuple[int, ...] | None) -> np.ndarray | None:
+def _colour_key_mask(
+    pixels: np.ndarray, key: int | bytes | tuple[int, ...] | None
+) -> np.ndarray | None:
     """The pixels in the colour that a PNG file declares transparent."""
     if key is None or pixels.shape[-1] in (2, 4):
         return None

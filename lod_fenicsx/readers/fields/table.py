@@ -240,16 +240,15 @@ def split_table(
     row = max(sample[(len(sample) - 1) // 2 :][::-1], key=lambda s: len(re.findall(r"\d+", s)))
     delimiter = _delimiter(row.rstrip(";"), decimal)
     first = _first_data_line(lines, row, delimiter)
-    titles = {
-        n: line for n, line in enumerate(source[: line_numbers[first] - 1], 1) if line.strip()
-    }
+    above = source[: line_numbers[first] - 1]
+    titles = {number: line for number, line in enumerate(above, 1) if line.strip()}
     lines, line_numbers = lines[first:], line_numbers[first:]
     if gaps and delimiter != " ":
         start = max(skip_rows, *(n for n, line in titles.items() if line.strip(_BLANKS)), 0)
         for number, line in enumerate(source[start:], start + 1):
             if delimiter in line and not line.strip(_BLANKS):
                 raise _padding_or_gap(path, f"line {number}")
-    if not several_columns and (doubt := _doubt(lines, delimiter, decimal)):
+    if not several_columns and (doubt := _ambiguity(lines, delimiter, decimal)):
         raise InputError(f"{path}, line {line_numbers[0]}: in rows like {lines[0][:40]!r}, {doubt}")
     return Table(path, titles, lines, line_numbers, delimiter, decimal, gaps, skip_rows)
 
@@ -296,7 +295,7 @@ def _trimmed(row: list[str]) -> list[str]:
     return row[: max((k + 1 for k, word in enumerate(row) if word), default=0)]
 
 
-def _doubt(lines: list[str], delimiter: str, decimal: str | None) -> str | None:
+def _ambiguity(lines: list[str], delimiter: str, decimal: str | None) -> str | None:
     """How else the rows could be cut into numbers."""
     one_comma = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
     if delimiter == "," and not decimal and all(map(one_comma.fullmatch, lines)):
@@ -312,9 +311,8 @@ def _first_data_line(lines: list[str], row: str, delimiter: str) -> int:
 
     def count(line: str) -> tuple[int, int]:
         words = [word for word in _split(line, delimiter) if word]
-        return len(words), sum(
-            bool(_STARTS_AS_NUMBER.match(word) or MISSING.fullmatch(word)) for word in words
-        )
+        numbers = [w for w in words if _STARTS_AS_NUMBER.match(w) or MISSING.fullmatch(w)]
+        return len(words), len(numbers)
 
     usual_words, usual_numbers = count(row)
     for index, line in enumerate(lines):

@@ -2,10 +2,8 @@
 
 import math
 import re
-import tempfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
@@ -18,8 +16,15 @@ from lod_fenicsx.mesh.placement import Geometry
 from lod_fenicsx.mesh.raster import describe
 from lod_fenicsx.readers.fields.layout import Stored, calibrated, choose, grid_cells
 from lod_fenicsx.readers.fields.spec import FieldFile
-from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, read_head, reading
-from lod_fenicsx.readers.vtk_library import HIDDEN, numeric_arrays, output_of, reader_for
+from lod_fenicsx.readers.text import (
+    check_unpacked_size,
+    is_gzip,
+    read_bytes,
+    read_head,
+    reading,
+    temporary_copy,
+)
+from lod_fenicsx.readers.vtk_library import HIDDEN, numeric_arrays, read_with, reader_for
 
 # The bytes of those types of MetaImage that VTK reads rightly.
 _META_BYTES = {"CHAR": 1, "SHORT": 2, "INT": 4, "FLOAT": 4, "DOUBLE": 8}
@@ -28,7 +33,7 @@ _META_BYTES = {"CHAR": 1, "SHORT": 2, "INT": 4, "FLOAT": 4, "DOUBLE": 8}
 def read_vtk_image(path: Path, spec: FieldFile) -> Stored:
     """An image or a rectilinear grid. With point data, each point is a voxel."""
     with reading(path, "a VTK grid"), _unpacked(path) as file:
-        return _from_vtk(path, spec, output_of(file, reader_for(read_head(path))))
+        return _from_vtk(path, spec, read_with(reader_for(b"<VTKFile" in read_head(path)), file))
 
 
 def read_metaimage(path: Path, spec: FieldFile) -> Stored:
@@ -36,7 +41,7 @@ def read_metaimage(path: Path, spec: FieldFile) -> Stored:
     from vtkmodules.vtkIOImage import vtkMetaImageReader
 
     with reading(path, "a MetaImage"), _unpacked(path) as file:
-        header, image = _checked_header(path, file), output_of(file, vtkMetaImageReader())
+        header, image = _checked_header(path, file), read_with(vtkMetaImageReader(), file)
         # VTK drops the signs of the spacing, and the directions.
         dim, steps = int(header["NDims"]), np.eye(3)
         turn = np.array(header.get("TransformMatrix", "").split() or steps[:dim, :dim], float)
@@ -75,12 +80,9 @@ def read_nrrd(path: Path, spec: FieldFile) -> Stored:
             raise InputError(f"{path} states {stated}, but cannot be read so ({error})") from None
         steps = np.diag(np.nan_to_num(header.get("spacings", np.ones(len(cells))), nan=1.0))
         steps, first = header.get("space directions", steps).T, header.get("space origin")
-        stored = _stored(path, spec, [values], steps, first)
-        return (
-            stored
-            if {"spacings", "space directions"} & {*header}
-            else replace(stored, geometry=None)
-        )
+        stored = _with_geometry(path, spec, [values], steps, first)
+        has_sides = "spacings" in header or "space directions" in header
+        return stored if has_sides else replace(stored, geometry=None)
 
 
 def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
@@ -115,18 +117,16 @@ def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
     if image.IsA("vtkImageData"):
         steps = np.reshape(image.GetDirectionMatrix().GetData(), (3, 3)) * image.GetSpacing()
         first = image.GetOrigin() + steps @ np.add(image.GetExtent()[::2], (not is_on_points) / 2)
-        return replace(_stored(path, spec, fields, steps, first), detail=detail)
+        return replace(_with_geometry(path, spec, fields, steps, first), detail=detail)
     grid_cells(path, spec, tuple(cells.tolist()))
-    lines = {
-        a: np.array(memoryview(getattr(image, f"Get{a.upper()}Coordinates")()), float)
-        for a in "xyz"
-    }
+    coordinates = image.GetXCoordinates(), image.GetYCoordinates(), image.GetZCoordinates()
+    lines = {a: np.array(memoryview(x), float) for a, x in zip("xyz", coordinates, strict=True)}
     faces = Geometry({axis: np.sort(line) for axis, line in lines.items() if len(line) > 1})
     backwards = "".join(axis for axis, line in lines.items() if line[0] > line[-1])
     return Stored(fields, detail, backwards, Geometry.of_centres(lines) if is_on_points else faces)
 
 
-def _stored(
+def _with_geometry(
     path: Path, spec: FieldFile, arrays: list[np.ndarray], steps: np.ndarray, first: Any
 ) -> Stored:
     """Voxels with their geometry.
@@ -192,12 +192,5 @@ def _check_data_file(header: Path, file: Path) -> None:
         raise InputError(f"{header} is only a header, and its data file {file.name} is missing")
 
 
-@contextmanager
-def _unpacked(path: Path) -> Iterator[Path]:
-    if not is_gzip(path):
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, path.name.lower().removesuffix(".gz"))
-        copy.write_bytes(read_bytes(path))
-        yield copy
+def _unpacked(path: Path) -> AbstractContextManager[Path]:
+    return temporary_copy(path, read_bytes(path)) if is_gzip(path) else nullcontext(path)

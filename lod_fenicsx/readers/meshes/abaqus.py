@@ -113,28 +113,24 @@ def read_abaqus(path: Path) -> Elements:
     if not nodes or not tables:
         return Elements(np.empty((0, 3)), [])
 
-    points, instance = np.array(nodes), "".join(instances)
-    by_node = Numbering(points[:, 0], "node")
+    instance = "".join(instances)
+    node_table = np.array(nodes)
+    by_node = Numbering(node_table[:, 0], "node")
     by_cell = Numbering(np.concatenate([table[:, 0] for _, table in tables]), "cell")
-    blocks = [Block(shape, by_node.find(table[:, 1:])) for shape, table in tables]
-    blocks = [_ends_first(block, points[by_node.order, 1:]) for block in blocks]
-    node_sets = sets["NSET"].by_name(by_node, instance)
+    points = node_table[by_node.order, 1:]
+    blocks = [_ends_first(Block(shape, by_node.find(t[:, 1:])), points) for shape, t in tables]
+    elements = Elements(points, blocks, node_sets=sets["NSET"].by_name(by_node, instance))
     groups = sets["ELSET"].by_name(by_cell, instance)
-    elements = Elements(points[by_node.order, 1:], blocks, node_sets=node_sets)
-    elements.add_groups({name: by_cell.order[found] for name, found in groups.items()}, {})
-    return elements
+    return elements.with_groups({name: by_cell.order[found] for name, found in groups.items()}, {})
 
 
 def _ends_first(block: Block, points: np.ndarray) -> Block:
     """The format puts the middle node of a line second. meshio writes it last."""
     if block.shape != "interval" or block.nodes.shape[1] != 3:
         return block
-    second, third = np.linalg.norm(
-        points[block.nodes[:, 1:]] - points[block.nodes[:, :1]], axis=2
-    ).T
-    return block._replace(
-        nodes=np.where((third > second)[:, None], block.nodes[:, [0, 2, 1]], block.nodes)
-    )
+    nodes = block.nodes
+    second, third = np.linalg.norm(points[nodes[:, 1:]] - points[nodes[:, :1]], axis=2).T
+    return block._replace(nodes=np.where((third > second)[:, None], nodes[:, [0, 2, 1]], nodes))
 
 
 def _element_type(path: Path, name: str) -> tuple[str, int]:

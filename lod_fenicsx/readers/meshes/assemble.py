@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import basix
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
@@ -52,9 +53,8 @@ class MeshData:
         """The lowest and the highest corner."""
         nodes = self.points
         if self.bulges is not None:
-            hats = shapes_at(
-                lagrange(self.cell_type, 1), lagrange_with(self.cell_type, self.bulges).points
-            )
+            places = lagrange_with(self.cell_type, self.bulges).points
+            hats = shapes_at(lagrange(self.cell_type, 1), places)
             is_curved = np.abs(self.bulges) > 1e-9 * np.ptp(nodes, axis=0)
             curved = np.where(is_curved, hats @ nodes[self.cells] + self.bulges, nodes[0])
             nodes = np.vstack([nodes, *curved])
@@ -69,20 +69,20 @@ def assemble(
     Args:
         facet_file: Where the elements that tag the facets have come from, if not from `path`.
     """
-    blocks, dim = [block for block in elements.blocks if len(block.nodes)], elements.dim
+    dim = elements.dim
     if dim == 0:
         raise InputError(f"{path} has no cells; generate the mesh before saving it")
-    cell_blocks = [block for block in blocks if SHAPES[block.shape].dim == dim]
+    cell_blocks = elements.of_dimension(dim)
     cell_type, *others = sorted({block.shape for block in cell_blocks})
     if others:
         raise InputError(f"{path} mixes {cell_type} and {others[0]} cells; mesh it with one type")
-    shape = SHAPES[cell_type]
+    local_facets = basix.topology(basix.CellType[cell_type])[dim - 1]
 
     cell_names, facet_names = (
         {name: tag for (d, name), tag in elements.names.items() if d == wanted}
         for wanted in (dim, dim - 1)
     )
-    cells, cell_tags = _join(path, cell_blocks, len(shape.order))
+    cells, cell_tags = _join(path, cell_blocks, len(SHAPES[cell_type].order))
     kept, cell_tags = _merge_repeats(path, cells, cell_tags, cell_names)
     cells = cells[kept]
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(elements.points) for b in cell_blocks):
@@ -92,20 +92,19 @@ def assemble(
     all_points = all_points[:, _varying_axes(path, all_points[used], dim)]
     points = np.ascontiguousarray(all_points[used])
 
-    facet_blocks = [b for b in blocks if SHAPES[b.shape].dim == dim - 1 and np.any(b.tags)]
-    facets, facet_tags = _join(facet_file or path, facet_blocks, len(shape.facets[0]))
-    faces = cells[:, shape.facets].reshape(-1, facets.shape[1])
-    labels, face_labels = np.split(_labels(np.concatenate([facets, faces])), [len(facets)])
+    facet_blocks = [block for block in elements.of_dimension(dim - 1) if np.any(block.tags)]
+    facets, facet_tags = _join(facet_file or path, facet_blocks, len(local_facets[0]))
+    faces = cells[:, local_facets].reshape(-1, facets.shape[1])
+    labels, face_labels = np.split(_row_labels(np.concatenate([facets, faces])), [len(facets)])
     sharing = np.bincount(face_labels)[face_labels]
     if sharing.max() > 2:
         raise InputError(f"{path}: more than two cells share a facet, so they overlap; remesh it")
     attached = np.isin(labels, face_labels) | (facet_tags == 0)
-    if facet_file is not None and not attached.all():
-        raise InputError(
-            f"{facet_file}: {np.sum(~attached)} of its tagged elements are no facets of {path}; "
-            "export both files from the same mesh"
-        )
-    facets, facet_tags = _tagged_facets(path, facets, facet_tags, labels, attached)
+    _report_loose_facets(path, facet_file, facet_tags[~attached])
+    # Keep each facet of a cell once for each of its tags.
+    first = np.sort(np.unique(np.column_stack([labels, facet_tags]), axis=0, return_index=True)[1])
+    first = first[attached[first] & (facet_tags[first] != 0)]
+    facets, facet_tags = facets[first], facet_tags[first]
     for name, rows in _spanned_facets(elements.node_sets, faces[sharing == 1], used):
         if name not in facet_names:
             facet_names[name] = 1 + max([int(facet_tags.max(initial=0)), *facet_names.values()])
@@ -115,7 +114,7 @@ def assemble(
     cells, facets = (np.searchsorted(used, rows).astype(np.int64) for rows in (cells, facets))
     _check_volumes(path, points, cells)
     face_labels = np.unique(face_labels, return_inverse=True)[1].reshape(len(cells), -1)
-    for flaw in flaws(points, cells[:, shape.facets], face_labels):
+    for flaw in flaws(points, cells[:, local_facets], face_labels):
         warn(f"{path}: {flaw}")
     if (cell_names or facet_names) and not cell_tags.any() and not len(facets):
         warn(
@@ -152,8 +151,8 @@ def _bulges(
     size = len(SHAPES[blocks[0].shape].order)
     if all(block.nodes.shape[1] == size for block in blocks):
         return None
-    if not all(np.isfinite(points[block.nodes]).all() for block in blocks):
-        raise InputError(f"{path} has a coordinate that is NaN or infinite; export it again")
+    for block in blocks:
+        _check_finite(path, points[block.nodes])
     try:
         bulges = bulges_in(points, blocks)[kept]
     except UnknownCurve as cause:
@@ -161,13 +160,8 @@ def _bulges(
         return None
     corners = points[np.vstack([block.nodes[:, :size] for block in blocks])[kept]]
     least = _FLAT * np.ptp(corners, axis=1).max(axis=1)[:, None, None]
-    return (
-        bulges
-        if (
-            np.abs(bulges) > np.minimum(rounding(corners.reshape(-1, points.shape[1])), least)
-        ).any()
-        else None
-    )
+    tolerance = np.minimum(rounding(corners.reshape(-1, points.shape[1])), least)
+    return bulges if (np.abs(bulges) > tolerance).any() else None
 
 
 def _join(path: Path, blocks: list[Block], vertices: int) -> tuple[np.ndarray, np.ndarray]:
@@ -183,7 +177,7 @@ def _join(path: Path, blocks: list[Block], vertices: int) -> tuple[np.ndarray, n
     return np.concatenate(rows), np.concatenate(tags)
 
 
-def _labels(rows: np.ndarray) -> np.ndarray:
+def _row_labels(rows: np.ndarray) -> np.ndarray:
     """Equal numbers for rows that hold the same vertices."""
     return np.unique(np.sort(rows, axis=1), axis=0, return_inverse=True)[1].ravel()
 
@@ -192,7 +186,7 @@ def _merge_repeats(
     path: Path, cells: np.ndarray, tags: np.ndarray, names: dict[str, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """One row for each cell, and its tag. Of several it takes the smallest: "steel", not "all"."""
-    labels = _labels(cells)
+    labels = _row_labels(cells)
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     ranking = np.lexsort((tags, sizes[group], tags == 0, labels))
     winners = tags[ranking[np.unique(labels[ranking], return_index=True)[1]]]
@@ -207,18 +201,18 @@ def _merge_repeats(
     return first, winners[labels[first]]
 
 
-def _tagged_facets(
-    path: Path, facets: np.ndarray, tags: np.ndarray, labels: np.ndarray, attached: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each facet of a cell once for each of its tags."""
-    if not attached.all():
-        warn(
-            f"{path}: {np.sum(~attached)} element(s) of the group(s) "
-            f"{np.unique(tags[~attached]).tolist()} are no facet of any cell, and are left out"
+def _report_loose_facets(path: Path, facet_file: Path | None, tags: np.ndarray) -> None:
+    """Warn of tagged elements that are no facet of any cell. In a facet file, refuse them."""
+    if len(tags) and facet_file is not None:
+        raise InputError(
+            f"{facet_file}: {len(tags)} of its tagged elements are no facets of {path}; "
+            "export both files from the same mesh"
         )
-    first = np.sort(np.unique(np.column_stack([labels, tags]), axis=0, return_index=True)[1])
-    first = first[attached[first] & (tags[first] != 0)]
-    return facets[first], tags[first]
+    if len(tags):
+        warn(
+            f"{path}: {len(tags)} element(s) of the group(s) {np.unique(tags).tolist()} are no "
+            "facet of any cell, and are left out"
+        )
 
 
 def _spanned_facets(
@@ -231,10 +225,14 @@ def _spanned_facets(
             yield name, rows
 
 
+def _check_finite(path: Path, coordinates: np.ndarray) -> None:
+    if not np.isfinite(coordinates).all():
+        raise InputError(f"{path} has a coordinate that is NaN or infinite; export it again")
+
+
 def _varying_axes(path: Path, points: np.ndarray, dim: int) -> list[int]:
     """Drop constant coordinates, from z down."""
-    if not np.isfinite(points).all():
-        raise InputError(f"{path} has a coordinate that is NaN or infinite; export it again")
+    _check_finite(path, points)
     extent = np.ptp(points, axis=0)
     kept = list(range(points.shape[1]))
     # Exactly constant coordinates go first, or a very thin sheet might lose the wrong one.

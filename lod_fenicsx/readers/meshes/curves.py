@@ -37,9 +37,8 @@ def bulges_in(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
             shapes = _bernstein(name, degree, places, targets) * weights[block.nodes][:, None]
             curved = shapes @ nodes / shapes.sum(axis=2, keepdims=True)
         else:
-            at_nodes, at_targets = (
-                _polynomials(name, degree, len(places), x) for x in (places, targets)
-            )
+            at_nodes = _polynomials(name, degree, len(places), places)
+            at_targets = _polynomials(name, degree, len(places), targets)
             curved = at_targets @ np.linalg.inv(at_nodes) @ nodes
         bulges.append(curved - _hats(name, targets) @ nodes[:, SHAPES[name].order])
     return np.concatenate(bulges)
@@ -62,22 +61,18 @@ def _places(points: np.ndarray, block: Block) -> tuple[int, np.ndarray]:
             places = element.points[:size]
             misses = some[:, :, None] - (_hats(name, places) @ some[:, order])[:, None]
             costs = (misses**2).sum(axis=3)
-            costs = (costs / costs.max(axis=(1, 2), keepdims=True)).sum(axis=0)[
-                len(order) :, len(order) :
-            ]
+            costs = (costs / costs.max(axis=(1, 2), keepdims=True)).sum(axis=0)
+            costs = costs[len(order) :, len(order) :]
             rows, columns = linear_sum_assignment(costs)
-            found.append(
-                (costs[rows, columns].sum(), degree, places[[*order, *columns + len(order)]])
-            )
+            matched = places[[*order, *columns + len(order)]]
+            found.append((costs[rows, columns].sum(), degree, matched))
     if not found:
         raise UnknownCurve(f"{name} cells with {size} nodes are of no Lagrange or serendipity kind")
     _, degree, places = min(found, key=lambda one: one[0])
     straight, last = _hats(name, places) @ nodes[:, order], np.zeros(points.shape)
     last[block.nodes] = straight
-    if (
-        np.abs(last[block.nodes] - straight).max(axis=(1, 2))
-        > 1e-3 * np.ptp(nodes, axis=1).max(axis=1)
-    ).any():
+    disagreement = np.abs(last[block.nodes] - straight).max(axis=(1, 2))
+    if (disagreement > 1e-3 * np.ptp(nodes, axis=1).max(axis=1)).any():
         raise UnknownCurve("neighbouring cells do not agree on the order of their nodes")
     return degree, places
 
@@ -104,11 +99,7 @@ def _polynomials(name: str, degree: int, size: int, x: np.ndarray) -> np.ndarray
 
 def _bernstein(name: str, degree: int, places: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The function of each control point at x, up to a factor that all have in common."""
-
-    def coordinates(points: np.ndarray) -> np.ndarray:
-        return (
-            _hats(name, points) if CELL_TYPES[name].is_simplex else np.hstack([points, 1 - points])
-        )
-
-    powers = np.rint(degree * coordinates(places))
-    return (coordinates(x)[:, None] ** powers / factorial(powers)).prod(axis=2)
+    is_simplex = CELL_TYPES[name].is_simplex
+    at_places, at_x = (_hats(name, p) if is_simplex else np.hstack([p, 1 - p]) for p in (places, x))
+    powers = np.rint(degree * at_places)
+    return (at_x[:, None] ** powers / factorial(powers)).prod(axis=2)

@@ -1,7 +1,7 @@
 """The elements of a mesh file, in the form that all readers hand on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,20 +16,15 @@ class Shape(NamedTuple):
 
     dim: int
     order: tuple[int, ...]
-    facets: tuple[tuple[int, ...], ...] = ()
 
 
 SHAPES = {
     "point": Shape(0, (0,)),
-    "interval": Shape(1, (0, 1), ((0,), (1,))),
-    "triangle": Shape(2, (0, 1, 2), ((1, 2), (0, 2), (0, 1))),
-    "quadrilateral": Shape(2, (0, 1, 3, 2), ((0, 1), (0, 2), (1, 3), (2, 3))),
-    "tetrahedron": Shape(3, (0, 1, 2, 3), ((1, 2, 3), (0, 2, 3), (0, 1, 3), (0, 1, 2))),
-    "hexahedron": Shape(
-        3,
-        (0, 1, 3, 2, 4, 5, 7, 6),
-        ((0, 1, 2, 3), (0, 1, 4, 5), (0, 2, 4, 6), (1, 3, 5, 7), (2, 3, 6, 7), (4, 5, 6, 7)),
-    ),
+    "interval": Shape(1, (0, 1)),
+    "triangle": Shape(2, (0, 1, 2)),
+    "quadrilateral": Shape(2, (0, 1, 3, 2)),
+    "tetrahedron": Shape(3, (0, 1, 2, 3)),
+    "hexahedron": Shape(3, (0, 1, 3, 2, 4, 5, 7, 6)),
 }
 _TAG_WORDS = ("physical", "tag", "marker", "material", "region", "domain", "entityid", "to_read")
 
@@ -57,7 +52,7 @@ class Block(NamedTuple):
         return cls(shape, nodes, 0 if tags is None else tags[cells], arrays=own)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Elements:
     """What a file holds.
 
@@ -75,17 +70,22 @@ class Elements:
     @property
     def dim(self) -> int:
         """The highest dimension of any element."""
-        return max(
-            (SHAPES[block.shape].dim for block in self.blocks if len(block.nodes)), default=0
-        )
+        return max((SHAPES[b.shape].dim for b in self.blocks if len(b.nodes)), default=0)
 
-    def add_groups(self, groups: dict[str, np.ndarray], numbers: dict[str, int]) -> None:
-        """Tag sets of elements, which are counted through all blocks. Equal sets share a number.
+    def of_dimension(self, dim: int) -> list[Block]:
+        """Return the blocks of a dimension that are not empty."""
+        return [b for b in self.blocks if SHAPES[b.shape].dim == dim and len(b.nodes)]
+
+    def with_groups(self, groups: dict[str, np.ndarray], numbers: dict[str, int]) -> "Elements":
+        """Return the elements with further blocks that tag named sets. Equal sets share a tag.
 
         Args:
-            numbers: The numbers of the sets that have one in the file.
+            groups: The elements of each set, counted through all blocks.
+            numbers: The tags of the sets that have a number in the file.
         """
-        blocks, known = list(self.blocks), dict[bytes, int]()
+        blocks = list(self.blocks)
+        names = dict(self.names)
+        known: dict[bytes, int] = {}
         ends = np.cumsum([len(block.nodes) for block in blocks])
         free = count(1 + max([0, *numbers.values(), *(np.max(b.tags, initial=0) for b in blocks)]))
         for name, listed in groups.items():
@@ -94,9 +94,10 @@ class Elements:
                 known[key] = numbers.get(name) or int(next(free))
             for k in np.unique(owners := np.searchsorted(ends, members, side="right")):
                 shape, nodes, *_ = blocks[k]
-                self.names[SHAPES[shape].dim, name] = known[key]
+                names[SHAPES[shape].dim, name] = known[key]
                 # Counted from the end of their block, the members have negative indices.
-                self.blocks.append(Block(shape, nodes[members[owners == k] - ends[k]], known[key]))
+                blocks.append(Block(shape, nodes[members[owners == k] - ends[k]], known[key]))
+        return replace(self, blocks=blocks, names=names)
 
 
 class Numbering:

@@ -23,22 +23,20 @@ def with_facets(mesh: Elements, path: Path, tags: Elements) -> Elements:
         facets = [block._replace(nodes=nearest[block.nodes]) for block in facets]
     names = {key: tag for key, tag in mesh.names.items() if key[0] == dim}
     names |= {key: tag for key, tag in tags.names.items() if key[0] == dim - 1}
-    cells = [block for block in mesh.blocks if SHAPES[block.shape].dim == dim]
-    return Elements(mesh.points, cells + facets, names)
+    return Elements(mesh.points, mesh.of_dimension(dim) + facets, names)
 
 
 def _nearest_vertices(mesh: Elements, points: np.ndarray) -> np.ndarray:
     """The cells' node at each point, or -1. The other file may number or round them differently."""
     from scipy.spatial import KDTree
 
-    cells = (block.nodes.ravel() for block in mesh.blocks if SHAPES[block.shape].dim == mesh.dim)
-    used = np.unique(np.concatenate([*cells])).astype(np.int64)
+    nodes = [block.nodes.ravel() for block in mesh.of_dimension(mesh.dim)]
+    used = np.unique(np.concatenate(nodes)).astype(np.int64)
     vertices = _in_space(mesh.points)[used]
     nearest = KDTree(vertices).query(points)[1]
     tolerance = np.maximum(rounding(vertices), rounding(points))
-    return np.where(
-        (np.abs(vertices[nearest] - points) <= tolerance).all(axis=1), used[nearest], -1
-    )
+    is_found = (np.abs(vertices[nearest] - points) <= tolerance).all(axis=1)
+    return np.where(is_found, used[nearest], -1)
 
 
 def _in_space(points: np.ndarray) -> np.ndarray:

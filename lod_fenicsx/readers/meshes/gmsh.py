@@ -37,9 +37,8 @@ class _Section:
         """`count` numbers of the kind "int", "size" or "double"."""
         if self.layout:
             order, size = self.layout
-            return self.records(
-                order + {"int": "i4", "size": f"u{size}", "double": "f8"}[kind], count
-            )
+            code = {"int": "i4", "size": f"u{size}", "double": "f8"}[kind]
+            return self.records(order + code, count)
         values = self._text[self._position : self._position + count]
         if len(values) != count:
             raise ValueError("a section ends early")
@@ -103,10 +102,9 @@ def read_gmsh(path: Path) -> Elements:
 
     numbering = Numbering(numbers, "node")
     blocks = [block._replace(nodes=numbering.find(block.nodes)) for block in blocks]
-    names = re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', decode(body("PhysicalNames"), path))
-    return Elements(
-        points[numbering.order], blocks, {(int(d), name): int(tag) for d, tag, name in names}
-    )
+    entries = re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', decode(body("PhysicalNames"), path))
+    names = {(int(dim), name): int(tag) for dim, tag, name in entries}
+    return Elements(points[numbering.order], blocks, names)
 
 
 def _element_type(path: Path, code: int) -> tuple[str, int]:

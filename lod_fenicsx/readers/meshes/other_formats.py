@@ -3,17 +3,15 @@
 import io
 import locale
 import re
-import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.readers.meshes.elements import Block, Elements, tag_array, unsupported
-from lod_fenicsx.readers.text import decode, file_suffix, read_bytes, reading
+from lod_fenicsx.readers.text import decode, file_suffix, read_bytes, reading, temporary_copy
 
 _SHAPE_OF_TYPE = {
     "vertex": "point",
@@ -48,13 +46,12 @@ def read_other_format(path: Path) -> Elements:
             f"{path}: the format {formats[0]} is not read directly; convert it with "
             f"`meshio convert {path.name} mesh.vtu`"
         )
-    kind = f"a mesh in the format {formats[0]}"
-    # meshio opens text in the encoding of the locale, which in a batch job may be ASCII.
-    encoding = locale.getpreferredencoding(False)
-    with reading(path, kind, "meshio"), plain_copy(path, read_bytes(path), encoding) as copy:
-        if formats[0] == "nastran":
-            copy.write_bytes(_bulk_data(path, copy.read_bytes()))
-        return read_with_meshio(path, copy, formats[0])
+    with reading(path, f"a mesh in the format {formats[0]}", "meshio"):
+        # meshio opens text in the encoding of the locale, which in a batch job may be ASCII.
+        data = recoded(path, read_bytes(path), locale.getpreferredencoding(False))
+        data = _bulk_data(path, data) if formats[0] == "nastran" else data
+        with temporary_copy(path, data) as copy:
+            return read_with_meshio(path, copy, formats[0])
 
 
 def _bulk_data(path: Path, text: bytes) -> bytes:
@@ -66,16 +63,12 @@ def _bulk_data(path: Path, text: bytes) -> bytes:
     return text if re.search(rb"(?m)^\s*BEGIN BULK", text) else b"BEGIN BULK\n" + text
 
 
-@contextmanager
-def plain_copy(path: Path, data: bytes, encoding: str = "utf-8") -> Iterator[Path]:
-    """The content of a file as libraries expect it: unpacked, and recoded if it is text."""
+def recoded(path: Path, data: bytes, encoding: str = "utf-8") -> bytes:
+    """Return the content of a file in the encoding that a library expects, if it is text."""
     if b"<AppendedData" not in data and not re.search(rb"(?m)^BINARY", data[:1024]):
         with suppress(InputError):
-            data = decode(data, path).encode(encoding, errors="replace")
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, path.name.lower().removesuffix(".gz"))
-        copy.write_bytes(data)
-        yield copy
+            return decode(data, path).encode(encoding, errors="replace")
+    return data
 
 
 def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
@@ -115,13 +108,10 @@ def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
         blocks.append(Block.of(shape, cells.data, tags, arrays, slice(start, end)))
         start = end
     node_sets = _med_groups(getattr(mesh, "point_tags", {}), mesh.point_data.get("point_tags"))[0]
-    elements = Elements(
-        np.atleast_2d(mesh.points), blocks, node_sets=dict(mesh.point_sets) | node_sets
-    )
-    if file_format == "netgen":
-        elements.names = {(dim, name): tag for name, (tag, dim) in mesh.field_data.items()}
-    elements.add_groups(groups, numbers)
-    return elements
+    named = mesh.field_data if file_format == "netgen" else {}
+    names = {(dim, name): tag for name, (tag, dim) in named.items()}
+    elements = Elements(np.atleast_2d(mesh.points), blocks, names, {**mesh.point_sets, **node_sets})
+    return elements.with_groups(groups, numbers)
 
 
 def _med_groups(

@@ -11,15 +11,9 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements, tag_array, unsupported
-from lod_fenicsx.readers.meshes.other_formats import plain_copy, read_with_meshio
-from lod_fenicsx.readers.text import decode, file_suffix, read_bytes
-from lod_fenicsx.readers.vtk_library import (
-    HIDDEN,
-    complaints_raised,
-    numeric_arrays,
-    output_of,
-    reader_for,
-)
+from lod_fenicsx.readers.meshes.other_formats import read_with_meshio, recoded
+from lod_fenicsx.readers.text import decode, file_suffix, read_bytes, temporary_copy
+from lod_fenicsx.readers.vtk_library import HIDDEN, numeric_arrays, output_of, read_with, reader_for
 
 # VTK's numbers for the linear, the quadratic, the Lagrange and the Bézier cells of each shape.
 _TYPES = {
@@ -42,7 +36,7 @@ def read_vtk(path: Path) -> Elements:
         data = re.sub(r"^\s*(<\?xml.*?\?>)?\s*", "", decode(data, path)).encode()
     if is_xml and data.count(b"<Piece") > 1:
         raise InputError(f"{path} holds several pieces; merge them into one and save it again")
-    with plain_copy(path, data) as copy:
+    with temporary_copy(path, recoded(path, data)) as copy:
         try:
             grid = _grid(copy, is_xml)
         except ValueError as refusal:
@@ -59,7 +53,7 @@ def read_vtk(path: Path) -> Elements:
 def _grid(file: Path, is_xml: bool) -> Any:
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-    grid = output_of(file, reader_for(b"<VTKFile" * is_xml))
+    grid = read_with(reader_for(is_xml), file)
     if grid is None:
         raise ValueError("it holds no data set")
     if grid.IsA("vtkUnstructuredGrid"):
@@ -67,9 +61,7 @@ def _grid(file: Path, is_xml: bool) -> Any:
     # This filter gives images, structured grids and surfaces explicit cells.
     unstructured = vtkAppendFilter()
     unstructured.AddInputData(grid)
-    with complaints_raised(file):
-        unstructured.Update()
-    return unstructured.GetOutput()
+    return output_of(unstructured, file)
 
 
 def _elements(path: Path, grid: Any) -> Elements:

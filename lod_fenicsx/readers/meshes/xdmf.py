@@ -24,22 +24,17 @@ _SHAPE_OF_PREFIX = {
     "tet": "tetrahedron",
     "hex": "hexahedron",
 }
-# The codes of a mixed topology. A count of 0 means that the count follows the code.
-_MIXED = {
-    1: ("point", 0),
-    2: ("interval", 0),
-    4: ("triangle", 3),
-    5: ("quadrilateral", 4),
-    6: ("tetrahedron", 4),
-    9: ("hexahedron", 8),
-    34: ("interval", 3),
-    35: ("quadrilateral", 9),
-    36: ("triangle", 6),
-    37: ("quadrilateral", 8),
-    38: ("tetrahedron", 10),
-    48: ("hexahedron", 20),
-    50: ("hexahedron", 27),
+# For each shape, the number of nodes of each code in a mixed topology. Where that number is 0,
+# the file gives it after the code.
+_NODES = {
+    "point": {1: 0},
+    "interval": {2: 0, 34: 3},
+    "triangle": {4: 3, 36: 6},
+    "quadrilateral": {5: 4, 35: 9, 37: 8},
+    "tetrahedron": {6: 4, 38: 10},
+    "hexahedron": {9: 8, 48: 20, 50: 27},
 }
+_MIXED = {code: (shape, n) for shape, codes in _NODES.items() for code, n in codes.items()}
 
 
 def read_xdmf(path: Path) -> Elements:

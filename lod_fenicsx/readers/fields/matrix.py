@@ -9,7 +9,7 @@ import numpy as np
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.placement import Geometry
 from lod_fenicsx.readers.fields.layout import Stored, arrange
-from lod_fenicsx.readers.fields.numbers import MISSING, is_number, to_number
+from lod_fenicsx.readers.fields.numbers import MISSING, header_number, is_number
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.table import Table, bare_name
 
@@ -18,7 +18,19 @@ _MAP_CORNERS = {"y\\x", "y/x"}
 _CORNERS = {"", "row", "rows", "index", "id", "name", "label", "unnamed: 0", *_MAP_CORNERS}
 
 
-def read_labelled(table: Table, spec: FieldFile) -> Stored | None:
+def read_matrix(table: Table, spec: FieldFile) -> Stored:
+    """Read a matrix, or with `cells` a list of numbers in lines of any length."""
+    if labelled := _read_labelled(table, spec):
+        return labelled
+    values = table.numbers() if spec.cells else table.columns(range(table.width))
+    if values.ndim == 2 and min(values.shape) == 1:
+        values = values.ravel()
+    elif values.ndim == 2 and not spec.cells:
+        _check_unmarked(table.path, values, spec)
+    return Stored([arrange(table.path, values, spec, wrapped=True)])
+
+
+def _read_labelled(table: Table, spec: FieldFile) -> Stored | None:
     """The matrix without its first column, if the file declares that to be labels."""
     if table.width < 2 or len(table.lines) < 2:
         return None
@@ -37,18 +49,18 @@ def read_labelled(table: Table, spec: FieldFile) -> Stored | None:
                 f"{table.path}: column 1 holds the labels of the rows; start window.{across} at 2"
             )
         values = np.pad(values, ((0, 0), (1, 0)))
-        labels[across] = names and [str(_number(names[0]) - _step(names)), *names]
+        labels[across] = names and [str(header_number(names[0]) - _step(names)), *names]
     # Labels that fall are coordinates, as on a map that has the north on top.
     backwards, geometry = "".join(axis for axis in labels if _step(labels[axis]) < 0), None
     if min(values.shape) == 1:
         values, backwards = values.ravel(), "x" if backwards else ""
     elif bare_name(corner) in _MAP_CORNERS and all(map(_step, labels.values())):
-        geometry = Geometry.of_centres({a: [*map(_number, own)] for a, own in labels.items()})
+        geometry = Geometry.of_centres({a: [*map(header_number, own)] for a, own in labels.items()})
     array = arrange(table.path, values, spec, wrapped=True)
     return Stored([array], "without its row labels", backwards, geometry)
 
 
-def check_unmarked(path: Path, values: np.ndarray, spec: FieldFile) -> None:
+def _check_unmarked(path: Path, values: np.ndarray, spec: FieldFile) -> None:
     """Refuse a first row or column that only its numbers betray as labels."""
     for name, axis, lines, fix in (
         ("row", "y", values, "skip_rows"),
@@ -59,10 +71,10 @@ def check_unmarked(path: Path, values: np.ndarray, spec: FieldFile) -> None:
         # Where the next line counts up as well, the field is a ramp.
         like_labels = len(lines[0]) > 3 and lines[0, 0] in (0, 1) and not counts[1].all()
         if like_labels and counts[0].all() and not (left_out or spec.format):
-            raise _unsettled(path, name, fix)
+            raise _ambiguous(path, name, fix)
 
 
-def _unsettled(path: Path, name: str, fix: str) -> InputError:
+def _ambiguous(path: Path, name: str, fix: str) -> InputError:
     return InputError(
         f"{path} does not settle what its first {name} is; if it holds labels, set {fix}; if it "
         'holds values, set format = "text"'
@@ -73,8 +85,7 @@ def _has_labels(table: Table, spec: FieldFile) -> bool:
     """Whether the first column holds labels. The size that the case expects decides first."""
     headers = [header for header in table.headers() if all(header.names[1:])]
     marked = [header for header in headers if bare_name(header.names[0]) in _CORNERS]
-    has_names = not is_number(table.lines[0].split(table.delimiter.strip(" ") or None)[0].strip())
-    has_names = has_names and _are_names(table.words(0))
+    has_names = not _starts_with_number(table) and _are_names(table.words(0))
     if not (marked or has_names or table.quotes_labels):
         return False
     if spec.cells:
@@ -93,20 +104,22 @@ def _has_labels(table: Table, spec: FieldFile) -> bool:
     is_a_title = all(h.is_comment and not h.is_delimited for h in marked) and abs(step) != 1
     if is_a_title or spec.format or spec.window.get("x", (1,))[0] > 1:
         return False
-    raise _unsettled(table.path, "column", f"window = {{ x = [2, {table.width}] }}")
+    raise _ambiguous(table.path, "column", f"window = {{ x = [2, {table.width}] }}")
 
 
 def _starts_with_numbered_header(table: Table) -> bool:
     """Whether the first row of numbers is a header, with a corner above the labels."""
-    if is_number(table.lines[0].split(table.delimiter.strip(" ") or None)[0].strip()):
+    if _starts_with_number(table):
         return False
     (corner, *names), below = table.first_row(), table.words(0)[1:]
     numbered = (_step(names) or names == ["0"]) and (_step(below) or _are_names(below))
-    if bare_name(corner) not in _CORNERS or not (numbered or (names[1:] and _count(names, 0))):
+    if bare_name(corner) not in _CORNERS or not (
+        numbered or (names[1:] and _counts_from(names, 0))
+    ):
         return False
     # pandas numbers the columns from 0, and R and spreadsheets number both axes from 1.
-    is_pandas = _count(names, 0) and (len(names) > 2 or _count(below, 0))
-    is_r = len(names) > 2 and _count(names, 1) and _count(below, 1)
+    is_pandas = _counts_from(names, 0) and (len(names) > 2 or _counts_from(below, 0))
+    is_r = len(names) > 2 and _counts_from(names, 1) and _counts_from(below, 1)
     if corner or is_pandas or is_r or _are_names(below):
         return True
     raise InputError(
@@ -115,12 +128,13 @@ def _starts_with_numbered_header(table: Table) -> bool:
     )
 
 
-def _number(word: str) -> float:
-    return to_number(word.replace(",", "."))
+def _starts_with_number(table: Table) -> bool:
+    """Whether the first cell is a number. Only the first line is split, which keeps this cheap."""
+    return is_number(table.lines[0].split(table.delimiter.strip(" ") or None)[0].strip())
 
 
-def _count(words: list[str], start: int) -> bool:
-    return all(_number(word) == n for n, word in enumerate(words, start))
+def _counts_from(words: list[str], start: int) -> bool:
+    return all(header_number(word) == n for n, word in enumerate(words, start))
 
 
 def _are_names(words: list[str]) -> bool:
@@ -129,5 +143,5 @@ def _are_names(words: list[str]) -> bool:
 
 def _step(words: list[str]) -> float:
     """The step between evenly spaced numbers, and 0 for any other words."""
-    steps = np.diff([*map(_number, words)])
+    steps = np.diff([*map(header_number, words)])
     return float(steps[0]) if steps.size and np.allclose(steps, steps[0], 0.1, 0) else 0.0
