@@ -29,10 +29,10 @@ class Formula:
 
     Args:
         source: The text, or a plain number.
-        key: Where it stands in the case file, such as "equation.flux". Messages start with it.
+        key: The formula's key in the case file, such as "equation.flux". Messages start with it.
 
     Attributes:
-        names: The variables and functions that it needs from the caller.
+        names: The variables and functions that the formula needs from the caller.
     """
 
     def __init__(self, source: str | float, key: str) -> None:
@@ -52,14 +52,14 @@ class Formula:
         return f"Formula({self.source!r}, {self.key!r})"
 
     def applies_to(self, function: str, names: set[str]) -> bool:
-        """Whether it calls the function with an argument that has one of the names."""
+        """Whether the formula calls `function` with an argument that uses one of the `names`."""
         calls = (node for node in ast.walk(self._tree) if isinstance(node, ast.Call))
         return any(
             free_names(call.func) == {function} and free_names(call) & names for call in calls
         )
 
     def decide(self, compare: Callable[[str, str, str], np.ndarray]) -> np.ndarray:
-        """The values of a condition, from those that `compare(left, operator, right)` gives."""
+        """Evaluate a condition, with `compare(left, operator, right)` for each comparison."""
 
         def truth(node: ast.expr) -> np.ndarray:
             if isinstance(node, ast.BoolOp):
@@ -76,7 +76,7 @@ class Formula:
         return truth(self._tree)
 
     def to_ufl(self, symbols: Mapping[str, Any]) -> Any:
-        """The formula as a UFL expression. A condition gives 1 or 0.
+        """Return the formula as a UFL expression. A condition gives 1 or 0.
 
         Args:
             symbols: UFL expressions, numbers, nested lists of numbers, and functions. A function
@@ -89,7 +89,7 @@ class Formula:
         return expression
 
     def evaluate(self, symbols: Mapping[str, Any], count: int) -> np.ndarray:
-        """The values at `count` points, with shape (count, *value shape).
+        """Return the values at `count` points, with shape (count, *value shape).
 
         A condition gives booleans. Comparisons treat values that differ by round-off as equal.
         Points at which the formula is undefined get NaN or infinity.

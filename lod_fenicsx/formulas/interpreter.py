@@ -1,4 +1,4 @@
-"""The meaning of a formula's syntax tree, with the rules for shapes."""
+"""Evaluate a formula's syntax tree, and check the shapes of its operands."""
 
 import ast
 import inspect
@@ -12,7 +12,7 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas import syntax
-from lod_fenicsx.formulas.matrices import MATRIX_WORDS, matrix_word
+from lod_fenicsx.formulas.matrices import MATRIX_FUNCTIONS, matrix_function
 from lod_fenicsx.formulas.values import Value, apply, constant, wrap
 
 MAX_EXPONENT = 1000
@@ -20,7 +20,7 @@ _COORDINATE_ROUND_OFF = 1e-13
 
 
 def interpret(node: ast.expr, symbols: Mapping[str, Any]) -> Value:
-    """The value of a checked syntax tree."""
+    """Return the value of a checked syntax tree."""
     if isinstance(node, ast.Constant):
         return constant(node.value)
     if isinstance(node, ast.Name):
@@ -45,14 +45,14 @@ def interpret(node: ast.expr, symbols: Mapping[str, Any]) -> Value:
         case ast.Call(func=ast.Name(id=name)) if name in syntax.ARITY:
             return _built_in(name, numbers)
         case ast.Call(func=ast.Name(id=name)):
-            if name in MATRIX_WORDS and not _is_function(symbols.get(name)):
-                return matrix_word(name, numbers)
+            if name in MATRIX_FUNCTIONS and not _is_function(symbols.get(name)):
+                return matrix_function(name, numbers)
             return _call(name, _look_up(name, symbols, called=True), numbers)
     return reduce(_index, numbers)
 
 
 def check_constants(node: ast.expr) -> None:
-    """Raise what is wrong with the parts that need no symbols."""
+    """Evaluate the parts of a formula that need no symbols, so that their errors show early."""
     if not syntax.free_names(node):
         interpret(node, {})
         return
@@ -65,7 +65,7 @@ def check_constants(node: ast.expr) -> None:
 def _look_up(name: str, symbols: Mapping[str, Any], *, called: bool) -> Any:
     if name not in symbols:
         alike = [other for other, symbol in symbols.items() if _is_function(symbol) == called]
-        built_in = [*syntax.ARITY, *MATRIX_WORDS] if called else ["pi"]
+        built_in = [*syntax.ARITY, *MATRIX_FUNCTIONS] if called else ["pi"]
         raise syntax.unknown_name(name, alike + built_in)
     return symbols[name]
 
@@ -197,7 +197,8 @@ def _built_in(name: str, arguments: list[Value]) -> Value:
 
 
 def _matrix(arguments: list[Value]) -> Value:
-    shapes, size = {value.shape for value in arguments}, math.isqrt(len(arguments))
+    shapes = {value.shape for value in arguments}
+    size = math.isqrt(len(arguments))
     if len(shapes) == 1 and len(arguments[0].shape) == 1:
         return apply("stack", *arguments)
     if shapes == {()} and size**2 == len(arguments):

@@ -1,15 +1,15 @@
-"""The words for matrices. Unlike the other built-in words, they yield to a user's own names."""
+"""The functions of matrices. Unlike other built-in functions, a user's own names override them."""
 
 import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.formulas.values import Value, apply, constant
 
-MATRIX_WORDS = ("transpose", "trace", "determinant", "inverse", "identity", "sym", "inner")
+MATRIX_FUNCTIONS = ("transpose", "trace", "determinant", "inverse", "identity", "sym", "inner")
 
 
-def matrix_word(name: str, arguments: list[Value]) -> Value:
-    """One of `MATRIX_WORDS` applied to some values."""
+def matrix_function(name: str, arguments: list[Value]) -> Value:
+    """Apply one of `MATRIX_FUNCTIONS` to its arguments."""
     wanted = 2 if name == "inner" else 1
     if len(arguments) != wanted:
         example = ", as in identity(2) or identity(grad_u)" * (name == "identity")

@@ -17,13 +17,13 @@ RELATIVE_ROUND_OFF = 1e-11
 
 
 class Operation(NamedTuple):
-    """The two forms of one operation."""
+    """One operation, as a function of NumPy arrays and as a function of UFL expressions."""
 
     on_arrays: Callable[..., Any]
     in_ufl: Callable[..., Any]
 
 
-def _spread(scalars: np.ndarray, like: np.ndarray) -> np.ndarray:
+def _broadcastable(scalars: np.ndarray, like: np.ndarray) -> np.ndarray:
     return scalars.reshape(len(scalars), *[1] * (like.ndim - 1))
 
 
@@ -33,8 +33,8 @@ def _contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _inverse(a: np.ndarray) -> np.ndarray:
-    """NaN where a matrix is singular, as for any other undefined value."""
-    is_regular = _spread(np.abs(np.linalg.det(a)) > 0, a)
+    """Invert matrices. A singular matrix gives NaN, like any other undefined value."""
+    is_regular = _broadcastable(np.abs(np.linalg.det(a)) > 0, a)
     return np.where(is_regular, np.linalg.inv(np.where(is_regular, a, np.eye(a.shape[-1]))), np.nan)
 
 
@@ -48,7 +48,7 @@ def _ufl_power(base: Any, exponent: Any) -> Any:
 
 
 def ufl_floor(s: Any) -> Any:
-    """UFL has no floor, so let the rounding of doubles do the work.
+    """Return the floor of `s`. UFL has none, so this uses the rounding of doubles.
 
     Doubles between 2⁵² and 2⁵³ are whole numbers: a shift into that range and back rounds `s`.
     UFL takes that for the identity, with slope 1. So subtract `nothing`, which also has slope 1
@@ -73,10 +73,10 @@ OPERATIONS = {
     "+": Operation(operator.add, operator.add),
     "-": Operation(operator.sub, operator.sub),
     "negate": Operation(operator.neg, operator.neg),
-    "scale": Operation(lambda s, a: _spread(s, a) * a, operator.mul),
+    "scale": Operation(lambda s, a: _broadcastable(s, a) * a, operator.mul),
     "product": Operation(_contract, operator.mul),
     "dot": Operation(_contract, ufl.dot),
-    "/": Operation(lambda a, s: a / _spread(s, a), operator.truediv),
+    "/": Operation(lambda a, s: a / _broadcastable(s, a), operator.truediv),
     "**": Operation(np.power, _ufl_power),
     "<": _comparison(operator.lt, ufl.lt),
     "<=": _comparison(operator.le, ufl.le),
@@ -89,7 +89,7 @@ OPERATIONS = {
     "not": Operation(np.logical_not, ufl.Not),
     "number": Operation(lambda c: c.astype(float), lambda c: ufl.conditional(c, 1.0, 0.0)),
     "condition": Operation(lambda s: s != 0, lambda s: ufl.ne(s, 0.0)),
-    "where": Operation(lambda c, a, b: np.where(_spread(c, a), a, b), ufl.conditional),
+    "where": Operation(lambda c, a, b: np.where(_broadcastable(c, a), a, b), ufl.conditional),
     "index": Operation(lambda a, index: a[:, index], lambda a, index: a[index, ...]),
     "stack": Operation(
         lambda *rows: np.stack(np.broadcast_arrays(*rows), axis=1),

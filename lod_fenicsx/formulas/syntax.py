@@ -12,7 +12,7 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 
 ELEMENTARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "floor")
-# The least and the greatest number of arguments.
+# The least and the greatest number of arguments of each built-in function.
 ARITY = dict.fromkeys(ELEMENTARY, (1, 1)) | {
     "min": (2, MAX_DEPTH),
     "max": (2, MAX_DEPTH),
@@ -57,7 +57,7 @@ _ADVICE: dict[type, str] = {
 
 
 def parse(text: str) -> ast.expr:
-    """The checked syntax tree of a formula on one line."""
+    """Return the checked syntax tree of a formula on one line."""
     if not text:
         raise InputError("the formula is empty")
     if len(text) > MAX_LENGTH:
@@ -79,13 +79,13 @@ def parse(text: str) -> ast.expr:
 
 
 def free_names(tree: ast.expr) -> frozenset[str]:
-    """The names that the caller must supply."""
+    """Return the names that the caller must supply."""
     names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
     return frozenset(names - {"pi", *ARITY})
 
 
 def unknown_name(name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that is not defined, with the nearest one that is."""
+    """Return the error for a name that is not defined, which suggests the nearest known name."""
     names = sorted(known)
     spellings = {other.lower(): other for other in names}
     nearest = difflib.get_close_matches(name.lower(), spellings, n=1)
@@ -95,7 +95,7 @@ def unknown_name(name: str, known: Iterable[str]) -> InputError:
 
 
 def operands(node: ast.expr) -> list[ast.expr]:
-    """The values that a node combines."""
+    """Return the nodes whose values a node combines."""
     if isinstance(node, ast.Call):
         return node.args
     if isinstance(node, ast.Subscript):

@@ -39,17 +39,17 @@ class Value:
         return f"a {'×'.join(map(str, self.shape))} matrix" if self.shape else "a scalar"
 
     def as_number(self) -> "Value":
-        """A condition counts as 1 or 0."""
+        """Return the value as a number. A condition counts as 1 or 0."""
         return apply("number", self) if self.is_condition else self
 
     def as_condition(self) -> "Value":
-        """A number counts as true unless it is 0."""
+        """Return the value as a condition. A number counts as true unless it is 0."""
         if self.shape:
             raise InputError(f"a condition is needed, not {self.kind}")
         return self if self.is_condition else apply("condition", self)
 
     def as_ufl(self) -> Any:
-        """The UFL form of an expression or a constant."""
+        """Return the UFL form of an expression or a constant."""
         if self.is_symbolic:
             return self.data
         if self.is_condition:
@@ -59,7 +59,7 @@ class Value:
 
 
 def constant(entries: Any) -> Value:
-    """A number, vector or matrix that is the same everywhere."""
+    """Return the value of a number, vector or matrix that is the same everywhere."""
     try:
         data = np.array([entries], dtype=float)
     except OverflowError:
@@ -68,7 +68,7 @@ def constant(entries: Any) -> Value:
 
 
 def wrap(data: Any) -> Value:
-    """What a caller supplied or a function returned, as a value."""
+    """Convert a caller's symbol, or the result of a function, to a `Value`."""
     if isinstance(data, ufl.classes.Zero):
         return constant(np.zeros(data.ufl_shape))
     if isinstance(data, ufl.classes.RealValue):
@@ -81,7 +81,7 @@ def wrap(data: Any) -> Value:
 
 
 def apply(name: str, *operands: Value, **options: Any) -> Value:
-    """An operation in UFL if any operand is symbolic, and by NumPy otherwise."""
+    """Apply an operation: in UFL if any operand is symbolic, and by NumPy otherwise."""
     operation = OPERATIONS[name]
     if any(operand.is_symbolic for operand in operands):
         return wrap(operation.in_ufl(*[operand.as_ufl() for operand in operands], **options))

@@ -1,4 +1,4 @@
-"""Finds parts of a mesh that overlap or are not joined. The solver would take them as they are."""
+"""Find parts of a mesh that overlap or are not joined. The solver would take them as they are."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -17,7 +17,7 @@ _JOIN = "mesh the parts together (in Gmsh, with BooleanFragments or Coherence)"
 
 
 def flaws(points: np.ndarray, faces: np.ndarray, labels: np.ndarray) -> Iterator[str]:
-    """What may be wrong with the way in which the cells meet.
+    """Yield a warning for cells that overlap, and for cells or parts that are not joined.
 
     Args:
         faces: The vertices of each facet of each cell, (cells, facets, vertices).
@@ -72,14 +72,15 @@ class _Cells:
         self._heights = np.abs(heights) / lengths
 
     def cover(self, probes: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """The indices of the probes that lie in another cell than their owner."""
+        """Return the indices of the probes that lie in another cell than their owner."""
         from scipy.spatial import KDTree
 
         # In these units the usual cell is round, however flat the layers are.
         unit = np.median(self._reach, axis=0)
         centres, radii = self.centres / unit, (self._reach / unit).max(axis=1)
         counts = KDTree(probes / unit).query_ball_point(centres, radii, np.inf, return_length=True)
-        stride, near = 1 + int(counts.sum()) // _MOST_PAIRS, np.flatnonzero(counts)
+        stride = 1 + int(counts.sum()) // _MOST_PAIRS
+        near = np.flatnonzero(counts)
         found = KDTree(probes[::stride] / unit).query_ball_point(centres[near], radii[near], np.inf)
         cell = near.repeat([len(indices) for indices in found])
         probe = stride * np.fromiter(chain.from_iterable(found), np.int64)
@@ -91,7 +92,7 @@ class _Cells:
 
 
 def _count_parts(labels: np.ndarray) -> int:
-    """Each cell links its first facet with its others."""
+    """Count the connected parts, in a graph that links each cell's first facet with its others."""
     links = labels[:, :1].repeat(labels.shape[1]), labels.ravel()
     graph = sparse.coo_array((np.ones(labels.size), links), shape=(labels.max() + 1,) * 2)
     return connected_components(graph, directed=False)[0]

@@ -1,4 +1,4 @@
-"""Puts the cells that a file describes onto the mesh's bounding box."""
+"""Place the cells that a field file describes on the mesh's bounding box."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ _SLACK = 0.01
 
 
 class Geometry(NamedTuple):
-    """Where a file says that its cells are.
+    """The positions and sizes of the cells, as a field file states them.
 
     Attributes:
         faces: The rising coordinates of the cells' faces along each axis.
@@ -31,7 +31,7 @@ class Geometry(NamedTuple):
     def of_sides(
         cls, cells: Sequence[int], sides: ArrayLike, corner: ArrayLike = (), **keys: Any
     ) -> "Geometry":
-        """That of equal cells along x, y and z, whose lowest corner may be known in part."""
+        """Return the geometry of equal cells. The lowest corner may lack its last coordinates."""
         starts = np.append(corner, [0.0] * 3)
         rows = zip("xyz", [*cells, 1, 1], np.asarray(sides), starts, strict=False)
         faces = {axis: start + side * np.arange(count + 1) for axis, count, side, start in rows}
@@ -39,18 +39,18 @@ class Geometry(NamedTuple):
 
     @classmethod
     def of_centres(cls, centres: Mapping[str, ArrayLike], **keys: Any) -> "Geometry":
-        """That of cells which meet halfway between their centres. A single centre tells nothing."""
+        """Return the geometry with faces halfway between the centres, on axes that have several."""
         ordered = {axis: np.sort(np.asarray(own, float)) for axis, own in centres.items()}
         padded = {a: np.pad(c, 1, "reflect", reflect_type="odd") for a, c in ordered.items()}
         return cls({a: (c[1:] + c[:-1]) / 2 for a, c in padded.items() if np.diff(c).all()}, **keys)
 
 
 class Placement(NamedTuple):
-    """Where the cells of a window lie, along each axis of the mesh.
+    """The position of a window's cells along each axis of the mesh.
 
     Attributes:
-        faces: Their coordinates as the file states them. An axis without a position starts at 0.
-        shares: The same as shares of the bounding box, or None if equal cells fill it.
+        faces: The faces' coordinates as the file has them. An axis without a position starts at 0.
+        shares: The faces as shares of the bounding box, or None if equal cells fill it.
         used: The cells that the mesh meets.
     """
 
@@ -67,10 +67,10 @@ def placed(
     flip: Sequence[str],
     stretch: bool | None,
 ) -> Placement:
-    """Lay a window on a mesh from a file, which has this box, or else spread it over any box.
+    """Place a window by its coordinates in the `box` of a mesh file, or else fill any box.
 
     Args:
-        cells: Those of the window along the file's axes that the mesh has, from the lowest.
+        cells: The window's cells along each file axis that the mesh has, counted from the lowest.
         flip, stretch: The field's keys of these names.
     """
     used = [slice(0, len(own)) for own in cells.values()]
@@ -98,7 +98,8 @@ def _check_fit(
     path: Path, geometry: Geometry, faces: dict[str, np.ndarray], box: Box, stretch: bool | None
 ) -> None:
     low, high, side = np.array([(f[0], f[-1], np.diff(f).min()) for f in faces.values()]).T
-    is_placed, ratios = np.isin([*faces], [*geometry.placed]), (high - low) / (box[1] - box[0])
+    is_placed = np.isin([*faces], [*geometry.placed])
+    ratios = (high - low) / (box[1] - box[0])
     misses = np.maximum(low - box[0], box[1] - high) > _SLACK * side
     also = ""
     if geometry.is_rotated:

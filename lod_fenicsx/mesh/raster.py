@@ -16,9 +16,9 @@ class Raster:
         values: Indexed `[i]`, `[j, i]` or `[k, j, i]` from the lowest corner, then by component.
         dim: The number of axes in space.
         absent: How many layers before and after `values` are left out, along their first axis.
-        labels: If they are kept, each cell's place among the `names` that the user has for them.
+        labels: Each cell's index into `names`, the user's names of the phases, if labels are kept.
         faces: The coordinates of the cells' faces along each axis, if the file states them.
-        shares: Those faces as shares of the mesh's bounding box, unless equal cells fill that.
+        shares: The faces as shares of the mesh's bounding box, or None if equal cells fill the box.
     """
 
     values: np.ndarray
@@ -41,13 +41,13 @@ class Raster:
         return self.values.shape[self.dim :]
 
     def summary(self) -> str:
-        """The shape and the range, for the log."""
+        """Return the cell counts and the range of the values, for the log."""
         kind = ("values", "diagonal tensors", "full tensors")[len(self.value_shape)]
         low, high = self.values.min(), self.values.max()
         return f"{describe(self.cells)} cells, {kind} {low:g} to {high:g}"
 
     def positions(self, points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Points of the mesh's bounding box [lower, upper], counted in cells along each axis."""
+        """Convert points of the mesh's bounding box [lower, upper] to units of raster cells."""
         shares = (points - lower) / (upper - lower)
         if self.shares is None:
             return shares * self.cells
@@ -55,7 +55,7 @@ class Raster:
         return np.stack([*counts], axis=-1)
 
     def sample(self, points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
-        """The value at each of `points`.
+        """Return the value at each of `points`.
 
         A point on a face takes the cell above it, and one outside the raster the nearest cell.
         """
@@ -72,13 +72,13 @@ class Raster:
         return self.values[tuple(index.T[::-1])]
 
     def layers(self, start: int, stop: int) -> "Raster":
-        """A copy that has only these layers of a whole raster."""
+        """Return a copy of a whole raster that holds only the layers from `start` to `stop`."""
         labels = None if self.labels is None else self.labels[start:stop].copy()
         absent = start, len(self.values) - stop
         return replace(self, values=self.values[start:stop].copy(), labels=labels, absent=absent)
 
     def joined(self, parts: Sequence["Raster"]) -> "Raster":
-        """The whole raster, from some `layers` that cover it."""
+        """Return the whole raster, from results of `layers` that cover it."""
 
         def whole(arrays: list[Any]) -> np.ndarray:
             out = np.empty((self.cells[-1], *arrays[0].shape[1:]), arrays[0].dtype)
@@ -91,5 +91,5 @@ class Raster:
 
 
 def describe(cells: tuple[int, ...]) -> str:
-    """Cell counts as text, such as 60×220."""
+    """Return cell counts as text, such as 60×220."""
     return "×".join(map(str, cells))

@@ -1,13 +1,13 @@
-"""How far the coordinates in a mesh file may be from those that were meant."""
+"""The rounding errors of the coordinates in a mesh file."""
 
 import numpy as np
 
-# C's %g, and so many exporters, keep this many digits.
+# The significant digits that C's %g keeps, and with it many exporters.
 _FEW_DIGITS = 6
 
 
 def rounding(points: np.ndarray) -> np.ndarray:
-    """For each axis, the difference up to which two coordinates may stand for the same number."""
+    """Return for each axis the difference up to which two coordinates may mean the same number."""
     size = np.abs(points).max(axis=0)
     # Far from the origin, as on a map, the last digit that a file keeps can be a long way.
     last_digit = np.zeros_like(size)
@@ -26,7 +26,7 @@ def is_single(points: np.ndarray) -> bool:
 
 
 def roundest(low: float, high: float) -> float | None:
-    """The number between two others that has the fewest digits, if one has few."""
+    """Return the number in [low, high] with the fewest digits, or None if all need over six."""
     middle = (low + high) / 2
     candidates = [0.0, *(float(f"{middle:.{digits}e}") for digits in range(_FEW_DIGITS))]
     return next((number for number in candidates if low <= number <= high), None)

@@ -1,1 +1,1 @@
-"""Reads the fields, curves and meshes that a case file names."""
+"""Readers of the fields, curves and meshes that a case file names."""

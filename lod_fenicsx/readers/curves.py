@@ -19,8 +19,8 @@ from lod_fenicsx.readers.sheets import read_sheet
 from lod_fenicsx.readers.text import file_suffix, read_text
 from lod_fenicsx.runtime.progress import log
 
-_OF_A_CLOCK = re.compile("(?i)time|hour|hh|clock|zeit|heure|hora|half|[ap]m|zone|tz")
-_BRIDGED = "gaps are filled from the rows around them, so write in any values that you know"
+_CLOCK_HEADER = re.compile("(?i)time|hour|hh|clock|zeit|heure|hora|half|[ap]m|zone|tz")
+_GAP_ADVICE = "gaps are filled from the rows around them, so write in any values that you know"
 
 
 class CurveFile(BaseModel):
@@ -51,9 +51,9 @@ def read_curve(
     is_law: bool = True,
     calendar: Calendar | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled columns, in rising order of x. With a calendar, x may be dates.
+    """Return the scaled columns x and y, in rising order of x. With a calendar, x may be dates.
 
-    `note` is told which columns they are.
+    `note` is called with a line that names the columns and their ranges.
     """
     path, source = directory / spec.file, spec.file
     if file_suffix(path) in (".xlsx", ".xlsm"):
@@ -66,8 +66,8 @@ def read_curve(
         raise InputError(f"{path} is no .xlsx file, so it has no sheets; remove the key sheet")
     table = split_table(path, text, spec.decimal, spec.skip_rows, several_columns=True)
     chosen = _choose_columns(spec, table)
-    table, y = _values(table.with_rows_above(chosen), chosen, spec, is_law)
-    x = _arguments(table, chosen, spec, None if is_law else calendar)
+    table, y = _y_column(table.with_rows_above(chosen), chosen, spec, is_law)
+    x = _x_column(table, chosen, spec, None if is_law else calendar)
     if len(x) < 2:
         raise InputError(f"{path} has one row of numbers; a curve needs at least two")
     if (row := first_unsorted(x)) is not None:
@@ -94,10 +94,10 @@ def read_curve(
     return x, y
 
 
-def _values(
+def _y_column(
     table: Table, chosen: list[int], spec: CurveFile, is_law: bool
 ) -> tuple[Table, np.ndarray]:
-    """The column y. If `missing` is a number, the rows with a gap are left out of the table."""
+    """Return the table and its column y. If `missing` is a number, rows with a gap are dropped."""
     has_gaps = isinstance(spec.missing, float)
     y = table.columns(chosen[1:], beside=chosen[0], gaps=has_gaps)[:, 0]
     is_gap = np.isin(y, [] if spec.missing is False else gap_marks(y))
@@ -114,19 +114,19 @@ def _values(
         first = table.line_numbers[is_gap.argmax()]
         warn(
             f"{table.path} has no value in {is_gap.sum()} row(s), the first in line {first}; "
-            f"{_BRIDGED}"
+            f"{_GAP_ADVICE}"
         )
     return table.only(~is_gap), y[~is_gap]
 
 
-def _arguments(
+def _x_column(
     table: Table, chosen: list[int], spec: CurveFile, calendar: Calendar | None
 ) -> np.ndarray:
-    """The column x, with any dates as times."""
+    """Return the column x, with any dates converted to times."""
     columns = [chosen[0], *(k for k in _clock_columns(table, chosen[0]) if k != chosen[1])]
     words = [" ".join(parts) for parts in zip(*map(table.words, columns), strict=True)]
     if len(columns) > 1:
-        # A workbook's date has a midnight of its own.
+        # A workbook appends 00:00:00 to a date, even if the next column has the time of day.
         words = [re.sub(r"[T ]00:00:00(?= \d\d?:)", "", word) for word in words]
     if re.match(r"\d+:\d\d", words[0]):
         raise InputError(f"{table.place(0)}: {words[0]!r} has no day; give dates, or elapsed times")
@@ -149,14 +149,14 @@ def _arguments(
 
 
 def _clock_columns(table: Table, column: int) -> list[int]:
-    """The columns after a date that hold its time of day, its AM or PM, and its zone."""
+    """Return the columns after a date that hold its time of day, its AM or PM, and its zone."""
     row = table.first_row()
     later = range(column + 1, len(row)) if column < len(row) and is_date(row[column], True) else ()
     return [*takewhile(lambda k: CLOCK.fullmatch(row[k]), later)]
 
 
 def _warn_of_absent_rows(table: Table, x: np.ndarray) -> None:
-    """Warn of a longer interval amid a record that has its rows at equal ones."""
+    """Warn of a gap in a record whose rows are otherwise evenly spaced."""
     counts = np.diff(x) / (np.median(np.diff(x)) or np.inf)
     is_usual, is_whole = np.abs(counts - 1) < 0.01, np.abs(counts - counts.round()) < 0.01
     # Where lines were left out, the user has been told.
@@ -165,18 +165,18 @@ def _warn_of_absent_rows(table: Table, x: np.ndarray) -> None:
         for row in np.flatnonzero(is_gap[1:-1])[:1] + 2:
             warn(
                 f"{table.path} has {is_gap.sum()} gap(s), such as {counts[row - 1] - 1:.0f} "
-                f"row(s) before line {table.line_numbers[row]}; {_BRIDGED}"
+                f"row(s) before line {table.line_numbers[row]}; {_GAP_ADVICE}"
             )
 
 
 def _headers(table: Table) -> list[list[str]]:
-    """The names of the columns in each header. Between blanks, one name may span a whole date."""
+    """Return the column names in each header. Between blanks, one name may span a whole date."""
     clocks = [k for column in range(table.width) for k in _clock_columns(table, column)]
     found = []
     for header in table.headers(table.width - len(clocks) * (table.delimiter == " ")):
         names = list(header.names)
         for k in clocks if not header.is_delimited else ():
-            if not _OF_A_CLOCK.search("".join(names[k : k + 1])):
+            if not _CLOCK_HEADER.search("".join(names[k : k + 1])):
                 names.insert(k, "")
         if header.is_delimited or len(names) == table.width:
             found.append(names)

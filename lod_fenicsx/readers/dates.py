@@ -1,4 +1,4 @@
-"""A column of dates as times t. dateutil parses each date, and the column settles their order."""
+"""Convert dates to times t. dateutil parses each, and the column decides if days come first."""
 
 import re
 import warnings
@@ -16,12 +16,14 @@ UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "year": 31_557_6
 # The hours by which the zones of agencies' files are ahead of UTC.
 _ZONES = {"EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10, "CET": 1, "MEZ": 1}
 _ZONES |= {"EDT": -4, "CDT": -5, "MDT": -6, "PDT": -7, "AKDT": -8, "CEST": 2, "MESZ": 2, "BST": 1}
-#: A cell that goes on with the date in the cell before it.
+#: Matches a cell that continues the date before it: a time of day, AM or PM, or a zone.
 CLOCK = re.compile(
     rf"(?i:\d\d?:\d\d.*|[AP]\.?M\.?)|[+-]\d\d:\d\d|[+-][01]\d[03]0|Z|UTC|GMT|{'|'.join(_ZONES)}"
 )
-#: A spreadsheet counts days from this one. These numbers of days are the years 1927 to 2119.
-EPOCH, SERIALS = datetime(1899, 12, 30), (10_000, 80_000)
+#: The day from which a spreadsheet counts its serial dates.
+EPOCH = datetime(1899, 12, 30)
+#: Numbers in this range may be serial dates, of the years 1927 to 2119.
+SERIALS = (10_000, 80_000)
 _COMPACT = re.compile(r"((?:1[789]|2[01])\d\d)(0\d|1[012])([0-3]\d)?([0-2]\d)?([0-5]\d)?([0-5]\d)?")
 _DAY = timedelta(1)
 _THREE_NUMBERS = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d+)")
@@ -29,18 +31,18 @@ _THREE_NUMBERS = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d+)")
 
 @dataclass(frozen=True)
 class Calendar:
-    """The moment at which t = 0, and a key of `UNITS`."""
+    """The date at which t = 0, and the unit of t, which is a key of `UNITS`."""
 
     start: datetime
     unit: str
 
     def date(self, time: float) -> str:
-        """In ISO 8601, to the second."""
+        """Return the date of a time t in ISO 8601, to the second."""
         moment = self.start + timedelta(seconds=round(time * UNITS[self.unit]))
         return moment.isoformat(timespec="seconds")
 
     def times(self, words: Sequence[str], places: Sequence[str]) -> np.ndarray:
-        """The t of each date. `places` has what a message calls each."""
+        """Return the time t of each date. `places` has the file and line of each, for messages."""
         info = parser.parserinfo(dayfirst=_is_day_first(words, places[0]))
         # Years of two digits lie within 50 years of the start.
         info._year, info._century = self.start.year, self.start.year // 100 * 100  # type: ignore[attr-defined]
@@ -63,13 +65,13 @@ class Calendar:
 
 
 def is_date(word: str, may_be_number: bool = False) -> bool:
-    """Whether it has the shape of a date. One that may be a number is like 20240131."""
+    """Whether a word has the form of a date. With `may_be_number`, 20240131 counts too."""
     is_spelt = re.match(r"(?i)\d+([-/.])\d+\1\d|\d+[-/]\d+$|(\d+\W*)?[a-z]{3,9}\W+\d\d?", word)
     return bool(is_spelt or (may_be_number and _COMPACT.fullmatch(word.partition(" ")[0])))
 
 
 def _is_day_first(words: Sequence[str], place: str) -> bool:
-    """With dots the day comes first everywhere. With other marks, only a number above 12 tells."""
+    """Whether days precede months. With dots they do; otherwise only a number above 12 tells."""
     if not (found := [one for word in words if (one := _THREE_NUMBERS.match(word))]):
         return False
     first, second, last = np.array([one.group(1, 3, 4) for one in found], int).T

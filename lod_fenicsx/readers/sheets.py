@@ -1,4 +1,4 @@
-"""A sheet of an Excel workbook as CSV text, so that the rules of text tables hold for it."""
+"""Convert a sheet of an Excel workbook to CSV text, so that the rules of text tables apply."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ from lod_fenicsx.readers.text import check_unpacked_size, read_bytes, reading
 def read_sheet(
     path: Path, name: str | None, decimal: str | None, with_dates: bool = False
 ) -> tuple[str, str]:
-    """The sheet's name, and a line for each of its rows. The default is the one with numbers."""
+    """Return a sheet's name and its CSV text. The default is the only sheet with numbers."""
     sheets = _read_workbook(path, decimal or ".")
     if name is None:
         # Where no date can be read, a sheet of dates is no candidate.

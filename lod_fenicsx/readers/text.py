@@ -15,7 +15,7 @@ from lod_fenicsx.errors import InputError
 MAX_BYTES = 2**30
 # UTF-16 and UTF-32 need their byte-order marks, without which short tables are misread.
 _ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_32"]
-_likeliest = partial(charset_normalizer.from_bytes, cp_isolation=_ENCODINGS, threshold=100)
+_detect_encoding = partial(charset_normalizer.from_bytes, cp_isolation=_ENCODINGS, threshold=100)
 
 
 @contextmanager
@@ -23,7 +23,7 @@ def reading(path: Path, kind: str, library: str | None = None) -> Iterator[None]
     """Turn whatever a library raises on a missing or damaged file into an `InputError`.
 
     Args:
-        library: Its name, if it may also fail on a sound file.
+        library: The library's name, if it may also fail on a sound file.
     """
     try:
         if path.is_dir():
@@ -48,7 +48,7 @@ def reading(path: Path, kind: str, library: str | None = None) -> Iterator[None]
 
 
 def file_suffix(path: Path) -> str:
-    """The suffix in lower case, without a final `.gz`."""
+    """Return the suffix in lower case, without a final `.gz`."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
@@ -71,7 +71,7 @@ def is_gzip(path: Path) -> bool:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file, unpacked if it is gzip."""
+    """Return the content of a file, unpacked if it is gzip."""
     if not is_gzip(path):
         with reading(path, "a file"):
             check_unpacked_size(path, path.stat().st_size)
@@ -85,7 +85,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_head(path: Path) -> bytes:
-    """The first bytes of the content, by which to recognize a format."""
+    """Return the first bytes of the unpacked content, by which to recognize a format."""
     opener = gzip.open if is_gzip(path) else open
     with reading(path, "gzip"), opener(path, "rb") as stream:
         return stream.read(4096)
@@ -101,19 +101,19 @@ def temporary_copy(path: Path, data: bytes) -> Iterator[Path]:
 
 
 def is_binary(head: bytes) -> bool:
-    """Whether a file that starts so has zero bytes which no encoding of text explains."""
+    """Whether the first bytes of a file have zeros that no encoding of text explains."""
     return b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff"))
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, which may be packed with gzip. Its lines end in `\\n`."""
+    """Return the text of a file, which may be packed with gzip. Its lines end in `\\n`."""
     return decode(read_bytes(path), path, encoding)
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     """Decode the content of `path` as `read_text` does."""
     with reading(path, f"{encoding} text"):
-        found = data.decode(encoding) if encoding else _likeliest(data).best()
+        found = data.decode(encoding) if encoding else _detect_encoding(data).best()
     if found is None or "\0" in (text := str(found)):
         raise InputError(f"{path} is binary, or text in an unknown encoding; save it as UTF-8")
     # DOS programs end a file with Ctrl-Z.

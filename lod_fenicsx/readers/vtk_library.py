@@ -1,4 +1,4 @@
-"""What the readers of meshes and of volumes need to call VTK."""
+"""The calls of VTK that the readers of meshes and of volumes share."""
 
 import re
 from pathlib import Path
@@ -52,7 +52,7 @@ def read_with(reader: Any, file: Path) -> Any:
 
 
 def numeric_arrays(data: Any) -> dict[str, np.ndarray]:
-    """Those among a data set's point data or cell data, by name."""
+    """Return the arrays of numbers in a data set's point data or cell data, by name."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     numeric = (data.GetArray(k) for k in range(data.GetNumberOfArrays()))

@@ -14,7 +14,7 @@ from lod_fenicsx.readers.text import check_unpacked_size, is_gzip, read_bytes, r
 
 
 def read_npy(path: Path, spec: FieldFile) -> Stored:
-    """One array. It is mapped, so that only the window is ever read."""
+    """Read one array. The file is memory-mapped, so that only the window is ever loaded."""
     with reading(path, "a NumPy array of numbers"):
         if is_gzip(path):
             array = np.lib.format.read_array(io.BytesIO(read_bytes(path)), allow_pickle=False)
@@ -24,7 +24,7 @@ def read_npy(path: Path, spec: FieldFile) -> Stored:
 
 
 def read_npz(path: Path, spec: FieldFile) -> Stored:
-    """The chosen arrays of an archive."""
+    """Read the chosen arrays of a NumPy archive."""
     with (
         reading(path, "a NumPy archive of numbers"),
         np.lib.npyio.NpzFile(io.BytesIO(read_bytes(path)), allow_pickle=False) as archive,
@@ -37,15 +37,16 @@ def read_npz(path: Path, spec: FieldFile) -> Stored:
 
 
 def read_raw(path: Path, spec: FieldFile) -> Stored:
-    """Voxels without a header, x fastest."""
+    """Read voxels without a header, with x running fastest."""
     if not spec.cells:
         raise InputError(
             f"{path} is read as raw voxels, which state neither size nor type; give them as in "
             'cells = [nx, ny, nz], dtype = "uint8"'
         )
     # With one byte for each voxel there is no byte order to ask for.
-    dtype, count = np.dtype(spec.dtype or "uint8"), math.prod(spec.cells)
-    # Voxels may start like gzip by chance, so the right size counts for more.
+    dtype = np.dtype(spec.dtype or "uint8")
+    count = math.prod(spec.cells)
+    # Voxels may start like gzip by chance, so a file of the right size is taken as raw.
     packed = is_gzip(path) and (
         path.suffix.lower() == ".gz" or path.stat().st_size != count * dtype.itemsize
     )

@@ -51,21 +51,22 @@ class Deck:
         self._encoding = encoding
         self._files = [(path, enumerate(text.split("\n"), 1))]
         self._includes = 0
-        self._rest, self._aliases = "", dict[str, str]()
+        self._rest = ""
+        self._aliases = dict[str, str]()
         self._place = (path, 1)
 
     @property
     def place(self) -> str:
-        """The line that was read last."""
+        """The file and the line that was read last, for messages."""
         path, line = self._place
         return f"{path}, line {line}"
 
     def error(self, message: str) -> InputError:
-        """An error at the line that was read last."""
+        """Return an error at the line that was read last."""
         return InputError(f"{self.place}: {message}")
 
     def _line(self) -> str | None:
-        """The next text outside SKIP blocks, which are comments wherever they stand."""
+        """Return the next text outside SKIP blocks, which are comments wherever they stand."""
         opened = None
         while (line := self.any_line()) is not None:
             if not (mark := _SKIP.match(line)):
@@ -80,7 +81,7 @@ class Deck:
         return None
 
     def any_line(self) -> str | None:
-        """What is left of this line, or else the next line of this file."""
+        """Return the rest of the current line, or else the next line of the current file."""
         if self._rest.strip():
             line, self._rest = self._rest, ""
             return line
@@ -148,7 +149,7 @@ class Deck:
         return None
 
     def words(self, keyword: str, pattern: re.Pattern[str] = _WORD) -> Iterator[str]:
-        """The words up to the next slash. What follows a slash on its line is a comment."""
+        """Yield the words up to the next slash. The rest of the slash's line is a comment."""
         while (line := self._line()) is not None:
             if "," in line and pattern is _WORD:
                 self._refuse_decimal_commas(line)
@@ -165,7 +166,7 @@ class Deck:
             pass
 
     def record(self, keyword: str) -> list[str | None]:
-        """A short record, with repeats written out and `None` for a default."""
+        """Read a short record, with repeats written out and `None` for a default."""
         items: list[str | None] = []
         for word in self.words(keyword):
             repeat = re.fullmatch(r"(\d{0,2})\*(.*)", word)
@@ -173,7 +174,7 @@ class Deck:
         return items
 
     def _refuse_decimal_commas(self, line: str) -> None:
-        """Simulators take a comma for a blank, which the author of 1,5 may not have meant."""
+        """Refuse "1,5". Simulators take the comma for a blank, which may not be meant."""
         data = re.sub(_QUOTED_OR_COMMENT, " ", line).partition("/")[0]
         if pair := re.search(r"(?<![\d,.])\d+,\d+(?![\d,.])", data):
             raise self.error(
@@ -203,7 +204,7 @@ class Deck:
 
 
 def _is_comment(keyword: str, words: list[str]) -> bool:
-    """Simulators pass over all that follows a keyword on its line. We do unless it can be data."""
+    """Whether the words after a keyword cannot be data. Simulators ignore them in any case."""
     if not words or keyword in ("INCLUDE", "TITLE") or "/" in words:
         return False
     if keyword in _OPERATIONS and len(words) > 1 and words[1][0] in _NUMERALS:

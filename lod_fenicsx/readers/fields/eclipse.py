@@ -41,7 +41,7 @@ Box = tuple[slice, ...]
 
 
 def read_eclipse(path: Path, text: str, spec: FieldFile) -> Stored:
-    """The chosen properties as they stand after the GRID and EDIT sections."""
+    """Read the chosen properties as they stand after the GRID and EDIT sections."""
     deck = Deck(path, text, spec.encoding, {name.upper() for name in spec.ignore})
     grid = _Grid(path, deck, spec)
     next_section = grid.read()
@@ -62,7 +62,7 @@ def read_eclipse(path: Path, text: str, spec: FieldFile) -> Stored:
 
 
 def _geometry(path: Path, grid: "_Grid") -> Geometry:
-    """The cells' widths, each of which may vary only along its own axis."""
+    """Return the geometry from DX, DY and DZ, each of which may vary only along its own axis."""
     faces = {}
     for k, axis in enumerate("zyx"):
         name = f"D{axis.upper()}"
@@ -82,7 +82,7 @@ def _geometry(path: Path, grid: "_Grid") -> Geometry:
 
 
 class _Grid:
-    """What has been read so far.
+    """The size and the properties of the grid, as far as the deck has been read.
 
     Attributes:
         properties: Indexed [k, j, i]. NaN marks a cell without a value.
@@ -157,7 +157,7 @@ class _Grid:
         return name
 
     def refuse_unapplied(self, names: list[str]) -> None:
-        """Make sure that no keyword which was passed over changes `names`."""
+        """Refuse a property among `names` that depends on a keyword which was passed over."""
         for name in names:
             if name in self.unapplied and name not in self.ignored:
                 keyword, place = self.unapplied.pop(name)
@@ -201,7 +201,8 @@ class _Grid:
         return self.properties[name]
 
     def _values(self, name: str, most: int) -> np.ndarray:
-        values, counts, total = array("d"), array("q"), 0
+        values, counts = array("d"), array("q")
+        total = 0
         for word in self.deck.words(name):
             count, star, number = word.rpartition("*")
             value = to_number(number)
@@ -236,7 +237,7 @@ class _Grid:
             self.unapplied.pop(name, None)
 
     def _operate(self, keyword: str) -> None:
-        # A record without a box takes that of the record before it.
+        # A record without a box takes the box of the record before it.
         box = self.box or self.whole
         while items := self.deck.record(keyword):
             if len(items) < 2 or items[0] is None or items[1] is None:

@@ -71,7 +71,7 @@ _READERS: dict[Format, _Reader] = {
 
 
 def load(path: Path, spec: FieldFile) -> tuple[Format, Stored]:
-    """The format, and what its reader found."""
+    """Return the format of a file, and the arrays that its reader found."""
     kind = _format_by_name(path, spec)
     if kind and "encoding" not in _READERS[kind].keys:
         _check_keys(path, spec, kind)
@@ -108,7 +108,7 @@ def _check_keys(path: Path, spec: FieldFile, kind: Format) -> None:
 
 
 def _format_by_name(path: Path, spec: FieldFile) -> Format | None:
-    """The format that the keys or the suffix settle. `None` leaves it to the text."""
+    """Return the format that the keys, the suffix or the first bytes show, or None for text."""
     suffix = file_suffix(path)
     named = next((kind for kind, reader in _READERS.items() if suffix in reader.suffixes), None)
     kind = spec.format or named or ("raw" if spec.dtype else None)

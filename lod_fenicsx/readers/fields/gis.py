@@ -23,7 +23,7 @@ _HEADER_LINES = 50
 
 
 def recognize(text: str, skip_rows: int) -> Format | None:
-    """The format whose header `text` has, if any."""
+    """Return the format whose header `text` has, if any."""
     keys = _header(text, skip_rows)[0].keys()
     if keys >= {"ncols", "nrows"} and len(keys) > 2:
         return "esri"
@@ -31,7 +31,7 @@ def recognize(text: str, skip_rows: int) -> Format | None:
 
 
 def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
-    """The values times their multiplier. The rows may be wrapped."""
+    """Read the values, times the header's multiplier. The rows may be wrapped."""
     header, end = _header(text, spec.skip_rows)
     grass = "north" in header
     sizes = [header.get(key, "") for key in (("cols", "rows") if grass else ("ncols", "nrows"))]
@@ -67,16 +67,15 @@ def read_grid(path: Path, text: str, spec: FieldFile) -> Stored:
 
 
 def _geometry(path: Path, header: dict[str, str], cells: tuple[int, ...]) -> Geometry | None:
-    """None if the header does not give the cells' sides."""
-    sides, corner, is_in_degrees = [], [], False
+    """Return the geometry that the header states, or None if it lacks the cells' sides."""
+    sides, corner = [], []
+    is_in_degrees = False
     ends = ("west", "east"), ("south", "north"), ("bottom", "top")
     for axis, count, keys in zip("xyz", cells, ends, strict=True):
         if (side := header.get(f"d{axis}", header.get("cellsize"))) and axis != "z":
             sides.append(header_number(side))
-            low = header.get(f"{axis}llcorner", header.get(f"{axis}llcenter"))
-            corner += (
-                [header_number(low) - sides[-1] / 2 * (f"{axis}llcenter" in header)] if low else []
-            )
+            if low := header.get(f"{axis}llcorner", header.get(f"{axis}llcenter")):
+                corner.append(header_number(low) - sides[-1] / 2 * (f"{axis}llcenter" in header))
         elif header.keys() >= {*keys}:
             # GRASS writes degrees as 45:30N.
             is_in_degrees |= header[keys[0]][-1].isalpha()
@@ -90,14 +89,12 @@ def _geometry(path: Path, header: dict[str, str], cells: tuple[int, ...]) -> Geo
 
 
 def _degrees(word: str) -> float:
-    parts = [
-        header_number(part) / 60**k for k, part in enumerate(word.rstrip("NESWnesw").split(":"))
-    ]
-    return sum(parts) * (-1 if word[-1] in "SWsw" else 1)
+    parts = map(header_number, word.rstrip("NESWnesw").split(":"))
+    return sum(part / 60**k for k, part in enumerate(parts)) * (-1 if word[-1] in "SWsw" else 1)
 
 
 def _header(text: str, skip_rows: int) -> tuple[dict[str, str], int]:
-    """The entries by their keys in lower case, and the number of the last line with one."""
+    """Return the header's entries by their keys in lower case, and the number of its last line."""
     entries, end = {}, skip_rows
     lines = text.split("\n", min(skip_rows, len(text)) + _HEADER_LINES)[skip_rows:-1]
     for number, line in enumerate(lines, skip_rows + 1):

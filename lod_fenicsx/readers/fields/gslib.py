@@ -20,12 +20,12 @@ _NO_DATA = (-999.0, -9999.0, -99999.0, -9966699.0)
 
 
 def match_header(text: str) -> re.Match[str] | None:
-    """The title, the number of variables and the rest of its line, if `text` starts as GSLIB."""
+    """Match the title, the number of variables and the rest of its line at the start of `text`."""
     return _HEADER.match(text, 0, 4096)
 
 
 def read_gslib(path: Path, text: str, spec: FieldFile) -> Stored:
-    """The chosen columns. Each row is a cell, with x running fastest."""
+    """Read the chosen columns. Each row is a cell, with x running fastest."""
     header = match_header(text)
     if not header:
         raise InputError(
@@ -36,7 +36,8 @@ def read_gslib(path: Path, text: str, spec: FieldFile) -> Stored:
     lines = list(islice(re.compile(r"\S.*").finditer(text, header.end()), count))
     names = [line[0].strip() for line in lines]
     cells = grid_cells(path, spec, _stated_cells(header[1], header[3], spec))
-    skip_rows, gaps = text.count("\n", 0, lines[-1].end()) + 1, spec.fill is not None
+    skip_rows = text.count("\n", 0, lines[-1].end()) + 1
+    gaps = spec.fill is not None
     table = split_table(path, text, spec.decimal, skip_rows, several_columns=count > 1, gaps=gaps)
     values = table.numbers()
     if values.size != count * math.prod(cells):
@@ -56,7 +57,8 @@ def read_gslib(path: Path, text: str, spec: FieldFile) -> Stored:
         values[np.isin(values, _NO_DATA) | (abs(values) >= 1e21)] = np.nan
     chosen = [choose(path, name, names) for name in spec.names]
     # The size may be followed by the centre of the first cell, and by the cells' sides.
-    stated, geometry = np.array([*map(to_number, header[3].split()[3:9])]), None
+    stated = np.array([*map(to_number, header[3].split()[3:9])])
+    geometry = None
     if len(stated) == 6 and (stated[3:] > 0).all():
         geometry = Geometry.of_sides(cells, stated[3:], stated[:3] - stated[3:] / 2)
     fields = [values[..., names.index(name)] for name in chosen]

@@ -19,7 +19,7 @@ _VOXEL_KEYS = "SPACING", "ORIGIN"
 
 @contextmanager
 def datasets(path: Path) -> Iterator[dict[str, Any]]:
-    """The datasets of a file and of its groups, by their paths."""
+    """Yield the datasets of a file and of its groups, by their paths."""
     import h5py
 
     # A stream needs no file lock, which many cluster file systems lack.
@@ -31,7 +31,7 @@ def datasets(path: Path) -> Iterator[dict[str, Any]]:
 
 
 def read_hdf5(path: Path, spec: FieldFile) -> Stored:
-    """The chosen datasets, indexed as NumPy arrays are."""
+    """Read the chosen datasets, indexed as NumPy arrays are."""
     with reading(path, "an HDF5 file"), datasets(path) as found:
         arrays = {
             name: item
@@ -49,14 +49,13 @@ def read_hdf5(path: Path, spec: FieldFile) -> Stored:
         axes = spec.axes or "zyx"[spec.rank * bool(spec.tensor) - first.ndim :]
         scales = {a: own[0][:] for a, own in zip(axes, first.dims, strict=False) if len(own)}
         backwards = "".join(axis for axis, scale in scales.items() if scale[0] > scale[-1])
-        geometry = _dream3d_geometry(first, fields[0].shape[:3][::-1]) or Geometry.of_centres(
-            scales
-        )
+        cells = fields[0].shape[:3][::-1]
+        geometry = _dream3d_geometry(first, cells) or Geometry.of_centres(scales)
         return Stored(fields, ", ".join(names), backwards, geometry)
 
 
 def _chosen(path: Path, name: str | None, arrays: dict[str, Any], voxels: dict[str, Any]) -> str:
-    """The data of voxels need no full path, and go before all other arrays."""
+    """Choose a dataset. DREAM.3D's `voxels` need no full path, and go before other arrays."""
     if name is None:
         return choose(path, None, voxels or arrays)
     ending = [key for key in voxels if key.casefold().endswith(f"/{name.casefold()}")]
@@ -65,7 +64,7 @@ def _chosen(path: Path, name: str | None, arrays: dict[str, Any], voxels: dict[s
 
 
 def _dream3d_geometry(dataset: Any, cells: tuple[int, ...]) -> Geometry | None:
-    """The image geometry that holds a dataset, in DREAM.3D 6 or in DREAM3D-NX."""
+    """Return the image geometry that holds a dataset, in DREAM.3D 6 or in DREAM3D-NX."""
     group = dataset.parent.parent
     stated = (group.get(f"_SIMPL_GEOMETRY/{k}", group.attrs.get(f"_{k}")) for k in _VOXEL_KEYS)
     # As text, a number in single precision gets back the digits that the user has typed.

@@ -20,7 +20,7 @@ _BLACK_AND_WHITE = np.array([[0, 0, 0], [255, 255, 255]])
 
 
 def read_images(path: Path, spec: FieldFile) -> Stored:
-    """Numbers indexed [page, row, column]. A `*` in the name makes a stack of files."""
+    """Read numbers indexed [page, row, column]. A `*` in the name makes a stack of files."""
     if spec.variable not in (None, "stored", "grey") or (spec.variable and spec.by_colour):
         raise InputError(f'{path}: variable must be "stored" or "grey", with phases by number')
     slices: list[Slice] = []
@@ -74,7 +74,7 @@ def _stacked_masks(masks: list[np.ndarray | None]) -> np.ndarray | None:
 
 
 def _numbers(path: Path, slices: list[Slice], spec: FieldFile) -> tuple[np.ndarray, str]:
-    """The stored numbers, grey levels or colours of all slices, and which of these they are."""
+    """Return the stored numbers, grey levels or colours of all slices, and their kind in words."""
     if spec.by_colour or len({s.pixels.dtype for s in slices}) > 1:
         # Beside deeper slices, white must not be 1.
         slices = [
@@ -101,7 +101,7 @@ def _numbers(path: Path, slices: list[Slice], spec: FieldFile) -> tuple[np.ndarr
 
 
 def _keeps_stored_numbers(path: Path, slices: list[Slice], spec: FieldFile) -> bool:
-    """Decide for the whole stack between the indices of a palette and its colours."""
+    """Whether the whole stack is read by the indices of its palette, and not by the colours."""
     if spec.variable or all(s.palette is None for s in slices):
         return spec.variable != "grey"
     pairs = set()

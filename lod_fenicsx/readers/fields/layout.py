@@ -1,4 +1,4 @@
-"""What the readers of all formats share: choosing a variable, and giving it its axes."""
+"""The steps that all formats of fields share: choosing a variable, and giving it its axes."""
 
 import math
 from collections.abc import Collection
@@ -16,11 +16,11 @@ from lod_fenicsx.readers.fields.spec import FieldFile, phase_range
 
 @dataclass(frozen=True)
 class Stored:
-    """What a reader found.
+    """The arrays that a reader found in a file, and their geometry if the file states one.
 
     Attributes:
-        arrays: One for each of `spec.names`, in file order. NaN marks a cell without a value.
-        detail: What the log should say beside the format, such as the variables that were chosen.
+        arrays: An array for each of `spec.names`, in file order. NaN marks a cell without a value.
+        detail: A remark for the log, such as the variables that were chosen.
         backwards: The axes along which the file runs from the highest coordinate down.
     """
 
@@ -44,7 +44,7 @@ def blank(values: np.ndarray, marked: np.ndarray, spec: FieldFile) -> np.ndarray
 def calibrated(
     path: Path, values: np.ndarray, factor: Any, offset: Any, spec: FieldFile
 ) -> np.ndarray:
-    """What a file says that its stored numbers stand for, unless the case names those numbers."""
+    """Apply the file's factor and offset, unless the case refers to the stored numbers."""
     if spec.phases or spec.variable == "stored" or not np.any((factor != 1) | (offset != 0)):
         return values
     if spec.scale != 1 and np.any(factor == spec.scale):
@@ -54,7 +54,7 @@ def calibrated(
 
 
 def is_no_data(values: np.ndarray, number: float) -> np.ndarray:
-    """Where `values` equal a no-data number."""
+    """Return the mask of the `values` that equal a no-data number."""
     # The limits of single precision are common marks, and are printed with any number of digits.
     if 1e30 < abs(number) < math.inf:
         return abs(values / np.float64(number) - 1) < 1e-5
@@ -66,7 +66,7 @@ def is_no_data(values: np.ndarray, number: float) -> np.ndarray:
 
 
 def choose(path: Path, name: str | None, available: Collection[str]) -> str:
-    """The variable called `name` in any letter case, or the only one if there is no name."""
+    """Return the variable called `name` in any letter case, or the only one if `name` is None."""
     if name in available:
         return str(name)
     found = [key for key in available if name is None or key.casefold() == name.casefold()]
@@ -79,7 +79,7 @@ def choose(path: Path, name: str | None, available: Collection[str]) -> str:
 
 
 def grid_cells(path: Path, spec: FieldFile, stated: tuple[int, ...] | None) -> tuple[int, ...]:
-    """The cell counts (nx, ny, nz) from the key `cells` or from the file, which must agree."""
+    """Return (nx, ny, nz) from the key `cells` or from the file, which must agree."""
     given = (*spec.cells, 1, 1)[:3] if spec.cells else None
     if given and stated and given != stated:
         raise InputError(

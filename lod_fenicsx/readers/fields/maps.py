@@ -31,11 +31,11 @@ def has_world_file(path: Path) -> bool:
 
 
 def decode_map(path: Path, spec: FieldFile, page: int = 0, orientation: int = 1) -> list[Slice]:
-    """The picture, or else each of its bands.
+    """Return a map as one picture, or else each of its bands as a slice.
 
     Args:
-        page: That of a TIFF file, if it is not the first.
-        orientation: What applies if the file has no place on a map.
+        page: The index of the page to read in a TIFF file.
+        orientation: The TIFF orientation to apply if the file is not georeferenced.
     """
     import rasterio
     from rasterio.errors import NotGeoreferencedWarning
@@ -63,7 +63,7 @@ def decode_map(path: Path, spec: FieldFile, page: int = 0, orientation: int = 1)
 
 
 def _content(path: Path, file: Any, spec: FieldFile) -> tuple[np.ndarray, Any, Any, np.ndarray]:
-    """The fields of a `Slice`, in file order and with a mark for each band."""
+    """Return the pixels, palette, transparent mask and each band's no-data mask, in file order."""
     if not file.count:
         raise InputError(f"{path} holds several rasters or none; export one of them as GeoTIFF")
     size = file.count * file.width * file.height * np.dtype(file.dtypes[0]).itemsize
@@ -76,7 +76,9 @@ def _content(path: Path, file: Any, spec: FieldFile) -> tuple[np.ndarray, Any, A
     if pixels.dtype.kind == "c":
         raise InputError(f"{path} holds complex numbers; save their real part")
     is_masked = np.moveaxis(file.read_masks(bands), 0, -1) == 0
-    transparent, marked, palette = None, np.zeros(pixels.shape, bool), None
+    transparent = None
+    marked = np.zeros(pixels.shape, bool)
+    palette = None
     if len(bands) < file.count:
         transparent = file.read(file.count) == 0
     elif any(flag.name == "per_dataset" for flag in file.mask_flag_enums[0]):
@@ -84,7 +86,7 @@ def _content(path: Path, file: Any, spec: FieldFile) -> tuple[np.ndarray, Any, A
     else:
         marked = is_masked
     if file.nodata is not None:
-        # GDAL's mask leaves these out if the file has a mask of its own too.
+        # GDAL's mask leaves out the no-data pixels if the file has a mask of its own too.
         marked = marked | is_no_data(pixels, file.nodata)
     if file.colorinterp[0].name == "palette" and len(colours := file.colormap(1)) > 2:
         palette = np.array([colours[k][:3] for k in range(len(colours))])
@@ -93,7 +95,7 @@ def _content(path: Path, file: Any, spec: FieldFile) -> tuple[np.ndarray, Any, A
 
 
 def _position(file: Any) -> tuple[int, Geometry]:
-    """The orientation that puts the north on top, and the place of the pixel in the south-west."""
+    """Return the orientation with the north on top, and the geometry of the south-west pixel."""
     east, row_tilt, left, column_tilt, north, top = file.transform[:6]
     corner = min(left, left + east * file.width), min(top, top + north * file.height)
     geometry = Geometry.of_sides(

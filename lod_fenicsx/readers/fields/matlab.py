@@ -19,7 +19,7 @@ _NUMBERS = {"double", "single", "logical"} | {
 
 
 def read_mat(path: Path, spec: FieldFile) -> Stored:
-    """The chosen variables, with their indices in MATLAB's order."""
+    """Read the chosen variables, with their indices in MATLAB's order."""
     head = read_head(path)
     if head.startswith(b"Octave-1-"):
         raise InputError(f"{path} is in Octave's own binary format; write it with save -v7")
@@ -30,7 +30,7 @@ def read_mat(path: Path, spec: FieldFile) -> Stored:
 
 
 def choose_variables(path: Path, spec: FieldFile, available: Collection[str]) -> list[str]:
-    """The names that `spec` asks for. By default, a lone array outside any struct is meant."""
+    """Return the names that `spec` asks for. The default is a lone array outside any struct."""
     plain = [name for name in available if "." not in name]
     default = plain[0] if len(plain) == 1 else None
     return [choose(path, name or default, available) for name in spec.names]
@@ -44,7 +44,7 @@ def stored_variables(
     *,
     wrapped: bool = False,
 ) -> Stored:
-    """Arrange MATLAB's arrays, of which even a list has two axes."""
+    """Arrange MATLAB's arrays, in which even a vector has two axes."""
     arrays = [a.ravel() if a.ndim == 2 and 1 in a.shape and not spec.tensor else a for a in arrays]
     fields = [arrange(path, array, spec, wrapped=wrapped) for array in arrays]
     return Stored(fields, ", ".join(names))

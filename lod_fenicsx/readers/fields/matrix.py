@@ -1,4 +1,4 @@
-"""The labels that R, pandas and spreadsheets put round a matrix."""
+"""A matrix in a text file, with the labels that R, pandas and spreadsheets put round it."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from lod_fenicsx.readers.fields.numbers import MISSING, header_number, is_number
 from lod_fenicsx.readers.fields.spec import FieldFile
 from lod_fenicsx.readers.fields.table import Table, bare_name
 
-# What the header has above a column of labels. That of a map says that they are coordinates.
+# The words that a header has above a column of labels. y/x says that the labels are coordinates.
 _MAP_CORNERS = {"y\\x", "y/x"}
 _CORNERS = {"", "row", "rows", "index", "id", "name", "label", "unnamed: 0", *_MAP_CORNERS}
 
@@ -31,7 +31,7 @@ def read_matrix(table: Table, spec: FieldFile) -> Stored:
 
 
 def _read_labelled(table: Table, spec: FieldFile) -> Stored | None:
-    """The matrix without its first column, if the file declares that to be labels."""
+    """Read the matrix without its first column if that holds labels, and else return None."""
     if table.width < 2 or len(table.lines) < 2:
         return None
     down, across = (spec.axes or "yx")[0], (spec.axes or "yx")[-1]
@@ -41,7 +41,8 @@ def _read_labelled(table: Table, spec: FieldFile) -> Stored | None:
         table = table.only([k > 0 for k in range(len(table.lines))])
     elif not _has_labels(table, spec):
         return None
-    values, labels = table.columns(range(1, table.width)), {down: table.words(0), across: names}
+    values = table.columns(range(1, table.width))
+    labels = {down: table.words(0), across: names}
     if window := {str(axis): ends for axis, ends in spec.window.items()}.get(across):
         # A window counts the columns of the file, as it does where nothing marks the labels.
         if window[0] == 1:
@@ -51,7 +52,8 @@ def _read_labelled(table: Table, spec: FieldFile) -> Stored | None:
         values = np.pad(values, ((0, 0), (1, 0)))
         labels[across] = names and [str(header_number(names[0]) - _step(names)), *names]
     # Labels that fall are coordinates, as on a map that has the north on top.
-    backwards, geometry = "".join(axis for axis in labels if _step(labels[axis]) < 0), None
+    backwards = "".join(axis for axis in labels if _step(labels[axis]) < 0)
+    geometry = None
     if min(values.shape) == 1:
         values, backwards = values.ravel(), "x" if backwards else ""
     elif bare_name(corner) in _MAP_CORNERS and all(map(_step, labels.values())):
@@ -61,7 +63,7 @@ def _read_labelled(table: Table, spec: FieldFile) -> Stored | None:
 
 
 def _check_unmarked(path: Path, values: np.ndarray, spec: FieldFile) -> None:
-    """Refuse a first row or column that only its numbers betray as labels."""
+    """Refuse a first row or column that counts up like labels, but is not marked as labels."""
     for name, axis, lines, fix in (
         ("row", "y", values, "skip_rows"),
         ("column", "x", values.T, f"window = {{ x = [2, {values.shape[1]}] }}"),
@@ -111,11 +113,11 @@ def _starts_with_numbered_header(table: Table) -> bool:
     """Whether the first row of numbers is a header, with a corner above the labels."""
     if _starts_with_number(table):
         return False
-    (corner, *names), below = table.first_row(), table.words(0)[1:]
+    corner, *names = table.first_row()
+    below = table.words(0)[1:]
     numbered = (_step(names) or names == ["0"]) and (_step(below) or _are_names(below))
-    if bare_name(corner) not in _CORNERS or not (
-        numbered or (names[1:] and _counts_from(names, 0))
-    ):
+    numbered = numbered or (len(names) > 1 and _counts_from(names, 0))
+    if bare_name(corner) not in _CORNERS or not numbered:
         return False
     # pandas numbers the columns from 0, and R and spreadsheets number both axes from 1.
     is_pandas = _counts_from(names, 0) and (len(names) > 2 or _counts_from(below, 0))
@@ -142,6 +144,6 @@ def _are_names(words: list[str]) -> bool:
 
 
 def _step(words: list[str]) -> float:
-    """The step between evenly spaced numbers, and 0 for any other words."""
+    """Return the step between evenly spaced numbers, and 0 for any other words."""
     steps = np.diff([*map(header_number, words)])
     return float(steps[0]) if steps.size and np.allclose(steps, steps[0], 0.1, 0) else 0.0

@@ -23,7 +23,7 @@ _CONTROL = re.compile(
     # The oldest form starts with a unit number, and is known by its Fortran format.
     rf"|-?\d+(?=[ \t]*{_NUMBER}[ \t]*{_FORMAT}))"
 )
-# That form has ten columns each for the unit and the factor, so the two may touch.
+# The oldest form has ten columns each for the unit and the factor, so the two may touch.
 _FIXED_COLUMNS = re.compile(rf"(?i)^(?=[ -]*\d+{_NUMBER}\s*{_FORMAT})([ \d-]{{9}}\d)(?=\S)")
 _RATIOS = {"k22": "K22OVERK", "k33": "K33OVERK"}
 # Options of MODFLOW 6, with the arrays whose meaning they change.
@@ -33,7 +33,7 @@ _KEYWORDS = re.compile(r"(IN|EX)TERNAL|CONSTANT|FACTOR|IPRN|FREE|OPEN/CLOSE\s+\S
 
 @dataclass
 class _Record:
-    """A control line, with its number, and the lines of values that follow it."""
+    """A control line, with its line number, and the lines of values that follow it."""
 
     number: int
     control: str
@@ -41,7 +41,7 @@ class _Record:
 
 
 def recognize(text: str, skip_rows: int) -> Format | None:
-    """The format, if a control line stands near the top. "Internal 5 samples" is a title."""
+    """Return "modflow" if a control line is near the top. "Internal 5 samples" is a title."""
     lines = text.split("\n", min(skip_rows, len(text)) + 100)[skip_rows:-1]
     controls = [re.split("[#!(]", line.upper())[0] for line in lines if _CONTROL.match(line)]
     is_plain = any(not re.search("[A-Z]{2}", _KEYWORDS.sub("", line)) for line in controls)
@@ -51,14 +51,15 @@ def recognize(text: str, skip_rows: int) -> Format | None:
 
 
 def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
-    """The chosen arrays. One with several control lines has a layer for each."""
+    """Read the chosen arrays. An array with several control lines has a layer for each."""
     arrays = _split_arrays(text, spec.skip_rows)
     default = "k" if "k" in arrays else None
     names = [choose(path, name or default, arrays) for name in spec.names]
     ignored = {word.upper() for word in spec.ignore}
     # MODFLOW 6 has each option at the start of a line.
     options = {word.upper() for word in re.findall(r"(?m)^[^\S\n]*([A-Za-z]\w+)", text)} - ignored
-    fields, factors = [], set[float]()
+    fields = []
+    factors = set[float]()
 
     def read(name: str) -> np.ndarray:
         records = arrays[name]
@@ -97,7 +98,7 @@ def read_modflow(path: Path, text: str, spec: FieldFile) -> Stored:
 
 
 def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:
-    """The records of each array. MODFLOW 6 names an array on the line above its first record."""
+    """Return the records of each array. MODFLOW 6 names an array on the line above its records."""
     lines = text.split("\n")[skip_rows:]
     arrays: dict[str, list[_Record]] = {}
     name, record = "", None
@@ -118,7 +119,7 @@ def _split_arrays(text: str, skip_rows: int) -> dict[str, list[_Record]]:
 def _read_record(
     path: Path, record: _Record, count: int | None, spec: FieldFile
 ) -> tuple[np.ndarray, float]:
-    """The values as they are written, and their factor."""
+    """Return a record's values as they are written, and their factor."""
     place = f"{path}, line {record.number}"
     control = re.split("[#!]", record.control.upper())[0]
     kind, *words = re.findall(r"[^\s,;(]+", control)
@@ -159,7 +160,7 @@ def _read_record(
 
 
 def _without_repeats(place: str, text: str) -> str:
-    """Fortran's free format may write 3*2.5 for three equal values."""
+    """Write out the repeats of Fortran's free format, such as 3*2.5 for three equal values."""
     repeat = re.compile(r"(?<![^\s,])([1-9]\d{0,9})\*([^\s,]+)")
     if sum(int(count) for count, _ in repeat.findall(text)) > MAX_VALUES:
         raise InputError(f"{place}: over {MAX_VALUES:,} values follow; check the repeat counts")
@@ -169,7 +170,7 @@ def _without_repeats(place: str, text: str) -> str:
 
 
 def _may_wrap(control: str, lines: list[str]) -> bool:
-    """A format such as (10E12.4) continues a row only after a full line of values."""
+    """Whether rows may be wrapped. A format such as (10E12.4) wraps only after a full line."""
     simple = re.search(r"\((?:\dP,?)?(\d+)[EFGID]S?(\d+)[.\d]*\)", control)
     if not simple:
         return True

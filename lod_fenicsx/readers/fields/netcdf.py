@@ -27,17 +27,17 @@ _AXES["t"] = "t|time"
 
 
 def recognize(path: Path, head: bytes) -> bool:
-    """Whether a file that starts so is NetCDF. Its newer form is HDF5 with a mark of its own."""
+    """Whether the first bytes show NetCDF. Its newer form is HDF5 with an attribute of its own."""
     is_marked = b"_NCProperties" in head or file_suffix(path) in (".nc", ".nc4")
     return head.startswith(_CLASSIC) or (head.startswith(b"\x89HDF") and is_marked)
 
 
 def read_netcdf(path: Path, spec: FieldFile) -> Stored:
-    """The chosen variables. Their dimensions say which axis is which, unless the case does."""
+    """Read the chosen variables. Their dimensions name the axes, unless the case gives `axes`."""
     import netCDF4
 
     with reading(path, "a NetCDF file", "netCDF4"):
-        # From a file, the library would read the rest of a classic one that is cut short as zeros.
+        # From disk, the library would read the rest of a truncated classic file as zeros.
         in_memory = is_gzip(path) or read_head(path).startswith(_CLASSIC)
         content = read_bytes(path) if in_memory else None
         with netCDF4.Dataset(path.absolute(), memory=content) as file:
@@ -46,7 +46,8 @@ def read_netcdf(path: Path, spec: FieldFile) -> Stored:
             check_unpacked_size(path, sum(found[n].size * found[n].dtype.itemsize for n in names))
             fields = []
             for name in names:
-                values, named = _values(found[name], spec), _axes(path, found[name], spec)
+                values = _values(found[name], spec)
+                named = _axes(path, found[name], spec)
                 shape = [1 if one is None else len(one) for one in named.values()]
                 components = values.shape[values.ndim - spec.rank * bool(spec.tensor) :]
                 axes = "".join(named) if len(spec.cells or named) == len(named) else spec.axes
@@ -57,7 +58,7 @@ def read_netcdf(path: Path, spec: FieldFile) -> Stored:
 
 
 def _variables(group: Any) -> Iterator[tuple[str, Any]]:
-    """The arrays of numbers by their paths, without the coordinates."""
+    """Yield the arrays of numbers with their paths, without the coordinates."""
     bounds = [getattr(variable, "bounds", None) for variable in group.variables.values()]
     for name, variable in group.variables.items():
         is_number = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "iuf"
@@ -68,11 +69,12 @@ def _variables(group: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _values(variable: Any, spec: FieldFile) -> np.ndarray:
-    """The library finds the gaps. It would unpack in single precision, so that is done here."""
+    """Read a variable. netCDF4 finds the gaps, but would unpack only in single precision."""
     from netCDF4 import default_fillvals
 
     variable.set_auto_maskandscale(True)
-    attributes, marked = variable.__dict__, np.ma.getmaskarray(variable[...])
+    attributes = variable.__dict__
+    marked = np.ma.getmaskarray(variable[...])
     variable.set_auto_maskandscale(False)
     values = variable[...]
     if str(attributes.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
@@ -92,7 +94,7 @@ def _coordinates(dimension: Any) -> Any:
 
 
 def _axes(path: Path, variable: Any, spec: FieldFile) -> dict[str, Any]:
-    """The dimensions in space by their axes, in file order. None stands for an absent axis."""
+    """Return the dimensions in space by their axes, in file order. An absent axis has None."""
     dimensions, letters = list[Any](), list[str]()
     for one in variable.get_dims()[: variable.ndim - spec.rank * bool(spec.tensor)]:
         name = str(getattr(_coordinates(one), "axis", one.name)).lower()
@@ -116,8 +118,9 @@ def _axes(path: Path, variable: Any, spec: FieldFile) -> dict[str, Any]:
 
 
 def _geometry(coordinates: dict[str, Any]) -> tuple[str, Geometry | None]:
-    """The axes that run from the highest coordinate down, and where the cells are."""
-    backwards, centres, faces = "", {}, {}
+    """Return the axes that run from the highest coordinate down, and the cells' geometry."""
+    backwards = ""
+    centres, faces = {}, {}
     for axis, variable in coordinates.items():
         sign = -1 if str(getattr(variable, "positive", "")).lower() == "down" else 1
         centres[axis] = own = sign * np.asarray(variable[:], float)

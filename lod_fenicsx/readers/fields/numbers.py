@@ -19,14 +19,14 @@ MISSING = re.compile(
     r"|[+-]?(nan|inf|infinity|∞)|n/?a|n\.a\.|null|none|missing|[-–—?.*]+|#[A-Z/0]+[!?]|#N/[AV]|#NV",
     re.IGNORECASE,
 )
-# Nines or other repeated digits, and the ends of the integer types.
+# The usual marks of gaps: nines or other repeated digits, and the ends of the integer types.
 _MARK = re.compile(
     r"-99|-?99+\.9+|-?999+|-([1-8])\1\1+|([1-8])\2{3,}|-?3276[78]|65535|-?214748364[78]|4294967295"
 )
 
 
 def gap_marks(values: np.ndarray) -> list[float]:
-    """The numbers such as -9999 or 1e30 that lie far outside all other values."""
+    """Return the numbers such as -9999 or 1e30 that lie far outside all other values."""
     marks, others = list[float](), values
     while others.size and len(marks) < 8:
         low, high = float(np.fmin.reduce(others, None)), float(np.fmax.reduce(others, None))
@@ -40,7 +40,7 @@ def gap_marks(values: np.ndarray) -> list[float]:
 
 
 def to_number(word: str, decimal: str = ".") -> float:
-    """The value of `word`, or NaN if it is not a finite number."""
+    """Return the value of `word`, or NaN if it is not a finite number."""
     if decimal == ",":
         if "." in word and not _GROUPED[","].fullmatch(word):
             return math.nan
@@ -64,7 +64,7 @@ def is_number(word: str) -> bool:
 
 
 def detect_decimal(path: Path, words: Iterable[tuple[int, str]], semicolons: bool) -> str:
-    """The decimal mark of `words`, which come with their line numbers.
+    """Return the decimal mark of `words`, which come with their line numbers.
 
     A mark before exactly three digits may group thousands, so it proves nothing. Such a point is
     still taken as decimal, except between semicolons, where decimal commas are the custom.

@@ -27,7 +27,7 @@ def recognize(text: str, skip_rows: int) -> bool:
 
 
 def read_octave(path: Path, text: str, spec: FieldFile) -> Stored:
-    """The chosen matrices, with their indices in Octave's order."""
+    """Read the chosen matrices, with their indices in Octave's order."""
     parts = _VARIABLE.split(text)
     entries = zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
     with reading(path, "an Octave text file"):
@@ -47,7 +47,7 @@ def read_octave(path: Path, text: str, spec: FieldFile) -> Stored:
 def _members(
     name: str, kind: str, body: str, following: Iterator[tuple[str, str, str]]
 ) -> Iterator[tuple[str, str, str]]:
-    """A variable, or all that it contains, which is written right after it."""
+    """Yield a variable, or the members of a cell or struct, which follow it in the file."""
     if kind == "cell":
         count = math.prod(_shape(body)[0])
     elif kind.endswith("struct") or kind == "class":
@@ -64,7 +64,7 @@ def _members(
 
 
 def _shape(body: str) -> tuple[tuple[int, ...], str, bool]:
-    """The size, the text after it, and whether that lists the values row by row."""
+    """Return a variable's shape, the text of its values, and whether they come row by row."""
     if size := re.match(r"\s*[#%] rows: (\d+)\s*[#%] columns: (\d+)", body):
         return (int(size[1]), int(size[2])), body[size.end() :], True
     if size := re.match(r"\s*[#%] ndims: \d+\s*\n(.*)", body):

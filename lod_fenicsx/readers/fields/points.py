@@ -21,7 +21,7 @@ _COORDINATES = {
     "z": re.compile(rf"(coord\w*?[ _]?)?z{_AFTER_AXIS}|points[:_]2"),
 }
 _INDICES = {"x": re.compile("i|ix"), "y": re.compile("j|iy"), "z": re.compile("k|iz")}
-# With so many times more rows than columns, faulty coordinates are likelier than a matrix.
+# Above this ratio of rows to columns, points with faulty coordinates are likelier than a matrix.
 _LONG_TABLE = 4
 
 
@@ -49,7 +49,7 @@ def has_coordinates(table: Table, spec: FieldFile) -> bool:
 
 
 def read_points(table: Table, spec: FieldFile) -> Stored:
-    """The chosen columns on the grid of the coordinates, whatever the order of the rows."""
+    """Put the chosen columns on the grid of the coordinates, whatever the order of the rows."""
     path = table.path
     header, axes = _header(table, spec)
     if not (axes := axes or _unnamed_axes(table)):
@@ -85,7 +85,8 @@ def read_points(table: Table, spec: FieldFile) -> Stored:
     grids = np.full((len(chosen), math.prod(shape)), np.nan)
     grids[:, cells] = numbers[len(columns) :]
     detail = f"{', '.join(chosen)} over {', '.join(names[c] for c in columns[::-1])}"
-    geometry, words = None, [bare_name(names[column]) for column in columns]
+    geometry = None
+    words = [bare_name(names[column]) for column in columns]
     if not _INDICES["x"].fullmatch(words[-1]) and not _INDICES["y"].fullmatch(words[0]):
         ends = zip("zyx"[-len(shape) :], numbers, shape, strict=False)
         centres = {axis: np.linspace(x.min(), x.max(), count) for axis, x, count in ends}
@@ -94,7 +95,7 @@ def read_points(table: Table, spec: FieldFile) -> Stored:
 
 
 def _header(table: Table, spec: FieldFile) -> tuple[Header | None, dict[str, int]]:
-    """The line that names coordinates, and the column of each axis."""
+    """Return the header that names coordinates, if any, and the column of each axis."""
     wanted = {name.casefold() for name in spec.names if name}
     for header in table.headers():
         names = header.names

@@ -24,7 +24,7 @@ def read_raster(
     with_labels: bool = False,
     box: Box | None = None,
 ) -> Raster:
-    """Read the field that `spec` describes for a mesh with `dim` axes, and `note` what it is.
+    """Read the field that `spec` describes for a mesh with `dim` axes, and `note` a summary.
 
     Without `dim`, the mesh has the axes along which the field is more than one cell thick. `box` is
     the bounding box of a mesh from a file, on which a map lies where its coordinates say.
@@ -42,7 +42,8 @@ def read_raster(
         raise InputError(f"{path}: flip names an axis of the mesh, which has no {min(wrong)}")
     cells = {}
     for axis in kept[::-1]:
-        first, stop, count = window[axis].start, window[axis].stop, values.shape[axes.index(axis)]
+        first, stop = window[axis].start, window[axis].stop
+        count = values.shape[axes.index(axis)]
         is_backwards = axis in stored.backwards
         cells[axis] = range(count - stop, count - first) if is_backwards else range(first, stop)
     faces, shares, used = placed(path, stored.geometry, cells, box, spec.flip, spec.stretch)
@@ -73,7 +74,7 @@ def read_raster(
 
 
 def cell_values(path: Path, spec: FieldFile, arrays: dict[str, np.ndarray], dim: int) -> np.ndarray:
-    """The field that `spec` chooses among the cell arrays of the mesh's own file."""
+    """Return the field that `spec` chooses among the cell arrays of the mesh's own file."""
     allowed = {"file", "variable", "tensor", "phases", "scale", "missing", "fill"}
     if keys := spec.model_dump(exclude_defaults=True).keys() - allowed:
         raise InputError(f"{path} is the mesh itself, so {min(keys)} does not apply; remove it")
@@ -89,7 +90,7 @@ def cell_values(path: Path, spec: FieldFile, arrays: dict[str, np.ndarray], dim:
 
 
 def _stacked(path: Path, spec: FieldFile, arrays: list[np.ndarray]) -> np.ndarray:
-    """A list of variables as the components of one."""
+    """Stack the arrays of a list of variables as the components of one tensor."""
     if len({array.shape for array in arrays}) > 1:
         raise InputError(f"{path}: the variables {spec.names} differ in shape; choose equal ones")
     if not isinstance(spec.variable, tuple):
@@ -113,7 +114,7 @@ def _window(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...]) -> d
 
 
 def _kept_axes(path: Path, spec: FieldFile, axes: str, shape: tuple[int, ...], dim: int) -> str:
-    """The file's axes that become the mesh's. Those one cell thick go, from z down."""
+    """Return the file's axes that the mesh has. Axes one cell thick are dropped, from z down."""
     kept = axes
     for axis, size in zip(axes, shape, strict=False):
         if size == 1 and len(kept) > dim:

@@ -51,7 +51,7 @@ def is_grey(pixels: np.ndarray) -> bool:
 
 
 def decode_picture(path: Path, data: bytes) -> list[Slice]:
-    """The frames of a PNG, BMP or JPEG file."""
+    """Return the frames of a PNG, BMP or JPEG file."""
     from PIL import Image
 
     with Image.open(io.BytesIO(data), formats=["PNG", "BMP", "JPEG"]) as image:
@@ -77,7 +77,8 @@ def decode_picture(path: Path, data: bytes) -> list[Slice]:
             orientation = image.getexif().get(_ORIENTATION_TAG, 1)
             pixels = upright(pixels, orientation)
             pixels = pixels // stretch if stretch > 1 else pixels
-            transparent, marked = None, _colour_key_mask(pixels, image.info.get("transparency"))
+            transparent = None
+            marked = _key_mask(pixels, image.info.get("transparency"))
             if pixels.shape[-1] in (2, 4):
                 pixels, transparent = pixels[..., :-1], pixels[..., -1] == 0
             slices.append(Slice(pixels, palette, transparent, marked))
@@ -85,7 +86,7 @@ def decode_picture(path: Path, data: bytes) -> list[Slice]:
 
 
 def _all_16_bits(data: bytes, frames: int) -> np.ndarray:
-    """Pillow would keep only the high byte of an image with several channels."""
+    """Decode a PNG with several 16-bit channels, of which Pillow would keep only the high byte."""
     import imagecodecs
 
     if frames > 1:
@@ -93,10 +94,8 @@ def _all_16_bits(data: bytes, frames: int) -> np.ndarray:
     return imagecodecs.png_decode(data)
 
 
-def _colour_key_mask(
-    pixels: np.ndarray, key: int | bytes | tuple[int, ...] | None
-) -> np.ndarray | None:
-    """The pixels in the colour that a PNG file declares transparent."""
+def _key_mask(pixels: np.ndarray, key: int | bytes | tuple[int, ...] | None) -> np.ndarray | None:
+    """Return the mask of the pixels in the colour that a PNG file declares transparent."""
     if key is None or pixels.shape[-1] in (2, 4):
         return None
     if isinstance(key, bytes):

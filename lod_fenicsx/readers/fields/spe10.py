@@ -1,4 +1,4 @@
-"""Fields that are only numbers in text: tables, and the permeability file of SPE10."""
+"""The permeability file of SPE10, which holds only numbers."""
 
 import math
 from pathlib import Path
@@ -14,7 +14,7 @@ _COMPONENTS = ["kx", "ky", "kz"]
 
 
 def read_spe10(path: Path, text: str, spec: FieldFile) -> Stored:
-    """All kx, then all ky, then all kz, each with x running fastest."""
+    """Read the chosen components. The file has all kx, all ky and all kz, each with x fastest."""
     names = [choose(path, name or "kx", _COMPONENTS) for name in spec.names]
     cells = spec.cells or _CELLS
     table = split_table(path, text, spec.decimal, spec.skip_rows, gaps=spec.fill is not None)

@@ -36,7 +36,7 @@ Format = Literal[
 
 
 def phase_range(key: str) -> tuple[float, float]:
-    """The lowest and highest number that a key of `phases` covers. Colours count as 0xRRGGBB."""
+    """Return the lowest and highest number that a key of `phases` covers. Colours are 0xRRGGBB."""
     if re.fullmatch(r"#[0-9a-fA-F]{6}", key):
         return int(key[1:], 16), int(key[1:], 16)
     ends = re.fullmatch(r"\s*(.*?[\d.f])\s*[-–](.+)", key)

@@ -1,4 +1,4 @@
-"""Tells the rows of numbers in a text or CSV file from its titles and headers."""
+"""Split a text or CSV file into its titles, its headers and its rows of numbers."""
 
 import csv
 import re
@@ -92,24 +92,24 @@ class Table:
         return min(usual, max(map(len, self._rows)))
 
     def place(self, row: int | np.intp) -> str:
-        """A row as messages name it."""
+        """Return the file and line of a row, for messages."""
         return f"{self.path}, line {self.line_numbers[row]}"
 
     def words(self, column: int) -> list[str]:
-        """A column as text."""
+        """Return the cells of a column as text."""
         return [row[column] if column < len(row) else "" for row in self._rows]
 
     def first_row(self) -> list[str]:
-        """The first row as text."""
+        """Return the cells of the first row as text."""
         return self._rows[0]
 
     def only(self, is_kept: Sequence[bool] | np.ndarray) -> Self:
-        """The table of some rows."""
+        """Return the table of the rows that are kept."""
         lines, numbers = [*compress(self.lines, is_kept)], [*compress(self.line_numbers, is_kept)]
         return replace(self, lines=lines, line_numbers=numbers)
 
     def with_rows_above(self, chosen: Sequence[int]) -> Self:
-        """Take back the titles that turn out to be data, now that the columns are known."""
+        """Return the table, extended by the titles that have data in the `chosen` columns."""
         titles, lines, numbers = dict(self.titles), list(self.lines), list(self.line_numbers)
         for number, line in reversed(self.titles.items()):
             if number <= self.skip_rows or not _has_content(line):
@@ -136,10 +136,10 @@ class Table:
         return all(re.fullmatch(r'\s*"[^",]*"[^"]+', line) for line in self.lines)
 
     def headers(self, fewest: int | None = None) -> list[Header]:
-        """The lines above the numbers that have a name for each column, the nearest first.
+        """Return the lines above the numbers that have a name for each column, the nearest first.
 
         Args:
-            fewest: How many names between blanks will do, if not one for each column.
+            fewest: The least number of names in a header. The default is one for each column.
         """
         headers = []
         for line in reversed(self.titles.values()):
@@ -158,13 +158,13 @@ class Table:
         return headers
 
     def numbers(self) -> np.ndarray:
-        """All numbers: as a matrix if the rows are equally long, and otherwise as one list."""
+        """Return all numbers: as a matrix if the rows are equally long, and else as one list."""
         if self._plain_matrix is not None or all(len(row) == self.width for row in self._rows):
             return self.columns(range(self.width))
         return self._convert(None, (), self.gaps)
 
     def columns(self, chosen: Sequence[int], beside: int = 0, gaps: bool = False) -> np.ndarray:
-        """The numbers in some columns. The other columns may hold text.
+        """Return the numbers in the `chosen` columns. The other columns may hold text.
 
         Args:
             beside: Another column that has the same decimal mark.
@@ -186,7 +186,8 @@ class Table:
         """Read a clean table at C speed, without a string for each number."""
         if self.decimal != "," and self.delimiter != ";":
             with suppress(ValueError):
-                lines, delimiter = map(str.rstrip, self.lines), self.delimiter.strip(" ") or None
+                lines = map(str.rstrip, self.lines)
+                delimiter = self.delimiter.strip(" ") or None
                 values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
                 if not (np.isinf(values) if self.gaps else ~np.isfinite(values)).any():
                     return values
@@ -254,7 +255,7 @@ def split_table(
 
 
 def bare_name(name: str) -> str:
-    """A column's name without its unit, so that "b" finds "B [T]"."""
+    """Return a column's name without its unit, so that "b" finds "B [T]"."""
     return " ".join(re.sub(r"[\[(].*", "", name).split()).casefold()
 
 
@@ -270,13 +271,15 @@ def _padding_or_gap(path: Path, place: str) -> InputError:
 
 
 def _delimiter(row: str, decimal: str | None) -> str:
-    """The csv module's choice among the marks that are no part of a number or a date."""
-    row, sniffer, has_quotes = re.sub(r'"[^"]*"', "0", row).strip(" "), csv.Sniffer(), '"' in row
+    """Let the csv module choose a delimiter among the marks that are in no number or date."""
+    has_quotes = '"' in row
+    row = re.sub(r'"[^"]*"', "0", row).strip(" ")
     words = row.split()
     # A comma belongs to the numbers if blanks separate those, as in "1,5 2,5".
     are_whole = all(re.fullmatch(r"[^,]*|[+-]?[\d.]+,\d+([eEdD].+)?", word) for word in words)
     are_whole &= not _END_OF_A_DATE.search(row)
     is_decimal = (decimal == "," and not has_quotes) or (len(words) > 1 and are_whole)
+    sniffer = csv.Sniffer()
     sniffer.preferred = [*"\t;|", *"," * (not is_decimal), " "]
     if " " in row and all(map(is_number, words)) and not re.search(r"\d \d{3}\b|\t *\t", row):
         sniffer.preferred = [" "]
@@ -296,7 +299,7 @@ def _trimmed(row: list[str]) -> list[str]:
 
 
 def _ambiguity(lines: list[str], delimiter: str, decimal: str | None) -> str | None:
-    """How else the rows could be cut into numbers."""
+    """Return a message if the rows could be cut into numbers in another way too."""
     one_comma = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
     if delimiter == "," and not decimal and all(map(one_comma.fullmatch, lines)):
         return 'the commas may separate columns or be decimal marks; give decimal = "." or ","'
@@ -307,7 +310,7 @@ def _ambiguity(lines: list[str], delimiter: str, decimal: str | None) -> str | N
 
 
 def _first_data_line(lines: list[str], row: str, delimiter: str) -> int:
-    """Skip titles, but not a first row with a typo or a gap: that must be reported."""
+    """Return the index of the first row of data. A row with a typo or a gap is no title."""
 
     def count(line: str) -> tuple[int, int]:
         words = [word for word in _split(line, delimiter) if word]

@@ -23,13 +23,13 @@ from lod_fenicsx.readers.text import check_unpacked_size
 _IMAGEJ_SIGNED = (1.0, -32768.0)
 _MAP_TAGS = ("ModelPixelScaleTag", "ModelTransformationTag", "GDAL_METADATA", "GDAL_NODATA")
 _LERC = 34887
-# In micrometres, under the names that ImageJ and OME have for them.
+# The units of length in micrometres, under the names that ImageJ and OME have for them.
 _UNITS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "inch": 25400}
 _UNITS |= dict.fromkeys(("um", "µm", "μm", "\\u00B5m", "micron", "microns"), 1)
 
 
 def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
-    """The pages in file order, without previews and masks."""
+    """Return the pages in file order, without previews and masks."""
     import tifffile
 
     with _refusing_damage(), tifffile.TiffFile(io.BytesIO(data)) as file:
@@ -55,20 +55,20 @@ def decode_tiff(path: Path, data: bytes, spec: FieldFile) -> list[Slice]:
             for pixels in stored.reshape(-1, rows, columns, planes * samples):
                 slices.append(_slice(path, page, pixels, mask))
         if slices:
-            slices[0] = replace(slices[0], geometry=_voxel(path, file))
+            slices[0] = replace(slices[0], geometry=_voxel_geometry(path, file))
     factor, offset = (1.0, 0.0) if calibration == _IMAGEJ_SIGNED else calibration
     return [replace(s, pixels=calibrated(path, s.pixels, factor, offset, spec)) for s in slices]
 
 
 def _is_for_gdal(path: Path, page: Any) -> bool:
-    """Whether the file or one beside it says what only GDAL applies. LERC has a mask of its own."""
+    """Whether the file has map tags, a sidecar file or LERC's mask, which only GDAL applies."""
     has_sidecar = any(path.with_name(path.name + end).is_file() for end in (".aux.xml", ".msk"))
     return has_sidecar or page.compression == _LERC or any(tag in page.tags for tag in _MAP_TAGS)
 
 
 @contextmanager
 def _refusing_damage() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and returns those it reached."""
+    """Raise the errors that tifffile only logs, as when it stops at a broken chain of pages."""
     damage: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
@@ -103,15 +103,15 @@ def _refuse_several_stacks(path: Path, file: Any, spec: FieldFile) -> None:
 
 
 def _calibration(file: Any) -> tuple[float, float]:
-    """The factor and the offset that ImageJ declares for the stored numbers."""
+    """Return the factor and the offset that ImageJ declares for the stored numbers."""
     imagej = file.imagej_metadata or {}
     if imagej.get("cf") == 0:
         return float(imagej.get("c1", 1)), float(imagej.get("c0", 0))
     return 1.0, 0.0
 
 
-def _voxel(path: Path, file: Any) -> Geometry | None:
-    """Its sides, from OME's or ImageJ's tags. A depth that is not stated equals the width."""
+def _voxel_geometry(path: Path, file: Any) -> Geometry | None:
+    """Return one voxel's geometry from OME's or ImageJ's tags. The default depth is the width."""
     tags, imagej = file.pages.first.tags, file.imagej_metadata or {}
     ome = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or ""))
     if "X" in ome:

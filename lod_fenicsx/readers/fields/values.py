@@ -25,7 +25,7 @@ _WHY_ABSENT = {
 def physical_values(
     path: Path, spec: FieldFile, numbers: np.ndarray, window: tuple[slice, ...], kind: str
 ) -> tuple[np.ndarray, int]:
-    """The values of the `numbers` in a window, and how many cells took `fill`."""
+    """Return the field's values for the `numbers` in a window, and how many cells took `fill`."""
 
     def refuse(bad: np.ndarray, problem: str) -> None:
         if bad.any():
@@ -72,7 +72,7 @@ def physical_values(
 
 
 def phase_values(numbers: np.ndarray, phases: dict[str, float]) -> np.ndarray:
-    """The value of each number's phase, or NaN if it has none."""
+    """Return the value of each number's phase, or NaN for a number without a phase."""
     values = np.full(numbers.shape, np.nan)
     for key, value in phases.items():
         low, high = phase_range(key)
@@ -81,13 +81,15 @@ def phase_values(numbers: np.ndarray, phases: dict[str, float]) -> np.ndarray:
 
 
 def labels_of(numbers: np.ndarray, spec: FieldFile) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each cell's place among some names: the keys of `phases`, or else the numbers themselves.
+    """Return each cell's label and the labels' names: the keys of `phases`, or else the numbers.
 
-    The last name is `MISSING`. If there are too many others, they all become "".
+    The last name is `MISSING`. If there are too many other names, "" replaces them all.
     """
     absent = _absent(numbers, spec)
     absent = absent.any(axis=tuple(range(-spec.rank, 0)))
-    labels, is_named, names = np.zeros(absent.shape, np.uint8), absent.copy(), list[str]()
+    labels = np.zeros(absent.shape, np.uint8)
+    is_named = absent.copy()
+    names = list[str]()
     keys = iter(spec.phases or ())
     while not (spec.rank or is_named.all()) and len(names) < _MOST_LABELS:
         low = high = numbers[np.unravel_index(is_named.argmin(), is_named.shape)]
@@ -109,7 +111,7 @@ def _absent(numbers: np.ndarray, spec: FieldFile) -> np.ndarray:
 
 
 def _marks(numbers: np.ndarray, spec: FieldFile) -> list[Any]:
-    """The marks of gaps that the case has not named. The white of a binary image is none."""
+    """Return the marks of gaps that the case has not named. White in a binary image is no mark."""
     if spec.missing is False or numbers.itemsize == 1:
         return []
     marks = [mark for mark in gap_marks(numbers) if mark != spec.missing]

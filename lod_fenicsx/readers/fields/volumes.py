@@ -26,24 +26,26 @@ from lod_fenicsx.readers.text import (
 )
 from lod_fenicsx.readers.vtk_library import HIDDEN, numeric_arrays, read_with, reader_for
 
-# The bytes of those types of MetaImage that VTK reads rightly.
+# The size in bytes of each MetaImage type that VTK reads correctly.
 _META_BYTES = {"CHAR": 1, "SHORT": 2, "INT": 4, "FLOAT": 4, "DOUBLE": 8}
 
 
 def read_vtk_image(path: Path, spec: FieldFile) -> Stored:
-    """An image or a rectilinear grid. With point data, each point is a voxel."""
+    """Read an image or a rectilinear grid. With point data, each point is a voxel."""
     with reading(path, "a VTK grid"), _unpacked(path) as file:
         return _from_vtk(path, spec, read_with(reader_for(b"<VTKFile" in read_head(path)), file))
 
 
 def read_metaimage(path: Path, spec: FieldFile) -> Stored:
-    """A .mhd header with its data file, or both in one .mha file."""
+    """Read a .mhd header with its data file, or both in one .mha file."""
     from vtkmodules.vtkIOImage import vtkMetaImageReader
 
     with reading(path, "a MetaImage"), _unpacked(path) as file:
-        header, image = _checked_header(path, file), read_with(vtkMetaImageReader(), file)
+        header = _checked_header(path, file)
+        image = read_with(vtkMetaImageReader(), file)
         # VTK drops the signs of the spacing, and the directions.
-        dim, steps = int(header["NDims"]), np.eye(3)
+        dim = int(header["NDims"])
+        steps = np.eye(3)
         turn = np.array(header.get("TransformMatrix", "").split() or steps[:dim, :dim], float)
         signs = np.sign(np.array(header.get("ElementSpacing", "1").split(), float))
         steps[:dim, :dim] = turn.reshape(dim, dim).T * signs
@@ -58,10 +60,10 @@ def read_metaimage(path: Path, spec: FieldFile) -> Stored:
 
 
 def read_nrrd(path: Path, spec: FieldFile) -> Stored:
-    """A .nrrd file, or a .nhdr header with its data file.
+    """Read a .nrrd file, or a .nhdr header with its data file.
 
-    VTK's own reader takes a short first axis for components, and gives wrong numbers without a
-    word for text, and for gzip that is big-endian or in a file of its own.
+    VTK's own reader takes a short first axis for components, and silently gives wrong numbers
+    for text, and for gzip that is big-endian or in a file of its own.
     """
     import nrrd
 
@@ -90,7 +92,8 @@ def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
         raise InputError(
             f"{path} holds no rectilinear grid; resample it to one, or give it as mesh.file too"
         )
-    points, found = np.array(image.GetDimensions()), dict[str, Any]()
+    points = np.array(image.GetDimensions())
+    found = dict[str, Any]()
     for kind, data, cells in (
         ("point", image.GetPointData(), points),
         ("cell", image.GetCellData(), (points - 1).clip(min=1)),
@@ -98,7 +101,8 @@ def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
         arrays = numeric_arrays(data)
         is_hidden = np.asarray(arrays.pop("vtkGhostType", 0)) & HIDDEN[kind] > 0
         found |= {name: (values, cells, is_hidden) for name, values in arrays.items()}
-    names, fields = [choose(path, name, found) for name in spec.names], []
+    names = [choose(path, name, found) for name in spec.names]
+    fields = []
     for name in names:
         values, cells, is_hidden = found[name]
         if len(values) != cells.prod():
@@ -113,7 +117,8 @@ def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
             )
         values = np.where(is_hidden, np.nan, values.T).T if is_hidden.any() else values
         fields.append(values.reshape(*cells[::-1], *shape))
-    detail, is_on_points = ", ".join(names), (cells == points).all()
+    detail = ", ".join(names)
+    is_on_points = (cells == points).all()
     if image.IsA("vtkImageData"):
         steps = np.reshape(image.GetDirectionMatrix().GetData(), (3, 3)) * image.GetSpacing()
         first = image.GetOrigin() + steps @ np.add(image.GetExtent()[::2], (not is_on_points) / 2)
@@ -129,10 +134,10 @@ def _from_vtk(path: Path, spec: FieldFile, image: Any) -> Stored:
 def _with_geometry(
     path: Path, spec: FieldFile, arrays: list[np.ndarray], steps: np.ndarray, first: Any
 ) -> Stored:
-    """Voxels with their geometry.
+    """Return arrays of voxels with the geometry that their steps and first centre give.
 
     Args:
-        steps: A column for each of the file's axes: the way from one voxel to the next.
+        steps: A column for each of the file's axes: the vector from one voxel to the next.
         first: The centre of the first voxel, or None.
     """
     sides = np.linalg.norm(steps, axis=0)
@@ -142,7 +147,8 @@ def _with_geometry(
         raise InputError(f"{path} states the voxel sides {sides.tolist()}; they must be positive")
     along = steps.diagonal()
     is_rotated = bool((np.abs(along) < (1 - 1e-6) * sides)[is_thick].any())
-    is_reversed, sides = (along < 0) & (not is_rotated), np.where(sides > 0, sides, 1)
+    is_reversed = (along < 0) & (not is_rotated)
+    sides = np.where(sides > 0, sides, 1)
     lowest = sides * np.where(is_reversed, np.subtract(cells, 0.5), 0.5)
     corner = () if first is None else first[: len(sides)] - lowest
     geometry = Geometry.of_sides(cells, sides, corner, is_rotated=is_rotated)
@@ -150,7 +156,7 @@ def _with_geometry(
 
 
 def _checked_header(path: Path, file: Path) -> dict[str, str]:
-    """VTK crashes on some headers, and fills up data that end early without a word."""
+    """Read and check a MetaImage header. VTK crashes on some, and silently pads short data."""
     with file.open("rb") as stream:
         header = {}
         while "ElementDataFile" not in header and (line := stream.readline(4096)):
@@ -167,7 +173,8 @@ def _checked_header(path: Path, file: Path) -> dict[str, str]:
         raise InputError(f"{path}: VTK cannot read the type {kind}; save it with up to 32 bits")
     size *= math.prod(cells) * int(header.get("ElementNumberOfChannels", 1))
     check_unpacked_size(path, size)
-    name, skipped = header["ElementDataFile"], int(header.get("HeaderSize", 0))
+    name = header["ElementDataFile"]
+    skipped = int(header.get("HeaderSize", 0))
     if name.startswith("LIST") or "%" in name:
         raise InputError(f"{path} has a file for each slice; save it as one volume")
     if name.upper() != "LOCAL":

@@ -29,11 +29,13 @@ _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "I
 _FLATTEN = "write a flat input file, without parts, that lists each node in global coordinates"
 _MOST_INCLUDES = 1000
 _GMSH_ENTITY = r"(Line|Surface|Volume)\d+"
-# Words may be cut short, as in GEN.
+# These keywords and parameters may be abbreviated, as GEN for GENERATE.
 _WORDS = ("ELEMENT", "ELSET", "GENERATE", "INCLUDE", "INPUT", "INSTANCE", "INTERNAL", "SYSTEM")
 
 
 class _Card(NamedTuple):
+    """A keyword with its parameters, and the rows of data below it."""
+
     keyword: str
     parameters: dict[str, str]
     rows: list[list[str]]
@@ -43,7 +45,7 @@ class _Card(NamedTuple):
 
 
 class _Sets:
-    """Sets of nodes, or of elements. Names ignore case, and the assembly's are not the part's."""
+    """Node sets or element sets. Names ignore case. Assembly and part may use the same name."""
 
     def __init__(self) -> None:
         self._members: dict[tuple[bool, str], list[int]] = defaultdict(list)
@@ -52,13 +54,13 @@ class _Sets:
     def add(self, card: _Card, name: str, members: list[int]) -> None:
         key = "INSTANCE" in card.parameters, name.upper()
         self._members[key] += members
-        # The sets that preprocessors make for themselves would take cells from those of the user.
+        # The sets that preprocessors make for themselves would take cells from the user's sets.
         is_gmsh_entity = card.keyword == "ELEMENT" and re.fullmatch(_GMSH_ENTITY, name)
         if "INTERNAL" not in card.parameters and not is_gmsh_entity:
             self._shown.setdefault(key, name)
 
     def listed(self, card: _Card) -> list[int]:
-        """The numbers on a card, which may be given as ranges or by the names of earlier sets."""
+        """Return the numbers on a card, which may give ranges or the names of earlier sets."""
         members: list[int] = []
         if "GENERATE" in card.parameters:
             for row in card.rows:
@@ -72,7 +74,7 @@ class _Sets:
         return members
 
     def by_name(self, numbering: Numbering, instance: str) -> dict[str, np.ndarray]:
-        """The members as `numbering` finds them. In a clash, the part's set is `instance.name`."""
+        """Return each set's indices in `numbering`. A part's set in a clash is `instance.name`."""
         found = {}
         for key, name in self._shown.items():
             is_hidden = not key[0] and (True, key[1]) in self._shown
@@ -82,12 +84,14 @@ class _Sets:
 
 
 def read_abaqus(path: Path) -> Elements:
-    """The elements of a single part, with its element sets and node sets."""
+    """Read the elements of a single part, with its element sets and node sets."""
     cards = _cards(path)
     instances = [card.parameters.get("NAME", "") for card in cards if card.keyword == "INSTANCE"]
     if len(instances) > 1 or sum(card.keyword == "PART" for card in cards) > 1:
         raise InputError(f"{path} has several parts or instances; {_FLATTEN}")
-    nodes, tables, sets, in_assembly = [], [], {"NSET": _Sets(), "ELSET": _Sets()}, False
+    nodes, tables = [], []
+    sets = {"NSET": _Sets(), "ELSET": _Sets()}
+    in_assembly = False
     for card in cards:
         keyword, parameters, rows = card
         is_curvilinear = keyword == "NODE" and parameters.get("SYSTEM", "R").upper() != "R"
@@ -125,7 +129,7 @@ def read_abaqus(path: Path) -> Elements:
 
 
 def _ends_first(block: Block, points: np.ndarray) -> Block:
-    """The format puts the middle node of a line second. meshio writes it last."""
+    """Put the middle node of each line last. Abaqus lists it second, and meshio writes it last."""
     if block.shape != "interval" or block.nodes.shape[1] != 3:
         return block
     nodes = block.nodes
@@ -173,7 +177,7 @@ def _in_full(word: str) -> str:
 
 
 def _lines(path: Path, folder: Path, opened: list[Path]) -> Iterator[str]:
-    """The lines that are no comments, with those of included files in their place."""
+    """Yield the lines that are no comments, with the lines of included files in their place."""
     opened.append(path)
     if len(opened) > _MOST_INCLUDES:
         raise ValueError(f"it includes more than {_MOST_INCLUDES} files")

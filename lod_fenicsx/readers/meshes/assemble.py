@@ -50,7 +50,7 @@ class MeshData:
     named_points: dict[str, np.ndarray] = field(default_factory=dict)
 
     def bounding_box(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and the highest corner."""
+        """Return the lowest and the highest corner of the mesh, including its curved cells."""
         nodes = self.points
         if self.bulges is not None:
             places = lagrange_with(self.cell_type, self.bulges).points
@@ -64,7 +64,7 @@ class MeshData:
 def assemble(
     path: Path, elements: Elements, facet_file: Path | None = None, curved: bool = True
 ) -> MeshData:
-    """The elements of the highest dimension are the cells; those one below tag the facets.
+    """Make a mesh. The elements of the highest dimension are its cells; the next tag its facets.
 
     Args:
         facet_file: Where the elements that tag the facets have come from, if not from `path`.
@@ -133,7 +133,7 @@ def assemble(
 
 
 def _vertex_groups(elements: Elements) -> dict[str, np.ndarray]:
-    """The nodes of each named group of points, such as Gmsh's physical points."""
+    """Return the nodes of each named group of points, such as Gmsh's physical points."""
     points = [block for block in elements.blocks if block.shape == "point"]
     return {
         name: np.concatenate(
@@ -147,7 +147,7 @@ def _vertex_groups(elements: Elements) -> dict[str, np.ndarray]:
 def _bulges(
     path: Path, points: np.ndarray, blocks: list[Block], kept: np.ndarray
 ) -> np.ndarray | None:
-    """None if the cells are straight, as far as the file's digits show."""
+    """Return the bulges of the kept cells, or None if all are straight to the file's precision."""
     size = len(SHAPES[blocks[0].shape].order)
     if all(block.nodes.shape[1] == size for block in blocks):
         return None
@@ -178,14 +178,14 @@ def _join(path: Path, blocks: list[Block], vertices: int) -> tuple[np.ndarray, n
 
 
 def _row_labels(rows: np.ndarray) -> np.ndarray:
-    """Equal numbers for rows that hold the same vertices."""
+    """Number the rows, so that rows with the same vertices get the same number."""
     return np.unique(np.sort(rows, axis=1), axis=0, return_inverse=True)[1].ravel()
 
 
 def _merge_repeats(
     path: Path, cells: np.ndarray, tags: np.ndarray, names: dict[str, int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One row for each cell, and its tag. Of several it takes the smallest: "steel", not "all"."""
+    """Return one row for each cell, and the tag of its smallest group: "steel", not "all"."""
     labels = _row_labels(cells)
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     ranking = np.lexsort((tags, sizes[group], tags == 0, labels))
@@ -218,7 +218,7 @@ def _report_loose_facets(path: Path, facet_file: Path | None, tags: np.ndarray) 
 def _spanned_facets(
     node_sets: dict[str, np.ndarray], outer: np.ndarray, vertices: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """The node sets that are just the vertices of some outer facets, with those facets."""
+    """Yield each node set that is exactly the vertices of some outer facets, with those facets."""
     for name, nodes in node_sets.items():
         rows = outer[np.isin(outer, nodes).all(axis=1)]
         if len(rows) and np.array_equal(np.unique(rows), np.intersect1d(nodes, vertices)):
@@ -231,7 +231,7 @@ def _check_finite(path: Path, coordinates: np.ndarray) -> None:
 
 
 def _varying_axes(path: Path, points: np.ndarray, dim: int) -> list[int]:
-    """Drop constant coordinates, from z down."""
+    """Return the `dim` axes that remain when constant coordinates are dropped, from z down."""
     _check_finite(path, points)
     extent = np.ptp(points, axis=0)
     kept = list(range(points.shape[1]))
@@ -253,8 +253,9 @@ def _varying_axes(path: Path, points: np.ndarray, dim: int) -> list[int]:
 
 
 def _check_volumes(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
-    """The Jacobian must have one sign, well away from zero, at the corners of each cell."""
-    dim, corners = points.shape[1], points[cells]
+    """Refuse a cell unless its Jacobian has one sign, well away from zero, at all its corners."""
+    dim = points.shape[1]
+    corners = points[cells]
     if cells.shape[1] == dim + 1:
         edges = (corners[:, 1:] - corners[:, :1])[:, None]
     else:

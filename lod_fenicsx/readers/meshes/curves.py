@@ -15,7 +15,7 @@ from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.curves import lagrange, shapes_at
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block
 
-# So many cells are enough to show the order of the nodes.
+# The order of the nodes is found from at most this many cells, which are enough to show it.
 _MOST_COMPARED = 500
 
 
@@ -24,12 +24,13 @@ class UnknownCurve(Exception):
 
 
 def bulges_in(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
-    """Those of the cells of all blocks, which have one shape, in the highest of their degrees."""
+    """Return the bulges of the cells of all blocks, which have one shape, in the highest degree."""
     name = blocks[0].shape
     kinds = [_places(points, block) for block in blocks]
     # A rational curve is no polynomial, so it gets two more degrees.
     degrees = [p + 2 * (b.weights is not None) for b, (p, _) in zip(blocks, kinds, strict=True)]
-    targets, bulges = lagrange(name, max(degrees)).points, []
+    targets = lagrange(name, max(degrees)).points
+    bulges = []
     for block, (degree, places) in zip(blocks, kinds, strict=True):
         nodes = points[block.nodes] - points[block.nodes[:, :1]]
         if block.is_bezier:
@@ -45,12 +46,14 @@ def bulges_in(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
 
 
 def _places(points: np.ndarray, block: Block) -> tuple[int, np.ndarray]:
-    """The degree, and the place of each of a cell's nodes in the reference cell."""
+    """Return the degree of a block's cells, and the place of each node in the reference cell."""
     from scipy.optimize import linear_sum_assignment
 
-    name, size, found = block.shape, block.nodes.shape[1], []
-    order, nodes = SHAPES[name].order, points[block.nodes]
+    name, size = block.shape, block.nodes.shape[1]
+    order = SHAPES[name].order
+    nodes = points[block.nodes]
     some = nodes[:: 1 + len(nodes) // _MOST_COMPARED]
+    found = []
     for degree in count(1):
         element = lagrange(name, degree)
         on_edges = len(order) + sum(map(len, element.entity_dofs[1]))
@@ -69,7 +72,8 @@ def _places(points: np.ndarray, block: Block) -> tuple[int, np.ndarray]:
     if not found:
         raise UnknownCurve(f"{name} cells with {size} nodes are of no Lagrange or serendipity kind")
     _, degree, places = min(found, key=lambda one: one[0])
-    straight, last = _hats(name, places) @ nodes[:, order], np.zeros(points.shape)
+    straight = _hats(name, places) @ nodes[:, order]
+    last = np.zeros(points.shape)
     last[block.nodes] = straight
     disagreement = np.abs(last[block.nodes] - straight).max(axis=(1, 2))
     if (disagreement > 1e-3 * np.ptp(nodes, axis=1).max(axis=1)).any():
@@ -82,11 +86,13 @@ def _hats(name: str, x: np.ndarray) -> np.ndarray:
 
 
 def _polynomials(name: str, degree: int, size: int, x: np.ndarray) -> np.ndarray:
-    """A basis of the element with so many nodes, which may have them on its edges alone."""
+    """Evaluate at x a basis of the element with `size` nodes, which may lie on its edges alone."""
     if size == lagrange(name, degree).dim:
         return shapes_at(lagrange(name, degree), x)
-    hats, cell = _hats(name, x), basix.CellType[name]
-    columns, vertices = list(hats.T), basix.geometry(cell)
+    hats = _hats(name, x)
+    cell = basix.CellType[name]
+    columns = list(hats.T)
+    vertices = basix.geometry(cell)
     for i, j in basix.topology(cell)[1]:
         if CELL_TYPES[name].is_simplex:
             bubble, along = hats[:, i] * hats[:, j], hats[:, j] - hats[:, i]
@@ -98,7 +104,7 @@ def _polynomials(name: str, degree: int, size: int, x: np.ndarray) -> np.ndarray
 
 
 def _bernstein(name: str, degree: int, places: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The function of each control point at x, up to a factor that all have in common."""
+    """Evaluate at x the Bernstein polynomial of each control point, up to a common factor."""
     is_simplex = CELL_TYPES[name].is_simplex
     at_places, at_x = (_hats(name, p) if is_simplex else np.hstack([p, 1 - p]) for p in (places, x))
     powers = np.rint(degree * at_places)

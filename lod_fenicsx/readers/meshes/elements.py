@@ -1,4 +1,4 @@
-"""The elements of a mesh file, in the form that all readers hand on."""
+"""The elements of a mesh file, in the form that all readers of meshes return."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
     Attributes:
         is_bezier: Whether the further nodes are control points, and do not lie on the curves.
-        weights: Then, those of all points if the curves are rational.
+        weights: The weights of all points, if the Bézier curves are rational.
         arrays: The file's data on these elements, by name.
     """
 
@@ -47,14 +47,14 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, shape: str, nodes: np.ndarray, tags: Any, arrays: Any, cells: Any) -> "Block":
-        """With the rows `cells` of a file's tags, which may be None, and of its cell arrays."""
+        """Make a block with the rows `cells` of a file's tags, if any, and of its cell arrays."""
         own = {name: array[cells] for name, array in arrays.items()}
         return cls(shape, nodes, 0 if tags is None else tags[cells], arrays=own)
 
 
 @dataclass(frozen=True)
 class Elements:
-    """What a file holds.
+    """The points, elements and named groups of a mesh file.
 
     Attributes:
         blocks: Elements of any dimension, once for each group that they are in.
@@ -114,11 +114,11 @@ class Numbering:
             raise ValueError(self._fault)
 
     def known(self, numbers: np.ndarray) -> np.ndarray:
-        """Those of the numbers that the file has. A range in a set may span gaps."""
+        """Return the given numbers that occur in the file. A range in a set may span gaps."""
         return numbers[np.isin(numbers, self._numbers)]
 
     def find(self, numbers: np.ndarray) -> np.ndarray:
-        """The index into `order` of each number, in a time that hardly depends on the file."""
+        """Return the index into `order` of each number, by binary search."""
         numbers = numbers.astype(np.int64)
         found = np.searchsorted(self._numbers, numbers)
         if (found == len(self._numbers)).any() or (self._numbers[found] != numbers).any():
@@ -127,7 +127,7 @@ class Numbering:
 
 
 def unsupported(path: Path, what: str) -> InputError:
-    """The error for a cell type that the solver does not have."""
+    """Return the error for a cell type that the solver does not have."""
     return InputError(
         f"{path} has cells of type {what}; mesh it with only intervals, triangles, "
         "quadrilaterals, tetrahedra or hexahedra"
@@ -135,7 +135,7 @@ def unsupported(path: Path, what: str) -> InputError:
 
 
 def tag_array(path: Path, arrays: dict[str, np.ndarray]) -> np.ndarray | None:
-    """The cell array that holds the tags: the one named like tags, or the only integer one."""
+    """Return the cell array of the tags: an array named like tags, or the only integer array."""
     scalars = {
         name: array.ravel()
         for name, array in arrays.items()

@@ -1,4 +1,4 @@
-"""Takes the facet tags of a mesh from a second file."""
+"""Take the facet tags of a mesh from a second file."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from lod_fenicsx.readers.meshes.elements import SHAPES, Elements
 
 
 def with_facets(mesh: Elements, path: Path, tags: Elements) -> Elements:
-    """The cells of `mesh`, with the facets of `tags` from the file `path` in place of its own."""
+    """Return the cells of `mesh` with the tagged facets of `tags`, which was read from `path`."""
     dim = mesh.dim
     facets = [b for b in tags.blocks if SHAPES[b.shape].dim == dim - 1 and np.any(b.tags)]
     if not facets:
@@ -27,7 +27,7 @@ def with_facets(mesh: Elements, path: Path, tags: Elements) -> Elements:
 
 
 def _nearest_vertices(mesh: Elements, points: np.ndarray) -> np.ndarray:
-    """The cells' node at each point, or -1. The other file may number or round them differently."""
+    """Return the mesh's node at each point, or -1. Two files may number and round differently."""
     from scipy.spatial import KDTree
 
     nodes = [block.nodes.ravel() for block in mesh.of_dimension(mesh.dim)]

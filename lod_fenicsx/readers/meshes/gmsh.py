@@ -34,7 +34,7 @@ class _Section:
         self._text = np.array([] if layout else data.split(), dtype=float)
 
     def take(self, kind: str, count: int) -> np.ndarray:
-        """`count` numbers of the kind "int", "size" or "double"."""
+        """Read the next `count` numbers of the kind "int", "size" or "double"."""
         if self.layout:
             order, size = self.layout
             code = {"int": "i4", "size": f"u{size}", "double": "f8"}[kind]
@@ -54,7 +54,7 @@ class _Section:
         return values
 
     def text_count(self) -> int:
-        """The count that starts a section of version 2, as text even in binary files."""
+        """Read the count that starts a section of version 2, which is text even in binary files."""
         if not self.layout:
             return self.one("int")
         self._position = self._data.index(b"\n") + 1
@@ -67,7 +67,7 @@ class _Section:
 
 
 def read_gmsh(path: Path) -> Elements:
-    """The elements, each once for every physical group that it is in."""
+    """Read the elements, each once for every physical group that it is in."""
     data = read_bytes(path)
     binary = re.search(rb"\$MeshFormat\s+\S+ 1 (\d+)\r?\n(.{4})", data[:4096], re.DOTALL)
     layout = ("<" if binary[2][0] else ">", int(binary[1])) if binary else None
@@ -171,7 +171,8 @@ def _elements_4(
     blocks = []
     for _ in range(section.take("size", 4)[0]):
         dim, entity, code = section.take("int", 3).tolist()
-        count, (shape, size) = section.one("size"), _element_type(path, code)
+        count = section.one("size")
+        shape, size = _element_type(path, code)
         nodes = section.take("size", count * (1 + size)).reshape(count, 1 + size)[:, 1:]
         blocks += [Block(shape, nodes, tag) for tag in groups.get((dim, entity)) or [0]]
     return blocks

@@ -35,7 +35,7 @@ _MORE_MED_TYPES = {"SE4": "line4", "QU9": "quad9", "H27": "hexahedron27", "P18":
 
 
 def read_other_format(path: Path) -> Elements:
-    """The elements, with the tags and the named sets that meshio finds."""
+    """Read the elements, with the tags and the named sets that meshio finds."""
     import meshio
 
     formats = meshio.extension_to_filetypes.get(file_suffix(path))
@@ -55,7 +55,7 @@ def read_other_format(path: Path) -> Elements:
 
 
 def _bulk_data(path: Path, text: bytes) -> bytes:
-    """meshio needs its first line, waits for its last for ever, and passes over included files."""
+    """Prepare Nastran text. meshio needs BEGIN BULK, hangs without ENDDATA, and skips INCLUDE."""
     if not re.search(rb"^ENDDATA", text, re.MULTILINE):
         raise InputError(f"{path} has no line ENDDATA; check that it is whole")
     if re.search(rb"^INCLUDE", text.rpartition(b"BEGIN BULK")[2], re.MULTILINE | re.IGNORECASE):
@@ -72,7 +72,7 @@ def recoded(path: Path, data: bytes, encoding: str = "utf-8") -> bytes:
 
 
 def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
-    """Read the plain copy of a file."""
+    """Read the unpacked and recoded `copy` of the file `path`."""
     import meshio
 
     meshio.med._med.med_to_meshio_type.update(_MORE_MED_TYPES)
@@ -99,7 +99,8 @@ def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
     if tags is not None and groups:
         tags = tags.copy()
         tags[np.concatenate([*groups.values()])] = 0
-    blocks, start = [], 0
+    blocks = []
+    start = 0
     for cells in mesh.cells:
         shape = _SHAPE_OF_TYPE.get(re.sub(r"vtk_lagrange_|\d+$", "", cells.type.lower()))
         if shape is None:
@@ -117,7 +118,7 @@ def read_with_meshio(path: Path, copy: Path, file_format: str) -> Elements:
 def _med_groups(
     families: dict[int, list[str]], tags: np.ndarray | None
 ) -> tuple[dict[str, np.ndarray], dict[str, int]]:
-    """The members of each named group, and the numbers of the groups that are a single family.
+    """Return the members of each named group, and the number of each group that is one family.
 
     MED gives each element or point one family, and lists the groups that each family is in.
     """

@@ -30,8 +30,9 @@ _POLYGON, _PIXEL, _VOXEL, _FIRST_BEZIER = 7, 8, 11, 75
 
 
 def read_vtk(path: Path) -> Elements:
-    """The elements, tagged by a cell array if there is one."""
-    data, is_xml = read_bytes(path), file_suffix(path) == ".vtu"
+    """Read the elements, tagged by a cell array if the file has a suitable one."""
+    data = read_bytes(path)
+    is_xml = file_suffix(path) == ".vtu"
     if is_xml and b"<AppendedData" not in data:
         data = re.sub(r"^\s*(<\?xml.*?\?>)?\s*", "", decode(data, path)).encode()
     if is_xml and data.count(b"<Piece") > 1:
@@ -75,7 +76,8 @@ def _elements(path: Path, grid: Any) -> Elements:
     arrays = numeric_arrays(grid.GetCellData())
     tags = tag_array(path, arrays)
     shown = (types != 0) & (arrays.get("vtkGhostType", 0) & HIDDEN["cell"] == 0)
-    blocks, weights = [], grid.GetPointData().GetRationalWeights()
+    blocks = []
+    weights = grid.GetPointData().GetRationalWeights()
     weights = None if weights is None else vtk_to_numpy(weights).astype(float)
     for code, size in np.unique(np.column_stack([types, sizes])[shown], axis=0).tolist():
         polygons = {3: "triangle", 4: "quadrilateral"} if code == _POLYGON else {}

@@ -38,7 +38,7 @@ _MIXED = {code: (shape, n) for shape, codes in _NODES.items() for code, n in cod
 
 
 def read_xdmf(path: Path) -> Elements:
-    """The elements of all grids, which must share their points. A file of tags may have none."""
+    """Read the elements of all grids, which must share their points. A tag file may have none."""
     root = ElementTree.fromstring(read_text(path).lstrip())
     geometries = [_points(path, geometry) for geometry in root.iter("Geometry")]
     if not all(np.array_equal(geometries[0], g) for g in geometries):
@@ -53,7 +53,7 @@ def read_xdmf(path: Path) -> Elements:
             if attribute.get("Center") == "Cell"
         }
         for name, array in arrays.items():
-            # DOLFINx names a grid of tags after them, and states no type for those in the file.
+            # DOLFINx names a grid of tags like its array, and states no type for inline tags.
             if name == grid.get("Name") and array.dtype.kind == "f" and (array % 1 == 0).all():
                 arrays[name] = array.astype(np.int64)
         blocks += _blocks(path, topology, tag_array(path, arrays), arrays)
