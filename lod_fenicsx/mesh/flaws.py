@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 
 # A probe lies this share of the way from a facet's centre to its cell's, or as far outside.
 _NUDGE = 1e-3
@@ -37,7 +37,8 @@ def flaws(points: np.ndarray, faces: np.ndarray, labels: np.ndarray) -> Iterator
     parts = _count_parts(labels)
     counted = f" It has {parts} unconnected parts." * (parts > 1)
     if len(overlaps):
-        yield f"cells overlap near {place(overlaps[0])} and count twice there; {_JOIN}.{counted}"
+        place = point_text(overlaps[0])
+        yield f"cells overlap near {place} and count twice there; {_JOIN}.{counted}"
     if repeats := len(points) - len(np.unique(points, axis=0)):
         yield (
             f"{repeats} point(s) coincide with others, so the cells there are not joined and "
@@ -45,8 +46,8 @@ def flaws(points: np.ndarray, faces: np.ndarray, labels: np.ndarray) -> Iterator
         )
     elif len(touches) and not len(overlaps):
         yield (
-            f"cells touch near {place(touches[0])} without sharing a facet, so they are not joined "
-            f"there; unless a crack is meant, {_JOIN}.{counted}"
+            f"cells touch near {point_text(touches[0])} without sharing a facet, so they are not "
+            f"joined there; unless a crack is meant, {_JOIN}.{counted}"
         )
     elif parts > 1 and not len(overlaps):
         yield f"the mesh has {parts} parts that share no facet; unless that is meant, {_JOIN}"

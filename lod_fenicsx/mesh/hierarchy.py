@@ -121,6 +121,3 @@ class Hierarchy:
             return points
         is_beyond = (points > self.upper + 1e-9 * self.topology.extent).any(axis=1, keepdims=True)
         return np.where(is_beyond, (self.mesh.lower + self.upper) / 2, points)
-
-
-from lod_fenicsx.mesh.geometry import point_text as place  # noqa

@@ -124,3 +124,9 @@ def test_other_text_under_the_suffix_mat(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             read_field(path, 2, content)
+
+
+@pytest.mark.parametrize("keys", [{}, {"format": "mat"}])
+def test_a_matrix_that_matlab_has_saved_as_text(tmp_path, keys):
+    expected = read_field(tmp_path / "k.txt", content="1 2 3\n4 5 6\n")
+    assert read_field(tmp_path / "k.mat", content="1 2 3\n4 5 6\n", **keys) == expected

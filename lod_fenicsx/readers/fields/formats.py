@@ -93,7 +93,10 @@ def _load_table(path: Path, text: str, spec: FieldFile) -> tuple[Format, Stored]
     table = split_table(
         path, text, spec.decimal, spec.skip_rows, several_columns=several, gaps=gaps
     )
-    kind = spec.format or ("points" if points.has_coordinates(table, spec) else "text")
+    # MATLAB with -ascii writes a plain table, so the format "mat" leaves the kind of table open.
+    kind = spec.format
+    if kind in (None, "mat"):
+        kind = "points" if points.has_coordinates(table, spec) else "text"
     _check_keys(path, spec, kind)
     return kind, _READERS["text" if kind == "text" else "points"].read(table, spec)
 

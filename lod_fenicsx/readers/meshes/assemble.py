@@ -10,7 +10,7 @@ import numpy as np
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.curves import lagrange, lagrange_with, shapes_at
 from lod_fenicsx.mesh.flaws import flaws
-from lod_fenicsx.mesh.hierarchy import place
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.rounding import rounding
 from lod_fenicsx.readers.meshes.curves import UnknownCurve, bulges_in
 from lod_fenicsx.readers.meshes.elements import SHAPES, Block, Elements
@@ -268,5 +268,5 @@ def _check_volumes(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
     if bad.any():
         raise InputError(
             f"{path}: {bad.sum()} cell(s) are degenerate (flat, twisted or not convex), the first "
-            f"near {place(corners[bad.argmax()].mean(axis=0))}; remesh there"
+            f"near {point_text(corners[bad.argmax()].mean(axis=0))}; remesh there"
         )
