@@ -20,7 +20,15 @@ class LinearProblem(MultiscaleProblem):
         a: A form in a TrialFunction and a TestFunction of one space on `meshes.fine`.
         L: A form in that TestFunction.
         u: Gets the solution, and holds the first guess. By default it is a new Function. If `a` or
-            `L` contains u, they see the values that it has when `solve` is called.
+            `L` contains u, they see the values that u has when `solve` is called.
+
+    Example:
+        >>> meshes = lod.NestedMesh(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), 4)
+        >>> V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        >>> w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = (ufl.dot(ufl.grad(w), ufl.grad(v)) + 2 * w * v) * ufl.dx
+        >>> lod.LinearProblem(a, v * ufl.dx, meshes).solve().x.array[:3].round(3)
+        array([0.5, 0.5, 0.5])
     """
 
     def __init__(
@@ -55,7 +63,7 @@ class LinearProblem(MultiscaleProblem):
         return super().solver.getKSP()
 
     def solve(self) -> fem.Function:
-        """As `MultiscaleProblem.solve`."""
+        """Solve with the current data, as `MultiscaleProblem.solve` does."""
         if self._before is not None:
             self._before.x.array[:] = self.u.x.array
             self._before.x.scatter_forward()
@@ -77,10 +85,6 @@ def _space_of(form: Any, name: str, rank: int) -> fem.FunctionSpace:
         )
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     if len(spaces) != rank or spaces[0] != spaces[-1]:
-        kind = (
-            "a TrialFunction and a TestFunction of one space"
-            if rank == 2
-            else "a TestFunction alone"
-        )
-        raise InputError(f"{name} must be a form in {kind}.")
+        kinds = {1: "a TestFunction alone", 2: "a TrialFunction and a TestFunction of one space"}
+        raise InputError(f"{name} must be a form in {kinds[rank]}.")
     return spaces[0]

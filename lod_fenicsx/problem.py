@@ -36,14 +36,28 @@ class MultiscaleProblem:
         bounds: (lower, upper). Each is None, a number, or a Function in u's space that is infinite
             where u is free. They are met on the fine mesh, by default to a tolerance of 1e-4.
         J: The Jacobian for Newton's method in the basis. By default UFL derives it.
-        petsc_options: Options of the SNES. Those that start with `corrector_` go to the KSP of
+        petsc_options: Options of the SNES. Keys that start with `corrector_` go to the KSP of
             the `petsc` corrector solver.
-        petsc_options_prefix: The prefix of both in PETSc's options database.
+        petsc_options_prefix: The prefix of the SNES and of that KSP in PETSc's options database.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
         **method: The keys of a case file's `[method]`, such as `tolerance` and `layers`. Here
             `linearization` may also be a UFL tensor, in which u stands for the linearization
             point, and `linearize_at` a Function.
+
+    Example:
+        The solution of -((1 + u) u')' = 0 from u = 0 to u = 2 is √(1 + 8x) - 1.
+
+        >>> meshes = lod.NestedMesh(mesh.create_unit_interval(MPI.COMM_SELF, 4), 16)
+        >>> V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> ends = [fem.locate_dofs_geometrical(V, lambda x: x[0] == end) for end in (0, 1)]
+        >>> bcs = [fem.dirichletbc(0.0, ends[0], V), fem.dirichletbc(2.0, ends[1], V)]
+        >>> F = (1 + u) * u.dx(0) * v.dx(0) * ufl.dx
+        >>> problem = lod.MultiscaleProblem(F, u, meshes, bcs=bcs, tolerance=1e-6)
+        >>> u = problem.solve()
+        >>> np.round(problem.boundary_fluxes(), 4)
+        array([ 4., -4.])
     """
 
     def __init__(
@@ -119,25 +133,25 @@ class MultiscaleProblem:
         return self.u
 
     def upscaled(self) -> fem.Function:
-        """The last solution with its fine scales: (id - Q_m)u for Petrov-Galerkin, otherwise u."""
+        """Return the last solution with its fine scales: (id - Q_m)u for Petrov-Galerkin, or u."""
         space = self._solver.space
         values = space.filled(self._solver.solution.upscaled)
         return space.write(values, fem.Function(space.V, name="upscaled"))
 
     def boundary_fluxes(self) -> list[Any]:
-        """The outflow -∫ flux·n of the last solution through each of `bcs`.
+        """Return the outflow -∫ flux·n of the last solution through each of `bcs`.
 
-        It is the residual tested with a function that is 1 on that part of the boundary and 0 on
+        This is the residual tested with a function that is 1 on that part of the boundary and 0 on
         the others. These functions sum to 1, so the outflows balance the sources exactly. For a
         vector, each is a list with 0 in the components that the condition leaves free. In
         elasticity that is the force of the body on its support. With `bounds`, a last entry has
-        what passes at those.
+        the outflow at the nodes that lie on a bound.
         """
         space = self._solver.space
         return space.for_users(np.reshape(self._solver.outflows(), (-1, space.components)))
 
     def linearization_error(self) -> float:
-        """A bound of the paper's η_lin at the last solution."""
+        """Return a bound of the paper's η_lin at the last solution."""
         methods = self._solver.methods
         return methods.paper.linearization_error(self._solver.solution, methods.fine)[0]
 
@@ -151,7 +165,7 @@ class MultiscaleProblem:
         return self._cell_function(self._solver.review.estimate.cell_errors, "estimated_error")
 
     def indicator(self, at: fem.Function | None = None) -> fem.Function:
-        """E_{Q,T} on the coarse cells: how far each one's correctors are from the current tensor's.
+        """Return E_{Q,T}: how far each coarse cell's correctors are from the current tensor's.
 
         Args:
             at: The new linearization point. By default the basis's own.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """The record of one `solve` or `advance`. Apart from the times, all ranks hold the same.
+    """The record of one `solve` or `advance`. All ranks agree, except in the times.
 
     Attributes:
         converged: Whether Newton's method converged and the `tolerance` was reached.
@@ -20,26 +20,36 @@ class Report:
         interpolation: `l2` or `weighted`.
         newton_iterations: Steps of the solve in the multiscale basis, before any sweeps. A solve
             without a basis gives its steps on the fine mesh here and in the next two fields.
-        residual_norms: The coarse residual's Euclidean norm at each of its iterates.
-        jacobians: The coarse Jacobians it assembled. Other steps reused a factorization.
+        residual_norms: The coarse residual's Euclidean norm at each iterate of that solve.
+        jacobians: The coarse Jacobians that were assembled. Other steps reused a factorization.
         computed_cells: The cells whose part of `problem.basis` was computed, with repeats.
             Patch solves for boundary data and sources do not count.
         linearization_error: A bound of η_lin. Only the first solve on a basis computes it.
         relative_linearization_error: That bound divided by the flux's L² norm.
         cascade_errors: The estimated error before the cascade and after each of its steps.
         estimated_error: The relative H¹ distance to the fine solution, if it was estimated.
-        estimated_flux_error: The largest error of an outflow over the largest outflow, likewise.
+        estimated_flux_error: The largest error of an outflow over the largest outflow.
         fallback: Whether the plain fine solve had to finish the job.
-        krylov_iterations: Those on the fine mesh, for the estimate or in all sweeps together. A
+        krylov_iterations: The iterations on the fine mesh, for the estimate or in all sweeps. A
             solve with the factors of a small problem counts as one.
         sweeps: How many Newton steps on the fine mesh led to the tolerance, or to a solution after
             Newton's method had failed in the basis.
         sweep_errors: The estimated error before each sweep and after the last.
         checked: Whether the solution was compared with the fine problem. In time, the last step's.
         steps: The time steps that were taken, without those that were taken back.
-        checked_steps: How many of them were solved or checked on the fine mesh.
+        checked_steps: How many of those steps were solved or checked on the fine mesh.
         learned_functions: How many functions the learned space has beside the hat functions.
         seconds: Wall time by stage.
+
+    Example:
+        >>> meshes = lod.NestedMesh(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), 4)
+        >>> V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> F = (ufl.dot(ufl.grad(u), ufl.grad(v)) + (u - 1) * v) * ufl.dx
+        >>> problem = lod.MultiscaleProblem(F, u, meshes)
+        >>> u = problem.solve()
+        >>> problem.report.converged, problem.report.dofs
+        (True, {'coarse': 25, 'fine': 289})
     """
 
     converged: bool

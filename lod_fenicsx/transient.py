@@ -25,8 +25,8 @@ from lod_fenicsx.stepping.stepper import Stepper
 class TransientProblem:
     """Solves d/dt storage(u; v) + F(u; v) = 0. Everything but `report` is collective.
 
-    It starts from the values in `u` at the time in `time`. If the caller changes either, it starts
-    anew from there.
+    The steps start from the values in `u` at the time in `time`. If the caller changes either,
+    they start anew from there.
 
     Args:
         storage: A form like F that does not fall with u, such as `rho_c * u * v * dx`.
@@ -39,6 +39,16 @@ class TransientProblem:
         scheme: "bdf2" or "euler".
 
     All other arguments are those of `MultiscaleProblem`.
+
+    Example:
+        An insulated body with a source of 3 warms by 6 in the time 2.
+
+        >>> meshes = lod.NestedMesh(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), 4)
+        >>> V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> F = (ufl.dot(ufl.grad(u), ufl.grad(v)) - 3 * v) * ufl.dx
+        >>> lod.TransientProblem(u * v * ufl.dx, F, u, meshes).advance(2.0).x.array[:3].round(3)
+        array([6., 6., 6.])
     """
 
     def __init__(
@@ -109,7 +119,7 @@ class TransientProblem:
         return self.u
 
     def boundary_fluxes(self) -> list[Any]:
-        """The outflow through each of `bcs` at the present time, which balances the storage too."""
+        """Return the present outflow through each of `bcs`, which balances the storage too."""
         state = self._stepper.state
         if state is None or not state.steps:
             raise InputError("There is no time step yet. Call advance() first.")

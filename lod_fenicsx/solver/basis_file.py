@@ -26,7 +26,7 @@ _KIND = FileKind("basis file", b"LODBASIS", 4, "Remove it to build a new one.")
 
 
 def save_basis(path: Path, basis: Basis, method: Method, learned: Learned | None = None) -> None:
-    """Write the lowest format that holds all of it. Collective."""
+    """Write a basis and any learned functions, in the lowest format that holds them. Collective."""
     linearization, space, version = basis.linearization, basis.space, 1
     header = _describe(basis.problems, method)
     header["interpolation"] = linearization.interpolation.name
@@ -49,7 +49,7 @@ def load_basis(
     """Read a basis, and check that it belongs to this problem. Collective.
 
     Args:
-        own_point: The u* that the basis must be of. By default the file says it.
+        own_point: The u* at which the basis must be linearized. By default it is the stored u*.
 
     Returns:
         The basis, unless it holds lower-order terms that are far from those of this problem. And
@@ -60,15 +60,11 @@ def load_basis(
     header, start = _KIND.header(path, space.comm)
     if (stored := header.get("components", 1)) != space.components:
         raise _mismatch(path, f"an unknown with {stored} component{'s' * (stored != 1)}")
-    was_straightened = _is_straight(header)
     layers = header.get("options", {}).get("layers")
     problems = next((choice for choice in choices if choice.layers == layers), choices[0])
     for part, expected in _describe(problems, method).items():
-        if (
-            part == "mesh"
-            and was_straightened
-            and header[part] | {"bulge": expected.get("bulge")} == expected
-        ):
+        is_straightened = part == "mesh" and _is_straight(header)
+        if is_straightened and header[part] | {"bulge": expected.get("bulge")} == expected:
             warn(
                 f"The basis in {path} is of the straightened mesh, so a new one is computed for "
                 "the curved one. To use the file, straighten the mesh with curved=False."
@@ -113,7 +109,7 @@ def load_basis(
 
 
 def is_of_a_straight_mesh(path: Path, comm: MPI.Comm) -> bool:
-    """Whether the basis in a file is. Collective."""
+    """Tell whether the basis in a file was built on a mesh without curves. Collective."""
     return _is_straight(_KIND.header(path, comm)[0])
 
 
@@ -158,14 +154,14 @@ def _signature_size(space: FineSpace, has_strength: bool) -> int:
 
 
 def _signatures(linearization: Linearization, cells: np.ndarray) -> np.ndarray:
-    """Weighted sums of each cell's tensors. Unlike a hash, they survive another compiler."""
+    """Return weighted sums of each cell's tensors. Unlike a hash, they survive rounding."""
     traces = linearization.traces[cells, :, None]
     features = np.concatenate([np.log(traces), linearization.tensors(cells) / traces], axis=2)
     return (2 + np.sin(np.arange(traces.shape[1]) ** 2.0)) @ features
 
 
 def _learned_rows(space: FineSpace, header: dict[str, Any]) -> int:
-    """The latest snapshot, and equally many functions for each vertex of a cell."""
+    """Count a cell's rows for the latest snapshot and for equally many functions per vertex."""
     corners = space.element.scalar.vertex_count
     return 1 + corners * max(header["learned"]) if "learned" in header else 0
 

@@ -18,7 +18,7 @@ _OF_THE_BASIS = (
     "absolute_tolerance",
 )
 _PETSC_OF_THE_BASIS = ("snes_", "ksp_", "pc_", "corrector_")
-# Most DOLFINx scripts have some of these. They say what the solve in the basis would do anyway.
+# These options of most DOLFINx scripts only restate what the solve in the basis does anyway.
 _RESTATED = {"snes_type": ("newtonls",), "ksp_type": ("preonly",), "pc_type": ("lu", "cholesky")}
 _RESTATING_KEYS = ("pc_factor_", "snes_error_if_not_converged", "ksp_error_if_not_converged")
 
@@ -29,9 +29,9 @@ class Choice:
 
     Attributes:
         start: "basis" if they begin with the paper's method, and "guess" if on the fine mesh.
-        reason: The same with its cause, as a sentence for the log and the report.
+        reason: The choice with its cause, as a sentence for the log and the report.
         learns: Whether later solves start from a reduced solve in a learned space.
-        skips_checks: Whether that may also stand in for the solve on the fine mesh.
+        skips_checks: Whether a reduced solve may also stand in for the solve on the fine mesh.
     """
 
     start: str

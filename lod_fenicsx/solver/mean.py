@@ -23,12 +23,12 @@ from lod_fenicsx.runtime.parallel import total
 # Sources may fail to balance by this share of their size, as sampling and quadrature make them do.
 # The rest is taken off evenly, which is what a Lagrange multiplier for the mean would do.
 _IMBALANCE = 0.01
-# The secant method needs a handful of solves. After so many, no level has the mean.
+# The secant method needs a handful of solves. If this many fail, no level of u has the mean.
 _MOST_SOLVES = 30
 
 
 class MeanCondition:
-    """The condition and the term that make such a problem regular. Its methods are collective.
+    """The condition and the term that make a pure Neumann problem regular. It is collective.
 
     Attributes:
         bc: The condition at one vertex of each floating part.
@@ -36,7 +36,8 @@ class MeanCondition:
     """
 
     def __init__(self, space: FineSpace, mean: float) -> None:
-        self._space, V, hierarchy = space, space.V, space.hierarchy
+        self._space = space
+        V, hierarchy = space.V, space.hierarchy
         if V.value_shape:
             raise InputError("mean is for a scalar u. Fix a vector by Dirichlet values at a point.")
         self._all_parts, self._mean = space.motions.floating_parts, mean
@@ -70,7 +71,7 @@ class MeanCondition:
         Args:
             u: The first guess.
             solve: Gives the solution for the present `bc` and `term`, from a first guess.
-            accuracy: The share of u's range that this shift may have, if the law feels it.
+            accuracy: The share of u's range that this shift may have, if the law depends on u.
         """
         step, before, last_size = self._misses(u), None, np.inf
         for _ in range(_MOST_SOLVES):
@@ -95,7 +96,8 @@ class MeanCondition:
 
     def _balance(self, equation: Equation, u: np.ndarray) -> None:
         """Set the even source so that F(u; 1) = 0 on each part."""
-        hierarchy, self._source.x.array[:] = self._space.hierarchy, 0.0
+        hierarchy = self._space.hierarchy
+        self._source.x.array[:] = 0.0
         terms = np.zeros((3, len(u), hierarchy.pattern.child_count))
         for cells in hierarchy.chunks():
             elements = equation.residual.elements(cells, {equation.u: u[cells]})
@@ -121,14 +123,14 @@ class MeanCondition:
         return total(self._space.comm, sums.astype(float))
 
     def _spread(self, part_values: np.ndarray) -> np.ndarray:
-        """The function with these values, which is zero where the mesh does not float."""
+        """Return the function with one value on each floating part, and zero on the others."""
         return np.append(part_values, 0.0)[self._of_nodes]
 
 
 def pins(space: FineSpace, labels: np.ndarray, count: int) -> np.ndarray:
-    """Marks one node of each piece, whatever the number of ranks. Collective.
+    """Mark one node of each piece, whatever the number of ranks. Collective.
 
-    That is a coarse vertex where the piece has one, since those are the cheapest to fix.
+    The node is a coarse vertex if the piece has any, since vertices are the cheapest to fix.
 
     Args:
         labels: The piece of each node of the mesh in each local cell, or -1.
@@ -144,7 +146,7 @@ def pins(space: FineSpace, labels: np.ndarray, count: int) -> np.ndarray:
 
 
 def _floating_pieces(space: FineSpace) -> tuple[int, np.ndarray, np.ndarray]:
-    """How many there are, and in which one each node and each child lies, or -1."""
+    """Return the number of floating pieces, and the piece of each node and fine cell, or -1."""
     hierarchy, part = space.hierarchy, space.motions.floating_parts
     if hierarchy.active is not None:
         pieces = Pieces(hierarchy, hierarchy.active & (part[space.topology.owned, None] >= 0))

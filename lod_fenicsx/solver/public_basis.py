@@ -15,7 +15,16 @@ from lod_fenicsx.lod.basis import Basis
 
 
 class MultiscaleBasis:
-    """The functions λ_z - Q_m λ_z of the free coarse vertices z. All methods are collective."""
+    """The functions λ_z - Q_m λ_z of the free coarse vertices z. All methods are collective.
+
+    Example:
+        >>> meshes = lod.NestedMesh(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), 4)
+        >>> V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> F = (ufl.dot(ufl.grad(u), ufl.grad(v)) + (u - 1) * v) * ufl.dx
+        >>> lod.MultiscaleProblem(F, u, meshes, layers=1).basis.matrix().getSize()
+        (289, 25)
+    """
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._space = basis, basis.space
@@ -33,31 +42,30 @@ class MultiscaleBasis:
 
     @property
     def nbytes(self) -> int:
-        """The size of this rank's share."""
+        """The bytes of the functions that this rank stores."""
         return 0 if self._basis.stored is None else self._basis.stored.values.nbytes
 
     def function(self, point: Sequence[float], component: int = 0) -> fem.Function:
-        """λ_z - Q_m λ_z for the free vertex z nearest to `point`."""
+        """Return λ_z - Q_m λ_z for the free vertex z nearest to `point`."""
         unit = self._unit_vector(point, component)
         return self._named(self._basis.combine(unit), "basis_function")
 
     def corrector(self, point: Sequence[float], component: int = 0) -> fem.Function:
-        """Q_m λ_z for the free vertex z nearest to `point`."""
+        """Return Q_m λ_z for the free vertex z nearest to `point`."""
         unit = self._unit_vector(point, component)
         hat = self._space.fixed.prolong(unit)
         return self._named(hat - self._basis.combine(unit), "corrector")
 
     def coarse_part(self, function: fem.Function) -> fem.Function:
-        """I_H of a function of u's space, in that same space."""
+        """Return I_H of a function of u's space, in that same space."""
         values = self._space.read(function, "function")
         coarse = self._basis.linearization.interpolation(values)
         return self._named(self._space.prolong(coarse), "coarse_part")
 
     def matrix(self) -> PETSc.Mat:
-        """A new AIJ matrix Φ, with a row for each dof of u and a column for each function."""
+        """Return Φ as a new AIJ matrix: a row for each dof of u, a column for each function."""
         space, owned = self._space, self._space.dof_counts[0]
-        # A node between coarse cells appears in several of them. One cell is chosen to supply its
-        # row.
+        # A node between coarse cells appears in several of them, and one of them supplies its row.
         holder = np.empty(space.dofs.max(initial=0) + 1, np.int64)
         holder[space.dofs] = np.arange(len(space.dofs))[:, None]
         parts = [(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))]

@@ -41,7 +41,7 @@ class Task:
 
 
 def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *rest: Any) -> Task:
-    """From the arguments of a public function. `rest` has the task's options."""
+    """Check a public function's arguments. `rest` has the PETSc and compiler options."""
     for key in _NOT_TAKEN:
         if method.pop(key, None) is not None:
             raise InputError(f"NonlinearProblem's {key} is not supported: {_NOT_TAKEN[key]}.")
@@ -58,7 +58,7 @@ def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *r
 
 
 def listed_conditions(bcs: Any) -> list[fem.DirichletBC]:
-    """A copy of the user's `bcs`."""
+    """Return a copy of the user's `bcs`."""
     if isinstance(bcs, fem.DirichletBC):
         raise InputError("bcs must be a list of DirichletBCs, not a single one.")
     return list(bcs or ())
