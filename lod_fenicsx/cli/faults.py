@@ -15,7 +15,6 @@ import termios
 import threading
 import time
 import traceback
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
@@ -24,7 +23,7 @@ from mpi4py import MPI
 from lod_fenicsx.cli.compilers import compiler_fault, release_unfinished_form
 from lod_fenicsx.errors import ConvergenceError, InputError, printable
 from lod_fenicsx.runtime import unfinished
-from lod_fenicsx.runtime.parallel import is_shared
+from lod_fenicsx.runtime.parallel import is_shared, wait_until
 
 NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR = 1, 2, 3
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -64,7 +63,7 @@ class Faults:
         # Such an error is only a consequence, and the signal's thread will end the process.
         self._yield_to_a_signal()
         patience = _STUCK_SECONDS if is_shared(error) else _LONE_SECONDS
-        together = _wait_until(self._comm.Ibarrier().Test, patience)
+        together = wait_until(self._comm.Ibarrier().Test, patience)
         # An explanation may try the compiler, so only a rank that speaks looks for one.
         speaks = self._comm.rank == 0 or not together
         status, message = _explain(error) if speaks else (INTERNAL_ERROR, "")
@@ -113,7 +112,7 @@ def end_job(comm: MPI.Comm, status: int) -> NoReturn:
     """End all ranks from this one, once the launcher has taken what this one has printed."""
     if comm.size > 1:
         # A launcher drops the output that it has not yet read when the abort arrives.
-        _wait_until(lambda: not (_unread_bytes(1) or _unread_bytes(2)), _STUCK_SECONDS)
+        wait_until(lambda: not (_unread_bytes(1) or _unread_bytes(2)), _STUCK_SECONDS)
         comm.Abort(status)
     os._exit(status)
 
@@ -125,16 +124,6 @@ def _unread_bytes(descriptor: int) -> int:
         if stat.S_ISFIFO(os.fstat(descriptor).st_mode):
             fcntl.ioctl(descriptor, termios.FIONREAD, count)
     return count[0]
-
-
-def _wait_until(condition: Callable[[], bool], seconds: float) -> bool:
-    """Whether the condition came true within the time limit."""
-    deadline = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.002)
-    return True
 
 
 def _explain(error: Exception) -> tuple[int, str]:

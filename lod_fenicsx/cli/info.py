@@ -1,7 +1,7 @@
 """`lod-fenicsx info`."""
 
-import time
 from argparse import Namespace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -12,6 +12,7 @@ from lod_fenicsx.cli.compilers import form_cache, form_problems
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.runtime import stack, transport
 from lod_fenicsx.runtime.memory import available_bytes
+from lod_fenicsx.runtime.parallel import wait_until
 from lod_fenicsx.runtime.petsc_options import factorization_package
 
 # MPI takes other paths for long messages than for short ones, and those are what containers break.
@@ -46,11 +47,9 @@ def _pass_messages(comm: MPI.Comm) -> None:
     source, target = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
     for length in _MESSAGE_LENGTHS:
         sent, received = np.arange(length) + comm.rank, np.zeros(length, int)
-        deadline = time.monotonic() + _MESSAGE_SECONDS
         try:
             requests = [comm.Irecv(received, source), comm.Isend(sent, target)]
-            while not MPI.Request.Testall(requests) and time.monotonic() < deadline:
-                time.sleep(0.001)
+            wait_until(partial(MPI.Request.Testall, requests), _MESSAGE_SECONDS)
             has_arrived = np.array_equal(received, np.arange(length) + source)
         except MPI.Exception:
             has_arrived = False

@@ -7,12 +7,9 @@ proves nothing unless the file says that it was locked under this very kernel.
 
 import fcntl
 import platform
-import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
-
-_CLAIM = ".lock"
 
 
 def hold(marker: IO[str]) -> None:
@@ -34,29 +31,6 @@ def is_released(path: Path) -> bool:
         except OSError:
             return False
     return True
-
-
-def claim(path: Path) -> IO[str]:
-    """Mark a temporary file or folder as in use, until the returned marker beside it is closed."""
-    marker = path.with_name(path.name + _CLAIM).open("w")
-    hold(marker)
-    return marker
-
-
-def remove_abandoned(folder: Path, pattern: str) -> None:
-    """Remove the claimed files and folders with such a name whose processes were killed."""
-    for marker in folder.glob(pattern + _CLAIM):
-        with suppress(OSError):
-            if is_released(marker):
-                remove_claimed(marker.with_name(marker.name.removesuffix(_CLAIM)))
-
-
-def remove_claimed(path: Path) -> None:
-    """Remove a temporary file or folder, and then its marker."""
-    shutil.rmtree(path, ignore_errors=True)
-    for file in (path, path.with_name(path.name + _CLAIM)):
-        with suppress(OSError):
-            file.unlink()
 
 
 def _kernel() -> str:

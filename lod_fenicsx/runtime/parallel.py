@@ -1,6 +1,7 @@
 """Small MPI patterns: shared failure, and exchange between neighbours."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -51,6 +52,16 @@ def fail_together(comm: MPI.Comm) -> Iterator[None]:
 def is_shared(error: BaseException) -> bool:
     """Whether all ranks are known to have raised this error."""
     return isinstance(error, LodError) or _SHARED in vars(error)
+
+
+def wait_until(condition: Callable[[], bool], seconds: float) -> bool:
+    """Poll a condition, and return whether it came true within the time limit."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:

@@ -8,10 +8,8 @@ import hashlib
 import json
 import os
 import struct
-import uuid
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -22,7 +20,7 @@ import numpy as np
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.topology import CoarseTopology
-from lod_fenicsx.runtime import liveness, unfinished
+from lod_fenicsx.runtime.atomic import atomic_write, remove_abandoned
 from lod_fenicsx.runtime.parallel import fail_together, total
 
 # Magic, format, length of the JSON header, its CRC-32.
@@ -96,36 +94,21 @@ class RecordFile:
             sizes: How many numbers each local cell has.
             records: Each local cell with its numbers. Making them may be collective.
         """
-        comm, path, text = self.topology.comm, self.path, json.dumps(header).encode()
+        comm, path = self.topology.comm, self.path
+        text = json.dumps(header).encode()
         preamble = _PREAMBLE.pack(self.kind.magic, version, len(text), zlib.crc32(text))
         head = comm.bcast(preamble + text)
-        partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
-
-        def remove_partial() -> None:
-            liveness.remove_claimed(partial)
-
-        with unfinished.on_signal(remove_partial), ExitStack() as claims:
-            try:
-                with fail_together(comm), unfinished.creating:
-                    if comm.rank == 0:
-                        path.parent.mkdir(parents=True, exist_ok=True)
-                        claims.enter_context(liveness.claim(partial))
-                        partial.write_bytes(head)
-                self._write_records(partial, self.offsets(len(head), sizes), iter(records))
-                with fail_together(comm):
-                    if comm.rank == 0:
-                        partial.replace(path)
-            except OSError as error:
-                raise InputError(
-                    f"Cannot write the {self.kind.name} {path}: {error.strerror}."
-                ) from None
-            finally:
-                remove_partial()
+        try:
+            with atomic_write(path, comm, create=lambda draft: draft.write_bytes(head)) as draft:
+                self._write_records(draft, self.offsets(len(head), sizes), iter(records))
+        except OSError as error:
+            message = f"Cannot write the {self.kind.name} {path}: {error.strerror}."
+            raise InputError(message) from None
 
     def remove_abandoned(self) -> None:
         """Remove what killed processes have left of their attempts to write this file."""
         if self.topology.comm.rank == 0:
-            liveness.remove_abandoned(self.path.parent, f".{glob.escape(self.path.name)}.*.partial")
+            remove_abandoned(self.path.parent, f".{glob.escape(self.path.name)}.*.partial")
 
     def offsets(self, start: int, sizes: np.ndarray) -> np.ndarray:
         """Where each cell's record begins, and where the last one ends."""

@@ -8,6 +8,7 @@ other, and then the name is moved over.
 import shutil
 from pathlib import Path
 
+from lod_fenicsx.runtime.atomic import atomic_write
 from lod_fenicsx.writers.tables import naming
 
 
@@ -25,13 +26,11 @@ class GrowingFile:
         """Add entries before the tail."""
         own, other = (missing + text.encode(errors="replace") for missing in self._missing)
         copy, length = self._copies[0], self._lengths[0]
-        partial = self._path.with_name(f".{self._path.name}.partial")
-        with naming(self._path):
+        with naming(self._path), atomic_write(self._path) as draft:
             with copy.open("r+b" if length else "wb") as file:
                 file.seek(length)
                 file.write(own + self._tail)
-            link_or_copy(copy, partial)
-            partial.replace(self._path)
+            link_or_copy(copy, draft)
         self._copies.reverse()
         self._missing, self._lengths = [other, b""], [self._lengths[1], length + len(own)]
 

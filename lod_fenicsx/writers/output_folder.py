@@ -24,7 +24,8 @@ from mpi4py import MPI
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.runtime import liveness, unfinished
-from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.atomic import atomic_write, remove_abandoned
+from lod_fenicsx.runtime.parallel import fail_together, wait_until
 
 _RUN = re.compile(r"(?:data|\.unfinished)-(\d{8}-\d{6}-[0-9a-f]{8})(?:$|-)")
 _UNFINISHED = "UNFINISHED"
@@ -106,22 +107,17 @@ class OutputFolder:
 
     def discard(self) -> None:
         """Remove this run's files, unless they are committed. Any rank or thread may call it."""
-        is_kept = _exists(self.data / _KEEP)
+        is_kept = os.path.exists(self.data / _KEEP)
         with suppress(OSError):
             (self.data / _UNFINISHED).rename(self.data / _STOPPED)
-        deadline = time.monotonic() + _COMMIT_WAIT_SECONDS
-        while _exists(self.data / _COMMITTING) and time.monotonic() < deadline:
-            time.sleep(0.01)
+        wait_until(lambda: not os.path.exists(self.data / _COMMITTING), _COMMIT_WAIT_SECONDS)
         self._release()
-        if not (is_kept or _exists(self.data / _MANIFEST)):
+        if not (is_kept or os.path.exists(self.data / _MANIFEST)):
             _remove_run(self.directory, self._run, keep=set())
-            for folder in self._created:
-                with suppress(OSError):
-                    folder.rmdir()
+            _remove(*self._created)
 
     def _open(self) -> None:
-        folders = (self.directory, *self.directory.parents)
-        self._created = [folder for folder in folders if not folder.exists()]
+        self._created = _missing_folders(self.directory)
         self.data.mkdir(parents=True)
         self._marker = (self.data / _UNFINISHED).open("w")
         liveness.hold(self._marker)
@@ -161,8 +157,7 @@ class OutputFolder:
                 target.replace(source)
             (self.data / _MANIFEST).unlink(missing_ok=True)
             raise
-        for backup in replaced:
-            _remove(backup)
+        _remove(*replaced)
         return set(names)
 
     def _remove_other_runs(self, keep: set[str]) -> None:
@@ -191,29 +186,19 @@ def staged_files(comm: MPI.Comm, folder: Path, stale: str) -> Iterator[Path]:
         stale: A pattern of the names that earlier runs may have left there. Those files go, and so
             do the hidden folders of killed runs.
     """
-    staging = folder / comm.bcast(f".unfinished-{secrets.token_hex(4)}")
-    created = comm.bcast([path for path in (folder, *folder.parents) if not _exists(path)])
+    created = comm.bcast(_missing_folders(folder))
 
-    def discard() -> None:
-        liveness.remove_claimed(staging)
-        for path in created:
-            _remove(path)
+    def publish(staging: Path, _: Path) -> None:
+        remove_stale_files(folder, stale)
+        for path in staging.iterdir():
+            path.replace(folder / path.name)
 
-    with unfinished.on_signal(discard), ExitStack() as claims:
+    with unfinished.on_signal(lambda: _remove(*created)):
         try:
-            with fail_together(comm), unfinished.creating:
-                if comm.rank == 0:
-                    folder.mkdir(parents=True, exist_ok=True)
-                    claims.enter_context(liveness.claim(staging))
-                    staging.mkdir()
-            yield staging
-            with fail_together(comm), unfinished.creating:
-                if comm.rank == 0:
-                    remove_stale_files(folder, stale)
-                    for path in staging.iterdir():
-                        path.replace(folder / path.name)
+            with atomic_write(folder / "unfinished", comm, Path.mkdir, publish) as staging:
+                yield staging
         finally:
-            discard()
+            _remove(*created)
 
 
 def remove_stale_files(folder: Path, stale: str) -> None:
@@ -221,7 +206,7 @@ def remove_stale_files(folder: Path, stale: str) -> None:
     for path in folder.glob("*"):
         if re.fullmatch(stale, path.name):
             path.unlink()
-    liveness.remove_abandoned(folder, ".unfinished-*")
+    remove_abandoned(folder, ".unfinished*")
 
 
 def check_writable(comm: MPI.Comm, folder: Path) -> None:
@@ -236,15 +221,14 @@ def _remove_run(directory: Path, run: str, keep: set[str]) -> None:
     """Remove what a run wrote, as far as that is possible."""
     data = directory / f"data-{run}"
     with suppress(OSError):
-        for path in directory.glob(f".unfinished-{run}-*"):
-            _remove(path)
+        _remove(*directory.glob(f".unfinished-{run}-*"))
     try:
         manifest = json.loads((data / _MANIFEST).read_text())
     except (OSError, ValueError):
         # Other ranks may add files while the folder is being emptied, and then it is not removed.
         for _ in range(_REMOVAL_ATTEMPTS):
             shutil.rmtree(data, ignore_errors=True)
-            if not _exists(data):
+            if not os.path.exists(data):
                 break
         return
     # Compare what is there with the manifest, so that files the user added or edited stay.
@@ -280,18 +264,19 @@ def _is_abandoned(data: Path) -> bool:
     return time.time() - changed > _ABANDONED_SECONDS
 
 
-def _exists(path: Path) -> bool:
-    with suppress(OSError):
-        return path.exists()
-    return False
+def _missing_folders(folder: Path) -> list[Path]:
+    """Return the folder and its parents as far as they do not exist, the innermost first."""
+    return [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
 
 
-def _remove(path: Path) -> None:
-    with suppress(OSError):
-        if path.is_dir():
-            path.rmdir()
-        else:
-            path.unlink()
+def _remove(*paths: Path) -> None:
+    """Remove files and empty folders, and skip any that cannot be removed."""
+    for path in paths:
+        with suppress(OSError):
+            if path.is_dir():
+                path.rmdir()
+            else:
+                path.unlink()
 
 
 def _digest(path: Path) -> str:

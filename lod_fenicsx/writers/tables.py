@@ -3,11 +3,12 @@
 import csv
 import io
 import json
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from lod_fenicsx.runtime.atomic import atomic_write
 
 
 def csv_text(rows: list[dict[str, Any]]) -> str:
@@ -31,15 +32,10 @@ def json_text(data: Any) -> str:
 
 def write_whole(path: Path, content: str | bytes) -> None:
     """Write under another name, then rename."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     # A file name that is not UTF-8 may appear in the text.
     data = content.encode(errors="replace") if isinstance(content, str) else content
-    try:
-        with naming(path):
-            partial.write_bytes(data)
-            partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with naming(path), atomic_write(path) as draft:
+        draft.write_bytes(data)
 
 
 @contextmanager
