@@ -9,7 +9,7 @@ from mpi4py import MPI
 from lod_fenicsx.cli.petsc_options import parse_options
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.method import BOUNDARIES, CHOICES
-from lod_fenicsx.runtime.stack import installed_version
+from lod_fenicsx.runtime.diagnostics import installed_version
 
 
 class _Parser(argparse.ArgumentParser):

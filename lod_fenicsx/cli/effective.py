@@ -37,9 +37,9 @@ from lod_fenicsx.mesh.raster import describe
 from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.method import Method
 from lod_fenicsx.readers.fields.values import MISSING
+from lod_fenicsx.runtime.diagnostics import versions
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
-from lod_fenicsx.runtime.stack import versions
 from lod_fenicsx.solver.task import Task
 from lod_fenicsx.writers.graphs import effective_picture
 from lod_fenicsx.writers.output_folder import check_writable, remove_stale_files, staged_files

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.cli.compilers import form_cache, form_problems
 from lod_fenicsx.cli.console import Console
-from lod_fenicsx.runtime import stack, transport
+from lod_fenicsx.runtime import diagnostics, stack, transport
 from lod_fenicsx.runtime.memory import available_bytes
 from lod_fenicsx.runtime.parallel import wait_until
 from lod_fenicsx.runtime.petsc_options import factorization_package
@@ -22,9 +22,9 @@ _MESSAGE_SECONDS = 60.0
 
 def info(comm: MPI.Comm, _: Namespace, console: Console) -> None:
     """Describe the stack, and try what a solve needs of it. Collective."""
-    found = stack.describe_stack(comm)
+    found = diagnostics.describe_stack(comm)
     rows = [["component", "version or value"], *map(list, found["versions"].items())]
-    rows += [["MPI ranks", comm.size], ["PETSc index bits", found["petsc_index_bits"]]]
+    rows += [["MPI ranks", found["mpi"]["ranks"]], ["PETSc index bits", found["petsc_index_bits"]]]
     rows += [["BLAS threads", f"{pool['threads']} in {pool['library']}"] for pool in found["blas"]]
     rows += [
         ["direct solver", factorization_package(comm.size) or "none, so multigrid"],

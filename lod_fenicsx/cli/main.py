@@ -17,7 +17,7 @@ from lod_fenicsx.cli.console import Console, ConsoleHandler
 from lod_fenicsx.cli.examples import example
 from lod_fenicsx.cli.faults import Faults
 from lod_fenicsx.errors import InputError, LodWarning
-from lod_fenicsx.runtime import stack, unfinished
+from lod_fenicsx.runtime import diagnostics, stack, unfinished
 from lod_fenicsx.runtime.parallel import fail_together
 
 
@@ -45,7 +45,7 @@ def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
         ):
             warnings.showwarning = console.warn
             args = parse_arguments(words)
-            if args.command != "info" and (problem := stack.launcher_problem(comm)):
+            if args.command != "info" and (problem := diagnostics.launcher_problem()):
                 raise InputError(problem)
             if args.command == "example":
                 example(comm, args.name, args.output, console)

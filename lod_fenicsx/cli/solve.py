@@ -20,9 +20,9 @@ from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers, wit
 from lod_fenicsx.cli.resume import stored_notes
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
+from lod_fenicsx.runtime.diagnostics import versions
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch, log
-from lod_fenicsx.runtime.stack import versions
 from lod_fenicsx.solver.basis_file import is_of_a_straight_mesh
 from lod_fenicsx.writers.graphs import history_picture
 from lod_fenicsx.writers.output_folder import OutputFolder

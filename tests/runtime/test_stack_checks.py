@@ -7,11 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from mpi4py import MPI
-
 import pytest
 
-from lod_fenicsx.runtime import stack
+from lod_fenicsx.runtime import diagnostics, stack
 
 ROOT = Path(__file__).parents[2]
 # By path, because importing the package would run the checks already.
@@ -58,6 +56,7 @@ def test_wrong_stack_says_what_to_install(tmp_path, change, message):
 REPORT = """
 from mpi4py import MPI
 import json
+from lod_fenicsx.runtime.diagnostics import describe_stack
 report = describe_stack(MPI.COMM_WORLD)
 if MPI.COMM_WORLD.rank == 0: print(json.dumps(report))
 """
@@ -95,7 +94,7 @@ def test_the_users_thread_count_stands():
 def test_foreign_launcher(monkeypatch, variables, message):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    problem = stack.launcher_problem(MPI.COMM_SELF)
+    problem = diagnostics.launcher_problem()
     assert message in problem if message else problem is None
 
 
