@@ -12,6 +12,13 @@ from mpi4py import MPI
 #: A peak may lie above or below the expected one by this factor.
 UNCERTAIN = 1.25
 _PROCESS = Path("/proc/self")
+# Where the launchers of Open MPI, MVAPICH, MPICH or Intel MPI, and Cray state a node's ranks.
+_RANKS_ON_NODE = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "PALS_LOCAL_SIZE",
+)
 
 
 def available_bytes(comm: MPI.Comm) -> int:
@@ -42,15 +49,49 @@ def _address_space() -> float:
 
 
 def _share(comm: MPI.Comm) -> int:
-    limits = {"node": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
-    for file in _limit_files():
-        if (text := _read(file)).isdigit():
-            # Containers see one group under different paths, but under the same inode.
-            limits[str(file.parent.stat().st_ino)] = int(text)
+    """Return the least of this rank's equal shares of the node and of each control group.
+
+    The job's ranks outside `comm` get shares too. They may be busy with other work, so they are
+    counted without a message to them.
+    """
+    node_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    # Containers see one group under different paths, but under the same inode.
+    limits = {
+        file.parent.stat().st_ino: (file.parent, int(text))
+        for file in _limit_files()
+        if (text := _read(file)).isdigit() and int(text) < node_bytes
+    }
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.allgather(set(limits))
     node.Free()
-    return min(limit // sum(key in keys for keys in neighbours) for key, limit in limits.items())
+    has_all_ranks = comm.size == MPI.COMM_WORLD.size
+    outsiders = 0 if has_all_ranks else max(_launched_on_node() - len(neighbours), 0)
+    shares = [node_bytes // (len(neighbours) + outsiders)]
+    for inode, (group, limit) in limits.items():
+        ranks = sum(inode in inodes for inodes in neighbours)
+        if outsiders:
+            # A group may hold the whole job or a single task, and unrelated processes as well.
+            ranks = min(max(_processes_like_this_one(group), ranks), ranks + outsiders)
+        shares.append(limit // ranks)
+    return min(shares)
+
+
+def _launched_on_node() -> int:
+    """Return how many ranks the launcher has started on this node, or 0 if it does not tell."""
+    counts = [os.environ[name] for name in _RANKS_ON_NODE if name in os.environ]
+    # srun comes last, because an mpirun inside a job step sets the true number. It lists all
+    # nodes, and writes "4(x2),3" for 4, 4 and 3 ranks.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [count for count, repeats in runs for _ in range(int(repeats or 1))]
+    counts += by_node[int(os.environ.get("SLURM_NODEID") or 0) :]
+    return min(next(map(int, filter(str.isdecimal, counts)), 0), MPI.COMM_WORLD.size)
+
+
+def _processes_like_this_one(group: Path) -> int:
+    """Count the processes in a control group, or below it, that run this rank's program."""
+    lists = (_read(Path(folder, "cgroup.procs")) for folder, _, _ in os.walk(group))
+    programs = [_read(_PROCESS.parent / pid / "comm") for text in lists for pid in text.split()]
+    return programs.count(_read(_PROCESS / "comm"))
 
 
 def _limit_files() -> Iterator[Path]:
