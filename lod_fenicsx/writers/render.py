@@ -1,9 +1,8 @@
-"""Draw fields side by side: python -P render.py pyvista|matplotlib GRID.pvtu OUT.png NAME...
+"""Draw fields side by side: python -P render.py GRID.pvtu OUT.png NAME...
 
 plot.py runs this as a script. It must not import the package, which would start MPI.
 """
 
-import resource
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +11,11 @@ import numpy as np
 import pyvista
 from matplotlib import colors, ticker
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import TriMesh
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
+# A positive field gets a logarithmic scale if its extremes differ by more than this factor.
 LOG_SCALE_CONTRAST = 100
 PANEL_INCHES = 4.0
 DPI = 130
@@ -27,15 +28,6 @@ UP = np.cross(EYE, RIGHT)
 
 
 @dataclass
-class Panel:
-    """One field on the visible faces, with its colours."""
-
-    values: np.ndarray
-    on_points: bool
-    scale: ScalarMappable
-
-
-@dataclass
 class View:
     """The visible faces, moved so that the picture looks down the z axis."""
 
@@ -45,18 +37,18 @@ class View:
 
     @property
     def limits(self) -> np.ndarray:
-        """The lower left and the upper right corner."""
+        """The lower left and the upper right corner of the faces."""
         return np.reshape(self.surface.bounds, (3, 2))[:2].T
 
     @property
     def aspect(self) -> float:
-        """Height over width on the page. A very thin domain is stretched."""
+        """The picture's height over its width. A very thin domain is stretched."""
         width, height = np.ptp(self.limits, axis=0)
         return float(np.clip(height / width, 0.15, 5))
 
 
 def scalar_field(grid: Any, name: str) -> np.ndarray:
-    """The field itself, the length of a vector, or the mean diagonal entry of a tensor."""
+    """Return a scalar field, the length of a vector, or the mean diagonal entry of a tensor."""
     values = np.asarray(grid.get_array(name, preference="point"), float)
     if values.ndim == 1:
         return values
@@ -66,7 +58,7 @@ def scalar_field(grid: Any, name: str) -> np.ndarray:
 
 
 def colour_scale(name: str, values: np.ndarray) -> ScalarMappable:
-    """Logarithmic for a positive field of high contrast, centred for a signed error."""
+    """Return a field's colours: logarithmic at a high contrast, and centred for a signed error."""
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
     colour_map = COLOUR_MAPS.get(name, "viridis")
@@ -83,7 +75,7 @@ def colour_scale(name: str, values: np.ndarray) -> ScalarMappable:
 
 
 def solid_view(grid: Any) -> View:
-    """An oblique view with the nearest corner cut away, since boundary values say little."""
+    """Return an oblique view with the nearest corner cut away, since boundary values say little."""
     low, high = np.reshape(grid.bounds, (3, 2)).T
     size = high - low
     stretch = np.maximum(1.0, np.round(0.4 * size.max() / size))
@@ -95,63 +87,29 @@ def solid_view(grid: Any) -> View:
     return View(surface, is_solid=True, note=", ".join(["corner cut away", *notes]))
 
 
-def paint_with_pyvista(axes: Any, view: View, panel: Panel) -> None:
-    """Render the faces off-screen, and put the image in the axes."""
-    (left, bottom), (right, top) = view.limits
-    # Drawing at twice the final resolution smooths the edges.
-    longer = 2 * PANEL_INCHES * DPI * max(view.aspect, 1 / view.aspect) ** 0.5
-    pixels = np.round(longer * np.array([1, view.aspect]) / max(1, view.aspect)).astype(int)
-    surface = view.surface.copy()
-    # Scale the mesh to fit the window. That also keeps its coordinates within the range of OpenGL's
-    # single precision.
-    width = right - left
-    factors = [1 / width, pixels[1] / pixels[0] / (top - bottom), 1 / width]
-    surface.points = (surface.points - surface.center) * factors
-    data = surface.point_data if panel.on_points else surface.cell_data
-    data["shade"] = np.ma.filled(panel.scale.norm(panel.values), np.nan)
-    plotter = pyvista.Plotter(off_screen=True, window_size=pixels.tolist())
-    plotter.set_background("white")
-    plotter.add_mesh(
-        surface,
-        scalars="shade",
-        clim=(0, 1),
-        cmap=panel.scale.cmap,
-        show_scalar_bar=False,
-        lighting=view.is_solid,
-        ambient=0.5,
-        diffuse=0.5,
-    )
-    plotter.enable_parallel_projection()
-    plotter.camera_position = [(0, 0, 10), (0, 0, 0), (0, 1, 0)]
-    plotter.camera.parallel_scale = pixels[1] / pixels[0] / 2
-    plotter.reset_camera_clipping_range()
-    image = plotter.screenshot(return_img=True)
-    plotter.close()
-    if image.max() == 0:
-        sys.exit("OpenGL drew nothing")
-    axes.imshow(image, extent=(left, right, bottom, top))
-
-
-def paint_with_matplotlib(axes: Any, view: View, panel: Panel) -> None:
-    """Paint the faces from back to front, each in one colour."""
-    faces = view.surface.regular_faces
-    corners = np.asarray(view.surface.points)[faces]
-    values = panel.values[faces].mean(axis=1) if panel.on_points else panel.values
-    shades = panel.scale.to_rgba(values)
+def paint(axes: Any, view: View, name: str, scale: ScalarMappable) -> None:
+    """Paint a field on the visible faces, from back to front."""
+    surface = view.surface.triangulate()
+    triangles = surface.regular_faces
+    corners = np.asarray(surface.points)[triangles]
+    values = np.asarray(surface.get_array(name, preference="point"))
+    shades = scale.cmap.with_extremes(bad="darkgray")(scale.norm(values)).astype(np.float32)
+    shades = shades[triangles] if name in surface.point_data else shades[:, None].repeat(3, axis=1)
+    order = np.arange(len(triangles))
     if view.is_solid:
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         facing = np.abs(normals @ [0.0, 0.6, 0.8]) / np.linalg.norm(normals, axis=1)
-        shades[:, :3] *= 0.7 + 0.3 * facing[:, None]
-    order = np.argsort(corners[:, :, 2].mean(axis=1))
-    axes.add_collection(
-        PolyCollection(
-            corners[order, :, :2], facecolors=shades[order], linewidths=0, antialiaseds=False
-        )
-    )
+        shades[..., :3] *= 0.7 + 0.3 * facing[:, None, None]
+        order = np.argsort(corners[:, :, 2].mean(axis=1))
+    # Each triangle has corners of its own, so that a field on cells can jump.
+    x, y, _ = corners.reshape(-1, 3).T
+    faces = TriMesh(Triangulation(x, y, 3 * order[:, None] + np.arange(3)), in_layout=False)
+    faces.set_facecolor(shades.reshape(-1, 4))
+    axes.add_collection(faces, autolim=False)
 
 
-def draw_maps(grid: Any, scales: dict[str, ScalarMappable], library: str) -> Figure:
-    """Colour maps of a 2D or 3D grid."""
+def draw_maps(grid: Any, scales: dict[str, ScalarMappable]) -> Figure:
+    """Return a figure with a colour map of each field on a 2D or 3D grid."""
     if grid.get_cell(0).dimension == 3:
         view = solid_view(grid)
     else:
@@ -159,11 +117,8 @@ def draw_maps(grid: Any, scales: dict[str, ScalarMappable], library: str) -> Fig
     width, height = PANEL_INCHES * view.aspect**-0.5, PANEL_INCHES * view.aspect**0.5
     rows, columns = (len(scales), 1) if view.aspect < 0.4 else (1, len(scales))
     figure = Figure((columns * (width + 1.4), rows * (height + 0.8)), layout="compressed")
-    paint = paint_with_pyvista if library == "pyvista" else paint_with_matplotlib
     for axes, name in zip(figure.subplots(rows, columns, squeeze=False).flat, scales, strict=True):
-        on_points = name in view.surface.point_data
-        values = np.asarray(view.surface.get_array(name, preference="point"))
-        paint(axes, view, Panel(values, on_points, scales[name]))
+        paint(axes, view, name, scales[name])
         axes.set(xlim=view.limits[:, 0], ylim=view.limits[:, 1], aspect="auto")
         axes.set_box_aspect(view.aspect)
         axes.set_title(name, parse_math=False)
@@ -178,7 +133,7 @@ def draw_maps(grid: Any, scales: dict[str, ScalarMappable], library: str) -> Fig
 
 
 def draw_graphs(grid: Any, scales: dict[str, ScalarMappable]) -> Figure:
-    """Graphs over a 1D grid."""
+    """Return a figure with a graph of each field on a 1D grid."""
     figure = Figure((1.2 * PANEL_INCHES * len(scales), 0.9 * PANEL_INCHES), layout="constrained")
     cells = grid.cell_connectivity.reshape(-1, 2)
     x = np.asarray(grid.points)[:, 0]
@@ -195,30 +150,29 @@ def draw_graphs(grid: Any, scales: dict[str, ScalarMappable]) -> Figure:
 
 
 def deform(grid: Any, displacement: np.ndarray) -> str:
-    """Move the points, and say how. A displacement too small to see is magnified."""
+    """Displace the grid's points, and return a caption. A tiny displacement is magnified."""
     share = np.linalg.norm(displacement, axis=1).max() / grid.length
     factor = float(f"{0.07 / share:.0e}") if 0 < share < 0.03 else 1.0
     grid.points = grid.points + factor * displacement
     return "Deformed" + (", true to scale" if factor == 1 else f", {factor:g} times magnified")
 
 
-def main(library: str, grid_file: str, png: str, *names: str) -> None:
+def main(grid_file: str, png: str, *names: str) -> None:
     """Read the grid, and save the picture."""
-    # An abort for lack of OpenGL is expected, and should leave no core file.
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     source = pyvista.read(grid_file)
     grid = pyvista.UnstructuredGrid()
     grid.copy_structure(source)
-    scales, note = {}, deform(grid, source["solution"]) if "von_mises" in names else ""
+    note = deform(grid, source["solution"]) if "von_mises" in names else ""
+    scales = {}
     for name in names:
         values = scalar_field(source, name)
         (grid.point_data if name in source.point_data else grid.cell_data)[name] = values
         scales[name] = colour_scale(name, values)
     is_line = grid.get_cell(0).dimension == 1
-    figure = draw_graphs(grid, scales) if is_line else draw_maps(grid, scales, library)
+    figure = draw_graphs(grid, scales) if is_line else draw_maps(grid, scales)
     if note:
         figure.suptitle(note, fontsize="small", color="gray")
-    figure.savefig(png, format="png", dpi=DPI, bbox_inches="tight", metadata={"Software": library})
+    figure.savefig(png, format="png", dpi=DPI, bbox_inches="tight")
 
 
 if __name__ == "__main__":

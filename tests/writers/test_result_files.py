@@ -194,20 +194,10 @@ def test_discard_waits_for_a_commit(tmp_path, monkeypatch):
     assert folder.data.is_dir()
 
 
-@pytest.mark.parametrize(
-    ("cell_type", "aborts"), [("interval", False), ("triangle", False), ("hexahedron", True)]
-)
+@pytest.mark.parametrize("cell_type", ["interval", "triangle", "hexahedron"])
 @pytest.mark.slow
-def test_picture(tmp_path, monkeypatch, cell_type, aborts):
+def test_picture(tmp_path, cell_type):
     write_unit_box(MPI.COMM_SELF, tmp_path / "grid.pvtu", cell_type)
-    if aborts:
-        script = tmp_path / "without_opengl.py"
-        script.write_text(
-            "import os, runpy, sys\n"
-            "if sys.argv[1] == 'pyvista': os.kill(os.getpid(), 9)\n"
-            f"runpy.run_path({str(plot._SCRIPT)!r}, run_name='__main__')"
-        )
-        monkeypatch.setattr(plot, "_SCRIPT", script)
     plot.plot_fields(tmp_path / "grid.pvtu", ["coefficient", "solution"], tmp_path / "a.png")
     with Image.open(tmp_path / "a.png") as image:
         coloured = np.ptp(np.asarray(image)[..., :3], axis=2) > 30
