@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,10 @@ from lod_fenicsx.errors import printable
 
 # In a log, a task reports its progress this often.
 _LOG_SECONDS = 10.0
-
 # The width of tables where the output is no terminal.
 _LOG_WIDTH = 140
+# The spaces between the columns of a table.
+_GAP = 2
 
 
 class Console:
@@ -77,23 +79,13 @@ class Console:
                 print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
 
     def table(self, rows: list[list[Any]]) -> None:
-        """Aligned columns. The first row is the header.
+        """Print a table whose first row is its header.
 
         A table that is too wide is printed in parts, each with the first column.
         """
-        texts = [[_text(value) for value in row] for row in rows]
-        widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-        texts.insert(1, ["-" * width for width in widths])
-        room, parts = shutil.get_terminal_size((_LOG_WIDTH, 0)).columns, [[0]]
-        for k in range(1, len(widths)):
-            if len(parts[-1]) > 1 and sum(widths[j] + 2 for j in parts[-1]) + widths[k] > room:
-                parts.append([0])
-            parts[-1].append(k)
-        blocks = (
-            "\n".join("  ".join(row[k].ljust(widths[k]) for k in part).rstrip() for row in texts)
-            for part in parts
-        )
-        self.say("\n" + "\n\n".join(blocks) + "\n")
+        if self._speaks:
+            columns = [[_text(value) for value in column] for column in zip(*rows, strict=True)]
+            self.say("\n" + "\n\n".join(_table_parts(columns)) + "\n")
 
     def close(self) -> None:
         """Take the bar off the screen."""
@@ -114,6 +106,30 @@ class ConsoleHandler(logging.Handler):
             self._console.advance(*record.args)
         else:
             self._console.note(record.getMessage())
+
+
+def _table_parts(columns: list[list[str]]) -> Iterator[str]:
+    """Lay out the columns in as few tables as fit the terminal. No cell is wrapped or cut."""
+    from rich.cells import cell_len
+    from rich.console import Console as Renderer
+    from rich.segment import Segment, Segments
+    from rich.table import Column, Table
+
+    room = shutil.get_terminal_size((_LOG_WIDTH, 0)).columns
+    widths = [max(map(cell_len, column)) for column in columns]
+    parts = [[0]]
+    for k in range(1, len(widths)):
+        if len(parts[-1]) > 1 and sum(widths[j] + _GAP for j in parts[-1]) + widths[k] > room:
+            parts.append([0])
+        parts[-1].append(k)
+    renderer = Renderer(width=sum(widths) + _GAP * len(widths))
+    for part in parts:
+        grid = Table.grid(*(Column(width=widths[k]) for k in part), padding=(0, _GAP))
+        # Rich reads no markup in segments, and lays out a whole column of them quickly.
+        texts = ([columns[k][0], "-" * widths[k], *columns[k][1:]] for k in part)
+        grid.add_row(*(Segments(map(Segment, column), new_lines=True) for column in texts))
+        lines = renderer.render_lines(grid)
+        yield "\n".join("".join(segment.text for segment in line).rstrip() for line in lines)
 
 
 def _text(value: Any) -> str:
