@@ -1,4 +1,4 @@
-"""Starts `lod-fenicsx`.
+"""The entry point of the `lod-fenicsx` command.
 
 Importing the package starts MPI and may fail, so the code that explains a failure or a signal
 in that time has to live outside it.
@@ -15,7 +15,7 @@ _STUCK_SECONDS = 25.0
 
 
 def main() -> int:
-    """The exit status."""
+    """Import the package, run the command line, and return the exit status."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupted)
     # PETSc would take over these signals on import, and report them as crashes.
@@ -34,7 +34,7 @@ def main() -> int:
         return command.main()
     _say(failure)
     if mpi is not None:
-        # No rank may end before rank 0 has spoken.
+        # No rank may end before rank 0 has printed.
         mpi.COMM_WORLD.Barrier()
     return 2
 
@@ -42,7 +42,7 @@ def main() -> int:
 def _interrupted(number: int, _: object) -> None:
     _say(f"interrupted by {signal.Signals(number).name}.")
     if not _is_first_rank():
-        # The launcher would kill rank 0 when this rank ends, perhaps before rank 0 has spoken.
+        # The launcher would kill rank 0 when this rank ends, perhaps before rank 0 has printed.
         time.sleep(_STUCK_SECONDS)
     os._exit(128 + number)
 

@@ -12,7 +12,7 @@ from lod_fenicsx.method import check_choice
 
 MAX_ROWS = 1_000_000
 SORTED = "x must rise or fall throughout, and only the two rows of a jump may share a value"
-# A result may leave a table by this share of its span, as rounding and the mesh's error make it do.
+# A result may leave a table by this share of its span, to allow for rounding and mesh error.
 _MARGIN = 0.01
 
 
@@ -20,13 +20,24 @@ class Curve:
     """A function through the rows of a table.
 
     Args:
-        x: At least two values, rising or falling. Two equal ones in a row are a jump.
+        x: At least two values, rising or falling. Two equal values in a row are a jump.
         y: The measured value at each x.
         interpolation: "smooth" is a C¹ piecewise cubic that never overshoots the data, so a
             strictly increasing table has a positive slope everywhere. "linear" joins the rows by
             straight lines, and with "step" each value holds up to the next row.
-        beyond: How it goes on past the table: "linear", "constant", or with a given slope. With
-            "refuse", a solve raises an `InputError` if its result leaves the table by over 1%.
+        beyond: How the curve goes on past the table: "linear", "constant", or with a given slope.
+            With "refuse", a solve raises an `InputError` if its result leaves the table by over 1%.
+
+    Example:
+        >>> k = lod.Curve([0, 10, 20], [1.0, 2.0, 6.0], interpolation="linear", beyond="constant")
+        >>> k(np.array([5, 15, 30])).tolist()
+        [1.5, 4.0, 6.0]
+
+        In a form, the argument is a UFL expression:
+
+        >>> square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> u = fem.Function(fem.functionspace(square, ("Lagrange", 1)))
+        >>> flux = k(u) * ufl.grad(u)
     """
 
     def __init__(
@@ -50,12 +61,12 @@ class Curve:
         self._pieces = [LookupTable(row) for row in pieces]
 
     def __call__(self, s: Any) -> Any:
-        """The curve at a scalar UFL expression, a number or an array."""
+        """Evaluate the curve at a scalar UFL expression, a number or an array."""
         anchor, height, rise = self._expand(s)
         return height + (s - anchor) * rise
 
     def secant(self, s: Any) -> Any:
-        """curve(s)/s, and its limit at s = 0: the reluctivity, if the table holds B and H."""
+        """Return curve(s)/s, or its limit at s = 0: the reluctivity, for a table of B and H."""
         if not np.any(self.x == 0) or self.y[self.x == 0].any():
             raise InputError("the secant needs a curve through the origin: add the row 0, 0")
         anchor, height, rise = self._expand(s)
@@ -70,7 +81,7 @@ class Curve:
         return CurveDomain("A Curve", first, last, _MARGIN * (last - first))
 
     def _expand(self, s: Any) -> tuple[Any, Any, Any]:
-        """The anchor of the piece that holds s, the curve there, and the mean slope up to s."""
+        """Return the anchor of the piece that holds s, its height, and the mean slope up to s."""
         if isinstance(s, ufl.classes.Expr) and s.ufl_shape:
             raise InputError("a curve takes a scalar, such as u or magnitude(grad_u)")
         piece = self._rows(s)
@@ -97,7 +108,7 @@ def _checked_table(x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_unsorted(x: np.ndarray) -> int | None:
-    """The index of the first value that breaks the order of a curve's rows, if any does."""
+    """Return the index of the first value that breaks the order of a curve's rows, or None."""
     steps = np.sign(np.diff(x))
     is_wrong = (steps * (np.sign(steps.sum()) or 1) < 0) | (not steps.any())
     is_wrong[1:] |= (steps[1:] == 0) & (steps[:-1] == 0)
@@ -105,7 +116,7 @@ def first_unsorted(x: np.ndarray) -> int | None:
 
 
 def _pieces(x: np.ndarray, y: np.ndarray, interpolation: str, beyond: str | float) -> np.ndarray:
-    """Rows anchor, a, b, c, d of the cubics a + bt + ct² + dt³ with t = s - anchor.
+    """Return the rows anchor, a, b, c, d of the cubics a + bt + ct² + dt³ with t = s - anchor.
 
     There is one column for each interval, and one for each of the two straight ends.
     """
@@ -116,7 +127,8 @@ def _pieces(x: np.ndarray, y: np.ndarray, interpolation: str, beyond: str | floa
         starts = np.flatnonzero(np.isinf(widths)) + 1
         slopes = np.concatenate([*map(_smooth_slopes, np.split(x, starts), np.split(y, starts))])
         left, right = slopes[:-1], slopes[1:]
-    c, d = (3 * chords - 2 * left - right) / widths, (left + right - 2 * chords) / widths**2
+    c = (3 * chords - 2 * left - right) / widths
+    d = (left + right - 2 * chords) / widths**2
     cubics = np.array([x[:-1], y[:-1], left, c * (left is not right), d])
     # Anchor the piece left of 0 at 0 as well, so that the secant does not cancel there.
     for i in np.flatnonzero((x[1:] == 0) & (interpolation != "step")):
@@ -128,7 +140,7 @@ def _pieces(x: np.ndarray, y: np.ndarray, interpolation: str, beyond: str | floa
 
 
 def _smooth_slopes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """PCHIP's slopes at the rows between two jumps."""
+    """Return PCHIP's slopes at the rows between two jumps."""
     # SciPy's interpolation takes long to import, and most cases have no smooth curve.
     from scipy.interpolate import PchipInterpolator
 

@@ -1,7 +1,7 @@
 """Ready material laws in UFL, for -div(flux) = source.
 
 Each law returns the flux. Its derivatives are finite at u = 0 and at grad_u = 0. Parameters are
-numbers or UFL expressions; those given as numbers are checked. "The tensor" is ∂flux/∂grad_u,
+numbers or UFL expressions, and numbers are checked. "The tensor" is ∂flux/∂grad_u,
 and "Kačanov form" means flux = conductivity * grad_u.
 """
 
@@ -21,7 +21,7 @@ _CUSP_WIDTH = 1e-8
 
 
 def safe_power(base: Expression, exponent: float) -> Expression:
-    """base**exponent for 0 < exponent < 1, with its infinite slope at 0 replaced by 0."""
+    """The power base**exponent for 0 < exponent < 1, with its infinite slope at 0 replaced by 0."""
     power = ufl.sqrt(base) if exponent == 0.5 else base**exponent
     return ufl.conditional(ufl.eq(base, 0.0), 0.0, power)
 
@@ -47,8 +47,7 @@ def cubic(grad_u: Expression, c: Expression = 1.0) -> Expression:
     Strongly monotone for c > 0, but only locally Lipschitz, and not of Kačanov form. The tensor
     at 0 is c.
     """
-    _require_above(0, c=c)
-    _require_vector(grad_u)
+    _require_flux_arguments(grad_u, c=c)
     return c * ufl.as_vector([slope + slope**3 / 3 for slope in grad_u])
 
 
@@ -66,8 +65,7 @@ def richards(
 
     Not monotone, but of Kačanov form. The tensor c k(u) is positive, and is c at u = 0.
     """
-    _require_above(0, c=c)
-    _require_vector(grad_u)
+    _require_flux_arguments(grad_u, c=c)
     return c * richards_conductivity(u, alpha) * grad_u
 
 
@@ -87,7 +85,7 @@ def p_laplacian(
 def carreau_viscosity(
     grad_u: Expression, mu_0: Expression, mu_inf: Expression, time: Expression, n: Expression
 ) -> Expression:
-    """mu_inf + (mu_0 - mu_inf) (1 + time² |∇u|²)^((n - 1)/2)."""
+    """Carreau's viscosity mu_inf + (mu_0 - mu_inf) (1 + time² |∇u|²)^((n - 1)/2)."""
     _require_above(0, mu_0=mu_0, n=n)
     _require_not_negative(mu_inf=mu_inf, time=time)
     return mu_inf + (mu_0 - mu_inf) * (1 + time**2 * _squared(grad_u)) ** ((n - 1) / 2)
@@ -105,7 +103,7 @@ def carreau(
 
 
 def forchheimer_conductivity(grad_u: Expression, k: Expression, beta: Expression) -> Expression:
-    """2k / (1 + (1 + 4 beta k² |∇u|)^(1/2)), for a scalar k."""
+    """Forchheimer's conductivity 2k / (1 + (1 + 4 beta k² |∇u|)^(1/2)), for a scalar k."""
     _require_above(0, k=k)
     _require_not_negative(beta=beta)
     return 2 * k / (1 + ufl.sqrt(1 + 4 * beta * k**2 * magnitude(grad_u)))
@@ -135,18 +133,19 @@ def van_genuchten_conductivity(
     is rounded off where alpha |head| is about 1e-8 or less.
 
     Args:
-        cell_height: That of a fine cell, in the units of the head. The cusp is then rounded
+        cell_height: The height of a fine cell, in the units of the head. The cusp is then rounded
             until its slope is 2 / cell_height, the most at which heads do not oscillate under
             gravity. This changes the law only within one cell_height of saturation.
     """
     _require_above(0, alpha=alpha)
     _require_above(1, n=n)
-    suction, m = alpha * abs(head), 1 - 1 / n
+    suction = alpha * abs(head)
+    m = 1 - 1 / n
     w = suction**n
     saturation = (1 + w) ** -m
     cusp = (suction**2 + _CUSP_WIDTH**2) ** (n / 2 - 1)
     if cell_height is not None and not (isinstance(n, Real) and float(n) >= 2):
-        cusp = _rounded(cusp, suction, alpha * cell_height, n)
+        cusp = _rounded_cusp(cusp, suction, alpha * cell_height, n)
     wet = 1 - suction * cusp * saturation
     # In dry soil, the difference above loses all its digits. Its series in 1/w does not.
     dry = m / (1 + w) * (1 + (1 - m) / (2 * (1 + w)))
@@ -169,8 +168,7 @@ def van_genuchten_mualem(
     The pressure head is u, or with gravity u minus the height. Not monotone, but of Kačanov
     form. The tensor is k_s at saturation, and tends to 0 as the soil dries.
     """
-    _require_above(0, k_s=k_s)
-    _require_vector(grad_u)
+    _require_flux_arguments(grad_u, k_s=k_s)
     relative = van_genuchten_conductivity(head, alpha, n, connectivity, cell_height=cell_height)
     return k_s * relative * grad_u
 
@@ -178,7 +176,10 @@ def van_genuchten_mualem(
 def van_genuchten_water_content(
     head: Expression, theta_r: Expression, theta_s: Expression, alpha: Expression, n: Expression
 ) -> Expression:
-    """theta_r + (theta_s - theta_r) (1 + |alpha head|^n)^(1/n - 1), and theta_s for head ≥ 0."""
+    """Van Genuchten's water content theta_r + (theta_s - theta_r) S, and theta_s for head ≥ 0.
+
+    The saturation is S = (1 + |alpha head|^n)^(1/n - 1).
+    """
     _require_above(0, alpha=alpha)
     _require_above(1, n=n)
     saturation = (1 + (alpha * abs(head)) ** n) ** (1 / n - 1)
@@ -188,7 +189,7 @@ def van_genuchten_water_content(
 def gardner_water_content(
     head: Expression, theta_r: Expression, theta_s: Expression, alpha: Expression
 ) -> Expression:
-    """theta_r + (theta_s - theta_r) exp(alpha head), and theta_s for head ≥ 0."""
+    """Gardner's water content theta_r + (theta_s - theta_r) exp(alpha min(head, 0))."""
     return _water_content(gardner_conductivity(head, alpha), theta_r, theta_s)
 
 
@@ -204,15 +205,14 @@ def gardner(head: Expression, grad_u: Expression, k_s: Expression, alpha: Expres
     The pressure head is u, or with gravity u minus the height. Not monotone, but of Kačanov
     form. The tensor is k_s at saturation, and tends to 0 as the soil dries.
     """
-    _require_above(0, k_s=k_s)
-    _require_vector(grad_u)
+    _require_flux_arguments(grad_u, k_s=k_s)
     return k_s * gardner_conductivity(head, alpha) * grad_u
 
 
 def hooke(
     grad_u: Expression, E: Expression, nu: Expression, expansion: Expression = 0
 ) -> Expression:
-    """The stress of an isotropic linear body, λ tr(ε) I + 2μ ε. In 2D that is plane strain.
+    """The stress of an isotropic linear body, λ tr(ε) I + 2μ ε. In 2D the strain is plane.
 
     Args:
         expansion: A strain that the free body takes in all three directions, such as αΔT.
@@ -224,7 +224,7 @@ def hooke(
 def hooke_plane_stress(
     grad_u: Expression, E: Expression, nu: Expression, expansion: Expression = 0
 ) -> Expression:
-    """The same for a thin plate, whose stress across its plane is zero. Only for 2D."""
+    """The stress of `hooke` in a thin plate, with no stress across its plane. Only for 2D."""
     _require_poisson(nu, 0.5 + 1e-12)
     if getattr(grad_u, "ufl_shape", ()) != (2, 2):
         raise InputError("plane stress needs the 2×2 gradient of a displacement in 2D")
@@ -234,10 +234,10 @@ def hooke_plane_stress(
 def hencky(
     grad_u: Expression, kappa: Expression, mu: Expression, expansion: Expression = 0
 ) -> Expression:
-    """kappa tr(ε) I + 2 mu (1 + (1 + 2 |dev ε|²)^(-1/2)) dev ε, with the deviator taken in 3D.
+    """Hencky's stress kappa tr(ε) I + 2 mu (1 + (1 + 2 |dev ε|²)^(-1/2)) dev ε.
 
-    Strongly monotone and Lipschitz. The shear modulus falls from 2 mu at rest to mu. `expansion`
-    is as in `hooke`.
+    The deviator is taken in 3D. Strongly monotone and Lipschitz. The shear modulus falls from
+    2 mu at rest to mu. `expansion` is as in `hooke`.
     """
     _require_above(0, kappa=kappa, mu=mu)
     _require_scalar(expansion)
@@ -252,7 +252,7 @@ def neo_hooke(
 ) -> Expression:
     """The first Piola stress of W = mu/2 (J^(-2/3) I₁ - 3) + kappa/4 (J² - 1 - 2 ln J).
 
-    In 2D that is plane strain. It is undefined for an inverted element, and not monotone.
+    In 2D the strain is plane. The law is undefined for an inverted element, and not monotone.
 
     Args:
         expansion: The free body is stretched by 1 + expansion in all three directions. W is then
@@ -261,7 +261,8 @@ def neo_hooke(
     _require_above(0, mu=mu, kappa=kappa)
     _require_scalar(expansion)
     _require_above(-1, expansion=expansion)
-    dim, swelling = _require_square(grad_u).ufl_shape[0], (1 + expansion) ** 3
+    dim = _require_square(grad_u).ufl_shape[0]
+    swelling = (1 + expansion) ** 3
     F = ufl.Identity(dim) + grad_u
     J, first_invariant = ufl.det(F), ufl.inner(F, F) + (3 - dim)
     inverse = (ufl.cofac(F) if dim > 1 else ufl.Identity(1)) / J
@@ -269,7 +270,7 @@ def neo_hooke(
     return swelling * (shear + kappa / 2 * ((J / swelling) ** 2 - 1) * inverse)
 
 
-def _rounded(
+def _rounded_cusp(
     cusp: Expression, suction: Expression, height: Expression, n: Expression
 ) -> Expression:
     """The cusp suction^(n - 2), continued by its tangent so that it ends at 1 / height."""
@@ -283,7 +284,7 @@ def _rounded(
 def _linear_stress(
     grad_u: Expression, E: Expression, nu: Expression, ratio: Expression, relief: Expression
 ) -> Expression:
-    """2μ (ε + ratio tr(ε) I) - E relief I."""
+    """The stress 2μ (ε + ratio tr(ε) I) - E relief I."""
     _require_above(0, E=E)
     _require_scalar(relief)
     strain, unit = ufl.sym(_require_square(grad_u)), ufl.Identity(grad_u.ufl_shape[0])
@@ -317,11 +318,13 @@ def _water_content(saturation: Expression, theta_r: Expression, theta_s: Express
 
 
 def _squared(vector: Expression) -> Expression:
-    _require_vector(vector)
+    _require_flux_arguments(vector)
     return ufl.dot(vector, vector)
 
 
-def _require_vector(grad_u: Expression) -> None:
+def _require_flux_arguments(grad_u: Expression, **factors: Expression) -> None:
+    """Refuse a factor that is not positive, and a gradient that is not a vector."""
+    _require_above(0, **factors)
     if len(getattr(grad_u, "ufl_shape", ())) != 1:
         raise InputError("expected a vector such as grad_u; are the arguments in the right order?")
 

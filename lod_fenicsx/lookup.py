@@ -1,4 +1,4 @@
-"""A UFL operator that reads a table at run time, so that a long table compiles as fast as a short.
+"""A UFL operator that reads a table at run time, so that a table's length costs no compile time.
 
 UFL cannot index by a computed number, and thousands of conditionals take minutes to compile. So
 `Lookup` borrows the type code of `atan2`, and has its own rules in UFL and FFCx. Its C code is
@@ -49,7 +49,7 @@ class LookupTable:
     is_smooth: bool = False
 
     def __call__(self, argument: Any) -> Any:
-        """The lookup for a UFL expression, a number or an array."""
+        """Look up a UFL expression, a number or an array."""
         if not self.is_sorted and not np.ptp(self.numbers):
             return float(self.numbers[0])
         if isinstance(argument, ufl.classes.Expr):
@@ -67,7 +67,7 @@ class LookupTable:
         return float(int.from_bytes(hashlib.sha1(content).digest()[:6]))
 
     def code(self, argument: str) -> str:
-        """The lookup as a statement expression of GCC and Clang. vectorize.py knows its start."""
+        """Return the lookup as a GCC statement expression, whose start vectorize.py matches."""
         body = "t_[(int)s_];"
         if self.is_sorted:
             body = (
@@ -93,14 +93,14 @@ class Lookup(ufl.classes.Atan2):
         return ufl.as_ufl(float(self.table(float(argument)))) if is_number else self.table(argument)
 
     def evaluate(self, *place: Any) -> float:
-        """UFL's own evaluation at a point."""
+        """Evaluate the lookup at a point, for UFL's own evaluator."""
         return float(self.table(self.ufl_operands[0].evaluate(*place)))
 
     def __str__(self) -> str:
         return f"lookup({self.ufl_operands[0]})"
 
 
-def _in_c(lookup: Lookup, argument: Any, _: Any) -> Any:
+def _to_c_node(lookup: Lookup, argument: Any, _: Any) -> Any:
     # FFCx prints a symbol's name as it is.
     node = lnodes.Symbol("lookup", lnodes.DataType.REAL)
     node.name = lookup.table.code(Formatter(np.float64)(argument))
@@ -112,5 +112,5 @@ def _degree(estimator: Any, operator: Any, *degrees: int) -> int:
 
 
 _degree_of_atan2, SumDegreeEstimator.atan2 = SumDegreeEstimator.atan2, _degree
-lnodes._ufl_call_lookup[Lookup] = _in_c
+lnodes._ufl_call_lookup[Lookup] = _to_c_node
 GenericDerivativeRuleset.process.register(Lookup)(GenericDerivativeRuleset.independent_operator)

@@ -1,4 +1,4 @@
-"""What rounding does to a computed number, for all the solvers that must allow for it."""
+"""The levels of rounding error that all solvers allow for."""
 
 import sys
 
@@ -7,16 +7,17 @@ EPSILON = sys.float_info.epsilon
 ROW_ERROR = 1e-14
 #: A sum over a mesh is rounding error if it is below this share of the terms that cancel in it.
 NOISE = 1e-11
-#: The least relative difference that we try to resolve. It stands one digit above the noise.
+#: The least relative difference that the solvers try to resolve, one digit above the noise.
 LEAST_ERROR = 1e-10
-#: A pass from the true residual gains several digits. If so many fail, the contrast is too high.
+#: The most restarts of a linear solve from its true residual. Each gains several digits, so
+#: a solve that needs more has too high a contrast.
 MOST_PASSES = 6
 
 
 def loose_share(components: int) -> float:
-    """By what share factors raise their diagonal, if some cells take no part.
+    """Return the share by which a factorization raises its diagonal if some cells are inactive.
 
-    What is left of a local problem can then fall into pieces that nothing holds. Those of a body
-    can also turn about a single node, so that the whole problem is singular.
+    The active cells of a local problem can fall into pieces without a fixed node. The pieces of
+    an elastic body can also turn about a single node, so that the whole problem is singular.
     """
     return 1e-11 if components == 1 else 1e-8

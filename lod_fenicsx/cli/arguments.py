@@ -13,7 +13,7 @@ from lod_fenicsx.runtime.diagnostics import installed_version
 
 
 class _Parser(argparse.ArgumentParser):
-    """Speaks on one rank only."""
+    """A parser that prints on rank 0 only, and raises an InputError for bad arguments."""
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
@@ -24,7 +24,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse_arguments(words: list[str]) -> argparse.Namespace:
-    """Everything after `--` becomes `petsc_options`."""
+    """Parse a command line. Everything after `--` becomes `petsc_options`."""
     cut = words.index("--") if "--" in words else len(words)
     args = _parser().parse_args(words[:cut])
     args.petsc_options = parse_options(words[cut + 1 :])

@@ -1,6 +1,6 @@
 """What the run-time compilers, Numba and FFCx, need from a command.
 
-They are imported inside the functions, since commands that solve nothing use this module too.
+The compilers are imported late, since commands that solve nothing use this module too.
 """
 
 import shutil
@@ -26,7 +26,7 @@ _CACHE_FAULTS = ("Unable to find JIT module", "JIT cache load failed")
 
 
 def compilation_notice(say: Callable[[str], None]) -> AbstractContextManager[None]:
-    """Says once why a run is slow. Numba sends the event only if its cache has no entry."""
+    """Return a context that tells the user once if Numba has to compile a kernel."""
     from numba.core import event
 
     class Notice(event.Listener):
@@ -60,7 +60,7 @@ def release_unfinished_form() -> None:
 
 
 def form_cache() -> Path:
-    """The folder of the compiled forms."""
+    """Return the folder of the compiled forms."""
     return _configured_cache().absolute()
 
 
@@ -71,7 +71,7 @@ def _configured_cache() -> Path:
 
 
 def form_problems(comm: MPI.Comm) -> list[str]:
-    """What keeps rank 0 from compiling a new form, or the others from loading it. Collective."""
+    """Return what keeps rank 0 from compiling a form, or others from loading it. Collective."""
     with ExitStack() as cleanup:
         folder, problem = comm.bcast(_try_new_form(cleanup) if comm.rank == 0 else None)
         if problem is None and comm.rank > 0:
@@ -83,7 +83,7 @@ def form_problems(comm: MPI.Comm) -> list[str]:
 
 
 def compiler_fault(error: Exception) -> str | None:
-    """The cause and the fix, if the error is the fault of a compiler's installation or cache."""
+    """Return the cause and the fix, if a compiler's installation or cache has caused the error."""
     for frame, _ in traceback.walk_tb(error.__traceback__):
         module = frame.f_globals.get("__name__")
         cache: Any = frame.f_locals.get("self")
@@ -111,7 +111,7 @@ def _form_fault(error: Exception) -> str | None:
 
 
 def _try_new_form(cleanup: ExitStack) -> tuple[Path | None, str | None]:
-    """A fresh folder in the cache, and what went wrong with compiling a form there."""
+    """Compile a form in a fresh folder of the cache. Return the folder and any problem."""
     try:
         form_cache().mkdir(parents=True, exist_ok=True)
         scratch = tempfile.TemporaryDirectory(dir=form_cache(), ignore_cleanup_errors=True)
@@ -123,7 +123,7 @@ def _try_new_form(cleanup: ExitStack) -> tuple[Path | None, str | None]:
 
 
 def _try_form(folder: Path) -> str | None:
-    """What keeps a small form from being compiled into this folder or loaded from it."""
+    """Compile a small form into a folder or load it from there, and return any problem."""
     import basix.ufl
     import ufl
     from dolfinx import jit

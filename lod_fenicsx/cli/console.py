@@ -23,15 +23,15 @@ _GAP = 2
 
 
 class Console:
-    """Prints on rank 0.
+    """The command's output, which only rank 0 prints.
 
     Attributes:
         warnings: The distinct warnings so far.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._speaks = comm.rank == 0
-        self._is_terminal = self._speaks and _is_terminal()
+        self._prints = comm.rank == 0
+        self._is_terminal = self._prints and _is_terminal()
         self._bars: Any = None
         self._last_line = time.monotonic()
         self.warnings: list[str] = []
@@ -39,7 +39,7 @@ class Console:
     def say(self, text: str) -> None:
         """Print a line."""
         self.close()
-        if self._speaks:
+        if self._prints:
             try:
                 print("\n".join(map(printable, text.split("\n"))), flush=True)
             except BrokenPipeError:
@@ -49,9 +49,11 @@ class Console:
             self._last_line = time.monotonic()
 
     def note(self, text: str) -> None:
+        """Print an indented line."""
         self.say(f"  {printable(text)}")
 
     def advance(self, task: str, done: int, total: int) -> None:
+        """Show a task's progress: as a bar on a terminal, and as an occasional line in a log."""
         if not self._is_terminal:
             if time.monotonic() - self._last_line > _LOG_SECONDS:
                 self.say(f"  {task}: {100 * done // total}%")
@@ -71,11 +73,11 @@ class Console:
             self.close()
 
     def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        """A `warnings.showwarning`."""
+        """Print a warning unless it is a repeat. This can replace `warnings.showwarning`."""
         if str(message) not in self.warnings:
             self.warnings.append(str(message))
             self.close()
-            if self._speaks:
+            if self._prints:
                 print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
 
     def table(self, rows: list[list[Any]]) -> None:
@@ -83,7 +85,7 @@ class Console:
 
         A table that is too wide is printed in parts, each with the first column.
         """
-        if self._speaks:
+        if self._prints:
             columns = [[_text(value) for value in column] for column in zip(*rows, strict=True)]
             self.say("\n" + "\n\n".join(_table_parts(columns)) + "\n")
 
@@ -124,7 +126,7 @@ def _table_parts(columns: list[list[str]]) -> Iterator[str]:
         parts[-1].append(k)
     renderer = Renderer(width=sum(widths) + _GAP * len(widths))
     for part in parts:
-        grid = Table.grid(*(Column(width=widths[k]) for k in part), padding=(0, _GAP))
+        grid = Table.grid(*(Column(width=widths[k]) for k in part), padding=(0, _GAP, 0, 0))
         # Rich reads no markup in segments, and lays out a whole column of them quickly.
         texts = ([columns[k][0], "-" * widths[k], *columns[k][1:]] for k in part)
         grid.add_row(*(Segments(map(Segment, column), new_lines=True) for column in texts))
@@ -137,7 +139,7 @@ def _text(value: Any) -> str:
 
 
 def _is_terminal() -> bool:
-    """Whether the output ends on a screen. A launcher's own output decides that for its ranks."""
+    """Whether the output ends on a screen. Under a launcher, the launcher's output decides."""
     if os.environ.get("TERM") == "dumb":
         return False
     # Open MPI gives each rank a terminal, even if the job writes to a log. MPICH gives it a pipe.

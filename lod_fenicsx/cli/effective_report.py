@@ -1,4 +1,4 @@
-"""What `lod-fenicsx effective` prints. It starts with what a user would quote."""
+"""The report that `lod-fenicsx effective` prints. It starts with what a user would quote."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from lod_fenicsx.readers.fields.values import MISSING
 #: A line of text, or a table whose first row is its header.
 Part = str | list[list[Any]]
 
-# An interval counts as wide if its ends differ by this share of the upper one.
+# An interval counts as wide if its ends differ by this share of the upper end.
 _WIDE = 0.05
 # With more labels than this, the table lists the distinct tensors instead.
 _MOST_ROWS = 20
@@ -22,14 +22,15 @@ _MOST_ROWS = 20
 def report(
     found: EffectiveProperties, labelled: dict[str, Phase], core: dict | None, inputs: Inputs
 ) -> Iterator[Part]:
-    """The parts in their order."""
+    """Yield the lines and tables of the report."""
     if found.lower_bound is not None:
         yield from _interval(found, found.lower_bound, inputs)
     if found.moduli is not None:
         yield from _moduli(found.moduli, found.order)
     if core is not None:
         yield from _core(core, found.order)
-    order, scales = found.order, np.sqrt(np.abs(found.tensor.diagonal()))
+    order = found.order
+    scales = np.sqrt(np.abs(found.tensor.diagonal()))
     # What is left of an entry that symmetry makes zero would only clutter the table.
     is_noise = np.abs(found.tensor) <= 1e-10 * np.outer(scales, scales)
     rows = np.where(is_noise, 0.0, found.tensor).tolist()
@@ -37,7 +38,7 @@ def report(
     yield _diagonals(found, labelled)
     if found.responses and inputs.case.effective:
         pairs = zip(inputs.case.effective.gradients, found.responses, strict=True)
-        yield [["mean gradient", "mean flux"], *([_words(g), _words(q)] for g, q in pairs)]
+        yield [["mean gradient", "mean flux"], *([_spaced(g), _spaced(q)] for g, q in pairs)]
     yield f"Estimated error of the tensor: {found.estimated_error:.1e}"
     yield "That covers only the solver's error on this fine mesh, not the mesh's or the voxels'."
     if found.lower_bound is None and found.voigt is not None:
@@ -45,6 +46,7 @@ def report(
 
 
 def _interval(found: EffectiveProperties, lower: np.ndarray, inputs: Inputs) -> Iterator[Part]:
+    """Yield the table of the lower and the upper bound, with advice if they are far apart."""
     low, high = lower.diagonal(), found.tensor.diagonal()
     rows = [
         ["conductivity at least (finite volumes)", *low.tolist()],
@@ -62,7 +64,7 @@ def _interval(found: EffectiveProperties, lower: np.ndarray, inputs: Inputs) -> 
 
 
 def _finer(inputs: Inputs) -> str:
-    """The option that halves the fine cells."""
+    """Return the option that halves the fine cells, and its cost."""
     table = inputs.case.mesh
     if table.cells is None and table.file is None:
         setting = f"split={2 * (table.split or 1)}"
@@ -72,10 +74,8 @@ def _finer(inputs: Inputs) -> str:
 
 
 def _moduli(moduli: dict[str, Any], order: tuple[str, ...]) -> Iterator[Part]:
-    axes, planes = (
-        [name[0] for name in order[: len(moduli["young"])]],
-        order[len(moduli["young"]) :],
-    )
+    axes = [name[0] for name in order[: len(moduli["young"])]]
+    planes = order[len(axes) :]
     rows = [["Young's modulus", *moduli["young"], *[None] * len(planes)]]
     rows += [["shear modulus", *[None] * len(axes), *moduli["shear"]]]
     rows += [["Poisson's ratio", *[None] * len(axes), *moduli["poisson"]]]
@@ -98,6 +98,7 @@ def _core(core: dict[str, Any], order: tuple[str, ...]) -> Iterator[Part]:
 
 
 def _diagonals(found: EffectiveProperties, labelled: dict[str, Phase]) -> list[list[Any]]:
+    """Return the table of the diagonals of the phases, the bounds and the effective tensor."""
     phases = [(name if name == MISSING else f"phase {name}", one) for name, one in labelled.items()]
     if len(phases) > _MOST_ROWS or not labelled.keys() - {MISSING}:
         phases = [("a phase", one) for one in found.phases]
@@ -110,7 +111,8 @@ def _diagonals(found: EffectiveProperties, labelled: dict[str, Phase]) -> list[l
     return [["diagonal", "fraction", *found.order], *rows]
 
 
-def _words(values: Any) -> str:
+def _spaced(values: Any) -> str:
+    """Return a vector's entries between spaces, with rounding errors shown as 0."""
     values = np.ravel(values).astype(float)
     values[np.abs(values) <= 1e-10 * np.abs(values).max()] = 0.0
     return " ".join(f"{value:.6g}" for value in values)

@@ -1,8 +1,8 @@
 """Ends all ranks with one message, whichever rank meets an error or a signal.
 
-A launcher kills all ranks as soon as one of them ends with a failure. So exactly one rank speaks,
-and no rank ends before it has done so. The time limits here do not put the ranks in order. They
-only end a job in which the rank that should speak is stuck.
+A launcher kills all ranks as soon as one of them ends with a failure. So exactly one rank prints
+the message, and no rank ends before that. The time limits here do not put the ranks in order. They
+only end a job in which the rank that should print is stuck.
 """
 
 import array
@@ -27,21 +27,21 @@ from lod_fenicsx.runtime.parallel import is_shared, wait_until
 
 NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR = 1, 2, 3
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-# After this many seconds, a rank takes those that it waits for to be stuck. Slurm allows a job
+# After this many seconds, a waiting rank takes the other ranks to be stuck. Slurm allows a job
 # 30 seconds between SIGTERM and SIGKILL.
 _STUCK_SECONDS = 25.0
-# An unforeseen error usually strikes one rank alone, so it waits less long for the others.
+# An unforeseen error usually strikes one rank alone, which waits this long for the others.
 _LONE_SECONDS = 2.0
 
 
 class Faults:
-    """Reports errors and signals. Building it is collective."""
+    """The reporter of a job's errors and signals. Its construction is collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm.Dup()
         self._interrupted = False
-        # Whoever holds this lock has the last word, be it the main thread or the signal's thread.
-        self._last_word = threading.Lock()
+        # Only the thread that holds this lock prints the final message.
+        self._message_lock = threading.Lock()
 
     def watch_signals(self) -> None:
         """From now on, Ctrl-C, SIGTERM and a closed terminal end the job."""
@@ -64,26 +64,26 @@ class Faults:
         self._yield_to_a_signal()
         patience = _STUCK_SECONDS if is_shared(error) else _LONE_SECONDS
         together = wait_until(self._comm.Ibarrier().Test, patience)
-        # An explanation may try the compiler, so only a rank that speaks looks for one.
-        speaks = self._comm.rank == 0 or not together
-        status, message = _explain(error) if speaks else (INTERNAL_ERROR, "")
+        # An explanation may try the compiler, so only a rank that prints looks for it.
+        prints = self._comm.rank == 0 or not together
+        status, message = _explain(error) if prints else (INTERNAL_ERROR, "")
         self._yield_to_a_signal()
-        with self._last_word:
-            if speaks:
+        with self._message_lock:
+            if prints:
                 if os.environ.get("LOD_FENICSX_TRACEBACK"):
                     traceback.print_exception(error)
                 where = "" if together else f" on rank {self._comm.rank}"
-                line = printable(message)
-                print(f"error{where}: {line}", file=sys.stderr, flush=True)
+                print(f"error{where}: {printable(message)}", file=sys.stderr, flush=True)
             if not together:
                 end_job(self._comm, status)
-            # The broadcast holds the other ranks back until rank 0 has spoken.
+            # The broadcast holds the other ranks back until rank 0 has printed.
             return self._comm.bcast(status)
 
     def _note_signal(self, *_: object) -> None:
         self._interrupted = True
 
     def _yield_to_a_signal(self) -> None:
+        """Block for ever if a signal has come, since the signal's thread ends the process."""
         if self._interrupted:
             threading.Event().wait()
 
@@ -91,7 +91,8 @@ class Faults:
         number = 0
         while number not in _SIGNALS:
             number = os.read(reader, 1)[0]
-        self._interrupted, where = True, ""
+        self._interrupted = True
+        where = ""
         if self._comm.rank > 0:
             # Launchers pass a signal to all ranks, and rank 0 then ends the job. This rank goes
             # on from here only if rank 0 is stuck or has not got the signal.
@@ -99,7 +100,7 @@ class Faults:
                 release_unfinished_form()
             time.sleep(_STUCK_SECONDS)
             where = f" on rank {self._comm.rank}"
-        self._last_word.acquire()
+        self._message_lock.acquire()
         unfinished.clean_up_for_good()
         with suppress(OSError):
             os.write(2, f"error{where}: interrupted by {signal.Signals(number).name}.\n".encode())
@@ -109,7 +110,7 @@ class Faults:
 
 
 def end_job(comm: MPI.Comm, status: int) -> NoReturn:
-    """End all ranks from this one, once the launcher has taken what this one has printed."""
+    """End all ranks from this rank, once the launcher has read this rank's output."""
     if comm.size > 1:
         # A launcher drops the output that it has not yet read when the abort arrives.
         wait_until(lambda: not (_unread_bytes(1) or _unread_bytes(2)), _STUCK_SECONDS)
@@ -118,7 +119,7 @@ def end_job(comm: MPI.Comm, status: int) -> NoReturn:
 
 
 def _unread_bytes(descriptor: int) -> int:
-    """What this process has written to a pipe, and the reader has not yet taken."""
+    """Return how many bytes this process has written to a pipe that are not yet read."""
     count = array.array("i", [0])
     with suppress(OSError):
         if stat.S_ISFIFO(os.fstat(descriptor).st_mode):
@@ -127,6 +128,7 @@ def _unread_bytes(descriptor: int) -> int:
 
 
 def _explain(error: Exception) -> tuple[int, str]:
+    """Return the exit status and the message for an error."""
     if isinstance(error, ConvergenceError):
         return NOT_CONVERGED, str(error)
     if isinstance(error, InputError):

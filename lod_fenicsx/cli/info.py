@@ -15,7 +15,7 @@ from lod_fenicsx.runtime.memory import available_bytes
 from lod_fenicsx.runtime.parallel import wait_until
 from lod_fenicsx.runtime.petsc_options import factorization_package
 
-# MPI takes other paths for long messages than for short ones, and those are what containers break.
+# MPI passes long messages in other ways than short messages, and containers break those ways.
 _MESSAGE_LENGTHS = (2**3, 2**13, 2**20)
 _MESSAGE_SECONDS = 60.0
 
@@ -43,7 +43,7 @@ def info(comm: MPI.Comm, _: Namespace, console: Console) -> None:
 
 
 def _pass_messages(comm: MPI.Comm) -> None:
-    """Send messages round the ring of ranks. Without them, no other check can be trusted."""
+    """Send messages round the ring of ranks. No other check can be trusted if that fails."""
     source, target = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
     for length in _MESSAGE_LENGTHS:
         sent, received = np.arange(length) + comm.rank, np.zeros(length, int)

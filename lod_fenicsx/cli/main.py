@@ -36,7 +36,7 @@ def main() -> int:
 
 
 def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
-    """The exit status of one command. Collective."""
+    """Run one command line, and return its exit status. Collective."""
     console = Console(comm)
     try:
         with (
@@ -50,15 +50,15 @@ def run_command(comm: MPI.Comm, words: list[str], faults: Faults) -> int:
             if args.command == "example":
                 example(comm, args.name, args.output, console)
             else:
-                _run_on_the_stack(comm, args, console)
+                _run_with_dolfinx(comm, args, console)
     except Exception as error:
         console.close()
         return faults.report(error)
     return 0
 
 
-def _run_on_the_stack(comm: MPI.Comm, args: Namespace, console: Console) -> None:
-    """Import what the command needs, and run it. It is the function of that name in its module."""
+def _run_with_dolfinx(comm: MPI.Comm, args: Namespace, console: Console) -> None:
+    """Import DOLFINx and the command's module, and call the function named after the command."""
     with fail_together(comm):
         try:
             stack.check_stack()

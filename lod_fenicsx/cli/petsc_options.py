@@ -18,7 +18,7 @@ _READ_AT_EXIT = ("log_view", "options_left", "options_view")
 
 
 def parse_options(words: list[str]) -> Options:
-    """The options by their full names in PETSc's database."""
+    """Return the options by their full names in PETSc's database."""
     options: Options = {}
     key = None
     for word in words:
@@ -38,7 +38,7 @@ def parse_options(words: list[str]) -> Options:
 
 @contextmanager
 def in_database(options: Options) -> Iterator[None]:
-    """Keep the options in PETSc's database, which records the ones that get used."""
+    """Keep the options in PETSc's database during a block. PETSc records which are used."""
     from petsc4py import PETSc
 
     database = PETSc.Options()
@@ -54,7 +54,7 @@ def in_database(options: Options) -> Iterator[None]:
 
 
 def warn_of_unused(comm: MPI.Comm, options: Options) -> None:
-    """Collective."""
+    """Warn of each option that no rank's PETSc has read. Collective."""
     from lod_fenicsx.runtime import petsc_versions
 
     for key in options:

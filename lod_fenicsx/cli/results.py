@@ -11,22 +11,22 @@ _LABELS = {"probes": "probe", "boundary_flux": "outflow", "cumulative_flux": "cu
 
 
 def memory_entry(comm: MPI.Comm, expected: int) -> dict[str, int]:
-    """The estimate beside the peak so far, in bytes on all ranks together. Collective."""
+    """Return the estimated memory and the peak so far, in bytes over all ranks. Collective."""
     return {"estimated": expected, "peak": comm.allreduce(peak_bytes())}
 
 
 def grid_name(name: str, step: int) -> str:
-    """The file of one solve's or one output's fields."""
+    """Return the name of the file with one solve's or one output's fields."""
     return f"{name}-{step}.pvtu"
 
 
 def with_fields(entries: list[dict[str, Any]]) -> list[int]:
-    """The places of the solves or outputs whose fields are written."""
+    """Return the indices of the solves or outputs whose fields are written."""
     return [k for k, entry in enumerate(entries) if entry.get("has_fields", True)]
 
 
 def numbers(description: dict[str, Any]) -> dict[str, Any]:
-    """A solution's numbers, with a column for each probe, outflow and component."""
+    """Return a solution's numbers, with a column for each probe, outflow and component."""
     flat = {key: value for key, value in description.items() if key not in _LABELS}
     flat.pop("has_fields", None)
     for key, label in _LABELS.items():

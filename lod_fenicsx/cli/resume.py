@@ -17,12 +17,13 @@ from lod_fenicsx.writers.vtk import checked_grid_files
 
 
 def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
-    """Go on from the furthest whole run of this case, and return its folder. Collective.
+    """Go on from the furthest undamaged run of this case, and return its folder. Collective.
 
     Raises:
         InputError: If there are runs, but none of them can go on.
     """
-    found, damage, comm = [], [], run.space.comm
+    comm = run.space.comm
+    found, damage = [], []
     for path in of_all_runs(comm, folder.directory, STATE):
         try:
             found.append(Checkpoint.read(path, comm))
@@ -58,7 +59,7 @@ def resume(run: TimeRun, folder: OutputFolder) -> Path | None:
 
 
 def stored_notes(comm: MPI.Comm, directory: Path) -> list[dict[str, Any]]:
-    """The notes of all whole runs in a folder. Collective."""
+    """Return the notes of all undamaged runs in a folder. Collective."""
     notes = []
     for path in of_all_runs(comm, directory, STATE):
         with suppress(InputError):
@@ -67,11 +68,12 @@ def stored_notes(comm: MPI.Comm, directory: Path) -> list[dict[str, Any]]:
 
 
 def _best_first(run: TimeRun, newest_first: list[Checkpoint]) -> list[Checkpoint]:
-    """The furthest first, except for runs that were since begun anew with the present settings.
+    """Sort runs, the furthest first. Runs since begun anew with the present settings come last.
 
-    Otherwise a stopped run with a tighter tolerance would give way to the rough one before it.
+    Otherwise a stopped run with a tighter tolerance would give way to the rough run before it.
     """
-    current, superseded, is_begun_anew = list[Checkpoint](), list[Checkpoint](), False
+    current, superseded = list[Checkpoint](), list[Checkpoint]()
+    is_begun_anew = False
     for saved in newest_first:
         is_alike = run.has_the_settings_of(saved)
         (superseded if is_begun_anew and not is_alike else current).append(saved)

@@ -16,7 +16,7 @@ _PACKAGES = ("h5py", "netCDF4", "rasterio")
 
 
 def protect_wheels() -> None:
-    """Cover all later imports, whether by this package, by meshio or by the user."""
+    """Load these wheels with RTLD_DEEPBIND from now on, whoever imports them."""
     if hasattr(os, "RTLD_DEEPBIND") and _Finder not in sys.meta_path:
         sys.meta_path.insert(0, _Finder)
 
@@ -36,7 +36,7 @@ class _Finder:
 
 
 def _has_bundled_libraries(package: Path) -> bool:
-    """A wheel keeps them in a folder beside the package. A conda or source build has none."""
+    """Whether a package has a folder of libraries beside it, as only a wheel has."""
     names = package.name, package.name.lower()
     return any(package.with_name(f"{name}.libs").is_dir() for name in names)
 

@@ -22,7 +22,7 @@ _SRUN_RANKS = {"PMI_SIZE": "PMI_RANK", "SLURM_STEP_NUM_TASKS": "SLURM_PROCID"}
 
 
 def launcher_problem() -> str | None:
-    """Why the processes of this job cannot see each other, if so. `comm` is the world."""
+    """Return a message if the launcher has started processes that cannot see each other."""
     variable = next((name for name in _LAUNCHERS if os.environ.get(name, "").isdecimal()), None)
     if MPI.COMM_WORLD.size > 1 or variable is None or int(os.environ[variable]) <= 1:
         return None
@@ -41,20 +41,20 @@ def launcher_problem() -> str | None:
 
 
 def versions() -> dict[str, str]:
-    """The versions that decide a result."""
+    """Return the versions of the software that decides a result."""
     from petsc4py import PETSc
 
     found = {"lod_fenicsx": installed_version("lod-fenicsx"), "python": platform.python_version()}
     for name in ("dolfinx", "basix", "ufl", "mpi4py", "numpy"):
         found[name] = import_module(name).__version__
-    # These are slow to import, and a run may not have needed them.
+    # These packages are slow to import, and a run may not have needed them.
     found |= {name: installed_version(name) for name in ("scipy", "numba")}
     found["ffcx"] = installed_version("fenics-ffcx")
     return found | {"petsc": ".".join(map(str, PETSc.Sys.getVersion())), "mpi": _mpi_library()}
 
 
 def describe_stack(comm: MPI.Comm) -> dict[str, Any]:
-    """Versions, MPI and BLAS threads, with a list of what is wrong with them. Collective."""
+    """Return the versions, the ranks and the BLAS threads, with a list of problems. Collective."""
     from petsc4py import PETSc
     from threadpoolctl import threadpool_info
 
@@ -92,7 +92,7 @@ def _mpi_library() -> str:
 
 
 def installed_version(distribution: str) -> str:
-    """The version of a package, without importing it."""
+    """Return the version of a package, without importing the package."""
     from importlib import metadata
 
     try:

@@ -21,7 +21,7 @@ def hold(marker: IO[str]) -> None:
 
 
 def is_released(path: Path) -> bool:
-    """Whether it is certain that nobody holds this marker any more."""
+    """Whether it is certain that no process holds this marker any more."""
     with path.open(errors="replace") as marker:
         try:
             # Reading comes first, as a lock on a marker that is still empty would delay its owner.
@@ -34,7 +34,7 @@ def is_released(path: Path) -> bool:
 
 
 def _kernel() -> str:
-    """A name for the running system. Containers share it, although their host names differ."""
+    """Return a name of the running kernel, which containers share despite their host names."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text()
     except OSError:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-#: A peak may lie above or below the expected one by this factor.
+#: A run's peak memory may lie above or below its estimate by this factor.
 UNCERTAIN = 1.25
 _PROCESS = Path("/proc/self")
 # Where the launchers of Open MPI, MVAPICH, MPICH or Intel MPI, and Cray state a node's ranks.
@@ -22,23 +22,23 @@ _RANKS_ON_NODE = (
 
 
 def available_bytes(comm: MPI.Comm) -> int:
-    """The least of `ulimit -v` and this rank's share of the node or control group. Collective."""
+    """Return the least of `ulimit -v` and the rank's share of each memory limit. Collective."""
     return int(min(_share(comm), _address_space()))
 
 
 def spare_bytes(comm: MPI.Comm) -> int:
-    """How much of that this process has not taken yet. Collective."""
+    """Return the available bytes that this process has not taken yet. Collective."""
     return int(max(min(_share(comm) - _status("VmRSS"), _address_space() - _status("VmSize")), 0))
 
 
 def peak_bytes() -> int:
-    """The most that this process has held so far."""
-    # The kernel's other count includes what the parent held when it started this process.
+    """Return the most memory that this process has held so far."""
+    # ru_maxrss is only the fallback: it includes what the parent process held at the fork.
     return _status("VmHWM") or 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _status(key: str) -> int:
-    """A size of this process in bytes, or 0 if the system does not tell it."""
+    """Return a size from this process's status file in bytes, or 0 if the system lacks it."""
     found = re.search(rf"{key}:\s*(\d+) kB", _read(_PROCESS / "status"))
     return 1024 * int(found[1]) if found else 0
 
@@ -95,7 +95,7 @@ def _processes_like_this_one(group: Path) -> int:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Where this process's control group and those above it may state a limit, in v1 or v2."""
+    """Yield the files that may hold a limit of this process's control groups, in v1 or v2."""
     groups: dict[str, Path] = {}
     for line in _read(_PROCESS / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)

@@ -16,10 +16,10 @@ _lasting: list[tuple[MPI.Comm, object]] = []
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
-    """A private copy of `comm`, shared by all problems on the same ranks.
+    """Return a private copy of `comm`, which all problems on the same ranks share.
 
-    Each DOLFINx mesh has a communicator of its own. PETSc objects built on those would pin one
-    more communicator per mesh, and MPI has only about 2000.
+    Each DOLFINx mesh has a communicator of its own. PETSc objects on a mesh's communicator would
+    pin one more communicator per mesh, and MPI has only about 2000.
     """
     from petsc4py import PETSc
 
@@ -27,7 +27,7 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
         if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
     # PETSc frees its own copy with the last object on it, and makes a new one collectively. A rank
-    # whose garbage collector has run earlier would do that alone, and wait for ever. So hold it.
+    # whose garbage collector has run earlier would wait there alone, so hold PETSc's copy too.
     private = comm.Dup()
     _lasting.append((private, PETSc.Comm(private).duplicate()))
     return private
@@ -65,7 +65,7 @@ def wait_until(condition: Callable[[], bool], seconds: float) -> bool:
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    """The sum of an array over all ranks."""
+    """Return the sum of an array over all ranks."""
     result = np.array(values, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result)
@@ -73,7 +73,7 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 
 def combined(comm: MPI.Comm, value: float | np.floating, op: MPI.Op = MPI.SUM) -> float:
-    """The sum of a number over all ranks, or another reduction.
+    """Return the sum of a number over all ranks, or another reduction.
 
     mpi4py's own `allreduce` pickles the number, which takes longer than a small problem's sums.
     """
@@ -89,7 +89,7 @@ def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
-    """The largest entry on any rank."""
+    """Return the largest entry of an array on any rank."""
     return combined(comm, np.asarray(values, float).max(initial=-np.inf), MPI.MAX)
 
 
@@ -103,7 +103,7 @@ def exchange(
 
 
 def request(comm: MPI.Comm, wanted: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Tell some ranks which indices this one wants. Returns what others want from this one."""
+    """Tell some ranks which indices this rank wants, and return the indices that others want."""
     counts = np.zeros(comm.size, dtype=np.int64)
     for rank, indices in wanted.items():
         counts[rank] = len(indices)

@@ -10,9 +10,11 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError, InputError
 
+# By dimension, the most free vertices of a coarse problem that is factored.
 _LARGEST_DIRECT = {1: math.inf, 2: 200_000, 3: 30_000}
 # MUMPS's errors, in INFOG(1), for a work array that is too small and for a lack of memory.
-_MUMPS_WORKSPACE, _MUMPS_MEMORY = (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
+_MUMPS_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_MUMPS_MEMORY = (-5, -7, -13, -19)
 # What MUMPS may add to its own estimate of the workspace, in percent, at each further attempt.
 _SPARE_WORKSPACE = (100, 400, 1600)
 # PETSC_ERR_MISSING_FACTOR.
@@ -42,25 +44,25 @@ class PetscOptions:
                 database[key] = value
 
     def under(self, start: str) -> "PetscOptions":
-        """Those of a solver whose prefix goes on with `start`."""
+        """Return the options of the inner solver whose prefix goes on with `start`."""
         return PetscOptions(self.prefix + start, _starting_with(start, self.values))
 
     def given(self) -> dict[str, Any]:
-        """These options and those on the command line, without the prefix."""
+        """Return the options together with the command line's, without the prefix."""
         return _starting_with(self.prefix, PETSc.Options().getAll()) | dict(self.values)
 
     def any_under(self, start: str) -> bool:
-        """Whether a given option starts so."""
+        """Whether the name of any given option begins with `start`."""
         return any(key.startswith(start) for key in self.given())
 
     def choose_solver(
         self, ksp: PETSc.KSP, factorization: str | None, start: str = "", package: str | None = None
     ) -> None:
-        """Set the default: a factorization, or GMRES around multigrid or the user's choice.
+        """Make a KSP a factorization, or else GMRES with multigrid or the user's preconditioner.
 
         Args:
             start: What follows the prefix in this KSP's options.
-            package: What is to factor, if not the usual one.
+            package: The package that factors, in place of `factorization_package`.
         """
         package = package or factorization_package(ksp.comm.size)
         default = factorization if factorization and package else "gamg"
@@ -86,7 +88,8 @@ class PetscOptions:
         Args:
             start: What follows the prefix in this KSP's options.
         """
-        options, spares = self, iter(_SPARE_WORKSPACE)
+        options = self
+        spares = iter(_SPARE_WORKSPACE)
         while True:
             with options.applied(), _refusing_absent_packages():
                 work()
@@ -108,43 +111,44 @@ class PetscOptions:
             )
 
     def configure(self, solver: Any) -> None:
-        """Call `setFromOptions`, and explain its refusal."""
+        """Call `setFromOptions`, and raise an InputError if PETSc refuses an option."""
         with explained(lambda why: InputError(f"PETSc refused an option: {why}")), self.applied():
             solver.setFromOptions()
 
 
 def coarse_factorization(vertices: int, dim: int) -> bool:
-    """Whether a coarse problem on so many free vertices is factored, and not left to multigrid."""
+    """Whether a coarse problem with this number of free vertices is factored, or gets multigrid."""
     return vertices <= _LARGEST_DIRECT[dim]
 
 
 @contextmanager
 def explained(failure: Callable[[str], Exception]) -> Iterator[None]:
-    """Raise a callback's own error, or else a `failure` with PETSc's words but not its stack."""
+    """Replace a PETSc error by a callback's own error, or else by `failure` of PETSc's message."""
     try:
         yield
     except PETSc.Error as error:
-        raise error.__cause__ or failure(_words_of(error)) from None
+        raise error.__cause__ or failure(_message_of(error)) from None
 
 
 @contextmanager
 def _refusing_absent_packages() -> Iterator[None]:
-    """PETSc looks for a factorization package only when it factors. No remedy can help then."""
+    """Raise an InputError for an absent package, which PETSc notices only when it factors."""
     try:
         yield
     except PETSc.Error as error:
         if error.ierr != _MISSING_FACTOR:
             raise
-        raise InputError(f"PETSc refused an option: {_words_of(error)}") from None
+        raise InputError(f"PETSc refused an option: {_message_of(error)}") from None
 
 
-def _words_of(error: PETSc.Error) -> str:
+def _message_of(error: PETSc.Error) -> str:
+    """Return the message of a PETSc error, without its traceback."""
     lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
     return " ".join(line for line in lines if "() at " not in line) or str(error)
 
 
 def factorization_package(ranks: int) -> str | None:
-    """What factors a matrix on so many ranks, if anything in this PETSc does."""
+    """Return the package that factors a matrix on this number of ranks, if PETSc has any."""
     if PETSc.Sys.hasExternalPackage("mumps"):
         return "mumps"
     if ranks == 1:
@@ -167,7 +171,7 @@ def _starting_with(start: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _mumps_error(ksp: PETSc.KSP) -> int:
-    """MUMPS's code for the failure of the last factorization, or 0."""
+    """Return MUMPS's code for the failure of the last factorization, or 0."""
     pc = ksp.getPC()
     if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
         return 0
@@ -178,6 +182,6 @@ def _mumps_error(ksp: PETSc.KSP) -> int:
 
 
 def reason_name(reasons: type, code: int) -> str:
-    """The name of a member of one of PETSc's `ConvergedReason` classes."""
+    """Return the name of a member of one of PETSc's `ConvergedReason` classes."""
     names = (name for name, value in vars(reasons).items() if name.isupper() and value == code)
     return next(names, str(code))

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 
 def not_finite_reason() -> int:
-    """The SNES's reason for a residual that is NaN or infinite. 3.25 renamed it."""
+    """Return the SNES's reason for a residual that is NaN or infinite. 3.25 renamed it."""
     reasons = PETSc.SNES.ConvergedReason
     return getattr(reasons, "DIVERGED_FUNCTION_NANORINF", None) or reasons.DIVERGED_FNORM_NAN
 
@@ -15,14 +15,14 @@ def not_finite_reason() -> int:
 def allow_any_growth(snes: PETSc.SNES) -> None:
     """Keep a SNES with its own convergence test from giving up when the residual grows.
 
-    petsc4py can say so from 3.22 on. Before that, only PETSc's default test watches the growth.
+    petsc4py has the setting from 3.22 on. Before, only PETSc's default test watches the growth.
     """
     if hasattr(PETSc, "UNLIMITED"):
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
 
 
 def may_be_used(option: str) -> bool:
-    """False if PETSc has not read this option. petsc4py can tell from 3.23 on."""
+    """Whether PETSc may have read this option. petsc4py can tell from 3.23 on."""
     database = PETSc.Options()
     return not hasattr(database, "used") or database.used(option)
 

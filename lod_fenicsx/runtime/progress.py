@@ -24,20 +24,21 @@ def advance(task: str, done: int, total: int) -> None:
 
 @cache
 def event(name: str) -> PETSc.Log.Event:
-    """A context that `-log_view` lists."""
+    """Return a PETSc event, a context that `-log_view` lists."""
     return PETSc.Log.Event(f"LOD{name}")
 
 
 class Stopwatch:
-    """Wall time by stage. A stage inside another counts for the inner one only."""
+    """Wall time by stage. The time of a nested stage is left out of the outer stage."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Collective, as PETSc's stages are."""
-        start, counted = time.perf_counter(), sum(self.seconds.values())
+        """Time a block, and make it a PETSc stage. Collective, as PETSc's stages are."""
+        start = time.perf_counter()
+        counted = sum(self.seconds.values())
         try:
             with PETSc.Log.Stage(f"LOD {name}"):
                 yield

@@ -21,7 +21,7 @@ class SharedVector:
         self._scatter = PETSc.Scatter().create(self._whole, wanted, self._copies, None)
 
     def spread(self, whole: PETSc.Vec) -> np.ndarray:
-        """This rank's copies of the entries. The next call overwrites them."""
+        """Return this rank's copies of the entries. The next call overwrites them."""
         self._scatter.scatter(whole, self._copies)
         return self._copies.array_r
 

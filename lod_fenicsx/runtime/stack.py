@@ -67,7 +67,7 @@ def prefer_own_compiler() -> None:
 
 
 def c_compiler() -> list[str]:
-    """The command that compiles forms."""
+    """Return the command that compiles forms."""
     return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
 
 
@@ -79,7 +79,7 @@ def limit_blas_threads() -> None:
     """
     if any(os.environ.get(name) for name in THREAD_VARIABLES):
         return
-    # A library reads these when it is loaded. Those loaded already must be told directly.
+    # A library reads these variables when it is loaded. A loaded library must be told directly.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     if "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits

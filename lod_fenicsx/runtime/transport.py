@@ -1,7 +1,7 @@
 """Keeps MPICH from ways of passing messages that fail in containers or between hosts.
 
-MPI reads its settings from the environment when it starts, so this comes first. A variable that
-the user has set stands.
+MPI reads its settings from the environment when it starts, so `choose` must run first. A variable
+that the user has set is kept.
 """
 
 import os
@@ -20,9 +20,9 @@ _NETWORK_MODULE = "MPIR_CVAR_CH4_NETMOD"
 
 
 def choose() -> None:
-    """Set what this job needs, or warn if the program has started MPI already."""
+    """Set MPICH's variables for this job, or warn if the program has started MPI already."""
     has_started = "mpi4py.MPI" in sys.modules
-    # A rank cannot know the others' namespaces yet, so any but the machine's own counts.
+    # A rank cannot know the others' namespaces yet, so any user namespace counts.
     if not has_started and _is_in_a_user_namespace():
         for name, value in BETWEEN_NAMESPACES.items():
             os.environ.setdefault(name, value)
@@ -48,7 +48,7 @@ def _is_in_a_user_namespace() -> bool:
 
 
 def _spans_hosts() -> bool:
-    """As far as MPICH's launcher or srun tells."""
+    """Whether the job runs on several hosts, as far as MPICH's launcher or srun tells."""
     if "MPI_LOCALNRANKS" in os.environ:
         return os.environ["MPI_LOCALNRANKS"] != os.environ.get("PMI_SIZE")
     return os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
@@ -64,7 +64,7 @@ def _prefers_faulty_ucx(mpi: Any) -> bool:
 
 
 def _start_with_libfabric() -> None:
-    """An MPICH without libfabric would refuse the setting, so ask the library before it starts."""
+    """Start MPI, with libfabric if the library has it. Any other MPICH would refuse the setting."""
     import mpi4py
 
     if starts_itself := mpi4py.rc.initialize:

@@ -30,10 +30,10 @@ _CHECKSUM = struct.Struct("<I")
 
 @dataclass(frozen=True)
 class FileKind:
-    """What tells one kind of file from another.
+    """A kind of record file: its name, magic bytes and formats.
 
     Attributes:
-        name: As messages call it.
+        name: What messages call such a file.
         latest: The highest format that this version reads.
         remedy: What to do with a damaged file.
     """
@@ -44,7 +44,7 @@ class FileKind:
     remedy: str = ""
 
     def header(self, path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], int]:
-        """The header, and where the records start. Collective."""
+        """Return a file's header, and the offset at which its records start. Collective."""
         with fail_together(comm), self.open(path) as file:
             preamble = file.read(_PREAMBLE.size)
             if len(preamble) < _PREAMBLE.size or not preamble.startswith(self.magic):
@@ -61,12 +61,12 @@ class FileKind:
             return json.loads(text), file.tell()
 
     def damaged(self, path: Path, why: str) -> InputError:
-        """The error for a file that cannot be trusted."""
+        """Return the error for a damaged file."""
         text = f"The {self.name} {path} is damaged: {why}. {self.remedy}"
         return InputError(text.rstrip())
 
     def open(self, path: Path) -> BinaryIO:
-        """For reading."""
+        """Open a file for reading, or raise an InputError."""
         try:
             return path.open("rb")
         except OSError as error:
@@ -75,7 +75,7 @@ class FileKind:
 
 @dataclass(frozen=True)
 class RecordFile:
-    """One such file. Its methods are collective, except `read`."""
+    """A file with one record for each coarse cell. Its methods are collective, except `read`."""
 
     kind: FileKind
     path: Path
@@ -88,7 +88,7 @@ class RecordFile:
         sizes: np.ndarray,
         records: Iterable[tuple[int, np.ndarray]],
     ) -> None:
-        """Write under another name, then rename, so that the path is never half a file.
+        """Write the header and the records atomically.
 
         Args:
             sizes: How many numbers each local cell has.
@@ -106,19 +106,19 @@ class RecordFile:
             raise InputError(message) from None
 
     def remove_abandoned(self) -> None:
-        """Remove what killed processes have left of their attempts to write this file."""
+        """Remove the drafts of this file that killed processes have left."""
         if self.topology.comm.rank == 0:
             remove_abandoned(self.path.parent, f".{glob.escape(self.path.name)}.*.partial")
 
     def offsets(self, start: int, sizes: np.ndarray) -> np.ndarray:
-        """Where each cell's record begins, and where the last one ends."""
+        """Return the offset of each cell's record, and then the length of the file."""
         numbers = np.zeros(len(self.topology.cells), np.int64)
         numbers[self.topology.owned] = sizes
         lengths = 8 * total(self.topology.comm, numbers) + _CHECKSUM.size
         return start + np.append(0, lengths.cumsum())
 
     def read(self, offsets: np.ndarray) -> Iterator[np.ndarray]:
-        """The numbers of each local cell. Iterate inside `fail_together`."""
+        """Yield the numbers of each local cell. Iterate inside `fail_together`."""
         with self.kind.open(self.path) as file:
             if os.fstat(file.fileno()).st_size != offsets[-1]:
                 raise self.kind.damaged(self.path, "its length is wrong")
@@ -154,7 +154,7 @@ class RecordFile:
 
 
 def digest(*arrays: np.ndarray) -> str:
-    """A hash of some arrays' bytes."""
+    """Return a hash of the arrays' bytes."""
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 

@@ -22,17 +22,18 @@ _PANELS = {"probe ": "u at the probes", "outflow ": "outflow", "stored": "stored
 
 
 def convergence_picture(rows: list[dict[str, Any]]) -> bytes:
-    """A PNG with both of the paper's errors."""
+    """Return a PNG of the paper's two errors against H."""
     for axes, error in zip(_panels(2, 5, 4.2), _LABELS, strict=True):
         _draw_errors(axes, rows, error)
     return _png(axes)
 
 
 def history_picture(rows: list[dict[str, Any]], against: str = "time") -> bytes:
-    """A PNG with the probes, the outflows and any stored amount against one of the columns."""
+    """Return a PNG of the probes, the outflows and any stored amount against one column."""
     panels = {start: [key for key in rows[0] if key.startswith(start)] for start in _PANELS}
     panels = {start: keys for start, keys in panels.items() if keys}
-    times, marker = [row[against] for row in rows], "o" if len(rows) <= 30 else ""
+    times = [row[against] for row in rows]
+    marker = "o" if len(rows) <= 30 else ""
     for axes, (start, keys) in zip(_panels(len(panels), 4.4), panels.items(), strict=True):
         for key in keys:
             axes.plot(times, [row[key] for row in rows], marker=marker, markersize=3)
@@ -45,12 +46,12 @@ def history_picture(rows: list[dict[str, Any]], against: str = "time") -> bytes:
 
 
 def _as_text(name: str) -> str:
-    """Matplotlib would take a dollar sign for mathematics, and hide a label that begins with _."""
+    """Escape a name: Matplotlib takes $ for mathematics, and hides labels that begin with _."""
     return "\u200b" * name.startswith("_") + printable(name).replace("$", r"\$")
 
 
 def effective_picture(record: dict[str, Any]) -> bytes:
-    """A PNG of effective.json: the tensor's diagonal between its bounds, and any responses."""
+    """Return a PNG of effective.json: the tensor's diagonal, its bounds, and any responses."""
     bars, *curves = _panels(1 + ("responses" in record), 4.6)
     bars.bar(record["order"], np.diag(record["tensor"]), width=0.5, label="effective")
     if record["lower_bound"] is not None:
@@ -66,7 +67,7 @@ def effective_picture(record: dict[str, Any]) -> bytes:
 
 
 def _draw_responses(axes: Any, record: dict[str, Any]) -> None:
-    """One curve for each direction: the flux along the gradient, over the gradient's size."""
+    """Draw, for each direction, the flux along the gradient against the gradient's size."""
     curves: dict[tuple[float, ...], list[tuple[float, float]]] = {}
     for given, flux in zip(record["gradients"], record["responses"], strict=True):
         gradient = np.ravel(given).astype(float)
@@ -89,7 +90,7 @@ def _draw_responses(axes: Any, record: dict[str, Any]) -> None:
 
 
 def _draw_errors(axes: Any, rows: list[dict[str, Any]], error: str) -> None:
-    """One line for each method, layer count and linearization point, against H."""
+    """Draw the error against H, for each method, layer count and linearization point."""
     curves: dict[str, list[dict[str, Any]]] = {}
     several_points = len({row["linearize_at"] for row in rows if row["linearize_at"]}) > 1
     for row in rows:

@@ -16,9 +16,10 @@ class GrowingFile:
     """Entries between a fixed head and tail. The file appears with the first `extend`."""
 
     def __init__(self, path: Path, head: str, tail: str = "") -> None:
-        self._path, self._tail = path, tail.encode()
+        self._path = path
+        self._tail = tail.encode()
         self._copies = [path.with_name(f".{path.name}.{k}") for k in range(2)]
-        # The first copy is the one to be extended next, and these bytes are missing from each.
+        # The bytes that each copy lacks. The first copy is extended next.
         self._missing = [head.encode(errors="replace")] * 2
         self._lengths = [0, 0]
 
@@ -32,7 +33,8 @@ class GrowingFile:
                 file.write(own + self._tail)
             link_or_copy(copy, draft)
         self._copies.reverse()
-        self._missing, self._lengths = [other, b""], [self._lengths[1], length + len(own)]
+        self._missing = [other, b""]
+        self._lengths = [self._lengths[1], length + len(own)]
 
     def close(self) -> None:
         """Remove the hidden copies."""

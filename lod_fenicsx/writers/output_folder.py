@@ -1,7 +1,7 @@
 """A folder of results that changes only when a run succeeds.
 
 A run writes everything into `data-<id>/`, so once that folder is removed no rank can add a file.
-The commit moves the top-level files out of it, and keeps those that they replace under hidden names
+The commit moves the top-level files out of it, and keeps the replaced files under hidden names
 that start with `.unfinished-<id>-` until all are in place. The marker file `data-<id>/UNFINISHED`
 settles the race between a commit and a signal on any rank: whoever renames or removes it first
 decides the outcome. A run in time asks to keep its folder, and then a signal or an error only
@@ -34,9 +34,11 @@ _KEEP, _STOPPED = "KEEP", "STOPPED"
 _STAGED = ".new-"
 _MANIFEST = "manifest.json"
 _SUMMARY = "summary.json"
+# How long `discard` waits for a commit that has begun.
 _COMMIT_WAIT_SECONDS = 30
+# How often a data folder is emptied, while other ranks may still add files.
 _REMOVAL_ATTEMPTS = 100
-# No job is taken to go on for this long without writing anything.
+# A run that has written nothing for this long counts as ended, even if no lock shows that.
 _ABANDONED_SECONDS = 30 * 24 * 3600
 
 
@@ -82,7 +84,7 @@ class OutputFolder:
         self._registration.close()
 
     def staged(self, name: str) -> Path:
-        """Where to write the top-level file `name`. It has the suffix of the final file."""
+        """Return where to write the top-level file `name`. The path keeps the name's suffix."""
         return self.data / f"{_STAGED}{name}"
 
     def keep(self) -> None:
@@ -127,6 +129,7 @@ class OutputFolder:
             self._marker.close()
 
     def _publish(self) -> set[str]:
+        """Move the staged files into place, or else restore the old files. Return the names."""
         staged = list(self.data.glob(f"{_STAGED}*"))
         names = [path.name.removeprefix(_STAGED) for path in staged]
         names.sort(key=lambda name: name == _SUMMARY)
@@ -168,7 +171,7 @@ class OutputFolder:
 
 
 def of_all_runs(comm: MPI.Comm, directory: Path, name: str) -> list[Path]:
-    """This file in each run's data folder that has it, the newest first. Collective."""
+    """Return the files called `name` in the runs' data folders, the newest first. Collective."""
     found = []
     with fail_together(comm):
         if comm.rank == 0:
@@ -180,11 +183,11 @@ def of_all_runs(comm: MPI.Comm, directory: Path, name: str) -> list[Path]:
 
 @contextmanager
 def staged_files(comm: MPI.Comm, folder: Path, stale: str) -> Iterator[Path]:
-    """A hidden folder, whose files move to `folder` if the block succeeds. Collective.
+    """Yield a hidden folder, whose files move to `folder` if the block succeeds. Collective.
 
     Args:
-        stale: A pattern of the names that earlier runs may have left there. Those files go, and so
-            do the hidden folders of killed runs.
+        stale: A pattern of the names that earlier runs may have left there. These files are
+            removed, and so are the hidden folders of killed runs.
     """
     created = comm.bcast(_missing_folders(folder))
 
@@ -225,7 +228,6 @@ def _remove_run(directory: Path, run: str, keep: set[str]) -> None:
     try:
         manifest = json.loads((data / _MANIFEST).read_text())
     except (OSError, ValueError):
-        # Other ranks may add files while the folder is being emptied, and then it is not removed.
         for _ in range(_REMOVAL_ATTEMPTS):
             shutil.rmtree(data, ignore_errors=True)
             if not os.path.exists(data):
@@ -247,7 +249,7 @@ def _remove_run(directory: Path, run: str, keep: set[str]) -> None:
 
 
 def _has_ended(data: Path) -> bool:
-    """Whether the run that made this folder is known to be over. In doubt, it is not."""
+    """Whether the run that made this data folder is known to be over."""
     try:
         for name in (_UNFINISHED, _COMMITTING):
             with suppress(FileNotFoundError):

@@ -93,7 +93,8 @@ def paint(axes: Any, view: View, name: str, scale: ScalarMappable) -> None:
     triangles = surface.regular_faces
     corners = np.asarray(surface.points)[triangles]
     values = np.asarray(surface.get_array(name, preference="point"))
-    shades = scale.cmap.with_extremes(bad="darkgray")(scale.norm(values)).astype(np.float32)
+    colour_map = scale.cmap.with_extremes(bad="darkgray")
+    shades: Any = np.asarray(colour_map(scale.norm(values)), np.float32)
     shades = shades[triangles] if name in surface.point_data else shades[:, None].repeat(3, axis=1)
     order = np.arange(len(triangles))
     if view.is_solid:

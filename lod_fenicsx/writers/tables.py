@@ -12,26 +12,26 @@ from lod_fenicsx.runtime.atomic import atomic_write
 
 
 def csv_text(rows: list[dict[str, Any]]) -> str:
-    """A table with the union of the rows' keys as its columns."""
+    """Return a CSV table with the union of the rows' keys as its columns."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
     return csv_lines([columns, *(map(row.get, columns) for row in rows)])
 
 
 def csv_lines(rows: Iterable[Iterable[Any]]) -> str:
-    """A part of a table."""
+    """Return rows as lines of a CSV table."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
     return text.getvalue()
 
 
 def json_text(data: Any) -> str:
-    """Strict JSON, which has no NaN or infinity: those become null."""
+    """Return strict JSON, in which NaN and infinity become null."""
     plain = json.loads(json.dumps(data), parse_constant=lambda _: None)
     return json.dumps(plain, indent=1, ensure_ascii=False) + "\n"
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    """Write under another name, then rename."""
+    """Write a file atomically."""
     # A file name that is not UTF-8 may appear in the text.
     data = content.encode(errors="replace") if isinstance(content, str) else content
     with naming(path), atomic_write(path) as draft:
@@ -40,7 +40,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Put this file's name into an OSError. A full disk is reported without any."""
+    """Put the file's name into any OSError. The error of a full disk has no name of its own."""
     try:
         yield
     except OSError as error:

@@ -34,16 +34,16 @@ _SOLIDS = {
 }
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _END = "</VTKFile>\n"
-# The last line of each piece and each index, with the checksum of all before it.
-_SEAL = b"<!-- CRC-32 %08x -->\n"
+# The last line of each piece and each index, with the checksum of all earlier bytes.
+_CHECKSUM_LINE = b"<!-- CRC-32 %08x -->\n"
 _CHUNK_BYTES = 2**24
 
 # Arrays by name, under the XML element that holds them.
 _Sections = dict[str, dict[str, np.ndarray]]
 
 
-class _Frame(NamedTuple):
-    """The XML element of a data set."""
+class _XmlTag(NamedTuple):
+    """The name and the attributes of a data set's XML element."""
 
     kind: str
     attributes: str
@@ -69,11 +69,11 @@ def write_grid(
         points: This rank's coordinates, (points, dimension).
         cells: This rank's cells as rows of local point numbers, in Basix order.
         point_data: Scalars (n,), vectors (n, d) or tensors (n, d, d). ParaView colours by the
-            first one.
-        cell_data: The same, for cells.
+            first scalar.
+        cell_data: Such arrays with a row for each cell.
     """
     writers = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count] or [0]
-    frame = _Frame("UnstructuredGrid", "")
+    tag = _XmlTag("UnstructuredGrid", "")
     with fail_together(comm):
         if comm.rank in writers:
             sections = {
@@ -83,11 +83,11 @@ def write_grid(
             }
             topology = _topology(cell_type, sections["Points"]["Points"], cells)
             size = f'NumberOfPoints="{len(points)}" NumberOfCells="{len(topology["types"])}"'
-            _write_piece(_piece(path, comm.rank), frame, size, sections | {"Cells": topology})
+            _write_piece(_piece(path, comm.rank), tag, size, sections | {"Cells": topology})
     # The index comes last, so that it never points to a missing piece.
     with fail_together(comm):
         if comm.rank == writers[0]:
-            _write_index(path, frame, sections, dict.fromkeys(writers, ""))
+            _write_index(path, tag, sections, dict.fromkeys(writers, ""))
 
 
 def write_image(
@@ -97,7 +97,8 @@ def write_image(
 
     Collective. The data are as for `write_grid`, with x fastest.
     """
-    comm, bounds = slab.comm, planes_of_ranks(slab.cells[-1], slab.comm.size).tolist()
+    comm = slab.comm
+    bounds = planes_of_ranks(slab.cells[-1], comm.size).tolist()
 
     def extent(start: int, stop: int) -> str:
         ends = [*(end for count in slab.cells[:-1] for end in (0, count)), start, stop, 0, 0]
@@ -112,12 +113,12 @@ def write_image(
                 "PointData": _fields(point_data, math.prod(slab.shape)),
                 "CellData": _fields(cell_data, math.prod(slab.voxels)),
             }
-            frame = _Frame("ImageData", f' WholeExtent="{own}" {place}')
-            _write_piece(_piece(path, comm.rank), frame, f'Extent="{own}"', sections)
+            tag = _XmlTag("ImageData", f' WholeExtent="{own}" {place}')
+            _write_piece(_piece(path, comm.rank), tag, f'Extent="{own}"', sections)
     with fail_together(comm):
         if comm.rank == min(extents):
-            frame = _Frame("ImageData", f' WholeExtent="{extent(0, bounds[-1])}" {place}')
-            _write_index(path, frame, sections, {k: f'Extent="{e}" ' for k, e in extents.items()})
+            tag = _XmlTag("ImageData", f' WholeExtent="{extent(0, bounds[-1])}" {place}')
+            _write_index(path, tag, sections, {k: f'Extent="{e}" ' for k, e in extents.items()})
 
 
 def sync_grid(comm: MPI.Comm, path: Path) -> None:
@@ -130,26 +131,25 @@ def sync_grid(comm: MPI.Comm, path: Path) -> None:
 
 
 def checked_grid_files(path: Path) -> list[Path]:
-    """A .pvtu file and its pieces, after reading them to see that they are whole."""
+    """Return a .pvtu file and its pieces, and refuse any that is damaged."""
     _check(path)
     try:
-        pieces = [
-            path.with_name(one.attrib["Source"]) for one in ElementTree.parse(path).iter("Piece")
-        ]
+        index = ElementTree.parse(path)
     except ElementTree.ParseError:
         raise InputError(f"{path} is damaged.") from None
+    pieces = [path.with_name(piece.attrib["Source"]) for piece in index.iter("Piece")]
     for piece in pieces:
         _check(piece)
     return [path, *pieces]
 
 
 def collection_frame() -> tuple[str, str]:
-    """What a .pvd series has before and after its entries."""
+    """Return the texts before and after the entries of a .pvd series."""
     return f"{_opening('Collection')}\n<Collection>\n", f"</Collection>\n{_END}"
 
 
 def collection_entry(time: float, file: str) -> str:
-    """One step of a .pvd series. The file is relative to the series."""
+    """Return the entry of one step in a .pvd series. The file is relative to the series."""
     return f'<DataSet timestep="{float(time)!r}" part="0" file={_quoted(file)}/>\n'
 
 
@@ -164,18 +164,20 @@ def _piece(index: Path, rank: int) -> Path:
 
 
 def _check(path: Path) -> None:
+    """Refuse a file whose checksum is wrong, or whose end is missing."""
     with naming(path), path.open("rb") as file:
-        length, checksum = os.fstat(file.fileno()).st_size - len(_SEAL % 0), 0
+        length = os.fstat(file.fileno()).st_size - len(_CHECKSUM_LINE % 0)
+        checksum = 0
         while chunk := file.read(min(_CHUNK_BYTES, max(length - file.tell(), 0))):
             checksum = zlib.crc32(chunk, checksum)
         last = file.read()
     # A file without a checksum still shows whether it was written to the end.
-    if last != _SEAL % checksum and not last.endswith(_END.encode()):
+    if last != _CHECKSUM_LINE % checksum and not last.endswith(_END.encode()):
         raise InputError(f"{path} is damaged.")
 
 
 def _fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
-    """Little-endian arrays of shape (count, 1, 3 or 9)."""
+    """Return the fields as little-endian arrays of shape (count, 1, 3 or 9)."""
     fields = {}
     for name, values in data.items():
         values = np.asarray(values)
@@ -210,8 +212,8 @@ def _topology(cell_type: str, points: np.ndarray, cells: np.ndarray) -> dict[str
     }
 
 
-def _write_piece(path: Path, frame: _Frame, size: str, sections: _Sections) -> None:
-    lines = [_opening(frame.kind), f"<{frame.kind}{frame.attributes}>", f"<Piece {size}>"]
+def _write_piece(path: Path, tag: _XmlTag, size: str, sections: _Sections) -> None:
+    lines = [_opening(tag.kind), f"<{tag.kind}{tag.attributes}>", f"<Piece {size}>"]
     blocks: list[bytes | np.ndarray] = []
     offset = 0
     for section, arrays in sections.items():
@@ -221,13 +223,13 @@ def _write_piece(path: Path, frame: _Frame, size: str, sections: _Sections) -> N
             blocks += [array.nbytes.to_bytes(8, "little"), array]
             offset += 8 + array.nbytes
         lines.append(f"</{section}>")
-    lines += ["</Piece>", f"</{frame.kind}>", '<AppendedData encoding="raw">', "_"]
+    lines += ["</Piece>", f"</{tag.kind}>", '<AppendedData encoding="raw">', "_"]
     _write(path, ["\n".join(lines).encode(), *blocks, f"\n</AppendedData>\n{_END}".encode()])
 
 
-def _write_index(path: Path, frame: _Frame, sections: _Sections, pieces: dict[int, str]) -> None:
-    """`pieces` has the further attributes of each rank's piece."""
-    lines = [_opening(f"P{frame.kind}"), f'<P{frame.kind}{frame.attributes} GhostLevel="0">']
+def _write_index(path: Path, tag: _XmlTag, sections: _Sections, pieces: dict[int, str]) -> None:
+    """Write the file that lists the pieces. `pieces` has each rank's further XML attributes."""
+    lines = [_opening(f"P{tag.kind}"), f'<P{tag.kind}{tag.attributes} GhostLevel="0">']
     for section, arrays in sections.items():
         lines.append(f"<P{section}{_active(section, arrays)}>")
         lines += [f"<PDataArray {_layout(name, array)}/>" for name, array in arrays.items()]
@@ -235,17 +237,18 @@ def _write_index(path: Path, frame: _Frame, sections: _Sections, pieces: dict[in
     lines += [
         f"<Piece {more}Source={_quoted(_piece(path, k).name)}/>" for k, more in pieces.items()
     ]
-    _write(path, ["\n".join([*lines, f"</P{frame.kind}>", _END]).encode()])
+    _write(path, ["\n".join([*lines, f"</P{tag.kind}>", _END]).encode()])
 
 
 def _write(path: Path, blocks: list[bytes | np.ndarray]) -> None:
+    """Write the blocks, and then their checksum."""
     checksum = 0
     with naming(path), path.open("wb") as file:
         for block in blocks:
             data = block if isinstance(block, bytes) else block.data
             file.write(data)
             checksum = zlib.crc32(data, checksum)
-        file.write(_SEAL % checksum)
+        file.write(_CHECKSUM_LINE % checksum)
 
 
 def _opening(kind: str) -> str:
@@ -256,11 +259,13 @@ def _opening(kind: str) -> str:
 
 
 def _active(section: str, arrays: dict[str, np.ndarray]) -> str:
+    """Return the XML attribute that makes ParaView colour by the first scalar on points."""
     scalars = [name for name, array in arrays.items() if array.shape[1] == 1]
     return f" Scalars={_quoted(scalars[0])}" if section == "PointData" and scalars else ""
 
 
 def _layout(name: str, array: np.ndarray) -> str:
+    """Return the XML attributes that describe an array."""
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind]
     return (
         f'type="{kind}{8 * array.itemsize}" Name={_quoted(name)} '
