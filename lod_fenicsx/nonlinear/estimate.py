@@ -36,13 +36,13 @@ class Estimate:
 
     @classmethod
     def of(cls, space: BatchedSpace, measured: Measured) -> "Estimate":
-        """Those that a solve has found for its own result. Collective."""
+        """Return the errors that a solve has found for its own result. Collective."""
         squares = space.squared_seminorms(measured.correction)
         return _with_cells(space, measured.error, measured.flux_error, squares)
 
 
 def goal_of_estimate(space: BatchedSpace, u: np.ndarray, outflows: Sequence[float] | None) -> Goal:
-    """A solution that is so much better than u that its distance to u is the error of u."""
+    """Return the goal of a solution so accurate that its distance to u is the error of u."""
     given = None if outflows is None else np.array(outflows)
     return Goal(SHARPNESS, space.batched(u), given, _ONE_STEP_RANGE)
 
@@ -50,11 +50,10 @@ def goal_of_estimate(space: BatchedSpace, u: np.ndarray, outflows: Sequence[floa
 def estimate_error(
     solver: FineSolver, residual: Residual, goal: Goal, start: np.ndarray
 ) -> tuple[Estimate, Outcome]:
-    """The errors of the goal's candidate. The better solution is sought from `start`."""
+    """Estimate the errors of the goal's candidate, by a fine solve from `start`."""
     space, outcome = solver.space, solver.reach(residual, start, goal)
     if (best := outcome.best) is None or (outcome.failure and not best.error < TINY):
-        message = f"The error could not be estimated, and may be large. {outcome.failure}"
-        warn(message)
+        warn(f"The error could not be estimated, and may be large. {outcome.failure}")
         return Estimate(math.inf, math.inf, np.full(len(start), math.inf)), outcome
     better = space.batched(best.u) + best.correction
     squares, size = space.squared_seminorms(better - goal.candidate), space.seminorm(better)
@@ -68,6 +67,6 @@ def estimate_error(
 
 
 def _with_cells(space: BatchedSpace, error: float, flux: float, squares: np.ndarray) -> Estimate:
-    """With cell values whose squares are in proportion to `squares`."""
+    """Return an estimate whose squared cell errors are in proportion to `squares`."""
     whole = space.comm.allreduce(float(squares.sum())) or 1.0
     return Estimate(error, flux, error * np.sqrt(squares / whole))

@@ -9,9 +9,9 @@ from lod_fenicsx.errors import ConvergenceError
 
 #: A relative error this small lies within the range of any sensible linearization.
 TINY = 1e-6
-#: With a relative error above this, a function is too poor to hand over without a word.
+#: A function with a relative error above this is not handed over without a warning.
 LARGE_ERROR = 0.1
-# Tiny corrections have reached the level of rounding if so many steps do not halve them.
+# Tiny corrections have reached the level of rounding if 3 steps in a row do not halve them.
 _STALLED_STEPS = 3
 
 
@@ -22,7 +22,7 @@ class Goal:
     Attributes:
         candidate: Another function, in batched form, whose errors are to be estimated. The errors
             of the solve must then be the share `tolerance` of the candidate's.
-        candidate_outflows: Its outflows. Without them, the outflows of an estimate do not matter.
+        candidate_outflows: The candidate's outflows, if their errors are to be estimated too.
         near: A correction below this share of u needs no further step: u plus it is good enough.
         flux_floor: An absolute error of the outflows that is allowed in any case.
         flux_share: The share of `tolerance` that holds for the outflows, without a candidate.
@@ -49,13 +49,13 @@ class Measured:
     Attributes:
         residual: F(u), in batched form.
         correction: About the fine solution minus u, in batched form.
-        outflows: Those of u.
-        better_outflows: Those of u + correction.
+        outflows, better_outflows: The outflows of u, and of u + correction.
         error: The estimated relative H¹ error of u.
         flux_error: The largest estimated error of an outflow, relative to the largest outflow.
         flux_rounding: The absolute error that rounding leaves in an outflow. Less counts as none.
         flux_scale: The largest outflow, or the flow inside the domain if all are zero.
         is_enough: Whether u is known to meet the goal.
+        bound_load: J times the part of the correction that takes held nodes to their bounds.
     """
 
     u: np.ndarray
@@ -67,7 +67,8 @@ class Measured:
     flux_error: float
     flux_rounding: float
     flux_scale: float
-    is_enough: bool
+    is_enough: bool = False
+    bound_load: np.ndarray | None = None
 
 
 @dataclass
@@ -75,13 +76,12 @@ class History:
     """What a run of Newton's method has done so far. It stays useful if the run fails.
 
     Attributes:
-        most_steps: After so many, the run has failed.
-        most_iterations: Likewise for one Krylov solve that is only asked for a rough step.
+        most_steps: The run fails after this number of steps.
+        most_iterations: The limit of a Krylov solve that is only asked for a rough step.
         errors: The estimated error of each iterate.
         residual_norms: The norm √(rᵀM⁻¹r) of each iterate's residual.
         best: The iterate with the least estimated error.
-        iterations: Those of all Krylov solves.
-        jacobians: How many were evaluated.
+        iterations, jacobians: The numbers of Krylov iterations and of evaluated Jacobians.
     """
 
     most_steps: int = 50
@@ -94,15 +94,16 @@ class History:
 
     @property
     def steps(self) -> int:
-        """How many have been taken."""
+        """The number of Newton steps so far."""
         return max(len(self.errors) - 1, 0)
 
-    def add(self, measured: Measured) -> None:
-        """Record an iterate.
+    def count(self, iterations: int, jacobians: int) -> None:
+        """Add the Krylov iterations and Jacobians of some work."""
+        self.iterations += iterations
+        self.jacobians += jacobians
 
-        Raises:
-            ConvergenceError: The errors have stopped falling.
-        """
+    def add(self, measured: Measured) -> None:
+        """Record an iterate. Raise a ConvergenceError if the errors have stopped falling."""
         errors = self.errors
         errors.append(measured.error)
         if self.best is None or measured.error <= self.best.error:
@@ -133,7 +134,7 @@ class Outcome:
     failure: str | None = None
 
     def shortfall(self, tolerance: float) -> str:
-        """The message for a best solution that has missed the tolerance."""
+        """Return the message for a best solution that has missed the tolerance."""
         best = self.best
         assert best is not None
         errors = f"{best.error:.2e} in H1"

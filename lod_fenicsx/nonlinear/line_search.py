@@ -10,27 +10,22 @@ from collections.abc import Callable
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
+from lod_fenicsx.nonlinear.goal import Measured
 from lod_fenicsx.nonlinear.tangent import Tangent
 
-# So many bisections leave a step of 3e-8 δ, which even an exponential law does not need.
+# 25 bisections leave a step of 3e-8 δ, which even an exponential law does not need.
 _MOST_TRIALS = 25
 
 
 def step_length(
-    tangent: Tangent,
-    correction: np.ndarray,
-    residual: np.ndarray,
-    lifted: np.ndarray | None,
-    residual_at: Callable[[float], np.ndarray],
+    tangent: Tangent, measured: Measured, residual_at: Callable[[float], np.ndarray]
 ) -> float:
-    """A length t for the step u + tδ. The last call of `residual_at` is for that t. Collective.
+    """Return a length t for the step u + tδ. Collective.
 
     Args:
-        residual: F(u).
-        lifted: J times the part of δ that takes nodes to their bounds, if there is one.
-        residual_at: Gives F(u + tδ).
+        residual_at: Gives F(u + tδ). Its last call is for the t that is returned.
     """
-    space = tangent.space
+    space, correction, residual = tangent.space, measured.correction, measured.residual
     slope = space.dot(correction, residual)
     if tangent.jacobian.is_symmetric and slope < 0:
         # F is then the gradient of an energy, whose slope along δ is δ·F. Unlike the norm of F, the
@@ -38,8 +33,8 @@ def step_length(
         return _search(lambda t: space.dot(correction, residual_at(t)) / -slope, _MOST_TRIALS)
 
     def squared_norm(r: np.ndarray, t: float) -> float:
-        # What is left of the way to the bounds is a load too.
-        r = r if lifted is None else r + (1 - t) * lifted
+        # The remaining distance of held nodes to their bounds is a load too.
+        r = r if measured.bound_load is None else r + (1 - t) * measured.bound_load
         z = tangent.precondition(r)
         # The inverse of J itself need not be positive, so there the correction's own size counts.
         return space.norm(z) ** 2 if tangent.linear.is_exact else space.balanced_dot(z, r)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.petsc import NonlinearProblem
+from dolfinx.fem.petsc import NonlinearProblem, assign
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError
@@ -16,7 +16,6 @@ from lod_fenicsx.forms.domains import as_dolfinx_sees_it
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.choice import LARGEST_LU
-from lod_fenicsx.nonlinear.periodic import PeriodicProblem
 from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.runtime.petsc_options import PetscOptions, explained, reason_name
@@ -33,8 +32,8 @@ def solve_fine(
     """Solve to rounding from the guess in u, and return the outflows by condition and component.
 
     Args:
-        space: That of `bcs`. It is needed for periodic sides, for cells that take no part, and for
-            a form with several quadrature rules.
+        space: The space of `bcs`. Periodic sides, inactive cells and several quadrature rules
+            need it.
     """
     rule = _SmallStep(None if space is None else space.composition.masks)
     F = symbolic.lowered(with_fixed_quadrature(F))
@@ -46,7 +45,7 @@ def solve_fine(
             bcs = [_all_conditions(space, u)]
     settings = {"petsc_options_prefix": options.prefix, **vars(compiler or CompilerOptions())}
     problem = NonlinearProblem(F, u, bcs=list(bcs), J=symbolic.jacobian(F, u), **settings)
-    periodic = PeriodicProblem(problem, space) if space and space.hierarchy.seam else None
+    periodic = _PeriodicProblem(problem, space) if space and space.hierarchy.seam else None
     snes, V = (periodic or problem).solver, u.function_space
     ksp = snes.getKSP()
     is_large = V.dofmap.index_map.size_global * V.dofmap.bs > LARGEST_LU[V.mesh.topology.dim]
@@ -76,7 +75,7 @@ def solve_fine(
 
 
 def _all_conditions(space: FineSpace, u: fem.Function) -> fem.DirichletBC:
-    """One condition for both periodic sides, which also keeps u as it is at the idle nodes."""
+    """Return one condition for both periodic sides, which also fixes the inactive nodes."""
     values, nodes = space.read(u), space.fixed.nodes
     values[space.fixed.indices] = space.fixed.values()
     space.write(values, u)
@@ -85,16 +84,31 @@ def _all_conditions(space: FineSpace, u: fem.Function) -> fem.DirichletBC:
 
 
 def _shared_outflows(residual: fem.Form, space: FineSpace) -> list[float]:
-    """Each copy of a node takes an equal share of its term."""
-    vector, copies = fem.assemble_vector(residual), fem.Function(space.V).x
-    np.add.at(copies.array, space.dofs, 1.0)
-    for one in (vector, copies):
-        one.scatter_reverse(la.InsertMode.add)
-        one.scatter_forward()
-    dofs = space.dofs[space.fixed.indices]
-    return total(
-        space.comm, space.fixed.indicators @ (-vector.array[dofs] / copies.array[dofs])
-    ).tolist()
+    """Return the outflows of a space's conditions. The copies of a node share its term equally."""
+    vector = fem.assemble_vector(residual)
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    terms = -vector.array[space.dofs] / space.summed(np.ones(space.dofs.shape))
+    return total(space.comm, space.fixed.indicators @ terms[space.fixed.indices]).tolist()
+
+
+def _outflows(residual: fem.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> list[float]:
+    vector = fem.assemble_vector(residual)
+    vector.scatter_reverse(la.InsertMode.add)
+    owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in bcs)]
+    sharing, count = np.bincount(np.concatenate([np.zeros(0, int), *owned])), vector.block_size
+    outflows = [
+        np.bincount(dofs % count, -vector.array[dofs] / sharing[dofs], count) for dofs in owned
+    ]
+    return total(u.function_space.mesh.comm, np.array(outflows, float).ravel()).tolist()
+
+
+def _near_null_space(V: fem.FunctionSpace) -> PETSc.NullSpace:
+    """Return the rigid motions, which multigrid needs for elasticity."""
+    dim, owned = V.mesh.topology.dim, V.dofmap.index_map.size_local
+    points = np.ascontiguousarray(V.tabulate_dof_coordinates()[:owned, :dim]).ravel()
+    coordinates = PETSc.Vec().createWithArray(points, bsize=dim, comm=V.mesh.comm)
+    return PETSc.NullSpace().createRigidBody(coordinates)
 
 
 class _SmallStep:
@@ -118,20 +132,53 @@ class _SmallStep:
         return reasons.DIVERGED_MAX_IT if iteration >= snes.max_it else reasons.CONVERGED_ITERATING
 
 
-def _outflows(residual: fem.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> list[float]:
-    vector = fem.assemble_vector(residual)
-    vector.scatter_reverse(la.InsertMode.add)
-    owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in bcs)]
-    sharing, count = np.bincount(np.concatenate([np.zeros(0, int), *owned])), vector.block_size
-    outflows = [
-        np.bincount(dofs % count, -vector.array[dofs] / sharing[dofs], count) for dofs in owned
-    ]
-    return total(u.function_space.mesh.comm, np.array(outflows, float).ravel()).tolist()
+class _PeriodicProblem:
+    """Solves Pᵀ F(Px) = 0, where P copies each value on a lower periodic side to its twins.
+
+    It wraps the problem of the plain box in a SNES of its own, `solver`. It is collective.
+    """
+
+    def __init__(self, problem: NonlinearProblem, space: FineSpace) -> None:
+        self._problem, self._copy = problem, (copy := _copying_matrix(space))
+        self._x, whole = copy.createVecs()
+        inner, A, b = problem.solver, problem.A, problem.b
+
+        def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+            copy.mult(x, problem.x)
+            inner.computeFunction(problem.x, b)
+            copy.multTranspose(b, out)
+
+        def jacobian(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Mat, __: PETSc.Mat) -> None:
+            copy.mult(x, problem.x)
+            inner.computeJacobian(problem.x, A)
+            A.ptap(copy, result=out)
+
+        assign(problem.u, problem.x)
+        whole.set(1.0)
+        copy.multTranspose(problem.x, self._x)
+        copy.multTranspose(whole, counts := self._x.duplicate())
+        self._x.pointwiseDivide(self._x, counts)
+        inner.computeJacobian(problem.x, A)
+        self.solver = PETSc.SNES().create(space.comm)
+        self.solver.setOptionsPrefix(inner.getOptionsPrefix())
+        self.solver.setFunction(residual, self._x.duplicate())
+        self.solver.setJacobian(jacobian, A.ptap(copy))
+
+    def solve(self) -> None:
+        """Solve, and update u."""
+        self.solver.solve(None, self._x)
+        self._copy.mult(self._x, self._problem.x)
+        self._problem.x.ghostUpdate()
+        assign(self._problem.x, self._problem.u)
 
 
-def _near_null_space(V: fem.FunctionSpace) -> PETSc.NullSpace:
-    """The rigid motions, which multigrid needs for elasticity."""
-    dim, owned = V.mesh.topology.dim, V.dofmap.index_map.size_local
-    points = np.ascontiguousarray(V.tabulate_dof_coordinates()[:owned, :dim]).ravel()
-    coordinates = PETSc.Vec().createWithArray(points, bsize=dim, comm=V.mesh.comm)
-    return PETSc.NullSpace().createRigidBody(coordinates)
+def _copying_matrix(space: FineSpace) -> PETSc.Mat:
+    """Return P, with a row for each dof and a column for each dof that repeats no other."""
+    owned, numbers = space.dof_counts[0], fem.Function(space.V)
+    is_first = space.write(~space.repeated_nodes()).x.array[:owned] > 0
+    counts = space.comm.allgather(int(is_first.sum()))
+    numbers.x.array[:owned] = sum(counts[: space.comm.rank]) + is_first.cumsum() - 1
+    columns = space.write(space.read(numbers)).x.array[:owned].astype(PETSc.IntType)
+    sizes = space.dof_counts, (counts[space.comm.rank], sum(counts))
+    csr = np.arange(owned + 1, dtype=PETSc.IntType), columns, np.ones(owned)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.V.mesh.comm)

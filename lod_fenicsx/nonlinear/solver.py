@@ -12,20 +12,14 @@ from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.dry_cells import FILM_SHARE
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.residual import Residual
-from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import ElementMatrices
 from lod_fenicsx.linear.solver import LinearSolver
+from lod_fenicsx.nonlinear import remedies
 from lod_fenicsx.nonlinear.active_set import ActiveSet
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured, Outcome
 from lod_fenicsx.nonlinear.newton import FineNewton
-from lod_fenicsx.nonlinear.outflows import (
-    Outflows,
-    Resolution,
-    close_balance,
-    largest_size,
-    relative_change,
-)
+from lod_fenicsx.nonlinear.outflows import Outflows, Resolution, largest_size, relative_change
 from lod_fenicsx.nonlinear.plain import solve_fine
 from lod_fenicsx.nonlinear.scales import ScaleFinder
 from lod_fenicsx.nonlinear.stability import Stability
@@ -47,8 +41,8 @@ class FineSolver:
 
     Args:
         definite: Gives a positive definite form, for where the law's own is not.
-        low_memory: Free them after each solve instead.
-        outflows: The quantities that a goal holds for beside u, if not the usual outflows.
+        low_memory: Free the Jacobian and the preconditioner after each solve.
+        outflows: For a problem without bounds, what a goal controls in place of the outflows.
         mean_gradient: A Constant that the law adds to the gradient of the unknown.
     """
 
@@ -69,11 +63,9 @@ class FineSolver:
         self._stability = Stability(equation, mean_gradient)
         self.tangent = Tangent(equation, self.linear, definite)
         self.space = self.tangent.space
-        self.active = None if bounds is None else ActiveSet(self.space, bounds)
-        self.outflows = outflows or Outflows(self.space, self.active)
-        self._newton = FineNewton(self.tangent, self.outflows, self.active)
-        #: Newton's method alone, for a caller that has a remedy of its own.
-        self.attempt = self._newton.reach
+        active = None if bounds is None else ActiveSet(self.space, bounds)
+        self.outflows = outflows or Outflows(self.space, active)
+        self.newton = FineNewton(self.tangent, self.outflows)
 
     @property
     def has_finite_strains(self) -> bool:
@@ -83,30 +75,28 @@ class FineSolver:
     @property
     def is_a_symmetric_tensor(self) -> bool:
         """Whether the law is known to be linear, symmetric, definite and of second order only."""
-        if (
-            not self._equation.is_linear
-            or self._equation.has_lower_order
-            or not self.tangent.is_current
-        ):
+        equation = self._equation
+        if not equation.is_linear or equation.has_lower_order or not self.tangent.is_current:
             return False
         jacobian = self.tangent.jacobian
         return jacobian.is_symmetric and jacobian.means is not None and jacobian.means.is_definite()
 
     @property
     def jacobian_error(self) -> float:
-        """About how wrong the Jacobian of the last correction was, as a share."""
+        """The approximate relative error of the last correction's Jacobian."""
         return self.tangent.moved
 
     def reach(
         self, residual: Residual, u: np.ndarray, goal: Goal, start: np.ndarray | None = None
     ) -> Outcome:
-        """Meet the goal from u: by Newton's or Picard's steps, the plain solve, or load steps.
+        """Meet the goal from u: by Newton's method, a remedy, the plain solve, or load steps.
 
         Args:
             start: A better first guess for Newton's method. A body's path still begins at u.
         """
         # A body's path decides where it ends up, so there load steps come before the plain solve.
-        has_path, start = self.has_finite_strains, u if start is None else start
+        has_path = self.has_finite_strains
+        start = u if start is None else start
         outcome = self._reach_from(residual, start, goal, None if has_path else u)
         is_far = outcome.best is None or not outcome.best.error < TINY
         if outcome.failure and is_far and not self._equation.is_linear:
@@ -121,72 +111,39 @@ class FineSolver:
             return self._reach_from(residual, start, goal, u)
         return outcome
 
-    def after_creeping(self, residual: Residual, u: np.ndarray, goal: Goal) -> Measured | None:
-        """Newton's method from where `FineNewton.creep` leads, or None if that fails too."""
-        self.forget()
-        with suppress(ConvergenceError, TensorError):
-            near = self._newton.creep(residual, u)
-            self.forget()
-            return self._newton.reach(residual, near, goal, History(NEWTON_STEPS_PER_STEP))
-        self.forget()
-        return None
-
     def corrected(self, measured: Measured) -> np.ndarray:
-        """An iterate plus its last correction."""
-        return self._newton.within(self.space.plus(measured.u, 1.0, measured.correction))
-
-    def balanced(
-        self, residual: Residual, u: np.ndarray, flow: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A solution with a closed balance, its residual, and its outflows. See `close_balance`."""
-        freedom = self.outflows.closed_components(), self._newton.within
-        u, vectors = close_balance(residual, self.tangent.jacobian, u, flow, freedom)
-        self._newton.goes_on_from(u)
-        return u, vectors, self.outflows(self.space.batched(vectors))
+        """Return an iterate plus its last correction."""
+        return self.newton.clipped(self.space.plus(measured.u, 1.0, measured.correction))
 
     def check_anchored(self) -> None:
         """Refuse a u whose level nothing fixes, not even the bounds."""
-        fine, active = self.space.fine, self.active
-        try:
-            self._equation.check_anchored(fine)
-        except InputError:
-            if active is None:
-                raise
-            is_bounded = np.isfinite(active.bounds.read(fine, fine.fixed.values())).any(axis=0)
-            held = FineSpace(
-                fine.V,
-                fine.hierarchy,
-                [*fine.fixed.bcs, fine.fixed.condition(is_bounded, self._equation.u)],
-            )
-            held.composition, active.carries_u = fine.composition, True
-            self._equation.check_anchored(held)
+        if self.outflows.active is None:
+            self._equation.check_anchored(self.space.fine)
+        else:
+            self.outflows.active.check_anchored(self._equation)
 
     def seminorm(self, u: np.ndarray) -> float:
-        """|u|₁."""
+        """Return |u|₁."""
         return self.space.seminorm(self.space.batched(u))
 
     def instability(self, u: np.ndarray, may_buckle: bool) -> str | None:
-        """Why a body would not stay in this state. Finding out whether it buckles takes a solve."""
+        """Explain why a body would not stay at u, if so. The test for buckling takes a solve."""
         return self._stability.warning(u, self.tangent if may_buckle else None)
-
-    def forget(self) -> None:
-        """Free the Jacobian and the preconditioner."""
-        self.tangent.forget()
 
     def spare_memory(self) -> None:
         """Free the Jacobian and the preconditioner if `low_memory` asks for that."""
         if self._low_memory:
-            self.forget()
+            self.tangent.forget()
 
     def advice(self, tolerance: float = 1.0) -> str:
-        """The end of a message about a poor result, if the contrast can be its cause."""
+        """Return the end of a message about a poor result, if the contrast can be its cause."""
         return self.linear.conditioning.advice(tolerance)
 
     def warn_of_rounding(self, best: Measured, tolerance: float) -> bool:
-        """Warn if that keeps the outflows from meeting the tolerance. Returns whether it did."""
+        """Warn if rounding keeps the outflows from the tolerance. Return whether it does."""
         limit, scale = self.outflows.conductor_rounding, best.flux_scale
         if largest_size(self.outflows.comparable(best.better_outflows)) <= best.flux_rounding:
-            # Either they are zero, or their rounding error exceeds all that flows.
+            # Either the outflows are zero, or their rounding error exceeds all that flows.
             tolerance = _HIDDEN_FLOW
         is_limited = tolerance * scale < limit
         if is_limited := is_limited and self.seminorm(best.u) > self.space.rounding(best.u):
@@ -200,15 +157,15 @@ class FineSolver:
     def _reach_from(
         self, residual: Residual, u: np.ndarray, goal: Goal, plain_start: np.ndarray | None
     ) -> Outcome:
-        """By Newton's method. If that fails and there is a `plain_start`, DOLFINx takes over."""
+        """Try Newton's method, then a remedy, and then the plain solve if it has a start."""
         history = History()
         try:
-            return Outcome(self._newton.reach(residual, u, goal, history), history)
+            return Outcome(self.newton.reach(residual, u, goal, history), history)
         except ConvergenceError as error:
-            if outcome := self._after_safer_steps(residual, u, goal, history):
+            if outcome := self._after_a_remedy(residual, u, goal, history):
                 return outcome
             # The plain solve knows no bounds.
-            if plain_start is None or self.active is not None:
+            if plain_start is None or self.outflows.active is not None:
                 return Outcome(history.best, history, failure=str(error))
             log.info(f"The plain fine solve takes over: {str(error).rstrip('.')}.")
         except TensorError:
@@ -221,34 +178,26 @@ class FineSolver:
         starts = [best.u, *starts] if best is not None and best.error < 0.5 else starts
         return self.plainly(residual, starts, goal, history)
 
-    def _after_safer_steps(
+    def _after_a_remedy(
         self, residual: Residual, u: np.ndarray, goal: Goal, failed: History
     ) -> Outcome | None:
-        """Newton's method from where safer steps lead, if the flux depends on a scalar u."""
+        """Try Newton's method from a remedy's guesses, if the flux depends on a scalar u."""
         equation, is_near = self._equation, failed.best is not None and failed.best.error < TINY
         if is_near or equation.space.components > 1 or not equation.has_u_in_flux:
             return None
         if equation.film is None:
             log.info("Newton's method has failed, so Picard's steps lead the way.")
-            way = self._newton.approach(residual, u)
+            guesses = remedies.picard(self.newton, residual, u)
         else:
             log.info("Newton's method has failed, so steps with move limits lead the way.")
-            way = self._newton.with_move_limits(
-                residual, u, float(equation.film.value) / FILM_SHARE
-            )
-        self.forget()
-        with suppress(ConvergenceError, TensorError):
-            for near in way:
-                history = History(NEWTON_STEPS_PER_STEP)
-                with suppress(ConvergenceError):
-                    return Outcome(self._newton.reach(residual, near, goal, history), history)
-        self.forget()
-        return None
+            first_limit = float(equation.film.value) / FILM_SHARE
+            guesses = remedies.with_move_limits(self.newton, residual, u, first_limit)
+        return remedies.newton_from(guesses, self.newton, residual, goal)
 
     def plainly(
         self, residual: Residual, starts: list[np.ndarray], goal: Goal, history: History
     ) -> Outcome:
-        """By DOLFINx alone, from the first of these starts from which it converges."""
+        """Solve with DOLFINx alone, from the first of the starts from which it converges."""
         best, failure = history.best, ""
         for start in starts:
             try:
@@ -269,31 +218,30 @@ class FineSolver:
     def _in_load_steps(
         self, residual: Residual, u: np.ndarray, start: np.ndarray, goal: Goal
     ) -> np.ndarray:
-        """A function near the solution. A vector's Dirichlet values are applied in steps too."""
+        """Return a function near the solution. A vector's Dirichlet values go in steps too."""
 
         def solve(share: float, guess: np.ndarray) -> np.ndarray:
             history = History(NEWTON_STEPS_PER_STEP)
             try:
-                return self._newton.reach(residual.partly(share, u, first), guess, rough, history).u
+                return self.newton.reach(residual.partly(share, u, first), guess, rough, history).u
             except (ConvergenceError, InputError):
-                self.forget()
+                self.tangent.forget()
                 raise
 
-        self.forget()
-        u = self._newton.start(residual, start) if self.space.fine.components == 1 else u
+        self.tangent.forget()
+        u = self.newton.start(residual, start) if self.space.fine.components == 1 else u
         first, rough = residual(u), Goal(_LOAD_TOLERANCE, negligible=goal.negligible)
         return in_load_steps(solve, u)
 
     def _solve_plainly(self, residual: Residual, start: np.ndarray, goal: Goal) -> Measured:
-        """Solve with DOLFINx alone. What a second such solve still changes is the error."""
+        """Solve with DOLFINx alone, and take the change by a second such solve for the error."""
         equation, fine, space = self._equation, self.space.fine, self.space
-        options, before, solutions = self._options.under("fallback_"), equation.u.x.array.copy(), []
+        options, bcs = self._options.under("fallback_"), fine.fixed.bcs
+        before, solutions = equation.u.x.array.copy(), []
         try:
             fine.write(start, equation.u)
             for _ in range(2):
-                solve_fine(
-                    residual.form(), equation.u, fine.fixed.bcs, options, equation.compiler, fine
-                )
+                solve_fine(residual.form(), equation.u, bcs, options, equation.compiler, fine)
                 solutions.append(fine.read(equation.u))
         finally:
             equation.u.x.array[:] = before
@@ -312,7 +260,7 @@ class FineSolver:
             # A nonlinear law may have had that contrast only at an iterate that went astray.
             with suppress(ConvergenceError, TensorError):
                 self.tangent.renew(u)
-        # Rounding can make the plain solve's matrix so much too stiff, and its steps too short.
+        # Rounding can make the plain matrix too stiff by this factor, and its steps too short.
         stiffer = 1 + EPSILON * self.linear.conditioning.number
         # No function is known better than its own rounding, even if the second solve leaves it.
         error = stiffer * max(step / (size or step or 1.0), EPSILON)

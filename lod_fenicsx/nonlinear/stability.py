@@ -43,15 +43,15 @@ class Stability:
             values = {equation.u: u.reshape(len(cells), self._space.element.node_count)}
             return np.nan_to_num(equation.flux.elements(cells, values))
 
-        def is_felt(size: float) -> bool:
+        def causes_stress(size: float) -> bool:
             changes = (flux(size, sign * size) - flux(0, 0) for sign in (-1, 1))
             turned, sheared = (largest(hierarchy.comm, np.abs(change)) for change in changes)
             return turned > 1e-3 * sheared
 
-        return is_felt(0.3) and not is_felt(1e-6)
+        return causes_stress(0.3) and not causes_stress(1e-6)
 
     def warning(self, u: np.ndarray, tangent: Tangent | None) -> str | None:
-        """Why a solution is no state that the body would stay in. Stability needs the tangent."""
+        """Explain why the body would not stay at u, if so. Only a tangent can show buckling."""
         if not self.has_finite_strains:
             return None
         volume, point = self._least_volume(u)
@@ -65,7 +65,7 @@ class Stability:
         )
 
     def cause(self, u: np.ndarray, share: float) -> str:
-        """Why load steps could not go on from u, which bears that share of the load."""
+        """Explain why load steps could not go on from u, which bears that share of the load."""
         volume, point = self._least_volume(u)
         if volume < _CRUSHED:
             return (
@@ -75,7 +75,7 @@ class Stability:
         return f"The body has lost its stability at {share:.0%} of the load: it buckles or snaps."
 
     def _least_volume(self, u: np.ndarray) -> tuple[float, str]:
-        """The least det(I + ∇u), and where it is."""
+        """Return the least det(I + ∇u), and its place."""
         hierarchy, least = self._space.hierarchy, (np.inf, "")
         mean = 0.0 if self._mean_gradient is None else self._mean_gradient.value
         for cells in hierarchy.chunks():
@@ -97,6 +97,6 @@ def _is_definite(tangent: Tangent, u: np.ndarray) -> bool:
         return True
     r = space.batched(noise := np.random.default_rng(fine.comm.rank).normal(size=u.shape))
     if fine.hierarchy.active is not None:
-        # Only such a load leaves the idle nodes alone, and the pieces that can turn freely.
+        # Only such a load leaves the inactive nodes alone, and the pieces that can turn freely.
         r = tangent.jacobian.multiply(space.batched(fine.read(fine.write(noise))))
     return tangent.linear.is_definite(tangent.jacobian, r)

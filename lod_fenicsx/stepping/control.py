@@ -1,31 +1,31 @@
 """Chooses the time steps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.errors import ConvergenceError, InputError, warn
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.method import check_choice, check_positive
 from lod_fenicsx.stepping.levels import Bdf, Level
 from lod_fenicsx.stepping.signals import Signals
 from lod_fenicsx.stepping.survey import RESOLUTION, Survey
 
 SCHEMES = {"bdf2": 2, "euler": 1}
-# Only the steps themselves can notice what `set_data` does. So a run takes at least this many.
+# Only the steps themselves can notice what `set_data` does. So a run takes at least 32 steps.
 _FEWEST_STEPS = 32
 # A step grows only if it can do so by this factor, since a new length needs new matrices.
 _WORTH_GROWING = 1.3
 # The usual limits of a step controller: how fast a step may grow, and how far it stays below the
 # length at which the error would equal the tolerance.
 _FASTEST_GROWTH, _SAFETY = 2.0, 0.85
-# Times that differ by this share of the run are a moment apart.
+# Times that differ by less than this share of an advance are too close for a step between them.
 _MOMENT = 1e-9
-# From so many steps on, a run takes hours even on a tiny mesh.
+# Warn of a run with more steps than this, which takes hours even on a tiny mesh.
 _VERY_MANY_STEPS = 1e6
-# A pulse that is too short for a fixed step has decayed within so many steps on either side.
+# A pulse that is too short for a fixed step has decayed within 3 steps on either side.
 _REACH = 3
 
 
@@ -50,8 +50,13 @@ class Stepping:
 
     @classmethod
     def of(cls, table: Any) -> "Stepping":
-        """From the `[time]` table of a case."""
+        """Read the `[time]` table of a case."""
         return cls(table.step, table.step_tolerance, table.scheme, "time.step")
+
+    @property
+    def order(self) -> int:
+        """The order of the scheme."""
+        return SCHEMES[self.scheme]
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,8 @@ class Pace:
 
     Attributes:
         step: The length to try, or None at a start.
-        smooth: The levels since the start or the last jump of the data. The level at the jump
-            itself does not count, since u may jump too.
+        smooth: The number of levels since the start or the last jump of the data. The level at the
+            jump itself does not count, since u may jump too.
         scale: The largest size of u so far, or of each field. Errors are relative to it.
     """
 
@@ -75,7 +80,7 @@ class Target:
     """Where a step ends.
 
     Attributes:
-        data_time: The time of its data. At a jump, that is a moment earlier.
+        data_time: The time of the step's data. At a jump, that is slightly earlier.
         is_at_jump: Whether the steps must start anew from there.
     """
 
@@ -85,11 +90,11 @@ class Target:
 
 
 class Control:
-    """The steps of one `advance`, from `start` to `end`.
+    """Chooses the steps of one `advance`, whose first and last time are `span`.
 
     Args:
         run: The first and the last time of the whole run, as far as that is known.
-        told: The kinds of warning that the run has given. None is given twice.
+        has_warned: Whether the run has already warned of very many steps.
     """
 
     def __init__(
@@ -98,37 +103,38 @@ class Control:
         signals: Signals | None,
         span: tuple[float, float],
         run: tuple[float, float],
-        told: set[str],
+        has_warned: bool,
     ) -> None:
-        self._stepping, self._signals, self._run, self._told = stepping, signals, run, told
-        self._start, self._end = start, end = span
-        self._longest = (run[1] - run[0]) / _FEWEST_STEPS
+        self._stepping, self._signals, self.has_warned = stepping, signals, has_warned
+        self._run, self.duration = run, run[1] - run[0]
+        self._start, self.end = start, end = span
         self._moment = max(_MOMENT * (end - start), 1e-14 * max(abs(start), abs(end)))
+        self.shortest, self._longest = 100 * self._moment, self.duration / _FEWEST_STEPS
         self._survey: Survey | None = None
         self._rough_steps = np.zeros(0)
         # Fixed steps are shortened evenly, if that is needed to land on the end.
         self._grid_count = max(math.ceil((end - start) / (stepping.step or math.inf) - 1e-6), 1)
         self._grid_step = 0.0 if stepping.step is None else (end - start) / self._grid_count
         if stepping.step is not None:
-            self._count(run[1] - start, stepping.step, f"{stepping.key} = {stepping.step:g}")
+            self._check_count(run[1] - start, stepping.step, f"{stepping.key} = {stepping.step:g}")
 
     def target(self, levels: Sequence[Level], pace: Pace) -> Target:
-        """The end of the next step."""
-        time, moment = levels[-1].time, self._moment
+        """Return the end of the next step."""
+        time = levels[-1].time
         if self._grid_step:
             end, step = self._next_on_grid(time), pace.step or math.inf
         else:
             # Steps without an estimate of their error are too short to matter.
-            first = min(self._stepping.step_tolerance, 0.1) / 10 * (self._end - time)
-            end, step = self._end, min(pace.step or max(first, 100 * moment), self._longest)
-        order = min(SCHEMES[self._stepping.scheme], pace.smooth + 1)
+            first = min(self._stepping.step_tolerance, 0.1) / 10 * (self.end - time)
+            end, step = self.end, min(pace.step or max(first, self.shortest), self._longest)
+        order = min(self._stepping.order, pace.smooth + 1)
         earlier = levels[-order].time
         if (survey := self._survey_of(earlier, time)) is None:
             new = _part_way(time, end, step)
             return Target(new, new)
         switch = survey.next_switch(time, end)
         stop = min(switch or math.inf, survey.times[-1], end)
-        if stop > end - 10 * moment and not (switch and survey.next_switch(switch, end)):
+        if stop > end - 10 * self._moment and not (switch and survey.next_switch(switch, end)):
             # A last step of next to no length would leave the outflows to rounding.
             stop = end
         new, follows_data = _part_way(time, stop, step), self._follows_the_data(time)
@@ -144,11 +150,11 @@ class Control:
         return Target(new, new)
 
     def after_error(self, pace: Pace, step: float, error: float, order: int) -> tuple[bool, Pace]:
-        """Whether a step with this relative error is accepted, and the pace that follows."""
+        """Return whether a step with this relative error is accepted, and the next pace."""
         excess = error / self._stepping.step_tolerance
         factor = _SAFETY * max(excess, 1e-10) ** (-1 / (order + 1))
         if not excess <= 1:
-            if step <= 100 * self._moment:
+            if step <= self.shortest:
                 # No step is short enough, so the data has jumped where the clock cannot see it.
                 return True, replace(pace, step=None, smooth=0)
             return False, replace(pace, step=step * max(factor, 0.2))
@@ -158,31 +164,15 @@ class Control:
         return True, replace(pace, step=step if keeps else wanted, smooth=pace.smooth + 1)
 
     def without_error(self, pace: Pace, step: float) -> Pace:
-        """The pace after a step whose error is not estimated."""
+        """Return the pace after a step whose error is not estimated."""
         fixed, length = self._stepping.step, step
         if fixed is not None:
             length = math.inf if pace.step is None else 1.5 * pace.step
         is_shortened = length < (fixed or math.inf)
         return replace(pace, step=length if is_shortened else None, smooth=pace.smooth + 1)
 
-    def after_failure(
-        self,
-        pace: Pace,
-        time: float,
-        step: float,
-        error: ConvergenceError,
-        cause: Callable[[], str],
-    ) -> Pace:
-        """The pace after Newton's method has failed. `cause` ends the message of the last try."""
-        if step <= 100 * self._moment:
-            raise ConvergenceError(
-                f"No time step from t = {time:g} succeeds, not even one of {step:.2g}: "
-                f"{str(error).rstrip('.')}. {cause()}"
-            ) from None
-        return replace(pace, step=step / (4 if self._stepping.step is None else 2))
-
     def _follows_the_data(self, time: float) -> bool:
-        """Whether the data may shorten a step. A fixed one is kept wherever the data is smooth."""
+        """Whether the data may shorten a step. A fixed step stays where the data is smooth."""
         if not self._grid_step:
             return True
         step = self._grid_index(time)
@@ -190,7 +180,7 @@ class Control:
         return bool(stop > first)
 
     def _survey_of(self, earlier: float, time: float) -> Survey | None:
-        """A survey that covers the last step and some time after it."""
+        """Return a survey that covers the last step and some time after it."""
         survey, reach = self._survey, (_REACH + 1) * self._grid_step
         if self._signals is None:
             return None
@@ -199,7 +189,7 @@ class Control:
             is_recent = survey.times[0] > start - reach
             if is_recent or time + reach <= survey.times[-1]:
                 return survey
-        end = self._end + reach + 10 * RESOLUTION * max(-self._start, self._end)
+        end = self.end + reach + 10 * RESOLUTION * max(-self._start, self.end)
         # With the default tolerance, the errors of all steps in a pulse add up to half a percent.
         share = self._stepping.step_tolerance / 10
         survey = Survey.of(self._signals, (start, end), self._run, share)
@@ -211,30 +201,30 @@ class Control:
         if survey.times[-1] < end:
             interval = (survey.times[-1] - survey.times[0]) / survey.events
             cause = f"Data that switches or turns every {interval:.2g} near t = {time:g}"
-            self._count(self._run[1] - time, interval, cause)
+            self._check_count(self._run[1] - time, interval, cause)
         return survey
 
-    def _count(self, duration: float, step: float, cause: str) -> None:
+    def _check_count(self, duration: float, step: float, cause: str) -> None:
         """Refuse more steps than the digits of the time can tell apart, and warn of very many."""
         message = f"{cause} takes {duration / step:.2g} steps up to t = {self._run[1]:g}."
         if duration * RESOLUTION > step:
             raise InputError(f"{message} Such a run would never end. Check the units.")
-        if duration > _VERY_MANY_STEPS * step and "count" not in self._told:
-            self._told.add("count")
+        if duration > _VERY_MANY_STEPS * step and not self.has_warned:
+            self.has_warned = True
             warn(f"{message} Check the units, if that is not intended.")
 
     def _grid_index(self, time: float) -> int:
-        """The number of the fixed step that begins at this time, or holds it."""
+        """Return the number of the fixed step that begins at this time, or contains it."""
         return math.floor((time - self._start) / self._grid_step + 1e-6)
 
     def _next_on_grid(self, time: float) -> float:
         done, count = self._grid_index(time) + 1, self._grid_count
-        return (
-            self._end if done >= count else self._start + (self._end - self._start) * done / count
-        )
+        if done >= count:
+            return self.end
+        return self._start + (self.end - self._start) * done / count
 
 
 def _part_way(time: float, stop: float, step: float) -> float:
-    """The end of a full step, or of the first of equal ones to `stop` if that is near."""
+    """Return the end of a full step, or of the first of equal steps to `stop` if that is near."""
     count = math.ceil((stop - time) / step - 1e-3)
     return stop if count <= 1 else time + ((stop - time) / count if count <= 3 else step)

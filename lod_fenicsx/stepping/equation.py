@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -28,7 +28,7 @@ from lod_fenicsx.stepping.levels import Bdf
 
 # Steps that fail at a jump of the storage have come within this share of u's range of it.
 _NEAR_A_JUMP = 1e-3
-# So many halvings leave a millionth of the change of any storage that has a finite slope.
+# 30 halvings leave a millionth of the change of any storage that has a finite slope.
 _BISECTIONS = 30
 
 
@@ -36,12 +36,14 @@ class StepForms:
     """The user's two forms, and their sum.
 
     Attributes:
-        rate: The weight of the storage in `forms`.
+        given: The sum of the two forms as the user wrote them.
+        forms: The forms of a step, in which the storage has the weight `rate`.
     """
 
     def __init__(self, storage: ufl.Form, forms: Forms, clock: Clock) -> None:
         check_residual(storage, forms.u, "storage")
         check_residual(forms.F, forms.u)
+        self.given = storage + forms.F
         self.storage, self.F = (
             clock.hoisted(symbolic.lowered(with_fixed_quadrature(form)))
             for form in (storage, forms.F)
@@ -58,32 +60,32 @@ class StepForms:
 
 
 class Storage:
-    """The storage term beside the equation of the sum. Its methods are collective."""
+    """The storage term S(u) of a step's equation. Its methods are collective."""
 
     def __init__(self, forms: StepForms, equation: Equation) -> None:
-        self._forms, self._equation, self.rate = forms, equation, forms.rate
+        self.forms, self._equation = forms, equation
         self._term = Term.of(equation, forms.storage, equation.compile(forms.capacity))
         self._mass: tuple[FrozenData, FineMatrix] | None = None
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        """S(u) on each local cell."""
+        """Return S(u) on each local cell."""
         return self._equation.space.vectors(self._term.residual, {self._equation.u: u})
 
     def residual(self, formula: Bdf, stored: Sequence[np.ndarray]) -> Residual:
-        """The problem of a step, given S at the earlier levels. It sets `rate` for that step."""
-        self.rate.value = formula.rate
+        """Set the rate for a step, and return its problem, given S at the earlier levels."""
+        self.forms.rate.value = formula.rate
         return Residual(self._equation, (formula.history(stored),))
 
     def mass(self, space: BatchedSpace, u: np.ndarray) -> FineMatrix:
-        """The derivative of S at u."""
+        """Return the derivative of S at u."""
         form, unknown = self._term.jacobian, self._equation.u
         if self._mass is None or form.reads(unknown) or not self._mass[0].is_current():
-            matrix = space.assemble(lambda cells: form.elements(cells, {unknown: u[cells]}))
+            matrix = space.assemble(partial(self._capacities, u))
             self._mass = FrozenData(form, unknown), matrix
         return self._mass[1]
 
     def densities(self, u: np.ndarray) -> np.ndarray:
-        """The amount per volume on each local fine cell."""
+        """Return the amount per volume on each local fine cell."""
         space, form = self._equation.space, self._term.residual
         out = np.empty((len(u), space.pattern.child_count, space.components))
         for cells in space.hierarchy.chunks():
@@ -93,9 +95,9 @@ class Storage:
         return out.reshape(-1, *space.V.value_shape)
 
     def terms(self) -> Terms:
-        """The parts of a step's equation, for a reduced model."""
-        terms = split_terms(self._equation, self._forms.F)
-        residual = replace(terms.residual, held={self.rate: np.zeros(())})
+        """Return the parts of a step's equation, for a reduced model."""
+        terms = split_terms(self._equation, self.forms.F)
+        residual = replace(terms.residual, held={self.forms.rate: np.zeros(())})
         return replace(terms, residual=residual, storage=self._term)
 
     @cached_property
@@ -103,17 +105,16 @@ class Storage:
         """Whether u or the time can change the slope of the storage."""
         return self._term.jacobian.reads(self._equation.u) or bool(self._term.jacobian.constants)
 
-    def is_level_somewhere(self, u: np.ndarray) -> bool:
+    def is_constant_somewhere(self, u: np.ndarray) -> bool:
         """Whether a scalar's storage has stopped changing with u, as in a saturated soil."""
         equation, hierarchy = self._equation, self._equation.space.hierarchy
         if equation.space.components > 1 or not self._term.jacobian.reads(equation.u):
             return False
-        cells = ((c, {equation.u: u[c]}) for c in hierarchy.chunks())
-        stores = (self._term.jacobian.elements(*one).any(axis=(2, 3)).all() for one in cells)
+        stores = (self._capacities(u, cells).any(axis=(2, 3)).all() for cells in hierarchy.chunks())
         return anywhere(hierarchy.comm, not all(stores))
 
     def cause_of_failure(self, u: np.ndarray) -> str:
-        """What is known of why no step from u succeeds."""
+        """Explain why no step from u succeeds, as far as that is known."""
         if self._equation.film is None and (dry := dry_place(self._equation, u)) is not None:
             return (
                 f"There are dry cells, as at {dry}: their conductivity is zero, so nothing "
@@ -129,11 +130,12 @@ class Storage:
         return "The solution may blow up there, or cease to exist, or the law may be too steep."
 
     def _place_of_a_jump(self, u: np.ndarray) -> str | None:
-        """A place where the storage changes by a finite amount within rounding of a value near u.
+        """Find a place where the storage jumps within rounding of a value near u.
 
         Each coarse cell shifts its u, and bisects towards the larger change of its storage.
         """
-        space, unknown, places = self._equation.space, self._equation.u, list[str]()
+        space, unknown = self._equation.space, self._equation.u
+        places: list[str] = []
         low, high = np.array(space.value_range(u))
         reach = space.constant(_NEAR_A_JUMP * np.where(high > low, high - low, np.abs(high) + 1))
         for cells in space.hierarchy.chunks():
@@ -146,9 +148,8 @@ class Storage:
             whole = np.abs(amounts(shifts + width) - amounts(shifts)).sum(axis=1)
             for _ in range(_BISECTIONS):
                 width /= 2
-                lower, upper = np.abs(
-                    np.diff([amounts(shifts + k * width) for k in range(3)], axis=0)
-                )
+                samples = [amounts(shifts + k * width) for k in range(3)]
+                lower, upper = np.abs(np.diff(samples, axis=0))
                 shifts = shifts + width * (upper.sum(axis=1) > lower.sum(axis=1))
             least = _NEAR_A_JUMP * whole[:, None] + NOISE * np.abs(amounts(shifts))
             jumps = np.maximum(lower, upper) > least
@@ -158,12 +159,12 @@ class Storage:
     def check(self, u: np.ndarray, time: float) -> None:
         """Refuse a storage that falls with u, which would make time run backwards."""
         hierarchy, count = self._equation.space.hierarchy, self._equation.space.components
-        corners = hierarchy.element.scalar.dofmap.shape[1]
+        dofs = hierarchy.element.scalar.dofmap.shape[1]
         with fail_together(hierarchy.comm):
             for cells in hierarchy.chunks():
-                elements = self._term.jacobian.elements(cells, {self._equation.u: u[cells]})
+                elements = self._capacities(u, cells)
                 # The slope of each component's amount with that component.
-                blocks = elements.reshape(*elements.shape[:2], corners, count, corners, count)
+                blocks = elements.reshape(*elements.shape[:2], dofs, count, dofs, count)
                 slopes = np.einsum("ckaibi->cki", blocks)
                 if slopes.min() >= 0:
                     continue
@@ -177,3 +178,6 @@ class Storage:
                         f"storage falls with u at {point_text(point)}, where {name} = {value:.6g} "
                         f"at t = {time:g}. It must rise or stay level, as an amount of heat does."
                     )
+
+    def _capacities(self, u: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self._term.jacobian.elements(cells, {self._equation.u: u[cells]})

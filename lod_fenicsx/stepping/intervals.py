@@ -1,8 +1,8 @@
 """Interval arithmetic on scalar UFL expressions, for many intervals at once.
 
-The bounds hold all values that an expression takes while its terminals stay within theirs. They may
-be too wide, but they close in as the intervals shrink. Rounding is not directed: the same floating
-point operations as in the compiled form are applied to the ends, which keeps `floor` exact.
+The bounds hold all values that an expression takes while its terminals stay within their bounds.
+They may be too wide, but they close in as the intervals shrink. Rounding is not directed: the ends
+get the same floating point operations as in the compiled form, which keeps `floor` exact.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from lod_fenicsx.lookup import Lookup, LookupTable
 
 
 class Interval(NamedTuple):
-    """Numbers or arrays. A condition has the bounds 0 and 1 where it is undecided.
+    """Bounds, as numbers or arrays. A condition has the bounds 0 and 1 where it is undecided.
 
     Attributes:
         may_switch: Whether there may be a kink, a jump or a pole in between.
@@ -35,7 +35,7 @@ class Program:
     """Some expressions, as a list of operations in which each shared part stands once.
 
     Attributes:
-        leaves: The parts that it cannot take apart: terminals, their entries and their gradients.
+        leaves: The parts without a rule: terminals, their entries and their gradients.
     """
 
     def __init__(self, expressions: Sequence[Expr]) -> None:
@@ -48,7 +48,7 @@ class Program:
         return len(self._steps)
 
     def __call__(self, leaves: Sequence[Interval]) -> list[Interval]:
-        """The bounds of the expressions, for those of the leaves. NaN stands for undefined."""
+        """Return the expressions' bounds for the leaves' bounds. NaN stands for undefined."""
         values, given = list[Interval](), iter(leaves)
         with np.errstate(all="ignore"):
             for rule, places in self._steps:
@@ -67,7 +67,7 @@ class Program:
 
 def _rule_of(e: Expr) -> tuple[Rule | None, Sequence[Expr]]:
     operands = e.ufl_operands
-    if _is_number(e):
+    if isinstance(e, classes.RealValue | classes.Zero):
         return partial(Interval, np.float64(e), np.float64(e)), ()
     if isinstance(e, Lookup):
         return partial(_look_up, e.table), operands[:1]
@@ -77,16 +77,11 @@ def _rule_of(e: Expr) -> tuple[Rule | None, Sequence[Expr]]:
     return rule, operands if rule else ()
 
 
-def _is_number(e: Expr) -> bool:
-    return isinstance(e, classes.RealValue | classes.Zero)
-
-
 def _look_up(table: LookupTable, s: Interval) -> Interval:
     ends = _hull([table(s.low), table(s.high)], s.may_switch)
     if table.is_sorted:
-        return ends._replace(
-            may_switch=s.may_switch | (ends.low != ends.high) & (not table.is_smooth)
-        )
+        passes_a_row = (ends.low != ends.high) & (not table.is_smooth)
+        return ends._replace(may_switch=s.may_switch | passes_a_row)
     if not np.any(is_wide := s.high > s.low + 1):
         return ends
     low = np.where(is_wide, table.numbers.min(), ends.low)
@@ -98,7 +93,7 @@ def _hull(values: Sequence[Any], may_switch: Any) -> Interval:
 
 
 def _corners(function: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
-    """For a function that is monotone in each of its two arguments."""
+    """Bound a function that is monotone in each of its two arguments."""
     return _hull([function(x, y) for x in a[:2] for y in b[:2]], a.may_switch | b.may_switch)
 
 
@@ -108,7 +103,7 @@ def _rising(function: Callable[..., Any], *operands: Interval) -> Interval:
 
 
 def _monotone(function: Callable[[Any], Any], least: float, most: float, a: Interval) -> Interval:
-    """For a function that is defined from `least` to `most`."""
+    """Bound a monotone function that is defined from `least` to `most`."""
     ends = np.maximum(a.low, np.minimum(least, a.high)), np.minimum(a.high, np.maximum(most, a.low))
     return _hull([function(end) for end in ends], a.may_switch)
 
@@ -123,7 +118,7 @@ def _divided(a: Interval, b: Interval) -> Interval:
 
 
 def _even(function: Callable[[Any], Any], a: Interval) -> Interval:
-    """For a function that rises with the distance from 0."""
+    """Bound a function that rises with the distance from 0."""
     nearest = np.maximum(np.maximum(a.low, -a.high), 0.0)
     return Interval(function(nearest), function(np.maximum(-a.low, a.high)), a.may_switch)
 
@@ -189,10 +184,10 @@ def _conditional(condition: Interval, a: Interval, b: Interval) -> Interval:
 
 def _extreme(function: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
     low, high, _ = _rising(function, a, b)
-    # An operand that is never chosen has no say, and two that overlap may change places.
-    has_say = [(x.low <= high) & (x.high >= low) for x in (a, b)]
-    inherited = (a.may_switch & has_say[0]) | (b.may_switch & has_say[1])
-    return Interval(low, high, inherited | (has_say[0] & has_say[1] & (low < high)))
+    # An operand that is never chosen cannot switch, and two that overlap may change places.
+    counts = [(x.low <= high) & (x.high >= low) for x in (a, b)]
+    inherited = (a.may_switch & counts[0]) | (b.may_switch & counts[1])
+    return Interval(low, high, inherited | (counts[0] & counts[1] & (low < high)))
 
 
 _RULES: dict[str, Rule] = {

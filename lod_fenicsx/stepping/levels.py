@@ -10,7 +10,7 @@ import numpy as np
 from lod_fenicsx.forms.cell_form import Values
 from lod_fenicsx.reduced.model import Reduced, ReducedModel
 
-#: BDF2 magnifies errors in a step that is longer than this many times the last. Euler takes those.
+#: BDF2 magnifies errors in a step that is more than 5 times as long as the last. It uses Euler.
 _STEEPEST = 5.0
 
 
@@ -38,8 +38,9 @@ class Level:
     Attributes:
         gauge: The values at each local cell's gauge nodes.
         amount: The integral of the storage, for each component.
-        inflow: The net rate at which sources and boundaries add to it.
+        inflow: The net rate at which sources and boundaries add to the amount.
         flow: The size against which the errors of outflows are measured.
+        own: The fine form, if a solve on the fine mesh has found it.
         is_checked: Whether the level was compared with the fine problem.
         errors: What that comparison found, in H¹ and in the outflows.
     """
@@ -89,7 +90,7 @@ class Level:
         return self.coarse.model.storage.vectors(self.u, self.coarse.constants)
 
     def stored_in(self, model: ReducedModel) -> np.ndarray:
-        """Φᵀ S in a model's space."""
+        """Return Φᵀ S in a model's space."""
         if self.own is None and self.coarse is not None and self.coarse.model is model:
             return self.coarse.found.stored
         if not self._tested or self._tested[0][0] is not model:
@@ -107,33 +108,30 @@ class Bdf:
 
     @classmethod
     def after(cls, levels: Sequence[Level], time: float, order: int) -> "Bdf":
-        """The backward difference formula of at most this order."""
+        """Return the backward difference formula of at most this order."""
         step = time - levels[-1].time
         ratio = step / (levels[-1].time - levels[-2].time) if order > 1 else 0.0
         ratio *= ratio <= _STEEPEST
-        return cls(time, _rounded((1 + 2 * ratio) / (1 + ratio) / step), ratio**2 / (1 + 2 * ratio))
+        # Equal steps must give the very same matrix, although their times are rounded.
+        rate = float(f"{(1 + 2 * ratio) / (1 + ratio) / step:.10e}")
+        return cls(time, rate, ratio**2 / (1 + 2 * ratio))
 
     def history(self, stored: Sequence[np.ndarray]) -> np.ndarray:
-        """What the earlier levels put on the right-hand side, given their storage."""
+        """Return the right-hand side from the earlier levels, given their storage."""
         if not self.lag:
             return self.rate * stored[-1]
         return self.rate * (stored[-1] + self.lag * (stored[-1] - stored[-2]))
 
     @property
     def depth(self) -> int:
-        """How many earlier levels it reads."""
+        """The number of earlier levels that the formula reads."""
         return 2 if self.lag else 1
 
 
 def extrapolate(times: Sequence[float], values: Sequence[np.ndarray], time: float) -> np.ndarray:
-    """The polynomial through the values, at another time. It is exact for equal values."""
+    """Evaluate the polynomial through the values at another time. Equal values stay exact."""
     result = values[-1].copy()
     for k, value in enumerate(values[:-1]):
         others = (*times[:k], *times[k + 1 :])
         result += math.prod((time - t) / (times[k] - t) for t in others) * (value - values[-1])
     return result
-
-
-def _rounded(rate: float) -> float:
-    """Equal steps must give the very same matrix, although their times are rounded."""
-    return float(f"{rate:.10e}")

@@ -9,39 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
-from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.reduced.inspection import AccumulatedError, Inspector
 from lod_fenicsx.reduced.learner import Learner
 from lod_fenicsx.reduced.model import Past, Reduced, ReducedModel
-from lod_fenicsx.stepping.equation import Storage
 from lod_fenicsx.stepping.fine_steps import FineSteps
 from lod_fenicsx.stepping.levels import Bdf, Coarse, Level, extrapolate
 from lod_fenicsx.stepping.state import State
 
-# The first model waits for so many snapshots, so that its quadrature can be trained on some.
+# The first model waits for 3 snapshots, so that its quadrature can be trained on some.
 _FIRST_SNAPSHOTS = 3
 
 
-class Context(NamedTuple):
-    """Where a step stands in its run.
-
-    Attributes:
-        accuracy: The relative error that its solve may leave.
-        is_last: Whether it ends an `advance`.
-        needs_check: Whether it is checked in any case.
-    """
-
-    formula: Bdf
-    accuracy: float
-    is_last: bool
-    needs_check: bool
-
-
 class Verdict(NamedTuple):
-    """What has become of a step.
+    """A level after any check or inspection.
 
     Attributes:
-        error: That of the reduced steps, if this one was checked or inspected.
+        error: The error of the reduced steps so far, if this step was checked or inspected.
         accumulated: That error as a function.
     """
 
@@ -57,36 +40,26 @@ class ReducedSteps:
         functions_may_change: Whether a step must look for changes in the forms' Functions.
     """
 
-    def __init__(
-        self,
-        learner: Learner,
-        solver: FineSolver,
-        steps: FineSteps,
-        storage: Storage,
-        functions_may_change: bool,
-    ) -> None:
-        self._learner, self._solver, self._steps, self._storage = learner, solver, steps, storage
-        self._inspector = Inspector(solver, (storage.rate, storage.mass))
+    def __init__(self, learner: Learner, steps: FineSteps, functions_may_change: bool) -> None:
+        self.learner, self._steps = learner, steps
+        storage = steps.storage
+        self._inspector = Inspector(steps.fine_solver, (storage.forms.rate, storage.mass))
         self._may_always_change = self._may_have_changed = functions_may_change
         self._errors_linger = True
 
     def expect_changes(self) -> None:
-        """The caller has had the chance to change any Function."""
+        """Record that the caller has had the chance to change any Function."""
         self._may_have_changed = True
-
-    def learn(self, level: Level) -> None:
-        """From a step on the fine mesh, while the data is still its own."""
-        self._learner.add_snapshot(level.u, self._solver.seminorm(level.u))
 
     def take(
         self, formula: Bdf, levels: Sequence[Level], smooth: int, accuracy: float
     ) -> Level | None:
-        """The next level, or None if the step must be taken on the fine mesh.
+        """Return the next level, or None if the step must be taken on the fine mesh.
 
         Args:
-            smooth: How many of the levels may be extrapolated.
+            smooth: The number of last levels that may be extrapolated.
         """
-        learner, may_change = self._learner, self._may_have_changed
+        learner, may_change = self.learner, self._may_have_changed
         if may_change and not learner.suits_the_data():
             return None
         with suppress(ConvergenceError):
@@ -109,22 +82,40 @@ class ReducedSteps:
         learner.drop_model()
         return None
 
-    def judge(self, level: Level, state: State, context: Context) -> Verdict:
-        """Check or inspect a step if that is due. One that is handed over gets an exact balance."""
-        assert level.coarse is not None
-        learner, model, found = self._learner, level.coarse.model, level.coarse.found
-        verdict, formula = Verdict(level), context.formula
-        is_inspected = context.is_last or model.may_hide_events
+    def judge(
+        self,
+        level: Level,
+        state: State,
+        formula: Bdf,
+        accuracy: float,
+        is_last: bool,
+        needs_check: bool,
+    ) -> Verdict:
+        """Learn from a fine step, or check or inspect a reduced step if that is due.
+
+        Args:
+            is_last: Whether the step ends an `advance`. It then gets an exact balance.
+        """
+        verdict = Verdict(level)
+        if level.coarse is None:
+            self._learn(level)
+            return verdict
+        learner, model, found = self.learner, level.coarse.model, level.coarse.found
 
         def inspect() -> float:
             nonlocal level, verdict
-            if context.is_last and not model.has_exact_balance:
-                level = self._integrated_exactly(level, state, context)
+            if is_last and not model.has_exact_balance:
+                past = self._past(model, formula, state.levels)
+                exact = model.solve(
+                    found.x, accuracy, past, is_sampled=False, functions_may_change=False
+                )
+                level = self._level(formula, model, exact)
+                model.storage.anchor(exact.x, level.fine.stored)
+            is_inspected = is_last or model.may_hide_events
             verdict = self._inspect(level, state, formula) if is_inspected else Verdict(level)
             return verdict.error
 
-        features = model.features(found, level.gauge)
-        if not learner.checks.are_due(features, inspect, context.needs_check):
+        if not learner.checks.are_due(model.features(found, level.gauge), inspect, needs_check):
             return verdict
         try:
             fine, error, accumulated = self._check(level, state, formula)
@@ -134,17 +125,22 @@ class ReducedSteps:
         if error <= learner.tolerance:
             learner.earn(learner.checks.unchecked)
         if not learner.checks.record(error):
-            self.learn(fine)
+            self._learn(fine)
             learner.drop_model()
             return Verdict(fine, error, accumulated)
         if not model.storage.is_exact:
             model.storage.anchor(found.x, model.storage.vectors(level.u))
-        # The next steps extrapolate the coarse form, which a jump to the fine one would disturb.
+        # The next steps extrapolate the coarse form, which a jump to the fine form would disturb.
         return Verdict(replace(fine, gauge=level.gauge, coarse=level.coarse), error, accumulated)
+
+    def _learn(self, level: Level) -> None:
+        """Add a fine level to the snapshots. The data must still be that of its time."""
+        self.learner.add_snapshot(level.u, self._steps.fine_solver.seminorm(level.u))
 
     def _inspect(self, level: Level, state: State, formula: Bdf) -> Verdict:
         stored = [one.stored for one in state.levels[-formula.depth :]]
-        residual, interval = self._storage.residual(formula, stored), state.interval(level.time)
+        residual = self._steps.storage.residual(formula, stored)
+        interval = state.interval(level.time)
         found = self._inspector.inspect(residual, level.u, level.outflows, level.flow, interval)
         return Verdict(level, *found)
 
@@ -162,17 +158,6 @@ class ReducedSteps:
         errors = error, float(flux_error)
         return Verdict(replace(fine, errors=errors), max(errors), left)
 
-    def _integrated_exactly(self, level: Level, state: State, context: Context) -> Level:
-        assert level.coarse is not None
-        model, start = level.coarse.model, level.coarse.found.x
-        past = self._past(model, context.formula, state.levels)
-        found = model.solve(
-            start, context.accuracy, past, is_sampled=False, functions_may_change=False
-        )
-        exact = self._level(context.formula, model, found)
-        model.storage.anchor(found.x, exact.fine.stored)
-        return exact
-
     def _past(self, model: ReducedModel, formula: Bdf, levels: Sequence[Level]) -> Past:
         stored = [level.stored_in(model) for level in levels[-formula.depth :]]
         return Past(formula.rate, formula.history(stored))
@@ -180,6 +165,6 @@ class ReducedSteps:
     def _level(self, formula: Bdf, model: ReducedModel, found: Reduced) -> Level:
         amount = model.coords.dot(model.ones, found.stored)
         inflow = -found.sink - found.outflows.reshape(-1, len(amount)).sum(axis=0)
-        time, gauge, flow = formula.time, model.coords.gauge(found.x), found.flow
-        coarse = Coarse(model, found, self._learner.constants())
-        return Level(time, gauge, amount, found.outflows, inflow, flow, None, coarse, False)
+        time, gauge = formula.time, model.coords.gauge(found.x)
+        coarse = Coarse(model, found, self.learner.constants())
+        return Level(time, gauge, amount, found.outflows, inflow, found.flow, None, coarse, False)

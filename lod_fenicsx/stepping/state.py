@@ -15,23 +15,21 @@ from lod_fenicsx.stepping.levels import Bdf, Level, extrapolate
 
 @dataclass(frozen=True)
 class Motion:
-    """A new level beside the earlier ones, in the root mean square of its values.
+    """The distances of a new level from the earlier levels, as root mean squares of values.
 
-    The arrays have an entry for each field. That of a field that stores nothing is zero, since it
-    has no error in time of its own.
+    The arrays have an entry for each field. A field that stores nothing gets zero, since it has
+    no error in time of its own.
 
     Attributes:
-        size: Its spread, or its distance from the initial values if that is larger.
-        misfit: Its distance from the extrapolation of the earlier levels.
-        change: Its distance from the last level.
-        spread: Its distance from its own mean.
+        size: The distance from the level's own mean, or from the initial values if that is larger.
+        misfit: The distance from the extrapolation of the earlier levels.
+        change: The distance from the last level, over the distance from the level's own mean.
         is_foreseen: Whether extrapolation was clearly the better guess, even at the worst node.
     """
 
     size: np.ndarray
     misfit: np.ndarray
     change: np.ndarray
-    spread: np.ndarray
     is_foreseen: bool
 
 
@@ -40,15 +38,12 @@ class State:
     """All that the next step depends on. Its methods are collective.
 
     Attributes:
-        levels: The last few, up to the present one.
-        start: The time of the initial values.
-        initial: Their gauge.
-        initial_amount: The integral of their storage.
+        levels: The last few time levels, up to the present one.
+        start, initial, initial_amount: The `time`, `gauge` and `amount` of the initial level.
         accumulated: The error that the last check or inspection has found.
-        reduced_time: How much of the time since then was covered by unchecked steps.
-        entered: The net inflow since then, summed as the scheme does.
-        last_entered: The part of that in the last step.
-        passed, last_passed: The same two sums of what the stepper's meter gives, if it has one.
+        reduced_time: How much of the time since that check was covered by unchecked steps.
+        entered, last_entered: The scheme's sum of the net inflow, in all steps and in the last.
+        passed, last_passed: The two sums of the flows from the stepper's meter, if it has one.
         speed: How fast u changes, relative to its spread.
         extrapolates: Whether extrapolation has lately been a better guess than the last level.
         rejections: How many attempts at the next step have had too large an error.
@@ -76,13 +71,13 @@ class State:
 
     @classmethod
     def first(cls, level: Level) -> "State":
-        """The state at the initial values."""
+        """Return the state at the initial values."""
         error, inflow = AccumulatedError(level.time), level.inflow
         return cls((level,), level.time, level.gauge, level.amount, error, inflow, inflow)
 
     @property
     def time(self) -> float:
-        """That of the present level."""
+        """The time of the present level."""
         return self.levels[-1].time
 
     @property
@@ -91,22 +86,22 @@ class State:
         return self.levels[-1].amount - self.initial_amount - self.entered
 
     def share_of(self, step: float, duration: float) -> float:
-        """The share of the tolerance that the next step may use up, since errors can add up.
+        """Return the share of the tolerance that the next step may use up, since errors add up.
 
-        It is the step's share of the run, or of the way that u goes. That way is known only once
+        It is the step's share of the run, or of the change of u. That change is known only once
         some steps have been taken.
         """
         return min(max(self.speed * step, step / duration, 0.1 / (1 + self.steps) ** 2), 0.2)
 
     def interval(self, time: float) -> Interval:
-        """From the last estimate of the error to the end of one more reduced step, at this time."""
+        """Return the time from the last error estimate to the end of one more reduced step."""
         share = (self.reduced_time + time - self.time) / (time - self.accumulated.time)
         return Interval(self.accumulated, time, share)
 
     def motion(
         self, space: FineSpace, level: Level, known: Sequence[Level], may_dry: bool
     ) -> Motion:
-        """Compare a level with known ones: at all nodes if it is fine, or else at the gauges.
+        """Compare a level with the known levels: at all nodes if it is fine, else at the gauges.
 
         Args:
             may_dry: Whether cells can run dry. The head there means nothing, and may jump.
@@ -116,19 +111,20 @@ class State:
         times = [one.time for one in known]
         guess = extrapolate(times, earlier, level.time) if known else earlier[0]
         gauge, count = space.element.gauge_nodes, len(space.topology.cells)
-        idle, values = space.inactive_nodes, level.gauge
-        if idle is None:
+        inactive, values = space.inactive_nodes, level.gauge
+        if inactive is None:
             mean = space.sums(values) / (count * len(space.element.scalar.gauge_nodes))
         else:
-            mean = space.sums(values * ~idle[:, gauge]) / space.sums(~idle[:, gauge]).clip(min=1)
+            is_active = ~inactive[:, gauge]
+            mean = space.sums(values * is_active) / space.sums(is_active).clip(min=1)
         mean = mean[np.arange(len(gauge)) % len(mean)]
         differences = [values - self.initial, new - guess, new - earlier[-1], values - mean]
         if may_dry and not level.coarse:
             differences[1] *= np.all([a.stored != b.stored for a, b in pairwise(levels)], axis=0)
-        if idle is not None:
+        if inactive is not None:
             nodes = gauge if level.coarse else slice(None)
             columns = gauge, nodes, nodes, gauge
-            differences = [d[~idle[:, c]] for d, c in zip(differences, columns, strict=True)]
+            differences = [d[~inactive[:, c]] for d, c in zip(differences, columns, strict=True)]
         masks, fields = space.composition.masks, [differences]
         if len(masks) > 1:
             masks = masks & (space.sums(np.abs(level.fine.stored)) > 0)
@@ -141,19 +137,19 @@ class State:
         # A solution that is constant up to rounding has no error to speak of.
         height = (masks * np.abs(mean[: space.components])).max(axis=1)
         size = np.max([gone, spread, 1e-9 * height], axis=0)
-        return Motion(size, misfit, change, spread, is_foreseen and bool(change.any()))
+        relative_change = change / np.where(spread > 0, spread, np.inf)
+        return Motion(size, misfit, relative_change, is_foreseen and bool(change.any()))
 
     def metered(self, flows: np.ndarray, formula: Bdf) -> "State":
-        """With the flows of one more step. The sums of a run that began without any are NaN."""
+        """Add the meter's flows of one more step. A run that began without them has NaN sums."""
         nothing = np.full(flows.shape, np.nan if self.steps else 0.0)
         passed, last = (nothing if a is None else a for a in (self.passed, self.last_passed))
         last = flows / formula.rate + formula.lag * last
         return replace(self, passed=passed + last, last_passed=last)
 
     def followed_by(self, level: Level, formula: Bdf, pace: Pace, motion: Motion) -> "State":
-        """The state after a step."""
+        """Return the state after a step."""
         entered = level.inflow / formula.rate + formula.lag * self.last_entered
-        paces = motion.change / np.where(motion.spread > 0, motion.spread, np.inf)
         return replace(
             self,
             levels=(*self.levels[-2:], level),
@@ -161,7 +157,7 @@ class State:
             reduced_time=self.reduced_time + (level.time - self.time) * (level.own is None),
             entered=self.entered + entered,
             last_entered=entered,
-            speed=float(paces.max()) / (level.time - self.time),
+            speed=float(motion.change.max()) / (level.time - self.time),
             extrapolates=motion.is_foreseen,
             steps=self.steps + 1,
             checked_steps=self.checked_steps + level.is_checked,

@@ -45,12 +45,12 @@ def save_state(path: Path, space: FineSpace, state: State, notes: dict[str, Any]
 
 
 def read_notes(path: Path, comm: MPI.Comm) -> dict[str, Any]:
-    """The notes alone, which tell the caller whether the state is of its run. Collective."""
+    """Read the notes alone, which tell the caller if the state is of its run. Collective."""
     return _KIND.header(path, comm)[0]["notes"]
 
 
 def load_state(path: Path, space: FineSpace) -> State:
-    """Collective."""
+    """Read a state that `save_state` has written. Collective."""
     file, gauge = RecordFile(_KIND, path, space.topology), space.element.gauge_nodes
     header, start = _KIND.header(path, space.comm)
     count, (cells, nodes) = len(header["levels"]), space.dofs.shape
