@@ -28,7 +28,7 @@ def _composite(domain: Any, size: int) -> tuple[Any, Any]:
 
 
 def plain_curve(size: int, gradients: Any, truths: Any, options: dict[str, Any]) -> float:
-    """The seconds. Each solve starts from the last solution, scaled to the new gradient."""
+    """Time plain DOLFINx. Each solve starts from the last solution, scaled to the new gradient."""
     from types import SimpleNamespace
 
     import numpy as np

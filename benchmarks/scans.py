@@ -31,12 +31,12 @@ for axis in (2, 1, 0):
     solver.solve(verbose=False)
     print("found", numpy.ravel(solver.D_eff)[0])
 """
-#: Of graphite and iron: the grey value, E and ν.
+#: The grey values, E and ν of graphite and iron.
 GREYS, YOUNG, POISSON = (87, 182), np.array([39.7, 210.0]), np.array([0.2225, 0.3])
 
 
 def ours(text: str, boundary: str = "insulated", ranks: int = 1) -> tuple[float, int, np.ndarray]:
-    """The seconds, the peak bytes of all ranks, and the lower bound or else the tensor."""
+    """Return our seconds, the peak bytes of all ranks, and the lower bound or else the tensor."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "case.toml").write_text(text)
         words = "effective", f"{folder}/case.toml", "-o", folder, "--boundary", boundary
@@ -46,7 +46,7 @@ def ours(text: str, boundary: str = "insulated", ranks: int = 1) -> tuple[float,
 
 
 def prototype(shared: Path, name: str, side: int) -> tuple[float, float]:
-    """The seconds of three solves with its best coarsest grid, and its value along z."""
+    """Return the prototype's seconds for three solves on its best grids, and its value along z."""
     outputs = [
         launch(sys.executable, shared / "multigrid.py", name, side, ratio)[1]
         for ratio in ((16, 32) if side > 100 else (8, 16))
@@ -119,7 +119,7 @@ def fields(shared: Path) -> None:
 
 
 def fans(file: Path, tolerance: float) -> tuple[float, np.ndarray]:
-    """Its seconds and its tensor, in our order."""
+    """Return the seconds that FANS takes, and its tensor in our order."""
     import h5py
 
     greys = np.frombuffer(gzip.decompress(file.read_bytes()), np.uint8).reshape(100, 100, 100)

@@ -31,14 +31,14 @@ class Labels:
         self._tags = None if inputs.mesh is None or self._images else inputs.mesh.cell_tags
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Those of the images."""
+        """Return the number of the images' combined label at each point."""
         labels, inputs = np.zeros(len(points), int), self._inputs
         for image in self._images.values():
             labels = labels * len(image.names) + image.sample(points, inputs.lower, inputs.upper)
         return labels
 
     def of_children(self, hierarchy: Hierarchy) -> np.ndarray:
-        """(local cells, children)."""
+        """Return the label's number in each fine cell, (local cells, children)."""
         shape = hierarchy.cell_count, hierarchy.pattern.child_count
         if self._tags is not None:
             return tags_of_children(self._tags, hierarchy).reshape(shape)
@@ -46,7 +46,7 @@ class Labels:
         return self.at(hierarchy.within(centres)).reshape(shape)
 
     def named(self, labelled: dict[int, Phase]) -> dict[str, Phase]:
-        """The same by their names. Cells that have none are left out."""
+        """Return the phases by name, merged where names agree. Unnamed cells are left out."""
         named: dict[str, Phase] = {}
         for label, phase in labelled.items():
             if name := self._name(label):
@@ -57,7 +57,7 @@ class Labels:
         return dict(sorted(named.items(), key=lambda item: _order(item[0])))
 
     def is_prism(self, comm: MPI.Comm) -> list[bool]:
-        """For each axis, whether the cells that are not missing keep their cross-section."""
+        """Return for each axis whether the cells that are not missing keep their cross-section."""
         found = np.ones(len(self._inputs.upper), bool)
         for image in self._images.values():
             is_present, dim = image.values != image.names.index(MISSING), image.dim

@@ -2,7 +2,7 @@
 
 import math
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -19,6 +19,7 @@ from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.forms.tensors import are_fluids, not_definite
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.homogenization.phases import Census
+from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.kernels.tensors import definite_traces
 from lod_fenicsx.laws import FORMULA_FUNCTIONS
 from lod_fenicsx.linear.voxels.matrix import VoxelMatrix, VoxelSpace
@@ -27,7 +28,7 @@ from lod_fenicsx.precision import ROW_ERROR
 from lod_fenicsx.runtime.parallel import fail_together, total
 from lod_fenicsx.stepping.intervals import Interval, Program
 
-# About so many voxels are evaluated at a time, so that the arrays stay in the cache.
+# About this many voxels are evaluated at a time, so that the arrays stay in the cache.
 _BATCH = 2**16
 
 
@@ -35,9 +36,9 @@ class VoxelLaw:
     """The flux of a case, and its derivative by ∇u.
 
     Attributes:
-        is_linear: Whether that derivative is the same at all u.
-        is_proportional: Whether the flux is that derivative times ∇u, and nothing else.
-        patterns: For each distinct formula among the derivative's entries, where it stands.
+        is_linear: Whether the derivative is the same at all u.
+        is_proportional: Whether the flux is the derivative times ∇u, and nothing else.
+        masks: For each distinct formula among the derivative's entries, where the formula stands.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -70,7 +71,7 @@ class VoxelLaw:
         fluxes = [expand_indices(flux[i]) for i in indices]
         self._flux = Program(fluxes)
         places = [[entry == one for entry in entries] for one in distinct]
-        self.patterns = np.reshape(places, (-1, *(math.prod(shape), dim) * 2)).astype(float)
+        self.masks = np.reshape(places, (-1, *(math.prod(shape), dim) * 2)).astype(float)
         read = {_terminal(leaf) for leaf in self._slopes.leaves}
         self.is_linear = not read & {self._u, self._gradient}
         at_rest = (ufl.replace(e, {self._gradient: ufl.zero(*flux.ufl_shape)}) for e in fluxes)
@@ -79,17 +80,16 @@ class VoxelLaw:
     def at(
         self, centres: np.ndarray, labels: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The distinct materials among some voxels. Voxels with different labels count as such.
+        """Find the distinct materials among some voxels. Different labels make distinct materials.
 
         Returns:
-            Each voxel's material, the factors of the `patterns` in each material, and whether it
-            has a flux at some other state.
+            Each voxel's material, the factors of the `masks` in each material, and whether each
+            material has a flux at some state other than u = 0.
         """
         self._definitions.evaluate(centres)
         read = {_terminal(leaf) for leaf in self._flux.leaves}
-        fields = {
-            f: self._definitions.fields[name] for name, f in self._fields.items() if f in read
-        }
+        evaluated = self._definitions.fields
+        fields = {f: evaluated[name] for name, f in self._fields.items() if f in read}
         which, count = np.zeros(len(centres), np.int64), 1
         columns = [column for f in fields.values() for column in f.reshape(len(f), -1).T]
         for values in [*columns, labels]:
@@ -108,7 +108,7 @@ class VoxelLaw:
     def _values(
         self, program: Program, fields: dict[Any, np.ndarray], count: int, size: float
     ) -> np.ndarray:
-        """With unequal values of about this size in u and its gradient."""
+        """Evaluate formulas in each material, with unequal values of about `size` in u and ∇u."""
         for f in (self._u, self._gradient):
             generic = 2 + np.sin(np.arange(math.prod(f.ufl_shape)))
             fields = fields | {f: size * generic.reshape(1, *f.ufl_shape)}
@@ -119,27 +119,21 @@ class VoxelLaw:
         return np.array([np.broadcast_to(one.low, count) for one in program(leaves)]).T
 
 
-class Materials(NamedTuple):
-    """The voxels' tensors, as a matrix and summed up."""
-
-    matrix: VoxelMatrix
-    census: Census
-
-
-def materials_of(law: VoxelLaw, slab: Slab, labels: Labels) -> Materials | None:
-    """None if the law's tensor is not symmetric to the last digits. Collective."""
-    patterns = law.patterns
-    basis = gradient_basis(*patterns.shape[1:3])
-    in_basis = np.einsum("aij,tijkl,bkl->tab", basis, patterns, basis)
+def voxel_sample(law: VoxelLaw, slab: Slab, labels: Labels, boundary: str) -> VoxelSample | None:
+    """Evaluate the law in all voxels. Return None unless it is exactly symmetric. Collective."""
+    masks = law.masks
+    basis = gradient_basis(*masks.shape[1:3])
+    in_basis = np.einsum("aij,tijkl,bkl->tab", basis, masks, basis)
     triangles = ((in_basis + in_basis.mT) / 2)[:, *np.triu_indices(len(basis))]
     census, batches = Census(slab.comm, basis, slab.size.prod()), []
     # The last formula stands for zero.
-    differ = np.zeros((len(patterns) + 1,) * 2, int)
+    differ = np.zeros((len(masks) + 1,) * 2, int)
     step = max(_BATCH // math.prod(slab.voxels[1:]), 1)
     with fail_together(slab.comm):
         for start in range(0, len(slab.planes), step):
             centres = _centres(slab, slab.planes[start : start + step])
-            which, factors, has_flux = law.at(centres, codes := labels.at(centres))
+            codes = labels.at(centres)
+            which, factors, has_flux = law.at(centres, codes)
             tensors, named = factors @ triangles, np.empty(len(factors), codes.dtype)
             named[which] = codes
             traces = definite_traces(tensors[None], len(basis))[0] + are_fluids(tensors, basis)
@@ -156,19 +150,20 @@ def materials_of(law: VoxelLaw, slab: Slab, labels: Labels) -> Materials | None:
     differ = total(slab.comm, differ)
     twin = np.argmin(differ + differ.T, axis=1)
     kept = np.setdiff1d(twin, twin[-1])
-    tensors = np.tensordot(kept[:, None] == twin[:-1], patterns, 1)
+    tensors = np.tensordot(kept[:, None] == twin[:-1], masks, 1)
     if not np.array_equal(tensors, tensors.transpose(0, 3, 4, 1, 2)):
         return None
     coefficients = slab.zeros(len(kept))
     for start, which, factors in batches:
         for k, planes in zip(kept, slab.inside(coefficients)[:, start : start + step], strict=True):
             planes[:] = factors[:, k][which].reshape(planes.shape)
-    if patterns.shape[1] == slab.dim and not np.array_equal(tensors, tensors.swapaxes(1, 2)):
+    if masks.shape[1] == slab.dim and not np.array_equal(tensors, tensors.swapaxes(1, 2)):
         # Either rotations have energy, or rounding has only made it look so.
         mean = np.tensordot(total(slab.comm, coefficients.sum(axis=1)), tensors, 1)
         if np.abs(mean - mean.swapaxes(0, 1)).max() <= 1e-9 * np.abs(mean).max():
             return None
-    return Materials(VoxelMatrix(VoxelSpace(slab, basis.shape[1]), tensors, coefficients), census)
+    matrix = VoxelMatrix(VoxelSpace(slab, basis.shape[1]), tensors, coefficients)
+    return VoxelSample(matrix, census, boundary)
 
 
 def _centres(slab: Slab, planes: range) -> np.ndarray:

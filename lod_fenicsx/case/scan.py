@@ -15,7 +15,7 @@ from lod_fenicsx.runtime.parallel import fail_together
 
 
 def voxels_of(inputs: Inputs) -> tuple[int, ...] | None:
-    """The fine cells along each axis, if they are voxels and each has one material."""
+    """Return the counts of fine cells along the axes, if each is a voxel of one material."""
     table, equation = inputs.table, inputs.case.equation
     if inputs.mesh is not None or table.cell_type not in ("quadrilateral", "hexahedron"):
         return None
@@ -28,9 +28,9 @@ def voxels_of(inputs: Inputs) -> tuple[int, ...] | None:
 
 
 def read_in_slabs(comm: MPI.Comm, path: Path, overrides: Sequence[str], boundary: str) -> Inputs:
-    """A case for `effective`, of whose images each rank has only some layers. Collective.
+    """Read a case for `effective`, and give each rank only some layers of its images. Collective.
 
-    For a box of voxels those cover the rank's slab. Only rank 0 reads the files.
+    For a box of voxels, the layers cover the rank's slab. Only rank 0 reads the files.
     """
     with fail_together(comm):
         if comm.rank == 0:
@@ -46,18 +46,16 @@ def read_in_slabs(comm: MPI.Comm, path: Path, overrides: Sequence[str], boundary
 
 
 def with_whole_images(comm: MPI.Comm, inputs: Inputs) -> Inputs:
-    """The same case as `read_inputs` gives it. Collective."""
+    """Join the ranks' layers, and return the case as `read_inputs` gives it. Collective."""
     parts = comm.allgather(inputs.rasters) if comm.size > 1 else [inputs.rasters]
     rasters = {name: one.joined([part[name] for part in parts]) for name, one in parts[0].items()}
     return replace(inputs, rasters=rasters)
 
 
 def _with_layers(inputs: Inputs, start: int, stop: int, count: int) -> Inputs:
-    """With the layers of the images that lie between the shares start / count and stop / count."""
-    rasters = {
-        name: raster.layers(
-            start * len(raster.values) // count, -(-stop * len(raster.values) // count)
-        )
-        for name, raster in inputs.rasters.items()
-    }
+    """Return the case with its images' layers from the share start / count to stop / count."""
+    rasters = {}
+    for name, raster in inputs.rasters.items():
+        depth = len(raster.values)
+        rasters[name] = raster.layers(start * depth // count, -(-stop * depth // count))
     return replace(inputs, rasters=rasters)

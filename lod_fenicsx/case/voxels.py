@@ -28,13 +28,14 @@ def fit_mesh(
     refinement: int | None = None,
     needs_no_basis: bool = False,
 ) -> Fit:
-    """The fastest fit. A periodic axis cannot be padded, so the refinement divides its voxels.
+    """Return the fastest fit. A periodic axis has no padding, so the refinement must divide it.
 
     Args:
-        needs_no_basis: Whether only the fine mesh decides the result, so that the coarse one may
-            suit multigrid.
+        needs_no_basis: Whether only the fine mesh decides the result, so that the coarse mesh
+            may be chosen to suit multigrid.
     """
-    counts, (usual, most) = np.array(voxels), _USUAL[len(voxels)]
+    usual, most = _USUAL[len(voxels)]
+    counts = np.array(voxels)
     periods = counts[list(periodic)]
 
     def fit(r: int) -> Fit:

@@ -1,12 +1,11 @@
 """`lod-fenicsx effective`."""
 
+import json
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +16,7 @@ from lod_fenicsx.case.evaluation import law_key
 from lod_fenicsx.case.grids import LOAD_FILES, write_load
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.labels import Labels
-from lod_fenicsx.case.materials import VoxelLaw, materials_of
+from lod_fenicsx.case.materials import VoxelLaw, voxel_sample
 from lod_fenicsx.case.memory import expected_for_voxels, expected_memory, within_memory
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
@@ -29,9 +28,12 @@ from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.cli.results import memory_entry
 from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
 from lod_fenicsx.forms.equation import Forms
-from lod_fenicsx.homogenization.fields import Fields, Show
-from lod_fenicsx.homogenization.steps import Found, Request, homogenize, homogenize_voxels
-from lod_fenicsx.homogenization.voxels import VoxelSample
+from lod_fenicsx.homogenization.fields import Fields
+from lod_fenicsx.homogenization.linear import LinearSample
+from lod_fenicsx.homogenization.phases import Phase
+from lod_fenicsx.homogenization.properties import EffectiveProperties
+from lod_fenicsx.homogenization.public import homogenize
+from lod_fenicsx.homogenization.sample import HomogenizationSample
 from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.mesh.raster import describe
 from lod_fenicsx.mesh.slab import Slab
@@ -45,7 +47,10 @@ from lod_fenicsx.writers.graphs import effective_picture
 from lod_fenicsx.writers.output_folder import check_writable, remove_stale_files, staged_files
 from lod_fenicsx.writers.tables import json_text, write_whole
 
+#: The version of the layout of effective.json.
 EFFECTIVE_FORMAT = 1
+#: The properties, the phase of each label's number, and the expected bytes of memory.
+_Outcome = tuple[EffectiveProperties, dict[int, Phase], int]
 
 
 def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
@@ -57,23 +62,22 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         inputs = read_in_slabs(comm, args.case, args.set, args.boundary)
     _warn_of_idle_keys(inputs)
     case, table = inputs.case, inputs.case.effective or EffectiveTable()
-    with _writer_of_fields(comm, directory / "fields" if args.fields else None, watch) as show:
-        job = _Job(comm, args, watch, console, Request(table.gradients, table.lower_bound, show))
+    folder = staged_files(comm, directory / "fields", LOAD_FILES) if args.fields else nullcontext()
+    with folder as staging:
+        job = _Job(comm, args, watch, console, Method(**case.method), table, staging)
         try:
-            (found, by_number), expected = job.on_voxels(inputs) or job.on_a_mesh(inputs)
+            found, by_number, expected = job.on_voxels(inputs) or job.on_a_mesh(inputs)
         except TensorError as error:
             raise InputError(f"{law_key(case.equation)}: {error}") from None
     warn_of_unused(comm, args.petsc_options)
     labels = Labels(inputs)
     labelled = labels.named(by_number)
     core = core_of(found, labelled, labels.is_prism(comm)) if MISSING in labelled else None
-    record = {"format": EFFECTIVE_FORMAT, **_plain(asdict(found)), "gradients": table.gradients}
+    record = {"format": EFFECTIVE_FORMAT, **asdict(found), "gradients": table.gradients}
     if not table.gradients:
         del record["gradients"], record["responses"]
-    record |= {
-        "labels": {name: _plain(asdict(one)) for name, one in labelled.items()},
-        "core": core,
-    }
+    record |= {"labels": {name: asdict(one) for name, one in labelled.items()}, "core": core}
+    record = json.loads(json.dumps(record, default=np.ndarray.tolist))
     record |= {"ranks": comm.size, "seconds": dict(watch.seconds)}
     record |= {"memory": memory_entry(comm, expected), "case": case.resolved()}
     record |= {"warnings": console.warnings, "versions": versions()}
@@ -96,79 +100,72 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     )
 
 
-@contextmanager
-def _writer_of_fields(
-    comm: MPI.Comm, folder: Path | None, watch: Stopwatch
-) -> Iterator[Show | None]:
-    if folder is None:
-        yield None
-        return
-    with staged_files(comm, folder, LOAD_FILES) as staging:
-
-        def write(fields: Fields) -> None:
-            with watch.stage("output"):
-                write_load(staging, fields)
-
-        yield write
-
-
 @dataclass(frozen=True)
 class _Job:
-    """The two ways to the properties. Each also returns the memory that it has expected."""
+    """The two routes to the properties: on voxels, and on a mesh. Its methods are collective.
+
+    Attributes:
+        staging: The folder that gets each load's fields, if they are wanted.
+    """
 
     comm: MPI.Comm
     args: Namespace
     watch: Stopwatch
     console: Console
-    request: Request
+    method: Method
+    table: EffectiveTable
+    staging: Path | None
 
-    def on_voxels(self, inputs: Inputs) -> tuple[Found, int] | None:
-        """None if the case needs a mesh."""
-        comm, boundary, method = self.comm, self.args.boundary, Method(**inputs.case.method)
-        if (cells := voxels_of(inputs)) is None or method.linear_solver not in (
-            "auto",
-            "multigrid",
-        ):
+    def on_voxels(self, inputs: Inputs) -> _Outcome | None:
+        """Solve without a mesh, or return None if the case needs a mesh."""
+        cells, boundary = voxels_of(inputs), self.args.boundary
+        if cells is None or self.method.linear_solver not in ("auto", "multigrid"):
             return None
         with self.watch.stage("setup"):
             law = VoxelLaw(inputs)
-        if self.request.gradients and not law.is_proportional:
+        if self.table.gradients and not law.is_proportional:
             return None
         self._announce(f"{describe(cells)} voxels")
-        need = partial(expected_for_voxels, comm, has_fields=self.args.fields)
-        with within_memory(comm, inputs, need, True) as expected:
+        need = partial(expected_for_voxels, self.comm, has_fields=self.args.fields)
+        with within_memory(self.comm, inputs, need, True) as expected:
             with self.watch.stage("setup"):
-                slab = Slab(comm, cells, inputs.upper, boundary == "periodic")
-                if (materials := materials_of(law, slab, Labels(inputs))) is None:
+                slab = Slab(self.comm, cells, inputs.upper, boundary == "periodic")
+                if (sample := voxel_sample(law, slab, Labels(inputs), boundary)) is None:
                     self.console.note("The law's tensor is not symmetric, so it needs a mesh.")
                     return None
-                sample = VoxelSample(*materials, boundary)
             self.console.note("The linear solver is multigrid, since on voxels it needs no matrix.")
             try:
-                found = homogenize_voxels(sample, self.request, method.tolerance, self.watch)
-                return found, expected
+                return self._homogenize(sample, expected)
             except ConvergenceError as error:
                 self.console.note(f"A mesh takes over from the voxels. {error}")
         return None
 
-    def on_a_mesh(self, inputs: Inputs) -> tuple[Found, int]:
-        comm, watch, inputs = self.comm, self.watch, with_whole_images(self.comm, inputs)
-        need = partial(expected_memory, comm, is_effective=True)
-        with within_memory(comm, inputs, need, True) as expected:
-            with watch.stage("mesh"):
-                meshes = create_meshes(comm, inputs, inputs.table, with_basis=False)
+    def on_a_mesh(self, inputs: Inputs) -> _Outcome:
+        inputs = with_whole_images(self.comm, inputs)
+        need = partial(expected_memory, self.comm, is_effective=True)
+        with within_memory(self.comm, inputs, need, True) as expected:
+            with self.watch.stage("mesh"):
+                meshes = create_meshes(self.comm, inputs, inputs.table, with_basis=False)
             hierarchy = hierarchy_of(meshes)
-            cells = (
-                f"{len(hierarchy.topology.cells):,} coarse {hierarchy.pattern.cell_type.name} cells"
-            )
-            self._announce(f"{cells}, refinement {meshes.refinement}")
-            with watch.stage("input"):
+            count, kind = len(hierarchy.topology.cells), hierarchy.pattern.cell_type.name
+            self._announce(f"{count:,} coarse {kind} cells, refinement {meshes.refinement}")
+            with self.watch.stage("input"):
                 model = Model(inputs, meshes)
-            task = Task(
-                Forms(model.F, model.u, sign=1), hierarchy, [], Method(**inputs.case.method)
-            )
+            task = Task(Forms(model.F, model.u, sign=1), hierarchy, [], self.method)
             labels = Labels(inputs).of_children(hierarchy)
-            return homogenize(task, self.args.boundary, self.request, watch, labels), expected
+            with self.watch.stage("setup"):
+                sample = LinearSample(task, self.args.boundary, labels)
+            return self._homogenize(sample, expected)
+
+    def _homogenize(self, sample: HomogenizationSample, expected: int) -> _Outcome:
+        show = None if self.staging is None else partial(self._write, self.staging)
+        wanted = self.table.gradients, self.table.lower_bound, show
+        found = homogenize(sample, self.watch, self.method.tolerance, *wanted)
+        return found, sample.mixture.labelled, expected
+
+    def _write(self, staging: Path, fields: Fields) -> None:
+        with self.watch.stage("output"):
+            write_load(staging, fields)
 
     def _announce(self, cells: str) -> None:
         args, ranks = self.args, self.comm.size
@@ -180,11 +177,3 @@ def _warn_of_idle_keys(inputs: Inputs) -> None:
     del usual["tolerance"], usual["linear_solver"], usual["solve_in"]
     if keys := ", ".join(key for key in usual if given[key] != usual[key]):
         warn(f"effective takes tolerance and linear_solver from [method], so {keys} has no effect.")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, tuple | list):
-        return [_plain(entry) for entry in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value

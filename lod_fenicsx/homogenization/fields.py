@@ -1,4 +1,4 @@
-"""The solution under one unit load, for whoever wants to look at it."""
+"""The solution and the flux under one unit load, for output."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,13 +11,13 @@ from lod_fenicsx.mesh.slab import Slab
 
 
 class Fields(NamedTuple):
-    """This rank's part. Cells that take no part have u = Gx, and no flux.
+    """This rank's part of one load's fields. Inactive cells have u = Gx, and no flux.
 
     Attributes:
-        load: Its place among the `loads`.
+        load: The index of the load among the `loads`.
         u: On a slab (z, y, x, components), and otherwise a fine function.
-        flux: On a slab (z, y, x, components, dim), and otherwise (local fine cells, the same).
-        active: Whether each cell takes part, in the same order.
+        flux: On a slab (z, y, x, components, dim), and otherwise (fine cells, components, dim).
+        active: Whether each cell takes part, in the order of `flux`.
     """
 
     loads: Loads
@@ -28,5 +28,5 @@ class Fields(NamedTuple):
     active: np.ndarray
 
 
-#: It is called on all ranks.
+#: A function that gets each load's fields. All ranks call it.
 Show = Callable[[Fields], None]

@@ -13,25 +13,21 @@ _VOIGT = {2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2
 
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """Some unit gradients with their names.
-
-    Attributes:
-        units: (loads, components, dim).
-    """
+    """The names of the loads, and their unit gradients of shape (loads, components, dim)."""
 
     names: tuple[str, ...]
     units: np.ndarray
 
     @classmethod
     def of_gradients(cls, components: int, dim: int) -> "Loads":
-        """Each entry of the gradient by itself, row by row."""
+        """Return one load for each entry of the gradient, row by row."""
         rows = [""] if components == 1 else [str(c) for c in range(components)]
         names = tuple(row + axis for row in rows for axis in AXES[:dim])
         return cls(names, np.eye(components * dim).reshape(-1, components, dim))
 
     @classmethod
     def of_strains(cls, dim: int) -> "Loads":
-        """In Voigt's order, with engineering shear strains."""
+        """Return the unit strains in Voigt's order, with engineering shear strains."""
         units = np.zeros((len(_VOIGT[dim]), dim, dim))
         for unit, (i, j) in zip(units, _VOIGT[dim], strict=True):
             unit[i, j] += 0.5
@@ -40,11 +36,11 @@ class Loads:
 
     @property
     def are_strains(self) -> bool:
-        """Whether they are those of elasticity."""
+        """Whether the loads are strains, as in elasticity."""
         return len(self.names) < self.units[0].size
 
     def gradient(self, given: Any, key: str) -> np.ndarray:
-        """The matrix of a user's gradient, which has a factor for each load or is that matrix."""
+        """Check a user's gradient, a matrix or a factor for each load, and return the matrix."""
         try:
             values = np.array(given, float)
         except (TypeError, ValueError):
@@ -58,6 +54,7 @@ class Loads:
             )
         return values if values.ndim == 2 else np.tensordot(values, self.units, 1)
 
-    def factors(self, gradient: np.ndarray) -> np.ndarray:
-        """Of the loads, whose sum is the gradient up to a rotation."""
-        return np.tensordot(self.units, gradient, 2) / (self.units**2).sum(axis=(1, 2))
+    @property
+    def duals(self) -> np.ndarray:
+        """The matrices whose products with a gradient are its factors, up to a rotation."""
+        return self.units / (self.units**2).sum(axis=(1, 2), keepdims=True)

@@ -8,15 +8,15 @@ from lod_fenicsx.errors import warn
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.precision import LEAST_ERROR
 
-# The user is told if the moduli are known less well than to this share.
+# The user is warned if the tensor's error could change the moduli by more than this share.
 _DOUBTFUL = 1e-2
 
 
 def moduli_of(tensor: np.ndarray, loads: Loads, error: float, may_be_singular: bool) -> dict:
-    """A modulus is zero if the body gives way under its stress, and a ratio is then None.
+    """Return the moduli. If the body gives way under a stress, its modulus is 0 and a ratio None.
 
     Args:
-        error: That of the tensor's entries, relative to its diagonal.
+        error: The error of the tensor's entries, relative to its diagonal.
     """
     size, dim = loads.units.shape[:2]
     noise = size * max(error, LEAST_ERROR)

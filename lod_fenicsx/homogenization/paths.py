@@ -1,49 +1,59 @@
 """Which pieces of a sample bear a load, and what to tell the user if none leads through."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lod_fenicsx.errors import warn
-from lod_fenicsx.homogenization.tensor import Tested
+from lod_fenicsx.homogenization.sample import EffectiveTensor, HomogenizationSample
 from lod_fenicsx.mesh.periodic import AXES
 from lod_fenicsx.mesh.slab import Slab
+from lod_fenicsx.runtime.parallel import total
 
 
-class VoxelPieces:
-    """The connected pieces of the chosen voxels. Building it and its methods are collective.
+class Connectivity(NamedTuple):
+    """How far the connected pieces of a sample reach, be it on a mesh or on voxels.
 
     Attributes:
-        labels: The piece of each voxel, or -1.
+        winds: Whether each piece goes round a periodic box along each axis, (pieces, dim).
+        touches: Whether each piece reaches the lower and the upper sides, (dim, 2, pieces).
     """
 
-    def __init__(self, slab: Slab, chosen: np.ndarray, by_faces: bool) -> None:
-        self._slab = slab
-        self.labels, self._winds = slab.pieces(chosen, by_faces)
+    winds: np.ndarray
+    touches: np.ndarray
 
     def bearing(self, boundary: str, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """The pieces that bear the load along an axis, and along which axes they lead through."""
-        axes = np.arange(self._slab.dim)
+        """Return which pieces bear the load along an axis, and the axes that they span."""
+        axes = np.arange(len(self.touches))
         if boundary == "periodic":
-            return self._winds.any(axis=1), self._winds.any(axis=0)
+            return self.winds.any(axis=1), self.winds.any(axis=0)
         if boundary == "linear":
-            is_kept = np.any([self._touching(k) for k in axes.tolist()], axis=(0, 1))
-            return is_kept, np.full(len(axes), is_kept.any())
-        is_kept = self._touching(axis).all(axis=0)
+            return self.touches.any(axis=(0, 1)), np.full(len(axes), self.touches.any())
+        is_kept = self.touches[axis].all(axis=0)
         return is_kept, is_kept.any() & (axes == axis)
 
     def spans(self, boundary: str) -> np.ndarray:
-        """Along which axes a piece leads through between such boundaries."""
-        return np.array([self.bearing(boundary, k)[1][k] for k in range(self._slab.dim)])
-
-    def _touching(self, axis: int) -> np.ndarray:
-        return self._slab.touching(self.labels, len(self._winds), axis)
+        """Return along which axes a piece leads through the sample between these boundaries."""
+        return np.array([self.bearing(boundary, k)[1][k] for k in range(len(self.touches))])
 
 
-def warn_of_missing_paths(sample: Tested) -> None:
+def voxel_pieces(slab: Slab, chosen: np.ndarray, by_faces: bool) -> tuple[np.ndarray, Connectivity]:
+    """Return the piece of each chosen voxel or -1, and how far the pieces reach. Collective."""
+    labels, winds = slab.pieces(chosen, by_faces)
+    touches = np.zeros((slab.dim, 2, len(winds) + 1), int)
+    for axis in range(slab.dim):
+        sides = slab.sides(labels, axis, of_voxels=True)
+        for marks, side in zip(touches[axis], sides, strict=True):
+            marks[side] = 1
+    return labels, Connectivity(winds, total(slab.comm, touches[..., :-1]) > 0)
+
+
+def warn_of_missing_paths(sample: HomogenizationSample, found: EffectiveTensor) -> None:
     """Say why entries of the tensor are zero, or why they should be. Collective."""
-    spans, is_scalar = sample.spans, sample.loads.units.shape[1] == 1
+    spans, is_scalar = found.spans, sample.loads.units.shape[1] == 1
 
     def zeros(axes: np.ndarray) -> str:
-        names = np.array(sample.loads.names)[axes if is_scalar else sample.gives_way]
+        names = np.array(sample.loads.names)[axes if is_scalar else found.gives_way]
         return f"The tensor is zero for {', '.join(names)}."
 
     crosses = sample.crosses() if sample.boundary == "periodic" and not spans.all() else spans
@@ -58,11 +68,11 @@ def warn_of_missing_paths(sample: Tested) -> None:
             f"The sample does not percolate along {_listed(is_blocked, 'or')}: no path of cells "
             f"leads through it. {zeros(is_blocked)}"
         )
-    if spans.all() and sample.gives_way.any():
-        warn(f"The sample gives way without resistance. {zeros(sample.gives_way)}")
+    if spans.all() and found.gives_way.any():
+        warn(f"The sample gives way without resistance. {zeros(found.gives_way)}")
     voxels = sample.solid_voxels() if sample.is_porous and spans.any() else None
     if voxels is not None:
-        by_faces = VoxelPieces(*voxels, by_faces=True).spans(sample.boundary)
+        by_faces = voxel_pieces(*voxels, by_faces=True)[1].spans(sample.boundary)
         if (is_leak := spans & ~by_faces).any():
             warn(
                 f"Along {_listed(is_leak, 'and')}, all paths through the sample pass between "

@@ -1,4 +1,4 @@
-"""What a user gets from the tensor of a sample."""
+"""The effective properties that a user gets, from the tensor of a sample."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from lod_fenicsx.homogenization.moduli import moduli_of
 from lod_fenicsx.homogenization.phases import Phase
-from lod_fenicsx.homogenization.tensor import Tested
+from lod_fenicsx.homogenization.sample import EffectiveTensor, HomogenizationSample
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,21 +20,32 @@ class EffectiveProperties:
             elasticity it is in Voigt's order, with engineering shear strains. With insulated
             boundaries it is diagonal.
         order: The names of its rows and columns, such as `("xx", "yy", "xy")`.
-        boundary: As it was given.
+        boundary: The argument `boundary` of `effective`.
         estimated_error: A bound of what the solver leaves of each entry's error K_ij, over
             √(K_ii K_jj). It does not cover the error of the fine mesh itself.
         lower_bound: If it was asked for and there is one, the tensor by finite volumes on the
             voxels. The voxels' true conductivity lies between this and `tensor`.
         voigt, reuss: The upper and the lower bound, or None for a law without a symmetric tensor.
-        phases: Each has its `fraction` and its `tensor`. A field of over 16 values has none.
+        phases: The `fraction` and `tensor` of each phase. A field of over 16 values has no phases.
         percolates: For each axis, whether cells of nonzero coefficient lead through along it.
         porosity: The fraction of the only conducting phase, if a scalar has just one.
-        tortuosity: Then, porosity times that phase's conductivity over `tensor`, along each axis.
-        upper_tortuosity: The same with `lower_bound` in place of `tensor`.
+        tortuosity: `porosity` times that phase's conductivity over `tensor`, along each axis.
+        upper_tortuosity: The tortuosity with `lower_bound` in place of `tensor`.
         moduli: For elasticity: `young`, `shear` and `poisson` along the axes, and Hill's averages
             `bulk` and `isotropic_shear`.
         responses: The nonlinear law's mean flux at each of the gradients, in the same form.
-        linear_solver: The one that has found the tensor, unless there was nothing to solve.
+        linear_solver: The solver that has found the tensor, unless there was nothing to solve.
+
+    Example:
+        Layers of conductivity 1 and 4 have their harmonic mean across, and their arithmetic along.
+
+        >>> meshes = lod.NestedMesh(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), 4)
+        >>> V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> k = ufl.conditional(ufl.SpatialCoordinate(meshes.fine)[0] < 0.5, 1.0, 4.0)
+        >>> found = lod.effective(k * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, u, meshes)
+        >>> found.tensor.diagonal().round(3).tolist()
+        [1.6, 2.5]
     """
 
     tensor: np.ndarray
@@ -58,41 +69,38 @@ class EffectiveProperties:
 
 
 def properties_of(
-    sample: Tested,
-    tensor: np.ndarray,
-    lower: tuple[np.ndarray | None, float],
+    sample: HomogenizationSample,
+    found: EffectiveTensor,
+    lower: EffectiveTensor | None,
     responses: list[np.ndarray],
 ) -> EffectiveProperties:
-    """Collective.
-
-    Args:
-        lower: The lower bound if there is one, and its estimated error.
-    """
-    phases, (voigt, reuss), loads = sample.phases(), sample.bounds(), sample.loads
-    solid, error = [phase for phase in phases if phase.tensor.any()], float(sample.errors.max())
+    """Derive the properties from the tensor, its lower bound if there is one, and the responses."""
+    mixture, loads = sample.mixture, sample.loads
+    error = float(found.errors.max())
+    solid = [phase for phase in mixture.phases if phase.tensor.any()]
     is_one_phase = loads.units.shape[1] == 1 and len(solid) == 1
 
-    def tortuosity(found: np.ndarray | None) -> tuple[float, ...] | None:
-        if found is None or not is_one_phase:
+    def tortuosity(bound: EffectiveTensor | None) -> tuple[float, ...] | None:
+        if bound is None or not is_one_phase:
             return None
-        pairs = zip(solid[0].tensor.diagonal(), found.diagonal(), strict=True)
+        pairs = zip(solid[0].tensor.diagonal(), bound.tensor.diagonal(), strict=True)
         return tuple(float(solid[0].fraction * own / k) if k else math.inf for own, k in pairs)
 
     is_elastic = loads.are_strains and sample.is_symmetric
     return EffectiveProperties(
-        tensor=tensor,
+        tensor=found.tensor,
         order=loads.names,
         boundary=sample.boundary,
-        estimated_error=max(error, lower[1]),
-        voigt=voigt,
-        reuss=reuss,
-        phases=tuple(phases),
-        percolates=tuple(sample.spans.tolist()),
+        estimated_error=error if lower is None else max(error, float(lower.errors.max())),
+        voigt=mixture.voigt,
+        reuss=mixture.reuss,
+        phases=tuple(mixture.phases),
+        percolates=tuple(found.spans.tolist()),
         porosity=solid[0].fraction if is_one_phase else None,
-        tortuosity=tortuosity(tensor),
+        tortuosity=tortuosity(found),
         responses=tuple(responses),
-        linear_solver=sample.linear_solver,
-        lower_bound=lower[0],
-        upper_tortuosity=tortuosity(lower[0]),
-        moduli=moduli_of(tensor, loads, error, sample.is_loose) if is_elastic else None,
+        linear_solver=found.linear_solver,
+        lower_bound=None if lower is None else lower.tensor,
+        upper_tortuosity=tortuosity(lower),
+        moduli=moduli_of(found.tensor, loads, error, sample.is_loose) if is_elastic else None,
     )

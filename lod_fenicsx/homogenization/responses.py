@@ -1,8 +1,8 @@
 """The mean flux of the nonlinear law under given mean gradients.
 
 The mean flux in the direction E is F(u; ψ) / volume for any ψ that is E x plus a function of the
-space of w. With the linear solution as ψ, most of the error of u cancels. So these take the place
-of the outflows, and Newton's method stops as soon as they are right.
+space of w. With the linear solution as ψ, most of the error of u cancels. So the mean fluxes take
+the place of the outflows, and Newton's method stops as soon as they are right.
 """
 
 import math
@@ -21,45 +21,51 @@ from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import map_integrands, release_traversers
 from lod_fenicsx.homogenization.linear import LinearSample
+from lod_fenicsx.homogenization.sample import EffectiveTensor
 from lod_fenicsx.linear.choice import Work
 from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix
+from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.nonlinear.goal import TINY, Goal
 from lod_fenicsx.nonlinear.outflows import Outflows
 from lod_fenicsx.nonlinear.solver import FineSolver
-from lod_fenicsx.precision import NOISE
+from lod_fenicsx.precision import EPSILON, NOISE
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import largest, total
-from lod_fenicsx.solver.task import Task
 
-# The guess for a point of a straight path is extrapolated from so many before it, at most.
+# The guess for a point of a straight path is extrapolated from at most this many earlier points.
 _MOST_KNOWN = 4
 
 
 def mean_fluxes(
-    equation: Equation,
-    linear: LinearSample,
-    gradients: Sequence[np.ndarray],
-    settings: tuple[float, Task],
+    sample: LinearSample, linear: EffectiveTensor, gradients: Sequence[np.ndarray], tolerance: float
 ) -> list[np.ndarray]:
-    """One for each gradient, as a matrix like it. Collective.
-
-    Args:
-        settings: The relative error that they may have, and the solvers' options.
-    """
-    sample, fluxes = linear.sample, [0 * gradient for gradient in gradients]
-    is_apart, done = sample.boundary == "insulated", 0
-    axes = [int(np.abs(gradient).argmax()) * is_apart for gradient in gradients]
+    """Return the mean flux under each of one or more gradients, in their shape. Collective."""
+    fluxes = [0 * gradient for gradient in gradients]
+    is_insulated, done = sample.boundary == "insulated", 0
+    axes = [int(np.abs(gradient).argmax()) * is_insulated for gradient in gradients]
     for axis in dict.fromkeys(axes):
-        if (space := linear.experiment(axis).space) is None:
+        if (space := sample.box.bearing_space(sample.boundary, axis, sample.is_loose)[0]) is None:
             continue
-        path = _Path(equation, linear, space, axis if is_apart else None, settings)
+        path = _Path(sample, linear, space, axis if is_insulated else None, tolerance)
         for k in np.flatnonzero(np.array(axes) == axis).tolist():
             try:
-                fluxes[k], done = path.mean_flux(gradients[k]), done + 1
+                fluxes[k] = path.mean_flux(gradients[k])
             except (ConvergenceError, InputError) as error:
                 raise type(error)(f"At gradient {k} of the responses: {error}") from None
+            done += 1
             progress.advance("Responses", done, len(gradients))
+    if is_insulated or space is None:
+        return fluxes
+    # Rounding a gradient drives a flux along the best direction, which can hide a weak flux.
+    pairs = zip(fluxes, gradients, strict=True)
+    least = min((np.abs(q).max() / np.abs(g).max() for q, g in pairs if g.any()), default=math.inf)
+    if (limit := EPSILON * linear.tensor.max() / max(least, sample.mixture.weakest)) > tolerance:
+        contrast = Conditioning.of(sample.matrix_on(space), 0.0).contrast
+        warn(
+            f"Rounding may limit the responses to a relative accuracy of {limit:.0e}. Lowering the "
+            f"coefficient's contrast of {contrast:.0e} would help."
+        )
     return fluxes
 
 
@@ -72,7 +78,7 @@ class _MeanFluxes(Outflows):
         self._height = max(largest(space.comm, np.abs(test)) for test in tests)
 
     def weigh(self, jacobian: FineMatrix, u: np.ndarray, has_lower_order: bool) -> None:
-        """The functions are fixed."""
+        """Do nothing, since the functions ψ are fixed."""
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         sums = [np.vdot(test, residual) for test in self._tests]
@@ -83,34 +89,36 @@ class _MeanFluxes(Outflows):
 
 
 class _Path:
-    """The solutions of one experiment, each of which starts from those before it.
+    """The nonlinear solutions in one space of w, each of which starts from the earlier ones.
 
     Args:
-        axis: The only one along which the mean flux is wanted, if any.
+        axis: If it is given, the mean flux is wanted only along this axis.
     """
 
     def __init__(
         self,
-        given: Equation,
-        linear: LinearSample,
+        sample: LinearSample,
+        linear: EffectiveTensor,
         space: FineSpace,
         axis: int | None,
-        settings: tuple[float, Task],
+        tolerance: float,
     ) -> None:
-        self._linear, self._sample, self._space, self._axis = linear, linear.sample, space, axis
-        self._tolerance, task = settings
-        G, form = _under_a_mean_gradient(given, w := fem.Function(space.V))
-        equation = Equation(Forms(form, w, sign=1), space, given.compiler)
+        self._box, self._loads = sample.box, sample.loads
+        self._linear = linear
+        self._space, self._batched = space, BatchedSpace(space)
+        self._axis, self._tolerance = axis, tolerance
+        G, form = _under_a_mean_gradient(sample.equation, w := fem.Function(space.V))
+        equation = Equation(Forms(form, w, sign=1), space, sample.equation.compiler)
         self._tables = Extrapolation(equation, form)
         release_traversers()
-        self._batched, shape = BatchedSpace(space), linear.loads.units.shape[1:]
+        shape = self._loads.units.shape[1:]
         units = np.eye(math.prod(shape)).reshape(-1, *shape)
         tests = [self._linear_solution(unit) for unit in (units if axis is None else units[[axis]])]
-        fluxes = _MeanFluxes(self._batched, tests, self._sample.size.prod())
+        fluxes = _MeanFluxes(self._batched, tests, self._box.size.prod())
         at_rest = partial(_stiffness_at_rest, equation)
-        work = Work(task.method.linear_solver)
+        work = Work(sample.task.method.linear_solver)
         self._solver = FineSolver(
-            equation, task.options, work, at_rest, outflows=fluxes, mean_gradient=G
+            equation, sample.task.options, work, at_rest, outflows=fluxes, mean_gradient=G
         )
         # The kind of law shows only while G is zero.
         self._may_buckle = self._solver.has_finite_strains
@@ -118,7 +126,7 @@ class _Path:
         self._known = [(np.zeros(shape), space.zeros())]
 
     def mean_flux(self, gradient: np.ndarray) -> np.ndarray:
-        """Solve for one more gradient, in load steps from the last one if need be."""
+        """Solve for one more gradient, in load steps from the last gradient if need be."""
         last = self._known[-1][0]
         try:
             fluxes = self._solve(gradient)
@@ -141,7 +149,7 @@ class _Path:
     def _solve(self, gradient: np.ndarray) -> np.ndarray:
         self._gradient.value = gradient.reshape(self._gradient.ufl_shape)
         # Where G x is the solution, w is only rounding error, which grows with the contrast.
-        height = float((np.abs(gradient) @ self._sample.size).max())
+        height = float((np.abs(gradient) @ self._box.size).max())
         negligible = max(min(self._tolerance, TINY), NOISE) * height
         # The last correction is added to the result, which leaves an error of second order.
         near = min(math.sqrt(self._tolerance) / 4, 20 * self._tolerance)
@@ -159,7 +167,7 @@ class _Path:
         return fluxes
 
     def _guess(self, gradient: np.ndarray) -> np.ndarray:
-        """By the polynomial through the last solutions that lie on one line with the new one."""
+        """Extrapolate w from the last solutions whose gradients are in line with this gradient."""
         (last, w), places = self._known[-1], [0.0]
         step = gradient - last
         if not step.any():
@@ -172,26 +180,25 @@ class _Path:
                 break
             places.append(place)
         if len(places) == 1:
-            change = self._linear_solution(step)
-            return w + self._fluctuation(change, step)
+            return w + self._linear_fluctuation(step)
         weights = np.linalg.solve(np.vander(places).T, np.ones(len(places)))
         solutions = [w for _, w in self._known[::-1]]
         return sum(map(np.multiply, weights, solutions), self._space.zeros())
 
     def _linear_solution(self, gradient: np.ndarray) -> np.ndarray:
-        """G x + w of the law linearized at zero, in batched form."""
-        linear, space = self._linear, self._batched
-        factors = linear.loads.factors(gradient)
-        rotation = gradient - np.tensordot(factors, linear.loads.units, 1)
-        start = space.batched(self._sample.linear(rotation))
-        return sum((f * u for f, u in zip(factors, linear.solutions, strict=True) if f), start)
+        """Return G x + w of the law linearized at zero, in batched form."""
+        factors = np.tensordot(self._loads.duals, gradient, 2)
+        rotation = gradient - np.tensordot(factors, self._loads.units, 1)
+        start = self._batched.batched(self._box.linear(rotation))
+        pairs = zip(factors, self._linear.results, strict=True)
+        return sum((f * one.values for f, one in pairs if f and one.values is not None), start)
 
-    def _fluctuation(self, solution: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The w of a linear solution. A load that meets no resistance has left none."""
-        linear, space = self._linear, self._space
-        factors = linear.loads.factors(gradient) * linear.gives_way
-        gradient = gradient - np.tensordot(factors, linear.loads.units, 1)
-        w = self._batched.plus(-self._sample.linear(gradient), 1.0, solution)
+    def _linear_fluctuation(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the w of the linear solution. A load that meets no resistance adds nothing."""
+        space = self._space
+        factors = np.tensordot(self._loads.duals, gradient, 2) * self._linear.gives_way
+        resisted = gradient - np.tensordot(factors, self._loads.units, 1)
+        w = self._batched.plus(-self._box.linear(resisted), 1.0, self._linear_solution(gradient))
         w[space.fixed.nodes] = 0.0
         return w if space.inactive_nodes is None else w * ~space.inactive_nodes
 
@@ -201,8 +208,9 @@ def _stiffness_at_rest(equation: Equation) -> ElementMatrices:
 
 
 def _under_a_mean_gradient(given: Equation, w: fem.Function) -> tuple[fem.Constant, ufl.Form]:
-    """G, and the flux term with G x + w in the place of u."""
-    u, mesh, lower = given.u, w.function_space.mesh, given.space.hierarchy.mesh.lower
+    """Return the constant G, and the flux term with G x + w in the place of u."""
+    u, mesh = given.u, w.function_space.mesh
+    lower = given.space.hierarchy.mesh.lower
     gradient = fem.Constant(mesh, np.zeros(ufl.grad(u).ufl_shape))
     linear = ufl.dot(gradient, ufl.SpatialCoordinate(mesh) - fem.Constant(mesh, lower))
     stand_ins = {ufl.grad(u): gradient + ufl.grad(w), u: linear + w}

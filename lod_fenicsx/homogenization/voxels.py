@@ -1,52 +1,88 @@
-"""The effective tensor of a box of voxels, at the cost of a few vectors. It needs no mesh."""
+"""The effective tensor of a box of voxels, at the cost of a few vectors. It needs no mesh.
 
+With e the error of w and r its residual, the energy is too high by e·r, and the flux integral is
+wrong by w·r for the exact w of a unit gradient. Neither e nor that w exceeds the *height* of u, the
+range that u has over the box. For a scalar between fixed sides, that is the maximum principle. So
+both errors are at most the height times Σ|r|, which is the rule by which a solve stops.
+
+This bound does not depend on the preconditioner, so no plateau of the convergence can pass. It also
+holds for a porous body, whose loose parts make the matrix singular.
+"""
+
+import math
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.homogenization.fields import Fields, Show
 from lod_fenicsx.homogenization.loads import Loads
-from lod_fenicsx.homogenization.paths import VoxelPieces
+from lod_fenicsx.homogenization.paths import voxel_pieces
 from lod_fenicsx.homogenization.phases import Census
-from lod_fenicsx.homogenization.sample import check_boundary
-from lod_fenicsx.homogenization.tensor import Tested
-from lod_fenicsx.linear.solver import KrylovFailure
+from lod_fenicsx.homogenization.sample import (
+    EffectiveTensor,
+    Experiment,
+    HomogenizationSample,
+    LoadResult,
+    check_boundary,
+)
+from lod_fenicsx.linear.krylov import conjugate_gradients
 from lod_fenicsx.linear.voxels.aggregation import Aggregation
 from lod_fenicsx.linear.voxels.faces import FaceMatrix
 from lod_fenicsx.linear.voxels.matrix import VoxelMatrix
-from lod_fenicsx.linear.voxels.solver import Response, respond
 from lod_fenicsx.mesh.slab import Slab
-from lod_fenicsx.precision import ROW_ERROR, loose_share
-from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.parallel import anywhere, total
+from lod_fenicsx.precision import EPSILON, MOST_PASSES, NOISE, ROW_ERROR, loose_share
+from lod_fenicsx.runtime.parallel import anywhere, combined, largest, total
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
+# A load fails after this many iterations, which cost as much as a solve on a mesh with the stars.
+_MOST_VOXEL_ITERATIONS = 1000
 
-class VoxelSample(Tested):
-    """A box with a symmetric law. Its methods are collective.
+
+class VoxelSample(HomogenizationSample):
+    """A box of voxels with a symmetric law. Its methods are collective.
 
     Args:
-        matrix: Its stiffness, without any fixed nodes.
-
-    Attributes:
-        iterations: Those of each load.
+        matrix: The stiffness matrix, without any fixed nodes.
     """
 
     def __init__(self, matrix: VoxelMatrix, census: Census, boundary: str) -> None:
-        self._matrix, self._slab, tensors = matrix, matrix.space.slab, matrix.tensors
+        self._matrix, self._slab = matrix, matrix.space.slab
+        tensors = matrix.tensors
         count, dim = tensors.shape[1:3]
         check_boundary(boundary, count)
-        self._may_turn = 1 < count == dim and np.array_equal(tensors, tensors.swapaxes(1, 2))
-        loads = Loads.of_strains(dim) if self._may_turn else Loads.of_gradients(count, dim)
+        is_elastic = 1 < count == dim and np.array_equal(tensors, tensors.swapaxes(1, 2))
+        loads = Loads.of_strains(dim) if is_elastic else Loads.of_gradients(count, dim)
         is_porous = anywhere(self._slab.comm, not self._slab.inside(self.solid_voxels()[1]).all())
         super().__init__(boundary, loads, census, is_porous, is_symmetric=True)
-        self.iterations = np.zeros(len(loads.names), int)
+
+    def solve(self, tolerance: float, show: Show | None = None) -> EffectiveTensor:
+        def set_up(axis: int) -> Experiment | None:
+            matrix, spans = self._bearing_matrix(axis)
+            if not spans.any():
+                return None
+            # The rotations of an aggregate whose nodes lie on a line depend on each other.
+            least = 100 * ROW_ERROR if self.loads.are_strains else ROW_ERROR
+            shift = loose_share(matrix.space.components) if self.is_loose else least
+            options = PetscOptions("lod_").under("fine_coarse_")
+            inverse = Aggregation(matrix, self._motions(), shift, options)
+
+            def solve_load(load: int) -> LoadResult:
+                w, result = self._find_solution(load, matrix, inverse, tolerance)
+                if show is not None:
+                    show(self._fields(load, matrix, w, has_flux=result.values is not None))
+                return result
+
+            return Experiment(spans, solve_load, "multigrid")
+
+        task = "Faces" if self._matrix.joins_by_faces else "Loads"
+        return self._solve_loads(set_up, tolerance, show, task)
 
     def crosses(self) -> np.ndarray:
         slab, conducts = self.solid_voxels()
-        return VoxelPieces(slab.with_periodicity(False), conducts, False).spans("insulated")
+        return voxel_pieces(slab.with_periodicity(False), conducts, False)[1].spans("insulated")
 
     def solid_voxels(self) -> tuple[Slab, np.ndarray]:
         return self._slab, self._matrix.coefficients.any(axis=0)
@@ -57,88 +93,101 @@ class VoxelSample(Tested):
             return None
         return FaceMatrix(matrix.space, matrix.tensors, matrix.coefficients)
 
-    def solve(
-        self, tolerance: float, options: PetscOptions, show: Show | None = None
-    ) -> np.ndarray:
-        """The tensor, which is right to the tolerance and lies within its bounds."""
-        tensor = np.zeros((len(self.loads.names),) * 2)
-        for group in self._groups():
-            self._solve(group, tensor, (tolerance, options), show)
-        if self.boundary == "insulated":
-            tensor = np.diag(tensor.diagonal())
+    def _energies(self, results: list[LoadResult]) -> np.ndarray:
+        zero = np.zeros(len(results))
+        energies = np.transpose([zero if one.values is None else one.values for one in results])
         # Each column's error is relative to its diagonal entry, so the weaker load knows best.
-        rank = tensor.diagonal().argsort().argsort()
-        tensor = np.where(rank <= rank[:, None], tensor, tensor.T) / self.census.volume
-        self._check_bounds(tensor, tolerance)
-        return tensor
+        rank = energies.diagonal().argsort().argsort()
+        return np.where(rank <= rank[:, None], energies, energies.T)
 
-    def _solve(
-        self,
-        loads: list[int],
-        tensor: np.ndarray,
-        settings: tuple[float, PetscOptions],
-        show: Show | None,
-    ) -> None:
-        """Fill in the columns of one experiment."""
-        (matrix, spans), (tolerance, options) = self._experiment(loads[0]), settings
-        self.spans |= spans
-        if spans.any():
-            # The rotations of an aggregate whose nodes lie on a line depend on each other.
-            least = 100 * ROW_ERROR if self._may_turn else ROW_ERROR
-            shift = loose_share(matrix.space.components) if self.is_loose else least
-            inverse = Aggregation(matrix, self._motions(), shift, options.under("fine_coarse_"))
-            self.linear_solver = "multigrid"
-        units, floor = self.loads.units, self._least_energy()
-        for k in loads:
-            found = None
-            if units[k][:, spans].any():
-                try:
-                    found = respond(matrix, inverse, units[k], tolerance, floor)
-                except KrylovFailure as error:
+    def _find_solution(
+        self, load: int, matrix: VoxelMatrix, inverse: Aggregation, tolerance: float
+    ) -> tuple[np.ndarray, LoadResult]:
+        """Solve under one load. Return w with its copies, and the load's result.
+
+        The residual that the iteration updates drifts from the true one by rounding. If that could
+        matter, another pass starts from the true residual, and what it changes counts as an error.
+        """
+        slab, gradient, floor = self._slab, self.loads.units[load], self.least_energy
+        w, r, z = matrix.space.zeros(), matrix.space.zeros(), matrix.space.zeros()
+        height = span = float((np.abs(gradient) @ slab.size).max())
+        energy, _ = matrix.respond(gradient, w, r)
+        iterations, where = 0, f"For the load {self.loads.names[load]},"
+        for passes in range(MOST_PASSES):
+            before, rest = energy, self._imbalance(r)
+            inverse(np.negative(r, out=r), z)
+            for step in conjugate_gradients(matrix, inverse, (w, r, z)):
+                # The updated energy loses its digits as it falls, and must not be taken for zero.
+                energy = max(energy - step.gain, NOISE * before)
+                rest, iterations = self._imbalance(r), iterations + 1
+                if iterations > _MOST_VOXEL_ITERATIONS or not math.isfinite(rest + energy):
                     raise ConvergenceError(
-                        f"For the load {self.loads.names[k]}, {error}."
-                    ) from None
-                tensor[:, k] = np.tensordot(units, found.flux, 2)
-                tensor[k, k], self.gives_way[k] = found.energy, not found.energy
-                self.errors[k] = found.error if len(loads) == 1 else found.flux_error
-                self.iterations[k] = found.iterations
-                if self.errors[k] > tolerance:
-                    raise ConvergenceError("Rounding hides the mean flux at this contrast.")
-            if show is not None:
-                show(self._fields(k, matrix, found))
-            progress.advance("Faces" if matrix.joins_by_faces else "Loads", k + 1, len(units))
+                        f"{where} the iteration has failed after {iterations} steps."
+                    )
+                # The margin is for the drift of the updated residual.
+                if height * rest <= (allowed := 0.9 * tolerance * energy) or energy <= floor:
+                    height = span + max(largest(slab.comm, w), largest(slab.comm, -w.min()))
+                    if height * rest <= allowed or energy <= floor:
+                        break
+            energy, flux = matrix.respond(gradient, w, r)
+            if energy <= floor:
+                return w, LoadResult(iterations=iterations)
+            updated = height * rest + abs(before - energy) if passes else math.inf
+            if (error := min(height * self._imbalance(r), updated) / energy) <= tolerance:
+                break
+        else:
+            raise ConvergenceError(
+                f"{where} rounding has stopped the iteration at an estimated error of {error:.1e}."
+            )
+        if self.boundary != "insulated":
+            # Entries off the diagonal are fluxes. Rounding u alters a gradient by ε height / width.
+            error += EPSILON * inverse.stiffness * height * slab.widths.max() / energy
+        if error > tolerance:
+            raise ConvergenceError("Rounding hides the mean flux at this contrast.")
+        column = np.tensordot(self.loads.units, flux, 2)
+        column[load] = energy
+        return w, LoadResult(column, error, iterations, passes)
 
-    def _fields(self, load: int, matrix: VoxelMatrix, found: Response | None) -> Fields:
+    def _imbalance(self, residual: np.ndarray) -> float:
+        return combined(self._slab.comm, dasum(residual.reshape(-1)))
+
+    def _fields(
+        self,
+        load: int,
+        matrix: VoxelMatrix | None = None,
+        w: np.ndarray | None = None,
+        has_flux: bool = False,
+    ) -> Fields:
+        """Return the fields of G x + w. Without the matrix of a solve, all voxels are inactive."""
         slab, gradient = self._slab, self.loads.units[load]
-        w = matrix.space.zeros() if found is None else found.w
-        active = slab.inside(matrix.coefficients.any(axis=0)) & (found is not None)
-        flux = matrix.fluxes(gradient, w)
-        flux *= not self.gives_way[load]
+        bearing = matrix or self._matrix
+        w = bearing.space.zeros() if w is None else w
+        active = slab.inside(bearing.coefficients.any(axis=0)) & (matrix is not None)
+        flux = bearing.fluxes(gradient, w)
+        flux *= has_flux
         u = np.moveaxis(slab.nodes(w), 0, -1).copy()
         for axis, along in enumerate(slab.axes):
-            x = (np.arange(slab.shape[along]) + slab.planes.start * (along == 0)) * slab.widths[
-                axis
-            ]
-            np.moveaxis(u, along, -2)[:] += np.outer(x, gradient[:, axis])
+            indices = np.arange(slab.shape[along]) + slab.planes.start * (along == 0)
+            np.moveaxis(u, along, -2)[:] += np.outer(indices * slab.widths[axis], gradient[:, axis])
         return Fields(self.loads, load, slab, u, flux, active)
 
-    def _experiment(self, axis: int) -> tuple[VoxelMatrix, np.ndarray]:
-        """The matrix of the pieces that bear a load, and along which axes they lead through."""
+    def _bearing_matrix(self, axis: int) -> tuple[VoxelMatrix, np.ndarray]:
+        """Return the matrix of the pieces that bear a load, and the axes that they span."""
         matrix, boundary = self._matrix, self.boundary
         # Finding the pieces anew takes little time, and keeping them would add to the peak memory.
-        pieces = VoxelPieces(*self.solid_voxels(), matrix.joins_by_faces)
-        is_kept, spans = pieces.bearing(boundary, axis)
+        labels, connectivity = voxel_pieces(*self.solid_voxels(), matrix.joins_by_faces)
+        is_kept, spans = connectivity.bearing(boundary, axis)
         if boundary == "periodic":
-            matrix = replace(matrix, pins=self._pins(pieces.labels, is_kept))
+            matrix = replace(matrix, pins=self._pins(labels, is_kept))
         else:
             axes = tuple(range(self._slab.dim)) if boundary == "linear" else (axis,)
             matrix = replace(matrix, fixed_axes=axes)
         if is_kept.all():
             return matrix, spans
-        return matrix.restricted_to(np.append(is_kept, False)[pieces.labels]), spans
+        return matrix.restricted_to(np.append(is_kept, False)[labels]), spans
 
     def _pins(self, labels: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
-        """One node of each of these pieces, on the first rank that has the piece."""
+        """Return one node of each kept piece, on the first rank that has the piece."""
         comm, size = self._slab.comm, len(labels)
         first = np.full(len(is_kept) + 1, size)
         np.minimum.at(first, labels, np.arange(size))
@@ -147,13 +196,14 @@ class VoxelSample(Tested):
         return first[holders.argmax(axis=0) == comm.rank]
 
     def _motions(self) -> np.ndarray:
-        """The constants, and the rotations if the law gives those no energy."""
+        """Return the constants, and the rotations if the law gives a rotation no energy."""
         count, axes = self._matrix.space.components, self._slab.axes
-        if not self._may_turn:
+        if not self.loads.are_strains:
             return np.eye(count)[:, :, None]
         planes = list(combinations(range(count), 2))
         motions = np.zeros((count + len(planes), count, 4))
-        motions[:count, :, 0], slope = np.eye(count), 1 / self._slab.widths.mean()
+        motions[:count, :, 0] = np.eye(count)
+        slope = 1 / self._slab.widths.mean()
         for motion, (i, j) in zip(motions[count:], planes, strict=True):
             motion[i, 3 - axes[j]], motion[j, 3 - axes[i]] = slope, -slope
         return motions

@@ -14,7 +14,7 @@ from lod_fenicsx.kernels.simd import pointer
 
 
 class Aggregates(NamedTuple):
-    """Where the nodes lie.
+    """The aggregate of each node, and the node's place in its block.
 
     Attributes:
         z, y, x: For each index along that axis, the distance from the centre of its block.
@@ -41,27 +41,27 @@ class Couplings(NamedTuple):
 def join(sizes: np.ndarray, least: np.ndarray, corners: np.ndarray, labels: np.ndarray) -> int:
     """Number the aggregates, and return their count.
 
-    A link *holds* a corner if its size is at least the `least` of that node. The corners that it
-    holds in one block belong to one aggregate.
+    A link is *strong* at a corner if its size is at least the `least` of that node. The corners in
+    one block at which a link is strong belong to one aggregate.
 
     Args:
         sizes, corners: See `Links`.
-        labels: Has the block of each node, or -1, and gets its aggregate in place of that.
+        labels: The block of each node, or -1. Each block is overwritten with the node's aggregate.
     """
     parents = np.arange(len(labels), dtype=np.int32)
     for kind in range(len(sizes)):
         size, corner = sizes[kind], corners[kind]
         for link in range(len(size) - corner[-1]):
-            held = 0
+            strong = 0
             for a in range(len(corner) if size[link] > 0 else 0):
                 node = link + corner[a]
                 if labels[node] >= 0 and size[link] >= least[node]:
                     for b in range(a):
-                        if held >> b & 1 and labels[link + corner[b]] == labels[node]:
+                        if strong >> b & 1 and labels[link + corner[b]] == labels[node]:
                             unite(parents, node, link + corner[b])
                             break
                     else:
-                        held |= 1 << a
+                        strong |= 1 << a
     return number_parts(parents, labels)
 
 
@@ -108,12 +108,12 @@ def couple(
     out: Couplings,
     count: int,
 ) -> int:
-    """Add up PᵀAP. Returns how many blocks it has, or -1 if `out` has no room for them.
+    """Assemble PᵀAP, and return the number of its blocks, or -1 if `out` has no room for them.
 
     Args:
         material: The element matrices, corners slowest, with their coefficients, and `corners`.
-        motions: Each one's values, and its slopes if it has any, (motions, components, 1 or 4).
-        out: Has the diagonal blocks of the `count` aggregates, which are zero.
+        motions: The values of each motion and any slopes, (motions, components, 1 or 4).
+        out: Begins with a zero diagonal block for each of the `count` aggregates.
     """
     # The loops are so short that they run several times faster if their lengths are constants.
     if motions.size == 1:
@@ -130,18 +130,20 @@ def _couple(
     count: int,
     sizes: Any,
 ) -> int:
-    (labels, zs, ys, xs), (elements, coefficients, corners) = aggregates, material
-    (modes, components), (pairs, blocks), used = sizes, out, count
-    size = 8 * components
+    labels, zs, ys, xs = aggregates
+    elements, coefficients, corners = material
+    modes, components = sizes
+    pairs, blocks = out
+    size, used = 8 * components, count
     values, products = np.empty((size, modes)), np.empty((modes, size))
     for voxel in range(len(zs) * len(ys) * len(xs) - corners[7]):
-        is_whole, is_there = True, False
+        is_whole, is_solid = True, False
         for a in range(1, 8):
             is_whole &= labels[voxel + corners[a]] == labels[voxel]
         for b in range(len(coefficients)):
-            is_there |= coefficients[b, voxel] != 0
+            is_solid |= coefficients[b, voxel] != 0
         # A motion strains no voxel that lies in one aggregate.
-        if not is_there or is_whole:
+        if not is_solid or is_whole:
             continue
         if motions.shape[2] == 1:
             for i in range(size):
@@ -155,15 +157,14 @@ def _couple(
                 for c in range(components):
                     for m in range(modes):
                         own = pointer(motions, 4 * (m * components + c))
-                        values[a * components + c, m] = (
-                            own[0] + own[1] * x + own[2] * y + own[3] * z
-                        )
+                        value = own[0] + own[1] * x + own[2] * y + own[3] * z
+                        values[a * components + c, m] = value
         done = 0
         for a in range(8):
             label = labels[voxel + corners[a]]
             if done >> a & 1 or label == count:
                 continue
-            # The forces on all corners, when those of this aggregate move.
+            # The forces on all corners, when the corners in this aggregate move.
             for k in range(modes * size):
                 pointer(products, 0)[k] = 0.0
             for other in range(a, 8):

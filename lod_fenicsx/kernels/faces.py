@@ -15,12 +15,13 @@ TINY = 1e-300
 
 
 class Faces(NamedTuple):
-    """A material. The face between a and b conducts the axis's weight times ab / (a + b).
+    """A network in which the face between conductivities a and b conducts weight × ab / (a + b).
 
     Attributes:
         conductivities: (1 or dim, entries), with their copies.
+        weights: The weight of the faces along each axis.
         steps: How many entries further the next voxel stands along each axis.
-        rows: The first entry of each row of voxels, and `length` how many it has.
+        rows, length: The first entry of each row of voxels, and the number of voxels in a row.
     """
 
     conductivities: np.ndarray
@@ -32,16 +33,17 @@ class Faces(NamedTuple):
 
 @kernel
 def multiply(faces: Faces, x: np.ndarray, y: np.ndarray, rises: np.ndarray) -> np.ndarray:
-    """y = A (x + a linear function), before any copies are folded.
+    """Set y = A (x + a linear function), before any copies are folded.
 
     Args:
-        rises: By how much that function grows from one voxel to the next, along each axis.
+        rises: By how much the linear function grows from one voxel to the next, along each axis.
 
     Returns:
-        For each axis, the sum of the flows through its faces, and that of their energies.
+        For each axis, the sum of the flows through its faces, and the sum of their energies.
     """
     conductivities, weights, steps, rows, length = faces
-    sums, flows, cleared = np.zeros((2, len(steps))), np.empty(length), 0
+    sums, flows = np.zeros((2, len(steps))), np.empty(length)
+    cleared = 0
     for start in rows:
         # Clearing y just ahead of its use saves a pass over the memory.
         ahead = start + length + steps[-1]

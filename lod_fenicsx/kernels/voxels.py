@@ -23,35 +23,26 @@ from lod_fenicsx.kernels.simd import (
     zeros,
 )
 
-#: So many voxels go through each stage together. Their modes stay in the first-level cache.
+#: The voxels in a *run*, which go through each stage together. Their modes fit in the L1 cache.
 RUN = 8 * LANES
-# Entries are fetched this far ahead. The processor loses track of so many streams by itself.
+# Entries are prefetched this far ahead, since the processor cannot follow all streams by itself.
 _AHEAD = 2 * RUN
 
 
-class ModeMatrices(NamedTuple):
-    """The element matrices in modes, as compressed rows. Mode m of component c is number 8c + m.
+class Voxels(NamedTuple):
+    """The element matrices in modes, as compressed rows, and their factors in each voxel.
 
     Attributes:
         first: Where the terms of each mode and each coefficient begin, the coefficient fastest.
-        modes, weights: The mode that a term reads, and its factor.
-    """
-
-    first: np.ndarray
-    modes: np.ndarray
-    weights: np.ndarray
-
-
-class Voxels(NamedTuple):
-    """A material.
-
-    Attributes:
+        modes, weights: The mode that a term reads, and its factor. Mode m of component c is 8c + m.
         coefficients: The factor of each element matrix in each voxel, (matrices, entries).
         corners: See `Slab.corners`.
         stop: The entry after that of the last voxel.
     """
 
-    terms: ModeMatrices
+    first: np.ndarray
+    modes: np.ndarray
+    weights: np.ndarray
     coefficients: np.ndarray
     corners: np.ndarray
     stop: int
@@ -61,22 +52,20 @@ class Voxels(NamedTuple):
 def multiply(
     voxels: Voxels, x: np.ndarray, y: np.ndarray, means: np.ndarray, work: np.ndarray
 ) -> float:
-    """y = A (x + a linear function), before any copies are folded. Returns their energy.
+    """Set y = A u for u = x + a linear function, with no copies folded. Return the energy of u.
 
     Args:
         means: Its first row has the modes of the linear function, and the second gets the sum of
             the forces on each mode. Without rows there is no such function, and no energy either.
-        work: Zeros, for RUN voxels: their modes, the forces on those, and what a run passes on.
+        work: Zeros, with room for a run's modes, their forces, and its terms for the next run.
     """
-    (components, length), like, count = x.shape, zeros(LANES), len(voxels.coefficients)
-    rows, steps, energy = 8 * components, (voxels.corners[2], voxels.corners[4]), 0.0
-    modes, forces, passed = (
-        pointer(work, 0),
-        pointer(work, rows * RUN),
-        pointer(work, 2 * rows * RUN),
-    )
-    first, read, weights = voxels.terms
-    terms, offsets = (pointer(first, 0), pointer(read, 0), pointer(weights, 0)), means.size // 2
+    components, length = x.shape
+    rows, count = 8 * components, len(voxels.coefficients)
+    like, steps = zeros(LANES), (voxels.corners[2], voxels.corners[4])
+    modes, forces = pointer(work, 0), pointer(work, rows * RUN)
+    passed = pointer(work, 2 * rows * RUN)
+    terms = pointer(voxels.first, 0), pointer(voxels.modes, 0), pointer(voxels.weights, 0)
+    offsets, energy = means.size // 2, 0.0
     y[:, : steps[0] + steps[1]] = 0.0
     # The node after the last voxel gets its terms from one more run.
     for start in range(0, voxels.stop + 1, RUN):
@@ -112,14 +101,16 @@ def multiply(
 
 @kernel
 def multiply_plainly(voxels: Voxels, x: np.ndarray, y: np.ndarray) -> None:
-    """y = A x for a scalar with one diagonal tensor, where each mode drives only itself.
+    """Set y = A x for a scalar with one diagonal tensor, where each mode drives only itself.
 
     All stages then fit in the registers, which is twice as fast.
     """
-    like, steps, w = zeros(LANES), (voxels.corners[2], voxels.corners[4]), np.zeros(8)
-    for term, mode in enumerate(voxels.terms.modes):
-        w[mode] = voxels.terms.weights[term]
-    upper, (_, w1, w2, w3, w4, w5, w6, w7) = (like, like, like, like), w
+    like, steps = zeros(LANES), (voxels.corners[2], voxels.corners[4])
+    w = np.zeros(8)
+    for term, mode in enumerate(voxels.modes):
+        w[mode] = voxels.weights[term]
+    _, w1, w2, w3, w4, w5, w6, w7 = w
+    upper = like, like, like, like
     y[:, : steps[0] + steps[1]] = 0.0
     for at in range(0, voxels.stop + 1, LANES):
         m, k = _to_modes(pointer(x, at), steps), load(pointer(voxels.coefficients, 0), at, like)
@@ -131,7 +122,7 @@ def multiply_plainly(voxels: Voxels, x: np.ndarray, y: np.ndarray) -> None:
 
 @kernel
 def relax(x: np.ndarray, step: float, scales: np.ndarray, b: np.ndarray, y: np.ndarray) -> None:
-    """Jacobi's step x += step × scales × (b - y). Without a y, it is the first one from zero."""
+    """Take Jacobi's step x += step × scales × (b - y). An empty y means a start from x = 0."""
     for c in range(len(x)):
         own, given = x[c], b[c]
         if len(y):
@@ -145,7 +136,7 @@ def relax(x: np.ndarray, step: float, scales: np.ndarray, b: np.ndarray, y: np.n
 
 @inlined
 def _to_modes(x: Any, steps: tuple[int, int]) -> Any:
-    """The eight modes of the voxels whose lowest corners begin at x."""
+    """Return the eight modes of the voxels whose lowest corners begin at x."""
     like, (row, plane) = zeros(LANES), steps
     prefetch(x, row + _AHEAD)
     prefetch(x, plane + row + _AHEAD)
@@ -162,8 +153,10 @@ def _to_modes(x: Any, steps: tuple[int, int]) -> Any:
 
 @inlined
 def _force(terms: Any, row: int, material: Any, modes: Any) -> Any:
-    """That on one mode of a run of voxels. Its terms are those from this row on."""
-    like, (first, read, weights), (coefficients, count, length) = zeros(RUN), terms, material
+    """The force on one deformation mode of consecutive voxels. Its terms begin at `row`."""
+    first, read, weights = terms
+    coefficients, count, length = material
+    like = zeros(RUN)
     total = like
     for b in range(count):
         if first[row + b] < first[row + b + 1]:
@@ -177,7 +170,7 @@ def _force(terms: Any, row: int, material: Any, modes: Any) -> Any:
 
 @inlined
 def _to_nodes(f: Any, before: Any, y: Any, steps: tuple[int, int]) -> Any:
-    """The transpose of `_to_modes`. The last row of corners is written, and the others added to.
+    """Apply the transpose of `_to_modes`: write y's last row of corners, and add to the others.
 
     The terms of the upper corners in x belong one lane further. So they are returned, for the next
     call to take them as `before`.
@@ -187,7 +180,8 @@ def _to_nodes(f: Any, before: Any, y: Any, steps: tuple[int, int]) -> Any:
     a0, a2 = _sum(a0, shifted(before[0], u0)), _sum(a2, shifted(before[1], u2))
     a4, a6 = _sum(a4, shifted(before[2], u4)), _sum(a6, shifted(before[3], u6))
     (a2, a0), (a6, a4) = _butterfly(a2, a0), _butterfly(a6, a4)
-    (a4, a0), (a6, a2), (row, plane) = _butterfly(a4, a0), _butterfly(a6, a2), steps
+    (a4, a0), (a6, a2) = _butterfly(a4, a0), _butterfly(a6, a2)
+    row, plane = steps
     prefetch(y, row + _AHEAD)
     prefetch(y, plane + row + _AHEAD)
     store(y, plane + row, a6)

@@ -11,44 +11,42 @@ _OFF_THE_CORNER = 1e-4
 
 
 class Lattice:
-    """Its methods are collective. The arrays that they give are flat ones of the slab.
+    """Sends values on the fine mesh to flat arrays of a slab. Its methods are collective.
 
     Attributes:
-        slab: One that is not periodic.
+        slab: The voxels. They are periodic if the mesh is.
         is_mesh: Whether the voxels are the fine cells themselves, and not cut into simplices.
     """
 
     def __init__(self, hierarchy: Hierarchy, slab: Slab) -> None:
-        self._hierarchy, self.slab = hierarchy, slab
+        self._mesh, self.slab = hierarchy.mesh, slab
         self.is_mesh = hierarchy.pattern.vertex_count == 2**slab.dim
 
-    def on_voxels(self, values: np.ndarray) -> np.ndarray:
-        """From (local cells, children, columns). A voxel takes the values of one of its cells."""
-        return self._sent(*self._by_voxel(values))[0]
+    def on_voxels(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+        """Give each voxel the values of one of its fine cells, (local cells, children, columns).
 
-    def spread_in_voxels(self, values: np.ndarray) -> float:
-        """By what share of their values the cells of one voxel differ at most."""
-        flat, entries, rows = self._sent(*self._by_voxel(values))
-        differences = np.abs(flat[:, entries].T - rows).max(axis=1, initial=0)
+        Also return the largest relative difference between the fine cells of one voxel.
+        """
+        index = ((self._mesh.child_centres() - self._mesh.lower) // self.slab.widths).astype(int)
+        is_inside = (index < self.slab.cells).all(axis=2)
+        flat, entries, rows = self._send(index[is_inside], values[is_inside])
+        if self.is_mesh:
+            return flat, 0.0
+        differences = np.abs(1.0 * flat[:, entries].T - rows).max(axis=1, initial=0)
         sizes = np.abs(rows).max(axis=1, initial=0) + differences
-        return largest(self.slab.comm, differences[sizes > 0] / sizes[sizes > 0])
+        return flat, largest(self.slab.comm, differences[sizes > 0] / sizes[sizes > 0])
 
     def on_nodes(self, values: np.ndarray) -> np.ndarray:
-        """From (local cells, nodes, columns)."""
-        hierarchy, slab = self._hierarchy, self.slab
-        x = hierarchy.mesh.x[hierarchy.mesh.point_numbers(), : slab.dim]
-        index = np.rint((x - hierarchy.mesh.lower) / slab.widths).astype(int)
+        """Give the slab's nodes the values of the fine nodes, (local cells, nodes, columns)."""
+        # The values need not be periodic, as G x + w is not.
+        mesh, slab = self._mesh, self.slab.with_periodicity(False)
+        x = mesh.x[mesh.point_numbers(), : slab.dim]
+        index = np.rint((x - mesh.lower) / slab.widths).astype(int)
         is_inside = (index <= slab.cells).all(axis=2)
-        return slab.spread(self._sent(index[is_inside], values[is_inside])[0])
+        return slab.spread(self._send(index[is_inside], values[is_inside])[0])
 
-    def _by_voxel(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hierarchy, slab = self._hierarchy, self.slab
-        index = ((hierarchy.mesh.child_centres() - hierarchy.mesh.lower) // slab.widths).astype(int)
-        is_inside = (index < slab.cells).all(axis=2)
-        return index[is_inside], values[is_inside]
-
-    def _sent(self, index: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The flat arrays with the rows at these places, and the entries and rows received."""
+    def _send(self, index: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Put rows at indices (x, y, z). Return flat arrays, and the entries and rows received."""
         slab, comm = self.slab, self.slab.comm
         bounds = planes_of_ranks(slab.cells[-1], comm.size)
         owners = np.searchsorted(bounds, index[:, -1].clip(max=slab.cells[-1] - 1), "right") - 1
@@ -62,7 +60,7 @@ class Lattice:
 
 
 def lattice_of(hierarchy: Hierarchy) -> Lattice | None:
-    """None unless each fine cell has only corners of one voxel, and all voxels are equal."""
+    """Return the lattice if all voxels are equal, and each fine cell has only corners of one."""
     pattern, size = hierarchy.pattern, hierarchy.upper - hierarchy.mesh.lower
     if pattern.dim == 1:
         return None
@@ -75,4 +73,4 @@ def lattice_of(hierarchy: Hierarchy) -> Lattice | None:
         is_off = is_off or bool((np.ptp(index, axis=1) != 1).any())
     if anywhere(hierarchy.comm, is_off):
         return None
-    return Lattice(hierarchy, Slab(hierarchy.comm, cells.tolist(), size, is_periodic=False))
+    return Lattice(hierarchy, Slab(hierarchy.comm, cells.tolist(), size, bool(hierarchy.periodic)))

@@ -5,12 +5,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import ufl
-from voxels import blobs, finite_volumes, hooke, sample, solved
+from voxels import blobs, finite_volumes, hooke, sample, voxel_sample
 
 import lod_fenicsx as lod
 from lod_fenicsx.homogenization.loads import Loads
 from lod_fenicsx.homogenization.moduli import moduli_of
-from lod_fenicsx.homogenization.steps import Request, homogenize_voxels
+from lod_fenicsx.homogenization.public import homogenize
 from lod_fenicsx.runtime.progress import Stopwatch
 
 pytestmark = pytest.mark.filterwarnings("ignore::lod_fenicsx.LodWarning")
@@ -18,8 +18,7 @@ BOUNDARIES = ["periodic", "linear", "insulated"]
 
 
 def properties(image, boundary, tensor=None, tolerance=1e-7):
-    tested = solved(image, boundary, tensor, tolerance)[0]
-    return homogenize_voxels(tested, Request((), None), tolerance, Stopwatch()).properties
+    return homogenize(voxel_sample(image, boundary, tensor), Stopwatch(), tolerance)
 
 
 def random_image(seed):

@@ -1,14 +1,14 @@
 """The effective tensor without a mesh, against SciPy and against 60 decimal digits."""
 
-from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 from contrasts import IMAGES, NU, Exact
 from models import COMM
 from scipy.ndimage import gaussian_filter
-from voxels import Lattice, blobs, hooke, matrix_of, solved
+from voxels import Lattice, blobs, hooke, matrix_of, solved, voxel_sample
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.linear.voxels import aggregation
@@ -17,10 +17,10 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 BOUNDARIES = ["periodic", "linear", "insulated"]
 
 
-def assert_within_the_estimate(sample, found, expected, tolerance=5e-5, floor=1e-9):
+def assert_within_the_estimate(outcome, found, expected, tolerance=5e-5, floor=1e-9):
     scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)).clip(min=0))
-    assert sample.errors.max() <= tolerance
-    assert (np.abs(found - expected) <= (sample.errors.max() + 1e-11) * scales + floor).all()
+    assert outcome.errors.max() <= tolerance
+    assert (np.abs(found - expected) <= (outcome.errors.max() + 1e-11) * scales + floor).all()
 
 
 @pytest.mark.parametrize("shape", [(5, 4), (3, 4, 5), (21, 3, 2)])
@@ -50,7 +50,7 @@ def test_the_cycle_is_symmetric_and_its_coarse_matrix_is_galerkins(shape, is_bod
     image = 1e-3 + blobs(shape, 0, 0.4)
     matrix = matrix_of(image, "periodic", hooke(len(shape), 0.3) if is_body else None)
     matrix, space = replace(matrix, pins=np.zeros(int(COMM.rank == 0), int)), matrix.space
-    motions = solved(image, "periodic", matrix.tensors[0])[0]._motions()
+    motions = voxel_sample(image, "periodic", matrix.tensors[0])._motions()
 
     def inverse():
         return aggregation.Aggregation(matrix, motions, 1e-12, PetscOptions("test_"))
@@ -60,7 +60,7 @@ def test_the_cycle_is_symmetric_and_its_coarse_matrix_is_galerkins(shape, is_bod
     cycle = inverse()
     there, back = space.dot(cycle(a, space.zeros()), b), space.dot(cycle(b, space.zeros()), a)
     assert there == pytest.approx(back, rel=1e-6)
-    # With Galerkin's matrix and no sweeps, M⁻¹A is a projection.
+    # With Galerkin's matrix and no smoothing steps, M⁻¹A is a projection.
     monkeypatch.setattr(aggregation, "_LENGTHENED", 1.0)
     cycle._steps *= 0
     once = matrix.multiply(cycle(a, space.zeros()), space.zeros())
@@ -91,8 +91,8 @@ def check_random_image(seed, most_side):
     boundary = BOUNDARIES[rng.integers(3 if tensor is None else 2)]
     expected, worst = Lattice(image, tensor).tensor(boundary), 0.0
     for tolerance in (1e-1, 1e-2, 1e-5):
-        sample, found = solved(image, boundary, tensor, tolerance)
-        assert_within_the_estimate(sample, found, expected, tolerance, 1e-13)
+        outcome, found = solved(image, boundary, tensor, tolerance)
+        assert_within_the_estimate(outcome, found, expected, tolerance, 1e-13)
         scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)).clip(min=0)) + 1e-7
         worst = max(worst, (np.abs(found - expected) / scales).max() / tolerance)
     return worst
@@ -106,41 +106,51 @@ def test_random_images_of_high_contrast(seed):
 @pytest.mark.long
 @pytest.mark.timeout(3000)
 def test_300_larger_random_images():
-    errors = []
-    for seed in range(300):
-        # The command gives such a sample to the mesh.
-        with suppress(ConvergenceError):
-            errors.append(check_random_image(seed, 16))
-    print(f"\n{len(errors)} converged. Largest true error over tolerance: {max(errors):.2g}")
-    assert max(errors) < 1 and len(errors) >= 290
+    # Rounding stops these two bodies at the tightest tolerance. The command then takes a mesh.
+    refusals = {72: "rounding has stopped the iteration", 108: "mean flux at this contrast"}
+    for seed, message in refusals.items():
+        with pytest.raises(ConvergenceError, match=message):
+            check_random_image(seed, 16)
+    errors = [check_random_image(seed, 16) for seed in range(300) if seed not in refusals]
+    print(f"\nLargest true error over tolerance: {max(errors):.2g}")
+    assert max(errors) < 1
 
 
-@pytest.mark.parametrize("name", ["particles", "layers", "grains"])
-@pytest.mark.parametrize("contrast", [1e-16, 1e-8, 1e8, 1e12, 1e16])
-def test_an_extreme_contrast_is_right_or_left_to_the_mesh(name, contrast):
+EXTREME = list(product(["particles", "layers", "grains"], [1e-16, 1e-8, 1e8, 1e12, 1e16]))
+# In a periodic box the tensor needs the mean flux, which rounding hides in these cases. The command
+# then takes a mesh.
+REFUSED = [("layers", 1e-16), *(case for case in EXTREME if case[1] >= 1e12)]
+
+
+@pytest.mark.parametrize(
+    ("name", "contrast", "boundary"),
+    [(*case, "insulated") for case in EXTREME]
+    + [(*case, "periodic") for case in EXTREME if case not in REFUSED],
+)
+def test_an_extreme_contrast_is_right(name, contrast, boundary):
     image = np.where(IMAGES[name], contrast, 1.0)
-    for boundary in ("periodic", "insulated"):
-        try:
-            sample, found = solved(image, boundary)
-        except ConvergenceError:
-            assert not 1e-9 < contrast < 1e9
-        else:
-            assert_within_the_estimate(sample, found, Exact(image).tensor(boundary), floor=0)
+    outcome, found = solved(image, boundary)
+    assert_within_the_estimate(outcome, found, Exact(image).tensor(boundary), floor=0)
+
+
+@pytest.mark.parametrize(("name", "contrast"), REFUSED)
+def test_a_contrast_that_hides_the_mean_flux_is_refused(name, contrast):
+    with pytest.raises(ConvergenceError, match="Rounding hides the mean flux at this contrast"):
+        solved(np.where(IMAGES[name], contrast, 1.0), "periodic")
 
 
 def test_grains_take_no_more_iterations_at_a_higher_contrast():
     grains = blobs((24, 24, 24), 1, 0.1)
-    counts = [
-        solved(contrast**grains, "insulated")[0].iterations.max() for contrast in (1, 1e3, 1e7)
-    ]
+    outcomes = [solved(contrast**grains, "insulated")[0] for contrast in (1, 1e3, 1e7)]
+    counts = [max(result.iterations for result in outcome.results) for outcome in outcomes]
     assert counts[0] <= 1 and counts[1] < 40 and counts[2] < 2 * counts[1]
 
 
 def test_pieces_wind_through_an_edge_of_the_box():
     image = np.eye(6)
-    sample, found = solved(image, "periodic")
-    assert sample.spans.all() and found.all()
-    assert_within_the_estimate(sample, found, Lattice(image).tensor("periodic"))
+    outcome, found = solved(image, "periodic")
+    assert outcome.spans.all() and found.all()
+    assert_within_the_estimate(outcome, found, Lattice(image).tensor("periodic"))
     image[2, 2] = 0
-    sample, found = solved(image, "periodic")
-    assert not sample.spans.any() and not found.any()
+    outcome, found = solved(image, "periodic")
+    assert not outcome.spans.any() and not found.any()

@@ -16,7 +16,6 @@ from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.linear.voxels.matrix import VoxelMatrix, VoxelSpace
 from lod_fenicsx.mesh.slab import Slab
-from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
 
@@ -110,7 +109,7 @@ class Lattice:
         return np.diag(tensor.diagonal()) if boundary == "insulated" else tensor
 
     def at_dofs(self, V):
-        """The lattice's node at each of DOLFINx's."""
+        """The lattice's node at each dof of a DOLFINx space."""
         places = np.rint(V.tabulate_dof_coordinates()[:, : self.dim] / self.h).astype(int)
         return np.ravel_multi_index(places.T, self.shape)
 
@@ -144,15 +143,20 @@ def matrix_of(image, boundary, tensor=None):
     return VoxelMatrix(VoxelSpace(slab, len(tensor)), tensor[None].copy(), coefficients)
 
 
-def solved(image, boundary, tensor=None, tolerance=5e-5):
+def voxel_sample(image, boundary, tensor=None):
     matrix = matrix_of(image, boundary, tensor)
     slab, basis = matrix.space.slab, gradient_basis(*matrix.tensors.shape[1:3])
     triangle = np.einsum("aij,ijkl,bkl->ab", basis, matrix.tensors[0], basis)
     census, values = Census(COMM, basis, slab.size.prod()), image.T[slab.planes].ravel()
     tensors = np.outer(values, triangle[np.triu_indices(len(basis))])
     census.add(tensors, np.full(len(values), slab.widths.prod()))
-    sample = VoxelSample(matrix, census, boundary)
-    return sample, sample.solve(tolerance, PetscOptions("test_"))
+    return VoxelSample(matrix, census, boundary)
+
+
+def solved(image, boundary, tensor=None, tolerance=5e-5):
+    """The whole outcome of a solve without a mesh, and its tensor."""
+    outcome = voxel_sample(image, boundary, tensor).solve(tolerance)
+    return outcome, outcome.tensor
 
 
 def finite_volumes(image, boundary, factors=(1, 1, 1)):

@@ -29,18 +29,18 @@ from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import event
 
-# A voxel holds a node if it has this share of the node's stiffness. One of eight equal voxels has
-# 1/8, so materials that differ by less than 8 times are never parted, and by 64 times always.
-_HOLDS = 1 / 64
-# That of a block with one motion, in nodes. Smaller blocks save iterations, but cost memory.
+# A voxel is strong at a node if it has this share of the node's stiffness. One of eight equal
+# voxels has 1/8, so materials that differ by less than 8 times are never parted, by 64 always.
+_STRONG = 1 / 64
+# The side in nodes of a block with one motion. Smaller blocks save iterations, but cost memory.
 _BLOCK_SIDE = 3.3
-# The sweeps before and after the coarse correction. They damp the eigenvalues above this share of
-# the largest.
-_SWEEPS, _SMOOTHED = 2, 1 / 8
+# The number of smoothing steps before and after the coarse correction, and the share of the largest
+# eigenvalue above which they damp the error.
+_CHEBYSHEV_STEPS, _SMOOTHED = 2, 1 / 8
 # A smooth function is a staircase in the coarse space, which has several times its energy. The
-# correction is lengthened by this factor to make up for that.
+# coarse correction is lengthened by this factor to make up for the excess.
 _LENGTHENED = 1.5
-# So many steps find an eigenvalue that lies far enough above the others to escape the smoother.
+# This many Lanczos steps find any eigenvalue that is far enough above the rest to escape smoothing.
 _LANCZOS_STEPS = 12
 
 
@@ -48,7 +48,7 @@ class Aggregation:
     """A symmetric and positive definite M⁻¹. Its methods are collective.
 
     Args:
-        motions: Those that strain no voxel: values and any slopes, (motions, components, 1 or 4).
+        motions: The values and any slopes of the rigid motions, (motions, components, 1 or 4).
         shift: The share by which the diagonal of the coarse matrix is raised.
 
     Attributes:
@@ -58,10 +58,12 @@ class Aggregation:
     def __init__(
         self, matrix: VoxelMatrix, motions: np.ndarray, shift: float, options: PetscOptions
     ) -> None:
-        self._matrix, self._motions, slab = matrix, motions, matrix.space.slab
+        self._matrix, self._motions = matrix, motions
+        slab = matrix.space.slab
         with event("Coarsen"):
             links = matrix.links()
-            numbers, diagonal = self._aggregate(links), links.diagonal
+            numbers = self._aggregate(links)
+            diagonal = links.diagonal
             del links
             self.stiffness = slab.comm.allreduce(float(diagonal.sum()))
             self._scales = np.divide(1.0, diagonal, out=diagonal, where=diagonal > 0)
@@ -75,7 +77,7 @@ class Aggregation:
             is_direct = size <= LARGEST_REPLICATED
             with event("Coarse"):
                 self._coarse = SparseSolver(coarse, options, is_direct, True, cycle)
-        angles = np.pi * (np.arange(_SWEEPS) + 0.5) / _SWEEPS
+        angles = np.pi * (np.arange(_CHEBYSHEV_STEPS) + 0.5) / _CHEBYSHEV_STEPS
         roots = (1 + _SMOOTHED + (1 - _SMOOTHED) * np.cos(angles)) / 2
         self._steps = 1 / (roots * self._largest_eigenvalue())
         self._work = matrix.space.zeros()
@@ -94,9 +96,10 @@ class Aggregation:
         return out
 
     def _largest_eigenvalue(self) -> float:
-        """That of the scaled matrix, which the scales bound by 1."""
+        """Estimate the largest eigenvalue of the scaled matrix, which is at most 1."""
         matrix, space = self._matrix, self._matrix.space
-        if matrix.is_bounded_sharply:
+        # For these matrices the diagonal of the links is as small as a bound can be.
+        if matrix.is_plain or matrix.joins_by_faces:
             return 1.0
 
         def scale(residual: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -112,6 +115,7 @@ class Aggregation:
     def _correct(
         self, coarse: SparseSolver, residual: np.ndarray, product: np.ndarray, out: np.ndarray
     ) -> None:
+        """Add to out the coarse correction for residual - product."""
         motions = self._motions.reshape(len(self._motions), -1)
         moments = np.zeros((self._held + 1, *self._motions.shape[1:]))
         own = moments[: self._owned].reshape(self._owned, motions.shape[1])
@@ -124,7 +128,7 @@ class Aggregation:
         kernels.prolong(self._aggregates, moments, out)
 
     def _aggregate(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
-        """Find the aggregates. Returns the numbers of their unknowns, for `summed_matrix`."""
+        """Find the aggregates, and return the numbers of their unknowns, for `summed_matrix`."""
         slab, count = self._matrix.space.slab, len(self._motions)
         labels, offsets = slab.zeros(dtype=np.int32), [np.zeros(n) for n in slab.shape]
         for axis, width, side in zip(slab.axes, slab.widths, self._block_sides(), strict=True):
@@ -138,7 +142,7 @@ class Aggregation:
             offsets[axis][:nodes] = width * (np.arange(nodes) - centres[blocks])
             slab.spread_along(axis, offsets[axis])
         labels[links.diagonal == 0] = -1
-        self._owned = kernels.join(links.sizes, _HOLDS * links.diagonal, links.corners, labels)
+        self._owned = kernels.join(links.sizes, _STRONG * links.diagonal, links.corners, labels)
         first = np.append(0, np.cumsum(slab.comm.allgather(self._owned)))
         start = first[slab.comm.rank]
         labels += (labels >= 0) * np.int32(start)
@@ -152,7 +156,7 @@ class Aggregation:
         return copies(np.append(start + np.arange(self._owned), foreign), count), count * first
 
     def _block_sides(self) -> np.ndarray:
-        """In nodes. A block is longer along an axis on which the coupling is stronger."""
+        """Return a block's sides in nodes. A side is longer where the coupling is stronger."""
         matrix, slab = self._matrix, self._matrix.space.slab
         amounts = total(slab.comm, matrix.coefficients.sum(axis=1))
         reaches = np.sqrt(np.einsum("t,tcici->i", amounts, matrix.tensors)) / slab.widths
@@ -160,7 +164,7 @@ class Aggregation:
         return (side * reaches / np.exp(np.log(reaches).mean())).clip(1, 2 * side)
 
     def _couplings(self, names: np.ndarray, first: np.ndarray) -> sparse.csr_array:
-        """This rank's terms of PᵀAP."""
+        """Return this rank's terms of PᵀAP in both triangles, with global columns."""
         held, count = self._held, len(self._motions)
         out = self._matrix.couplings(self._aggregates, self._motions, held)
         pairs, used = np.vstack([out.pairs[:, :2], out.pairs[held:, 1::-1]]), len(out.pairs)
@@ -176,7 +180,7 @@ class Aggregation:
         return by_blocks.tocsr()
 
     def _coarse_motions(self) -> Iterator[PETSc.Vec]:
-        """The motions of the whole box, in the coarse space."""
+        """Yield the rigid motions of the whole box, in the coarse space."""
         slab, (count, components, terms) = self._matrix.space.slab, self._motions.shape
         labels, *offsets = self._aggregates
         node = np.zeros(self._held + 1, int)

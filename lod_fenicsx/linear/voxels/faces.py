@@ -1,7 +1,7 @@
 """The matrix of two-point finite volumes, which has an unknown in each voxel.
 
 The flows through the faces form a field without divergence. By the principle of least
-complementary energy, its effective conductivity is a lower bound of that of the voxels.
+complementary energy, its effective conductivity is a lower bound of the voxels' true one.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from lod_fenicsx.runtime.parallel import total
 
 @dataclass(frozen=True, eq=False)
 class FaceMatrix(VoxelMatrix):
-    """For a scalar with diagonal tensors. Its methods are collective.
+    """The finite volumes of a scalar with diagonal tensors. Its methods are collective.
 
     Along the `fixed_axes`, u is given on the sides of the box, half a voxel from the unknowns.
 
@@ -29,7 +29,6 @@ class FaceMatrix(VoxelMatrix):
 
     chosen: np.ndarray | None = None
     joins_by_faces = True
-    is_bounded_sharply = True
 
     def restricted_to(self, chosen: np.ndarray) -> "FaceMatrix":
         return replace(self, chosen=chosen)
@@ -46,7 +45,7 @@ class FaceMatrix(VoxelMatrix):
         return float(energies.sum()), (flows * slab.widths)[None]
 
     def links(self) -> Links:
-        slab, steps = self.space.slab, self._faces.steps
+        slab, steps = self.space.slab, self.space.slab.steps
         sizes, diagonal = slab.zeros(slab.dim), slab.zeros()
         for axis, (own, step) in enumerate(zip(sizes, steps, strict=True)):
             # The largest eigenvalue of a face's matrix is twice its conductance.
@@ -56,7 +55,7 @@ class FaceMatrix(VoxelMatrix):
         for _, _, conductances, (side,) in self._walls(diagonal):
             side += conductances
         corners = np.column_stack([0 * steps, steps])
-        return Links(sizes, corners, self.clear_fixed(slab.fold(diagonal)))
+        return Links(sizes, corners, self.folded(diagonal))
 
     def couplings(self, aggregates: Aggregates, motions: np.ndarray, count: int) -> Couplings:
         labels, size = aggregates.labels, count + 1
@@ -74,11 +73,6 @@ class FaceMatrix(VoxelMatrix):
         pairs = np.column_stack([np.append(own, upper.row), np.append(own, upper.col)])
         return Couplings(pairs, np.append(diagonal[:count], -upper.data)[:, None, None])
 
-    def clear_fixed(self, flat: np.ndarray) -> np.ndarray:
-        if self.pins is not None:
-            flat[..., self.pins] = 0
-        return flat
-
     @cached_property
     def _faces(self) -> kernels.Faces:
         slab, diagonals = self.space.slab, self.tensors[:, 0, :, 0].diagonal(0, 1, 2)
@@ -90,12 +84,13 @@ class FaceMatrix(VoxelMatrix):
         if self.chosen is not None:
             conductivities *= self.chosen
         weights = 2 * slab.widths.prod() / slab.widths**2 * (shape if is_alike else 1)
-        steps, (planes, rows, length) = slab.steps, slab.voxels
+        planes, rows, length = slab.voxels
         starts = np.add.outer(slab.shape[1] * np.arange(planes), np.arange(rows)) * slab.shape[2]
-        return kernels.Faces(slab.spread(conductivities), weights, steps, starts.ravel(), length)
+        slab.spread(conductivities)
+        return kernels.Faces(conductivities, weights, slab.steps, starts.ravel(), length)
 
     def _conductances(self, axis: int) -> np.ndarray:
-        """That of each voxel's upper face along an axis."""
+        """Return the conductance of each voxel's upper face along an axis."""
         slab, (conductivities, weights, steps, *_) = self.space.slab, self._faces
         k, out = conductivities[axis % len(conductivities)], slab.zeros()
         own, beyond = slab.inside(k), slab.inside(np.roll(k, -steps[axis]))
@@ -104,7 +99,7 @@ class FaceMatrix(VoxelMatrix):
         return out
 
     def _walls(self, *flats: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, list[np.ndarray]]]:
-        """Each fixed side's axis, outward sign and conductances, and views of its voxels."""
+        """Yield each fixed side's axis, outward sign, conductances, and part of the `flats`."""
         slab, (conductivities, weights, *_) = self.space.slab, self._faces
         for axis in self.fixed_axes:
             arrays = conductivities[axis % len(conductivities)], *flats
@@ -113,6 +108,7 @@ class FaceMatrix(VoxelMatrix):
                 yield axis, sign, weights[axis] * k, views
 
     def _flows(self, rises: np.ndarray, function: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Do as `kernels.multiply`, but include the fixed sides, and fold the residual."""
         slab = self.space.slab
         sums = kernels.multiply(self._faces, slab.spread(function)[0], out[0], rises)
         for axis, sign, conductances, (u, residual) in self._walls(function[0], out[0]):
@@ -120,5 +116,5 @@ class FaceMatrix(VoxelMatrix):
             flows = conductances * differences
             residual -= flows
             sums[:, axis] += sign * flows.sum() / 2, np.vdot(flows, differences)
-        self.clear_fixed(slab.fold(out))
+        self.folded(out)
         return sums

@@ -21,26 +21,25 @@ _TO_MODES = hadamard(8)[:, ::-1]
 
 @dataclass(frozen=True, eq=False)
 class VoxelSpace:
-    """Functions with so many components on a slab."""
+    """The functions on a slab, as flat arrays (components, entries)."""
 
     slab: Slab
     components: int
 
     def zeros(self) -> np.ndarray:
-        """The zero function, (components, entries)."""
         return self.slab.zeros(self.components)
 
     def dot(self, function: np.ndarray, residual: np.ndarray) -> float:
-        """A residual tested with a function. Collective."""
+        """Test a residual with a function. Collective."""
         return combined(self.slab.comm, np.vdot(function, residual))
 
 
 class Links(NamedTuple):
-    """The small matrices whose sum is the whole one. Each entry has a link of each kind.
+    """The element or face matrices that sum to the whole matrix. An entry has one of each kind.
 
     Attributes:
         sizes: A bound of each link's largest eigenvalue, (kinds, entries).
-        corners: Where the unknowns of a link stand after its entry, (kinds, unknowns).
+        corners: The offsets of a link's unknowns from its entry, (kinds, unknowns).
         diagonal: The sum of the sizes at each unknown, which bounds the whole matrix.
     """
 
@@ -54,10 +53,10 @@ class VoxelMatrix:
     """∫ ∇v : C : ∇w, where a voxel's C is a sum of a few tensors. Its methods are collective.
 
     Attributes:
-        tensors: Those, (tensors, components, dim, components, dim). Each is symmetric.
-        coefficients: Their factors in each voxel, (tensors, entries).
-        fixed_axes: The nodes on both sides along these have no unknowns.
-        pins: Nor have the nodes with these entries.
+        tensors: The few symmetric tensors, (tensors, components, dim, components, dim).
+        coefficients: The tensors' factors in each voxel, (tensors, entries).
+        fixed_axes: The axes along which the nodes on both sides of the box are fixed.
+        pins: The entries of further fixed nodes.
     """
 
     space: VoxelSpace
@@ -70,45 +69,40 @@ class VoxelMatrix:
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether it is that of a scalar with diagonal tensors."""
+        """Whether u is a scalar, and all tensors are diagonal."""
         _, components, dim = self.tensors.shape[:3]
         return components == 1 and not (self.tensors[:, 0, :, 0] * (1 - np.eye(dim))).any()
 
-    @property
-    def is_bounded_sharply(self) -> bool:
-        """Whether the diagonal of the `links` is as small as a bound of the matrix can be."""
-        return self.is_plain
-
     @cached_property
     def is_plain(self) -> bool:
-        """Whether it is that of a scalar with a single diagonal tensor."""
+        """Whether u is a scalar, and there is a single diagonal tensor."""
         return len(self.tensors) == 1 and self.is_diagonal
 
     def restricted_to(self, chosen: np.ndarray) -> "VoxelMatrix":
-        """The same with only some of the voxels."""
+        """Return the matrix of only the chosen voxels."""
         return replace(self, coefficients=self.coefficients * chosen)
 
     def multiply(self, function: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """The residual A f, which is zero at the fixed nodes. The copies of f are renewed."""
-        slab = self.space.slab
+        """Return the residual A f, which is zero at the fixed nodes. Renew the copies of f."""
         if self.is_plain:
-            kernels.multiply_plainly(self._voxels, slab.spread(function), out)
-            return self.clear_fixed(slab.fold(out))
-        self._multiply(function, out, np.zeros((0, 0)))
-        return out
+            kernels.multiply_plainly(self._voxels, self.space.slab.spread(function), out)
+        else:
+            self._multiply(function, out, np.zeros((0, 0)))
+        return self.folded(out)
 
     def respond(
         self, gradient: np.ndarray, function: np.ndarray, out: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """As `multiply` for Gx + f. Returns its energy, and the integral of its flux."""
+        """Set out to the residual of u = Gx + f. Return u's energy and its flux integral."""
         slab, means = self.space.slab, np.zeros((2, self.space.components, 8))
         means[0][:, self._slopes] = 4 * slab.widths * gradient
         energy = self._multiply(function, out, means.reshape(2, -1))
+        self.folded(out)
         flux = total(slab.comm, 4 * slab.widths * means[1][:, self._slopes])
         return combined(slab.comm, energy), flux
 
     def fluxes(self, gradient: np.ndarray, function: np.ndarray) -> np.ndarray:
-        """The mean flux of Gx + f in each voxel, (z, y, x, components, dim). f has its copies."""
+        """Return each voxel's mean flux of Gx + f, (z, y, x, components, dim). f has its copies."""
         slab, size = self.space.slab, gradient.size
         out, nodes = np.zeros((*slab.voxels, size)), np.moveaxis(slab.nodes(function), 0, -1)
         for plane, factors in enumerate(np.moveaxis(slab.inside(self.coefficients), 0, -1)):
@@ -122,10 +116,13 @@ class VoxelMatrix:
                 out[plane] += factors[..., t, None] * (slopes.reshape(out[plane].shape) @ tensor)
         return out.reshape(*slab.voxels, *gradient.shape)
 
-    def clear_fixed(self, flat: np.ndarray) -> np.ndarray:
-        """Set the entries of the fixed nodes to zero."""
-        for axis in self.fixed_axes:
-            for side in self.space.slab.sides(flat, axis):
+    def folded(self, flat: np.ndarray) -> np.ndarray:
+        """Make a residual of terms at nodes, in place: fold the copies, and clear fixed nodes."""
+        slab = self.space.slab
+        slab.fold(flat)
+        # Finite volumes have no unknowns on the sides of the box.
+        for axis in () if self.joins_by_faces else self.fixed_axes:
+            for side in slab.sides(flat, axis):
                 side[:] = 0
         if self.pins is not None:
             flat[..., self.pins] = 0
@@ -140,7 +137,7 @@ class VoxelMatrix:
         return np.ascontiguousarray(by_corner.reshape(count, size, size))
 
     def links(self) -> Links:
-        """Here a link is a voxel, with its element matrix."""
+        """Return a link for each voxel, which stands for its element matrix."""
         slab, radii = self.space.slab, np.abs(np.linalg.eigvalsh(self.elements)).max(axis=1)
         sizes = slab.zeros()
         for radius, own in zip(radii, self.coefficients, strict=True):
@@ -148,12 +145,13 @@ class VoxelMatrix:
         sums = sizes.copy()
         for step in slab.corners[[1, 2, 4]]:
             sums[step:] += sums[: len(sums) - step]
-        return Links(sizes[None], slab.corners[None], self.clear_fixed(slab.fold(sums)))
+        return Links(sizes[None], slab.corners[None], self.folded(sums))
 
     def couplings(self, aggregates: Aggregates, motions: np.ndarray, count: int) -> Couplings:
-        """This rank's terms of PᵀAP, where P has the motions of so many aggregates."""
+        """Return this rank's terms of PᵀAP, where P has the motions of `count` aggregates."""
         material = self.elements, self.coefficients, self.space.slab.corners
-        room, used, size = 8 * count, -1, len(motions)
+        size = len(motions)
+        room, used = 8 * count, -1
         while used < 0:
             room *= 2
             out = Couplings(np.zeros((room, 3), np.int32), np.zeros((room, size, size)))
@@ -186,12 +184,10 @@ class VoxelMatrix:
     def _voxels(self) -> kernels.Voxels:
         slab, by_mode = self.space.slab, self._in_modes.swapaxes(0, 1)
         first = np.append(0, np.count_nonzero(by_mode, axis=2).cumsum())
-        terms = kernels.ModeMatrices(first, by_mode.nonzero()[2].copy(), by_mode[by_mode != 0])
+        terms = first, by_mode.nonzero()[2].copy(), by_mode[by_mode != 0]
         stop = math.prod(slab.shape) - int(slab.corners[7])
-        return kernels.Voxels(terms, self.coefficients, slab.corners, stop if slab.planes else -1)
+        return kernels.Voxels(*terms, self.coefficients, slab.corners, stop if slab.planes else -1)
 
     def _multiply(self, function: np.ndarray, out: np.ndarray, means: np.ndarray) -> float:
-        slab, work = self.space.slab, aligned(24 * self.space.components * kernels.RUN)
-        energy = kernels.multiply(self._voxels, slab.spread(function), out, means, work)
-        self.clear_fixed(slab.fold(out))
-        return energy
+        work = aligned(24 * self.space.components * kernels.RUN)
+        return kernels.multiply(self._voxels, self.space.slab.spread(function), out, means, work)
