@@ -1,18 +1,20 @@
-"""Finds the fine cells that take no part in a problem.
+"""Finds the inactive fine cells, which take no part in a problem.
 
-Those are the cells whose flux is zero whatever u does, such as pores, and the pieces that they cut
-off from everything that could fix u there. No term of the form is integrated over them.
+A cell is inactive if its flux is zero whatever u does, as in a pore, or if such cells cut it off
+from everything that could fix u there. No term of the form is integrated over inactive cells.
 """
 
-from functools import cache
+from collections.abc import Callable
 
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
 
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.singularity import anchoring_children
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
 from lod_fenicsx.mesh.pieces import Pieces
 from lod_fenicsx.runtime.parallel import anywhere, total
@@ -20,11 +22,11 @@ from lod_fenicsx.runtime.progress import log
 
 # These functions of one argument vanish where that argument does.
 _ZERO_AT_ZERO = (classes.Abs, classes.Sqrt, classes.Sin, classes.Tan, classes.Tanh, classes.Sinh)
-_ARRANGING = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.ListTensor)
+_INDEXING = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.ListTensor)
 
 
 def conducting_cells(equation: Equation) -> np.ndarray:
-    """Which children of the local cells have a flux for some u. Collective."""
+    """Mark the children of the local cells that have a flux for some u. Collective."""
     space = equation.space
     hierarchy, pattern = space.hierarchy, space.pattern
     width = hierarchy.mesh.quadrature.cell_scales.mean() ** (1 / pattern.dim) / pattern.refinement
@@ -46,56 +48,50 @@ def conducting_cells(equation: Equation) -> np.ndarray:
 
 
 def _support_of_the_flux(equation: Equation) -> ufl.Form:
-    """A form that is zero only on cells where data without u makes the flux vanish for every u."""
+    """Return a form that is zero only where the data makes the flux vanish for every u."""
     u, (v,) = equation.u, equation.flux_form.arguments()
+    varying = {u, v}
 
-    @cache
-    def varies(e: Expr) -> bool:
-        return e is u or e is v or any(map(varies, e.ufl_operands))
-
-    @cache
-    def size(e: Expr) -> Expr:
-        """A number from 0 for each entry of e, which is 0 only if that entry is for every u."""
+    def size(e: Expr, *sizes: Expr) -> Expr:
+        """Return a number ≥ 0 for each entry of e, which is 0 only if that entry is for every u."""
         operands = e.ufl_operands
-        if isinstance(e, classes.MultiIndex | classes.Zero):
+        if not varying.isdisjoint(operands):
+            varying.add(e)
+        if isinstance(e, classes.MultiIndex | classes.Zero | classes.Condition):
             return e
         # FFCx has the absolute value of plain scalars only.
-        if not (varies(e) or e.ufl_shape or e.ufl_free_indices):
+        if not (e in varying or e.ufl_shape or e.ufl_free_indices):
             return e if isinstance(e, classes.Abs) else abs(e)
-        if isinstance(e, (classes.Sum, classes.Product, *_ARRANGING)):
-            return with_operands(e, [size(operand) for operand in operands])
-        if isinstance(e, classes.Conditional) and not varies(operands[0]):
-            return ufl.conditional(operands[0], *map(size, operands[1:]))
+        if isinstance(e, (classes.Sum, classes.Product, *_INDEXING)):
+            return with_operands(e, sizes)
+        if isinstance(e, classes.Conditional) and operands[0] not in varying:
+            return ufl.conditional(*sizes)
         if isinstance(e, classes.Conditional | classes.MaxValue | classes.MinValue):
-            return size(operands[-2]) + size(operands[-1])
-        is_root = isinstance(e, classes.Power) and isinstance(operands[1], classes.RealValue)
-        if isinstance(e, (classes.Division, *_ZERO_AT_ZERO)) or (
-            is_root and float(operands[1]) > 0
-        ):
-            return size(operands[0])
+            return sizes[-2] + sizes[-1]
+        is_power = isinstance(e, classes.Power) and isinstance(operands[1], classes.RealValue)
+        is_positive_power = is_power and float(operands[1]) > 0
+        if is_positive_power or isinstance(e, (classes.Division, *_ZERO_AT_ZERO)):
+            return sizes[0]
         entries = np.ones(e.ufl_shape, object)
-        for index in () if varies(e) else np.ndindex(e.ufl_shape):
+        for index in () if e in varying else np.ndindex(e.ufl_shape):
             entries[index] = abs(e[index])
         return ufl.as_tensor(entries.tolist()) if e.ufl_shape else ufl.as_ufl(1.0)
 
     test = v[0] if v.ufl_shape else v
-    form = map_integrands(lambda integrand: size(integrand) * test, equation.flux_form)
-    # The functions refer to themselves, so their caches would keep the mesh until a collection.
-    varies.cache_clear()
-    size.cache_clear()
-    return form
+    return map_integrands(lambda e: map_expr_dag(size, e) * test, equation.flux_form)
 
 
 class Activity:
-    """Follows the data of an equation that is integrated everywhere. Its methods are collective.
+    """The active cells for the present data of an equation on the whole mesh. Collective.
 
     Attributes:
         active: The children that take part, as `Hierarchy.active` has them.
-        is_blocked: Whether no path of them leads from one Dirichlet condition to another.
+        is_blocked: Whether no path of active cells leads from one Dirichlet condition to another.
     """
 
     def __init__(self, equation: Equation, conditions: int) -> None:
-        self._equation, self._space, self._conditions = equation, equation.space, conditions
+        self._equation, self._space = equation, equation.space
+        self._conditions = equation.space.fixed.bcs[:conditions]
         self.active = self._domain = equation.space.hierarchy.active
         self._flux_data: FrozenData | None = None
         self._data: FrozenData | None = None
@@ -105,7 +101,7 @@ class Activity:
 
     @property
     def has_zero_cells(self) -> bool:
-        """Whether the last `update` has found any inside the domain."""
+        """Whether the last `update` has found a cell without flux inside the domain."""
         return self._pieces is not None
 
     def update(self) -> bool:
@@ -124,7 +120,7 @@ class Activity:
         return anywhere(self._space.comm, not np.array_equal(before, self.active))
 
     def would_change(self) -> bool:
-        """Whether other cells conduct than at the last `update`, which found some that do not."""
+        """Whether the conducting cells have changed since an `update` that found zero cells."""
         assert self._pieces is not None and self._flux_data is not None
         if self._flux_data.is_current():
             return False
@@ -143,15 +139,15 @@ class Activity:
         return None
 
     def _kept(self, pieces: Pieces) -> np.ndarray:
+        """Mark the pieces that stay active, and tell the user about the other pieces."""
         equation, space = self._equation, self._space
-        touched = [
-            pieces.touching(space.by_node(space.marks([bc])).any(axis=2))
-            for bc in space.fixed.bcs[: self._conditions]
-        ]
-        conditions = np.sum(touched, axis=0) + np.zeros(pieces.count)
-        is_kept, sizes = conditions > 0, pieces.sums(pieces.of_children)
+        touches = np.zeros(pieces.count)
+        for bc in self._conditions:
+            touches += pieces.touching(space.by_node(space.marks([bc])).any(axis=2))
+        is_kept, sizes = touches > 0, pieces.sums(pieces.of_children)
         if equation.has_lower_order:
-            is_kept |= pieces.sums(pieces.of_children[equation.anchoring_children()]) > 0
+            anchors = anchoring_children(equation.residual, equation.u)
+            is_kept |= pieces.sums(pieces.of_children[anchors]) > 0
         is_kept |= self._main_pieces(pieces, is_kept, sizes)
         if not is_kept.any():
             raise InputError(
@@ -161,30 +157,33 @@ class Activity:
         cells = space.pattern.child_count * len(space.topology.cells)
         if self._domain is not None:
             cells = space.comm.allreduce(int(self._domain.sum()))
-        self._say(
+        self._say_once(
+            log.info,
             f"{1 - sizes.sum() / cells:.1%} of the fine cells have a coefficient of zero, and "
-            f"{sizes[~is_kept].sum() / cells:.1%} are cut off by them. These take no part."
+            f"{sizes[~is_kept].sum() / cells:.1%} are cut off by them. These take no part.",
         )
-        self.is_blocked = space.components == 1 and len(touched) > 1 and conditions.max() < 2
+        could_flow = space.components == 1 and len(self._conditions) > 1
+        self.is_blocked = could_flow and bool(touches.max() < 2)
         if self.is_blocked:
-            self._say(
+            self._say_once(
+                warn,
                 "The sample does not percolate: no path of conducting cells leads from one "
                 "Dirichlet condition to another, so nothing flows between them.",
-                is_warning=True,
             )
         self._warn_of_lost_loads(pieces, is_kept)
         return is_kept
 
     def _main_pieces(self, pieces: Pieces, is_held: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """A part of the mesh that nothing holds keeps its largest piece, and those that wind.
+        """Mark the pieces to keep in the parts of the mesh in which nothing fixes u.
 
-        So it gets its `mean` there, or is refused as singular.
+        A part without any condition keeps its largest piece, and the pieces that wind round a
+        periodic box. So u gets its `mean` there, or the problem is refused as singular.
         """
         space, is_main = self._space, np.zeros(pieces.count, bool)
-        part = self._space.motions.part
+        part = space.motions.part
         owned = part[space.topology.owned]
-        held = np.bincount(owned, space.marks(space.fixed.bcs[: self._conditions]).any(axis=1), 1)
-        held = total(space.comm, np.pad(held, (0, part.max() + 1 - len(held))).astype(float))
+        fixed = owned[space.marks(self._conditions).any(axis=1)]
+        held = total(space.comm, np.bincount(fixed, minlength=part.max() + 1))
         for name in np.flatnonzero(held == 0):
             is_inside = pieces.sums(pieces.of_children[owned == name]) > 0
             if is_inside.any() and not is_held[is_inside].any():
@@ -193,7 +192,7 @@ class Activity:
         return is_main
 
     def _warn_of_lost_loads(self, pieces: Pieces, is_kept: np.ndarray) -> None:
-        """A piece that nothing leaves has no steady state if anything enters it."""
+        """Warn of a load on a piece that is cut off, since that piece has no steady state."""
         equation, space = self._equation, self._space
         is_cut_off, sums = pieces.children_of(~is_kept), np.zeros(2)
         for cells in space.hierarchy.chunks(np.flatnonzero(is_cut_off.any(axis=1))):
@@ -203,17 +202,14 @@ class Activity:
             sums += np.abs(terms.sum(axis=1)).sum(), np.abs(terms).sum()
         lost, size = total(space.comm, sums)
         if lost > 1e-10 * size:
-            self._say(
+            self._say_once(
+                warn,
                 "Sources or inflows act on pieces that cells with a coefficient of zero cut off "
                 "from all Dirichlet conditions. There is no steady state for those, so they are "
                 "left out.",
-                is_warning=True,
             )
 
-    def _say(self, text: str, is_warning: bool = False) -> None:
+    def _say_once(self, say: Callable[[str], None], text: str) -> None:
         if text not in self._said:
             self._said.add(text)
-            if is_warning:
-                warn(text)
-            else:
-                log.info(text)
+            say(text)

@@ -16,11 +16,11 @@ from lod_fenicsx.runtime.parallel import fail_together, largest
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """Each is a number, or a Function that is infinite where u is free.
+    """The two bounds of u: each a number, or a Function that is infinite where u is free.
 
     Attributes:
         parts: For each local dof, the outflow to which all that passes there is counted.
-        count: How many such outflows there are.
+        count: The number of those outflows.
     """
 
     lower: float | fem.Function
@@ -30,7 +30,7 @@ class Bounds:
 
     @classmethod
     def of(cls, given: Any, u: fem.Function) -> "Bounds | None":
-        """From the keyword `bounds`."""
+        """Check the keyword `bounds`, and return None if it bounds nothing."""
         if given is None:
             return None
         if not isinstance(given, tuple | list) or len(given) != 2:
@@ -47,16 +47,14 @@ class Bounds:
         return cls(-np.inf if lower is None else lower, np.inf if upper is None else upper)
 
     def read(self, space: FineSpace, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Their present values as fine functions, after checking them. Collective."""
+        """Check the present bounds, and return both as fine functions. Collective."""
         lower, upper = _values(self.lower, space, -1), _values(self.upper, space, 1)
         slack, fixed = NOISE * max(largest(space.comm, np.abs(dirichlet)), 0), space.fixed.indices
         is_outside = (dirichlet < lower[fixed] - slack) | (dirichlet > upper[fixed] + slack)
         is_empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
-        def there(cell: int, node: int) -> str:
-            point = space.hierarchy.mesh.point_at(
-                np.array(cell), np.array(node // space.components)
-            )
+        def there(cell: np.ndarray, node: np.ndarray) -> str:
+            point = space.hierarchy.mesh.point_at(cell, node // space.components)
             bounds = f"{lower[cell, node]:g} and {upper[cell, node]:g}"
             return f"At {point_text(point)}, the bounds are {bounds}"
 

@@ -44,12 +44,12 @@ KINDS = {"cell": "cell", "exterior_facet": "boundary", "vertex": "boundary"}
 
 # The types of integrals in the order of UFCx.
 _UFCX_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex")
-_loaded: dict[tuple[str, str, int], tuple[Any, Any]] = {}
+_compiled_forms: dict[tuple[str, str, int], tuple[Any, Any]] = {}
 
 
 @dataclass(frozen=True)
 class CompilerOptions:
-    """As in `dolfinx.fem.form`."""
+    """The two kinds of options that `dolfinx.fem.form` takes."""
 
     form_compiler_options: dict | None = None
     jit_options: dict | None = None
@@ -71,7 +71,7 @@ class Integral:
         constants: np.ndarray,
         geometry: CellGeometry,
     ) -> None:
-        """Add it to `out[cell, child]` by the SIMD kernel."""
+        """Add the integral to `out[cell, child]` by the SIMD kernel."""
         assert self.in_lanes is not None
         tables = [np.array([_address(s[j]) for s in sources], np.uintp) for j in range(4)]
         arguments = out, constants, *geometry, *self.domain, *tables
@@ -94,17 +94,11 @@ class CellForm:
         # DOLFINx makes a new view at each access, which takes longer than a small form does.
         self._arrays = [c.x.array for c in self.coefficients]
         self._numbers = [np.asarray(c.value) for c in self.constants]
-        # UFL's objects hash and compare slowly, so their identities stand for them.
-        self._coefficient_places = {id(c): k for k, c in enumerate(self.coefficients)}
-        self._constant_places = {id(c): k for k, c in enumerate(self.constants)}
-        self._dofmaps = [
-            (c.function_space.dofmap.list, c.function_space.dofmap.bs) for c in self.coefficients
-        ]
+        spaces = [c.function_space for c in self.coefficients]
+        self._dofmaps = [(space.dofmap.list, space.dofmap.bs) for space in spaces]
         self._columns = np.cumsum([0] + [dofs.shape[1] * block for dofs, block in self._dofmaps])
         self.width = int(self._columns[-1])
-        self._oriented = [
-            c.function_space.element.needs_dof_transformations for c in self.coefficients
-        ]
+        self._oriented = [space.element.needs_dof_transformations for space in spaces]
         if any(self._oriented):
             hierarchy.mesh.fine.topology.create_entity_permutations()
         self.integrals = [
@@ -118,7 +112,7 @@ class CellForm:
         return any(integral.kind == kind for integral in self.integrals)
 
     def boundary_cells(self) -> np.ndarray:
-        """The local cells that have a part of a boundary integral."""
+        """Return the local cells that have a part of a boundary integral."""
         counts = [np.diff(i.domain.first) for i in self.integrals if i.kind == "boundary"]
         return np.flatnonzero(np.sum(counts, axis=0))
 
@@ -127,21 +121,20 @@ class CellForm:
         return any(known is coefficient for known in self.coefficients)
 
     def current_values(self) -> dict[Any, np.ndarray]:
-        """The arrays that the form reads, not copied."""
-        return dict(
-            zip(self.coefficients + self.constants, self._arrays + self._numbers, strict=True)
-        )
+        """Return the arrays that the form reads, without copying them."""
+        keys = self.coefficients + self.constants
+        return dict(zip(keys, self._arrays + self._numbers, strict=True))
 
     def elements(
         self, cells: np.ndarray, values: Values | None = None, only: str | None = None
     ) -> np.ndarray:
-        """The element tensors of local cells' children, (cells, children, vertices[, vertices]).
+        """Return the element tensors of local cells' children, (cells, children, dofs[, dofs]).
 
         Args:
             values: Replace the current values.
             only: The one kind of integral to evaluate.
         """
-        arrays = _replaced(self._coefficient_places, self._arrays, values)
+        arrays = _replaced(self.coefficients, self._arrays, values)
         hierarchy, children = self.hierarchy, self.hierarchy.pattern.child_count
         cells = np.ascontiguousarray(cells, np.int64)
         sources = [self._source(k, array, cells) for k, array in enumerate(arrays)]
@@ -162,22 +155,22 @@ class CellForm:
         return out.reshape(len(cells), children, *self.shape)
 
     def constant_values(self, values: Values | None = None) -> np.ndarray:
-        """All constants, as UFCx kernels take them. `values` replace the current ones."""
-        numbers = _replaced(self._constant_places, self._numbers, values)
+        """Return all constants as UFCx kernels take them. `values` replace the current values."""
+        numbers = _replaced(self.constants, self._numbers, values)
         return np.concatenate(numbers, axis=None, dtype=float) if numbers else np.zeros(0)
 
     def packed(self, cells: np.ndarray) -> np.ndarray:
-        """All coefficients on the children of local cells, as UFCx kernels take them."""
+        """Return all coefficients on the children of local cells, as UFCx kernels take them."""
         sources = [self._source(k, array, cells) for k, array in enumerate(self._arrays)]
         return self._packed(sources, cells)
 
     def columns_of(self, coefficient: Any) -> slice | None:
-        """Where a Function stands in `packed`, if the form reads it."""
+        """Return the columns of a Function in `packed`, if the form reads that Function."""
         found = (k for k, known in enumerate(self.coefficients) if known is coefficient)
         return next((slice(*self._columns[k : k + 2]) for k in found), None)
 
     def _source(self, k: int, array: np.ndarray, cells: np.ndarray) -> Coefficient:
-        """Where the values of coefficient k on these cells are found in `array`."""
+        """Describe where the values of coefficient k on these cells stand in `array`."""
         pattern, zero = self.hierarchy.pattern, np.zeros(len(cells), np.int64)
         if array.ndim == 2:
             starts = np.arange(len(cells)) * array.shape[1]
@@ -242,26 +235,22 @@ class FrozenData:
 
 
 def _compiled(form: ufl.Form, comm: MPI.Comm, options: CompilerOptions) -> tuple[Any, Any]:
-    """FFCx's form and its module. Collective.
+    """Return FFCx's form and its module. Collective.
 
-    Loading one from FFCx's cache lists that whole folder, so each is loaded only once.
+    Loading a form from FFCx's cache lists that whole folder, so each form is loaded only once.
     """
     # With the communicator in the key, either all of its ranks know a form or none does.
     key = form.signature(), repr((options, jit.get_options())), comm.py2f()
-    if key not in _loaded:
+    if key not in _compiled_forms:
         settings = {**(options.form_compiler_options or {}), "scalar_type": np.float64}
-        _loaded[key] = jit.ffcx_jit(comm, form, settings, options.jit_options)[:2]
-    return _loaded[key]
+        _compiled_forms[key] = jit.ffcx_jit(comm, form, settings, options.jit_options)[:2]
+    return _compiled_forms[key]
 
 
-def _replaced(
-    places: dict[int, int], arrays: list[np.ndarray], values: Values | None
-) -> list[np.ndarray]:
-    arrays = arrays.copy()
-    for key, value in values.items() if values else ():
-        if id(key) in places:
-            arrays[places[id(key)]] = value
-    return arrays
+def _replaced(keys: list[Any], arrays: list[np.ndarray], values: Values | None) -> list[np.ndarray]:
+    # UFL's objects hash and compare slowly, so their identities stand for them.
+    given = {id(key): value for key, value in (values or {}).items()}
+    return [given.get(id(key), array) for key, array in zip(keys, arrays, strict=True)]
 
 
 def _address(array: np.ndarray) -> int:

@@ -10,6 +10,7 @@ from scipy import sparse
 from lod_fenicsx.errors import InputError, NotFiniteError
 from lod_fenicsx.forms.dofs import FineDofs
 from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.periodic import Seam
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 
 
@@ -63,12 +64,13 @@ class Dirichlet:
         """Return the current Dirichlet values at `indices`. Later conditions win."""
         space, array = self._space, self._vector.array
         dofs = space.dofs[self.indices]
-        if space.hierarchy.seam is not None:
+        if (seam := space.hierarchy.seam) is not None:
             array[:] = -np.inf
         for bc in self.bcs:
             bc.set(array)
         self._vector.scatter_forward()
-        self._glue(array, array[dofs])
+        if seam is not None:
+            self._glue(seam, array, array[dofs])
         if anywhere(space.comm, not np.isfinite(array[dofs]).all()):
             raise NotFiniteError("The Dirichlet data has values that are NaN or infinite.")
         return array[dofs]
@@ -94,7 +96,7 @@ class Dirichlet:
 
     def at_vertices(self, function: np.ndarray) -> np.ndarray:
         """Return a function's values at the fixed coarse vertices, and zero at the others."""
-        return np.where(self.vertices, self._space.topology.vertex_values(function), 0.0)
+        return np.where(self.vertices, self._space.vertex_values(function), 0.0)
 
     def condition(self, nodes: np.ndarray, values: fem.Function) -> fem.DirichletBC:
         """Return a further condition for any nodes, which must be marked in all of their cells."""
@@ -105,11 +107,9 @@ class Dirichlet:
             return fem.dirichletbc(values, dofs)
         return fem.dirichletbc(values, [dofs, dofs], V)
 
-    def _glue(self, array: np.ndarray, given: np.ndarray) -> None:
+    def _glue(self, seam: Seam, array: np.ndarray, given: np.ndarray) -> None:
         """Copy the values in a DOLFINx array across periodic sides. Refuse values that differ."""
-        space, seam = self._space, self._space.hierarchy.seam
-        if seam is None:
-            return
+        space = self._space
         dofs = space.by_node(space.dofs)[seam.indices]
         own, highest = array[dofs], seam.largest(array[dofs])
         slack = 1e-9 * max(largest(space.comm, np.abs(given[np.isfinite(given)])), 0.0)
@@ -129,8 +129,7 @@ class Dirichlet:
         entities = topology.entities[topology.owned]
         fixed = np.zeros(entities.shape, bool)
         for slot in np.flatnonzero(np.diff(element.slot_start[:-1])):
-            closure = ~np.delete(element.hats, element.slots[slot], axis=0).any(axis=0)
-            fixed[:, slot] = self.nodes[:, closure].all(axis=1)
+            fixed[:, slot] = self.nodes[:, element.closure(element.slots[slot])].all(axis=1)
         counts = np.bincount(entities[fixed], minlength=len(topology.valence))
         is_fixed = total(space.comm, counts) > 0
         if (active := space.hierarchy.active) is not None:

@@ -15,7 +15,7 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
 from lod_fenicsx.errors import InputError, NotFiniteError
-from lod_fenicsx.mesh.element import element_on
+from lod_fenicsx.mesh.element import copies, element_on
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import anywhere, total
 
@@ -37,14 +37,16 @@ class FineDofs:
         self.pattern = hierarchy.pattern
         self.element = element_on(self.pattern, count, V.ufl_element().degree)
         self.hierarchy = replace(hierarchy, element=self.element)
-        self.topology = hierarchy.topology.with_components(count)
+        self.topology = scalar = hierarchy.topology
+        if count > 1:
+            points = scalar.points.repeat(count, axis=0)
+            self.topology = scalar.with_entities(copies(scalar.entities, count), points)
         self.dofs = self.element.by_cell(hierarchy.mesh.owned_rows(V.dofmap.list))
         index_map = V.dofmap.index_map
         self.dof_counts = count * index_map.size_local, count * index_map.size_global
         self._vector = la.vector(index_map, count)
 
     def zeros(self) -> np.ndarray:
-        """Return the zero function."""
         return np.zeros(self.dofs.shape)
 
     def constant(self, values: np.ndarray) -> np.ndarray:
@@ -54,6 +56,11 @@ class FineDofs:
     def prolong(self, vertex_values: np.ndarray) -> np.ndarray:
         """Return the coarse finite element function with these values at the vertices."""
         return vertex_values[self.topology.cell_vertices] @ self.element.hats
+
+    def vertex_values(self, function: np.ndarray) -> np.ndarray:
+        """Return a fine function's values at all coarse vertices. Collective."""
+        sums = self.topology.vertex_sums(function[:, : self.element.vertex_count])
+        return sums / self.topology.valence[: len(sums)]
 
     def by_node(self, function: np.ndarray) -> np.ndarray:
         """Return a view of a function as (cells, nodes of a scalar, components)."""
@@ -109,10 +116,7 @@ class FineDofs:
 
     def in_all_cells(self, marks: np.ndarray) -> np.ndarray:
         """Mark a node in all of its cells if it is marked in any of them."""
-        self._vector.array[:] = 0
-        self._vector.array[self.dofs[marks]] = 1
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return self.glued(self._read_owned()) > 0
+        return self.glued(self.summed(marks)) > 0
 
     def summed(self, vectors: np.ndarray) -> np.ndarray:
         """Sum the terms of each node's cells. Periodic sides are not joined."""

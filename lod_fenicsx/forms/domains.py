@@ -26,7 +26,7 @@ class IntegrationEntities(list):
 def integration_domain(
     form: ufl.Form, integral_type: str, subdomain: int, hierarchy: Hierarchy
 ) -> IntegrationDomain:
-    """The domain of one of the form's integrals. A negative `subdomain` stands for everywhere."""
+    """Return the domain of an integral of the form. A negative `subdomain` means everywhere."""
     if subdomain >= 0:
         tags = _tags(form, integral_type, subdomain, hierarchy)
         entities = _tagged(tags, integral_type, subdomain)
@@ -41,13 +41,18 @@ def integration_domain(
         entities = _tagged(dmesh.meshtags(hierarchy.mesh.fine, 0, vertices, 0), integral_type, 0)
     if integral_type == "vertex" and hierarchy.active is not None:
         entities = _in_active_cells(entities, hierarchy, is_chosen=subdomain >= 0)
+    return by_coarse_cell(entities, hierarchy.cell_count, hierarchy.pattern.child_count)
+
+
+def by_coarse_cell(entities: np.ndarray, cells: int, children: int) -> IntegrationDomain:
+    """Group (fine cell, local entity) pairs by their coarse cells."""
     entities = entities[np.argsort(entities[:, 0], kind="stable")]
-    bounds = np.arange(hierarchy.cell_count + 1) * hierarchy.pattern.child_count
+    bounds = np.arange(cells + 1) * children
     return IntegrationDomain(np.searchsorted(entities[:, 0], bounds), entities)
 
 
 def as_dolfinx_sees_it(form: ufl.Form, hierarchy: Hierarchy) -> ufl.Form:
-    """The form for DOLFINx's own assembler, which knows no seam and no idle cells. Collective."""
+    """Restate a form for DOLFINx's assembler, which knows no seam or inactive cell. Collective."""
     apart, origins = one_rule_per_kernel(form)
     if hierarchy.seam is None and hierarchy.active is None and not origins:
         return form
@@ -75,13 +80,13 @@ def as_dolfinx_sees_it(form: ufl.Form, hierarchy: Hierarchy) -> ufl.Form:
 
 
 def _off_the_seam(pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
-    """Glued sides are no boundary."""
-    outer, count = hierarchy.outer_facets().astype(np.int64), len(hierarchy.pattern.facet_slots)
-    return pairs[np.isin(pairs.astype(np.int64) @ [count, 1], outer @ [count, 1])]
+    """Drop the facets on periodic sides, which are no boundary."""
+    strides = np.array([len(hierarchy.pattern.facet_slots), 1], np.int64)
+    return pairs[np.isin(pairs @ strides, hierarchy.outer_facets() @ strides)]
 
 
 def _in_active_cells(pairs: np.ndarray, hierarchy: Hierarchy, is_chosen: bool) -> np.ndarray:
-    """A vertex is integrated in any one of its cells, which must be one that takes part."""
+    """Pair each vertex with an active cell, since DOLFINx integrates it in any one of its cells."""
     assert hierarchy.active is not None
     comm, index_map = hierarchy.comm, hierarchy.mesh.fine.geometry.index_map()
     nodes = hierarchy.mesh.fine.geometry.dofmaps[0][pairs[:, 0], pairs[:, 1]]
@@ -93,8 +98,7 @@ def _in_active_cells(pairs: np.ndarray, hierarchy: Hierarchy, is_chosen: bool) -
     ranks = np.where(place[local] >= 0, comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, ranks, op=MPI.MIN)
     if is_chosen and (ranks == comm.size).any():
-        message = "A point source lies in cells that take no part, and is left out there."
-        warn(message)
+        warn("A point source lies in cells that take no part, and is left out there.")
     return np.column_stack(np.divmod(place[local[ranks == comm.rank]], corners)).astype(np.int32)
 
 
@@ -110,9 +114,7 @@ def _tags(
         raise InputError(f"All {integral_type} integrals of F must share one subdomain_data.")
     tags, topology = given[0], hierarchy.mesh.fine.topology
     dim = {"cell": topology.dim, "exterior_facet": topology.dim - 1, "vertex": 0}[integral_type]
-    if not isinstance(tags, list) and (
-        tags.topology is not topology._cpp_object or tags.dim != dim
-    ):
+    if not (isinstance(tags, list) or (tags.topology is topology._cpp_object and tags.dim == dim)):
         raise InputError(
             f"The subdomain_data of {measure} must be tags of dimension {dim} on meshes.fine."
             + " meshes.refine_tags carries coarse tags there." * (integral_type != "vertex")
@@ -121,7 +123,7 @@ def _tags(
 
 
 def _tagged(tags: dmesh.MeshTags | list, integral_type: str, subdomain: int) -> np.ndarray:
-    """The (fine cell, local facet or vertex) pairs of a subdomain."""
+    """Return the (fine cell, local facet or vertex) pairs of a subdomain."""
     domains = dict(get_integration_domains(fem.IntegralType[integral_type], tags, [subdomain]))
     entities = np.asarray(domains.get(subdomain, []), dtype=np.int32)
     if integral_type == "cell":

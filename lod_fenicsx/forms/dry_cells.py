@@ -1,4 +1,4 @@
-"""Lets cells run dry and wet again.
+"""Lets cells run dry and wet again, and finds the dry cells of a solution.
 
 Where a thickness such as max(u - base, 0) is a factor of the flux, a dry cell has no flux. Unless
 it has a storage, nothing then fixes u there. So the flux keeps a thin film, as it does in
@@ -11,79 +11,92 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms.analysis import extract_type, has_type
 
+from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.equation import Equation, Film, film_of
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.symbolic import Expr
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.runtime.parallel import largest
 
 #: The film's share of the range of the heads. What leaks through it is below the usual tolerances.
 FILM_SHARE = 1e-5
-
-
-class Film(fem.Constant):
-    """The thickness that dry cells keep. The solver sets it by `film_for`."""
-
-
-def film_of(F: ufl.Form) -> Film | None:
-    """The film of a form that has one."""
-    return next((constant for constant in F.constants() if isinstance(constant, Film)), None)
+# A film that carries this share of the largest flux is no longer a harmless leak.
+_NOTABLE_LEAK = 1e-3
 
 
 def with_a_film(F: ufl.Form, u: fem.Function, storage: ufl.Form | None = None) -> ufl.Form:
-    """F with a `Film` as the least value of each thickness in its flux, if cells can run dry.
+    """Return F with a `Film` as the least value of each thickness in its flux, if it has any.
 
     Args:
-        storage: In time, only the thicknesses that this lowered form has too need a film.
+        storage: The lowered storage, in time. Only a thickness that is also in it needs a film.
     """
-    film = Film(u.function_space.mesh, 0.0)
-    if film_of(F) is not None or not _floors(F if storage is None else storage, u, film):
+    if u.ufl_shape or film_of(F) is not None or not has_type(storage or F, classes.MaxValue):
         return F
-    given, F = F, symbolic.lowered(with_fixed_quadrature(F))
-    flux, floors = symbolic.flux_part(F), _floors(F if storage is None else storage, u, film)
-    if not (floors := {e: floor for e, floor in floors.items() if _vanishes_with(flux, e)}):
-        return given
-    (v,) = F.arguments()
-    rest = symbolic.map_integrands(lambda e: ufl.replace(e, {ufl.grad(v): 0 * ufl.grad(v)}), F)
-    return rest + symbolic.map_integrands(lambda e: ufl.replace(e, floors), flux)
+    lowered = symbolic.lowered(with_fixed_quadrature(F))
+    flux, floors = symbolic.flux_part(lowered), {}
+    film = Film(u.function_space.mesh, 0.0)
+    for e in extract_type(storage or lowered, classes.MaxValue):
+        thickness, *others = (o for o in e.ufl_operands if not isinstance(o, classes.Zero))
+        slope = None if others else symbolic.slope(thickness, u)
+        if slope is not None and _vanishes_with(flux, e):
+            floors[e] = ufl.max_value(thickness, film * abs(slope))
+    return symbolic.without_flux(lowered) + ufl.replace(flux, floors) if floors else F
 
 
 def film_for(space: FineSpace, initial: ArrayLike = ()) -> float:
-    """The film's thickness for the boundary values, and any initial values. Collective."""
+    """Return the film's thickness for the boundary values and any initial values. Collective."""
     heads = np.append(initial, space.fixed.values())
     top, depth = largest(space.comm, heads), largest(space.comm, -heads)
     # Level heads say nothing of the aquifer's thickness. A thousandth of its width is usual.
-    return FILM_SHARE * max(top + depth, 0.0) or FILM_SHARE * 1e-3 * float(
-        space.topology.extent.max()
-    )
+    return FILM_SHARE * (max(top + depth, 0.0) or 1e-3 * float(space.topology.extent.max()))
 
 
-def _floors(form: ufl.Form, u: fem.Function, film: fem.Constant) -> dict[Expr, Expr]:
-    nodes = (e for one in form.integrals() for e in unique_pre_traversal(one.integrand()))
-    return {e: floor for e in nodes if (floor := _with_floor(e, u, film)) is not None}
+def dry_place(equation: Equation, u: np.ndarray) -> str | None:
+    """Name the centre of an active cell that conducts only through its film. Collective."""
+    cells, children = np.nonzero(_dry_cells(equation, u))
+    centres = equation.space.hierarchy.mesh.child_centres(cells[:1])
+    places = [point_text(centres[0, child]) for child in children[:1]]
+    return min(equation.space.comm.allreduce(places), default=None)
 
 
-def _with_floor(e: Expr, u: fem.Function, film: fem.Constant) -> Expr | None:
-    if not isinstance(e, classes.MaxValue) or u.ufl_shape:
-        return None
-    thickness, *others = (o for o in e.ufl_operands if not isinstance(o, classes.Zero))
-    if others or (slope := symbolic.slope(thickness, u)) is None:
-        return None
-    return ufl.max_value(thickness, film * abs(slope))
+def check_dry_sinks(equation: Equation, u: np.ndarray) -> None:
+    """Refuse a u whose sinks have pulled the heads of dry cells below all others. Collective."""
+    if equation.film is None:
+        return
+    space, is_dry = equation.space, _dry_cells(equation, u)
+    form, flux = equation.flux, np.zeros(is_dry.shape)
+    for cells in space.hierarchy.chunks():
+        flux[cells] = np.abs(form.elements(cells, {equation.u: u[cells]})).sum(axis=2)
+    if not largest(space.comm, flux[is_dry]) > _NOTABLE_LEAK * largest(space.comm, flux):
+        return
+    depths = -u[:, space.element.dofmap].min(axis=2)
+    wet = max(largest(space.comm, d) for d in (depths[~is_dry & (flux > 0)], -space.fixed.values()))
+    top = largest(space.comm, u)
+    if largest(space.comm, depths[is_dry]) - wet > _NOTABLE_LEAK * (top + wet) > 0:
+        raise ConvergenceError(
+            f"A sink draws water from dry cells, as near {dry_place(equation, u)}. Let it vanish "
+            "with the thickness, as in rate * min(max(u - base, 0) / 0.1, 1)."
+        )
+
+
+def _dry_cells(equation: Equation, u: np.ndarray) -> np.ndarray:
+    hierarchy, stiffness = equation.space.hierarchy, equation.newton_stiffness
+    no_film = {} if equation.film is None else {equation.film: np.zeros(())}
+    is_dry = np.zeros((len(u), hierarchy.pattern.child_count), bool)
+    for cells in hierarchy.chunks():
+        elements = stiffness.elements(cells, {equation.u: u[cells], **no_film})
+        is_dry[cells] = ~elements.any(axis=(2, 3))
+    return is_dry if hierarchy.active is None else is_dry & hierarchy.active
 
 
 def _vanishes_with(flux: ufl.Form, thickness: Expr) -> bool:
-    """Whether the flux has it as a factor, perhaps capped at the top of the aquifer."""
-
-    def dry(integrand: Expr) -> Expr:
-        nodes = unique_pre_traversal(integrand)
-        minima = (e for e in nodes if isinstance(e, classes.MinValue))
-        caps = [e for e in minima if thickness in {*e.ufl_operands}]
-        return ufl.replace(integrand, dict.fromkeys([thickness, *caps], ufl.zero()))
-
+    """Whether the thickness, perhaps capped at the top of the aquifer, is a factor of the flux."""
+    caps = [e for e in extract_type(flux, classes.MinValue) if thickness in e.ufl_operands]
     try:
-        return symbolic.map_integrands(dry, flux).empty()
+        return ufl.replace(flux, dict.fromkeys([thickness, *caps], ufl.zero())).empty()
     except (ArithmeticError, ValueError):
         return False

@@ -1,9 +1,7 @@
 """The user's residual with the forms derived from it, checked and compiled."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,36 +9,34 @@ import ufl
 from dolfinx import fem
 
 from lod_fenicsx.errors import InputError, NotFiniteError
-from lod_fenicsx.forms import symbolic
-from lod_fenicsx.forms.anatomy import composition_of
-from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions
+from lod_fenicsx.forms import singularity, symbolic
+from lod_fenicsx.forms.cell_form import CellForm, CompilerOptions, Values
 from lod_fenicsx.forms.checks import check_jacobian, check_terminals
-from lod_fenicsx.forms.composition import Composition
-from lod_fenicsx.forms.dry_cells import film_of
+from lod_fenicsx.forms.composition import Composition, composition_of
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
-from lod_fenicsx.forms.sign import is_negated
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.forms.supports import check_held
-from lod_fenicsx.mesh.geometry import point_text
-from lod_fenicsx.runtime.parallel import fail_together, total
-
-# A term counts as depending on u if it differs between two of these constants.
-_PROBES = (0.0, 0.7, -1.3, 1009.0)
-# A drain or a spring fixes u only beyond its threshold, which may lie at any datum.
-_FAR_PROBES = (-1e12, 1e12)
+from lod_fenicsx.runtime.parallel import anywhere, fail_together
 
 
 class Derived(fem.Constant):
     """A Constant that stands for a part of a formula. It may be NaN where a condition guards it."""
 
 
+class Film(fem.Constant):
+    """The thickness that dry cells keep. The solver sets it by `dry_cells.film_for`."""
+
+
+def film_of(F: ufl.Form) -> Film | None:
+    return next((constant for constant in F.constants() if isinstance(constant, Film)), None)
+
+
 @dataclass(frozen=True)
 class Forms:
-    """What the user has written.
+    """The forms and the unknown that the user has written.
 
     Attributes:
         J: A Jacobian for Newton's method in the basis, in the place of the derived one.
-        sign: What makes the tensor of F positive. By default that is found out.
+        sign: The factor ±1 that makes the tensor of F positive. By default `Equation` finds it.
     """
 
     F: ufl.Form
@@ -50,7 +46,7 @@ class Forms:
 
 
 class Equation:
-    """F(u; v) = 0. Building it, and first use of a derived form, are collective.
+    """The equation F(u; v) = 0. Building it, and first use of a derived form, are collective.
 
     Args:
         find_fields: Whether to examine a vector u for several fields. If it has them, `space` is a
@@ -58,10 +54,10 @@ class Equation:
 
     Attributes:
         F: The user's residual times `sign`, which makes its tensor positive.
-        given_jacobian: The user's Jacobian, likewise, if there is one.
+        given_jacobian: The user's Jacobian times `sign`, if there is one.
         film: The thickness that dry cells keep, if F has such cells.
         form: F as `symbolic.lowered` gives it.
-        flux_form: Its part ∫ A·∇v.
+        flux_form: The part ∫ A·∇v of `form`.
         has_lower_order: Whether the Jacobian has any other term than ∫ 𝔄∇w·∇v.
     """
 
@@ -72,11 +68,19 @@ class Equation:
         self.space = space
         self.compiler = options
         self.film = film_of(forms.F)
+        form = symbolic.lowered(with_fixed_quadrature(forms.F))
+        flux = symbolic.flux_part(form)
+        newton = symbolic.newton_stiffness(flux, self.u)
+        if newton.empty():
+            raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
         self.sign = forms.sign or 1
-        self._take(forms.F if self.sign == 1 else -forms.F)
-        if forms.sign is None and is_negated(self.newton_stiffness, self.u):
-            self.sign = -1
-            self._take(-forms.F)
+        if forms.sign is None:
+            if _is_negated(stiffness := self.compile(newton), self.u):
+                self.sign = -1
+            else:
+                self.newton_stiffness = stiffness
+        signed = (one if self.sign == 1 else -one for one in (forms.F, form, flux, newton))
+        self.F, self.form, self.flux_form, self._newton_form = signed
         self.jacobian_form = symbolic.jacobian(self.form, self.u)
         if find_fields and (fields := self.find_fields()) is not space.composition:
             self.space = FineSpace(space.V, space.hierarchy, space.fixed.bcs, fields)
@@ -88,14 +92,6 @@ class Equation:
         if forms.J is not None:
             check_jacobian(forms.J, self.u)
             self.given_jacobian = self.compile(symbolic.lowered(self.sign * forms.J))
-
-    def _take(self, F: ufl.Form) -> None:
-        self.F, self.form = F, symbolic.lowered(with_fixed_quadrature(F))
-        self.flux_form = symbolic.flux_part(self.form)
-        self._newton_form = symbolic.newton_stiffness(self.flux_form, self.u)
-        if self._newton_form.empty():
-            raise InputError("F has no term in which a flux of grad(u) meets grad(v).")
-        self._compiled_newton_form: CellForm | None = None
 
     def find_fields(self) -> Composition:
         """Return the fields that u has with the present data."""
@@ -131,7 +127,7 @@ class Equation:
 
     @cached_property
     def flux(self) -> CellForm:
-        """∫ A·∇v."""
+        """The flux term ∫ A·∇v."""
         return self.compile(self.flux_form)
 
     @cached_property
@@ -149,18 +145,16 @@ class Equation:
         zero = fem.Constant(self.space.V.mesh, np.zeros(ufl.grad(self.u).ufl_shape))
         return self.compile(symbolic.with_gradient(self.flux_form, self.u, zero))
 
-    @property
+    @cached_property
     def newton_stiffness(self) -> CellForm:
-        """∫ ∂A/∂∇u ∇w·∇v."""
-        if self._compiled_newton_form is None:
-            self._compiled_newton_form = self.compile(self._newton_form)
-        return self._compiled_newton_form
+        """∫ 𝔄∇w·∇v, with 𝔄 the symmetric part of ∂A/∂∇u."""
+        return self.compile(self._newton_form)
 
     def stiffness(self, linearization: Any) -> CellForm:
-        """The corrector problems' form for "newton", "kacanov" or a tensor."""
+        """Compile the corrector problems' form for "newton", "kacanov" or a tensor."""
         composition = self.space.composition
         if not isinstance(linearization, str):
-            form = symbolic.own_stiffness(linearization, self.form, self.u)
+            form = symbolic.given_stiffness(linearization, self.form, self.u)
             check_terminals(form, self.u, "The tensor given as linearization")
         elif linearization == "kacanov":
             form = symbolic.kacanov_stiffness(self.flux_form, self.u)
@@ -177,13 +171,13 @@ class Equation:
         return self.compile(form)
 
     def boundary_loads(self, u: np.ndarray | None = None) -> np.ndarray:
-        """What enters each local cell through boundary facets and points, tested with v.
+        """Return what enters each local cell through boundary facets and points, tested with v.
 
-        Without u, from the terms that do not depend on u. With u, from the others.
+        Without u, only the terms that do not depend on u count. With u, only the other terms do.
         """
         space, loads = self.space, self.space.zeros()
         for cells in space.hierarchy.chunks(self.residual.boundary_cells()):
-            terms, *others = self._at_constants(cells, "boundary")
+            terms, *others = singularity.at_constants(self.residual, self.u, cells, "boundary")
             chosen = np.all([other == terms for other in others], axis=(0, 3))
             if u is not None:
                 terms = self.residual.elements(cells, {self.u: u[cells]}, "boundary")
@@ -193,8 +187,7 @@ class Equation:
 
     def check_finite(self) -> None:
         """Refuse NaN and infinity in the form's data."""
-        hierarchy = self.space.hierarchy
-        with fail_together(hierarchy.comm):
+        with fail_together(self.space.comm):
             for terminal, array in self.residual.current_values().items():
                 if not (isinstance(terminal, Derived) or np.isfinite(array).all()):
                     name = getattr(terminal, "name", None)
@@ -204,54 +197,44 @@ class Equation:
     def check_anchored(self, space: FineSpace) -> None:
         """Refuse a part of the domain in which neither F nor a space's conditions fix u."""
         if space.components > 1:
-            check_held(space, self.jacobian, self.u, _PROBES)
-            return
-        part = space.motions.floating_parts
-        floating = (part >= 0) & ~self.anchored(part)
-        if floating.any():
-            point = point_text(self.space.topology.centres[np.argmax(floating)])
-            where = "" if floating.all() else f" on the part of the mesh at {point}"
-            raise InputError(
-                f"The problem is singular{where}: with pure Neumann conditions, u is fixed only up "
-                "to a constant. Give its mean, as in mean = 0, or a Dirichlet value, or a reaction."
-            )
+            singularity.check_supports(space, self.jacobian, self.u)
+        else:
+            singularity.check_level(space, self.residual, self.u)
 
     def anchored(self, part: np.ndarray) -> np.ndarray:
-        """Whether a term of F fixes the level of u in each coarse cell's part of the mesh.
-
-        Args:
-            part: The part of each coarse cell, or -1 if that is not to be examined.
-        """
-        space, count = self.space, part.max() + 1
-        if count == 0:
-            return part >= 0
-        cell_part = part[space.topology.owned]
-        changes = self.anchoring_children(np.flatnonzero(cell_part >= 0)).any(axis=1)
-        anchors = np.bincount(cell_part[changes], minlength=count)
-        return (part >= 0) & (total(space.comm, anchors)[part] > 0)
-
-    def anchoring_children(self, examined: np.ndarray | None = None) -> np.ndarray:
-        """On which children of the local cells a term of F fixes the level of u."""
-        hierarchy = self.space.hierarchy
-        changes = np.zeros((hierarchy.cell_count, hierarchy.pattern.child_count), bool)
-        for cells in hierarchy.chunks(examined):
-            # The flux drops out when F is tested with v = 1. The level of u is fixed only if what
-            # remains depends on u. A law may be undefined at some of the constants.
-            with np.errstate(invalid="ignore", over="ignore"):
-                found = self._at_constants(cells, values=_PROBES + _FAR_PROBES)
-                probes = [(e.sum(axis=2), np.abs(e).sum(axis=2)) for e in found]
-                for (a, size_a), (b, size_b) in combinations(probes, 2):
-                    changes[cells] |= np.abs(a - b) > 1e-10 * (size_a + size_b)
-        return changes
-
-    def _at_constants(
-        self, cells: np.ndarray, only: str | None = None, values: Sequence[float] = _PROBES
-    ) -> list[np.ndarray]:
-        shape = (len(cells), self.space.element.node_count)
-        return [
-            self.residual.elements(cells, {self.u: np.full(shape, value)}, only) for value in values
-        ]
+        """Return `singularity.anchored` for this equation."""
+        return singularity.anchored(self.residual, self.u, part)
 
     def compile(self, form: ufl.Form) -> CellForm:
-        """Another form, with this equation's options."""
+        """Compile another form with this equation's options."""
         return CellForm(form, self.space.hierarchy, self.compiler)
+
+
+def _is_negated(stiffness: CellForm, u: fem.Function) -> bool:
+    """Whether the residual has a minus sign before its flux, as L - a has. Collective.
+
+    The tensor of such a form stays negative when its Functions are replaced by their magnitudes.
+    Data that is still zero, because the program sets it later, counts as 1.
+    """
+    if _sign(stiffness, u, {}) > 0:
+        return False
+    data = {
+        key: np.where(value == 0, 1.0, np.abs(value) if isinstance(key, fem.Function) else value)
+        for key, value in stiffness.current_values().items()
+        if key is not u
+    }
+    return _sign(stiffness, u, data) < 0
+
+
+def _sign(stiffness: CellForm, u: fem.Function, data: Values) -> int:
+    """Return the tensor's sign on a few cells, at the first of several u where it is not zero."""
+    hierarchy = stiffness.hierarchy
+    # The cells are spread out, since a coefficient may be zero in a whole region.
+    cells = np.arange(0, hierarchy.cell_count, hierarchy.cell_count // 16 + 1)
+    hat = hierarchy.element.hats[0]
+    for point in (np.tile(0 * hat, (len(cells), 1)), u.x.array, np.tile(1 + hat, (len(cells), 1))):
+        traces = np.einsum("ckaa->ck", stiffness.elements(cells, {**data, u: point}))
+        for sign in (1, -1):
+            if anywhere(hierarchy.comm, (sign * traces > 0).any()):
+                return sign
+    return 0

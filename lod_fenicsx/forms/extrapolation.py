@@ -4,23 +4,21 @@ A curve may be masked, as the steel's is in the air. So the test is whether the 
 the curve's values out there.
 """
 
-from functools import cache
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms.analysis import extract_type
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
+from lod_fenicsx.forms.symbolic import Expr, map_integrands, rewritten
 from lod_fenicsx.lookup import CurveDomain, Lookup
 from lod_fenicsx.runtime.parallel import anywhere
 
 
 def leaving(domain: CurveDomain, argument: float) -> InputError:
-    """The error for an argument beyond a curve's table."""
+    """Return the error for an argument beyond a curve's table."""
     return InputError(
         f"{domain.name} is needed at about {argument:.4g}, but its table covers only "
         f"{domain.first:g} to {domain.last:g}. Add rows, or say how it goes on with beyond = "
@@ -33,8 +31,7 @@ class Extrapolation:
 
     def __init__(self, equation: Equation, form: ufl.Form) -> None:
         self._equation, mesh = equation, form.ufl_domain()
-        nodes = (e for one in form.integrals() for e in unique_pre_traversal(one.integrand()))
-        domains = {e.table.domain for e in nodes if isinstance(e, Lookup) and e.table.domain}
+        domains = {e.table.domain for e in extract_type(form, Lookup) if e.table.domain}
         self._limits = {one: fem.Constant(mesh, (-np.inf, np.inf)) for one in sorted(domains)}
         change = map_integrands(self._change_beyond, form) if domains else None
         self._change = equation.compile(change) if change and not change.empty() else None
@@ -52,7 +49,7 @@ class Extrapolation:
                     raise leaving(domain, self._farthest(u, domain, side, end))
 
     def _farthest(self, u: np.ndarray, domain: CurveDomain, side: int, end: float) -> float:
-        """The argument that lies farthest beyond an end, by bisection."""
+        """Find by bisection the argument that lies farthest beyond an end."""
         step = side * (domain.last - domain.first)
         while self._passes(u, domain, side, end + step):
             step *= 2
@@ -73,21 +70,14 @@ class Extrapolation:
         return anywhere(space.comm, (np.abs(change) > 0).any())
 
     def _change_beyond(self, integrand: Expr) -> Expr:
-        """The derivative by a number that is added to the tables' entries outside the limits."""
+        """Differentiate by a number that is added to the tables' entries outside the limits."""
         shift = ufl.variable(ufl.as_ufl(1e-300))
 
-        @cache
         def shifted(e: Expr) -> Expr:
-            if e._ufl_is_terminal_:
-                return e
-            new = with_operands(e, [shifted(operand) for operand in e.ufl_operands])
-            search = new.ufl_operands[0] if isinstance(e, Lookup) else None
+            search = e.ufl_operands[0] if isinstance(e, Lookup) else None
             if not (isinstance(search, Lookup) and search.table.domain):
-                return new
+                return e
             s, (low, high) = search.ufl_operands[0], self._limits[search.table.domain]
-            return new + ufl.conditional(ufl.Or(s < low, s > high), shift, 0.0)
+            return e + ufl.conditional(ufl.Or(s < low, s > high), shift, 0.0)
 
-        change = expand_derivatives(ufl.diff(shifted(integrand), shift))
-        # The function refers to itself, so its cache would keep the mesh until a collection.
-        shifted.cache_clear()
-        return change
+        return expand_derivatives(ufl.diff(rewritten(integrand, shifted), shift))

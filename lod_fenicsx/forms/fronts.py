@@ -8,33 +8,35 @@ the diffusion that makes it upwind.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_type, has_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.checks import check_residual
-from lod_fenicsx.forms.dry_cells import Film, film_of, with_a_film
-from lod_fenicsx.forms.symbolic import Expr, contains
+from lod_fenicsx.forms.dry_cells import with_a_film
+from lod_fenicsx.forms.equation import Film, film_of
+from lod_fenicsx.forms.symbolic import Expr, contains, reads_value, with_gradient
 
-# This share of the capillary flow is kept on a limited edge. Without it, nothing would tie the head
+# This share of the capillary flow is kept on an upwind edge. Without it, nothing would tie the head
 # of a saturated zone to the soil below.
-_KEPT = 0.05
+_CAPILLARY_SHARE = 0.05
 # Data is evaluated this share of the way from a vertex to the centre. So a formula that jumps
 # between two cells, or has a pole on the boundary, gives each cell its own finite value.
-_INSIDE = 1e-6
+_INWARD_SHARE = 1e-6
 _AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 
 def lumped(form: ufl.Form, u: Any) -> ufl.Form:
-    """The residual or the storage of a scheme that does not oscillate at fronts or under advection.
+    """Restate the residual or the storage so that fronts and advection cause no oscillations.
 
-    Its terms in u are integrated at the vertices, and edges with a Péclet number above 2 are
+    The terms in u are integrated at the vertices, and edges with a Péclet number above 2 are
     upwind. In time, apply it to both forms. A residual without advection, whose flux does not
     depend on u itself, needs no such scheme and is returned as it is.
     """
@@ -55,30 +57,28 @@ def lumped(form: ufl.Form, u: Any) -> ufl.Form:
         monotone = sum(whole.along_edges(c) for c in components)
         integrals.append(group[0].reconstruct(integrand=monotone, metadata=_AT_VERTICES))
         if u.ufl_shape:
-            rest = ufl.Form(group)
-            integrals += symbolic.map_integrands(whole.without(components), rest).integrals()
+            integrals += _without_equations(ufl.Form(group), components).integrals()
     return symbolic.lowered(ufl.Form(integrals))
 
 
 def at_vertices(form: ufl.Form, u: Expr) -> ufl.Form:
-    """A form whose integrals in u, over cells and facets, take their values at the vertices."""
+    """Return the form with its integrals in u, over cells and facets, taken at the vertices."""
 
     def moved(integral: ufl.Integral) -> ufl.Integral:
         integrand, kind = integral.integrand(), integral.integral_type()
-        is_a_point = kind == "vertex" or (
-            kind != "cell" and integral.ufl_domain().geometric_dimension == 1
-        )
+        mesh = integral.ufl_domain()
+        is_a_point = kind == "vertex" or (kind != "cell" and mesh.geometric_dimension == 1)
         if is_a_point or not contains(integrand, u):
             return integral
         if kind == "cell":
-            integrand = _just_inside(integrand, integral.ufl_domain())
+            integrand = _just_inside(integrand, mesh)
         return integral.reconstruct(integrand=integrand, metadata=_AT_VERTICES)
 
     return ufl.Form([moved(integral) for integral in form.integrals()])
 
 
 def oscillating_components(F: ufl.Form, u: Expr, in_time: bool) -> list[int]:
-    """Those of a lowered form that have advection, gravity or, in time, a flux that reads u.
+    """List the components of u with advection, gravity or, in time, a flux that reads u.
 
     A steady flux k(u)∇u has no front: it keeps the maximum principle however fast k changes.
     Only where cells run dry does it need the edge scheme, whose equations have one solution.
@@ -93,30 +93,31 @@ def oscillating_components(F: ufl.Form, u: Expr, in_time: bool) -> list[int]:
 
 def is_along_edges(F: ufl.Form) -> bool:
     """Whether a lowered form has the edge scheme already."""
-    parts = (unique_pre_traversal(one.integrand()) for one in symbolic.flux_part(F).integrals())
-    return any(isinstance(node, classes.CellVertices) for part in parts for node in part)
+    return has_type(symbolic.flux_part(F), classes.CellVertices)
 
 
 class _Terms:
     """The integrand A·∇v + R v of a lowered form, taken apart by component and by direction."""
 
     def __init__(self, integrand: Expr, v: Expr, u: Expr) -> None:
-        self._u, self._v, self._mesh = u, v, u.ufl_function_space().ufl_domain()
-        self.flux = ufl.replace(integrand, {ufl.grad(v): ufl.grad(v), v: 0 * v})
-        self._reaction = ufl.replace(integrand, {ufl.grad(v): 0 * ufl.grad(v)})
+        self._u, self._v = u, v
+        self._mesh = u.ufl_function_space().ufl_domain()
+        self.flux = symbolic.flux_part(integrand)
+        self._reaction = symbolic.without_flux(integrand)
         self._rest = resting_gradient(self.flux, u)
 
     def has_drift(self, c: int) -> bool:
         """Whether a velocity carries this component, in the reaction or in the flux."""
         ones = ufl.as_vector([1.0 + k**0.5 for k in range(len(self._rest))])
-        speeds = self._speeds(self._flow(self.flux, c, ones), self._own(self._reaction, c), c, ones)
+        flow, reaction = self._flow(self.flux, c, ones), self._tested(self._reaction, c)
+        speeds = self._speeds(flow, reaction, c, ones)
         return not all(isinstance(expand_indices(speed), classes.Zero) for speed in speeds)
 
     def along_edges(self, c: int) -> Expr:
-        """The integrand of one component, to be taken at the vertices."""
+        """Return the edge scheme's integrand for one component, to be taken at the vertices."""
         flux, reaction = (_just_inside(e, self._mesh) for e in (self.flux, self._reaction))
         u, v = (f[c] if f.ufl_shape else f for f in (self._u, self._v))
-        reaction = self._own(reaction, c)
+        reaction = self._tested(reaction, c)
         # On a simplex, the edges at one vertex give another gradient than the cell has.
         fluxes, gradient = ufl.zero(), -ufl.grad(u)
         for edge, dual in _edges(self._mesh):
@@ -133,29 +134,22 @@ class _Terms:
             gradient += rise * dual
         return fluxes + (reaction + self._slope(reaction, c, 0.0, gradient)) * v
 
-    def without(self, components: list[int]) -> Any:
-        """A function that drops the equations of some components from an integrand."""
-        v, kept = self._v, [float(c not in components) for c in range(len(self._v))]
-        rows = ufl.as_tensor([share * ufl.grad(v)[c, :] for c, share in enumerate(kept)])
-        entries = ufl.as_vector([share * v[c] for c, share in enumerate(kept)])
-        return lambda integrand: ufl.replace(integrand, {ufl.grad(v): rows, v: entries})
-
     def _upstream(self, flux: Expr, edge: Expr, dual: Expr) -> Expr:
-        """What the upper end of an edge adds, so that gravity draws from that end alone."""
+        """Return what the upper end of an edge adds, so that gravity draws from that end alone."""
         u, x = self._u, ufl.SpatialCoordinate(self._mesh)
         other = {ufl.grad(u): ufl.grad(u), u: u - ufl.dot(edge, ufl.grad(u)), x: x - edge}
-        terms = flux, _with(flux, u, self._rest)
+        terms = flux, with_gradient(flux, u, self._rest)
         flow, here = (self._flow(term, 0, dual) for term in terms)
         far_flow, there = (self._flow(ufl.replace(term, other), 0, dual) for term in terms)
         # These are twice the capillary flow, and twice what upstream weighting would add.
-        capillary = (1 - _KEPT) * abs(flow - here + far_flow - there)
+        capillary = (1 - _CAPILLARY_SHARE) * abs(flow - here + far_flow - there)
         upstream, rise = here - there, ufl.dot(edge, ufl.grad(u) - self._rest)
         excess = upstream - ufl.max_value(-capillary, ufl.min_value(upstream, capillary))
         direction = ufl.conditional(ufl.eq(rise, 0.0), here, upstream * rise)
         return ufl.conditional(ufl.gt(direction, 0.0), excess, 0.0)
 
     def _speeds(self, flow: Expr, reaction: Expr, c: int, direction: Expr) -> tuple[Expr, Expr]:
-        """A velocity's part in this direction: that of the reaction, and that of the flux."""
+        """Return the velocity in this direction, once from the reaction and once from the flux."""
         u, rest = self._u, self._rest
         if u.ufl_shape:
             rest = ufl.as_tensor([rest if k == c else ufl.grad(u)[k, :] for k in range(len(u))])
@@ -164,7 +158,7 @@ class _Terms:
         return self._slope(reaction, c, 0.0, direction), drift
 
     def _slope(self, e: Expr, c: int, value: float, gradient: Expr) -> Expr:
-        """The derivative of e, if component c of u changes by this value with this gradient."""
+        """Differentiate e by a change of component c of u that has this value and gradient."""
         if not contains(e, self._u):
             return ufl.zero()
         w = ufl.Coefficient(self._u.ufl_function_space())
@@ -174,7 +168,7 @@ class _Terms:
     def _flow(self, flux: Expr, c: int, direction: Expr) -> Expr:
         return ufl.replace(flux, {ufl.grad(self._v): self._in_row(c, direction)})
 
-    def _own(self, reaction: Expr, c: int) -> Expr:
+    def _tested(self, reaction: Expr, c: int) -> Expr:
         return ufl.replace(reaction, {self._v: self._in_row(c, ufl.as_ufl(1.0))})
 
     def _in_row(self, c: int, entry: Expr) -> Expr:
@@ -183,14 +177,8 @@ class _Terms:
         return ufl.as_tensor([entry if k == c else 0 * entry for k in range(len(self._u))])
 
 
-def reads_value(flux: Expr, u: Expr) -> bool:
-    """Whether the flux depends on u itself, and not only on its gradient."""
-    nodes = unique_pre_traversal(flux)
-    return any(o is u for e in nodes if not isinstance(e, classes.Grad) for o in e.ufl_operands)
-
-
 def resting_gradient(flux: Expr, u: Expr) -> Expr:
-    """The ∇u at which the pressure is uniform. A term such as u - z is taken for the pressure."""
+    """Return the ∇u of a uniform pressure. A term such as u - z is taken for the pressure."""
     x = ufl.SpatialCoordinate(u.ufl_function_space().ufl_domain())
     for node in () if _thicknesses(flux) else unique_pre_traversal(flux):
         if isinstance(node, classes.Sum) and any(operand is u for operand in node.ufl_operands):
@@ -201,7 +189,7 @@ def resting_gradient(flux: Expr, u: Expr) -> Expr:
 
 
 def cell_height(saturated: Expr, u: Expr, rest: Expr) -> Expr | None:
-    """By how much u falls along the steepest edge of a cell at rest. None without gravity.
+    """Return by how much u falls along a cell's steepest edge at rest. None without gravity.
 
     Args:
         saturated: The flux, with a conductivity that does not depend on u.
@@ -211,23 +199,27 @@ def cell_height(saturated: Expr, u: Expr, rest: Expr) -> Expr | None:
         return None
     dim, slopes = len(gravity), []
     for i, unit in enumerate(np.eye(dim).tolist()):
-        conductivity = _with(saturated, u, rest + ufl.as_vector(unit))[i] - gravity[i]
+        conductivity = with_gradient(saturated, u, rest + ufl.as_vector(unit))[i] - gravity[i]
         slopes.append(gravity[i] / ufl.max_value(conductivity, 1e-300))
     falls = ufl.dot(ufl.as_vector(slopes), ufl.Jacobian(u.ufl_function_space().ufl_domain()))
-    height = abs(falls[0])
-    for i in range(1, dim):
-        height = ufl.max_value(height, abs(falls[i]))
-    return height
+    return reduce(ufl.max_value, (abs(falls[i]) for i in range(dim)))
+
+
+def _without_equations(form: ufl.Form, components: list[int]) -> ufl.Form:
+    (v,) = form.arguments()
+    kept = [float(c not in components) for c in range(len(v))]
+    rows = ufl.as_tensor([share * ufl.grad(v)[c, :] for c, share in enumerate(kept)])
+    entries = ufl.as_vector([share * v[c] for c, share in enumerate(kept)])
+    return ufl.replace(form, {ufl.grad(v): rows, v: entries})
 
 
 def _thicknesses(e: Expr) -> list[Expr]:
-    """The parts max(u - base, film) of an aquifer's flux."""
-    maxima = (node for node in unique_pre_traversal(e) if isinstance(node, classes.MaxValue))
-    return [m for m in maxima if any(isinstance(c, Film) for c in extract_constants(m))]
+    """Return the parts max(u - base, film) of an aquifer's flux."""
+    return [maximum for maximum in extract_type(e, classes.MaxValue) if has_type(maximum, Film)]
 
 
 def _on_a_level_base(e: Expr, u: Expr) -> Expr:
-    """With each cell's base at its height in the centre, as in MODFLOW.
+    """Give each cell's base the height that it has in the centre, as MODFLOW does.
 
     On a slope, the flow into a thin sheet of water would otherwise grow with that sheet's head.
     """
@@ -242,7 +234,7 @@ def _on_a_level_base(e: Expr, u: Expr) -> Expr:
 
 def _just_inside(e: Expr, mesh: ufl.Mesh) -> Expr:
     x = ufl.SpatialCoordinate(mesh)
-    return ufl.replace(e, {x: x + _INSIDE * (_centre(mesh) - x)})
+    return ufl.replace(e, {x: x + _INWARD_SHARE * (_centre(mesh) - x)})
 
 
 def _centre(mesh: ufl.Mesh) -> Expr:
@@ -251,11 +243,12 @@ def _centre(mesh: ufl.Mesh) -> Expr:
 
 
 def _edges(mesh: ufl.Mesh) -> Iterator[tuple[Expr, Expr]]:
-    """Each edge that ends at the present vertex, with a dual vector.
+    """Yield each edge that ends at the present vertex, with a dual vector.
 
     On a cell, the mean over the vertices of Σ edge ⊗ dual is the identity.
     """
-    x, J, K = ufl.SpatialCoordinate(mesh), ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)
+    x = ufl.SpatialCoordinate(mesh)
+    J, K = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)
     count, dim = classes.CellVertices(mesh).ufl_shape[0], len(x)
     # FFCx has no reference coordinates. At a vertex they are 1 where it lies beyond the centre.
     beyond = K * (x - _centre(mesh))
@@ -275,14 +268,10 @@ def _edges(mesh: ufl.Mesh) -> Iterator[tuple[Expr, Expr]]:
 
 
 def _gravity(flux: Expr, u: Expr, rest: Expr) -> Expr | None:
-    """The flux at a uniform pressure, unless that is plainly zero."""
+    """Return the flux at a uniform pressure, or None if that flux is plainly zero."""
     try:
-        gravity = _with(flux, u, rest)
+        gravity = with_gradient(flux, u, rest)
     except (ArithmeticError, ValueError):
         # UFL computes with a zero gradient at once, even in a branch that a conditional guards.
         return None
     return None if isinstance(gravity, classes.Zero) else gravity
-
-
-def _with(flux: Expr, u: Expr, gradient: Expr) -> Expr:
-    return ufl.replace(flux, {ufl.grad(u): gradient})

@@ -1,6 +1,6 @@
 """Motions that cost no energy, and whether the Dirichlet conditions stop them.
 
-These are the constants in each component, and the rotations of each displacement.
+These motions are the constants in each component, and the rotations of each displacement.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _FREE = 1e-13
 
 
 class Motions:
-    """Building it is collective.
+    """The motions that the Dirichlet conditions leave free. Building this is collective.
 
     Args:
         fixed: The cells and the nodes that the conditions fix.
@@ -24,7 +24,7 @@ class Motions:
 
     Attributes:
         part: The connected part of the mesh that each coarse cell lies in.
-        free: For each part that can move, how: orthonormal columns of factors for the motions.
+        free: For each part that can move, its free motions as orthonormal columns of factors.
         floating_parts: `part`, but -1 where the conditions hold that part.
     """
 
@@ -36,15 +36,11 @@ class Motions:
         slopes: np.ndarray,
     ) -> None:
         self._hierarchy, topology = hierarchy, hierarchy.topology
-        self._components, self._is_single = (
-            hierarchy.element.components,
-            not composition.has_several,
-        )
+        self._components = hierarchy.element.components
+        self._is_body = self._components == hierarchy.pattern.dim and not composition.has_several
         # A motion that changes along a periodic axis is not periodic.
-        self._slopes = slopes[
-            np.abs(slopes[:, :, list(hierarchy.periodic)]).sum(axis=(1, 2))
-            < 1e-9 * np.abs(slopes).sum(axis=(1, 2))
-        ]
+        change = np.abs(slopes[:, :, list(hierarchy.periodic)]).sum(axis=(1, 2))
+        self._slopes = slopes[change < 1e-9 * np.abs(slopes).sum(axis=(1, 2))]
         self._centre, self._length = topology.plain.points.mean(axis=0), topology.extent.max()
         count, part = connected_parts(topology.cells, len(topology.points))
         self.part = part[topology.cells[:, 0]]
@@ -56,9 +52,8 @@ class Motions:
         grams = total(hierarchy.comm, grams)
         vectors, is_free = np.zeros(grams.shape), np.zeros(grams.shape[:2], bool)
         # Each free motion lies in one field, so that it has one unit.
-        fields = np.append(
-            composition.field, composition.field[np.abs(self._slopes).sum(2).argmax(1)]
-        )
+        main_components = np.abs(self._slopes).sum(axis=2).argmax(axis=1)
+        fields = np.append(composition.field, composition.field[main_components])
         for own in (np.flatnonzero(fields == k) for k in np.unique(fields)):
             block = slice(None), own[:, None], own
             sizes, vectors[block] = hierarchy.comm.bcast(np.linalg.eigh(grams[block]))
@@ -70,7 +65,7 @@ class Motions:
         self.floating_parts = np.where(np.isin(self.part, list(self.free)), self.part, -1)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """All motions at some points, (motions, ..., components)."""
+        """Evaluate all motions at some points, (motions, ..., components)."""
         count, x = self._components, (points - self._centre) / self._length
         values = np.zeros((count + len(self._slopes), *points.shape[:-1], count))
         for c in range(count):
@@ -80,27 +75,25 @@ class Motions:
         return values
 
     def on_cells(self, cells: np.ndarray) -> np.ndarray:
-        """All motions as functions on local cells, (cells, motions, nodes)."""
+        """Return all motions as functions on local cells, (cells, motions, nodes)."""
         values = self.at(self._hierarchy.mesh.points(cells))
         return values.swapaxes(0, 1).reshape(len(cells), len(values), -1)
 
     def describe(self, free: np.ndarray) -> str:
-        """Some motions in words, given by orthonormal columns of factors."""
+        """Put into words the motions that orthonormal columns of factors give."""
         count = self._components
         shifts = [c for c in range(count) if free[c] @ free[c] > 1 - 1e-6]
-        if count != self._hierarchy.pattern.dim or not self._is_single:
+        if not self._is_body:
             named = [f"a constant in component {c}" for c in shifts]
-            if (
-                moved := np.abs(np.tensordot(free[count:], self._slopes, (0, 0))).max(axis=(0, 2))
-                > 1e-6
-            ).any():
-                named.append(f"a rigid motion of the component(s) {np.flatnonzero(moved).tolist()}")
+            sizes = np.abs(np.tensordot(free[count:], self._slopes, (0, 0))).max(axis=(0, 2))
+            if moved := np.flatnonzero(sizes > 1e-6).tolist():
+                named.append(f"a rigid motion of the component(s) {moved}")
             return ", ".join(named) or "a constant in a combination of the components"
         words = [f"a translation along {'xyz'[c]}" for c in shifts]
-        turns = np.linalg.matrix_rank(free[count:], 1e-6) if len(self._slopes) else 0
-        if turns > 1:
-            words.append(f"rotations about {turns} axes")
-        elif turns:
+        axes = np.linalg.matrix_rank(free[count:], 1e-6) if len(self._slopes) else 0
+        if axes > 1:
+            words.append(f"rotations about {axes} axes")
+        elif axes:
             words.append(self._rotation(free @ np.linalg.svd(free[count:])[2][0]))
         return ", ".join(words) or "a translation"
 

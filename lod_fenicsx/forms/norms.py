@@ -69,7 +69,7 @@ class Norms:
         return max(NOISE * height, negligible) * math.sqrt(math.prod(extent)) / min(extent)
 
     def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
-        """Return ‖f‖₀ of each function."""
+        """Return ‖f‖₀ of each function. This assumes linear elements."""
         space, hierarchy = self._space, self._space.hierarchy
         rule, sums = hierarchy.mesh.quadrature, np.zeros(len(functions))
         for cells in hierarchy.chunks():

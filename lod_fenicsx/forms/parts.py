@@ -1,51 +1,44 @@
-"""Takes a lowered residual apart: by what its terms depend on, and how."""
+"""Splits a lowered residual by what its terms depend on, and finds their polynomial degree."""
 
 import math
 from collections.abc import Collection
-from functools import cache
 from typing import Any
 
 import ufl
 from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
 
-from lod_fenicsx.forms.symbolic import Expr, jacobian, map_integrands
-
-_WRAPPERS = (classes.Indexed, classes.ComponentTensor, classes.IndexSum)
+from lod_fenicsx.forms import symbolic
+from lod_fenicsx.forms.symbolic import Expr, map_integrands, without_flux
 
 
 def split_load(F: ufl.Form, u: Expr) -> tuple[ufl.Form, ufl.Form]:
-    """F as the sum of the terms that depend on u and of the load, which does not."""
+    """Split F into the terms that depend on u, and the load, which does not."""
 
-    @cache
-    def depends(e: Expr) -> bool:
-        return e is u or any(map(depends, e.ufl_operands))
+    def split(e: Expr, *parts: tuple[Expr, Expr] | None) -> tuple[Expr, Expr] | None:
+        """Return both parts of e, given the parts of its operands. None if e has no u."""
+        varies = [pair is not None for pair in parts]
+        if e is not u and not any(varies):
+            return None
+        if not (linear := _linear_in(e, varies)):
+            return e, symbolic.zero_like(e)
+        rest, load = list(e.ufl_operands), list(e.ufl_operands)
+        for i in linear:
+            rest[i], load[i] = parts[i] or (symbolic.zero_like(rest[i]), load[i])
+        return symbolic.with_operands(e, rest), symbolic.with_operands(e, load)
 
-    @cache
-    def part(e: Expr, is_load: bool) -> Expr:
-        places = _linear_places(e, [depends(o) for o in e.ufl_operands]) if depends(e) else []
-        if not places:
-            zero = classes.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
-            return zero if depends(e) == is_load else e
-        operands = [part(o, is_load) if i in places else o for i, o in enumerate(e.ufl_operands)]
-        return e._ufl_expr_reconstruct_(*operands)
-
-    rest = map_integrands(lambda e: part(e, False), F)
-    load = map_integrands(lambda e: part(e, True), F)
-    # The functions refer to themselves, so their caches would keep the mesh until a collection.
-    depends.cache_clear()
-    part.cache_clear()
-    return rest, load
+    integrands = (integral.integrand() for integral in F.integrals())
+    pairs = {e: map_expr_dag(split, e, compress=False) or (0 * e, e) for e in integrands}
+    return map_integrands(lambda e: pairs[e][0], F), map_integrands(lambda e: pairs[e][1], F)
 
 
 def degree(form: ufl.Form, variables: Collection[Any]) -> float:
-    """The degree of the form as a polynomial in some Constants or Functions, gradients included.
+    """Return the form's degree as a polynomial in some Constants or Functions and their gradients.
 
-    It is infinite unless it is plain from the formula that the form is such a polynomial.
+    The degree is infinite unless the formula plainly shows that the form is such a polynomial.
     """
 
-    @cache
-    def of(e: Expr) -> float:
-        degrees = [of(o) for o in e.ufl_operands]
+    def of(e: Expr, *degrees: float) -> float:
         if not any(degrees):
             return float(any(e is variable for variable in variables))
         if isinstance(e, classes.Product | classes.Grad):
@@ -53,35 +46,19 @@ def degree(form: ufl.Form, variables: Collection[Any]) -> float:
         if isinstance(e, classes.Power) and isinstance(e.ufl_operands[1], classes.RealValue):
             power = float(e.ufl_operands[1])
             return power * degrees[0] if power > 0 and power.is_integer() else math.inf
-        return max(degrees) if _linear_places(e, [d > 0 for d in degrees]) else math.inf
+        return max(degrees) if _linear_in(e, [d > 0 for d in degrees]) else math.inf
 
-    result = max((of(integral.integrand()) for integral in form.integrals()), default=0.0)
-    of.cache_clear()
-    return result
-
-
-def without_flux(F: ufl.Form) -> ufl.Form:
-    """The terms that are tested with the value of v."""
-    (v,) = F.arguments()
-    flat = {ufl.grad(v): ufl.zero(*ufl.grad(v).ufl_shape)}
-    return map_integrands(lambda e: ufl.replace(e, flat), F)
+    return max((map_expr_dag(of, one.integrand()) for one in form.integrals()), default=0.0)
 
 
 def mass_terms(F: ufl.Form, u: Expr) -> tuple[bool, list[Any]]:
-    """Whether F(u; 1) is affine in u, and the constants that it depends on."""
+    """Return whether F(u; 1) is affine in u, and the constants that it depends on."""
     terms = without_flux(F)
-    is_linear = u not in terms.coefficients() or u not in jacobian(terms, u).coefficients()
-    return is_linear, list(terms.constants())
+    is_affine = u not in terms.coefficients() or u not in symbolic.jacobian(terms, u).coefficients()
+    return is_affine, list(terms.constants())
 
 
-def _linear_places(e: Expr, varies: list[bool]) -> list[int]:
-    """The operands in which e is linear, if no other operand varies. Otherwise none."""
-    if isinstance(e, classes.Sum | classes.ListTensor):
-        places = list(range(len(varies)))
-    elif isinstance(e, classes.Product):
-        places = [varies.index(True)]
-    elif isinstance(e, classes.Conditional):
-        places = [1, 2]
-    else:
-        places = [0] if isinstance(e, (*_WRAPPERS, classes.Division)) else []
-    return [] if any(v and i not in places for i, v in enumerate(varies)) else places
+def _linear_in(e: Expr, varies: list[bool]) -> list[int]:
+    """Return the operands in which e is linear, or none if any other operand varies."""
+    linear = [varies.index(True)] if isinstance(e, classes.Product) else symbolic.linear_operands(e)
+    return [] if any(v and i not in linear for i, v in enumerate(varies)) else linear

@@ -12,7 +12,7 @@ EVERYWHERE = -1
 
 
 def with_fixed_quadrature(F: ufl.Form) -> ufl.Form:
-    """F with the degrees that DOLFINx would estimate written into its integrals.
+    """Return F with the degrees that DOLFINx would estimate written into its integrals.
 
     Forms derived from it then use the same points. Otherwise each derivative raises the estimate,
     and the Jacobian is both slower and not that of the discrete residual.
@@ -44,7 +44,7 @@ def with_fixed_quadrature(F: ufl.Form) -> ufl.Form:
 
 
 def one_rule_per_kernel(form: ufl.Form) -> tuple[ufl.Form, dict[int, int]]:
-    """The form with a new subdomain id for each further rule of a subdomain, and what those mean.
+    """Give each further rule of a subdomain a new id. Return the form, and each new id's origin.
 
     FFCx makes one kernel for each id. Version 0.11 shares the values of a one-point rule with the
     other rules of its kernel, which then take u or x at the cell's midpoint.
@@ -67,12 +67,12 @@ def one_rule_per_kernel(form: ufl.Form) -> tuple[ufl.Form, dict[int, int]]:
 
 
 def degree_of(integral: ufl.Integral) -> int:
-    """The degree of its rule, or -1 if that is left to UFL's estimate."""
+    """Return the degree of an integral's rule, or -1 if the degree is left to UFL's estimate."""
     return integral.metadata().get("quadrature_degree", -1)
 
 
 def subdomains_of(integral: ufl.Integral) -> list[int]:
-    """The ids of the subdomains that it covers."""
+    """Return the ids of the subdomains that an integral covers."""
     ids = integral.subdomain_id()
     ids = ids if isinstance(ids, tuple) else (ids,)
     return [EVERYWHERE if isinstance(name, str) else int(name) for name in ids]

@@ -19,8 +19,8 @@ class Residual:
     """F(u) minus some loads, for the present values of the equation's data.
 
     Attributes:
-        loads: Each has a vector on each local cell, such as the earlier levels of a time step.
-        dirichlet: The values at `fixed.indices`, if they are not those of the conditions.
+        loads: Vectors on the local cells, such as the earlier levels of a time step.
+        dirichlet: The values at `fixed.indices`, if they differ from the conditions' values.
     """
 
     equation: Equation
@@ -28,7 +28,7 @@ class Residual:
     dirichlet: np.ndarray | None = None
 
     def __call__(self, u: np.ndarray, only: str | None = None) -> np.ndarray:
-        """Its vector on each local cell, not summed across cells. Loads count as "cell" terms."""
+        """Return the vector on each local cell, not summed across cells. Loads are "cell" terms."""
         equation = self.equation
         vectors = equation.space.vectors(equation.residual, {equation.u: u}, only=only)
         for load in self.loads if only != "boundary" else ():
@@ -36,7 +36,7 @@ class Residual:
         return vectors
 
     def on_cells(self, cells: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The same on some local cells, from the values of u there."""
+        """Return the vectors on some local cells, from the values of u on those cells."""
         equation = self.equation
         vectors = equation.space.assemble(equation.residual.elements(cells, {equation.u: u}))
         for load in self.loads:
@@ -44,11 +44,11 @@ class Residual:
         return vectors
 
     def fixed_values(self) -> np.ndarray:
-        """The Dirichlet values at `fixed.indices`. Collective."""
+        """Return the Dirichlet values at `fixed.indices`. Collective."""
         return self.equation.space.fixed.values() if self.dirichlet is None else self.dirichlet
 
     def partly(self, share: float, start: np.ndarray, first: np.ndarray | None) -> "Residual":
-        """The problem of a load step, this share of the way from `start`. Collective.
+        """Return the problem of a load step, this share of the way from `start`. Collective.
 
         Args:
             first: The residual at `start`. Without it, only the Dirichlet values go in steps.
@@ -58,7 +58,7 @@ class Residual:
         return replace(self, loads=loads, dirichlet=new + (1 - share) * (old - new))
 
     def form(self) -> ufl.Form:
-        """F with the loads, for DOLFINx's own assembler. Collective."""
+        """Return F with the loads, for DOLFINx's own assembler. Collective."""
         F, space = self.equation.F, self.equation.space
         if not self.loads:
             return F

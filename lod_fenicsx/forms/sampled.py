@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import CellForm, Values
+from lod_fenicsx.forms.domains import by_coarse_cell
 from lod_fenicsx.kernels.tabulate import (
     CellGeometry,
     Coefficient,
@@ -17,7 +18,7 @@ from lod_fenicsx.kernels.tabulate import (
 
 
 class SampledForm:
-    """Holds its own copy of the children's geometry and coefficients, so it never reads fine data.
+    """A form on sampled children. It copies their geometry and data, and reads no other fine data.
 
     Args:
         kind: The one kind of integral to evaluate.
@@ -37,7 +38,7 @@ class SampledForm:
         self._coefficients = np.concatenate(parts)
         fine_cells = (cells[:, None] * hierarchy.pattern.child_count + children).ravel()
         corners, active = hierarchy.mesh.x_dofs[fine_cells], hierarchy.active
-        self._is_idle = None if active is None else ~active[cells[:, None], children]
+        self._is_inactive = None if active is None else ~active[cells[:, None], children]
         numbers = np.arange(corners.size, dtype=corners.dtype).reshape(corners.shape)
         self._geometry = CellGeometry(hierarchy.mesh.x[corners.ravel()], numbers, positions)
         self._integrals = [
@@ -48,7 +49,7 @@ class SampledForm:
         self._sources = [self._source(c) for c in form.coefficients]
 
     def elements(self, u: np.ndarray, values: Values | None = None) -> np.ndarray:
-        """The element tensors, for u at the samples' vertices, (cells, samples, vertices).
+        """Return the element tensors, for u given at the samples' dofs, (cells, samples, dofs).
 
         Args:
             values: Replace the current values of constants.
@@ -65,12 +66,12 @@ class SampledForm:
                 pairs = zip(self._form.coefficients, self._sources, strict=True)
                 sources = [s._replace(array=u.ravel()) if c is self._u else s for c, s in pairs]
                 integral.add_in_lanes(out, sources, constants, self._geometry)
-        if self._is_idle is not None:
-            out[self._is_idle] = 0.0
+        if self._is_inactive is not None:
+            out[self._is_inactive] = 0.0
         return out.reshape(*u.shape[:2], *self._form.shape)
 
     def _source(self, coefficient: Any) -> Coefficient:
-        """Its values as the SIMD kernel reads them, with dofs of their own for each sample."""
+        """Lay out a coefficient for the SIMD kernel, with separate dofs for each sample."""
         values = self._coefficients[:, :, self._form.columns_of(coefficient)].flatten()
         dofs = np.arange(len(values) // coefficient.function_space.dofmap.bs, dtype=np.int32)
         cells, samples = self._coefficients.shape[:2]
@@ -80,13 +81,10 @@ class SampledForm:
 def _restricted(
     domain: IntegrationDomain, fine_cells: np.ndarray, shape: tuple[int, ...]
 ) -> IntegrationDomain:
-    """The part of a domain that lies in the samples, which are numbered from 0."""
+    """Return the part of a domain that lies in the samples, which are numbered from 0."""
     if len(domain.first) == 0:
         return domain
     entities = domain.entities[np.isin(domain.entities[:, 0], fine_cells)]
     order = fine_cells.argsort()
     entities[:, 0] = order[np.searchsorted(fine_cells, entities[:, 0], sorter=order)]
-    entities = entities[np.argsort(entities[:, 0], kind="stable")]
-    return IntegrationDomain(
-        np.searchsorted(entities[:, 0], np.arange(shape[0] + 1) * shape[1]), entities
-    )
+    return by_coarse_cell(entities, *shape)

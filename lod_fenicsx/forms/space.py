@@ -1,14 +1,17 @@
 """The fine finite element space V_h, with its Dirichlet conditions and inactive cells."""
 
+import math
 import weakref
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import fem
 
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import CellForm, Values
-from lod_fenicsx.forms.checks import check_space
 from lod_fenicsx.forms.composition import Composition
 from lod_fenicsx.forms.dirichlet import Dirichlet
 from lod_fenicsx.forms.dofs import FineDofs
@@ -20,7 +23,7 @@ from lod_fenicsx.runtime.parallel import largest
 
 
 class FineSpace(FineDofs):
-    """V_h. Building it is collective.
+    """The fine space V_h. Building it is collective.
 
     Attributes:
         composition: The fields of u. By default u is one field.
@@ -35,7 +38,7 @@ class FineSpace(FineDofs):
         bcs: Sequence[fem.DirichletBC],
         composition: Composition | None = None,
     ) -> None:
-        check_space(V, hierarchy, bcs)
+        _check_space(V, hierarchy, bcs)
         super().__init__(V, hierarchy)
         self.composition = composition or Composition.single(self.components, self.pattern.dim)
         self.inactive_nodes = None if hierarchy.active is None else self._outside(hierarchy.active)
@@ -53,7 +56,7 @@ class FineSpace(FineDofs):
     @cached_property
     def motions(self) -> Motions:
         """The constants and rigid motions. Collective at first use."""
-        return self.motions_with(self.composition.turns)
+        return self.motions_with(self.composition.rotations)
 
     def motions_with(self, slopes: np.ndarray) -> Motions:
         """Return the constants and the linear motions with these gradients. Collective."""
@@ -102,7 +105,10 @@ class FineSpace(FineDofs):
         return apply_matrices(self.matrices(elements), vectors)
 
     def gradients(self, function: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return ∇u at the centres of local cells' children, (cells, children, components, dim)."""
+        """Return ∇u at the centres of local cells' children, (cells, children, components, dim).
+
+        This assumes linear elements.
+        """
         mesh = self.hierarchy.mesh
         x = mesh.points(cells, is_relative=True)[:, self.pattern.children]
         u = self.by_node(function[cells])[:, self.element.scalar.dofmap]
@@ -126,10 +132,10 @@ class FineSpace(FineDofs):
 
     def at_vertices(self, function: np.ndarray) -> np.ndarray:
         """Return a function's values at all coarse vertices. Inactive ones get a nearby mean."""
-        values = self.topology.vertex_values(function)
+        values = self.vertex_values(function)
         if self.inactive_nodes is None:
             return values
-        is_inactive = self.topology.vertex_values(self.inactive_nodes & ~self.fixed.nodes) > 0
+        is_inactive = self.vertex_values(self.inactive_nodes & ~self.fixed.nodes) > 0
         means = self._star_means(function, ~self.inactive_nodes)
         return np.where(is_inactive & ~self.fixed.vertices, means, values)
 
@@ -149,3 +155,40 @@ class FineSpace(FineDofs):
         for column in scalar.dofmap.T:
             is_used[cells, column[children]] = True
         return ~self.in_all_cells(is_used.repeat(self.components, axis=1))
+
+
+def _check_space(V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[Any]) -> None:
+    """Refuse a u that is not of degree 1 on the fine mesh, and conditions of another space."""
+    if V.mesh._cpp_object is not hierarchy.mesh.fine._cpp_object:
+        raise InputError("u must live on meshes.fine, but its function space has another mesh.")
+    if (fault := _element_fault(V)) is not None:
+        raise InputError(f"The element of u is not supported, since it {fault}")
+    for bc in bcs:
+        if not isinstance(bc, fem.DirichletBC):
+            raise InputError(f"bcs must hold DOLFINx DirichletBCs, not {type(bc).__name__}.")
+        if not V._cpp_object.contains(bc._cpp_object.function_space):
+            raise InputError("A condition in bcs belongs to another function space than u.")
+
+
+def _element_fault(V: fem.FunctionSpace) -> str | None:
+    """Say what is wrong with an element, and name the nearest element that works."""
+    element, size = V.ufl_element(), math.prod(V.value_shape)
+    if element.is_mixed:
+        return (
+            f'is mixed. Put all fields into one vector in ("Lagrange", 1, ({size},)), and take '
+            "them from it as u[0] or ufl.as_vector([u[0], u[1]]). Their conditions go on V.sub(i). "
+            "A saddle point, as in Stokes flow or mixed Poisson, needs its primal form."
+        )
+    if V.component():
+        return "is part of another. Collapse the subspace first."
+    if element.element_family != basix.ElementFamily.P or element.discontinuous:
+        kind = "discontinuous" if element.discontinuous else f"of the family {element.family_name}"
+        return f'is {kind}. Use ("Lagrange", 1), and get the flux from a fem.Expression afterwards.'
+    if element.degree != 1:
+        return (
+            f'has degree {element.degree}. Use ("Lagrange", 1), or ("Lagrange", 1, (n,)) for a '
+            f"vector. With {element.degree} times the refinement it has the same nodes."
+        )
+    if len(V.value_shape) > 1 or element.block_size != size:
+        return 'is a tensor. Put its entries into a vector in ("Lagrange", 1, (n,)).'
+    return None

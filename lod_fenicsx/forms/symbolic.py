@@ -4,16 +4,19 @@ For the flux A, Newton's tensor is the symmetric part of ∂A/∂∇u. Kačanov'
 that is written as A = α∇u.
 """
 
-from collections.abc import Callable, Collection
-from functools import cache, partial, singledispatchmethod
+from collections.abc import Callable, Collection, Sequence
+from functools import partial, singledispatchmethod
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms.analysis import extract_arguments, extract_type
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.dag_traverser import DAGTraverser
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from lod_fenicsx.errors import InputError
@@ -21,75 +24,74 @@ from lod_fenicsx.forms.quadrature import degree_of
 
 Expr = Any
 
-_WRAPPERS = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Division)
-
 
 def lowered(F: ufl.Form) -> ufl.Form:
-    """F in index notation, with gradients applied to terminals only, and with real division."""
+    """Return F in index notation, with gradients of terminals only, and with real division."""
     F = map_integrands(_plain, expand_derivatives(F))
-    for integral in F.integrals():
-        for node in unique_pre_traversal(integral.integrand()):
-            inner = node.ufl_operands[0] if isinstance(node, classes.Grad) else None
-            if isinstance(inner, classes.Grad) and isinstance(
-                inner.ufl_operands[0], classes.Argument
-            ):
-                raise InputError("F has second derivatives of the test function. Use a weak form.")
+    for gradient in extract_type(F, classes.Grad):
+        (inner,) = gradient.ufl_operands
+        if isinstance(inner, classes.Grad) and isinstance(inner.ufl_operands[0], classes.Argument):
+            raise InputError("F has second derivatives of the test function. Use a weak form.")
     return F
 
 
 def jacobian(F: ufl.Form, u: Expr) -> ufl.Form:
-    """∂F/∂u of a lowered form."""
+    """Return ∂F/∂u of a lowered form."""
     smooth = map_integrands(partial(_smooth, u), F)
     return expand_derivatives(ufl.derivative(smooth, u, ufl.TrialFunction(u.ufl_function_space())))
 
 
 def lowered_expression(e: Expr) -> Expr:
-    """As `lowered`, outside any form."""
+    """Do to an expression what `lowered` does to a form."""
     return _plain(expand_derivatives(e))
 
 
 def derivative(e: Expr, u: Expr, direction: Expr) -> Expr:
-    """As `jacobian`, outside any form."""
+    """Return the derivative of a lowered expression by u in a direction, as `jacobian` takes it."""
     return expand_derivatives(ufl.derivative(_smooth(u, e), u, direction))
 
 
 def slope(e: Expr, u: Expr) -> Expr | None:
-    """∂e/∂u for a scalar u, or None unless e depends on u and not on its gradient."""
+    """Return ∂e/∂u for a scalar u, or None unless e depends on u and not on its gradient."""
     if not contains(e, u) or contains(e, ufl.grad(u)):
         return None
     return derivative(lowered_expression(e), u, ufl.as_ufl(1.0))
 
 
-def flux_part(F: ufl.Form) -> ufl.Form:
-    """∫ A·∇v: the cell terms of a lowered form that have the test function's gradient."""
-    (v,) = F.arguments()
-    cells = ufl.Form(F.integrals_by_type("cell"))
-    return map_integrands(
-        lambda e: ufl.replace(e, {ufl.grad(v): ufl.grad(v), v: ufl.zero(*v.ufl_shape)}), cells
-    )
+def flux_part(F: Expr) -> Expr:
+    """Return ∫ A·∇v: the cell terms in ∇v of a lowered form, or the terms in ∇v of an integrand."""
+    (v,) = extract_arguments(F)
+    cells = ufl.Form(F.integrals_by_type("cell")) if isinstance(F, ufl.Form) else F
+    return ufl.replace(cells, {ufl.grad(v): ufl.grad(v), v: 0 * v})
+
+
+def without_flux(F: Expr) -> Expr:
+    """Return the terms of a lowered form or integrand that are tested with the value of v."""
+    (v,) = extract_arguments(F)
+    return ufl.replace(F, {ufl.grad(v): 0 * ufl.grad(v)})
 
 
 def may_have_a_load(flux: ufl.Form, u: Expr) -> bool:
-    """False if it is plain from the formula that the flux vanishes where ∇u does."""
+    """Return False if the formula plainly shows that the flux vanishes where ∇u does."""
     try:
-        return not with_gradient(flux, u, ufl.zero(*ufl.grad(u).ufl_shape)).empty()
+        return not with_gradient(flux, u, 0 * ufl.grad(u)).empty()
     except (ArithmeticError, ValueError):
         # UFL computes with the zero at once, even in a branch that a conditional guards.
         return True
 
 
-def with_gradient(flux: ufl.Form, u: Expr, gradient: Expr) -> ufl.Form:
-    """The flux with another vector in the place of ∇u."""
-    return map_integrands(lambda e: ufl.replace(e, {ufl.grad(u): gradient}), flux)
+def with_gradient(flux: Expr, u: Expr, gradient: Expr) -> Expr:
+    """Return a form or an expression with another vector in the place of ∇u."""
+    return ufl.replace(flux, {ufl.grad(u): gradient})
 
 
 def newton_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
-    """∫ 𝔄∇w·∇v with 𝔄 the symmetric part of ∂A/∂∇u."""
+    """Return ∫ 𝔄∇w·∇v with 𝔄 the symmetric part of ∂A/∂∇u."""
     return _symmetrised(gradient_jacobian(flux, u))
 
 
 def gradient_jacobian(flux: ufl.Form, u: Expr) -> ufl.Form:
-    """∫ ∂A/∂∇u ∇w·∇v."""
+    """Return ∫ ∂A/∂∇u ∇w·∇v."""
     value = ufl.Coefficient(u.ufl_function_space())
     held = ufl.replace(flux, {ufl.grad(u): ufl.grad(u), u: value})
     if u not in held.coefficients():
@@ -99,28 +101,30 @@ def gradient_jacobian(flux: ufl.Form, u: Expr) -> ufl.Form:
 
 def has_lower_order(J: ufl.Form) -> bool:
     """Whether a Jacobian has a boundary term, or a term in the value of one of its arguments."""
-    return any(integral.integral_type() != "cell" for integral in J.integrals()) or any(
-        isinstance(operand, classes.Argument) and not isinstance(node, classes.Grad)
-        for integral in J.integrals()
-        for node in unique_pre_traversal(integral.integrand())
-        for operand in node.ufl_operands
-    )
+    has_boundary_term = any(integral.integral_type() != "cell" for integral in J.integrals())
+    return has_boundary_term or any(reads_value(J, argument) for argument in J.arguments())
 
 
-def positive_terms(J: ufl.Form, without_flux: Collection[int] = ()) -> ufl.Form:
-    """A Jacobian's terms ∫ c w v, in cells and on the boundary, wherever c is positive and finite.
+def reads_value(e: Expr, function: Expr) -> bool:
+    """Whether a lowered form or expression reads a function's value, and not just its gradient."""
+    operators = extract_type(e, classes.Operator)
+    return any(function in o.ufl_operands for o in operators if not isinstance(o, classes.Grad))
 
-    These are the mass, reaction and Robin terms that make a problem more definite. For a vector,
-    c is the diagonal of their matrix. A component without a flux has nothing else, and its equation
-    may have either sign. So there the size of c is taken.
+
+def positive_terms(J: ufl.Form, fluxless: Collection[int]) -> ufl.Form:
+    """Return a Jacobian's terms ∫ c w v, in cells and on the boundary, where 0 < c < ∞.
+
+    These are the mass, reaction and Robin terms that make a problem more definite. For a vector, c
+    is the diagonal of their matrix. The equation of a `fluxless` component has no other term, and
+    may have either sign, so there |c| is taken.
     """
     v, w = J.arguments()
 
     def positive(integrand: Expr) -> Expr:
         terms = ufl.zero()
         for i in np.ndindex(v.ufl_shape):
-            if not isinstance(c := _own_factor(integrand, v, w, i), classes.Zero):
-                c = abs(c) if set(i) & set(without_flux) else c
+            if not isinstance(c := _diagonal_factor(integrand, v, w, i), classes.Zero):
+                c = abs(c) if set(i) & set(fluxless) else c
                 c = ufl.conditional(ufl.And(ufl.gt(c, 0), ufl.lt(c, 1e300)), c, 0.0)
                 terms += c * w[i] * v[i] if i else c * w * v
         return terms
@@ -128,76 +132,60 @@ def positive_terms(J: ufl.Form, without_flux: Collection[int] = ()) -> ufl.Form:
     return map_integrands(positive, J)
 
 
-def has_own_term(J: ufl.Form, component: int) -> bool:
-    """False if it is plain from the formula that a Jacobian has no term c w v in this component."""
+def has_diagonal_term(J: ufl.Form, component: int) -> bool:
+    """Return False if a Jacobian's formula plainly has no term c w v in this component."""
     v, w = J.arguments()
-    factors = (_own_factor(one.integrand(), v, w, (component,)) for one in J.integrals())
+    factors = (_diagonal_factor(one.integrand(), v, w, (component,)) for one in J.integrals())
     return not all(isinstance(expand_indices(c), classes.Zero) for c in factors)
 
 
-def _own_factor(integrand: Expr, v: Expr, w: Expr, index: tuple[int, ...]) -> Expr:
-    flat = {
-        node: ufl.zero(*node.ufl_shape)
-        for node in unique_pre_traversal(integrand)
-        if isinstance(node, classes.Grad) and (contains(node, v) or contains(node, w))
-    }
+def _diagonal_factor(integrand: Expr, v: Expr, w: Expr, index: tuple[int, ...]) -> Expr:
+    """Return the factor c of the term c w[index] v[index]."""
+    gradients = extract_type(integrand, classes.Grad)
+    flat = {e: ufl.zero(*e.ufl_shape) for e in gradients if contains(e, v) or contains(e, w)}
     unit = ufl.as_vector(np.eye(*v.ufl_shape)[index].tolist()) if index else 1.0
     return ufl.replace(integrand, flat | {v: unit, w: unit})
 
 
 def diffusion(u: Expr, components: Collection[int], factor: Expr) -> ufl.Form:
-    """∫ factor ∇w·∇v in some components."""
+    """Return ∫ factor ∇w·∇v in some components."""
     w, v = ufl.TrialFunction(u.ufl_function_space()), ufl.TestFunction(u.ufl_function_space())
     terms = sum(ufl.dot(ufl.grad(w[c]), ufl.grad(v[c])) for c in components)
     return lowered(factor * terms * ufl.dx(degree=2))
 
 
 def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:
-    """∫ α∇w·∇v for a flux written as α∇u, with α frozen."""
+    """Return ∫ α∇w·∇v for a flux written as α∇u, with α frozen."""
     (v,) = flux.arguments()
     gradient, trial = ufl.grad(u), ufl.grad(ufl.TrialFunction(u.ufl_function_space()))
 
-    def freeze(e: Expr) -> Expr | None:
-        """The part of e that is a multiple of ∇u, with ∇w in its place. None if there is none."""
+    def freeze(e: Expr) -> Expr:
+        """Return the part of e that is a multiple of ∇u, with ∇w in the place of that ∇u."""
         if e == gradient:
             return trial
         if not contains(e, gradient):
-            return classes.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
-        operands = list(e.ufl_operands)
+            return zero_like(e)
         if isinstance(e, classes.Product):
             # Of the two factors, one is the conductivity α and the other carries ∇u. A plain scalar
             # is taken for α, and of two plain scalars the larger expression.
             order = [
                 (not contains(o, gradient), not contains(o, v), not o.ufl_free_indices, _size(o))
-                for o in operands
+                for o in e.ufl_operands
             ]
             linear = [order.index(min(order))]
-        elif isinstance(e, _WRAPPERS):
-            linear = [0]
-        elif isinstance(e, classes.Sum | classes.ListTensor):
-            linear = list(range(len(operands)))
-        elif isinstance(e, classes.Conditional):
-            linear = [1, 2]
-        else:
-            return None
-        for i in linear:
-            operands[i] = freeze(operands[i])
-        return None if any(o is None for o in operands) else e._ufl_expr_reconstruct_(*operands)
-
-    def checked(integrand: Expr) -> Expr:
-        frozen = freeze(integrand)
-        if frozen is None:
+        elif not (linear := linear_operands(e)):
             raise InputError(
                 'linearization = "kacanov" needs a flux written as conductivity * grad(u). Write '
                 'it so, or use linearization = "newton" or a tensor of your own.'
             )
-        return frozen
+        operands = [freeze(o) if i in linear else o for i, o in enumerate(e.ufl_operands)]
+        return with_operands(e, operands)
 
-    return _symmetrised(map_integrands(checked, flux))
+    return _symmetrised(map_integrands(freeze, flux))
 
 
-def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
-    """∫ 𝔄∇w·∇v for a user's scalar or full tensor 𝔄."""
+def given_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
+    """Return ∫ 𝔄∇w·∇v for a user's scalar or full tensor 𝔄."""
     space = u.ufl_function_space()
     w, v = ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))
     try:
@@ -221,9 +209,9 @@ def own_stiffness(tensor: Any, F: ufl.Form, u: Expr) -> ufl.Form:
 
 
 def release_traversers() -> None:
-    """Python 3.13.0 to 3.13.2 never free an object whose `singledispatchmethod` was called.
+    """Free UFL's traversers, which would keep each form's mesh and its communicators.
 
-    UFL's algorithms are such objects. They would keep each form's mesh and its communicators.
+    Python 3.13.0 to 3.13.2 never free an object whose `singledispatchmethod` was called.
     """
     pending = [DAGTraverser]
     while pending:
@@ -242,11 +230,11 @@ def _symmetrised(form: ufl.Form) -> ufl.Form:
 
 
 def _plain(e: Expr) -> Expr:
-    return _rewritten(strip_variables(remove_complex_nodes(e)), _with_real_numbers)
+    return rewritten(strip_variables(remove_complex_nodes(e)), _with_real_numbers)
 
 
 def _smooth(u: Expr, e: Expr) -> Expr:
-    return _rewritten(_rewritten(e, partial(_flat_at_roots, u)), partial(_without_overflow, u))
+    return rewritten(rewritten(e, partial(_flat_at_roots, u)), partial(_without_overflow, u))
 
 
 def _with_real_numbers(e: Expr) -> Expr:
@@ -292,33 +280,32 @@ def _without_overflow(u: Expr, e: Expr) -> Expr:
     if isinstance(e, classes.Tanh) and contains(e, u):
         return ufl.tanh(ufl.max_value(ufl.min_value(e.ufl_operands[0], 300.0), -300.0))
     if isinstance(e, classes.Division):
-        return with_operands(e, [e.ufl_operands[0], _rewritten(e.ufl_operands[1], capped)])
+        return with_operands(e, [e.ufl_operands[0], rewritten(e.ufl_operands[1], capped)])
     return e
 
 
-def _rewritten(integrand: Expr, rule: Callable[[Expr], Expr]) -> Expr:
-    """Apply a rule to every operator, innermost first."""
-
-    @cache
-    def rewrite(e: Expr) -> Expr:
-        if e._ufl_is_terminal_:
-            return e
-        return rule(with_operands(e, [rewrite(operand) for operand in e.ufl_operands]))
-
-    result = rewrite(integrand)
-    # The function refers to itself, so its cache would keep the mesh until the next collection.
-    rewrite.cache_clear()
-    return result
+def rewritten(e: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """Apply a rule to every node of an expression, innermost first."""
+    return map_expr_dag(lambda node, *new: rule(with_operands(node, new)), e, compress=False)
 
 
-def with_operands(e: Expr, operands: list[Expr]) -> Expr:
+def with_operands(e: Expr, operands: Sequence[Expr]) -> Expr:
     same = all(new is old for new, old in zip(operands, e.ufl_operands, strict=True))
     return e if same else e._ufl_expr_reconstruct_(*operands)
 
 
-def map_integrands(function: Callable[[Expr], Expr], form: ufl.Form) -> ufl.Form:
-    integrals = [i.reconstruct(integrand=function(i.integrand())) for i in form.integrals()]
-    return ufl.Form([i for i in integrals if not isinstance(i.integrand(), classes.Zero)])
+def linear_operands(e: Expr) -> list[int]:
+    """Return the positions of the operands in which e is jointly linear. A product has none."""
+    if isinstance(e, classes.Sum | classes.ListTensor):
+        return list(range(len(e.ufl_operands)))
+    if isinstance(e, classes.Conditional):
+        return [1, 2]
+    kinds = classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Division
+    return [0] if isinstance(e, kinds) else []
+
+
+def zero_like(e: Expr) -> Expr:
+    return classes.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
 
 
 def contains(e: Expr, part: Expr) -> bool:

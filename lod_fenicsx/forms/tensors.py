@@ -24,29 +24,32 @@ _NO_SHEAR = 100 * ROW_ERROR
 
 
 def tensor_size(hierarchy: Hierarchy) -> int:
-    """The number of rows of that matrix."""
+    """Return the number of rows of the tensor's matrix."""
     return len(gradient_basis(hierarchy.element.components, hierarchy.pattern.dim))
 
 
 def tensors_of(
     hierarchy: Hierarchy, elements: np.ndarray, cells: np.ndarray, basis: np.ndarray | None = None
 ) -> np.ndarray:
-    """Its upper triangle on the children of local cells, from their element matrices.
+    """Return the tensor's upper triangle on local cells' children, from their element matrices.
+
+    This assumes linear elements, whose dofs are a fine cell's corners.
 
     Args:
-        basis: Other gradients than those of `gradient_basis`.
+        basis: The gradients to use in place of `gradient_basis`.
     """
     count, dim = hierarchy.element.components, hierarchy.pattern.dim
     where = hierarchy.mesh.geometry(cells), hierarchy.mesh.quadrature.volumes(cells)
     if count == 1:
         return mean_tensors(elements, *where, dim)
-    return mean_block_tensors(
-        elements, *where, gradient_basis(count, dim) if basis is None else basis
-    )
+    basis = gradient_basis(count, dim) if basis is None else basis
+    return mean_block_tensors(elements, *where, basis)
 
 
 def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The flux averaged on each local fine cell: its term in the form, tested with the coordinates.
+    """Average the flux on each local fine cell, by testing its term with the coordinates.
+
+    This assumes linear elements, whose dofs are a fine cell's corners.
 
     Args:
         terms: Gives the element vectors of that term on the children of some local cells.
@@ -64,7 +67,7 @@ def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np
 
 
 def are_fluids(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Which tensors in a `gradient_basis` resist a change of volume, and nothing else."""
+    """Mark the tensors in a `gradient_basis` that resist a change of volume, and nothing else."""
     if not 1 < basis.shape[1] == basis.shape[2]:
         return np.zeros(triangles.shape[:-1], bool)
     pressure, bulk = np.trace(basis, axis1=1, axis2=2), triangles[..., :1]
@@ -73,7 +76,7 @@ def are_fluids(triangles: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool) -> None:
-    """Refuse the results of `definite_traces` unless all active children's are positive."""
+    """Refuse a tensor unless its `definite_traces` are positive on all active children."""
     is_wrong = ~(traces > 0) & (True if hierarchy.active is None else hierarchy.active)
     if not is_wrong.any():
         return
@@ -84,7 +87,7 @@ def check_definite(hierarchy: Hierarchy, traces: np.ndarray, depends_on_u: bool)
 
 
 def not_definite(point: np.ndarray, trace: float, depends_on_u: bool, is_body: bool) -> TensorError:
-    """The refusal of a tensor, for which `definite_traces` has given this."""
+    """Return the error for a tensor whose result of `definite_traces` is not positive."""
     fault = "is not finite" if np.isnan(trace) else "is not positive definite"
     advice = "The coefficient must be positive and finite, or zero in cells that take no part."
     if is_body and not np.isnan(trace):
@@ -102,6 +105,5 @@ def not_definite(point: np.ndarray, trace: float, depends_on_u: bool, is_body: b
 
 
 def is_high(contrast: float) -> bool:
-    """Whether a contrast counts as high."""
     # Without this small margin, rounding would decide the choice at a contrast of exactly 1000.
     return contrast > HIGH_CONTRAST * (1 + 1e-9)

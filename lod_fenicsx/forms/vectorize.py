@@ -28,7 +28,7 @@ _TEMPLATE = Path(__file__).with_name("vectorize.c")
 def vector_kernel(
     module: Path, integral: int, reads: tuple[tuple[int, int, int], ...], shape: tuple[int, ...]
 ) -> Callable[..., None] | None:
-    """The function `tabulate` of vectorize.c, cached beside FFCx's module. None if it fails.
+    """Compile `tabulate` of vectorize.c, and cache it beside FFCx's module. None if that fails.
 
     Args:
         module: The file of FFCx's compiled form.
@@ -43,10 +43,9 @@ def vector_kernel(
     source += _TEMPLATE.read_text()
     # Nodes of one cluster may share the cache, but not the processor.
     identity = [source, integral, _FLAGS, _processor(), Path(__file__).read_bytes()]
+    digest = hashlib.sha1(repr(identity).encode()).hexdigest()
     stem = module.name.partition(".")[0]
-    library = module.with_name(
-        f"{stem}_lanes_{hashlib.sha1(repr(identity).encode()).hexdigest()}.so"
-    )
+    library = module.with_name(f"{stem}_lanes_{digest}.so")
     with suppress(OSError, subprocess.CalledProcessError, LookupError):
         if not library.exists():
             body = _in_lanes(_kernel_body(module.with_name(f"{stem}.c").read_text(), integral))
@@ -92,7 +91,7 @@ def _in_lanes(body: str) -> str:
 
 
 def _compile(source: str, library: Path) -> None:
-    """Several ranks may compile at once, so each writes a file of its own and then renames it."""
+    """Compile into a temporary file and rename it, since several ranks may compile at once."""
     partial = library.with_suffix(f".{uuid.uuid4().hex}")
     try:
         command = [*c_compiler(), *_FLAGS, "-x", "c", "-", "-o", str(partial), "-lm"]

@@ -61,6 +61,6 @@ def share_cell_data(
 
 
 def in_step(comm: MPI.Comm, tiles: list[np.ndarray]) -> list[np.ndarray]:
-    """Give all ranks equally many tiles, as one that has finished must still send its cells."""
+    """Give all ranks equally many tiles, since a finished rank must still send its cells."""
     count = comm.allreduce(len(tiles), op=MPI.MAX)
     return tiles + [np.zeros(0, np.int64)] * (count - len(tiles))

@@ -13,16 +13,15 @@ class CellType:
 
     @property
     def vertex_count(self) -> int:
-        """The vertices of one cell."""
         return self.dim + 1 if self.is_simplex else 2**self.dim
 
     @property
     def cells_per_box(self) -> int:
-        """The cells into which a structured mesh cuts each of its boxes."""
+        """The number of cells into which a structured mesh cuts each of its boxes."""
         return math.factorial(self.dim) if self.is_simplex else 1
 
     def node_count(self, refinement: int) -> int:
-        """The fine nodes of one refined cell."""
+        """Count the fine nodes of one refined cell."""
         if self.is_simplex:
             return math.comb(refinement + self.dim, self.dim)
         return (refinement + 1) ** self.dim

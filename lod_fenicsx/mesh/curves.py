@@ -22,25 +22,25 @@ _STRAIGHT = 1e-8
 
 @cache
 def lagrange(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
-    """The element with equispaced nodes."""
+    """Return the Lagrange element with equispaced nodes."""
     variant = basix.LagrangeVariant.equispaced
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell_type], degree, variant)
 
 
 def lagrange_with(cell_type: str, bulges: np.ndarray) -> basix.finite_element.FiniteElement:
-    """The one that has a node for each of a cell's bulges."""
+    """Return the Lagrange element that has a node for each of a cell's bulges."""
     sizes = CELL_TYPES[cell_type].node_count
     return lagrange(cell_type, next(p for p in count(1) if sizes(p) >= bulges.shape[1]))
 
 
 def shapes_at(element: basix.finite_element.FiniteElement, points: np.ndarray) -> np.ndarray:
-    """Its functions, (points, functions). Their zeros are exact, so that a flat side stays flat."""
+    """Tabulate an element, (points, functions), with exact zeros to keep a flat side flat."""
     values = element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
     return np.where(np.abs(values) < 1e-12, 0.0, values)
 
 
 def bulges_of(mesh: dmesh.Mesh) -> np.ndarray | None:
-    """Those of the cells that this rank owns. None for degree 1, and for intervals."""
+    """Return the bulges of this rank's cells. None for degree 1, and for intervals."""
     dim, name = mesh.topology.dim, mesh.topology.cell_name()
     if (degree := mesh.geometry.cmaps[0].degree) == 1 or dim == 1:
         return None
@@ -58,11 +58,11 @@ def move_fine_nodes(
     topology: CoarseTopology,
     bulges: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Put them on the curves. Collective.
+    """Move the fine nodes onto the curves. Collective.
 
     Args:
         nodes: The fine mesh's node at each node of each local cell.
-        bulges: Those of the coarse mesh's owned cells, in its order.
+        bulges: The bulges of the owned coarse cells, in DOLFINx's order.
 
     Returns:
         The local cells that have changed, and by how much each of their nodes has moved.

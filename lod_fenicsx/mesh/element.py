@@ -5,6 +5,7 @@ is k n + c, as in DOLFINx. The solvers treat these copies like the nodes of a sc
 can fix one component, and I_H acts on each component.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import basix.ufl
@@ -63,14 +64,18 @@ class Element:
         return copies(np.append(vertices, np.sort(some)), self.components)
 
     @cached_property
-    def _first_positions(self) -> np.ndarray:
+    def first_positions(self) -> np.ndarray:
         """For each node of a scalar, its first position in the flattened dofmap."""
         return np.unique(self.scalar.dofmap, return_index=True)[1]
+
+    def closure(self, vertices: Sequence[int]) -> np.ndarray:
+        """Mark the nodes of the coarse entity with these vertices, its boundary included."""
+        return ~np.delete(self.hats, vertices, axis=0).any(axis=0)
 
     def by_cell(self, dofmap: np.ndarray) -> np.ndarray:
         """Turn DOLFINx's dofmap of the owned fine cells into an array (coarse cells, nodes)."""
         rows = dofmap.reshape(-1, self.scalar.dofmap.size)
-        return copies(np.take(rows, self._first_positions, axis=1), self.components)
+        return copies(np.take(rows, self.first_positions, axis=1), self.components)
 
     def shared_order(self, cells: np.ndarray) -> np.ndarray:
         """Return `Subdivision.shared_order` for cells with the element's copies of the vertices."""

@@ -6,20 +6,23 @@ import numpy as np
 from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.mesh.topology import CoarseTopology
 
-# So many children are taken at a time, so that their Jacobians stay in the cache.
+# This many fine cells are taken at a time, so that their Jacobians stay in the cache.
 _CHILDREN = 4096
 
 
 class ChildQuadrature:
-    """A rule on every child that integrates products of two linear elements exactly.
+    """A rule on the children of straight cells.
+
+    It assumes linear elements: it is exact for products of two, and `shapes` and `slopes` belong to
+    a child's corners.
 
     Attributes:
         affine: Whether all cells, if they were straight, are affine images of the reference cell.
-        cell_scales: |det J| of all those straight cells at their first vertex.
+        cell_scales: |det J| of every coarse cell, if it were straight, at its first vertex.
         degenerate: The cells that are flat or not convex.
         weights: Weights on one child of the reference cell, (points,).
-        shapes: A child's shape functions at the points, (points, vertices).
-        slopes: Their derivatives at its centre, (dim, vertices).
+        shapes: A child's linear shape functions at the points, (points, vertices).
+        slopes: The derivatives of `shapes` at the child's centre, (dim, vertices).
         hats: The coarse vertex functions at the points, (children, points, vertices).
     """
 
@@ -27,7 +30,7 @@ class ChildQuadrature:
         self._coarse = coarse
         pattern = coarse.pattern
         reference = basix.geometry(pattern.cell_type)
-        corners = coarse.points[coarse.cells]
+        corners = coarse.corners()
         at_corners = _jacobians(pattern, corners, reference)
         scale = np.abs(at_corners).max(axis=(1, 2, 3), keepdims=True)
         self.affine = bool((np.abs(at_corners - at_corners[:, :1]) <= 1e-12 * scale).all())
@@ -44,32 +47,54 @@ class ChildQuadrature:
         self.hats = self.shapes @ pattern.hats.T[pattern.children]
         self._points, self._rule = self.hats @ reference, points
         self._orientations = np.sign(determinants[coarse.owned, 0])
-        self._rows = np.full(len(coarse.owned), -1)
-        self._nodes = self._volumes = np.zeros(0)
 
-    def bend(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """Take these nodes for some local cells. Returns which of their children are inverted."""
-        pattern = self._coarse.pattern
-        self._rows[cells], self._nodes = np.arange(len(cells)), nodes
+    def straight_determinants(self, cells: np.ndarray) -> np.ndarray:
+        """Return |det J| without any curves, (cells, children, points), or (cells, 1, 1)."""
+        coarse = self._coarse
+        if self.affine:
+            return self.cell_scales[coarse.owned[cells], None, None]
+        corners = coarse.corners(coarse.owned[cells])
+        jacobians = _jacobians(coarse.pattern, corners, self._points.reshape(-1, corners.shape[2]))
+        return np.abs(np.linalg.det(jacobians)).reshape(len(cells), *self._points.shape[:2])
+
+    def determinants(self, cells: np.ndarray) -> np.ndarray:
+        """Return |det J| of local cells, (cells, children or 1, points or 1)."""
+        return self.straight_determinants(cells)
+
+    def volumes(self, cells: np.ndarray) -> np.ndarray:
+        """Return the volumes of the local cells' children, (cells, children)."""
+        volumes = (self.straight_determinants(cells) * self.weights).sum(axis=2)
+        return np.broadcast_to(volumes, (len(cells), len(self.hats))).copy()
+
+
+class CurvedQuadrature(ChildQuadrature):
+    """The rule on a mesh in which some local `cells` have their fine vertices at `nodes`.
+
+    Attributes:
+        is_inverted: Which children of those cells are turned inside out.
+    """
+
+    def __init__(self, coarse: CoarseTopology, cells: np.ndarray, nodes: np.ndarray) -> None:
+        super().__init__(coarse)
+        pattern = coarse.pattern
+        self._nodes = nodes
+        self._rows = np.full(len(coarse.owned), -1)
+        self._rows[cells] = np.arange(len(cells))
         reference = basix.geometry(pattern.cell_type)
         # The determinant is constant on a simplex, and on a box two points for each axis are exact.
         points, weights = basix.make_quadrature(pattern.cell_type, 0 if pattern.is_simplex else 2)
         points = points if pattern.is_simplex else np.vstack([points, reference])
         signs = np.sign(_on_children(pattern, (pattern.hats.T @ reference)[None], points[:1]))
         self._volumes = np.empty((len(cells), pattern.child_count))
-        is_inverted, step = (
-            np.empty(self._volumes.shape, bool),
-            1 + _CHILDREN // pattern.child_count,
-        )
+        self.is_inverted = np.empty(self._volumes.shape, bool)
+        step = 1 + _CHILDREN // pattern.child_count
         for rows in (slice(start, start + step) for start in range(0, len(cells), step)):
             found = _on_children(pattern, nodes[rows], points) * signs
             found *= self._orientations[cells[rows], None, None]
             self._volumes[rows] = found[..., : len(weights)] @ weights
-            is_inverted[rows] = ~(found > 0).all(axis=2)
-        return is_inverted
+            self.is_inverted[rows] = ~(found > 0).all(axis=2)
 
     def determinants(self, cells: np.ndarray) -> np.ndarray:
-        """|det J| of local cells, (cells, children or 1, points or 1)."""
         found, rows = self.straight_determinants(cells), self._rows[cells]
         if (rows >= 0).any():
             pattern = self._coarse.pattern
@@ -79,29 +104,16 @@ class ChildQuadrature:
             found[rows >= 0] = np.abs(curved) * pattern.child_count
         return found
 
-    def straight_determinants(self, cells: np.ndarray) -> np.ndarray:
-        """The same without the curves: (cells, children, points), or (cells, 1, 1) if affine."""
-        coarse = self._coarse
-        if self.affine:
-            return self.cell_scales[coarse.owned[cells], None, None]
-        corners = coarse.points[coarse.cells[coarse.owned[cells]]]
-        jacobians = _jacobians(coarse.pattern, corners, self._points.reshape(-1, corners.shape[2]))
-        return np.abs(np.linalg.det(jacobians)).reshape(len(cells), *self._points.shape[:2])
-
     def volumes(self, cells: np.ndarray) -> np.ndarray:
-        """The volumes of the local cells' children, (cells, children)."""
         volumes, rows = np.empty((len(cells), len(self.hats))), self._rows[cells]
         if (rows < 0).any():
-            volumes[rows < 0] = (self.straight_determinants(cells[rows < 0]) * self.weights).sum(
-                axis=2
-            )
-        if (rows >= 0).any():
-            volumes[rows >= 0] = self._volumes[rows[rows >= 0]]
+            volumes[rows < 0] = super().volumes(cells[rows < 0])
+        volumes[rows >= 0] = self._volumes[rows[rows >= 0]]
         return volumes
 
 
 def _on_children(pattern: Subdivision, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """det J of the children's own maps at some points, (cells, children, points)."""
+    """Return det J of the children's own maps at some points, (cells, children, points)."""
     corners = nodes.transpose(2, 0, 1)[:, :, pattern.children].reshape(-1, pattern.vertex_count)
     shape = pattern.dim, len(nodes), pattern.child_count, len(points)
     # Each column is the derivative along one reference axis, with the physical axis first.
@@ -112,19 +124,19 @@ def _on_children(pattern: Subdivision, nodes: np.ndarray, points: np.ndarray) ->
 
 
 def _tabulate(pattern: Subdivision, points: np.ndarray) -> np.ndarray:
-    """Vertex functions and their derivatives, (1 + dim, points, vertices)."""
+    """Return the vertex functions and their derivatives, (1 + dim, points, vertices)."""
     element = basix.create_element(basix.ElementFamily.P, pattern.cell_type, 1)
     return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
 
 
 def _jacobians(pattern: Subdivision, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(cells, points, physical axis, reference axis)."""
+    """Return the Jacobians of straight cells, (cells, points, physical axis, reference axis)."""
     relative = corners - corners[:, :1]
     return np.tensordot(relative, _tabulate(pattern, points)[1:], (1, 2)).transpose(0, 3, 1, 2)
 
 
 def unit_normals(facets: np.ndarray) -> np.ndarray:
-    """Those of edges in 2D or of faces in 3D, given as (facets, vertices, dim), of either sign."""
+    """Return unit normals, of either sign, of 2D or 3D facets given as (facets, vertices, dim)."""
     spans = facets[:, 1:] - facets[:, :1]
     is_edge = facets.shape[2] == 2
     normals = spans[:, 0, ::-1] * [1, -1] if is_edge else np.cross(spans[:, 0], spans[:, 1])
@@ -132,5 +144,4 @@ def unit_normals(facets: np.ndarray) -> np.ndarray:
 
 
 def point_text(point: np.ndarray) -> str:
-    """Format a point for a message."""
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

@@ -16,7 +16,7 @@ class Job(NamedTuple):
     """The sizes of a problem.
 
     Attributes:
-        layers: Those of the basis, if one is built.
+        layers: The layers of the patches, if a basis is built.
     """
 
     cell_type: str
@@ -31,19 +31,19 @@ def check_size(comm: MPI.Comm, job: Job) -> None:
     """Raise an InputError if the meshes, and with `layers` the basis, cannot fit. Collective."""
     cell_type, cells, refinement, layers, _, components = job
     kind = CELL_TYPES[cell_type]
-    dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
     local_cells = -(-cells // comm.size)
-    fine_cells = cells * refinement**dim
+    fine_cells = cells * refinement**kind.dim
     size = f"{cells:,} coarse cells with refinement {refinement:,} give {fine_cells:,} fine cells"
-    entries = local_cells * refinement**dim * corners
+    entries = local_cells * refinement**kind.dim * kind.vertex_count
     if entries > _LARGEST_INDEX:
+        ranks = -(-fine_cells * kind.vertex_count // _LARGEST_INDEX)
         raise InputError(
             f"{size}. Their {entries:,} vertex entries per rank overflow 32-bit indices. Lower "
-            f"the refinement, or use at least {-(-fine_cells * corners // _LARGEST_INDEX):,} ranks."
+            f"the refinement, or use at least {ranks:,} ranks."
         )
     if layers is not None:
-        nonzeros = local_cells // per_vertex * _vertices_within(cell_type, cells, 2 * layers + 1, 1)
-        nonzeros *= components**2
+        row = _vertices_within(cell_type, cells, 2 * layers + 1, 1)
+        nonzeros = local_cells // kind.cells_per_box * row * components**2
         if nonzeros > _LARGEST_INDEX:
             raise InputError(
                 f"The coarse matrix would have about {nonzeros:,} nonzeros per rank, which "
@@ -59,18 +59,17 @@ def check_size(comm: MPI.Comm, job: Job) -> None:
 
 
 def advice_on_memory(job: Job) -> str:
-    """What makes this job smaller. The options of the basis help only if one is built."""
-    basis = (
-        "" if job.layers is None else " or the layers" + ", set low_memory" * (not job.low_memory)
-    )
-    return f"Lower the refinement{basis}, or use more nodes."
+    """Say what makes this job smaller. The options of the basis help only if a basis is built."""
+    basis = " or the layers" + ("" if job.low_memory else ", set low_memory")
+    return f"Lower the refinement{'' if job.layers is None else basis}, or use more nodes."
 
 
 def least_per_rank(job: Job, ranks: int) -> int:
-    """A bound in bytes. It is low on purpose, so that no case that fits is ever refused."""
+    """Return a lower bound of the bytes per rank, low enough to refuse no case that fits."""
     cell_type, cells, refinement, layers, low_memory, components = job
     kind = CELL_TYPES[cell_type]
-    dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
+    dim, corners = kind.dim, kind.vertex_count
+    per_vertex = kind.cells_per_box
     local_cells = -(-cells // ranks)
     replicated = 40 * corners * cells
     fine = local_cells * refinement**dim * (16 * corners + 16 + 96 // per_vertex)
@@ -86,13 +85,13 @@ def least_per_rank(job: Job, ranks: int) -> int:
 
 
 def _vertices_within(cell_type: str, cells: int, layers: int, width: int) -> int:
-    """Vertices at most `layers` cells away from a vertex (width 1) or a cell (width 2)."""
+    """Count the vertices at most `layers` cells from a vertex (width 1) or a cell (width 2)."""
     kind = CELL_TYPES[cell_type]
-    dim, corners, per_vertex = kind.dim, kind.vertex_count, kind.cells_per_box
+    dim = kind.dim
     if not kind.is_simplex:
         count = (2 * layers + width) ** dim
     elif width == 1:
         count = (layers + 1) ** (dim + 1) - layers ** (dim + 1)
     else:
         count = (dim + 1) * (layers + 1) ** dim
-    return min(count, cells // per_vertex + corners)
+    return min(count, cells // kind.cells_per_box + kind.vertex_count)

@@ -24,6 +24,13 @@ class NestedMesh:
         periodic: The axes, such as `("x",)`, along which all problems on these meshes are periodic.
             The meshes keep both sides, and u gets equal values on them.
         curved: False straightens the coarse cells to their vertices.
+
+    Example:
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> meshes = lod.NestedMesh(coarse, refinement=8)
+        >>> V = fem.functionspace(meshes.fine, ("Lagrange", 1))
+        >>> V.dofmap.index_map.size_global  # 33 × 33 fine nodes
+        1089
     """
 
     def __init__(
@@ -56,7 +63,7 @@ class NestedMesh:
 
     @property
     def refinement(self) -> int:
-        """H/h."""
+        """The ratio H/h of the coarse and the fine mesh size."""
         return self._hierarchy.pattern.refinement
 
     @property
@@ -120,7 +127,7 @@ class PreparedMesh(NestedMesh):
 
 
 def hierarchy_of(meshes: NestedMesh) -> Hierarchy:
-    """The inside of a NestedMesh, for the rest of the package."""
+    """Return the `Hierarchy` inside a NestedMesh, for the rest of the package."""
     if not isinstance(meshes, NestedMesh):
         raise InputError(f"meshes must be a NestedMesh, not {type(meshes).__name__}.")
     return meshes._hierarchy

@@ -1,4 +1,4 @@
-"""Dealing the coarse cells out to the ranks."""
+"""Distributes the coarse cells among the ranks."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ from lod_fenicsx.runtime.parallel import anywhere
 
 
 def cell_partitioner(comm: MPI.Comm) -> Callable | None:
-    """DOLFINx's own partitioner, without ghost cells, made safe for cells without neighbours."""
+    """Return DOLFINx's partitioner without ghost cells, made safe for cells without neighbours."""
     if comm.size == 1:
         return None
     cells_per_facet = 2

@@ -60,7 +60,7 @@ class Seam:
             self._check_curves(mesh)
 
     def largest(self, values: np.ndarray) -> np.ndarray:
-        """For values at `indices`, the largest that any copy of the same node has."""
+        """Return for values at `indices` the largest value of any copy of the same node."""
         result = np.full((self._count, *values.shape[1:]), -np.inf)
         np.maximum.at(result, self._numbers, values)
         self._comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
@@ -77,7 +77,7 @@ class Seam:
 
 
 def checked_axes(names: Sequence[str], dim: int) -> tuple[int, ...]:
-    """The numbers of the axes with these names."""
+    """Return the numbers of the named axes, and refuse an unknown name."""
     known = tuple(AXES[:dim])
     if not isinstance(names, Sequence) or not all(name in known for name in names):
         raise InputError(f"periodic must list axes among {', '.join(known)}, not {names!r}.")
@@ -85,7 +85,7 @@ def checked_axes(names: Sequence[str], dim: int) -> tuple[int, ...]:
 
 
 def _lowest_twins(plain: CoarseTopology, axes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Each entity's twin on the lower sides, and on which upper sides the entity lies."""
+    """Return each entity's twin on the lower sides, and the upper sides that the entity is on."""
     from scipy.spatial import KDTree
 
     corners, twin = plain.corners(), np.arange(len(plain.valence))

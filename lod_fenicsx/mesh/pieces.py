@@ -11,14 +11,14 @@ from lod_fenicsx.runtime.parallel import total
 
 
 class Pieces:
-    """All ranks number them alike. Building it and `sums` are collective.
+    """The connected pieces, numbered alike on all ranks. Building them and `sums` are collective.
 
     Args:
         chosen: Which children of each local cell count.
 
     Attributes:
         of_nodes: The piece of each node of each local cell, or -1.
-        of_children: The same for the children.
+        of_children: The piece of each child of each local cell, or -1.
         winds: Whether each piece goes round a periodic box along each axis, (pieces, dim).
     """
 
@@ -35,28 +35,24 @@ class Pieces:
         self.of_nodes = nodes
         self.of_children = np.where(chosen, nodes[:, hierarchy.pattern.children[:, 0]], -1)
 
-    def sums(self, labels: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
-        """The sum of the values, by default of ones, that have each piece's label."""
-        weights = None if values is None else values.ravel()
-        sums = np.bincount(labels.ravel() + 1, weights, self.count + 1)[1:]
-        return total(self._comm, sums.astype(float))
+    def sums(self, labels: np.ndarray) -> np.ndarray:
+        """Count for each piece the labels that name it, on all ranks."""
+        counts = np.bincount(labels.ravel() + 1, minlength=self.count + 1)[1:]
+        return total(self._comm, counts.astype(float))
 
     def touching(self, nodes: np.ndarray) -> np.ndarray:
-        """Which pieces have one of these nodes. Collective."""
+        """Mark the pieces that have one of these nodes. Collective."""
         return self.sums(self.of_nodes[nodes]) > 0
 
     def children_of(self, is_kept: np.ndarray) -> np.ndarray:
-        """Which children lie in the kept pieces."""
+        """Mark the children that lie in the kept pieces."""
         return np.append(is_kept, False)[self.of_children]
 
 
 def _unglued(hierarchy: Hierarchy, chosen: np.ndarray) -> tuple[np.ndarray, int]:
-    """The piece of each of DOLFINx's local nodes or -1, and the number of pieces."""
-    comm, corners, size = (
-        hierarchy.comm,
-        hierarchy.mesh.x_dofs[chosen.ravel()],
-        len(hierarchy.mesh.x),
-    )
+    """Return the piece of each of DOLFINx's local nodes or -1, and the number of pieces."""
+    comm, size = hierarchy.comm, len(hierarchy.mesh.x)
+    corners = hierarchy.mesh.x_dofs[chosen.ravel()]
     local = connected_parts(corners, size)[1]
     used = np.unique(local[corners[:, 0]])
     counts, number = comm.allgather(len(used)), np.full(size, -1)
@@ -74,21 +70,22 @@ def _unglued(hierarchy: Hierarchy, chosen: np.ndarray) -> tuple[np.ndarray, int]
     parts = comm.allgather((names[is_used], labels[shared][is_used]))
     all_names, all_labels = (np.concatenate(part) for part in zip(*parts, strict=True))
     known, first, which = np.unique(all_names, return_index=True, return_inverse=True)
-    count, joined = _components(all_labels, all_labels[first][which], sum(counts))
+    links = np.column_stack([all_labels, all_labels[first][which]])
+    count, joined = connected_parts(links, sum(counts))
     is_known = np.isin(names, known)
     labels[shared[is_known]] = all_labels[first][np.searchsorted(known, names[is_known])]
     return np.append(joined, -1).astype(np.int32)[labels], count
 
 
 def _glued(hierarchy: Hierarchy, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """`glued_pieces` for the sides of a periodic box.
+    """Return `glued_pieces` for the sides of a periodic box.
 
     Args:
-        labels: The pieces at the seam's places.
+        labels: The piece of each node on the seam.
     """
     seam, bits = hierarchy.seam, 1 << np.arange(hierarchy.pattern.dim)
     assert seam is not None
-    # The code of a place tells both its piece and its sides.
+    # The code of a node tells both its piece and its sides.
     codes = np.where(labels >= 0, 8 * labels.astype(np.int64) + seam.upper_sides @ bits, -1)
     links = np.column_stack([codes, seam.largest(codes).astype(np.int64)])[labels >= 0]
     links = np.unique(np.concatenate(hierarchy.comm.allgather(np.unique(links, axis=0))), axis=0)
@@ -99,7 +96,9 @@ def _glued(hierarchy: Hierarchy, labels: np.ndarray, count: int) -> tuple[np.nda
 def glued_pieces(
     first: np.ndarray, second: np.ndarray, steps: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What each of so many pieces, and last -1, becomes by some links. And how the new ones wind.
+    """Join `count` pieces by the links from `first` to `second`.
+
+    Return each piece's new number, followed by -1, and along which axes each new piece winds.
 
     Args:
         steps: For each link, in which copy of a periodic box the first piece meets the second.
@@ -113,19 +112,15 @@ def glued_pieces(
     # then does not fit closes a loop round the box.
     copy_of, is_laid = np.zeros((count, dim), int), np.zeros(count, bool)
     for start in list(neighbours):
-        pending, is_laid[start] = [] if is_laid[start] else [start], True
+        pending = [] if is_laid[start] else [start]
+        is_laid[start] = True
         while pending:
             piece = pending.pop()
             for other, step in neighbours[piece]:
                 if not is_laid[other]:
                     copy_of[other], is_laid[other] = copy_of[piece] + step, True
                     pending.append(other)
-    new_count, glued = _components(first, second, count)
+    new_count, glued = connected_parts(np.column_stack([first, second]), count)
     winds = np.zeros((new_count, dim), bool)
     np.logical_or.at(winds, glued[first], copy_of[first] + steps != copy_of[second])
     return np.append(glued, -1).astype(np.int32), winds
-
-
-def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    """Those of the graph with these edges."""
-    return connected_parts(np.column_stack([first, second]), size)

@@ -14,7 +14,7 @@ _INDEX_MAP_TAG = 7302
 
 
 def refine(coarse: CoarseTopology, comm: MPI.Comm) -> dmesh.Mesh:
-    """The fine mesh. Child j of local cell i is cell i * children + j.
+    """Build the fine mesh. Child j of local cell i is cell i * children + j.
 
     Every rank can number the nodes from the coarse topology alone, so nothing is partitioned,
     reordered or sent.
@@ -87,7 +87,7 @@ class _NodeNumbering:
         self.position_in_entity = position - pattern.slot_start[pattern.node_slot]
 
     def cell_nodes(self, cell_order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Node numbers of `cells`, and how many nodes each global cell introduces."""
+        """Return the node numbers of `cells`, and how many nodes each global cell introduces."""
         pattern = self.coarse.pattern
         sizes = self.introduces * np.diff(pattern.slot_start)
         ordered, introduces = sizes[cell_order], self.introduces[cell_order]

@@ -10,7 +10,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.kernels.tabulate import CellGeometry
 from lod_fenicsx.mesh.curves import move_fine_nodes
 from lod_fenicsx.mesh.element import element_on
-from lod_fenicsx.mesh.geometry import ChildQuadrature, point_text
+from lod_fenicsx.mesh.geometry import ChildQuadrature, CurvedQuadrature, point_text
 from lod_fenicsx.mesh.limits import Job, check_size
 from lod_fenicsx.mesh.refine import refine
 from lod_fenicsx.mesh.subdivision import subdivide
@@ -38,6 +38,7 @@ class RefinedMesh:
         count = coarse.topology.index_map(coarse.topology.dim).size_global
         check_size(comm, Job(cell_type, count, refinement))
         self.pattern = subdivide(cell_type, refinement)
+        self._linear = element_on(self.pattern)
         self.topology = gather_topology(coarse, self.pattern, comm)
         self.quadrature = ChildQuadrature(self.topology)
         for centre in self.topology.centres[self.quadrature.degenerate[:1]]:
@@ -83,12 +84,12 @@ class RefinedMesh:
 
     def point_numbers(self) -> np.ndarray:
         """Return the row of `x` for each point of the pattern, (local cells, points)."""
-        return element_on(self.pattern).by_cell(self.x_dofs)
+        return self._linear.by_cell(self.x_dofs)
 
     def point_at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the coordinates of one point of the pattern in each of some local cells."""
         pattern = self.pattern
-        children, corners = np.divmod(pattern.node_in_children[points], pattern.vertex_count)
+        children, corners = np.divmod(self._linear.first_positions[points], pattern.vertex_count)
         return self.x[self.x_dofs[cells * pattern.child_count + children, corners], : pattern.dim]
 
     def child_centres(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -110,9 +111,10 @@ class RefinedMesh:
             self.fine, self.point_numbers(), self.coarse, self.topology, bulges
         )
         self.bulge = max(largest(comm, np.linalg.norm(self._moves, axis=2)), 0.0)
-        is_inverted = self.quadrature.bend(self.curved, self.points(self.curved, is_relative=True))
+        points = self.points(self.curved, is_relative=True)
+        self.quadrature = quadrature = CurvedQuadrature(self.topology, self.curved, points)
         with fail_together(comm):
-            for row, child in np.argwhere(is_inverted)[:1]:
+            for row, child in np.argwhere(quadrature.is_inverted)[:1]:
                 centre = self.child_centres(self.curved[row : row + 1])[0, child]
                 raise InputError(
                     f"The curve of a coarse cell turns it inside out at {point_text(centre)}. "

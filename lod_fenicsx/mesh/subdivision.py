@@ -53,11 +53,6 @@ class Subdivision:
         self.skeleton_count = int(self.slot_start[-2])
 
     @cached_property
-    def node_in_children(self) -> np.ndarray:
-        """For each node, one position at which it stands in `children.ravel()`."""
-        return np.unique(self.children, return_index=True)[1]
-
-    @cached_property
     def centroid_hats(self) -> np.ndarray:
         """The vertex functions at the children's centres, (children, vertices)."""
         return self.hats.T[self.children].mean(axis=1)
@@ -73,7 +68,7 @@ class Subdivision:
         return np.array(pairs)
 
     def shared_order(self, cells: np.ndarray) -> np.ndarray:
-        """Each cell's skeleton nodes, in an order on which the cells of an entity agree.
+        """Return each cell's skeleton nodes, in an order on which the cells of an entity agree.
 
         Args:
             cells: Global vertex numbers, (cells, vertices).
@@ -100,7 +95,7 @@ class Subdivision:
         return node_at[wanted @ strides].astype(np.int32)
 
     def interpolation_from(self, coarser: "Subdivision") -> sparse.csr_array:
-        """The nodal functions of a pattern that this one refines, at the nodes of this one."""
+        """Return the nodal functions of a coarser pattern at the nodes of this pattern."""
         factor, points = self.refinement // coarser.refinement, self._lattice_points()
         near = points[:, None] // factor + _lattice(self.dim, 2)
         apart = points[:, None] - factor * near
@@ -122,24 +117,24 @@ class Subdivision:
         return table, strides[:-1]
 
     def _lattice_points(self) -> np.ndarray:
-        """The nodes in the integer coordinates of `_cut_simplex` or `_cut_cube`."""
+        """Return the nodes in the integer coordinates of `_cut_simplex` or `_cut_cube`."""
         corners = np.tri(self.dim + 1, self.dim, -1) if self.is_simplex else _lattice(self.dim, 2)
         return np.rint(self.refinement * self.hats.T @ corners).astype(np.int64)
 
 
 @lru_cache(maxsize=8)
 def subdivide(cell_type: str, refinement: int) -> Subdivision:
-    """The shared pattern for a cell type and a refinement."""
+    """Return the shared pattern for a cell type and a refinement."""
     return Subdivision(cell_type, refinement)
 
 
 def _lattice(dim: int, count: int) -> np.ndarray:
-    """All integer points of [0, count)^dim, the first axis fastest."""
+    """Return all integer points of [0, count)^dim, the first axis fastest."""
     return np.indices((count,) * dim).reshape(dim, -1).T[:, ::-1]
 
 
 def _cut_cube(dim: int, refinement: int) -> tuple[np.ndarray, np.ndarray]:
-    """Integer vertex weights of the nodes, and the children's nodes."""
+    """Cut the cube. Return the nodes' integer vertex weights, and the children's nodes."""
     points, corners = _lattice(dim, refinement + 1), _lattice(dim, 2)
     weights = np.where(corners, points[:, None], refinement - points[:, None]).prod(axis=2)
     children = (_lattice(dim, refinement)[:, None] + corners) @ (refinement + 1) ** np.arange(dim)
@@ -147,7 +142,7 @@ def _cut_cube(dim: int, refinement: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cut_simplex(dim: int, refinement: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `_cut_cube`, for the simplex r ≥ y₁ ≥ … ≥ y_d ≥ 0, whose children are lattice paths."""
+    """Cut the simplex r ≥ y₁ ≥ … ≥ y_d ≥ 0 into lattice paths, with results as in `_cut_cube`."""
     points = _lattice(dim, refinement + 1)
     weights = -np.diff(points, axis=1, prepend=refinement, append=0)
     inside = (weights >= 0).all(axis=1)

@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from scipy import sparse
 
-from lod_fenicsx.mesh.element import copies
 from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.runtime.parallel import total
 
@@ -49,12 +48,6 @@ class CoarseTopology:
         cells = np.ascontiguousarray(entities[:, :count])
         return replace(self, points=points, cells=cells, entities=entities, original=self.plain)
 
-    def with_components(self, count: int) -> "CoarseTopology":
-        """Return the topology with a copy of each entity for each component: see `mesh.element`."""
-        if count == 1:
-            return self
-        return self.with_entities(copies(self.entities, count), self.points.repeat(count, axis=0))
-
     @property
     def plain(self) -> "CoarseTopology":
         """The topology as the DOLFINx mesh has it: without components, and with all its sides."""
@@ -85,13 +78,8 @@ class CoarseTopology:
         sums = np.bincount(self.cell_vertices.ravel(), values.ravel(), len(self.points))
         return total(self.comm, sums.astype(float))
 
-    def vertex_values(self, function: np.ndarray) -> np.ndarray:
-        """Return a fine function's values at all vertices. Collective."""
-        sums = self.vertex_sums(function[:, : self.cells.shape[1]])
-        return sums / self.valence[: len(sums)]
-
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The vertex coordinates of some cells, (cells, vertices, dim)."""
+        """Return the vertex coordinates of some cells, (cells, vertices, dim)."""
         return self.plain.points[self.plain.cells[cells]]
 
     @cached_property
@@ -100,16 +88,16 @@ class CoarseTopology:
         return np.ptp(self.plain.points, axis=0)
 
     def vertices_named(self, names: np.ndarray) -> np.ndarray:
-        """The vertices with the given input indices of the DOLFINx geometry."""
+        """Return the vertices with the given input indices of the DOLFINx geometry."""
         order = np.argsort(self.names)
         return order[np.searchsorted(self.names, names, sorter=order)]
 
     def local(self, cells: np.ndarray) -> np.ndarray:
-        """Local indices of cells that this rank owns."""
+        """Return the local indices of cells that this rank owns."""
         return np.searchsorted(self.owned, cells)
 
     def by_owner(self, cells: np.ndarray) -> dict[int, np.ndarray]:
-        """The cells of other ranks among `cells`, by rank."""
+        """Group the cells of other ranks among `cells` by their rank."""
         owners = self.owner[cells]
         return {int(r): cells[owners == r] for r in np.unique(owners) if r != self.comm.rank}
 
@@ -120,7 +108,7 @@ class CoarseTopology:
 
     @cached_property
     def entity_owner(self) -> np.ndarray:
-        """The rank of each entity, which is that of its lowest cell."""
+        """The rank of each entity, which is the rank of its lowest cell."""
         owners = np.zeros(len(self.valence), int)
         # Of several values for one entry, the last one stays.
         owners[self.entities[::-1].ravel()] = self.owner[::-1].repeat(self.entities.shape[1])
@@ -142,9 +130,9 @@ class CoarseTopology:
         return self.incidence.T.tocsr()
 
     def star_ratios(self, most: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """At each vertex, the largest `most` of its cells over their smallest `least`. Collective.
+        """Return for each star its largest `most` over its smallest `least`. Collective.
 
-        Both have a value for each local cell.
+        Both arrays have a value for each local cell.
         """
         extremes, stars = np.zeros((2, len(self.cells))), self.vertex_cells
         extremes[:, self.owned] = most, least
@@ -152,7 +140,7 @@ class CoarseTopology:
         return np.maximum.reduceat(most, first) / np.minimum.reduceat(least, first)
 
     def patches(self, cells: np.ndarray, layers: int) -> sparse.csr_array:
-        """N^m(T) for each given cell T, as rows with ascending cell numbers."""
+        """Return N^m(T) for each given cell T, as rows with ascending cell numbers."""
         patches = incidence_matrix(cells[:, None], len(self.cells))
         for _ in range(layers):
             size = patches.nnz
@@ -163,7 +151,7 @@ class CoarseTopology:
         return patches
 
     def find_facets(self, facets: np.ndarray) -> np.ndarray:
-        """The entity of each facet given by its vertices, or -1 if the mesh has no such facet."""
+        """Return the entity of each facet given by its vertices, or -1 for an unknown facet."""
         slots = self.pattern.facet_slots
         known = self.cells[:, [self.pattern.slots[s] for s in slots]]
         known = known.reshape(-1, known.shape[2])
@@ -213,7 +201,7 @@ def gather_topology(mesh: dmesh.Mesh, pattern: Subdivision, comm: MPI.Comm) -> C
 
 
 def incidence_matrix(columns: np.ndarray, width: int) -> sparse.csr_array:
-    """The boolean matrix whose row i is set at `columns[i]`."""
+    """Return the boolean matrix whose row i is set at `columns[i]`."""
     pointer = np.arange(len(columns) + 1) * columns.shape[1]
     entries = np.ones(columns.size, dtype=bool), columns.flatten(), pointer
     return sparse.csr_array(entries, shape=(len(columns), width))

@@ -6,14 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import FrozenData
-from lod_fenicsx.forms.checks import check_residual
-from lod_fenicsx.forms.dry_cells import with_a_film
-from lod_fenicsx.forms.dry_zones import check_dry_sinks
+from lod_fenicsx.forms.checks import check_point_loads, check_residual
+from lod_fenicsx.forms.dry_cells import check_dry_sinks, with_a_film
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.forms.peclet import PecletNumber
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.forms.supports import check_point_loads
 from lod_fenicsx.linear.choice import band_for
 from lod_fenicsx.solver.mean import MeanCondition
 from lod_fenicsx.solver.solution import Solution

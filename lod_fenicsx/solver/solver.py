@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError, ToleranceError
 from lod_fenicsx.forms.activity import Activity
+from lod_fenicsx.forms.checks import check_rims
 from lod_fenicsx.forms.dry_cells import film_for
 from lod_fenicsx.forms.residual import Residual
-from lod_fenicsx.forms.rims import check_rims
 from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.newton import CoarseNewton

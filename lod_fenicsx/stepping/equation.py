@@ -12,8 +12,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_jacobian, check_residual
-from lod_fenicsx.forms.dry_cells import with_a_film
-from lod_fenicsx.forms.dry_zones import dry_place
+from lod_fenicsx.forms.dry_cells import dry_place, with_a_film
 from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.residual import Residual

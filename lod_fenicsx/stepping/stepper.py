@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
-from lod_fenicsx.forms.dry_cells import film_for
-from lod_fenicsx.forms.dry_zones import check_dry_sinks
+from lod_fenicsx.forms.dry_cells import check_dry_sinks, film_for
 from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.report import Report
