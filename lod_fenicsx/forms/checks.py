@@ -89,7 +89,7 @@ def check_point_loads(F: ufl.Form, space: FineSpace) -> None:
                 )
 
 
-def check_rims(space: FineSpace) -> None:
+def check_curved_boundaries(space: FineSpace) -> None:
     """Refuse a Dirichlet condition that is meant for a curve, but holds only its coarse vertices.
 
     The fine nodes between the vertices miss the curve, so its equation does not find them. A facet

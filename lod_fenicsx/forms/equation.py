@@ -201,10 +201,6 @@ class Equation:
         else:
             singularity.check_level(space, self.residual, self.u)
 
-    def anchored(self, part: np.ndarray) -> np.ndarray:
-        """Return `singularity.anchored` for this equation."""
-        return singularity.anchored(self.residual, self.u, part)
-
     def compile(self, form: ufl.Form) -> CellForm:
         """Compile another form with this equation's options."""
         return CellForm(form, self.space.hierarchy, self.compiler)

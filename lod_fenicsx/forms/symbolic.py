@@ -66,9 +66,13 @@ def flux_part(F: Expr) -> Expr:
 
 
 def without_flux(F: Expr) -> Expr:
-    """Return the terms of a lowered form or integrand that are tested with the value of v."""
+    """Return all of a lowered form or integrand but its `flux_part`. Nitsche's terms stay."""
     (v,) = extract_arguments(F)
-    return ufl.replace(F, {ufl.grad(v): 0 * ufl.grad(v)})
+    no_slope = {ufl.grad(v): 0 * ufl.grad(v)}
+    if not isinstance(F, ufl.Form):
+        return ufl.replace(F, no_slope)
+    others = [integral for integral in F.integrals() if integral.integral_type() != "cell"]
+    return ufl.replace(ufl.Form(F.integrals_by_type("cell")), no_slope) + ufl.Form(others)
 
 
 def may_have_a_load(flux: ufl.Form, u: Expr) -> bool:

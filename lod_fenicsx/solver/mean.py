@@ -16,6 +16,7 @@ from dolfinx import fem
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms.cell_form import CellForm
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.singularity import anchored
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.pieces import Pieces
 from lod_fenicsx.runtime.parallel import total
@@ -56,7 +57,7 @@ class MeanCondition:
 
     def check(self, equation: Equation) -> None:
         """Refuse a mean for a problem whose own terms fix the level of u."""
-        if equation.anchored(self._all_parts).any():
+        if anchored(equation.residual, equation.u, self._all_parts).any():
             raise _already_fixed("a reaction or a boundary term in u")
 
     def settle(

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError, ToleranceError
 from lod_fenicsx.forms.activity import Activity
-from lod_fenicsx.forms.checks import check_rims
+from lod_fenicsx.forms.checks import check_curved_boundaries
 from lod_fenicsx.forms.dry_cells import film_for
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.symbolic import release_traversers
@@ -46,7 +46,7 @@ class Solver:
         self._announced = ""
         self._solution: Solution | None = None
         self._build(task, None)
-        check_rims(self.space)
+        check_curved_boundaries(self.space)
         self.activity = Activity(self.equation, len(task.bcs))
 
     def solve(self, step: Residual | None = None, is_output: bool = True) -> None:

@@ -11,6 +11,8 @@ from test_cell_forms import assembled, summed
 
 import lod_fenicsx as lod
 from lod_fenicsx.forms import cell_form
+from lod_fenicsx.forms.dry_cells import with_a_film
+from lod_fenicsx.forms.equation import film_of
 from lod_fenicsx.forms.residual import Residual
 
 
@@ -126,3 +128,14 @@ def test_whole_numbers_are_divided_as_real_ones_on_any_mesh(in_lanes, monkeypatc
     source = ufl.conditional(is_left, 1, 5) / 2 + 1 / ufl.conditional(is_left, 2, 4)
     m.F += (reaction - source) * ufl.TestFunction(m.u.function_space) * dx
     assert 1.5 * integral(m.solve() * dx) == pytest.approx(1.5 + 0.375, rel=1e-9)
+
+
+def test_the_film_of_dry_cells_keeps_nitsches_terms():
+    V = fem.functionspace(lod.NestedMesh(box("triangle", 2), 2).fine, ("Lagrange", 1))
+    u, v, normal = fem.Function(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+    u.interpolate(lambda x: 1 + x[0])
+    F = ufl.max_value(u, 0) * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+    F += (u - 3) * (10 * v - ufl.dot(ufl.grad(v), normal)) * ufl.ds
+    wetted = with_a_film(F, u)
+    expected, found = (fem.assemble_vector(fem.form(form)).array for form in (F, wetted))
+    assert film_of(wetted) is not None and found == pytest.approx(expected, abs=1e-12)
