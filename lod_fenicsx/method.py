@@ -1,4 +1,7 @@
-"""The options of the method, and their checks."""
+"""The options of the method, and their checks.
+
+`lod-fenicsx --help` imports this module, so the checks do without pydantic, which is slow to load.
+"""
 
 import difflib
 import math
@@ -16,10 +19,11 @@ CHOICES = {
     "interpolation": ("auto", "l2", "weighted"),
     "corrector_solver": ("auto", "petsc", "condensed"),
     "linear_solver": ("auto", "direct", "multigrid", "stars", "amg"),
+    "check": ("always", "adaptive"),
     "start": ("auto", "basis", "guess"),
     "solve_in": ("auto", "basis"),
 }
-#: The keys of the paper's method. Giving one of them, and no tolerance, asks for that method.
+#: The keys of the paper's method. Giving such a key, and no tolerance, asks for that method.
 BASIS_KEYS = (
     "layers",
     "formulation",
@@ -34,7 +38,7 @@ BASIS_KEYS = (
     "low_memory",
 )
 DEFAULT_TOLERANCE = 1e-3
-#: The conditions under which effective properties are computed.
+#: The boundary conditions under which effective properties are computed.
 BOUNDARIES = ("periodic", "linear", "insulated")
 _NOT_IN_THE_BASIS = (
     "belongs to solves on the fine mesh, but another option asks for the paper's method. Give a "
@@ -67,45 +71,20 @@ class Method:
     solve_in: str = "auto"
 
     def __post_init__(self) -> None:
-        for key, choices in CHOICES.items():
-            value = getattr(self, key)
-            own_object = key in ("linearization", "linearize_at") and not isinstance(value, str)
-            if not own_object:
-                check_choice(key, value, choices)
-        for key in ("layers", "cascade"):
-            value = getattr(self, key)
-            if (key, value) != ("layers", None) and not (_is_a(value, Integral) and value >= 0):
-                raise InputError(f"{key} must be a whole number from 0, not {value!r}.")
-        if self.estimate not in (True, False, "auto"):
-            raise InputError(f'estimate must be "auto", true or false, not {self.estimate!r}.')
-        if self.mean is not None and not (_is_a(self.mean, Real) and math.isfinite(self.mean)):
-            raise InputError(f"mean must be a number, not {self.mean!r}.")
-        for key in ("source_correction", "low_memory", "reuse_jacobian"):
-            value = getattr(self, key)
-            if value not in (True, False) and not (key == "reuse_jacobian" and value is None):
-                raise InputError(f"{key} must be true or false, not {value!r}.")
-        for key in ("tolerance", "absolute_tolerance"):
-            if (value := getattr(self, key)) is not None:
-                check_positive(key, value)
-        self._check_the_check()
-        if self.start == "guess" and self.solve_in == "basis":
-            raise InputError(f'start = "guess" {_NOT_IN_THE_BASIS}')
-        if self.update_tolerance is not None:
-            check_threshold("update_tolerance", self.update_tolerance)
-            if self.low_memory:
-                raise InputError(
-                    "update_tolerance keeps correctors and low_memory drops them. Set only one."
-                )
-
-    def _check_the_check(self) -> None:
-        if self.check is None:
-            return
-        check_choice("check", self.check, ("always", "adaptive"))
-        if self.required_tolerance is None:
+        for key, value in vars(self).items():
+            if value is not None or getattr(Method, key) is not None:
+                _check_option(key, value)
+        if self.check is not None and self.required_tolerance is None:
             raise InputError(f"check {_NOT_IN_THE_BASIS}")
         if self.check == "adaptive" and self.low_memory:
             raise InputError(
                 'check = "adaptive" keeps a learned space, and low_memory keeps none. Set only one.'
+            )
+        if self.start == "guess" and self.solve_in == "basis":
+            raise InputError(f'start = "guess" {_NOT_IN_THE_BASIS}')
+        if self.update_tolerance is not None and self.low_memory:
+            raise InputError(
+                "update_tolerance keeps correctors and low_memory drops them. Set only one."
             )
 
     @property
@@ -114,20 +93,20 @@ class Method:
         return self.tolerance or (None if self.solve_in == "basis" else DEFAULT_TOLERANCE)
 
     def asking_for_the_basis(self) -> "Method":
-        """These options, with the paper's method chosen unless they have a tolerance."""
+        """Return these options with the paper's method chosen, unless a tolerance is given."""
         return self if self.tolerance else replace(self, solve_in="basis")
 
     @property
     def leaves_the_basis_open(self) -> bool:
         """Whether a high contrast may bring a further layer and spectral modes.
 
-        A user who has chosen the basis gets that one, and a tolerance needs no better one.
+        A user who has chosen the basis gets that basis, and a tolerance needs no better basis.
         """
         return self.layers is None and self.interpolation == "auto" and self.tolerance is None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Method":
-        """Refuse unknown keys, naming the nearest known one."""
+        """Return the options that a user's keywords ask for, and refuse unknown keys."""
         known = [field.name for field in fields(cls)]
         for key in keywords:
             if key not in known:
@@ -137,13 +116,33 @@ class Method:
         return method.asking_for_the_basis() if has_basis_key else method
 
 
+def _check_option(key: str, value: Any) -> None:
+    match key:
+        case "linearization" | "linearize_at" if not isinstance(value, str):
+            pass  # The solver checks a user's own form or function.
+        case _ if key in CHOICES:
+            check_choice(key, value, CHOICES[key])
+        case "tolerance" | "absolute_tolerance":
+            check_positive(key, value)
+        case "update_tolerance":
+            check_threshold(key, value)
+        case "layers" | "cascade" if not (_is_a(value, Integral) and value >= 0):
+            raise InputError(f"{key} must be a whole number from 0, not {value!r}.")
+        case "mean" if not (_is_a(value, Real) and math.isfinite(value)):
+            raise InputError(f"mean must be a number, not {value!r}.")
+        case "estimate" if value not in (True, False, "auto"):
+            raise InputError(f'estimate must be "auto", true or false, not {value!r}.')
+        case "source_correction" | "low_memory" | "reuse_jacobian" if value not in (True, False):
+            raise InputError(f"{key} must be true or false, not {value!r}.")
+
+
 def default_layers(cells_across: float) -> int:
-    """m = ⌈log₄(1/H)⌉: one more layer divides the localization error by about four."""
+    """Return m = ⌈log₄(1/H)⌉: one more layer divides the localization error by about four."""
     return max(1, math.ceil(math.log(max(cells_across, 1), 4) - 1e-6))
 
 
 def check_choice(key: str, value: Any, choices: Collection[str]) -> None:
-    """Refuse anything but one of these words."""
+    """Refuse anything but one of the `choices`."""
     if not (isinstance(value, str) and value in choices):
         hint = nearest(str(value), choices)
         raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}.{hint}")
@@ -162,7 +161,7 @@ def check_threshold(key: str, value: Any) -> None:
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the most similar known word, or nothing."""
+    """Return a sentence that suggests the most similar known word, or an empty text."""
     matches = difflib.get_close_matches(word, list(known), n=1)
     return f" Did you mean {matches[0]}?" if matches else ""
 
@@ -173,12 +172,9 @@ def _is_a(value: Any, kind: type) -> bool:
 
 def for_bounds(keywords: dict[str, Any]) -> dict[str, Any]:
     """Refuse the options that bounds on u rule out, and add the default tolerance for bounds."""
-    for key, is_set in (
-        ("mean", keywords.get("mean") is not None),
-        ('start = "basis"', keywords.get("start") == "basis"),
-        ('solve_in = "basis"', keywords.get("solve_in") == "basis"),
-    ):
-        if is_set:
-            raise InputError(f"{key} cannot be combined with bounds on u. Leave it out.")
+    given = ["mean"] if keywords.get("mean") is not None else []
+    given += [f'{key} = "basis"' for key in ("start", "solve_in") if keywords.get(key) == "basis"]
+    if given:
+        raise InputError(f"{given[0]} cannot be combined with bounds on u. Leave it out.")
     tolerance = keywords.get("tolerance")
     return keywords | {"tolerance": 1e-4 if tolerance is None else tolerance}
