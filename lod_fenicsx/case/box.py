@@ -1,48 +1,58 @@
 """The box of a case, from its `[mesh]` table or from its images."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.case.schema import MeshTable
+from lod_fenicsx.case.parsing import prefixed
+from lod_fenicsx.case.random_fields import RandomField
+from lod_fenicsx.case.schema import Case, MeshTable
 from lod_fenicsx.case.voxels import fit_mesh
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.mesh.periodic import AXES, checked_axes
 from lod_fenicsx.mesh.raster import Raster, describe
 from lod_fenicsx.runtime.progress import log
 
 _BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
-# Lengths in files have few digits, so those that differ by less than this share are the same.
+# Lengths in files have few digits, so sides that differ by less than this share are equal.
 _SAME_SIDES = 1e-4
-# Unequal cells are cut into at most about so many voxels each, along one axis.
+# The most voxels along one axis into which unequal cells are cut, on average.
 _MOST_SPLITS = 32
 
 
 def stated_dimension(table: MeshTable) -> int | None:
-    """That of a box, unless it is left to the images."""
+    """Return the dimension of a box, or None if `[mesh]` leaves it to the images."""
     if table.cells or table.size:
         return len(table.cells or table.size or ())
     return None if table.cell_type is None else CELL_TYPES[table.cell_type].dim
 
 
-def box_size(table: MeshTable, images: list[tuple[int, ...]]) -> np.ndarray:
-    """By default that of the unit box. One made for images has cubic voxels, and a longest side 1.
+def box_corners(case: Case, rasters: dict[str, Raster]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and the upper corner of the box, from `mesh.size` or from the images.
 
-    Args:
-        images: The voxels of each along the axes.
+    If neither states a size, `mesh.cells` gets the unit box, and images get cubic voxels and a
+    longest side of 1.
     """
-    if table.size or table.cells:
-        return np.array(table.size or [1.0] * len(table.cells or ()))
-    dim = stated_dimension(table) or len(images[0])
-    voxels = np.max([size for size in images if len(size) == dim] or [(1,) * dim], axis=0)
-    return voxels / voxels.max()
+    table = case.mesh
+    size = np.array(table.size) if table.size else _size_in_files(rasters)
+    if size is None and table.cells:
+        size = np.ones(len(table.cells))
+    elif size is None:
+        images = [raster.cells for raster in rasters.values()]
+        images += [spec.cells for spec in case.fields.values() if isinstance(spec, RandomField)]
+        dim = stated_dimension(table) or len(images[0])
+        voxels = np.max([cells for cells in images if len(cells) == dim] or [(1,) * dim], axis=0)
+        size = voxels / voxels.max()
+    return np.zeros_like(size), size
 
 
-def stated_size(usual: np.ndarray, rasters: dict[str, Raster]) -> np.ndarray:
-    """The size that the files' cells give to a box without `mesh.size`, or else `usual`."""
-    stated = {name: one.faces for name, one in rasters.items() if one.faces}
-    sizes = {name: np.array([*map(np.ptp, faces)]) for name, faces in stated.items()}
-    size = next(iter(sizes.values()), usual)
+def _size_in_files(rasters: dict[str, Raster]) -> np.ndarray | None:
+    sizes = {name: np.array([*map(np.ptp, r.faces)]) for name, r in rasters.items() if r.faces}
+    if not sizes:
+        return None
+    size = next(iter(sizes.values()))
     for name, own in sizes.items():
         if rasters[name].is_in_degrees:
             raise InputError(
@@ -57,7 +67,7 @@ def stated_size(usual: np.ndarray, rasters: dict[str, Raster]) -> np.ndarray:
 
 
 def on_equal_cells(name: str, raster: Raster) -> Raster:
-    """The same field on the fewest equal cells that have all its faces."""
+    """Return a raster on the fewest equal cells that have all of its faces."""
     if raster.shares is None:
         return raster
     values, labels = raster.values, raster.labels
@@ -70,10 +80,8 @@ def on_equal_cells(name: str, raster: Raster) -> Raster:
                 "mesh.refinement."
             )
         repeats = np.diff(ends).astype(int)
-        values, labels = (
-            values.repeat(repeats, axis),
-            labels if labels is None else labels.repeat(repeats, axis),
-        )
+        values = values.repeat(repeats, axis)
+        labels = None if labels is None else labels.repeat(repeats, axis)
     return replace(raster, values=values, labels=labels, shares=None)
 
 
@@ -81,37 +89,42 @@ def _line(size: np.ndarray) -> str:
     return f"mesh.size = [{', '.join(f'{length:.9g}' for length in size)}]"
 
 
-def with_two_cells(table: MeshTable, periodic: tuple[int, ...]) -> MeshTable:
-    """The same fine mesh, with the two coarse cells that a periodic axis needs if that can be."""
-    assert table.cells is not None and table.refinement is not None
-    refinement = table.refinement
-    if refinement == 1 or all(table.cells[axis] > 1 for axis in periodic):
-        return table
-    factor = next((k for k in range(2, 1000) if refinement % k == 0), refinement)
-    cells = [count * factor for count in table.cells]
-    return table.model_copy(update={"cells": cells, "refinement": refinement // factor})
-
-
-def box_of_images(
-    table: MeshTable,
+def complete_table(
+    case: Case,
     rasters: dict[str, Raster],
-    periodic: tuple[int, ...],
-    components: int,
-    needs_no_basis: bool,
-) -> tuple[MeshTable, np.ndarray]:
-    """The whole table, and the corner at which the images end."""
-    sizes = {name: raster.cells for name, raster in rasters.items()}
-    voxels = np.max(list(sizes.values()), axis=0)
-    fit = fit_mesh(voxels.tolist(), periodic, components, table.refinement, needs_no_basis)
-    size = np.array(table.size)
-    fine = np.array(fit.cells) * fit.refinement
-    padding = f", padded to {describe(fine.tolist())}" * bool((fine != voxels).any())
-    split = table.split or 1
-    cells = "one fine cell" if split == 1 else f"{describe((split,) * len(size))} fine cells"
-    log.info(f"mesh: {cells} for each of {describe(voxels.tolist())} voxels{padding}")
-    update = {"cells": fit.cells, "refinement": fit.refinement * split, "split": None}
-    whole = {
-        "size": (size * (fine / voxels)).tolist(),
-        "cell_type": table.cell_type or _BOXES[len(size)],
-    }
-    return table.model_copy(update=update | whole), size
+    upper: np.ndarray,
+    effective: str | None,
+    needs_basis: bool,
+) -> MeshTable:
+    """Return `[mesh]` with its periodic axes, and for a box with its size and its cells.
+
+    Args:
+        effective: The boundary, if the case is read for its effective properties.
+        needs_basis: Whether the coarse mesh serves a basis or a learned space.
+    """
+    table, dim = case.mesh, len(upper)
+    with prefixed("mesh: "):
+        periodic = checked_axes(table.periodic or () if effective is None else AXES[:dim], dim)
+    periodic = periodic if effective in (None, "periodic") else ()
+    update: dict[str, Any] = {"periodic": [AXES[axis] for axis in periodic]}
+    if table.file is not None:
+        return table.model_copy(update=update)
+    cells, refinement = table.cells, table.refinement
+    update["size"] = upper.tolist()
+    if cells is None or refinement is None:
+        voxels = np.max([raster.cells for raster in rasters.values()], axis=0)
+        suits_multigrid = not needs_basis and case.method["linear_solver"] != "stars"
+        components = case.equation.components or 1
+        fit = fit_mesh(voxels.tolist(), periodic, components, refinement, suits_multigrid)
+        padded, split = np.array(fit.cells) * fit.refinement, table.split or 1
+        padding = f", padded to {describe(padded.tolist())}" * bool((padded != voxels).any())
+        each = "one fine cell" if split == 1 else f"{describe((split,) * dim)} fine cells"
+        log.info(f"mesh: {each} for each of {describe(voxels.tolist())} voxels{padding}")
+        cells, refinement = fit.cells, fit.refinement * split
+        update["size"] = (upper * (padded / voxels)).tolist()
+        update |= {"cell_type": table.cell_type or _BOXES[dim], "split": None}
+    if any(cells[axis] == 1 for axis in periodic):
+        # A periodic axis needs two coarse cells. The fine mesh stays the same.
+        factor = next((k for k in range(2, 1000) if refinement % k == 0), refinement)
+        cells, refinement = [count * factor for count in cells], refinement // factor
+    return table.model_copy(update=update | {"cells": cells, "refinement": refinement})

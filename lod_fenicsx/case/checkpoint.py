@@ -33,7 +33,7 @@ class CheckpointWriter:
     def save(
         self, space: FineSpace, state: State, history: list[dict[str, Any]], notes: dict[str, Any]
     ) -> None:
-        """Collective."""
+        """Append the new entries of the history, and replace the state. Collective."""
         path = self._folder / _HISTORY
         lines = "".join(json.dumps(entry) + "\n" for entry in history[self._outputs :]).encode()
         with fail_together(space.comm):
@@ -50,23 +50,23 @@ class CheckpointWriter:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A saved run, of which only the notes have been read. Format 1 has the history in those."""
+    """A saved run, of which only the notes have been read. In format 1 they hold the history."""
 
     path: Path
     notes: dict[str, Any]
 
     @classmethod
     def read(cls, path: Path, comm: MPI.Comm) -> "Checkpoint":
-        """Collective."""
+        """Read the notes of a state file. Collective."""
         return cls(path, read_notes(path, comm))
 
     @property
     def time(self) -> float:
-        """That of the last output."""
+        """The time of the last output."""
         return (self.notes.get("history_file") or self.notes["history"][-1])["time"]
 
     def history(self) -> list[dict[str, Any]]:
-        """An entry for each output. Call it inside `fail_together`."""
+        """Return an entry for each output. Call it inside `fail_together`."""
         if "history" in self.notes:
             return self.notes["history"]
         path, saved = self.path.with_name(_HISTORY), self.notes["history_file"]

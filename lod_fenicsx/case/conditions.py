@@ -1,125 +1,112 @@
-"""The `[[boundary]]` entries as Dirichlet conditions and as terms of the form."""
+"""The `[[boundary]]` entries as Dirichlet conditions, terms of the form, and bounds on u."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.case.boundaries import boundary_facets, by_side, condition_dofs, facet_dofs
-from lod_fenicsx.case.boundary_bounds import BoundaryBounds
+from lod_fenicsx.case.boundaries import condition_dofs, facet_dofs, facets_of_entries
 from lod_fenicsx.case.evaluation import Evaluator
+from lod_fenicsx.case.facets import BoundaryFacets, facet_nodes
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.bounds import Bounds
-from lod_fenicsx.forms.domains import IntegrationEntities, as_dolfinx_sees_it
-from lod_fenicsx.forms.fronts import at_vertices
+from lod_fenicsx.forms.domains import IntegrationEntities
 from lod_fenicsx.formulas.formula import Formula
+from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.runtime.parallel import anywhere, combined
+from lod_fenicsx.precision import NOISE
+from lod_fenicsx.runtime.parallel import anywhere, fail_together
 
 # Each formula in a list of inflows becomes a term of the compiled form.
 _MAX_INFLOW_FORMULAS = 50
 
 
 class Conditions:
-    """A vector gets a condition or a term for each component of an entry. It is collective.
+    """The boundary conditions of a case, component by component. Its methods are collective.
 
     Attributes:
         bcs: The Dirichlet conditions.
-        bounds: Those of `at_most` and `at_least`, if any entry has one.
+        bounds: The bounds from `at_most` and `at_least`, if any entry has these keys.
+        places: The `on` of each Dirichlet condition, and then of each entry with bounds. A solver
+            reports its outflows in this order.
         loads: The linear forms ∫ inflow·v, by the key of the case file.
-        formulas: Those of the Dirichlet values.
-        updates: Each sets some data for an entry of the series. They do not communicate.
+        inflows: The forms ∫ inflow, by `on` and component.
+        formulas: The formulas of the Dirichlet values and of the bounds.
     """
 
     def __init__(
         self, inputs: Inputs, hierarchy: Hierarchy, V: fem.FunctionSpace, evaluator: Evaluator
     ) -> None:
-        self._case, self._hierarchy, self._V, self._evaluator = inputs.case, hierarchy, V, evaluator
-        self._inputs = inputs
+        self._inputs, self._hierarchy = inputs, hierarchy
+        self._V, self._evaluator = V, evaluator
         self._scalars = fem.functionspace(V.mesh, ("Lagrange", 1)) if V.value_shape else V
         self.bcs: list[fem.DirichletBC] = []
-        self._names: list[str] = []
-        self.loads: dict[str, ufl.Form] = {}
-        self._inflows: dict[tuple[str, int], ufl.Form] = {}
-        self.formulas: list[Formula] = []
-        self.updates: list[Callable[[int], None]] = []
-        entries, count = inputs.case.boundary, V.dofmap.bs
-        facets = boundary_facets(inputs, hierarchy, evaluator.quantities)
-        # Facets inside the domain are listed from both sides, and each side takes half the inflow.
-        inner = len(entries) * count
-        sides = [
-            (k * count + c + inner * is_inner, part.ravel())
-            for k, own in enumerate(facets)
-            for c, pairs in own.items()
-            if pairs is not None and entries[k].value is None
-            for is_inner, part in enumerate(by_side(pairs, inputs, hierarchy))
-        ]
-        marked = [
-            (tag, p) for tag, p in sides if tag < inner or anywhere(hierarchy.comm, p.size > 0)
-        ]
-        metadata = {"quadrature_degree": inputs.case.equation.quadrature_degree}
-        ds = ufl.Measure(
-            "ds", V.mesh, metadata=metadata, subdomain_data=IntegrationEntities(marked)
-        )
-        v = ufl.TestFunction(V)
-        for k, (entry, own) in enumerate(zip(entries, facets, strict=True)):
-            if entry.value is not None:
-                for component, pairs in own.items():
-                    self._add_dirichlet(entry, component, pairs)
-                continue
-            if entry.inflow is None and str(entry.on) not in inputs.case.series.boundary:
-                continue
-            inflow, key = self._inflow(entry), f"boundary.inflow (on = {entry.on!r})"
-            for c in own:
-                part, test = inflow[c] if inflow.ufl_shape else inflow, v[c] if V.value_shape else v
-                parts = [(part, ds(tag := k * count + c))]
-                parts += [(part / 2, ds(tag + inner))] * (tag + inner in dict(marked))
-                self._inflows[str(entry.on), c] = sum(one * measure for one, measure in parts)
-                load = sum(one * test * measure for one, measure in parts)
-                self.loads[key] = self.loads.get(key, 0) + load
-        self._compiled: tuple[Hierarchy | None, dict[tuple[str, int], fem.Form]] = None, {}
-        self._change: Callable[[ufl.Form], ufl.Form] = lambda form: form
         self.bounds: Bounds | None = None
-        if bounded := [pair for pair in zip(entries, facets, strict=True) if pair[0].has_bounds]:
-            own_bounds = BoundaryBounds(bounded, hierarchy, (V, self._scalars), evaluator, self.bcs)
-            self.bounds = own_bounds.bounds
-            self.formulas += own_bounds.formulas
-            self.updates.append(own_bounds.update)
-            self._names += [str(entry.on) for entry, _ in bounded]
+        self.places: list[str] = []
+        self.loads: dict[str, ufl.Form] = {}
+        self.inflows: dict[tuple[str, int], ufl.Form] = {}
+        self.formulas: list[Formula] = []
+        self._updates: list[Callable[[int], None]] = []
+        facets = BoundaryFacets(inputs, hierarchy, evaluator.quantities)
+        masks = facets_of_entries(inputs, hierarchy, facets)
+        ds, tags = self._facet_measure(facets, masks)
+        bounded = []
+        for k, (entry, own) in enumerate(zip(inputs.case.boundary, masks, strict=True)):
+            pairs = {c: None if mask is None else facets.pairs[mask] for c, mask in own.items()}
+            if entry.value is not None:
+                for component in own:
+                    self._add_dirichlet(entry, component, pairs[component])
+            elif entry.inflow is not None or str(entry.on) in inputs.case.series.boundary:
+                self._add_inflow(entry, {c: [ds(tag) for tag in tags[k, c]] for c in own})
+            if entry.has_bounds:
+                bounded.append((entry, pairs))
+        if bounded:
+            limits = _BoundaryBounds(bounded, hierarchy, V, evaluator, self.bcs)
+            self.bounds = limits.bounds
+            self.formulas += limits.formulas
+            self._updates.append(limits.update)
+            self.places += [str(entry.on) for entry, _ in bounded]
 
-    def lump_inflows(self, u: fem.Function) -> None:
-        """Measure the inflows that depend on u at the vertices, as the lumped scheme takes them."""
-        self._inflows = {key: at_vertices(form, u) for key, form in self._inflows.items()}
-        self._compiled = None, {}
+    def update(self, step: int) -> None:
+        """Evaluate the data for one solve of the series, with the present parameters."""
+        with fail_together(self._hierarchy.comm):
+            for update in self._updates:
+                update(step)
 
-    def prepare_inflows(self, change: Callable[[ufl.Form], ufl.Form]) -> None:
-        """Compile equivalent forms in the place of the forms ∫ inflow."""
-        self._change, self._compiled = change, (None, {})
+    def _facet_measure(
+        self, facets: BoundaryFacets, masks: list[dict[int, Any]]
+    ) -> tuple[ufl.Measure, dict[tuple[int, int], list[int]]]:
+        """Return ds, and by entry and component the tags of the outer and any inner facets."""
+        case, count = self._inputs.case, self._V.dofmap.bs
+        marked, tags = list[tuple[int, np.ndarray]](), {}
+        for k, own in enumerate(masks):
+            for c, mask in own.items() if case.boundary[k].value is None else ():
+                parts = {k * count + c: facets.pairs[mask & facets.is_outer].ravel()}
+                inner = facets.pairs[mask & ~facets.is_outer].ravel()
+                if anywhere(self._hierarchy.comm, inner.size > 0):
+                    parts[(len(masks) + k) * count + c] = inner
+                marked += parts.items()
+                tags[k, c] = list(parts)
+        degree, entities = case.equation.quadrature_degree, IntegrationEntities(marked)
+        return ufl.ds(self._V.mesh, degree=degree, subdomain_data=entities), tags
 
-    def inflows_read(self, u: fem.Function) -> bool:
-        return any(u in form.coefficients() for form in self._inflows.values())
+    def _add_inflow(self, entry: BoundaryTable, measures: dict[int, list[ufl.Measure]]) -> None:
+        inflow, v = self._inflow(entry), ufl.TestFunction(self._V)
+        key = f"boundary.inflow (on = {entry.on!r})"
+        for c, own in measures.items():
+            part, test = inflow[c] if inflow.ufl_shape else inflow, v[c] if v.ufl_shape else v
+            # Facets inside the domain are listed from both sides, and each side takes half.
+            terms = list(zip((part, part / 2), own, strict=False))
+            self.inflows[str(entry.on), c] = sum(term * ds for term, ds in terms)
+            self.loads[key] = self.loads.get(key, 0) + sum(term * test * ds for term, ds in terms)
 
-    def outflows(self, of_bcs: Sequence[float], hierarchy: Hierarchy) -> dict[str, np.ndarray]:
-        """Those of all entries by `on`, each with all components, from those of the solver."""
-        count = self._V.dofmap.bs
-        sums = {str(entry.on): np.zeros(count) for entry in self._case.boundary}
-        for on, outflow in zip(self._names, np.reshape(of_bcs, (-1, count)), strict=True):
-            sums[on] += outflow
-        if self._compiled[0] is not hierarchy:
-            forms = {key: self._change(f) for key, f in self._inflows.items() if not f.empty()}
-            seen = {key: as_dolfinx_sees_it(form, hierarchy) for key, form in forms.items()}
-            self._compiled = hierarchy, {k: fem.form(f) for k, f in seen.items() if not f.empty()}
-        for (on, component), form in self._compiled[1].items():
-            sums[on][component] -= combined(hierarchy.comm, fem.assemble_scalar(form))
-        return sums
-
-    def _entries(self, entry: BoundaryTable, kind: str) -> list[tuple[str | float, str]]:
-        """The formula and its key: one, or one for each solve of the series."""
-        series = self._case.series.boundary.get(str(entry.on))
+    def _sources(self, entry: BoundaryTable, kind: str) -> list[tuple[str | float, str]]:
+        """Return an entry's formula with its key, or such a pair for each solve of the series."""
+        series = self._inputs.case.series.boundary.get(str(entry.on))
         if series is None:
             return [(getattr(entry, kind), f"boundary.{kind} (on = {entry.on!r})")]
         return [(source, f"series.boundary.{entry.on}.{i}") for i, source in enumerate(series)]
@@ -130,8 +117,9 @@ class Conditions:
     def _add_dirichlet(
         self, entry: BoundaryTable, component: int, pairs: np.ndarray | None
     ) -> None:
-        V, scalars, evaluator, shape = self._V, self._scalars, self._evaluator, self._shape(entry)
-        formulas = [Formula(*item) for item in self._entries(entry, "value")]
+        V, scalars = self._V, self._scalars
+        evaluator, shape = self._evaluator, self._shape(entry)
+        formulas = [Formula(*item) for item in self._sources(entry, "value")]
         if pairs is None:
             dofs, points = condition_dofs(
                 scalars, str(entry.on), self._inputs, self._hierarchy, evaluator.quantities
@@ -147,8 +135,8 @@ class Conditions:
             values.x.array[dofs] = found[:, component] if shape else found
 
         self.formulas += formulas
-        self.updates.append(update)
-        self._names.append(str(entry.on))
+        self._updates.append(update)
+        self.places.append(str(entry.on))
         if not V.value_shape:
             self.bcs.append(fem.dirichletbc(values, dofs))
             return
@@ -158,9 +146,8 @@ class Conditions:
         self.bcs.append(fem.dirichletbc(values, [in_V[dofs[order]], dofs[order]], V.sub(component)))
 
     def _inflow(self, entry: BoundaryTable) -> Any:
-        items = self._entries(entry, "inflow")
-        shape = self._shape(entry)
-        shaped = self._evaluator.shaped
+        items = self._sources(entry, "inflow")
+        shape, shaped = self._shape(entry), self._evaluator.shaped
         if len(items) == 1:
             return shaped(*items[0], shape)
         if sum(isinstance(source, str) for source, _ in items) > _MAX_INFLOW_FORMULAS:
@@ -168,6 +155,7 @@ class Conditions:
                 f"series.boundary.{entry.on} has more than {_MAX_INFLOW_FORMULAS} formulas. List "
                 "plain numbers, or give the inflow a parameter and list that."
             )
+        # Constants pick the entry of the series, so that one compiled form serves all entries.
         number, step = (fem.Constant(self._V.mesh, 0.0) for _ in range(2))
         terms = [
             ufl.conditional(ufl.eq(step, i), shaped(source, key, shape), ufl.zero(*shape))
@@ -178,5 +166,79 @@ class Conditions:
         def update(i: int) -> None:
             number.value, step.value = 0.0 if isinstance(items[i][0], str) else items[i][0], i
 
-        self.updates.append(update)
+        self._updates.append(update)
         return sum(terms, ufl.zero(*shape) if shape else number)
+
+
+class _Limit(NamedTuple):
+    """One formula of `at_most` or `at_least`, in one component.
+
+    Attributes:
+        side: 1 for an upper bound, and -1 for a lower one.
+        column: Which entry of the formula's value is meant, if that is a vector.
+        facets: For each facet that has a Dirichlet node, the positions of its dofs in `dofs`.
+    """
+
+    formula: Formula
+    side: int
+    column: int | None
+    dofs: np.ndarray
+    points: np.ndarray
+    facets: np.ndarray
+
+
+class _BoundaryBounds:
+    """The bounds on u, from entries with their facets by component. Building it is collective."""
+
+    def __init__(
+        self,
+        entries: list[tuple[BoundaryTable, dict]],
+        hierarchy: Hierarchy,
+        V: fem.FunctionSpace,
+        evaluator: Evaluator,
+        bcs: list[fem.DirichletBC],
+    ) -> None:
+        self._evaluator, self._bcs = evaluator, bcs
+        self._ends = {-1: fem.Function(V), 1: fem.Function(V)}
+        self._limits: list[_Limit] = []
+        self._values = np.zeros_like(self._ends[1].x.array)
+        self._is_fixed, parts = np.zeros(len(self._values), bool), np.zeros(len(self._values), int)
+        for bc in bcs:
+            self._is_fixed[bc.dof_indices()[0]] = True
+        for k, (entry, facets) in enumerate(entries):
+            for c, pairs in facets.items():
+                nodes, points = facet_dofs(V, pairs, hierarchy)
+                dofs, column = nodes * V.dofmap.bs + c, c if len(facets) > 1 else None
+                parts[dofs] = k
+                rows = np.searchsorted(nodes, facet_nodes(V.dofmap.list, pairs, hierarchy))
+                rows = rows[self._is_fixed[dofs[rows]].any(axis=1)]
+                for key, side in (("at_least", -1), ("at_most", 1)):
+                    if (source := getattr(entry, key)) is not None:
+                        formula = Formula(source, f"boundary.{key} (on = {entry.on!r})")
+                        self._limits.append(_Limit(formula, side, column, dofs, points, rows))
+        self.bounds = Bounds(self._ends[-1], self._ends[1], parts, len(entries))
+        self.formulas = [limit.formula for limit in self._limits]
+
+    def update(self, _: int) -> None:
+        """Evaluate the formulas. The Dirichlet values must be up to date."""
+        for side, end in self._ends.items():
+            end.x.array[:] = side * np.inf
+        for bc in self._bcs:
+            bc.set(self._values)
+        for formula, side, column, dofs, points, facets in self._limits:
+            values = self._evaluator.at(formula, points, shape=() if column is None else None)
+            values = side * (values if column is None else values[:, column])
+            # Where a seepage face meets the water below it, the mesh has no node at the very level.
+            # So a Dirichlet value need only meet the bound somewhere on the facet.
+            given = np.where(self._is_fixed[dofs], side * self._values[dofs], -np.inf)[facets]
+            allowed = values[facets].max(axis=1, keepdims=True, initial=-np.inf)
+            for row, corner in np.argwhere(given > allowed + NOISE * np.abs(allowed))[:1]:
+                raise InputError(
+                    f"{formula.key} is {side * values[facets[row, corner]]:g} at "
+                    f"{point_text(points[facets[row, corner]])}, but another entry has the value "
+                    f"{side * given[row, corner]:g} there, which lies outside that bound."
+                )
+            end = self._ends[side].x.array
+            end[dofs] = side * np.where(
+                self._is_fixed[dofs], np.inf, np.minimum(side * end[dofs], values)
+            )

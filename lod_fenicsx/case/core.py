@@ -12,11 +12,11 @@ from lod_fenicsx.readers.fields.values import MISSING
 def core_of(
     found: EffectiveProperties, labelled: dict[str, Phase], is_prism: list[bool]
 ) -> dict[str, Any] | None:
-    """The properties over the cells that are not missing. None unless the others take no part.
+    """Return the properties of the core alone, or None unless the missing cells are inactive.
 
     Args:
-        is_prism: Along which axes the core keeps its cross-section. Only there has it a
-            conductivity of its own, which is the flow over that cross-section.
+        is_prism: Along which axes the core keeps its cross-section. Only along such an axis has
+            the core a conductivity of its own: the flow over that cross-section.
     """
     if labelled[MISSING].tensor.any():
         return None

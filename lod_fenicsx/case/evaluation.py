@@ -1,6 +1,7 @@
 """The formulas of a case as UFL expressions and as values at points, each with its right shape."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,22 @@ import ufl
 from dolfinx import fem
 
 from lod_fenicsx.case.fields import Quantities
-from lod_fenicsx.case.schema import EquationTable
+from lod_fenicsx.case.schema import Case, EquationTable
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.forms import fronts, symbolic
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.laws import FORMULA_FUNCTIONS
 
 Shape = tuple[int, ...]
+# The soil laws at saturation, which show the direction of gravity in a flux.
+_SATURATED = {
+    "van_genuchten_conductivity": lambda *_: 1.0,
+    "van_genuchten_mualem": lambda _, gradient, k_s, *__: k_s * gradient,
+}
 
 
 class Evaluator:
-    """A result has the shape of u unless another is asked for. The number 0 fits any shape.
+    """Evaluates formulas, by default in the shape of u. The number 0 fits any shape.
 
     Args:
         laws: Functions that take the place of ready laws in UFL expressions.
@@ -26,10 +33,11 @@ class Evaluator:
     def __init__(
         self, quantities: Quantities, u: fem.Function, laws: dict[str, Any] | None = None
     ) -> None:
-        self.quantities, self._u, self._laws = quantities, u, laws or {}
+        self.quantities, self._u = quantities, u
+        self._laws = laws or {}
 
     def expression(self, source: str | float, key: str, gradient: Any = None) -> Any:
-        """A formula in UFL, of any shape. Collective.
+        """Return a formula in UFL, of any shape. Collective.
 
         Args:
             gradient: What `grad_u` stands for, if not ∇u.
@@ -41,39 +49,34 @@ class Evaluator:
         return formula.to_ufl(symbols | {"u": self._u, "grad_u": gradient})
 
     def shaped(self, source: str | float, key: str, shape: Shape | None = None) -> Any:
-        """The same, of the right shape."""
+        """Return a formula in UFL, and refuse a wrong shape. Collective."""
         expression = self.expression(source, key)
         shape = self._u.ufl_shape if shape is None else shape
         if source == 0:
             return ufl.zero(*shape)
-        _check(key, expression.ufl_shape, shape)
+        _check_shape(key, expression.ufl_shape, shape)
         return expression
 
     def at(
         self, formula: Formula, points: np.ndarray, cells: Any = None, shape: Shape | None = None
     ) -> np.ndarray:
-        """A formula's values, (points, *shape). Fields may appear if the fine `cells` are given."""
+        """Return a formula's values, (points, *shape). Fields need the points' fine `cells`."""
         shape = self._u.ufl_shape if shape is None else shape
         if formula.source == 0:
             return np.zeros((len(points), *shape))
         values = self.quantities.at_points(formula, points, cells)
-        _check(formula.key, values.shape[1:], shape)
+        _check_shape(formula.key, values.shape[1:], shape)
         return values
-
-    def vary(self, formulas: list[Formula]) -> bool:
-        """Whether any of them changes along the series, or in time."""
-        return any(formula.names & self.quantities.varying for formula in formulas)
 
 
 def law_key(equation: EquationTable) -> str:
-    """The key of the case file that holds the law."""
     return "equation.conductivity" if equation.flux is None else "equation.flux"
 
 
 def flux_of(
     equation: EquationTable, expression: Callable[[str | float, str], Any], gradient: Any
 ) -> Any:
-    """The flux in UFL, of the right shape.
+    """Return the flux in UFL, and refuse a law of the wrong shape.
 
     Args:
         expression: Turns a formula with its key into UFL, in which `grad_u` is the gradient.
@@ -102,12 +105,36 @@ def flux_of(
     return flux
 
 
+def rounded_soils(case: Case, quantities: Quantities, u: fem.Function) -> dict[str, Any]:
+    """Return van Genuchten's laws with their `cell_height`, if a front may sink under gravity."""
+    source = str(case.equation.flux or case.equation.conductivity)
+    if case.time is None or u.ufl_shape or not any(name in source for name in _SATURATED):
+        return {}
+    flux, saturated = (
+        flux_of(case.equation, Evaluator(quantities, u, laws).expression, ufl.grad(u))
+        for laws in ({}, _SATURATED)
+    )
+    if (height := fronts.cell_height(saturated, u, fronts.resting_gradient(flux, u))) is None:
+        return {}
+
+    def rounded(law: Any) -> Any:
+        @wraps(law)
+        def call(head: Any, *others: Any) -> Any:
+            # u may be a pressure, and have another unit than the head.
+            factor = symbolic.slope(ufl.as_ufl(head), u)
+            return law(head, *others, cell_height=None if factor is None else height * abs(factor))
+
+        return call
+
+    return {name: rounded(FORMULA_FUNCTIONS[name]) for name in _SATURATED}
+
+
 def by_node(function: fem.Function) -> np.ndarray:
-    """A view of a function's values, (nodes, *shape)."""
+    """Return a view of a function's values, (nodes, *shape)."""
     return function.x.array.reshape(-1, *function.ufl_shape)
 
 
-def _check(key: str, found: Shape, wanted: Shape) -> None:
+def _check_shape(key: str, found: Shape, wanted: Shape) -> None:
     if found == wanted:
         return
     if not wanted:

@@ -54,7 +54,7 @@ class Definitions:
         self.fields: dict[str, np.ndarray] = {}
 
     def evaluate(self, centres: np.ndarray, names: list[str] | None = None, step: int = 0) -> None:
-        """Find these values, by default all, for one solve of the series."""
+        """Evaluate some parameters and fields, by default all, for one solve of the series."""
         case = self._inputs.case
         for name in self._order if names is None else names:
             if name in case.series.parameters:
@@ -76,7 +76,7 @@ class Definitions:
                 self.fields[name] = values.astype(float)
 
     def at_points(self, formula: Formula, points: np.ndarray, cells: Any = None) -> np.ndarray:
-        """A formula's finite values. Fields may appear if the points' fine `cells` are given."""
+        """Return a formula's values, which must be finite. Fields need the points' fine `cells`."""
         used = sorted(formula.names & self.fields.keys())
         if used and cells is None:
             raise InputError(
@@ -99,7 +99,7 @@ class Definitions:
         return {name: function for own in functions for name, function in own.items()}
 
     def _within_tables(self, formula: Formula, symbols: dict[str, Any], count: int) -> np.ndarray:
-        """A formula's values, unless they change with those of a curve beyond its table."""
+        """Return a formula's values, and refuse them if they depend on a curve beyond its table."""
         errors: list[InputError] = []
 
         def shift(error: InputError) -> float:
@@ -122,7 +122,7 @@ class Quantities(Definitions):
 
     Attributes:
         varying: The names whose values change along the series, or in time.
-        time: t, if the case has a `[time]` table.
+        time: The Constant t, if the case has a `[time]` table.
     """
 
     def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
@@ -131,7 +131,7 @@ class Quantities(Definitions):
         self.time = None if case.time is None else fem.Constant(hierarchy.mesh.fine, 0.0)
         self.varying = set(case.series.parameters) | ({"t"} if case.time else set())
         for name in self._order:
-            if any(self.varying & formula.names for formula in self._formulas[name]):
+            if self.varying_among(self._formulas[name]):
                 self.varying.add(name)
         self._symbols: dict[str, Any] = {"t": self.time} if case.time else {}
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
@@ -153,12 +153,15 @@ class Quantities(Definitions):
         if len(self.varying) > 1:
             self.select(0)
 
-    def formulas_of(self, names: Iterable[str]) -> list[Formula]:
-        """Those that define some parameters and fields."""
-        return [formula for name in names for formula in self._formulas.get(name, ())]
+    def varying_among(self, formulas: Iterable[Formula]) -> list[Formula]:
+        """Return the formulas whose values change along the series, or in time."""
+        return [formula for formula in formulas if formula.names & self.varying]
+
+    def field_formulas(self) -> list[Formula]:
+        return [formula for name in sorted(self.fields) for formula in self._formulas[name]]
 
     def symbols(self, names: frozenset[str]) -> dict[str, Any]:
-        """All names for UFL, of which only `names` are given DOLFINx objects. Collective."""
+        """Return all symbols for UFL. Only `names` get DOLFINx objects. Collective."""
         mesh = self._hierarchy.mesh.fine
         for name in sorted(names - self._symbols.keys()):
             if name in self.fields:
@@ -167,7 +170,7 @@ class Quantities(Definitions):
                     self._spaces[shape] = fem.functionspace(mesh, ("DG", 0, shape))
                 self._symbols[name] = fem.Function(self._spaces[shape], name=name)
             elif name in self.varying and self.time is not None:
-                # As a formula in t, it shows the time steps where its kinks are.
+                # A parameter stays a formula in t, so that the time steps can find its kinks.
                 (formula,) = self._formulas[name]
                 self._symbols[name] = formula.to_ufl(self.symbols(formula.names))
                 continue
@@ -198,9 +201,9 @@ class Quantities(Definitions):
             self.evaluate(centres, names, step)
 
     def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:
-        mesh, hierarchy, spec = self._inputs.mesh, self._hierarchy, self._inputs.case.fields[name]
+        mesh, spec = self._inputs.mesh, self._inputs.case.fields[name]
         if name in self._inputs.cell_fields:
-            return _as_tensors(tags_of_children(self._inputs.cell_fields[name], hierarchy))
+            return _as_tensors(tags_of_children(self._inputs.cell_fields[name], self._hierarchy))
         if mesh is None or mesh.cell_tags is None:
             return super()._by_region(name, centres)
         present = np.unique(mesh.cell_tags).tolist()
@@ -220,7 +223,7 @@ class Quantities(Definitions):
             raise InputError(
                 f"fields.{name}.regions has no value for region {missing[0]}, and no default."
             )
-        tags = tags_of_children(mesh.cell_tags, hierarchy)
+        tags = tags_of_children(mesh.cell_tags, self._hierarchy)
         masks = [tags == number for number in numbers] + [~np.isin(tags, numbers)]
         parts = [
             (mask, self.at_points(formula, centres[mask], mask))
@@ -239,13 +242,13 @@ def _refuse(error: InputError) -> float:
 
 
 def tags_of_children(tags: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
-    """From a value for each cell of the mesh file, one for each local fine cell."""
+    """Return a value for each local fine cell, from the values on the cells of the mesh file."""
     original = hierarchy.mesh.coarse.topology.original_cell_index[hierarchy.topology.dolfinx_cells]
     return tags[original].repeat(hierarchy.pattern.child_count, axis=0)
 
 
 def tag_number(key: str | int, names: dict[str, int], present: list[int]) -> int | None:
-    """The tag that a name or number stands for, if the mesh has it."""
+    """Return the tag that a name or number stands for, if the mesh has that tag."""
     text = str(key)
     is_number = text.removeprefix("-").isdecimal() and len(text) < 12
     number = names.get(text, int(text) if is_number else None)
@@ -253,10 +256,9 @@ def tag_number(key: str | int, names: dict[str, int], present: list[int]) -> int
 
 
 def _as_tensors(values: np.ndarray) -> np.ndarray:
-    """Values at points, with any diagonal tensors as full ones."""
-    return (
-        values[:, :, None] * np.eye(values.shape[1]) if values.ndim == 2 else values.astype(float)
-    )
+    """Return values at points as floats, with diagonal tensors expanded to matrices."""
+    is_diagonal = values.ndim == 2
+    return values[:, :, None] * np.eye(values.shape[1]) if is_diagonal else values.astype(float)
 
 
 def _warn_if_unresolved(name: str, raster: Raster, inputs: Inputs, hierarchy: Hierarchy) -> None:

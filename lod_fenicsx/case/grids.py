@@ -18,8 +18,8 @@ LOAD_FILES = r"(gradient|strain)-\d*[xyz]+(\.pvt[iu]|_\d+\.vt[iu])"
 def write_fine_grid(
     path: Path, space: FineSpace, functions: dict[str, np.ndarray], cell_data: dict[str, np.ndarray]
 ) -> None:
-    """Fine functions, and values on the local fine cells. Collective."""
-    hierarchy = space.hierarchy
+    """Write fine functions, and values on the local fine cells. Collective."""
+    hierarchy, shape = space.hierarchy, (-1, *space.V.value_shape)
     position = np.full(len(hierarchy.mesh.x), -1)
     nodes = hierarchy.mesh.point_numbers().ravel()
     position[nodes] = np.arange(len(nodes))
@@ -29,59 +29,54 @@ def write_fine_grid(
         cell_data = {name: values[is_inside] for name, values in cell_data.items()}
         children = children[is_inside]
         used = np.bincount(children.ravel(), minlength=len(used)) > 0
-    point_data = {name: _by_node(space, f)[position[used]] for name, f in functions.items()}
+    point_data = {name: f.reshape(shape)[position[used]] for name, f in functions.items()}
     points, cells = hierarchy.mesh.x[used, : space.pattern.dim], (used.cumsum() - 1)[children]
-    data = map(_small_enough, (point_data, cell_data))
+    data = map(_split_long, (point_data, cell_data))
     write_grid(space.comm, path, hierarchy.pattern.cell_type.name, points, cells, *data)
 
 
 def write_coarse_grid(
     path: Path, space: FineSpace, functions: dict[str, np.ndarray], cell_data: dict[str, np.ndarray]
 ) -> None:
-    """Values at all coarse vertices, and on the local coarse cells. Collective."""
-    hierarchy = space.hierarchy
+    """Write values at all coarse vertices, and on the local coarse cells. Collective."""
+    hierarchy, shape = space.hierarchy, (-1, *space.V.value_shape)
     plain = hierarchy.topology.plain
     used, first, cells = np.unique(plain.cells[plain.owned], return_index=True, return_inverse=True)
     vertices = hierarchy.topology.cell_vertices.ravel()[first]
-    point_data = {name: _by_node(space, f)[vertices] for name, f in functions.items()}
+    point_data = {name: f.reshape(shape)[vertices] for name, f in functions.items()}
     points, cells = plain.points[used], cells.reshape(hierarchy.topology.cell_vertices.shape)
-    data = map(_small_enough, (point_data, cell_data))
+    data = map(_split_long, (point_data, cell_data))
     write_grid(space.comm, path, hierarchy.pattern.cell_type.name, points, cells, *data)
 
 
 def write_load(folder: Path, fields: Fields) -> None:
-    """The fields of one unit load of `effective`. Collective."""
+    """Write the fields of one unit load of `effective`. Collective."""
     loads, load, place, u, flux, active = fields
-    kind, *names = (
-        ("strain", "displacement", "stress") if loads.are_strains else ("gradient", "u", "flux")
-    )
+    names = ("strain", "displacement", "stress") if loads.are_strains else ("gradient", "u", "flux")
+    kind, u_name, flux_name = names
     path, shape = folder / f"{kind}-{loads.names[load]}", loads.units.shape[1:]
     shape = shape[shape[0] == 1 :]
-    cell_data = {names[1]: flux.reshape(-1, *shape), "active": active.ravel()}
+    cell_data = {flux_name: flux.reshape(-1, *shape), "active": active.ravel()}
     if isinstance(place, Slab):
-        point_data = {names[0]: u.reshape(-1, *shape[:-1])}
-        write_image(path.with_suffix(".pvti"), place, *map(_small_enough, (point_data, cell_data)))
+        point_data = {u_name: u.reshape(-1, *shape[:-1])}
+        write_image(path.with_suffix(".pvti"), place, *map(_split_long, (point_data, cell_data)))
     else:
-        write_fine_grid(path.with_suffix(".pvtu"), place, {names[0]: u}, cell_data)
+        write_fine_grid(path.with_suffix(".pvtu"), place, {u_name: u}, cell_data)
 
 
 def flux_on_cells(equation: Equation, u: np.ndarray) -> np.ndarray:
-    """A(x, u, ∇u) averaged on each local fine cell."""
+    """Return A(x, u, ∇u) averaged on each local fine cell."""
     space = equation.space
     flux = mean_flux(space, lambda cells: equation.flux.elements(cells, {equation.u: u[cells]}))
     return flux.reshape(-1, *space.V.value_shape, space.pattern.dim)
 
 
-def _by_node(space: FineSpace, values: np.ndarray) -> np.ndarray:
-    return values.reshape(-1, *space.V.value_shape)
-
-
-def _small_enough(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """ParaView's vectors have three components. A longer one becomes a field for each."""
+def _split_long(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Split each field of over three components, which ParaView's vectors cannot hold."""
     result: dict[str, np.ndarray] = {}
     for name, values in fields.items():
         if max(values.shape[1:], default=0) > 3:
-            result |= _small_enough({f"{name}_{c}": values[:, c] for c in range(values.shape[1])})
+            result |= _split_long({f"{name}_{c}": values[:, c] for c in range(values.shape[1])})
         else:
             result[name] = values
     return result

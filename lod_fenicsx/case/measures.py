@@ -1,86 +1,118 @@
 """The numbers of a solution: norms, outflows and errors."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from scipy import sparse
 
-from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.model import Model, ModelForms
+from lod_fenicsx.forms.domains import as_dolfinx_sees_it
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.nonlinear.plain import solve_fine
+from lod_fenicsx.runtime.parallel import combined
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solver.solver import Solver
 
+ERRORS = ("h1", "l2", "macro_l2")
 
-def describe(model: Model, space: FineSpace, outflows: list[float]) -> dict[str, Any]:
-    """The `solution` or `reference` entry of the summary, for the present u. Collective.
+
+class Measures:
+    """Finds the numbers of a model's present u, in one scheme. Its methods are collective.
 
     Args:
-        outflows: For each of the model's Dirichlet conditions and each component.
+        prepare: Returns an equivalent form that is compiled in the place of a form ∫ inflow.
     """
-    u = space.read(model.u)
-    fluxes = model.conditions.outflows(outflows, space.hierarchy)
-    (least, most) = space.value_range(u)
-    return {
-        "h1_seminorm": float(space.norms.seminorms(u)[0]),
-        "l2_norm": float(space.norms.l2_norms(u)[0]),
-        "min": space.for_users(least),
-        "max": space.for_users(most),
-        **({"probes": probes} if (probes := model.probes(space)) else {}),
-        "boundary_flux": {on: space.for_users(flux) for on, flux in fluxes.items()},
-    }
+
+    def __init__(
+        self, model: Model, forms: ModelForms, prepare: Callable[[Any], ufl.Form] = lambda f: f
+    ) -> None:
+        self._model, self._prepare = model, prepare
+        self._inflows = {key: form for key, form in forms.inflows.items() if not form.empty()}
+        self.inflows_read_u = any(model.u in f.coefficients() for f in self._inflows.values())
+        self._compiled: tuple[Hierarchy | None, dict[tuple[str, int], fem.Form]] = None, {}
+
+    def describe(self, space: FineSpace, outflows: Sequence[float]) -> dict[str, Any]:
+        """Return the `solution` or `reference` entry of the summary, from a solver's outflows."""
+        u = space.read(self._model.u)
+        fluxes = self.boundary_fluxes(space, outflows)
+        least, most = space.value_range(u)
+        return {
+            "h1_seminorm": float(space.norms.seminorms(u)[0]),
+            "l2_norm": float(space.norms.l2_norms(u)[0]),
+            "min": space.for_users(least),
+            "max": space.for_users(most),
+            **({"probes": probes} if (probes := self._model.probes(space)) else {}),
+            "boundary_flux": {on: space.for_users(flux) for on, flux in fluxes.items()},
+        }
+
+    def boundary_fluxes(self, space: FineSpace, outflows: Sequence[float]) -> dict[str, np.ndarray]:
+        """Return each component's outflow by `on`: the solver's outflows, less the inflows."""
+        model, hierarchy = self._model, space.hierarchy
+        sums = {str(entry.on): np.zeros(space.components) for entry in model.case.boundary}
+        by_place = np.reshape(outflows, (-1, space.components))
+        for on, outflow in zip(model.conditions.places, by_place, strict=True):
+            sums[on] += outflow
+        if self._compiled[0] is not hierarchy:
+            forms = {key: self._prepare(form) for key, form in self._inflows.items()}
+            seen = {key: as_dolfinx_sees_it(form, hierarchy) for key, form in forms.items()}
+            self._compiled = hierarchy, {k: fem.form(f) for k, f in seen.items() if not f.empty()}
+        for (on, component), form in self._compiled[1].items():
+            sums[on][component] -= combined(space.comm, fem.assemble_scalar(form))
+        return sums
+
+    def solve_reference(self, solver: Solver, guess: np.ndarray) -> tuple[np.ndarray, dict]:
+        """Return the plain fine solution and its description. The model's u is left as it was."""
+        u, space = self._model.u, solver.space
+        before, outflows = u.x.array.copy(), list[float]()
+
+        def solve(guess: np.ndarray) -> np.ndarray:
+            space.write(guess, u)
+            options = PetscOptions("reference_")
+            outflows[:] = solve_fine(solver.equation.F, u, space.fixed.bcs, options, space=space)
+            return space.read(u)
+
+        try:
+            reference = solver.discretization.at_the_mean(guess, solve)
+            space.write(reference, u)
+            count = len(self._model.conditions.bcs) * space.components
+            return reference, self.describe(space, outflows[:count])
+        finally:
+            u.x.array[:] = before
 
 
-def solve_reference(
-    model: Model, solver: Solver, guess: np.ndarray
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """The fine solution and its description. The model's u is left as it was. Collective."""
-    before, space, outflows = model.u.x.array.copy(), solver.space, list[float]()
-
-    def solve(guess: np.ndarray) -> np.ndarray:
-        space.write(guess, model.u)
-        options = PetscOptions("reference_")
-        outflows[:] = solve_fine(solver.equation.F, model.u, space.fixed.bcs, options, space=space)
-        return space.read(model.u)
-
-    try:
-        u = solver.discretization.at_the_mean(guess, solve)
-        space.write(u, model.u)
-        return u, describe(model, space, outflows[: len(model.bcs) * space.components])
-    finally:
-        model.u.x.array[:] = before
+def solution_errors(solver: Solver, reference: np.ndarray) -> dict[str, float]:
+    """Return the relative errors of a solver's last solution. Collective."""
+    solution, space = solver.solution, solver.space
+    coarse = space.prolong(solver.methods.paper.coarse_part(solution))
+    errors = relative_errors(space, reference, solution.u, coarse)
+    if solver.task.method.formulation == "petrov_galerkin":
+        upscaled = relative_errors(space, reference, solution.upscaled, coarse)
+        errors |= {"upscaled_h1": upscaled["h1"], "upscaled_l2": upscaled["l2"]}
+    return errors
 
 
 def relative_errors(
     space: FineSpace, reference: np.ndarray, u: np.ndarray, coarse_part: np.ndarray
 ) -> dict[str, float]:
-    """The paper's e_LOD (`h1`) and e_H (`macro_l2`), and the L² error. Collective.
+    """Return the paper's e_LOD (`h1`) and e_H (`macro_l2`), and the L² error. Collective.
 
     Where the reference's norm is zero, the error is absolute. Of several fields, the worst counts.
     """
-    parts = zip(*map(space.by_field, (reference, u, coarse_part)), strict=True)
-    errors = [_errors_of_a_field(space, *part) for part in parts]
-    return {key: max(one[key] for one in errors) for key in errors[0]}
-
-
-def _errors_of_a_field(
-    space: FineSpace, reference: np.ndarray, u: np.ndarray, coarse_part: np.ndarray
-) -> dict[str, float]:
-    h1_error, h1 = space.norms.seminorms(reference - u, reference)
-    l2_error, macro_error, l2 = space.norms.l2_norms(
-        reference - u, reference - coarse_part, reference
-    )
-    extent = space.topology.extent.min()
-    h1, l2 = h1 if h1 * extent > 1e-11 * l2 else 1.0, l2 or 1.0
-    return {
-        "h1": float(h1_error / h1),
-        "l2": float(l2_error / l2),
-        "macro_l2": float(macro_error / l2),
-    }
+    errors = []
+    for exact, fine, coarse in zip(*map(space.by_field, (reference, u, coarse_part)), strict=True):
+        h1_error, h1 = space.norms.seminorms(exact - fine, exact)
+        l2_error, macro_error, l2 = space.norms.l2_norms(exact - fine, exact - coarse, exact)
+        h1 = h1 if h1 * space.topology.extent.min() > 1e-11 * l2 else 1.0
+        errors.append([h1_error / h1, l2_error / (l2 or 1.0), macro_error / (l2 or 1.0)])
+    return dict(zip(ERRORS, np.max(errors, axis=0).tolist(), strict=True))
 
 
 def best_approximation(space: FineSpace, u: np.ndarray) -> np.ndarray:
-    """The coarse function with u's boundary values that is nearest to u in L². Collective."""
+    """Return the coarse function with u's boundary values that is nearest in L². Collective."""
     from scipy.sparse.linalg import spsolve
 
     hierarchy, rule = space.hierarchy, space.hierarchy.mesh.quadrature

@@ -1,7 +1,7 @@
 """The peak memory that a run of a case is expected to reach.
 
 Each term counts the entries of one kind of array. Its factor says how many such arrays are held at
-once, temporary ones included. `tests/cli/test_memory.py` compares the sum with measured peaks.
+once, temporary arrays included. `tests/cli/test_memory.py` compares the sum with measured peaks.
 """
 
 import math
@@ -33,7 +33,7 @@ _PROCESS, _TILES = 350 * 2**20, 96 * 2**20
 
 
 def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) -> int:
-    """In bytes on all ranks together, for a run on a mesh. Collective."""
+    """Return the bytes that a run on a mesh needs, on all ranks together. Collective."""
     case, job = inputs.case, job_of(inputs, inputs.table, not is_effective)
     method, ranks = Method(**case.method), comm.size
     if not _has_a_window(inputs):
@@ -63,7 +63,7 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
 
 
 def expected_for_voxels(comm: MPI.Comm, inputs: Inputs, has_fields: bool = False) -> int:
-    """The same for `effective` without a mesh."""
+    """Return the bytes that `effective` needs without a mesh, on all ranks together."""
     count, nodes = inputs.case.equation.components or 1, math.prod(inputs.fine_cells)
     # Six vectors, and then the material, the smoother, the aggregates and their coarse problem.
     # The fields are u and its flux, which has three entries for each of u's.
@@ -75,7 +75,7 @@ def expected_for_voxels(comm: MPI.Comm, inputs: Inputs, has_fields: bool = False
 def within_memory(
     comm: MPI.Comm, inputs: Inputs, need: Callable[[Inputs], int], is_effective: bool = False
 ) -> Iterator[int]:
-    """Give the bytes that a run needs, and stop it at once if that cannot fit. Collective.
+    """Yield the bytes that a run needs, or refuse the run if they cannot fit. Collective.
 
     If the run does lack memory later, its `MemoryError` gets the advice as a note.
     """
@@ -101,7 +101,7 @@ def within_memory(
 
 
 def _part(inputs: Inputs, share: float) -> Inputs | None:
-    """The case with this share of its coarse cells. None if no window can make it smaller."""
+    """Return the case with a share of its coarse cells, or None if no window can shrink it."""
     cells = inputs.table.cells
     if cells is None or not _has_a_window(inputs):
         return None
@@ -111,7 +111,7 @@ def _part(inputs: Inputs, share: float) -> Inputs | None:
 
 
 def _advice(inputs: Inputs, share: float, is_effective: bool) -> str:
-    """How to make a run take this share of its memory."""
+    """Return advice on how to make a run take this share of its memory."""
     if not _has_a_window(inputs):
         return advice_on_memory(job_of(inputs, inputs.table, not is_effective))
     settings = []
@@ -129,7 +129,7 @@ def _advice(inputs: Inputs, share: float, is_effective: bool) -> str:
 
 
 def _has_a_window(inputs: Inputs) -> bool:
-    """Whether the mesh follows images from files, so that a window of those makes it smaller."""
+    """Whether the mesh follows images from files, so that a window of them makes it smaller."""
     case = inputs.case
     is_fitted = inputs.mesh is None and case.mesh.cells is None
     return is_fitted and all(isinstance(case.fields[name], FieldFile) for name in inputs.rasters)

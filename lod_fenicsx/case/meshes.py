@@ -23,8 +23,9 @@ from lod_fenicsx.solver.choice import choose
 def create_meshes(
     comm: MPI.Comm, inputs: Inputs, table: MeshTable, with_basis: bool = True
 ) -> NestedMesh:
-    """Collective. A case that cannot fit is refused first."""
-    data, dim, cells = inputs.mesh, len(inputs.upper), table.cells or []
+    """Create the coarse and the fine mesh, unless they cannot fit in memory. Collective."""
+    data, dim = inputs.mesh, len(inputs.upper)
+    cells = table.cells or []
     job = job_of(inputs, table, with_basis)
     check_size(comm, job)
     cell_type, size = job.cell_type, np.array(table.size or inputs.upper)
@@ -50,15 +51,15 @@ def create_meshes(
 
 
 def job_of(inputs: Inputs, table: MeshTable, with_basis: bool) -> Job:
-    """The sizes of a case on one of its meshes."""
+    """Return the sizes that decide the memory of a case, on the mesh that `table` describes."""
     data, method = inputs.mesh, Method(**inputs.case.method)
     if data is not None:
-        cell_type, count, layers = data.cell_type, len(data.cells), 1
+        cell_type, count = data.cell_type, len(data.cells)
     else:
         cells = table.cells or []
-        cell_type, layers = table.cell_type or SIMPLICES[len(cells)], default_layers(max(cells))
+        cell_type = table.cell_type or SIMPLICES[len(cells)]
         count = math.prod(cells) * CELL_TYPES[cell_type].cells_per_box
-    layers = layers if method.layers is None else method.layers
+    layers = default_layers(max(table.cells or [1])) if method.layers is None else method.layers
     with_basis = with_basis and choose(method, inputs.case.time is not None).start == "basis"
     assert table.refinement is not None
     patches, components = layers if with_basis else None, inputs.case.equation.components or 1

@@ -1,6 +1,8 @@
 """The UFL residual and the boundary conditions of a case."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -9,171 +11,186 @@ from dolfinx import fem, la
 
 from lod_fenicsx.case.boundaries import dof_points
 from lod_fenicsx.case.conditions import Conditions
-from lod_fenicsx.case.evaluation import Evaluator, by_node, flux_of, law_key
+from lod_fenicsx.case.evaluation import Evaluator, by_node, flux_of, law_key, rounded_soils
 from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.inputs import Inputs
-from lod_fenicsx.case.point_sources import PointSources
-from lod_fenicsx.case.points import Probes
-from lod_fenicsx.case.soils import rounded_soils
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.case.points import PointSources, Probes
+from lod_fenicsx.case.schema import Case
+from lod_fenicsx.errors import InputError, NotFiniteError, TensorError
 from lod_fenicsx.forms import fronts
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.geometry import point_text
+from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.stepping.clock import Clock
+
+
+class ModelForms(NamedTuple):
+    """The forms of a case in one scheme: plain finite elements, or the lumped scheme.
+
+    Attributes:
+        storage: The form of the stored amount, in a case with `[time]`.
+        inflows: The forms ∫ inflow, by `on` and component.
+    """
+
+    F: ufl.Form
+    storage: ufl.Form | None
+    inflows: dict[tuple[str, int], ufl.Form]
+    is_lumped: bool = False
 
 
 class Model:
     """d(storage)/dt - div(flux) + reaction = source on given meshes. Its methods are collective.
 
     Attributes:
-        storage: The form of the stored amount, in a case with `[time]`.
-        is_lumped: Whether the forms are those of `lump`.
+        forms: The forms in the scheme that the case starts with. `F` is their residual.
         probes: Gives the present values at `output.probes`.
-        law_key: The key of the case file that holds the law.
     """
 
     def __init__(self, inputs: Inputs, meshes: NestedMesh) -> None:
-        self.inputs, self.meshes, self._hierarchy = inputs, meshes, hierarchy_of(meshes)
-        self.quantities, case = Quantities(inputs, self._hierarchy), inputs.case
-        shape = () if case.equation.components is None else (case.equation.components,)
-        element = ("Lagrange", 1, shape) if shape else ("Lagrange", 1)
-        self.V = fem.functionspace(meshes.fine, element)
+        self.inputs, self.case = inputs, inputs.case
+        self.hierarchy = hierarchy = hierarchy_of(meshes)
+        case, equation = inputs.case, inputs.case.equation
+        self.quantities = Quantities(inputs, hierarchy)
+        shape = () if equation.components is None else (equation.components,)
+        self.V = fem.functionspace(meshes.fine, ("Lagrange", 1, shape or None))
         self.u, v = fem.Function(self.V, name="solution"), ufl.TestFunction(self.V)
         soils = rounded_soils(case, self.quantities, self.u)
         self._evaluator = evaluator = Evaluator(self.quantities, self.u, soils)
-        self.probes = Probes(case.output.probes or {}, self.u, self._hierarchy)
-        self.law_key = law_key(case.equation)
-        self._updates: list[Any] = []
-        flux = flux_of(case.equation, evaluator.expression, ufl.grad(self.u))
-        self.dx = dx = ufl.dx(meshes.fine, degree=case.equation.quadrature_degree)
+        self.probes = Probes(case.output.probes or {}, self.u, hierarchy)
+        # Each of these holds DOLFINx objects, which its `update` fills from its `formulas`.
+        self._data: list[_SourceSeries | Conditions | PointSources] = []
+        flux = flux_of(equation, evaluator.expression, ufl.grad(self.u))
+        if case.series.source is None:
+            source = evaluator.shaped(equation.source, "equation.source")
+        else:
+            self._data.append(series := _SourceSeries(case, self.V, hierarchy, evaluator))
+            source = series.source
         integrands = {
-            self.law_key: ufl.inner(flux, ufl.grad(v)),
-            "equation.source": -ufl.inner(self._source(), v),
+            law_key(equation): ufl.inner(flux, ufl.grad(v)),
+            "equation.source": -ufl.inner(source, v),
         }
-        if (reaction := case.equation.reaction) is not None:
-            shaped = evaluator.shaped(reaction, "equation.reaction")
-            integrands["equation.reaction"] = ufl.inner(shaped, v)
+        if equation.reaction is not None:
+            reaction = evaluator.shaped(equation.reaction, "equation.reaction")
+            integrands["equation.reaction"] = ufl.inner(reaction, v)
+        self.dx = dx = ufl.dx(meshes.fine, degree=equation.quadrature_degree)
         self._terms = {key: integrand * dx for key, integrand in integrands.items()}
-        self.F = sum(integrands.values()) * dx
-        self._in_cells = list(self._terms.values())
-        self.storage: ufl.Form | None = None
-        if case.equation.storage is not None:
-            self.storage = self._terms["equation.storage"] = ufl.inner(self._storage(), v) * dx
-        self.conditions = Conditions(inputs, self._hierarchy, self.V, evaluator)
-        self._updates += self.conditions.updates
-        self._terms |= self.conditions.loads
-        for load in self.conditions.loads.values():
-            self.F -= load
-        self._points: PointSources | None = None
+        self._cell_integrals = [part for term in self._terms.values() for part in term.integrals()]
+        if equation.storage is not None:
+            self._terms["equation.storage"] = ufl.inner(self._storage(equation.storage), v) * dx
+        self.conditions = conditions = Conditions(inputs, hierarchy, self.V, evaluator)
+        self._data.append(conditions)
+        self._terms |= conditions.loads
+        F = sum(integrands.values()) * dx
+        for load in conditions.loads.values():
+            F -= load
+        self._point_rates: list[Formula] = []
         if case.point_source:
-            self._points = PointSources(case.point_source, self.V, self._hierarchy, self.bcs)
-            self.F -= self._points.load
-        self.is_lumped = False
-        if case.equation.lumped is True:
-            self.lump()
+            points = PointSources(case.point_source, self.V, hierarchy, evaluator, conditions.bcs)
+            self._data.insert(0, points)
+            self._point_rates = points.formulas
+            F -= points.load
+        plain = ModelForms(F, self._terms.get("equation.storage"), conditions.inflows)
+        self.forms = self.lumped(plain) if equation.lumped is True else plain
+        self.F = self.forms.F
         self.select(0)
         self.reset_guess()
 
-    @property
-    def bcs(self) -> list[fem.DirichletBC]:
-        """The Dirichlet conditions."""
-        return self.conditions.bcs
-
-    def lump(self) -> None:
-        """Change the forms to the scheme that does not oscillate."""
+    def lumped(self, plain: ModelForms) -> ModelForms:
+        """Return the forms of the scheme that does not oscillate."""
         # Apart from the other terms, a source without u keeps its own quadrature.
-        loads = self.F.integrals_by_type("exterior_facet") + self.F.integrals_by_type("vertex")
-        F = ufl.Form([*(one for term in self._in_cells for one in term.integrals()), *loads])
-        self.F, self.is_lumped = fronts.lumped(F, self.u), True
-        if self.F is not F:
-            self.conditions.lump_inflows(self.u)
-        if self.storage is not None:
-            self.storage = fronts.lumped(self.storage, self.u)
+        loads = plain.F.integrals_by_type("exterior_facet") + plain.F.integrals_by_type("vertex")
+        by_term = ufl.Form([*self._cell_integrals, *loads])
+        F, inflows = fronts.lumped(by_term, self.u), plain.inflows
+        if F is not by_term:
+            inflows = {key: fronts.at_vertices(form, self.u) for key, form in inflows.items()}
+        storage = None if plain.storage is None else fronts.lumped(plain.storage, self.u)
+        return ModelForms(F, storage, inflows, is_lumped=True)
 
     def select(self, step: int) -> None:
         """Set the data of one solve of the series."""
         self.quantities.select(step)
-        if self._points is not None:
-            self._points.update(self._evaluator)
-        self._update(step)
+        for data in self._data:
+            data.update(step)
 
-    def set_time(self, time: float) -> None:
-        """Set the data that the forms do not compute from t themselves."""
-        self.quantities.set_time(time)
-        if self._points is not None and self._evaluator.vary(self._points.formulas):
-            self._points.update(self._evaluator)
-        if self._evaluator.vary(self.conditions.formulas):
-            self._update(0)
+    def clock(self) -> Clock:
+        """Return a new clock, which sets the data that the forms do not compute from t."""
+        quantities = self.quantities
 
-    @property
-    def has_functions_of_time(self) -> bool:
-        """Whether `set_time` changes a Function in the forms."""
-        has_wells = self._points is not None and self._evaluator.vary(self._points.formulas)
-        return has_wells or bool(self.quantities.varying & self.quantities.fields.keys())
+        def set_time(time: float) -> None:
+            quantities.set_time(time)
+            for data in self._data:
+                if quantities.varying_among(data.formulas):
+                    data.update(0)
 
-    def formulas_of_time(self) -> list[Any]:
-        """What `set_time` evaluates, in UFL."""
-        quantities, evaluator = self.quantities, self._evaluator
-        formulas = [*self.conditions.formulas, *(self._points.formulas if self._points else ())]
-        formulas += quantities.formulas_of(sorted(quantities.varying & quantities.fields.keys()))
-        return [evaluator.expression(f.source, f.key) for f in formulas if evaluator.vary([f])]
+        of_functions = quantities.varying_among(self._point_rates + quantities.field_formulas())
+        formulas = quantities.varying_among(self.conditions.formulas) + of_functions
+        clock = Clock(quantities.time, set_time, bool(of_functions))
+        expressions = [self._evaluator.expression(f.source, f.key) for f in formulas]
+        clock.watch(expressions, self.V.mesh.ufl_domain())
+        return clock
 
     def reset_guess(self) -> None:
         """Set u to the case's `initial_guess`, or to its initial values."""
-        case = self.inputs.case
+        case = self.case
         guess = Formula(case.equation.initial_guess, "equation.initial_guess")
         if case.time is not None and not case.starts_steady:
             guess = Formula(case.time.initial, "time.initial")
             if guess.names & self.quantities.fields.keys():
                 return self._average_at_nodes(guess)
-        dim = self._hierarchy.pattern.dim
-        points = dof_points(self.V, self._hierarchy) if guess.names else np.zeros((1, dim))
-        with fail_together(self._hierarchy.comm):
-            by_node(self.u)[:] = self._evaluator.at(guess, self._hierarchy.within(points))
+        dim = self.hierarchy.pattern.dim
+        points = dof_points(self.V, self.hierarchy) if guess.names else np.zeros((1, dim))
+        with fail_together(self.hierarchy.comm):
+            by_node(self.u)[:] = self._evaluator.at(guess, self.hierarchy.within(points))
+
+    @contextmanager
+    def naming_the_key(self) -> Iterator[None]:
+        """Turn a solver's refusal of the data into a message that names the key of the case."""
+        try:
+            yield
+        except TensorError as error:
+            raise InputError(f"{law_key(self.case.equation)}: {error}") from None
+        except NotFiniteError:
+            self.check_terms()
+            raise
 
     def check_terms(self) -> None:
-        """Refuse a term that is not finite at u with its boundary values. It compiles each one."""
+        """Refuse a term that is not finite at u with its boundary values. Compiles every term."""
         start = self.u.copy()
-        for bc in self.bcs:
+        for bc in self.conditions.bcs:
             bc.set(start.x.array)
-        points = dof_points(self.V, self._hierarchy)
+        points = dof_points(self.V, self.hierarchy)
         for key, form in self._terms.items():
             if not form.arguments():
                 continue
             compiled = fem.form(ufl.replace(form, {self.u: start}))
             finite = np.isfinite(fem.assemble_vector(compiled).array)
-            with fail_together(self._hierarchy.comm):
+            with fail_together(self.hierarchy.comm):
                 if not finite.all():
                     advice = ""
                     if self.u in form.coefficients():
                         advice = " with the first guess of u. Check it, or equation.initial_guess"
-                        advice = advice if self.storage is None else " at the present u"
+                        advice = advice if self.case.time is None else " at the present u"
                     where = point_text(points[np.argmin(finite) // self.V.dofmap.bs])
                     raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
 
     def _average_at_nodes(self, formula: Formula) -> None:
-        """Fields have a value in each fine cell, so a node gets the mean of its cells'."""
-        hierarchy, sums, counts = self._hierarchy, self.u, self.u.copy()
+        """Set u to a formula's mean over the fine cells at each node, since fields jump there."""
+        hierarchy, counts = self.hierarchy, self.u.copy()
         dofs = hierarchy.mesh.owned_rows(self.V.dofmap.list)
         cells = np.arange(len(dofs)).repeat(dofs.shape[1])
         points = hierarchy.within(dof_points(self.V, hierarchy)[dofs.ravel()])
         with fail_together(hierarchy.comm):
             values = self._evaluator.at(formula, points, cells)
-        for function, terms in ((sums, values), (counts, 1.0)):
+        for function, terms in ((self.u, values), (counts, 1.0)):
             function.x.array[:] = 0.0
             np.add.at(by_node(function), dofs.ravel(), terms)
             function.x.scatter_reverse(la.InsertMode.add)
             function.x.scatter_forward()
-        sums.x.array[:] /= counts.x.array.clip(min=1)
+        self.u.x.array[:] /= counts.x.array.clip(min=1)
 
-    def _update(self, step: int) -> None:
-        with fail_together(self._hierarchy.comm):
-            for update in self._updates:
-                update(step)
-
-    def _storage(self) -> Any:
-        source = self.inputs.case.equation.storage or 0
+    def _storage(self, source: str | float) -> Any:
         if not Formula(source, "equation.storage").names & {"u", "grad_u"}:
             raise InputError('equation.storage must depend on u, as in "rho_c * u".')
         storage = self._evaluator.shaped(source, "equation.storage")
@@ -183,28 +200,30 @@ class Model:
             )
         return storage
 
-    def _source(self) -> Any:
-        case, mesh, evaluator = self.inputs.case, self.meshes.fine, self._evaluator
-        if case.series.source is None:
-            return evaluator.shaped(case.equation.source, "equation.source")
-        # The source is stored as values at the quadrature points. So each entry of the series can
-        # replace it without compiling a new form.
-        formulas = [Formula(s, f"series.source.{i}") for i, s in enumerate(case.series.source)]
-        degree, shape = case.equation.quadrature_degree, self.V.value_shape
-        element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=degree)
-        source = fem.Function(fem.functionspace(mesh, element), name="source")
-        places = basix.make_quadrature(mesh.basix_cell(), degree)[0]
-        shapes = self.V.element.basix_element.tabulate(0, places)[0, :, :, 0]
-        corners = mesh.geometry.x[self._hierarchy.mesh.x_dofs, : mesh.geometry.dim]
-        points = self._hierarchy.within((shapes @ corners).reshape(-1, mesh.geometry.dim))
-        cells = np.arange(len(corners)).repeat(len(shapes))
-        dofs = self._hierarchy.mesh.owned_rows(source.function_space.dofmap.list).ravel()
-        with fail_together(self._hierarchy.comm):
-            for formula in formulas:
-                evaluator.at(formula, points[:0], cells[:0])
 
-        def update(step: int) -> None:
-            by_node(source)[dofs] = evaluator.at(formulas[step], points, cells)
+class _SourceSeries:
+    """`series.source` at the quadrature points, where each entry needs no new compiled form."""
 
-        self._updates.append(update)
-        return source
+    def __init__(
+        self, case: Case, V: fem.FunctionSpace, hierarchy: Hierarchy, evaluator: Evaluator
+    ) -> None:
+        self._comm, self._evaluator = hierarchy.comm, evaluator
+        entries = enumerate(case.series.source or ())
+        self.formulas = [Formula(source, f"series.source.{i}") for i, source in entries]
+        cell, degree = V.mesh.basix_cell(), case.equation.quadrature_degree
+        element = basix.ufl.quadrature_element(cell, V.value_shape, degree=degree)
+        self.source = fem.Function(fem.functionspace(V.mesh, element), name="source")
+        places = basix.make_quadrature(cell, degree)[0]
+        shapes = V.element.basix_element.tabulate(0, places)[0, :, :, 0]
+        corners = hierarchy.mesh.x[hierarchy.mesh.x_dofs, : hierarchy.pattern.dim]
+        self._points = hierarchy.within((shapes @ corners).reshape(-1, hierarchy.pattern.dim))
+        self._cells = np.arange(len(corners)).repeat(len(shapes))
+        self._dofs = hierarchy.mesh.owned_rows(self.source.function_space.dofmap.list).ravel()
+        with fail_together(self._comm):
+            for formula in self.formulas:
+                evaluator.at(formula, self._points[:0], self._cells[:0])
+
+    def update(self, step: int) -> None:
+        with fail_together(self._comm):
+            values = self._evaluator.at(self.formulas[step], self._points, self._cells)
+            by_node(self.source)[self._dofs] = values

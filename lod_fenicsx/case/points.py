@@ -1,25 +1,30 @@
-"""Single points of the fine mesh, for probes and point sources."""
+"""Probes and point sources, at single points of the fine mesh."""
 
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, geometry
+import ufl
+from dolfinx import fem, geometry, la, mesh
 
-from lod_fenicsx.case.evaluation import by_node
+from lod_fenicsx.case.evaluation import Evaluator, by_node
+from lod_fenicsx.case.schema import PointSourceTable
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.precision import NOISE
+from lod_fenicsx.runtime.parallel import fail_together, total
 
 
-def shares_at(
-    point: np.ndarray, key: str, V: fem.FunctionSpace, hierarchy: Hierarchy
+def _shares_at(
+    at: list[float], key: str, V: fem.FunctionSpace, hierarchy: Hierarchy
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The dofs i and the values φ_i(point). Only one rank gets any."""
-    comm, pattern, fine = hierarchy.comm, hierarchy.pattern, hierarchy.mesh.fine
+    """Return the dofs i round a point and the values φ_i(point), on one rank only. Collective."""
+    comm, pattern = hierarchy.comm, hierarchy.pattern
+    fine, point = hierarchy.mesh.fine, np.array(at, float)
     if len(point) != pattern.dim:
         raise InputError(f"{key} needs {pattern.dim} coordinates, not {len(point)}.")
     corners = hierarchy.mesh.corners()
@@ -33,10 +38,8 @@ def shares_at(
     distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
     distance, rank = comm.allreduce((distances.min(initial=np.inf), comm.rank), op=MPI.MINLOC)
     # A point on the true curve may lie just outside the straight sides of the fine cells.
-    if (
-        not distance
-        <= 1e-9 * hierarchy.topology.extent.min() + hierarchy.mesh.bulge / pattern.refinement
-    ):
+    reach = 1e-9 * hierarchy.topology.extent.min() + hierarchy.mesh.bulge / pattern.refinement
+    if not distance <= reach:
         raise InputError(f"{key}: the point {point_text(point)} lies outside the mesh.")
     if rank != comm.rank:
         return cells[:0], np.zeros(0)
@@ -55,14 +58,12 @@ class Probes:
     ) -> None:
         self._u, self._comm = u, hierarchy.comm
         self._shares = {
-            name: shares_at(
-                np.array(point, float), f"output.probes.{name}", u.function_space, hierarchy
-            )
+            name: _shares_at(point, f"output.probes.{name}", u.function_space, hierarchy)
             for name, point in points.items()
         }
 
     def __call__(self, space: FineSpace) -> dict[str, Any]:
-        """The present values. One in cells that take no part is NaN."""
+        """Return the present values. A probe in inactive cells gives NaN."""
         u = by_node(self._u)
         if space.inactive_nodes is not None:
             u = u.copy()
@@ -74,3 +75,66 @@ class Probes:
             for dofs, shares in self._shares.values()
         ]
         return dict(zip(self._shares, total(self._comm, np.array(values)).tolist(), strict=True))
+
+
+class PointSources:
+    """The `[[point_source]]` entries as a term of the form. Its methods are collective.
+
+    A source of rate q at x₀ adds q v(x₀) to the load. That is Σ_i q φ_i(x₀) v(x_i) over the
+    vertices x_i of the fine cell that holds x₀, so it is an integral over a few vertices.
+
+    Attributes:
+        load: The linear form Σ q v(x₀).
+    """
+
+    def __init__(
+        self,
+        entries: list[PointSourceTable],
+        V: fem.FunctionSpace,
+        hierarchy: Hierarchy,
+        evaluator: Evaluator,
+        bcs: list[fem.DirichletBC],
+    ) -> None:
+        self._comm, self._evaluator = hierarchy.comm, evaluator
+        self._rates = fem.Function(V, name="point_source")
+        self.formulas = [Formula(e.rate, f"point_source.{k}.rate") for k, e in enumerate(entries)]
+        self._points = [np.array(entry.at, float) for entry in entries]
+        self._shares = [
+            _shares_at(e.at, f"point_source.{k}.at", V, hierarchy) for k, e in enumerate(entries)
+        ]
+        is_free = self._rates.copy()
+        is_free.x.array[:] = 1.0
+        for bc in bcs:
+            is_free.x.array[bc.dof_indices()[0]] = 0.0
+        free_shares = [shares @ by_node(is_free)[dofs] for dofs, shares in self._shares]
+        self._is_lost = total(self._comm, np.array(free_shares)) < NOISE
+        self._spread([np.ones(V.value_shape)] * len(entries))
+        cells, corners = np.nonzero(self._rates.x.array[V.dofmap.list * V.dofmap.bs])
+        topology = V.mesh.topology
+        vertices = topology.connectivity(topology.dim, 0).array.reshape(V.dofmap.list.shape)
+        tags = mesh.meshtags(V.mesh, 0, np.unique(vertices[cells, corners]), 1)
+        dP = ufl.Measure("dP", V.mesh, subdomain_data=tags)
+        self.load = ufl.inner(self._rates, ufl.TestFunction(V)) * dP(1)
+
+    def update(self, _step: int) -> None:
+        """Take the rates for the present parameters."""
+        with fail_together(self._comm):
+            pairs = zip(self.formulas, self._points, strict=True)
+            rates = [self._evaluator.at(formula, point[None])[0] for formula, point in pairs]
+        for k, (rate, is_lost) in enumerate(zip(rates, self._is_lost, strict=True)):
+            if rate.any() and not (rate * ~is_lost).any():
+                raise InputError(
+                    f"point_source.{k} at {point_text(self._points[k])} lies where a boundary "
+                    "value fixes u, so it would have no effect. Move it, or give that place an "
+                    "inflow instead. A case without [[boundary]] entries has u = 0 on the whole "
+                    "boundary."
+                )
+        self._spread(rates)
+
+    def _spread(self, rates: list[np.ndarray]) -> None:
+        vector = self._rates.x
+        vector.array[:] = 0.0
+        for rate, (dofs, shares) in zip(rates, self._shares, strict=True):
+            by_node(self._rates)[dofs] += np.multiply.outer(shares, rate)
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()

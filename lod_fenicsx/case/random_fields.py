@@ -11,8 +11,9 @@ from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.mesh.raster import Raster
 from lod_fenicsx.readers.fields.spec import Cells
 
-MAX_CELLS = 2**24
-MAX_EMBEDDING = 2**25
+# Every rank draws the whole field, so its cells and the FFT's periodic grid are limited.
+MAX_CELLS, MAX_EMBEDDING = 2**24, 2**25
+# The periodic grid grows until the error of the covariance is below this share of the variance.
 COVARIANCE_TOLERANCE = 0.01
 
 Positive = Annotated[float, Field(gt=0)]
@@ -78,7 +79,7 @@ def random_raster(spec: RandomField, lower: ArrayLike, upper: ArrayLike) -> Rast
 def _embed(
     shape: tuple[int, ...], steps: np.ndarray, covariance: str
 ) -> tuple[list[int], np.ndarray]:
-    """Circulant embedding: a periodic grid around the raster, and the covariance's spectrum there.
+    """Return the circulant embedding: a periodic grid, and the covariance's spectrum on it.
 
     `steps` are the cell widths in correlation lengths.
     """

@@ -15,7 +15,7 @@ from lod_fenicsx.formulas.operations import ufl_floor
 from lod_fenicsx.lookup import CurveDomain
 from lod_fenicsx.precision import NOISE
 
-# A piece of a smooth curve depends on so many rows to each side.
+# The number of rows to each side on which a piece of a smooth curve depends.
 _REACH = 3
 
 
@@ -23,7 +23,8 @@ class CaseCurve(Curve):
     """An entry of `[curves]`, from the columns of its file in rising order."""
 
     def __init__(self, case: Case, name: str, x: np.ndarray, y: np.ndarray) -> None:
-        spec, self._name, self._is_law = case.curves[name], name, is_law(case, name)
+        spec = case.curves[name]
+        self._name, self._is_law = name, is_law(case, name)
         self._period, self._first = spec.period, x[0]
         interpolation, beyond = spec.interpolation or "linear", spec.beyond
         if spec.period:
@@ -31,10 +32,10 @@ class CaseCurve(Curve):
                 raise InputError("only a record of the time can have a period, and then no beyond")
             (x, y), beyond = _wrapped(x, y, spec.period), "linear"
         elif interpolation == "step":
-            # The last row holds for as long as the one before it.
+            # The last row holds for as long as the row before it.
             x, y = np.append(x, 2 * x[-1] - x[x < x[-1]][-1]), np.append(y, y[-1])
         if interpolation != "smooth":
-            # Time steps end at each row, so those inside a level stretch are left out.
+            # Time steps end at each row, so the rows inside a level stretch are left out.
             is_level = y[1:-1] == y[:-2]
             is_level &= (y[1:-1] == y[2:]) | (interpolation == "step")
             x, y = (np.delete(one, np.flatnonzero(is_level & (x[1:-1] != 0)) + 1) for one in (x, y))
@@ -47,10 +48,11 @@ class CaseCurve(Curve):
         return super().__call__(s)
 
     def functions(self, outside: Callable[[InputError], float] | None = None) -> dict[str, Any]:
-        """Its two functions for formulas.
+        """Return the curve and its secant, by their names in formulas.
 
         Args:
-            outside: Gets the error for numbers beyond the table. Its result is added there.
+            outside: Is called with the refusal of numbers beyond the table. If it returns, the
+                values there are shifted by its result times the size of the curve.
         """
 
         def guarded(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -68,13 +70,13 @@ class CaseCurve(Curve):
         return {self._name: guarded(self), f"{self._name}_secant": guarded(self.secant)}
 
     def _domain(self) -> CurveDomain:
-        """A record has no margin: a hundredth of ten years would be five weeks of made-up rain."""
+        # A record has no margin: a hundredth of ten years would be five weeks of made-up rain.
         domain = super()._domain()._replace(name=f"curves.{self._name}")
         return domain if self._is_law else domain._replace(margin=NOISE * np.ptp(self.x).item())
 
 
 def is_law(case: Case, curve: str) -> bool:
-    """Whether a curve is no record: the case is steady, or applies the curve to u."""
+    """Whether a curve is a law, not a record: the case is steady, or applies the curve to u."""
     if case.time is None:
         return True
     sources = {f"equation.{key}": source for key, source in case.equation if key != "lumped"}
@@ -85,7 +87,7 @@ def is_law(case: Case, curve: str) -> bool:
 
 
 def _wrapped(x: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """One period, with some rows of the one before and of the one after.
+    """Return the rows of one period, with some rows of the periods before and after it.
 
     A last row that lies one period after the first ends the period, with a jump if need be.
     """

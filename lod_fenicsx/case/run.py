@@ -1,6 +1,5 @@
 """Solves a case, and gathers the numbers and fields of each solve."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -9,21 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from lod_fenicsx.case import grids, measures
-from lod_fenicsx.case.model import Model
-from lod_fenicsx.case.stresses import Stresses
-from lod_fenicsx.errors import (
-    ConvergenceError,
-    InputError,
-    NotFiniteError,
-    TensorError,
-    ToleranceError,
-    warn,
-)
+from lod_fenicsx.case import grids
+from lod_fenicsx.case.measures import Measures
+from lod_fenicsx.case.model import Model, ModelForms
+from lod_fenicsx.case.stresses import stresses_of
+from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, ToleranceError, warn
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.lod.basis import Basis
-from lod_fenicsx.mesh.nested import hierarchy_of
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
@@ -33,7 +24,7 @@ from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import Task
 
 # Above this indicator, a series has changed the coefficient enough to spoil the basis.
-_STALE = 0.1
+_STALE_INDICATOR = 0.1
 
 
 class Oscillation(Exception):
@@ -44,55 +35,23 @@ class Run:
     """A model with its solver. Its methods are collective.
 
     Attributes:
-        shortfall: Why the last solve missed its tolerance, if it did.
+        forms, solver, measures: All three are replaced if the run changes to the lumped scheme.
     """
 
-    def __init__(self, model: Model, method: dict[str, Any]) -> None:
+    def __init__(self, model: Model, method: Method, forms: ModelForms) -> None:
         self.model, self._method = model, method
-        self.solver = self._make_solver(method)
-        is_body = 1 < self.space.components == self.space.pattern.dim
-        is_body &= not self.space.composition.has_several
-        self._stresses = Stresses(model) if is_body else None
-        has_zz = model.inputs.case.equation.stress_zz is not None
-        if has_zz and not (is_body and model.u.ufl_shape == (2,)):
-            raise InputError("equation.stress_zz is for a body in 2D, with components = 2.")
-        self.shortfall: ToleranceError | None = None
-        self._reference: np.ndarray | None = None
-        self._needs_indicator = method["update_tolerance"] is None
+        self._build(forms)
+        self._stresses = stresses_of(model, self.space)
+        self._needs_indicator = method.update_tolerance is None
         self._has_warned = False
-        self._new_basis_file: Path | None = None
-        self._first_basis: Basis | None = None
-        for point in model.inputs.case.output.basis_functions:
+        for point in model.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
 
     @property
     def space(self) -> FineSpace:
-        """The solver's. It changes when other cells take part."""
+        """The solver's fine space, which is replaced when other cells become inactive."""
         return self.solver.space
-
-    def use_basis_file(self, path: Path) -> bool:
-        """Load the basis if the file exists, or else build and save it. True if it was loaded."""
-        solver = self.solver
-        with self._naming_the_key():
-            if self.space.comm.bcast(os.path.exists(path)):
-                if is_loaded := solver.load_basis(path):
-                    log.info(f"Loaded the basis: {path}")
-                return is_loaded
-            solver.save_basis(path)
-        log.info(f"Saved the basis: {path}")
-        self._new_basis_file = path
-        if solver.choice.learns and self.model.inputs.case.solve_count > 1:
-            self._first_basis = solver.basis()
-        return False
-
-    def save_what_was_learned(self) -> None:
-        """Add it to a basis file that this run has made. Call it after the last solve."""
-        # A series may have changed the coefficient, but the file is loaded at its first entry.
-        path, first = self._new_basis_file, self._first_basis
-        learner = self.solver.methods.learner
-        if path and learner and learner.snapshots and (first is None or first.space is self.space):
-            self.solver.save_basis(path, first)
 
     def select(self, step: int) -> None:
         """Go on to a later solve of the series, and warn if that spoils the basis."""
@@ -101,81 +60,69 @@ class Run:
             return
         if not self._needs_indicator or self.solver.solution.basis is None:
             return
-        with self._naming_the_key():
+        with self.model.naming_the_key():
             worst = self.solver.methods.paper.indicator(self.solver.basis()).max()
-        if worst > _STALE:
+        if worst > _STALE_INDICATOR:
             self._needs_indicator = False
             warn(
                 f"The series changes the coefficient (indicator up to {worst:.2g}), but the basis "
                 "is that of its first entry. Set method.update_tolerance to update it."
             )
 
-    def solve(self) -> None:
-        """Solve with the model's present data, starting from its present u."""
-        self.shortfall, self._reference = None, None
+    def solve(self) -> ToleranceError | None:
+        """Solve with the model's present data and u. Return why the tolerance was missed, if so."""
         guess = self.model.u.x.array.copy() if self._may_lump else None
+        shortfall = None
         try:
-            with self._naming_the_key():
-                self._solve_plainly()
+            with self.model.naming_the_key():
+                if self._may_lump:
+                    u = self.space.read(self.model.u)
+                    is_zero = not anywhere(self.space.comm, u.any())
+                    self._check_peclet(u + self.space.fixed.middle_value() if is_zero else u)
+                with self._failure_as_oscillation():
+                    self.solver.solve()
+                self._check_peclet(self.solver.solution.u)
         except Oscillation as cause:
             self.model.u.x.array[:] = guess
             self._lump(str(cause))
             return self.solve()
         except ToleranceError as error:
-            self.shortfall = error
+            shortfall = error
         self._warn(self.solver.review.warning)
+        return shortfall
 
-    def errors(self, reference: np.ndarray) -> dict[str, float]:
-        """Relative errors of the last solution."""
-        solution, space = self.solver.solution, self.space
-        coarse = space.prolong(self.solver.methods.paper.coarse_part(self.solver.solution))
-        errors = measures.relative_errors(space, reference, solution.u, coarse)
-        if self.solver.task.method.formulation == "petrov_galerkin":
-            upscaled = measures.relative_errors(space, reference, solution.upscaled, coarse)
-            errors |= {"upscaled_h1": upscaled["h1"], "upscaled_l2": upscaled["l2"]}
-        return errors
-
-    def summarize(self, with_reference: bool, watch: Stopwatch) -> dict[str, Any]:
-        """The summary's entries for the last solve."""
+    def summary(self, watch: Stopwatch) -> dict[str, Any]:
+        """Return the summary's entries for the last solve."""
         assert self.solver.report is not None
         summary = asdict(self.solver.report)
         for stage, seconds in summary.pop("seconds").items():
             watch.seconds[stage] += seconds
         with watch.stage("output"):
-            summary["solution"] = measures.describe(self.model, self.space, self.solver.outflows())
-        if with_reference:
-            with watch.stage("reference"):
-                guess = self.solver.solution.upscaled
-                found = measures.solve_reference(self.model, self.solver, guess)
-                self._reference, summary["reference"] = found
-                summary["errors"] = self.errors(self._reference)
+            summary["solution"] = self.measures.describe(self.space, self.solver.outflows())
         return summary
 
-    def write_grids(self, fine: Path, coarse: Path, watch: Stopwatch) -> None:
-        """The fields of the last solve."""
-        solver, space, solution = self.solver, self.space, self.solver.solution
-        output = self.model.inputs.case.output
-        u, coarse_part = solution.u, self.solver.methods.paper.coarse_part(self.solver.solution)
-        coefficient = solver.methods.paper.coefficient(solver.solution)
-        on_cells = {"rank": np.full(len(u), space.comm.rank, np.int32)}
-        is_cheap = (
-            solver.methods.paper.bases.problems.element_correctors_are_small
-            and self.model.storage is None
-        )
+    def write_grids(self, paths: list[Path], watch: Stopwatch, reference: Any = None) -> None:
+        """Write the fields of the last solve to the files of the fine and of the coarse grid."""
+        solver, space = self.solver, self.space
+        solution, paper = solver.solution, solver.methods.paper
+        output = self.model.case.output
+        coarse_part, coefficient = paper.coarse_part(solution), paper.coefficient(solution)
+        on_cells = {"rank": np.full(len(solution.u), space.comm.rank, np.int32)}
+        is_cheap = paper.bases.problems.element_correctors_are_small and not self.model.case.time
         if is_cheap if output.indicator is None else output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
             with watch.stage("indicator"), suppress(TensorError):
-                indicator = solver.methods.paper.indicator(solver.basis(), solution.upscaled)
+                indicator = paper.indicator(solver.basis(), solution.upscaled)
                 on_cells["indicator"] = indicator[space.topology.owned]
         if solver.review.estimate is not None:
             on_cells["estimated_error"] = solver.review.estimate.cell_errors
         with watch.stage("output"):
-            coarse_function = space.prolong(coarse_part)
-            functions = {"solution": space.filled(u), "coarse_part": coarse_function}
-            if self.solver.task.method.formulation == "petrov_galerkin":
+            functions = {"solution": space.filled(solution.u)}
+            functions["coarse_part"] = space.prolong(coarse_part)
+            if self._method.formulation == "petrov_galerkin":
                 functions["upscaled"] = space.filled(solution.upscaled)
-            if self._reference is not None:
-                functions["reference"] = space.filled(self._reference)
+            if reference is not None:
+                functions["reference"] = space.filled(reference)
                 functions["error"] = functions["solution"] - functions["reference"]
             for k, point in enumerate(output.basis_functions):
                 basis = MultiscaleBasis(solver.basis())
@@ -183,7 +130,7 @@ class Run:
                 functions[f"corrector_{k}"] = space.read(basis.corrector(point))
             data = {
                 "coefficient": coefficient.ravel(),
-                "flux": grids.flux_on_cells(self.solver.equation, solution.upscaled),
+                "flux": grids.flux_on_cells(solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
             if (active := space.hierarchy.active) is not None:
@@ -193,73 +140,54 @@ class Run:
             data |= {name: v.repeat(space.pattern.child_count) for name, v in on_cells.items()}
             for name, values in self.model.quantities.fields.items():
                 data[f"field:{name}" if name in data or name in functions else name] = values
-            grids.write_fine_grid(fine, space, functions, data)
-            grids.write_coarse_grid(coarse, space, {"coarse_part": coarse_part}, on_cells)
-
-    @property
-    def _may_lump(self) -> bool:
-        """Whether the scheme is left to us, and may yet have to change."""
-        is_open = self.model.inputs.case.equation.lumped == "auto" and not self.model.is_lumped
-        return is_open and self.solver.discretization.peclet.is_of_concern
-
-    def _solve_plainly(self) -> None:
-        """Solve with the present scheme, unless that shows it to oscillate."""
-        if self._may_lump:
-            u = self.space.read(self.model.u)
-            self._watch_fronts(
-                u if anywhere(self.space.comm, u.any()) else u + self.space.fixed.middle_value()
-            )
-        with self._blaming_the_scheme():
-            self.solver.solve()
-        self._watch_fronts(self.solver.solution.u)
-
-    @contextmanager
-    def _blaming_the_scheme(self) -> Iterator[None]:
-        try:
-            yield
-        except ConvergenceError:
-            if self._may_lump and self._method["tolerance"]:
-                raise Oscillation("Newton's method has failed with plain finite elements") from None
-            raise
-
-    def _watch_fronts(self, u: np.ndarray) -> None:
-        if not self._may_lump:
-            return
-        if self._method["tolerance"] is None:
-            # The paper's method keeps its own discretization, and any stored basis is of that.
-            self.solver.discretization.peclet.warn(
-                u, "Set equation.lumped = true, or give a method.tolerance."
-            )
-        elif (finding := self.solver.discretization.peclet.finding(u)) is not None:
-            raise Oscillation(finding)
-
-    def _lump(self, cause: str) -> None:
-        log.info(f"{cause}, so the lumped scheme with upwind edges is used.")
-        self.model.lump()
-        self.solver, self._new_basis_file = self._make_solver(self._method), None
-
-    def _make_solver(self, method: dict[str, Any]) -> Solver:
-        model = self.model
-        forms = Forms(model.F, model.u, sign=1)
-        hierarchy, bounds = hierarchy_of(model.meshes), model.conditions.bounds
-        return Solver(Task(forms, hierarchy, model.bcs, Method(**method), bounds=bounds))
-
-    def _warn(self, warning: Warning | None) -> None:
-        """The tables have every estimate, so one warning of a large one is enough."""
-        is_estimate = isinstance(warning, LargeErrorWarning)
-        if warning is not None and not (is_estimate and self._has_warned):
-            self._has_warned |= is_estimate
-            warn(str(warning).replace("Set ", "Set method."))
+            grids.write_fine_grid(paths[0], space, functions, data)
+            grids.write_coarse_grid(paths[1], space, {"coarse_part": coarse_part}, on_cells)
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:
         return {}
 
+    def _build(self, forms: ModelForms) -> None:
+        self.forms = forms
+        self.solver = Solver(self._task(Forms(forms.F, self.model.u, sign=1)))
+        self.measures = Measures(self.model, forms)
+
+    def _task(self, forms: Forms) -> Task:
+        bcs, bounds = self.model.conditions.bcs, self.model.conditions.bounds
+        return Task(forms, self.model.hierarchy, bcs, self._method, bounds=bounds)
+
+    def _lump(self, cause: str) -> None:
+        log.info(f"{cause}, so the lumped scheme with upwind edges is used.")
+        self._build(self.model.lumped(self.forms))
+
+    @property
+    def _may_lump(self) -> bool:
+        """Whether the case leaves the scheme open, and the present scheme could oscillate."""
+        is_open = self.model.case.equation.lumped == "auto" and not self.forms.is_lumped
+        return is_open and self.solver.discretization.peclet.is_of_concern
+
+    def _check_peclet(self, u: np.ndarray) -> None:
+        """Raise `Oscillation` if the Péclet number at u calls for the lumped scheme."""
+        if not self._may_lump:
+            return
+        peclet = self.solver.discretization.peclet
+        if self._method.tolerance is None:
+            # The paper's method keeps its own discretization, to which any stored basis belongs.
+            peclet.warn(u, "Set equation.lumped = true, or give a method.tolerance.")
+        elif (finding := peclet.finding(u)) is not None:
+            raise Oscillation(finding)
+
     @contextmanager
-    def _naming_the_key(self) -> Iterator[None]:
+    def _failure_as_oscillation(self) -> Iterator[None]:
         try:
             yield
-        except TensorError as error:
-            raise InputError(f"{self.model.law_key}: {error}") from None
-        except NotFiniteError:
-            self.model.check_terms()
+        except ConvergenceError:
+            if self._may_lump and self._method.tolerance:
+                raise Oscillation("Newton's method has failed with plain finite elements") from None
             raise
+
+    def _warn(self, warning: Warning | None) -> None:
+        """Pass on a solver's warning. A large error is told once, as the tables list them all."""
+        is_estimate = isinstance(warning, LargeErrorWarning)
+        if warning is not None and not (is_estimate and self._has_warned):
+            self._has_warned |= is_estimate
+            warn(str(warning).replace("Set ", "Set method."))

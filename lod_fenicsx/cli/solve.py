@@ -2,24 +2,30 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from lod_fenicsx.case.inputs import Inputs, read_inputs, with_curves_as_stored
+from lod_fenicsx.case.digests import run_identity, with_curves_as_stored
+from lod_fenicsx.case.inputs import Inputs, read_inputs
+from lod_fenicsx.case.measures import solution_errors
 from lod_fenicsx.case.memory import expected_memory, within_memory
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
+from lod_fenicsx.case.parsing import prefixed
 from lod_fenicsx.case.run import Run
-from lod_fenicsx.case.time_run import TimeRun, identity_of
+from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers, with_fields
 from lod_fenicsx.cli.resume import stored_notes
 from lod_fenicsx.cli.solve_in_time import history_rows, step_through
-from lod_fenicsx.errors import ConvergenceError, InputError, LodError, ToleranceError, warn
+from lod_fenicsx.errors import InputError, LodError, ToleranceError, warn
+from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.diagnostics import versions
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch, log
@@ -61,21 +67,16 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             meshes = create_meshes(comm, inputs, inputs.table)
         with watch.stage("input"):
             model = Model(inputs, meshes)
-        run = (Run if case.time is None else TimeRun)(model, case.method)
+        run = (Run if case.time is None else TimeRun)(model, Method(**case.method), model.forms)
         _announce(run, args.case, console)
-        basis_file = None
-        if args.basis is not None:
-            basis_file = {"path": str(args.basis), "loaded": run.use_basis_file(args.basis)}
-        if case.solve_count == 1 and case.time is None:
-            log.setLevel("DEBUG")
-        if isinstance(run, TimeRun):
-            step_through(run, folder, args.resume, watch, console)
-            solves, shortfall = [run.summary()], None
-            rows = history_rows(run.history)
-        else:
-            solves, shortfall = _solve_series(run, args.reference, folder, watch, console)
-            rows = [_series_row(run, step, entry) for step, entry in enumerate(solves)]
-        run.save_what_was_learned()
+        with _basis_file(run, args.basis) as basis_file:
+            if isinstance(run, TimeRun):
+                step_through(run, folder, args.resume, watch, console)
+                solves, shortfall = [run.summary(watch)], None
+                rows = history_rows(run.history)
+            else:
+                solves, shortfall = _solve_series(run, args.reference, folder, watch, console)
+                rows = [_series_row(run, step, entry) for step, entry in enumerate(solves)]
         warn_of_unused(comm, args.petsc_options)
         summary = {
             "format": SUMMARY_FORMAT,
@@ -90,7 +91,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "versions": versions(),
         }
         if summary["dofs"] == run.solver.discretization.dofs and case.time is None:
-            # Spectral modes add unknowns. A case that has got any would lose them by this key.
+            # More unknowns mean spectral modes, which a stated `layers` would turn off.
             summary["case"]["method"]["layers"] = summary["layers"]
         if case.series.columns:
             summary["series"] = solves
@@ -111,37 +112,53 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 
 def _read_as_stored(comm: MPI.Comm, args: Namespace, directory: Path) -> Inputs:
-    """The case, with the mesh and the curves of the run or the basis that it goes on with."""
+    """Read the case, with the mesh and the curves of the run or the basis that it goes on with."""
     runs = stored_notes(comm, directory) if args.resume else []
-    inputs = _with_the_stored_mesh(comm, args, directory, runs)
-    digests = [notes["digest"] for notes in runs]
+    read = partial(read_inputs, comm, args.case, asks_for_the_basis=args.basis is not None)
+    inputs, straight = read(args.set), None
+    if inputs.mesh is not None and inputs.mesh.bulges is not None and not inputs.case.mesh.curved:
+        has_basis = args.basis and comm.bcast(os.path.exists(args.basis))
+        if runs and not any(notes.get("is_curved") for notes in runs):
+            straight = f"The run in {directory}"
+        elif has_basis and is_of_a_straight_mesh(args.basis, comm):
+            straight = f"The basis in {args.basis}"
+    if straight:
+        warn(
+            f"{straight} is of the straightened mesh, so the curved cells are straightened again. "
+            "mesh.curved = false confirms that. To follow the curves, start anew."
+        )
+        inputs = read([*args.set, "mesh.curved=false"])
     if not runs or inputs.case.time is None:
         return inputs
-    return with_curves_as_stored(inputs, lambda case: identity_of(case)["digest"] in digests)
+    digests = [notes["digest"] for notes in runs]
+    return with_curves_as_stored(inputs, lambda case: run_identity(case)["digest"] in digests)
 
 
-def _with_the_stored_mesh(
-    comm: MPI.Comm, args: Namespace, directory: Path, runs: list[dict[str, Any]]
-) -> Inputs:
-    read = partial(read_inputs, comm, args.case, asks_for_the_basis=args.basis is not None)
-    inputs = read(args.set)
-    if inputs.mesh is None or inputs.mesh.bulges is None or inputs.case.mesh.curved:
-        return inputs
-    if runs and not any(notes.get("is_curved") for notes in runs):
-        stored = f"The run in {directory}"
-    elif (
-        args.basis
-        and comm.bcast(os.path.exists(args.basis))
-        and is_of_a_straight_mesh(args.basis, comm)
-    ):
-        stored = f"The basis in {args.basis}"
+@contextmanager
+def _basis_file(run: Run, path: Path | None) -> Iterator[dict[str, Any] | None]:
+    """Load the basis if its file exists, or else save it. Yield the summary's `basis_file`.
+
+    After the solves, a new file also gets the learned functions.
+    """
+    if path is None:
+        yield None
+    elif run.space.comm.bcast(os.path.exists(path)):
+        with run.model.naming_the_key():
+            if is_loaded := run.solver.load_basis(path):
+                log.info(f"Loaded the basis: {path}")
+        yield {"path": str(path), "loaded": is_loaded}
     else:
-        return inputs
-    warn(
-        f"{stored} is of the straightened mesh, so the curved cells are straightened again. "
-        "mesh.curved = false confirms that. To follow the curves, start anew."
-    )
-    return read([*args.set, "mesh.curved=false"])
+        solver = run.solver
+        with run.model.naming_the_key():
+            solver.save_basis(path)
+        log.info(f"Saved the basis: {path}")
+        # A series may change the coefficient, but the file is loaded at its first entry.
+        first = solver.basis() if solver.choice.learns and run.model.case.solve_count > 1 else None
+        yield {"path": str(path), "loaded": False}
+        learner = solver.methods.learner
+        still_fits = run.solver is solver and (first is None or first.space is run.space)
+        if still_fits and learner and learner.snapshots:
+            solver.save_basis(path, first)
 
 
 def _announce(run: Run, path: Path, console: Console) -> None:
@@ -159,24 +176,28 @@ def _announce(run: Run, path: Path, console: Console) -> None:
 def _solve_series(
     run: Run, with_reference: bool, folder: OutputFolder, watch: Stopwatch, console: Console
 ) -> tuple[list[dict[str, Any]], ToleranceError | None]:
-    case = run.model.inputs.case
+    """Solve and write each entry. Return their summaries, and the first missed tolerance."""
+    count = run.model.case.solve_count
+    if count == 1:
+        log.setLevel("DEBUG")
     solves, shortfall = [], None
-    for step in range(case.solve_count):
-        try:
+    for step in range(count):
+        with prefixed(f"Step {step} of the series: " if count > 1 else ""):
             if step > 0:
                 with watch.stage("input"):
                     run.select(step)
-            run.solve()
-        except (InputError, ConvergenceError) as error:
-            if case.solve_count == 1:
-                raise
-            raise type(error)(f"Step {step} of the series: {error}") from None
-        shortfall = shortfall or run.shortfall
-        solves.append(run.summarize(with_reference, watch))
-        fine, coarse = (folder.data / grid_name(name, step) for name in GRIDS)
-        run.write_grids(fine, coarse, watch)
-        if case.solve_count > 1:
-            console.advance("Solves", step + 1, case.solve_count)
+            missed = run.solve()
+        shortfall = shortfall or missed
+        summary, reference = run.summary(watch), None
+        if with_reference:
+            with watch.stage("reference"):
+                guess = run.solver.solution.upscaled
+                reference, summary["reference"] = run.measures.solve_reference(run.solver, guess)
+                summary["errors"] = solution_errors(run.solver, reference)
+        solves.append(summary)
+        run.write_grids([folder.data / grid_name(name, step) for name in GRIDS], watch, reference)
+        if count > 1:
+            console.advance("Solves", step + 1, count)
     return solves, shortfall
 
 
@@ -196,10 +217,9 @@ def _write_top_level(
     elif plot and "series" in summary:
         write_whole(folder.staged("series.png"), history_picture(rows, _abscissa(rows)))
     if plot and written:
-        names = ["coefficient", "solution"]
         grid = folder.data / grid_name("solution", written[-1])
         known = field_names(grid)
-        names[1] = "solution" if "solution" in known else "solution_0"
+        names = ["coefficient", "solution" if "solution" in known else "solution_0"]
         if "von_mises" in known:
             names.append("von_mises")
         elif in_time:
@@ -215,7 +235,7 @@ def _write_top_level(
 
 
 def _abscissa(rows: list[dict[str, Any]]) -> str:
-    """The first list of the series if it holds numbers, as for a load curve, or else the step."""
+    """Return the series' first key if it lists numbers, as in a load curve, or else the step."""
     key = list(rows[0])[1]
     return key if all(isinstance(row[key], int | float) for row in rows) else "step"
 
@@ -230,7 +250,7 @@ def _errors(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def _series_row(run: Run, step: int, summary: dict[str, Any]) -> dict[str, Any]:
-    given = {key: values[step] for key, values in run.model.inputs.case.series.columns.items()}
+    given = {key: values[step] for key, values in run.model.case.series.columns.items()}
     status = {key: summary[key] for key in ("converged", "newton_iterations")}
     return {"step": step} | given | status | numbers(summary["solution"]) | _errors(summary)
 

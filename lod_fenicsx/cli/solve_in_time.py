@@ -1,4 +1,4 @@
-"""The part of `lod-fenicsx solve` that steps a case in time, and keeps its outputs safe.
+"""The part of `lod-fenicsx solve` that steps a case in time, and saves each output.
 
 After each output, the run's data folder is a whole result of its own: a ParaView series, the
 history, and the state from which `--resume` goes on. The state is written last, so it never names
@@ -35,9 +35,10 @@ def step_through(
                 )
             else:
                 folder.keep()
-                outputs.secure()
+                outputs.save()
                 console.note(f"Going on from t = {run.state.time:g} in {earlier}")
-    for time in run.times_to_come:
+    reached = run.state.time * (1 + 1e-12) if run.history else -1.0
+    for time in (time for time in run.table.times if time > reached):
         try:
             run.advance(time, watch)
         except (InputError, ConvergenceError) as error:
@@ -51,17 +52,17 @@ def step_through(
         grids = []
         if with_fields(run.history[-1:]):
             grids = [folder.data / grid_name(name, len(run.history) - 1) for name in GRIDS]
-            run.write_grids(grids[0], grids[1], watch)
+            run.write_grids(grids, watch)
         with watch.stage("output"):
             for path in grids:
                 sync_grid(run.space.comm, path)
-            outputs.secure()
+            outputs.save()
         console.note(f"t = {time:g} is written, after {run.state.steps} steps")
     outputs.close()
 
 
 def history_rows(history: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The history as a flat table."""
+    """Return the history as a flat table."""
     return [{"time": entry["time"]} | numbers(entry) for entry in history]
 
 
@@ -69,13 +70,14 @@ class _Outputs:
     """The files that list a run's outputs, and its checkpoint. Its methods are collective."""
 
     def __init__(self, run: TimeRun, folder: Path) -> None:
-        self._run, self._folder, self._checkpoint = run, folder, CheckpointWriter(folder)
+        self._run, self._folder = run, folder
+        self._checkpoint = CheckpointWriter(folder)
         self._files: dict[str, GrowingFile] = {}
         self._columns: list[str] = []
         self._listed = 0
 
-    def secure(self) -> None:
-        """Add the outputs that are new in the run's history."""
+    def save(self) -> None:
+        """List the outputs that are new in the run's history, and then save the state."""
         with fail_together(self._run.space.comm):
             if self._run.space.comm.rank == 0:
                 self._list_new_outputs()

@@ -5,8 +5,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from lod_fenicsx.case.inputs import read_inputs, with_curves_as_stored
-from lod_fenicsx.case.study import ERRORS, run_study, saved_folder
+from lod_fenicsx.case.digests import with_curves_as_stored
+from lod_fenicsx.case.inputs import read_inputs
+from lod_fenicsx.case.measures import ERRORS
+from lod_fenicsx.case.study import run_study, saved_folder
 from lod_fenicsx.cli.console import Console
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.runtime.parallel import fail_together
