@@ -7,9 +7,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.case.boundaries import condition_dofs, facet_dofs, facets_of_entries
+from lod_fenicsx.case.boundaries import BoundaryFacets, facet_dofs, facet_nodes
 from lod_fenicsx.case.evaluation import Evaluator
-from lod_fenicsx.case.facets import BoundaryFacets, facet_nodes
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
 from lod_fenicsx.errors import InputError
@@ -43,7 +42,6 @@ class Conditions:
     ) -> None:
         self._inputs, self._hierarchy = inputs, hierarchy
         self._V, self._evaluator = V, evaluator
-        self._scalars = fem.functionspace(V.mesh, ("Lagrange", 1)) if V.value_shape else V
         self.bcs: list[fem.DirichletBC] = []
         self.bounds: Bounds | None = None
         self.places: list[str] = []
@@ -52,14 +50,13 @@ class Conditions:
         self.formulas: list[Formula] = []
         self._updates: list[Callable[[int], None]] = []
         facets = BoundaryFacets(inputs, hierarchy, evaluator.quantities)
-        masks = facets_of_entries(inputs, hierarchy, facets)
+        masks = facets.of_entries()
         ds, tags = self._facet_measure(facets, masks)
         bounded = []
         for k, (entry, own) in enumerate(zip(inputs.case.boundary, masks, strict=True)):
             pairs = {c: None if mask is None else facets.pairs[mask] for c, mask in own.items()}
             if entry.value is not None:
-                for component in own:
-                    self._add_dirichlet(entry, component, pairs[component])
+                self._add_dirichlet(entry, facets, pairs)
             elif entry.inflow is not None or str(entry.on) in inputs.case.series.boundary:
                 self._add_inflow(entry, {c: [ds(tag) for tag in tags[k, c]] for c in own})
             if entry.has_bounds:
@@ -115,35 +112,29 @@ class Conditions:
         return self._V.value_shape if entry.component is None else ()
 
     def _add_dirichlet(
-        self, entry: BoundaryTable, component: int, pairs: np.ndarray | None
+        self, entry: BoundaryTable, facets: BoundaryFacets, pairs: dict[int, np.ndarray | None]
     ) -> None:
-        V, scalars = self._V, self._scalars
-        evaluator, shape = self._evaluator, self._shape(entry)
+        V, on = self._V, str(entry.on)
         formulas = [Formula(*item) for item in self._sources(entry, "value")]
-        if pairs is None:
-            dofs, points = condition_dofs(
-                scalars, str(entry.on), self._inputs, self._hierarchy, evaluator.quantities
-            )
-        else:
-            dofs, points = facet_dofs(scalars, pairs, self._hierarchy)
-        values = fem.Function(scalars)
+        values, shape = fem.Function(V), self._shape(entry)
+        nodes = {
+            c: facets.node_dofs(V, on) if own is None else facet_dofs(V, own, self._hierarchy)
+            for c, own in pairs.items()
+        }
         for formula in formulas:
-            evaluator.at(formula, points[:0], shape=shape)
+            self._evaluator.at(formula, np.zeros((0, V.mesh.geometry.dim)), shape=shape)
+        for c, (own, _) in nodes.items():
+            component = values.sub(c) if V.value_shape else values
+            self.bcs.append(fem.dirichletbc(component, own * V.dofmap.bs + c))
+            self.places.append(on)
 
         def update(step: int) -> None:
-            found = evaluator.at(formulas[step % len(formulas)], points, shape=shape)
-            values.x.array[dofs] = found[:, component] if shape else found
+            for c, (own, points) in nodes.items():
+                found = self._evaluator.at(formulas[step % len(formulas)], points, shape=shape)
+                values.x.array[own * V.dofmap.bs + c] = found[:, c] if shape else found
 
         self.formulas += formulas
         self._updates.append(update)
-        self.places.append(str(entry.on))
-        if not V.value_shape:
-            self.bcs.append(fem.dirichletbc(values, dofs))
-            return
-        in_V = np.empty(len(values.x.array), np.int32)
-        in_V[scalars.dofmap.list] = V.dofmap.list * V.dofmap.bs + component
-        order = np.argsort(in_V[dofs])
-        self.bcs.append(fem.dirichletbc(values, [in_V[dofs[order]], dofs[order]], V.sub(component)))
 
     def _inflow(self, entry: BoundaryTable) -> Any:
         items = self._sources(entry, "inflow")
@@ -164,7 +155,8 @@ class Conditions:
         ]
 
         def update(i: int) -> None:
-            number.value, step.value = 0.0 if isinstance(items[i][0], str) else items[i][0], i
+            number.value = 0.0 if isinstance(items[i][0], str) else items[i][0]
+            step.value = i
 
         self._updates.append(update)
         return sum(terms, ufl.zero(*shape) if shape else number)
@@ -239,6 +231,5 @@ class _BoundaryBounds:
                     f"{side * given[row, corner]:g} there, which lies outside that bound."
                 )
             end = self._ends[side].x.array
-            end[dofs] = side * np.where(
-                self._is_fixed[dofs], np.inf, np.minimum(side * end[dofs], values)
-            )
+            tightest = np.minimum(side * end[dofs], values)
+            end[dofs] = side * np.where(self._is_fixed[dofs], np.inf, tightest)

@@ -107,8 +107,8 @@ def flux_of(
 
 def rounded_soils(case: Case, quantities: Quantities, u: fem.Function) -> dict[str, Any]:
     """Return van Genuchten's laws with their `cell_height`, if a front may sink under gravity."""
-    source = str(case.equation.flux or case.equation.conductivity)
-    if case.time is None or u.ufl_shape or not any(name in source for name in _SATURATED):
+    used = Formula(case.equation.flux or case.equation.conductivity or 0, law_key(case.equation))
+    if case.time is None or u.ufl_shape or used.names.isdisjoint(_SATURATED):
         return {}
     flux, saturated = (
         flux_of(case.equation, Evaluator(quantities, u, laws).expression, ufl.grad(u))

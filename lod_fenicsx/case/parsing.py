@@ -98,11 +98,8 @@ def _check_components(case: Case) -> None:
     count = case.equation.components
     for entry in case.boundary:
         if entry.component is not None and entry.component >= (count or 0):
-            advice = (
-                f"u has the components 0 to {count - 1}"
-                if count
-                else "equation.components is not set"
-            )
+            advice = "equation.components is not set"
+            advice = f"u has the components 0 to {count - 1}" if count else advice
             raise InputError(
                 f"boundary on = {entry.on!r} has component = {entry.component}, but {advice}."
             )

@@ -1,6 +1,7 @@
 """The `[curves]` of a case: laws, and records of the time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,20 +55,19 @@ class CaseCurve(Curve):
             outside: Is called with the refusal of numbers beyond the table. If it returns, the
                 values there are shifted by its result times the size of the curve.
         """
+        functions = {self._name: self, f"{self._name}_secant": self.secant}
+        if outside is None or (domain := self._rows.domain) is None:
+            return functions
 
-        def guarded(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-            def call(s: Any) -> Any:
-                if (domain := self._rows.domain) is None or isinstance(s, ufl.classes.Expr):
-                    return function(s)
+        def guarded(function: Any, s: Any) -> Any:
+            if not isinstance(s, ufl.classes.Expr):
                 excess = np.maximum(domain.first - s, s - domain.last) - domain.margin
-                if outside is None or not np.any(excess > 0):
-                    return function(s)
-                error = leaving(domain, np.ravel(s)[np.nanargmax(excess)])
-                return function(s) + (excess > 0) * outside(error) * np.abs(self.y).max()
+                if np.any(excess > 0):
+                    error = leaving(domain, np.ravel(s)[np.nanargmax(excess)])
+                    return function(s) + (excess > 0) * outside(error) * np.abs(self.y).max()
+            return function(s)
 
-            return call if outside else function
-
-        return {self._name: guarded(self), f"{self._name}_secant": guarded(self.secant)}
+        return {name: partial(guarded, function) for name, function in functions.items()}
 
     def _domain(self) -> CurveDomain:
         # A record has no margin: a hundredth of ten years would be five weeks of made-up rain.

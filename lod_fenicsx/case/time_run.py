@@ -91,7 +91,7 @@ class TimeRun(Run):
         self.history.append(entry)
 
     def summary(self, watch: Stopwatch) -> dict[str, Any]:
-        """Return the summary's entries for the whole run."""
+        """Return the summary's entries for the whole run. `advance` has timed its steps."""
         if self._stepper.report is None:
             self._stepper.advance(self.state.time)
         assert self._stepper.report is not None

@@ -150,7 +150,7 @@ def on_ranks(ranks, lines, **options):
 
 
 def results_of(lines, ranks):
-    """Those of some command lines, on one rank or on several."""
+    """The results of some command lines, on one rank or on several."""
     return [attempt(*words) for words in lines] if ranks == 1 else on_ranks(ranks, lines)
 
 
