@@ -34,9 +34,10 @@ from lod_fenicsx.homogenization.sample import (
 )
 from lod_fenicsx.kernels.tensors import definite_traces
 from lod_fenicsx.linear.choice import Work
-from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.rounding import Action
 from lod_fenicsx.linear.solver import Iterate, KrylovFailure, LinearSolver
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.linear.voxels.faces import FaceMatrix
 from lod_fenicsx.linear.voxels.matrix import VoxelSpace
 from lod_fenicsx.mesh.lattice import Lattice, lattice_of

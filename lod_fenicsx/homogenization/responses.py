@@ -23,8 +23,9 @@ from lod_fenicsx.forms.symbolic import map_integrands, release_traversers
 from lod_fenicsx.homogenization.linear import LinearSample
 from lod_fenicsx.homogenization.sample import EffectiveTensor
 from lod_fenicsx.linear.choice import Work
-from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix
+from lod_fenicsx.linear.matrix import ElementMatrices, FineMatrix
 from lod_fenicsx.linear.rounding import Conditioning
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.nonlinear.goal import TINY, Goal
 from lod_fenicsx.nonlinear.outflows import Outflows

@@ -1,8 +1,8 @@
 """Fine vectors and matrices of many coarse cells, with one cell in each SIMD lane.
 
-All coarse cells are refined alike, so their sparse matrices have one pattern. A *batched* array has
+All coarse cells are refined alike, so their sparse matrices have one stencil. A *batched* array has
 the shape (batches, entries, BATCH), and holds entry k of cell c at [c // BATCH, k, c % BATCH]. One
-pass over the pattern then serves a whole batch, and no index is stored for any single cell.
+pass over the stencil then serves a whole batch, and no index is stored for any single cell.
 """
 
 from typing import Any, NamedTuple
@@ -12,18 +12,19 @@ import numpy as np
 from lod_fenicsx.kernels.jit import inlined, kernel
 from lod_fenicsx.kernels.simd import load, minus_product, pointer, scaled, store, zeros
 
+#: The coarse cells in a batch. Eight doubles fill a cache line.
 BATCH = 8
 # A skew part below this share of the diagonal is taken for rounding error.
 _SYMMETRIC = 1e-13
 
 
 class Stencil(NamedTuple):
-    """The pattern of a cell's matrix. Its entries are the diagonal, and then one for each edge.
+    """The sparsity of a cell's matrix, which stores its diagonal and then an entry for each edge.
 
     Attributes:
-        edges: The pairs i < j of nodes that share a child.
-        slots: Where each entry of the children's matrices belongs. Those below the diagonal get
-            the entry of their edge plus the number of edges.
+        edges: The pairs i < j of nodes that share a fine cell.
+        slots: Where each entry of the element matrices belongs. An entry below the diagonal gets
+            the slot of its edge plus the number of edges.
     """
 
     edges: np.ndarray
@@ -35,8 +36,8 @@ class BatchedMatrix(NamedTuple):
 
     Attributes:
         symmetric: The diagonal of S, and then its entries S_ij at the edges.
-        skew: K_ij at the edges. It has no batches if K is zero. With twice the entries, it has A_ij
-            and then A_ji instead. Those of two fields can differ by more digits than S + K keeps.
+        skew: K_ij at the edges, or no batches if K is zero. For several fields it has all A_ij and
+            then all A_ji instead, since the two can differ by more digits than S + K keeps.
     """
 
     symmetric: np.ndarray
@@ -67,11 +68,45 @@ def add_from_batches(base: np.ndarray, factor: float, batched: np.ndarray) -> np
 
 
 @kernel
+def sum_copies(positions: np.ndarray, terms: np.ndarray, sums: np.ndarray) -> None:
+    """Sum the cells' terms into a vector, in which their first nodes have these positions."""
+    sums[:] = 0.0
+    for batch in range(len(terms)):
+        add_copies(positions, batch, pointer(terms, batch * terms[0].size), sums)
+
+
+@kernel
+def spread_copies(positions: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Copy the entries of a vector to the cells' nodes that have these positions."""
+    for batch in range(len(out)):
+        read_copies(positions, batch, values, pointer(out, batch * out[0].size))
+
+
+@inlined
+def add_copies(positions: np.ndarray, batch: int, terms: Any, sums: np.ndarray) -> None:
+    """sums[positions[batch]] += terms."""
+    count, target = positions.shape[1] * BATCH, pointer(sums, 0)
+    places = pointer(positions, batch * count)
+    for k in range(count):
+        target[places[k]] += terms[k]
+
+
+@inlined
+def read_copies(positions: np.ndarray, batch: int, values: np.ndarray, out: Any) -> None:
+    """out = values[positions[batch]]."""
+    count, source = positions.shape[1] * BATCH, pointer(values, 0)
+    places = pointer(positions, batch * count)
+    for k in range(count):
+        out[k] = source[places[k]]
+
+
+@kernel
 def assemble_cells(stencil: Stencil, elements: np.ndarray, first: int, out: BatchedMatrix) -> bool:
-    """Sum the children's matrices of the cells from `first` on. Returns whether one is skew."""
+    """Sum the element matrices of the cells from `first` on. Return whether any is unsymmetric."""
     edges, slots = pointer(stencil.edges, 0), pointer(stencil.slots, 0)
     size, edge_count, terms = out.symmetric.shape[1], len(stencil.edges), stencil.slots.size
-    nodes, sums, any_skew = size - edge_count, np.empty(size + edge_count), False
+    nodes, sums = size - edge_count, np.empty(size + edge_count)
+    any_skew = False
     for i in range(len(elements)):
         sums[:] = 0.0
         total, source = pointer(sums, 0), pointer(elements, i * terms)
@@ -102,7 +137,7 @@ def assemble_cells(stencil: Stencil, elements: np.ndarray, first: int, out: Batc
 def compressed_rows(
     stencil: Stencil, values: np.ndarray, rows: np.ndarray, names: np.ndarray, keeps_zeros: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sum of the cells' symmetric matrices, with sorted columns and all diagonal entries.
+    """Sum the cells' symmetric matrices into CSR, with sorted columns and a full diagonal.
 
     Args:
         rows: The row of each node, batched. Nodes of the row `len(names)` are left out.
@@ -118,13 +153,10 @@ def compressed_rows(
             for k in range(len(edges)):
                 for lane in range(BATCH):
                     i, j = rows[batch, edges[k, 0], lane], rows[batch, edges[k, 1], lane]
-                    if (
-                        i < size
-                        and j < size
-                        and (keeps_zeros or values[batch, nodes + k, lane] != 0)
-                    ):
+                    entry = values[batch, nodes + k, lane]
+                    if i < size and j < size and (keeps_zeros or entry != 0):
                         if is_storing:
-                            entries[ends[i]] = entries[ends[j]] = values[batch, nodes + k, lane]
+                            entries[ends[i]] = entries[ends[j]] = entry
                             columns[ends[i]], columns[ends[j]] = names[j], names[i]
                         ends[i] += 1
                         ends[j] += 1
@@ -141,12 +173,12 @@ def compressed_rows(
         columns[start], entries[start] = names[i], diagonal[i]
         first[i + 1] = _merge(pointer(columns, 0), pointer(entries, 0), start, ends[i], first[i])
         start = ends[i]
-    return first, columns[: first[size]], entries[: first[size]]
+    return entries[: first[size]], columns[: first[size]], first
 
 
 @inlined
 def _merge(columns: Any, entries: Any, start: int, stop: int, begin: int) -> Any:
-    """Sort some terms into the places from `begin` on, sum those of a column, and give the end."""
+    """Sort a row's terms into the places from `begin` on, summed by column. Return their end."""
     end = np.int64(begin)
     for k in range(start, stop):
         column, entry, at = columns[k], entries[k], end
@@ -162,9 +194,9 @@ def _merge(columns: Any, entries: Any, start: int, stop: int, begin: int) -> Any
 
 
 @kernel
-def multiply(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, y: np.ndarray) -> None:
-    """y = A x on each cell."""
-    like, edges, edge_count = zeros(BATCH), pointer(stencil.edges, 0), len(stencil.edges)
+def multiply(pairs: np.ndarray, matrix: BatchedMatrix, x: np.ndarray, y: np.ndarray) -> None:
+    """y = A x on each cell if `pairs` is `Stencil.edges`, and y = Aᵀx if each pair is reversed."""
+    like, edges, edge_count = zeros(BATCH), pointer(pairs, 0), len(pairs)
     length = x.shape[1] * BATCH
     for batch in range(len(x)):
         a = pointer(matrix.symmetric, batch * (length + edge_count * BATCH))
@@ -193,25 +225,19 @@ def multiply(stencil: Stencil, matrix: BatchedMatrix, x: np.ndarray, y: np.ndarr
 
 @kernel
 def edge_energies(
-    stencil: Stencil,
-    matrices: tuple[np.ndarray, np.ndarray],
-    x: np.ndarray,
-    components: int,
-    out: np.ndarray,
-) -> None:
+    stencil: Stencil, matrices: np.ndarray, which: np.ndarray, x: np.ndarray, components: int
+) -> np.ndarray:
     """xᵀAx = -Σ A_ij (x_i - x_j)² on each cell, for matrices whose rows sum to zero.
 
-    The matrix is that of a scalar, and acts on each component of x. Taking differences first keeps
-    all digits of a function with a large constant part.
-
-    Args:
-        matrices: Some symmetric ones, and which of them each batch has.
+    Batch b has the symmetric scalar matrices `matrices[which[b]]`, which act on each component of
+    x. Taking differences first keeps all digits of a function with a large constant part.
     """
     like, edges, edge_count = zeros(BATCH), pointer(stencil.edges, 0), len(stencil.edges)
     length, step = x.shape[1] // components * BATCH, components * BATCH
+    out = np.empty(len(x) * BATCH)
     for batch in range(len(x)):
-        start = matrices[1][batch] * (length + edge_count * BATCH)
-        a, total = pointer(matrices[0], start + length), like
+        start = which[batch] * (length + edge_count * BATCH)
+        a, total = pointer(matrices, start + length), like
         for component in range(components):
             source = pointer(x, batch * length * components + component * BATCH)
             for k in range(edge_count):
@@ -219,3 +245,4 @@ def edge_energies(
                 jump = minus_product(at_i, 1.0, load(source, edges[2 * k + 1] * step, like))
                 total = minus_product(total, load(a, k * BATCH, like), scaled(jump, jump))
         store(pointer(out, 0), batch * BATCH, total)
+    return out

@@ -74,7 +74,7 @@ def _factor_cell(plan: Plan, systems: CellSystems, cell: int, scratch: CellScrat
 def condense_cells(
     plan: Plan, systems: CellSystems, order: np.ndarray, out: np.ndarray, scratch: CellScratch
 ) -> bool:
-    """Write each cell's Schur complement to its row of `out`. Returns whether that succeeded.
+    """Write each cell's Schur complement to its row of `out`. Return whether all were definite.
 
     Args:
         order: The order in which each cell's skeleton nodes are wanted. The border follows them.

@@ -13,7 +13,7 @@ from lod_fenicsx.kernels.jit import helper, kernel
 from lod_fenicsx.kernels.products import CellMatrices
 from lod_fenicsx.kernels.simd import pointer
 
-# A column is of no use if less than this share of its squared length is new.
+# A column is skipped if less than this share of its squared length lies outside the chosen span.
 _DEPENDENT = 1e-10
 
 
@@ -34,7 +34,7 @@ class Integrands(NamedTuple):
 
 @helper
 def _fill(integrands: Integrands, cell: int, matrix: np.ndarray, target: np.ndarray) -> int:
-    """Make G and G 1, with each function's rows scaled to terms of size 1. Returns their number."""
+    """Make G and G 1, with each function's rows scaled to terms of size 1. Count the rows."""
     vectors, children, first, values = integrands
     _, states, count, corners = vectors.shape
     nodes, rows = pointer(children, 0), 0
@@ -61,7 +61,7 @@ def _fill(integrands: Integrands, cell: int, matrix: np.ndarray, target: np.ndar
 
 
 @helper
-def _product(a: np.ndarray, i: int, b: np.ndarray, j: int, length: int) -> float:
+def _dot(a: np.ndarray, i: int, b: np.ndarray, j: int, length: int) -> float:
     left, right, total = pointer(a, i), pointer(b, j), 0.0
     for k in range(length):
         total += left[k] * right[k]
@@ -73,19 +73,19 @@ def _extend(factor: np.ndarray, columns: np.ndarray, target: np.ndarray, k: int,
     """Add column k to the Cholesky factor L of the normal equations. L⁻¹Gᵀ(G 1) is its last row."""
     most, width = factor.shape[1], columns.shape[1]
     for j in range(k + 1):
-        whole = _product(columns, k * width, columns, j * width, rows)
-        rest = whole - _product(factor, k * most, factor, j * most, j)
+        whole = _dot(columns, k * width, columns, j * width, rows)
+        rest = whole - _dot(factor, k * most, factor, j * most, j)
         if j == k and not rest > _DEPENDENT * whole:
             return False
         factor[k, j] = rest / factor[j, j] if j < k else np.sqrt(rest)
-    known = _product(factor, k * most, factor, most * most, k)
-    factor[most, k] = (_product(columns, k * width, target, 0, rows) - known) / factor[k, k]
+    known = _dot(factor, k * most, factor, most * most, k)
+    factor[most, k] = (_dot(columns, k * width, target, 0, rows) - known) / factor[k, k]
     return True
 
 
 @helper
 def _best_column(matrix: np.ndarray, rest: np.ndarray, rows: int, work: np.ndarray) -> int:
-    """The column that points most along the residual, or -1. work[1] has 1 / its length, or 0."""
+    """The column that points most along the residual, or -1. work[1] has 1 / length, or 0."""
     count = matrix.shape[1]
     gains = pointer(work, 0)
     for child in range(count):
@@ -126,7 +126,7 @@ def choose_weights(integrands: Integrands, most: int, accuracy: float, out: np.n
         for child in range(count):
             work[1, child] = 1 / np.sqrt(work[1, child]) if work[1, child] > 0 else 0.0
         for _ in range(2 * most):
-            if used == most or _product(rest, 0, rest, 0, rows) <= rows * accuracy**2:
+            if used == most or _dot(rest, 0, rest, 0, rows) <= rows * accuracy**2:
                 break
             best = _best_column(matrix, rest, rows, work)
             if best < 0:
@@ -165,15 +165,13 @@ def choose_weights(integrands: Integrands, most: int, accuracy: float, out: np.n
 def subtract_linearization(
     matrices: CellMatrices, vectors: np.ndarray, change: np.ndarray, out: np.ndarray, state: int
 ) -> None:
-    """Take `vectors` and the element matrices times `change` off `out[:, state]`."""
+    """Subtract `vectors` and the element matrices times `change` from `out[:, state]`."""
     cells, count, corners = vectors.shape
     nodes = pointer(matrices.children, 0)
     for cell in range(cells):
         target = pointer(out, (cell * out.shape[1] + state) * count * corners)
-        source, at = (
-            pointer(vectors, cell * count * corners),
-            pointer(change, cell * matrices.nodes),
-        )
+        source = pointer(vectors, cell * count * corners)
+        at = pointer(change, cell * matrices.nodes)
         matrix = pointer(matrices.elements, cell * count * corners * corners)
         for child in range(count):
             for k in range(child * corners, (child + 1) * corners):

@@ -19,9 +19,9 @@ from lod_fenicsx.kernels.simd import (
 
 Pointer = Any
 
-# The rest of a front is updated after this many pivots, whose rows still fit in the first cache.
+# The rest of a front is updated after this many pivots, whose rows still fit in the L1 cache.
 _PANEL = 64
-# A constraint depends on earlier ones if its pivot is below this share of its diagonal entry.
+# A constraint depends on the others if its pivot is below this share of its diagonal entry.
 _DEPENDENT = 1e-13
 
 
@@ -59,7 +59,7 @@ def round_up(count: int, multiple: int) -> int:
 def aligned(count: int) -> np.ndarray:
     """Zeroed work space that starts on a cache line."""
     if count < 1024:
-        # Finding the address would take longer than any work on so few numbers.
+        # Finding the address would take longer than any work on such a short array.
         return np.zeros(count)
     space = np.zeros(count + 8)
     start = -space.ctypes.data % 64 // 8
@@ -165,7 +165,7 @@ def _factor_four_rows(rows: Pointer, ld: int, diagonal: int, columns: int) -> bo
 def eliminate(panel: Pointer, ld: int, pivots: int, update: Pointer, rest: int) -> bool:
     """Partial Cholesky factorization [A B] → [U U⁻ᵀB], with `update` = -BᵀA⁻¹B.
 
-    B starts at the first multiple of `LANES` after A. Returns whether A is positive definite.
+    B starts at the first multiple of `LANES` after A. Return whether A is positive definite.
     """
     rows, first_rest = round_up(pivots, 4), round_up(pivots, LANES)
     matrix = Rows(panel, ld)

@@ -8,26 +8,20 @@ from lod_fenicsx.kernels.jit import kernel
 DIRECTIONS = {
     1: np.array([[1.0]]),
     2: np.array([[1.0, 0], [0, 1], [1, -1], [1, 1]]),
-    3: np.vstack(
-        [
-            np.eye(3),
-            [[1, -1, 0], [0, 1, -1], [1, 0, -1]],
-            [[1, 1, 0], [0, 1, 1], [1, 1, 1]],
-        ]
-    ),
+    3: np.vstack([np.eye(3), [1, -1, 0], [0, 1, -1], [1, 0, -1], [1, 1, 0], [0, 1, 1], [1, 1, 1]]),
 }
 
 
 @kernel
 def dissect(
-    groups: np.ndarray, weight: np.ndarray, sweeps: np.ndarray
+    groups: np.ndarray, weight: np.ndarray, orders: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Bisect recursively, each time along the sweep with the lightest balanced cut.
+    """Bisect recursively, each time along the direction with the lightest balanced cut.
 
     Args:
         groups: The groups of unknowns of each element, -1 for none, (elements, slots).
         weight: What it costs to cut through each group.
-        sweeps: The elements sorted along each direction. It is overwritten.
+        orders: The elements sorted along each direction. It is overwritten.
 
     Returns:
         An order of the elements, and the tree as ranges of it, children before parents.
@@ -47,15 +41,15 @@ def dissect(
         tree[position, 0], tree[position, 1] = low, high
         if high - low == 1:
             continue
-        best, best_sweep, middle = np.inf, 0, low + 1
-        for s in range(len(sweeps)):
+        best, best_order, middle = np.inf, 0, low + 1
+        for s in range(len(orders)):
             for i in range(low, high):
                 change[i] = 0.0
-                for group in groups[sweeps[s, i]]:
+                for group in groups[orders[s, i]]:
                     if group >= 0:
                         seen[group] = 0
             for i in range(low, high):
-                for group in groups[sweeps[s, i]]:
+                for group in groups[orders[s, i]]:
                     if group >= 0:
                         if seen[group] == 0:
                             first[group] = i
@@ -69,19 +63,19 @@ def dissect(
                 cut += change[i - 1]
                 score = cut / ((i - low) * (high - i))
                 if score < best:
-                    best, best_sweep, middle = score, s, i
+                    best, best_order, middle = score, s, i
         for i in range(low, high):
-            left[sweeps[best_sweep, i]] = i < middle
-        for s in range(len(sweeps)):
+            left[orders[best_order, i]] = i < middle
+        for s in range(len(orders)):
             to_left, to_right = low, middle
             for i in range(low, high):
-                element = sweeps[s, i]
+                element = orders[s, i]
                 if left[element]:
                     spare[to_left], to_left = element, to_left + 1
                 else:
                     spare[to_right], to_right = element, to_right + 1
             for i in range(low, high):
-                sweeps[s, i] = spare[i]
+                orders[s, i] = spare[i]
         pending.append((low, middle))
         pending.append((middle, high))
-    return sweeps[0].copy(), tree
+    return orders[0].copy(), tree

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lod_fenicsx.kernels.batched import BATCH
+from lod_fenicsx.kernels.batched import BATCH, add_copies, read_copies
 from lod_fenicsx.kernels.jit import inlined, kernel
 from lod_fenicsx.kernels.simd import (
     load,
@@ -26,7 +26,7 @@ from lod_fenicsx.kernels.simd import (
     zeros,
 )
 
-# The factors are far larger than the cache, so they are fetched so many entries ahead.
+# The factors are far larger than the cache, so they are prefetched this many entries ahead.
 _AHEAD = 64
 
 
@@ -55,11 +55,8 @@ class Elimination(NamedTuple):
     rows: np.ndarray
 
 
-class BatchedMatrices(NamedTuple):
-    """The batched symmetric matrices of all cells.
-
-    Each diagonal entry d counts as d + share * max(d, least).
-    """
+class ShiftedMatrix(NamedTuple):
+    """A batched symmetric matrix, whose diagonal entries d count as d + share * max(d, least)."""
 
     values: np.ndarray
     share: float
@@ -83,15 +80,15 @@ def packed(row: int, column: int, size: int) -> int:
 @kernel
 def eliminate_interiors(
     plan: Elimination,
-    matrix: BatchedMatrices,
+    matrix: ShiftedMatrix,
     cells: np.ndarray,
     out: InteriorFactors,
     schur: np.ndarray,
 ) -> bool:
-    """Factor some cells column by column. Returns whether all pivots were positive.
+    """Factor some cells column by column. Return whether all pivots were positive.
 
     Args:
-        out: Gets the factors of these cells, unless it has no batches.
+        out: Gets the factors of these cells. Give it no batches if they are not wanted.
         schur: Gets the upper triangle of each cell's S, in the order of `cells`.
     """
     like, nodes, interior = zeros(BATCH), len(plan.order), len(plan.column_first) - 1
@@ -151,25 +148,19 @@ def eliminate_interiors(
     return len(space) > 0
 
 
-class SkeletonValues(NamedTuple):
-    """A vector on the skeleton, and the batched position in it of each cell's skeleton nodes.
-
-    The vector's last entry stands for all fixed nodes.
-    """
-
-    values: np.ndarray
-    positions: np.ndarray
-
-
 @kernel
 def forward(
-    plan: Elimination, factors: InteriorFactors, r: np.ndarray, y: np.ndarray, out: SkeletonValues
+    plan: Elimination,
+    factors: InteriorFactors,
+    r: np.ndarray,
+    y: np.ndarray,
+    positions: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """Solve L y = r on each cell. Add y's skeleton part to `out`, and divide the rest by D."""
+    """Solve L y = r on each cell. Add y_Γ to `sums[positions]`, and divide y_I by D."""
     like, interior, fill = zeros(BATCH), len(plan.column_first) - 1, len(plan.rows)
     rows, column_first = pointer(plan.rows, 0), pointer(plan.column_first, 0)
-    length, shared = r.shape[1] * BATCH, out.positions.shape[1] * BATCH
-    order, sums = pointer(plan.order, 0), pointer(out.values, 0)
+    length, order = r.shape[1] * BATCH, pointer(plan.order, 0)
     for batch in range(len(r)):
         source, x = pointer(r, batch * length), pointer(y, batch * length)
         lower = pointer(factors.lower, batch * fill * BATCH)
@@ -183,25 +174,24 @@ def forward(
                 at, entry = rows[p] * BATCH, load(lower, p * BATCH, like)
                 store(x, at, minus_product(load(x, at, like), entry, value))
             store(x, order[step] * BATCH, scaled(load(inverses, step * BATCH, like), value))
-        position = pointer(out.positions, batch * shared)
-        for k in range(shared):
-            sums[position[k]] += x[k]
+        add_copies(positions, batch, x, sums)
 
 
 @kernel
 def backward(
-    plan: Elimination, factors: InteriorFactors, given: SkeletonValues, y: np.ndarray
+    plan: Elimination,
+    factors: InteriorFactors,
+    positions: np.ndarray,
+    given: np.ndarray,
+    y: np.ndarray,
 ) -> None:
-    """Replace y's skeleton part by `given`, and then solve Lᵀx = y in place on each cell."""
+    """Replace y_Γ by `given[positions]`, and then solve Lᵀx = y in place on each cell."""
     like, interior, fill = zeros(BATCH), len(plan.column_first) - 1, len(plan.rows)
     rows, column_first = pointer(plan.rows, 0), pointer(plan.column_first, 0)
-    length, shared = y.shape[1] * BATCH, given.positions.shape[1] * BATCH
-    order, values = pointer(plan.order, 0), pointer(given.values, 0)
+    length, order = y.shape[1] * BATCH, pointer(plan.order, 0)
     for batch in range(len(y) - 1, -1, -1):
         x, lower = pointer(y, batch * length), pointer(factors.lower, batch * fill * BATCH)
-        position = pointer(given.positions, batch * shared)
-        for k in range(shared):
-            x[k] = values[position[k]]
+        read_copies(positions, batch, given, x)
         for step in range(interior - 1, -1, -1):
             value = load(x, order[step] * BATCH, like)
             # The column's first rows were computed last, so taking them last avoids waiting.

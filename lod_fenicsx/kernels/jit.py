@@ -9,8 +9,8 @@ import numba
 
 from lod_fenicsx.kernels.simd import LANES
 
-# Numba recompiles a cached function when its own file changes, but not when that of a function that
-# it calls does. So each kernel's name gets a checksum of all the files.
+# Numba recompiles a cached function when its own file changes, but not when a callee's file does.
+# So each kernel's name gets a checksum of all the files.
 _SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
 # The compiler may reorder sums and fuse operations, but must keep the meaning of NaN and infinity.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}

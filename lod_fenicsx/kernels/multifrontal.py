@@ -1,7 +1,7 @@
 """The numeric phase of the multifrontal method, which follows a `Plan`.
 
-Each front gathers the entries of its pivots' rows into a *panel*, and factors them. What that does
-to the remaining unknowns is its *update*, which its parent gathers in turn.
+Each front gathers the entries of its pivots' rows into a *panel*, and factors them. The resulting
+change of the remaining unknowns' matrix is the front's *update*, which its parent gathers in turn.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Scratch(NamedTuple):
     Attributes:
         factors: The panels and the updates.
         unknowns: A row for each unknown, with a column for each right-hand side.
-        front: The same for the unknowns of one front.
+        front: Such rows for the unknowns of one front.
     """
 
     factors: np.ndarray
@@ -48,7 +48,7 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(plan: Plan, columns: int, old: Scratch | None = None) -> Scratch:
-    """Work space for so many right-hand sides. The large part of `old` is reused if it fits."""
+    """Return work space for `columns` right-hand sides, with `old.factors` if that is enough."""
     factors = old.factors if old and len(old.factors) >= plan.work else aligned(plan.work)
     padded = columns + LANES
     return Scratch(factors, aligned(plan.unknowns * padded), aligned(plan.widest * padded))

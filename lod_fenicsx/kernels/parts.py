@@ -6,7 +6,7 @@ from lod_fenicsx.kernels.jit import inlined, kernel
 
 
 def connected_parts(cells: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    """How many parts these cells make of so many nodes, and the part of each node."""
+    """Return the number of parts into which cells join `size` nodes, and each node's part."""
     labels = np.zeros(size, np.int32)
     return _find_parts(np.ascontiguousarray(cells, np.int32), labels), labels
 
@@ -34,7 +34,7 @@ def unite(parents: np.ndarray, one: int, other: int) -> None:
 
 @inlined
 def number_parts(parents: np.ndarray, labels: np.ndarray) -> int:
-    """Give each node whose label is not negative the number of its tree. Returns their count."""
+    """Give each node whose label is not negative the number of its tree. Count the trees."""
     count = 0
     for node in range(len(labels)):
         if labels[node] >= 0:

@@ -41,7 +41,7 @@ class EqualPatches(NamedTuple):
     """Patches of one shape.
 
     Attributes:
-        groups: `number_groups` of any of them.
+        groups: The result of `number_groups`, which is equal for all these patches.
         slot_start: The first node of each slot of a cell.
         first: Each patch's first entry in the arrays of `Members`.
     """
@@ -114,7 +114,7 @@ def number_groups(
 def solve_patches(
     plan: Plan, patches: EqualPatches, members: Members, sums: Solutions, scratch: Scratch
 ) -> bool:
-    """Add the patches' solutions to `sums`. Returns whether all factorizations succeeded."""
+    """Add the patches' solutions to `sums`. Return whether all factorizations succeeded."""
     groups, slot_start, patch_first = patches
     member_slot, target_rows, schur, shared_order = members
     values, border_values = sums

@@ -21,7 +21,7 @@ FIRST, PIVOTS, REST, STRIDE, PANEL, UPDATE, INDICES, PANEL_BLOCKS, UPDATE_BLOCKS
 
 
 class Plan(NamedTuple):
-    """All that factorizations of equal structure share.
+    """The symbolic factorization, which all matrices of one `Structure` share.
 
     Attributes:
         fronts: One row per front, children first.
@@ -80,8 +80,8 @@ def make_plan(structure: Structure, centres: np.ndarray, fewest_pivots: int) -> 
         centres: The elements' positions, scaled so that an element is about round.
         fewest_pivots: A smaller front joins its parent, which trades copying for arithmetic.
     """
-    sweeps = np.argsort(DIRECTIONS[centres.shape[1]] @ centres.T, axis=1, kind="stable")
-    order, tree = dissect(structure.groups, structure.size * (structure.role == ELIMINATED), sweeps)
+    orders = np.argsort(DIRECTIONS[centres.shape[1]] @ centres.T, axis=1, kind="stable")
+    order, tree = dissect(structure.groups, structure.size * (structure.role == ELIMINATED), orders)
     ranked, ranges = _rank_groups(structure, order, tree, fewest_pivots)
     return Plan(*_lay_out(structure, order, ranked, ranges))
 
@@ -170,7 +170,7 @@ def _add_blocks(
 
 @helper
 def _first_gap(fronts: np.ndarray, waiting: list, length: int) -> int:
-    """The lowest offset at which an update overlaps none that still wait for their parent."""
+    """The lowest offset at which an update overlaps no update that still waits for its parent."""
     offset, moved = 0, True
     while moved:
         moved = False
@@ -264,15 +264,8 @@ def _lay_out(
                         count += 1
                 _add_blocks(blocks, later, runs[:count], _Source(order[i], 0, stride), front)
         front[UPDATE_BLOCKS] = len(blocks)
-        for block in later:
-            blocks.append(block)
+        blocks.extend(later)
         later.clear()
         front[END] = len(blocks)
 
-    table, index_array = np.zeros((len(blocks), 7), np.int32), np.zeros(len(indices), np.int32)
-    for k in range(len(blocks)):
-        for j in range(7):
-            table[k, j] = blocks[k][j]
-    for k in range(len(indices)):
-        index_array[k] = indices[k]
-    return fronts, table, index_array, start, work
+    return fronts, np.array(blocks, np.int32), np.array(indices, np.int32), start, work

@@ -167,7 +167,7 @@ def project_elements(
 def find_rows(
     first: np.ndarray, labels: np.ndarray, cells: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """The row of each label `wanted[i, :]` in the block of `cells[i]`, or -1 if that is -1."""
+    """The row of each label `wanted[i, :]` in the block of `cells[i]`, or -1 for the cell -1."""
     rows = np.full(wanted.shape, -1, np.int64)
     for i in range(len(cells)):
         if cells[i] >= 0:

@@ -4,6 +4,8 @@ Fronts have some dozen rows. At that size a BLAS call costs more than its arithm
 does not keep a block of results in registers unless it is written as vectors.
 """
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 from llvmlite import binding, ir
@@ -16,6 +18,7 @@ _HAS_AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
 LANES = 8 if _HAS_AVX512 else 4
 #: Columns of the widest block of four rows that fits in the registers.
 WIDE = 32 if _HAS_AVX512 else 8
+#: Columns of the next narrower block.
 MEDIUM = 2 * LANES
 
 _DOUBLE, _SINGLE, _INT32 = ir.DoubleType(), ir.FloatType(), ir.IntType(32)
@@ -43,11 +46,13 @@ def _broadcast(builder: Any, value: Any, width: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, width), None))
 
 
-def _vector_at(builder: Any, arguments: Any, width: int, scalar: Any = _DOUBLE) -> Any:
-    address, offset = arguments[:2]
-    return builder.bitcast(
-        builder.gep(address, [offset]), ir.VectorType(scalar, width).as_pointer()
-    )
+def _vector_at(builder: Any, address: Any, offset: Any, width: int, scalar: Any = _DOUBLE) -> Any:
+    vector = ir.VectorType(scalar, width)
+    return builder.bitcast(builder.gep(address, [offset]), vector.as_pointer())
+
+
+def _lane_numbers(start: int, count: int) -> Any:
+    return ir.Constant(ir.VectorType(_INT32, count), list(range(start, start + count)))
 
 
 def _factor_type(factor: Any) -> Any:
@@ -57,6 +62,22 @@ def _factor_type(factor: Any) -> Any:
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _operation(signature: Callable[..., Any]) -> Callable[..., Any]:
+    """Make an intrinsic of a function that emits LLVM code. Kernels omit its `builder` argument.
+
+    Args:
+        signature: Gives Numba's signature from the types of the operands.
+    """
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+            return emit(builder, *operands)
+
+        return intrinsic(wraps(emit)(lambda _, *kinds: (signature(*kinds), generate)))
+
+    return decorate
 
 
 @intrinsic
@@ -94,122 +115,82 @@ def load(_: Any, address: Any, offset: Any, like: Any) -> Any:
     """The vector at `address + offset`, as wide as `like`. Single precision is widened."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = arguments[0], arguments[1], like.width
         if address.dtype == types.float32:
-            singles = builder.load(_vector_at(builder, arguments, like.width, _SINGLE), align=4)
+            singles = builder.load(_vector_at(builder, *place, _SINGLE), align=4)
             return builder.fpext(singles, ir.VectorType(_DOUBLE, like.width))
-        return builder.load(_vector_at(builder, arguments, like.width), align=8)
+        return builder.load(_vector_at(builder, *place), align=8)
 
     return like(address, types.intp, like), generate
 
 
-@intrinsic
-def store(_: Any, address: Any, offset: Any, vector: Any) -> Any:
+@_operation(lambda address, _, vector: types.void(address, types.intp, vector))
+def store(builder: Any, address: Any, offset: Any, vector: Any) -> None:
     """Write a vector to `address + offset`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _vector_at(builder, arguments, vector.width), align=8)
-
-    return types.void(address, types.intp, vector), generate
+    builder.store(vector, _vector_at(builder, address, offset, vector.type.count), align=8)
 
 
-@intrinsic
-def minus_product(_: Any, total: Any, factor: Any, vector: Any) -> Any:
+@_operation(lambda total, factor, vector: total(total, _factor_type(factor), vector))
+def minus_product(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
     """`total - factor * vector`, where `factor` is a number or a vector."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factors = builder.fneg(_broadcast(builder, arguments[1], total.width))
-        operands = [factors, arguments[2], arguments[0]]
-        return _call(builder, f"llvm.fmuladd.v{total.width}f64", factors.type, operands)
-
-    return total(total, _factor_type(factor), vector), generate
+    width = total.type.count
+    factors = builder.fneg(_broadcast(builder, factor, width))
+    return _call(builder, f"llvm.fmuladd.v{width}f64", factors.type, [factors, vector, total])
 
 
-@intrinsic
-def scaled(_: Any, factor: Any, vector: Any) -> Any:
+@_operation(lambda factor, vector: vector(_factor_type(factor), vector))
+def scaled(builder: Any, factor: Any, vector: Any) -> Any:
     """`factor * vector`, where `factor` is a number or a vector."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fmul(_broadcast(builder, arguments[0], vector.width), arguments[1])
-
-    return vector(_factor_type(factor), vector), generate
+    return builder.fmul(_broadcast(builder, factor, vector.type.count), vector)
 
 
-@intrinsic
-def where_positive(_: Any, test: Any, vector: Any) -> Any:
+@_operation(lambda test, vector: vector(test, vector))
+def where_positive(builder: Any, test: Any, vector: Any) -> Any:
     """`vector` in the lanes where `test` is positive, and 0 in the others."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        none = ir.Constant(arguments[1].type, None)
-        return builder.select(builder.fcmp_ordered(">", arguments[0], none), arguments[1], none)
-
-    return vector(test, vector), generate
+    none = ir.Constant(vector.type, None)
+    return builder.select(builder.fcmp_ordered(">", test, none), vector, none)
 
 
-@intrinsic
-def shifted(_: Any, before: Any, vector: Any) -> Any:
+@_operation(lambda before, vector: vector(before, vector))
+def shifted(builder: Any, before: Any, vector: Any) -> Any:
     """`vector` moved up by one lane, with the last lane of `before` in its first."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = list(range(vector.width - 1, 2 * vector.width - 1))
-        return builder.shuffle_vector(
-            *arguments, ir.Constant(ir.VectorType(_INT32, vector.width), lanes)
-        )
-
-    return vector(before, vector), generate
+    width = vector.type.count
+    return builder.shuffle_vector(before, vector, _lane_numbers(width - 1, width))
 
 
-@intrinsic
-def reciprocal(_: Any, vector: Any) -> Any:
+@_operation(lambda vector: vector(vector))
+def reciprocal(builder: Any, vector: Any) -> Any:
     """`1 / vector`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fdiv(_broadcast(builder, _DOUBLE(1.0), vector.width), arguments[0])
-
-    return vector(vector), generate
+    return builder.fdiv(_broadcast(builder, _DOUBLE(1.0), vector.type.count), vector)
 
 
-@intrinsic
-def sum_of(_: Any, vector: Any) -> Any:
+@_operation(lambda vector: types.float64(vector))
+def sum_of(builder: Any, vector: Any) -> Any:
     """The sum of a vector's entries. Its width must be a power of two."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, width = arguments[0], vector.width
-        while (width := width // 2) > 0:
-            kind = ir.VectorType(_INT32, width)
-            halves = (ir.Constant(kind, list(range(k, k + width))) for k in (0, width))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, h) for h in halves))
-        return builder.extract_element(value, _INT32(0))
-
-    return types.float64(vector), generate
+    while width := vector.type.count // 2:
+        halves = _lane_numbers(0, width), _lane_numbers(width, width)
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in halves))
+    return builder.extract_element(vector, _INT32(0))
 
 
-@intrinsic
-def add_lanes(_: Any, target: Any, source: Any, count: Any) -> Any:
-    """Add the first `min(count, LANES)` numbers at `source` to those at `target`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(_DOUBLE, LANES)
-        lanes = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
-        limit = _broadcast(builder, builder.trunc(arguments[2], _INT32), LANES)
-        mask = builder.icmp_signed("<", lanes, limit)
-        addresses = [builder.bitcast(address, vector.as_pointer()) for address in arguments[:2]]
-        suffix, none = f"v{LANES}f64.p0", ir.Constant(vector, None)
-        terms = [
-            _call(builder, f"llvm.masked.load.{suffix}", vector, [address, _INT32(8), mask, none])
-            for address in addresses
-        ]
-        operands = [builder.fadd(*terms), addresses[0], _INT32(8), mask]
-        _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), operands)
-
-    return types.void(target, source, types.intp), generate
+@_operation(lambda target, source, _: types.void(target, source, types.intp))
+def add_lanes(builder: Any, target: Any, source: Any, count: Any) -> None:
+    """Add the first `min(count, LANES)` numbers at `source` to the numbers at `target`."""
+    vector = ir.VectorType(_DOUBLE, LANES)
+    limit = _broadcast(builder, builder.trunc(count, _INT32), LANES)
+    mask = builder.icmp_signed("<", _lane_numbers(0, LANES), limit)
+    addresses = [builder.bitcast(address, vector.as_pointer()) for address in (target, source)]
+    suffix, none = f"v{LANES}f64.p0", ir.Constant(vector, None)
+    terms = [
+        _call(builder, f"llvm.masked.load.{suffix}", vector, [address, _INT32(8), mask, none])
+        for address in addresses
+    ]
+    operands = [builder.fadd(*terms), addresses[0], _INT32(8), mask]
+    _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), operands)
 
 
-@intrinsic
-def prefetch(_: Any, address: Any, offset: Any) -> Any:
+@_operation(lambda address, _: types.void(address, types.intp))
+def prefetch(builder: Any, address: Any, offset: Any) -> None:
     """Start loading the cache line at `address + offset`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        line = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [line, _INT32(0), _INT32(3), _INT32(1)])
-
-    return types.void(address, types.intp), generate
+    line = builder.bitcast(builder.gep(address, [offset]), cgutils.voidptr_t)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), [line, _INT32(0), _INT32(3), _INT32(1)])

@@ -22,9 +22,9 @@ from lod_fenicsx.kernels.simd import (
     zeros,
 )
 
-# The rows of a stored factor are padded to a multiple of this.
+# The rows of a stored factor are padded to a multiple of this length, for SIMD loads.
 ROW = 8
-# On a star that floats, Bλ is zero. This share of Aλ is added to it, and then takes its place.
+# On a star without a fixed node, Bλ is zero. This share of Aλ is added, so that p never vanishes.
 _FLOATING = 1e-11
 
 
@@ -77,8 +77,8 @@ class StarFunctions(NamedTuple):
     Attributes:
         first: The number of each star's first function.
         first_value: Where each star's `values` start, with one for each function and inner node.
-        first_product: The same for `products`, with one for each function and node.
-        bulk: Σ_i S_ii φ_i² of each function, which measures the terms that cancel in φᵀSφ.
+        first_product: Where each star's `products` start, with one for each function and node.
+        diagonal_energies: Σ_i S_ii φ_i² of each function: the size of what cancels in φᵀSφ.
     """
 
     first: np.ndarray
@@ -86,7 +86,7 @@ class StarFunctions(NamedTuple):
     values: np.ndarray
     first_product: np.ndarray
     products: np.ndarray
-    bulk: np.ndarray
+    diagonal_energies: np.ndarray
 
 
 @kernel
@@ -129,7 +129,7 @@ def number_nodes(
 
 @helper
 def _assemble(stars: StarNodes, star: int, cells: Condensed, out: Rows) -> None:
-    """The upper triangle of the star's matrix on its inner nodes."""
+    """Write the upper triangle of the star's matrix on its inner nodes."""
     size, inner, (matrix, ld) = stars.places.shape[1], stars.inner[star], out
     for k in range(0, round_up(inner, 4) * ld, LANES):
         store(matrix, k, zeros(LANES))
@@ -148,7 +148,7 @@ def _assemble(stars: StarNodes, star: int, cells: Condensed, out: Rows) -> None:
 def _multiply(
     stars: StarNodes, star: int, cells: Condensed, out: StarFunctions, work: Pointer
 ) -> None:
-    """The products Sφ of the star's functions."""
+    """Add up Sφ and the diagonal energy for each of the star's functions φ."""
     size, inner = stars.places.shape[1], stars.inner[star]
     nodes, x, y = stars.first_node[star + 1] - stars.first_node[star], work, pointer(work, size)
     for member in range(stars.first_member[star], stars.first_member[star + 1]):
@@ -163,7 +163,7 @@ def _multiply(
                 row = pointer(schur, packed(i, i, size) - i)
                 value = x[i]
                 total = y[i] + row[i] * value
-                out.bulk[out.first[star] + k] += row[i] * value * value
+                out.diagonal_energies[out.first[star] + k] += row[i] * value * value
                 for j in range(i + 1, size):
                     total += row[j] * x[j]
                     y[j] += row[j] * value
@@ -179,7 +179,7 @@ def factor_stars(
     out: StarFactors,
     functions: StarFunctions,
 ) -> bool:
-    """Factor some stars, and multiply their functions. Returns whether that succeeded."""
+    """Factor some stars, and find Sφ for their functions. Return whether all were definite."""
     most = round_up(max(stars.inner[which]), ROW)
     space = np.zeros(most * most + 2 * stars.places.shape[1])
     panel = pointer(space, 0)
@@ -268,14 +268,14 @@ def _add_neumann(stars: StarNodes, star: int, member: int, cells: Condensed, out
 def star_pencil(
     stars: StarNodes, star: int, cells: Condensed, has_hat: np.ndarray, out: np.ndarray
 ) -> bool:
-    """The upper triangles of a star's eigenproblem B w = θ A w. Returns whether that succeeded.
+    """Write the upper triangles of a star's eigenproblem B w = θ A w. Return False on failure.
 
     A is the star's matrix. B is Λ⁻¹NΛ⁻¹, with Λ = diag(λ_z) and the Neumann matrix N. If the coarse
     space has the hat function λ, only functions that are B-orthogonal to λ need modes. So B gets a
-    multiple of ppᵀ with p = Bλ, which leaves those alone and adds 1 to the θ of λ.
+    multiple of ppᵀ with p = Bλ, which keeps their θ and adds 1 to the θ of λ.
 
     Args:
-        has_hat: For each component.
+        has_hat: Whether the coarse space has λ, for each component.
         out: Gets B and A, (2, n, n), where n is the number of inner nodes rounded up to `ROW`.
     """
     inner, ld, hat = stars.inner[star], out.shape[2], pointer(stars.hats, stars.first_node[star])
@@ -287,8 +287,8 @@ def star_pencil(
         if not _add_neumann(stars, star, member, cells, Rows(b, ld)):
             return False
     component = pointer(stars.components, stars.first_node[star])
-    inverse, own = np.empty(inner), np.empty(inner)
-    a_hat, p, weights = np.empty(inner), np.zeros((len(has_hat), inner)), np.zeros(len(has_hat))
+    inverse, own, a_hat = np.empty(inner), np.empty(inner), np.empty(inner)
+    p, weights = np.zeros((len(has_hat), inner)), np.zeros(len(has_hat))
     for i in range(inner):
         inverse[i] = 1 / hat[i]
     for c in range(len(has_hat)):
@@ -322,7 +322,7 @@ def star_pencil(
 
 
 @kernel
-def is_above(pencil: np.ndarray, inner: int, bound: float, work: np.ndarray) -> bool:
+def eigenvalues_exceed(pencil: np.ndarray, inner: int, bound: float, work: np.ndarray) -> bool:
     """Whether all eigenvalues exceed `bound`, that is, whether B - bound A is positive definite."""
     ld, stride = pencil.shape[2], round_up(inner, LANES)
     b, a, panel = pointer(pencil, 0), pointer(pencil, ld * ld), pointer(work, 0)

@@ -62,7 +62,7 @@ class Data(NamedTuple):
 
 @intrinsic
 def _call_ufcx(_: Any, address: Any, out: Any, w: Any, c: Any, x: Any, facet: Any) -> Any:
-    """Call a `ufcx_tabulate_tensor_float64`. Unlike a cffi call, this can be cached."""
+    """Call a `ufcx_tabulate_tensor_float64`. Numba can cache this call, unlike one by cffi."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         null = ir.Constant(ir.IntType(8).as_pointer(), None)
@@ -87,9 +87,8 @@ def gather(out: np.ndarray, column: int, block: int, coefficient: Coefficient) -
         for j in range(count):
             for k in range(block):
                 for child in range(children):
-                    target[child * width + j * block + k] = source[
-                        dof[child * count + j] * block + k
-                    ]
+                    value = source[dof[child * count + j] * block + k]
+                    target[child * width + j * block + k] = value
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Loops over the corrector tensor's mean on each fine cell."""
+"""The mean of a form's tensor on each fine cell, and measures of its size."""
 
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ def mean_tensors(
 
 @helper
 def _traces(t: Pointer, size: int, work: np.ndarray) -> tuple[float, float]:
-    """The trace of a symmetric matrix, and one over that of its inverse or 0 if not definite.
+    """Return tr A and 1 / tr A⁻¹ for a symmetric A. The second is 0 unless A is definite.
 
     Args:
         work: (size, 2 size). Elimination turns [A, I] into [D Lᵀ, L⁻¹].
@@ -112,7 +112,7 @@ def definite_traces(tensors: np.ndarray, dim: int) -> np.ndarray:
 def _spectral_norm(a: Pointer, alpha: float, b: Pointer, beta: float, entries: int) -> float:
     """The spectral norm of alpha * a - beta * b, from the closed forms of its eigenvalues.
 
-    A matrix of more than three rows gets an upper bound: that of its Frobenius norm.
+    A matrix of more than three rows gets an upper bound of its Frobenius norm instead.
     """
     if entries > 6:
         squares = 0.0
@@ -204,8 +204,7 @@ def eigenvalue_means(tensors: np.ndarray, dim: int, out: np.ndarray) -> None:
 
 @kernel
 def extreme_means(means: np.ndarray, active: np.ndarray) -> tuple[float, float, float]:
-    """Of definite tensors: the largest arithmetic mean, minus the least, and its largest ratio to
-    the harmonic one.
+    """Return max a, -min a and max a / h over the rows (h, a) of `means` that have h > 0.
 
     Args:
         active: Which rows of `means` count. It is empty if all do.
@@ -232,7 +231,7 @@ def ratio_range(above: np.ndarray, below: np.ndarray) -> tuple[float, float]:
 def mean_block_tensors(
     elements: np.ndarray, geometry: CellGeometry, volumes: np.ndarray, gradients: np.ndarray
 ) -> np.ndarray:
-    """As `mean_tensors` for a vector: ∫ G:𝔄:H for the linear functions with the given gradients.
+    """The mean of a vector's G:𝔄:H on each child, for each pair G, H of the given gradients.
 
     Args:
         gradients: (count, components, dim).
@@ -271,10 +270,8 @@ def _block_tensors(
             for k in range(count * size):
                 functions[k] = products[k] = 0.0
             for k in range(len(which)):
-                factor, product = (
-                    gradients[which[k], rows[k], axes[k]],
-                    pointer(products, which[k] * size),
-                )
+                factor = gradients[which[k], rows[k], axes[k]]
+                product = pointer(products, which[k] * size)
                 for a in range(1, corners):
                     value = factor * (x[nodes[a], axes[k]] - origin[axes[k]])
                     row = pointer(matrix, (a * components + rows[k]) * size)

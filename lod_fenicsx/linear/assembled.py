@@ -1,30 +1,26 @@
 """The matrix of a grid, assembled for PETSc's factorization or its algebraic multigrid."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.batched import BATCH, compressed_rows
-from lod_fenicsx.kernels.multigrid import spread_copies, sum_copies
-from lod_fenicsx.linear.grid import Grid
-from lod_fenicsx.linear.matrix import FineMatrix, stencil_of
+from lod_fenicsx.linear.assembly import stencil_of
+from lod_fenicsx.linear.grid import Grid, VectorNumbering
+from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.rounding import Conditioning
-from lod_fenicsx.linear.sparse import SparseSolver, SparseSystem, multigrid_cycle, summed_matrix
+from lod_fenicsx.linear.sparse import SparseSolver, SparseSystem, multigrid_cycle
 from lod_fenicsx.precision import ROW_ERROR, loose_share
-from lod_fenicsx.runtime.petsc_options import (
-    PetscOptions,
-)
+from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import event
-from lod_fenicsx.runtime.shared_vector import SharedVector
 
 
 def shift_for(fine: FineSpace) -> float:
-    """By what share the diagonal is raised, so that rounding leaves the matrix definite."""
+    """Return the share of its diagonal that keeps a matrix definite in spite of rounding."""
     return ROW_ERROR if fine.hierarchy.active is None else loose_share(fine.components)
 
 
@@ -33,87 +29,59 @@ class Assembled:
 
     def __init__(self, options: PetscOptions, is_direct: bool) -> None:
         self._options, self._is_direct = options.under("fine_"), is_direct
-        self._grid: Grid | None = None
+        self._grid_of = lru_cache(maxsize=1)(Grid)
 
     shift = staticmethod(shift_for)
 
     def build(self, matrix: FineMatrix, conditioning: Conditioning) -> Inverse:
         space, values = matrix.space, matrix.values.symmetric
-        if self._grid is None or self._grid.space is not space:
-            self._grid = Grid(space, space.fine.element)
+        grid = self._grid_of(space, space.fine.element)
         with event("Factor"):
-            kind = self._is_direct, conditioning.may_replicate
-            solver = AssembledSolver(self._grid, values, space.free, self._options, kind)
-        return Inverse(solver.apply, 1.0 if solver.is_exact else None, solver.system)
+            return assembled_inverse(
+                grid, values, space.free, self._options, self._is_direct, conditioning.may_replicate
+            )
 
 
-class AssembledSolver:
-    """Solves with the sum of the cells' symmetric matrices on a grid. Its methods are collective.
+def assembled_inverse(
+    grid: Grid,
+    values: np.ndarray,
+    is_free: np.ndarray | bool,
+    options: PetscOptions,
+    is_direct: bool,
+    may_replicate: bool,
+) -> Inverse:
+    """Return a `SparseSolver`'s inverse of the sum of the cells' symmetric matrices. Collective.
 
     Args:
-        is_free: Which nodes may have an unknown. Those without a diagonal entry have none.
-        kind: `is_direct` and `may_replicate` of `SparseSolver`.
-
-    Attributes:
-        is_exact: Whether the matrix is factored.
-        system: The same problem on its unknowns alone, unless there are none.
+        is_free: Which nodes may have an unknown. A node without a diagonal entry has none.
     """
+    element, count = grid.element, grid.element.components
+    is_free = is_free & (grid.summed(values[:, : element.node_count]) != 0)
+    # Multigrid needs all components of a node, so a fixed component stays as a row of its own.
+    by_node = is_free.reshape(len(values), element.scalar.node_count, count, BATCH)
+    unknowns = grid.number(by_node.any(axis=2).repeat(count, axis=1), is_free)
+    if not unknowns.first[-1]:
+        return Inverse(lambda _, out: np.multiply(is_free, 0.0, out=out), 1.0)
+    rows = compressed_rows(stencil_of(element), values, unknowns.rows, unknowns.names, count > 1)
+    matrix = unknowns.matrix(rows, count, shift_for(grid.space.fine))
+    del rows
+    cycle = partial(multigrid_cycle, element.pattern.dim, lambda: _motions(grid, unknowns, matrix))
+    solver = SparseSolver(matrix, options, is_direct, may_replicate, cycle)
+    if solver.is_indefinite:
+        raise NotDefinite("The matrix is not positive definite.")
+    apply = partial(unknowns.solve, matrix.createVecs(), solver.solve)
+    return Inverse(apply, 1.0 if solver.is_exact else None, summed=SparseSystem(matrix, solver))
 
-    def __init__(
-        self,
-        grid: Grid,
-        values: np.ndarray,
-        is_free: np.ndarray | bool,
-        options: PetscOptions,
-        kind: tuple[bool, bool],
-    ) -> None:
-        self._grid, comm, element = grid, grid.space.comm, grid.element
-        is_free = is_free & (grid.summed(values[:, : element.node_count]) != 0)
-        # Multigrid needs all components of a node, so a fixed one stays as a row of its own.
-        by_node = is_free.reshape(len(values), element.scalar.node_count, element.components, BATCH)
-        rows, names, first = grid.number(by_node.any(axis=2).repeat(element.components, axis=1))
-        self._rows, self._work = np.where(is_free, rows, len(names)), np.zeros(len(names) + 1)
-        self.system: SparseSystem | None = None
-        self._solver: SparseSolver | None = None
-        self.is_exact, fine = True, grid.space.fine
-        if not first[-1]:
-            return
-        self._shared = SharedVector(comm, first[comm.rank + 1] - first[comm.rank], names)
-        starts, columns, entries = compressed_rows(
-            stencil_of(element), values, self._rows, names, element.components > 1
-        )
-        held = sparse.csr_array((entries, columns, starts), shape=(len(names), first[-1]))
-        matrix = summed_matrix(comm, held, (names, first), element.components, shift_for(fine))
-        del held, columns, entries
-        self._solution, self._load = matrix.createVecs()
-        cycle = partial(multigrid_cycle, element.pattern.dim, self._motions)
-        self._solver = SparseSolver(matrix, options, *kind, cycle)
-        if self._solver.is_indefinite:
-            raise NotDefinite("The matrix is not positive definite.")
-        self.is_exact, self.system = self._solver.is_exact, SparseSystem(matrix, self._solver)
 
-    def apply(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """out = the solution for this load. Both are batched."""
-        if self._solver is not None:
-            self._gather(residual, self._load)
-            self._solver.solve(self._load, self._solution)
-            self._work[:-1], self._work[-1] = self._shared.spread(self._solution), 0.0
-        spread_copies(self._rows, self._work, out)
-        return out
-
-    def _gather(self, terms: np.ndarray, out: PETSc.Vec) -> None:
-        sum_copies(self._rows, terms, self._work)
-        self._shared.sum_into(out, self._work[:-1])
-
-    def _motions(self) -> Iterator[PETSc.Vec]:
-        """The constants and rigid motions."""
-        grid, fine = self._grid, self._grid.space.fine
-        points = grid.element.scalar.hats.T @ fine.hierarchy.mesh.corners()
-        if grid.element.pattern.refinement == fine.pattern.refinement:
-            points = fine.hierarchy.mesh.points()
-        self._gather(grid.zeros() + 1, copies := self._load.duplicate())
-        for motion in fine.motions.at(points):
-            values = grid.space.batched(motion.reshape(len(points), grid.element.node_count))
-            self._gather(values, vector := self._load.duplicate())
-            vector.array[:] /= copies.array_r.clip(min=1)
-            yield vector
+def _motions(grid: Grid, unknowns: VectorNumbering, matrix: PETSc.Mat) -> Iterator[PETSc.Vec]:
+    """Yield the constants and the rigid motions as vectors of the matrix."""
+    fine = grid.space.fine
+    points = grid.element.scalar.hats.T @ fine.hierarchy.mesh.corners()
+    if grid.element.pattern.refinement == fine.pattern.refinement:
+        points = fine.hierarchy.mesh.points()
+    unknowns.sum_into(copies := matrix.createVecLeft(), grid.zeros() + 1)
+    for motion in fine.motions.at(points):
+        values = grid.space.batched(motion.reshape(len(points), grid.element.node_count))
+        unknowns.sum_into(vector := matrix.createVecLeft(), values)
+        vector.array[:] /= copies.array_r.clip(min=1)
+        yield vector

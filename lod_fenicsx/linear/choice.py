@@ -6,38 +6,40 @@ from typing import NamedTuple
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.assembled import Assembled
-from lod_fenicsx.linear.band import Band
-from lod_fenicsx.linear.matrix import BatchedSpace, stencil_of
+from lod_fenicsx.linear.assembly import stencil_of
+from lod_fenicsx.linear.factors import Band
 from lod_fenicsx.linear.multigrid import Multigrid
 from lod_fenicsx.linear.preconditioner import Preconditioner
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.linear.sparse import has_boomeramg
 from lod_fenicsx.linear.stars.preconditioner import Stars, star_bytes
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.runtime.petsc_options import PetscOptions, factorization_package
 
-#: By the names of `linear_solver`. The second argument says whether all builds get one matrix.
+#: The preconditioner for each value of `linear_solver`, from the options and `Work.is_one_matrix`.
 PRECONDITIONERS: dict[str, Callable[[PetscOptions, bool], Preconditioner]] = {
     "direct": lambda options, _: Assembled(options, is_direct=True),
     "multigrid": lambda options, _: Multigrid(options),
     "stars": Stars,
     "amg": lambda options, _: Assembled(options, is_direct=False),
 }
-#: A solve has failed after so many iterations, about ten times what a hard problem needs.
+#: A solve has failed after this many iterations, about ten times what a hard problem needs.
 MOST_ITERATIONS = 300
 #: From this least eigenvalue on, M⁻¹r is close enough to the error to stand for it.
 SHARP = 0.25
 #: Above this many unknowns, by dimension, an LU factorization costs more than multigrid.
 LARGEST_LU = {1: math.inf, 2: 1_500_000, 3: 60_000}
-# Below so many unknowns, any solver takes some hundredths of a second.
+# Below this many unknowns any solver takes hundredths of a second, so the most robust one is used.
 _SMALL = 10_000
-# Where multigrid's probe takes so many iterations, a solve costs as much as the next one's set-up.
-_PATIENCE = 40
+# Switch the preconditioner if estimating its least eigenvalue takes over 40 iterations. A solve
+# then costs as much as the next preconditioner's set-up.
+_MOST_PROBE_ITERATIONS = 40
 # Up to this refinement, the stars in 3D are set up as fast as algebraic multigrid.
 _CHEAP_STARS = 4
 # Up to this contrast, multigrid in 2D takes no more iterations than the stars.
 _MILD = 100.0
-# Unknowns times the squared width of their band. So many operations take about a millisecond.
+# A band is factored if unknowns × width² is at most this number, which takes about a millisecond.
 _MOST_BAND_WORK = 4e6
 
 
@@ -47,9 +49,9 @@ class Work(NamedTuple):
     Attributes:
         wanted: The option `linear_solver`.
         is_one_matrix: Whether each set-up gets the same matrix, under other conditions.
-        is_repeated: Whether it serves the many checks and inspections of reduced solves.
-        band: That of the matrices, if the problem is small.
-        is_upwind: Whether the matrices are those of the edge scheme, and so may be far from their
+        is_repeated: Whether the solver serves the many checks and inspections of reduced solves.
+        band: Factors the matrices, if the problem is small.
+        is_upwind: Whether the matrices come from the edge scheme, and so may be far from their
             symmetric parts.
     """
 
@@ -64,29 +66,23 @@ class Candidate(NamedTuple):
     """A preconditioner to try.
 
     Attributes:
-        cause: Why, as the end of a sentence.
-        patience: If the probe of its least eigenvalue takes more iterations, the next one is tried.
-        least: Likewise if that eigenvalue is below this.
+        cause: Why it is tried, as the end of a sentence.
+        most_iterations: It is rejected if estimating its least eigenvalue takes more iterations.
+        least: It is rejected if that eigenvalue is below this value.
     """
 
     name: str
     cause: str
-    patience: int = MOST_ITERATIONS
+    most_iterations: int = MOST_ITERATIONS
     least: float = 0.0
 
 
 def band_for(wanted: str, fine: FineSpace) -> Band | None:
-    """The band of a problem that is so small that each Jacobian is factored. Collective."""
+    """Return a band if the problem is so small that each Jacobian is factored. Collective."""
     if wanted not in ("auto", "direct") or fine.dof_counts[1] >= _SMALL:
         return None
     band = Band(BatchedSpace(fine))
     return band if 0 < band.size * (band.width + 1) ** 2 <= _MOST_BAND_WORK else None
-
-
-def for_a_band(work: Work) -> Candidate:
-    """What stands for the factors of that band."""
-    cause = "the problem is small" if work.wanted == "auto" else 'linear_solver = "direct"'
-    return Candidate("direct", cause)
 
 
 def may_factor_whole(work: Work, fine: FineSpace) -> bool:
@@ -98,13 +94,14 @@ def may_factor_whole(work: Work, fine: FineSpace) -> bool:
 def candidates(
     work: Work, element: Element, unknowns: int, contrast: float = 1.0
 ) -> list[Candidate]:
-    """In the order of their cost. The last is the stars, which no contrast slows down."""
+    """List the preconditioners to try by their cost. The stars come last, and suit any contrast."""
     found = [_first(work, element, unknowns, contrast)]
+    is_scalar_3d = element.pattern.dim == 3 and element.components == 1
     if work.wanted == "auto" and found[0].name == "multigrid":
         if work.is_repeated:
             # An inspection takes M⁻¹r for the error.
             found[0] = found[0]._replace(least=SHARP)
-        elif _has_costly_stars(element):
+        elif is_scalar_3d and element.pattern.refinement > _CHEAP_STARS and has_boomeramg():
             found.append(Candidate("amg", "multigrid converged too slowly"))
     if found[0].name != "stars":
         slow = " and ".join(candidate.name for candidate in found)
@@ -113,48 +110,37 @@ def candidates(
 
 
 def _first(work: Work, element: Element, unknowns: int, contrast: float) -> Candidate:
-    """For each unknown, the set-up of the stars costs about r in 2D but r³ in 3D."""
+    """Return the cheapest candidate. For each unknown, the stars cost r in 2D but r³ in 3D."""
     if work.wanted != "auto":
         return Candidate(work.wanted, f'linear_solver = "{work.wanted}"')
-    suits_multigrid = element.pattern.refinement > 1 and halves_well(element.pattern.refinement)
-    if work.is_repeated and not (
-        element.pattern.dim == 3 and suits_multigrid and unknowns >= _SMALL
-    ):
+    dim, refinement = element.pattern.dim, element.pattern.refinement
+    suits_multigrid = refinement > 1 and halves_well(refinement)
+    if work.is_repeated and not (dim == 3 and suits_multigrid and unknowns >= _SMALL):
         return Candidate("stars", "many solves will repay its set-up")
-    if unknowns < _SMALL or element.pattern.dim == 1:
+    if unknowns < _SMALL or dim == 1:
         return Candidate("stars", "its set-up is cheap on so small a problem")
-    is_plane_scalar = element.pattern.dim == 2 and element.components == 1
-    if element.pattern.refinement <= (2 if is_plane_scalar else 1):
+    is_plane_scalar = dim == 2 and element.components == 1
+    if refinement <= (2 if is_plane_scalar else 1):
         return Candidate("amg", "the coarse mesh is too fine to factor cheaply")
     if not suits_multigrid:
         return Candidate("stars", "the refinement has a prime factor too large for multigrid")
-    if element.pattern.dim == 2 and not (is_plane_scalar and contrast <= _MILD):
+    if dim == 2 and not (is_plane_scalar and contrast <= _MILD):
         return Candidate("stars", "its set-up is cheap in 2D")
-    return Candidate("multigrid", "it needs no factors", _PATIENCE)
-
-
-def _has_costly_stars(element: Element) -> bool:
-    """Whether BoomerAMG is there, and is set up much faster."""
-    is_large_scalar = (
-        element.pattern.dim == 3
-        and element.components == 1
-        and element.pattern.refinement > _CHEAP_STARS
-    )
-    return is_large_scalar and has_boomeramg()
+    return Candidate("multigrid", "it needs no factors", _MOST_PROBE_ITERATIONS)
 
 
 def fastest_refinement(components: int) -> int:
-    """Of a solve in 3D. It must stay low if only the stars can take over from multigrid."""
+    """Return the best refinement in 3D. It is low if only the stars can replace multigrid."""
     return 16 if components == 1 and has_boomeramg() else 6
 
 
 def halves_well(refinement: int) -> bool:
-    """Whether it is a product of 2s and 3s. One sweep cannot smooth what a larger step leaves."""
+    """Whether a refinement has only the factors 2 and 3. One smoothing step covers no others."""
     return 6 ** refinement.bit_length() % refinement == 0
 
 
 def preconditioner_bytes(wanted: str, element: Element, cells: int, active: float) -> int:
-    """With the matrix, if this share of the fine cells takes part."""
+    """Estimate the memory of a preconditioner and its matrix, for a share of active fine cells."""
     if wanted == "stars":
         return star_bytes(element, cells, active)
     entries = cells * (element.node_count + len(stencil_of(element).edges))

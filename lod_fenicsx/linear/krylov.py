@@ -1,11 +1,11 @@
 """Conjugate gradients and GMRES for J x = b. They never decide to stop: `LinearSolver` does.
 
 PETSc's methods stop at a norm of the residual, which says little about the error at high contrast.
-These update x, r = b - J x and z = M⁻¹r in place. After each iteration they yield the least
+Our methods update x, r = b - J x and z = M⁻¹r in place. After each iteration they yield the least
 eigenvalue (for GMRES, singular value) of M⁻¹J that they have seen.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,7 +18,7 @@ from lod_fenicsx.runtime.parallel import total
 #: x, r and z, in batched form. r is updated at the fixed nodes too.
 Vectors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-# GMRES keeps two vectors for each iteration, so it restarts after so many to bound its memory.
+# GMRES keeps two vectors for each iteration, so it restarts after this many to bound its memory.
 _RESTART = 20
 
 
@@ -40,10 +40,10 @@ class Operator(Protocol):
 
 
 class Progress(NamedTuple):
-    """After an iteration of conjugate gradients.
+    """What conjugate gradients have found after an iteration.
 
     Attributes:
-        tridiagonal: Lanczos's matrix for M⁻¹J, by its diagonal and the entries beside that.
+        tridiagonal: Lanczos's matrix for M⁻¹J, by its diagonal and its off-diagonal.
         gain: By how much the energy of the error has fallen.
     """
 
@@ -51,7 +51,7 @@ class Progress(NamedTuple):
     gain: float
 
     def eigenvalue(self, k: int) -> float:
-        """The least one seen for k = 0, and the largest for -1. It is NaN after a failure."""
+        """Return the least Ritz value for k = 0, the largest for -1, and NaN after a failure."""
         diagonal, beside = self.tridiagonal
         if not (beside and np.isfinite(self.gain)):
             return diagonal[0] + 0 * self.gain
@@ -64,20 +64,24 @@ def iterate(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> Iterat
     The iteration ends only if the residual vanishes or is not finite.
     """
     if matrix.is_symmetric:
-        yield from (
-            step.eigenvalue(0) for step in conjugate_gradients(matrix, precondition, vectors)
-        )
-    dot = matrix.space.dot if matrix.is_symmetric else matrix.space.balanced_dot
-    while dot(vectors[2], vectors[1]) > 0:
-        yield from _gmres_cycle(matrix, precondition, vectors)
+        for step in conjugate_gradients(matrix, precondition, vectors):
+            yield step.eigenvalue(0)
+    weights = None if matrix.balance is None else matrix.balance**2
+
+    def weighted(residual: np.ndarray) -> np.ndarray:
+        return residual if weights is None else weights * residual
+
+    while matrix.space.dot(vectors[2], weighted(vectors[1])) > 0:
+        yield from _gmres_cycle(matrix, precondition, vectors, weighted)
 
 
 def conjugate_gradients(
     matrix: Operator, precondition: Apply, vectors: Vectors
 ) -> Iterator[Progress]:
-    """They end early at a direction in which the matrix is not positive."""
+    """Iterate until the residual vanishes, or the matrix is not positive along a direction."""
     space, (x, r, z) = matrix.space, vectors
-    direction, product, norm = z.copy(), space.zeros(), space.dot(z, r)
+    direction, product = z.copy(), space.zeros()
+    norm = space.dot(z, r)
     diagonal: list[float] = []
     beside: list[float] = []
     carried = 0.0
@@ -89,7 +93,7 @@ def conjugate_gradients(
         _add(x, step, direction)
         _add(r, -step, product)
         before, norm = norm, space.dot(precondition(r, z), r)
-        # The coefficients of CG are those of Lanczos's tridiagonal matrix for M⁻¹J.
+        # The coefficients of CG give Lanczos's tridiagonal matrix for M⁻¹J.
         diagonal.append(1 / step + carried)
         yield Progress((diagonal, beside), step * before if np.isfinite(norm) else np.nan)
         carried = norm / before / step
@@ -98,16 +102,13 @@ def conjugate_gradients(
         direction += z
 
 
-def _gmres_cycle(matrix: FineMatrix, precondition: Apply, vectors: Vectors) -> Iterator[float]:
-    """GMRES in the norm √(rᵀM⁻¹r), which unlike the Euclidean one suits any contrast."""
+def _gmres_cycle(
+    matrix: FineMatrix, precondition: Apply, vectors: Vectors, weighted: Callable[..., np.ndarray]
+) -> Iterator[float]:
+    """GMRES in the norm √(rᵀM⁻¹r), which unlike the Euclidean norm suits any contrast."""
     space, (x, r, z) = matrix.space, vectors
     residuals, corrections = np.zeros((2, _RESTART + 1, r.size))
     hessenberg, load = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
-    weights = None if matrix.is_symmetric or space.balance is None else space.balance**2
-
-    def weighted(residual: np.ndarray) -> np.ndarray:
-        return residual if weights is None else weights * residual
-
     load[0], first = np.sqrt(space.dot(z, weighted(r))), x.copy()
     residuals[0], corrections[0] = r.ravel() / load[0], z.ravel() / load[0]
     for k in range(1, _RESTART + 1):

@@ -1,8 +1,8 @@
-"""Geometric multigrid on the patterns that the fine one refines, down to the coarse mesh.
+"""Geometric multigrid on ever coarser patterns, down to the coarse mesh.
 
 Each level divides the refinement by its least prime factor. The coarser matrices are Galerkin's
-PᵀAP, cell by cell. P is cut off at fixed and idle nodes, so wells, contacts and pores need no care
-on the coarser levels. M⁻¹ is one symmetric V-cycle, with PETSc on the coarse mesh.
+PᵀAP, cell by cell. P is cut off at fixed and inactive nodes, so wells, contacts and pores need no
+care on the coarser levels. M⁻¹ is one symmetric V-cycle, with PETSc on the coarse mesh.
 """
 
 from functools import lru_cache
@@ -14,10 +14,12 @@ from scipy import sparse
 from lod_fenicsx.kernels import multigrid as kernels
 from lod_fenicsx.kernels.batched import BATCH
 from lod_fenicsx.kernels.dense import aligned
-from lod_fenicsx.kernels.multigrid import Smoother, SparseRows
-from lod_fenicsx.linear.assembled import AssembledSolver, shift_for
+from lod_fenicsx.kernels.multigrid import Smoother
+from lod_fenicsx.kernels.products import SparseMatrix
+from lod_fenicsx.linear.assembled import assembled_inverse, shift_for
+from lod_fenicsx.linear.assembly import stencil_of
 from lod_fenicsx.linear.grid import Grid
-from lod_fenicsx.linear.matrix import Apply, FineMatrix, stencil_of
+from lod_fenicsx.linear.matrix import Apply, FineMatrix
 from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.mesh.element import Element, element_on
@@ -28,7 +30,7 @@ from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.spaces.blocks import consecutive
 
 # Jacobi's step on the skeleton is damped until Gershgorin's bound of its eigenvalues is at most
-# this. Any bound below 2 keeps M definite, and one near 2 would not smooth.
+# this value. Any bound below 2 keeps M definite, but a bound near 2 would not smooth.
 _MOST_OVERSHOOT = 1.6
 
 
@@ -53,19 +55,20 @@ class Multigrid:
                 values, is_free = level.coarse_matrix(0.0 if levels[1:] else shift), True
         with event("Coarse"):
             is_direct = coarse_factorization(len(fine.fixed.vertices), fine.pattern.dim)
-            kind = is_direct, conditioning.may_replicate
-            coarsest = AssembledSolver(self._grids[-1], values, is_free, self._options, kind)
-        cycle: Apply = coarsest.apply
+            may_replicate = conditioning.may_replicate
+            cycle = assembled_inverse(
+                self._grids[-1], values, is_free, self._options, is_direct, may_replicate
+            ).apply
         for level in reversed(levels):
             cycle = level.cycle_over(cycle)
         return Inverse(cycle, None)
 
 
 class MultigridLevel:
-    """The sweeps with one matrix, and the transfers to the next coarser grid. Collective.
+    """The smoother of one matrix, and the transfers to the next coarser grid. Collective.
 
     Args:
-        is_free: Which nodes may have an unknown. Those without a diagonal entry have none.
+        is_free: Which nodes may have an unknown. A node without a diagonal entry has none.
     """
 
     def __init__(
@@ -84,31 +87,31 @@ class MultigridLevel:
         np.divide(1.0, damped, out=self._smoother.scales, where=is_free & (diagonal > 0))
 
     def coarse_matrix(self, shift: float) -> np.ndarray:
-        """Pᵀ(A + shift D)P."""
-        out = self._grid.space.zeros(len(self._galerkin.first) - 1)
+        """Return Pᵀ(A + shift D)P."""
+        out = self._grid.space.zeros(len(self._galerkin.indptr) - 1)
         work = aligned(self._smoother.matrix.shape[1] * BATCH)
         kernels.coarsen(self._smoother, shift, self._galerkin, out, work)
         return out
 
     def cycle_over(self, coarse_cycle: Apply) -> Apply:
-        """A sweep, a correction by the cycle of the coarser level, and the sweep in reverse."""
+        """Return the cycle: a smoothing step, `coarse_cycle`, and the smoothing step in reverse."""
         grid, smoother = self._grid, self._smoother
         load, correction = self._coarser.zeros(), self._coarser.zeros()
         work = aligned(grid.element.node_count * BATCH)
 
         def cycle(residual: np.ndarray, out: np.ndarray) -> np.ndarray:
             sums = grid.on_skeleton(residual)
-            kernels.descend(smoother, sums, (residual, out, load), self._down, work)
+            kernels.smooth_and_restrict(smoother, sums, (residual, out, load), self._down, work)
             coarse_cycle(load, correction)
-            kernels.ascend(smoother, sums, (residual, out, correction), self._up, work)
-            kernels.finish(smoother, grid.sum_over_ranks(), out)
+            kernels.prolong_and_smooth(smoother, sums, (residual, out, correction), self._up, work)
+            kernels.smooth_skeleton(smoother, grid.sum_over_ranks(), out)
             return out
 
         return cycle
 
 
 def elements_below(element: Element) -> list[Element]:
-    """Return the elements of all levels, from this one to that of the coarse mesh."""
+    """Return the elements of all levels, from the given element down to refinement 1."""
     if (refinement := element.lattice.refinement) == 1:
         return [element]
     factor = next(k for k in count(2) if refinement % k == 0)
@@ -117,8 +120,10 @@ def elements_below(element: Element) -> list[Element]:
 
 
 @lru_cache(maxsize=8)
-def _transfers(element: Element, coarser: Element) -> tuple[SparseRows, SparseRows, SparseRows]:
-    """P, Pᵀ, and the map from the entries of a cell's A to those of PᵀAP."""
+def _transfers(
+    element: Element, coarser: Element
+) -> tuple[SparseMatrix, SparseMatrix, SparseMatrix]:
+    """Return P, Pᵀ, and the map from the entries of a cell's A to the entries of PᵀAP."""
     up = element.interpolation_from(coarser)
     nodes, size, lengths = element.node_count, coarser.node_count, np.diff(up.indptr)
     i, j = np.vstack([np.arange(nodes)[:, None].repeat(2, 1), stencil_of(element).edges]).T
@@ -137,5 +142,6 @@ def _transfers(element: Element, coarser: Element) -> tuple[SparseRows, SparseRo
     return _rows(up), _rows(up.T.tocsr()), _rows(galerkin)
 
 
-def _rows(matrix: sparse.csr_array) -> SparseRows:
-    return SparseRows(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
+def _rows(matrix: sparse.csr_array) -> SparseMatrix:
+    indptr, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    return SparseMatrix(indptr, indices, matrix.data)

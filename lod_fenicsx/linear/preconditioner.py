@@ -14,18 +14,20 @@ class NotDefinite(ConvergenceError):
 
 
 class Inverse(NamedTuple):
-    """A symmetric and positive definite M⁻¹ ≈ A⁻¹.
+    """M⁻¹ ≈ A⁻¹. A preconditioner's M is symmetric and positive definite, so it serves Aᵀ too.
 
     Attributes:
-        apply: It ignores the residual at fixed nodes, and gives 0 there. It is collective.
-        least_eigenvalue: A lower bound for those of M⁻¹A. The stopping rule divides by it, so too
-            low a promise costs iterations, and too high a one can let a wrong solution pass.
-            None if nothing can be promised. The solver then measures it.
-        summed: A and M⁻¹ without the cells' copies of the nodes, if that measurement can use them.
+        apply: Applies M⁻¹ collectively. It ignores the residual at fixed nodes, and gives 0 there.
+        least_eigenvalue: A lower bound of the eigenvalues of M⁻¹A, or None to have one measured.
+            The stopping rule divides by it, so a bound that is too low costs iterations, and one
+            that is too high can let a wrong solution pass.
+        transposed: Applies M⁻ᵀ, where M is the product of LU factors and not symmetric.
+        summed: A and M⁻¹ without the cells' copies of the nodes, for a faster measurement.
     """
 
     apply: Apply
     least_eigenvalue: float | None
+    transposed: Apply | None = None
     summed: SparseSystem | None = None
 
 
@@ -33,7 +35,7 @@ class Preconditioner(Protocol):
     """A way to approximate the inverse of a matrix."""
 
     def shift(self, fine: FineSpace) -> float:
-        """The largest share of its diagonal that `build` adds to a matrix on this space."""
+        """Return the largest share of its diagonal that `build` adds to a matrix on this space."""
 
     def build(self, matrix: FineMatrix, conditioning: Conditioning) -> Inverse:
-        """M⁻¹ for the matrix's symmetric part, or a `NotDefinite`. Collective."""
+        """Return M⁻¹ for the matrix's symmetric part, or raise `NotDefinite`. Collective."""

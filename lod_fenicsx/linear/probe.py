@@ -1,4 +1,4 @@
-"""The least eigenvalue of M⁻¹A, for a preconditioner that cannot promise one.
+"""The least eigenvalue of M⁻¹A, for a preconditioner that cannot bound it.
 
 At a high contrast, multigrid leaves a few tiny eigenvalues. A real load may hardly excite them, so
 its iteration seems to converge while the error stays on a plateau. A random load with the
@@ -14,37 +14,33 @@ import numpy as np
 
 from lod_fenicsx.kernels.batched import BatchedMatrix
 from lod_fenicsx.linear.krylov import conjugate_gradients
-from lod_fenicsx.linear.matrix import Apply, FineMatrix
+from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.sparse import SparseSystem
 
-# The norm to which the residual must fall. It is also about the chance that an eigenvector's
-# coefficient is this small from the start.
+# The probe ends when the residual has fallen to this norm. That is also about the chance that an
+# eigenvector's coefficient is so small from the start, and its eigenvalue is missed.
 _CHANCE = 0.01
 
 
 def least_ritz_value(matrix: FineMatrix, inverse: Inverse, most_iterations: int) -> float | None:
-    """That of the symmetric part, or None if it takes more iterations to be sure. Collective."""
+    """Return the symmetric part's least Ritz value, or None if it takes too long. Collective."""
+    symmetric, skew = matrix.values
+    operator: FineMatrix | SparseSystem
+    operator = replace(matrix, values=BatchedMatrix(symmetric, skew[:0]), product=None)
+    precondition = inverse.apply
     if inverse.summed is not None:
         # At refinement 1 the cells have up to 24 copies of each node.
-        return _probe(inverse.summed, inverse.summed.solve, most_iterations)
-    symmetric, skew = matrix.values
-    matrix = replace(matrix, values=BatchedMatrix(symmetric, skew[:0]), product=None)
-    return _probe(matrix, inverse.apply, most_iterations)
-
-
-def _probe(
-    matrix: FineMatrix | SparseSystem, precondition: Apply, most_iterations: int
-) -> float | None:
-    space = matrix.space
+        operator, precondition = inverse.summed, inverse.summed.solve
+    space = operator.space
     r = space.zeros()
     np.random.default_rng(space.comm.rank).random(out=r)
     r -= 0.5
-    r *= np.sqrt(12 * np.abs(matrix.diagonal))
+    r *= np.sqrt(12 * np.abs(operator.diagonal))
     _, _, z = vectors = space.zeros(), r, precondition(r, space.zeros())
     if (first := space.dot(z, r)) == 0:
         return 1.0
-    for count, step in enumerate(conjugate_gradients(matrix, precondition, vectors), 1):
+    for count, step in enumerate(conjugate_gradients(operator, precondition, vectors), 1):
         if not (seen := step.eigenvalue(0)) > 0:
             return None
         if abs(space.dot(z, r)) <= _CHANCE**2 * min(first, 1.0):

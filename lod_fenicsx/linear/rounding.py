@@ -10,7 +10,6 @@ which leaves one node and enters the next. `Action` multiplies by J in the same 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import ufl
@@ -22,19 +21,19 @@ from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.forms.tensors import is_high
 from lod_fenicsx.linear.matrix import Apply, FineMatrix
 from lod_fenicsx.mesh.hierarchy import Hierarchy
-from lod_fenicsx.precision import EPSILON, ROW_ERROR
+from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime.parallel import largest
 
 # Rounding is harmless while it changes an estimate of an error by less than this share.
 _HARMLESS = 0.01
-# A high contrast may multiply the limit of iterations by at most this. After that, an error that
+# A high contrast multiplies the limit of iterations by at most this factor. Then an error that
 # names the contrast is more use than a longer wait.
 _MOST_SLOWDOWN = 5.0
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """How sensitive the solves with a matrix are to rounding. Finding it is collective.
+    """How sensitive the solves with a matrix are to rounding.
 
     Attributes:
         contrast: The largest ratio of the tensor, between two places or two directions.
@@ -47,19 +46,15 @@ class Conditioning:
     shift: float = 0.0
 
     @classmethod
-    def of(cls, matrix: FineMatrix, shift: float) -> "Conditioning":
-        """With the worst κ for its contrast: that times the κ of a uniform coefficient."""
+    def of(cls, matrix: FineMatrix) -> "Conditioning":
+        """Bound κ by the contrast times the κ of a uniform coefficient. Collective."""
         assert matrix.means is not None
         fine = matrix.space.fine
         contrast, nodes = matrix.means.contrast(fine.hierarchy.active), fine.dof_counts[1]
-        return cls(contrast, contrast * nodes ** max(1, 2 / fine.pattern.dim), shift)
-
-    def for_factors(self, matrix: FineMatrix) -> FineMatrix:
-        """The matrix with a shift, if rounding could otherwise make a pivot negative."""
-        return replace(matrix, shift=ROW_ERROR) if ROW_ERROR * self.number > 1 else matrix
+        return cls(contrast, contrast * nodes ** max(1, 2 / fine.pattern.dim))
 
     def measured(self, matrix: FineMatrix, precondition: Apply, share: float) -> "Conditioning":
-        """With κ from one application of M⁻¹, unless the bound is harmless already.
+        """Measure κ by one application of M⁻¹, unless its bound is harmless. Collective.
 
         κ is about the height of J⁻¹D1. It is small if the good conductors touch Dirichlet values.
 
@@ -68,10 +63,8 @@ class Conditioning:
         """
         if self.shift * self.number <= _HARMLESS:
             return self
-        space = matrix.space
-        height = (
-            largest(space.comm, np.abs(precondition(matrix.oblique_load(), space.zeros()))) / share
-        )
+        response = precondition(matrix.oblique_load(), matrix.space.zeros())
+        height = largest(matrix.space.comm, np.abs(response)) / share
         # M⁻¹D1 cannot rise above 1/σ, so a height near 1/σ is only a lower bound of κ.
         is_measured = self.shift * height <= _HARMLESS
         return replace(self, number=height) if is_measured else self
@@ -95,12 +88,12 @@ class Conditioning:
     def may_replicate(self) -> bool:
         """Whether half of the digits are left, so that PETSc's own factorization may serve.
 
-        It rounds worse than MUMPS, and at an extreme contrast the estimate misses that error.
+        PETSc rounds worse than MUMPS, and at an extreme contrast the estimate misses that error.
         """
         return self.contrast < EPSILON**-0.5
 
     def advice(self, tolerance: float) -> str:
-        """The end of a message about a missed tolerance, if the contrast can be the cause."""
+        """Return the end of a message about a missed tolerance, if the contrast may be why."""
         is_rounded = EPSILON * self.number > min(tolerance, _HARMLESS)
         if not is_high(self.contrast) or not (is_rounded or _HARMLESS * self.weakening > 1):
             return ""
@@ -113,30 +106,34 @@ class Conditioning:
 class Action:
     """Products with a bilinear form in which each fine cell's flux is evaluated, as in a residual.
 
-    They take several times as long as those with a matrix. The first one compiles a form.
+    They take several times as long as products with a matrix. The first product compiles a form,
+    and so does the first transposed product.
 
     Args:
-        hierarchy: Its active cells take part.
+        hierarchy: Says which cells are active.
     """
 
     def __init__(self, equation: Equation, form: ufl.Form, hierarchy: Hierarchy) -> None:
         self._equation, self._form, self._hierarchy = equation, form, hierarchy
-
-    @cached_property
-    def _compiled(self) -> tuple[CellForm, fem.Function]:
-        w = fem.Function(self._equation.space.V)
-        form = ufl.action(self._form, w)
-        compiled = CellForm(form, self._hierarchy, self._equation.compiler)
-        release_traversers()
-        return compiled, w
+        self._compiled: dict[bool, tuple[CellForm, fem.Function]] = {}
 
     def in_place_of(self, matrix: FineMatrix, u: np.ndarray) -> FineMatrix:
-        """The form's matrix at u, but with these products. They are collective."""
+        """Return the form's matrix at u, but with these products, which are collective."""
         space, equation = matrix.space, self._equation
 
-        def product(function: np.ndarray, out: np.ndarray) -> np.ndarray:
-            form, w = self._compiled
+        def product(function: np.ndarray, out: np.ndarray, is_transposed: bool) -> np.ndarray:
+            form, w = self._compile(is_transposed)
             values = {equation.u: u, w: space.unbatched(function)}
             return space.batched(equation.space.vectors(form, values), out)
 
         return replace(matrix, product=product)
+
+    def _compile(self, is_transposed: bool) -> tuple[CellForm, fem.Function]:
+        """Return the form's action on a function w, and w."""
+        if is_transposed not in self._compiled:
+            w = fem.Function(self._equation.space.V)
+            form = ufl.action(ufl.adjoint(self._form) if is_transposed else self._form, w)
+            compiled = CellForm(form, self._hierarchy, self._equation.compiler)
+            release_traversers()
+            self._compiled[is_transposed] = compiled, w
+        return self._compiled[is_transposed]

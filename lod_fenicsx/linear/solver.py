@@ -1,15 +1,18 @@
 """The linear solver: the set-up of a preconditioner, and the rule by which an iteration stops.
 
 With r the residual and λ the least eigenvalue of M⁻¹J, the error of an iterate is at most about
-|M⁻¹r| / λ, and its energy at most rᵀM⁻¹r / λ. We take for λ what the preconditioner promises, or
-the least that an iteration has seen if that is lower. A solve stops when its caller accepts these
-bounds. The size of r alone is never the test.
+|M⁻¹r| / λ, and its energy at most rᵀM⁻¹r / λ. We take for λ the preconditioner's own bound, or
+the least Ritz value so far if that is lower. A solve stops when its caller accepts these bounds.
+The size of r alone is never the test.
+
+One set-up serves both J and `J.transposed()`. A preconditioner is symmetric, so M⁻¹J and M⁻¹Jᵀ have
+the same singular values in its norm, and share λ. LU factors are applied transposed.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,7 +20,6 @@ import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.linear import krylov
-from lod_fenicsx.linear.band import Band
 from lod_fenicsx.linear.choice import (
     MOST_ITERATIONS,
     PRECONDITIONERS,
@@ -25,15 +27,14 @@ from lod_fenicsx.linear.choice import (
     Candidate,
     Work,
     candidates,
-    for_a_band,
     may_factor_whole,
     preconditioner_bytes,
 )
-from lod_fenicsx.linear.matrix import Apply, BatchedSpace, FineMatrix
-from lod_fenicsx.linear.preconditioner import NotDefinite
+from lod_fenicsx.linear.factors import Band, SparseLu
+from lod_fenicsx.linear.matrix import Apply, FineMatrix
+from lod_fenicsx.linear.preconditioner import Inverse, NotDefinite
 from lod_fenicsx.linear.probe import least_ritz_value
 from lod_fenicsx.linear.rounding import Conditioning
-from lod_fenicsx.linear.unsymmetric import SparseLu
 from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.memory import UNCERTAIN, spare_bytes
@@ -44,7 +45,7 @@ from lod_fenicsx.runtime.progress import log
 # M is rebuilt when the tensor has changed by this factor, or by this factor more in one place than
 # in another. Until then, the condition number grows by at most as much.
 _MOST_DRIFT = 6.0
-# M⁻¹J has few negative eigenvalues, far from the others. So many CG steps come upon one.
+# M⁻¹J has few negative eigenvalues, far from the others. This many CG steps find one.
 _CURVATURE_STEPS = 12
 # Factors count as exact while rounding changes their solutions by less than this share.
 _MOST_ROUNDED = 1e-6
@@ -55,12 +56,12 @@ class KrylovFailure(ConvergenceError):
 
 
 class Iterate(NamedTuple):
-    """The state of a solve after some iterations. The next one overwrites its batched arrays.
+    """The state of a solve after some iterations. The next iteration overwrites its arrays.
 
     After an exact solve the least eigenvalue is infinite, which makes all bounds zero.
     """
 
-    space: BatchedSpace
+    matrix: FineMatrix
     solution: np.ndarray
     residual: np.ndarray
     preconditioned: np.ndarray
@@ -68,36 +69,41 @@ class Iterate(NamedTuple):
     iterations: int
 
     def error_bound(self) -> float:
-        """Of the solution's error, in `BatchedSpace.norm`. Collective."""
+        """Bound the `BatchedSpace.norm` of the error `in_units_of_u`. Collective."""
         if self.least_eigenvalue == math.inf:
             return 0.0
-        return self.space.norm(self.preconditioned) / self.least_eigenvalue
+        size = self.matrix.space.norm(self.matrix.in_units_of_u(self.preconditioned))
+        return size / self.least_eigenvalue
 
     def energy_bound(self) -> float:
-        """Of the energy of that error. Collective."""
-        return abs(self.space.dot(self.preconditioned, self.residual)) / self.least_eigenvalue
+        """Bound the energy of the solution's error. Collective."""
+        energy = abs(self.matrix.space.dot(self.preconditioned, self.residual))
+        return energy / self.least_eigenvalue
 
 
 class LinearSolver:
-    """Solves with matrices that resemble the one it was set up for. Its methods are collective.
+    """Solves with matrices like the one of its set-up, and with their transposes. It is collective.
 
     Attributes:
-        conditioning: That of the last matrix that `set_up` was given.
-        name, reason: Which preconditioner it has then made, and a sentence that says why.
-        iterations: Those of all calls of `solve`.
+        conditioning: The conditioning of the last matrix that `set_up` or `factor` was given.
+        name, reason: The name of the present preconditioner, and a sentence that says why.
+        iterations: The total over all calls of `solve`.
         is_exact: Whether M is the matrix itself, so that a solve needs no iteration.
-        held: Further nodes that no solve may change, in batched form. M⁻¹ must be made for them.
+        held: The mask that `hold` was given.
     """
 
     def __init__(self, options: PetscOptions, work: Work) -> None:
+        self._options, self._work = options, work
         self._make = cache(lambda name: PRECONDITIONERS[name](options, work.is_one_matrix))
-        self._work, self._too_slow = work, set[str]()
-        self._options = options
+        self._too_slow: set[str] = set()
         self._factors: Band | SparseLu | None = work.band
-        self._inverse: Apply | None = None
+        self._inverse: Inverse | None = None
+        # λ as the set-up found it, its lower bound then, and its lower bound now.
+        self._seen = self._promise = self._least = 0.0
+        self.conditioning = Conditioning()
         self.name: str | None = None
-        self.conditioning, self.iterations, self.reason = Conditioning(), 0, ""
-        self._promise = self._least = self._sharpness = 0.0
+        self.reason = ""
+        self.iterations = 0
         self.is_exact = False
         self.held: np.ndarray | None = None
 
@@ -115,39 +121,41 @@ class LinearSolver:
     def is_sharp(self) -> bool:
         """Whether M⁻¹r is close enough to the error to stand for it by itself."""
         is_rounded = self.conditioning.is_extreme or self.conditioning.weakening > _MOST_DRIFT
-        return self._sharpness >= SHARP and not is_rounded
+        return self._seen >= SHARP and not is_rounded
+
+    def hold(self, mask: np.ndarray | None) -> None:
+        """Treat the nodes of a batched mask as Dirichlet nodes too. M⁻¹ must then be made anew."""
+        self.held = mask
+        self.forget()
 
     def factor(self, matrix: FineMatrix) -> bool:
-        """Take the matrix's own inverse for M⁻¹, unless it is singular or too much rounded."""
-        if (
-            self._factors is None
-            or (inverse := self._factors.factor(matrix.without(self.held))) is None
-        ):
+        """Make M the matrix itself. Return False if it is singular, or rounding spoils that."""
+        if self._factors is None:
+            return False
+        # `precondition` takes M for the matrix as it was assembled.
+        matrix = matrix.transposed() if matrix.is_transposed else matrix
+        if (inverse := self._factors.factor(matrix.without(self.held))) is None:
             return False
         # This is the κ of `Conditioning`. A sum over the ranks, unlike a maximum, keeps any NaN.
-        heights = np.abs(inverse(matrix.oblique_load(), matrix.space.zeros()))
-        if (
-            not EPSILON * (number := combined(matrix.space.comm, heights.max(initial=0)))
-            <= _MOST_ROUNDED
-        ):
+        heights = np.abs(inverse.apply(matrix.oblique_load(), matrix.space.zeros()))
+        number = combined(matrix.space.comm, heights.max(initial=0))
+        if not EPSILON * number <= _MOST_ROUNDED:
             return False
         contrast, active = self.conditioning.contrast, matrix.space.fine.hierarchy.active
         contrast = contrast if matrix.means is None else matrix.means.contrast(active)
         self.conditioning = Conditioning(contrast, number)
-        is_small = self._factors is self._work.band
-        candidate = (
-            for_a_band(self._work)
-            if is_small
-            else Candidate("direct", "advection stalled the iteration")
-        )
-        self._take(inverse, candidate, 1.0, 1.0)
+        cause = "advection stalled the iteration"
+        if self._factors is self._work.band:
+            is_wanted = self._work.wanted != "auto"
+            cause = 'linear_solver = "direct"' if is_wanted else "the problem is small"
+        self._take(inverse, Candidate("direct", cause), 1.0, 1.0)
         self.is_exact = True
         return True
 
     def set_up(self, matrix: FineMatrix) -> None:
-        """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old one stays."""
+        """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old M⁻¹ stays."""
         matrix = matrix.without(self.held)
-        fine, conditioning = matrix.space.fine, Conditioning.of(matrix, 0.0)
+        fine, conditioning = matrix.space.fine, Conditioning.of(matrix)
         *others, last = candidates(
             self._work, fine.element, fine.dof_counts[1], conditioning.contrast
         )
@@ -157,11 +165,8 @@ class LinearSolver:
                     return
             except NotDefinite:
                 # A body may really be unstable. Otherwise rounding or a loose piece is the cause.
-                if (
-                    fine.components > 1
-                    and fine.inactive_nodes is None
-                    and not conditioning.is_extreme
-                ):
+                is_whole_body = fine.components > 1 and fine.inactive_nodes is None
+                if is_whole_body and not conditioning.is_extreme:
                     raise
         if others and self.name != last.name:
             _check_room(last, matrix)
@@ -173,29 +178,30 @@ class LinearSolver:
         """Take this preconditioner, unless it converges too slowly."""
         preconditioner = self._make(candidate.name)
         self.conditioning = replace(conditioning, shift=preconditioner.shift(matrix.space.fine))
-        matrix = self.conditioning.for_factors(matrix)
-        inverse, promise, _ = built = preconditioner.build(matrix, self.conditioning)
+        inverse = preconditioner.build(matrix, self.conditioning)
+        promise = inverse.least_eigenvalue
         with progress.event("Probe"):
-            seen = promise or least_ritz_value(matrix, built, candidate.patience)
+            seen = promise or least_ritz_value(matrix, inverse, candidate.most_iterations)
         if seen is None or seen < candidate.least:
             self._too_slow.add(candidate.name)
             return False
-        self.conditioning = self.conditioning.measured(matrix, inverse, min(seen / SHARP, 1.0))
+        share = min(seen / SHARP, 1.0)
+        self.conditioning = self.conditioning.measured(matrix, inverse.apply, share)
         # The eigenvalues that the probe cannot rule out lie only a little below its Ritz value.
         self._take(inverse, candidate, (promise or seen / 2) / self.conditioning.weakening, seen)
         return True
 
-    def _take(self, inverse: Apply, candidate: Candidate, least: float, seen: float) -> None:
+    def _take(self, inverse: Inverse, candidate: Candidate, least: float, seen: float) -> None:
+        self._inverse, self.is_exact = inverse, False
         self._promise = self._least = least
-        self._inverse, self._sharpness, self.name = inverse, seen, candidate.name
-        self.is_exact = False
+        self._seen = seen
         reason = f"The linear solver is {candidate.name}, since {candidate.cause}."
         if reason != self.reason:
             log.info(reason)
-        self.reason = reason
+        self.name, self.reason = candidate.name, reason
 
     def keep_for(self, least: float, most: float) -> bool:
-        """Keep M⁻¹ for a matrix within these multiples of its own, unless it needs a new one."""
+        """Keep M⁻¹ for a matrix within these multiples of the set-up's, or else return False."""
         drift = max(most / least, most, 1 / least) if least > 0 else math.inf
         if self._inverse is None or not drift <= _MOST_DRIFT:
             return False
@@ -206,20 +212,32 @@ class LinearSolver:
         """Free M⁻¹."""
         self._inverse, self.is_exact = None, False
 
-    def precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """out = M⁻¹ residual."""
+    def precondition(
+        self, residual: np.ndarray, out: np.ndarray, is_transposed: bool = False
+    ) -> np.ndarray:
+        """Set out = M⁻¹ residual, or M⁻ᵀ residual. `inverse_for` makes that choice for a matrix."""
         assert self._inverse is not None
+        apply = (self._inverse.transposed if is_transposed else None) or self._inverse.apply
         with progress.event("Precondition"):
             if self.held is None:
-                return self._inverse(residual, out)
-            self._inverse(np.where(self.held, 0.0, residual), out)[self.held] = 0.0
+                return apply(residual, out)
+            apply(np.where(self.held, 0.0, residual), out)[self.held] = 0.0
             return out
 
     def inverse_for(self, matrix: FineMatrix) -> Apply:
-        """M⁻¹. GMRES for several fields works on D J D⁻¹, in which no unit outweighs another."""
-        if (balance := matrix.space.balance) is None or matrix.is_symmetric or self.is_exact:
-            return self.precondition
-        return lambda r, out: np.divide(self.precondition(r * balance, out), balance, out=out)
+        """Return the preconditioner for a matrix, with the matrix's transposition and balance."""
+        apply = partial(self.precondition, is_transposed=matrix.is_transposed)
+        if (balance := matrix.balance) is None or self.is_exact:
+            return apply
+        return lambda r, out: np.divide(apply(r * balance, out), balance, out=out)
+
+    def start(self, matrix: FineMatrix, load: np.ndarray) -> krylov.Vectors:
+        """Return the vectors with which `solve` starts from zero. The load becomes r."""
+        space = matrix.space
+        if space.fine.inactive_nodes is not None:
+            # No solution can balance a load there, and the stars would not ignore it.
+            load[space.batched(space.fine.inactive_nodes) > 0] = 0.0
+        return space.zeros(), load, self.inverse_for(matrix)(load, space.zeros())
 
     def solve(
         self,
@@ -231,38 +249,36 @@ class LinearSolver:
         """Iterate until `is_accurate` accepts the start or an iterate, or the residual vanishes.
 
         Args:
-            vectors: The start x, its residual r and M⁻¹r. They are updated in place.
+            vectors: The first x, its residual r, and `inverse_for(matrix)` of r. They are updated.
         """
-        state = Iterate(matrix.space, *vectors, self._least, 0)
+        state = Iterate(matrix, *vectors, self._least, 0)
         if is_accurate(state):
             return state
         if self.is_exact:
-            is_accurate(state := self._exactly(matrix, state))
-            return state
+            return self._solve_exactly(matrix, vectors, is_accurate)
         most = most_iterations or int(MOST_ITERATIONS * self.conditioning.slowdown)
         for count, seen in enumerate(krylov.iterate(matrix, self.inverse_for(matrix), vectors), 1):
             self.iterations += 1
             if not seen > 0 or count > most:
                 if not (most_iterations or matrix.is_symmetric) and self._turn_to_factors(matrix):
-                    self.precondition(vectors[1], vectors[2])
-                    is_accurate(state := self._exactly(matrix, state))
-                    return state
+                    self.inverse_for(matrix)(vectors[1], vectors[2])
+                    return self._solve_exactly(matrix, vectors, is_accurate)
                 raise KrylovFailure(f"the Krylov method failed after {count} iterations")
             self._least = min(self._least, seen)
-            if is_accurate(state := Iterate(matrix.space, *vectors, self._least, count)):
+            if is_accurate(state := Iterate(matrix, *vectors, self._least, count)):
                 return state
         if not math.isfinite(state.energy_bound()):
             raise KrylovFailure("the Jacobian is not finite")
         return state
 
     def guess(self, matrix: FineMatrix, load: np.ndarray, reduction: float) -> np.ndarray:
-        """A rough solution without a bound of its error: M⁻¹r has shrunk by this factor."""
-        x, _, z = vectors = self._start(matrix, load)
+        """Return a rough solution without an error bound, once M⁻¹r has shrunk by `reduction`."""
+        x, _, z = vectors = self.start(matrix, load)
         if self.is_exact:
             return z
-        enough = reduction * matrix.space.seminorm(z)
+        enough = reduction * matrix.space.seminorm(matrix.in_units_of_u(z))
         for _ in islice(krylov.iterate(matrix, self.inverse_for(matrix), vectors), MOST_ITERATIONS):
-            if not matrix.space.seminorm(z) > enough:
+            if not matrix.space.seminorm(matrix.in_units_of_u(z)) > enough:
                 break
         return x
 
@@ -270,7 +286,7 @@ class LinearSolver:
         """Whether conjugate gradients for a random load meet no direction of negative curvature."""
         if self.is_exact and self._work.band is not None:
             return self._work.band.is_definite(matrix.without(self.held))
-        _, r, z = vectors = self._start(matrix, load)
+        _, r, z = vectors = self.start(matrix, load)
         first = matrix.space.dot(z, r)
         for count, _ in enumerate(krylov.conjugate_gradients(matrix, self.precondition, vectors)):
             if count + 1 == _CURVATURE_STEPS or matrix.space.dot(z, r) < EPSILON / 2 * first:
@@ -278,31 +294,31 @@ class LinearSolver:
         return first == 0
 
     def _turn_to_factors(self, matrix: FineMatrix) -> bool:
-        """Factor this matrix and all later ones, if that is allowed. Returns whether it worked."""
+        """Factor this and all later matrices, if that is allowed. Return whether it worked."""
         if self._factors is not None or not may_factor_whole(self._work, matrix.space.fine):
             return False
         self._factors = SparseLu(matrix.space, self._options)
         return self.factor(matrix)
 
-    def _exactly(self, matrix: FineMatrix, state: Iterate) -> Iterate:
-        _, x, r, z, *_ = state
+    def _solve_exactly(
+        self, matrix: FineMatrix, vectors: krylov.Vectors, report: Callable[[Iterate], bool]
+    ) -> Iterate:
+        x, r, z = vectors
         x += z
         r -= matrix.multiply(z)
-        z[:], self.iterations = 0.0, self.iterations + 1
-        return Iterate(matrix.space, x, r, z, math.inf, 1)
-
-    def _start(self, matrix: FineMatrix, load: np.ndarray) -> krylov.Vectors:
-        return matrix.space.zeros(), load, self.inverse_for(matrix)(load, matrix.space.zeros())
+        z[:] = 0.0
+        self.iterations += 1
+        report(state := Iterate(matrix, x, r, z, math.inf, 1))
+        return state
 
 
 def _check_room(candidate: Candidate, matrix: FineMatrix) -> None:
-    """Refuse a hand-over that cannot fit, since the run has not allowed for it. Collective."""
+    """Refuse to switch to a preconditioner that does not fit in the spare memory. Collective."""
     fine, active = matrix.space.fine, matrix.space.fine.hierarchy.active
     share = 1.0 if active is None or not active.size else float(active.mean())
     needed = preconditioner_bytes(candidate.name, fine.element, fine.hierarchy.cell_count, share)
-    if anywhere(
-        fine.comm, needed - matrix.values.symmetric.nbytes > UNCERTAIN * spare_bytes(fine.comm)
-    ):
+    extra = needed - matrix.values.symmetric.nbytes
+    if anywhere(fine.comm, extra > UNCERTAIN * spare_bytes(fine.comm)):
         raise InputError(
             f"The linear solver {candidate.name} must take over, since {candidate.cause}. But it "
             f"would need about {combined(fine.comm, needed) / 2**30:.1f} GiB of memory. Lower the "

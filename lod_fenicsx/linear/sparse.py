@@ -22,8 +22,8 @@ from lod_fenicsx.runtime.petsc_options import (
 #: Up to this many rows, each rank factors a whole copy as fast as MUMPS factors the distributed
 #: matrix. A solve is then 4 to 40 times faster, since MUMPS takes 0.25 ms on two ranks for any.
 LARGEST_REPLICATED = 2000
-# The sweeps down and up are each other's transposes, which keeps the cycle symmetric. The rest is
-# the sparse coarsening and interpolation of De Sterck, Falgout, Nolting and Yang (2008).
+# The smoothers down and up are each other's transposes, which keeps the cycle symmetric. The rest
+# is the sparse coarsening and interpolation of De Sterck, Falgout, Nolting and Yang (2008).
 _BOOMERAMG = {
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
@@ -33,15 +33,15 @@ _BOOMERAMG = {
     "P_max": 4,
 }
 # In 3D the coarse levels would be so dense that their set-up took most of the time.
-_IN_SPACE = {"strong_threshold": 0.7, "agg_nl": 1}
-# One symmetric sweep of Gauss-Seidel beats Chebyshev's smoother, and needs no eigenvalue.
+_BOOMERAMG_3D = {"strong_threshold": 0.7, "agg_nl": 1}
+# One symmetric step of Gauss-Seidel beats Chebyshev's smoother, and needs no eigenvalue.
 _GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 # Without a threshold, GAMG's aggregates join materials of any contrast.
 _GAMG |= {"pc_gamg_threshold": 0.01}
 
 
 class SparseSolver:
-    """Solves as a KSP does. Its methods are collective.
+    """A KSP that is set up for a symmetric matrix. Its methods are collective.
 
     Args:
         is_direct: Whether to factor the matrix, if this PETSc can.
@@ -50,7 +50,7 @@ class SparseSolver:
 
     Attributes:
         is_exact: Whether the matrix is factored.
-        is_indefinite: Whether that has shown it not to be positive definite.
+        is_indefinite: Whether the factors have shown that the matrix is not positive definite.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class SparseSolver:
             else:
                 given = set(options.given())
                 if "pc_hypre_boomeramg_relax_type_all" in given:
-                    # The smoothers of the two directions would override that of all.
+                    # The smoothers of the two directions would override the user's choice.
                     given |= {f"pc_hypre_boomeramg_relax_type_{way}" for way in ("down", "up")}
                 defaults = {key: value for key, value in cycle(ksp).items() if key not in given}
                 options = PetscOptions(options.prefix, {**defaults, **options.values})
@@ -153,7 +153,7 @@ def has_boomeramg() -> bool:
 def multigrid_cycle(
     dim: int, motions: Callable[[], Iterable[PETSc.Vec]], ksp: PETSc.KSP
 ) -> dict[str, object]:
-    """Choose BoomerAMG for a scalar if PETSc has it, and otherwise GAMG. Returns their options.
+    """Choose BoomerAMG for a scalar if PETSc has it, and otherwise GAMG. Return its options.
 
     Args:
         motions: Gives the constants and the rigid motions, which GAMG needs.
@@ -162,7 +162,7 @@ def multigrid_cycle(
     ksp.setType("preonly")
     if matrix.getBlockSize() == 1 and has_boomeramg():
         ksp.getPC().setType("hypre")
-        settings = _BOOMERAMG | (_IN_SPACE if dim == 3 else {})
+        settings = _BOOMERAMG | (_BOOMERAMG_3D if dim == 3 else {})
         return {f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()}
     ksp.getPC().setType("gamg")
     vectors: list[PETSc.Vec] = []
@@ -183,11 +183,11 @@ def summed_matrix(
     block: int,
     shift: float,
 ) -> PETSc.Mat:
-    """The sum of all ranks' rows, with the diagonal raised by the share `shift`. Collective.
+    """Sum all ranks' rows, and raise the diagonal by the share `shift`. Collective.
 
     Args:
         held: Rows with global columns, each of which has its diagonal entry.
-        numbers: The global number of each of those rows, and the first one of each rank.
+        numbers: The global number of each of those rows, and each rank's first number.
     """
     names, first = numbers
     own = held if comm.size == 1 else _sent_to_owners(comm, held, names, first)
@@ -204,7 +204,7 @@ def summed_matrix(
 def _sent_to_owners(
     comm: MPI.Comm, held: sparse.csr_array, names: np.ndarray, first: np.ndarray
 ) -> sparse.csr_array:
-    """This rank's rows of the sum of all ranks' rows, which have these global numbers."""
+    """Send each row to its owner by its global number, and return the sums of this rank's rows."""
     owners, start = np.searchsorted(first, names, "right") - 1, first[comm.rank]
     outgoing: list[Any] = [None] * comm.size
     for rank in set(np.unique(owners).tolist()) - {comm.rank}:

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from lod_fenicsx.kernels.condense import Solutions
-from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.linear.preconditioner import NotDefinite
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.linear.stars.local_factors import coarse_functions
 from lod_fenicsx.linear.stars.modes import find_modes
 from lod_fenicsx.linear.stars.skeleton import Skeleton

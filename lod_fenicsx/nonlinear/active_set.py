@@ -15,7 +15,7 @@ from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.linear.grid import Grid
-from lod_fenicsx.linear.matrix import BatchedSpace
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import anywhere
 

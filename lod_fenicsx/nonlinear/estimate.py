@@ -8,7 +8,7 @@ import numpy as np
 
 from lod_fenicsx.errors import warn
 from lod_fenicsx.forms.residual import Residual
-from lod_fenicsx.linear.matrix import BatchedSpace
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.nonlinear.goal import TINY, Goal, Measured, Outcome
 from lod_fenicsx.nonlinear.outflows import relative_change
 from lod_fenicsx.nonlinear.solver import FineSolver

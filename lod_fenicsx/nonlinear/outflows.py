@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from lod_fenicsx.kernels.batched import BATCH
-from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.linear.matrix import FineMatrix
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.nonlinear.active_set import ActiveSet
 from lod_fenicsx.precision import EPSILON, NOISE
 from lod_fenicsx.runtime.parallel import combined, largest, total

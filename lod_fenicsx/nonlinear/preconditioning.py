@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix, TensorMeans
+from lod_fenicsx.linear.contrast import TensorMeans
+from lod_fenicsx.linear.matrix import ElementMatrices, FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.solver import LinearSolver
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.runtime.parallel import largest
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lod_fenicsx.linear.matrix import Scales
+from lod_fenicsx.linear.space import Scales
 from lod_fenicsx.nonlinear.goal import Goal
 from lod_fenicsx.nonlinear.tangent import Tangent
 from lod_fenicsx.precision import EPSILON, NOISE

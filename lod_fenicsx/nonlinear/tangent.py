@@ -11,9 +11,10 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import parts
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix
+from lod_fenicsx.linear.matrix import ElementMatrices, FineMatrix
 from lod_fenicsx.linear.rounding import Action
 from lod_fenicsx.linear.solver import LinearSolver
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.nonlinear.preconditioning import PreconditionerKeeper
 from lod_fenicsx.runtime.parallel import anywhere, largest
 

@@ -20,7 +20,8 @@ from dolfinx import fem
 
 from lod_fenicsx.errors import ConvergenceError, TensorError
 from lod_fenicsx.forms.residual import Residual
-from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.linear.matrix import FineMatrix
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.nonlinear.outflows import relative_change
 from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.runtime.parallel import total

@@ -16,7 +16,8 @@ from lod_fenicsx.forms.dry_cells import dry_place, with_a_film
 from lod_fenicsx.forms.equation import Equation, Forms
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 from lod_fenicsx.forms.residual import Residual
-from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.linear.matrix import FineMatrix
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.reduced.model import Terms, split_terms

@@ -11,8 +11,8 @@ from models import box, rough
 import lod_fenicsx as lod
 from lod_fenicsx.linear import solver as linear
 from lod_fenicsx.linear.choice import PRECONDITIONERS, Work
-from lod_fenicsx.linear.matrix import BatchedSpace
 from lod_fenicsx.linear.preconditioner import Inverse
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 

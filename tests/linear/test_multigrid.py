@@ -7,10 +7,11 @@ import pytest
 from dense import DenseOperators
 from models import CELL_TYPES, COMM, DIMENSION, box, irregular, left, model, rough
 
+from lod_fenicsx.linear.assembly import stencil_of
 from lod_fenicsx.linear.grid import Grid
-from lod_fenicsx.linear.matrix import BatchedSpace, stencil_of
 from lod_fenicsx.linear.multigrid import Multigrid, MultigridLevel, elements_below
 from lod_fenicsx.linear.rounding import Conditioning
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.mesh.element import element_on
 from lod_fenicsx.mesh.subdivision import subdivide
 from lod_fenicsx.runtime.petsc_options import PetscOptions

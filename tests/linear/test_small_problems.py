@@ -8,8 +8,8 @@ from in_time import heated
 from models import CELL_TYPES, DIMENSION, box, irregular, model, rough
 
 import lod_fenicsx as lod
-from lod_fenicsx.linear.band import Band
-from lod_fenicsx.linear.matrix import BatchedSpace
+from lod_fenicsx.linear.factors import Band
+from lod_fenicsx.linear.space import BatchedSpace
 
 pytestmark = pytest.mark.small
 
@@ -21,7 +21,7 @@ def test_the_factors_invert_an_unsymmetric_matrix():
     space = BatchedSpace(solver.space)
     matrix, band = space.assemble(solver.equation.jacobian.elements), Band(space)
     x = space.batched(solver.space.read(m.u)) * space.free
-    found = band.factor(matrix)(matrix.multiply(x), space.zeros())
+    found = band.factor(matrix).apply(matrix.multiply(x), space.zeros())
     assert not matrix.is_symmetric and band.width < band.size / 3
     np.testing.assert_allclose(found, x, atol=1e-11)
 

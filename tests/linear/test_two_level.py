@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from random_cases import two_phase_model
 from scipy import linalg
 
-from lod_fenicsx.linear.matrix import BatchedSpace
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.linear.stars import local_factors
 from lod_fenicsx.linear.stars import skeleton as skeleton_module
 from lod_fenicsx.linear.stars.local_factors import factor_locally

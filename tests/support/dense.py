@@ -4,7 +4,7 @@ import numpy as np
 from models import COMM
 from scipy import linalg
 
-from lod_fenicsx.linear.matrix import BatchedSpace
+from lod_fenicsx.linear.space import BatchedSpace
 
 
 class DenseOperators:

@@ -1,17 +1,17 @@
-"""The symbolic factorization of a refined cell's matrix, which all cells share."""
+"""The symbolic factorization of a coarse cell's matrix, which all cells share."""
 
 from functools import lru_cache
 
 import numpy as np
 
 from lod_fenicsx.kernels.interiors import Elimination, Lists
-from lod_fenicsx.linear.matrix import stencil_of
+from lod_fenicsx.linear.assembly import stencil_of
 from lod_fenicsx.mesh.element import Element, cell_plan
 
 
 @lru_cache(maxsize=8)
 def elimination_of(element: Element) -> Elimination:
-    """Interior nodes are eliminated in the order of a nested dissection, which keeps L sparse."""
+    """Plan the elimination of the interior nodes by nested dissection, which keeps L sparse."""
     nodes, skeleton, edges = element.node_count, element.skeleton_count, stencil_of(element).edges
     interior = skeleton + np.argsort(cell_plan(element, 1).start[skeleton:nodes])
     order = np.append(interior, np.arange(skeleton))
@@ -32,6 +32,6 @@ def elimination_of(element: Element) -> Elimination:
 
 
 def _lists(keys: np.ndarray, count: int, *items: np.ndarray) -> Lists:
-    """For each key below `count`, the items that have it."""
+    """Group the items by their keys, which are below `count`."""
     first = np.append(0, np.bincount(keys, minlength=count).cumsum())
     return Lists(first, np.column_stack(items)[np.argsort(keys, kind="stable")].astype(np.int32))

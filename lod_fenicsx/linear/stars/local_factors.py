@@ -17,7 +17,7 @@ from lod_fenicsx.spaces.blocks import consecutive
 
 
 class LocalFactors(NamedTuple):
-    """The result of `factor_locally`."""
+    """All that the two-level preconditioner needs of one matrix, apart from the coarse solver."""
 
     skeleton: Skeleton
     interiors: InteriorFactors
@@ -35,9 +35,9 @@ def factor_locally(
 
     Args:
         modes: The result of `find_modes`.
-        earlier: Those of the same matrix under other conditions, with modes from the same
-            `Examined`. Only stars that the change touches are then factored. They are overwritten
-            in place, since they take most of a run's memory.
+        earlier: The factors of the same matrix under other conditions, with modes from the same
+            `Examined`. Only stars that the change touches are then factored. The earlier factors
+            are overwritten, since they take most of a run's memory.
     """
     space, stars, plan = skeleton.space, skeleton.stars, skeleton.elimination
     # petsc4py does not free the parallel objects of earlier preconditioners until it is told to.
@@ -56,7 +56,10 @@ def factor_locally(
         pairs = zip(skeleton.digests, earlier.skeleton.digests, strict=True)
         is_kept = np.array([new is not None and new == old for new, old in pairs], bool)
         is_kept &= np.diff(functions.first) == np.diff(earlier.functions.first)
-        factors, interiors = _take_over(earlier, skeleton, functions, is_kept), earlier.interiors
+        factors, interiors = (
+            _reused_factors(earlier, skeleton, functions, is_kept),
+            earlier.interiors,
+        )
     for which, cells in skeleton.condense(matrix, np.flatnonzero(~is_kept), interiors):
         with event("Stars"), fail_together(space.comm):
             if len(which) and not factor_stars(stars, which, cells, factors, functions):
@@ -65,7 +68,7 @@ def factor_locally(
 
 
 def coarse_functions(skeleton: Skeleton, modes: dict[int, np.ndarray]) -> StarFunctions:
-    """Each star's hat functions, if it has any, and then its modes."""
+    """Return each star's hat functions, if it has any, and then its modes."""
     stars, has_hat = skeleton.stars, skeleton.has_hat
     count = has_hat.sum(axis=1)
     lengths = stars.inner * count
@@ -78,7 +81,7 @@ def coarse_functions(skeleton: Skeleton, modes: dict[int, np.ndarray]) -> StarFu
     is_own = stars.components[nodes] == components.repeat(stars.inner[owners])
     values[consecutive(first_value[:-1], lengths)] = stars.hats[nodes] * is_own
     for star, rows in modes.items():
-        # Modes of height 1 have the units of the hat functions, whatever those of the matrix.
+        # Modes of height 1 have the units of the hat functions, whatever the matrix's units.
         scaled = rows / np.abs(rows).max(axis=1, keepdims=True)
         values[first_value[star] + lengths[star] : first_value[star + 1]] = scaled.ravel()
     first, products = np.append(0, count.cumsum()), np.zeros(first_product[-1])
@@ -90,10 +93,10 @@ def _factor_sizes(skeleton: Skeleton) -> np.ndarray:
     return ROW**2 * blocks * (blocks + 1) // 2
 
 
-def _take_over(
+def _reused_factors(
     earlier: LocalFactors, skeleton: Skeleton, functions: StarFunctions, is_kept: np.ndarray
 ) -> StarFactors:
-    """Factors with the kept stars filled in, and the others zero. `functions` gets their share."""
+    """Return factors that are zero except on the kept stars. Copy those stars' products too."""
     kept, stars = np.flatnonzero(is_kept), skeleton.stars
 
     def copy(source: np.ndarray, starts: np.ndarray, target: np.ndarray, first: np.ndarray) -> None:
@@ -102,7 +105,7 @@ def _take_over(
 
     old, pivots = earlier.functions, np.zeros(len(stars.nodes))
     copy(old.products, old.first_product, functions.products, functions.first_product)
-    copy(old.bulk, old.first, functions.bulk, functions.first)
+    copy(old.diagonal_energies, old.first, functions.diagonal_energies, functions.first)
     copy(earlier.stars.inverse_pivots, earlier.skeleton.stars.first_node, pivots, stars.first_node)
 
     # The kept stars move to the front, and the others follow them.

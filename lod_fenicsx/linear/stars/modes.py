@@ -15,7 +15,7 @@ only lower θ.
 
 import numpy as np
 
-from lod_fenicsx.kernels.stars import ROW, is_above, star_pencil
+from lod_fenicsx.kernels.stars import ROW, eigenvalues_exceed, star_pencil
 from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
 from lod_fenicsx.linear.stars.skeleton import Skeleton
@@ -37,7 +37,7 @@ Examined = dict[tuple[int, bytes | None], np.ndarray | None]
 def find_modes(
     skeleton: Skeleton, matrix: FineMatrix, examined: Examined | None = None
 ) -> dict[int, np.ndarray]:
-    """The modes Λv of each of this rank's stars that needs some, as rows. Collective.
+    """Return the modes Λv of this rank's stars that need some, as rows. Collective.
 
     Args:
         examined: Is shared by calls for one matrix under different conditions. A star that
@@ -59,13 +59,13 @@ def find_modes(
                 pencil = space.ravel()[: 2 * width**2].reshape(2, width, width)
                 if not star_pencil(stars, star, cells, skeleton.has_hat[star], pencil):
                     raise NotDefinite("The matrix of a star is not positive definite.")
-                is_fine = is_above(pencil, inner, _GENEO_THRESHOLD, space[2])
-                examined[keys[star]] = None if is_fine else _lowest(*pencil[:, :inner, :inner])
+                has_none = eigenvalues_exceed(pencil, inner, _GENEO_THRESHOLD, space[2])
+                examined[keys[star]] = None if has_none else _lowest(*pencil[:, :inner, :inner])
     return {star: rows for star, key in keys.items() if (rows := examined[key]) is not None}
 
 
 def _lowest(b: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """The eigenvectors of B w = θ A w with θ up to the threshold, from the upper triangles."""
+    """Return the eigenvectors of B w = θ A w with θ up to the threshold, from upper triangles."""
     from scipy.linalg.lapack import dsygvx
 
     _, vectors, count, _, info = dsygvx(b.T, a.T, uplo="L", range="V", vl=-1.0, vu=_GENEO_THRESHOLD)
@@ -75,7 +75,7 @@ def _lowest(b: np.ndarray, a: np.ndarray) -> np.ndarray:
 
 
 def _contrasts(skeleton: Skeleton, matrix: FineMatrix) -> np.ndarray:
-    """About the largest eigenvalue of the tensor on each of this rank's stars, over the least."""
+    """Estimate the ratio of the tensor's extreme eigenvalues on each of this rank's stars."""
     assert matrix.means is not None
     means, topology = matrix.means.values, skeleton.space.fine.hierarchy.topology
     least, active = means[:, :, 0].min(axis=1), skeleton.space.fine.hierarchy.active

@@ -10,8 +10,9 @@ from scipy import sparse
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.batched import BATCH, BatchedMatrix
-from lod_fenicsx.linear.matrix import BatchedSpace, ElementMatrices, FineMatrix
+from lod_fenicsx.linear.matrix import ElementMatrices, FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.linear.stars.local_factors import factor_locally
 from lod_fenicsx.linear.stars.modes import find_modes
 from lod_fenicsx.linear.stars.skeleton import Skeleton
@@ -23,8 +24,8 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 class PetscPreconditioner:
     """The context of a PC of type `python`. Its methods are collective.
 
-    The factors are those of the symmetric part of the PC's matrix. Spectral modes need each cell's
-    own matrix, which an assembled one has lost, so they come from `elements`.
+    The symmetric part of the PC's matrix is factored. Spectral modes need each cell's own matrix,
+    which assembly has lost, so they come from `elements`.
 
     Args:
         elements: The element matrices of a positive definite form that is like the PC's matrix.
@@ -38,16 +39,14 @@ class PetscPreconditioner:
         self._modes = find_modes(self._skeleton, self._space.assemble(elements, with_means=True))
         index_map = fine.V.dofmap.index_map
         self._vector, self._owned = la.vector(index_map, fine.components), fine.dof_counts[0]
-        is_apart = fine.fixed.nodes | (
-            False if fine.inactive_nodes is None else fine.inactive_nodes
-        )
-        self._fixed = np.unique(fine.dofs[is_apart & (fine.dofs < self._owned)])
-        self._shares = self._shares_of(*[np.arange(fine.element.node_count)] * 2)
-        self._shares *= True if fine.inactive_nodes is None else ~fine.inactive_nodes
+        idle = np.False_ if fine.inactive_nodes is None else fine.inactive_nodes
+        self._fixed = np.unique(fine.dofs[(fine.fixed.nodes | idle) & (fine.dofs < self._owned)])
+        nodes = np.arange(fine.element.node_count)
+        self._shares = self._shares_of(nodes, nodes) * ~idle
         self._input, self._output = self._space.zeros(), self._space.zeros()
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """PETSc calls this whenever the matrix has changed."""
+        """Factor the PC's matrix. PETSc calls this method whenever the matrix has changed."""
         self._matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
         diagonal = self._matrix.getDiagonal().array[self._fixed]
         self._diagonal = np.where(diagonal == 0, 1.0, diagonal)
@@ -104,7 +103,7 @@ class PetscPreconditioner:
         return 1 / np.pad(valence, ((0, 0), (0, 1)), constant_values=1)[:, slot]
 
     def _split(self) -> FineMatrix:
-        """The matrix's symmetric part, with each entry shared equally among its cells."""
+        """Return the matrix's symmetric part, with each entry shared equally among its cells."""
         fine, space, index_map = self._fine, self._space, self._fine.V.dofmap.index_map
         local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
         names = copies(index_map.local_to_global(local), fine.components)
@@ -123,7 +122,7 @@ class PetscPreconditioner:
         return FineMatrix(space, values, is_symmetric=True)
 
     def _users_local_solver(self, prefix: str) -> PETSc.PC:
-        """A PC in place of the stars. Unless options say otherwise, it is additive Schwarz."""
+        """Return the PC that replaces the stars: additive Schwarz, unless options say otherwise."""
         topology, index_map = self._fine.topology, self._fine.V.dofmap.index_map
         block_of = np.zeros(len(self._vector.array), np.int64)
         for number, tile in enumerate(topology.tiles(topology.owned, 4**topology.pattern.dim)):

@@ -1,7 +1,11 @@
 """The stars as a `Preconditioner` of the linear solver."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.linear.matrix import FineMatrix, stencil_of
+from lod_fenicsx.linear.assembly import stencil_of
+from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.preconditioner import Inverse
 from lod_fenicsx.linear.rounding import Conditioning
 from lod_fenicsx.linear.stars.interiors import elimination_of
@@ -11,7 +15,7 @@ from lod_fenicsx.linear.stars.skeleton import Skeleton
 from lod_fenicsx.linear.stars.two_level import COARSE_SHIFT, TwoLevel
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.element import Element
-from lod_fenicsx.precision import loose_share
+from lod_fenicsx.precision import ROW_ERROR, loose_share
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 # With the GenEO modes, the least eigenvalue stays near their threshold at any contrast.
@@ -28,7 +32,7 @@ class Stars:
 
     def __init__(self, options: PetscOptions, is_one_matrix: bool) -> None:
         self._options = options.under("fine_coarse_")
-        self._skeleton: Skeleton | None = None
+        self._skeleton_of = lru_cache(maxsize=1)(Skeleton)
         self._examined: Examined | None = {} if is_one_matrix else None
         self._earlier: LocalFactors | None = None
 
@@ -36,17 +40,19 @@ class Stars:
         return COARSE_SHIFT if fine.hierarchy.active is None else loose_share(fine.components)
 
     def build(self, matrix: FineMatrix, conditioning: Conditioning) -> Inverse:
-        if self._skeleton is None or self._skeleton.space is not matrix.space:
-            self._skeleton = Skeleton(matrix.space)
-        modes = find_modes(self._skeleton, matrix, self._examined)
-        local = factor_locally(self._skeleton, matrix, modes, self._earlier)
+        if ROW_ERROR * conditioning.number > 1:
+            # Rounding could otherwise make a pivot negative.
+            matrix = replace(matrix, shift=ROW_ERROR)
+        skeleton = self._skeleton_of(matrix.space)
+        modes = find_modes(skeleton, matrix, self._examined)
+        local = factor_locally(skeleton, matrix, modes, self._earlier)
         self._earlier = None if self._examined is None else local
         two_level = TwoLevel(local, self._options, conditioning.may_replicate)
         return Inverse(two_level.apply, _LEAST_EIGENVALUE)
 
 
 def star_bytes(element: Element, cells: int, active: float) -> int:
-    """The fine matrix, and the factors of its cells, its stars and its coarse problem."""
+    """Estimate the memory of the fine matrix and of its cell, star and coarse factors."""
     dim, r, count = element.pattern.dim, element.pattern.refinement, element.components
     per_vertex = CELL_TYPES[element.pattern.cell_type.name].cells_per_box
     vertices, star_cells = cells / per_vertex, per_vertex * element.scalar.vertex_count

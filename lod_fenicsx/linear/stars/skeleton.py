@@ -11,13 +11,16 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from lod_fenicsx.kernels.batched import BATCH
-from lod_fenicsx.kernels.interiors import InteriorFactors, eliminate_interiors
+from lod_fenicsx.kernels.interiors import InteriorFactors, ShiftedMatrix, eliminate_interiors
 from lod_fenicsx.kernels.stars import Condensed, number_nodes
-from lod_fenicsx.linear.grid import starts_in
-from lod_fenicsx.linear.matrix import BatchedSpace, FineMatrix
+from lod_fenicsx.linear.grid import batched_positions, starts_in
+from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.preconditioner import NotDefinite
+from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.linear.stars.interiors import elimination_of
 from lod_fenicsx.mesh.cell_data import in_step, share_cell_data
+from lod_fenicsx.precision import loose_share
+from lod_fenicsx.runtime.parallel import combined
 from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import consecutive
@@ -30,16 +33,17 @@ STAR_TILE_BYTES = 32 * 2**20
 class Skeleton:
     """The free fine nodes on coarse vertices, edges and faces. Building it is collective.
 
-    A distributed vector has one entry for each. A *local* vector has those that this rank's cells
-    and stars touch, and a last entry that stands for all fixed nodes.
+    A distributed vector has an entry for each node. A *local* vector has the entries that this
+    rank's cells and stars touch, and a last entry that stands for all fixed nodes.
 
     Attributes:
         vertices: The mesh's vertices of this rank's stars. A star holds all components.
-        stars: Their nodes.
+        stars: The nodes of those stars.
         has_hat: Whether the coarse space has the hat function of each of those vertices, for each
             component.
         indices: The entry of a distributed vector for each entry of a local one.
         positions: The entry of a local vector for each skeleton node of each cell, batched.
+        pinned: The index of the pinned nodes in a batched vector.
     """
 
     def __init__(self, space: BatchedSpace) -> None:
@@ -56,25 +60,28 @@ class Skeleton:
         sizes[topology.entities] = np.diff(element.slot_start[:-1])
         sizes[fine.fixed.entities] = 0
         starts = starts_in(np.argsort(topology.entity_owner, kind="stable"), sizes)
-        held = np.unique(topology.entities[cells])
-        held = held[np.argsort(starts[held], kind="stable")]
-        self.indices = consecutive(starts[held], sizes[held])
+        present = np.unique(topology.entities[cells])
+        present = present[np.argsort(starts[present], kind="stable")]
+        self.indices = consecutive(starts[present], sizes[present])
         self.owned = int(sizes[topology.entity_owner == fine.comm.rank].sum())
         self.shared = SharedVector(fine.comm, self.owned, self.indices)
 
         entities = topology.entities[cells]
         positions = element.skeleton_entries(
-            topology.cells[cells], entities, starts_in(held, sizes)
+            topology.cells[cells], entities, starts_in(present, sizes)
         )
-        positions[
-            fine.fixed.entities[entities[:, element.node_slot[: element.skeleton_count]]]
-        ] = -1
-        if fine.inactive_nodes is not None:
-            self._drop_idle_nodes(positions, np.searchsorted(cells, topology.owned))
-        own = np.full((space.batches * BATCH, element.skeleton_count), -1, np.int32)
-        own[: len(topology.owned)] = positions[np.searchsorted(cells, topology.owned)]
-        own[own < 0] = len(self.indices)
-        self.positions = own.reshape(-1, BATCH, own.shape[1]).transpose(0, 2, 1).copy()
+        node_entities = entities[:, element.node_slot[: element.skeleton_count]]
+        positions[fine.fixed.entities[node_entities]] = -1
+        owned = np.searchsorted(cells, topology.owned)
+        if (idle := fine.inactive_nodes) is not None:
+            # Inactive nodes count as fixed, which makes the stars of a porous sample much smaller.
+            is_used = np.zeros(len(self.indices) + 1)
+            is_used[positions[owned][~idle[:, : element.skeleton_count]]] = 1.0
+            self.shared.sum_into(whole := self.vector(), is_used[:-1])
+            positions[np.append(self.shared.spread(whole), 0)[positions] == 0] = -1
+        self.positions = batched_positions(positions[owned], len(self.indices))
+        pinned_cells, pinned_nodes = np.nonzero(fine.fixed.pinned)
+        self.pinned = pinned_cells // BATCH, pinned_nodes, pinned_cells % BATCH
 
         centres = self.vertices.repeat(np.diff(members.indptr))
         self.stars = number_nodes(
@@ -95,9 +102,9 @@ class Skeleton:
 
     @cached_property
     def digests(self) -> list[bytes | None]:
-        """What the conditions make of each star. Collective at first use.
+        """A hash of each star's free nodes and hat functions. Collective at first use.
 
-        A star with the same digest under other conditions has the same local problem. One with
+        A star with the same digest under other conditions has the same local problem. A star with
         pinned nodes has no digest.
         """
         fine, first = self.space.fine, self.stars.first_member
@@ -113,7 +120,7 @@ class Skeleton:
         ]
 
     def vector(self) -> PETSc.Vec:
-        """A new distributed vector."""
+        """Return a new distributed vector."""
         return PETSc.Vec().createMPI((self.owned, PETSc.DETERMINE), comm=self.space.comm)
 
     def condense(
@@ -129,8 +136,7 @@ class Skeleton:
         topology, size = self.space.fine.hierarchy.topology, self.space.fine.element.skeleton_count
         width, first = size * (size + 1) // 2, self.stars.first_member
         out = factors or InteriorFactors(np.zeros((0, 0, 0), np.float32), np.zeros((0, 0, 0)))
-
-        values = matrix.for_local_problems()
+        values = _local_matrix(matrix)
 
         def pack(cells: np.ndarray, rows: np.ndarray) -> None:
             local = topology.local(cells)
@@ -152,7 +158,7 @@ class Skeleton:
             yield which, Condensed(data.values, data.rows[self._member_cells])
 
     def rows(self, counts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> PETSc.Mat:
-        """A matrix with `counts[i]` rows for star i, on the first `lengths[i]` of its nodes."""
+        """Return a matrix with `counts[i]` rows for star i, on its first `lengths[i]` nodes."""
         lengths = lengths.repeat(counts)
         nodes = self.stars.nodes[consecutive(self.stars.first_node[:-1].repeat(counts), lengths)]
         indptr = np.append(0, lengths.cumsum())
@@ -168,10 +174,16 @@ class Skeleton:
         csr = rows.indptr.astype(PETSc.IntType), columns, rows.data
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.space.comm)
 
-    def _drop_idle_nodes(self, positions: np.ndarray, owned: np.ndarray) -> None:
-        """Treat them as fixed. The stars of a porous sample are then much smaller."""
-        idle, is_used = self.space.fine.inactive_nodes, np.zeros(len(self.indices) + 1)
-        assert idle is not None
-        is_used[positions[owned][~idle[:, : positions.shape[1]]]] = 1.0
-        self.shared.sum_into(whole := self.vector(), is_used[:-1])
-        positions[np.append(self.shared.spread(whole), 0)[positions] == 0] = -1
+
+def _local_matrix(matrix: FineMatrix) -> ShiftedMatrix:
+    """Return the symmetric part, in which pinned nodes keep only their diagonal. Collective."""
+    fine, values = matrix.space.fine, matrix.values.symmetric
+    cells = np.flatnonzero(fine.fixed.pinned.any(axis=1))
+    if len(cells):
+        values = values.copy()
+        rows, cut = fine.fixed.pinned[cells][:, matrix.space.stencil.edges].any(2).nonzero()
+        values[cells[rows] // BATCH, fine.element.node_count + cut, cells[rows] % BATCH] = 0.0
+    if fine.hierarchy.active is None:
+        return ShiftedMatrix(values, matrix.shift, 0.0)
+    least = matrix.diagonal.min(where=matrix.diagonal > 0, initial=np.inf)
+    return ShiftedMatrix(values, loose_share(fine.components), combined(fine.comm, least, MPI.MIN))
