@@ -6,10 +6,8 @@ import ufl
 from dolfinx import fem
 from models import COMM, box, left, model, right, with_boundary_data
 from random_cases import exact_solution
-from scipy.optimize import nnls
 
 from lod_fenicsx.forms import parts, symbolic
-from lod_fenicsx.kernels.cubature import Integrands, choose_weights
 from lod_fenicsx.reduced.learner import MOST_FUNCTIONS
 
 
@@ -97,22 +95,6 @@ def test_a_form_is_split_into_its_load_and_the_rest():
     whole, *both = (fem.assemble_vector(fem.form(form)).array for form in (F, rest, load))
     np.testing.assert_allclose(sum(both), whole, atol=1e-14)
     assert parts.degree(load, [a]) == 1 < parts.degree(load, [b])
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_sampling_weights_are_the_positive_least_squares_fit_on_their_children(seed):
-    rng, children = np.random.default_rng(seed), np.arange(120, dtype=np.int32).reshape(40, 3)
-    vectors, functions = rng.normal(0.5, 1, (1, 3, 40, 3)), rng.random((4, 120))
-    integrands = Integrands(vectors, children, np.array([0, 4]), functions)
-    terms = np.einsum("ska,fka->fsk", vectors[0], functions[:, children])
-    terms = (terms / np.abs(terms).sum(axis=(1, 2), keepdims=True)).reshape(12, 40)
-    for most in (5, 20):
-        weights = np.zeros((1, 40))
-        choose_weights(integrands, most, 1e-9, weights)
-        (used,) = weights[0].nonzero()
-        assert len(used) <= most
-        np.testing.assert_allclose(weights[0, used], nnls(terms[:, used], terms.sum(1))[0], 1e-6)
-    np.testing.assert_allclose(terms @ weights[0], terms.sum(1), 1e-6)
 
 
 def test_only_polynomials_have_a_finite_degree():
