@@ -44,26 +44,36 @@ class Band:
         # Column j starts with `width` rows for pivoting to fill. Unused terms go past the end.
         (i, j), height = _entry_indices(space, self._rows), 3 * width + 1
         is_used = (i < size) & (j < size)
+        self._entry_rows = i
         self._places = np.where(is_used, j * height + 2 * width + i - j, size * height)
 
     def factor(self, matrix: FineMatrix) -> Inverse | None:
         """Return A⁻¹ and A⁻ᵀ, or None if the matrix is singular."""
-        widths = self.width, self.width
-        factors, pivots, failure = dgbtrf(self._stored(matrix), *widths, overwrite_ab=True)
+        widths, entries = (self.width, self.width), matrix.entries()
+        scales = np.ones(self.size + 1)
+        if matrix.space.fine.composition.has_several:
+            # Without equilibrated rows, pivoting would prefer the equation in the larger unit.
+            sums = self._summed(self._entry_rows, np.abs(entries), self.size)
+            entries *= np.divide(1.0, sums, out=scales, where=sums > 0)[self._entry_rows]
+        factors, pivots, failure = dgbtrf(self._stored(entries), *widths, overwrite_ab=True)
 
         def solve(residual: np.ndarray, out: np.ndarray, trans: int = 0) -> np.ndarray:
             values = self._summed(self._rows.ravel(), residual.ravel(), self.size)
+            if not trans:
+                values *= scales
             dgbtrs(factors, *widths, values[:-1], pivots, trans, overwrite_b=True)
+            if trans:
+                values *= scales
             return values.take(self._rows, out=out, mode="clip")
 
         return None if failure else Inverse(solve, 1.0, transposed=partial(solve, trans=1))
 
     def is_definite(self, matrix: FineMatrix) -> bool:
         """Whether a symmetric matrix is positive definite."""
-        return not dpbtrf(self._stored(matrix)[2 * self.width :], lower=1)[1]
+        return not dpbtrf(self._stored(matrix.entries())[2 * self.width :], lower=1)[1]
 
-    def _stored(self, matrix: FineMatrix) -> np.ndarray:
-        sums = self._summed(self._places, matrix.entries(), self.size * (3 * self.width + 1))
+    def _stored(self, entries: np.ndarray) -> np.ndarray:
+        sums = self._summed(self._places, entries, self.size * (3 * self.width + 1))
         return sums[:-1].reshape(self.size, -1).T
 
     def _summed(self, places: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:

@@ -41,10 +41,10 @@ def vector(k, u, v):
 
 
 def fields(k, u, v):
-    """Heat is advected and strains steel, in SI units. The strain does not act on the heat."""
+    """An advected field strains steel, and not the reverse. Their units are 19 digits apart."""
     d, w = ufl.as_vector([u[0], u[1]]), ufl.as_vector([v[0], v[1]])
     stress = lod.laws.hooke(grad(d) - 1.2e-5 * u[2] * ufl.Identity(2), 2e11 * k, 0.3)
-    return inner(stress, grad(w)) * dx + scalar(k, u[2], v[2])
+    return inner(stress, grad(w)) * dx + scalar(1e-8 * k, u[2], v[2])
 
 
 def bottom_and_well(x):
@@ -97,15 +97,17 @@ class Case:
         self.sizes = np.ones(1)
         if form is fields:
             self.sizes = np.array([1e-5, 1.0])
-            space.rescale(Scales(self.sizes, np.array([2e11, 1.0]), 1e-12 * self.sizes))
+            space.rescale(Scales(self.sizes, np.array([2e11, 1e-8]), 1e-12 * self.sizes))
 
     def load(self, is_transposed):
-        """A random load of the forward or the adjoint problem, in which all fields matter.
+        """A random load, on the first field alone for the adjoint problem.
 
         The adjoint's load is not zero at inactive nodes, as for a mean of u over the whole box.
         """
-        values, sizes = np.random.default_rng(0).random(self._size), self.sizes[self.field]
-        return values / sizes if is_transposed else values * sizes * self.A.diagonal()
+        values = np.random.default_rng(0).random(self._size)
+        if is_transposed:
+            return values * (self.field == 0)
+        return values * self.sizes[self.field] * self.A.diagonal()
 
     def solve(self, solver, matrix):
         """Return the last iterate, by the same stopping rule for a matrix and its transpose."""
@@ -134,9 +136,7 @@ class Case:
         found, size = (space.norm(matrix.in_units_of_u(one)) for one in (error, exact))
         pairs = zip(space.fine.by_field(error), space.fine.by_field(exact), strict=True)
         worst = max(max_abs(part) / max_abs(whole) for part, whole in pairs)
-        # The band's pivoting is not scaled, which costs up to 2e-8 for fields in SI units.
-        allowed = 10 * TOLERANCE if state.least_eigenvalue == np.inf else TOLERANCE
-        assert found <= allowed * size and worst < 10 * allowed
+        assert found <= TOLERANCE * size and worst < 10 * TOLERANCE
 
     def _summed(self, values):
         sums = np.bincount(self._names.ravel(), values.ravel(), self._size)
