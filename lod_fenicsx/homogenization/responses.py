@@ -62,7 +62,7 @@ def mean_fluxes(
     pairs = zip(fluxes, gradients, strict=True)
     least = min((np.abs(q).max() / np.abs(g).max() for q, g in pairs if g.any()), default=math.inf)
     if (limit := EPSILON * linear.tensor.max() / max(least, sample.mixture.weakest)) > tolerance:
-        contrast = Conditioning.of(sample.matrix_on(space), 0.0).contrast
+        contrast = Conditioning.of(sample.matrix_on(space)).contrast
         warn(
             f"Rounding may limit the responses to a relative accuracy of {limit:.0e}. Lowering the "
             f"coefficient's contrast of {contrast:.0e} would help."

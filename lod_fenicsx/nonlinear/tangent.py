@@ -92,7 +92,7 @@ class Tangent:
         before, comm = self.linear.held, self.space.comm
         if anywhere(comm, held.any() if before is None else (held != before).any()):
             self.forget()
-            self.linear.held = held if anywhere(comm, held.any()) else None
+            self.linear.hold(held if anywhere(comm, held.any()) else None)
             if u is not None:
                 self.renew(u)
 
