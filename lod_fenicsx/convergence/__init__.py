@@ -1,1 +1,1 @@
-"""Aids to convergence that the Newton loops of all three methods can use."""
+"""The coarse Newton loop, and aids to convergence that all three methods use."""

@@ -10,12 +10,12 @@ import numpy as np
 
 from lod_fenicsx.runtime.parallel import total
 
-# Older steps than so many are nearly dependent on the newer ones, and add nothing.
+# The number of earlier steps that are mixed in. Older steps are nearly dependent on the newer ones.
 _DEPTH = 8
 
 
 class AndersonMixing:
-    """For the iteration x ← x - step(x), on distributed arrays."""
+    """Mixes the steps of the iteration x ← x - step(x), on distributed arrays."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
@@ -26,7 +26,7 @@ class AndersonMixing:
         self._history.clear()
 
     def mix(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """The step to take in place of `step`."""
+        """Return the step to take in place of `step`."""
         self._history = [*self._history[-_DEPTH:], (x.copy(), step.copy())]
         if len(self._history) == 1:
             return step

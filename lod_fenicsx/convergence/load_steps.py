@@ -31,7 +31,7 @@ class DeadEnd(ConvergenceError):
 def in_load_steps(
     solve: Callable[[float, np.ndarray], np.ndarray], start: np.ndarray
 ) -> np.ndarray:
-    """The solution for t = 1, or a `DeadEnd`.
+    """Return the solution for t = 1, or raise a `DeadEnd`.
 
     Args:
         solve: Solves for one t from a first guess. If it raises an error, a shorter step is tried.
@@ -41,7 +41,8 @@ def in_load_steps(
         share = min(reached + step, 1.0)
         log.debug(f"Newton's method takes a load step to {100 * share:.3g}%")
         try:
-            reached, step, start = share, 2 * step, solve(share, start)
+            start = solve(share, start)
+            reached, step = share, 2 * step
         except (ConvergenceError, InputError):
             step = (share - reached) / 4
         if reached == 1:

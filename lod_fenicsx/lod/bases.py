@@ -28,7 +28,8 @@ class BasisKeeper:
     """
 
     def __init__(self, solver: LodSolver, watch: Stopwatch) -> None:
-        self._solver, self._setup, self._watch = solver, solver.setup, watch
+        self._solver, self._setup = solver, solver.setup
+        self._watch = watch
         self._method = solver.setup.method
         self._latest: Linearization | None = None
         self.basis: Basis | None = None
@@ -39,7 +40,7 @@ class BasisKeeper:
 
     @property
     def problems(self) -> CorrectorProblems:
-        """The patch problems of the basis, or the usual ones if there is no basis yet."""
+        """The patch problems of the basis, or those of the setup if there is no basis yet."""
         return (self.basis or self._setup).problems
 
     def adopt(self, basis: Basis | None) -> None:
@@ -47,12 +48,12 @@ class BasisKeeper:
         self.basis, self._correctors = basis, None
 
     def own_point(self) -> np.ndarray | None:
-        """The current values of `linearize_at`, if that is a Function."""
+        """Return the current values of `linearize_at`, if that is a Function."""
         at = self._method.linearize_at
         return None if isinstance(at, str) else self._setup.space.read(at, "linearize_at")
 
     def first_linearization(self) -> Linearization:
-        """The tensor at `linearize_at` if that is a Function, and otherwise at zero.
+        """Linearize at `linearize_at` if that is a Function, and otherwise at zero.
 
         A law that has no positive tensor at zero, as with an absolute temperature, is linearized
         at the first guess, or else at the middle of the boundary values.
@@ -61,16 +62,16 @@ class BasisKeeper:
         return self.linearize(self._rest_point if point is None else point)
 
     def first_operator(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The element matrices of that linearization, which are positive definite."""
+        """Return the element matrices of `first_linearization`, which are positive definite."""
         return self.first_linearization().operator
 
     def point(self, basis: Basis) -> np.ndarray:
-        """Where a basis that replaces this one is linearized."""
+        """Return the u* for a new basis that replaces `basis`."""
         point = self.own_point()
         return basis.linearization.point if point is None else point
 
     def linearize(self, point: np.ndarray) -> Linearization:
-        """The tensor of the present coefficients at `point`. It is computed only if it is new."""
+        """Linearize the present coefficients at `point`, unless that has been done already."""
         for known in (self.basis and self.basis.linearization, self._latest):
             if known and known.is_current(point) and known.is_at(point):
                 return known
@@ -92,7 +93,7 @@ class BasisKeeper:
             self.rebuild(old.point, None)
 
     def current(self, residual: Residual, guess: np.ndarray) -> Basis:
-        """The basis, built first if there is none."""
+        """Return the basis, built first if there is none."""
         if self.basis is not None:
             return self.basis
         try:
@@ -104,15 +105,14 @@ class BasisKeeper:
             raise
 
     def rebuild(self, point: np.ndarray, tolerance: float | None) -> Basis:
-        """Linearize at `point`: on all cells, or on those whose indicator exceeds `tolerance`."""
-        solver, old = self._solver, self.basis
-        count = len(solver.space.topology.cells)
+        """Linearize at `point`: on all cells, or where the indicator exceeds `tolerance`."""
+        old = self.basis
         with self._watch.stage("basis"):
             if old is not None and tolerance is not None and old.linearization.is_current(point):
                 is_settled = self._correctors is None or tolerance >= self._correctors.tolerance
                 return old if is_settled else self._update(old, old.linearization, tolerance)
             new = self.linearize(point)
-            problems = self._setup.problems_for(new)
+            problems = self._setup.wider_problems if new.has_high_contrast else self._setup.problems
             if tolerance is None or self._method.low_memory:
                 self.adopt(Basis.build(problems, new, self._method.low_memory))
             elif old is None:
@@ -120,12 +120,12 @@ class BasisKeeper:
                 self.basis = self._correctors.basis(new)
             else:
                 return self._update(old, new, tolerance)
-        self.solved_patches += count
+        self.solved_patches += len(self._setup.space.topology.cells)
         assert self.basis is not None
         return self.basis
 
     def indicator(self, basis: Basis, point: np.ndarray) -> np.ndarray:
-        """E_{Q,T} of all cells, between their correctors' tensor and the current one at `point`."""
+        """Return E_{Q,T} of all cells, between their correctors' tensor and the one at `point`."""
         if self._correctors is None and basis.linearization.is_current(point):
             return np.zeros(len(basis.space.topology.cells))
         return self._element_correctors(basis).indicator(self.linearize(point))
@@ -167,8 +167,8 @@ class BasisKeeper:
         return solution, errors
 
     def _first_point(self, residual: Residual, guess: np.ndarray) -> np.ndarray:
-        solver, at, point = self._solver, self._method.linearize_at, self.own_point()
-        if point is not None:
+        solver, at = self._solver, self._method.linearize_at
+        if (point := self.own_point()) is not None:
             return point
         with self._watch.stage("basis"):
             if at == "coarse_fem":

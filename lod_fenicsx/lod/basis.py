@@ -37,7 +37,7 @@ class Basis:
     def build(
         cls, problems: CorrectorProblems, linearization: Linearization, low_memory: bool
     ) -> "Basis":
-        """Collective."""
+        """Solve the patch problems, or in low-memory mode leave that to each use. Collective."""
         if low_memory:
             return cls(problems, linearization, None)
         corrections = problems.solve(linearization, PatchLoads(hats=True))
@@ -59,18 +59,18 @@ class Basis:
         return MultiscaleSpace(self.problems.layout, blocks, is_recomputed=self.stored is None)
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
-        """(id - Q_m) of the coarse function with the given vertex values. Collective."""
+        """Return (id - Q_m) of the coarse function with the given vertex values. Collective."""
         if self.stored is not None:
             return self.stored.combine(coefficients)
         return self.corrected(self.space.fixed.prolong(coefficients))
 
     def corrected(self, function: np.ndarray) -> np.ndarray:
-        """(id - Q_m) of any fine function. Collective."""
+        """Return (id - Q_m) of any fine function. Collective."""
         load = self.linearization.apply(function)
         return function - self.problems.correct(self.linearization, load)
 
     def load_corrector(self, load: np.ndarray) -> np.ndarray:
-        """The sum of the patches' solutions for one load on each local cell. Collective."""
+        """Return the sum of the patches' solutions for a load on each local cell. Collective."""
         space = self.space
         corrector = self.problems.correct(self.linearization, load)
         volumes = space.hierarchy.mesh.quadrature.cell_scales[space.topology.owned]

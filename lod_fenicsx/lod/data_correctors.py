@@ -15,7 +15,7 @@ from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
 
 class DataCorrectors:
-    """Those for one basis, each kept while its data stays. Its methods are collective.
+    """The correctors of the data in one basis, each kept while its data stays. It is collective.
 
     The corrector of a load is right for the tensor 𝔄. For a nonlinear law or a changed
     coefficient it has the wrong size, so Galerkin takes it as a search direction, not as given.
@@ -38,7 +38,7 @@ class DataCorrectors:
         self._last: tuple[MultiscaleSpace, NewtonResult] | None = None
 
     def of_the_flux_load(self, equation: Equation) -> list[np.ndarray]:
-        """The corrector of the part of the flux that is there without a gradient, if any is."""
+        """Return the corrector of the flux at ∇u = 0, in a list that is empty without that flux."""
         form, basis = equation.flux_at_rest, self.basis
         if form is None:
             return []
@@ -70,7 +70,7 @@ class DataCorrectors:
         return rests
 
     def other_lifting(self, data: BoundaryData) -> list[np.ndarray]:
-        """With spectral modes, the direction from the corrected lifting to the harmonic one."""
+        """With spectral modes, return the harmonic lifting minus the corrected lifting."""
         if not self.mode_count:
             return []
         return [self._other_lifting(data.coarse, data.remainder, self.lifting(data.remainder))]
@@ -81,7 +81,7 @@ class DataCorrectors:
         return result
 
     def start_in(self, span: MultiscaleSpace, data: BoundaryData, guess: np.ndarray) -> np.ndarray:
-        """Coefficients for a first guess: those of the last solution, plus I_H of the change."""
+        """Return a first guess: the last solution's coefficients, plus I_H of the change."""
         start, known = np.zeros(len(span.layout.vertices)), data.remainder
         if self._last is not None:
             count = len(start) if self._last[0] is span else len(self._span.layout.vertices)

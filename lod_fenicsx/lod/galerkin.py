@@ -12,7 +12,6 @@ from lod_fenicsx.convergence.load_steps import DeadEnd, in_load_steps
 from lod_fenicsx.errors import NotFiniteResidual
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.lod.basis import Basis
-from lod_fenicsx.lod.coarse_system import Ansatz
 from lod_fenicsx.lod.data_correctors import DataCorrectors
 from lod_fenicsx.lod.interpolation import Interpolation
 from lod_fenicsx.lod.lifting import BoundaryData
@@ -21,6 +20,7 @@ from lod_fenicsx.lod.newton import CoarseNewton, NewtonFailure, NewtonResult
 from lod_fenicsx.lod.setup import Setup
 from lod_fenicsx.precision import LEAST_ERROR
 from lod_fenicsx.runtime.parallel import anywhere, largest
+from lod_fenicsx.spaces.coordinates import Ansatz
 from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
 
@@ -43,19 +43,19 @@ class LodSolver:
     """Solves in bases that it is given, and keeps what helps the next solve. It is collective."""
 
     def __init__(self, setup: Setup, newton: CoarseNewton) -> None:
-        self.setup, self.space, self._equation = setup, setup.space, setup.equation
+        self.setup, self.space = setup, setup.space
         self._newton, self._petrov = newton, setup.method.formulation == "petrov_galerkin"
         self._correctors: DataCorrectors | None = None
 
     def solve_coarse_fem(self, residual: Residual, guess: np.ndarray) -> np.ndarray:
-        """The plain finite element solution on the coarse mesh, integrated on the fine one."""
+        """Return the finite element solution on the coarse mesh, integrated on the fine mesh."""
         data, hats = BoundaryData.of(residual), MultiscaleSpace.of_hats(self.space)
         start = data.with_coarse_values(Interpolation(self.space)(guess - data.remainder))
         return self._newton.solve(residual, Ansatz(hats, data.remainder, start)).u
 
     def solve(self, basis: Basis, residual: Residual, guess: np.ndarray) -> LodSolution:
-        """The Galerkin or Petrov-Galerkin solution, starting from the coarse part of `guess`."""
-        equation, linearization, comm = self._equation, basis.linearization, self.space.comm
+        """Return the Galerkin or Petrov-Galerkin solution, from the coarse part of `guess`."""
+        equation, linearization = self.setup.equation, basis.linearization
         data, known = BoundaryData.of(residual), self._correctors_for(basis)
         offset = known.lifting(data.remainder)
         correctors = [known.neumann(data.neumann)] if equation.residual.has("boundary") else []
@@ -87,7 +87,7 @@ class LodSolver:
         if robin_load is not None:
             # What the patches do not hold of a Robin boundary's flux is known only now. A second
             # solve corrects it like Neumann data.
-            load = self._robin_load(linearization, result.u)
+            load, comm = self._robin_load(linearization, result.u), self.space.comm
             if largest(comm, np.abs(load - robin_load)) > LEAST_ERROR * largest(comm, np.abs(load)):
                 again = galerkin([basis.load_corrector(load)], result.u)
                 norms = result.residual_norms + again.residual_norms[1:]
@@ -96,7 +96,7 @@ class LodSolver:
         return LodSolution(basis, result, result.u, known.mode_count)
 
     def solve_in_steps(self, basis: Basis, residual: Residual, guess: np.ndarray) -> LodSolution:
-        """As `solve`. If that fails for a vector, its Dirichlet values are applied in steps."""
+        """Call `solve`. If it fails for a vector, apply the Dirichlet values in load steps."""
 
         def solve(share: float, start: np.ndarray) -> np.ndarray:
             found[:] = [self.solve(basis, residual.partly(share, guess, None), start)]
@@ -124,6 +124,6 @@ class LodSolver:
         return self._correctors
 
     def _robin_load(self, linearization: Linearization, u: np.ndarray) -> np.ndarray:
-        """The flux through Robin boundaries at u, less the part that the patch problems hold."""
-        load = self._equation.boundary_loads(u)
+        """Return the flux through Robin boundaries at u, less the part that the patches hold."""
+        load = self.setup.equation.boundary_loads(u)
         return load + linearization.apply(u, "boundary") if linearization.held else load

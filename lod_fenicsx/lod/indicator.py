@@ -22,12 +22,12 @@ from lod_fenicsx.spaces.blocks import CellBlocks
 
 
 class ElementCorrectors:
-    """The tensor with which each patch was last solved and, for updates, its own solutions.
+    """The tensor with which each patch was last solved and, for updates, the patch's solutions.
 
     Its methods are collective.
 
     Attributes:
-        tolerance: That of the last update, which no indicator exceeds for its tensor.
+        tolerance: The last update's tolerance, which no indicator exceeds for that update's tensor.
     """
 
     def __init__(self, problems: CorrectorProblems, linearization: Linearization) -> None:
@@ -47,15 +47,14 @@ class ElementCorrectors:
         self.tolerance = 0.0
 
     def indicator(self, new: Linearization) -> np.ndarray:
-        """E_{Q,T} of all coarse cells."""
-        tensors, scale = self._scaled_tensors(new)
-        return np.hypot(self._indicator(tensors, scale, keep=False), self._lower_order(new))
+        """Return E_{Q,T} of all coarse cells."""
+        return self._indicator(new, *self._scaled_tensors(new), keep=False)
 
     def update(self, basis: Basis, new: Linearization, tolerance: float) -> tuple[Basis, int]:
-        """The basis with the patches above `tolerance` solved again, and how many those are."""
+        """Solve the patches above `tolerance` again. Return the new basis and their number."""
         tensors, scale = self._scaled_tensors(new)
-        values = np.hypot(self._indicator(tensors, scale, keep=True), self._lower_order(new))
-        marked, self.tolerance = values > tolerance, tolerance
+        marked = self._indicator(new, tensors, scale, keep=True) > tolerance
+        self.tolerance = tolerance
         if (new.interpolation.name, new.held) != self._choices:
             marked[:], self._choices = True, (new.interpolation.name, new.held)
         if not marked.any():
@@ -73,7 +72,7 @@ class ElementCorrectors:
         return self.basis(new), int(marked.sum())
 
     def basis(self, linearization: Linearization) -> Basis:
-        """The sum of the element correctors."""
+        """Return the sum of the element correctors."""
         space, values = self._space, self._kept_values()
         blocks = CellBlocks.zeros(self._problems.layout.reach, space.element.node_count)
         labels = space.topology.cells[self._pair_centre]
@@ -81,7 +80,10 @@ class ElementCorrectors:
         add_rows(blocks.values, rows.ravel(), values.reshape(rows.size, space.element.node_count))
         return Basis(self._problems, linearization, add_hats(space, blocks))
 
-    def _indicator(self, tensors: np.ndarray, scale: np.ndarray, keep: bool) -> np.ndarray:
+    def _indicator(
+        self, new: Linearization, tensors: np.ndarray, scale: np.ndarray, keep: bool
+    ) -> np.ndarray:
+        """Return E_{Q,T}, with a term for the change of the patches' lower-order terms."""
         centre = self._pair_centre
         differences = largest_differences(
             ScaledTensors(tensors, self._pair_cell, scale[centre]),
@@ -89,19 +91,16 @@ class ElementCorrectors:
         )
         largest = np.abs(tensors).max(axis=(1, 2))[self._pair_cell] * scale[centre]
         differences[differences < NOISE * largest] = 0.0
-        if not anywhere(self._space.comm, differences.any()):
-            return np.zeros(len(scale))
-        if keep:
-            self._kept_values()
-        return np.sqrt(self._sum_over_patches(differences**2 * self._sensitivities()))
-
-    def _lower_order(self, new: Linearization) -> np.ndarray:
-        """What the indicator gains where the lower-order terms in the patches have changed."""
         changes = strength_changes(new.strengths[self._pair_cell], self._pair_strength)
-        return np.sqrt(self._sum_over_patches(np.where(changes < NOISE, 0.0, changes**2)))
+        squares = np.where(changes < NOISE, 0.0, changes**2)
+        if anywhere(self._space.comm, differences.any()):
+            if keep:
+                self._kept_values()
+            squares += differences**2 * self._sensitivities()
+        return np.sqrt(self._sum_over_patches(squares))
 
     def _kept_values(self) -> np.ndarray:
-        """-Q_T λ_z on K, (pairs, vertices, nodes)."""
+        """Return -Q_T λ_z on K, (pairs, vertices, nodes)."""
         if self._values is None:
             assert self._initial is not None
             blocks = self._problems.solve(self._initial, PatchLoads(hats=True, separate=True))
@@ -110,7 +109,7 @@ class ElementCorrectors:
         return self._values
 
     def _sensitivities(self) -> np.ndarray:
-        """μ(K, T) of each pair: how strongly T's correctors react to a change of 𝔄 on K."""
+        """Return μ(K, T) of each pair: how strongly T's correctors react to a change of 𝔄 on K."""
         if self._sensitivity is None:
             assert self._initial is not None
             problems, loads = self._problems, PatchLoads(hats=True, separate=True)
@@ -121,8 +120,9 @@ class ElementCorrectors:
         return self._sensitivity
 
     def _measure(self, tiles: Iterable[CellBlocks]) -> np.ndarray:
-        """μ of the pairs in `tiles`, and zero for the others."""
-        space, topology, skipped = self._space, self._space.topology, self._space.components
+        """Return μ of the pairs in `tiles`, and zero for the other pairs."""
+        space, topology = self._space, self._space.topology
+        skipped = space.components
         corners, nodes = space.element.hats.shape
         space.norms.compile_laplacian()
         # The hat functions sum to 1, which has no gradient. So all but one of them give all the
@@ -132,7 +132,7 @@ class ElementCorrectors:
         for cells in space.hierarchy.chunks():
             coarse[topology.owned[cells]] = space.norms.apply_laplacian(cells, hats[None]) @ hats.T
         coarse = total(space.comm, coarse)
-        # A cell that takes no part has no correctors, so any matrix will do for it.
+        # An inactive cell has no correctors, so any matrix will do for it.
         coarse[~coarse.any(axis=(1, 2))] = np.eye(len(hats))
         whitening = np.linalg.inv(np.linalg.cholesky(coarse))
         out = np.zeros(len(self._pair_cell))
@@ -154,7 +154,7 @@ class ElementCorrectors:
         return out
 
     def _scaled_tensors(self, linearization: Linearization) -> tuple[np.ndarray, np.ndarray]:
-        """The tensors of the local cells, and one over the mean trace of every patch."""
+        """Return the tensors of the local cells, and one over the mean trace of every patch."""
         hierarchy, dim = self._space.hierarchy, tensor_size(self._space.hierarchy)
         tensors = np.empty((*linearization.traces.shape, dim * (dim + 1) // 2))
         volume, integral = np.empty((2, len(tensors)))

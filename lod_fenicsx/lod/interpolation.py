@@ -22,7 +22,8 @@ class Interpolation:
     def __init__(
         self, space: FineSpace, weights: np.ndarray | None = None, name: str = "l2"
     ) -> None:
-        self.space, self._weights, self.name = space, weights, name
+        self.space, self.name = space, name
+        self._weights = weights
         element, rule = space.element.scalar, space.hierarchy.mesh.quadrature
         # The moments ∫ ρ λ_j φ_n of a density ρ against the hat functions λ_j and the fine
         # functions φ_n are linear in ρ. On affine cells ρ has one value on each child, and
@@ -40,7 +41,7 @@ class Interpolation:
             self._uniform = self._project(np.ones((1, space.pattern.child_count)))
 
     def rows(self, cells: np.ndarray) -> np.ndarray:
-        """The rows that give each local cell's term of (I_H w)(z), (cells, vertices, nodes).
+        """Return the rows that give each cell's term of (I_H w)(z), (cells, vertices, nodes).
 
         They lack the division by the sum of the weights at z, which does not change I_H's kernel.
         """
@@ -52,7 +53,7 @@ class Interpolation:
         return self._project(density.reshape(len(cells), -1))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """I_H of a fine function at all coarse vertices. A fixed vertex keeps the nodal value."""
+        """Return I_H of a fine function at all vertices. A fixed vertex keeps the nodal value."""
         space = self.space
         terms, weights = np.zeros((2, *space.topology.cell_vertices.shape))
         for cells in space.hierarchy.chunks():

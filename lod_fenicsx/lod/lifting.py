@@ -40,31 +40,32 @@ class BoundaryData:
 
     @classmethod
     def of(cls, residual: Residual) -> "BoundaryData":
-        """The present data of a problem. Collective."""
-        equation = residual.equation
-        return cls.split(equation.space, residual.fixed_values(), equation.boundary_loads())
-
-    @classmethod
-    def split(cls, space: FineSpace, given: np.ndarray, neumann: np.ndarray) -> "BoundaryData":
-        """From the values at `fixed.indices`. Collective."""
-        values = space.zeros()
-        values[space.fixed.indices] = given
+        """Return the present data of a problem. Collective."""
+        space, given = residual.equation.space, residual.fixed_values()
+        neumann = residual.equation.boundary_loads()
         if anywhere(space.comm, not np.isfinite(neumann).all()):
             raise NotFiniteError("The Neumann data has values that are NaN or infinite.")
-        coarse, remainder = space.fixed.at_vertices(values), space.zeros()
-        cells = np.flatnonzero(space.fixed.nodes.any(axis=1))
-        at_corners = coarse[space.topology.cell_vertices[cells]]
-        rest = values[cells] - at_corners @ space.element.hats * ~space.fixed.pinned[cells]
-        # If the coarse mesh resolves the data, the rest is rounding error. Setting it to zero
-        # saves the patch solves for it.
-        unresolved = np.abs(rest) > 2e-15 * np.abs(at_corners).max(axis=1, keepdims=True)
-        unresolved |= space.fixed.pinned[cells]
-        remainder[cells] = np.where(space.fixed.nodes[cells] & unresolved, rest, 0.0)
-        return cls(space.fixed.vertices, coarse, remainder, neumann)
+        return cls(space.fixed.vertices, *split_dirichlet(space, given), neumann)
 
     def with_coarse_values(self, values: np.ndarray) -> np.ndarray:
-        """Values at the coarse vertices, with those at the fixed ones replaced by g_H."""
+        """Return values at the coarse vertices, with g_H at the fixed vertices."""
         return np.where(self.fixed, self.coarse, values)
+
+
+def split_dirichlet(space: FineSpace, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return g_H and g_h, for the values of g at `fixed.indices`. Collective."""
+    values = space.zeros()
+    values[space.fixed.indices] = given
+    coarse, remainder = space.fixed.at_vertices(values), space.zeros()
+    cells = np.flatnonzero(space.fixed.nodes.any(axis=1))
+    at_corners = coarse[space.topology.cell_vertices[cells]]
+    rest = values[cells] - at_corners @ space.element.hats * ~space.fixed.pinned[cells]
+    # If the coarse mesh resolves the data, the rest is rounding error. Setting it to zero saves the
+    # patch solves for it.
+    unresolved = np.abs(rest) > 2e-15 * np.abs(at_corners).max(axis=1, keepdims=True)
+    unresolved |= space.fixed.pinned[cells]
+    remainder[cells] = np.where(space.fixed.nodes[cells] & unresolved, rest, 0.0)
+    return coarse, remainder
 
 
 class Remembered(Generic[Result]):
@@ -75,7 +76,7 @@ class Remembered(Generic[Result]):
         self._last: tuple[tuple[np.ndarray, ...], Result] | None = None
 
     def __call__(self, *arrays: np.ndarray) -> Result:
-        """Collective. The arrays are kept, so the caller must not change them."""
+        """Return the function's value. The caller must not change the arrays. Collective."""
         last = self._last
         if (
             last is None
@@ -87,13 +88,13 @@ class Remembered(Generic[Result]):
 
 
 def basis_outflows(basis: Basis, residual: np.ndarray) -> list[float]:
-    """The outflows of a solution in this basis, for each condition and component. Collective.
+    """Return the outflows of a solution in this basis, by condition and component. Collective.
 
-    It is -F(u; ψ), where ψ is the corrected lifting of the value 1 on that condition.
+    An outflow is -F(u; ψ), where ψ is the corrected lifting of the value 1 on that condition.
     """
     space, outflows = basis.space, np.zeros(basis.space.fixed.has_outflow.size)
     for k in np.flatnonzero(space.fixed.has_outflow):
-        data = BoundaryData.split(space, space.fixed.indicators[[k]].toarray()[0], np.zeros(0))
-        test = basis.combine(data.coarse) + basis.corrected(data.remainder)
+        coarse, remainder = split_dirichlet(space, space.fixed.indicators[[k]].toarray()[0])
+        test = basis.combine(coarse) + basis.corrected(remainder)
         outflows[k] = -np.vdot(residual, test)
     return total(space.comm, outflows).tolist()

@@ -4,6 +4,8 @@ It gives the bilinear form of the corrector problems, 𝒜(w, v) = ∫ 𝔄∇w�
 lower-order terms are added.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData
@@ -16,10 +18,7 @@ from lod_fenicsx.precision import ROW_ERROR, loose_share
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 from lod_fenicsx.runtime.progress import event
 
-#: The kinds of lower-order terms to hold, and whether only if they are strong: see `LowerOrder`.
-Terms = tuple[tuple[str, ...], bool]
-
-# A cell that takes no part gets this share of the least other a, so that it has no weight in I_H.
+# An inactive cell gets this share of the least other a, so that it has no weight in I_H.
 _NOTHING = 1e-30
 
 
@@ -28,11 +27,14 @@ class Linearization:
 
     It copies the form's data, so later changes to the user's functions do not reach it.
 
+    Args:
+        kinds, only_strong: Which lower-order terms the form may hold: see `LowerOrder`.
+
     Attributes:
         point: u*.
         traces: a, the mean of 𝔄's eigenvalues, on each child of each local cell.
         cell_contrast: The largest ratio of a inside one coarse cell.
-        has_high_contrast: Whether that, or a jump of a's mean between neighbouring cells, is high.
+        has_high_contrast: Whether `cell_contrast`, or a jump of a's mean between cells, is high.
         shift: By what share patch problems raise their diagonal, so that no pivot is negative.
     """
 
@@ -42,10 +44,12 @@ class Linearization:
         form: CellForm,
         point: np.ndarray,
         interpolation: str,
-        terms: Terms = ((), False),
+        kinds: Sequence[str] = (),
+        only_strong: bool = False,
     ) -> None:
         space, u = equation.space, equation.u
-        self.space, self.form, self.point, self._u = space, form, point, u
+        self.space, self.form = space, form
+        self._u, self.point = u, point
         self._data, self.depends_on_u = FrozenData(form, u), form.reads(u)
         self.traces = np.empty((space.hierarchy.cell_count, space.pattern.child_count))
         with event("Tensor"), fail_together(space.comm):
@@ -70,11 +74,11 @@ class Linearization:
             weights = np.where(active, 1.0, _NOTHING)
         self.interpolation = Interpolation(space, weights, "weighted" if weighted else "l2")
         self._lower: LowerOrder | None = None
-        if terms[0] and (lower := equation.positive_terms) is not None:
-            self._lower = LowerOrder(space, lower, (u, point), terms[0], self.traces, terms[1])
+        if kinds and (lower := equation.positive_terms) is not None:
+            self._lower = LowerOrder(space, lower, (u, point), kinds, self.traces, only_strong)
 
     def _traces(self, cells: np.ndarray) -> np.ndarray:
-        """a, or what `definite_traces` gives for a tensor that it refuses."""
+        """Return a, or what `definite_traces` gives for a tensor that it refuses."""
         hierarchy, composition = self.space.hierarchy, self.space.composition
         elements, size = self.elements(cells), tensor_size(hierarchy)
         tensors = tensors_of(hierarchy, elements, cells, composition.basis)
@@ -87,7 +91,7 @@ class Linearization:
 
     @property
     def least_diagonal(self) -> float:
-        """About the least diagonal entry of the matrix of an active child, if some are not."""
+        """About the least diagonal entry of an active fine cell's matrix, if some are inactive."""
         rule, dim = self.space.hierarchy.mesh.quadrature, self.space.pattern.dim
         volume = rule.cell_scales.mean() / self.space.pattern.child_count
         return self._least_trace * volume ** (1 - 2 / dim)
@@ -99,26 +103,26 @@ class Linearization:
 
     @property
     def strengths(self) -> np.ndarray:
-        """The strength of those terms on each local cell."""
+        """The strength of the lower-order terms on each local cell."""
         return np.zeros(len(self.traces)) if self._lower is None else self._lower.strengths
 
     def operator(self, cells: np.ndarray, only: str | None = None) -> np.ndarray:
-        """The matrices of 𝒜 on the local cells' children, or those of one kind of integral."""
+        """Return the matrices of 𝒜 on the local cells' children, or of one kind of integral."""
         elements = self.elements(cells, only)
         if self._lower is not None and self.held:
             elements += self._lower.elements(cells, only)
         return elements
 
     def elements(self, cells: np.ndarray, only: str | None = None) -> np.ndarray:
-        """The stiffness matrices of the local cells' children."""
+        """Return the stiffness matrices of the local cells' children."""
         return self.form.elements(cells, {**self._data.values, self._u: self.point[cells]}, only)
 
     def tensors(self, cells: np.ndarray) -> np.ndarray:
-        """The upper triangle of 𝔄's mean on the local cells' children."""
+        """Return the upper triangle of 𝔄's mean on the local cells' children."""
         return tensors_of(self.space.hierarchy, self.elements(cells), cells)
 
     def apply(self, function: np.ndarray, only: str | None = None) -> np.ndarray:
-        """𝒜_T(function, ·) on each local cell T, or its part from one kind of integral."""
+        """Return 𝒜_T(function, ·) on each local cell T, or its part from one kind of integral."""
         out = self.space.zeros()
         for cells in self.space.hierarchy.chunks(np.flatnonzero(function.any(axis=1))):
             out[cells] = self.space.apply(self.operator(cells, only), function[cells, None])[:, 0]

@@ -16,7 +16,7 @@ from lod_fenicsx.runtime.parallel import anywhere
 
 
 class LowerOrder:
-    """The terms, frozen at u*. Building it is collective.
+    """The lower-order terms, frozen at u*. Building them is collective.
 
     Args:
         kinds: Which of the form's integrals may be held: "cell", "boundary", or both.
@@ -24,8 +24,8 @@ class LowerOrder:
         only_strong: Hold a kind only if its strength exceeds 1 on some coarse cell.
 
     Attributes:
-        kinds: Those that are held.
-        strengths: Their strength on each local cell.
+        kinds: The kinds that are held.
+        strengths: The strength of the held terms on each local cell.
     """
 
     def __init__(
@@ -37,7 +37,8 @@ class LowerOrder:
         traces: np.ndarray,
         only_strong: bool,
     ) -> None:
-        self._form, (self._u, self._point), hierarchy = form, at, space.hierarchy
+        self._form, hierarchy = form, space.hierarchy
+        self._u, self._point = at
         self.data, self.depends_on_u = FrozenData(form, self._u), form.reads(self._u)
         volumes = hierarchy.mesh.quadrature.cell_scales[space.topology.owned]
         diffusion = space.components * traces.mean(axis=1) * volumes ** (1 - 2 / space.pattern.dim)
@@ -53,7 +54,7 @@ class LowerOrder:
                 self.strengths += strengths
 
     def elements(self, cells: np.ndarray, only: str | None = None) -> np.ndarray | int:
-        """The matrices of the held terms on the local cells' children, or 0 if there are none."""
+        """Return the held terms' matrices on the local cells' children, or 0 if none are held."""
         return sum(self._elements(cells, kind) for kind in self.kinds if only in (None, kind))
 
     def _elements(self, cells: np.ndarray, kind: str) -> np.ndarray:
@@ -61,5 +62,5 @@ class LowerOrder:
 
 
 def strength_changes(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-    """By what share the terms and diffusion together have changed. Doubling or halving gives 1."""
+    """Return the relative change of the terms plus diffusion. Doubling or halving gives 1."""
     return np.abs(new - old) / (1 + np.minimum(new, old))

@@ -27,7 +27,7 @@ from lod_fenicsx.spaces.multiscale import MultiscaleSpace
 
 
 def with_spectral_modes(basis: Basis) -> MultiscaleSpace:
-    """The span of the basis and of that coarse space, unless no star has a mode. Collective."""
+    """Return the basis's span, with the stars' coarse space if any star has a mode. Collective."""
     fine, linearization = basis.space, basis.linearization
     skeleton = Skeleton(BatchedSpace(fine))
     try:
@@ -49,7 +49,7 @@ def with_spectral_modes(basis: Basis) -> MultiscaleSpace:
 
 
 def harmonic_extension(linearization: Linearization, function: np.ndarray) -> np.ndarray:
-    """The function of least energy with these values on the skeleton and at pinned nodes."""
+    """Return the function of least energy with these values on the skeleton and at pinned nodes."""
     cells, extension = np.arange(len(function)), function.copy()
     blocks = CellBlocks.uniform(cells, np.zeros((len(cells), 1), np.int64), extension[:, None])
     pinned = np.where(linearization.space.fixed.pinned, function, 0.0)
@@ -58,7 +58,7 @@ def harmonic_extension(linearization: Linearization, function: np.ndarray) -> np
 
 
 def _on_cells(skeleton: Skeleton, rows: PETSc.Mat, vertices: np.ndarray) -> CellBlocks:
-    """The functions in the rows of a distributed matrix, on the skeleton of each local cell."""
+    """Return the rows of a distributed matrix as functions on each local cell's skeleton."""
     fine, size = skeleton.space.fine, skeleton.space.fine.element.skeleton_count
     wanted = PETSc.IS().createGeneral(skeleton.indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
     every = PETSc.IS().createStride(len(vertices), comm=PETSc.COMM_SELF)
@@ -83,7 +83,7 @@ def _fill_interiors(
 ) -> None:
     """Make the functions zero at pinned nodes, and solve 𝒜(φ, w) = -load(w) inside each cell."""
     fine = linearization.space
-    solver, loads = CondensedSolver(fine), PatchLoads(extra=None if load is None else load[:, None])
+    solver, loads = CondensedSolver(fine), PatchLoads(extra=load)
     blocks.values[fine.fixed.pinned[blocks.row_cells]] = 0.0
     # The multipliers of I_H get the value 0, and the load the factor 1.
     border = np.zeros((len(blocks.values), fine.element.vertex_count + (load is not None)))

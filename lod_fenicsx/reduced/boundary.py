@@ -4,8 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.lod.lifting import BoundaryData
+from lod_fenicsx.lod.lifting import split_dirichlet
+from lod_fenicsx.reduced.space import LearnedSpace
 from lod_fenicsx.runtime.parallel import total
 
 # Boundary values that keep changing their shape would add lifts without end. So beyond this many,
@@ -16,7 +18,7 @@ _EXACT = 1e-12
 
 
 class Lifting:
-    """Works on a function's values at this rank's fixed nodes. Its methods are collective.
+    """Represents values at this rank's fixed nodes by hats and lifts. Its methods are collective.
 
     Attributes:
         indicators: The values of the ψ of each outflow.
@@ -27,19 +29,19 @@ class Lifting:
         self.first_lifts = self._joined(self.indicators[:0], self.indicators)
 
     def lifts_for(self, lifts: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
-        """These lifts, and as many more as the given values need."""
+        """Return these lifts, and as many more as the given values need."""
         joined = self._joined(lifts, values)
         if len(joined) > len(self.first_lifts) + _MOST_LIFTS:
             return self._joined(self.first_lifts, values)
         return joined
 
-    def coefficients(
-        self, lifts: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Those of the hats and of the lifts, or None if they cannot give these values."""
+    def vector(self, space: LearnedSpace, values: np.ndarray) -> np.ndarray:
+        """Return the coarse vector that has these values, and is zero at the free functions."""
         coarse, remainder = self._split(values)
-        factors = total(self._fine.comm, lifts @ remainder)
-        return (coarse, factors) if self._is_nothing(remainder - factors @ lifts, values) else None
+        factors = total(self._fine.comm, space.lifts @ remainder)
+        if not self._is_nothing(remainder - factors @ space.lifts, values):
+            raise ConvergenceError("the space lacks these boundary values")
+        return space.vector(coarse, np.zeros(space.counts.sum()), factors)
 
     def _joined(self, lifts: np.ndarray, values: Iterable[np.ndarray]) -> np.ndarray:
         for given in values:
@@ -52,8 +54,8 @@ class Lifting:
         return lifts
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data = BoundaryData.split(self._fine, values, np.zeros(0))
-        return data.coarse, data.remainder[self._fine.fixed.indices]
+        coarse, remainder = split_dirichlet(self._fine, values)
+        return coarse, remainder[self._fine.fixed.indices]
 
     def _is_nothing(self, rest: np.ndarray, values: np.ndarray) -> bool:
         left, size = total(self._fine.comm, np.array([rest @ rest, values @ values]))

@@ -16,9 +16,9 @@ from lod_fenicsx.runtime.parallel import total
 
 Features = Sequence[np.ndarray]
 
-#: A reduced solution must meet the tolerance with this factor to spare, for those after it.
+#: A reduced solution must meet the tolerance with this factor to spare, for later solutions.
 MARGIN = 2.0
-# So many checked solutions are remembered. The cost of a comparison grows with their square.
+# The number of checked solutions that are kept. The cost of a comparison grows with its square.
 _MOST_CHECKED = 16
 # At this interval checks take next to none of the time, so a longer one would only add risk.
 _LONGEST_INTERVAL = 128
@@ -32,11 +32,10 @@ _UNSEEN = 5.0
 
 
 class Checks:
-    """The policy, with what it remembers of earlier checks. Its methods are collective.
+    """Decides when a check is due, from the earlier checks. Its methods are collective.
 
     Attributes:
         unchecked: The solves since the last check.
-        is_far: Whether the latest solution has left the range of the checked ones.
     """
 
     def __init__(self, comm: MPI.Comm, tolerance: float, is_linear: bool) -> None:
@@ -46,7 +45,8 @@ class Checks:
         self._known: list[Features] = []
         self._latest: Features = ()
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
-        self._interval, self.unchecked, self._is_new, self.is_far = 1, 0, True, True
+        self._interval, self.unchecked = 1, 0
+        self._is_new = True
 
     def are_due(
         self, features: Features, inspect: Callable[[], float], forced: bool = False
@@ -54,18 +54,18 @@ class Checks:
         """Whether a solution needs a check.
 
         Args:
-            inspect: Gives its rough error. It is called only if nothing else asks for a check.
+            inspect: Estimates the solution's error. It is called only if no check is due anyway.
         """
         self._latest = features
         beyond, unseen = self._distances(features) if self._known else (math.nan, math.nan)
-        self.is_far = not (beyond <= self._radius and unseen <= _UNSEEN * self._tolerance)
-        is_due = forced or self.is_far or self._is_new or self.unchecked >= self._interval
+        is_far = not (beyond <= self._radius and unseen <= _UNSEEN * self._tolerance)
+        is_due = forced or is_far or self._is_new or self.unchecked >= self._interval
         is_due = is_due or not MARGIN * inspect() <= self._tolerance
         self.unchecked += not is_due
         return is_due
 
     def record(self, error: float) -> bool:
-        """Take note of the check of the latest solution. Returns if it passed."""
+        """Take note of the check of the latest solution. Return whether it passed."""
         features, share = self._latest, MARGIN * error / self._tolerance
         beyond = self._distances(features)[0] if self._known else 0.0
         if share <= 1:
@@ -90,8 +90,9 @@ class Checks:
         self.unchecked, self._is_new = 0, True
 
     def _distances(self, features: Features) -> tuple[float, float]:
-        """Relative distances to the path through the checked solutions, and to their span."""
-        count, products_of, sizes_of = len(self._known), [], []
+        """Return relative distances to the path through the checked solutions and to their span."""
+        count = len(self._known)
+        products_of, sizes_of = [], []
         for feature, latest, (rows, known) in zip(
             features, self._known[-1], self._rows, strict=True
         ):

@@ -50,7 +50,8 @@ class Inspector:
     """Turns residuals into errors with a fine solver's Jacobian. Its methods are collective."""
 
     def __init__(self, solver: FineSolver, mass: Mass | None = None) -> None:
-        self._solver, self._tangent, self._space = solver, solver.tangent, solver.space
+        self._solver = solver
+        self._tangent, self._space = solver.tangent, solver.space
         self._mass_term = mass
         # M is kept for as long as the Jacobian of this number.
         self._mass: tuple[int, FineMatrix] | None = None
@@ -63,9 +64,9 @@ class Inspector:
         flow: float | None = None,
         interval: Interval | None = None,
     ) -> tuple[float, AccumulatedError | None]:
-        """The relative error of u or of its outflows, and in time that of u as a function.
+        """Return the relative error of u or its outflows, and in time u's error as a function.
 
-        The first is infinite if it cannot be found.
+        The relative error is infinite if it cannot be found.
 
         Args:
             flow: What the errors of outflows are relative to, if not the largest.
@@ -88,8 +89,9 @@ class Inspector:
     def accumulate(
         self, u: np.ndarray, vectors: np.ndarray, shapes: Sequence[np.ndarray], interval: Interval
     ) -> tuple[float, float, AccumulatedError]:
-        """For a time step that a check has corrected to u: the relative error of all the steps so
-        far, that of the last alone, and the former as a function.
+        """Add the error of a time step that a check has corrected to u.
+
+        Return the relative error of all steps and of the last step, and the first as a function.
 
         Args:
             vectors: The residual of the reduced solution.
@@ -134,8 +136,8 @@ class Inspector:
         load: np.ndarray,
         shapes: Sequence[np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The solution e of A e = load in the span of the shapes and of the preconditioned residual
-        that they leave, and A e - load. All arrays are batched."""
+        """Solve A e = load in the span of the shapes and of the preconditioned residual that they
+        leave. Return e and A e - load. All arrays are batched."""
         basis, products = list(shapes), [multiply(f) for f in shapes]
 
         def factors() -> np.ndarray:

@@ -11,40 +11,39 @@ from functools import cached_property
 
 import numpy as np
 
-from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.cell_form import FrozenData, Values
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.reduced.boundary import Lifting
 from lod_fenicsx.reduced.checks import Checks
-from lod_fenicsx.reduced.coordinates import Coordinates
-from lod_fenicsx.reduced.model import ReducedModel, Terms
-from lod_fenicsx.reduced.space import Compression, Learned, LearnedSpace
-from lod_fenicsx.reduced.term import Reference, Snapshot
+from lod_fenicsx.reduced.model import ReducedModel
+from lod_fenicsx.reduced.quadrature import Reference, Snapshot
+from lod_fenicsx.reduced.space import Learned, LearnedSpace, Metric
+from lod_fenicsx.reduced.term import Terms
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.petsc_options import factorization_package
 from lod_fenicsx.runtime.progress import event
 
 #: The largest number of learned functions at a vertex. A model's cost grows with its cube.
 MOST_FUNCTIONS = 6
-# So many snapshots are kept to train the quadrature. Each takes a fine vector.
+# The number of snapshots that are kept to train the quadrature. Each takes a fine vector.
 _MOST_SNAPSHOTS = 5
 #: A start within this share of the solution is good, and leaves nothing worth learning.
 GOOD_START = 0.01
-#: Such a start saves this share of a fine solve.
+#: A good start saves this share of a fine solve.
 GOOD_START_SAVING = 0.5
-# Building a model costs so many fine solves, beside its factorization.
+# Building a model costs this many fine solves, beside its factorization.
 _MODEL_COST = 3.0
-# A space gets no more functions than can be factored in the time of so many fine solves.
+# A space gets no more functions than can be factored in the time of this many fine solves.
 _DEAREST_FACTORIZATION = 10.0
 # Each fine solve credits the account with this. So models that never help add this share to a run.
 _CREDIT_PER_SOLVE = 0.1
 # The operations of a sparse LU factorization are about c (vertices)^p (functions at each)³. The
 # last entry is the number of such operations for each unknown that take as long as a fine solve.
 _FACTORIZATION = {1: (6, 1.0, 3000), 2: (40, 1.5, 3000), 3: (25, 2.0, 10_000)}
-# The account opens with the work for so many unknowns, about a second's, or with a part of it if
+# The account opens with the work for this many unknowns, about a second's, or with a part of it if
 # every solve is checked.
 _OPENING_CREDIT = 1e6
-# Python's own part of a solve takes as long as the work for so many unknowns.
+# Python's own part of a solve takes as long as the work for this many unknowns.
 _OVERHEAD = 20_000
 
 
@@ -59,13 +58,14 @@ class Learner:
         space: What has been learned so far, if anything.
         snapshots: The latest accurate solutions.
         model: The present model, if there is one.
-        checks: Says which of its solutions must be checked.
+        checks: Says which reduced solutions must be checked.
     """
 
     def __init__(
         self, equation: Equation, terms: Callable[[], Terms], tolerance: float, is_adaptive: bool
     ) -> None:
-        self._equation, self._fine, self._compile = equation, equation.space, terms
+        self._equation, self._fine = equation, equation.space
+        self._compile = terms
         self.tolerance, self.is_adaptive = tolerance, is_adaptive
         self.space: LearnedSpace | None = None
         self.model: ReducedModel | None = None
@@ -87,7 +87,7 @@ class Learner:
 
     @property
     def functions(self) -> int:
-        """How many have been learned."""
+        """The number of learned functions."""
         return 0 if self.space is None else int(self.space.counts.sum())
 
     def suits_the_data(self) -> bool:
@@ -101,7 +101,7 @@ class Learner:
         return False
 
     def constants(self) -> Values:
-        """A copy of the present values of the equation's constants."""
+        """Return a copy of the present values of the equation's constants."""
         return {c: np.array(c.value) for c in self._equation.residual.constants}
 
     def add_snapshot(self, u: np.ndarray, size: float) -> None:
@@ -127,7 +127,7 @@ class Learner:
         self._account = min(self._account + solves, 2 * self._ample)
 
     def renew(self, fewest_snapshots: int = 1) -> ReducedModel | None:
-        """The model. It is built anew if there are snapshots to learn and the account allows it."""
+        """Return the model, built anew if there are snapshots to learn and the account allows."""
         known = 0 if self.space is None else self.space.counts.max()
         cost = self._cost(min(known + self._unlearned, self._most))
         if self._unlearned and len(self.snapshots) >= fewest_snapshots and self._account >= cost:
@@ -137,21 +137,20 @@ class Learner:
                 self.model = model = self._build()
             if self.is_adaptive:
                 last = self.snapshots[-1]
-                lost = self._fine.norms.seminorms(model.coords.function(model.reference) - last.u)[
-                    0
-                ]
-                if lost > self.tolerance / 10 * last.size:
+                lost = model.coords.function(model.reference) - last.u
+                if self._fine.norms.seminorms(lost)[0] > self.tolerance / 10 * last.size:
                     self.checks.distrust()
         return self.model
 
     def learned(self) -> Learned | None:
-        """All that has been learned, with the snapshots that the next model would take in."""
+        """Return the learned space, with the snapshots that the next model would take in."""
         space = self._extended()[0] if self._unlearned else self.space
         return Learned(space, self.snapshots[-1].u) if space and self.snapshots else None
 
     def adopt(self, learned: Learned) -> None:
         """Go on from what an earlier run has learned."""
-        self.space, self.model, self.snapshots, self._unlearned = learned.space, None, [], 0
+        self.space, self.model = learned.space, None
+        self.snapshots, self._unlearned = [], 0
         self._account = self._ample
         self.add_snapshot(learned.latest, float(self._fine.norms.seminorms(learned.latest)[0]))
 
@@ -170,30 +169,32 @@ class Learner:
         return _MODEL_COST + operations / per_solve
 
     def _extended(self) -> tuple[LearnedSpace, np.ndarray]:
-        fine, lifting, new = self._fine, self._lifting, self.snapshots[-self._unlearned :]
+        fine, lifting = self._fine, self._lifting
+        new = self.snapshots[-self._unlearned :]
         counts = np.zeros(self._vertices, np.int64)
         old = self.space or LearnedSpace.from_rows(fine, counts, lifting.first_lifts)
         known = old.lifts if len(old.lifts) else lifting.first_lifts
         lifts = lifting.lifts_for(known, [snapshot.u[fine.fixed.indices] for snapshot in new[::-1]])
-        compression = Compression(self._metric, min(self.tolerance, GOOD_START) / 50, self._most)
-        return old.extended([(snapshot.u, snapshot.size) for snapshot in new], lifts, compression)
+        least = min(self.tolerance, GOOD_START) / 50
+        return old.extended([(s.u, s.size) for s in new], lifts, self._metric, least, self._most)
 
     def _build(self) -> ReducedModel:
-        self.space, learned = self._extended()
-        fine, coords, self._unlearned = self._fine, Coordinates(self.space), 0
+        space, learned = self._extended()
+        self.space, self._unlearned = space, 0
+        fine, lifting = self._fine, self._lifting
         *others, last = self.snapshots
-        lifted = self._lifting.coefficients(self.space.lifts, last.u[fine.fixed.indices])
-        if lifted is None:
-            raise ConvergenceError("the space lacks the boundary values of its own snapshot")
-        x = coords.vector(fine.at_vertices(last.u), lifted[1], learned)
+        at_free_vertices = fine.at_vertices(last.u) * ~fine.fixed.vertices
+        x = space.vector(at_free_vertices, learned, np.zeros(len(space.lifts)))
+        x += lifting.vector(space, last.u[fine.fixed.indices])
         functions = {key: value for one in self._functions for key, value in one.values.items()}
         reference = Reference(x, last.constants, functions)
         training = others if self.is_adaptive else []
-        return ReducedModel(self._terms, coords, self._lifting, reference, training, self.tolerance)
+        return ReducedModel(self._terms, space, lifting, reference, training, self.tolerance)
 
-    def _metric(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """The H¹ seminorm, in which the error counts, plus the energy, which Galerkin minimizes."""
-        fine, last, equation = self._fine, self.snapshots[-1], self._equation
+    def _metric(self) -> Metric:
+        """Add the H¹ seminorm, in which the error counts, and the energy that Galerkin lowers."""
+        fine, equation = self._fine, self._equation
+        last = self.snapshots[-1]
 
         def stiffness(cells: np.ndarray) -> np.ndarray:
             values = {**last.constants, equation.u: last.u[cells]}

@@ -5,31 +5,25 @@ fine mesh, unless only constants have changed in which the load is affine, such 
 a pulse. Then it is a combination of vectors that are made once.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
 
 from lod_fenicsx.forms import parts
 from lod_fenicsx.forms.cell_form import CellForm, FrozenData, Values
-from lod_fenicsx.reduced.coordinates import Coordinates
+from lod_fenicsx.spaces.coordinates import Coordinates
 
 # An affine slope is measured over this many times the constant's value, to rise above rounding.
 _SLOPE_SPAN = 2.0**20
 
 
-class Load(NamedTuple):
-    """A form without u, as written and as compiled."""
-
-    form: ufl.Form
-    compiled: CellForm
-
-
 class ReducedLoad:
     """The load's coarse vector Φᵀ L. Calls are collective."""
 
-    def __init__(self, coords: Coordinates, load: Load) -> None:
-        self._coords, self._load = coords, load
+    def __init__(self, coords: Coordinates, form: ufl.Form, compiled: CellForm) -> None:
+        self._coords = coords
+        self._form, self._compiled = form, compiled
         self._functions: FrozenData | None = None
         self._last: Values = {}
         self._varying: list[Any] = []
@@ -38,8 +32,8 @@ class ReducedLoad:
         self._sketch = np.random.default_rng(0).normal(size=(coords.fine.element.node_count, 2))
 
     def __call__(self, functions_may_change: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The coarse vector for the present data, and a short sketch of the fine one."""
-        form, comm = self._load.compiled, self._coords.comm
+        """Return the coarse vector for the present data, and a short sketch of the fine vector."""
+        form, comm = self._compiled, self._coords.fine.comm
         now = {constant: np.array(constant.value) for constant in form.constants}
         if self._functions is None or (functions_may_change and not self._functions.is_current()):
             self._functions = FrozenData(form, None, with_constants=False)
@@ -49,7 +43,7 @@ class ReducedLoad:
             changed = [c for c, d in zip(now, comm.allreduce(1 * differ), strict=True) if d]
             if new := [c for c in changed if c not in self._varying]:
                 choices = [self._varying + new, changed, []]
-                self._expand(next(c for c in choices if parts.degree(self._load.form, c) <= 1))
+                self._expand(next(c for c in choices if parts.degree(self._form, c) <= 1))
         self._last = now
         result = np.concatenate([[1.0], *(now[c].ravel() for c in self._varying)]) @ self._vectors
         size = len(self._coords.is_free)
@@ -66,5 +60,5 @@ class ReducedLoad:
         self._vectors = np.array(vectors)
 
     def _evaluate(self, constants: Values) -> np.ndarray:
-        vectors = self._coords.fine.vectors(self._load.compiled, {}, constants)
+        vectors = self._coords.fine.vectors(self._compiled, {}, constants)
         return np.append(self._coords.tested(vectors), vectors @ self._sketch)

@@ -20,8 +20,8 @@ class Start(NamedTuple):
     """A solution in the learned space.
 
     Attributes:
-        found: Its coarse form, if it may stand in for the fine solution.
-        needs_check: Whether the fine problem must be solved from it.
+        found: The coarse form of u, if u may stand in for the fine solution.
+        needs_check: Whether the fine problem must be solved from u.
     """
 
     u: np.ndarray
@@ -33,11 +33,12 @@ class Series:
     """Offers a start before each solve, and learns from it afterwards. It is collective."""
 
     def __init__(self, learner: Learner, solver: FineSolver) -> None:
-        self._learner, self._solver, self._inspector = learner, solver, Inspector(solver)
+        self._learner, self._solver = learner, solver
+        self._inspector = Inspector(solver)
         self._last: np.ndarray | None = None
 
     def start(self, residual: Residual, guess: np.ndarray) -> Start | None:
-        """The learned space's solution for the present data, if it has one."""
+        """Return the learned space's solution for the present data, if it has one."""
         with suppress(ConvergenceError):
             return self._reduced(residual) if self._learner.is_adaptive else self._improved(guess)
         self._learner.drop_model()

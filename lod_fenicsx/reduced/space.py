@@ -27,30 +27,20 @@ _FADING = 0.7
 _REST_ERROR = 1e-13
 
 
-class Compression(NamedTuple):
-    """How the functions of a vertex are thinned out.
-
-    Attributes:
-        metric: Makes the norm, as a function that applies it to vectors on some cells.
-        least: What all dropped functions together may amount to in that norm.
-        most: The largest number of learned functions at one vertex.
-    """
-
-    metric: Callable[[], Callable[[np.ndarray, np.ndarray], np.ndarray]]
-    least: float
-    most: int
+#: Applies the matrix of a norm to vectors on some local cells, given those cells and the vectors.
+Metric = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedSpace:
-    """The labels are the hats, the learned functions by vertex, and then the lifts.
+    """A space whose labels are the hats, the learned functions by vertex, and then the lifts.
 
-    A *lift* is zero except at fixed nodes. It holds Dirichlet values that the hats cannot. Like
-    any space, this one never changes. Its methods are collective.
+    A *lift* is zero except at fixed nodes. It holds Dirichlet values that the hats cannot. The
+    space never changes. Its methods are collective.
 
     Attributes:
         counts: The number of learned functions at each vertex of the mesh. Each has all components.
-        lifts: Their orthonormal values at this rank's fixed nodes, (lifts, nodes).
+        lifts: The lifts' orthonormal values at this rank's fixed nodes, (lifts, nodes).
         blocks: All functions on all local cells.
     """
 
@@ -67,8 +57,8 @@ class LearnedSpace:
         lifts: np.ndarray,
         rows: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> "LearnedSpace":
-        """`rows` gives the learned functions on some cells, (cells, vertices, functions, nodes)."""
-        hierarchy, size, most = fine.hierarchy, len(fine.fixed.vertices), counts.max()
+        """Make the space from `rows`, which gives (cells, vertices, learned functions, nodes)."""
+        size, most = len(fine.fixed.vertices), counts.max()
         vertices, (at_cells, at_nodes) = fine.topology.cell_vertices, fine.fixed.indices
         has_lift = np.zeros((len(vertices), len(lifts)), bool)
         which, entries = np.nonzero(lifts)
@@ -82,7 +72,7 @@ class LearnedSpace:
         values = np.zeros((first[-1], fine.element.node_count))
         blocks = CellBlocks(np.arange(len(vertices)), first, labels[labels >= 0], values)
         places = blocks.rows_of(wanted)
-        for cells in hierarchy.chunks():
+        for cells in fine.hierarchy.chunks():
             values[places[cells, : vertices.shape[1]]] = fine.fixed.hats(cells)
             if most:
                 assert rows is not None
@@ -103,8 +93,12 @@ class LearnedSpace:
         layout = Layout(self.fine, vertices, reach, has_all_unknowns=True)
         return MultiscaleSpace(layout, partial(self.blocks.split, self.fine.hierarchy.chunk_size))
 
+    def vector(self, hats: np.ndarray, learned: np.ndarray, lifts: np.ndarray) -> np.ndarray:
+        """Return the coarse vector with these coefficients, which all ranks hold whole."""
+        return np.concatenate([hats, learned, lifts])[self.span.layout.owned]
+
     def rows(self, cells: np.ndarray) -> np.ndarray:
-        """The learned functions on consecutive cells, padded by zeros as `from_rows` wants."""
+        """Return the learned functions on consecutive cells, padded by zeros for `from_rows`."""
         labels = _labels(self.fine, self.counts, cells)
         some = replace(self.blocks, cells=cells, first=self.blocks.first[cells[0] : cells[-1] + 2])
         places = some.rows_of(labels.reshape(len(cells), -1)).reshape(labels.shape)
@@ -116,13 +110,17 @@ class LearnedSpace:
         self,
         snapshots: Sequence[tuple[np.ndarray, float]],
         lifts: np.ndarray,
-        compression: Compression,
+        make_metric: Callable[[], Metric],
+        least: float,
+        most: int,
     ) -> tuple["LearnedSpace", np.ndarray]:
-        """The space with some snapshots added, and the last one's learned coefficients.
+        """Return the space with some snapshots added, and the last one's learned coefficients.
 
         Args:
             snapshots: Fine functions with their sizes.
-            lifts: Those of the new space.
+            lifts: The lifts of the new space.
+            least: What all dropped functions together may amount to in the metric.
+            most: The largest number of learned functions at one vertex.
         """
         fine, vertices = self.fine, self.fine.hierarchy.topology.cell_vertices
         hats = fine.element.scalar.hats.repeat(fine.components, axis=1)
@@ -137,31 +135,29 @@ class LearnedSpace:
             is_kept = sums.reshape(len(self.counts), -1).any(axis=1, keepdims=True)
             mixes = np.ones((len(is_kept), 1, 1))
         else:
-            is_kept, mixes = self._principal(candidates, len(snapshots), compression)
+            gram = self._gram(candidates, len(snapshots), make_metric())
+            squares, vectors = (part[..., ::-1] for part in np.linalg.eigh(gram))
+            is_kept = squares > np.maximum(least**2 / len(gram), 1e-14 * squares[:, :1])
+            is_kept[:, most:] = False
+            # Ranks with different processors must still agree on each function.
+            is_kept, mixes = fine.comm.bcast((is_kept, vectors.swapaxes(1, 2)))
         counts = is_kept.sum(axis=1)
         mixes = np.ascontiguousarray(mixes[:, : counts.max()])
         space = self.from_rows(fine, counts, lifts, lambda c: mixes[vertices[c]] @ candidates(c))
         return space, snapshots[-1][1] * mixes[:, :, -1][is_kept[:, : counts.max()]]
 
-    def _principal(
-        self, candidates: Callable[[np.ndarray], np.ndarray], new: int, compression: Compression
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Which singular vectors each vertex keeps, and their factors for the candidates."""
-        fine, count = self.fine, self.counts.max() + new
-        gram, metric = np.zeros((len(self.counts), count, count)), compression.metric()
-        for cells in fine.hierarchy.chunks():
+    def _gram(
+        self, candidates: Callable[[np.ndarray], np.ndarray], new: int, metric: Metric
+    ) -> np.ndarray:
+        """Return the Gram matrix of each vertex's candidates."""
+        hierarchy, count = self.fine.hierarchy, self.counts.max() + new
+        gram = np.zeros((len(self.counts), count, count))
+        for cells in hierarchy.chunks():
             rows = candidates(cells)
             flat = rows.reshape(len(cells), -1, rows.shape[3])
             products = metric(cells, flat).reshape(rows.shape)
-            np.add.at(
-                gram, fine.hierarchy.topology.cell_vertices[cells], rows @ products.swapaxes(2, 3)
-            )
-        squares, vectors = np.linalg.eigh(total(fine.comm, gram))
-        squares, vectors = squares[:, ::-1], vectors[:, :, ::-1]
-        is_kept = squares > np.maximum(compression.least**2 / len(gram), 1e-14 * squares[:, :1])
-        is_kept[:, compression.most :] = False
-        # Ranks with different processors must still agree on each function.
-        return fine.comm.bcast((is_kept, vectors.swapaxes(1, 2)))
+            np.add.at(gram, hierarchy.topology.cell_vertices[cells], rows @ products.mT)
+        return total(self.fine.comm, gram)
 
 
 class Learned(NamedTuple):
@@ -172,14 +168,14 @@ class Learned(NamedTuple):
 
 
 def _labels(fine: FineSpace, counts: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
-    """The labels of the learned functions at each vertex of some local cells, padded by -1."""
+    """Return the learned functions' labels at each vertex of some local cells, padded by -1."""
     first, place = len(fine.fixed.vertices) + counts.cumsum() - counts, np.arange(counts.max())
     vertices = fine.hierarchy.topology.cell_vertices[cells]
     return np.where(place < counts[vertices][..., None], first[vertices][..., None] + place, -1)
 
 
 def _rest(fine: FineSpace, u: np.ndarray) -> np.ndarray:
-    """u minus its coarse interpolant, but zero at fixed nodes."""
+    """Return u minus its coarse interpolant, but zero at fixed nodes."""
     rest = u - fine.prolong(fine.at_vertices(u))
     rest[fine.fixed.nodes | (np.abs(rest) <= _REST_ERROR * largest(fine.comm, np.abs(u)))] = 0.0
     return rest if fine.inactive_nodes is None else rest * ~fine.inactive_nodes

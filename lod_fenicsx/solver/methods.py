@@ -16,8 +16,8 @@ from lod_fenicsx.nonlinear.differences import Differences
 from lod_fenicsx.nonlinear.goal import LARGE_ERROR, Goal, Outcome
 from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.reduced.learner import Learner
-from lod_fenicsx.reduced.model import Terms, steady_terms
 from lod_fenicsx.reduced.series import Series
+from lod_fenicsx.reduced.term import Terms, steady_terms
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.choice import Choice

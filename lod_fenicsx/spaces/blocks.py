@@ -27,13 +27,13 @@ class CellBlocks:
 
     @classmethod
     def uniform(cls, cells: np.ndarray, labels: np.ndarray, values: np.ndarray) -> "CellBlocks":
-        """From equally many rows per cell: labels (cells, count), values (cells, count, nodes)."""
+        """Make equal blocks from labels (cells, count) and values (cells, count, nodes)."""
         first = np.arange(len(cells) + 1) * labels.shape[1]
         return cls(cells, first, labels.ravel(), values.reshape(labels.size, values.shape[2]))
 
     @classmethod
     def zeros(cls, reach: sparse.csr_array, nodes: int) -> "CellBlocks":
-        """Functions of zeros on all local cells, with the labels in each cell's row of `reach`."""
+        """Make zero functions on all local cells, with the labels in each cell's row of `reach`."""
         first, labels = reach.indptr.astype(np.int64), reach.indices.astype(np.int64)
         return cls(np.arange(reach.shape[0]), first, labels, np.zeros((reach.nnz, nodes)))
 
@@ -43,7 +43,7 @@ class CellBlocks:
         return np.repeat(np.arange(len(self.cells)), np.diff(self.first))
 
     def split(self, size: int) -> Iterator["CellBlocks"]:
-        """Views of `size` cells each."""
+        """Yield views of `size` cells each."""
         for start in range(0, len(self.cells), size):
             first = self.first[start : start + size + 1]
             rows = slice(first[0], first[-1])
@@ -53,31 +53,32 @@ class CellBlocks:
     def combine(self, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Add Σ coefficients[label] × function to `out`, (cells, nodes)."""
         out = np.zeros((len(self.cells), self.values.shape[1])) if out is None else out
-        combine(self.first, self.values, coefficients[self.labels], out)
+        if (factors := coefficients[self.labels]).any():
+            combine(self.first, self.values, factors, out)
         return out
 
     def dot(self, vectors: np.ndarray) -> np.ndarray:
-        """Each row times its cell's vector."""
+        """Return each row times its cell's vector."""
         return dot_rows(self.first, self.values, vectors)
 
     def rows_of(self, labels: np.ndarray) -> np.ndarray:
-        """The rows of (cells, count) labels, all of which must be present."""
+        """Return the rows of (cells, count) labels, all of which must be present."""
         return find_rows(self.first, self.labels, np.arange(len(labels)), labels)
 
     def reach(self, label_count: int) -> sparse.csr_array:
-        """Which labels each cell has."""
+        """Return which labels each cell has."""
         entries = np.ones(len(self.labels), bool), self.labels, self.first
         return sparse.csr_array(entries, shape=(len(self.cells), label_count))
 
     def on(self, positions: np.ndarray) -> "CellBlocks":
-        """A copy with only the cells at the given positions in `cells`."""
+        """Return a copy with only the cells at the given positions in `cells`."""
         counts = self.first[positions + 1] - self.first[positions]
         rows = consecutive(self.first[positions], counts)
         first = np.append(0, counts.cumsum())
         return CellBlocks(self.cells[positions], first, self.labels[rows], self.values[rows])
 
     def followed_by(self, other: "CellBlocks") -> "CellBlocks":
-        """A copy with the rows of `other`, which has the same cells and higher labels."""
+        """Return a copy with the rows of `other`, which has the same cells and higher labels."""
         ends = self.first[1:][other.row_cells]
         labels = np.insert(self.labels, ends, other.labels)
         values = np.insert(self.values, ends, other.values, axis=0)
@@ -85,5 +86,5 @@ class CellBlocks:
 
 
 def consecutive(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The ranges of `counts[i]` numbers from `starts[i]` on, one after the other."""
+    """Return the ranges of `counts[i]` numbers from `starts[i]` on, one after the other."""
     return np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())

@@ -23,7 +23,7 @@ class Layout:
     Attributes:
         vertices: The vertex of each label.
         reach: Which functions reach each local cell, (local cells, labels).
-        has_all_unknowns: Whether those functions have unknowns too, and so rows in a matrix.
+        has_all_unknowns: Whether the functions of fixed vertices have unknowns too.
     """
 
     fine: FineSpace
@@ -32,18 +32,13 @@ class Layout:
     has_all_unknowns: bool = False
     _with_directions: dict[int, "Layout"] = field(default_factory=dict, repr=False)
 
-    @classmethod
-    def one_per_vertex(cls, fine: FineSpace, reach: sparse.csr_array) -> "Layout":
-        """The layout of the paper's basis, and of the coarse finite elements."""
-        return cls(fine, np.arange(len(fine.fixed.vertices)), reach)
-
     def extended(self, vertices: np.ndarray, reach: sparse.csr_array) -> "Layout":
-        """This layout with more functions, whose labels follow the present ones."""
+        """Return this layout with more functions, whose labels follow the present ones."""
         both = sparse.hstack([self.reach, reach], format="csr")
         return Layout(self.fine, np.append(self.vertices, vertices), both)
 
     def with_directions(self, count: int) -> "Layout":
-        """This layout with so many functions that reach every cell. It is made only once."""
+        """Return this layout with `count` more functions that reach every cell. It is cached."""
         if count and count not in self._with_directions:
             everywhere = sparse.csr_array(np.ones((self.reach.shape[0], count), bool))
             self._with_directions[count] = self.extended(np.full(count, NO_VERTEX), everywhere)
@@ -86,7 +81,7 @@ class Layout:
 
     @cached_property
     def _ranks(self) -> np.ndarray:
-        """A function belongs to the rank of its vertex, and one without a vertex to the last."""
+        """The owner of each label: the rank of its vertex, or the last rank if it has none."""
         owners = self.fine.topology.vertex_owner[self.vertices]
         return np.where(self.vertices == NO_VERTEX, self.fine.comm.size - 1, owners)
 

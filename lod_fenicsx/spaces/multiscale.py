@@ -8,7 +8,7 @@ import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import largest, total
-from lod_fenicsx.spaces.blocks import CellBlocks
+from lod_fenicsx.spaces.blocks import CellBlocks, consecutive
 from lod_fenicsx.spaces.layout import Layout
 
 # A search direction is dropped if less than this share of it is new.
@@ -38,12 +38,23 @@ class MultiscaleSpace:
 
     @classmethod
     def of_hats(cls, fine: FineSpace) -> "MultiscaleSpace":
-        """The coarse finite element space V_H, with the hat functions λ_z."""
-        layout = Layout.one_per_vertex(fine, fine.topology.incidence[fine.topology.owned])
+        """Return the coarse finite element space V_H, with the hat functions λ_z."""
+        vertices = np.arange(len(fine.fixed.vertices))
+        layout = Layout(fine, vertices, fine.topology.incidence[fine.topology.owned])
         return cls(layout, lambda: (hat_blocks(fine, cells) for cells in fine.hierarchy.chunks()))
 
+    def at_nodes(self, nodes: np.ndarray) -> CellBlocks:
+        """Return the functions' values at some nodes of each local cell, (cells, count)."""
+        out = CellBlocks.zeros(self.layout.reach, nodes.shape[1])
+        for blocks in self.blocks():
+            rows = consecutive(out.first[blocks.cells], np.diff(blocks.first))
+            wanted = nodes[blocks.cells[blocks.row_cells]]
+            out.labels[rows] = blocks.labels
+            out.values[rows] = np.take_along_axis(blocks.values, wanted, axis=1)
+        return out
+
     def extended(self, vertices: np.ndarray, functions: CellBlocks) -> "MultiscaleSpace":
-        """This space with more functions.
+        """Return this space with more functions.
 
         Args:
             vertices: The vertex of each new function. A vertex may appear any number of times.
@@ -53,7 +64,7 @@ class MultiscaleSpace:
         return replace(self._joined(layout, functions), may_be_dependent=True)
 
     def with_directions(self, candidates: list[np.ndarray]) -> "MultiscaleSpace":
-        """This space with search directions that span the candidates, which are fine functions."""
+        """Return this space with search directions that span some fine functions."""
         if not candidates:
             return self
         fine, count = self.layout.fine, len(candidates)
@@ -71,7 +82,7 @@ class MultiscaleSpace:
 
 
 def hat_blocks(fine: FineSpace, cells: np.ndarray) -> CellBlocks:
-    """The hat functions λ_z on some local cells."""
+    """Return the hat functions λ_z on some local cells."""
     vertices = fine.topology.cell_vertices[cells]
     order = np.argsort(vertices, axis=1)
     hats = np.take_along_axis(fine.fixed.hats(cells), order[:, :, None], axis=1)
@@ -85,7 +96,7 @@ def _join(first: Callable[[], Iterator[CellBlocks]], second: CellBlocks) -> Iter
 def _orthogonal_directions(
     fine: FineSpace, candidates: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt, to (local cells, count, nodes) functions of height 1, and which are not 0."""
+    """Return orthogonal functions of height 1 or 0, (cells, count, nodes), and which are not 0."""
     directions = np.zeros((len(candidates), *fine.dofs.shape))
     is_used = np.zeros(len(candidates), bool)
     for k, candidate in enumerate(candidates):

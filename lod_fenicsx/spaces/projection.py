@@ -1,5 +1,6 @@
 """Sums the cells' products with a space's functions into distributed vectors and matrices."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,21 +10,20 @@ from petsc4py import PETSc
 from lod_fenicsx.kernels.dense import aligned
 from lod_fenicsx.kernels.products import CellMatrices, Functions, SparseMatrix, project_elements
 from lod_fenicsx.kernels.simd import LANES
+from lod_fenicsx.precision import EPSILON
 from lod_fenicsx.runtime.petsc_versions import SummedMatrix
 from lod_fenicsx.runtime.shared_vector import SharedVector
 from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.layout import Layout
 
-_SHIFT = np.finfo(float).eps
-
 
 class Projection:
-    """Work space for Φᵀr and ΦᵀJΨ in any space of one layout. Building it is collective.
+    """Work space for Φᵀr and ΦᵀJΨ in any space of one layout. Its methods are collective.
 
     No fine data is exchanged, since a cell's contribution needs only its own block of Φ.
 
     Attributes:
-        matrix: What `assemble` has made last.
+        matrix: The result of the last `assemble`.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -36,16 +36,36 @@ class Projection:
         unknowns = layout.unknowns[layout.local].astype(PETSc.IntType)
         self._sum = SummedMatrix(comm, layout.sizes, unknowns, indptr, indices)
         self.matrix = self._sum.matrix
+        self._in, self._out = self.matrix.createVecs()
+        self._positions = layout.local_position + 1
         self._shared = SharedVector(comm, layout.sizes[0], unknowns)
 
-    def spread(self, x: PETSc.Vec, coefficients: np.ndarray) -> None:
-        """Copy x to the labels of `coefficients` that this rank's cells need. Collective."""
-        coefficients[self.layout.local] = self._shared.spread(x)
+    def spread(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return coefficients by label: x where this rank's cells need it, and else `others`."""
+        self._in.array[:] = x
+        coefficients = others.copy()
+        coefficients[self.layout.local] = self._shared.spread(self._in)
+        return coefficients
 
-    def sum_into(self, out: PETSc.Vec, labels: np.ndarray, terms: np.ndarray) -> None:
-        """Sum all ranks' terms at the unknowns of their labels. Collective."""
-        positions = self.layout.local_position[labels] + 1
-        self._shared.sum_into(out, np.bincount(positions, terms, len(self.layout.local) + 1)[1:])
+    def summed(self, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Sum all ranks' pairs of labels and terms, and return this rank's unknowns of the sum."""
+        # The first entry collects the labels without an unknown.
+        sums = np.zeros(len(self.layout.local) + 1)
+        for labels, terms in parts:
+            sums += np.bincount(self._positions[labels], terms, len(sums))
+        self._shared.sum_into(self._out, sums[1:])
+        return self._out.array_r.copy()
+
+    def times(self, operator: PETSc.Mat | PETSc.PC, x: np.ndarray) -> np.ndarray:
+        """Apply a matrix or a preconditioner to this rank's unknowns x."""
+        self._in.array[:] = x
+        (operator.apply if isinstance(operator, PETSc.PC) else operator.mult)(self._in, self._out)
+        return self._out.array_r.copy()
+
+    def zero_matrix(self) -> PETSc.Mat:
+        """Return a new, assembled matrix with the pattern of `matrix`."""
+        self.clear()
+        return self.assemble().duplicate()
 
     def clear(self) -> None:
         """Start a new matrix."""
@@ -67,10 +87,10 @@ class Projection:
         diagonal = fine.assemble(np.abs(np.einsum("ckaa->cka", elements)))
         is_further = (functions.labels >= len(fine.fixed.vertices)) & (rows >= 0)
         terms = replace(functions, values=functions.values**2).dot(diagonal)
-        np.add.at(self._local.data, self._diagonal[rows[is_further]], _SHIFT * terms[is_further])
+        np.add.at(self._local.data, self._diagonal[rows[is_further]], EPSILON * terms[is_further])
 
-    def assemble(self, idle: tuple[int, ...] = ()) -> None:
-        """Sum all ranks' cells into `matrix`. Idle functions get a 1 on its diagonal."""
+    def assemble(self, idle: tuple[int, ...] = ()) -> PETSc.Mat:
+        """Sum all ranks' cells into `matrix`, and return it. Idle functions get the diagonal 1."""
         if idle:
             rows = self.layout.local_position[list(idle)]
             self._local.data[self._diagonal[rows[rows >= 0]]] = 1.0
@@ -80,6 +100,7 @@ class Projection:
             diagonal = self.matrix.getDiagonal()
             diagonal.array[diagonal.array == 0] = 1.0
             self.matrix.setDiagonal(diagonal)
+        return self.matrix
 
     @cached_property
     def _diagonal(self) -> np.ndarray:

@@ -20,8 +20,7 @@ from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.precision import NOISE
-from lod_fenicsx.reduced.model import Terms, split_terms
-from lod_fenicsx.reduced.term import Term
+from lod_fenicsx.reduced.term import Term, Terms, split_terms
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.levels import Bdf

@@ -11,7 +11,8 @@ import numpy as np
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.reduced.inspection import AccumulatedError, Inspector
 from lod_fenicsx.reduced.learner import Learner
-from lod_fenicsx.reduced.model import Past, Reduced, ReducedModel
+from lod_fenicsx.reduced.model import Reduced, ReducedModel
+from lod_fenicsx.reduced.newton import Past
 from lod_fenicsx.stepping.fine_steps import FineSteps
 from lod_fenicsx.stepping.levels import Bdf, Coarse, Level, extrapolate
 from lod_fenicsx.stepping.state import State

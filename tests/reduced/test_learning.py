@@ -37,6 +37,15 @@ def test_nearby_solves_start_within_a_percent_also_from_a_file(tmp_path):
     assert m.error(plain.solve().copy(), m.solve()) < 1e-9
 
 
+def test_cells_too_small_for_sampling_still_get_reduced_solves():
+    m = model(box("triangle", 4), 4, "cubic", f=8.0)
+    problem = m.problem(tolerance=1e-2, check="adaptive")
+    for k in range(8):
+        m.f.interpolate(source(k))
+        problem.solve()
+    assert not problem.report.checked and m.error(m.u, m.fine()) < 1e-2
+
+
 def test_the_number_of_learned_functions_is_bounded():
     m, rng = model(box("triangle", 4), 8), np.random.default_rng(0)
     problem = m.problem(tolerance=1e-3)

@@ -25,7 +25,7 @@ from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, Structure, ma
 from lod_fenicsx.lod.correctors.patches import PatchBatch
 from lod_fenicsx.mesh.element import cell_plan
 
-# Progress is shown, and an interrupt is noticed, after so many patches.
+# Progress is shown, and an interrupt is noticed, after this many patches.
 _PATCHES_PER_CALL = 256
 # A front with fewer pivots than this is merged into its parent.
 _FEWEST_IN_PATCH = 10
@@ -34,7 +34,7 @@ _PLAN_CACHE_BYTES = 64 * 2**20
 
 
 class CondensedSolver:
-    """A `PatchSolver`."""
+    """The `PatchSolver` that eliminates each cell's interior once for all its patches."""
 
     name = "condensed"
     condenses = True

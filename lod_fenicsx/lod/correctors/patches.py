@@ -32,7 +32,7 @@ class PatchBatch:
     target_rows: np.ndarray
 
     def groups(self, space: FineSpace) -> np.ndarray:
-        """Each member's groups of unknowns: see `number_groups`."""
+        """Return each member's groups of unknowns: see `number_groups`."""
         members = self.cells[self.member_slot]
         topology, element = space.topology, space.element
         sizes = np.diff(element.slot_start)
@@ -55,7 +55,7 @@ class PatchSolver(Protocol):
     condenses: bool
 
     def width(self, loads: int) -> int:
-        """How many doubles `pack` makes of one cell."""
+        """Return how many doubles `pack` makes of one cell."""
 
     def pack(self, cells: np.ndarray, systems: CellSystems, out: np.ndarray) -> None:
         """Write what a patch needs to know of each cell to that cell's row of `out`."""

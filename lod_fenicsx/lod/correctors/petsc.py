@@ -30,9 +30,10 @@ class PetscSolver:
     condenses = False
 
     def __init__(self, space: FineSpace, options: PetscOptions) -> None:
-        self._space, self._element, self._options = space, space.element, options
-        children, nodes = space.element.dofmap.astype(np.int64), space.element.node_count
-        pairs = (children[:, :, None] * nodes + children[:, None, :]).ravel()
+        self._space, self._element = space, space.element
+        self._options = options
+        dofmap, nodes = space.element.dofmap.astype(np.int64), space.element.node_count
+        pairs = (dofmap[:, :, None] * nodes + dofmap[:, None, :]).ravel()
         entries, self._entry_of = np.unique(pairs, return_inverse=True)
         self._rows, self._columns = np.divmod(entries, nodes)
         self._has_pivoting = factorization_package(1) != "petsc"
@@ -61,7 +62,7 @@ class PetscSolver:
         """Nothing was condensed."""
 
     def _number_nodes(self, groups: np.ndarray, order: np.ndarray) -> np.ndarray:
-        """The unknown at each node of each member, or -1."""
+        """Return the unknown at each node of each member, or -1."""
         element = self._element
         skeleton, slot = element.skeleton_count, element.shared_slots
         names = np.full((len(groups), element.node_count), -1)
@@ -75,7 +76,7 @@ class PetscSolver:
     def _assemble(
         self, data: np.ndarray, unknowns: np.ndarray, border_groups: np.ndarray
     ) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
-        """A, C and the loads."""
+        """Return A, C and the loads."""
         count, corners = unknowns.max() + 1, self._element.vertex_count
         borders = data[:, len(self._rows) :].reshape(len(data), -1, self._element.node_count)
         rows, columns = unknowns[:, self._rows], unknowns[:, self._columns]
@@ -162,7 +163,7 @@ def _matrix(
 
 
 def _independent_rows(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Rows of unit length that span the row space. With refinement 1 or 2, many are redundant."""
+    """Return unit rows that span the row space. With refinement 1 or 2, many are redundant."""
     from scipy.linalg.lapack import dpstrf
 
     lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -10,12 +10,15 @@ from scipy import sparse
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.condense import CellSystems, Solutions
 from lod_fenicsx.kernels.products import find_rows
+from lod_fenicsx.lod.correctors.condensed import CondensedSolver
 from lod_fenicsx.lod.correctors.patches import PatchBatch, PatchSolver
+from lod_fenicsx.lod.correctors.petsc import PREFIX, PetscSolver
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.mesh.cell_data import in_step, share_cell_data
 from lod_fenicsx.mesh.topology import incidence_matrix
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.parallel import exchange, fail_together, request, total
+from lod_fenicsx.runtime.parallel import anywhere, exchange, fail_together, largest, request, total
+from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.spaces.blocks import CellBlocks, consecutive
 from lod_fenicsx.spaces.layout import Layout
 
@@ -28,6 +31,9 @@ TILE_BYTES = 64 * 2**20
 LOW_MEMORY_BYTES = 32 * 2**20
 # Element correctors that take less than this together are computed in one pass, and are cheap.
 _SMALL_BYTES = 256 * 2**20
+# The condensed solver holds a patch's cells as dense matrices. For a patch of more bytes than
+# this, the sparse matrices of the petsc solver are the safer choice.
+_LARGEST_DENSE_PATCH = 4 * 2**30
 
 
 @dataclass(frozen=True)
@@ -36,8 +42,8 @@ class PatchLoads:
 
     Attributes:
         hats: Solve for -Q_T λ_z, labelled by the vertex z.
-        separate: Label those by T × (vertices per cell) + z's place in T instead.
-        extra: More loads, (local cells, count, nodes), labelled from the number of vertices on.
+        separate: Label -Q_T λ_z by T × (vertices per cell) + z's place in T instead.
+        extra: One more load on each local cell, whose label is the number of vertices.
         active: The cells whose patches are solved, the same on all ranks. By default all.
     """
 
@@ -50,22 +56,25 @@ class PatchLoads:
 class CorrectorProblems:
     """The m-layer patch problems of a space. Its methods are collective.
 
+    Args:
+        choice: The option `corrector_solver`.
+
     Attributes:
+        patches: N^m(T) of the local cells. K is in T's patch exactly when T is in K's.
         bytes_sent: What this rank has sent to its neighbours so far.
     """
 
-    def __init__(self, space: FineSpace, layers: int, solver: PatchSolver) -> None:
-        self.space, self.layers, self.solver = space, layers, solver
+    def __init__(self, space: FineSpace, layers: int, choice: str, options: PetscOptions) -> None:
+        self.space, self.layers = space, layers
         self._topology, self._comm = space.topology, space.comm
+        self.patches = space.topology.patches(space.topology.owned, layers)
+        self.solver: PatchSolver = CondensedSolver(space)
+        if self._needs_petsc(choice, options):
+            self.solver = PetscSolver(space, options)
         self.bytes_sent = 0
 
-    @cached_property
-    def patches(self) -> sparse.csr_array:
-        """N^m(T) of the local cells. K is in T's patch exactly when T is in K's."""
-        return self._topology.patches(self._topology.owned, self.layers)
-
     def solve(self, linearization: Linearization, loads: PatchLoads) -> CellBlocks:
-        """Each rank solves its own cells' patches, and sends its neighbours their share."""
+        """Return the summed solutions. Each rank solves its cells' patches, and shares them."""
         topology, owned = self._topology, self._topology.owned
         local = np.flatnonzero(owned >= 0 if loads.active is None else loads.active[owned])
         reached = np.flatnonzero(np.bincount(self.patches[local].indices))
@@ -82,12 +91,13 @@ class CorrectorProblems:
                     done += count
                     progress.advance("Patches", done, len(local))
         run.send_to_owners(halo)
+        self.bytes_sent += run.bytes_sent
         return run.finish(np.arange(len(owned)))
 
     def solve_by_tiles(
         self, linearization: Linearization, loads: PatchLoads
     ) -> Iterator[CellBlocks]:
-        """The same, one tile of local cells at a time, by solving every patch that reaches it."""
+        """Yield the summed solutions by tiles of local cells, solving all patches of each tile."""
         topology, element = self._topology, self.space.element
         rows = self.patches.nnz * element.vertex_count if loads.separate else self.layout.reach.nnz
         size = LOW_MEMORY_BYTES * len(topology.owned) // max(8 * rows * element.node_count, 1)
@@ -99,17 +109,18 @@ class CorrectorProblems:
             centres = np.unique(patches.indices).astype(np.int64)
             for _ in run.solve_patches(centres, topology.patches(centres, self.layers)):
                 pass
+            self.bytes_sent += run.bytes_sent
             yield run.finish(topology.local(tile))
 
     def correct(self, linearization: Linearization, load: np.ndarray) -> np.ndarray:
-        """Σ_T q_T for one load on each local cell. Cells without a load are skipped."""
+        """Return Σ_T q_T for one load on each local cell. Cells without a load are skipped."""
         load = np.where(self.space.fixed.nodes, 0.0, load)
         loaded = np.zeros(len(self._topology.cells), np.int8)
         loaded[self._topology.owned] = load.any(axis=1)
         active = total(self._comm, loaded) > 0
         if not active.any():
             return self.space.zeros()
-        blocks = self.solve(linearization, PatchLoads(extra=load[:, None], active=active))
+        blocks = self.solve(linearization, PatchLoads(extra=load, active=active))
         return blocks.combine(np.ones(len(self._topology.points) + 1))
 
     @cached_property
@@ -117,7 +128,7 @@ class CorrectorProblems:
         """The layout of the basis: a vertex's function reaches the patches of its cells."""
         reach = self.patches @ self._topology.incidence
         reach.sort_indices()
-        return Layout.one_per_vertex(self.space, reach)
+        return Layout(self.space, np.arange(len(self.space.fixed.vertices)), reach)
 
     @cached_property
     def element_correctors_are_small(self) -> bool:
@@ -125,15 +136,27 @@ class CorrectorProblems:
         pairs = self._comm.allreduce(self.patches.nnz)
         return 8 * pairs * self.space.element.hats.size <= _SMALL_BYTES
 
+    def _needs_petsc(self, choice: str, options: PetscOptions) -> bool:
+        sizes, part = np.diff(self.patches.indptr), self.space.motions.floating_parts
+        part_sizes = np.bincount(part + 1)[part + 1] * (part >= 0)
+        if anywhere(self._comm, (sizes == part_sizes[self._topology.owned]).any()):
+            # A patch that covers a whole part without Dirichlet data has a singular stiffness
+            # block. Only the petsc solver pivots, and so can factor it.
+            return True
+        if choice != "auto":
+            return choice == "petsc"
+        doubles = largest(self._comm, sizes) * self.solver.width(self.space.element.vertex_count)
+        return 8 * doubles > _LARGEST_DENSE_PATCH or options.any_under(PREFIX)
+
 
 def cell_systems(linearization: Linearization, loads: PatchLoads, cells: np.ndarray) -> CellSystems:
-    """The element matrices and the borders of local cells."""
+    """Return the element matrices and the borders of local cells."""
     space, elements = linearization.space, linearization.operator(cells)
     parts = [linearization.interpolation.rows(cells)]
     if loads.hats:
         parts.append(space.apply(elements, -space.fixed.hats(cells)))
     if loads.extra is not None:
-        parts.append(loads.extra[cells])
+        parts.append(loads.extra[cells, None])
     borders = np.ascontiguousarray(np.concatenate(parts, axis=1))
     if linearization.shift:
         diagonals = np.einsum("ckaa->cka", elements)
@@ -160,10 +183,15 @@ class _Run:
         targets: np.ndarray,
         target_patches: sparse.csr_array,
     ) -> None:
-        self._problems, self._linearization, self._loads = problems, linearization, loads
+        self._system = partial(cell_systems, linearization, loads)
         self._space, self._solver = problems.space, problems.solver
         self._topology, self._comm = problems.space.topology, problems.space.comm
-        self._labels = self._label_table()
+        self.bytes_sent = 0
+        # The label of each load of each cell.
+        cells = self._topology.cells
+        hats = np.arange(cells.size).reshape(cells.shape) if loads.separate else cells
+        extra = np.full((len(cells), int(loads.extra is not None)), len(self._topology.points))
+        self._labels = np.hstack([hats, extra]) if loads.hats else extra
         self.load_count = self._labels.shape[1]
         sources = incidence_matrix(self._labels, self._labels.max() + 1)
         if loads.active is not None:
@@ -183,7 +211,7 @@ class _Run:
         members = patches.indices.astype(np.int64)
         needed, width = np.flatnonzero(np.bincount(members)), self._solver.width(self.load_count)
         cells, data, slot, sent = share_cell_data(self._topology, needed, width, self._pack)
-        self._problems.bytes_sent += sent
+        self.bytes_sent += sent
         labels = np.repeat(self._labels[centres], np.diff(patches.indptr), axis=0)
         rows = find_rows(self._first, self._row_labels, self._position[members], labels)
         first = patches.indptr.astype(np.int64)
@@ -192,21 +220,21 @@ class _Run:
             yield from self._solver.solve(batch, self.sums)
 
     def send_to_owners(self, halo: dict[int, np.ndarray]) -> None:
-        """Add the rows of other ranks' cells to their own."""
+        """Send the rows of other ranks' cells to those ranks, which add them to their own."""
         element = self._space.element
         nodes = element.skeleton_count if self._solver.condenses else element.node_count
         own_rows = {rank: self._rows(cells) for rank, cells in request(self._comm, halo).items()}
         for array, width in zip(self.sums, (nodes, self.sums.border_values.shape[1]), strict=True):
             outgoing = {rank: array[self._rows(cells), :width] for rank, cells in halo.items()}
             incoming = {rank: np.empty((len(rows), width)) for rank, rows in own_rows.items()}
-            self._problems.bytes_sent += sum(part.nbytes for part in outgoing.values())
+            self.bytes_sent += sum(part.nbytes for part in outgoing.values())
             with progress.event("Exchange"):
                 exchange(self._comm, outgoing, incoming)
             for rank, rows in own_rows.items():
                 array[rows, :width] += incoming[rank]
 
     def finish(self, cells: np.ndarray) -> CellBlocks:
-        """The complete sums on the leading targets, which are these local cells."""
+        """Return the complete sums on the leading targets, which are these local cells."""
         first = self._first[: len(cells) + 1]
         values = self.sums.values
         values.resize((first[-1], values.shape[1]), refcheck=False)
@@ -216,17 +244,6 @@ class _Run:
                 ranges = np.column_stack([first[chunk], first[chunk + 1]])
                 self._solver.recover(self._system(cells[chunk]), ranges, self.sums)
         return CellBlocks(cells, first, self._row_labels[: first[-1]], values)
-
-    def _label_table(self) -> np.ndarray:
-        """The label of each load of each cell."""
-        cells, loads = self._topology.cells, self._loads
-        hats = np.arange(cells.size).reshape(cells.shape) if loads.separate else cells
-        count = 0 if loads.extra is None else loads.extra.shape[1]
-        extra = len(self._topology.points) + np.arange(count)
-        return np.hstack([hats if loads.hats else cells[:, :0], np.tile(extra, (len(cells), 1))])
-
-    def _system(self, cells: np.ndarray) -> CellSystems:
-        return cell_systems(self._linearization, self._loads, cells)
 
     def _pack(self, cells: np.ndarray, out: np.ndarray) -> None:
         with progress.event("Condense"):
