@@ -5,7 +5,7 @@ set -euo pipefail
 source=$(cd "$(dirname "$0")/.." && pwd)
 prefix=/opt/lod-fenicsx
 
-# OSMesa draws without a display.
+# OSMesa lets users draw with pyvista without a display.
 apt-get update -q
 DEBIAN_FRONTEND=noninteractive apt-get install -q -y --no-install-recommends libosmesa6
 rm -rf /var/lib/apt/lists/*

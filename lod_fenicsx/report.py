@@ -25,7 +25,7 @@ class Report:
         computed_cells: The cells whose part of `problem.basis` was computed, with repeats.
             Patch solves for boundary data and sources do not count.
         linearization_error: A bound of η_lin. Only the first solve on a basis computes it.
-        relative_linearization_error: That bound divided by the flux's L² norm.
+        relative_linearization_error: The bound of η_lin divided by the flux's L² norm.
         cascade_errors: The estimated error before the cascade and after each of its steps.
         estimated_error: The relative H¹ distance to the fine solution, if it was estimated.
         estimated_flux_error: The largest error of an outflow over the largest outflow.

@@ -26,13 +26,12 @@ def fit_mesh(
     periodic: Sequence[int],
     components: int,
     refinement: int | None = None,
-    needs_no_basis: bool = False,
+    suits_multigrid: bool = False,
 ) -> Fit:
     """Return the fastest fit. A periodic axis has no padding, so the refinement must divide it.
 
     Args:
-        needs_no_basis: Whether only the fine mesh decides the result, so that the coarse mesh
-            may be chosen to suit multigrid.
+        suits_multigrid: Whether to choose the coarse mesh for multigrid, as no basis needs it.
     """
     usual, most = _USUAL[len(voxels)]
     counts = np.array(voxels)
@@ -65,7 +64,7 @@ def fit_mesh(
         return min(fits, key=cost, default=None)
 
     found = fastest(range(2, 2 * best + 2), best) or fit(1)
-    if needs_no_basis and len(counts) == 3:
+    if suits_multigrid and len(counts) == 3:
         best = max(min(fastest_refinement(components), counts.max() // 6), least)
         found = fastest(filter(halves_well, range(max(least, 4), 2 * best + 1)), best) or found
     return found

@@ -42,6 +42,8 @@ VECTORIZE_FROM = 50_000
 #: enters there is concentrated, and gets a corrector in the same way.
 KINDS = {"cell": "cell", "exterior_facet": "boundary", "vertex": "boundary"}
 
+# A group of ranks waits this long for another group that compiles the same form. FFCx waits 10 s.
+_SHARED_COMPILE_SECONDS = 120
 # The types of integrals in the order of UFCx.
 _UFCX_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex")
 _compiled_forms: dict[tuple[str, str, int], tuple[Any, Any]] = {}
@@ -243,7 +245,10 @@ def _compiled(form: ufl.Form, comm: MPI.Comm, options: CompilerOptions) -> tuple
     key = form.signature(), repr((options, jit.get_options())), comm.py2f()
     if key not in _compiled_forms:
         settings = {**(options.form_compiler_options or {}), "scalar_type": np.float64}
-        _compiled_forms[key] = jit.ffcx_jit(comm, form, settings, options.jit_options)[:2]
+        own = options.jit_options or {}
+        if comm.size < MPI.COMM_WORLD.size:
+            own = {"timeout": max(_SHARED_COMPILE_SECONDS, jit.get_options()["timeout"]), **own}
+        _compiled_forms[key] = jit.ffcx_jit(comm, form, settings, own)[:2]
     return _compiled_forms[key]
 
 

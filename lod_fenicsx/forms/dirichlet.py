@@ -19,7 +19,7 @@ class Dirichlet:
 
     Attributes:
         nodes: Which nodes of each local cell are fixed.
-        indices: The same nodes, as the indices of cells and of nodes.
+        indices: The fixed nodes, as the indices of cells and of nodes.
         entities: Which coarse vertices, edges and faces are fixed whole, on all ranks. A vertex
             without any active cell counts as fixed.
         vertices: The first part of `entities`.

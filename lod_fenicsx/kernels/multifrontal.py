@@ -27,7 +27,7 @@ from lod_fenicsx.kernels.simd import LANES, add_lanes, load, pointer, store, zer
 
 
 class DenseBlocks(NamedTuple):
-    """Dense symmetric matrices. That of element e begins at `start + offsets[e]`."""
+    """Dense symmetric matrices. The matrix of element e begins at `start + offsets[e]`."""
 
     start: Pointer
     offsets: Pointer

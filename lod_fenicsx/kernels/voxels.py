@@ -55,7 +55,7 @@ def multiply(
     """Set y = A u for u = x + a linear function, with no copies folded. Return the energy of u.
 
     Args:
-        means: Its first row has the modes of the linear function, and the second gets the sum of
+        means: The first row has the modes of the linear function, and the second gets the sum of
             the forces on each mode. Without rows there is no such function, and no energy either.
         work: Zeros, with room for a run's modes, their forces, and its terms for the next run.
     """

@@ -67,8 +67,8 @@ class Candidate(NamedTuple):
 
     Attributes:
         cause: Why it is tried, as the end of a sentence.
-        most_iterations: It is rejected if estimating its least eigenvalue takes more iterations.
-        least: It is rejected if that eigenvalue is below this value.
+        most_iterations: The most iterations that estimating its least eigenvalue may take.
+        least: The lowest value of that eigenvalue at which the preconditioner is accepted.
     """
 
     name: str

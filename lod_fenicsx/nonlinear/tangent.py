@@ -101,7 +101,7 @@ class Tangent:
         """Replace J for a while by a matrix whose steps converge more surely.
 
         Args:
-            is_lagged: Whether it is only J's symmetric and positive part, which is Picard's matrix.
+            is_lagged: Whether to keep only J's symmetric and positive part: Picard's matrix.
             inertia: What is added to its diagonal, in batched form. A number is a share of the
                 largest diagonal entry.
         """

@@ -38,7 +38,7 @@ class AccumulatedError:
     error: np.ndarray | None = None
 
 
-class Interval(NamedTuple):
+class UncheckedTime(NamedTuple):
     """The time from the last estimate to `time`. Reduced steps have covered this `share` of it."""
 
     before: AccumulatedError
@@ -62,7 +62,7 @@ class Inspector:
         u: np.ndarray,
         outflows: np.ndarray,
         flow: float | None = None,
-        interval: Interval | None = None,
+        interval: UncheckedTime | None = None,
     ) -> tuple[float, AccumulatedError | None]:
         """Return the relative error of u or its outflows, and in time u's error as a function.
 
@@ -87,7 +87,11 @@ class Inspector:
         return max(norm, flux_error), left
 
     def accumulate(
-        self, u: np.ndarray, vectors: np.ndarray, shapes: Sequence[np.ndarray], interval: Interval
+        self,
+        u: np.ndarray,
+        vectors: np.ndarray,
+        shapes: Sequence[np.ndarray],
+        interval: UncheckedTime,
     ) -> tuple[float, float, AccumulatedError]:
         """Add the error of a time step that a check has corrected to u.
 
@@ -108,7 +112,11 @@ class Inspector:
         return worst / scale, own / scale, AccumulatedError(interval.time, space.unbatched(error))
 
     def _error(
-        self, u: np.ndarray, load: np.ndarray, shapes: list[np.ndarray], interval: Interval | None
+        self,
+        u: np.ndarray,
+        load: np.ndarray,
+        shapes: list[np.ndarray],
+        interval: UncheckedTime | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Roughly solve J e = load, or in time K e + (M / τ)(e - before) = load."""
         tangent, jacobian = self._tangent, self._tangent.jacobian

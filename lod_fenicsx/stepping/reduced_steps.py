@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         error: The error of the reduced steps so far, if this step was checked or inspected.
-        accumulated: That error as a function.
+        accumulated: The accumulated error as a function.
     """
 
     level: Level

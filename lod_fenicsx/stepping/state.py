@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from lod_fenicsx.forms.space import FineSpace
-from lod_fenicsx.reduced.inspection import AccumulatedError, Interval
+from lod_fenicsx.reduced.inspection import AccumulatedError, UncheckedTime
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.stepping.control import Pace
 from lod_fenicsx.stepping.levels import Bdf, Level, extrapolate
@@ -93,10 +93,10 @@ class State:
         """
         return min(max(self.speed * step, step / duration, 0.1 / (1 + self.steps) ** 2), 0.2)
 
-    def interval(self, time: float) -> Interval:
+    def interval(self, time: float) -> UncheckedTime:
         """Return the time from the last error estimate to the end of one more reduced step."""
         share = (self.reduced_time + time - self.time) / (time - self.accumulated.time)
-        return Interval(self.accumulated, time, share)
+        return UncheckedTime(self.accumulated, time, share)
 
     def motion(
         self, space: FineSpace, level: Level, known: Sequence[Level], may_dry: bool

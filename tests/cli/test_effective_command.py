@@ -247,7 +247,7 @@ def test_a_run_that_cannot_fit_is_given_a_window_that_does(name, monkeypatch):
 @pytest.mark.parametrize("voxels", [(256, 256, 256), (100, 100, 100), (101, 97, 53)])
 @pytest.mark.parametrize("periodic", [(), (0, 1, 2)])
 def test_without_a_basis_the_refinement_suits_multigrid(voxels, periodic):
-    fit = fit_mesh(voxels, periodic, 1, needs_no_basis=True)
+    fit = fit_mesh(voxels, periodic, 1, suits_multigrid=True)
     assert not periodic or tuple(np.multiply(fit.cells, fit.refinement)) == voxels
     assert periodic or fit.refinement in ((12, 16, 18) if has_boomeramg() else (4, 6, 8))
 

@@ -1,4 +1,5 @@
 import ast
+from collections import Counter
 
 from launch import ROOT
 
@@ -30,7 +31,6 @@ ORDER = [
 
 PACKAGE = ROOT / "lod_fenicsx"
 SOLVERS = "solver", "reduced", "nonlinear", "lod", "convergence", "linear", "stepping"
-USERS = "case", "cli", "homogenization", "stepping"
 
 
 def modules(*folders):
@@ -81,14 +81,25 @@ def test_no_caller_of_the_linear_solver_names_a_preconditioner():
     }
 
 
-def test_the_users_of_a_solver_set_no_field_of_another_object():
-    # These belong to DOLFINx's Constants, to the standard library, and to the terminal.
-    allowed = {"value", "showwarning", "petsc_options"}
-    for path, nodes in modules(*USERS):
+def test_no_object_has_a_field_set_by_another():
+    # These fields belong to the objects of libraries.
+    allowed = {"value", "name", "points", "showwarning", "argtypes", "restype", "__qualname__"}
+    libraries = "args", "info", "mpi4py.rc", "name", "self", "sniffer", "spec", "SumDegreeEstimator"
+    for path, nodes in modules(""):
         for node in nodes:
             if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
-                is_own = ast.unparse(node.value) in ("self", "args")
+                is_own = ast.unparse(node.value) in libraries
                 assert is_own or node.attr in allowed, f"{path}:{node.lineno}"
+
+
+def test_no_two_classes_have_one_name():
+    classes = (node for _, nodes in modules("") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in Counter(c.name for c in classes).items() if count > 1] == []
+
+
+def test_each_folder_has_a_folder_of_tests():
+    for path in PACKAGE.glob("*/__init__.py"):
+        assert list((ROOT / "tests" / path.parent.name).glob("test_*.py")), path
 
 
 def test_each_constant_of_the_solvers_has_a_name_of_its_own_and_a_reason():
