@@ -253,8 +253,10 @@ def _compiled(form: ufl.Form, comm: MPI.Comm, options: CompilerOptions) -> tuple
 
 
 def _replaced(keys: list[Any], arrays: list[np.ndarray], values: Values | None) -> list[np.ndarray]:
+    if not values or not keys:
+        return arrays
     # UFL's objects hash and compare slowly, so their identities stand for them.
-    given = {id(key): value for key, value in (values or {}).items()}
+    given = {id(key): value for key, value in values.items()}
     return [given.get(id(key), array) for key, array in zip(keys, arrays, strict=True)]
 
 

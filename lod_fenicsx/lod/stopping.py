@@ -127,7 +127,8 @@ class RoundingRule(ToleranceRule):
         """
         comm, layout = self._fine.comm, self._system.coords.layout
         parts = self._fine.by_field(self._system.u)
-        top, depth = np.array([[largest(comm, sign * u) for sign in (1, -1)] for u in parts]).T
+        top = np.array([largest(comm, u) for u in parts])
+        depth = np.array([largest(comm, -u.min(initial=np.inf)) for u in parts])
         # The size of the first iterate counts too. Otherwise the rounding level would shrink with
         # the iterates, and a solution of zero would never be accepted.
         level = np.maximum(top, depth)

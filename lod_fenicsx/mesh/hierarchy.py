@@ -45,22 +45,22 @@ class Hierarchy:
         mesh = RefinedMesh(coarse, refinement, bulges)
         return cls(mesh, element_on(mesh.pattern)).with_periodic(axes)
 
-    @property
+    @cached_property
     def comm(self) -> MPI.Comm:
         """The communicator for PETSc objects and messages."""
         return self.mesh.topology.comm
 
-    @property
+    @cached_property
     def pattern(self) -> Subdivision:
         """The subdivision of each coarse cell."""
         return self.mesh.pattern
 
-    @property
+    @cached_property
     def cell_count(self) -> int:
         """The number of coarse cells that this rank owns."""
         return len(self.mesh.topology.owned)
 
-    @property
+    @cached_property
     def topology(self) -> CoarseTopology:
         """The coarse topology, with the periodic sides glued together."""
         return self.seam.topology if self.seam else self.mesh.topology

@@ -42,7 +42,7 @@ class Integrator:
         self._tolerance = solver.task.method.required_tolerance
         self.fine = FineSteps(solver, storage)
         learner = solver.methods.learn(solver.choice, storage.terms)
-        self.reduced = learner and ReducedSteps(learner, self.fine, may_set_functions)
+        self.reduced = ReducedSteps(learner, self.fine, may_set_functions) if learner else None
         # If a source feeds itself, a long step has several solutions. The one that continues the
         # run is reached from the last level, while an extrapolated guess may lead to another.
         has_linear_sources, _ = mass_terms(storage.forms.F, solver.equation.u)
