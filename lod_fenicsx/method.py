@@ -171,10 +171,11 @@ def _is_a(value: Any, kind: type) -> bool:
 
 
 def for_bounds(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Refuse the options that bounds on u rule out, and add the default tolerance for bounds."""
+    """Refuse the options that bounds on u rule out, and add the defaults for bounds."""
     given = ["mean"] if keywords.get("mean") is not None else []
     given += [f'{key} = "basis"' for key in ("start", "solve_in") if keywords.get(key) == "basis"]
     if given:
         raise InputError(f"{given[0]} cannot be combined with bounds on u. Leave it out.")
     tolerance = keywords.get("tolerance")
-    return keywords | {"tolerance": 1e-4 if tolerance is None else tolerance}
+    start = "guess" if keywords.get("start", "auto") == "auto" else keywords["start"]
+    return keywords | {"start": start, "tolerance": 1e-4 if tolerance is None else tolerance}

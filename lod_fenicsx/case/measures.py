@@ -76,7 +76,7 @@ class Measures:
             return space.read(u)
 
         try:
-            reference = solver.discretization.at_the_mean(guess, solve)
+            reference = solver.at_the_mean(guess, solve)
             space.write(reference, u)
             count = len(self._model.conditions.bcs) * space.components
             return reference, self.describe(space, outflows[:count])

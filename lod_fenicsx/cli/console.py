@@ -124,7 +124,8 @@ def _table_parts(columns: list[list[str]]) -> Iterator[str]:
         if len(parts[-1]) > 1 and sum(widths[j] + _GAP for j in parts[-1]) + widths[k] > room:
             parts.append([0])
         parts[-1].append(k)
-    renderer = Renderer(width=sum(widths) + _GAP * len(widths))
+    # On a dumb terminal, rich takes a given width only together with a height.
+    renderer = Renderer(width=sum(widths) + _GAP * len(widths), height=1)
     for part in parts:
         grid = Table.grid(*(Column(width=widths[k]) for k in part), padding=(0, _GAP, 0, 0))
         # Rich reads no markup in segments, and lays out a whole column of them quickly.

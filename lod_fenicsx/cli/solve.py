@@ -67,9 +67,12 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             meshes = create_meshes(comm, inputs, inputs.table)
         with watch.stage("input"):
             model = Model(inputs, meshes)
+        log.setLevel("DEBUG")
         run = (Run if case.time is None else TimeRun)(model, Method(**case.method), model.forms)
         _announce(run, args.case, console)
         with _basis_file(run, args.basis) as basis_file:
+            if case.solve_count > 1 or case.time is not None:
+                log.setLevel("INFO")
             if isinstance(run, TimeRun):
                 step_through(run, folder, args.resume, watch, console)
                 solves, shortfall = [run.summary(watch)], None
@@ -178,8 +181,6 @@ def _solve_series(
 ) -> tuple[list[dict[str, Any]], ToleranceError | None]:
     """Solve and write each entry. Return their summaries, and the first missed tolerance."""
     count = run.model.case.solve_count
-    if count == 1:
-        log.setLevel("DEBUG")
     solves, shortfall = [], None
     for step in range(count):
         with prefixed(f"Step {step} of the series: " if count > 1 else ""):

@@ -86,6 +86,7 @@ class NewtonLoop:
         self.jacobians = self.linear_reason = 0
         self._mixing = AndersonMixing(comm)
         self._matrix: PETSc.Mat = None
+        self._is_unfinished = False
         self.snes = snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setType("newtonls")
@@ -132,6 +133,10 @@ class NewtonLoop:
         Args:
             reuse: Keep the Jacobian until the rule wants a new one, and mix the steps.
         """
+        if self._is_unfinished:
+            # An exception in a callback, such as an interrupt, has left x locked.
+            self.resize(self._matrix)
+        self._is_unfinished = True
         self._system = system
         self._rule = rule
         self._reuse = reuse
@@ -139,6 +144,9 @@ class NewtonLoop:
         ksp = self.snes.getKSP()
         with explained(lambda why: ConvergenceError(f"The coarse solve failed: {why}")):
             self.options.run(ksp, self._iterate)
+        self._is_unfinished = False
+        # The system's fine vectors would hold memory until the next solve.
+        del self._system, self._rule
         if (reason := self.snes.getConvergedReason()) == Reason.DIVERGED_LINEAR_SOLVE:
             self.linear_reason = ksp.getConvergedReason()
             # PETSc would go on using a factorization that has failed.

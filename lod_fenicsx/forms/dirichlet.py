@@ -28,10 +28,10 @@ class Dirichlet:
         has_pinned: Whether any rank has a pinned node.
     """
 
-    def __init__(self, space: FineDofs, bcs: Sequence[fem.DirichletBC]) -> None:
+    def __init__(self, space: FineDofs, bcs: Sequence[fem.DirichletBC], work: la.Vector) -> None:
         self._space = space
         self.bcs = list(bcs)
-        self._vector = la.vector(space.V.dofmap.index_map, space.components)
+        self._vector = work
         self.nodes = space.marks(self.bcs) > 0
         self.indices = np.nonzero(self.nodes)
         self.entities = self._find_entities()

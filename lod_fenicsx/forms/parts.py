@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
 from lod_fenicsx.forms import symbolic
-from lod_fenicsx.forms.symbolic import Expr, map_integrands, without_flux
+from lod_fenicsx.forms.symbolic import Expr, map_integrands
 
 
 def split_load(F: ufl.Form, u: Expr) -> tuple[ufl.Form, ufl.Form]:
@@ -53,7 +53,8 @@ def degree(form: ufl.Form, variables: Collection[Any]) -> float:
 
 def mass_terms(F: ufl.Form, u: Expr) -> tuple[bool, list[Any]]:
     """Return whether F(u; 1) is affine in u, and the constants that it depends on."""
-    terms = without_flux(F)
+    (v,) = F.arguments()
+    terms = symbolic.with_gradient(F, v, 0 * ufl.grad(v))
     is_affine = u not in terms.coefficients() or u not in symbolic.jacobian(terms, u).coefficients()
     return is_affine, list(terms.constants())
 

@@ -43,7 +43,7 @@ class FineSpace(FineDofs):
         self.composition = composition or Composition.single(self.components, self.pattern.dim)
         self.inactive_nodes = None if hierarchy.active is None else self._outside(hierarchy.active)
         # A cycle of references would keep the mesh and its communicators until a collection.
-        self.fixed = Dirichlet(weakref.proxy(self), bcs)
+        self.fixed = Dirichlet(weakref.proxy(self), bcs, self._vector)
         self.norms = Norms(weakref.proxy(self))
 
     def free_dof_count(self) -> int:

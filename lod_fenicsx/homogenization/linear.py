@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.forms import parts, symbolic
+from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.activity import conducting_cells
 from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.composition import gradient_basis
@@ -101,6 +101,16 @@ class LinearSample(HomogenizationSample):
         if show is not None and self.is_symmetric:
             # The tensor's error is the square of the fields' error.
             tolerance = min(max(tolerance**2, LEAST_ERROR), tolerance)
+        found = self._find_tensor(tolerance)
+        # The fields are made only now, so that their memory does not add to the preconditioner's.
+        for load, result in enumerate(found.results):
+            if show is not None:
+                if load == 0 or self.boundary == "insulated":
+                    space = self.box.bearing_space(self.boundary, load, self.is_loose)[0]
+                show(self._fields(load, space, result.values))
+        return found
+
+    def _find_tensor(self, tolerance: float) -> EffectiveTensor:
         work = Work(self.task.method.linear_solver, is_one_matrix=self.boundary == "insulated")
         solver = LinearSolver(self.task.options, work)
 
@@ -113,15 +123,12 @@ class LinearSample(HomogenizationSample):
 
             def solve_load(load: int) -> LoadResult | None:
                 # With a copy, a load's result does not depend on what earlier solves have seen.
-                result = self._find_solution(load, space, copy(solver), tolerance)
-                if result is not None and show is not None:
-                    show(self._fields(load, space, result.values))
-                return result
+                return self._find_solution(load, space, copy(solver), tolerance)
 
             return Experiment(spans, solve_load, solver.name)
 
         try:
-            return self._solve_loads(set_up, tolerance, show)
+            return self._solve_loads(set_up, tolerance, None)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error}{solver.conditioning.advice(tolerance)}") from None
 
@@ -272,7 +279,7 @@ def _flux_equation(task: Task, boundary: str) -> Equation:
     check_residual(forms.F, forms.u)
     equation = Equation(forms, space, task.compiler)
     equation.check_finite()
-    rest = parts.without_flux(equation.form)
+    rest = symbolic.without_flux(equation.form)
     has_more = equation.u in rest.coefficients()
     if not (has_more or rest.empty()):
         has_more = anywhere(space.comm, space.vectors(equation.compile(rest), {}).any())

@@ -99,6 +99,7 @@ class Correction:
             if not active.revise(self._batched + delta, -r, tangent.jacobian.diagonal, share):
                 return measured, size
             seen.add(state)
+            del self._resolution  # It would keep the old Jacobian beside the new one.
             tangent.hold(active.sides != 0, self.u)
 
     def _iterate(self, vectors: Vectors, most_iterations: int | None) -> Measured:

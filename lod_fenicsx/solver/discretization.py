@@ -1,6 +1,5 @@
 """Turns a task's forms into a compiled and checked equation on the fine space."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +36,6 @@ class Discretization:
         if not task.in_time and method.required_tolerance:
             forms = replace(forms, F=with_a_film(forms.F, forms.u))
         self.mean = None if method.mean is None else MeanCondition(space, method.mean)
-        self._accuracy = (method.required_tolerance or 1e-8) / 10
         if self.mean is not None:
             forms = replace(forms, F=forms.F + self.mean.term)
             space = FineSpace(space.V, task.hierarchy, [*task.bcs, self.mean.bc])
@@ -59,14 +57,6 @@ class Discretization:
         self._tensor_data = FrozenData(equation.newton_stiffness, equation.u)
         old, new = equation.space.composition, equation.find_fields()
         return old.without_flux != new.without_flux or not np.array_equal(old.field, new.field)
-
-    def at_the_mean(
-        self, guess: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """Return `solve(guess)`. With a `mean`, repeat and shift it until the mean is right."""
-        if self.mean is None:
-            return solve(guess)
-        return self.mean.settle(self.equation, guess, solve, self._accuracy)
 
     def check_solution(self, solution: Solution) -> None:
         """Refuse a solution that drains a dry zone, or that has left the table of a curve."""

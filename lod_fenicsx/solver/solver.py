@@ -1,5 +1,6 @@
 """One solve, from the present data to its report."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -69,7 +70,7 @@ class Solver:
 
         try:
             guess = self._checked_guess(in_basis)
-            u = self.discretization.at_the_mean(guess, solve_from)
+            u = self.at_the_mean(guess, solve_from)
             solution = attempts[0].solution().shifted_to(u)
             self.discretization.check_solution(solution)
             with self._watch.stage("estimate"):
@@ -92,10 +93,17 @@ class Solver:
             # The outflows of a blocked sample are nothing but rounding errors.
             self._reviewer.warn_of_rounding(review)
 
+    def at_the_mean(self, u: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return `solve(u)`. With a `mean`, repeat and shift it until the mean is right."""
+        if (mean := self.discretization.mean) is None:
+            return solve(u)
+        accuracy = (self.task.method.required_tolerance or 1e-8) / 10
+        return mean.settle(self.equation, u, solve, accuracy)
+
     def solve_coarse_fem(self, guess: np.ndarray) -> np.ndarray:
         """Return the plain finite element solution on the coarse mesh, for comparison."""
         solve = partial(self.methods.paper.lod.solve_coarse_fem, Residual(self.equation))
-        return self.discretization.at_the_mean(guess, solve)
+        return self.at_the_mean(guess, solve)
 
     @property
     def choice(self) -> Choice:

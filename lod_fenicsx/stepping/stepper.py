@@ -73,7 +73,7 @@ class Stepper:
         with self._watch.stage("setup"):
             self.solver = Solver(replace(task, forms=self._forms.forms, in_time=True))
         self._build()
-        self._control: Control | None = None
+        self._has_warned = False
         self.state: State | None = None
         self.examined: State | None = None
         self.report: Report | None = None
@@ -142,15 +142,14 @@ class Stepper:
     def _take_steps(self, state: State, end: float, horizon: float) -> None:
         """Step to `end`. Unchecked reduced steps are committed only when a later check passes."""
         signals, run = self._clock.signals(), (state.start, horizon)
-        has_warned = self._control is not None and self._control.has_warned
-        control = Control(self._stepping, signals, (state.time, end), run, has_warned)
-        self._control = control
+        control = Control(self._stepping, signals, (state.time, end), run, self._has_warned)
         tolerance = self.solver.task.method.required_tolerance or math.inf
         if reduced := self._integrator.reduced:
             reduced.expect_changes()
         committed, examined = state, None
         while state.time < end:
             target = control.target(state.levels, state.pace)
+            self._has_warned = control.has_warned
             is_last = target.time == end
             self._clock.set(target.data_time)
             if state is committed or is_last:

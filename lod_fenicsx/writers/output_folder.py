@@ -116,7 +116,7 @@ class OutputFolder:
         self._release()
         if not (is_kept or os.path.exists(self.data / _MANIFEST)):
             _remove_run(self.directory, self._run, keep=set())
-            _remove(*self._created)
+            _remove_if_empty(self._created)
 
     def _open(self) -> None:
         self._created = _missing_folders(self.directory)
@@ -196,12 +196,12 @@ def staged_files(comm: MPI.Comm, folder: Path, stale: str) -> Iterator[Path]:
         for path in staging.iterdir():
             path.replace(folder / path.name)
 
-    with unfinished.on_signal(lambda: _remove(*created)):
+    with unfinished.on_signal(lambda: _remove_if_empty(created)):
         try:
             with atomic_write(folder / "unfinished", comm, Path.mkdir, publish) as staging:
                 yield staging
         finally:
-            _remove(*created)
+            _remove_if_empty(created)
 
 
 def remove_stale_files(folder: Path, stale: str) -> None:
@@ -279,6 +279,13 @@ def _remove(*paths: Path) -> None:
                 path.rmdir()
             else:
                 path.unlink()
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    """Remove the folders that a run has created. A user's path may also name a file among them."""
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def _digest(path: Path) -> str:

@@ -151,3 +151,11 @@ def test_users_names_stay_text(capsys, monkeypatch):
     axes = graphs.history_picture([{"time": 0} | {f"probe {name}": 1 for name in names}])
     shown = [text.get_text().lstrip("\u200b") for text in axes.get_legend().get_texts()]
     assert shown == ["a\\nb", "\\x1b[31mred", "_hidden", "\\$1"]
+
+
+def test_a_wide_table_is_whole_on_a_dumb_terminal(capsys, monkeypatch):
+    for key, value in {"TERM": "dumb", "FORCE_COLOR": "1", "COLUMNS": "140"}.items():
+        monkeypatch.setenv(key, value)
+    header = [f"outflow of boundary {k}" for k in range(6)]
+    Console(MPI.COMM_SELF).table([header, list(range(6))])
+    assert "  ".join(header) in capsys.readouterr().out

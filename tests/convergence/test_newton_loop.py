@@ -73,3 +73,15 @@ def test_anderson_mixing_solves_a_linear_system_once_its_steps_span_the_space():
     for _ in range(7):
         x = x - mixing.mix(x, (A @ x - B) / 4)
     np.testing.assert_allclose(x, np.linalg.solve(A, B), rtol=1e-7)
+
+
+def test_the_loop_recovers_from_an_interrupt():
+    class Interrupted(Cubic):
+        def residual(self, x):
+            raise KeyboardInterrupt
+
+    loop = plain_loop()
+    with pytest.raises(KeyboardInterrupt):
+        loop.solve(Interrupted(), ToleranceRule(), np.zeros(5), reuse=False)
+    assert loop.solve(Cubic(), ToleranceRule(), np.zeros(5), reuse=False) > 0
+    np.testing.assert_allclose(loop.x.array_r, newton_iterates(10)[-1], atol=1e-11)

@@ -5,7 +5,9 @@ from in_time import heated
 from models import box, model
 
 import lod_fenicsx as lod
+from lod_fenicsx.method import Method, for_bounds
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.solver.choice import choose
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
@@ -94,3 +96,8 @@ def test_a_start_that_cannot_be_had_is_refused(m, start, words):
 def test_options_of_the_preconditioner_reach_it(m):
     with pytest.raises(lod.InputError, match="no_such_type"):
         m.solve(tolerance=1e-4, petsc_options={"fine_coarse_pc_type": "no_such_type"})
+
+
+def test_a_case_with_bounds_plans_no_basis():
+    method = Method.from_keywords(for_bounds({"layers": 3}))
+    assert choose(method, in_time=False).start == "guess"

@@ -61,3 +61,14 @@ def test_each_floating_part_gets_the_mean():
     m.g.x.array[:] = -1
     x = m.u.function_space.tabulate_dof_coordinates()[:, 0]
     assert max_abs(m.solve(mean=3).x.array - np.where(x < 0.3, -1, 3)) < 1e-12
+
+
+def test_a_loaded_basis_settles_the_mean_as_the_saved_one_did(tmp_path):
+    m, path = closed("quadratic_in_u", cells=4), COMM.bcast(tmp_path) / "basis"
+    saved = lod.MultiscaleProblem(m.F, m.u, m.meshes, mean=0, solve_in="basis")
+    saved.save_basis(path)
+    expected = saved.solve().copy()
+    m.u.x.array[:] = 0
+    loaded = lod.MultiscaleProblem(m.F, m.u, m.meshes, mean=0)
+    loaded.load_basis(path)
+    assert m.error(loaded.solve(), expected) < 1e-8

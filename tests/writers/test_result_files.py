@@ -206,5 +206,12 @@ def test_picture(tmp_path, cell_type):
         plot.plot_fields(tmp_path / "grid.pvtu", ["pressure"], tmp_path / "a.png")
 
 
+def test_a_mistaken_folder_that_names_a_file_leaves_that_file(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="cannot write results"):
+        OutputFolder(MPI.COMM_SELF, tmp_path / "new" / ".." / "notes.txt")
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
 if __name__ == "__main__":
     on_every_rank(MPI.COMM_WORLD, Path(sys.argv[1]))
