@@ -21,6 +21,8 @@ from lod_fenicsx.runtime.progress import log
 
 # Picard iteration oscillates on a steep law unless its steps are shortened to this share.
 _DAMPING = 0.5
+# The damping is halved if this many Picard steps in a row are no shorter than an earlier step.
+_STALLED_PICARD_STEPS = 20
 # Picard iteration converges only linearly. A dam with a sharp soil can take fifty steps or more.
 _MOST_PICARD_STEPS = 300
 # The pseudo-transient inertia falls by this factor after each full step, to below a dry film's.
@@ -50,6 +52,7 @@ def picard(newton: FineNewton, residual: Residual, u: np.ndarray) -> Iterator[np
     """
     space, mixing = newton.space, AndersonMixing(newton.space.comm)
     near, last_error = FAR / 10, math.inf
+    damping, least_error, stalled = _DAMPING, math.inf, 0
     for _ in range(_MOST_PICARD_STEPS):
         measured = newton.altered_correction(residual, u, is_lagged=True)
         u = measured.u
@@ -62,7 +65,11 @@ def picard(newton: FineNewton, residual: Residual, u: np.ndarray) -> Iterator[np
             # A kink lies between the iterates, so the earlier ones say nothing of the next.
             mixing.clear()
         last_error = measured.error
-        step = mixing.mix(space.batched(u).ravel(), -_DAMPING * measured.correction.ravel())
+        stalled = 0 if last_error < least_error else stalled + 1
+        least_error = min(least_error, last_error)
+        if stalled == _STALLED_PICARD_STEPS:
+            damping, least_error = damping / 2, math.inf
+        step = mixing.mix(space.batched(u).ravel(), -damping * measured.correction.ravel())
         (change := space.zeros())[:] = step.reshape(measured.correction.shape)
         u = newton.clipped(space.plus(u, -1.0, change))
 
