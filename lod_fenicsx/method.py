@@ -111,9 +111,9 @@ class Method:
         for key in keywords:
             if key not in known:
                 raise InputError(f"{key} is not an option of the method.{nearest(key, known)}")
-        method = cls(**keywords)
         has_basis_key = any(keywords.get(key) is not None for key in BASIS_KEYS)
-        return method.asking_for_the_basis() if has_basis_key else method
+        is_open = keywords.get("tolerance") is None and keywords.get("solve_in", "auto") == "auto"
+        return cls(**keywords | {"solve_in": "basis"} if has_basis_key and is_open else keywords)
 
 
 def _check_option(key: str, value: Any) -> None:
