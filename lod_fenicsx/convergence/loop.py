@@ -20,7 +20,7 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions, explained
 
 Reason = PETSc.SNES.ConvergedReason
 #: The Euclidean norms of x, of the last step and of the residual.
-Norms = tuple[float, float, float]
+IterateNorms = tuple[float, float, float]
 
 #: The default of `snes_max_it`. It is twice PETSc's, since steps with an old Jacobian are slower.
 MOST_SNES_STEPS = 100
@@ -39,7 +39,7 @@ class CoarseSystem(Protocol):
 class StoppingRule:
     """Decides when the loop ends, by a `Reason`, and when it renews the Jacobian. Collective."""
 
-    def after_residual(self, loop: "NewtonLoop", iteration: int, norms: Norms) -> int:
+    def after_residual(self, loop: "NewtonLoop", iteration: int, norms: IterateNorms) -> int:
         """Judge an iterate by its residual."""
         return Reason.CONVERGED_ITERATING
 
@@ -181,7 +181,7 @@ class NewtonLoop:
             step.array[:] = self._mixing.mix(at * scales, newton_step * scales) / scales
         return is_mixed
 
-    def _test(self, iteration: int, norms: Norms) -> int:
+    def _test(self, iteration: int, norms: IterateNorms) -> int:
         if iteration > 0 and self.diagonal is None and np.isfinite(norms[2]):
             # Some SNES types never ask for the Jacobian, but a rule may need its diagonal.
             self._jacobian(self.x)

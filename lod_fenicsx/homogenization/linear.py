@@ -102,12 +102,13 @@ class LinearSample(HomogenizationSample):
             # The tensor's error is the square of the fields' error.
             tolerance = min(max(tolerance**2, LEAST_ERROR), tolerance)
         found = self._find_tensor(tolerance)
+        if show is None:
+            return found
         # The fields are made only now, so that their memory does not add to the preconditioner's.
         for load, result in enumerate(found.results):
-            if show is not None:
-                if load == 0 or self.boundary == "insulated":
-                    space = self.box.bearing_space(self.boundary, load, self.is_loose)[0]
-                show(self._fields(load, space, result.values))
+            if load == 0 or self.boundary == "insulated":
+                space = self.box.bearing_space(self.boundary, load, self.is_loose)[0]
+            show(self._fields(load, space, result.values))
         return found
 
     def _find_tensor(self, tolerance: float) -> EffectiveTensor:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lod_fenicsx.convergence.loop import NewtonLoop, Norms, Reason, StoppingRule
+from lod_fenicsx.convergence.loop import IterateNorms, NewtonLoop, Reason, StoppingRule
 from lod_fenicsx.precision import EPSILON, NOISE
 from lod_fenicsx.runtime import petsc_versions
 from lod_fenicsx.runtime.parallel import largest, total
@@ -39,7 +39,7 @@ class ToleranceRule(StoppingRule):
         # The residual divided by its target, at each iterate since the last Jacobian.
         self._excess: list[float] = []
 
-    def after_residual(self, loop: NewtonLoop, iteration: int, norms: Norms) -> int:
+    def after_residual(self, loop: NewtonLoop, iteration: int, norms: IterateNorms) -> int:
         if iteration == 0:
             self._excess.clear()
         self.norms.append(norm := norms[2])
@@ -62,7 +62,7 @@ class ToleranceRule(StoppingRule):
     def after_jacobian(self, loop: NewtonLoop) -> None:
         del self._excess[:-1]
 
-    def _convergence(self, loop: NewtonLoop, iteration: int, norms: Norms) -> int | None:
+    def _convergence(self, loop: NewtonLoop, iteration: int, norms: IterateNorms) -> int | None:
         x_norm, step_norm, norm = norms
         rtol, atol, stol, _ = loop.snes.getTolerances()
         target = max(atol, rtol * self.norms[0])
@@ -83,7 +83,7 @@ class RoundingRule(ToleranceRule):
         # The last step and its largest entry. A step with an old Jacobian counts as infinite.
         self._step, self._step_size = np.zeros(0), math.inf
 
-    def after_residual(self, loop: NewtonLoop, iteration: int, norms: Norms) -> int:
+    def after_residual(self, loop: NewtonLoop, iteration: int, norms: IterateNorms) -> int:
         if iteration == 0:
             self._step_size = math.inf
         return super().after_residual(loop, iteration, norms)
@@ -113,7 +113,7 @@ class RoundingRule(ToleranceRule):
         change = largest(comm, np.nan_to_num(np.abs(after - system.u), nan=np.inf))
         return change <= _STALLED_CHANGE * (largest(comm, system.u) + largest(comm, -system.u))
 
-    def _convergence(self, loop: NewtonLoop, iteration: int, norms: Norms) -> int | None:
+    def _convergence(self, loop: NewtonLoop, iteration: int, norms: IterateNorms) -> int | None:
         if has_tolerances(loop):
             return super()._convergence(loop, iteration, norms)
         has_converged = norms[2] == 0 or self._is_rounding_error(loop, loop.f.array_r)

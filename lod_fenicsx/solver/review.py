@@ -45,7 +45,8 @@ class Reviewer:
         self._task = task
         self._paper = paper
         self._fine = fine
-        self._reviewed: list[Basis | None] = []
+        self._has_reviewed = False
+        self._reviewed_basis: Basis | None = None
         # The basis of the last estimate, and its error while its coefficient was still current.
         self._basis: Basis | None = None
         self._error_when_fresh = 0.0
@@ -55,7 +56,7 @@ class Reviewer:
     ) -> Review:
         """Review a solution. `outcome` is that of its steps on the fine mesh, if it had any."""
         fine, basis, review = self._fine, solution.basis, Review()
-        if not any(basis is last for last in self._reviewed):
+        if not self._has_reviewed or basis is not self._reviewed_basis:
             review = Review(linearization_error=self._paper.linearization_error(solution, fine))
         if outcome is not None and outcome.best is not None:
             estimate = Estimate.of(fine.space, outcome.best)
@@ -69,7 +70,7 @@ class Reviewer:
             warning = self._large_error(basis, estimate)
             accuracy = None if warning else SHARPNESS
             review = Review(estimate, check, accuracy, warning, review.linearization_error)
-        self._reviewed = [basis]
+        self._has_reviewed, self._reviewed_basis = True, basis
         instability = fine.instability(solution.upscaled, review.estimate is not None)
         return replace(review, warning=LodWarning(instability)) if instability else review
 
