@@ -283,7 +283,7 @@ def test_unsupported_elements_integrals_and_meshes_are_refused():
     m = usual()
     fine, V = m.meshes.fine, m.u.function_space
     v, w = ufl.TestFunction(V), ufl.TrialFunction(V)
-    for element in (("Lagrange", 2), ("DG", 1), ("Lagrange", 1, (2, 2))):
+    for element in (("Lagrange", 3), ("DG", 1), ("Lagrange", 1, (2, 2))):
         u = fem.Function(fem.functionspace(fine, element))
         with pytest.raises(lod.InputError, match="element of u is not supported"):
             lod.MultiscaleProblem(

@@ -54,7 +54,7 @@ class Bounds:
         is_empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
         def there(cell: np.ndarray, node: np.ndarray) -> str:
-            point = space.hierarchy.mesh.point_at(cell, node // space.components)
+            point = space.hierarchy.node_at(cell, node // space.components)
             bounds = f"{lower[cell, node]:g} and {upper[cell, node]:g}"
             return f"At {point_text(point)}, the bounds are {bounds}"
 

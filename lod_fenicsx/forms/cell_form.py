@@ -32,7 +32,7 @@ from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.runtime.parallel import anywhere
 
 #: Arrays that stand in for coefficients and constants. A coefficient's is laid out as its
-#: `x.array`, or for a linear Lagrange function as (the evaluated cells, nodes).
+#: `x.array`, or for a function of the hierarchy's element as (the evaluated cells, nodes).
 Values = Mapping[Any, np.ndarray]
 
 #: From this many fine cells on, a second compilation for SIMD pays.
@@ -81,7 +81,7 @@ class Integral:
 
 
 class CellForm:
-    """A linear or bilinear form over linear Lagrange elements on the fine mesh. Collective."""
+    """A linear or bilinear form over Lagrange elements on the fine mesh. Collective."""
 
     def __init__(
         self, form: ufl.Form, hierarchy: Hierarchy, options: CompilerOptions | None = None
@@ -209,7 +209,7 @@ class CellForm:
             (int(column), dofs.shape[1], block)
             for column, (dofs, block) in zip(self._columns, self._dofmaps, strict=False)
         )
-        shape = self.width, pattern.vertex_count, pattern.dim, math.prod(self.shape)
+        shape = self.width, self.hierarchy.mesh.x_dofs.shape[1], pattern.dim, math.prod(self.shape)
         compiled = partial(vector_kernel, Path(self._module.__file__), position, reads, shape)
         # Rank 0 compiles first, so that the other ranks find the library in the cache.
         return compiled() if comm.bcast(comm.rank == 0 and compiled() is not None) else None

@@ -118,18 +118,17 @@ def composition_of(
 def _mean_tensor(space: FineDofs, stiffness: CellForm, u: fem.Function) -> np.ndarray | None:
     """Return the mean tensor on a few cells, (components, dim, components, dim), or None.
 
-    It is taken at the first of `_STATES` at which the most components have a flux. This assumes
-    linear elements, whose dofs are a fine cell's corners.
+    It is taken at the first of `_STATES` at which the most components have a flux.
     """
     hierarchy = space.hierarchy
     every, shape = len(space.topology.cells), (space.components, space.pattern.dim)
     chosen = (every * (np.arange(_CELLS) * (5**0.5 - 1) / 2 % 1)).astype(int)
     cells = np.flatnonzero(np.isin(space.topology.owned, chosen))
-    nodes = hierarchy.mesh.points(cells, is_relative=True)
-    x = nodes[:, hierarchy.pattern.children]
+    nodes = hierarchy.nodes(cells, is_relative=True)
+    x = nodes[:, space.element.scalar.dofmap]
     x = (x - x[:, :, :1]).reshape(-1, *x.shape[2:])
     linear = np.einsum("kva,cd->kvcda", x, np.eye(shape[0]))
-    linear = linear.reshape(len(x), space.element.vertex_count, np.prod(shape))
+    linear = linear.reshape(len(x), space.element.dofmap.shape[1], np.prod(shape))
     volume = total(space.comm, hierarchy.mesh.quadrature.volumes(cells).sum()[None])
     best, most = None, 0
     for value, slope in _STATES if stiffness.reads(u) else _STATES[:1]:

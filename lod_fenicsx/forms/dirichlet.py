@@ -115,7 +115,7 @@ class Dirichlet:
         slack = 1e-9 * max(largest(space.comm, np.abs(given[np.isfinite(given)])), 0.0)
         with fail_together(space.comm):
             for k, c in np.argwhere(np.isfinite(own) & (own < highest - slack))[:1]:
-                point = space.hierarchy.mesh.point_at(seam.indices[0][k], seam.indices[1][k])
+                point = space.hierarchy.node_at(seam.indices[0][k], seam.indices[1][k])
                 raise InputError(
                     f"The Dirichlet values are not periodic: {own[k, c]:.9g} at "
                     f"{point_text(point)}, but {highest[k, c]:.9g} on the opposite side."

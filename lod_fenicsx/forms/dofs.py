@@ -7,7 +7,6 @@ component there: see `mesh.element`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,8 +35,8 @@ class FineDofs:
         self.comm = hierarchy.comm
         self.pattern = hierarchy.pattern
         self.element = element_on(self.pattern, count, V.ufl_element().degree)
-        self.hierarchy = replace(hierarchy, element=self.element)
-        self.topology = scalar = hierarchy.topology
+        self.hierarchy = hierarchy.with_element(self.element)
+        self.topology = scalar = self.hierarchy.topology
         if count > 1:
             points = scalar.points.repeat(count, axis=0)
             self.topology = scalar.with_entities(copies(scalar.entities, count), points)

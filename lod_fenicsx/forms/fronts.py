@@ -18,6 +18,7 @@ from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficie
 from ufl.algorithms.analysis import extract_type, has_type
 from ufl.corealg.traversal import unique_pre_traversal
 
+from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.dry_cells import with_a_film
@@ -41,6 +42,8 @@ def lumped(form: ufl.Form, u: Any) -> ufl.Form:
     depend on u itself, needs no such scheme and is returned as it is.
     """
     check_residual(form, u)
+    if u.ufl_element().degree > 1:
+        raise InputError("The lumped scheme needs u of degree 1, and cannot take degree 2.")
     lowered = symbolic.lowered(with_a_film(form, u))
     if symbolic.flux_part(lowered).empty():
         return at_vertices(lowered, u)

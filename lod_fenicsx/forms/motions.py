@@ -45,7 +45,7 @@ class Motions:
         count, part = connected_parts(topology.cells, len(topology.points))
         self.part = part[topology.cells[:, 0]]
         cells, (nodes, components) = fixed[0], np.divmod(fixed[1], self._components)
-        points = hierarchy.mesh.point_at(cells, nodes)
+        points = hierarchy.node_at(cells, nodes)
         values = self.at(points)[:, np.arange(len(points)), components].T
         grams = np.zeros((count, values.shape[1], values.shape[1]))
         np.add.at(grams, self.part[topology.owned[cells]], values[:, :, None] * values[:, None])
@@ -76,7 +76,7 @@ class Motions:
 
     def on_cells(self, cells: np.ndarray) -> np.ndarray:
         """Return all motions as functions on local cells, (cells, motions, nodes)."""
-        values = self.at(self._hierarchy.mesh.points(cells))
+        values = self.at(self._hierarchy.nodes(cells))
         return values.swapaxes(0, 1).reshape(len(cells), len(values), -1)
 
     def describe(self, free: np.ndarray) -> str:

@@ -27,7 +27,8 @@ class Norms:
         space = self._space
         scalars = ufl.FunctionSpace(space.V.ufl_domain(), space.element.ufl_element)
         w, v = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
-        dx = ufl.dx(degree=2 * space.element.degree)
+        degree, is_affine = space.element.degree, space.hierarchy.mesh.element.degree == 1
+        dx = ufl.dx(degree=2 * degree - 2 * (degree > 1 and is_affine and space.pattern.is_simplex))
         return CellForm(ufl.dot(ufl.grad(w), ufl.grad(v)) * dx, space.hierarchy)
 
     def compile_laplacian(self) -> None:
@@ -69,9 +70,9 @@ class Norms:
         return max(NOISE * height, negligible) * math.sqrt(math.prod(extent)) / min(extent)
 
     def l2_norms(self, *functions: np.ndarray) -> np.ndarray:
-        """Return ‖f‖₀ of each function. This assumes linear elements."""
+        """Return ‖f‖₀ of each function."""
         space, hierarchy = self._space, self._space.hierarchy
-        rule, sums = hierarchy.mesh.quadrature, np.zeros(len(functions))
+        rule, sums = hierarchy.mesh.rule_for(space.element), np.zeros(len(functions))
         for cells in hierarchy.chunks():
             weights = rule.determinants(cells) * rule.weights
             if hierarchy.active is not None:

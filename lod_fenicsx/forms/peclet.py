@@ -8,7 +8,6 @@ from functools import cached_property
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 
 from lod_fenicsx.errors import warn
@@ -66,6 +65,7 @@ class PecletNumber:
             self._has_warned = True
             storage = "lod.lumped(storage, u) and " * self._in_time
             cure = cure or f"Pass {storage}lod.lumped(F, u) instead, or refine the mesh."
+            cure += " The lumped scheme has degree 1." * (self._equation.space.element.degree > 1)
             warn(f"{finding}, so the solution may oscillate, or a front stall. {cure}")
 
     @cached_property
@@ -78,12 +78,13 @@ class PecletNumber:
     def _ratios(self, cells: np.ndarray, jacobian: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
         """Return the largest |∫ b·∇p| / ∫ 𝔄∇p·∇p over the coordinates p of each fine cell.
 
-        This assumes linear elements, whose dofs are a fine cell's corners.
+        It is divided by the degree, so that h is the distance of the nodes.
         """
         hierarchy = self._equation.space.hierarchy
-        pattern = hierarchy.pattern
-        is_box = not pattern.is_simplex
-        coordinates = basix.geometry(pattern.cell_type) if is_box else np.eye(pattern.vertex_count)
+        element = hierarchy.element.scalar
+        coordinates = element.degree * element.points
+        if hierarchy.pattern.is_simplex:
+            coordinates = np.column_stack([element.degree - coordinates.sum(axis=1), coordinates])
         drift = np.einsum("ckij->cki", jacobian) - np.einsum("ckij->ckj", jacobian)
         noise = NOISE * np.einsum("ckii->ck", np.abs(jacobian))[:, :, None]
         energies = np.tensordot(stiffness, coordinates[:, None] * coordinates, 2)
@@ -92,12 +93,12 @@ class PecletNumber:
         numbers = np.nan_to_num(numbers).max(axis=2)
         if (is_high := numbers > _CRITICAL).any():
             # Diffusion along the velocity alone is enough, as in a dispersion tensor or SUPG.
-            x = hierarchy.mesh.points(cells, is_relative=True)[:, pattern.children][is_high]
+            x = hierarchy.nodes(cells, is_relative=True)[:, element.dofmap][is_high]
             x -= x[:, :1]
             velocity = np.einsum("ki,kia->ka", drift[is_high], x)
             velocity /= (size := np.abs(velocity).max(axis=1))[:, None]
             p = np.einsum("ka,kia->ki", velocity, x)
             energy = np.einsum("ki,kij,kj->k", p, stiffness[is_high], p)
-            along = size * np.ptp(p, axis=1) * (velocity**2).sum(axis=1) / energy
+            along = size * np.ptp(p, axis=1) * (velocity**2).sum(axis=1) / energy / element.degree
             numbers[is_high] = np.minimum(numbers[is_high], along)
         return numbers

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from lod_fenicsx.forms.equation import Equation
 
@@ -62,8 +62,14 @@ class Residual:
         F, space = self.equation.F, self.equation.space
         if not self.loads:
             return F
-        nodal = fem.Function(space.V)
-        np.add.at(nodal.x.array, space.dofs, sum(self.loads))
-        nodal.x.scatter_reverse(la.InsertMode.add)
-        nodal.x.scatter_forward()
-        return F - ufl.inner(nodal, F.arguments()[0]) * ufl.dP
+        nodal, element = fem.Function(space.V), space.element
+        active = space.hierarchy.active
+        ones = np.ones((len(space.dofs), *element.dofmap.shape))
+        uses = space.summed(space.assemble(ones if active is None else ones * active[:, :, None]))
+        space.write(space.summed(np.sum(self.loads, axis=0)) / uses.clip(min=1), nodal)
+        # A rule with the nodes as its points adds each node's share once for each of its cells.
+        weights = np.ones(len(element.points))
+        rule = {"quadrature_points": element.points, "quadrature_weights": weights}
+        at_nodes = ufl.dx(scheme="custom", degree=element.degree, metadata=rule)
+        scale = abs(ufl.JacobianDeterminant(space.V.mesh))
+        return F - ufl.inner(nodal, F.arguments()[0]) / scale * at_nodes

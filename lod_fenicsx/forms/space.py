@@ -38,7 +38,6 @@ class FineSpace(FineDofs):
         bcs: Sequence[fem.DirichletBC],
         composition: Composition | None = None,
     ) -> None:
-        _check_space(V, hierarchy, bcs)
         super().__init__(V, hierarchy)
         self.composition = composition or Composition.single(self.components, self.pattern.dim)
         self.inactive_nodes = None if hierarchy.active is None else self._outside(hierarchy.active)
@@ -105,14 +104,11 @@ class FineSpace(FineDofs):
         return apply_matrices(self.matrices(elements), vectors)
 
     def gradients(self, function: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return ∇u at the centres of local cells' children, (cells, children, components, dim).
-
-        This assumes linear elements.
-        """
-        mesh = self.hierarchy.mesh
-        x = mesh.points(cells, is_relative=True)[:, self.pattern.children]
-        u = self.by_node(function[cells])[:, self.element.scalar.dofmap]
-        slopes = mesh.quadrature.slopes
+        """Return ∇u at the centres of local cells' children, (cells, children, components, dim)."""
+        dofmap = self.element.scalar.dofmap
+        x = self.hierarchy.nodes(cells, is_relative=True)[:, dofmap]
+        u = self.by_node(function[cells])[:, dofmap]
+        slopes = self.hierarchy.mesh.rule_for(self.element).slopes
         return np.linalg.solve(slopes @ x, slopes @ u).swapaxes(2, 3)
 
     def value_range(self, function: np.ndarray) -> tuple[list[float], list[float]]:
@@ -157,12 +153,16 @@ class FineSpace(FineDofs):
         return ~self.in_all_cells(is_used.repeat(self.components, axis=1))
 
 
-def _check_space(V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[Any]) -> None:
-    """Refuse a u that is not of degree 1 on the fine mesh, and conditions of another space."""
+def check_space(V: fem.FunctionSpace, hierarchy: Hierarchy, bcs: Sequence[Any]) -> None:
+    """Refuse a user's space that the solvers do not take, and conditions of another space."""
     if V.mesh._cpp_object is not hierarchy.mesh.fine._cpp_object:
         raise InputError("u must live on meshes.fine, but its function space has another mesh.")
     if (fault := _element_fault(V)) is not None:
         raise InputError(f"The element of u is not supported, since it {fault}")
+    if V.ufl_element().degree < hierarchy.mesh.element.degree:
+        raise InputError(
+            "Fine cells with geometry_degree = 2 need u of degree 2. For degree 1, leave it out."
+        )
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs must hold DOLFINx DirichletBCs, not {type(bc).__name__}.")
@@ -184,11 +184,10 @@ def _element_fault(V: fem.FunctionSpace) -> str | None:
     if element.element_family != basix.ElementFamily.P or element.discontinuous:
         kind = "discontinuous" if element.discontinuous else f"of the family {element.family_name}"
         return f'is {kind}. Use ("Lagrange", 1), and get the flux from a fem.Expression afterwards.'
-    if element.degree != 1:
-        return (
-            f'has degree {element.degree}. Use ("Lagrange", 1), or ("Lagrange", 1, (n,)) for a '
-            f"vector. With {element.degree} times the refinement it has the same nodes."
-        )
+    if element.degree > 2:
+        return f'has degree {element.degree}. Use ("Lagrange", 2), or ("Lagrange", 2, (n,)).'
+    if element.lagrange_variant.name not in ("unset", "equispaced", "gll_warped", "gll_isaac"):
+        return f'has the variant {element.lagrange_variant.name}. Use ("Lagrange", 2).'
     if len(V.value_shape) > 1 or element.block_size != size:
         return 'is a tensor. Put its entries into a vector in ("Lagrange", 1, (n,)).'
     return None

@@ -155,7 +155,7 @@ def diffusion(u: Expr, components: Collection[int], factor: Expr) -> ufl.Form:
     """Return ∫ factor ∇w·∇v in some components."""
     w, v = ufl.TrialFunction(u.ufl_function_space()), ufl.TestFunction(u.ufl_function_space())
     terms = sum(ufl.dot(ufl.grad(w[c]), ufl.grad(v[c])) for c in components)
-    return lowered(factor * terms * ufl.dx(degree=2))
+    return lowered(factor * terms * ufl.dx(degree=2 * u.ufl_element().degree))
 
 
 def kacanov_stiffness(flux: ufl.Form, u: Expr) -> ufl.Form:

@@ -12,6 +12,7 @@ import numpy as np
 from lod_fenicsx.errors import TensorError
 from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.kernels.tabulate import CellGeometry
 from lod_fenicsx.kernels.tensors import mean_block_tensors, mean_tensors
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.hierarchy import Hierarchy
@@ -33,23 +34,30 @@ def tensors_of(
 ) -> np.ndarray:
     """Return the tensor's upper triangle on local cells' children, from their element matrices.
 
-    This assumes linear elements, whose dofs are a fine cell's corners.
-
     Args:
         basis: The gradients to use in place of `gradient_basis`.
     """
     count, dim = hierarchy.element.components, hierarchy.pattern.dim
-    where = hierarchy.mesh.geometry(cells), hierarchy.mesh.quadrature.volumes(cells)
+    where = _nodes_of_children(hierarchy, cells), hierarchy.mesh.quadrature.volumes(cells)
     if count == 1:
         return mean_tensors(elements, *where, dim)
     basis = gradient_basis(count, dim) if basis is None else basis
     return mean_block_tensors(elements, *where, basis)
 
 
+def _nodes_of_children(hierarchy: Hierarchy, cells: np.ndarray) -> CellGeometry:
+    """Return the children of local cells, with the element's nodes as their points."""
+    element = hierarchy.element.scalar
+    if element.degree == hierarchy.mesh.element.degree:
+        return hierarchy.mesh.geometry(cells)
+    x, numbers = np.zeros((len(cells), element.node_count, 3)), np.arange(len(cells))
+    x[:, :, : hierarchy.pattern.dim] = hierarchy.nodes(cells, is_relative=True)
+    dofs = (element.node_count * numbers[:, None, None] + element.dofmap).astype(np.int32)
+    return CellGeometry(x.reshape(-1, 3), dofs.reshape(-1, len(element.points)), numbers)
+
+
 def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Average the flux on each local fine cell, by testing its term with the coordinates.
-
-    This assumes linear elements, whose dofs are a fine cell's corners.
 
     Args:
         terms: Gives the element vectors of that term on the children of some local cells.
@@ -60,7 +68,7 @@ def mean_flux(space: FineSpace, terms: Callable[[np.ndarray], np.ndarray]) -> np
     hierarchy, pattern = space.hierarchy, space.pattern
     out = np.empty((hierarchy.cell_count, pattern.child_count, space.components, pattern.dim))
     for cells in hierarchy.chunks():
-        x = hierarchy.mesh.points(cells, is_relative=True)[:, pattern.children]
+        x = hierarchy.nodes(cells, is_relative=True)[:, space.element.scalar.dofmap]
         integrals = np.einsum("ckai,ckad->ckid", terms(cells).reshape(*x.shape[:3], -1), x)
         out[cells] = integrals / hierarchy.mesh.quadrature.volumes(cells)[:, :, None, None]
     return out

@@ -19,7 +19,7 @@ from lod_fenicsx.forms.activity import conducting_cells
 from lod_fenicsx.forms.checks import check_residual
 from lod_fenicsx.forms.composition import gradient_basis
 from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.space import FineSpace, check_space
 from lod_fenicsx.forms.tensors import are_fluids, check_definite, mean_flux, tensors_of
 from lod_fenicsx.homogenization.box import MeshedBox, box_for
 from lod_fenicsx.homogenization.fields import Fields, Show
@@ -276,6 +276,7 @@ def _flux_equation(task: Task, boundary: str) -> Equation:
     """Compile F on the whole box, and refuse any term beside the flux. Collective."""
     forms, V = task.forms, task.forms.u.function_space
     check_boundary(boundary, V.dofmap.bs)
+    check_space(V, task.hierarchy, [])
     space = FineSpace(V, box_for(task.hierarchy, boundary), [])
     check_residual(forms.F, forms.u)
     equation = Equation(forms, space, task.compiler)

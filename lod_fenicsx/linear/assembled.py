@@ -77,8 +77,8 @@ def _motions(grid: Grid, unknowns: VectorNumbering, matrix: PETSc.Mat) -> Iterat
     """Yield the constants and the rigid motions as vectors of the matrix."""
     fine = grid.space.fine
     points = grid.element.scalar.hats.T @ fine.hierarchy.mesh.corners()
-    if grid.element.pattern.refinement == fine.pattern.refinement:
-        points = fine.hierarchy.mesh.points()
+    if grid.element is fine.element:
+        points = fine.hierarchy.nodes()
     unknowns.sum_into(copies := matrix.createVecLeft(), grid.zeros() + 1)
     for motion in fine.motions.at(points):
         values = grid.space.batched(motion.reshape(len(points), grid.element.node_count))

@@ -101,7 +101,7 @@ def candidates(
         if work.is_repeated:
             # An inspection takes M⁻¹r for the error.
             found[0] = found[0]._replace(least=SHARP)
-        elif is_scalar_3d and element.pattern.refinement > _CHEAP_STARS and has_boomeramg():
+        elif is_scalar_3d and element.lattice.refinement > _CHEAP_STARS and has_boomeramg():
             found.append(Candidate("amg", "multigrid converged too slowly"))
     if found[0].name != "stars":
         slow = " and ".join(candidate.name for candidate in found)
@@ -113,7 +113,7 @@ def _first(work: Work, element: Element, unknowns: int, contrast: float) -> Cand
     """Return the cheapest candidate. For each unknown, the stars cost r in 2D but r³ in 3D."""
     if work.wanted != "auto":
         return Candidate(work.wanted, f'linear_solver = "{work.wanted}"')
-    dim, refinement = element.pattern.dim, element.pattern.refinement
+    dim, refinement = element.pattern.dim, element.lattice.refinement
     suits_multigrid = refinement > 1 and halves_well(refinement)
     if work.is_repeated and not (dim == 3 and suits_multigrid and unknowns >= _SMALL):
         return Candidate("stars", "many solves will repay its set-up")
@@ -148,7 +148,7 @@ def preconditioner_bytes(wanted: str, element: Element, cells: int, active: floa
         return int(8 * (1.4 * entries + 5 * cells * element.node_count))
     dim, count = element.pattern.dim, element.components
     boxes = cells / CELL_TYPES[element.pattern.cell_type.name].cells_per_box
-    nodes = active * boxes * element.pattern.refinement**dim
+    nodes = active * boxes * element.lattice.refinement**dim
     # The entries of a factor under nested dissection (George, 1973).
     factor = count**2 * nodes * (2, 4 * math.log2(nodes + 2), 12 * nodes ** (1 / 3))[dim - 1]
     return int(8 * entries + active * 80 * entries + (wanted == "direct") * 8 * factor)

@@ -5,7 +5,6 @@ from functools import lru_cache
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 
 from lod_fenicsx.kernels.tensors import extreme_means, ratio_range
@@ -47,7 +46,7 @@ class TensorMeans:
 @lru_cache(maxsize=8)
 def tensor_weights(element: Element) -> np.ndarray:
     """Return the map from a scalar element matrix K to the triangle of xᵀKx on a regular cell."""
-    x = basix.geometry(element.pattern.cell_type)
+    x = element.points
     if element.pattern.is_simplex:
         x = x @ np.linalg.cholesky((1 + np.eye(element.pattern.dim)) / 2)
     i, j = np.triu_indices(element.pattern.dim)

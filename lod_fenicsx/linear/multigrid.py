@@ -1,8 +1,9 @@
 """Geometric multigrid on ever coarser patterns, down to the coarse mesh.
 
-Each level divides the refinement by its least prime factor. The coarser matrices are Galerkin's
-PᵀAP, cell by cell. P is cut off at fixed and inactive nodes, so wells, contacts and pores need no
-care on the coarser levels. M⁻¹ is one symmetric V-cycle, with PETSc on the coarse mesh.
+A higher degree first goes down to degree 1 on the same cells. Then each level divides the
+refinement by its least prime factor. The coarser matrices are Galerkin's PᵀAP, cell by cell. P is
+cut off at fixed and inactive nodes, so wells, contacts and pores need no care on the coarser
+levels. M⁻¹ is one symmetric V-cycle, with PETSc on the coarse mesh.
 """
 
 from functools import lru_cache
@@ -114,7 +115,7 @@ def elements_below(element: Element) -> list[Element]:
     """Return the elements of all levels, from the given element down to refinement 1."""
     if (refinement := element.lattice.refinement) == 1:
         return [element]
-    factor = next(k for k in count(2) if refinement % k == 0)
+    factor = next(k for k in count(max(2, element.degree)) if refinement % k == 0)
     coarser = subdivide(element.lattice.cell_type.name, refinement // factor)
     return [element, *elements_below(element_on(coarser, element.components))]
 

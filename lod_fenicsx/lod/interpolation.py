@@ -24,7 +24,8 @@ class Interpolation:
     ) -> None:
         self.space, self.name = space, name
         self._weights = weights
-        element, rule = space.element.scalar, space.hierarchy.mesh.quadrature
+        element, rule = space.element.scalar, space.hierarchy.mesh.rule_for(space.element)
+        self._rule = rule
         # The moments ∫ ρ λ_j φ_n of a density ρ against the hat functions λ_j and the fine
         # functions φ_n are linear in ρ. On affine cells ρ has one value on each child, and
         # otherwise one at each quadrature point.
@@ -47,7 +48,7 @@ class Interpolation:
         """
         if self._uniform is not None:
             return np.broadcast_to(self._uniform, (len(cells), *self._uniform.shape[1:]))
-        density = self.space.hierarchy.mesh.quadrature.straight_determinants(cells)
+        density = self._rule.straight_determinants(cells)
         if self._weights is not None:
             density = density * self._weights[cells, :, None]
         return self._project(density.reshape(len(cells), -1))
@@ -67,7 +68,7 @@ class Interpolation:
         hats = self.space.element.scalar.hats
         moments = np.ascontiguousarray(density @ self._moments).reshape(len(density), *hats.shape)
         rows = np.linalg.inv(moments @ hats.T) @ moments
-        if self.space.pattern.refinement == 1:
+        if self.space.element.lattice.refinement == 1:
             rows = np.round(rows)
         # At low refinement, a row can be zero on all free nodes of a patch. Its rounding errors are
         # removed here, or they would act as a constraint.

@@ -17,7 +17,7 @@ def linearization_error(
     which is still an upper bound of η_lin(u).
     """
     space, point = equation.space, linearization.point
-    flux, corners = equation.flux, space.element.scalar.vertex_count
+    flux, corners = equation.flux, len(space.element.points)
     # Compiling is collective, and a rank without cells skips the loop.
     space.norms.compile_laplacian()
     sums = np.zeros(2)

@@ -79,7 +79,12 @@ class Setup:
         return self.equation.space
 
     def check_basis_size(self, layers: int | None = None) -> None:
-        """Refuse a basis that cannot fit in memory, by default with `self.layers`. Collective."""
+        """Refuse a basis of degree 2, or one that does not fit with these layers. Collective."""
+        if self.space.element.degree > 1:
+            raise InputError(
+                "The paper's basis has degree 1, and cannot take u of degree 2. Use degree 1, or "
+                'leave out what asks for the basis, such as solve_in = "basis" or layers.'
+            )
         space, layers = self.space, self.layers if layers is None else layers
         mesh = space.pattern.cell_type.name, len(space.topology.cells), space.pattern.refinement
         check_size(space.comm, Job(*mesh, layers, self.method.low_memory, space.components))

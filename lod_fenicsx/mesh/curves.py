@@ -1,4 +1,4 @@
-"""Curved coarse cells. The fine nodes follow a cell's own map, and the fine cells are straight.
+"""Curved coarse cells, whose own map the nodes of the fine cells follow.
 
 A *bulge* is how far that map takes a point from where the straight cell has it. A cell's bulges are
 given at the equispaced nodes of Basix's Lagrange element, and their number tells the degree.
@@ -13,6 +13,7 @@ from dolfinx import la
 from dolfinx import mesh as dmesh
 
 from lod_fenicsx.mesh.cell_types import CELL_TYPES
+from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.mesh.topology import CoarseTopology
 from lod_fenicsx.precision import EPSILON
 
@@ -53,7 +54,7 @@ def bulges_of(mesh: dmesh.Mesh) -> np.ndarray | None:
 
 def move_fine_nodes(
     fine: dmesh.Mesh,
-    nodes: np.ndarray,
+    geometry: Element,
     coarse: dmesh.Mesh,
     topology: CoarseTopology,
     bulges: np.ndarray,
@@ -61,13 +62,14 @@ def move_fine_nodes(
     """Move the fine nodes onto the curves. Collective.
 
     Args:
-        nodes: The fine mesh's node at each node of each local cell.
+        geometry: The element of the fine mesh's coordinates.
         bulges: The bulges of the owned coarse cells, in DOLFINx's order.
 
     Returns:
         The local cells that have changed, and by how much each of their nodes has moved.
     """
     pattern = topology.pattern
+    nodes = geometry.by_cell(fine.geometry.dofmaps[0])
     element = lagrange_with(pattern.cell_type.name, bulges)
     least = np.ptp(topology.corners(), axis=1).max(axis=1).min()
     noise = _STRAIGHT * least + 64 * EPSILON * np.abs(topology.points).max()
@@ -82,7 +84,7 @@ def move_fine_nodes(
     moves, reference = vector.array.reshape(-1, pattern.dim), basix.geometry(pattern.cell_type)
     for order in np.unique(orders, axis=0):
         alike = cells[(orders == order).all(axis=1)]
-        shapes = shapes_at(element, pattern.hats.T @ reference[order])
+        shapes = shapes_at(element, geometry.hats.T @ reference[order])
         moves[nodes[alike]] = shapes @ bulges[alike]
     vector.scatter_forward()
     fine.geometry.x[:, : pattern.dim] += moves

@@ -26,6 +26,7 @@ class Element:
         pattern: The fine cells.
         lattice: The pattern whose points are the nodes. It is `degree` times finer than `pattern`.
         scalar: The element for one component.
+        points: The nodes of a scalar on one fine cell, in its reference coordinates.
         dofmap: The nodes of each fine cell in DOLFINx's order, (children, nodes of a child).
         vertex_count, node_count, skeleton_count, hats, slots, node_slot, slot_start: As in
             `Subdivision`, with a copy for each component. The nodes of a vector's slot follow each
@@ -38,10 +39,11 @@ class Element:
         self.degree = degree
         self.scalar: Element = self if count == 1 else element_on(pattern, 1, degree)
         self.lattice = lattice = subdivide(pattern.cell_type.name, degree * pattern.refinement)
-        self.ufl_element = basix.ufl.element("Lagrange", pattern.cell_type, degree)
-        self.dofmap = copies(
-            pattern.nodes_in(lattice, self.ufl_element.basix_element.points), count
-        )
+        # Up to degree 2 the default variant is equispaced too, and is the one that users have.
+        variant = basix.LagrangeVariant["equispaced" if degree > 2 else "unset"]
+        self.ufl_element = basix.ufl.element("Lagrange", pattern.cell_type, degree, variant)
+        self.points = self.ufl_element.basix_element.points
+        self.dofmap = copies(pattern.nodes_in(lattice, self.points), count)
         self.vertex_count = count * lattice.vertex_count
         self.node_count = count * lattice.node_count
         self.skeleton_count = count * lattice.skeleton_count
@@ -92,10 +94,45 @@ class Element:
         np.put_along_axis(entries, self.shared_order(cells), in_order, 1)
         return entries
 
-    def interpolation_from(self, coarser: "Element") -> sparse.csr_array:
-        """Return the nodal functions of a coarser element of degree 1 at this element's nodes."""
-        scalar = self.lattice.interpolation_from(coarser.lattice)
+    def shapes_at(self, points: np.ndarray) -> np.ndarray:
+        """Tabulate a fine cell's scalar functions at reference points, (points, functions).
+
+        Values such as 0 and ½ are exact, so that a flat side stays exactly flat.
+        """
+        values = self.ufl_element.basix_element.tabulate(0, points)[0, :, :, 0]
+        nearest = np.rint(64 * values) / 64
+        return np.where(np.abs(values - nearest) < 1e-12, nearest, values)
+
+    def interpolation_from(self, other: "Element") -> sparse.csr_array:
+        """Return another element's nodal functions at this element's nodes.
+
+        The other element has either the same pattern, or a coarser pattern and degree 1.
+        """
+        if other.pattern.refinement != self.pattern.refinement:
+            scalar = self.lattice.interpolation_from(other.lattice)
+        else:
+            children, local = np.divmod(self.first_positions, len(self.points))
+            values, columns = other.shapes_at(self.points)[local], other.scalar.dofmap[children]
+            kept = np.nonzero(values)
+            shape = self.scalar.node_count, other.scalar.node_count
+            scalar = sparse.csr_array((values[kept], (kept[0], columns[kept])), shape=shape)
         return sparse.csr_array(sparse.kron(scalar, sparse.eye_array(self.components), "csr"))
+
+    def interpolate(self, other: "Element", values: np.ndarray) -> np.ndarray:
+        """Take values at another element's nodes, along the last axis, to this element's nodes."""
+        rows = values.reshape(-1, other.node_count)
+        found = np.ascontiguousarray(rows @ _interpolation(self, other).T)
+        return found.reshape(*values.shape[:-1], self.node_count)
+
+    def inherit(self, other: "Element", labels: np.ndarray, reduce: np.ufunc) -> np.ndarray:
+        """Reduce at each node the labels of the other element's nodes that `interpolate` mixes."""
+        mixed = _interpolation(self, other)
+        return reduce.reduceat(labels[:, mixed.indices], mixed.indptr[:-1], axis=1)
+
+    @cached_property
+    def facet_dofs(self) -> np.ndarray:
+        """The positions in a row of a scalar's dofmap that lie on each facet of the fine cell."""
+        return np.array(self.ufl_element.basix_element.entity_closure_dofs[-2])
 
 
 def element_on(pattern: Subdivision, components: int = 1, degree: int = 1) -> Element:
@@ -103,7 +140,8 @@ def element_on(pattern: Subdivision, components: int = 1, degree: int = 1) -> El
     return _cached_element(pattern, components, degree)
 
 
-_cached_element = lru_cache(maxsize=16)(Element)
+_cached_element = lru_cache(maxsize=32)(Element)
+_interpolation = lru_cache(maxsize=8)(Element.interpolation_from)
 
 
 @lru_cache(maxsize=16)

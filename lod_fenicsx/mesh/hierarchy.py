@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from lod_fenicsx.mesh.element import Element, element_on
+from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.mesh.periodic import Seam, checked_axes
 from lod_fenicsx.mesh.refined import RefinedMesh
 from lod_fenicsx.mesh.subdivision import Subdivision
 from lod_fenicsx.mesh.topology import CoarseTopology
 
-# Loops take about this many fine cells at a time: enough to make Python's overhead small, and few
-# enough to stay in the cache.
+# Loops take about this many fine cells of a scalar of degree 1 at a time: enough to make Python's
+# overhead small, and few enough to stay in the cache.
 _CHUNK = 32768
 
 
@@ -25,7 +25,7 @@ class Hierarchy:
     """A view of a `RefinedMesh`. It never changes, and `dataclasses.replace` gives another view.
 
     Attributes:
-        seam: The fine nodes on the periodic sides, if there are any.
+        seam: The element's nodes on the periodic sides, if there are any.
         active: Which children of each local cell take part, unless all do. No form sees the others.
         padding_from: The upper corner of the domain, if a box has been padded beyond that corner.
     """
@@ -38,12 +38,20 @@ class Hierarchy:
 
     @classmethod
     def refining(
-        cls, coarse: dmesh.Mesh, refinement: int, periodic: Sequence[str], bulges: np.ndarray | None
+        cls,
+        coarse: dmesh.Mesh,
+        refinement: int,
+        periodic: Sequence[str],
+        bulges: np.ndarray | None,
+        degree: int = 1,
     ) -> "Hierarchy":
-        """Refine a coarse mesh, for a scalar that is periodic along the named axes. Collective."""
+        """Refine a coarse mesh, for a scalar that is periodic along the named axes. Collective.
+
+        `bulges` and `degree` are those of `RefinedMesh`.
+        """
         axes = checked_axes(periodic, coarse.topology.dim)
-        mesh = RefinedMesh(coarse, refinement, bulges)
-        return cls(mesh, element_on(mesh.pattern)).with_periodic(axes)
+        mesh = RefinedMesh(coarse, refinement, bulges, degree)
+        return cls(mesh, mesh.element).with_periodic(axes)
 
     @cached_property
     def comm(self) -> MPI.Comm:
@@ -78,7 +86,8 @@ class Hierarchy:
     @cached_property
     def chunk_size(self) -> int:
         """The number of coarse cells that a loop takes at a time."""
-        return max(1, _CHUNK // self.element.components**2 // self.pattern.child_count)
+        weight = (self.element.dofmap.shape[1] / self.pattern.vertex_count) ** 2
+        return max(1, int(_CHUNK / weight) // self.pattern.child_count)
 
     def chunks(self, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """Yield the given cells, by default all local cells, `chunk_size` at a time."""
@@ -89,7 +98,23 @@ class Hierarchy:
         """Return the view that is periodic along just these axes. Collective."""
         if tuple(axes) == self.periodic:
             return self
-        return replace(self, seam=Seam(self.mesh, axes) if len(axes) else None)
+        return replace(self, seam=Seam(self.mesh, axes, self.element) if len(axes) else None)
+
+    def with_element(self, element: Element) -> "Hierarchy":
+        """Return the view for another element. Collective."""
+        if self.seam is None or element.degree == self.element.degree:
+            return replace(self, element=element)
+        return replace(self, element=element, seam=Seam(self.mesh, self.periodic, element))
+
+    def nodes(
+        self, cells: np.ndarray | slice = slice(None), is_relative: bool = False
+    ) -> np.ndarray:
+        """Return `RefinedMesh.points` for the nodes of the element."""
+        return self.mesh.points(cells, is_relative, self.element)
+
+    def node_at(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Return the coordinates of one node of a scalar in each of some local cells."""
+        return self.mesh.point_at(cells, nodes, self.element)
 
     def cut_at(self, upper: np.ndarray) -> "Hierarchy":
         """Return the view of a box in which the fine cells beyond this corner are only padding."""

@@ -24,6 +24,7 @@ class NestedMesh:
         periodic: The axes, such as `("x",)`, along which all problems on these meshes are periodic.
             The meshes keep both sides, and u gets equal values on them.
         curved: False straightens the coarse cells to their vertices.
+        geometry_degree: With 2, the fine cells themselves are curved, and u must have degree 2.
 
     Example:
         >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -42,12 +43,15 @@ class NestedMesh:
         facet_tags: dmesh.MeshTags | None = None,
         periodic: Sequence[str] = (),
         curved: bool = True,
+        geometry_degree: int = 1,
     ) -> None:
         _check(coarse, refinement)
         if curved not in (True, False):
             raise InputError(f"curved must be True or False, not {curved!r}.")
-        bulges = bulges_of(coarse) if curved else None
-        self._hierarchy = Hierarchy.refining(coarse, int(refinement), periodic, bulges)
+        if isinstance(geometry_degree, bool) or geometry_degree not in (1, 2):
+            raise InputError(f"geometry_degree must be 1 or 2, not {geometry_degree!r}.")
+        bulges, degree = bulges_of(coarse) if curved else None, int(geometry_degree)
+        self._hierarchy = Hierarchy.refining(coarse, int(refinement), periodic, bulges, degree)
         self._cell_tags = None if cell_tags is None else self.refine_tags(cell_tags)
         self._facet_tags = None if facet_tags is None else self.refine_tags(facet_tags)
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.refined import RefinedMesh
 from lod_fenicsx.mesh.topology import CoarseTopology
@@ -25,7 +26,7 @@ _SAME_CURVE = 1e-3
 
 
 class Seam:
-    """The fine nodes on glued sides. Its methods are collective.
+    """The nodes of a scalar element on glued sides. Its methods are collective.
 
     Attributes:
         axes: The periodic axes.
@@ -34,8 +35,8 @@ class Seam:
         upper_sides: Whether each such node lies on the upper side of each axis, (nodes, dim).
     """
 
-    def __init__(self, mesh: RefinedMesh, axes: Sequence[int]) -> None:
-        plain, pattern = mesh.topology, mesh.pattern
+    def __init__(self, mesh: RefinedMesh, axes: Sequence[int], element: Element) -> None:
+        plain, pattern = mesh.topology, element.lattice
         self.axes = tuple(axes)
         self._comm = plain.comm
         twin, upper_sides = _lowest_twins(plain, axes)
@@ -57,7 +58,7 @@ class Seam:
         self._numbers += positions - pattern.slot_start[at[1]]
         self.upper_sides = upper_sides[plain.entities[at]]
         if mesh.bulge:
-            self._check_curves(mesh)
+            self._check_curves(mesh, element)
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         """Return for values at `indices` the largest value of any copy of the same node."""
@@ -66,8 +67,8 @@ class Seam:
         self._comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
         return result[self._numbers]
 
-    def _check_curves(self, mesh: RefinedMesh) -> None:
-        x = mesh.point_at(*self.indices) - self.upper_sides * mesh.topology.extent
+    def _check_curves(self, mesh: RefinedMesh, element: Element) -> None:
+        x = mesh.point_at(*self.indices, element) - self.upper_sides * mesh.topology.extent
         misses = np.abs(self.largest(x) - x).max(axis=1)
         with fail_together(self._comm):
             for point in map(point_text, x[misses > _SAME_CURVE * mesh.bulge][:1]):

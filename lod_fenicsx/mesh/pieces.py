@@ -25,7 +25,11 @@ class Pieces:
     def __init__(self, hierarchy: Hierarchy, chosen: np.ndarray) -> None:
         self._comm, seam = hierarchy.comm, hierarchy.seam
         labels, self.count = _unglued(hierarchy, chosen)
-        nodes = labels[hierarchy.mesh.point_numbers()]
+        nodes, element = labels[hierarchy.mesh.point_numbers()], hierarchy.element.scalar
+        if element.degree != hierarchy.mesh.element.degree:
+            ends = (np.minimum, np.maximum)
+            low, high = (element.inherit(hierarchy.mesh.element, nodes, end) for end in ends)
+            nodes = np.where(low == high, low, -1)
         self.winds = np.zeros((self.count, hierarchy.pattern.dim), bool)
         if seam is not None:
             glued, self.winds = _glued(hierarchy, nodes[seam.indices], self.count)
@@ -33,7 +37,7 @@ class Pieces:
             nodes, self.count = glued[nodes], len(self.winds)
             nodes[seam.indices] = seam.largest(nodes[seam.indices])
         self.of_nodes = nodes
-        self.of_children = np.where(chosen, nodes[:, hierarchy.pattern.children[:, 0]], -1)
+        self.of_children = np.where(chosen, nodes[:, element.dofmap[:, 0]], -1)
 
     def sums(self, labels: np.ndarray) -> np.ndarray:
         """Count for each piece the labels that name it, on all ranks."""

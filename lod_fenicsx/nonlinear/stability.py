@@ -35,7 +35,7 @@ class Stability:
         cells = np.arange(min(hierarchy.cell_count, 8))
         if hierarchy.active is not None:
             cells = np.flatnonzero(hierarchy.active.any(axis=1))[:8]
-        x = hierarchy.mesh.points(cells, is_relative=True)
+        x = hierarchy.nodes(cells, is_relative=True)
 
         def flux(xy: float, yx: float) -> np.ndarray:
             u = np.zeros_like(x)

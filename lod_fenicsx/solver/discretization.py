@@ -10,7 +10,7 @@ from lod_fenicsx.forms.dry_cells import check_dry_sinks, with_a_film
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.forms.peclet import PecletNumber
-from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.forms.space import FineSpace, check_space
 from lod_fenicsx.linear.choice import band_for
 from lod_fenicsx.solver.mean import MeanCondition
 from lod_fenicsx.solver.solution import Solution
@@ -29,6 +29,7 @@ class Discretization:
 
     def __init__(self, task: Task) -> None:
         forms, method = task.forms, task.method
+        check_space(forms.u.function_space, task.hierarchy, task.bcs)
         space = FineSpace(forms.u.function_space, task.hierarchy, task.bcs)
         self.dofs = {"coarse": int((~space.fixed.vertices).sum()), "fine": space.free_dof_count()}
         check_residual(forms.F, forms.u)

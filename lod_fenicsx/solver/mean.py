@@ -50,7 +50,7 @@ class MeanCondition:
         self.bc = fem.dirichletbc(self._values, self._values.x.array.nonzero()[0].astype(np.int32))
         self._values.x.array[:] = mean
         self._source = fem.Function(fem.functionspace(V.mesh, ("DG", 0)), name="balance")
-        v, dx = ufl.TestFunction(V), ufl.dx(degree=2)
+        v, dx = ufl.TestFunction(V), ufl.dx(degree=2 * space.element.degree)
         self.term = self._source * v * dx
         self._weights = space.vectors(CellForm(v * dx, hierarchy), {})
         self._volumes = self._sums(self._of_nodes, self._weights)
@@ -139,6 +139,8 @@ def pins(space: FineSpace, labels: np.ndarray, count: int) -> np.ndarray:
     element, topology = space.element.scalar, space.topology
     size, nodes = len(topology.cells) * element.node_count, np.arange(element.node_count)
     keys = topology.owned[:, None] * len(nodes) + nodes + size * (nodes >= element.vertex_count)
+    # A node between two vertices of a piece may itself be inactive.
+    keys[:, ~np.isin(nodes, element.dofmap[:, : element.vertex_count])] = 2 * size + 1
     first = np.full(count + 1, 2 * size)
     np.minimum.at(first, labels.ravel(), keys.ravel())
     space.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)

@@ -190,6 +190,7 @@ class Solver:
         """Use a saved basis and its learned functions. Return whether the basis still serves."""
         self._follow_steady_data()
         method, paper = self.task.method, self.methods.paper
+        paper.setup.check_basis_size()
         point = None if method.cascade else paper.bases.own_point()
         with self._watch.stage("basis"):
             basis, learned = basis_file.load_basis(path, paper.setup, point)

@@ -62,7 +62,7 @@ P1 = basix.ufl.element("Lagrange", "triangle", 1)
 @pytest.mark.parametrize(
     ("element", "text"),
     [
-        (("Lagrange", 2), "has degree 2.* 2 times the refinement"),
+        (("Lagrange", 3), "has degree 3"),
         (basix.ufl.mixed_element([P1, P1]), r'is mixed.*"Lagrange", 1, \(2,\)'),
         (("DG", 1), "is discontinuous"),
         (("RT", 1), "family RT"),

@@ -164,17 +164,18 @@ class Model:
         return norm(difference) / norm(reference)
 
 
-def model(coarse, refinement, law="linear", c=None, f=1.0, fixed=(everywhere,), degree=2):
-    meshes = lod.NestedMesh(coarse, refinement)
+def model(coarse, refinement, law="linear", c=None, f=1.0, fixed=(everywhere,), degree=2, order=1):
+    """`degree` is that of the quadrature, and `order` that of the element."""
+    meshes = coarse if refinement is None else lod.NestedMesh(coarse, refinement)
     fine = meshes.fine
-    V, Q = fem.functionspace(fine, ("Lagrange", 1)), fem.functionspace(fine, ("DG", 0))
+    V, Q = fem.functionspace(fine, ("Lagrange", order)), fem.functionspace(fine, ("DG", 0))
     u, g = fem.Function(V), fem.Function(V)
     coefficient, source, q = (fem.Function(Q) for _ in range(3))
     coefficient.interpolate(c or rough())
     source.interpolate(f if callable(f) else lambda x: np.full(x.shape[1], f))
     v, dim = ufl.TestFunction(V), fine.topology.dim
     F = (ufl.dot(LAWS[law](coefficient, u), ufl.grad(v)) - source * v) * ufl.dx(degree=degree)
-    F -= q * v * ufl.ds(degree=1)
+    F -= q * v * ufl.ds(degree=order)
     facets = [mesh.locate_entities_boundary(fine, dim - 1, part) for part in fixed]
     bcs = [fem.dirichletbc(g, fem.locate_dofs_topological(V, dim - 1, part)) for part in facets]
     return Model(meshes, F, u, coefficient, source, g, q, bcs)

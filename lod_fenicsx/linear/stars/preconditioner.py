@@ -53,7 +53,7 @@ class Stars:
 
 def star_bytes(element: Element, cells: int, active: float) -> int:
     """Estimate the memory of the fine matrix and of its cell, star and coarse factors."""
-    dim, r, count = element.pattern.dim, element.pattern.refinement, element.components
+    dim, r, count = element.pattern.dim, element.lattice.refinement, element.components
     per_vertex = CELL_TYPES[element.pattern.cell_type.name].cells_per_box
     vertices, star_cells = cells / per_vertex, per_vertex * element.scalar.vertex_count
     in_a_star = (
