@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lod_fenicsx.homogenization.public import effective
     from lod_fenicsx.linear_problem import LinearProblem
     from lod_fenicsx.mesh.nested import NestedMesh
+    from lod_fenicsx.mesh_error.estimate import MeshError
     from lod_fenicsx.problem import MultiscaleProblem
     from lod_fenicsx.report import Report
     from lod_fenicsx.solver.public_basis import MultiscaleBasis
@@ -34,6 +35,7 @@ __all__ = [
     "LinearProblem",
     "LodError",
     "LodWarning",
+    "MeshError",
     "MultiscaleBasis",
     "MultiscaleProblem",
     "NestedMesh",
@@ -51,6 +53,7 @@ _MODULES = {
     "Curve": "curves",
     "EffectiveProperties": "homogenization.properties",
     "LinearProblem": "linear_problem",
+    "MeshError": "mesh_error.estimate",
     "MultiscaleBasis": "solver.public_basis",
     "MultiscaleProblem": "problem",
     "NestedMesh": "mesh.nested",

@@ -14,9 +14,11 @@ from lod_fenicsx.errors import ConvergenceError, InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import NestedMesh
+from lod_fenicsx.mesh_error.estimate import MeshError, estimate
 from lod_fenicsx.method import check_threshold
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.solver.approximations import outflows_of_users, steady_approximation
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import checked_task
@@ -30,7 +32,7 @@ class MultiscaleProblem:
 
     Args:
         F: A residual of either sign, over cells, exterior facets and vertices of `meshes.fine`.
-        u: The unknown, in `("Lagrange", 1)` or `("Lagrange", 1, (n,))`. It holds the first guess.
+        u: The unknown, a Lagrange scalar or vector of degree 1 or 2. It holds the first guess.
         meshes: The coarse and the fine mesh.
         bcs: Dirichlet conditions, on any fine nodes, also for one component.
         bounds: (lower, upper). Each is None, a number, or a Function in u's space that is infinite
@@ -156,13 +158,24 @@ class MultiscaleProblem:
         return methods.paper.linearization_error(self._solver.solution, methods.fine)[0]
 
     def error_field(self) -> fem.Function:
-        """The estimated error of each coarse cell. Its root sum of squares is `estimated_error`."""
+        """The solver's error on each coarse cell. Its root sum of squares is `estimated_error`."""
         if self._solver.review.estimate is None:
             raise InputError(
                 "The last solve made no estimate: it had estimate=False, or was left unchecked by "
                 'check="adaptive". Set estimate=True.'
             )
-        return self._cell_function(self._solver.review.estimate.cell_errors, "estimated_error")
+        errors = self._solver.review.estimate.cell_errors
+        return self._solver.space.hierarchy.mesh.cell_function(errors, "estimated_error")
+
+    def mesh_error(self, full: bool = False) -> MeshError:
+        """Estimate how far the fine solution is from that of the differential equation.
+
+        Args:
+            full: Whether to solve with the next higher degree, which also gives the change of the
+                outflows. That takes several times as long as the solve did.
+        """
+        found = estimate(steady_approximation(self._solver), "full" if full else "quick")
+        return found.for_users(outflows_of_users(self._solver))
 
     def indicator(self, at: fem.Function | None = None) -> fem.Function:
         """Return E_{Q,T}: how far each coarse cell's correctors are from the current tensor's.
@@ -173,7 +186,7 @@ class MultiscaleProblem:
         basis, space = self._solver.basis(), self._solver.space
         point = None if at is None else space.read(at, "at")
         values = self._solver.methods.paper.indicator(basis, point)
-        return self._cell_function(values[space.topology.owned], "indicator")
+        return space.hierarchy.mesh.cell_function(values[space.topology.owned], "indicator")
 
     def update_basis(self, tolerance: float = 0.0, *, at: fem.Function | None = None) -> int:
         """Recompute the correctors whose `indicator(at)` exceeds `tolerance`, and count them."""
@@ -195,11 +208,3 @@ class MultiscaleProblem:
         Unless a `tolerance` was given, later solves use the paper's method.
         """
         self._solver.load_basis(Path(path))
-
-    def _cell_function(self, values: np.ndarray, name: str) -> fem.Function:
-        hierarchy = self._solver.space.hierarchy
-        function = fem.Function(hierarchy.mesh.cell_space, name=name)
-        dofs = hierarchy.mesh.cell_space.dofmap.list[hierarchy.topology.dolfinx_cells, 0]
-        function.x.array[dofs] = values
-        function.x.scatter_forward()
-        return function

@@ -13,12 +13,14 @@ from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import NestedMesh
+from lod_fenicsx.mesh_error.estimate import MeshError
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solver.task import checked_task
 from lod_fenicsx.stepping.clock import Clock
 from lod_fenicsx.stepping.control import Stepping
+from lod_fenicsx.stepping.mesh_error import estimate_in_time
 from lod_fenicsx.stepping.stepper import Stepper
 
 
@@ -125,6 +127,10 @@ class TransientProblem:
             raise InputError("There is no time step yet. Call advance() first.")
         space = self._stepper.solver.space
         return space.for_users(np.reshape(state.levels[-1].outflows, (-1, space.components)))
+
+    def mesh_error(self, full: bool = False) -> MeshError:
+        """Estimate the mesh's error at the present time, as `MultiscaleProblem.mesh_error` does."""
+        return estimate_in_time(self._stepper, "full" if full else "quick").for_users()
 
     def _now(self) -> float:
         if self._clock.time is not None:

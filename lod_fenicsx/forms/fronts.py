@@ -61,7 +61,15 @@ def lumped(form: ufl.Form, u: Any) -> ufl.Form:
         integrals.append(group[0].reconstruct(integrand=monotone, metadata=_AT_VERTICES))
         if u.ufl_shape:
             integrals += _without_equations(ufl.Form(group), components).integrals()
-    return symbolic.lowered(ufl.Form(integrals))
+    result = symbolic.lowered(ufl.Form(integrals))
+    # UFL keeps this dictionary for the data of other libraries.
+    result._cache[__name__] = form
+    return result
+
+
+def origin_of(form: ufl.Form) -> ufl.Form | None:
+    """Return the form from which `lumped` has made this very form, if it has."""
+    return form._cache.get(__name__)
 
 
 def at_vertices(form: ufl.Form, u: Expr) -> ufl.Form:

@@ -124,6 +124,10 @@ class Element:
         found = np.ascontiguousarray(rows @ _interpolation(self, other).T)
         return found.reshape(*values.shape[:-1], self.node_count)
 
+    def restrict(self, other: "Element", vectors: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `interpolate` to (cells, nodes) vectors of this element."""
+        return np.ascontiguousarray(vectors @ _interpolation(self, other))
+
     def inherit(self, other: "Element", labels: np.ndarray, reduce: np.ufunc) -> np.ndarray:
         """Reduce at each node the labels of the other element's nodes that `interpolate` mixes."""
         mixed = _interpolation(self, other)

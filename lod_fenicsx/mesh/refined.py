@@ -68,6 +68,13 @@ class RefinedMesh:
         """The piecewise constants on the coarse mesh. Collective at first use."""
         return fem.functionspace(self.coarse, ("DG", 0))
 
+    def cell_function(self, values: np.ndarray, name: str) -> fem.Function:
+        """Return the piecewise constant with these values on the local cells. Collective."""
+        function = fem.Function(self.cell_space, name=name)
+        function.x.array[self.cell_space.dofmap.list[self.topology.dolfinx_cells, 0]] = values
+        function.x.scatter_forward()
+        return function
+
     def fine_facets(self, chosen: np.ndarray) -> np.ndarray:
         """Return the fine (cell, local facet) pairs on the coarse ones that a mask has chosen."""
         cells, facets = np.nonzero(chosen)

@@ -22,6 +22,16 @@ def advance(task: str, done: int, total: int) -> None:
     progress_log.debug("%s: %d of %d", task, done, total)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep the notes of an auxiliary solve out of the log."""
+    log.addFilter(nothing := logging.Filter("no logger has this name"))
+    try:
+        yield
+    finally:
+        log.removeFilter(nothing)
+
+
 @cache
 def event(name: str) -> PETSc.Log.Event:
     """Return a PETSc event, a context that `-log_view` lists."""

@@ -95,6 +95,10 @@ class MeanCondition:
             step, before, last_size = misses / np.where(slopes > 0, slopes, 1.0), misses, size
         raise ConvergenceError(f"No solution was found whose mean is {self._mean:g}.")
 
+    def with_the_means_of(self, integrals: np.ndarray) -> np.ndarray:
+        """Return a function's mean on each floating part, from its integrals over fine cells."""
+        return self._spread(self._sums(self._of_children, integrals) / self._volumes)
+
     def _balance(self, equation: Equation, u: np.ndarray) -> None:
         """Set the even source so that F(u; 1) = 0 on each part."""
         hierarchy = self._space.hierarchy

@@ -35,14 +35,14 @@ class StepForms:
     """The user's two forms, and their sum.
 
     Attributes:
-        given: The sum of the two forms as the user wrote them.
+        given, given_F: The sum of the two forms, and the residual, as the user wrote them.
         forms: The forms of a step, in which the storage has the weight `rate`.
     """
 
     def __init__(self, storage: ufl.Form, forms: Forms, clock: Clock) -> None:
         check_residual(storage, forms.u, "storage")
         check_residual(forms.F, forms.u)
-        self.given = storage + forms.F
+        self.given, self.given_F = storage + forms.F, forms.F
         self.storage, self.F = (
             clock.hoisted(symbolic.lowered(with_fixed_quadrature(form)))
             for form in (storage, forms.F)

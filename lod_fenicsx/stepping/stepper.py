@@ -1,7 +1,8 @@
 """Advances a problem in time. The public class and the case files share it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -74,6 +75,7 @@ class Stepper:
             self.solver = Solver(replace(task, forms=self._forms.forms, in_time=True))
         self._build()
         self._has_warned = False
+        self._data_time = 0.0
         self.state: State | None = None
         self.examined: State | None = None
         self.report: Report | None = None
@@ -113,6 +115,7 @@ class Stepper:
         has_estimate = state.pace.smooth or self._integrator.estimates_first_steps
         step = state.pace.step if self._stepping.step is None and has_estimate else None
         self.state = replace(state, pace=replace(state.pace, step=step))
+        self._data_time = state.time
         if reduced := self._integrator.reduced:
             reduced.learner.checks.distrust()
 
@@ -138,6 +141,17 @@ class Stepper:
         finally:
             self._report(first, is_done)
         self._hand_over(first)
+
+    @contextmanager
+    def at_the_last_step(self) -> Iterator[State]:
+        """Yield the state, with the data that its step had. They differ only at a jump."""
+        if self.state is None or not self.state.steps:
+            raise InputError("There is no time step yet. Call advance() first.")
+        self._clock.rest_at(self._data_time)
+        try:
+            yield self.state
+        finally:
+            self._clock.rest_at(self.state.time)
 
     def _take_steps(self, state: State, end: float, horizon: float) -> None:
         """Step to `end`. Unchecked reduced steps are committed only when a later check passes."""
@@ -176,6 +190,7 @@ class Stepper:
                 if is_due and state.steps > committed.steps and level.own is not None:
                     self._examine(examined := state)
                 self.state = committed = state
+                self._data_time = target.data_time
             progress.advance("Time", int(1000 * (state.time - run[0]) / control.duration), 1000)
         if state is not examined:
             self._tables.check(state.levels[-1].u)

@@ -16,6 +16,7 @@ ORDER = [
     "problem",
     "stepping",
     "solver",
+    "mesh_error",
     "reduced",
     "nonlinear",
     "lod",

@@ -11,6 +11,7 @@ FOLDERS = (
     "lod",
     "mesh",
     "nonlinear",
+    "mesh_error",
     "reduced",
     "solver",
     "stepping",
