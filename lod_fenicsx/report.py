@@ -27,7 +27,8 @@ class Report:
         linearization_error: A bound of η_lin. Only the first solve on a basis computes it.
         relative_linearization_error: The bound of η_lin divided by the flux's L² norm.
         cascade_errors: The estimated error before the cascade and after each of its steps.
-        estimated_error: The relative H¹ distance to the fine solution, if it was estimated.
+        estimated_error: The solver's error: the relative H¹ distance to the fine solution, if it
+            was estimated. `mesh_error()` gives the error of that solution itself.
         estimated_flux_error: The largest error of an outflow over the largest outflow.
         fallback: Whether the plain fine solve had to finish the job.
         krylov_iterations: The iterations on the fine mesh, for the estimate or in all sweeps. A

@@ -153,7 +153,7 @@ class BasisKeeper:
                 self._keep(solution, f"failed in step {step} ({error})")
                 break
             errors.append(estimate(new, _CASCADE_GAIN / 2))
-            log.info(f"Cascade {step}: estimated error {errors[-1]:.2e}")
+            log.info(f"Cascade {step}: solver's error {errors[-1]:.2e}")
             if errors[-1] > (1 + _CASCADE_GAIN) * errors[-2]:
                 rise = f"its estimated error rose from {errors[-2]:.3g} to {errors[-1]:.3g}"
                 self._keep(solution, f"drifts away from the solution in step {step}: {rise}")

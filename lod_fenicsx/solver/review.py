@@ -99,4 +99,4 @@ class Reviewer:
             "The coefficient has changed since the basis was built, and the" if is_stale else "The"
         )
         advice = self._fine.advice()
-        return LargeErrorWarning(f"{start} estimated error is {figures}. {cure}{advice}")
+        return LargeErrorWarning(f"{start} solver's estimated error is {figures}. {cure}{advice}")

@@ -5,9 +5,10 @@ import pytest
 import ufl
 from curved import ball, mapped, unit_box
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from models import (
     CELL_TYPES,
+    COMM,
     DIMENSION,
     box,
     integral,
@@ -210,3 +211,26 @@ def test_what_needs_degree_one_is_refused_by_name(tmp_path):
     linear = model(lod.NestedMesh(ball("triangle", 1), 2, geometry_degree=2), None)
     with pytest.raises(lod.InputError, match="geometry_degree = 2 need u of degree 2"):
         linear.problem()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("refinement", [1, pytest.param(5, marks=pytest.mark.long)])
+def test_the_hyperelastic_beam_of_the_dolfinx_tutorial(refinement):
+    """The problem of Dokken and Wells: 20 × 5 × 5 hexahedra, bent in nine load steps."""
+    counts = [20 // refinement, 5 // refinement, 5 // refinement]
+    coarse = mesh.create_box(COMM, [[0, 0, 0], [20, 1, 1]], counts, mesh.CellType.hexahedron)
+    meshes = lod.NestedMesh(coarse, refinement)
+    V = fem.functionspace(meshes.fine, ("Lagrange", 2, (3,)))
+    u, v, pull = fem.Function(V), ufl.TestFunction(V), fem.Constant(meshes.fine, 0.0)
+    G, shear, lame = ufl.variable(ufl.Identity(3) + ufl.grad(u)), 1e4 / 2.6, 3e3 / 0.52
+    swelling = ufl.ln(ufl.det(G))
+    energy = shear / 2 * (ufl.inner(G, G) - 3) - shear * swelling + lame / 2 * swelling**2
+    tip = mesh.locate_entities_boundary(meshes.fine, 2, lambda x: np.isclose(x[0], 20))
+    ds = ufl.ds(subdomain_data=mesh.meshtags(meshes.fine, 2, tip, 1), degree=4)
+    F = ufl.inner(ufl.diff(energy, G), ufl.grad(v)) * DX + pull * v[2] * ds(1)
+    bcs, exact = [fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, left), V)], u.copy()
+    problem = lod.MultiscaleProblem(F, u, meshes, bcs=bcs, tolerance=1e-6)
+    options = {"petsc_options": LU | {"snes_linesearch_type": "none"}, "petsc_options_prefix": "a_"}
+    plain = NonlinearProblem(ufl.replace(F, {u: exact}), exact, bcs=bcs, **options)
+    for pull.value in 1.5 * np.arange(1, 10):
+        assert distance(problem.solve(), plain.solve()) < 1e-6
