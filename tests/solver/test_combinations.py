@@ -117,7 +117,7 @@ def porous_case(components, periodic, pores):
     return (F, u, meshes), [fem.dirichletbc(fem.Function(V), bottom)], squares
 
 
-@pytest.mark.filterwarnings("ignore:The cascade", "ignore:The estimated error")
+@pytest.mark.filterwarnings("ignore:The cascade", "ignore:The solver.s estimated error")
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 @pytest.mark.slow
 def test_vectors_periodic_boxes_and_pores_combine_with_all_options(seed):
