@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
+from lod_fenicsx.case.axisymmetry import ON_THE_AXIS
 from lod_fenicsx.case.fields import Quantities, tag_number
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.errors import InputError
@@ -44,6 +45,8 @@ class BoundaryFacets:
         pairs: The fine cell and the local facet of each.
         is_outer: Which facets lie on the boundary. A tag may also lie inside the domain, as an
             electrode or a drain does.
+        on_axis: Which facets lie on the axis of an axisymmetric case. The axis is no surface, so
+            an entry gets such facets only if it names no others.
     """
 
     def __init__(self, inputs: Inputs, hierarchy: Hierarchy, quantities: Quantities) -> None:
@@ -61,9 +64,12 @@ class BoundaryFacets:
         else:
             self.pairs, self._per_coarse = hierarchy.outer_facets(), 1
             self.is_outer = np.ones(len(self.pairs), bool)
-        nodes = facet_nodes(hierarchy.mesh.x_dofs, self.pairs, hierarchy)
+        vertices = np.array(hierarchy.pattern.topology[-2])[self.pairs[:, 1]]
+        nodes = hierarchy.mesh.x_dofs[self.pairs[:, :1], vertices]
         corners = hierarchy.mesh.x[nodes, : hierarchy.pattern.dim]
         self._centres = corners.mean(axis=1)
+        self.on_axis = (corners[:, :, 0] <= ON_THE_AXIS * inputs.upper[0]).all(axis=1)
+        self.on_axis &= bool(inputs.table.axisymmetric)
         self._sides: dict[str, np.ndarray] = {}
         self._misses: dict[str, tuple[float, np.ndarray, float]] = {}
         self._find_sides(corners)
@@ -91,6 +97,8 @@ class BoundaryFacets:
                 chosen = self._select(entry.on)
                 if entry.has_bounds and (chosen & ~self.is_outer).any():
                     raise InputError(f"{name} lies inside the domain and cannot have bounds.")
+            if anywhere(comm, (chosen & ~self.on_axis).any()):
+                chosen = chosen & ~self.on_axis
             is_found = anywhere(comm, chosen.any())
             is_formula = self._tag(entry.on) is None and _is_condition(entry.on)
             if entry.inside and not is_formula:
@@ -228,7 +236,7 @@ def facet_dofs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the local dofs on the facets of any rank, and their coordinates. Collective."""
     marks = la.vector(V.dofmap.index_map)
-    marks.array[facet_nodes(V.dofmap.list, pairs, hierarchy)] = 1.0
+    marks.array[facet_nodes(V, pairs)] = 1.0
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     dofs = np.flatnonzero(marks.array).astype(np.int32)
@@ -238,14 +246,23 @@ def facet_dofs(
 def dof_points(V: fem.FunctionSpace, hierarchy: Hierarchy, dofs: Any = slice(None)) -> np.ndarray:
     """Return the points of local dofs, without the rounding of `tabulate_dof_coordinates`."""
     index_map = V.dofmap.index_map
-    node_of_dof = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
-    node_of_dof[V.dofmap.list] = hierarchy.mesh.fine.geometry.dofmaps[0]
-    return hierarchy.mesh.x[node_of_dof[dofs], : hierarchy.pattern.dim]
+    mesh, element = hierarchy.mesh, V.element.basix_element
+    place = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
+    place[V.dofmap.list.ravel()] = np.arange(V.dofmap.list.size, dtype=np.int32)
+    cells, local = np.divmod(place[dofs], element.dim)
+    x, x_dofs = mesh.x[:, : hierarchy.pattern.dim], mesh.fine.geometry.dofmaps[0]
+    if element.degree == mesh.element.degree:
+        return x[x_dofs[cells, local]]
+    points = np.zeros((len(cells), x.shape[1]))
+    for nodes, shapes in zip(x_dofs.T, mesh.element.shapes_at(element.points).T, strict=True):
+        points += shapes[local, None] * x[nodes[cells]]
+    return points
 
 
-def facet_nodes(cell_nodes: np.ndarray, pairs: np.ndarray, hierarchy: Hierarchy) -> np.ndarray:
-    """Return the entries of a fine dofmap at the vertices of (fine cell, local facet) pairs."""
-    return cell_nodes[pairs[:, :1], np.array(hierarchy.pattern.topology[-2])[pairs[:, 1]]]
+def facet_nodes(V: fem.FunctionSpace, pairs: np.ndarray) -> np.ndarray:
+    """Return the dofs on each of some (fine cell, local facet) pairs."""
+    on_facets = np.array(V.element.basix_element.entity_closure_dofs[-2])
+    return V.dofmap.list[pairs[:, :1], on_facets[pairs[:, 1]]]
 
 
 def _is_condition(on: str | int) -> bool:

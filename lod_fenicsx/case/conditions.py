@@ -1,17 +1,19 @@
 """The `[[boundary]]` entries as Dirichlet conditions, terms of the form, and bounds on u."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import has_type
 
 from lod_fenicsx.case.boundaries import BoundaryFacets, facet_dofs, facet_nodes
 from lod_fenicsx.case.evaluation import Evaluator
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import BoundaryTable
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.bounds import Bounds
 from lod_fenicsx.forms.domains import IntegrationEntities
 from lod_fenicsx.formulas.formula import Formula
@@ -27,24 +29,32 @@ _MAX_INFLOW_FORMULAS = 50
 class Conditions:
     """The boundary conditions of a case, component by component. Its methods are collective.
 
+    Args:
+        radial: The component that is zero on the axis, for an axisymmetric body.
+
     Attributes:
         bcs: The Dirichlet conditions.
         bounds: The bounds from `at_most` and `at_least`, if any entry has these keys.
         places: The `on` of each Dirichlet condition, and then of each entry with bounds. A solver
-            reports its outflows in this order.
+            reports its outflows in this order. The condition on the axis has None.
         loads: The linear forms ∫ inflow·v, by the key of the case file.
         inflows: The forms ∫ inflow, by `on` and component.
         formulas: The formulas of the Dirichlet values and of the bounds.
     """
 
     def __init__(
-        self, inputs: Inputs, hierarchy: Hierarchy, V: fem.FunctionSpace, evaluator: Evaluator
+        self,
+        inputs: Inputs,
+        hierarchy: Hierarchy,
+        V: fem.FunctionSpace,
+        evaluator: Evaluator,
+        radial: int | None = None,
     ) -> None:
         self._inputs, self._hierarchy = inputs, hierarchy
         self._V, self._evaluator = V, evaluator
         self.bcs: list[fem.DirichletBC] = []
         self.bounds: Bounds | None = None
-        self.places: list[str] = []
+        self.places: list[str | None] = []
         self.loads: dict[str, ufl.Form] = {}
         self.inflows: dict[tuple[str, int], ufl.Form] = {}
         self.formulas: list[Formula] = []
@@ -55,12 +65,19 @@ class Conditions:
         bounded = []
         for k, (entry, own) in enumerate(zip(inputs.case.boundary, masks, strict=True)):
             pairs = {c: None if mask is None else facets.pairs[mask] for c, mask in own.items()}
+            if inputs.table.axisymmetric:
+                self._check_the_axis(entry, facets.on_axis, own, radial)
             if entry.value is not None:
                 self._add_dirichlet(entry, facets, pairs)
             elif entry.inflow is not None or str(entry.on) in inputs.case.series.boundary:
                 self._add_inflow(entry, {c: [ds(tag) for tag in tags[k, c]] for c in own})
             if entry.has_bounds:
                 bounded.append((entry, pairs))
+        if radial is not None and anywhere(hierarchy.comm, facets.on_axis.any()):
+            nodes = facet_dofs(V, facets.pairs[facets.on_axis], hierarchy)[0]
+            zero = fem.Function(V).sub(radial)
+            self.bcs.append(fem.dirichletbc(zero, nodes * V.dofmap.bs + radial))
+            self.places.append(None)
         if bounded:
             limits = _BoundaryBounds(bounded, hierarchy, V, evaluator, self.bcs)
             self.bounds = limits.bounds
@@ -73,6 +90,21 @@ class Conditions:
         with fail_together(self._hierarchy.comm):
             for update in self._updates:
                 update(step)
+
+    def _check_the_axis(
+        self, entry: BoundaryTable, on_axis: np.ndarray, masks: dict[int, Any], radial: int | None
+    ) -> None:
+        """Refuse an inflow through the axis, and warn of a value on it. The axis has no area."""
+        held = [c for c, mask in masks.items() if mask is not None and on_axis[mask].any()]
+        name = f"boundary on = {entry.on!r} lies on the axis, which has no area"
+        cure = "For a well or a wire, give a source, or let the mesh begin at its radius."
+        is_loaded = (
+            entry.inflow not in (None, 0) or str(entry.on) in self._inputs.case.series.boundary
+        )
+        if entry.value is None and is_loaded and anywhere(self._hierarchy.comm, bool(held)):
+            raise InputError(f"{name}, so nothing can flow in. {cure}")
+        if entry.value is not None and anywhere(self._hierarchy.comm, bool({*held} - {radial})):
+            warn(f"{name}, so what flows through it depends on the fine mesh. {cure}")
 
     def _facet_measure(
         self, facets: BoundaryFacets, masks: list[dict[int, Any]]
@@ -95,6 +127,8 @@ class Conditions:
         inflow, v = self._inflow(entry), ufl.TestFunction(self._V)
         key = f"boundary.inflow (on = {entry.on!r})"
         for c, own in measures.items():
+            if len(own) > 1 and has_type(inflow, ufl.FacetNormal):
+                raise InputError(f"{key} lies inside the domain, where no normal points outward.")
             part, test = inflow[c] if inflow.ufl_shape else inflow, v[c] if v.ufl_shape else v
             # Facets inside the domain are listed from both sides, and each side takes half.
             terms = list(zip((part, part / 2), own, strict=False))
@@ -138,9 +172,10 @@ class Conditions:
 
     def _inflow(self, entry: BoundaryTable) -> Any:
         items = self._sources(entry, "inflow")
-        shape, shaped = self._shape(entry), self._evaluator.shaped
+        shape, normal = self._shape(entry), ufl.FacetNormal(self._V.mesh)
+        shaped = partial(self._evaluator.shaped, shape=shape, more={"normal": normal})
         if len(items) == 1:
-            return shaped(*items[0], shape)
+            return shaped(*items[0])
         if sum(isinstance(source, str) for source, _ in items) > _MAX_INFLOW_FORMULAS:
             raise InputError(
                 f"series.boundary.{entry.on} has more than {_MAX_INFLOW_FORMULAS} formulas. List "
@@ -149,7 +184,7 @@ class Conditions:
         # Constants pick the entry of the series, so that one compiled form serves all entries.
         number, step = (fem.Constant(self._V.mesh, 0.0) for _ in range(2))
         terms = [
-            ufl.conditional(ufl.eq(step, i), shaped(source, key, shape), ufl.zero(*shape))
+            ufl.conditional(ufl.eq(step, i), shaped(source, key), ufl.zero(*shape))
             for i, (source, key) in enumerate(items)
             if isinstance(source, str) or shape
         ]
@@ -202,7 +237,7 @@ class _BoundaryBounds:
                 nodes, points = facet_dofs(V, pairs, hierarchy)
                 dofs, column = nodes * V.dofmap.bs + c, c if len(facets) > 1 else None
                 parts[dofs] = k
-                rows = np.searchsorted(nodes, facet_nodes(V.dofmap.list, pairs, hierarchy))
+                rows = np.searchsorted(nodes, facet_nodes(V, pairs))
                 rows = rows[self._is_fixed[dofs[rows]].any(axis=1)]
                 for key, side in (("at_least", -1), ("at_most", 1)):
                     if (source := getattr(entry, key)) is not None:

@@ -30,7 +30,9 @@ def run_identity(inputs: Inputs) -> dict[str, Any]:
     case = inputs.case
     assert case.time is not None
     time = case.time.model_dump(include={"initial", "start", "unit"}, exclude_none=True)
-    output = {"probes": case.output.probes}
+    # The history has a column for each of these.
+    named = {"integrals": case.output.integrals, "maxima": case.output.maxima}
+    output = {"probes": case.output.probes} | {key: table for key, table in named.items() if table}
     keys = _problem_keys(inputs) | {"method": None, "time": time, "output": output}
     return {"case": keys, "digest": _digest(inputs, keys)}
 
@@ -75,6 +77,10 @@ def _problem_keys(inputs: Inputs) -> dict[str, Any]:
     case = inputs.case.resolved()
     # The mesh itself shows whether it is curved, and a stored run whether it is lumped.
     case["mesh"].pop("curved", None)
+    del case["mesh"]["degree"]
+    case["mesh"].pop("axisymmetric", None)
+    case["mesh"] |= {"degree": inputs.degree} if inputs.degree > 1 else {}
+    case["mesh"] |= {"axisymmetric": True} if inputs.table.axisymmetric else {}
     if case["equation"]["lumped"] == "auto":
         del case["equation"]["lumped"]
     # A run that was refused at the end of a table may go on once the case says how.

@@ -28,29 +28,40 @@ class Evaluator:
 
     Args:
         laws: Functions that take the place of ready laws in UFL expressions.
+        gradient: What `grad_u` stands for, if not ∇u.
     """
 
     def __init__(
-        self, quantities: Quantities, u: fem.Function, laws: dict[str, Any] | None = None
+        self,
+        quantities: Quantities,
+        u: fem.Function,
+        laws: dict[str, Any] | None = None,
+        gradient: Any = None,
     ) -> None:
         self.quantities, self._u = quantities, u
+        self.gradient = ufl.grad(u) if gradient is None else gradient
         self._laws = laws or {}
 
-    def expression(self, source: str | float, key: str, gradient: Any = None) -> Any:
+    def expression(self, source: str | float, key: str, more: dict[str, Any] | None = None) -> Any:
         """Return a formula in UFL, of any shape. Collective.
 
         Args:
-            gradient: What `grad_u` stands for, if not ∇u.
+            more: Further names, such as `normal`. The case's own names go before them.
         """
         formula, x = Formula(source, key), ufl.SpatialCoordinate(self._u.function_space.mesh)
         symbols = self.quantities.symbols(formula.names) | dict(zip("xyz", x, strict=False))
-        gradient = ufl.grad(self._u) if gradient is None else gradient
         symbols |= {k: law for k, law in self._laws.items() if symbols[k] is FORMULA_FUNCTIONS[k]}
-        return formula.to_ufl(symbols | {"u": self._u, "grad_u": gradient})
+        return formula.to_ufl((more or {}) | symbols | {"u": self._u, "grad_u": self.gradient})
 
-    def shaped(self, source: str | float, key: str, shape: Shape | None = None) -> Any:
+    def shaped(
+        self,
+        source: str | float,
+        key: str,
+        shape: Shape | None = None,
+        more: dict[str, Any] | None = None,
+    ) -> Any:
         """Return a formula in UFL, and refuse a wrong shape. Collective."""
-        expression = self.expression(source, key)
+        expression = self.expression(source, key, more)
         shape = self._u.ufl_shape if shape is None else shape
         if source == 0:
             return ufl.zero(*shape)

@@ -115,6 +115,20 @@ class Definitions:
         raise InputError(f"fields.{name}.regions needs a mesh file with tagged cells.")
 
 
+class FieldShapes(Definitions):
+    """The parameters, and the fields at no points at all, which shows their shapes."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__(inputs)
+        self.evaluate(np.zeros((0, len(inputs.upper))))
+
+    def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:
+        if name in self._inputs.cell_fields:
+            return _as_tensors(self._inputs.cell_fields[name][:0])
+        shaped = (self.at_points(formula, centres, slice(None)) for formula in self._formulas[name])
+        return next(shaped, np.zeros(0))
+
+
 class Quantities(Definitions):
     """Everything that a formula can name on a mesh, apart from the coordinates and the unknown.
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lod_fenicsx.case.boundaries import dof_points
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.tensors import mean_flux
@@ -20,17 +21,20 @@ def write_fine_grid(
 ) -> None:
     """Write fine functions, and values on the local fine cells. Collective."""
     hierarchy, shape = space.hierarchy, (-1, *space.V.value_shape)
-    position = np.full(len(hierarchy.mesh.x), -1)
-    nodes = hierarchy.mesh.point_numbers().ravel()
+    points, children = (
+        dof_points(space.V, hierarchy),
+        hierarchy.mesh.owned_rows(space.V.dofmap.list),
+    )
+    position, nodes = np.full(len(points), -1), space.element.scalar.by_cell(children).ravel()
     position[nodes] = np.arange(len(nodes))
-    used, children = position >= 0, hierarchy.mesh.x_dofs
+    used = position >= 0
     if hierarchy.padding_from is not None:
         is_inside = (hierarchy.mesh.child_centres() < hierarchy.upper).all(axis=2).ravel()
         cell_data = {name: values[is_inside] for name, values in cell_data.items()}
         children = children[is_inside]
         used = np.bincount(children.ravel(), minlength=len(used)) > 0
     point_data = {name: f.reshape(shape)[position[used]] for name, f in functions.items()}
-    points, cells = hierarchy.mesh.x[used, : space.pattern.dim], (used.cumsum() - 1)[children]
+    points, cells = points[used], (used.cumsum() - 1)[children]
     data = map(_split_long, (point_data, cell_data))
     write_grid(space.comm, path, hierarchy.pattern.cell_type.name, points, cells, *data)
 

@@ -38,6 +38,7 @@ class Inputs:
         cell_fields: The fields that have a value for each cell of the mesh file.
         curve_tables: The two columns of each curve, as they were read.
         implied: The curves that are smooth only because a stored run or study had them so.
+        degree_cause: Why the elements have their degree, as a clause that can follow "since".
     """
 
     case: Case
@@ -50,6 +51,17 @@ class Inputs:
     curves: dict[str, CaseCurve]
     curve_tables: dict[str, np.ndarray]
     implied: tuple[str, ...] = ()
+    degree_cause: str = ""
+
+    @property
+    def degree(self) -> int:
+        """The degree of the elements. "auto" counts as 1 until `choose_degree` has settled it."""
+        return 2 if self.table.degree == 2 else 1
+
+    @property
+    def quadrature_degree(self) -> int:
+        """The degree of the rule. One below 4 would leave modes of degree 2 without energy."""
+        return max(self.case.equation.quadrature_degree, 4 * (self.degree == 2))
 
     @property
     def fine_cells(self) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""The numbers of a solution: norms, outflows and errors."""
+"""The numbers of a solution: norms, outflows, integrals, maxima and errors."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,6 +9,8 @@ from dolfinx import fem
 from scipy import sparse
 
 from lod_fenicsx.case.model import Model, ModelForms
+from lod_fenicsx.case.outputs import Outputs
+from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.domains import as_dolfinx_sees_it
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import Hierarchy
@@ -25,21 +27,44 @@ class Measures:
 
     Args:
         prepare: Returns an equivalent form that is compiled in the place of a form ∫ inflow.
+
+    Attributes:
+        inflows: The forms ∫ inflow that are not zero, by `on` and component.
+        integrals: The form of each entry of `output.integrals` that is not zero, by its name and
+            its index, which is () for a scalar.
     """
 
     def __init__(
-        self, model: Model, forms: ModelForms, prepare: Callable[[Any], ufl.Form] = lambda f: f
+        self,
+        model: Model,
+        forms: ModelForms,
+        outputs: Outputs,
+        prepare: Callable[[Any], ufl.Form] = lambda f: f,
     ) -> None:
-        self._model, self._prepare = model, prepare
-        self._inflows = {key: form for key, form in forms.inflows.items() if not form.empty()}
-        self.inflows_read_u = any(model.u in f.coefficients() for f in self._inflows.values())
-        self._compiled: tuple[Hierarchy | None, dict[tuple[str, int], fem.Form]] = None, {}
+        self._model, self._outputs = model, outputs
+        self.inflows = {key: form for key, form in forms.inflows.items() if not form.empty()}
+        self.inflows_read_u = any(model.u in f.coefficients() for f in self.inflows.values())
+        integrals = {
+            (name, index): model.integral(integrand[index] if index else integrand)
+            for name, integrand in outputs.integrands.items()
+            for index in np.ndindex(integrand.ufl_shape)
+        }
+        self.integrals = {key: form for key, form in integrals.items() if not form.empty()}
+        self._inflow_values = _Functionals(self.inflows, prepare)
+        self._integral_values = _Functionals(self.integrals, symbolic.lowered)
 
     def describe(self, space: FineSpace, outflows: Sequence[float]) -> dict[str, Any]:
         """Return the `solution` or `reference` entry of the summary, from a solver's outflows."""
         u = space.read(self._model.u)
         fluxes = self.boundary_fluxes(space, outflows)
         least, most = space.value_range(u)
+        sums = {name: np.zeros(f.ufl_shape) for name, f in self._outputs.integrands.items()}
+        for (name, index), value in self._integral_values(space.hierarchy).items():
+            sums[name][index] = value
+        named = {
+            "integrals": {name: value.tolist() for name, value in sums.items()},
+            "maxima": self._outputs.maxima(space),
+        }
         return {
             "h1_seminorm": float(space.norms.seminorms(u)[0]),
             "l2_norm": float(space.norms.l2_norms(u)[0]),
@@ -47,21 +72,19 @@ class Measures:
             "max": space.for_users(most),
             **({"probes": probes} if (probes := self._model.probes(space)) else {}),
             "boundary_flux": {on: space.for_users(flux) for on, flux in fluxes.items()},
+            **{key: values for key, values in named.items() if values},
         }
 
     def boundary_fluxes(self, space: FineSpace, outflows: Sequence[float]) -> dict[str, np.ndarray]:
         """Return each component's outflow by `on`: the solver's outflows, less the inflows."""
-        model, hierarchy = self._model, space.hierarchy
+        model = self._model
         sums = {str(entry.on): np.zeros(space.components) for entry in model.case.boundary}
         by_place = np.reshape(outflows, (-1, space.components))
         for on, outflow in zip(model.conditions.places, by_place, strict=True):
-            sums[on] += outflow
-        if self._compiled[0] is not hierarchy:
-            forms = {key: self._prepare(form) for key, form in self._inflows.items()}
-            seen = {key: as_dolfinx_sees_it(form, hierarchy) for key, form in forms.items()}
-            self._compiled = hierarchy, {k: fem.form(f) for k, f in seen.items() if not f.empty()}
-        for (on, component), form in self._compiled[1].items():
-            sums[on][component] -= combined(space.comm, fem.assemble_scalar(form))
+            if on is not None:
+                sums[on] += outflow
+        for (on, component), inflow in self._inflow_values(space.hierarchy).items():
+            sums[on][component] -= inflow
         return sums
 
     def solve_reference(self, solver: Solver, guess: np.ndarray) -> tuple[np.ndarray, dict]:
@@ -82,6 +105,22 @@ class Measures:
             return reference, self.describe(space, outflows[:count])
         finally:
             u.x.array[:] = before
+
+
+class _Functionals:
+    """Gives the values of some scalar forms on the active cells. Collective."""
+
+    def __init__(self, forms: dict[Any, ufl.Form], prepare: Callable[[Any], ufl.Form]) -> None:
+        self._forms, self._prepare = forms, prepare
+        self._compiled: tuple[Hierarchy | None, dict[Any, fem.Form]] = None, {}
+
+    def __call__(self, hierarchy: Hierarchy) -> dict[Any, float]:
+        if self._compiled[0] is not hierarchy:
+            forms = {key: self._prepare(form) for key, form in self._forms.items()}
+            seen = {key: as_dolfinx_sees_it(form, hierarchy) for key, form in forms.items()}
+            self._compiled = hierarchy, {k: fem.form(f) for k, f in seen.items() if not f.empty()}
+        compiled = self._compiled[1].items()
+        return {key: combined(hierarchy.comm, fem.assemble_scalar(form)) for key, form in compiled}
 
 
 def solution_errors(solver: Solver, reference: np.ndarray) -> dict[str, float]:

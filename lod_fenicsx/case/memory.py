@@ -39,7 +39,7 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
     if not _has_a_window(inputs):
         # A mistaken refinement must be refused before its pattern is made.
         check_size(comm, job)
-    element = element_on(subdivide(job.cell_type, job.refinement), job.components)
+    element = element_on(subdivide(job.cell_type, job.refinement), job.components, job.degree)
     repeats = not is_effective and (case.time is not None or case.solve_count > 1)
     choice = choose(method, case.time is not None)
     meshes = ranks * least_per_rank(job._replace(layers=None), ranks)
@@ -49,17 +49,28 @@ def expected_memory(comm: MPI.Comm, inputs: Inputs, is_effective: bool = False) 
         shares = [np.count_nonzero(r.values) / r.values.size for r in inputs.rasters.values()]
         work = Work(method.linear_solver, is_repeated=choice.skips_checks and not is_effective)
         boxes = job.cells // CELL_TYPES[job.cell_type].cells_per_box
-        first, *_ = candidates(
-            work, element, job.components * boxes * job.refinement**element.pattern.dim
-        )
+        unknowns = job.components * boxes * element.lattice.refinement**element.pattern.dim
+        first, *_ = candidates(work, element, unknowns)
         held += preconditioner_bytes(first.name, element, job.cells, max(shares, default=1.0))
     vectors = 14.0 if not is_effective or (case.effective and case.effective.gradients) else 0.0
     if repeats and choice.learns:
         # The samples of a reduced solve grow with the dimension.
         vectors += element.scalar.vertex_count * MOST_FUNCTIONS * element.pattern.dim**2 / 3
+    if job.degree > 1 and case.point_source:
+        # The sources' representers have their own nodes in each fine cell, and are copied twice.
+        vectors += 3 * element.dofmap.size / element.node_count
     # Writing the fields copies the mesh.
     fine = (1.5 if is_effective else 2.5) * meshes + vectors * 8 * job.cells * element.node_count
     return int(ranks * _PROCESS + min(held, ranks * _TILES) + held + fine)
+
+
+def fits_in_memory(comm: MPI.Comm, inputs: Inputs) -> bool:
+    """Whether a solve fits even if it needs somewhat more than is expected. Collective."""
+    try:
+        expected = expected_memory(comm, inputs)
+    except InputError:
+        return False
+    return UNCERTAIN * (expected - comm.size * _PROCESS) <= _room(comm)
 
 
 def expected_for_voxels(comm: MPI.Comm, inputs: Inputs, has_fields: bool = False) -> int:
@@ -79,7 +90,7 @@ def within_memory(
 
     If the run does lack memory later, its `MemoryError` gets the advice as a note.
     """
-    fixed, room = comm.size * _PROCESS, comm.size * comm.allreduce(spare_bytes(comm), MPI.MIN)
+    fixed, room = comm.size * _PROCESS, _room(comm)
     expected = need(inputs)
     share = min(room / max(expected - fixed, 1), 1) / UNCERTAIN
     # A smaller problem may get another solver, and then need more for each voxel.
@@ -98,6 +109,10 @@ def within_memory(
     except MemoryError as error:
         error.add_note(advice)
         raise
+
+
+def _room(comm: MPI.Comm) -> int:
+    return comm.size * comm.allreduce(spare_bytes(comm), MPI.MIN)
 
 
 def _part(inputs: Inputs, share: float) -> Inputs | None:

@@ -45,7 +45,7 @@ def create_meshes(
     if data is not None and data.bulges is not None:
         count = coarse.topology.index_map(dim).size_local
         bulges = data.bulges[coarse.topology.original_cell_index[:count]]
-    hierarchy = Hierarchy.refining(coarse, job.refinement, table.periodic or (), bulges)
+    hierarchy = Hierarchy.refining(coarse, job.refinement, table.periodic or (), bulges, job.degree)
     is_padded = data is None and (size > inputs.upper * (1 + 1e-12)).any()
     return PreparedMesh(hierarchy.cut_at(inputs.upper) if is_padded else hierarchy)
 
@@ -63,4 +63,5 @@ def job_of(inputs: Inputs, table: MeshTable, with_basis: bool) -> Job:
     with_basis = with_basis and choose(method, inputs.case.time is not None).start == "basis"
     assert table.refinement is not None
     patches, components = layers if with_basis else None, inputs.case.equation.components or 1
-    return Job(cell_type, count, table.refinement, patches, method.low_memory, components)
+    sizes = cell_type, count, table.refinement
+    return Job(*sizes, patches, method.low_memory, components, inputs.degree)

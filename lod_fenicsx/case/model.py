@@ -4,23 +4,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from lod_fenicsx.case.axisymmetry import check_axisymmetry, gradient_with_hoop, revolved
+from lod_fenicsx.case.bodies import displacement_of
 from lod_fenicsx.case.boundaries import dof_points
 from lod_fenicsx.case.conditions import Conditions
 from lod_fenicsx.case.evaluation import Evaluator, by_node, flux_of, law_key, rounded_soils
 from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.parsing import prefixed
 from lod_fenicsx.case.points import PointSources, Probes
-from lod_fenicsx.case.schema import Case
+from lod_fenicsx.case.source_series import SourceSeries
 from lod_fenicsx.errors import InputError, NotFiniteError, TensorError
 from lod_fenicsx.forms import fronts
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.geometry import point_text
-from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.mesh.nested import NestedMesh, hierarchy_of
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.stepping.clock import Clock
@@ -45,6 +46,9 @@ class Model:
 
     Attributes:
         forms: The forms in the scheme that the case starts with. `F` is their residual.
+        plain: The forms of plain finite elements, whatever the scheme.
+        displacement: The first component of a body's displacement, if u has one.
+        flux: The flux in UFL. That of an axisymmetric body is 3×3, as its `grad_u` is.
         probes: Gives the present values at `output.probes`.
     """
 
@@ -53,60 +57,73 @@ class Model:
         self.hierarchy = hierarchy = hierarchy_of(meshes)
         case, equation = inputs.case, inputs.case.equation
         self.quantities = Quantities(inputs, hierarchy)
+        self.is_axisymmetric, self.displacement = (
+            bool(case.mesh.axisymmetric),
+            displacement_of(inputs),
+        )
+        radial = self.displacement if self.is_axisymmetric else None
+        if self.is_axisymmetric:
+            check_axisymmetry(inputs, radial)
         shape = () if equation.components is None else (equation.components,)
-        self.V = fem.functionspace(meshes.fine, ("Lagrange", 1, shape or None))
+        self.V = fem.functionspace(meshes.fine, ("Lagrange", inputs.degree, shape or None))
         self.u, v = fem.Function(self.V, name="solution"), ufl.TestFunction(self.V)
         soils = rounded_soils(case, self.quantities, self.u)
-        self._evaluator = evaluator = Evaluator(self.quantities, self.u, soils)
+        gradient = gradient_with_hoop(self.u) if radial is not None and shape == (2,) else None
+        self.evaluator = evaluator = Evaluator(self.quantities, self.u, soils, gradient)
         self.probes = Probes(case.output.probes or {}, self.u, hierarchy)
         # Each of these holds DOLFINx objects, which its `update` fills from its `formulas`.
-        self._data: list[_SourceSeries | Conditions | PointSources] = []
-        flux = flux_of(equation, evaluator.expression, ufl.grad(self.u))
+        self._data: list[SourceSeries | Conditions | PointSources] = []
+        self.flux, flux_term = self._flux(v, radial)
         if case.series.source is None:
             source = evaluator.shaped(equation.source, "equation.source")
         else:
-            self._data.append(series := _SourceSeries(case, self.V, hierarchy, evaluator))
+            self._data.append(series := SourceSeries(inputs, self.V, hierarchy, evaluator))
             source = series.source
         integrands = {
-            law_key(equation): ufl.inner(flux, ufl.grad(v)),
+            law_key(equation): flux_term,
             "equation.source": -ufl.inner(source, v),
         }
         if equation.reaction is not None:
             reaction = evaluator.shaped(equation.reaction, "equation.reaction")
             integrands["equation.reaction"] = ufl.inner(reaction, v)
-        self.dx = dx = ufl.dx(meshes.fine, degree=equation.quadrature_degree)
+        dx = ufl.dx(meshes.fine, degree=inputs.quadrature_degree)
         self._terms = {key: integrand * dx for key, integrand in integrands.items()}
-        self._cell_integrals = [part for term in self._terms.values() for part in term.integrals()]
+        cell_integrals = [part for term in self._terms.values() for part in term.integrals()]
         if equation.storage is not None:
             self._terms["equation.storage"] = ufl.inner(self._storage(equation.storage), v) * dx
-        self.conditions = conditions = Conditions(inputs, hierarchy, self.V, evaluator)
+        self.conditions = conditions = Conditions(inputs, hierarchy, self.V, evaluator, radial)
         self._data.append(conditions)
         self._terms |= conditions.loads
         F = sum(integrands.values()) * dx
         for load in conditions.loads.values():
             F -= load
-        self._point_rates: list[Formula] = []
+        self._section = ModelForms(F, self._terms.get("equation.storage"), conditions.inflows)
+        self._by_term = ufl.Form([*cell_integrals, *F.integrals_by_type("exterior_facet")])
+        self.point_sources: PointSources | None = None
         if case.point_source:
             points = PointSources(case.point_source, self.V, hierarchy, evaluator, conditions.bcs)
             self._data.insert(0, points)
-            self._point_rates = points.formulas
-            F -= points.load
-        plain = ModelForms(F, self._terms.get("equation.storage"), conditions.inflows)
-        self.forms = self.lumped(plain) if equation.lumped is True else plain
+            self.point_sources = points
+        self.plain = self._whole(self._section)
+        self.forms = self.lumped() if equation.lumped is True else self.plain
         self.F = self.forms.F
         self.select(0)
         self.reset_guess()
 
-    def lumped(self, plain: ModelForms) -> ModelForms:
+    def lumped(self) -> ModelForms:
         """Return the forms of the scheme that does not oscillate."""
         # Apart from the other terms, a source without u keeps its own quadrature.
-        loads = plain.F.integrals_by_type("exterior_facet") + plain.F.integrals_by_type("vertex")
-        by_term = ufl.Form([*self._cell_integrals, *loads])
-        F, inflows = fronts.lumped(by_term, self.u), plain.inflows
-        if F is not by_term:
+        F, (_, storage, inflows, _) = fronts.lumped(self._by_term, self.u), self._section
+        if F is not self._by_term:
             inflows = {key: fronts.at_vertices(form, self.u) for key, form in inflows.items()}
-        storage = None if plain.storage is None else fronts.lumped(plain.storage, self.u)
-        return ModelForms(F, storage, inflows, is_lumped=True)
+        storage = None if storage is None else fronts.lumped(storage, self.u)
+        return self._whole(ModelForms(F, storage, inflows, is_lumped=True))
+
+    def integral(self, integrand: Any) -> ufl.Form:
+        """Return the integral over the domain or its whole turn, by a rule that is exact for u²."""
+        degree = max(self.inputs.quadrature_degree, 2 * self.inputs.degree + self.is_axisymmetric)
+        form = integrand * ufl.dx(self.V.mesh, degree=degree)
+        return revolved(form) if self.is_axisymmetric else form
 
     def select(self, step: int) -> None:
         """Set the data of one solve of the series."""
@@ -124,10 +141,11 @@ class Model:
                 if quantities.varying_among(data.formulas):
                     data.update(0)
 
-        of_functions = quantities.varying_among(self._point_rates + quantities.field_formulas())
+        rates = [] if self.point_sources is None else self.point_sources.formulas
+        of_functions = quantities.varying_among(rates + quantities.field_formulas())
         formulas = quantities.varying_among(self.conditions.formulas) + of_functions
         clock = Clock(quantities.time, set_time, bool(of_functions))
-        expressions = [self._evaluator.expression(f.source, f.key) for f in formulas]
+        expressions = [self.evaluator.expression(f.source, f.key) for f in formulas]
         clock.watch(expressions, self.V.mesh.ufl_domain())
         return clock
 
@@ -142,7 +160,7 @@ class Model:
         dim = self.hierarchy.pattern.dim
         points = dof_points(self.V, self.hierarchy) if guess.names else np.zeros((1, dim))
         with fail_together(self.hierarchy.comm):
-            by_node(self.u)[:] = self._evaluator.at(guess, self.hierarchy.within(points))
+            by_node(self.u)[:] = self.evaluator.at(guess, self.hierarchy.within(points))
 
     @contextmanager
     def naming_the_key(self) -> Iterator[None]:
@@ -175,6 +193,37 @@ class Model:
                     where = point_text(points[np.argmin(finite) // self.V.dofmap.bs])
                     raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
 
+    def _flux(self, v: Any, radial: int | None) -> tuple[Any, Any]:
+        """Return the flux and its integrand, which includes the hoop stress of a body."""
+        equation, evaluator = self.case.equation, self.evaluator
+        if radial is None:
+            flux = flux_of(equation, evaluator.expression, evaluator.gradient)
+            return flux, ufl.inner(flux, ufl.grad(v))
+        hint = "With mesh.axisymmetric, the grad_u of a body is 3×3, with the hoop strain last. "
+        with prefixed(hint * (len(v) == 2)):
+            flux = flux_of(equation, evaluator.expression, evaluator.gradient)
+        if len(v) == 2:
+            section, hoop = (
+                ufl.as_matrix([[flux[i, j] for j in (0, 1)] for i in (0, 1)]),
+                flux[2, 2],
+            )
+        else:
+            section, hoop = (
+                flux,
+                evaluator.shaped(equation.stress_zz or 0, "equation.stress_zz", ()),
+            )
+        radius = ufl.SpatialCoordinate(self.V.mesh)[0]
+        return flux, ufl.inner(section, ufl.grad(v)) + hoop * v[radial] / radius
+
+    def _whole(self, forms: ModelForms) -> ModelForms:
+        """Take forms on the section to the whole turn, if there is one, and add point sources."""
+        F, storage, inflows, is_lumped = forms
+        if self.is_axisymmetric:
+            F, storage = revolved(F), None if storage is None else revolved(storage)
+            inflows = {key: revolved(form) for key, form in inflows.items()}
+        F = F if self.point_sources is None else F - self.point_sources.load
+        return ModelForms(F, storage, inflows, is_lumped)
+
     def _average_at_nodes(self, formula: Formula) -> None:
         """Set u to a formula's mean over the fine cells at each node, since fields jump there."""
         hierarchy, counts = self.hierarchy, self.u.copy()
@@ -182,7 +231,7 @@ class Model:
         cells = np.arange(len(dofs)).repeat(dofs.shape[1])
         points = hierarchy.within(dof_points(self.V, hierarchy)[dofs.ravel()])
         with fail_together(hierarchy.comm):
-            values = self._evaluator.at(formula, points, cells)
+            values = self.evaluator.at(formula, points, cells)
         for function, terms in ((self.u, values), (counts, 1.0)):
             function.x.array[:] = 0.0
             np.add.at(by_node(function), dofs.ravel(), terms)
@@ -193,37 +242,9 @@ class Model:
     def _storage(self, source: str | float) -> Any:
         if not Formula(source, "equation.storage").names & {"u", "grad_u"}:
             raise InputError('equation.storage must depend on u, as in "rho_c * u".')
-        storage = self._evaluator.shaped(source, "equation.storage")
+        storage = self.evaluator.shaped(source, "equation.storage")
         if isinstance(storage, ufl.classes.Zero):
             raise InputError(
                 "equation.storage is zero. For a steady problem, remove it and [time]."
             )
         return storage
-
-
-class _SourceSeries:
-    """`series.source` at the quadrature points, where each entry needs no new compiled form."""
-
-    def __init__(
-        self, case: Case, V: fem.FunctionSpace, hierarchy: Hierarchy, evaluator: Evaluator
-    ) -> None:
-        self._comm, self._evaluator = hierarchy.comm, evaluator
-        entries = enumerate(case.series.source or ())
-        self.formulas = [Formula(source, f"series.source.{i}") for i, source in entries]
-        cell, degree = V.mesh.basix_cell(), case.equation.quadrature_degree
-        element = basix.ufl.quadrature_element(cell, V.value_shape, degree=degree)
-        self.source = fem.Function(fem.functionspace(V.mesh, element), name="source")
-        places = basix.make_quadrature(cell, degree)[0]
-        shapes = V.element.basix_element.tabulate(0, places)[0, :, :, 0]
-        corners = hierarchy.mesh.x[hierarchy.mesh.x_dofs, : hierarchy.pattern.dim]
-        self._points = hierarchy.within((shapes @ corners).reshape(-1, hierarchy.pattern.dim))
-        self._cells = np.arange(len(corners)).repeat(len(shapes))
-        self._dofs = hierarchy.mesh.owned_rows(self.source.function_space.dofmap.list).ravel()
-        with fail_together(self._comm):
-            for formula in self.formulas:
-                evaluator.at(formula, self._points[:0], self._cells[:0])
-
-    def update(self, step: int) -> None:
-        with fail_together(self._comm):
-            values = self._evaluator.at(self.formulas[step], self._points, self._cells)
-            by_node(self.source)[self._dofs] = values

@@ -201,6 +201,7 @@ def _check_for_effective(case: Case) -> None:
         "[[point_source]]": case.point_source,
         "[series]": case.series.columns,
         "[time]": case.time,
+        "mesh.axisymmetric": case.mesh.axisymmetric,
         "equation.source": case.equation.source not in (0, "0"),
         "equation.reaction": case.equation.reaction,
         "method.mean": case.method.get("mean") is not None,

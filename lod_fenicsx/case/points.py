@@ -1,28 +1,57 @@
 """Probes and point sources, at single points of the fine mesh."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, geometry, la, mesh
 
 from lod_fenicsx.case.evaluation import Evaluator, by_node
 from lod_fenicsx.case.schema import PointSourceTable
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.precision import NOISE
-from lod_fenicsx.runtime.parallel import fail_together, total
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 
 
-def _shares_at(
-    at: list[float], key: str, V: fem.FunctionSpace, hierarchy: Hierarchy
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the dofs i round a point and the values φ_i(point), on one rank only. Collective."""
+class Place(NamedTuple):
+    """A point in the local fine cells that hold it. At a node or on a facet these are several.
+
+    Attributes:
+        references: The point's reference coordinates in each of the `cells`.
+    """
+
+    point: np.ndarray
+    cells: np.ndarray
+    references: np.ndarray
+
+    def in_one_cell(self, comm: MPI.Comm, active: np.ndarray | None = None) -> "Place":
+        """Keep one cell on all ranks together, and an active one if there is any. Collective."""
+        is_active = np.ones(len(self.cells), bool) if active is None else active.ravel()[self.cells]
+        merit = int(is_active.max(initial=False)) if len(self.cells) else -1
+        rank = comm.allreduce((merit, comm.rank), MPI.MAXLOC)[1]
+        kept = np.argsort(~is_active, kind="stable")[: int(rank == comm.rank)]
+        return Place(self.point, self.cells[kept], self.references[kept])
+
+    def shares(self, V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+        """Return the dofs i of the first cell and the values φ_i(point), or none without a cell."""
+        if not len(self.cells):
+            return self.cells, np.zeros(0)
+        element = V.element.basix_element
+        shares = element.tabulate(0, self.references[:1])[0, 0, :, 0]
+        # The point may lie just outside a straight cell, which must not give a negative share.
+        shares = shares.clip(min=0) if element.degree == 1 else shares
+        return V.dofmap.list[self.cells[0]], shares / shares.sum()
+
+
+def _locate(at: list[float], key: str, hierarchy: Hierarchy) -> Place:
+    """Find the fine cells that hold a point, or that are nearest to it. Collective."""
     comm, pattern = hierarchy.comm, hierarchy.pattern
     fine, point = hierarchy.mesh.fine, np.array(at, float)
     if len(point) != pattern.dim:
@@ -36,31 +65,43 @@ def _shares_at(
     cells = cells if hierarchy.active is None else cells[hierarchy.active.ravel()[cells]]
     points = np.tile(np.pad(point, (0, 3 - pattern.dim)), (len(cells), 1))
     distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
-    distance, rank = comm.allreduce((distances.min(initial=np.inf), comm.rank), op=MPI.MINLOC)
-    # A point on the true curve may lie just outside the straight sides of the fine cells.
-    reach = 1e-9 * hierarchy.topology.extent.min() + hierarchy.mesh.bulge / pattern.refinement
-    if not distance <= reach:
+    # A point on the true curve may lie just outside the sides of the fine cells.
+    noise = 1e-9 * hierarchy.topology.extent.min()
+    is_near = distances <= noise + hierarchy.mesh.bulge / pattern.refinement
+    cells, distances = cells[is_near], distances[is_near]
+    if not anywhere(comm, len(cells) > 0):
         raise InputError(f"{key}: the point {point_text(point)} lies outside the mesh.")
-    if rank != comm.rank:
-        return cells[:0], np.zeros(0)
-    cell = cells[np.argmin(distances)]
-    nodes = hierarchy.mesh.x[hierarchy.mesh.x_dofs[cell], : pattern.dim]
-    reference = fine.geometry.cmaps[0].pull_back(point[None], np.ascontiguousarray(nodes))
-    shares = V.element.basix_element.tabulate(0, reference)[0, 0, :, 0].clip(min=0)
-    return V.dofmap.list[cell], shares / shares.sum()
+    nodes = hierarchy.mesh.x[hierarchy.mesh.x_dofs[cells], : pattern.dim]
+    references = np.zeros((len(cells), pattern.dim))
+    with fail_together(comm):
+        for k, own in enumerate(nodes):
+            references[k] = fine.geometry.cmaps[0].pull_back(point[None] - own[0], own - own[0])
+    if hierarchy.mesh.element.degree > 1:
+        # DOLFINx measures the distance to the convex hull, and those of curved cells overlap.
+        ends = references.sum(axis=1, keepdims=True) if pattern.is_simplex else references
+        outside = np.hstack([-references, ends - 1]).max(axis=1, initial=0)
+        distances = outside * np.ptp(nodes, axis=1).max(axis=1)
+    is_nearest = distances <= noise - largest(comm, -distances)
+    order = np.flatnonzero(is_nearest)[np.argsort(distances[is_nearest], kind="stable")]
+    return Place(point, cells[order], references[order])
 
 
 class Probes:
-    """The values of u at named points. Its methods are collective."""
+    """The values of u at named points. Its methods are collective.
+
+    Attributes:
+        places: Each probe's place, with one fine cell on one rank and none on the others.
+    """
 
     def __init__(
         self, points: dict[str, list[float]], u: fem.Function, hierarchy: Hierarchy
     ) -> None:
         self._u, self._comm = u, hierarchy.comm
-        self._shares = {
-            name: _shares_at(point, f"output.probes.{name}", u.function_space, hierarchy)
+        self.places = {
+            name: _locate(point, f"output.probes.{name}", hierarchy).in_one_cell(self._comm)
             for name, point in points.items()
         }
+        self._shares = {name: at.shares(u.function_space) for name, at in self.places.items()}
 
     def __call__(self, space: FineSpace) -> dict[str, Any]:
         """Return the present values. A probe in inactive cells gives NaN."""
@@ -69,7 +110,7 @@ class Probes:
             u = u.copy()
             u.ravel()[space.dofs[space.inactive_nodes]] = np.nan
         values = [
-            shares[shares > 1e-9] @ u[dofs[shares > 1e-9]]
+            shares[abs(shares) > 1e-9] @ u[dofs[abs(shares) > 1e-9]]
             if np.isnan(u[dofs]).any()
             else shares @ u[dofs]
             for dofs, shares in self._shares.values()
@@ -80,8 +121,9 @@ class Probes:
 class PointSources:
     """The `[[point_source]]` entries as a term of the form. Its methods are collective.
 
-    A source of rate q at x₀ adds q v(x₀) to the load. That is Σ_i q φ_i(x₀) v(x_i) over the
-    vertices x_i of the fine cell that holds x₀, so it is an integral over a few vertices.
+    A source of rate q at x₀ adds q v(x₀) to the load. At degree 1 that is Σ_i q φ_i(x₀) v(x_i) over
+    the vertices x_i of the fine cell that holds x₀, so it is an integral over a few vertices. At
+    degree 2 it is ∫ q g v over that cell, where g is the Riesz representer of the value at x₀.
 
     Attributes:
         load: The linear form Σ q v(x₀).
@@ -95,26 +137,47 @@ class PointSources:
         evaluator: Evaluator,
         bcs: list[fem.DirichletBC],
     ) -> None:
-        self._comm, self._evaluator = hierarchy.comm, evaluator
-        self._rates = fem.Function(V, name="point_source")
+        self._comm, self._evaluator, self._V = hierarchy.comm, evaluator, V
         self.formulas = [Formula(e.rate, f"point_source.{k}.rate") for k, e in enumerate(entries)]
         self._points = [np.array(entry.at, float) for entry in entries]
-        self._shares = [
-            _shares_at(e.at, f"point_source.{k}.at", V, hierarchy) for k, e in enumerate(entries)
+        self._places = [
+            _locate(e.at, f"point_source.{k}.at", hierarchy) for k, e in enumerate(entries)
         ]
-        is_free = self._rates.copy()
+        self._shares = [place.in_one_cell(self._comm).shares(V) for place in self._places]
+        is_free = fem.Function(V)
         is_free.x.array[:] = 1.0
         for bc in bcs:
             is_free.x.array[bc.dof_indices()[0]] = 0.0
         free_shares = [shares @ by_node(is_free)[dofs] for dofs, shares in self._shares]
         self._is_lost = total(self._comm, np.array(free_shares)) < NOISE
-        self._spread([np.ones(V.value_shape)] * len(entries))
-        cells, corners = np.nonzero(self._rates.x.array[V.dofmap.list * V.dofmap.bs])
-        topology = V.mesh.topology
-        vertices = topology.connectivity(topology.dim, 0).array.reshape(V.dofmap.list.shape)
-        tags = mesh.meshtags(V.mesh, 0, np.unique(vertices[cells, corners]), 1)
-        dP = ufl.Measure("dP", V.mesh, subdomain_data=tags)
-        self.load = ufl.inner(self._rates, ufl.TestFunction(V)) * dP(1)
+        self._values = [np.ones(V.value_shape)] * len(entries)
+        self._active: np.ndarray | None = None
+        if V.ufl_element().degree == 1:
+            self._rates = fem.Function(V, name="point_source")
+            self._spread(self._values)
+            cells, corners = np.nonzero(self._rates.x.array[V.dofmap.list * V.dofmap.bs])
+            topology = V.mesh.topology
+            vertices = topology.connectivity(topology.dim, 0).array.reshape(V.dofmap.list.shape)
+            tags = mesh.meshtags(V.mesh, 0, np.unique(vertices[cells, corners]), 1)
+            dP = ufl.Measure("dP", V.mesh, subdomain_data=tags)
+            self.load = ufl.inner(self._rates, ufl.TestFunction(V)) * dP(1)
+            return
+        broken = fem.functionspace(V.mesh, ("DG", 2, V.value_shape or None))
+        self._rates = fem.Function(broken, name="point_source")
+        cells = np.unique(np.concatenate([place.cells for place in self._places]))
+        tags = mesh.meshtags(V.mesh, hierarchy.pattern.dim, cells, 1)
+        # Without the Jacobian, the integral is exact on a curved cell too.
+        density = self._rates / abs(ufl.JacobianDeterminant(V.mesh))
+        dx = ufl.Measure("dx", V.mesh, subdomain_data=tags)
+        self.load = ufl.inner(density, ufl.TestFunction(V)) * dx(1, degree=4)
+        self._represent()
+
+    def follow(self, active: np.ndarray | None) -> None:
+        """Move each source into an active cell that holds it. The solver does that for vertices."""
+        if self._V.ufl_element().degree > 1 and active is not self._active:
+            self._active = active
+            self._represent()
+            self._spread(self._values)
 
     def update(self, _step: int) -> None:
         """Take the rates for the present parameters."""
@@ -131,7 +194,22 @@ class PointSources:
                 )
         self._spread(rates)
 
+    def _represent(self) -> None:
+        """Take as the shares the values of each representer g at the nodes of its cell."""
+        broken, active = self._rates.function_space, self._active
+        element = broken.element.basix_element
+        points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
+        shapes = element.tabulate(0, points)[0, :, :, 0]
+        mass = shapes.T * weights @ shapes
+        self._shares = []
+        for place in (place.in_one_cell(self._comm, active) for place in self._places):
+            dofs, shares = place.shares(broken)
+            self._shares.append((dofs, np.linalg.solve(mass, shares) if len(dofs) else shares))
+            if active is not None and anywhere(self._comm, not active.ravel()[place.cells].all()):
+                warn("A point source lies in cells that take no part, and is left out there.")
+
     def _spread(self, rates: list[np.ndarray]) -> None:
+        self._values = rates
         vector = self._rates.x
         vector.array[:] = 0.0
         for rate, (dofs, shares) in zip(rates, self._shares, strict=True):

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.case import grids
+from lod_fenicsx.case.degree import NeedsLumping, check_locking
 from lod_fenicsx.case.measures import Measures
 from lod_fenicsx.case.model import Model, ModelForms
-from lod_fenicsx.case.stresses import stresses_of
+from lod_fenicsx.case.outputs import Outputs
 from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, ToleranceError, warn
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
@@ -40,8 +42,9 @@ class Run:
 
     def __init__(self, model: Model, method: Method, forms: ModelForms) -> None:
         self.model, self._method = model, method
+        self.outputs = Outputs(model)
         self._build(forms)
-        self._stresses = stresses_of(model, self.space)
+        check_locking(model.inputs, self.solver.equation, model.displacement)
         self._needs_indicator = method.update_tolerance is None
         self._has_warned = False
         for point in model.case.output.basis_functions:
@@ -55,7 +58,10 @@ class Run:
 
     def select(self, step: int) -> None:
         """Go on to a later solve of the series, and warn if that spoils the basis."""
-        self.model.select(step)
+        model = self.model
+        model.select(step)
+        if model.quantities.varying_among([Formula(model.case.equation.flux or 0, "flux")]):
+            check_locking(model.inputs, self.solver.equation, model.displacement)
         if self.solver.follow_the_coefficient():
             return
         if not self._needs_indicator or self.solver.solution.basis is None:
@@ -71,11 +77,14 @@ class Run:
 
     def solve(self) -> ToleranceError | None:
         """Solve with the model's present data and u. Return why the tolerance was missed, if so."""
-        guess = self.model.u.x.array.copy() if self._may_lump else None
+        guess = self.model.u.x.array.copy() if self._may_oscillate else None
         shortfall = None
         try:
             with self.model.naming_the_key():
-                if self._may_lump:
+                if self.model.point_sources is not None and self.model.inputs.degree > 1:
+                    self.solver.follow_the_coefficient()
+                    self.model.point_sources.follow(self.space.hierarchy.active)
+                if self._may_oscillate:
                     u = self.space.read(self.model.u)
                     is_zero = not anywhere(self.space.comm, u.any())
                     self._check_peclet(u + self.space.fixed.middle_value() if is_zero else u)
@@ -98,7 +107,7 @@ class Run:
         for stage, seconds in summary.pop("seconds").items():
             watch.seconds[stage] += seconds
         with watch.stage("output"):
-            summary["solution"] = self.measures.describe(self.space, self.solver.outflows())
+            summary["solution"] = self._described(self.solver.outflows())
         return summary
 
     def write_grids(self, paths: list[Path], watch: Stopwatch, reference: Any = None) -> None:
@@ -108,7 +117,8 @@ class Run:
         output = self.model.case.output
         coarse_part, coefficient = paper.coarse_part(solution), paper.coefficient(solution)
         on_cells = {"rank": np.full(len(solution.u), space.comm.rank, np.int32)}
-        is_cheap = paper.bases.problems.element_correctors_are_small and not self.model.case.time
+        is_cheap = space.element.degree == 1 and not self.model.case.time
+        is_cheap = is_cheap and paper.bases.problems.element_correctors_are_small
         if is_cheap if output.indicator is None else output.indicator:
             # The tensor need not be definite at the solution, and then there is no indicator.
             with watch.stage("indicator"), suppress(TensorError):
@@ -128,20 +138,25 @@ class Run:
                 basis = MultiscaleBasis(solver.basis())
                 functions[f"basis_function_{k}"] = space.read(basis.function(point))
                 functions[f"corrector_{k}"] = space.read(basis.corrector(point))
-            data = {
-                "coefficient": coefficient.ravel(),
+            active = space.hierarchy.active
+            densities = {
+                "coefficient": (coefficient if active is None else coefficient * active).ravel(),
                 "flux": grids.flux_on_cells(solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
-            if (active := space.hierarchy.active) is not None:
-                data.update(coefficient=(coefficient * active).ravel(), active=1 * active.ravel())
-            if self._stresses is not None:
-                data |= self._stresses.fields(solver, solution.upscaled, data["flux"])
+            turn, stresses, named = self.outputs.on_cells(space, solution.upscaled)
+            data = {name: (values.T / turn).T for name, values in densities.items()} | stresses
+            data |= {} if active is None else {"active": 1 * active.ravel()}
             data |= {name: v.repeat(space.pattern.child_count) for name, v in on_cells.items()}
-            for name, values in self.model.quantities.fields.items():
-                data[f"field:{name}" if name in data or name in functions else name] = values
+            for kind, fields in (("field", self.model.quantities.fields), ("output", named)):
+                for name, values in fields.items():
+                    data[f"{kind}:{name}" if name in data or name in functions else name] = values
             grids.write_fine_grid(paths[0], space, functions, data)
             grids.write_coarse_grid(paths[1], space, {"coarse_part": coarse_part}, on_cells)
+
+    def _described(self, outflows: list[float]) -> dict[str, Any]:
+        self.outputs.follow(self.solver)
+        return self.measures.describe(self.space, outflows)
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:
         return {}
@@ -149,7 +164,7 @@ class Run:
     def _build(self, forms: ModelForms) -> None:
         self.forms = forms
         self.solver = Solver(self._task(Forms(forms.F, self.model.u, sign=1)))
-        self.measures = Measures(self.model, forms)
+        self.measures = Measures(self.model, forms, self.outputs)
 
     def _task(self, forms: Forms) -> Task:
         bcs, bounds = self.model.conditions.bcs, self.model.conditions.bounds
@@ -157,31 +172,45 @@ class Run:
 
     def _lump(self, cause: str) -> None:
         log.info(f"{cause}, so the lumped scheme with upwind edges is used.")
-        self._build(self.model.lumped(self.forms))
+        self._build(self.model.lumped())
 
     @property
-    def _may_lump(self) -> bool:
+    def _may_oscillate(self) -> bool:
         """Whether the case leaves the scheme open, and the present scheme could oscillate."""
         is_open = self.model.case.equation.lumped == "auto" and not self.forms.is_lumped
         return is_open and self.solver.discretization.peclet.is_of_concern
 
+    @property
+    def _can_lump(self) -> bool:
+        """Whether the lumped scheme can take over. It would take a hoop stress for an advection."""
+        model = self.model
+        return model.inputs.degree == 1 and (
+            model.displacement is None or not model.is_axisymmetric
+        )
+
     def _check_peclet(self, u: np.ndarray) -> None:
-        """Raise `Oscillation` if the Péclet number at u calls for the lumped scheme."""
-        if not self._may_lump:
+        """Raise `Oscillation` or `NeedsLumping` if the Péclet number at u calls for that scheme."""
+        if not self._may_oscillate:
             return
-        peclet = self.solver.discretization.peclet
-        if self._method.tolerance is None:
+        peclet, model = self.solver.discretization.peclet, self.model
+        if model.is_axisymmetric and model.displacement is not None:
+            peclet.warn(u, "Refine the mesh, since an axisymmetric body has no lumped scheme.")
+        elif model.case.mesh.degree == 2:
+            peclet.warn(u, "Refine the mesh, or set mesh.degree = 1.")
+        elif self._method.tolerance is None:
             # The paper's method keeps its own discretization, to which any stored basis belongs.
             peclet.warn(u, "Set equation.lumped = true, or give a method.tolerance.")
         elif (finding := peclet.finding(u)) is not None:
-            raise Oscillation(finding)
+            if self._can_lump:
+                raise Oscillation(finding)
+            raise NeedsLumping(f"t{finding[1:]}, which calls for the lumped scheme")
 
     @contextmanager
     def _failure_as_oscillation(self) -> Iterator[None]:
         try:
             yield
         except ConvergenceError:
-            if self._may_lump and self._method.tolerance:
+            if self._can_lump and self._may_oscillate and self._method.tolerance:
                 raise Oscillation("Newton's method has failed with plain finite elements") from None
             raise
 

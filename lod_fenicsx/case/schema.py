@@ -63,6 +63,12 @@ def _lumped(value: Any) -> bool | str:
     return value
 
 
+def _degree(value: Any) -> int | str:
+    if value != "auto" and not (type(value) is int and value in (1, 2)):
+        raise ValueError(f'must be 1, 2 or "auto", not {value!r}')
+    return value
+
+
 def _name(name: str) -> str:
     if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
         raise ValueError("a name must start with a letter and have only letters, digits and _")
@@ -96,6 +102,8 @@ class MeshTable(Section):
     split: Count | None = None
     curved: bool | None = None
     periodic: list[Literal["x", "y", "z"]] | None = None
+    degree: Annotated[Any, PlainValidator(_degree)] = "auto"
+    axisymmetric: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -243,6 +251,9 @@ class OutputTable(Section):
     indicator: bool | None = None
     fields_every: Annotated[int, Field(ge=1)] | None = None
     basis_functions: list[list[Number]] = []
+    integrals: dict[str, ValueText] | None = None
+    maxima: dict[str, ValueText] | None = None
+    fields: dict[str, ValueText] | None = None
 
 
 class Case(Section):

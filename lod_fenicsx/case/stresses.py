@@ -1,92 +1,124 @@
-"""The stress of an elastic body, for ParaView."""
+"""The stress of an elastic body, in UFL and for ParaView."""
 
+import math
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
+from lod_fenicsx.case.axisymmetry import has_a_hoop_term, radii
+from lod_fenicsx.case.bodies import ELASTIC_LAWS
 from lod_fenicsx.case.evaluation import Evaluator, law_key
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms import symbolic
-from lod_fenicsx.forms.cell_form import CellForm
-from lod_fenicsx.forms.equation import Equation
-from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.laws import hooke_plane_stress
+from lod_fenicsx.laws import hooke_plane_stress, safe_power
 from lod_fenicsx.runtime.progress import log
 from lod_fenicsx.solver.solver import Solver
 
-_ELASTIC_LAWS = {"hooke", "hooke_plane_stress", "hencky", "neo_hooke"}
-
 
 class Stresses:
-    """The stress of a case with one component for each axis. Its methods are collective."""
+    """Cauchy's stress of a case. Building it is collective.
+
+    Attributes:
+        tensor: The stress in UFL. It is 3×3, or 2×2 if σ_zz is not known. It is None if u is not
+            just the displacement of a body, or if the flux is not known to be the stress.
+    """
 
     def __init__(self, model: Model) -> None:
-        self._model = model
-        self._zz = _stress_zz(model) if model.u.ufl_shape == (2,) else ufl.zero()
-        self._compiled: tuple[Equation, CellForm] | None = None
+        equation, dim = model.case.equation, model.hierarchy.pattern.dim
+        is_body = model.displacement is not None and equation.components == dim
+        has_hoop = model.is_axisymmetric and model.displacement is not None
+        if equation.stress_zz is not None and not (has_hoop or (is_body and dim == 2)):
+            raise InputError("equation.stress_zz is for a body in 2D, with components = 2.")
+        # With 1, the flux is the first Piola stress.
+        self._has_finite_strains = fem.Constant(model.V.mesh, 0.0)
+        self.tensor = _nominal_stress(model) if is_body else None
+        if self.tensor is not None:
+            gradient = model.evaluator.gradient
+            if gradient.ufl_shape != self.tensor.ufl_shape:
+                gradient = _padded_to_3d(gradient)
+            F = ufl.Identity(len(gradient[0, :])) + self._has_finite_strains * gradient
+            self.tensor = self.tensor * F.T / ufl.det(F)
 
-    def fields(self, solver: Solver, u: np.ndarray, flux: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the Cauchy and von Mises stresses on each local fine cell, from the mean flux.
+    def follow(self, solver: Solver) -> None:
+        """Take from a solver whether the law is one of finite strains."""
+        if self.tensor is not None:
+            self._has_finite_strains.value = float(solver.methods.fine.has_finite_strains)
 
-        If σ_zz is not known, it is NaN and there is no von Mises stress.
-        """
-        space, dim = solver.space, flux.shape[1]
-        hierarchy, zz_form = space.hierarchy, self._zz_form(solver.equation)
-        stress = np.zeros((len(u), space.pattern.child_count, 3, 3))
-        stress[..., :dim, :dim] = flux.reshape(*stress.shape[:2], dim, dim)
-        is_finite_strain = solver.methods.fine.has_finite_strains
-        for cells in hierarchy.chunks():
-            own = stress[cells[0] : cells[-1] + 1]
-            if zz_form is not None:
-                integrals = zz_form.elements(cells, {self._model.u: u[cells]}).sum(axis=2)
-                own[..., 2, 2] = integrals / hierarchy.mesh.quadrature.volumes(cells)
-            if is_finite_strain:
-                # The flux is then the first Piola stress P, and Cauchy's is P Fᵀ / det F.
-                F = np.eye(3) + np.pad(space.gradients(u, cells), [(0, 0)] * 2 + [(0, 3 - dim)] * 2)
-                own[:] = own @ F.mT / np.linalg.det(F)[..., None, None]
-        flat = stress.reshape(-1, 3, 3)
-        if self._zz is None:
-            flat[:, 2, 2] = np.nan
-            return {"stress": flat}
-        deviator = flat - np.einsum("kii->k", flat)[:, None, None] / 3 * np.eye(3)
-        return {"stress": flat, "von_mises": np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2)))}
-
-    def _zz_form(self, equation: Equation) -> CellForm | None:
-        if self._zz is None or isinstance(self._zz, ufl.classes.Zero):
-            return None
-        if self._compiled is None or self._compiled[0] is not equation:
-            form = self._zz * ufl.TestFunction(self._model.V)[0] * self._model.dx
-            self._compiled = equation, equation.compile(symbolic.lowered(form))
-        return self._compiled[1]
+    def symbols(self) -> dict[str, Any]:
+        """Return `stress` and `von_mises` for formulas, as far as they are known."""
+        if self.tensor is None or self.tensor.ufl_shape != (3, 3):
+            return {} if self.tensor is None else {"stress": self.tensor}
+        deviator = ufl.dev(self.tensor)
+        von_mises = safe_power(1.5 * ufl.inner(deviator, deviator), 0.5)
+        return {"stress": self.tensor, "von_mises": von_mises}
 
 
-def stresses_of(model: Model, space: FineSpace) -> Stresses | None:
-    """Return the stresses if u is the displacement of a body, and otherwise None."""
-    is_body = 1 < space.components == space.pattern.dim and not space.composition.has_several
-    if model.case.equation.stress_zz is not None and not (is_body and space.components == 2):
-        raise InputError("equation.stress_zz is for a body in 2D, with components = 2.")
-    return Stresses(model) if is_body else None
+def stress_fields(means: np.ndarray) -> dict[str, np.ndarray]:
+    """Return ParaView's fields from the cells' mean stresses. A σ_zz that is not known is NaN."""
+    if means.shape[1] == 2:
+        stress = np.pad(means, [(0, 0), (0, 1), (0, 1)])
+        stress[:, 2, 2] = np.nan
+        return {"stress": stress}
+    deviator = means - np.einsum("kii->k", means)[:, None, None] / 3 * np.eye(3)
+    return {"stress": means, "von_mises": np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2)))}
+
+
+def _nominal_stress(model: Model) -> Any:
+    """Return the flux of a body, with the entry across the plane of a 2D body if that is known."""
+    if model.flux.ufl_shape == (3, 3):
+        return model.flux
+    if has_a_hoop_term(model.case):
+        return _revolved_by_hand(model)
+    zz = _stress_zz(model)
+    return model.flux if zz is None else _padded_to_3d(model.flux, zz)
+
+
+def _revolved_by_hand(model: Model) -> Any:
+    """Return the stress of a case with the radius written into its flux, if that can be told."""
+    equation, x = model.case.equation, ufl.SpatialCoordinate(model.V.mesh)
+    factors = Formula(equation.flux or 0, "equation.flux").factors
+    radius = [factor for factor in factors if factor in radii(model.case)]
+    reaction = model.evaluator.shaped(equation.reaction or 0, "equation.reaction")
+    hoop = symbolic.lowered_expression(reaction[0])
+    is_hoop = False
+    with suppress(ArithmeticError, ValueError):
+        at_rest = ufl.replace(hoop, {f: 0 * f for f in (ufl.grad(model.u), model.u)})
+        is_hoop = isinstance(ufl.algorithms.expand_indices(at_rest), ufl.classes.Zero)
+    is_known = is_hoop and len(radius) == 1 and ("pi" not in factors or "2" in factors)
+    advice = "Set mesh.axisymmetric = true instead, and write the flux as in 3D, without x."
+    if not is_known:
+        warn(
+            f"The case looks axisymmetric, so its flux is no stress, and none is written. {advice}"
+        )
+        return None
+    turn, words = (2 * math.pi, "2 pi x") if "pi" in factors else (1.0, "x")
+    warn(
+        f"The case looks axisymmetric, so the stress is written as the flux over {words}, with the "
+        f"hoop stress from the reaction. {advice}"
+    )
+    weight = turn * (x[0] if radius == ["x"] else model.evaluator.expression(radius[0], "fields"))
+    return _padded_to_3d(model.flux / weight, hoop / turn)
 
 
 def _stress_zz(model: Model) -> Any:
     """Return the zz entry of a plane body's flux, or None if neither case nor law tells it."""
     equation = model.case.equation
     if equation.stress_zz is not None:
-        evaluator = Evaluator(model.quantities, model.u)
-        return evaluator.shaped(equation.stress_zz, "equation.stress_zz", ())
-    evaluator = Evaluator(model.quantities, model.u, {"hooke_plane_stress": _thin_plate})
+        return model.evaluator.shaped(equation.stress_zz, "equation.stress_zz", ())
+    laws, gradient = {"hooke_plane_stress": _thin_plate}, _padded_to_3d(ufl.grad(model.u))
     flux = Formula(equation.flux or 0, law_key(equation))
-    if flux.names & _ELASTIC_LAWS:
+    if flux.names & ELASTIC_LAWS:
         # A formula with matrices of its own cannot be evaluated in 3D.
         with suppress(InputError):
-            stress = evaluator.expression(flux.source, flux.key, _padded_to_3d(ufl.grad(model.u)))
-            if stress.ufl_shape == (3, 3):
+            evaluator = Evaluator(model.quantities, model.u, laws, gradient)
+            if (stress := evaluator.expression(flux.source, flux.key)).ufl_shape == (3, 3):
                 return stress[2, 2]
-    if any(flux.applies_to(law, {"identity"}) for law in _ELASTIC_LAWS - {"hooke_plane_stress"}):
+    if any(flux.applies_to(law, {"identity"}) for law in ELASTIC_LAWS - {"hooke_plane_stress"}):
         warn(
             "equation.flux changes the strain in the plane only, and leaves none along z. A "
             "thermal strain acts along z too: give it as the law's last argument, as in "
@@ -101,5 +133,5 @@ def _thin_plate(gradient: Any, *parameters: Any) -> Any:
     return _padded_to_3d(hooke_plane_stress(in_plane, *parameters))
 
 
-def _padded_to_3d(m: Any) -> Any:
-    return ufl.as_matrix([[m[0, 0], m[0, 1], 0], [m[1, 0], m[1, 1], 0], [0, 0, 0]])
+def _padded_to_3d(m: Any, zz: Any = 0) -> Any:
+    return ufl.as_matrix([[m[0, 0], m[0, 1], 0], [m[1, 0], m[1, 1], 0], [0, 0, zz]])

@@ -74,6 +74,7 @@ class TimeRun(Run):
             **({"date": calendar.date(time)} if (calendar := self.table.calendar) else {}),
             "probes": described.get("probes", {}),
             **{key: described[key] for key in ("boundary_flux", "min", "max")},
+            **{key: described[key] for key in ("integrals", "maxima") if key in described},
             "stored": self.space.for_users(state.levels[-1].amount),
             "imbalance": self.space.for_users(state.imbalance),
             "steps": state.steps,
@@ -108,7 +109,7 @@ class TimeRun(Run):
         writer.save(self.space, self.state, self.history, notes)
 
     def is_of_this_case(self, saved: Checkpoint) -> bool:
-        """Whether a saved run has the same equation, data and probes."""
+        """Whether a saved run has the same equation, data and columns of the history."""
         return saved.notes["digest"] == self._identity["digest"]
 
     def has_the_settings_of(self, saved: Checkpoint) -> bool:
@@ -143,6 +144,8 @@ class TimeRun(Run):
         self.model.u.x.array[:] = self._initial
         with self.model.naming_the_key():
             self._stepper.start(0.0)
+        if self.model.point_sources is not None:
+            self.model.point_sources.follow(self.space.hierarchy.active)
         if self.model.inputs.curves:
             self._stepper.check_records(self.table.end)
 
@@ -173,7 +176,9 @@ class TimeRun(Run):
 
     def _build(self, forms: ModelForms) -> None:
         self.forms, clock = forms, self.model.clock()
-        self.measures = Measures(self.model, forms, lambda f: clock.hoisted(symbolic.lowered(f)))
+        self.measures = Measures(
+            self.model, forms, self.outputs, lambda f: clock.hoisted(symbolic.lowered(f))
+        )
         self._stepper = Stepper(
             forms.storage,
             self._task(Forms(forms.F, self.model.u)),
@@ -198,7 +203,7 @@ class TimeRun(Run):
     def _describe(self) -> dict[str, Any]:
         # Before the first step, nothing is known of the flow through a Dirichlet condition.
         outflows = self.state.levels[-1].outflows + (0.0 if self.state.steps else np.nan)
-        return self.measures.describe(self.space, outflows.tolist())
+        return self._described(outflows.tolist())
 
 
 def _solve_steadily(model: Model, method: Method, forms: ModelForms) -> ModelForms:

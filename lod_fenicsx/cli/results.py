@@ -1,5 +1,6 @@
 """The names and tables that all kinds of solve give their results."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -7,7 +8,13 @@ from mpi4py import MPI
 from lod_fenicsx.runtime.memory import peak_bytes
 
 GRIDS = ("solution", "coarse")
-_LABELS = {"probes": "probe", "boundary_flux": "outflow", "cumulative_flux": "cumulative outflow"}
+_LABELS = {
+    "probes": "probe",
+    "boundary_flux": "outflow",
+    "integrals": "integral",
+    "maxima": "maximum",
+    "cumulative_flux": "cumulative outflow",
+}
 
 
 def memory_entry(comm: MPI.Comm, expected: int) -> dict[str, int]:
@@ -26,13 +33,17 @@ def with_fields(entries: list[dict[str, Any]]) -> list[int]:
 
 
 def numbers(description: dict[str, Any]) -> dict[str, Any]:
-    """Return a solution's numbers, with a column for each probe, outflow and component."""
+    """Return a solution's numbers, with a column for each named number and each component."""
     flat = {key: value for key, value in description.items() if key not in _LABELS}
     flat.pop("has_fields", None)
     for key, label in _LABELS.items():
         flat |= {f"{label} {name}": value for name, value in description.get(key, {}).items()}
-    columns: dict[str, Any] = {}
-    for key, value in flat.items():
-        is_vector = isinstance(value, list)
-        columns |= {f"{key} [{c}]": v for c, v in enumerate(value)} if is_vector else {key: value}
-    return columns
+    return dict(column for key, value in flat.items() for column in _columns(key, value))
+
+
+def _columns(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, list):
+        for c, entry in enumerate(value):
+            yield from _columns(f"{key} [{c}]", entry)
+    else:
+        yield key, value

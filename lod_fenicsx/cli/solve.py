@@ -10,6 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from lod_fenicsx.case.degree import NeedsLumping, choose_degree, with_degree
 from lod_fenicsx.case.digests import run_identity, with_curves_as_stored
 from lod_fenicsx.case.inputs import Inputs, read_inputs
 from lod_fenicsx.case.measures import solution_errors
@@ -59,6 +60,23 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         )
     if case.effective is not None:
         warn("[effective] has no effect here. It is for lod-fenicsx effective.")
+    try:
+        return _solve(comm, args, console, inputs, directory, watch)
+    except NeedsLumping as cause:
+        inputs = with_degree(inputs, 1, str(cause))
+    _solve(comm, args, console, inputs, directory, watch)
+
+
+def _solve(
+    comm: MPI.Comm,
+    args: Namespace,
+    console: Console,
+    inputs: Inputs,
+    directory: Path,
+    watch: Stopwatch,
+) -> None:
+    case = inputs.case
+    reason = f"The elements have degree {inputs.degree}, since {inputs.degree_cause}."
     with (
         within_memory(comm, inputs, partial(expected_memory, comm)) as expected,
         OutputFolder(comm, directory) as folder,
@@ -70,6 +88,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
         log.setLevel("DEBUG")
         run = (Run if case.time is None else TimeRun)(model, Method(**case.method), model.forms)
         _announce(run, args.case, console)
+        console.note(reason)
         with _basis_file(run, args.basis) as basis_file:
             if case.solve_count > 1 or case.time is not None:
                 log.setLevel("INFO")
@@ -86,6 +105,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             **solves[-1],
             "converged": shortfall is None,
             "ranks": comm.size,
+            "element": {"degree": inputs.degree, "reason": reason},
             "basis_file": basis_file,
             "seconds": dict(watch.seconds),
             "memory": memory_entry(comm, expected),
@@ -93,6 +113,8 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             "warnings": console.warnings,
             "versions": versions(),
         }
+        # Another machine may have other memory, and "auto" would then choose otherwise.
+        summary["case"]["mesh"]["degree"] = inputs.degree
         if summary["dofs"] == run.solver.discretization.dofs and case.time is None:
             # More unknowns mean spectral modes, which a stated `layers` would turn off.
             summary["case"]["method"]["layers"] = summary["layers"]
@@ -115,7 +137,7 @@ def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
 
 
 def _read_as_stored(comm: MPI.Comm, args: Namespace, directory: Path) -> Inputs:
-    """Read the case, with the mesh and the curves of the run or the basis that it goes on with."""
+    """Read the case, with the mesh, degree and curves of the run or basis that it goes on with."""
     runs = stored_notes(comm, directory) if args.resume else []
     read = partial(read_inputs, comm, args.case, asks_for_the_basis=args.basis is not None)
     inputs, straight = read(args.set), None
@@ -131,6 +153,8 @@ def _read_as_stored(comm: MPI.Comm, args: Namespace, directory: Path) -> Inputs:
             "mesh.curved = false confirms that. To follow the curves, start anew."
         )
         inputs = read([*args.set, "mesh.curved=false"])
+    degrees = {notes["case"]["mesh"].get("degree", 1) for notes in runs}
+    inputs = choose_degree(comm, inputs, args.basis and "--basis", degrees)
     if not runs or inputs.case.time is None:
         return inputs
     digests = [notes["digest"] for notes in runs]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from lod_fenicsx.case.degree import choose_degree
 from lod_fenicsx.case.digests import with_curves_as_stored
 from lod_fenicsx.case.inputs import read_inputs
 from lod_fenicsx.case.measures import ERRORS
@@ -19,6 +20,7 @@ from lod_fenicsx.writers.tables import csv_text, write_whole
 def study(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     """Run or resume a study, and write its table and its plot."""
     inputs = read_inputs(comm, args.case, args.set, asks_for_the_basis=True)
+    inputs = choose_degree(comm, inputs, "study")
     directory = args.output or Path("results") / f"{args.case.stem}-study"
     inputs = with_curves_as_stored(
         inputs, lambda case: comm.bcast(saved_folder(directory, case).is_dir())

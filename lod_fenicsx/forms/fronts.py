@@ -235,7 +235,7 @@ def _on_a_level_base(e: Expr, u: Expr) -> Expr:
     On a slope, the flow into a thin sheet of water would otherwise grow with that sheet's head.
     """
     mesh, level = u.ufl_function_space().ufl_domain(), {}
-    x, centre = ufl.SpatialCoordinate(mesh), _centre(mesh)
+    x, centre = ufl.SpatialCoordinate(mesh), cell_centre(mesh)
     for thickness in _thicknesses(e):
         fields = [f for f in extract_coefficients(thickness) if f is not u]
         at_centre = {f: f + ufl.dot(ufl.grad(f), centre - x) for f in fields}
@@ -245,10 +245,11 @@ def _on_a_level_base(e: Expr, u: Expr) -> Expr:
 
 def _just_inside(e: Expr, mesh: ufl.Mesh) -> Expr:
     x = ufl.SpatialCoordinate(mesh)
-    return ufl.replace(e, {x: x + _INWARD_SHARE * (_centre(mesh) - x)})
+    return ufl.replace(e, {x: x + _INWARD_SHARE * (cell_centre(mesh) - x)})
 
 
-def _centre(mesh: ufl.Mesh) -> Expr:
+def cell_centre(mesh: ufl.Mesh) -> Expr:
+    """Return the mean of the present cell's vertices."""
     vertices = classes.CellVertices(mesh)
     return sum(vertices[k, :] for k in range(vertices.ufl_shape[0])) / vertices.ufl_shape[0]
 
@@ -262,7 +263,7 @@ def _edges(mesh: ufl.Mesh) -> Iterator[tuple[Expr, Expr]]:
     J, K = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh)
     count, dim = classes.CellVertices(mesh).ufl_shape[0], len(x)
     # FFCx has no reference coordinates. At a vertex they are 1 where it lies beyond the centre.
-    beyond = K * (x - _centre(mesh))
+    beyond = K * (x - cell_centre(mesh))
     X = [ufl.conditional(ufl.gt(beyond[i], 0), 1.0, 0.0) for i in range(dim)]
     if count > dim + 1:
         for i in range(dim):

@@ -58,6 +58,24 @@ class Formula:
             free_names(call.func) == {function} and free_names(call) & names for call in calls
         )
 
+    @property
+    def divisors(self) -> set[str]:
+        """The names that appear in the denominator of any division."""
+        operations = (node for node in ast.walk(self._tree) if isinstance(node, ast.BinOp))
+        divisions = (node for node in operations if isinstance(node.op, ast.Div))
+        return {name for node in divisions for name in free_names(node.right)}
+
+    @property
+    def factors(self) -> list[str]:
+        """The texts of the factors whose product is the whole formula."""
+
+        def split(node: ast.expr) -> list[str]:
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+                return split(node.left) + split(node.right)
+            return [ast.unparse(node)]
+
+        return split(self._tree)
+
     def decide(self, compare: Callable[[str, str, str], np.ndarray]) -> np.ndarray:
         """Evaluate a condition, with `compare(left, operator, right)` for each comparison."""
 

@@ -25,18 +25,19 @@ class Job(NamedTuple):
     layers: int | None = None
     low_memory: bool = False
     components: int = 1
+    degree: int = 1
 
 
 def check_size(comm: MPI.Comm, job: Job) -> None:
     """Raise an InputError if the meshes, and with `layers` the basis, cannot fit. Collective."""
-    cell_type, cells, refinement, layers, _, components = job
+    cell_type, cells, refinement, layers, _, components, degree = job
     kind = CELL_TYPES[cell_type]
     local_cells = -(-cells // comm.size)
     fine_cells = cells * refinement**kind.dim
     size = f"{cells:,} coarse cells with refinement {refinement:,} give {fine_cells:,} fine cells"
-    entries = local_cells * refinement**kind.dim * kind.vertex_count
+    entries = local_cells * refinement**kind.dim * kind.node_count(degree)
     if entries > _LARGEST_INDEX:
-        ranks = -(-fine_cells * kind.vertex_count // _LARGEST_INDEX)
+        ranks = -(-fine_cells * kind.node_count(degree) // _LARGEST_INDEX)
         raise InputError(
             f"{size}. Their {entries:,} vertex entries per rank overflow 32-bit indices. Lower "
             f"the refinement, or use at least {ranks:,} ranks."
@@ -61,18 +62,22 @@ def check_size(comm: MPI.Comm, job: Job) -> None:
 def advice_on_memory(job: Job) -> str:
     """Say what makes this job smaller. The options of the basis help only if a basis is built."""
     basis = " or the layers" + ("" if job.low_memory else ", set low_memory")
-    return f"Lower the refinement{'' if job.layers is None else basis}, or use more nodes."
+    others = " or the degree" * (job.degree > 1) if job.layers is None else basis
+    return f"Lower the refinement{others}, or use more nodes."
 
 
 def least_per_rank(job: Job, ranks: int) -> int:
     """Return a lower bound of the bytes per rank, low enough to refuse no case that fits."""
-    cell_type, cells, refinement, layers, low_memory, components = job
+    cell_type, cells, refinement, layers, low_memory, components, degree = job
     kind = CELL_TYPES[cell_type]
     dim, corners = kind.dim, kind.vertex_count
     per_vertex = kind.cells_per_box
     local_cells = -(-cells // ranks)
     replicated = 40 * corners * cells
     fine = local_cells * refinement**dim * (16 * corners + 16 + 96 // per_vertex)
+    if degree > 1:
+        # The dofmap and its arrangement by coarse cells grow with the nodes.
+        fine += local_cells * refinement**dim * 8 * (kind.node_count(degree) - corners)
     if layers is None:
         return replicated + fine
     # Patches are cut off at the boundary, so a small mesh keeps only a share of the full basis.

@@ -18,7 +18,13 @@ _BASELINES = {
         {"color": "grey", "linestyle": ":", "marker": "+"},
     ),
 }
-_PANELS = {"probe ": "u at the probes", "outflow ": "outflow", "stored": "stored"}
+_PANELS = {
+    "probe ": "u at the probes",
+    "outflow ": "outflow",
+    "stored": "stored",
+    "integral ": "integral",
+    "maximum ": "maximum",
+}
 
 
 def convergence_picture(rows: list[dict[str, Any]]) -> bytes:
@@ -29,7 +35,7 @@ def convergence_picture(rows: list[dict[str, Any]]) -> bytes:
 
 
 def history_picture(rows: list[dict[str, Any]], against: str = "time") -> bytes:
-    """Return a PNG of the probes, the outflows and any stored amount against one column."""
+    """Return a PNG of probes, outflows, stored amount, integrals and maxima against a column."""
     panels = {start: [key for key in rows[0] if key.startswith(start)] for start in _PANELS}
     panels = {start: keys for start, keys in panels.items() if keys}
     times = [row[against] for row in rows]

@@ -136,14 +136,15 @@ def draw_maps(grid: Any, scales: dict[str, ScalarMappable]) -> Figure:
 def draw_graphs(grid: Any, scales: dict[str, ScalarMappable]) -> Figure:
     """Return a figure with a graph of each field on a 1D grid."""
     figure = Figure((1.2 * PANEL_INCHES * len(scales), 0.9 * PANEL_INCHES), layout="constrained")
-    cells = grid.cell_connectivity.reshape(-1, 2)
+    cells = grid.cell_connectivity.reshape(grid.n_cells, -1)
     x = np.asarray(grid.points)[:, 0]
     cells = np.take_along_axis(cells, np.argsort(x[cells], axis=1), axis=1)
     order = np.argsort(x[cells[:, 0]])
     nodes = cells[order].ravel()
     for axes, name in zip(figure.subplots(1, len(scales), squeeze=False).flat, scales, strict=True):
         values = np.asarray(grid.get_array(name, preference="point"))
-        axes.plot(x[nodes], values[nodes] if name in grid.point_data else values[order].repeat(2))
+        is_on_points = name in grid.point_data
+        axes.plot(x[nodes], values[nodes] if is_on_points else values[order].repeat(cells.shape[1]))
         is_log = isinstance(scales[name].norm, colors.LogNorm)
         axes.set(xlabel="x", yscale="log" if is_log else "linear")
         axes.set_title(name, parse_math=False)

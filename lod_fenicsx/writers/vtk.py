@@ -15,23 +15,27 @@ from mpi4py import MPI
 import numpy as np
 
 from lod_fenicsx.errors import InputError
+from lod_fenicsx.mesh.cell_types import CELL_TYPES
 from lod_fenicsx.mesh.slab import Slab, planes_of_ranks
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.writers.tables import naming, write_whole
 
-# VTK's number for each cell type, and the Basix vertices in VTK's order.
+# VTK's numbers for each cell type in degree 1 and 2, and the Basix nodes in VTK's order. The
+# vertices come first, so degree 1 takes the start of each list.
 _CELL_TYPES = {
-    "interval": (3, [0, 1]),
-    "triangle": (5, [0, 1, 2]),
-    "quadrilateral": (9, [0, 1, 3, 2]),
-    "tetrahedron": (10, [0, 1, 2, 3]),
-    "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
-}
+    "interval": (3, 21, [0, 1, 2]),
+    "triangle": (5, 22, [0, 1, 2, 5, 3, 4]),
+    "quadrilateral": (9, 28, [0, 1, 3, 2, 4, 6, 7, 5, 8]),
+    "tetrahedron": (10, 24, [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]),
+    "hexahedron": (12, 29, [0, 1, 3, 2, 4, 5, 7, 6, 8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 15, 14,
+                            22, 23, 21, 24, 20, 25, 26]),
+}  # fmt: skip
 # In VTK's order: the neighbours of vertex 0, and the permutation that mirrors the cell.
 _SOLIDS = {
-    "tetrahedron": ([1, 2, 3], [0, 2, 1, 3]),
-    "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5]),
-}
+    "tetrahedron": ([1, 2, 3], [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]),
+    "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5, 11, 10, 9, 8, 15, 14, 13, 12, 16, 19, 18, 17,
+                               22, 23, 20, 21, 24, 25, 26]),
+}  # fmt: skip
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _END = "</VTKFile>\n"
 # The last line of each piece and each index, with the checksum of all earlier bytes.
@@ -67,7 +71,8 @@ def write_grid(
         path: The .pvtu file.
         cell_type: The Basix name of the cells.
         points: This rank's coordinates, (points, dimension).
-        cells: This rank's cells as rows of local point numbers, in Basix order.
+        cells: This rank's cells as rows of local point numbers, in Basix order. Their length
+            tells whether they have degree 1 or 2.
         point_data: Scalars (n,), vectors (n, d) or tensors (n, d, d). ParaView colours by the
             first scalar.
         cell_data: Such arrays with a row for each cell.
@@ -195,7 +200,10 @@ def _fields(data: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
 
 
 def _topology(cell_type: str, points: np.ndarray, cells: np.ndarray) -> dict[str, np.ndarray]:
-    number, order = _CELL_TYPES[cell_type]
+    linear, quadratic, order = _CELL_TYPES[cell_type]
+    is_quadratic = cells.shape[-1] == len(order)
+    number = quadratic if is_quadratic else linear
+    order = order if is_quadratic else order[: CELL_TYPES[cell_type].vertex_count]
     dtype = "<i4" if max(cells.size, len(points)) < 2**31 else "<i8"
     connectivity = cells.reshape(-1, len(order))[:, order].astype(dtype, order="C")
     if cell_type in _SOLIDS:
@@ -204,7 +212,7 @@ def _topology(cell_type: str, points: np.ndarray, cells: np.ndarray) -> dict[str
         corner = points[connectivity[:, 0]]
         a, b, c = (points[connectivity[:, i]] - corner for i in neighbours)
         mirrored = np.einsum("ij,ij->i", np.cross(a, b), c) < 0
-        connectivity[mirrored] = connectivity[mirrored][:, mirror]
+        connectivity[mirrored] = connectivity[mirrored][:, mirror[: len(order)]]
     return {
         "connectivity": connectivity.reshape(-1, 1),
         "offsets": np.arange(len(order), cells.size + 1, len(order), dtype=dtype)[:, None],
