@@ -19,7 +19,7 @@ from lod_fenicsx.formulas.formula import Formula
 
 #: A radius below this share of the largest one is the rounding of a point on the axis.
 ON_THE_AXIS = 1e-9
-# The unit normal has at most this share of an edge that lies along it, by rounding.
+# An edge lies along a facet if the cosine between it and the normal is below this.
 _ALONG_A_FACET = 1e-6
 
 
@@ -97,8 +97,10 @@ def _times_lumped_radius(integral: ufl.Integral) -> Any:
     corners = ufl.classes.CellVertices(mesh)
     if integral.integral_type() != "cell":
         edges = [corners[k, :] - x for k in range(corners.ufl_shape[0])]
-        normal, slack = ufl.FacetNormal(mesh), _ALONG_A_FACET * ufl.FacetArea(mesh)
-        along = sum(ufl.conditional(abs(ufl.dot(e, normal)) < slack, e[0], 0.0) for e in edges)
+        normal, along = ufl.FacetNormal(mesh), 0
+        for edge in edges:
+            is_along = ufl.dot(edge, normal) ** 2 < _ALONG_A_FACET**2 * ufl.dot(edge, edge)
+            along += ufl.conditional(is_along, edge[0], 0.0)
         return (x[0] + along / 3) * integrand
     if corners.ufl_shape[0] != 3:
         return (x[0] + 2 * centre) / 3 * integrand

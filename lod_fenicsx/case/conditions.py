@@ -98,9 +98,8 @@ class Conditions:
         held = [c for c, mask in masks.items() if mask is not None and on_axis[mask].any()]
         name = f"boundary on = {entry.on!r} lies on the axis, which has no area"
         cure = "For a well or a wire, give a source, or let the mesh begin at its radius."
-        is_loaded = (
-            entry.inflow not in (None, 0) or str(entry.on) in self._inputs.case.series.boundary
-        )
+        is_listed = str(entry.on) in self._inputs.case.series.boundary
+        is_loaded = is_listed or entry.inflow not in (None, 0)
         if entry.value is None and is_loaded and anywhere(self._hierarchy.comm, bool(held)):
             raise InputError(f"{name}, so nothing can flow in. {cure}")
         if entry.value is not None and anywhere(self._hierarchy.comm, bool({*held} - {radial})):

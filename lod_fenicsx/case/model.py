@@ -57,10 +57,8 @@ class Model:
         self.hierarchy = hierarchy = hierarchy_of(meshes)
         case, equation = inputs.case, inputs.case.equation
         self.quantities = Quantities(inputs, hierarchy)
-        self.is_axisymmetric, self.displacement = (
-            bool(case.mesh.axisymmetric),
-            displacement_of(inputs),
-        )
+        self.is_axisymmetric = bool(case.mesh.axisymmetric)
+        self.displacement = displacement_of(inputs)
         radial = self.displacement if self.is_axisymmetric else None
         if self.is_axisymmetric:
             check_axisymmetry(inputs, radial)
@@ -113,7 +111,8 @@ class Model:
     def lumped(self) -> ModelForms:
         """Return the forms of the scheme that does not oscillate."""
         # Apart from the other terms, a source without u keeps its own quadrature.
-        F, (_, storage, inflows, _) = fronts.lumped(self._by_term, self.u), self._section
+        F = fronts.lumped(self._by_term, self.u)
+        _, storage, inflows, _ = self._section
         if F is not self._by_term:
             inflows = {key: fronts.at_vertices(form, self.u) for key, form in inflows.items()}
         storage = None if storage is None else fronts.lumped(storage, self.u)
@@ -203,15 +202,11 @@ class Model:
         with prefixed(hint * (len(v) == 2)):
             flux = flux_of(equation, evaluator.expression, evaluator.gradient)
         if len(v) == 2:
-            section, hoop = (
-                ufl.as_matrix([[flux[i, j] for j in (0, 1)] for i in (0, 1)]),
-                flux[2, 2],
-            )
+            section = ufl.as_matrix([[flux[i, j] for j in (0, 1)] for i in (0, 1)])
+            hoop = flux[2, 2]
         else:
-            section, hoop = (
-                flux,
-                evaluator.shaped(equation.stress_zz or 0, "equation.stress_zz", ()),
-            )
+            section = flux
+            hoop = evaluator.shaped(equation.stress_zz or 0, "equation.stress_zz", ())
         radius = ufl.SpatialCoordinate(self.V.mesh)[0]
         return flux, ufl.inner(section, ufl.grad(v)) + hoop * v[radial] / radius
 

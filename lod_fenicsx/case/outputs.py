@@ -22,7 +22,8 @@ from lod_fenicsx.solver.solver import Solver
 
 # Maxima are taken this share of the way from each node to the centre of its fine cell. So a formula
 # that jumps between two cells, or divides by the radius on the axis, gives each cell its own value.
-_INSIDE = 1e-8
+# FFCx would round a smaller share away.
+_INSIDE = 1e-5
 # The pressure at the nodes has an error that grows with λ/μ, which its mean on a cell has not. From
 # this Poisson's ratio on, the mean is the better value.
 _MEAN_PRESSURE_FROM = 0.499

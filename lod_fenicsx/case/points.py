@@ -19,6 +19,9 @@ from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 
+# Only a cell within this share of its size is tried, since its map may have no inverse farther off.
+_NEAR = 0.01
+
 
 class Place(NamedTuple):
     """A point in the local fine cells that hold it. At a node or on a facet these are several.
@@ -67,11 +70,13 @@ def _locate(at: list[float], key: str, hierarchy: Hierarchy) -> Place:
     distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
     # A point on the true curve may lie just outside the sides of the fine cells.
     noise = 1e-9 * hierarchy.topology.extent.min()
-    is_near = distances <= noise + hierarchy.mesh.bulge / pattern.refinement
-    cells, distances = cells[is_near], distances[is_near]
-    if not anywhere(comm, len(cells) > 0):
+    nearest = -largest(comm, -distances)
+    if not nearest <= noise + hierarchy.mesh.bulge / pattern.refinement:
         raise InputError(f"{key}: the point {point_text(point)} lies outside the mesh.")
     nodes = hierarchy.mesh.x[hierarchy.mesh.x_dofs[cells], : pattern.dim]
+    sizes = np.ptp(nodes, axis=1).max(axis=1)
+    is_near = distances <= nearest + _NEAR * sizes
+    cells, distances, nodes, sizes = (one[is_near] for one in (cells, distances, nodes, sizes))
     references = np.zeros((len(cells), pattern.dim))
     with fail_together(comm):
         for k, own in enumerate(nodes):
@@ -80,7 +85,7 @@ def _locate(at: list[float], key: str, hierarchy: Hierarchy) -> Place:
         # DOLFINx measures the distance to the convex hull, and those of curved cells overlap.
         ends = references.sum(axis=1, keepdims=True) if pattern.is_simplex else references
         outside = np.hstack([-references, ends - 1]).max(axis=1, initial=0)
-        distances = outside * np.ptp(nodes, axis=1).max(axis=1)
+        distances = outside * sizes
     is_nearest = distances <= noise - largest(comm, -distances)
     order = np.flatnonzero(is_nearest)[np.argsort(distances[is_nearest], kind="stable")]
     return Place(point, cells[order], references[order])

@@ -26,6 +26,8 @@ from lod_fenicsx.stepping.storage import load_state
 
 # The entries of a report that add up over a run.
 _COUNTS = ("steps", "checked_steps", *COUNTS)
+# The numbers of a solution that each output keeps, beside the probes.
+_IN_THE_HISTORY = ("boundary_flux", "min", "max", "integrals", "maxima")
 # A steady start is solved so exactly that the first steps have nothing to correct.
 _STEADY_TOLERANCE = 1e-6
 
@@ -73,8 +75,7 @@ class TimeRun(Run):
             "time": time,
             **({"date": calendar.date(time)} if (calendar := self.table.calendar) else {}),
             "probes": described.get("probes", {}),
-            **{key: described[key] for key in ("boundary_flux", "min", "max")},
-            **{key: described[key] for key in ("integrals", "maxima") if key in described},
+            **{key: described[key] for key in _IN_THE_HISTORY if key in described},
             "stored": self.space.for_users(state.levels[-1].amount),
             "imbalance": self.space.for_users(state.imbalance),
             "steps": state.steps,

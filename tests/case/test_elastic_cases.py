@@ -58,7 +58,7 @@ def test_cooks_membrane_from_a_mesh_file():
     corners = np.array([[0, 0, 0], [48, 44, 0], [48, 60, 0], [0, 44, 0]], float)
     meshio.write("cook.vtu", meshio.Mesh(corners, [("quad", [[0, 1, 2, 3]])]))
     found = solve(
-        "mesh={file='cook.vtu', refinement=8}",
+        "mesh={file='cook.vtu', refinement=8, degree=1}",
         "equation={components=2, flux='neo_hooke(grad_u, 0.4225, 2 * 0.4225 * 1.3 / 1.2)'}",
         "boundary=[{on='xmin', value=0}, {on='xmax', inflow=[0, '1/16']}]",
         "output.probes={tip=[48, 52]}",

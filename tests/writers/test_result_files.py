@@ -11,6 +11,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import mesh
@@ -67,6 +68,32 @@ def on_every_rank(comm, directory):
     run(comm, directory / "results", "first")
     run(comm, directory / "results", "second")
     run(comm, directory / "results", "failed", commit=False)
+
+
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_vtk_interpolates_a_quadratic_in_cells_of_degree_two(tmp_path, cell_type):
+    """The second cell is the mirror image of the first."""
+    import pyvista
+    from vtkmodules.vtkCommonCore import reference
+
+    nodes = basix.ufl.element("Lagrange", cell_type, 2).basix_element.points
+    count, dim = nodes.shape
+    mirror = np.array([-1, 1, 1][:dim])
+
+    def quadratic(x):
+        return (1 + x[:, :dim] @ [1.0, 2.0, 5.0][:dim]) ** 2
+
+    points, cells = np.vstack([nodes, mirror * nodes]), np.arange(2 * count).reshape(2, -1)
+    data = {"f": quadratic(points)}
+    write_grid(MPI.COMM_SELF, tmp_path / "a.pvtu", cell_type, points, cells, data, {})
+    grid = pyvista.read(tmp_path / "a.pvtu")
+    for k in range(2):
+        cell, x, weights = grid.GetCell(k), [0.0] * 3, [0.0] * count
+        cell.EvaluateLocation(reference(0), [0.11, 0.23, 0.37], x, weights)
+        values = grid["f"][[cell.GetPointId(i) for i in range(count)]]
+        assert values @ weights == pytest.approx(quadratic(np.array([x]))[0])
+        assert sorted(np.abs(x[:dim])) == pytest.approx([0.11, 0.23, 0.37][:dim])
+    assert dim < 3 or (grid.compute_cell_sizes()["Volume"] > 0).all()
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
