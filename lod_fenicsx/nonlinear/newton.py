@@ -18,8 +18,9 @@ from lod_fenicsx.nonlinear.line_search import step_length
 from lod_fenicsx.nonlinear.outflows import Outflows
 from lod_fenicsx.nonlinear.scales import ScaleFinder
 from lod_fenicsx.nonlinear.tangent import FAR, Tangent
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime import progress
-from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.progress import log
 
 # Kantorovich's theorem guarantees convergence from a contraction of at most this.
@@ -140,6 +141,8 @@ class FineNewton:
                 space.rescale(finder(u, r))
                 last_size = 0.0 if last_z is None else space.norm(last_z)
             z = tangent.precondition(r)
+            if not (finder or history.errors or anywhere(space.comm, u.any())):
+                first_flat = max(first_flat, space.rounding(u, self._rounding_of_zero(r, z)))
             size = 0.0 if is_linear else space.norm(z)
             contraction = size / last_size if last_size and length == 1 else math.inf
             # There is no use in solving more exactly than the linearization holds.
@@ -172,6 +175,16 @@ class FineNewton:
             length, u, r = self.step(residual, measured, is_safe)
             error = measured.error
             tangent.move(length * error)
+
+    def _rounding_of_zero(self, r: np.ndarray, z: np.ndarray) -> float:
+        """Return the height that is mere rounding if the cells' loads at u = 0 cancel, or else 0.
+
+        They do in a clamped body that is heated evenly. Its solution has no size of its own.
+        """
+        comm, diagonal = self.space.comm, self.tangent.jacobian.diagonal
+        moves = np.divide(np.abs(r), diagonal, np.zeros(r.shape), where=diagonal > 0)
+        height = NOISE * largest(comm, moves)
+        return height if largest(comm, np.abs(z)) <= height else 0.0
 
     def _lift(self, u: np.ndarray, jump: np.ndarray) -> np.ndarray:
         """Spread a jump of the boundary values into the domain, as the linearized law would.

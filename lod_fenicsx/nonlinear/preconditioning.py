@@ -63,8 +63,11 @@ class PreconditionerKeeper:
         if not jacobian.means.is_definite() and self._is_still_good(model := positive):
             # With advection or a negative reaction, J's own matrices do not show its tensor.
             return False
-        if self._space.fine.composition.has_several and jacobian.is_symmetric:
-            # What joins a plate's deflection to its rotations is of lower order, but decisive.
+        fine = self._space.fine
+        may_have_a_hoop = fine.components == 2 and self._equation.has_lower_order
+        if jacobian.is_symmetric if fine.composition.has_several else may_have_a_hoop:
+            # What joins a plate's deflection to its rotations is of lower order, but decisive. So
+            # is the hoop strain of axisymmetric rubber.
             with suppress(NotDefinite):
                 return self._set_up(replace(jacobian, means=positive.means), model, jacobian)
         # After a large rotation the means say nothing of a vector's tensor, so we just try it.

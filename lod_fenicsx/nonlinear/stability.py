@@ -1,10 +1,12 @@
 """What can go wrong with a body under large loads: inverted elements, and a lost stability."""
 
+from contextlib import suppress
 from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from lod_fenicsx.forms.equation import Equation
@@ -36,12 +38,18 @@ class Stability:
         if hierarchy.active is not None:
             cells = np.flatnonzero(hierarchy.active.any(axis=1))[:8]
         x = hierarchy.nodes(cells, is_relative=True)
+        form, unknown = equation.flux, equation.u
+        if equation.has_u_in_flux:
+            # A rotation would change the hoop strain u / x of an axisymmetric body.
+            held = {ufl.grad(unknown): ufl.grad(unknown), unknown: 0 * unknown}
+            with suppress(ArithmeticError, ValueError):
+                form = equation.compile(ufl.replace(equation.flux_form, held))
 
         def flux(xy: float, yx: float) -> np.ndarray:
             u = np.zeros_like(x)
             u[..., 0], u[..., 1] = xy * x[..., 1], yx * x[..., 0]
             values = {equation.u: u.reshape(len(cells), self._space.element.node_count)}
-            return np.nan_to_num(equation.flux.elements(cells, values))
+            return np.nan_to_num(form.elements(cells, values))
 
         def causes_stress(size: float) -> bool:
             changes = (flux(size, sign * size) - flux(0, 0) for sign in (-1, 1))
