@@ -10,8 +10,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from lod_fenicsx.errors import ConvergenceError, InputError, warn
-from lod_fenicsx.forms.cell_form import CompilerOptions
+from lod_fenicsx.conservative.flux import conservative_flux
+from lod_fenicsx.errors import ConvergenceError, InputError, ToleranceError, warn
+from lod_fenicsx.forms.cell_form import CompilerOptions, FrozenData, Values
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.mesh_error.estimate import MeshError, estimate
@@ -84,6 +85,7 @@ class MultiscaleProblem:
         #: The Dirichlet conditions. Each solve reads this list, and starts anew if it has changed.
         self.bcs = [] if bcs is None else bcs
         self._public: MultiscaleBasis | None = None
+        self._solved_data: Values | None = None
 
     @property
     def u(self) -> fem.Function:
@@ -124,11 +126,15 @@ class MultiscaleProblem:
         """
         self._solver = self._solver.with_conditions(self.bcs)
         solver = self._solver
+        self._solved_data = None
         try:
             solver.solve()
-        except ConvergenceError:
+        except ConvergenceError as error:
+            if isinstance(error, ToleranceError):
+                self._keep_data()
             solver.discretization.peclet.warn(solver.space.read(self.u))
             raise
+        self._keep_data()
         solver.discretization.peclet.warn(solver.solution.u)
         if self._solver.review.warning is not None:
             warn(str(self._solver.review.warning))
@@ -151,6 +157,17 @@ class MultiscaleProblem:
         """
         space = self._solver.space
         return space.for_users(np.reshape(self._solver.outflows(), (-1, space.components)))
+
+    def conservative_flux(self) -> fem.Function:
+        """Return a flux that balances every fine cell, for transport and particle tracking.
+
+        It lies in the lowest Raviart-Thomas space on `meshes.fine`, and has the sign of the
+        equation's flux, so Darcy's velocity is its negative. It matches `boundary_fluxes`. u must
+        be a scalar, and the data is that of the last solve.
+        """
+        if self._solved_data is None and not self.u.ufl_shape:
+            raise InputError("There is no solution yet, or the last failed. Call solve() first.")
+        return conservative_flux(self._solver, self._solved_data)
 
     def linearization_error(self) -> float:
         """Return a bound of the paper's η_lin at the last solution."""

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from lod_fenicsx.conservative.flux import conservative_flux
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
@@ -131,6 +132,10 @@ class TransientProblem:
     def mesh_error(self, full: bool = False) -> MeshError:
         """Estimate the mesh's error at the present time, as `MultiscaleProblem.mesh_error` does."""
         return estimate_in_time(self._stepper, "full" if full else "quick").for_users()
+
+    def conservative_flux(self) -> fem.Function:
+        """Return `MultiscaleProblem.conservative_flux` for the last step, with its storage."""
+        return conservative_flux(self._stepper)
 
     def _now(self) -> float:
         if self._clock.time is not None:

@@ -49,6 +49,7 @@ class State:
         rejections: How many attempts at the next step have had too large an error.
         discarded: What the check has made of a reduced attempt at the next step, if that missed the
             tolerance. The step is then taken on the fine mesh.
+        formula: The formula of the last step, unless the state was read from a file.
     """
 
     levels: tuple[Level, ...]
@@ -68,6 +69,7 @@ class State:
     checked_steps: int = 0
     rejections: int = 0
     discarded: Level | None = None
+    formula: Bdf | None = None
 
     @classmethod
     def first(cls, level: Level) -> "State":
@@ -163,4 +165,5 @@ class State:
             checked_steps=self.checked_steps + level.is_checked,
             rejections=0,
             discarded=None,
+            formula=formula,
         )

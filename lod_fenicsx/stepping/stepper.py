@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
+from lod_fenicsx.forms.cell_form import FrozenData, Values
 from lod_fenicsx.forms.dry_cells import check_dry_sinks, film_for
 from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.precision import NOISE
@@ -46,6 +47,7 @@ class Stepper:
         state: Where the run stands, once it has started.
         examined: The last state of this `advance` that `watch_fronts` has let pass, if the form
             could oscillate. A front may have begun to spoil the later ones.
+        step_data: The data as the last step saw it, if that step has ended an `advance`.
         report: What the last `advance` did.
         warning: What the user must be told of that advance's error.
     """
@@ -61,7 +63,7 @@ class Stepper:
         watch_fronts: Callable[[np.ndarray], None] | None = None,
     ) -> None:
         self._forms = StepForms(storage, task.forms, clock)
-        self._stepping, self._clock = stepping, clock
+        self._stepping, self.clock = stepping, clock
         self._checks_all, self._meter, self._watch_fronts = checks_all, meter, watch_fronts
         self._watch, method = Stopwatch(), task.method
         if method.mean is not None:
@@ -78,6 +80,7 @@ class Stepper:
         self._data_time = 0.0
         self.state: State | None = None
         self.examined: State | None = None
+        self.step_data: Values | None = None
         self.report: Report | None = None
         self.warning: LodWarning | None = None
 
@@ -86,13 +89,13 @@ class Stepper:
             self.storage = Storage(self._forms, self.solver.equation)
             self._tables = Extrapolation(self.solver.equation, self._forms.given)
         self._integrator = Integrator(
-            self.solver, self.storage, self._stepping, self._clock.may_set_functions, self._meter
+            self.solver, self.storage, self._stepping, self.clock.may_set_functions, self._meter
         )
 
     def start(self, time: float) -> None:
         """Begin with the values of u."""
         u = self.solver.space.read(self.solver.equation.u)
-        self._clock.set(time)
+        self.clock.set(time)
         if (film := self.solver.equation.film) is not None:
             film.value = film_for(self.solver.space, u)
         if self.solver.follow_the_coefficient():
@@ -106,7 +109,7 @@ class Stepper:
         assert self.state is not None
         # A jump at the very end is no part of the run.
         for share in (*np.linspace(0, 1, _TRIAL_TIMES, endpoint=False), 1 - NOISE)[::-1]:
-            self._clock.set(self.state.time + share * (end - self.state.time))
+            self.clock.set(self.state.time + share * (end - self.state.time))
             self._tables.check(self.state.levels[-1].u)
 
     def resume(self, state: State) -> None:
@@ -116,6 +119,7 @@ class Stepper:
         step = state.pace.step if self._stepping.step is None and has_estimate else None
         self.state = replace(state, pace=replace(state.pace, step=step))
         self._data_time = state.time
+        self.step_data = None
         if reduced := self._integrator.reduced:
             reduced.learner.checks.distrust()
 
@@ -140,6 +144,11 @@ class Stepper:
             raise
         finally:
             self._report(first, is_done)
+        if self.state.steps > first.steps:
+            # A step that ends at a jump has seen the data before it.
+            self.step_data = FrozenData(
+                self.solver.equation.residual, self.solver.equation.u
+            ).values
         self._hand_over(first)
 
     @contextmanager
@@ -147,25 +156,26 @@ class Stepper:
         """Yield the state, with the data that its step had. They differ only at a jump."""
         if self.state is None or not self.state.steps:
             raise InputError("There is no time step yet. Call advance() first.")
-        self._clock.rest_at(self._data_time)
+        self.clock.rest_at(self._data_time)
         try:
             yield self.state
         finally:
-            self._clock.rest_at(self.state.time)
+            self.clock.rest_at(self.state.time)
 
     def _take_steps(self, state: State, end: float, horizon: float) -> None:
         """Step to `end`. Unchecked reduced steps are committed only when a later check passes."""
-        signals, run = self._clock.signals(), (state.start, horizon)
+        signals, run = self.clock.signals(), (state.start, horizon)
         control = Control(self._stepping, signals, (state.time, end), run, self._has_warned)
         tolerance = self.solver.task.method.required_tolerance or math.inf
         if reduced := self._integrator.reduced:
             reduced.expect_changes()
         committed, examined = state, None
         while state.time < end:
+            self.step_data = None
             target = control.target(state.levels, state.pace)
             self._has_warned = control.has_warned
             is_last = target.time == end
-            self._clock.set(target.data_time)
+            self.clock.set(target.data_time)
             if state is committed or is_last:
                 self._check_cells(target.time)
             if not state.steps and not state.rejections:
@@ -244,7 +254,7 @@ class Stepper:
             self.warning = solver.review.warning
         if instability := solver.methods.fine.instability(level.u, may_buckle=False):
             self.warning = LodWarning(instability)
-        self._clock.rest_at(self.state.time)
+        self.clock.rest_at(self.state.time)
 
     def _report(self, first: State, is_done: bool) -> None:
         assert self.state is not None

@@ -14,6 +14,7 @@ ORDER = [
     "transient",
     "linear_problem",
     "problem",
+    "conservative",
     "stepping",
     "solver",
     "mesh_error",

@@ -1,0 +1,1 @@
+"""The flux that balances every fine cell, for transport and particle tracking."""
