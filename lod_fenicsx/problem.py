@@ -11,15 +11,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from lod_fenicsx.conservative.flux import conservative_flux
-from lod_fenicsx.errors import ConvergenceError, InputError, ToleranceError, warn
-from lod_fenicsx.forms.cell_form import CompilerOptions, FrozenData, Values
+from lod_fenicsx.errors import ConvergenceError, InputError, warn
+from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.mesh.nested import NestedMesh
-from lod_fenicsx.mesh_error.estimate import MeshError, estimate
+from lod_fenicsx.mesh_error.estimate import MeshError
 from lod_fenicsx.method import check_threshold
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.solver.approximations import outflows_of_users, steady_approximation
+from lod_fenicsx.solver.approximations import estimate_steadily, outflows_of_users
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import checked_task
@@ -85,7 +85,6 @@ class MultiscaleProblem:
         #: The Dirichlet conditions. Each solve reads this list, and starts anew if it has changed.
         self.bcs = [] if bcs is None else bcs
         self._public: MultiscaleBasis | None = None
-        self._solved_data: Values | None = None
 
     @property
     def u(self) -> fem.Function:
@@ -126,15 +125,11 @@ class MultiscaleProblem:
         """
         self._solver = self._solver.with_conditions(self.bcs)
         solver = self._solver
-        self._solved_data = None
         try:
             solver.solve()
-        except ConvergenceError as error:
-            if isinstance(error, ToleranceError):
-                self._keep_data()
+        except ConvergenceError:
             solver.discretization.peclet.warn(solver.space.read(self.u))
             raise
-        self._keep_data()
         solver.discretization.peclet.warn(solver.solution.u)
         if self._solver.review.warning is not None:
             warn(str(self._solver.review.warning))
@@ -165,9 +160,7 @@ class MultiscaleProblem:
         equation's flux, so Darcy's velocity is its negative. It matches `boundary_fluxes`. u must
         be a scalar, and the data is that of the last solve.
         """
-        if self._solved_data is None and not self.u.ufl_shape:
-            raise InputError("There is no solution yet, or the last failed. Call solve() first.")
-        return conservative_flux(self._solver, self._solved_data)
+        return conservative_flux(self._solver)
 
     def linearization_error(self) -> float:
         """Return a bound of the paper's η_lin at the last solution."""
@@ -191,7 +184,7 @@ class MultiscaleProblem:
             full: Whether to solve with the next higher degree, which also gives the change of the
                 outflows. That takes several times as long as the solve did.
         """
-        found = estimate(steady_approximation(self._solver), "full" if full else "quick")
+        found = estimate_steadily(self._solver, "full" if full else "quick")
         return found.for_users(outflows_of_users(self._solver))
 
     def indicator(self, at: fem.Function | None = None) -> fem.Function:

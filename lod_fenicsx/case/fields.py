@@ -1,10 +1,12 @@
 """The parameters and fields of a case, as numbers on the fine cells and as UFL symbols."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from lod_fenicsx.case.inputs import Inputs
@@ -196,6 +198,20 @@ class Quantities(Definitions):
         numbers = dict.fromkeys(self.fields, 1.0) | self.numbers | self._curves(_refuse)
         return FORMULA_FUNCTIONS | numbers | self._symbols
 
+    def exact_fields(self) -> dict[Any, Any]:
+        """Return the formula in UFL for each Function that is a field's samples. Collective."""
+        x, exact = ufl.SpatialCoordinate(self._hierarchy.mesh.fine), dict[str, Any]()
+        for name in self._order:
+            if name in self.fields and isinstance(self._inputs.case.fields[name], str):
+                (formula,) = self._formulas[name]
+                if formula.names & {*"xyz", *exact}:
+                    symbols = self.symbols(formula.names) | dict(zip("xyz", x, strict=False))
+                    # Some functions exist only for arrays. Such a field stays as it is sampled.
+                    with suppress(InputError):
+                        exact[name] = formula.to_ufl(symbols | exact)
+        samples = {name: self._symbols[name] for name in exact if name in self._symbols}
+        return {sample: _near(exact[name], sample) for name, sample in samples.items()}
+
     def _store(self, name: str) -> None:
         symbol = self._symbols[name]
         if name not in self.fields:
@@ -249,6 +265,20 @@ class Quantities(Definitions):
         for mask, values in parts:
             field[mask] = values
         return field
+
+
+def _near(exact: Any, sample: fem.Function) -> Any:
+    """Return a field's formula, but within a factor of 2 of its sample on each fine cell.
+
+    A cell that an interface cuts has an error of about its own energy. Unlimited, its polynomials
+    would strain the other material, and show an error that grows with the contrast.
+    """
+    entries = np.empty(sample.ufl_shape, object)
+    for index in np.ndindex(sample.ufl_shape):
+        value, own = (one[index] if index else one for one in (exact, sample))
+        low, high = ufl.min_value(own / 2, 2 * own), ufl.max_value(own / 2, 2 * own)
+        entries[index] = ufl.min_value(ufl.max_value(value, low), high)
+    return ufl.as_tensor(entries.tolist()) if entries.ndim else entries[()]
 
 
 def _refuse(error: InputError) -> float:

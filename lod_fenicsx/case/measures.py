@@ -10,13 +10,17 @@ from scipy import sparse
 
 from lod_fenicsx.case.model import Model, ModelForms
 from lod_fenicsx.case.outputs import Outputs
+from lod_fenicsx.case.points import Probes
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.domains import as_dolfinx_sees_it
+from lod_fenicsx.forms.quadrature import with_higher_rules
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.mesh_error.estimate import Finding
 from lod_fenicsx.nonlinear.plain import solve_fine
 from lod_fenicsx.runtime.parallel import combined
 from lod_fenicsx.runtime.petsc_options import PetscOptions
+from lod_fenicsx.solver.approximations import Truth
 from lod_fenicsx.solver.solver import Solver
 
 ERRORS = ("h1", "l2", "macro_l2")
@@ -58,11 +62,8 @@ class Measures:
         u = space.read(self._model.u)
         fluxes = self.boundary_fluxes(space, outflows)
         least, most = space.value_range(u)
-        sums = {name: np.zeros(f.ufl_shape) for name, f in self._outputs.integrands.items()}
-        for (name, index), value in self._integral_values(space.hierarchy).items():
-            sums[name][index] = value
         named = {
-            "integrals": {name: value.tolist() for name, value in sums.items()},
+            "integrals": self._by_name(self._integral_values(space.hierarchy)),
             "maxima": self._outputs.maxima(space),
         }
         return {
@@ -77,15 +78,56 @@ class Measures:
 
     def boundary_fluxes(self, space: FineSpace, outflows: Sequence[float]) -> dict[str, np.ndarray]:
         """Return each component's outflow by `on`: the solver's outflows, less the inflows."""
+        return self._by_place(space, outflows, self._inflow_values(space.hierarchy))
+
+    def changes(self, found: Finding, truth: Truth) -> dict[str, Any]:
+        """Return by how much the full estimate changes the outflows, probes and integrals."""
+        model, space, richer = self._model, found.space, found.richer
+        assert richer is not None
+        w, kept = richer.function, model.u.x.array.copy()
+
+        def of(forms: dict[Any, ufl.Form], before: dict[Any, float]) -> dict[Any, float]:
+            raised = {
+                k: with_higher_rules(ufl.replace(f, {model.u: w}), 2) for k, f in forms.items()
+            }
+            after = _Functionals(raised, truth.with_exact_data)(richer.space.hierarchy)
+            return {key: after[key] - before[key] for key in after.keys() & before.keys()}
+
+        try:
+            space.write(space.filled(found.u), model.u)
+            reading_u = {key: f for key, f in self.inflows.items() if model.u in f.coefficients()}
+            inflows = of(reading_u, self._inflow_values(space.hierarchy))
+            integrals = of(self.integrals, self._integral_values(space.hierarchy))
+            before = model.probes(space)
+        finally:
+            model.u.x.array[:] = kept
+        after = Probes(model.case.output.probes or {}, w, model.hierarchy)(richer.space)
+        outflows = richer.outflow_changes[: len(model.conditions.places) * space.components]
+        fluxes = self._by_place(space, outflows.tolist(), inflows)
+        return {
+            "boundary_flux": {on: space.for_users(flux) for on, flux in fluxes.items()},
+            "probes": {name: np.subtract(after[name], before[name]).tolist() for name in after},
+            "integrals": self._by_name(integrals),
+        }
+
+    def _by_place(
+        self, space: FineSpace, outflows: Sequence[float], inflows: dict[Any, float]
+    ) -> dict[str, np.ndarray]:
         model = self._model
         sums = {str(entry.on): np.zeros(space.components) for entry in model.case.boundary}
         by_place = np.reshape(outflows, (-1, space.components))
         for on, outflow in zip(model.conditions.places, by_place, strict=True):
             if on is not None:
                 sums[on] += outflow
-        for (on, component), inflow in self._inflow_values(space.hierarchy).items():
+        for (on, component), inflow in inflows.items():
             sums[on][component] -= inflow
         return sums
+
+    def _by_name(self, integrals: dict[Any, float]) -> dict[str, Any]:
+        sums = {name: np.zeros(f.ufl_shape) for name, f in self._outputs.integrands.items()}
+        for (name, index), value in integrals.items():
+            sums[name][index] = value
+        return {name: value.tolist() for name, value in sums.items()}
 
     def solve_reference(self, solver: Solver, guess: np.ndarray) -> tuple[np.ndarray, dict]:
         """Return the plain fine solution and its description. The model's u is left as it was."""

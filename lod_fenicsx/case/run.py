@@ -13,17 +13,21 @@ from lod_fenicsx.case.degree import NeedsLumping, check_locking
 from lod_fenicsx.case.measures import Measures
 from lod_fenicsx.case.model import Model, ModelForms
 from lod_fenicsx.case.outputs import Outputs
+from lod_fenicsx.conservative.flux import cell_values, conservative_flux
 from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, ToleranceError, warn
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.formulas.formula import Formula
+from lod_fenicsx.mesh_error.estimate import Finding
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
+from lod_fenicsx.solver.approximations import Truth, estimate_steadily
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.review import LargeErrorWarning
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import Task
+from lod_fenicsx.stepping.stepper import Stepper
 
 # Above this indicator, a series has changed the coefficient enough to spoil the basis.
 _STALE_INDICATOR = 0.1
@@ -38,6 +42,7 @@ class Run:
 
     Attributes:
         forms, solver, measures: All three are replaced if the run changes to the lumped scheme.
+        mesh_error: The summary's entry of that name, once `estimate_mesh_error` has made it.
     """
 
     def __init__(self, model: Model, method: Method, forms: ModelForms) -> None:
@@ -47,6 +52,10 @@ class Run:
         check_locking(model.inputs, self.solver.equation, model.displacement)
         self._needs_indicator = method.update_tolerance is None
         self._has_warned = False
+        self.mesh_error: dict[str, Any] | None = None
+        self._mesh_errors: dict[str, np.ndarray] = {}
+        if model.case.output.conservative_flux and model.V.value_shape:
+            raise InputError("output.conservative_flux is for a scalar u, and this u is a vector.")
         for point in model.case.output.basis_functions:
             if len(point) != self.space.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
@@ -110,13 +119,35 @@ class Run:
             summary["solution"] = self._described(self.solver.outflows())
         return summary
 
+    def estimate_mesh_error(self, watch: Stopwatch) -> None:
+        """Estimate the mesh's error of the last solve. A failure here must not lose the results."""
+        if not (kind := self.model.case.output.mesh_error):
+            return
+        with watch.stage("mesh error"):
+            exact = Truth(self.model.plain.F, self.model.quantities.exact_fields())
+            for attempt in dict.fromkeys((kind, "quick")):
+                try:
+                    found = self._estimated(attempt, exact)
+                    break
+                except (InputError, ConvergenceError) as error:
+                    cause = error
+            else:
+                return warn(f"The mesh's error could not be estimated. {cause}")
+            if kind == "full" and found.richer is None:
+                warn(f"output.mesh_error: {cause} The quick estimate is given instead.")
+            public = found.for_users()
+            self.mesh_error = {key: getattr(public, key) for key in ("kind", "energy", "advice")}
+            if found.richer is not None:
+                self.mesh_error |= self.measures.changes(found, exact)
+            self._mesh_errors = {"mesh_error": np.sqrt(found.squares)}
+
     def write_grids(self, paths: list[Path], watch: Stopwatch, reference: Any = None) -> None:
         """Write the fields of the last solve to the files of the fine and of the coarse grid."""
         solver, space = self.solver, self.space
         solution, paper = solver.solution, solver.methods.paper
         output = self.model.case.output
         coarse_part, coefficient = paper.coarse_part(solution), paper.coefficient(solution)
-        on_cells = {"rank": np.full(len(solution.u), space.comm.rank, np.int32)}
+        on_cells = {"rank": np.full(len(solution.u), space.comm.rank, np.int32)} | self._mesh_errors
         is_cheap = space.element.degree == 1 and not self.model.case.time
         is_cheap = is_cheap and paper.bases.problems.element_correctors_are_small
         if is_cheap if output.indicator is None else output.indicator:
@@ -144,8 +175,15 @@ class Run:
                 "flux": grids.flux_on_cells(solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
+            flows = {}
+            if output.conservative_flux and self._last_solved is not None:
+                flux = conservative_flux(self._last_solved)
+                densities["conservative_flux"], flows["facet_flux"] = cell_values(
+                    flux, space.hierarchy
+                )
             turn, stresses, named = self.outputs.on_cells(space, solution.upscaled)
-            data = {name: (values.T / turn).T for name, values in densities.items()} | stresses
+            data = {name: (values.T / turn).T for name, values in densities.items()}
+            data |= stresses | flows
             data |= {} if active is None else {"active": 1 * active.ravel()}
             data |= {name: v.repeat(space.pattern.child_count) for name, v in on_cells.items()}
             for kind, fields in (("field", self.model.quantities.fields), ("output", named)):
@@ -153,6 +191,13 @@ class Run:
                     data[f"{kind}:{name}" if name in data or name in functions else name] = values
             grids.write_fine_grid(paths[0], space, functions, data)
             grids.write_coarse_grid(paths[1], space, {"coarse_part": coarse_part}, on_cells)
+
+    @property
+    def _last_solved(self) -> Solver | Stepper | None:
+        return self.solver
+
+    def _estimated(self, kind: str, truth: Truth) -> Finding:
+        return estimate_steadily(self.solver, kind, truth)
 
     def _described(self, outflows: list[float]) -> dict[str, Any]:
         self.outputs.follow(self.solver)

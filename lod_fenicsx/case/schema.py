@@ -69,6 +69,12 @@ def _degree(value: Any) -> int | str:
     return value
 
 
+def _mesh_error(value: Any) -> bool | str:
+    if value is not False and value not in ("auto", "quick", "full"):
+        raise ValueError(f'must be "auto", "quick", "full" or false, not {value!r}')
+    return value
+
+
 def _name(name: str) -> str:
     if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
         raise ValueError("a name must start with a letter and have only letters, digits and _")
@@ -253,6 +259,8 @@ class OutputTable(Section):
     basis_functions: list[list[Number]] = []
     integrals: dict[str, ValueText] | None = None
     maxima: dict[str, ValueText] | None = None
+    mesh_error: Annotated[Any, PlainValidator(_mesh_error)] = "auto"
+    conservative_flux: bool = False
     fields: dict[str, ValueText] | None = None
 
 

@@ -25,13 +25,15 @@ from lod_fenicsx.case.schema import MeshTable
 from lod_fenicsx.errors import ConvergenceError, InputError, warn
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import fail_together
-from lod_fenicsx.runtime.progress import log
+from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.writers.output_folder import check_writable
 from lod_fenicsx.writers.tables import write_whole
 
 Row = dict[str, Any]
 # This text is part of the key of every saved row. Change it only if their numbers become invalid.
 _ROW_FORMAT = "0.1.0"
+#: The saved file with the mesh's error of the fine solution.
+MESH_ERROR = "mesh-error.json"
 
 
 def saved_folder(directory: Path, inputs: Inputs) -> Path:
@@ -203,6 +205,9 @@ class _CoarseMesh:
         self._forms = run.forms
         if self._reference is None:
             self._reference = self._fine_solution(run)
+        if is_lod and self._store.read_json(MESH_ERROR) is None:
+            run.estimate_mesh_error(Stopwatch())
+            self._store.write_json(MESH_ERROR, run.mesh_error)
         if is_lod:
             row["layers"] = run.solver.planned_report().layers
             return row | solution_errors(run.solver, self._reference) | {"seconds": seconds}

@@ -15,11 +15,14 @@ from lod_fenicsx.case.run import Oscillation, Run
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.mesh_error.estimate import Finding
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.solver.approximations import Truth
 from lod_fenicsx.stepping.control import Pace, Stepping
 from lod_fenicsx.stepping.fine_steps import COUNTS
 from lod_fenicsx.stepping.levels import Level
+from lod_fenicsx.stepping.mesh_error import estimate_in_time
 from lod_fenicsx.stepping.state import State
 from lod_fenicsx.stepping.stepper import Stepper
 from lod_fenicsx.stepping.storage import load_state
@@ -197,6 +200,13 @@ class TimeRun(Run):
             self.space.write(self.space.filled(level.u), self.model.u)
         fluxes = self.measures.boundary_fluxes(self.space, level.outflows.tolist())
         return np.array(list(fluxes.values()))
+
+    @property
+    def _last_solved(self) -> Stepper | None:
+        return self._stepper if self.state.steps else None
+
+    def _estimated(self, kind: str, truth: Truth) -> Finding:
+        return estimate_in_time(self._stepper, kind, truth)
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:
         return {"storage": self._stepper.storage.densities(self.solver.solution.u)}

@@ -21,6 +21,7 @@ from lod_fenicsx.case.parsing import prefixed
 from lod_fenicsx.case.run import Run
 from lod_fenicsx.case.time_run import TimeRun
 from lod_fenicsx.cli.console import Console
+from lod_fenicsx.cli.mesh_error import state_errors
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.cli.results import GRIDS, grid_name, memory_entry, numbers, with_fields
 from lod_fenicsx.cli.resume import stored_notes
@@ -38,6 +39,12 @@ from lod_fenicsx.writers.tables import csv_text, json_text, write_whole
 from lod_fenicsx.writers.vtk import write_collection
 
 SUMMARY_FORMAT = 1
+# The printed tables say whose error these columns of the CSV files hold.
+_TITLES = {
+    "estimated_error": "solver's error",
+    "estimated error h1": "solver's estimated error h1",
+    "estimated error of outflows": "solver's estimated error of outflows",
+}
 
 
 def solve(comm: MPI.Comm, args: Namespace, console: Console) -> None:
@@ -106,6 +113,7 @@ def _solve(
             "converged": shortfall is None,
             "ranks": comm.size,
             "element": {"degree": inputs.degree, "reason": reason},
+            "mesh_error": run.mesh_error,
             "basis_file": basis_file,
             "seconds": dict(watch.seconds),
             "memory": memory_entry(comm, expected),
@@ -127,9 +135,11 @@ def _solve(
     if case.series.columns or case.time:
         # The sums would make the table too wide for a terminal.
         keys = [key for key in rows[0] if not key.startswith("cumulative outflow ")]
-        console.table([keys, *([row.get(key) for key in keys] for row in rows)])
+        titles = [_TITLES.get(key, key) for key in keys]
+        console.table([titles, *([row.get(key) for key in keys] for row in rows)])
     else:
         console.table(_result_rows(summary))
+    state_errors(console, summary)
     console.say("Seconds: " + ", ".join(f"{k} {v:.2f}" for k, v in watch.seconds.items()))
     console.say(f"Results are in {folder.directory}")
     if shortfall is not None:
@@ -214,6 +224,8 @@ def _solve_series(
             missed = run.solve()
         shortfall = shortfall or missed
         summary, reference = run.summary(watch), None
+        if step == count - 1:
+            run.estimate_mesh_error(watch)
         if with_reference:
             with watch.stage("reference"):
                 guess = run.solver.solution.upscaled
@@ -249,8 +261,10 @@ def _write_top_level(
             names.append("von_mises")
         elif in_time:
             names.append("storage" if "storage" in known else "storage_0")
-        elif "errors" in summary or summary["estimated_error"] is not None:
-            names.append("error" if "error" in known else "estimated_error")
+        else:
+            names += [name for name in ("error", "mesh_error", "estimated_error") if name in known][
+                :1
+            ]
         try:
             plot_fields(grid, names, folder.staged("solution.png"))
         except LodError as error:
@@ -292,4 +306,4 @@ def _result_rows(summary: dict[str, Any]) -> list[list[Any]]:
         "interpolation": summary["interpolation"],
         "Newton steps": summary["newton_iterations"],
     }
-    return rows + [[key, value, fine.get(key)] for key, value in entries.items()]
+    return rows + [[_TITLES.get(key, key), value, fine.get(key)] for key, value in entries.items()]

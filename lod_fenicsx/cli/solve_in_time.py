@@ -49,6 +49,8 @@ def step_through(
                 f"in {folder.data}, and --resume goes on from there."
             ) from None
         folder.keep()
+        if time == run.table.end:
+            run.estimate_mesh_error(watch)
         grids = []
         if with_fields(run.history[-1:]):
             grids = [folder.data / grid_name(name, len(run.history) - 1) for name in GRIDS]
@@ -59,6 +61,8 @@ def step_through(
             outputs.save()
         console.note(f"t = {time:g} is written, after {run.state.steps} steps")
     outputs.close()
+    if reached >= run.table.end:
+        run.estimate_mesh_error(watch)
 
 
 def history_rows(history: list[dict[str, Any]]) -> list[dict[str, Any]]:

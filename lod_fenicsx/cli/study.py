@@ -9,8 +9,9 @@ from lod_fenicsx.case.degree import choose_degree
 from lod_fenicsx.case.digests import with_curves_as_stored
 from lod_fenicsx.case.inputs import read_inputs
 from lod_fenicsx.case.measures import ERRORS
-from lod_fenicsx.case.study import run_study, saved_folder
+from lod_fenicsx.case.study import MESH_ERROR, StudyStore, run_study, saved_folder
 from lod_fenicsx.cli.console import Console
+from lod_fenicsx.cli.mesh_error import state_mesh_error
 from lod_fenicsx.cli.petsc_options import warn_of_unused
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.writers.graphs import convergence_picture
@@ -41,4 +42,7 @@ def study(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             rate = row[f"{name}_rate"]
             table[-1] += [f"{row[name]:.3e}", "" if rate is None else f"{rate:.2f}"]
     console.table(table)
+    state_mesh_error(
+        console, StudyStore(comm, saved_folder(directory, inputs)).read_json(MESH_ERROR)
+    )
     console.say(f"Results are in {directory}")

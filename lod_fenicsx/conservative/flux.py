@@ -14,7 +14,7 @@ from lod_fenicsx.conservative.network import Copies, Network, first_number
 from lod_fenicsx.conservative.outlets import outlets
 from lod_fenicsx.conservative.terms import Budget, budget, conductances, taken_apart
 from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.forms.cell_form import Values
+from lod_fenicsx.forms.cell_form import FrozenData, Values
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.mesh.hierarchy import Hierarchy
 from lod_fenicsx.nonlinear.goal import LARGE_ERROR
@@ -30,22 +30,25 @@ _IMBALANCE = 1e-8
 _WELL_TIE = 1e-3
 
 
-def conservative_flux(problem: Solver | Stepper, data: Values | None = None) -> fem.Function:
-    """Return the flux of the last solve or time step that balances every fine cell. Collective.
-
-    Args:
-        data: The values of a steady equation's data during the solve, if they may have changed.
-    """
+def conservative_flux(problem: Solver | Stepper) -> fem.Function:
+    """Return the flux of the last solve or time step that balances every fine cell. Collective."""
     solver = problem.solver if isinstance(problem, Stepper) else problem
-    equation, space = solver.equation, solver.space
-    if space.V.value_shape:
+    if solver.space.V.value_shape:
         raise InputError("conservative_flux is for a scalar u, and this u is a vector.")
-    if isinstance(problem, Stepper):
-        if problem.step_data is None or problem.state is None or problem.state.formula is None:
-            raise InputError("There is no time step yet, or the last failed. Call advance() first.")
-        rate = np.array(problem.state.formula.rate)
-        data = {**problem.step_data, problem.storage.forms.rate: rate}
-    solution, facets, data = solver.solution, Facets(space.hierarchy), data or {}
+    if isinstance(problem, Solver):
+        with solver.at_the_last_solve():
+            return _flux(solver, solver, {})
+    with problem.at_the_last_step() as state:
+        assert state.formula is not None
+        # The clock is about to go back to the earlier levels.
+        data = FrozenData(solver.equation.residual, solver.equation.u).values
+        data[problem.storage.forms.rate] = np.array(state.formula.rate)
+        return _flux(solver, problem, data)
+
+
+def _flux(solver: Solver, problem: Solver | Stepper, data: Values) -> fem.Function:
+    equation, space = solver.equation, solver.space
+    solution, facets = solver.solution, Facets(space.hierarchy)
     form = taken_apart(equation, facets, equation.form)
     terms = budget(equation, facets, form, solution.u, data)
     if solution.upscaled is not solution.u:

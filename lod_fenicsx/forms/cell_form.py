@@ -5,7 +5,8 @@ assemblers do not offer. So FFCx's kernels are called through their UFCx interfa
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -225,6 +226,19 @@ class FrozenData:
             for key, value in form.current_values().items()
             if key is not u and (with_constants or form.reads(key))
         }
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Give the Functions and Constants these values for a while."""
+        now = self._form.current_values()
+        kept = {k: now[k].copy() for k, v in self.values.items() if not np.array_equal(now[k], v)}
+        try:
+            for key in kept:
+                now[key][...] = self.values[key]
+            yield
+        finally:
+            for key, value in kept.items():
+                now[key][...] = value
 
     def is_current(self, slack: float = 0.0) -> bool:
         """Whether the form still has these values, up to a relative `slack` in each. Collective."""

@@ -66,6 +66,12 @@ def one_rule_per_kernel(form: ufl.Form) -> tuple[ufl.Form, dict[int, int]]:
     return (ufl.Form(integrals), origins) if origins else (form, {})
 
 
+def with_higher_rules(form: ufl.Form, more: int) -> ufl.Form:
+    """Return a form whose integrals have plain rules of so many degrees more."""
+    degrees = ((one, degree_of(one) + more) for one in form.integrals())
+    return ufl.Form([one.reconstruct(metadata={"quadrature_degree": k}) for one, k in degrees])
+
+
 def degree_of(integral: ufl.Integral) -> int:
     """Return the degree of an integral's rule, or -1 if the degree is left to UFL's estimate."""
     return integral.metadata().get("quadrature_degree", -1)

@@ -183,7 +183,7 @@ def _element_fault(V: fem.FunctionSpace) -> str | None:
         return "is part of another. Collapse the subspace first."
     if element.element_family != basix.ElementFamily.P or element.discontinuous:
         kind = "discontinuous" if element.discontinuous else f"of the family {element.family_name}"
-        return f'is {kind}. Use ("Lagrange", 1), and get the flux from a fem.Expression afterwards.'
+        return f'is {kind}. Use ("Lagrange", 1), and get the flux from conservative_flux().'
     if element.degree > 2:
         return f'has degree {element.degree}. Use ("Lagrange", 2), or ("Lagrange", 2, (n,)).'
     if element.lagrange_variant.name not in ("unset", "equispaced", "gll_warped", "gll_isaac"):

@@ -16,12 +16,17 @@ from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh_error.approximation import Approximation, has_data_at_points
 from lod_fenicsx.mesh_error.full import RicherSolution, solve_richer
 from lod_fenicsx.mesh_error.quick import quick_estimate
-from lod_fenicsx.runtime.parallel import combined, total
+from lod_fenicsx.runtime.memory import spare_bytes
+from lod_fenicsx.runtime.parallel import anywhere, combined, total
 from lod_fenicsx.runtime.progress import log, silenced
 
 # The full estimate is cheap up to this many entries in the richer element matrices. It then takes
 # about a second, as the start of the program does.
 _CHEAP = 6e6
+# A solve needs about this many bytes for each entry of its element matrices.
+_BYTES_PER_ENTRY = 12
+# An error below this gets no advice.
+_NEGLIGIBLE = 1e-3
 # An error that is spread over less than this share of the mesh sits at singular points.
 _CONCENTRATED = 0.05
 
@@ -67,11 +72,13 @@ class Finding:
     """The result of either estimate.
 
     Attributes:
+        u: The function whose error has been estimated.
         squares: The squared relative error on each local cell.
         spread: The share of the mesh over which the error is spread.
     """
 
     space: FineSpace
+    u: np.ndarray
     squares: np.ndarray
     spread: float
     richer: RicherSolution | None = None
@@ -94,7 +101,7 @@ class Finding:
     def _advice(self) -> str:
         topology, degree = self.space.topology, self.space.element.degree
         every = total(topology.comm, np.bincount(topology.owned, self.squares, len(topology.cells)))
-        if not every.any():
+        if every.sum() < _NEGLIGIBLE**2:
             return ""
         # Rounding must not choose among equal cells, or the place would depend on the ranks.
         place = point_text(topology.centres[np.argmax(every >= 0.99 * every.max())])
@@ -111,21 +118,21 @@ class Finding:
 
 def estimate(of: Approximation, kind: str) -> Finding:
     """Make the "quick" or the "full" estimate, or for "auto" the full one if cheap. Collective."""
-    space, obstacle = of.space, _obstacle_to_a_solve(of)
+    space, obstacle = of.space, _obstacle_to_a_solve(of) or _lack_of_memory(of)
     if kind == "full" and obstacle:
-        raise InputError(f"There is no full estimate of the mesh's error {obstacle}. Use quick.")
+        raise InputError(f"There is no full estimate of the mesh's error {obstacle}.")
     cells = len(space.topology.cells) * space.pattern.child_count
     is_cheap = not obstacle and cells * of.richer.dofmap.shape[1] ** 2 <= _CHEAP
     if kind == "full" or (kind == "auto" and is_cheap):
         try:
             with silenced():
                 richer = solve_richer(of)
-            return Finding(space, richer.squares, richer.spread, richer)
+            return Finding(space, of.u, richer.squares, richer.spread, richer)
         except (ConvergenceError, TensorError) as error:
             if kind == "full":
                 raise
             log.info(f"The mesh's error gets the quick estimate. {error}")
-    return Finding(space, *quick_estimate(of))
+    return Finding(space, of.u, *quick_estimate(of))
 
 
 def _obstacle_to_a_solve(of: Approximation) -> str | None:
@@ -134,3 +141,10 @@ def _obstacle_to_a_solve(of: Approximation) -> str | None:
     if any(map(has_data_at_points, symbolic.flux_part(of.form).integrals())):
         return "for a flux that is known only at quadrature points"
     return None
+
+
+def _lack_of_memory(of: Approximation) -> str | None:
+    cells, element = of.space.hierarchy.cell_count, of.richer
+    entries = cells * element.dofmap.size * element.dofmap.shape[1]
+    is_short = _BYTES_PER_ENTRY * entries > spare_bytes(of.space.comm)
+    return "in the memory that is left" if anywhere(of.space.comm, is_short) else None

@@ -15,6 +15,7 @@ import basix
 import numpy as np
 import ufl
 
+from lod_fenicsx.errors import NotFiniteError
 from lod_fenicsx.kernels.products import assemble_vectors
 from lod_fenicsx.linear.grid import Grid
 from lod_fenicsx.linear.space import BatchedSpace
@@ -34,7 +35,9 @@ def quick_estimate(of: Approximation) -> tuple[np.ndarray, float]:
     """Return the squared relative error on each local cell, and how widely it is spread."""
     step = _JacobiStep(of)
     comm, whole = of.space.comm, combined(of.space.comm, step.squares.sum())
-    if not whole > 0:
+    if not np.isfinite(whole):
+        raise NotFiniteError("The residual is NaN or infinite between the nodes.")
+    if not whole:
         return step.squares, 1.0
     ratio = combined(comm, sum(step.ratio(*sample) for sample in step.samples())) / _SAMPLES
     estimate = whole * max(ratio, 1.0) ** _WEIGHTS[of.space.element.degree]

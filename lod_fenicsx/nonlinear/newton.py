@@ -166,7 +166,7 @@ class FineNewton:
                 # Factors have taken over, and the next contraction will be measured with them.
                 last_size = space.norm(measured.correction)
             if goal.candidate is None:
-                log.debug(f"Sweep {len(history.errors)}: estimated error {measured.error:.2e}")
+                log.debug(f"Sweep {len(history.errors)}: solver's error {measured.error:.2e}")
             history.add(measured)
             if measured.is_enough:
                 self._last = u

@@ -1,6 +1,7 @@
 """One solve, from the present data to its report."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from petsc4py import PETSc
 
 from lod_fenicsx.errors import InputError, ToleranceError
 from lod_fenicsx.forms.activity import Activity
+from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.checks import check_curved_boundaries
 from lod_fenicsx.forms.dry_cells import film_for
 from lod_fenicsx.forms.residual import Residual
@@ -46,6 +48,7 @@ class Solver:
         self._watch = Stopwatch()
         self._announced = ""
         self._solution: Solution | None = None
+        self._data: FrozenData | None = None
         self._build(task, None)
         check_curved_boundaries(self.space)
         self.activity = Activity(self.equation, len(task.bcs))
@@ -57,6 +60,7 @@ class Solver:
             step: The problem of a time step, if this is one.
             is_output: Whether the user gets the result of that step, and so an estimate.
         """
+        self._data = None
         self._follow_steady_data()
         in_basis = self.announce().start == "basis"
         residual, method = step or Residual(self.equation), self.task.method
@@ -84,6 +88,8 @@ class Solver:
             plan = replace(self.planned_report(), computed_cells=computed, seconds=seconds)
             self.report = completed_report(plan, attempts[0], review)
         self._solution = solution
+        if not self.task.in_time:
+            self._data = FrozenData(self.equation.residual, self.equation.u)
         # The fine vectors of the check would hold memory during the next solve.
         self.review = replace(review, check=None)
         self.space.write(self.space.filled(u), self.equation.u)
@@ -148,6 +154,12 @@ class Solver:
         if self._solution is None:
             raise InputError("There is no solution yet. Call solve() first.")
         return self._solution
+
+    def at_the_last_solve(self) -> AbstractContextManager[None]:
+        """Return a context in which the data is that of the last solve, whatever was set since."""
+        if self._data is None:
+            raise InputError("There is no solution yet, or the last failed. Call solve() first.")
+        return self._data.restored()
 
     def adopt(self, u: np.ndarray, outflows: np.ndarray) -> None:
         """Take a function that time steps have found as the last solution."""
@@ -215,7 +227,7 @@ class Solver:
             raise InputError(
                 'linearization = "kacanov" does not suit a law of finite strains. Use "newton".'
             )
-        self._solution = None
+        self._solution = self._data = None
         self.review = Review()
 
     def _choose_methods(self, newton: CoarseNewton | None) -> None:

@@ -13,21 +13,22 @@ from dolfinx import fem
 from lod_fenicsx.forms import fronts
 from lod_fenicsx.mesh_error.approximation import Approximation
 from lod_fenicsx.mesh_error.estimate import Finding, estimate
-from lod_fenicsx.solver.approximations import held_at_bounds, without_lumping
+from lod_fenicsx.solver.approximations import Truth, held_at_bounds
 from lod_fenicsx.stepping.stepper import Stepper
 
 # Where u has decayed to this share of its largest size, the steps no longer follow it.
 _DECAYED = 1e-3
 
 
-def estimate_in_time(stepper: Stepper, kind: str) -> Finding:
+def estimate_in_time(stepper: Stepper, kind: str, truth: Truth | None = None) -> Finding:
     """Return `estimate` for the present state. Collective."""
     with stepper.at_the_last_step() as state:
         solver, storage, forms = stepper.solver, stepper.storage, stepper.storage.forms
         equation, space = solver.equation, solver.space
         (before, last), u = state.levels[-2:], equation.u
         rate, damping = 1 / (last.time - before.time), 1 / (last.time - state.start)
-        form = without_lumping(forms.given_F) if fronts.is_along_edges(forms.F) else forms.F
+        truth = truth or Truth.of(forms.given_F)
+        form = truth.without_lumping() if fronts.is_along_edges(forms.F) else forms.F
         levels = u, space.write(space.filled(last.u)), space.write(space.filled(before.u))
         for level, weight in zip(levels, (damping, rate - damping, -rate), strict=True):
             form += fem.Constant(space.V.mesh, weight) * ufl.replace(forms.storage, {u: level})
@@ -35,7 +36,7 @@ def estimate_in_time(stepper: Stepper, kind: str) -> Finding:
         defect -= rate * storage(before.u)
         values = {forms.rate: np.array(damping)}
         negligible = 0.0 if space.composition.has_several else _DECAYED * np.max(state.pace.scale)
-        held = held_at_bounds(solver)
+        held, form = held_at_bounds(solver), truth.with_exact_data(form)
         return estimate(
             Approximation(equation, held, last.u, form, defect, values, negligible), kind
         )

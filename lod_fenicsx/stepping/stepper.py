@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError, InputError, LodError, LodWarning
-from lod_fenicsx.forms.cell_form import FrozenData, Values
+from lod_fenicsx.forms.cell_form import FrozenData
 from lod_fenicsx.forms.dry_cells import check_dry_sinks, film_for
 from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.precision import NOISE
@@ -47,7 +47,6 @@ class Stepper:
         state: Where the run stands, once it has started.
         examined: The last state of this `advance` that `watch_fronts` has let pass, if the form
             could oscillate. A front may have begun to spoil the later ones.
-        step_data: The data as the last step saw it, if that step has ended an `advance`.
         report: What the last `advance` did.
         warning: What the user must be told of that advance's error.
     """
@@ -77,10 +76,10 @@ class Stepper:
             self.solver = Solver(replace(task, forms=self._forms.forms, in_time=True))
         self._build()
         self._has_warned = False
-        self._data_time = 0.0
+        # The time and the data that the last step saw, which differ from the state's at a jump.
+        self._seen: tuple[float, FrozenData | None] | None = None
         self.state: State | None = None
         self.examined: State | None = None
-        self.step_data: Values | None = None
         self.report: Report | None = None
         self.warning: LodWarning | None = None
 
@@ -118,8 +117,7 @@ class Stepper:
         has_estimate = state.pace.smooth or self._integrator.estimates_first_steps
         step = state.pace.step if self._stepping.step is None and has_estimate else None
         self.state = replace(state, pace=replace(state.pace, step=step))
-        self._data_time = state.time
-        self.step_data = None
+        self._seen = (state.time - NOISE * abs(state.time), None) if state.steps else None
         if reduced := self._integrator.reduced:
             reduced.learner.checks.distrust()
 
@@ -144,21 +142,18 @@ class Stepper:
             raise
         finally:
             self._report(first, is_done)
-        if self.state.steps > first.steps:
-            # A step that ends at a jump has seen the data before it.
-            self.step_data = FrozenData(
-                self.solver.equation.residual, self.solver.equation.u
-            ).values
         self._hand_over(first)
 
     @contextmanager
     def at_the_last_step(self) -> Iterator[State]:
-        """Yield the state, with the data that its step had. They differ only at a jump."""
-        if self.state is None or not self.state.steps:
-            raise InputError("There is no time step yet. Call advance() first.")
-        self.clock.rest_at(self._data_time)
+        """Yield the state, with the data that its step had, whatever was set since."""
+        if self.state is None or self._seen is None:
+            raise InputError("There is no time step yet, or the last failed. Call advance() first.")
+        time, data = self._seen
+        self.clock.rest_at(time)
         try:
-            yield self.state
+            with nullcontext() if data is None else data.restored():
+                yield self.state
         finally:
             self.clock.rest_at(self.state.time)
 
@@ -171,7 +166,7 @@ class Stepper:
             reduced.expect_changes()
         committed, examined = state, None
         while state.time < end:
-            self.step_data = None
+            self._seen = None
             target = control.target(state.levels, state.pace)
             self._has_warned = control.has_warned
             is_last = target.time == end
@@ -200,7 +195,9 @@ class Stepper:
                 if is_due and state.steps > committed.steps and level.own is not None:
                     self._examine(examined := state)
                 self.state = committed = state
-                self._data_time = target.data_time
+                if state.time == end:
+                    equation = self.solver.equation
+                    self._seen = target.data_time, FrozenData(equation.residual, equation.u)
             progress.advance("Time", int(1000 * (state.time - run[0]) / control.duration), 1000)
         if state is not examined:
             self._tables.check(state.levels[-1].u)
