@@ -55,12 +55,13 @@ def write_coarse_grid(
 
 def write_load(folder: Path, fields: Fields) -> None:
     """Write the fields of one unit load of `effective`. Collective."""
-    loads, load, place, u, flux, active = fields
+    loads, load, place, u, flux, active, errors = fields
     names = ("strain", "displacement", "stress") if loads.are_strains else ("gradient", "u", "flux")
     kind, u_name, flux_name = names
     path, shape = folder / f"{kind}-{loads.names[load]}", loads.units.shape[1:]
     shape = shape[shape[0] == 1 :]
     cell_data = {flux_name: flux.reshape(-1, *shape), "active": active.ravel()}
+    cell_data |= {} if errors is None else {"mesh_error": errors.ravel()}
     if isinstance(place, Slab):
         point_data = {u_name: u.reshape(-1, *shape[:-1])}
         write_image(path.with_suffix(".pvti"), place, *map(_split_long, (point_data, cell_data)))
