@@ -119,8 +119,14 @@ class VoxelLaw:
         return np.array([np.broadcast_to(one.low, count) for one in program(leaves)]).T
 
 
-def voxel_sample(law: VoxelLaw, slab: Slab, labels: Labels, boundary: str) -> VoxelSample | None:
-    """Evaluate the law in all voxels. Return None unless it is exactly symmetric. Collective."""
+def voxel_sample(
+    law: VoxelLaw, slab: Slab, labels: Labels, boundary: str, **options: bool
+) -> VoxelSample | None:
+    """Evaluate the law in all voxels. Return None unless it is exactly symmetric. Collective.
+
+    Args:
+        options: Those of `VoxelSample`.
+    """
     masks = law.masks
     basis = gradient_basis(*masks.shape[1:3])
     in_basis = np.einsum("aij,tijkl,bkl->tab", basis, masks, basis)
@@ -163,7 +169,7 @@ def voxel_sample(law: VoxelLaw, slab: Slab, labels: Labels, boundary: str) -> Vo
         if np.abs(mean - mean.swapaxes(0, 1)).max() <= 1e-9 * np.abs(mean).max():
             return None
     matrix = VoxelMatrix(VoxelSpace(slab, basis.shape[1]), tensors, coefficients)
-    return VoxelSample(matrix, census, boundary)
+    return VoxelSample(matrix, census, boundary, **options)
 
 
 def _centres(slab: Slab, planes: range) -> np.ndarray:

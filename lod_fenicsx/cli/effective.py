@@ -11,13 +11,20 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lod_fenicsx.case.bodies import displacement_of
 from lod_fenicsx.case.core import core_of
+from lod_fenicsx.case.degree import check_locking, with_degree
 from lod_fenicsx.case.evaluation import law_key
 from lod_fenicsx.case.grids import LOAD_FILES, write_load
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.labels import Labels
 from lod_fenicsx.case.materials import VoxelLaw, voxel_sample
-from lod_fenicsx.case.memory import expected_for_voxels, expected_memory, within_memory
+from lod_fenicsx.case.memory import (
+    expected_for_voxels,
+    expected_memory,
+    fits_in_memory,
+    within_memory,
+)
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.scan import read_in_slabs, voxels_of, with_whole_images
@@ -64,7 +71,8 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     case, table = inputs.case, inputs.case.effective or EffectiveTable()
     folder = staged_files(comm, directory / "fields", LOAD_FILES) if args.fields else nullcontext()
     with folder as staging:
-        job = _Job(comm, args, watch, console, Method(**case.method), table, staging)
+        estimate = getattr(case.output, "mesh_error", "auto")
+        job = _Job(comm, args, watch, console, Method(**case.method), table, staging, estimate)
         try:
             found, by_number, expected = job.on_voxels(inputs) or job.on_a_mesh(inputs)
         except TensorError as error:
@@ -106,6 +114,7 @@ class _Job:
 
     Attributes:
         staging: The folder that gets each load's fields, if they are wanted.
+        estimate: The value of `output.mesh_error`.
     """
 
     comm: MPI.Comm
@@ -115,11 +124,14 @@ class _Job:
     method: Method
     table: EffectiveTable
     staging: Path | None
+    estimate: str | bool
 
     def on_voxels(self, inputs: Inputs) -> _Outcome | None:
         """Solve without a mesh, or return None if the case needs a mesh."""
         cells, boundary = voxels_of(inputs), self.args.boundary
         if cells is None or self.method.linear_solver not in ("auto", "multigrid"):
+            return None
+        if (degree := inputs.case.mesh.degree) == 2 or self.estimate == "full":
             return None
         with self.watch.stage("setup"):
             law = VoxelLaw(inputs)
@@ -130,9 +142,17 @@ class _Job:
         with within_memory(self.comm, inputs, need, True) as expected:
             with self.watch.stage("setup"):
                 slab = Slab(self.comm, cells, inputs.upper, boundary == "periodic")
-                if (sample := voxel_sample(law, slab, Labels(inputs), boundary)) is None:
+                options = {"may_lock": degree == 1, "estimates": bool(self.estimate)}
+                if (sample := voxel_sample(law, slab, Labels(inputs), boundary, **options)) is None:
                     self.console.note("The law's tensor is not symmetric, so it needs a mesh.")
                     return None
+            cause = "they are voxels" if sample.is_conforming else "Poisson's ratio is high"
+            self.console.note(f"The elements have {sample.element}, since {cause}.")
+            if degree == 1 and sample.is_nearly_incompressible:
+                warn(
+                    "The body is nearly incompressible, so elements of degree 1 lock, and its "
+                    "moduli may be far too high. Without mesh.degree = 1 they do not lock."
+                )
             self.console.note("The linear solver is multigrid, since on voxels it needs no matrix.")
             try:
                 return self._homogenize(sample, expected)
@@ -142,6 +162,7 @@ class _Job:
 
     def on_a_mesh(self, inputs: Inputs) -> _Outcome:
         inputs = with_whole_images(self.comm, inputs)
+        inputs = _with_a_degree(self.comm, inputs)
         need = partial(expected_memory, self.comm, is_effective=True)
         with within_memory(self.comm, inputs, need, True) as expected:
             with self.watch.stage("mesh"):
@@ -149,12 +170,16 @@ class _Job:
             hierarchy = hierarchy_of(meshes)
             count, kind = len(hierarchy.topology.cells), hierarchy.pattern.cell_type.name
             self._announce(f"{count:,} coarse {kind} cells, refinement {meshes.refinement}")
+            self.console.note(
+                f"The elements have degree {inputs.degree}, since {inputs.degree_cause}."
+            )
             with self.watch.stage("input"):
                 model = Model(inputs, meshes)
             task = Task(Forms(model.F, model.u, sign=1), hierarchy, [], self.method)
             labels = Labels(inputs).of_children(hierarchy)
             with self.watch.stage("setup"):
                 sample = LinearSample(task, self.args.boundary, labels)
+                check_locking(inputs, sample.equation, model.displacement)
             return self._homogenize(sample, expected)
 
     def _homogenize(self, sample: HomogenizationSample, expected: int) -> _Outcome:
@@ -170,6 +195,18 @@ class _Job:
     def _announce(self, cells: str) -> None:
         args, ranks = self.args, self.comm.size
         self.console.say(f"{args.case.name}: {cells}, {args.boundary} boundaries, ranks {ranks}")
+
+
+def _with_a_degree(comm: MPI.Comm, inputs: Inputs) -> Inputs:
+    """Do as `choose_degree`, where no key of the case can ask for the paper's basis. Collective."""
+    if (given := inputs.case.mesh.degree) != "auto":
+        return with_degree(inputs, given, f"mesh.degree = {given}")
+    if displacement_of(inputs) is None:
+        return with_degree(inputs, 1, "u is no displacement")
+    richer = with_degree(inputs, 2, "degree 1 would make a body too stiff")
+    if fits_in_memory(comm, richer):
+        return richer
+    return with_degree(inputs, 1, "degree 2 would not fit in memory")
 
 
 def _warn_of_idle_keys(inputs: Inputs) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.homogenization.phases import Phase
 from lod_fenicsx.homogenization.properties import EffectiveProperties
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.readers.fields.values import MISSING
 
 #: A line of text, or a table whose first row is its header.
@@ -39,10 +40,25 @@ def report(
     if found.responses and inputs.case.effective:
         pairs = zip(inputs.case.effective.gradients, found.responses, strict=True)
         yield [["mean gradient", "mean flux"], *([_spaced(g), _spaced(q)] for g, q in pairs)]
-    yield f"Estimated error of the tensor: {found.estimated_error:.1e}"
-    yield "That covers only the solver's error on this fine mesh, not the mesh's or the voxels'."
-    if found.lower_bound is None and found.voigt is not None:
-        yield f"Finite elements overestimate the tensor. To see by how much, add {_finer(inputs)}"
+    yield from _errors(found, inputs)
+
+
+def _errors(found: EffectiveProperties, inputs: Inputs) -> Iterator[str]:
+    """Yield the solver's and the mesh's error, and what would lower the mesh's."""
+    yield f"The solver's error in the tensor: at most {found.estimated_error:.1e}"
+    if not found.is_upper_bound and found.voigt is not None:
+        yield "With B-bar the tensor is no upper bound, though it is usually still too high."
+    if (error := found.mesh_error) is None:
+        yield f"The mesh's error is not estimated. To see it, add {_finer(inputs)}"
+        return
+    energy, share = (f"{float(f'{100 * error[key]:.2g}'):g}%" for key in ("energy", "tensor"))
+    yield f"The mesh's error in the energy norm: about {energy}, by the {error['kind']} estimate"
+    wrong = "too high" if found.is_upper_bound else "wrong"
+    yield f"So the tensor may be {wrong} by about {share} of its value."
+    if error["tensor"] > found.estimated_error + NOISE:
+        yield f"To lower that, add {_finer(inputs)}"
+        if found.element != "degree 2":
+            yield "--set mesh.degree=2 usually lowers it further, but takes far more memory."
 
 
 def _interval(found: EffectiveProperties, lower: np.ndarray, inputs: Inputs) -> Iterator[Part]:

@@ -38,8 +38,7 @@ class MeshedBox:
         mesh = whole.hierarchy.mesh
         self.size = whole.hierarchy.upper - mesh.lower
         self._pieces = Pieces(whole.hierarchy, conducts)
-        self._x = mesh.x[:, : len(self.size)][mesh.point_numbers()]
-        self._x -= mesh.lower
+        self._x = whole.hierarchy.nodes() - mesh.lower
 
     def linear(self, gradient: np.ndarray) -> np.ndarray:
         """Return G x as a fine function, for G of shape (components, dim)."""

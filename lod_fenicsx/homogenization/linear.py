@@ -42,7 +42,7 @@ from lod_fenicsx.linear.voxels.faces import FaceMatrix
 from lod_fenicsx.linear.voxels.matrix import VoxelSpace
 from lod_fenicsx.mesh.lattice import Lattice, lattice_of
 from lod_fenicsx.mesh.slab import Slab
-from lod_fenicsx.precision import EPSILON, LEAST_ERROR, MOST_PASSES
+from lod_fenicsx.precision import EPSILON, LEAST_ERROR, MOST_PASSES, ROW_ERROR
 from lod_fenicsx.runtime.parallel import anywhere, fail_together
 from lod_fenicsx.solver.task import Task
 
@@ -72,6 +72,11 @@ class LinearSample(HomogenizationSample):
 
         def elements(cells: np.ndarray, symmetrize: bool = False) -> np.ndarray:
             matrices = self._elements(cells)
+            if 1 < equation.space.components == hierarchy.pattern.dim:
+                # In rubber, the rounding of the bulk terms would look like a skew part.
+                skew = (matrices - matrices.mT) / 2
+                is_noise = np.abs(skew).max(axis=(2, 3)) <= ROW_ERROR * matrices.max(axis=(2, 3))
+                matrices[is_noise] = (matrices + matrices.mT)[is_noise] / 2
             both = matrices + matrices.mT if symmetrize else matrices
             tensors = tensors_of(hierarchy, both, cells)
             tensors /= 1 + symmetrize
@@ -95,6 +100,7 @@ class LinearSample(HomogenizationSample):
         self._unassembled = action.in_place_of(self._matrix, equation.space.zeros())
         is_porous = anywhere(hierarchy.comm, (~conducts & inside).any())
         super().__init__(boundary, self._find_loads(), census, is_porous, self._matrix.is_symmetric)
+        self.element = f"degree {hierarchy.element.degree}"
         symbolic.release_traversers()
 
     def solve(self, tolerance: float, show: Show | None = None) -> EffectiveTensor:
@@ -124,7 +130,8 @@ class LinearSample(HomogenizationSample):
 
             def solve_load(load: int) -> LoadResult | None:
                 # With a copy, a load's result does not depend on what earlier solves have seen.
-                return self._find_solution(load, space, copy(solver), tolerance)
+                own = self._tolerance_for(load, tolerance)
+                return self._find_solution(load, space, copy(solver), own)
 
             return Experiment(spans, solve_load, solver.name)
 
@@ -159,7 +166,7 @@ class LinearSample(HomogenizationSample):
             doubt = np.abs(tensors[..., ~is_diagonal]).max(axis=2) > _ALIKE * tensors.max(axis=2)
             if lattice.is_mesh:
                 # With one diagonal tensor in a voxel, all its corners are equally stiff.
-                corners = matrices.diagonal(0, 2, 3)
+                corners = matrices.diagonal(0, 2, 3)[..., : 2**dim]
                 doubt |= np.ptp(corners, axis=2) > _ALIKE * corners.max(axis=2)
             is_unfit |= bool(doubt.any())
         coefficients, spread = lattice.on_voxels(diagonals)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lod_fenicsx.errors import warn
 from lod_fenicsx.homogenization.loads import Loads
@@ -12,21 +13,22 @@ from lod_fenicsx.precision import LEAST_ERROR
 _DOUBTFUL = 1e-2
 
 
-def moduli_of(tensor: np.ndarray, loads: Loads, error: float, may_be_singular: bool) -> dict:
+def moduli_of(tensor: np.ndarray, loads: Loads, errors: ArrayLike, may_be_singular: bool) -> dict:
     """Return the moduli. If the body gives way under a stress, its modulus is 0 and a ratio None.
 
     Args:
-        error: The error of the tensor's entries, relative to its diagonal.
+        errors: The error of the entries of each load or of all, relative to its diagonal.
     """
     size, dim = loads.units.shape[:2]
-    noise = size * max(error, LEAST_ERROR)
     scales = np.sqrt(np.where(tensor.diagonal() > 0, tensor.diagonal(), 1))
     stiffnesses, modes = np.linalg.eigh(tensor / np.outer(scales, scales))
-    is_stiff = stiffnesses > noise * may_be_singular
-    if (doubt := size * error / stiffnesses[is_stiff].min(initial=np.inf)) > _DOUBTFUL:
+    doubts = size * np.broadcast_to(errors, size) @ modes**2
+    noise = max(doubts.max(), size * LEAST_ERROR)
+    is_stiff = stiffnesses > doubts.clip(min=size * LEAST_ERROR) * may_be_singular
+    if (doubt := (doubts[is_stiff] / stiffnesses[is_stiff]).max(initial=0)) > _DOUBTFUL:
         warn(
-            f"The tensor is nearly singular, so its error could change the moduli by {doubt:.0%}. "
-            "A smaller tolerance would settle them."
+            f"The tensor is nearly singular, so the solver's error could change the moduli by "
+            f"{doubt:.0%}. A smaller tolerance would settle them."
         )
     strains = modes[:, is_stiff] / scales[:, None]
     compliance = strains / stiffnesses[is_stiff] @ strains.T

@@ -31,6 +31,7 @@ class Mixture(NamedTuple):
 
     Attributes:
         weakest: The trace of the solid's harmonic mean, which its weakest phase governs.
+        compressibility: That mean's compliance under a pressure, over its largest compliance.
         voigt, reuss: The upper and the lower bound, which hold only for a symmetric tensor.
         phases: The phases from the weakest on, or none if the coefficient varies continuously.
         labelled: The cells of each of the user's labels, with their mean tensor.
@@ -38,6 +39,7 @@ class Mixture(NamedTuple):
 
     has_fluid: bool
     weakest: float
+    compressibility: float
     voigt: np.ndarray | None
     reuss: np.ndarray | None
     phases: list[Phase]
@@ -85,16 +87,19 @@ class Census:
     def mixture(self, loads: Loads, is_porous: bool, is_symmetric: bool) -> Mixture:
         """Combine the sums of all ranks. Collective."""
         arithmetic, inverses = total(self._comm, self._sums)
+        pressure = np.trace(self._basis, axis1=1, axis2=2)
         if has_fluid := anywhere(self._comm, self._has_fluid):
             # A pressure is the only stress that can be the same everywhere.
-            pressure = np.trace(self._basis, axis1=1, axis2=2)
             harmonic = np.outer(pressure, pressure) / (pressure @ inverses @ pressure)
         else:
             harmonic = np.linalg.inv(inverses) if inverses.any() else inverses
         weakest = float(np.trace(harmonic))
+        compressibility = 1.0
+        if loads.are_strains and (softest := np.linalg.eigvalsh(inverses)[-1]) > 0:
+            compressibility = float(pressure @ inverses @ pressure / pressure.sum() / softest)
         if self._size != len(loads.names):
             # The cells' tensors are known only on strains, but the loads include rotations.
-            return Mixture(has_fluid, weakest, None, None, [], {})
+            return Mixture(has_fluid, weakest, compressibility, None, None, [], {})
         coordinates = np.einsum("kij,bij->kb", loads.units, self._basis)
 
         def by_loads(tensor: np.ndarray) -> np.ndarray:
@@ -111,7 +116,7 @@ class Census:
             labelled[label] = Phase(float(sums[0]), by_loads(self._whole(sums[1:] / sums[0])))
         voigt = by_loads(arithmetic) if is_symmetric else None
         reuss = by_loads(harmonic) * (not is_porous) if is_symmetric else None
-        return Mixture(has_fluid, weakest, voigt, reuss, phases, labelled)
+        return Mixture(has_fluid, weakest, compressibility, voigt, reuss, phases, labelled)
 
     def _whole(self, triangles: np.ndarray) -> np.ndarray:
         tensors = np.zeros((*triangles.shape[:-1], self._size, self._size))

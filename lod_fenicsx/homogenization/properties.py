@@ -23,6 +23,10 @@ class EffectiveProperties:
         boundary: The argument `boundary` of `effective`.
         estimated_error: A bound of what the solver leaves of each entry's error K_ij, over
             √(K_ii K_jj). It does not cover the error of the fine mesh itself.
+        mesh_error: The estimate of the mesh's own error: its `kind`, the largest relative error of
+            a load in the `energy` norm, and the square of that, which is the error of the `tensor`.
+        element: The finite element: "degree 1", "degree 2" or "degree 1 with B-bar".
+        is_upper_bound: Whether `tensor` is sure to be at least the true one. B-bar gives that up.
         lower_bound: If it was asked for and there is one, the tensor by finite volumes on the
             voxels. The voxels' true conductivity lies between this and `tensor`.
         voigt, reuss: The upper and the lower bound, or None for a law without a symmetric tensor.
@@ -52,6 +56,9 @@ class EffectiveProperties:
     order: tuple[str, ...]
     boundary: str
     estimated_error: float
+    mesh_error: dict[str, Any] | None = None
+    element: str = "degree 1"
+    is_upper_bound: bool = True
     voigt: np.ndarray | None
     reuss: np.ndarray | None
     phases: tuple[Phase, ...]
@@ -92,6 +99,9 @@ def properties_of(
         order=loads.names,
         boundary=sample.boundary,
         estimated_error=error if lower is None else max(error, float(lower.errors.max())),
+        mesh_error=_mesh_error(sample.estimate, found, lower) if sample.estimate else None,
+        element=sample.element,
+        is_upper_bound=sample.is_conforming and sample.is_symmetric,
         voigt=mixture.voigt,
         reuss=mixture.reuss,
         phases=tuple(mixture.phases),
@@ -102,5 +112,19 @@ def properties_of(
         linear_solver=found.linear_solver,
         lower_bound=None if lower is None else lower.tensor,
         upper_tortuosity=tortuosity(lower),
-        moduli=moduli_of(found.tensor, loads, error, sample.is_loose) if is_elastic else None,
+        moduli=moduli_of(found.tensor, loads, found.errors, sample.is_loose)
+        if is_elastic
+        else None,
     )
+
+
+def _mesh_error(kind: str, found: EffectiveTensor, lower: EffectiveTensor | None) -> dict[str, Any]:
+    """Return the largest of the loads' errors, each relative to the computed solution."""
+    shares, high = np.square([one.mesh_error for one in found.results]), found.tensor.diagonal()
+    if lower is not None:
+        ratios = np.divide(lower.tensor.diagonal(), high, out=np.ones(len(high)), where=high > 0)
+        # No higher degree sees all the error where voxels touch at corners. The bounds do: the
+        # truth lies between them, and for a checkerboard it is their geometric mean.
+        shares = shares.clip(1 - np.sqrt(ratios), 1 - ratios)
+    share = min(float(shares.max()), 1.0)
+    return {"kind": kind, "energy": math.sqrt(share), "tensor": share}

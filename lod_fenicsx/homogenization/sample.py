@@ -22,6 +22,10 @@ from lod_fenicsx.runtime import progress
 _GIVES_WAY = 1e-10
 # The bounds come from merged tensors, so they are known to this share of their largest entry.
 _BOUNDS_KNOWN = 1e-8
+# From this `Mixture.compressibility` on, a tensor within 5e-5 gives all moduli to better than 1%.
+_COMPRESSIBLE = 0.03
+# No tolerance is tightened beyond this, which rounding still lets a body with stiff grains reach.
+_FINEST = 1e-8
 
 
 class LoadResult(NamedTuple):
@@ -31,12 +35,14 @@ class LoadResult(NamedTuple):
         values: What the tensor is made from: the batched u on a mesh, and its column on voxels.
         error: The estimated relative error of the load's entries.
         restarts: How often rounding has made the iteration start again from the true residual.
+        mesh_error: The estimated error of the mesh in the energy norm, relative to the solution.
     """
 
     values: np.ndarray | None = None
     error: float = 0.0
     iterations: int = 0
     restarts: int = 0
+    mesh_error: float = 0.0
 
 
 class Experiment(NamedTuple):
@@ -77,7 +83,14 @@ class HomogenizationSample(ABC):
         is_loose: Whether the box has pores or a fluid, so that its matrix may be singular.
         mixture: The phases and bounds, in the order of the loads.
         least_energy: Below this energy under a unit load, the sample gives way.
+        element: The name of the finite element.
+        is_conforming: Whether that element makes a symmetric tensor an upper bound.
+        estimate: The kind of the results' `mesh_error`, "quick" or "full", unless they have none.
     """
+
+    element: str
+    is_conforming = True
+    estimate: str | None = None
 
     def __init__(
         self, boundary: str, loads: Loads, census: Census, is_porous: bool, is_symmetric: bool
@@ -87,6 +100,11 @@ class HomogenizationSample(ABC):
         self.mixture = census.mixture(loads, is_porous, is_symmetric)
         self.is_loose = is_porous or self.mixture.has_fluid
         self.least_energy = _GIVES_WAY * self.mixture.weakest * census.volume * self.is_loose
+
+    @property
+    def is_nearly_incompressible(self) -> bool:
+        """Whether the bulk modulus is so high that it hides the shear moduli in the tensor."""
+        return self.mixture.compressibility < _COMPRESSIBLE
 
     @abstractmethod
     def solve(self, tolerance: float, show: Show | None = None) -> EffectiveTensor:
@@ -111,6 +129,13 @@ class HomogenizationSample(ABC):
     @abstractmethod
     def _energies(self, results: list[LoadResult]) -> np.ndarray:
         """Return a(u_j, u_i) for all pairs of loads, which is the tensor times the volume."""
+
+    def _tolerance_for(self, load: int, tolerance: float) -> float:
+        """Tighten the tolerance of a load whose entries hide the shear moduli behind a bulk one."""
+        if not (self.is_nearly_incompressible and np.trace(self.loads.units[load])):
+            return tolerance
+        share = self.mixture.compressibility / _COMPRESSIBLE
+        return max(share * tolerance, min(tolerance, _FINEST))
 
     def _solve_loads(
         self,
@@ -152,6 +177,8 @@ class HomogenizationSample(ABC):
             lower = 1 / np.linalg.inv(reuss).diagonal()
         is_above = found > (1 + tolerance) * upper + _BOUNDS_KNOWN * upper.max()
         is_below = found < (1 - tolerance) * lower - _BOUNDS_KNOWN * lower.max()
+        # Degree 2 sees the variation within a fine cell, which Reuss's mean of the cells does not.
+        is_below &= self.element != "degree 2"
         for k in np.flatnonzero(is_above | is_below):
             raise ConvergenceError(
                 f"The tensor's entry for {self.loads.names[k]} is {found[k]:.6g}, outside its "

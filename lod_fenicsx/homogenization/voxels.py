@@ -7,11 +7,15 @@ both errors are at most the height times Σ|r|, which is the rule by which a sol
 
 This bound does not depend on the preconditioner, so no plateau of the convergence can pass. It also
 holds for a porous body, whose loose parts make the matrix singular.
+
+A pressure adds the product of its own residual with the exact pressure. The energy of that pressure
+is part of the load's energy, so Cauchy's inequality bounds the product.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 from scipy.linalg.blas import dasum
@@ -30,8 +34,10 @@ from lod_fenicsx.homogenization.sample import (
 )
 from lod_fenicsx.linear.krylov import conjugate_gradients
 from lod_fenicsx.linear.voxels.aggregation import Aggregation
+from lod_fenicsx.linear.voxels.edges import edge_gains
 from lod_fenicsx.linear.voxels.faces import FaceMatrix
 from lod_fenicsx.linear.voxels.matrix import VoxelMatrix
+from lod_fenicsx.linear.voxels.mixed import MixedMatrix, excess_bulk, minimal_residuals
 from lod_fenicsx.mesh.slab import Slab
 from lod_fenicsx.precision import EPSILON, MOST_PASSES, NOISE, ROW_ERROR, loose_share
 from lod_fenicsx.runtime.parallel import anywhere, combined, largest, total
@@ -39,6 +45,10 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 
 # A load fails after this many iterations, which cost as much as a solve on a mesh with the stars.
 _MOST_VOXEL_ITERATIONS = 1000
+# With a pressure it may take more, since the mesh that would take over has degree 2.
+_MOST_MIXED_ITERATIONS = 5000
+# MINRES updates no residual, so one is computed after this many iterations, at a small cost.
+_BETWEEN_CHECKS = 5
 
 
 class VoxelSample(HomogenizationSample):
@@ -46,9 +56,18 @@ class VoxelSample(HomogenizationSample):
 
     Args:
         matrix: The stiffness matrix, without any fixed nodes.
+        may_lock: Whether to keep plain elements even where Poisson's ratio is high.
+        estimates: Whether to estimate the mesh's error.
     """
 
-    def __init__(self, matrix: VoxelMatrix, census: Census, boundary: str) -> None:
+    def __init__(
+        self,
+        matrix: VoxelMatrix,
+        census: Census,
+        boundary: str,
+        may_lock: bool = False,
+        estimates: bool = False,
+    ) -> None:
         self._matrix, self._slab = matrix, matrix.space.slab
         tensors = matrix.tensors
         count, dim = tensors.shape[1:3]
@@ -57,6 +76,10 @@ class VoxelSample(HomogenizationSample):
         loads = Loads.of_strains(dim) if is_elastic else Loads.of_gradients(count, dim)
         is_porous = anywhere(self._slab.comm, not self._slab.inside(self.solid_voxels()[1]).all())
         super().__init__(boundary, loads, census, is_porous, is_symmetric=True)
+        self._bulk = excess_bulk(matrix) if is_elastic and not may_lock else None
+        self.is_conforming = self._bulk is None
+        self.element = "degree 1" if self.is_conforming else "degree 1 with B-bar"
+        self.estimate = "quick" if estimates else None
 
     def solve(self, tolerance: float, show: Show | None = None) -> EffectiveTensor:
         def set_up(axis: int) -> Experiment | None:
@@ -67,13 +90,28 @@ class VoxelSample(HomogenizationSample):
             least = 100 * ROW_ERROR if self.loads.are_strains else ROW_ERROR
             shift = loose_share(matrix.space.components) if self.is_loose else least
             options = PetscOptions("lod_").under("fine_coarse_")
-            inverse = Aggregation(matrix, self._motions(), shift, options)
+            mixed = None if self._bulk is None else MixedMatrix(matrix, self._bulk)
+            mild = mixed.stiffened() if mixed else matrix
+            cycle = Aggregation(mild, self._motions(), shift, options)
 
             def solve_load(load: int) -> LoadResult:
-                w, result = self._find_solution(load, matrix, inverse, tolerance)
+                own, gradient = self._tolerance_for(load, tolerance), self.loads.units[load]
+                if mixed is None:
+                    w, result = self._find_solution(load, matrix, cycle, own)
+                else:
+                    w, result = self._find_with_pressure(load, mixed, cycle, own)
+                if result.values is None:
+                    if show is not None:
+                        show(self._fields(load, matrix, w))
+                    return result
+                gain, gains = 0.0, self._slab.zeros() if show and self.estimate else None
+                if self.estimate:
+                    gain = edge_gains(mixed or matrix, gradient, w, gains)
                 if show is not None:
-                    show(self._fields(load, matrix, w, has_flux=result.values is not None))
-                return result
+                    flux = (mixed or matrix).fluxes(gradient, w)
+                    errors = None if gains is None else np.sqrt(gains / result.values[load])
+                    show(self._fields(load, matrix, w, flux, errors))
+                return result._replace(mesh_error=math.sqrt(gain / result.values[load]))
 
             return Experiment(spans, solve_load, "multigrid")
 
@@ -139,14 +177,53 @@ class VoxelSample(HomogenizationSample):
             raise ConvergenceError(
                 f"{where} rounding has stopped the iteration at an estimated error of {error:.1e}."
             )
+        column = self._column(load, energy, flux, error, inverse.stiffness * height, tolerance)
+        return w, LoadResult(*column, iterations, passes)
+
+    def _find_with_pressure(
+        self, load: int, matrix: MixedMatrix, cycle: Aggregation, tolerance: float
+    ) -> tuple[np.ndarray, LoadResult]:
+        """Do as `_find_solution`, but return w with its pressure. Only true residuals count."""
+        slab, gradient = self._slab, self.loads.units[load]
+        w, r = matrix.space.zeros(), matrix.space.zeros()
+        iterations = passes = 0
+        span, inverse = float((np.abs(gradient) @ slab.size).max()), matrix.preconditioner(cycle)
+        steps: Iterator[None] = iter(())
+        while passes <= MOST_PASSES and iterations <= _MOST_MIXED_ITERATIONS:
+            energy, flux = matrix.respond(gradient, w, r)
+            if energy <= self.least_energy:
+                return w, LoadResult(iterations=iterations)
+            height = span + largest(slab.comm, w[:-1]) + largest(slab.comm, -w[:-1].min())
+            error = height * self._imbalance(r[:-1]) / energy
+            error += math.sqrt(matrix.volumetric_energy(r[-1]) / energy)
+            if error <= 0.9 * tolerance:
+                column = self._column(
+                    load, energy, flux, error, cycle.stiffness * height, tolerance
+                )
+                return w, LoadResult(*column, iterations)
+            if not (done := len(list(islice(steps, _BETWEEN_CHECKS)))):
+                steps, passes = minimal_residuals(matrix, inverse, w, -r), passes + 1
+            iterations += done
+        name = self.loads.names[load]
+        raise ConvergenceError(f"For the load {name}, MINRES has failed after {iterations} steps.")
+
+    def _column(
+        self, load: int, energy: float, flux: np.ndarray, error: float, force: float, most: float
+    ) -> tuple[np.ndarray, float]:
+        """Return a load's column of energies, and its error with that of rounding.
+
+        Args:
+            force: The height of u times the sum of the matrix's diagonal entries.
+            most: The tolerance.
+        """
         if self.boundary != "insulated":
             # Entries off the diagonal are fluxes. Rounding u alters a gradient by ε height / width.
-            error += EPSILON * inverse.stiffness * height * slab.widths.max() / energy
-        if error > tolerance:
+            error += EPSILON * force * self._slab.widths.max() / energy
+        if error > most:
             raise ConvergenceError("Rounding hides the mean flux at this contrast.")
         column = np.tensordot(self.loads.units, flux, 2)
         column[load] = energy
-        return w, LoadResult(column, error, iterations, passes)
+        return column, error
 
     def _imbalance(self, residual: np.ndarray) -> float:
         return combined(self._slab.comm, dasum(residual.reshape(-1)))
@@ -156,20 +233,22 @@ class VoxelSample(HomogenizationSample):
         load: int,
         matrix: VoxelMatrix | None = None,
         w: np.ndarray | None = None,
-        has_flux: bool = False,
+        flux: np.ndarray | None = None,
+        errors: np.ndarray | None = None,
     ) -> Fields:
         """Return the fields of G x + w. Without the matrix of a solve, all voxels are inactive."""
         slab, gradient = self._slab, self.loads.units[load]
         bearing = matrix or self._matrix
         w = bearing.space.zeros() if w is None else w
         active = slab.inside(bearing.coefficients.any(axis=0)) & (matrix is not None)
-        flux = bearing.fluxes(gradient, w)
-        flux *= has_flux
-        u = np.moveaxis(slab.nodes(w), 0, -1).copy()
+        flux = np.zeros((*slab.voxels, *gradient.shape)) if flux is None else flux
+        u = np.moveaxis(slab.nodes(w[: len(gradient)]), 0, -1).copy()
         for axis, along in enumerate(slab.axes):
             indices = np.arange(slab.shape[along]) + slab.planes.start * (along == 0)
             np.moveaxis(u, along, -2)[:] += np.outer(indices * slab.widths[axis], gradient[:, axis])
-        return Fields(self.loads, load, slab, u, flux, active)
+        if self.estimate:
+            errors = slab.inside(slab.zeros() if errors is None else errors)
+        return Fields(self.loads, load, slab, u, flux, active, errors)
 
     def _bearing_matrix(self, axis: int) -> tuple[VoxelMatrix, np.ndarray]:
         """Return the matrix of the pieces that bear a load, and the axes that they span."""

@@ -20,6 +20,7 @@ class Lattice:
 
     def __init__(self, hierarchy: Hierarchy, slab: Slab) -> None:
         self._mesh, self.slab = hierarchy.mesh, slab
+        self._element = hierarchy.element.scalar
         self.is_mesh = hierarchy.pattern.vertex_count == 2**slab.dim
 
     def on_voxels(self, values: np.ndarray) -> tuple[np.ndarray, float]:
@@ -37,9 +38,11 @@ class Lattice:
         return flat, largest(self.slab.comm, differences[sizes > 0] / sizes[sizes > 0])
 
     def on_nodes(self, values: np.ndarray) -> np.ndarray:
-        """Give the slab's nodes the values of the fine nodes, (local cells, nodes, columns)."""
+        """Give the slab's nodes the element's nodal values, (local cells, nodes, columns)."""
         # The values need not be periodic, as G x + w is not.
         mesh, slab = self._mesh, self.slab.with_periodicity(False)
+        if self._element.degree > 1:
+            values = mesh.element.interpolate(self._element, values.mT).mT
         x = mesh.x[mesh.point_numbers(), : slab.dim]
         index = np.rint((x - mesh.lower) / slab.widths).astype(int)
         is_inside = (index <= slab.cells).all(axis=2)

@@ -75,6 +75,10 @@ class Slab:
         """Return a view [z, y, x] of the entries that stand for voxels."""
         return self._first(flat, self.voxels)
 
+    def to_last_voxel(self, flat: np.ndarray) -> np.ndarray:
+        """Return a view of a flat array's entries that have all the corners of a voxel."""
+        return flat[: max(math.prod(self.shape) - self.corners[7], 0)]
+
     def sides(self, flat: np.ndarray, axis: int, of_voxels: bool = False) -> list[np.ndarray]:
         """Return views of the nodes or voxels on the box's lower and upper side along an axis."""
         entries = self.inside(flat) if of_voxels else self.nodes(flat)

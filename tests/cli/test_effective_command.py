@@ -203,7 +203,8 @@ def test_particles_of_extreme_contrast_in_both_commands():
 )
 def test_voxels_need_no_mesh_and_agree_with_one(settings):
     scan(1 + 4 * blobs((12, 8), 3))
-    found, expected = effective(*settings), effective(*settings, "method.linear_solver=direct")
+    found = effective(*settings)
+    expected = effective(*settings, "method.linear_solver=direct", "mesh.degree=1")
     assert (found["linear_solver"], expected["linear_solver"]) == ("multigrid", "direct")
     assert "mesh" not in found["seconds"] and "mesh" in expected["seconds"]
     assert found["order"] == expected["order"] and len(found["phases"]) == len(expected["phases"])

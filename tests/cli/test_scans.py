@@ -35,7 +35,7 @@ def test_the_terminal_leads_with_the_interval_and_its_advice_narrows_it():
     assert row(text, "tortuosity at most (finite volumes)") == pytest.approx(0.5 / lower, rel=6e-5)
     assert found["upper_tortuosity"] == pytest.approx(0.5 / lower, rel=5e-5)
     assert text.index("at least") < text.index("TauFactor and PuMA") < text.index("\ntensor")
-    assert "covers only the solver's error" in text and not found["warnings"]
+    assert "The solver's error" in text and not found["warnings"]
     finer = effective(*INSULATED, re.search(r"--set (mesh.split=2),", text)[1])
     doubled = np.kron(image, np.ones((2, 2, 2)))
     assert np.diag(finer["tensor"]) == pytest.approx(
@@ -150,8 +150,10 @@ def test_layers_of_water_and_quartz(solver):
 def test_wet_pores_are_the_limit_of_a_small_shear_modulus(solver):
     scan(blobs((12, 12), 3, 0.8))
     found = effective(*wet(2), f"method.linear_solver={solver}")
-    limit = effective(*wet(2), "fields.G.phases.0=1e-6", "method.linear_solver=direct")
+    limit = effective(*wet(2), "fields.G.phases.0=1e-6", f"method.linear_solver={solver}")
     assert np.array(found["tensor"]) == pytest.approx(np.array(limit["tensor"]), abs=3e-3)
+    if solver == "auto":
+        assert found["mesh_error"]["energy"] == pytest.approx(limit["mesh_error"]["energy"], 0.01)
     solve = ["solve", *words(*wet(2), "boundary=[{on='all', value=[0, 0]}]")[1:]]
     assert "small shear modulus" in message(command(*solve, status=2))
 
@@ -171,7 +173,9 @@ def check_fields(out, names, flux="flux"):
 @pytest.mark.parametrize("solver", ["auto", "direct"])
 def test_the_fields_have_the_tensor_as_their_mean(solver):
     image, method = scan(blobs((12, 8), 3, 0.8)), f"method.linear_solver={solver}"
-    effective(method, "--fields", "equation={components=2, flux='hooke(grad_u, k, 0.3)'}")
+    effective(
+        method, "--fields", "equation={components=2, flux='hooke(grad_u, k, 0.3)'}", "mesh.degree=1"
+    )
     xx, *_ = check_fields("out", ["strain-xx", "strain-yy", "strain-xy"], "stress")
     assert np.allclose(
         record()["tensor"], Lattice(image, hooke(2, 0.3)).tensor("periodic"), atol=1e-4

@@ -136,21 +136,26 @@ def sample(image, refinement, law=None, components=None, **options):
 
 
 def matrix_of(image, boundary, tensor=None):
+    """With several tensors, there is an image of the factors of each."""
     tensor = np.eye(image.ndim)[None, :, None] if tensor is None else tensor
-    slab = Slab(COMM, image.shape, np.divide(image.shape, max(image.shape)), boundary == "periodic")
-    coefficients = slab.zeros(1)
-    slab.inside(coefficients)[:] = image.T[slab.planes].reshape(slab.voxels)
-    return VoxelMatrix(VoxelSpace(slab, len(tensor)), tensor[None].copy(), coefficients)
+    images, tensors = (image, tensor) if tensor.ndim == 5 else (image[None], tensor[None])
+    shape = images.shape[1:]
+    slab = Slab(COMM, shape, np.divide(shape, max(shape)), boundary == "periodic")
+    coefficients = slab.zeros(len(images))
+    for own, values in zip(slab.inside(coefficients), images, strict=True):
+        own[:] = values.T[slab.planes].reshape(slab.voxels)
+    return VoxelMatrix(VoxelSpace(slab, tensors.shape[1]), tensors.copy(), coefficients)
 
 
-def voxel_sample(image, boundary, tensor=None):
+def voxel_sample(image, boundary, tensor=None, **options):
     matrix = matrix_of(image, boundary, tensor)
     slab, basis = matrix.space.slab, gradient_basis(*matrix.tensors.shape[1:3])
-    triangle = np.einsum("aij,ijkl,bkl->ab", basis, matrix.tensors[0], basis)
-    census, values = Census(COMM, basis, slab.size.prod()), image.T[slab.planes].ravel()
-    tensors = np.outer(values, triangle[np.triu_indices(len(basis))])
+    in_basis = np.einsum("aij,tijkl,bkl->tab", basis, matrix.tensors, basis)
+    values = np.moveaxis(slab.inside(matrix.coefficients), 0, -1).reshape(-1, len(in_basis))
+    census = Census(COMM, basis, slab.size.prod())
+    tensors = values @ in_basis[:, *np.triu_indices(len(basis))]
     census.add(tensors, np.full(len(values), slab.widths.prod()))
-    return VoxelSample(matrix, census, boundary)
+    return VoxelSample(matrix, census, boundary, **options)
 
 
 def solved(image, boundary, tensor=None, tolerance=5e-5):
