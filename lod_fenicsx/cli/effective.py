@@ -49,6 +49,7 @@ from lod_fenicsx.readers.fields.values import MISSING
 from lod_fenicsx.runtime.diagnostics import versions
 from lod_fenicsx.runtime.parallel import fail_together
 from lod_fenicsx.runtime.progress import Stopwatch
+from lod_fenicsx.solver.approximations import Truth
 from lod_fenicsx.solver.task import Task
 from lod_fenicsx.writers.graphs import effective_picture
 from lod_fenicsx.writers.output_folder import check_writable, remove_stale_files, staged_files
@@ -71,7 +72,7 @@ def effective(comm: MPI.Comm, args: Namespace, console: Console) -> None:
     case, table = inputs.case, inputs.case.effective or EffectiveTable()
     folder = staged_files(comm, directory / "fields", LOAD_FILES) if args.fields else nullcontext()
     with folder as staging:
-        estimate = getattr(case.output, "mesh_error", "auto")
+        estimate = case.output.mesh_error
         job = _Job(comm, args, watch, console, Method(**case.method), table, staging, estimate)
         try:
             found, by_number, expected = job.on_voxels(inputs) or job.on_a_mesh(inputs)
@@ -178,7 +179,8 @@ class _Job:
             task = Task(Forms(model.F, model.u, sign=1), hierarchy, [], self.method)
             labels = Labels(inputs).of_children(hierarchy)
             with self.watch.stage("setup"):
-                sample = LinearSample(task, self.args.boundary, labels)
+                truth = Truth(model.F, model.quantities.exact_fields())
+                sample = LinearSample(task, self.args.boundary, labels, self.estimate, truth)
                 check_locking(inputs, sample.equation, model.displacement)
             return self._homogenize(sample, expected)
 

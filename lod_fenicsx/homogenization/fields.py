@@ -18,7 +18,7 @@ class Fields(NamedTuple):
         u: On a slab (z, y, x, components), and otherwise a fine function.
         flux: On a slab (z, y, x, components, dim), and otherwise (fine cells, components, dim).
         active: Whether each cell takes part, in the order of `flux`.
-        mesh_error: Each cell's part of the mesh's squared relative error, if that is estimated.
+        mesh_error: Each cell's part of the mesh's relative error, if that is estimated.
     """
 
     loads: Loads

@@ -24,6 +24,7 @@ from lod_fenicsx.forms.tensors import are_fluids, check_definite, mean_flux, ten
 from lod_fenicsx.homogenization.box import MeshedBox, box_for
 from lod_fenicsx.homogenization.fields import Fields, Show
 from lod_fenicsx.homogenization.loads import Loads
+from lod_fenicsx.homogenization.mesh_error import approximation_of
 from lod_fenicsx.homogenization.phases import Census
 from lod_fenicsx.homogenization.sample import (
     EffectiveTensor,
@@ -42,8 +43,10 @@ from lod_fenicsx.linear.voxels.faces import FaceMatrix
 from lod_fenicsx.linear.voxels.matrix import VoxelSpace
 from lod_fenicsx.mesh.lattice import Lattice, lattice_of
 from lod_fenicsx.mesh.slab import Slab
+from lod_fenicsx.mesh_error.estimate import estimate
 from lod_fenicsx.precision import EPSILON, LEAST_ERROR, MOST_PASSES, ROW_ERROR
-from lod_fenicsx.runtime.parallel import anywhere, fail_together
+from lod_fenicsx.runtime.parallel import anywhere, combined, fail_together
+from lod_fenicsx.solver.approximations import Truth
 from lod_fenicsx.solver.task import Task
 
 # A solve takes this many iterations before it trusts the least eigenvalue that it has seen.
@@ -57,9 +60,19 @@ class LinearSample(HomogenizationSample):
 
     Args:
         labels: The user's label of each child of the local cells, by which tensors are summed.
+        mesh_error: The value of `output.mesh_error`.
+        truth: What the form stands for, if its Functions are samples of formulas.
     """
 
-    def __init__(self, task: Task, boundary: str, labels: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        task: Task,
+        boundary: str,
+        labels: np.ndarray | None = None,
+        mesh_error: str | bool = False,
+        truth: Truth | None = None,
+    ) -> None:
+        self._wanted, self._truth = mesh_error, truth or Truth.of(task.forms.F)
         PETSc.garbage_cleanup(task.hierarchy.comm)
         self.task, self.equation = task, _flux_equation(task, boundary)
         equation, hierarchy = self.equation, self.equation.space.hierarchy
@@ -108,14 +121,35 @@ class LinearSample(HomogenizationSample):
             # The tensor's error is the square of the fields' error.
             tolerance = min(max(tolerance**2, LEAST_ERROR), tolerance)
         found = self._find_tensor(tolerance)
-        if show is None:
+        if show is None and not self._wanted:
             return found
-        # The fields are made only now, so that their memory does not add to the preconditioner's.
+        # These are made only now, so that their memory does not add to the preconditioner's.
+        results = []
+        self.estimate = "full" if self._wanted else None
         for load, result in enumerate(found.results):
             if load == 0 or self.boundary == "insulated":
                 space = self.box.bearing_space(self.boundary, load, self.is_loose)[0]
-            show(self._fields(load, space, result.values))
-        return found
+            squares = self._mesh_errors(load, space, result.values) if self._wanted else None
+            if squares is not None:
+                whole = combined(self.box.whole.comm, squares.sum())
+                result = result._replace(mesh_error=math.sqrt(whole))
+            results.append(result)
+            if show is not None:
+                show(self._fields(load, space, result.values, squares))
+        return found._replace(results=results)
+
+    def _mesh_errors(
+        self, load: int, space: FineSpace | None, solution: np.ndarray | None
+    ) -> np.ndarray:
+        """Return the square of the mesh's relative error on each local coarse cell."""
+        if space is None or solution is None:
+            return np.zeros(self.box.whole.hierarchy.cell_count)
+        linear = self.box.linear(unit := self.loads.units[load])
+        parts = linear, self._space.unbatched(solution) - linear
+        of = approximation_of(self.equation, space, unit, parts, self._truth)
+        found = estimate(of, str(self._wanted), len(self.loads.units))
+        self.estimate = "quick" if found.richer is None else self.estimate
+        return found.squares
 
     def _find_tensor(self, tolerance: float) -> EffectiveTensor:
         work = Work(self.task.method.linear_solver, is_one_matrix=self.boundary == "insulated")
@@ -186,7 +220,11 @@ class LinearSample(HomogenizationSample):
         return matrices
 
     def _fields(
-        self, load: int, space: FineSpace | None = None, solution: np.ndarray | None = None
+        self,
+        load: int,
+        space: FineSpace | None = None,
+        solution: np.ndarray | None = None,
+        squares: np.ndarray | None = None,
     ) -> Fields:
         """Return a load's fields, on any slab of voxels. Without a solution, no cell is active."""
         whole, lattice = self.box.whole, self._lattice
@@ -202,14 +240,21 @@ class LinearSample(HomogenizationSample):
 
         flux = mean_flux(whole, element_vectors) * active[:, :, None, None]
         shape = flux.shape[2:]
+        errors = None
+        if squares is not None:
+            errors = np.sqrt(squares / active.shape[1])[:, None].repeat(active.shape[1], axis=1)
         if lattice is None or not lattice.is_mesh:
-            return Fields(self.loads, load, whole, u, flux.reshape(-1, *shape), active.ravel())
+            on_cells = flux.reshape(-1, *shape), active.ravel()
+            errors = None if errors is None else errors.ravel()
+            return Fields(self.loads, load, whole, u, *on_cells, errors)
         slab = lattice.slab
         on_nodes = np.moveaxis(slab.nodes(lattice.on_nodes(whole.by_node(u))), 0, -1)
         flux = slab.inside(lattice.on_voxels(flux.reshape(*active.shape, math.prod(shape)))[0])
         flux = np.moveaxis(flux, 0, -1).reshape(*slab.voxels, *shape)
         (active,), _ = lattice.on_voxels(active[:, :, None])
-        return Fields(self.loads, load, slab, on_nodes, flux, slab.inside(active))
+        if errors is not None:
+            errors = slab.inside(lattice.on_voxels(errors[:, :, None])[0][0])
+        return Fields(self.loads, load, slab, on_nodes, flux, slab.inside(active), errors)
 
     def _energies(self, results: list[LoadResult]) -> np.ndarray:
         matrix = self._unassembled if any(one.restarts for one in results) else self._matrix

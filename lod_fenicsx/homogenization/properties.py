@@ -23,8 +23,8 @@ class EffectiveProperties:
         boundary: The argument `boundary` of `effective`.
         estimated_error: A bound of what the solver leaves of each entry's error K_ij, over
             √(K_ii K_jj). It does not cover the error of the fine mesh itself.
-        mesh_error: The estimate of the mesh's own error: its `kind`, the largest relative error of
-            a load in the `energy` norm, and the square of that, which is the error of the `tensor`.
+        mesh_error: On request, the mesh's own error: its `kind`, the largest relative error of a
+            load in the `energy` norm, and the square of that, which is the error of the `tensor`.
         element: The finite element: "degree 1", "degree 2" or "degree 1 with B-bar".
         is_upper_bound: Whether `tensor` is sure to be at least the true one. B-bar gives that up.
         lower_bound: If it was asked for and there is one, the tensor by finite volumes on the

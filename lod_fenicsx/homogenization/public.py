@@ -18,6 +18,7 @@ from lod_fenicsx.homogenization.responses import mean_fluxes
 from lod_fenicsx.homogenization.sample import EffectiveTensor, HomogenizationSample
 from lod_fenicsx.homogenization.voxels import VoxelSample
 from lod_fenicsx.mesh.nested import NestedMesh
+from lod_fenicsx.method import check_choice
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.task import checked_task
@@ -36,6 +37,7 @@ def effective(
     tolerance: float = FOUR_DIGITS,
     linear_solver: str = "auto",
     lower_bound: bool = False,
+    mesh_error: str | None = None,
     form_compiler_options: dict[str, Any] | None = None,
     jit_options: dict[str, Any] | None = None,
 ) -> EffectiveProperties:
@@ -52,7 +54,10 @@ def effective(
         linear_solver: As in `MultiscaleProblem`.
         lower_bound: Whether to find a lower bound by finite volumes too. That needs a scalar u on
             a box of equal voxels, each with one diagonal tensor.
+        mesh_error: "quick" or "full", to estimate the error of the fine mesh too.
     """
+    if mesh_error is not None:
+        check_choice("mesh_error", mesh_error, ("quick", "full"))
     options = PetscOptions("lod_"), CompilerOptions(form_compiler_options, jit_options)
     method = {"tolerance": tolerance, "linear_solver": linear_solver}
     task = checked_task(Forms(F, u), meshes, None, method, *options)
@@ -60,7 +65,7 @@ def effective(
         raise InputError(f"lower_bound must be True or False, not {lower_bound!r}.")
     watch = Stopwatch()
     with watch.stage("setup"):
-        sample = LinearSample(task, boundary)
+        sample = LinearSample(task, boundary, mesh_error=mesh_error or False)
     return homogenize(sample, watch, task.method.tolerance, gradients, bool(lower_bound))
 
 

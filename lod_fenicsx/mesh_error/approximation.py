@@ -33,6 +33,7 @@ class Approximation:
         form: The lowered residual of the differential equation, without any lumping.
         defect: The residual of u in its own scheme, on each local cell.
         values: The constants with which `equation.positive_part` is the energy of `form`.
+        offset: A fine function that the form adds to u, and whose energy counts with that of u.
         negligible: A function that varies by less than this counts as constant.
         level: For a problem with a `mean`: turns the integrals of a function over the fine cells
             into the fine function that has the same means.
@@ -44,6 +45,7 @@ class Approximation:
     form: ufl.Form
     defect: np.ndarray
     values: Values = field(default_factory=dict)
+    offset: np.ndarray | None = None
     negligible: float = 0.0
     level: Callable[[np.ndarray], np.ndarray] | None = None
 

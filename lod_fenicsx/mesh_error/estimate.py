@@ -116,13 +116,16 @@ class Finding:
         return f"It is spread widely, and is largest in the coarse cell at {place}. {cure}"
 
 
-def estimate(of: Approximation, kind: str) -> Finding:
-    """Make the "quick" or the "full" estimate, or for "auto" the full one if cheap. Collective."""
+def estimate(of: Approximation, kind: str, repeats: int = 1) -> Finding:
+    """Make the "quick" or the "full" estimate. Collective.
+
+    "auto" takes the full one if `repeats` of them are cheap.
+    """
     space, obstacle = of.space, _obstacle_to_a_solve(of) or _lack_of_memory(of)
     if kind == "full" and obstacle:
         raise InputError(f"There is no full estimate of the mesh's error {obstacle}.")
     cells = len(space.topology.cells) * space.pattern.child_count
-    is_cheap = not obstacle and cells * of.richer.dofmap.shape[1] ** 2 <= _CHEAP
+    is_cheap = not obstacle and repeats * cells * of.richer.dofmap.shape[1] ** 2 <= _CHEAP
     if kind == "full" or (kind == "auto" and is_cheap):
         try:
             with silenced():

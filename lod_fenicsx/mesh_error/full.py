@@ -59,7 +59,7 @@ def solve_richer(of: Approximation) -> RicherSolution:
         w -= of.richer.interpolate(of.space.element, of.level(_integrals(space, w - start)))
     changes = best.better_outflows - solver.outflows(reactions)
     function = space.write(space.filled(w), equation.u)
-    return RicherSolution(function, space, *_compare(equation, w, start, of.negligible), changes)
+    return RicherSolution(function, space, *_compare(of, equation, w, start), changes)
 
 
 def _richer_equation(of: Approximation, start: np.ndarray) -> Equation:
@@ -81,15 +81,16 @@ def _richer_equation(of: Approximation, start: np.ndarray) -> Equation:
 
 
 def _compare(
-    equation: Equation, w: np.ndarray, u: np.ndarray, negligible: float
+    of: Approximation, equation: Equation, w: np.ndarray, u: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Return `squares` and `spread` of a `RicherSolution`."""
     space, form = equation.space, equation.positive_part
-    energies = Energies(space, negligible)
+    energies = Energies(space, of.negligible)
+    whole = w if of.offset is None else w + of.richer.interpolate(of.space.element, of.offset)
     terms = np.zeros((len(space.composition.masks), len(w), space.pattern.child_count))
     for cells in space.hierarchy.chunks():
         matrices = form.elements(cells, {equation.u: w[cells]})
-        energies.add(matrices, w[cells])
+        energies.add(matrices, whole[cells])
         change = space.by_node(w[cells] - u[cells])[:, space.element.scalar.dofmap]
         terms[:, cells] = np.abs(cell_energies(space, matrices, change))
     squares = np.tensordot(energies.reciprocals(), terms, 1)

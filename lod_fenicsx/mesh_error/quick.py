@@ -64,7 +64,7 @@ class _JacobiStep:
         sums = np.zeros((2, count, space.components))
         for cells in space.hierarchy.chunks():
             matrices, r, d, _ = self._on_cells(cells)
-            energies.add(matrices, of.u[cells])
+            energies.add(matrices, of.u[cells] + (0.0 if of.offset is None else of.offset[cells]))
             shared[0, cells], shared[1, cells] = r[:, :skeleton], d[:, :skeleton]
             sums[:, cells] = self._sums(_quotient(r[:, skeleton:] ** 2, d[:, skeleton:]))
         grid, own = Grid(BatchedSpace(space), richer), shared[1].copy()

@@ -38,5 +38,5 @@ def estimate_in_time(stepper: Stepper, kind: str, truth: Truth | None = None) ->
         negligible = 0.0 if space.composition.has_several else _DECAYED * np.max(state.pace.scale)
         held, form = held_at_bounds(solver), truth.with_exact_data(form)
         return estimate(
-            Approximation(equation, held, last.u, form, defect, values, negligible), kind
+            Approximation(equation, held, last.u, form, defect, values, negligible=negligible), kind
         )

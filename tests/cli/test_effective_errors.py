@@ -69,3 +69,31 @@ def test_rubber_on_triangles_is_symmetric_and_so_has_moduli():
 def test_axisymmetry_is_refused():
     scan(blobs((8, 8), 0))
     assert "mesh.axisymmetric" in message(command(*words("mesh.axisymmetric=true"), status=2))
+
+
+@pytest.mark.slow
+@ONE_AND_TWO_RANKS
+@pytest.mark.parametrize("boundary", ["periodic", "insulated"])
+def test_on_a_mesh_the_full_estimate_is_the_change_with_degree_two(ranks, boundary):
+    image = np.exp(2 * np.random.default_rng(0).normal(size=(12, 12)))
+    image[4:7, 4:7] = 0
+    scan(image)
+    cases = {
+        "full": ["output.mesh_error=full"],
+        "quick": ["output.mesh_error=quick", "method.linear_solver=direct"],
+        "voxels": [],
+        "two": ["mesh.degree=2", "output.mesh_error=false"],
+    }
+    common = "effective.lower_bound=false", "--fields", "--boundary", boundary
+    lines = [words(*common, *more, out=name) for name, more in cases.items()]
+    assert not any(result.returncode for result in results_of(lines, ranks))
+    full, quick, voxels, two = map(record, cases)
+    excess = (np.diag(full["tensor"]) / np.diag(two["tensor"]) - 1).max()
+    assert full["mesh_error"]["kind"] == "full" and two["mesh_error"] is None
+    assert full["mesh_error"]["tensor"] == pytest.approx(excess, rel=0.05)
+    for one in (quick, voxels):
+        assert (
+            one["mesh_error"]["kind"] == "quick" and 0.5 < one["mesh_error"]["tensor"] / excess < 2
+        )
+    fields = (pyvista.read(f"full/fields/gradient-{axis}.pvti")["mesh_error"] for axis in "xy")
+    assert max((field**2).sum() for field in fields) == pytest.approx(full["mesh_error"]["tensor"])
