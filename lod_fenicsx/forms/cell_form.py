@@ -36,7 +36,7 @@ from lod_fenicsx.runtime.parallel import anywhere
 #: `x.array`, or for a function of the hierarchy's element as (the evaluated cells, nodes).
 Values = Mapping[Any, np.ndarray]
 
-#: From this many fine cells on, a second compilation for SIMD pays.
+#: From this many fine cells of degree 1 on, a second compilation for SIMD pays.
 VECTORIZE_FROM = 50_000
 
 #: The kind of each supported type of integral. A point, such as a well, counts as a boundary: what
@@ -203,7 +203,9 @@ class CellForm:
 
     def _vectorized(self, position: int) -> Callable[..., None] | None:
         comm, pattern = self.hierarchy.comm, self.hierarchy.pattern
-        size = len(self.hierarchy.topology.cells) * pattern.child_count
+        # A matrix takes a product for each row, column and point, and all grow with the nodes.
+        weight = (len(self.hierarchy.element.points) / pattern.vertex_count) ** 3
+        size = weight * len(self.hierarchy.topology.cells) * pattern.child_count
         if size < VECTORIZE_FROM or any(self._oriented):
             return None
         reads = tuple(

@@ -7,7 +7,8 @@
 typedef double lanes __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 
-#define BATCH 4
+// Several groups of lanes are transposed at once, unless their tensors would not fit in the cache.
+#define BATCH (ENTRIES > 600 ? 1 : 4)
 #define ALL(x) ((x) - (lanes){0})
 #define FOR_LANES for (int lane = 0; lane < LANES; ++lane)
 #define EACH(f, x) ({ lanes p_ = ALL(x); FOR_LANES p_[lane] = f(p_[lane]); p_; })
@@ -38,14 +39,18 @@ typedef struct
   const double* const* arrays;
   const int32_t* const* dofs;
   const int64_t *const *dof_rows, *const *array_starts;
-  lanes w[BATCH][WIDTH + 1], corners[BATCH][3 * VERTICES], A[BATCH][ENTRIES];
+  lanes w[BATCH][WIDTH + 1], corners[BATCH][3 * VERTICES];
   int64_t parent[BATCH * LANES], child[BATCH * LANES];
 } Job;
+
+// The matrices of a vector of higher degree take megabytes, which is too much for the stack.
+static _Thread_local lanes tensors[BATCH][ENTRIES];
 
 // Plain loops transpose a batch of children into lanes and back, and outrun gather instructions.
 __attribute__((optimize("no-tree-vectorize")))
 static void integrate(Job* restrict job, unsigned count)
 {
+  lanes (*const A)[ENTRIES] = tensors;
   for (unsigned n = 0; n < count; ++n)
   {
     const int64_t i = job->parent[n], child = job->child[n];
@@ -68,14 +73,14 @@ static void integrate(Job* restrict job, unsigned count)
   for (unsigned b = 0; b * LANES < count; ++b)
   {
     for (int j = 0; j < ENTRIES; ++j)
-      job->A[b][j] = (lanes){0};
-    kernel(job->A[b], job->w[b], job->c, job->corners[b]);
+      A[b][j] = (lanes){0};
+    kernel(A[b], job->w[b], job->c, job->corners[b]);
   }
   for (unsigned n = 0; n < count; ++n)
   {
     double* restrict out = job->out + (job->parent[n] * job->children + job->child[n]) * ENTRIES;
     for (int j = 0; j < ENTRIES; ++j)
-      out[j] += ((double*)&job->A[n / LANES][j])[n % LANES];
+      out[j] += ((double*)&A[n / LANES][j])[n % LANES];
   }
 }
 

@@ -48,7 +48,8 @@ def vector_kernel(
     library = module.with_name(f"{stem}_lanes_{digest}.so")
     with suppress(OSError, subprocess.CalledProcessError, LookupError):
         if not library.exists():
-            body = _in_lanes(_kernel_body(module.with_name(f"{stem}.c").read_text(), integral))
+            body = _kernel_body(module.with_name(f"{stem}.c").read_text(), integral)
+            body = _in_lanes("".join(map(_factored, re.split("(?=// Section)", body))))
             _compile(source.replace("KERNEL_BODY", body), library)
         function = ctypes.CDLL(str(library)).tabulate
         function.argtypes, function.restype = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 11, None
@@ -66,6 +67,19 @@ def _kernel_body(code: str, integral: int) -> str:
     start = rf"void tabulate_tensor_{names[integral]}\(.*?\)\s*\{{"
     pattern = start + r"(.*?)\n\}\s*(?:bool|ufcx_integral) \w*integral"
     return re.findall(pattern, code, re.DOTALL)[0]
+
+
+def _factored(section: str) -> str:
+    """Turn the terms A += φᵢ sⱼ, A += φᵢ tⱼ of a matrix into one, A += φᵢ (sⱼ + tⱼ).
+
+    FFCx writes a term for each pair of derivatives, so this leaves a third of them in 3D. The
+    loops are also swapped, so that the inner one runs along a row of A.
+    """
+    first: dict[str, str] = {}
+    for line, start, own in re.findall(r"( (A\[.+\] \+= \S+) \* (temp_\d+)\[j\];)", section):
+        if (kept := first.setdefault(start, own)) != own:
+            section = section.replace(line, "").replace(f" {own}[j] = ", f" {kept}[j] += ")
+    return re.sub(r"(for \(int j .*)(\s*\{\s*)(for \(int i .*)", r"\3\2\1", section)
 
 
 def _in_lanes(body: str) -> str:

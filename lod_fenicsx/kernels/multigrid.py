@@ -147,24 +147,50 @@ def smooth_skeleton(level: Smoother, sums: np.ndarray, solution: np.ndarray) -> 
 
 @kernel
 def coarsen(
-    level: Smoother, shift: float, galerkin: SparseMatrix, out: np.ndarray, work: np.ndarray
+    level: Smoother,
+    shift: float,
+    tables: tuple[SparseMatrix, SparseMatrix],
+    out: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    """out = Pᵀ(A + shift D)P, where P is 0 at the nodes without an unknown.
+    """Add Pᵀ(A + shift D)P to `out`, where P is 0 at the nodes without an unknown.
+
+    That is B + Bᵀ for B = PᵀUP, where U is the upper triangle of A with half of its diagonal.
 
     Args:
-        galerkin: Maps the entries of the fine matrix to the entries of the coarse matrix.
+        tables: P, and the coarse matrix with the place in `out` as each entry.
+        work: Zeros for each coarse node. It holds one row of UP at a time.
     """
-    like, nodes, kept = zeros(BATCH), level.scales.shape[1], pointer(work, 0)
+    (up, slots), like, nodes, row = tables, zeros(BATCH), level.scales.shape[1], pointer(work, 0)
     for batch in range(len(out)):
         a = pointer(level.matrix, batch * level.matrix[0].size)
         scales = pointer(level.scales, batch * nodes * BATCH)
+        target = pointer(out, batch * out[0].size)
         for i in range(nodes):
+            _add_row(up, i, scaled((1 + shift) / 2, load(a, i * BATCH, like)), row)
+            for e in range(level.first[i], level.first[i + 1]):
+                j, entry = level.later[e], load(a, (nodes + e) * BATCH, like)
+                _add_row(up, j, where_positive(load(scales, j * BATCH, like), entry), row)
             own = load(scales, i * BATCH, like)
-            store(kept, i * BATCH, where_positive(own, scaled(1 + shift, load(a, i * BATCH, like))))
-            for k in range(level.first[i], level.first[i + 1]):
-                at, other = (nodes + k) * BATCH, load(scales, level.later[k] * BATCH, like)
-                store(kept, at, where_positive(own, where_positive(other, load(a, at, like))))
-        _transfer(galerkin, kept, pointer(out, batch * out[0].size))
+            for p in range(up.indptr[i], up.indptr[i + 1]):
+                k, is_last = up.indices[p], p + 1 == up.indptr[i + 1]
+                # The row of UP has entries only at neighbours of k.
+                for q in range(slots.indptr[k], slots.indptr[k + 1]):
+                    m, at = slots.indices[q], slots.data[q] * BATCH
+                    factor, entry = -up.data[p] * (1 + (m == k)), load(row, m * BATCH, like)
+                    total = load(target, at, like)
+                    store(target, at, minus_product(total, factor, where_positive(own, entry)))
+                    if is_last:
+                        store(row, m * BATCH, like)
+
+
+@inlined
+def _add_row(rows: SparseMatrix, i: int, value: Any, target: Any) -> None:
+    """target += value * rows[i], for a matrix that all cells share."""
+    columns, weights = pointer(rows.indices, 0), pointer(rows.data, 0)
+    for k in range(rows.indptr[i], rows.indptr[i + 1]):
+        at = columns[k] * BATCH
+        store(target, at, minus_product(load(target, at, value), -weights[k], value))
 
 
 @inlined

@@ -25,10 +25,10 @@ def shift_for(fine: FineSpace) -> float:
 
 
 class Assembled:
-    """A factorization or a cycle of algebraic multigrid, as a `Preconditioner`."""
+    """A sparse factorization as a `Preconditioner`."""
 
-    def __init__(self, options: PetscOptions, is_direct: bool) -> None:
-        self._options, self._is_direct = options.under("fine_"), is_direct
+    def __init__(self, options: PetscOptions) -> None:
+        self._options = options.under("fine_")
         self._grid_of = lru_cache(maxsize=1)(Grid)
 
     shift = staticmethod(shift_for)
@@ -38,7 +38,7 @@ class Assembled:
         grid = self._grid_of(space, space.fine.element)
         with event("Factor"):
             return assembled_inverse(
-                grid, values, space.free, self._options, self._is_direct, conditioning.may_replicate
+                grid, values, space.free, self._options, True, conditioning.may_replicate
             )
 
 
@@ -56,6 +56,8 @@ def assembled_inverse(
         is_free: Which nodes may have an unknown. A node without a diagonal entry has none.
     """
     element, count = grid.element, grid.element.components
+    # petsc4py does not free the parallel factors of earlier matrices until it is told to.
+    PETSc.garbage_cleanup(grid.space.comm)
     is_free = is_free & (grid.summed(values[:, : element.node_count]) != 0)
     # Multigrid needs all components of a node, so a fixed component stays as a row of its own.
     by_node = is_free.reshape(len(values), element.scalar.node_count, count, BATCH)
@@ -77,8 +79,8 @@ def _motions(grid: Grid, unknowns: VectorNumbering, matrix: PETSc.Mat) -> Iterat
     """Yield the constants and the rigid motions as vectors of the matrix."""
     fine = grid.space.fine
     points = grid.element.scalar.hats.T @ fine.hierarchy.mesh.corners()
-    if grid.element is fine.element:
-        points = fine.hierarchy.nodes()
+    if grid.element.pattern.refinement == fine.pattern.refinement:
+        points = fine.hierarchy.mesh.points(element=grid.element)
     unknowns.sum_into(copies := matrix.createVecLeft(), grid.zeros() + 1)
     for motion in fine.motions.at(points):
         values = grid.space.batched(motion.reshape(len(points), grid.element.node_count))

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.forms.tensors import tensors_of
@@ -19,14 +20,26 @@ from lod_fenicsx.runtime.progress import event
 @lru_cache(maxsize=8)
 def stencil_of(element: Element) -> Stencil:
     """Return the sparsity of a coarse cell's matrix."""
-    nodes, children = element.node_count, element.dofmap.astype(np.int64)
-    rows, columns = np.broadcast_arrays(children[:, :, None], children[:, None, :])
-    names = np.minimum(rows, columns) * nodes + np.maximum(rows, columns)
-    edges = np.unique(names[rows != columns])
-    slots = nodes + np.searchsorted(edges, names) + len(edges) * (rows > columns)
-    slots = np.where(rows == columns, rows, slots)
-    pairs = np.column_stack(np.divmod(edges, nodes))
-    return Stencil(pairs.astype(np.int32), slots.astype(np.int32))
+    nodes, children, slots = element.node_count, element.dofmap, slots_of(element)
+    rows = np.arange(nodes, dtype=np.int32).repeat(np.diff(slots.indptr))
+    is_above, width = rows < slots.indices, children.shape[1]
+    edges = np.column_stack([rows[is_above], slots.indices[is_above]]).astype(np.int32)
+    slots.data[rows > slots.indices] += len(edges)
+    found = slots[children.repeat(width, axis=1).ravel(), np.tile(children, width).ravel()]
+    return Stencil(edges, found.reshape(-1, width, width))
+
+
+def slots_of(element: Element) -> sparse.csr_array:
+    """Return a coarse cell's symmetric matrix, with the place where it is stored as each entry."""
+    nodes, children = element.node_count, element.dofmap
+    first = np.arange(0, children.size + 1, children.shape[1], dtype=np.int32)
+    members = sparse.csr_array((np.ones(children.size, bool), children.ravel(), first))
+    above = sparse.triu(members.T @ members, 1, "csr").sorted_indices()
+    # A sum drops the entries that are zero, so the places count from 1 until it is done.
+    above.data = np.arange(nodes + 1, nodes + 1 + above.nnz, dtype=np.int32)
+    slots = above + above.T + sparse.diags_array(np.arange(1, nodes + 1), dtype=np.int32)
+    slots.data -= 1
+    return slots
 
 
 def assemble_batches(

@@ -19,10 +19,10 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions, factorization_packag
 
 #: The preconditioner for each value of `linear_solver`, from the options and `Work.is_one_matrix`.
 PRECONDITIONERS: dict[str, Callable[[PetscOptions, bool], Preconditioner]] = {
-    "direct": lambda options, _: Assembled(options, is_direct=True),
+    "direct": lambda options, _: Assembled(options),
     "multigrid": lambda options, _: Multigrid(options),
     "stars": Stars,
-    "amg": lambda options, _: Assembled(options, is_direct=False),
+    "amg": lambda options, _: Multigrid(options, is_algebraic=True),
 }
 #: A solve has failed after this many iterations, about ten times what a hard problem needs.
 MOST_ITERATIONS = 300

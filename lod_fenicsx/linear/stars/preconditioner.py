@@ -61,6 +61,7 @@ def star_bytes(element: Element, cells: int, active: float) -> int:
     )
     inner = count * in_a_star - star_cells * (element.node_count - element.skeleton_count)
     matrix = 8 * cells * (element.node_count + len(stencil_of(element).edges))
-    singles = cells * len(elimination_of(element).rows) + vertices * inner**2 / 2 * active**0.5
+    fill = count**2 * len(elimination_of(element.scalar).rows)
+    singles = cells * fill + vertices * inner**2 / 2 * active**0.5
     coarse = 1200 * count**2 * vertices ** (1 + (dim - 1) / 6)
     return int(matrix + 4.5 * singles + coarse)
