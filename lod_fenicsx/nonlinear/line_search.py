@@ -15,22 +15,47 @@ from lod_fenicsx.nonlinear.tangent import Tangent
 
 # 25 bisections leave a step of 3e-8 δ, which even an exponential law does not need.
 _MOST_TRIALS = 25
+# The bend must remove nearly all of a change of volume, since rubber magnifies what is left.
+_BEND_REDUCTION = 1e-3
+
+
+def path_bend(
+    tangent: Tangent, measured: Measured, residual_at: Callable[[float], np.ndarray], length: float
+) -> np.ndarray:
+    """Return c = -J⁻¹F''(δ, δ) / 2, for which F is linear to second order on u + tδ + t²c.
+
+    A part that turns along a straight line swells, so rubber allows only tiny straight steps. This
+    parabola keeps the volume. It is collective.
+
+    Args:
+        length: A length up to which the straight step is sound.
+    """
+    t = length / 4
+    load = (2 * measured.residual - residual_at(t) - residual_at(-t)) / (2 * t**2)
+    return tangent.linear.guess(tangent.jacobian, load, _BEND_REDUCTION)
 
 
 def step_length(
-    tangent: Tangent, measured: Measured, residual_at: Callable[[float], np.ndarray]
+    tangent: Tangent,
+    measured: Measured,
+    residual_at: Callable[[float], np.ndarray],
+    bend: np.ndarray | None = None,
 ) -> float:
-    """Return a length t for the step u + tδ. Collective.
+    """Return a length t for the step u + tδ, or u + tδ + t² bend. Collective.
 
     Args:
-        residual_at: Gives F(u + tδ). Its last call is for the t that is returned.
+        residual_at: Gives F after such a step. Its last call is for the t that is returned.
     """
     space, correction, residual = tangent.space, measured.correction, measured.residual
     slope = space.dot(correction, residual)
     if tangent.jacobian.is_symmetric and slope < 0:
         # F is then the gradient of an energy, whose slope along δ is δ·F. Unlike the norm of F, the
         # energy does not grow when a good step is rough on the fine mesh.
-        return _search(lambda t: space.dot(correction, residual_at(t)) / -slope, _MOST_TRIALS)
+        def overshoot(t: float) -> float:
+            direction = correction if bend is None else correction + 2 * t * bend
+            return space.dot(direction, residual_at(t)) / -slope
+
+        return _search(overshoot, _MOST_TRIALS)
 
     def squared_norm(r: np.ndarray, t: float) -> float:
         # The remaining distance of held nodes to their bounds is a load too.

@@ -6,7 +6,9 @@ shrunk the correction to a quarter.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,11 +16,11 @@ from lod_fenicsx.errors import ConvergenceError, NotFiniteResidual
 from lod_fenicsx.forms.residual import NOT_FINITE, Residual
 from lod_fenicsx.nonlinear.correction import BOUNDED_FORCING, Correction
 from lod_fenicsx.nonlinear.goal import TINY, Goal, History, Measured
-from lod_fenicsx.nonlinear.line_search import step_length
+from lod_fenicsx.nonlinear.line_search import path_bend, step_length
 from lod_fenicsx.nonlinear.outflows import Outflows
 from lod_fenicsx.nonlinear.scales import ScaleFinder
 from lod_fenicsx.nonlinear.tangent import FAR, Tangent
-from lod_fenicsx.precision import NOISE
+from lod_fenicsx.precision import EPSILON, NOISE
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.progress import log
@@ -107,9 +109,10 @@ class FineNewton:
         """
         trial = measured.u, measured.residual
 
-        def residual_at(length: float) -> np.ndarray:
+        def residual_at(length: float, bend: np.ndarray | None = None) -> np.ndarray:
             nonlocal trial
-            u = self.clipped(self.space.plus(measured.u, length, measured.correction))
+            chord = measured.correction if bend is None else measured.correction + length * bend
+            u = self.clipped(self.space.plus(measured.u, length, chord))
             trial = u, self._evaluate(residual, u)
             return trial[1]
 
@@ -117,7 +120,15 @@ class FineNewton:
             residual_at(1.0)
             return 1.0, *trial
         length = step_length(self.tangent, measured, residual_at)
-        return length, *trial
+        straight, fine = (length, *trial), self.space.fine
+        if length < 1 and fine.components > 1 and fine.element.degree > 1 and self._active is None:
+            with suppress(ConvergenceError):
+                bend = path_bend(self.tangent, measured, residual_at, length)
+                bent = step_length(self.tangent, measured, partial(residual_at, bend=bend), bend)
+                if bent > length:
+                    # Only a whole straight step shows Kantorovich's contraction.
+                    return min(bent, 1 - EPSILON), *trial
+        return straight
 
     def clipped(self, u: np.ndarray) -> np.ndarray:
         """Return u, cut off at the bounds of the present solve."""
