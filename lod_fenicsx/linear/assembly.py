@@ -36,9 +36,10 @@ def slots_of(element: Element) -> sparse.csr_array:
     members = sparse.csr_array((np.ones(children.size, bool), children.ravel(), first))
     above = sparse.triu(members.T @ members, 1, "csr").sorted_indices()
     # A sum drops the entries that are zero, so the places count from 1 until it is done.
-    above.data = np.arange(nodes + 1, nodes + 1 + above.nnz, dtype=np.int32)
+    places = np.arange(nodes + 1, nodes + 1 + above.nnz, dtype=np.int32)
+    above = sparse.csr_array((places, above.indices, above.indptr), above.shape)
     slots = above + above.T + sparse.diags_array(np.arange(1, nodes + 1), dtype=np.int32)
-    slots.data -= 1
+    slots.data[:] -= 1
     return slots
 
 

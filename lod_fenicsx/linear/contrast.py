@@ -11,6 +11,9 @@ from lod_fenicsx.kernels.tensors import extreme_means, ratio_range
 from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.runtime.parallel import anywhere, combined
 
+# From this ratio of its two means on, a tensor counts as anisotropic. Hooke's has it at ν = 0.487.
+_ANISOTROPIC = 8.0
+
 
 @dataclass(frozen=True, eq=False)
 class TensorMeans:
@@ -36,6 +39,11 @@ class TensorMeans:
         extremes = np.array(extreme_means(self.values.reshape(-1, 2), mask))
         self.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         return float(max(1.0, extremes[0] / -extremes[1], extremes[2]))
+
+    def anisotropic_cells(self) -> float:
+        """Count the coarse cells in which a tensor is far stiffer in some directions."""
+        is_anisotropic = self.values[:, :, 1] > _ANISOTROPIC * self.values[:, :, 0]
+        return combined(self.comm, is_anisotropic.any(axis=1).sum())
 
     def ratios_to(self, other: "TensorMeans") -> tuple[float, float]:
         """Return the least and the largest ratio of these means to another form's."""

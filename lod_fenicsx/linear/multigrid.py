@@ -60,10 +60,8 @@ class Multigrid:
                 values, is_free = level.coarse_matrix(0.0 if levels[1:] else shift), True
         with event("Coarse"):
             is_direct = coarse_factorization(len(fine.fixed.vertices), fine.pattern.dim)
-            is_direct, may_replicate = (
-                is_direct and not self._is_algebraic,
-                conditioning.may_replicate,
-            )
+            is_direct &= not self._is_algebraic
+            may_replicate = conditioning.may_replicate
             coarse = assembled_inverse(
                 self._grids[-1], values, is_free, self._options, is_direct, may_replicate
             )
@@ -98,10 +96,8 @@ class MultigridLevel:
     def coarse_matrix(self, shift: float) -> np.ndarray:
         """Return Pᵀ(A + shift D)P."""
         nodes = self._coarser.element.node_count
-        out, work = (
-            self._grid.space.zeros((nodes + len(self._slots.data)) // 2),
-            aligned(nodes * BATCH),
-        )
+        out = self._grid.space.zeros((nodes + len(self._slots.data)) // 2)
+        work = aligned(nodes * BATCH)
         kernels.coarsen(self._smoother, shift, (self._up, self._slots), out, work)
         return out
 

@@ -61,13 +61,16 @@ class Conditioning:
         Args:
             share: How much of that height M⁻¹ is known to show.
         """
-        if self.shift * self.number <= _HARMLESS:
+        fine = matrix.space.fine
+        # A body that does not lock bends, which multiplies κ by the square of its slenderness.
+        may_bend = fine.components > 1 and fine.element.degree > 1
+        if self.shift * self.number <= _HARMLESS and not may_bend:
             return self
         response = precondition(matrix.oblique_load(), matrix.space.zeros())
         height = largest(matrix.space.comm, np.abs(response)) / share
         # M⁻¹D1 cannot rise above 1/σ, so a height near 1/σ is only a lower bound of κ.
         is_measured = self.shift * height <= _HARMLESS
-        return replace(self, number=height) if is_measured else self
+        return replace(self, number=height if is_measured else max(height, self.number))
 
     @property
     def weakening(self) -> float:

@@ -27,6 +27,7 @@ from lod_fenicsx.linear.choice import (
     Candidate,
     Work,
     candidates,
+    cheapest_robust,
     may_factor_whole,
     preconditioner_bytes,
 )
@@ -95,7 +96,8 @@ class LinearSolver:
     def __init__(self, options: PetscOptions, work: Work) -> None:
         self._options, self._work = options, work
         self._make = cache(lambda name: PRECONDITIONERS[name](options, work.is_one_matrix))
-        self._too_slow: set[str] = set()
+        self._too_slow: set[Candidate] = set()
+        self._room: int | None = None
         self._factors: Band | SparseLu | None = work.band
         self._inverse: Inverse | None = None
         # λ as the set-up found it, its lower bound then, and its lower bound now.
@@ -156,10 +158,15 @@ class LinearSolver:
         """Make M⁻¹ from a matrix with its `means`. After a `NotDefinite`, the old M⁻¹ stays."""
         matrix = matrix.without(self.held)
         fine, conditioning = matrix.space.fine, Conditioning.of(matrix)
+        robust = None
+        if fine.element.degree > 1:
+            # A body keeps its old M until the new one exists, so each gets half of the memory.
+            self._room = spare_bytes(fine.comm) // 2 if self._room is None else self._room
+            robust = cheapest_robust(matrix, self._room)
         *others, last = candidates(
-            self._work, fine.element, fine.dof_counts[1], conditioning.contrast
+            self._work, fine.element, fine.dof_counts[1], conditioning.contrast, robust
         )
-        for candidate in (one for one in others if one.name not in self._too_slow):
+        for candidate in (one for one in others if one not in self._too_slow):
             try:
                 if self._try(candidate, matrix, conditioning):
                     return
@@ -172,7 +179,7 @@ class LinearSolver:
             _check_room(last, matrix)
         self._try(last, matrix, conditioning)
         # Whatever made the others fail will be there in the next matrix too.
-        self._too_slow.update(candidate.name for candidate in others)
+        self._too_slow.update(others)
 
     def _try(self, candidate: Candidate, matrix: FineMatrix, conditioning: Conditioning) -> bool:
         """Take this preconditioner, unless it converges too slowly."""
@@ -183,7 +190,7 @@ class LinearSolver:
         with progress.event("Probe"):
             seen = promise or least_ritz_value(matrix, inverse, candidate.most_iterations)
         if seen is None or seen < candidate.least:
-            self._too_slow.add(candidate.name)
+            self._too_slow.add(candidate)
             return False
         share = min(seen / SHARP, 1.0)
         self.conditioning = self.conditioning.measured(matrix, inverse.apply, share)
@@ -256,7 +263,9 @@ class LinearSolver:
             return state
         if self.is_exact:
             return self._solve_exactly(matrix, vectors, is_accurate)
-        most = most_iterations or int(MOST_ITERATIONS * self.conditioning.slowdown)
+        # If the probe has found a tiny eigenvalue, Chebyshev's bound for all digits is the limit.
+        announced = math.log(2 / EPSILON) / math.sqrt(4 * self._seen) * (self._seen < SHARP)
+        most = most_iterations or int(max(MOST_ITERATIONS * self.conditioning.slowdown, announced))
         for count, seen in enumerate(krylov.iterate(matrix, self.inverse_for(matrix), vectors), 1):
             self.iterations += 1
             if not seen > 0 or count > most:

@@ -24,6 +24,9 @@ from lod_fenicsx.precision import EPSILON, LEAST_ERROR
 BOUNDED_FORCING = 1e-3
 # A new active set moves its edge by a node or more. Give up after it could cross the mesh 4 times.
 _MOST_SETS = 4
+# After this many iterations, the bound of an error that meets the goal stands for its estimate.
+# A sharper one could take as long as the solve itself.
+_MOST_SHARPENING = 50
 
 
 @dataclass
@@ -154,8 +157,9 @@ class Correction:
         if may_pass and (self.is_trusted or step <= TINY * size):
             # The estimate is reported, so its rest must be small beside it too.
             is_sharp = rest <= step or step + rest <= flat
-            if is_sharp and step + rest <= allowed and flux_step + flux_rest <= flux_allowed:
-                return step / (size or 1.0), True
+            is_met = step + rest <= allowed and flux_step + flux_rest <= flux_allowed
+            if is_met and (is_sharp or state.iterations >= _MOST_SHARPENING):
+                return (step if is_sharp else step + rest) / (size or 1.0), True
             if rest > step / 4:
                 return None
         if rest <= forcing * step or (rest <= min(step, allowed) and flux_rest <= flux_allowed):

@@ -177,7 +177,7 @@ SET_UPS = {
     "band": [Band],
     "stalled": [Stars, SparseLu],
     "direct": [Assembled],
-    "amg": [Assembled],
+    "amg": [Multigrid],
     "multigrid": [Multigrid],
     "stars": [Stars],
 }
