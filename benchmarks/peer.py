@@ -11,8 +11,8 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import io
-from dolfinx.fem.petsc import NonlinearProblem
+from dolfinx import fem, io
+from dolfinx.fem.petsc import NonlinearProblem, interpolation_matrix
 from petsc4py import PETSc
 from problems import Problem, unit_box
 from scipy import sparse
@@ -22,7 +22,8 @@ _ONCE = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 _SMOOTHER |= {"mg_levels_ksp_max_it": 1}
 _GAMG = _SMOOTHER | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
-_GMG = _SMOOTHER | {"pc_type": "mg", "pc_mg_galerkin": "both"}
+_TWO_LEVELS = _SMOOTHER | {"pc_type": "mg"}
+_GMG = _TWO_LEVELS | {"pc_mg_galerkin": "both"}
 _MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
 _BOOMERAMG |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
@@ -42,6 +43,14 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "hypre-aggressive-renewed": _AGGRESSIVE,
     "mumps": _MUMPS | _ONCE,
     "mumps-renewed": _MUMPS,
+    "mumps-metis": _MUMPS | _ONCE | {"mat_mumps_icntl_7": 5},
+    # For degree 2: one smoothing step, and algebraic multigrid only at degree 1.
+    "gamg-linear": _TWO_LEVELS
+    | _ONCE
+    | {f"mg_coarse_{key}": value for key, value in _GAMG.items()},
+    "hypre-linear": _TWO_LEVELS
+    | _ONCE
+    | {f"mg_coarse_{key}": value for key, value in _HYPRE.items()},
 }
 
 
@@ -58,7 +67,8 @@ def available(*names: str) -> list[str]:
 def settings(name: str, dim: int) -> dict[str, Any]:
     """The options of a solver."""
     is_hypre_in_3d = name.startswith("hypre") and dim == 3
-    return SOLVERS[name] | ({"pc_hypre_boomeramg_strong_threshold": 0.5} if is_hypre_in_3d else {})
+    key = "mg_coarse_" * name.endswith("linear") + "pc_hypre_boomeramg_strong_threshold"
+    return SOLVERS[name] | ({key: 0.5} if is_hypre_in_3d else {})
 
 
 def fine_problem(
@@ -68,7 +78,7 @@ def fine_problem(
     options = {"ksp_type": "cg", "ksp_rtol": 1e-3, "snes_error_if_not_converged": True}
     options |= settings(solver, problem.u.function_space.mesh.topology.dim)
     if problem.is_linear and not problem.u.ufl_shape and solver.startswith("gamg"):
-        options |= {"pc_gamg_threshold": 0.02}
+        options |= {"mg_coarse_" * solver.endswith("linear") + "pc_gamg_threshold": 0.02}
     if problem.law == "cubic":
         # Backtracking on the residual's norm stalls on fine meshes, and full steps converge.
         options |= {"snes_linesearch_type": "basic", "ksp_norm_type": "unpreconditioned"}
@@ -79,22 +89,58 @@ def fine_problem(
     options |= extra or {}
     if options.get("snes_type") == "ksponly":
         options.pop("snes_linesearch_type", None)
-    fine = NonlinearProblem(problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix)
-    if options["pc_type"] == "mg":
+    # The element matrices of degree 2 take a large share of the time.
+    jit = {"cffi_extra_compile_args": ["-O3", "-march=native"]} if problem.degree > 1 else None
+    fine = NonlinearProblem(
+        problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix=prefix, jit_options=jit
+    )
+    if solver.endswith("linear"):
+        _set_degrees(fine.solver, problem)
+    elif options["pc_type"] == "mg":
         _set_grids(fine.solver.getKSP().getPC(), problem)
     # DOLFINx would take the options away again before GAMG and MUMPS read theirs.
     for key, value in options.items():
         PETSc.Options(prefix)[key] = value
     fine.solver.setFromOptions()
     if problem.u.ufl_shape:
-        dim = len(problem.u)
-        points = problem.u.function_space.tabulate_dof_coordinates()[:, :dim].ravel()
-        coordinates = PETSc.Vec().createWithArray(points, bsize=dim)
-        fine.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+        fine.A.setNearNullSpace(_rigid_motions(problem.u.function_space))
     if problem.law != "richards":
         fine.A.setOption(PETSc.Mat.Option.SPD, True)
         fine.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     return fine
+
+
+def _rigid_motions(V: fem.FunctionSpace) -> PETSc.NullSpace:
+    dim = V.mesh.topology.dim
+    points = V.tabulate_dof_coordinates()[:, :dim].ravel()
+    return PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points, bsize=dim))
+
+
+def _set_degrees(snes: PETSc.SNES, problem: Problem) -> None:
+    """Make degree 1 on the same cells the coarse level. Only on one rank."""
+    V = problem.u.function_space
+    spaces = [fem.functionspace(V.mesh, ("Lagrange", degree)) for degree in (1, problem.degree)]
+    (scalar := interpolation_matrix(*spaces)).assemble()
+    matrix = sparse.csr_array(scalar.getValuesCSR()[::-1])
+    matrix.data[np.abs(matrix.data) < 1e-12] = 0.0
+    matrix.eliminate_zeros()
+    matrix = sparse.kron(matrix, sparse.eye_array(V.dofmap.bs), "csr")
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    up, pc = PETSc.Mat().createAIJ(matrix.shape, V.dofmap.bs, csr=csr), snes.getKSP().getPC()
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, up)
+    A, _, (assemble, args, keywords) = snes.getJacobian()
+
+    def assemble_both(*given: Any) -> None:
+        # PETSc's own Galerkin product would not get the rigid motions.
+        assemble(*given, *args, **keywords)
+        (coarse := A.ptap(up)).setOption(PETSc.Mat.Option.SPD, True)
+        if V.dofmap.bs > 1:
+            coarse.setNearNullSpace(_rigid_motions(spaces[0]))
+        pc.getMGCoarseSolve().setOperators(coarse)
+
+    snes.setJacobian(assemble_both, A)
 
 
 def _set_grids(pc: PETSc.PC, problem: Problem) -> None:

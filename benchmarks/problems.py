@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from scipy.ndimage import gaussian_filter
 
 EXAMPLES = Path(__file__).parents[1] / "lod_fenicsx" / "examples"
+BODY_LAWS = ("hooke", "rubber", "hencky")
 
 
 def stop_estimating(problem: Any) -> None:
@@ -31,10 +32,10 @@ def unit_box(cell_type: str, cells: int) -> mesh.Mesh:
 class Problem:
     """One of the paper's laws, or a linear one of high contrast, with u = 0 on the boundary."""
 
-    def __init__(self, domain: mesh.Mesh, law: str) -> None:
-        self.law, dim = law, domain.topology.dim
+    def __init__(self, domain: mesh.Mesh, law: str, degree: int = 1) -> None:
+        self.law, self.degree, dim = law, degree, domain.topology.dim
         self.is_linear = law in ("inclusions", "lognormal")
-        V, Q = fem.functionspace(domain, ("Lagrange", 1)), fem.functionspace(domain, ("DG", 0))
+        V, Q = fem.functionspace(domain, ("Lagrange", degree)), fem.functionspace(domain, ("DG", 0))
         self.u, c, self.f = fem.Function(V), fem.Function(Q), fem.Function(Q)
         self.centres = _centres(domain, Q)
         x, y = self.centres
@@ -46,7 +47,7 @@ class Problem:
             )
             flux = c * (1 + 1 / ufl.sqrt(1 + ufl.dot(g, g))) * g
         elif self.is_linear:
-            size = round(V.dofmap.index_map.size_global ** (1 / dim)) - 1
+            size = (round(V.dofmap.index_map.size_global ** (1 / dim)) - 1) // degree
             noise = gaussian_filter(np.random.default_rng(0).normal(size=(size,) * dim), 2)
             noise /= noise.std()
             values = np.where(noise > 0.3, 1e6, 1) if law == "inclusions" else np.exp(2.5 * noise)
@@ -60,27 +61,35 @@ class Problem:
             flux = c * (ufl.as_vector([e + e**3 / 3 for e in g]) if law == "cubic" else k * g)
         self.c = c
         self.set_source(first=True)
-        dx = ufl.dx(degree=1 if domain.ufl_cell().is_simplex else 2)
-        self.F = (ufl.dot(flux, ufl.grad(v)) - self.f * v) * dx
-        # Comparing coordinates spares both solvers the creation of all fine facets.
-        node = np.empty(len(self.u.x.array), np.int32)
-        node[V.dofmap.list] = domain.geometry.dofmaps[0]
-        outer = (np.abs(domain.geometry.x[:, :dim] - 0.5) > 0.5 - 1e-9).any(axis=1)
-        self._node = node
-        self.bcs = [fem.dirichletbc(0.0, np.flatnonzero(outer[node]).astype(np.int32), V)]
+        self.F = (ufl.dot(flux, ufl.grad(v)) - self.f * v) * _measure(domain, degree)
+        self.bcs = [fem.dirichletbc(0.0, self._outer_nodes(), V)]
 
     @property
     def size(self) -> int:
         """The fine cells along a side. Only on one rank."""
-        return round(len(self._node) ** (1 / self.u.function_space.mesh.topology.dim)) - 1
+        domain = self.u.function_space.mesh
+        return round(len(domain.geometry.x) ** (1 / domain.topology.dim)) - 1
+
+    def nodes(self) -> np.ndarray:
+        """The coordinates of the nodes of u."""
+        V = self.u.function_space
+        if self.degree > 1:
+            return V.tabulate_dof_coordinates()[:, : V.mesh.topology.dim]
+        node = np.empty(len(self.u.x.array) // V.dofmap.bs, np.int32)
+        node[V.dofmap.list] = V.mesh.geometry.dofmaps[0]
+        return V.mesh.geometry.x[node, : V.mesh.topology.dim]
 
     def lattice(self) -> np.ndarray:
         """A number for each dof that depends only on its place. Only on one rank."""
-        domain = self.u.function_space.mesh
-        places = np.rint(domain.geometry.x[self._node, : domain.topology.dim] * self.size).astype(
-            int
-        )
-        return places @ (self.size + 1) ** np.arange(domain.topology.dim)
+        steps, count = self.degree * self.size, self.u.function_space.dofmap.bs
+        places = np.rint(self.nodes() * steps).astype(int)
+        numbers = places @ (steps + 1) ** np.arange(places.shape[1])
+        return (numbers[:, None] * count + np.arange(count)).ravel()
+
+    def _outer_nodes(self) -> np.ndarray:
+        # Comparing coordinates spares both solvers the creation of all fine facets.
+        is_outer = (np.abs(self.nodes() - 0.5) > 0.5 - 1e-9).any(axis=1)
+        return np.flatnonzero(is_outer).astype(np.int32)
 
     def seminorm(self, values: np.ndarray) -> float:
         """|w|₁ of the function with these values. Only on one rank."""
@@ -101,13 +110,14 @@ class Problem:
 class Composite(Problem):
     """A clamped body under a body force, a third of it particles of 10 times the modulus.
 
-    The law is "hooke" with ν = 0.3, or "hencky" with strains up to about 1.
+    The law is "hooke" with ν = 0.3, "rubber" with ν = 0.4999, or "hencky" with strains up to 1.
     """
 
-    def __init__(self, domain: mesh.Mesh, law: str) -> None:
-        dim, self.law, self.is_linear = domain.topology.dim, law, law == "hooke"
+    def __init__(self, domain: mesh.Mesh, law: str, degree: int = 1) -> None:
+        dim, self.law, self.is_linear = domain.topology.dim, law, law != "hencky"
+        self.degree = degree
         V, Q = (
-            fem.functionspace(domain, ("Lagrange", 1, (dim,))),
+            fem.functionspace(domain, ("Lagrange", degree, (dim,))),
             fem.functionspace(domain, ("DG", 0)),
         )
         self.u, c = fem.Function(V), fem.Function(Q)
@@ -115,8 +125,6 @@ class Composite(Problem):
             fem.Function(fem.functionspace(domain, ("DG", 0, (dim,)))),
             _centres(domain, Q),
         )
-        self._node = np.empty(len(self.u.x.array) // dim, np.int32)
-        self._node[V.dofmap.list] = domain.geometry.dofmaps[0]
         size = self.size
         noise = gaussian_filter(np.random.default_rng(0).normal(size=(size,) * dim), 2)
         c.interpolate(
@@ -128,17 +136,14 @@ class Composite(Problem):
         trace, shear = ufl.tr(strain), 2.0
         if law == "hencky":
             shear = 1 + 1 / ufl.sqrt(1 + 2 * (ufl.inner(strain, strain) - trace**2 / 3))
-        stress = c * (13 / 3 * trace * unit + 2 * shear * (strain - trace / 3 * unit))
-        dx = ufl.dx(degree=1 if domain.ufl_cell().is_simplex else 2)
+        nu = 0.4999 if law == "rubber" else 0.3
+        bulk = 4 * (1 + nu) / (3 - 6 * nu)
+        stress = c * (bulk * trace * unit + 2 * shear * (strain - trace / 3 * unit))
+        dx = _measure(domain, degree)
         self.factor = fem.Constant(domain, 1.0)
         self.F = (ufl.inner(stress, ufl.grad(v)) - self.factor * ufl.inner(self.f, v)) * dx
-        outer = (np.abs(domain.geometry.x[self._node, :dim] - 0.5) > 0.5 - 1e-9).any(axis=1)
-        self.bcs = [fem.dirichletbc(np.zeros(dim), np.flatnonzero(outer).astype(np.int32), V)]
+        self.bcs = [fem.dirichletbc(np.zeros(dim), self._outer_nodes(), V)]
         self.set_source(first=True)
-
-    def lattice(self) -> np.ndarray:
-        dim = len(self.u)
-        return (super().lattice()[:, None] * dim + np.arange(dim)).ravel()
 
     def set_source(self, first: bool) -> None:
         (x, y), force = self.centres, self.f.x.array.reshape(-1, len(self.u))
@@ -148,8 +153,14 @@ class Composite(Problem):
 
 
 def make_problem(domain: mesh.Mesh, law: str) -> Problem:
-    """The problem that goes with a law."""
-    return (Composite if law in ("hooke", "hencky") else Problem)(domain, law)
+    """The problem that goes with a law. A name such as "hooke:2" gives the degree too."""
+    law, _, degree = law.partition(":")
+    return (Composite if law in BODY_LAWS else Problem)(domain, law, int(degree or 1))
+
+
+def _measure(domain: mesh.Mesh, degree: int) -> ufl.Measure:
+    """The least rule that is exact for a stiffness matrix."""
+    return ufl.dx(degree=max(2 * degree - 2 * domain.ufl_cell().is_simplex, 1))
 
 
 def _centres(domain: mesh.Mesh, Q: fem.FunctionSpace) -> np.ndarray:
