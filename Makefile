@@ -11,7 +11,7 @@ SHARED ?= ../shared
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo docs test test-slow reference test-long test-wheel test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
-	bench-time bench-degree-2 bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
+	bench-time bench-mesh-error bench-degree-2 bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
 	@PYTHON="$(PYTHON)" STACK="$(STACK)" VENV="$(VENV)" bash scripts/install.sh
@@ -78,6 +78,9 @@ bench-time: install
 bench-elasticity: install
 	$(BIN)/python benchmarks/equal_error.py bodies
 	$(BIN)/python benchmarks/in_time.py curves
+
+bench-mesh-error: install
+	$(BIN)/python benchmarks/mesh_error.py
 
 bench-degree-2: install
 	$(BIN)/python benchmarks/equal_error.py degree-2

@@ -23,4 +23,4 @@ for source in (lambda x: x[0], lambda x: 3 * x[1] ** 2):
     problem.solve()  # updates u; the second call reuses the first one's set-up
     outflow, error = problem.boundary_fluxes()[0], problem.report.estimated_error
     if coarse.comm.rank == 0:
-        print(f"outflow {outflow:.4f}, estimated error {error:.0e}")
+        print(f"outflow {outflow:.4f}, solver's error {error:.0e}")
