@@ -48,7 +48,7 @@ def check_axisymmetry(inputs: Inputs, displacement: int | None) -> None:
         ),
         "needs the hoop stress of a body with further fields as equation.stress_zz. Write the "
         f"hoop strain u[{displacement}] / x into that formula, and into equation.flux": (
-            displacement is not None and not is_alone and not zz.divisors & radii(case)
+            displacement is not None and not is_alone and not zz.names & radii(case)
         ),
     }
     for fault, is_found in faults.items():
@@ -64,7 +64,11 @@ def radii(case: Case) -> set[str]:
 def has_a_hoop_term(case: Case) -> bool:
     """Whether the reaction divides u by x, as that of a body of revolution written by hand does."""
     reaction = Formula(case.equation.reaction or 0, "equation.reaction")
-    return "u" in reaction.names and bool(reaction.divisors & radii(case))
+    # With the radius as a factor of the flux, the divisor may be one that avoids the axis.
+    factors = set(Formula(case.equation.flux or 0, "equation.flux").factors)
+    return "u" in reaction.names and bool(
+        radii(case) & (reaction.divisors | factors & reaction.names)
+    )
 
 
 def gradient_with_hoop(u: fem.Function) -> Any:

@@ -80,10 +80,12 @@ def _first_sheared_component(
         slope = np.zeros(shape)
         slope[component, 1] = 1.0
         change = symbolic.derivative(flux, gradient, ufl.as_tensor(slope.tolist()))
-        shear = expand_indices(sum(change[c, 0] for c in range(count) if c != component))
-        # A law may be singular at rest. Its terms then count as they are.
-        with suppress(ArithmeticError, ValueError):
-            shear = ufl.replace(shear, {gradient: ufl.zero(*shape)})
-        if not isinstance(shear, ufl.classes.Zero):
-            return component
+        for other in sorted(set(range(count)) - {component}):
+            shear = expand_indices(change[other, 0])
+            # A law may be singular at rest. Its terms then count as they are.
+            with suppress(ArithmeticError, ValueError):
+                shear = ufl.replace(shear, {gradient: ufl.zero(*shape)})
+            first = min(component, other)
+            if not isinstance(shear, ufl.classes.Zero) and first + dim <= count:
+                return first
     return None

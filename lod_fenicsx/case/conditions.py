@@ -119,7 +119,7 @@ class Conditions:
                     parts[(len(masks) + k) * count + c] = inner
                 marked += parts.items()
                 tags[k, c] = list(parts)
-        degree, entities = case.equation.quadrature_degree, IntegrationEntities(marked)
+        degree, entities = self._inputs.quadrature_degree, IntegrationEntities(marked)
         return ufl.ds(self._V.mesh, degree=degree, subdomain_data=entities), tags
 
     def _add_inflow(self, entry: BoundaryTable, measures: dict[int, list[ufl.Measure]]) -> None:

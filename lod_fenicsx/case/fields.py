@@ -270,8 +270,7 @@ class Quantities(Definitions):
 def _near(exact: Any, sample: fem.Function) -> Any:
     """Return a field's formula, but within a factor of 2 of its sample on each fine cell.
 
-    A cell that an interface cuts has an error of about its own energy. Unlimited, its polynomials
-    would strain the other material, and show an error that grows with the contrast.
+    So a pore stays a pore, and a formula may be undefined away from the centres of the cells.
     """
     entries = np.empty(sample.ufl_shape, object)
     for index in np.ndindex(sample.ufl_shape):

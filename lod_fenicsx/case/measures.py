@@ -1,6 +1,7 @@
 """The numbers of a solution: norms, outflows, integrals, maxima and errors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -57,15 +58,21 @@ class Measures:
         self._inflow_values = _Functionals(self.inflows, prepare)
         self._integral_values = _Functionals(self.integrals, symbolic.lowered)
 
-    def describe(self, space: FineSpace, outflows: Sequence[float]) -> dict[str, Any]:
-        """Return the `solution` or `reference` entry of the summary, from a solver's outflows."""
+    def describe(
+        self, space: FineSpace, outflows: Sequence[float], upscaled: np.ndarray | None = None
+    ) -> dict[str, Any]:
+        """Return the `solution` or `reference` entry of the summary, from a solver's outflows.
+
+        A coarse u has no use for formulas in its gradient, so they take `upscaled` if it is given.
+        """
         u = space.read(self._model.u)
         fluxes = self.boundary_fluxes(space, outflows)
         least, most = space.value_range(u)
-        named = {
-            "integrals": self._by_name(self._integral_values(space.hierarchy)),
-            "maxima": self._outputs.maxima(space),
-        }
+        with nullcontext() if upscaled is None else self._at(space, upscaled):
+            named = {
+                "integrals": self._by_name(self._integral_values(space.hierarchy)),
+                "maxima": self._outputs.maxima(space),
+            }
         return {
             "h1_seminorm": float(space.norms.seminorms(u)[0]),
             "l2_norm": float(space.norms.l2_norms(u)[0]),
@@ -84,7 +91,7 @@ class Measures:
         """Return by how much the full estimate changes the outflows, probes and integrals."""
         model, space, richer = self._model, found.space, found.richer
         assert richer is not None
-        w, kept = richer.function, model.u.x.array.copy()
+        w = richer.function
 
         def of(forms: dict[Any, ufl.Form], before: dict[Any, float]) -> dict[Any, float]:
             raised = {
@@ -93,14 +100,11 @@ class Measures:
             after = _Functionals(raised, truth.with_exact_data)(richer.space.hierarchy)
             return {key: after[key] - before[key] for key in after.keys() & before.keys()}
 
-        try:
-            space.write(space.filled(found.u), model.u)
+        with self._at(space, found.u):
             reading_u = {key: f for key, f in self.inflows.items() if model.u in f.coefficients()}
             inflows = of(reading_u, self._inflow_values(space.hierarchy))
             integrals = of(self.integrals, self._integral_values(space.hierarchy))
             before = model.probes(space)
-        finally:
-            model.u.x.array[:] = kept
         after = Probes(model.case.output.probes or {}, w, model.hierarchy)(richer.space)
         outflows = richer.outflow_changes[: len(model.conditions.places) * space.components]
         fluxes = self._by_place(space, outflows.tolist(), inflows)
@@ -109,6 +113,16 @@ class Measures:
             "probes": {name: np.subtract(after[name], before[name]).tolist() for name in after},
             "integrals": self._by_name(integrals),
         }
+
+    @contextmanager
+    def _at(self, space: FineSpace, values: np.ndarray) -> Iterator[None]:
+        """Give the model's u other values for a while."""
+        u, kept = self._model.u, self._model.u.x.array.copy()
+        try:
+            space.write(space.filled(values), u)
+            yield
+        finally:
+            u.x.array[:] = kept
 
     def _by_place(
         self, space: FineSpace, outflows: Sequence[float], inflows: dict[Any, float]

@@ -73,12 +73,14 @@ def fits_in_memory(comm: MPI.Comm, inputs: Inputs) -> bool:
     return UNCERTAIN * (expected - comm.size * _PROCESS) <= _room(comm)
 
 
-def expected_for_voxels(comm: MPI.Comm, inputs: Inputs, has_fields: bool = False) -> int:
+def expected_for_voxels(
+    comm: MPI.Comm, inputs: Inputs, has_fields: bool = False, has_b_bar: bool = False
+) -> int:
     """Return the bytes that `effective` needs without a mesh, on all ranks together."""
     count, nodes = inputs.case.equation.components or 1, math.prod(inputs.fine_cells)
     # Six vectors, and then the material, the smoother, the aggregates and their coarse problem.
     # The fields are u and its flux, which has three entries for each of u's.
-    vectors = 6 + 4 * has_fields
+    vectors = 6 + 4 * has_fields + 10 * has_b_bar
     return comm.size * _PROCESS + nodes * (vectors * 8 * count + (72 if count == 1 else 260))
 
 

@@ -72,11 +72,12 @@ class Model:
         # Each of these holds DOLFINx objects, which its `update` fills from its `formulas`.
         self._data: list[SourceSeries | Conditions | PointSources] = []
         self.flux, flux_term = self._flux(v, radial)
+        self._sampled_sources: list[fem.Function] = []
         if case.series.source is None:
             source = evaluator.shaped(equation.source, "equation.source")
         else:
             self._data.append(series := SourceSeries(inputs, self.V, hierarchy, evaluator))
-            source = series.source
+            self._sampled_sources.append(source := series.source)
         integrands = {
             law_key(equation): flux_term,
             "equation.source": -ufl.inner(source, v),
@@ -123,6 +124,13 @@ class Model:
         degree = max(self.inputs.quadrature_degree, 2 * self.inputs.degree + self.is_axisymmetric)
         form = integrand * ufl.dx(self.V.mesh, degree=degree)
         return revolved(form) if self.is_axisymmetric else form
+
+    def exact_data(self) -> dict[Any, Any]:
+        """Return the formula for each Function that holds its samples, in the last solve."""
+        sources = self.case.series.source or []
+        key = f"series.source.{len(sources) - 1}"
+        last = {f: self.evaluator.shaped(sources[-1], key) for f in self._sampled_sources}
+        return self.quantities.exact_fields() | last
 
     def select(self, step: int) -> None:
         """Set the data of one solve of the series."""

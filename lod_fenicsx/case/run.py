@@ -18,7 +18,7 @@ from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, Tolera
 from lod_fenicsx.forms.equation import Forms
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.formulas.formula import Formula
-from lod_fenicsx.mesh_error.estimate import Finding
+from lod_fenicsx.mesh_error.estimate import Finding, without_failing
 from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
@@ -116,30 +116,25 @@ class Run:
         for stage, seconds in summary.pop("seconds").items():
             watch.seconds[stage] += seconds
         with watch.stage("output"):
-            summary["solution"] = self._described(self.solver.outflows())
+            is_coarse = self._method.formulation == "petrov_galerkin"
+            upscaled = self.solver.solution.upscaled if is_coarse else None
+            summary["solution"] = self._described(self.solver.outflows(), upscaled)
         return summary
 
     def estimate_mesh_error(self, watch: Stopwatch) -> None:
-        """Estimate the mesh's error of the last solve. A failure here must not lose the results."""
-        if not (kind := self.model.case.output.mesh_error):
-            return
-        with watch.stage("mesh error"):
-            exact = Truth(self.model.plain.F, self.model.quantities.exact_fields())
-            for attempt in dict.fromkeys((kind, "quick")):
-                try:
-                    found = self._estimated(attempt, exact)
-                    break
-                except (InputError, ConvergenceError) as error:
-                    cause = error
-            else:
-                return warn(f"The mesh's error could not be estimated. {cause}")
-            if kind == "full" and found.richer is None:
-                warn(f"output.mesh_error: {cause} The quick estimate is given instead.")
+        """Estimate the mesh's error of the last solve, if the case wants that."""
+
+        def make(kind: str) -> None:
+            truth = Truth(self.model.plain.F, self.model.exact_data())
+            found = self._estimated(kind, truth)
             public = found.for_users()
-            self.mesh_error = {key: getattr(public, key) for key in ("kind", "energy", "advice")}
-            if found.richer is not None:
-                self.mesh_error |= self.measures.changes(found, exact)
+            entry = {key: getattr(public, key) for key in ("kind", "energy", "advice")}
+            self.mesh_error = entry | (self.measures.changes(found, truth) if found.richer else {})
             self._mesh_errors = {"mesh_error": np.sqrt(found.squares)}
+
+        if wanted := self.model.case.output.mesh_error:
+            with watch.stage("mesh error"):
+                without_failing(make, wanted, self.space.comm)
 
     def write_grids(self, paths: list[Path], watch: Stopwatch, reference: Any = None) -> None:
         """Write the fields of the last solve to the files of the fine and of the coarse grid."""
@@ -199,9 +194,9 @@ class Run:
     def _estimated(self, kind: str, truth: Truth) -> Finding:
         return estimate_steadily(self.solver, kind, truth)
 
-    def _described(self, outflows: list[float]) -> dict[str, Any]:
+    def _described(self, outflows: list[float], upscaled: Any = None) -> dict[str, Any]:
         self.outputs.follow(self.solver)
-        return self.measures.describe(self.space, outflows)
+        return self.measures.describe(self.space, outflows, upscaled)
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:
         return {}

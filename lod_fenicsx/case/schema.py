@@ -86,6 +86,7 @@ def _name(name: str) -> str:
 FormulaText = Annotated[Any, PlainValidator(checked_formula)]
 ValueText = Annotated[Any, PlainValidator(_vector)]
 Name = Annotated[str, AfterValidator(_name)]
+Label = Annotated[str, Field(min_length=1)]
 Count = Annotated[int, Field(ge=1, lt=2**63)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -257,11 +258,11 @@ class OutputTable(Section):
     indicator: bool | None = None
     fields_every: Annotated[int, Field(ge=1)] | None = None
     basis_functions: list[list[Number]] = []
-    integrals: dict[str, ValueText] | None = None
-    maxima: dict[str, ValueText] | None = None
+    integrals: dict[Label, ValueText] | None = None
+    maxima: dict[Label, ValueText] | None = None
     mesh_error: Annotated[Any, PlainValidator(_mesh_error)] = "auto"
     conservative_flux: bool = False
-    fields: dict[str, ValueText] | None = None
+    fields: dict[Label, ValueText] | None = None
 
 
 class Case(Section):

@@ -2,7 +2,7 @@
 
 import json
 from argparse import Namespace
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -140,13 +140,18 @@ class _Job:
             return None
         self._announce(f"{describe(cells)} voxels")
         need = partial(expected_for_voxels, self.comm, has_fields=self.args.fields)
-        with within_memory(self.comm, inputs, need, True) as expected:
+        with ExitStack() as stack:
+            expected = stack.enter_context(within_memory(self.comm, inputs, need, True))
             with self.watch.stage("setup"):
                 slab = Slab(self.comm, cells, inputs.upper, boundary == "periodic")
                 options = {"may_lock": degree == 1, "estimates": bool(self.estimate)}
                 if (sample := voxel_sample(law, slab, Labels(inputs), boundary, **options)) is None:
                     self.console.note("The law's tensor is not symmetric, so it needs a mesh.")
                     return None
+            if not sample.is_conforming:
+                stack.close()
+                need = partial(need, has_b_bar=True)
+                expected = stack.enter_context(within_memory(self.comm, inputs, need, True))
             cause = "they are voxels" if sample.is_conforming else "Poisson's ratio is high"
             self.console.note(f"The elements have {sample.element}, since {cause}.")
             if degree == 1 and sample.is_nearly_incompressible:
@@ -179,7 +184,7 @@ class _Job:
             task = Task(Forms(model.F, model.u, sign=1), hierarchy, [], self.method)
             labels = Labels(inputs).of_children(hierarchy)
             with self.watch.stage("setup"):
-                truth = Truth(model.F, model.quantities.exact_fields())
+                truth = Truth(model.F, model.exact_data())
                 sample = LinearSample(task, self.args.boundary, labels, self.estimate, truth)
                 check_locking(inputs, sample.equation, model.displacement)
             return self._homogenize(sample, expected)

@@ -1,5 +1,6 @@
 """The two errors of a run, in words."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -19,15 +20,18 @@ def state_errors(console: Console, summary: dict[str, Any]) -> None:
     state_mesh_error(console, found := summary["mesh_error"])
     if found and found["kind"] == "full":
         rows, degree = [], summary["element"]["degree"] + 1
-        for kind in ("probes", "boundary_flux", "integrals"):
+        # Numbers of one unit share a size, below which a change is rounding.
+        groups = [(kind, list(found.get(kind, {}))) for kind in ("probes", "boundary_flux")]
+        for kind, names in groups + [("integrals", [name]) for name in found.get("integrals", {})]:
             values, changes = (
-                numbers({kind: one.get(kind, {})}) for one in (summary["solution"], found)
+                numbers({kind: {name: one[kind][name] for name in names}})
+                for one in (summary["solution"], found)
             )
-            size = max(map(abs, values.values()), default=0.0) * (kind != "integrals")
+            size = max(filter(math.isfinite, map(abs, values.values())), default=0.0)
             rows += [
                 [key, values[key], f"{change:+.2g}"]
                 for key, change in changes.items()
-                if abs(change) > _SHOWN * max(size, abs(values[key]))
+                if abs(change) > _SHOWN * size
             ]
         if rows:
             console.table([["", "solution", f"change with degree {degree}"], *rows])

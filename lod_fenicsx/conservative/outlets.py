@@ -35,6 +35,9 @@ def outlets(solver: Solver) -> tuple[sparse.coo_array, sparse.coo_array]:
     rows, columns = np.flatnonzero(space.fixed.nodes)[given.col], given.row
     is_fixed, is_held = np.isin(np.arange(size), rows), np.zeros(size, bool)
     is_open = is_fixed[nodes].all(axis=1)
+    # At degree 2, a condition may end in the middle of a facet.
+    is_between = element.facet_dofs[facet] >= len(space.pattern.hats)
+    is_open |= ((is_fixed & ~nodes_of(is_open))[nodes] & is_between).any(axis=1)
     if (active := fine.outflows.active) is not None:
         sides, parts = (fine.space.unbatched(1.0 * a) for a in (active.sides, active.parts))
         is_held = sides.ravel() != 0

@@ -60,10 +60,16 @@ class Formula:
 
     @property
     def divisors(self) -> set[str]:
-        """The names that appear in the denominator of any division."""
+        """The names that are factors of a denominator, also as powers."""
+
+        def bases(node: ast.expr) -> set[str]:
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Pow):
+                return bases(node.left) | bases(node.right)
+            return {node.id} if isinstance(node, ast.Name) else set()
+
         operations = (node for node in ast.walk(self._tree) if isinstance(node, ast.BinOp))
         divisions = (node for node in operations if isinstance(node.op, ast.Div))
-        return {name for node in divisions for name in free_names(node.right)}
+        return {name for node in divisions for name in bases(node.right)}
 
     @property
     def factors(self) -> list[str]:

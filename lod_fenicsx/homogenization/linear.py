@@ -43,8 +43,8 @@ from lod_fenicsx.linear.voxels.faces import FaceMatrix
 from lod_fenicsx.linear.voxels.matrix import VoxelSpace
 from lod_fenicsx.mesh.lattice import Lattice, lattice_of
 from lod_fenicsx.mesh.slab import Slab
-from lod_fenicsx.mesh_error.estimate import estimate
-from lod_fenicsx.precision import EPSILON, LEAST_ERROR, MOST_PASSES, ROW_ERROR
+from lod_fenicsx.mesh_error.estimate import estimate, without_failing
+from lod_fenicsx.precision import EPSILON, LEAST_ERROR, MOST_PASSES
 from lod_fenicsx.runtime.parallel import anywhere, combined, fail_together
 from lod_fenicsx.solver.approximations import Truth
 from lod_fenicsx.solver.task import Task
@@ -85,11 +85,6 @@ class LinearSample(HomogenizationSample):
 
         def elements(cells: np.ndarray, symmetrize: bool = False) -> np.ndarray:
             matrices = self._elements(cells)
-            if 1 < equation.space.components == hierarchy.pattern.dim:
-                # In rubber, the rounding of the bulk terms would look like a skew part.
-                skew = (matrices - matrices.mT) / 2
-                is_noise = np.abs(skew).max(axis=(2, 3)) <= ROW_ERROR * matrices.max(axis=(2, 3))
-                matrices[is_noise] = (matrices + matrices.mT)[is_noise] / 2
             both = matrices + matrices.mT if symmetrize else matrices
             tensors = tensors_of(hierarchy, both, cells)
             tensors /= 1 + symmetrize
@@ -140,16 +135,18 @@ class LinearSample(HomogenizationSample):
 
     def _mesh_errors(
         self, load: int, space: FineSpace | None, solution: np.ndarray | None
-    ) -> np.ndarray:
-        """Return the square of the mesh's relative error on each local coarse cell."""
+    ) -> np.ndarray | None:
+        """Return the square of the mesh's relative error on each local coarse cell, if known."""
         if space is None or solution is None:
             return np.zeros(self.box.whole.hierarchy.cell_count)
         linear = self.box.linear(unit := self.loads.units[load])
         parts = linear, self._space.unbatched(solution) - linear
         of = approximation_of(self.equation, space, unit, parts, self._truth)
-        found = estimate(of, str(self._wanted), len(self.loads.units))
-        self.estimate = "quick" if found.richer is None else self.estimate
-        return found.squares
+        make = partial(estimate, of, repeats=len(self.loads.units))
+        found = without_failing(make, str(self._wanted), space.comm)
+        if found is None or found.richer is None:
+            self.estimate = None if found is None else self.estimate and "quick"
+        return None if found is None else found.squares
 
     def _find_tensor(self, tolerance: float) -> EffectiveTensor:
         work = Work(self.task.method.linear_solver, is_one_matrix=self.boundary == "insulated")

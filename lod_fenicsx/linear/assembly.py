@@ -13,6 +13,7 @@ from lod_fenicsx.linear.contrast import tensor_weights
 from lod_fenicsx.linear.matrix import ElementMatrices, batched_zeros
 from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.precision import ROW_ERROR
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import event
 
@@ -51,6 +52,7 @@ def assemble_batches(
     edges, batches = len(stencil.edges), -(-len(cells) // BATCH)
     # Memory that is never written costs nothing, so a symmetric form pays for no skew part.
     sides = 2 if element.components > 1 and fine.composition.has_several else 1
+    is_one_vector = element.components > 1 and sides == 1
     symmetric = batched_zeros(batches, element.node_count + edges)
     values = BatchedMatrix(symmetric, batched_zeros(batches, sides * edges))
     means = np.empty((len(cells), element.pattern.child_count, 2)) if with_means else None
@@ -58,7 +60,8 @@ def assemble_batches(
         for places in fine.hierarchy.chunks(np.arange(len(cells))):
             rows = slice(places[0], places[-1] + 1)
             matrices = form(cells[rows])
-            is_skew |= assemble_cells(stencil, matrices, places[0], values)
+            if assemble_cells(stencil, matrices, places[0], values) and not is_skew:
+                is_skew = not (is_one_vector and _is_symmetric_but_for_rounding(matrices))
             if means is not None and element.components == 1:
                 weights = tensor_weights(element)
                 tensors = matrices.reshape(-1, len(weights)) @ weights
@@ -70,6 +73,12 @@ def assemble_batches(
     if anywhere(fine.comm, is_skew):
         return values, False, means
     return BatchedMatrix(symmetric, np.zeros((0, edges, BATCH))), True, means
+
+
+def _is_symmetric_but_for_rounding(matrices: np.ndarray) -> bool:
+    """In rubber, the bulk terms round even the entries of a component that changes no volume."""
+    skew = (matrices - matrices.mT).max(axis=(2, 3))
+    return bool((skew <= ROW_ERROR * np.abs(matrices.diagonal(0, 2, 3)).max(axis=2)).all())
 
 
 class BatchedLaplacian:

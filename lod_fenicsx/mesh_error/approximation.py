@@ -13,6 +13,8 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients, extract_type, has_type
 
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import Values
@@ -63,14 +65,31 @@ class Approximation:
 
     def richer_form(self, V: ufl.FunctionSpace, least_degree: int) -> ufl.Form:
         """Return `form` with a test function of the richer space, and rules that suit it."""
-        integrals = []
-        for part in (symbolic.flux_part(self.form), symbolic.without_flux(self.form)):
-            for integral in part.integrals():
-                if not has_data_at_points(integral):
-                    degree = max(degree_of(integral), least_degree)
-                    integral = integral.reconstruct(metadata={"quadrature_degree": degree})
-                integrals.append(integral)
-        return ufl.replace(ufl.Form(integrals), {self.form.arguments()[0]: ufl.TestFunction(V)})
+        parts = symbolic.flux_part(self.form), symbolic.without_flux(self.form)
+        flux, rest = (_with_rules_from(least_degree, part) for part in parts)
+        conditions = extract_type(flux, ufl.classes.Condition)
+        if any(has_type(condition, ufl.classes.SpatialCoordinate) for condition in conditions):
+            flux = self._softened(flux)
+        return ufl.replace(flux + rest, {self.form.arguments()[0]: ufl.TestFunction(V)})
+
+    def _softened(self, flux: ufl.Form) -> ufl.Form:
+        """Scale a flux down in the fine cells where it is over twice as stiff as the solve's.
+
+        Such a cell is cut by an interface that the solve's points have missed. Its error is about
+        its own energy. But its polynomials would strain the stiff material too, and so show an
+        error that grows with the contrast.
+        """
+        equation, hierarchy = self.equation, self.space.hierarchy
+        scale = fem.Function(fem.functionspace(self.space.V.mesh, ("DG", 0)))
+        dofs = hierarchy.mesh.owned_rows(scale.function_space.dofmap.list)
+        dofs = dofs.reshape(hierarchy.cell_count, hierarchy.pattern.child_count)
+        exact = equation.compile(symbolic.gradient_jacobian(flux, equation.u))
+        forms = equation.newton_stiffness, exact
+        for cells in hierarchy.chunks():
+            matrices = (form.elements(cells, {equation.u: self.u[cells]}) for form in forms)
+            own, true = (np.abs(np.einsum("ckaa->ck", one)) for one in matrices)
+            scale.x.array[dofs[cells]] = np.divide(2 * own, true, own * 0 + 1, where=true > 2 * own)
+        return symbolic.map_integrands(lambda integrand: scale * integrand, flux)
 
     def richer_load(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the defect, tested with the nodal interpolants of the richer functions."""
@@ -122,7 +141,15 @@ def cell_energies(space: FineSpace, matrices: np.ndarray, values: np.ndarray) ->
     return np.array([np.einsum("cka,cka->ck", *pair) for pair in products])
 
 
+def _with_rules_from(least_degree: int, form: ufl.Form) -> ufl.Form:
+    def raised(integral: ufl.Integral) -> ufl.Integral:
+        rule = {"quadrature_degree": max(degree_of(integral), least_degree)}
+        return integral if has_data_at_points(integral) else integral.reconstruct(metadata=rule)
+
+    return ufl.Form([raised(integral) for integral in form.integrals()])
+
+
 def has_data_at_points(integral: ufl.Integral) -> bool:
     """Whether an integral reads a Function that is known only at the points of its rule."""
-    functions = ufl.algorithms.extract_coefficients(integral)
+    functions = extract_coefficients(integral)
     return any(function.ufl_element().is_quadrature for function in functions)

@@ -1,14 +1,16 @@
 """Chooses between the two estimates, and puts their result into numbers and words."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from lod_fenicsx.errors import ConvergenceError, InputError, TensorError
+from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
 from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.fronts import is_along_edges
 from lod_fenicsx.forms.space import FineSpace
@@ -19,6 +21,8 @@ from lod_fenicsx.mesh_error.quick import quick_estimate
 from lod_fenicsx.runtime.memory import spare_bytes
 from lod_fenicsx.runtime.parallel import anywhere, combined, total
 from lod_fenicsx.runtime.progress import log, silenced
+
+Result = TypeVar("Result")
 
 # The full estimate is cheap up to this many entries in the richer element matrices. It then takes
 # about a second, as the start of the program does.
@@ -136,6 +140,25 @@ def estimate(of: Approximation, kind: str, repeats: int = 1) -> Finding:
                 raise
             log.info(f"The mesh's error gets the quick estimate. {error}")
     return Finding(space, of.u, *quick_estimate(of))
+
+
+def without_failing(make: Callable[[str], Result], kind: str, comm: MPI.Comm) -> Result | None:
+    """Return `make(kind)`, or else `make("quick")`, or else None. Collective.
+
+    A run must not lose its results because their error cannot be estimated, so this only warns.
+    """
+    # Other ranks would not know of one rank's lack of memory.
+    failures = (InputError, ConvergenceError, *[MemoryError] * (comm.size == 1))
+    if kind != "quick":
+        try:
+            return make(kind)
+        except failures as error:
+            warn(f"The mesh's error gets only the quick estimate. {error}")
+    try:
+        return make("quick")
+    except failures as error:
+        warn(f"The mesh's error could not be estimated. {error}")
+        return None
 
 
 def _obstacle_to_a_solve(of: Approximation) -> str | None:

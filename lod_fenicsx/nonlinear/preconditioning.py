@@ -65,7 +65,7 @@ class PreconditionerKeeper:
             return False
         fine = self._space.fine
         may_have_a_hoop = fine.components == 2 and self._equation.has_lower_order
-        if jacobian.is_symmetric if fine.composition.has_several else may_have_a_hoop:
+        if jacobian.is_symmetric and (fine.composition.has_several or may_have_a_hoop):
             # What joins a plate's deflection to its rotations is of lower order, but decisive. So
             # is the hoop strain of axisymmetric rubber.
             with suppress(NotDefinite):

@@ -51,12 +51,13 @@ class Stability:
             values = {equation.u: u.reshape(len(cells), self._space.element.node_count)}
             return np.nan_to_num(form.elements(cells, values))
 
-        def causes_stress(size: float) -> bool:
-            changes = (flux(size, sign * size) - flux(0, 0) for sign in (-1, 1))
+        def causes_stress(size: float, start: float) -> bool:
+            changes = (flux(size, sign * size) - flux(start, sign * start) for sign in (-1, 1))
             turned, sheared = (largest(hierarchy.comm, np.abs(change)) for change in changes)
             return turned > 1e-3 * sheared
 
-        return causes_stress(0.3) and not causes_stress(1e-6)
+        # A central difference drops the change of volume of second order, which rubber magnifies.
+        return causes_stress(0.3, 0.0) and not causes_stress(1e-6, -1e-6)
 
     def warning(self, u: np.ndarray, tangent: Tangent | None) -> str | None:
         """Explain why the body would not stay at u, if so. Only a tangent can show buckling."""

@@ -14,6 +14,7 @@ from lod_fenicsx.mesh_error.approximation import Approximation
 from lod_fenicsx.mesh_error.estimate import Finding, estimate
 from lod_fenicsx.method import DEFAULT_TOLERANCE
 from lod_fenicsx.nonlinear.goal import Goal
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.progress import silenced
 from lod_fenicsx.solver.solver import Solver
 
@@ -53,7 +54,7 @@ def estimate_steadily(solver: Solver, kind: str, truth: Truth | None = None) -> 
     with solver.at_the_last_solve():
         equation, u, mean = solver.equation, solver.solution.upscaled, solver.discretization.mean
         residual = Residual(equation, dirichlet=u[equation.space.fixed.indices])
-        if solver.task.method.required_tolerance is None and not solver.task.method.low_memory:
+        if solver.task.method.required_tolerance is None:
             # The paper's method may leave an error as large as that of the mesh, and as rough.
             with silenced():
                 outcome = solver.methods.fine.reach(residual, u, Goal(DEFAULT_TOLERANCE))
@@ -62,7 +63,7 @@ def estimate_steadily(solver: Solver, kind: str, truth: Truth | None = None) -> 
         if fronts.is_along_edges(form):
             form = equation.sign * (truth.without_lumping() + (0 if mean is None else mean.term))
         level = None if mean is None else mean.with_the_means_of
-        space, form = held_at_bounds(solver), truth.with_exact_data(form)
+        space, form = held_at_bounds(solver, u), truth.with_exact_data(form)
         return estimate(Approximation(equation, space, u, form, residual(u), level=level), kind)
 
 
@@ -71,13 +72,17 @@ def outflows_of_users(solver: Solver) -> slice:
     return slice(None if solver.discretization.mean is None else len(solver.task.bcs))
 
 
-def held_at_bounds(solver: Solver) -> FineSpace:
+def held_at_bounds(solver: Solver, values: np.ndarray) -> FineSpace:
     """Return the solver's space, with a further condition for each outflow at a bound."""
     space, active = solver.space, solver.methods.fine.outflows.active
     if active is None:
         return space
     batched = solver.methods.fine.space
-    parts = batched.unbatched(np.where(active.sides != 0, active.parts, -1.0))
+    # A resumed run has no held nodes before its first step.
+    ends = np.array(active.bounds.read(space, values[space.fixed.indices]))
+    is_held = np.isclose(ends, values, NOISE, 0).any(axis=0) & ~space.fixed.nodes
+    is_held |= batched.unbatched(active.sides.astype(float)) != 0
+    parts = np.where(is_held, batched.unbatched(active.parts.astype(float)), -1)
     u, count = solver.equation.u, active.bounds.count
     bcs = [*space.fixed.bcs, *(space.fixed.condition(parts == k, u) for k in range(count))]
     return FineSpace(space.V, space.hierarchy, bcs, space.composition)

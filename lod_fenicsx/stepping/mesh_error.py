@@ -36,7 +36,8 @@ def estimate_in_time(stepper: Stepper, kind: str, truth: Truth | None = None) ->
         defect -= rate * storage(before.u)
         values = {forms.rate: np.array(damping)}
         negligible = 0.0 if space.composition.has_several else _DECAYED * np.max(state.pace.scale)
-        held, form = held_at_bounds(solver), truth.with_exact_data(form)
+        negligible *= np.ptp(space.value_range(last.u), axis=0).max() < negligible
+        held, form = held_at_bounds(solver, last.u), truth.with_exact_data(form)
         return estimate(
             Approximation(equation, held, last.u, form, defect, values, negligible=negligible), kind
         )

@@ -191,3 +191,18 @@ def test_bad_input(settings, text):
     corners = np.array([[-1, 0, 0], [1, 0, 0], [0, 1, 0]], float)
     meshio.write("left.vtu", meshio.Mesh(corners, [("triangle", [[0, 1, 2]])]))
     assert text in refusal(ROUND, *settings)
+
+
+@pytest.mark.slow
+def test_naviers_form_has_its_hoop_term_in_the_first_component():
+    law = "equation={components=2, flux='grad_u + 2*trace(grad_u)*identity(3)'}"
+    strained = "boundary=[{on='all', value=['0.01*x', '0.02*y']}]"
+    found = solve(ROUND, EXACT, law, "fields={}", strained, "output.probes.p=[0.25, 0.5]")
+    assert found["solution"]["probes"]["p"] == approx([0.0025, 0.01])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frame", [[], [ROUND]])
+def test_a_foundation_that_varies_with_x_is_no_hoop_term(frame):
+    found = solve(*frame, *BODY[1:], *PULLED, "equation.reaction=u / (1 + x)")
+    assert not found["warnings"] and "von_mises" in grids()[0].array_names

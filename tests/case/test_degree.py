@@ -187,3 +187,11 @@ def test_what_cannot_have_degree_two_is_refused_by_name(settings, text):
 def test_a_study_refuses_degree_two():
     result = command("study", "case.toml", "--set", "mesh.degree=2", status=2)
     assert "study asks for the paper's basis" in result.stderr
+
+
+@pytest.mark.slow
+def test_a_robin_term_is_integrated_exactly():
+    """As its coefficient grows, it holds u at zero, with u = O(1 / coefficient)."""
+    mesh = "mesh={cells=[1, 1, 1], refinement=3, degree=2}", "fields={k=1, f=1}", EXACT
+    robin = "boundary=[{on='all', inflow='-1e4 * u'}]", "output.probes.p=[0.3333333, 0.3333333, 0]"
+    assert abs(solve(*mesh, *robin)["solution"]["probes"]["p"]) < 1e-4

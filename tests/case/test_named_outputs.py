@@ -93,6 +93,7 @@ def test_a_matrix_has_a_column_for_each_entry():
         ("output.integrals={e='flx'}", "output.integrals.e = 'flx': unknown name"),
         ("output.maxima={s='von_mises'}", "output.maxima.s: von_mises is known only if"),
         ("output.fields={n='normal'}", "unknown name 'normal'"),
+        ("output.fields={''='u'}", "at least 1 character"),
         ("output.fields={n=true}", "output.fields.n: must be a number or a formula"),
     ],
 )
@@ -103,3 +104,13 @@ def test_bad_formulas_are_refused(setting, text):
 def test_a_surface_inside_has_no_normal():
     entries = "boundary=[{on='west', value=0}, {on=12, inflow='normal[0]'}]"
     assert "no normal points outward" in refusal(write_two_regions(), entries)
+
+
+def test_petrov_galerkin_gives_the_energy_of_its_upscaled_solution():
+    case = "mesh={cells=[4, 4], refinement=8}", *NAMED[:1]
+    case += ("fields={k='where(sin(16*pi*x) * sin(16*pi*y) > 0, 10, 1)', f=1}",)
+    fine, upscaled = (
+        solve(*case, f"method={{{method}}}")["solution"]["integrals"]["energy"]
+        for method in ("tolerance=1e-6", "formulation='petrov_galerkin'")
+    )
+    assert upscaled == approx(fine, rel=0.1)

@@ -39,7 +39,9 @@ def test_a_checkerboard_states_its_error(ranks):
         (fine,), (coarse,) = grids(name), grids(name, "coarse")
         assert (coarse["mesh_error"] ** 2).sum() == pytest.approx(error["energy"] ** 2)
         assert fine["mesh_error"].max() == coarse["mesh_error"].max()
-    assert 1 / 3 < runs["full"]["mesh_error"]["boundary_flux"]["xmax"] / (10 - outflow) < 1
+    richer = solve(*checkerboard(16), "mesh.degree=2")["solution"]["boundary_flux"]["xmax"]
+    change = runs["full"]["mesh_error"]["boundary_flux"]["xmax"]
+    assert 10 < richer < outflow and change == pytest.approx(richer - outflow, rel=0.1)
     assert "boundary_flux" not in runs["quick"]["mesh_error"]
 
 
@@ -125,3 +127,57 @@ def test_the_written_flux_balances_each_cell(ranks):
     body = "equation={components=2, flux='hooke(grad_u, 1, 0.3)'}"
     Path("out").rename("kept")
     assert "conservative_flux is for a scalar" in refusal(*wanted, body)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["quick", "full"])
+@pytest.mark.parametrize(
+    "law",
+    [
+        ("fields={m='where(DISC, 0, -6)', f=0}", "equation.conductivity=1e6 * 10**m"),
+        ("fields={f=0}", "equation.conductivity=where(DISC, 1e6, 1)"),
+    ],
+)
+def test_cells_that_an_interface_cuts_do_not_show_the_contrast(law, kind):
+    """Rayleigh's formula gives 1.790 for this square array of perfect conductors."""
+    law = [one.replace("DISC", "(x - 0.5)**2 + (y - 0.5)**2 < 0.09") for one in law]
+    mesh = "mesh={cells=[2, 2], refinement=16}"
+    found = solve(mesh, *law, ACROSS, FINE, f"output.mesh_error={kind}")
+    truth = abs(found["solution"]["boundary_flux"]["xmax"] / 1.790 - 1) ** 0.5
+    assert 1 / 3 < found["mesh_error"]["energy"] / truth < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("fields={k='where(max(abs(x - 0.5), abs(y - 0.5)) < 0.25, 1e10, 1)', f=0}", ACROSS),
+        ("boundary=[{on='xmin', value=0}, {on='xmax', at_most=0.1}]",),
+    ],
+)
+def test_a_run_that_has_come_to_rest_has_the_steady_error_also_when_resumed(case):
+    steady, in_time = solve(FINE, *case), (FINE, *case, "equation.storage=u", "time={end=100}")
+    for again in ([], ["--resume"]):
+        found = solve(*in_time, *again)["mesh_error"]
+        assert found["energy"] == pytest.approx(steady["mesh_error"]["energy"], rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_source_from_a_series_is_like_any_other():
+    case = FINE, "mesh.cell_type=quadrilateral", "equation.quadrature_degree=1", "fields.k=1"
+    alone = solve(*case, "equation.source=1 + x")["mesh_error"]["energy"]
+    found = solve(*case, "equation.source=", "series.source=[0, '1 + x']")["mesh_error"]["energy"]
+    assert found == pytest.approx(alone, rel=0.01)
+
+
+def test_a_lack_of_memory_in_the_estimate_loses_no_result(monkeypatch):
+    def exhausted(_):
+        raise MemoryError
+
+    monkeypatch.setattr("lod_fenicsx.mesh_error.estimate.spare_bytes", lambda _: 0)
+    monkeypatch.setattr("lod_fenicsx.mesh_error.estimate.quick_estimate", exhausted)
+    found = solve("output.mesh_error=full")
+    assert found["mesh_error"] is None and "could not be estimated" in found["warnings"][-1]
+    case = "equation.source=", "output.mesh_error=full"
+    command("effective", *solving(*case, out="box")[1:])
+    assert Path("box/effective.json").exists()

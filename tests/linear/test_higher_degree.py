@@ -187,3 +187,18 @@ def test_the_matrices_in_lanes_are_those_of_ffcx(cell_type, degree, monkeypatch)
         assert all((one.in_lanes is not None) == (start == 0) for one in form.integrals)
         found.append(form.elements(np.arange(hierarchy.cell_count)))
     assert max_abs(found[0] - found[1]) < 1e-13 * max_abs(found[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_a_column_of_rubber_is_seen_to_buckle(cell_type):
+    """The weight is about twice that under which the column buckles."""
+    column = Cantilever(cell_type, (20, 2), 10, 2, 0.3, 1)
+    u, (v,), fine = column.u, column.F.arguments(), column.meshes.fine
+    weight, bulk = fem.Constant(fine, np.array([-5e-3, 0])), fem.Constant(fine, 1.0)
+    stress = lod.laws.neo_hooke(ufl.grad(u), 1.0, bulk)
+    F = (ufl.inner(stress, ufl.grad(v)) - ufl.dot(weight, v)) * column.dx
+    for bulk.value in (500, 5000):
+        u.x.array[:] = 0
+        with pytest.warns(UserWarning, match="would buckle"):
+            lod.MultiscaleProblem(F, u, column.meshes, bcs=column.bcs).solve()

@@ -434,3 +434,11 @@ def test_what_is_refused():
     F = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     with pytest.raises(lod.InputError, match="for a scalar u"):
         lod.MultiscaleProblem(F, u, m.meshes).conservative_flux()
+
+
+def test_a_condition_of_degree_two_may_end_in_the_middle_of_a_facet():
+    m = model(box("triangle", 4), 4, f=0.0, fixed=(left,), degree=4, order=2)
+    m.fix(lambda x: right(x) & (x[1] < 0.54), 1.0)
+    problem, q = solved(m)
+    assert [outflow(q, 0, side) for side in (0, 1)] == pytest.approx(problem.boundary_fluxes())
+    assert imbalance(q, m.meshes, 0.0) < 1e-7
