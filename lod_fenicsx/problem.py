@@ -19,7 +19,7 @@ from lod_fenicsx.mesh_error.estimate import MeshError
 from lod_fenicsx.method import check_threshold
 from lod_fenicsx.report import Report
 from lod_fenicsx.runtime.petsc_options import PetscOptions
-from lod_fenicsx.solver.approximations import estimate_steadily, outflows_of_users
+from lod_fenicsx.solver.approximations import estimate_steadily
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.solver import Solver
 from lod_fenicsx.solver.task import checked_task
@@ -185,7 +185,7 @@ class MultiscaleProblem:
                 outflows. That takes several times as long as the solve did.
         """
         found = estimate_steadily(self._solver, "full" if full else "quick")
-        return found.for_users(outflows_of_users(self._solver))
+        return found.for_users(self._solver.reported_conditions)
 
     def indicator(self, at: fem.Function | None = None) -> fem.Function:
         """Return E_{Q,T}: how far each coarse cell's correctors are from the current tensor's.

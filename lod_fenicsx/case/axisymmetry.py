@@ -10,7 +10,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from lod_fenicsx.case.bodies import ELASTIC_LAWS
+from lod_fenicsx.case.bodies import ELASTIC_LAWS, padded_to_3d
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.schema import Case
 from lod_fenicsx.errors import InputError
@@ -73,8 +73,7 @@ def has_a_hoop_term(case: Case) -> bool:
 
 def gradient_with_hoop(u: fem.Function) -> Any:
     """Return the gradient of a displacement in the directions x, y, and round the axis."""
-    g, x = ufl.grad(u), ufl.SpatialCoordinate(u.function_space.mesh)
-    return ufl.as_matrix([[g[0, 0], g[0, 1], 0], [g[1, 0], g[1, 1], 0], [0, 0, u[0] / x[0]]])
+    return padded_to_3d(ufl.grad(u), u[0] / ufl.SpatialCoordinate(u.function_space.mesh)[0])
 
 
 def revolved(form: ufl.Form) -> ufl.Form:

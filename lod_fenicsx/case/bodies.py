@@ -58,6 +58,11 @@ def incompressible_cells(equation: Equation, displacement: int, ratio: float) ->
     return marks
 
 
+def padded_to_3d(m: Any, zz: Any = 0) -> Any:
+    """Return a 2×2 matrix in UFL as a 3×3 one, with `zz` as its entry across the plane."""
+    return ufl.as_matrix([[m[0, 0], m[0, 1], 0], [m[1, 0], m[1, 1], 0], [0, 0, zz]])
+
+
 def _first_sheared_component(
     inputs: Inputs, formula: Formula, shape: tuple[int, int]
 ) -> int | None:

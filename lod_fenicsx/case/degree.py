@@ -35,17 +35,8 @@ def choose_degree(
     given, obstacle = inputs.case.mesh.degree, _obstacle_to_degree_two(inputs, asked_by)
     if given == 2 and obstacle:
         raise InputError(f"mesh.degree = 2 is not possible, since {obstacle}. Leave out either.")
-    if given != "auto":
-        return with_degree(inputs, given, f"mesh.degree = {given}")
-    if displacement_of(inputs) is None:
-        chosen = with_degree(inputs, 1, "u is no displacement")
-    elif obstacle:
-        chosen = with_degree(inputs, 1, obstacle)
-    else:
-        chosen = with_degree(inputs, 2, "degree 1 would make a body too stiff")
-        if not fits_in_memory(comm, chosen):
-            chosen = with_degree(inputs, 1, "degree 2 would not fit in memory")
-    if not stored:
+    chosen = with_suitable_degree(comm, inputs, obstacle)
+    if given != "auto" or not stored:
         return chosen
     degree = chosen.degree if chosen.degree in stored else min(stored)
     if degree == 2 and obstacle:
@@ -54,6 +45,24 @@ def choose_degree(
     mesh = inputs.case.mesh.model_copy(update={"degree": degree})
     inputs = replace(inputs, case=inputs.case.model_copy(update={"mesh": mesh}))
     return with_degree(inputs, degree, "the stored run has that degree")
+
+
+def with_suitable_degree(comm: MPI.Comm, inputs: Inputs, obstacle: str | None = None) -> Inputs:
+    """Return the case with its given degree, or else with 2 for a body that allows it. Collective.
+
+    Args:
+        obstacle: What rules out degree 2, as a clause that can follow "since".
+    """
+    if (given := inputs.case.mesh.degree) != "auto":
+        return with_degree(inputs, given, f"mesh.degree = {given}")
+    if displacement_of(inputs) is None:
+        return with_degree(inputs, 1, "u is no displacement")
+    if obstacle:
+        return with_degree(inputs, 1, obstacle)
+    richer = with_degree(inputs, 2, "degree 1 would make a body too stiff")
+    if fits_in_memory(comm, richer):
+        return richer
+    return with_degree(inputs, 1, "degree 2 would not fit in memory")
 
 
 def with_degree(inputs: Inputs, degree: int, cause: str) -> Inputs:

@@ -145,8 +145,7 @@ class Measures:
 
     def solve_reference(self, solver: Solver, guess: np.ndarray) -> tuple[np.ndarray, dict]:
         """Return the plain fine solution and its description. The model's u is left as it was."""
-        u, space = self._model.u, solver.space
-        before, outflows = u.x.array.copy(), list[float]()
+        u, space, outflows = self._model.u, solver.space, list[float]()
 
         def solve(guess: np.ndarray) -> np.ndarray:
             space.write(guess, u)
@@ -154,13 +153,11 @@ class Measures:
             outflows[:] = solve_fine(solver.equation.F, u, space.fixed.bcs, options, space=space)
             return space.read(u)
 
-        try:
+        with self._at(space, guess):
             reference = solver.at_the_mean(guess, solve)
             space.write(reference, u)
             count = len(self._model.conditions.bcs) * space.components
             return reference, self.describe(space, outflows[:count])
-        finally:
-            u.x.array[:] = before
 
 
 class _Functionals:

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from lod_fenicsx.case.axisymmetry import has_a_hoop_term, radii
-from lod_fenicsx.case.bodies import ELASTIC_LAWS
+from lod_fenicsx.case.bodies import ELASTIC_LAWS, padded_to_3d
 from lod_fenicsx.case.evaluation import Evaluator, law_key
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.errors import InputError, warn
@@ -40,7 +40,7 @@ class Stresses:
         if self.tensor is not None:
             gradient = model.evaluator.gradient
             if gradient.ufl_shape != self.tensor.ufl_shape:
-                gradient = _padded_to_3d(gradient)
+                gradient = padded_to_3d(gradient)
             F = ufl.Identity(len(gradient[0, :])) + self._has_finite_strains * gradient
             self.tensor = self.tensor * F.T / ufl.det(F)
 
@@ -75,7 +75,7 @@ def _nominal_stress(model: Model) -> Any:
     if has_a_hoop_term(model.case):
         return _revolved_by_hand(model)
     zz = _stress_zz(model)
-    return model.flux if zz is None else _padded_to_3d(model.flux, zz)
+    return model.flux if zz is None else padded_to_3d(model.flux, zz)
 
 
 def _revolved_by_hand(model: Model) -> Any:
@@ -102,7 +102,7 @@ def _revolved_by_hand(model: Model) -> Any:
         f"hoop stress from the reaction. {advice}"
     )
     weight = turn * (x[0] if radius == ["x"] else model.evaluator.expression(radius[0], "fields"))
-    return _padded_to_3d(model.flux / weight, hoop / turn)
+    return padded_to_3d(model.flux / weight, hoop / turn)
 
 
 def _stress_zz(model: Model) -> Any:
@@ -110,7 +110,7 @@ def _stress_zz(model: Model) -> Any:
     equation = model.case.equation
     if equation.stress_zz is not None:
         return model.evaluator.shaped(equation.stress_zz, "equation.stress_zz", ())
-    laws, gradient = {"hooke_plane_stress": _thin_plate}, _padded_to_3d(ufl.grad(model.u))
+    laws, gradient = {"hooke_plane_stress": _thin_plate}, padded_to_3d(ufl.grad(model.u))
     flux = Formula(equation.flux or 0, law_key(equation))
     if flux.names & ELASTIC_LAWS:
         # A formula with matrices of its own cannot be evaluated in 3D.
@@ -130,8 +130,4 @@ def _stress_zz(model: Model) -> Any:
 
 def _thin_plate(gradient: Any, *parameters: Any) -> Any:
     in_plane = ufl.as_matrix([[gradient[i, j] for j in range(2)] for i in range(2)])
-    return _padded_to_3d(hooke_plane_stress(in_plane, *parameters))
-
-
-def _padded_to_3d(m: Any, zz: Any = 0) -> Any:
-    return ufl.as_matrix([[m[0, 0], m[0, 1], 0], [m[1, 0], m[1, 1], 0], [0, 0, zz]])
+    return padded_to_3d(hooke_plane_stress(in_plane, *parameters))

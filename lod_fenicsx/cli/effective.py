@@ -11,20 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx.case.bodies import displacement_of
 from lod_fenicsx.case.core import core_of
-from lod_fenicsx.case.degree import check_locking, with_degree
+from lod_fenicsx.case.degree import check_locking, with_suitable_degree
 from lod_fenicsx.case.evaluation import law_key
 from lod_fenicsx.case.grids import LOAD_FILES, write_load
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.labels import Labels
 from lod_fenicsx.case.materials import VoxelLaw, voxel_sample
-from lod_fenicsx.case.memory import (
-    expected_for_voxels,
-    expected_memory,
-    fits_in_memory,
-    within_memory,
-)
+from lod_fenicsx.case.memory import expected_for_voxels, expected_memory, within_memory
 from lod_fenicsx.case.meshes import create_meshes
 from lod_fenicsx.case.model import Model
 from lod_fenicsx.case.scan import read_in_slabs, voxels_of, with_whole_images
@@ -168,7 +162,7 @@ class _Job:
 
     def on_a_mesh(self, inputs: Inputs) -> _Outcome:
         inputs = with_whole_images(self.comm, inputs)
-        inputs = _with_a_degree(self.comm, inputs)
+        inputs = with_suitable_degree(self.comm, inputs)
         need = partial(expected_memory, self.comm, is_effective=True)
         with within_memory(self.comm, inputs, need, True) as expected:
             with self.watch.stage("mesh"):
@@ -202,18 +196,6 @@ class _Job:
     def _announce(self, cells: str) -> None:
         args, ranks = self.args, self.comm.size
         self.console.say(f"{args.case.name}: {cells}, {args.boundary} boundaries, ranks {ranks}")
-
-
-def _with_a_degree(comm: MPI.Comm, inputs: Inputs) -> Inputs:
-    """Do as `choose_degree`, where no key of the case can ask for the paper's basis. Collective."""
-    if (given := inputs.case.mesh.degree) != "auto":
-        return with_degree(inputs, given, f"mesh.degree = {given}")
-    if displacement_of(inputs) is None:
-        return with_degree(inputs, 1, "u is no displacement")
-    richer = with_degree(inputs, 2, "degree 1 would make a body too stiff")
-    if fits_in_memory(comm, richer):
-        return richer
-    return with_degree(inputs, 1, "degree 2 would not fit in memory")
 
 
 def _warn_of_idle_keys(inputs: Inputs) -> None:

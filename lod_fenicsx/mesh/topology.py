@@ -78,6 +78,10 @@ class CoarseTopology:
         sums = np.bincount(self.cell_vertices.ravel(), values.ravel(), len(self.points))
         return total(self.comm, sums.astype(float))
 
+    def gathered(self, values: np.ndarray) -> np.ndarray:
+        """Return a number for every cell of the mesh, given those of the local ones. Collective."""
+        return total(self.comm, np.bincount(self.owned, values, len(self.cells)))
+
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the vertex coordinates of some cells, (cells, vertices, dim)."""
         return self.plain.points[self.plain.cells[cells]]

@@ -19,7 +19,7 @@ from lod_fenicsx.mesh_error.approximation import Approximation, has_data_at_poin
 from lod_fenicsx.mesh_error.full import RicherSolution, solve_richer
 from lod_fenicsx.mesh_error.quick import quick_estimate
 from lod_fenicsx.runtime.memory import spare_bytes
-from lod_fenicsx.runtime.parallel import anywhere, combined, total
+from lod_fenicsx.runtime.parallel import anywhere, combined
 from lod_fenicsx.runtime.progress import log, silenced
 
 Result = TypeVar("Result")
@@ -104,7 +104,7 @@ class Finding:
 
     def _advice(self) -> str:
         topology, degree = self.space.topology, self.space.element.degree
-        every = total(topology.comm, np.bincount(topology.owned, self.squares, len(topology.cells)))
+        every = topology.gathered(self.squares)
         if every.sum() < _NEGLIGIBLE**2:
             return ""
         # Rounding must not choose among equal cells, or the place would depend on the ranks.

@@ -86,7 +86,7 @@ class _JacobiStep:
         Return each picked local cell with its places, as shares of the cell's own energy.
         """
         topology = self._of.space.topology
-        every = total(topology.comm, np.bincount(topology.owned, self.squares, len(topology.cells)))
+        every = topology.gathered(self.squares)
         ends = every.cumsum()
         # A picked cell is evaluated again, so a large one must give several samples.
         each = 4 if topology.pattern.child_count >= _SAMPLES else 1

@@ -67,11 +67,6 @@ def estimate_steadily(solver: Solver, kind: str, truth: Truth | None = None) -> 
         return estimate(Approximation(equation, space, u, form, residual(u), level=level), kind)
 
 
-def outflows_of_users(solver: Solver) -> slice:
-    """Return the conditions of an `Approximation` whose outflows users are told."""
-    return slice(None if solver.discretization.mean is None else len(solver.task.bcs))
-
-
 def held_at_bounds(solver: Solver, values: np.ndarray) -> FineSpace:
     """Return the solver's space, with a further condition for each outflow at a bound."""
     space, active = solver.space, solver.methods.fine.outflows.active

@@ -167,8 +167,12 @@ class Solver:
 
     def outflows(self) -> list[float]:
         """Return -∫ flux·n of the last solution, for each condition, bound and component."""
-        count = None if self.discretization.mean is None else len(self.task.bcs)
-        return self.solution.outflows[:count].tolist()
+        return self.solution.outflows[self.reported_conditions].tolist()
+
+    @property
+    def reported_conditions(self) -> slice:
+        """The conditions whose outflows users are told. The one for `mean` is not among them."""
+        return slice(None if self.discretization.mean is None else len(self.task.bcs))
 
     def with_conditions(self, bcs: Any) -> "Solver":
         """Return this solver if it has these Dirichlet conditions, and otherwise a new solver."""
