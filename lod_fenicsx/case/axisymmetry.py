@@ -48,7 +48,7 @@ def check_axisymmetry(inputs: Inputs, displacement: int | None) -> None:
         ),
         "needs the hoop stress of a body with further fields as equation.stress_zz. Write the "
         f"hoop strain u[{displacement}] / x into that formula, and into equation.flux": (
-            displacement is not None and not is_alone and not zz.names & radii(case)
+            displacement is not None and not is_alone and not zz.divisors & radii(case)
         ),
     }
     for fault, is_found in faults.items():

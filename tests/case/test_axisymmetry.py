@@ -154,6 +154,7 @@ def test_a_body_with_a_temperature_and_one_that_creeps():
     warm = ROUND, EXACT, f"equation={{components=3, flux='matrix({rows})'}}", PULLED[1]
     warm += (f"boundary=[{BASE}, {{on='xmax', component=2, value=0.1}}]",)
     assert "equation.stress_zz" in refusal(*warm)
+    assert "hoop strain" in refusal(*warm, "equation.stress_zz=-(1 + x) * u[2]")
     found = solve(*warm, "equation.stress_zz=u[0] / x - u[2]")
     assert found["solution"]["probes"]["c"] == approx([0.1] * 3)
     found = solve(*BODY, *PULLED, "equation.storage=u", "time={end=1, step=0.25, outputs=1}")
