@@ -1,6 +1,6 @@
-"""Draw every figure of the paper's numerical experiments.
+"""Draw every figure of the paper's numerical experiments, and that of the rounds.
 
-    python demos/paper.py [periodic] [random] [richards] [-o DIR]
+    python demos/paper.py [periodic] [random] [richards] [rounds] [-o DIR]
 
 Start this script without mpirun: it launches `lod-fenicsx` on --ranks ranks itself. The case
 files are written to DIR unless they are there already, so you can edit them and run again.
@@ -8,6 +8,7 @@ files are written to DIR unless they are there already, so you can edit them and
 
 import argparse
 import csv
+import json
 import shutil
 import subprocess
 import sys
@@ -57,6 +58,14 @@ class Experiment:
         """Errors for the largest m and each u*."""
         options = ["--layers", max(self.args.layers), "--linearize-at", *POINTS["galerkin"]]
         return self._study(label, settings, "points", *options)
+
+    def over_rounds(self, label: str, *settings: str) -> list[float]:
+        """The estimated error of each round, with 16 coarse cells across or the most below that."""
+        cells = min(16, max(self.args.cells))
+        mesh = f"mesh.cells=[{cells}, {cells}]", f"mesh.refinement={self.args.fine // cells}"
+        method = "method={solve_in='basis', tolerance=1e-8}", "output.mesh_error=false"
+        folder = self._run("solve", f"{label}-rounds", (*mesh, *method, *settings))
+        return json.loads((folder / "summary.json").read_text())["cascade_errors"]
 
     def _study(self, label: str, settings: tuple[str, ...], varied: str, *options: object) -> Rows:
         # Studies in one folder share the fine solution and the rows they have in common.
@@ -181,13 +190,31 @@ def richards(run: Experiment) -> dict[str, Figure]:
     }
 
 
+def rounds(args: argparse.Namespace) -> Figure:
+    figure, (axes,) = new_figure(1, width=5.6)
+    for title, name, label, *settings in (
+        ("periodic, $f_1$", "periodic", "periodic-f1", "parameters.amplitude=10"),
+        ("periodic, $f_2$", "periodic", "periodic-f2", "parameters.amplitude=100"),
+        ("random", "random", "random"),
+        ("Richards", "richards", "richards"),
+    ):
+        errors = Experiment(name, args).over_rounds(label, *settings)
+        axes.semilogy(range(1, len(errors) + 1), errors, "-o", label=title, fillstyle="none")
+    axes.set(xlabel="round", ylabel="estimated error")
+    axes.locator_params(axis="x", integer=True)
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    return figure
+
+
 def main() -> None:
     experiments = {draw.__name__: draw for draw in (periodic, random, richards)}
+    names = [*experiments, "rounds"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("names", nargs="*", metavar="EXPERIMENT", help="default: all three")
+    add("names", nargs="*", metavar="EXPERIMENT", help="default: all")
     add("-o", "--output", type=Path, default=Path("results/paper"), metavar="DIR")
     add("--fine", type=int, default=256, help="1/h")
     add("--cells", type=int, nargs="+", default=[4, 8, 16, 32, 64], help="the values of 1/H")
@@ -195,12 +222,14 @@ def main() -> None:
     add("--ranks", type=int, default=2)
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a case key")
     args = parser.parse_args()
-    if set(args.names) - set(experiments):
-        parser.error(f"the experiments are {', '.join(experiments)}")
+    if set(args.names) - set(names):
+        parser.error(f"the experiments are {', '.join(names)}")
     if any(cells < 1 or args.fine % cells for cells in args.cells):
         parser.error("each of --cells must divide --fine")
-    for name in args.names or experiments:
-        for kind, figure in experiments[name](Experiment(name, args)).items():
+    for name in args.names or names:
+        draw = experiments.get(name)
+        figures = draw(Experiment(name, args)) if draw else {"errors": rounds(args)}
+        for kind, figure in figures.items():
             path = args.output / f"paper-{name}-{kind}.png"
             figure.savefig(path, dpi=100)
             print(f"Drew {path}", flush=True)

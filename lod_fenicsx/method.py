@@ -92,6 +92,16 @@ class Method:
         """The error that each result must meet. Only the paper's method has none."""
         return self.tolerance or (None if self.solve_in == "basis" else DEFAULT_TOLERANCE)
 
+    @property
+    def iterates(self) -> bool:
+        """Whether the paper's method takes further rounds until it meets the tolerance."""
+        return self.solve_in == "basis" and self.tolerance is not None
+
+    @property
+    def has_rounds(self) -> bool:
+        """Whether the basis may be renewed and widened within a solve."""
+        return self.iterates or self.cascade > 0
+
     def asking_for_the_basis(self) -> "Method":
         """Return these options with the paper's method chosen, unless a tolerance is given."""
         return self if self.tolerance else replace(self, solve_in="basis")
@@ -100,9 +110,10 @@ class Method:
     def leaves_the_basis_open(self) -> bool:
         """Whether a high contrast may bring a further layer and spectral modes.
 
-        A user who has chosen the basis gets that basis, and a tolerance needs no better basis.
+        A user who has chosen the basis gets that basis, and the fine solve needs no better start.
         """
-        return self.layers is None and self.interpolation == "auto" and self.tolerance is None
+        is_open = self.layers is None and self.interpolation == "auto"
+        return is_open and (self.tolerance is None or self.iterates)
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Method":

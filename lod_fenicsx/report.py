@@ -26,7 +26,7 @@ class Report:
             Patch solves for boundary data and sources do not count.
         linearization_error: A bound of η_lin. Only the first solve on a basis computes it.
         relative_linearization_error: The bound of η_lin divided by the flux's L² norm.
-        cascade_errors: The estimated error before the cascade and after each of its steps.
+        cascade_errors: The estimated error of each round in the basis, if there may be several.
         estimated_error: The solver's error: the relative H¹ distance to the fine solution, if it
             was estimated. `mesh_error()` gives the error of that solution itself.
         estimated_flux_error: The largest error of an outflow over the largest outflow.

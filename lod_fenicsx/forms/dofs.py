@@ -124,6 +124,13 @@ class FineDofs:
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._read_owned()
 
+    def shared_evenly(self, vectors: np.ndarray) -> np.ndarray:
+        """Give each cell of a node an equal part of the sum of their terms."""
+        shares = self.summed(vectors) / self.summed(np.ones(vectors.shape))
+        if (seam := self.hierarchy.seam) is not None:
+            self.by_node(shares)[seam.indices] = seam.means(self.by_node(vectors)[seam.indices])
+        return shares
+
     def sums(self, vectors: np.ndarray) -> np.ndarray:
         """Sum each component over all cells and nodes. The array may be batched."""
         if self.components == 1:

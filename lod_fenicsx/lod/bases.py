@@ -6,18 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lod_fenicsx.errors import ConvergenceError, InputError, TensorError, warn
+from lod_fenicsx.errors import TensorError
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.correctors.problems import CorrectorProblems
-from lod_fenicsx.lod.galerkin import LodSolution, LodSolver
+from lod_fenicsx.lod.galerkin import LodSolver
 from lod_fenicsx.lod.indicator import ElementCorrectors
 from lod_fenicsx.lod.linearization import Linearization, suits
-from lod_fenicsx.runtime.progress import Stopwatch, log
-
-# The cascade goes on while its estimated error falls by this share in each step, and warns if the
-# error rises by as much.
-_CASCADE_GAIN = 0.02
+from lod_fenicsx.runtime.progress import Stopwatch
 
 
 class BasisKeeper:
@@ -34,18 +30,26 @@ class BasisKeeper:
         self._latest: Linearization | None = None
         self.basis: Basis | None = None
         self._correctors: ElementCorrectors | None = None
+        self._widened: CorrectorProblems | None = None
         self.solved_patches = 0
         # Reading the point now refuses an unusable one before any work is done.
         self.own_point()
 
     @property
     def problems(self) -> CorrectorProblems:
-        """The patch problems of the basis, or those of the setup if there is no basis yet."""
-        return (self.basis or self._setup).problems
+        """The patch problems of the basis, or of the next one if that is the first or is wider."""
+        return self._widened or (self.basis or self._setup).problems
+
+    def widen(self) -> None:
+        """Give all later bases another layer, if that fits and the patches can still grow."""
+        if self.problems.patches_can_grow:
+            self._widened = self._setup.problems_with(self.problems.layers + 1) or self._widened
 
     def adopt(self, basis: Basis | None) -> None:
         """Use a basis from elsewhere."""
         self.basis, self._correctors = basis, None
+        if self._widened is not None and basis is not None:
+            self._widened = basis.problems
 
     def own_point(self) -> np.ndarray | None:
         """Return the current values of `linearize_at`, if that is a Function."""
@@ -106,13 +110,14 @@ class BasisKeeper:
 
     def rebuild(self, point: np.ndarray, tolerance: float | None) -> Basis:
         """Linearize at `point`: on all cells, or where the indicator exceeds `tolerance`."""
-        old = self.basis
+        old = self.basis if self.basis and self.basis.problems is self.problems else None
         with self._watch.stage("basis"):
             if old is not None and tolerance is not None and old.linearization.is_current(point):
                 is_settled = self._correctors is None or tolerance >= self._correctors.tolerance
                 return old if is_settled else self._update(old, old.linearization, tolerance)
             new = self.linearize(point)
             problems = self._setup.wider_problems if new.has_high_contrast else self._setup.problems
+            problems = self._widened or problems
             if tolerance is None or self._method.low_memory:
                 self.adopt(Basis.build(problems, new, self._method.low_memory))
             elif old is None:
@@ -129,42 +134,6 @@ class BasisKeeper:
         if self._correctors is None and basis.linearization.is_current(point):
             return np.zeros(len(basis.space.topology.cells))
         return self._element_correctors(basis).indicator(self.linearize(point))
-
-    def cascade(
-        self,
-        solution: LodSolution,
-        residual: Residual,
-        estimate: Callable[[LodSolution, float], float],
-    ) -> tuple[LodSolution, list[float]]:
-        """Rebuild at the latest solution while that pays. Returns the best, and all estimates.
-
-        Args:
-            estimate: Gives a solution's error, known to within some share.
-        """
-        solver, errors = self._solver, [estimate(solution, _CASCADE_GAIN / 2)]
-        for step in range(1, self._method.cascade + 1):
-            if solution.basis.linearization.is_current(solution.upscaled):
-                break
-            try:
-                basis = self.rebuild(solution.upscaled, self._method.update_tolerance)
-                with self._watch.stage("solve"):
-                    new = solver.solve(basis, residual, solution.newton.u)
-            except (ConvergenceError, InputError) as error:
-                self._keep(solution, f"failed in step {step} ({error})")
-                break
-            errors.append(estimate(new, _CASCADE_GAIN / 2))
-            log.info(f"Cascade {step}: solver's error {errors[-1]:.2e}")
-            if errors[-1] > (1 + _CASCADE_GAIN) * errors[-2]:
-                rise = f"its estimated error rose from {errors[-2]:.3g} to {errors[-1]:.3g}"
-                self._keep(solution, f"drifts away from the solution in step {step}: {rise}")
-                break
-            if errors[-1] > errors[-2]:
-                self.adopt(solution.basis)
-                break
-            solution = new
-            if errors[-1] > (1 - _CASCADE_GAIN) * errors[-2]:
-                break
-        return solution, errors
 
     def _first_point(self, residual: Residual, guess: np.ndarray) -> np.ndarray:
         solver, at = self._solver, self._method.linearize_at
@@ -207,10 +176,3 @@ class BasisKeeper:
         self.basis = old if count == 0 and new is old.linearization else basis
         self.solved_patches += count
         return self.basis
-
-    def _keep(self, solution: LodSolution, event: str) -> None:
-        self.adopt(solution.basis)
-        warn(
-            f"The cascade {event}. The solution before that step is kept. Set tolerance to "
-            'remove the linearization error, or try linearization = "kacanov".'
-        )

@@ -44,7 +44,9 @@ class LodSolver:
 
     def __init__(self, setup: Setup, newton: CoarseNewton) -> None:
         self.setup, self.space = setup, setup.space
-        self._newton, self._petrov = newton, setup.method.formulation == "petrov_galerkin"
+        self._newton = newton
+        # Rounds to a tolerance need the fine scales in the equation.
+        self._petrov = setup.method.formulation == "petrov_galerkin" and not setup.method.iterates
         self._correctors: DataCorrectors | None = None
 
     def solve_coarse_fem(self, residual: Residual, guess: np.ndarray) -> np.ndarray:
@@ -59,7 +61,8 @@ class LodSolver:
         data, known = BoundaryData.of(residual), self._correctors_for(basis)
         offset = known.lifting(data.remainder)
         correctors = [known.neumann(data.neumann)] if equation.residual.has("boundary") else []
-        if self.setup.method.source_correction:
+        method = self.setup.method
+        if method.source_correction or (method.iterates and "cell" in linearization.held):
             # This is the source of the equation linearized at u*.
             point = linearization.point
             source = linearization.apply(point, "cell") - residual(point, "cell")
@@ -94,6 +97,30 @@ class LodSolver:
                 jacobians = result.jacobians + again.jacobians
                 result = replace(again, residual_norms=norms, jacobians=jacobians)
         return LodSolution(basis, result, result.u, known.mode_count)
+
+    def improve(self, basis: Basis, residual: Residual, last: LodSolution) -> LodSolution:
+        """Solve for a solution's change, in the basis and the corrector of its residual.
+
+        A Petrov-Galerkin solution changes by Galerkin's equations too, since its own leave out the
+        fine scales. Its coarse function is then I_H of the result.
+        """
+        space, known, u = self.space, self._correctors_for(basis), last.upscaled
+        # A cell's own term of the residual is large even at the solution, and its corrector would
+        # leave the error of localization for good.
+        corrector = basis.load_corrector(space.shared_evenly(residual(u)))
+        span = known.span_with(corrector, *known.missing_constant)
+        ansatz = Ansatz(span, u, np.zeros(len(span.layout.vertices)))
+        result = self._newton.solve(residual, ansatz)
+        upscaled, earlier = result.u, last.newton
+        if self._petrov:
+            rest = BoundaryData.of(residual).remainder
+            coarse = space.fixed.prolong(basis.linearization.interpolation(upscaled - rest))
+            result = replace(result, u=coarse + rest)
+        norms = earlier.residual_norms + result.residual_norms[1:]
+        result = replace(
+            result, residual_norms=norms, jacobians=earlier.jacobians + result.jacobians
+        )
+        return LodSolution(basis, result, upscaled, known.mode_count)
 
     def solve_in_steps(self, basis: Basis, residual: Residual, guess: np.ndarray) -> LodSolution:
         """Call `solve`. If it fails for a vector, apply the Dirichlet values in load steps."""

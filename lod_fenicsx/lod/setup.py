@@ -64,14 +64,21 @@ class Setup:
         They have one more layer, unless the user has chosen the basis. In 3D that layer would
         triple the memory, so there the spectral modes must do.
         """
-        method, layers = self.method, self.layers + 1
-        if not method.leaves_the_basis_open or self.space.pattern.dim == 3:
-            return self.problems
+        may_grow = self.method.leaves_the_basis_open and self.space.pattern.dim < 3
+        return (self.problems_with(self.layers + 1) if may_grow else None) or self.problems
+
+    @property
+    def most_layers(self) -> int:
+        """The layers that rounds may reach. With more, one would outlast the fine solve."""
+        return self.layers + 2
+
+    def problems_with(self, layers: int) -> CorrectorProblems | None:
+        """Return the patch problems with these layers, or None if their basis would not fit."""
         try:
             self.check_basis_size(layers)
         except InputError:
-            return self.problems
-        return CorrectorProblems(self.space, layers, method.corrector_solver, self.options)
+            return None
+        return CorrectorProblems(self.space, layers, self.method.corrector_solver, self.options)
 
     @property
     def space(self) -> FineSpace:
@@ -105,9 +112,10 @@ class Setup:
     def _useful_terms(self) -> tuple[str, ...]:
         """A basis that holds a strong term is good only if that term's load is corrected too.
 
-        Boundary loads always are, and sources on request. Petrov-Galerkin solutions get neither.
+        Boundary loads always are, and sources on request or in further rounds. Petrov-Galerkin
+        solutions get neither.
         """
-        if self.method.formulation != "galerkin":
+        if self.method.formulation != "galerkin" and not self.method.iterates:
             return ()
         robin = ("boundary",) * self.equation.jacobian.has("boundary")
-        return ("cell",) * self.method.source_correction + robin
+        return ("cell",) * (self.method.source_correction or self.method.iterates) + robin

@@ -16,7 +16,7 @@ from lod_fenicsx.mesh.element import Element
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.refined import RefinedMesh
 from lod_fenicsx.mesh.topology import CoarseTopology
-from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.parallel import fail_together, total
 
 AXES = "xyz"
 # Points closer than this share of the smallest cell are the same.
@@ -66,6 +66,13 @@ class Seam:
         np.maximum.at(result, self._numbers, values)
         self._comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
         return result[self._numbers]
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Return for rows of values at `indices` their mean over the copies of the same node."""
+        sums = np.zeros((self._count, values.shape[1] + 1))
+        np.add.at(sums, self._numbers, np.column_stack([values, np.ones(len(values))]))
+        sums = total(self._comm, sums)[self._numbers]
+        return sums[:, :-1] / sums[:, -1:]
 
     def _check_curves(self, mesh: RefinedMesh, element: Element) -> None:
         x = mesh.point_at(*self.indices, element) - self.upper_sides * mesh.topology.extent

@@ -1,10 +1,10 @@
 """The error of a function, from a solution on the fine mesh that is much better than it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lod_fenicsx.errors import warn
 from lod_fenicsx.forms.residual import Residual
@@ -41,7 +41,7 @@ class Estimate:
         return _with_cells(space, measured.error, measured.flux_error, squares)
 
 
-def goal_of_estimate(space: BatchedSpace, u: np.ndarray, outflows: Sequence[float] | None) -> Goal:
+def goal_of_estimate(space: BatchedSpace, u: np.ndarray, outflows: ArrayLike | None) -> Goal:
     """Return the goal of a solution so accurate that its distance to u is the error of u."""
     given = None if outflows is None else np.array(outflows)
     return Goal(SHARPNESS, space.batched(u), given, _ONE_STEP_RANGE)

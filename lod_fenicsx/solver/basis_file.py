@@ -62,6 +62,8 @@ def load_basis(
         raise _mismatch(path, f"an unknown with {stored} component{'s' * (stored != 1)}")
     layers = header.get("options", {}).get("layers")
     problems = next((choice for choice in choices if choice.layers == layers), choices[0])
+    if method.has_rounds and layers in range(problems.layers + 1, setup.most_layers + 1):
+        problems = setup.problems_with(layers) or problems
     for part, expected in _describe(problems, method).items():
         is_straightened = part == "mesh" and _is_straight(header)
         if is_straightened and header[part] | {"bulge": expected.get("bulge")} == expected:

@@ -76,6 +76,8 @@ def choose(
     origin = "LOD basis" if start == "basis" else "first guess"
     cause = cause or "a basis would cost more than it saves"
     reason = f"Solving on the fine mesh from the {origin}, since {cause}."
+    if method.iterates:
+        reason = f"Solving in the LOD basis, in rounds until the tolerance is met, since {cause}."
     # A demand for every estimate rules out solves that go unchecked.
     is_adaptive = in_time and not is_small if method.check is None else method.check == "adaptive"
     is_adaptive = is_adaptive and method.estimate is not True and not method.low_memory

@@ -10,6 +10,7 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.fronts import is_along_edges
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.linear.choice import Work
+from lod_fenicsx.lod.galerkin import LodSolution
 from lod_fenicsx.lod.newton import CoarseNewton, NewtonFailure
 from lod_fenicsx.lod.setup import Setup
 from lod_fenicsx.nonlinear.differences import Differences
@@ -73,8 +74,14 @@ class Methods:
             self.learner = Learner(self._equation, terms, tolerance, choice.skips_checks)
         return self.learner
 
-    def attempt(self, residual: Residual, guess: np.ndarray, in_basis: bool) -> Attempt:
-        """Try the methods in turn until one has a result that may be handed over."""
+    def attempt(
+        self, residual: Residual, guess: np.ndarray, in_basis: bool, earlier: LodSolution | None
+    ) -> Attempt:
+        """Try the methods in turn until one has a result that may be handed over.
+
+        Args:
+            earlier: The result in the basis, if the guess is that but for a shift of its mean.
+        """
         tolerance = self._task.method.required_tolerance
         attempt, start = Attempt(), None
         if self._series is not None and self.learner is not None:
@@ -86,18 +93,21 @@ class Methods:
             return attempt
         if in_basis and not start:
             try:
-                found, errors = self.paper.solve(residual, guess, self.fine)
-                name = found.basis.linearization.interpolation.name
-                attempt = replace(attempt, lod=found, cascade_errors=errors, interpolation=name)
+                found = self.paper.solve(residual, guess, self.fine, earlier)
+                attempt = replace(found, learned_functions=attempt.learned_functions)
             except ConvergenceError as error:
                 if tolerance is None and not isinstance(error, NewtonFailure):
                     raise
                 log.info(f"Going on without the solution in the basis. {error}")
         if attempt.lod is not None and tolerance is None:
             return attempt
-        with self._watch.stage("sweeps"):
-            attempt = self._on_fine_mesh(residual, attempt, start.u if start else guess, in_basis)
-        outcome = attempt.fine
+        if attempt.handover:
+            log.info(attempt.handover)
+        if not attempt.passed:
+            with self._watch.stage("sweeps"):
+                u = start.u if start else guess
+                attempt = self._on_fine_mesh(residual, attempt, u, in_basis)
+        outcome = attempt.passed[1] if attempt.passed else attempt.fine
         if self._series is not None and outcome and outcome.best and not outcome.failure:
             self._series.learn(start, guess, outcome.best)
         return attempt

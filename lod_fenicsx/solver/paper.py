@@ -1,7 +1,11 @@
 """The paper's method as a problem uses it: the solve in the basis, and all that users may ask."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
+from lod_fenicsx.errors import warn
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.tensors import is_high
 from lod_fenicsx.lod.bases import BasisKeeper
@@ -10,12 +14,17 @@ from lod_fenicsx.lod.galerkin import LodSolution, LodSolver
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.lod.linearization_error import linearization_error
 from lod_fenicsx.lod.newton import CoarseNewton
+from lod_fenicsx.lod.rounds import Rounds
 from lod_fenicsx.lod.setup import Setup
-from lod_fenicsx.nonlinear.estimate import estimate_error
-from lod_fenicsx.nonlinear.goal import Goal
+from lod_fenicsx.nonlinear.estimate import SHARPNESS, Estimate, estimate_error, goal_of_estimate
+from lod_fenicsx.nonlinear.goal import Outcome
 from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.runtime.progress import Stopwatch
-from lod_fenicsx.solver.solution import Solution
+from lod_fenicsx.solver.solution import Attempt, Solution
+
+# An estimate may miss the share `SHARPNESS` of an error, and the fine solution may be smaller than
+# the function that it is measured in. So a round must be this far within the tolerance.
+_ASSURED = 1 - 1.5 * SHARPNESS
 
 
 class PaperMethod:
@@ -33,20 +42,44 @@ class PaperMethod:
         self._watch = watch
 
     def solve(
-        self, residual: Residual, guess: np.ndarray, fine: FineSolver
-    ) -> tuple[LodSolution, list[float]]:
-        """Solve in the basis. Also return the cascade's errors, which `fine` estimates."""
+        self, residual: Residual, guess: np.ndarray, fine: FineSolver, earlier: LodSolution | None
+    ) -> Attempt:
+        """Solve in the basis, with any further rounds. `fine` estimates their errors.
 
-        def estimate(found: LodSolution, sharpness: float) -> float:
+        After `earlier` rounds, the next start from the guess, and so keep what those have gained.
+        """
+        method, reviews = self.setup.method, list[tuple[LodSolution, Estimate, Outcome]]()
+
+        def check(found: LodSolution) -> float:
+            outflows = Solution.in_basis(found).outflows if method.iterates else None
             with self._watch.stage("estimate"):
-                goal = Goal(sharpness, fine.space.batched(found.newton.u))
-                return estimate_error(fine, residual, goal, found.upscaled)[0].error
+                goal = goal_of_estimate(fine.space, found.upscaled, outflows)
+                estimate, outcome = estimate_error(fine, residual, goal, found.upscaled)
+            reviews[:] = [(found, estimate, outcome)]
+            return max(estimate.error, estimate.flux_error)
 
         with self._watch.stage("solve"):
-            found = self.lod.solve_in_steps(self.bases.current(residual, guess), residual, guess)
-            if self.setup.method.cascade:
-                return self.bases.cascade(found, residual, estimate)
-        return found, []
+            if earlier is not None and method.has_rounds:
+                shifted = replace(earlier, upscaled=earlier.upscaled + guess - earlier.newton.u)
+                found = self.lod.improve(earlier.basis, residual, shifted)
+            else:
+                basis = self.bases.current(residual, guess)
+                found = self.lod.solve_in_steps(basis, residual, guess)
+            rounds = Rounds(self.lod, self.bases, residual, found)
+            aim = _ASSURED * method.tolerance if method.tolerance and method.iterates else 0.0
+            if method.has_rounds:
+                rounds.run(method.cascade or math.inf, aim, check)
+        found, errors = rounds.solution, rounds.errors
+        name = found.basis.linearization.interpolation.name
+        attempt = Attempt(lod=found, cascade_errors=errors, interpolation=name)
+        if not method.iterates:
+            if rounds.failure and method.tolerance is None:
+                warn(f"{rounds.failure}, so the cascade ends there. A tolerance would go on.")
+            return attempt
+        if rounds.failure or errors[-1] > aim:
+            cause = rounds.failure or f"The rounds in the basis end at cascade = {method.cascade}"
+            return replace(attempt, handover=f"{cause}, so the fine solve finishes.")
+        return replace(attempt, passed=reviews[0][1:])
 
     def interpolation_name(self, basis: Basis | None, fine: FineSolver) -> str:
         """Name the I_H of a basis, or of a future one. Refuse a tensor that is not positive."""

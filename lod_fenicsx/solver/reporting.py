@@ -21,6 +21,7 @@ def completed_report(plan: Report, attempt: Attempt, review: Review | None) -> R
         dofs={**plan.dofs, "coarse": plan.dofs["coarse"] + (lod.modes if lod else 0)},
         solve_in="basis" if lod and not fine else "fine",
         start=start,
+        reason=f"{plan.reason} {attempt.handover}".strip(),
         interpolation=attempt.interpolation,
         learned_functions=attempt.learned_functions,
         cascade_errors=tuple(attempt.cascade_errors),

@@ -10,7 +10,7 @@ from lod_fenicsx.nonlinear.estimate import SHARPNESS, Estimate, estimate_error, 
 from lod_fenicsx.nonlinear.goal import LARGE_ERROR, Outcome
 from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.solver.paper import PaperMethod
-from lod_fenicsx.solver.solution import Solution
+from lod_fenicsx.solver.solution import Attempt, Solution
 from lod_fenicsx.solver.task import Task
 
 # An error that is not large gets a warning above this, if a changed coefficient has doubled it.
@@ -52,16 +52,18 @@ class Reviewer:
         self._error_when_fresh = 0.0
 
     def review(
-        self, residual: Residual, solution: Solution, outcome: Outcome | None, may_estimate: bool
+        self, residual: Residual, solution: Solution, attempt: Attempt, may_estimate: bool
     ) -> Review:
-        """Review a solution. `outcome` is that of its steps on the fine mesh, if it had any."""
+        """Review the solution of an attempt."""
+        outcome, accuracy = attempt.fine, self._task.method.required_tolerance
         fine, basis, review = self._fine, solution.basis, Review()
         if not self._has_reviewed or basis is not self._reviewed_basis:
             review = Review(linearization_error=self._paper.linearization_error(solution, fine))
         if outcome is not None and outcome.best is not None:
             estimate = Estimate.of(fine.space, outcome.best)
-            accuracy = self._task.method.required_tolerance
             review = replace(review, estimate=estimate, check=outcome, accuracy=accuracy)
+        elif attempt.passed is not None:
+            review = Review(*attempt.passed, accuracy, None, review.linearization_error)
         elif basis is not None and may_estimate:
             # The condition that stands in for `mean` has no outflow to speak of.
             outflows = solution.outflows.tolist() if self._task.bcs else None

@@ -10,6 +10,7 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.galerkin import LodSolution
 from lod_fenicsx.lod.lifting import basis_outflows
+from lod_fenicsx.nonlinear.estimate import Estimate
 from lod_fenicsx.nonlinear.goal import Outcome
 from lod_fenicsx.reduced.series import Start
 
@@ -31,6 +32,11 @@ class Solution:
     known_outflows: np.ndarray | None = None
     residual: np.ndarray | None = None
 
+    @classmethod
+    def in_basis(cls, lod: LodSolution) -> "Solution":
+        """Return the solution of the paper's method."""
+        return cls(lod.newton.u, lod.upscaled, lod.basis, residual=lod.newton.residual)
+
     @cached_property
     def outflows(self) -> np.ndarray:
         """The outflow of each condition, also of the one for `mean`. Collective at first use."""
@@ -51,6 +57,8 @@ class Attempt:
     Attributes:
         reduced: The result of a reduced solve.
         lod: The result in the paper's basis.
+        passed: The check by which that result has met a tolerance.
+        handover: Why the rounds in the basis have not met it, as a sentence.
         fine: The outcome of Newton's method on the fine mesh.
         failure: The message for users, if there is no solution to hand over.
 
@@ -62,6 +70,8 @@ class Attempt:
     lod: LodSolution | None = None
     cascade_errors: Sequence[float] = ()
     interpolation: str | None = None
+    passed: tuple[Estimate, Outcome] | None = None
+    handover: str = ""
     fine: Outcome | None = None
     failure: str | None = None
 
@@ -71,8 +81,8 @@ class Attempt:
             raise ConvergenceError(self.failure)
         if self.fine and (best := self.fine.best):
             return Solution(best.u, best.u, self.lod.basis if self.lod else None, best.outflows)
-        if lod := self.lod:
-            return Solution(lod.newton.u, lod.upscaled, lod.basis, residual=lod.newton.residual)
+        if self.lod:
+            return Solution.in_basis(self.lod)
         assert self.reduced and self.reduced.found
         return Solution(self.reduced.u, self.reduced.u, None, self.reduced.found.outflows)
 

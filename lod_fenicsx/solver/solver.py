@@ -69,7 +69,7 @@ class Solver:
         attempts, review = [Attempt()], None
 
         def solve_from(guess: np.ndarray) -> np.ndarray:
-            attempts[0] = self.methods.attempt(residual, guess, in_basis)
+            attempts[0] = self.methods.attempt(residual, guess, in_basis, attempts[0].lod)
             return attempts[0].solution().u
 
         try:
@@ -79,7 +79,7 @@ class Solver:
             self.discretization.check_solution(solution)
             with self._watch.stage("estimate"):
                 review = self._reviewer.review(
-                    residual, solution, attempts[0].fine, bool(is_output and method.estimate)
+                    residual, solution, attempts[0], bool(is_output and method.estimate)
                 )
         finally:
             seconds = {"basis": 0.0, "solve": 0.0, **self._watch.seconds}
@@ -207,7 +207,7 @@ class Solver:
         self._follow_steady_data()
         method, paper = self.task.method, self.methods.paper
         paper.setup.check_basis_size()
-        point = None if method.cascade else paper.bases.own_point()
+        point = None if method.has_rounds else paper.bases.own_point()
         with self._watch.stage("basis"):
             basis, learned = basis_file.load_basis(path, paper.setup, point)
         if method.asking_for_the_basis() != method:

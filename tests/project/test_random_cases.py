@@ -1,6 +1,7 @@
 """Seeded random problems and commands. `make test-random` runs all of them."""
 
 import json
+import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,9 @@ import pytest
 from combinations import KINDS, LAWS, combination
 from commands import attempt, grids, on_ranks, summary, table
 from models import CELL_TYPES
-from random_cases import TOLERANCES, examine, image_case, random_case
+from random_cases import TOLERANCES, exact_solution, examine, image_case, random_case, true_errors
+
+from lod_fenicsx import LodWarning
 
 
 def check(cases, **options):
@@ -66,6 +69,22 @@ def test_a_few_cases_that_share_their_forms(name):
 @pytest.mark.parametrize("name", ["auto", "direct", "multigrid", "amg", "stars"])
 def test_500_cases(name):
     check((random_case(seed) for seed in range(500)), linear_solver=name)
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3000)
+def test_rounds_in_the_basis_meet_the_tolerance_in_500_cases():
+    worst, in_basis = 0.0, 0
+    for case in map(random_case, range(500)):
+        m, problem = case.model, case.model.problem(solve_in="basis", tolerance=1e-2)
+        with warnings.catch_warnings(action="ignore", category=LodWarning):
+            found = problem.solve().copy(), np.array(problem.boundary_fluxes())
+            *exact, _ = exact_solution(m, m.solve(tolerance=1e-5))
+        worst = max(worst, *true_errors(m, *found, *exact))
+        assert worst <= 1e-2, case.description
+        in_basis += problem.report.solve_in == "basis"
+    print(f"\n{in_basis} stay in the basis, and the largest error is {worst:.2g}")
+    assert in_basis >= 450
 
 
 @pytest.mark.long

@@ -246,7 +246,13 @@ def test_nested_mesh_members():
     assert np.array_equal(meshes.refine_tags(facet_tags).indices, meshes.facet_tags.indices)
 
 
-@pytest.mark.parametrize("name", METHODS)
+def test_the_cascade_is_nearer_to_the_fine_solution_than_the_released_one():
+    found = solved(Program().problem(**EXPLICIT | METHODS["cascade"]))
+    now, before = np.abs(np.subtract([found, NUMBERS["cascade"]], NUMBERS["tolerance"])).max(axis=1)
+    assert now < before / 2
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "cascade"])
 def test_method_keyword_gives_the_released_solution(name):
     problem = Program().problem(**EXPLICIT | METHODS[name])
     assert solved(problem) == approx(NUMBERS[name], rel=1e-7)

@@ -1,4 +1,4 @@
-"""Estimates and tolerances beside the basis, the cascade, and source correctors."""
+"""Estimates and tolerances beside the basis, and source correctors."""
 
 import numpy as np
 import pytest
@@ -16,8 +16,6 @@ from models import (
     with_boundary_data,
 )
 from petsc4py import PETSc
-
-import lod_fenicsx as lod
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
@@ -93,25 +91,6 @@ def test_a_constant_solution_meets_any_tolerance(value):
     problem = m.problem(tolerance=1e-8)
     assert max_abs(problem.solve().x.array - value) <= 1e-12 * value
     assert problem.report.sweeps == 0
-
-
-def test_the_cascade_gains_and_stops():
-    m = model(box("triangle", 8), 8, "saturating", c=rough(64), f=10.0)
-    fine, options = m.fine(), {"layers": 3, "linearization": "kacanov"}
-    problem = m.problem(cascade=20, **options)
-    error = m.error(problem.solve(), fine)
-    assert 2 < len(problem.report.cascade_errors) < 8
-    assert error < m.error(m.solve(**options), fine)
-    assert m.error(m.solve(cascade=1, **options), m.solve(linearize_at="lod", **options)) < 1e-9
-
-
-def test_a_drifting_cascade_says_so_and_keeps_the_best_solution():
-    m = model(box("triangle", 8), 8, "cubic", c=rough(32), f=50.0)
-    plain, problem = m.solve(layers=2), m.problem(layers=2, cascade=3)
-    with pytest.warns(lod.LodWarning, match="drifts away"):
-        problem.solve()
-    assert m.error(m.u, plain) < 1e-10
-    assert m.error(m.solve(layers=2, linearize_at="lod"), fine := m.fine()) > m.error(plain, fine)
 
 
 def test_the_matrix_holds_the_basis_functions():

@@ -17,7 +17,6 @@ def m():
     return model(box("triangle", 4), 4, "saturating")
 
 
-@pytest.mark.filterwarnings("ignore:The cascade")
 @pytest.mark.parametrize(
     ("options", "start", "cause"),
     [

@@ -33,6 +33,7 @@ OPTIONS = {
     "low_memory": [False, True],
     "linear_solver": ["auto", "direct", "multigrid", "amg"],
     "start": ["auto", "basis", "guess"],
+    "solve_in": ["auto", "basis"],
 }
 
 
@@ -59,13 +60,12 @@ def case(kind, contrast):
 
 
 def refuse_a_guess_without_a_tolerance(make, options):
-    if options["start"] == "guess" and not options["tolerance"]:
+    if options["start"] == "guess" and (options["solve_in"] == "basis" or not options["tolerance"]):
         with pytest.raises(lod.InputError, match=r"start.*tolerance"):
-            make(start="guess", tolerance=None, layers=1)
+            make(layers=1, **{key: options[key] for key in ("start", "tolerance", "solve_in")})
         options["start"] = "auto"
 
 
-@pytest.mark.filterwarnings("ignore:The cascade")
 @pytest.mark.slow
 def test_random_combinations_work_or_are_refused_by_name():
     rng, pairs = np.random.default_rng(0), set()
@@ -117,7 +117,7 @@ def porous_case(components, periodic, pores):
     return (F, u, meshes), [fem.dirichletbc(fem.Function(V), bottom)], squares
 
 
-@pytest.mark.filterwarnings("ignore:The cascade", "ignore:The solver.s estimated error")
+@pytest.mark.filterwarnings("ignore:The solver.s estimated error")
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 @pytest.mark.slow
 def test_vectors_periodic_boxes_and_pores_combine_with_all_options(seed):

@@ -136,6 +136,12 @@ class CorrectorProblems:
         pairs = self._comm.allreduce(self.patches.nnz)
         return 8 * pairs * self.space.element.hats.size <= _SMALL_BYTES
 
+    @cached_property
+    def patches_can_grow(self) -> bool:
+        """Whether another layer would add a cell to any patch."""
+        wider = self._topology.patches(self._topology.owned, self.layers + 1)
+        return anywhere(self._comm, wider.nnz > self.patches.nnz)
+
     def _needs_petsc(self, choice: str, options: PetscOptions) -> bool:
         sizes, part = np.diff(self.patches.indptr), self.space.motions.floating_parts
         part_sizes = np.bincount(part + 1)[part + 1] * (part >= 0)
