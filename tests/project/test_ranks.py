@@ -20,7 +20,7 @@ CORE = [f"tests/{name}" for name in (*FOLDERS, "test_problem.py")]
 # The variants below already compare cell types, solvers and options on several ranks.
 SLOW = (
     "tetrahedron or hexahedron or quadrilateral or petsc or both_solvers or convergence or decay"
-    " or combin or contrast or steep or papers_laws or quadratically"
+    " or combin or contrast or steep or quadratically"
     " or remedies or level or fixed_nodes or modes or any_element or hard_problems"
     " or test_steps or test_learning or test_vectors or test_zero_cells or test_periodic"
     " or random_images or test_responses or hidden_events or without_a_solution"

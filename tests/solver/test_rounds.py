@@ -30,7 +30,7 @@ def in_rounds(m, tolerance, **options):
     return problem
 
 
-@slow
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["periodic_f1", "periodic_f2", "random", "richards"])
 def test_the_papers_laws_need_few_rounds(case):
     m, fine = paper_case(case)
@@ -40,7 +40,7 @@ def test_the_papers_laws_need_few_rounds(case):
         assert m.error(m.u, fine) < tolerance
 
 
-@pytest.mark.parametrize("solver", ["condensed", "petsc"])
+@pytest.mark.parametrize("solver", ["condensed", pytest.param("petsc", marks=slow)])
 def test_a_strong_law_reaches_any_tolerance(solver):
     m = cubic()
     fine = m.fine()
