@@ -50,7 +50,8 @@ def test_a_key_of_the_papers_method_asks_for_it_unless_there_is_a_tolerance(m, k
     (problem := plain(m, **{key: BASIS_KEYS[key]})).solve()
     assert problem.report.solve_in == "basis" and problem.report.estimated_error > 1e-3
     problem = plain(m, tolerance=1e-4, **{key: BASIS_KEYS[key]})
-    assert m.error(problem.solve(), m.fine()) <= 1e-4 and problem.report.solve_in == "fine"
+    assert m.error(problem.solve(), m.fine()) <= 1e-4
+    assert problem.report.solve_in == ("basis" if key == "solve_in" else "fine")
 
 
 @pytest.mark.parametrize(
