@@ -62,6 +62,7 @@ bench: install
 	$(BIN)/python benchmarks/small.py
 
 bench-plain: install
+	$(BIN)/python benchmarks/many_loads.py
 	$(BIN)/python benchmarks/equal_error.py paper
 	$(BIN)/python benchmarks/run.py
 

@@ -16,6 +16,7 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -113,11 +114,17 @@ def save_truth(law: str, cell: str, cells: int, refinement: int, path: Path) -> 
 
 
 def time_peer(
-    data: Any, name: str, rtol: float, targets: Targets, truth: Truth | None, limit: float
+    data: Any,
+    name: str,
+    rtol: float,
+    targets: Targets,
+    truth: Truth | None,
+    limit: float = math.inf,
+    sources: Sequence[Callable[[], None]] = (),
 ) -> list[list[float]]:
     """The seconds to each target, for each load. Without the truth it takes a single step.
 
-    The iteration is stopped once it has taken `limit` seconds.
+    The iteration is stopped once it has taken `limit` seconds. `sources` set the later loads.
     """
     from peer import fine_problem
 
@@ -152,9 +159,9 @@ def time_peer(
 
     snes.getKSP().setMonitor(monitor)
     snes.setConvergenceTest(is_done)
-    for load in range(_loads(data)):
-        if load:
-            data.set_source(first=False)
+    for source in (None, *(sources or [partial(data.set_source, False)] * (_loads(data) - 1))):
+        if source:
+            source()
             snes.getKSP().setTolerances(max_it=options["ksp_max_it"])
             start = time.perf_counter()
         seconds.append([])

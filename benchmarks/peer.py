@@ -52,7 +52,11 @@ SOLVERS: dict[str, dict[str, Any]] = {
     | _ONCE
     | {f"mg_coarse_{key}": value for key, value in _HYPRE.items()},
 }
-
+#: The chord method keeps the first Jacobian too, which suits a mild law with many loads.
+SOLVERS |= {
+    f"{name}-chord": SOLVERS[name] | {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
+    for name in ("gamg", "gmg", "hypre", "hypre-aggressive", "mumps")
+}
 
 #: PETSc keeps options for good, so each solver needs a prefix of its own.
 PREFIXES = (f"peer{k}_" for k in count())

@@ -11,7 +11,7 @@ class Report:
     Attributes:
         converged: Whether Newton's method converged and the `tolerance` was reached.
         dofs: The free `coarse` and `fine` unknowns. Spectral modes count among the coarse ones.
-        solve_in: `basis` if the solution is that of the paper's method, and otherwise `fine`.
+        solve_in: `basis` if the paper's method has found the solution, and otherwise `fine`.
         start: `basis` if the solve began with the paper's method, and otherwise `guess`.
         linear_solver: `direct`, `multigrid`, `stars` or `amg`, if one has run on the fine mesh.
         reason: Which method and which linear solver were chosen and why, in words.
@@ -39,7 +39,7 @@ class Report:
         checked: Whether the solution was compared with the fine problem. In time, the last step's.
         steps: The time steps that were taken, without those that were taken back.
         checked_steps: How many of those steps were solved or checked on the fine mesh.
-        learned_functions: How many functions the learned space has beside the hat functions.
+        learned_functions: How many functions the learned space has beside the hats or the basis.
         seconds: Wall time by stage.
 
     Example:

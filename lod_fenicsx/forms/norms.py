@@ -47,8 +47,8 @@ class Norms:
 
     def without_offset(self, values: np.ndarray) -> np.ndarray:
         """Subtract the value at each cell's first node, which keeps the digits of a gradient."""
-        element = self._space.element
-        return values - np.tile(values[:, : element.components], element.scalar.node_count)
+        count = self._space.components
+        return values - np.tile(values[:, :count], values.shape[1] // count)
 
     def squared_seminorms(self, *functions: np.ndarray) -> np.ndarray:
         """Return |f|₁² on each local cell, (functions, cells)."""

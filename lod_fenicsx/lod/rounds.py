@@ -73,8 +73,9 @@ class Rounds:
                 self.failure = f"The rounds in the basis have stalled at {errors[-1]:.1e}"
                 return
             is_slow = len(errors) > 1 and errors[-1] > _SLOW * errors[-2]
+            is_close = count == 1 and bool(errors) and _SLOW * errors[-1] <= tolerance
             try:
-                before, change = change, self._take_round(is_slow, change)
+                before, change = change, self._take_round(is_slow, is_close, change)
             except (ConvergenceError, InputError) as error:
                 self.bases.adopt(self.solution.basis)
                 self.failure = f"Round {count + 1} in the basis has failed ({error})"
@@ -82,11 +83,15 @@ class Rounds:
             errors[count - 1 :] = errors[count - 1 :] or [change]
             count, expected = count + 1, change**2 / before if before else 0.0
 
-    def _take_round(self, is_slow: bool, last_change: float) -> float:
-        """Replace the solution, and return by what share it has changed."""
-        u, equation = self.solution.upscaled, self.residual.equation
+    def _take_round(self, is_slow: bool, is_close: bool, last_change: float) -> float:
+        """Replace the solution, and return by what share it has changed.
+
+        Args:
+            is_close: Whether even a slow round would meet the tolerance, so that the basis stays.
+        """
+        u, basis, equation = self.solution.upscaled, self.solution.basis, self.residual.equation
         is_local = is_slow and (equation.is_linear or last_change < _NONLINEAR)
-        basis = self._renewed(self.solution.basis, u, is_local)
+        basis = basis if is_close else self._renewed(basis, u, is_local)
         self.solution = self.solver.improve(basis, self.residual, self.solution)
         return self._distance(u, self.solution.upscaled)
 

@@ -29,6 +29,7 @@ class Tangent:
     Attributes:
         moved: The sum of the relative changes of u since J was evaluated.
         jacobians: The number of evaluated Jacobians.
+        point: The u at which J was evaluated.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Tangent:
         self._jacobian: FineMatrix | None = None
         self.moved, self.jacobians = 0.0, 0
         self._data: FrozenData | None = None
-        self._point: np.ndarray | None = None
+        self.point: np.ndarray | None = None
         self._form = equation.jacobian
         self._inertia: float | np.ndarray = 0.0
         self._action = Action(equation, equation.jacobian_form, equation.space.hierarchy)
@@ -65,8 +66,11 @@ class Tangent:
         assert self._data is not None
         return self._data.values[constant]
 
-    def follow(self, u: np.ndarray) -> float:
+    def follow(self, u: np.ndarray, at_any_distance: bool = False) -> float:
         """Renew J unless it is close enough to J(u) for a rough estimate. Return |u|₁.
+
+        Args:
+            at_any_distance: Whether the caller allows for the change of the flux's derivative.
 
         Raises:
             ConvergenceError: The contrast is too high for M⁻¹r to stand for an error.
@@ -74,7 +78,7 @@ class Tangent:
         space, is_near = self.space, self._data is not None and self._data.is_current(FAR)
         size = space.seminorm(space.batched(u))
         if is_near and not self._equation.is_linear:
-            is_near = space.norm(space.batched(u - self._point)) <= FAR * size
+            is_near = at_any_distance or space.norm(space.batched(u - self.point)) <= FAR * size
             is_near = is_near and not self._has_softened(u)
         if not is_near:
             self.renew(u)
@@ -123,7 +127,7 @@ class Tangent:
 
     def forget(self) -> None:
         """Free J and M."""
-        self._jacobian = self._data = self._point = None
+        self._jacobian = self._data = self.point = None
         self._keeper.forget()
 
     def renew(self, u: np.ndarray) -> bool:
@@ -146,7 +150,7 @@ class Tangent:
         is_whole = self._form is equation.jacobian and not np.ndim(self._inertia)
         if self.linear.conditioning.is_extreme and is_whole:
             self._jacobian = self._action.in_place_of(jacobian, u)
-        self._data, self._point = FrozenData(equation.jacobian, equation.u), u
+        self._data, self.point = FrozenData(equation.jacobian, equation.u), u
         return is_new
 
     def _has_softened(self, u: np.ndarray) -> bool:

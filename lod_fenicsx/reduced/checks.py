@@ -3,6 +3,7 @@
 A check is due when a solution leaves the range of the checked ones, at intervals that grow while
 checks pass, and when an inspection finds too large an error. Solutions are compared by their
 *features*: their coarse values and gradients, a sketch of the load, and the constants of the law.
+In the paper's basis they are compared only by some magnitudes, since it suits any shape.
 """
 
 import math
@@ -12,7 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.runtime.parallel import largest, total
 
 Features = Sequence[np.ndarray]
 
@@ -34,12 +35,17 @@ _UNSEEN = 5.0
 class Checks:
     """Decides when a check is due, from the earlier checks. Its methods are collective.
 
+    Args:
+        by_magnitude: Whether each entry of the features has a range of its own.
+
     Attributes:
         unchecked: The solves since the last check.
     """
 
-    def __init__(self, comm: MPI.Comm, tolerance: float, is_linear: bool) -> None:
-        self._comm, self._tolerance = comm, tolerance
+    def __init__(
+        self, comm: MPI.Comm, tolerance: float, is_linear: bool, by_magnitude: bool = False
+    ) -> None:
+        self._comm, self._tolerance, self._by_magnitude = comm, tolerance, by_magnitude
         self._widest = math.inf if is_linear else _WIDEST_RANGE
         self._radius = math.inf if is_linear else min(10 * tolerance, _WIDEST_RANGE)
         self._known: list[Features] = []
@@ -91,6 +97,11 @@ class Checks:
 
     def _distances(self, features: Features) -> tuple[float, float]:
         """Return relative distances to the path through the checked solutions and to their span."""
+        if self._by_magnitude:
+            now, known = np.concatenate(features), np.array([*map(np.concatenate, self._known)])
+            nearest = now.clip(known.min(axis=0), known.max(axis=0))
+            scales = np.maximum(np.abs(now), np.abs(nearest)).clip(min=1e-300)
+            return largest(self._comm, np.abs(now - nearest) / scales), 0.0
         count = len(self._known)
         products_of, sizes_of = [], []
         for feature, latest, (rows, known) in zip(

@@ -5,6 +5,9 @@ as a source that starts above a threshold of u. Such a term may come and go betw
 each of the solutions in between is *inspected*: its residual is integrated on every fine cell, and
 one application of the preconditioner turns that into an error.
 
+A solution in the paper's basis is also corrected by that error. Its load is unlike the last one's,
+so a few fine cells show how far the Jacobian is off, and the estimate allows for that.
+
 In time, the error e follows M de/dt + K e = -r. In a poor conductor, or with short steps, it keeps
 what many steps have added. So each check or inspection takes one implicit step of that equation
 from the one before, however long ago that was.
@@ -19,15 +22,22 @@ import numpy as np
 from dolfinx import fem
 
 from lod_fenicsx.errors import ConvergenceError, TensorError
+from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.forms.sampled import SampledForm
 from lod_fenicsx.linear.matrix import FineMatrix
 from lod_fenicsx.linear.space import BatchedSpace
 from lod_fenicsx.nonlinear.outflows import relative_change
 from lod_fenicsx.nonlinear.solver import FineSolver
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import total
 
 #: The weight of the storage in a time step's Jacobian, and a function that gives M at some u.
 Mass = tuple[fem.Constant, Callable[[BatchedSpace, np.ndarray], FineMatrix]]
+# The Jacobian is compared on this many children of each coarse cell.
+_COMPARED = 4
+# A correction leaves less than this share of the error, if its Jacobian is right.
+_LEFT = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,8 @@ class Inspector:
         self._mass_term = mass
         # M is kept for as long as the Jacobian of this number.
         self._mass: tuple[int, FineMatrix] | None = None
+        # So are the samples of that Jacobian.
+        self._samples: tuple[int, SampledForm, np.ndarray] | None = None
 
     def inspect(
         self,
@@ -86,6 +98,29 @@ class Inspector:
         left = AccumulatedError(interval.time, space.unbatched(error)) if interval else None
         return max(norm, flux_error), left
 
+    def correct(
+        self, residual: Residual, u: np.ndarray, outflows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return u and its outflows less their errors, and the relative error that may be left."""
+        space, tests = self._space, self._solver.outflows
+        r = space.batched(residual(u))
+        try:
+            size = self._tangent.follow(u, at_any_distance=True)
+            error, rest = self._error(u, -r, [], None)
+        except (ConvergenceError, TensorError):
+            return u, outflows, math.inf
+        better, norm, share = tests(rest), space.norm(error), _LEFT
+        if norm <= space.fine.norms.rounding_seminorm(u):
+            norm = 0.0
+        elif not (residual.equation.is_linear and self._tangent.is_current):
+            squares = space.squared_seminorms(error)
+            left = squares @ self._mismatch(residual.equation, u).clip(min=_LEFT**2)
+            left, whole = total(space.comm, np.array([left, squares.sum()]))
+            share = math.sqrt(left / whole) if whole else 1.0
+        flux_error = relative_change(outflows, better, tests.rounding(r))
+        left = max(share * norm / (max(size, norm) or 1.0), flux_error)
+        return space.plus(u, 1.0, error), better, left
+
     def accumulate(
         self,
         u: np.ndarray,
@@ -110,6 +145,30 @@ class Inspector:
         # The check has removed the last step's error, but the next reduced step goes on from the
         # uncorrected solution. So that error stays in the sum.
         return worst / scale, own / scale, AccumulatedError(interval.time, space.unbatched(error))
+
+    def _mismatch(self, equation: Equation, u: np.ndarray) -> np.ndarray:
+        """Return the mean square of the kept Jacobian's relative error at u, on each local cell.
+
+        The trace shows a change in all directions, and the energy of u one along its gradient.
+        """
+        tangent, fine, form = self._tangent, equation.space, equation.jacobian
+        children = np.random.default_rng(0).permutation(fine.pattern.child_count)[:_COMPARED]
+        dofs = fine.element.dofmap[children]
+        if self._samples is None or self._samples[0] != tangent.jacobians:
+            assert tangent.point is not None
+            cells = np.arange(len(u))
+            sampled = SampledForm(form, equation.u, "cell", cells, np.tile(children, (len(u), 1)))
+            constants = {c: tangent.value_of(c) for c in form.constants}
+            then = sampled.elements(tangent.point.take(dofs, axis=1), constants)
+            self._samples = tangent.jacobians, sampled, then
+        now = self._samples[1].elements(values := u.take(dofs, axis=1))
+        values = fine.norms.without_offset(values.reshape(-1, dofs.shape[1])).reshape(values.shape)
+        change, size = (
+            np.abs([np.einsum("csaa->cs", m), np.einsum("csa,csab,csb->cs", values, m, values)])
+            for m in (self._samples[2] - now, now)
+        )
+        shares = change / np.maximum(size, NOISE * change).clip(min=1e-300)
+        return (shares.max(axis=0) ** 2).mean(axis=1)
 
     def _error(
         self,

@@ -7,14 +7,17 @@ is read, so a run decides the same each time and on every rank.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from lod_fenicsx.forms.cell_form import FrozenData, Values
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.reduced.boundary import Lifting
 from lod_fenicsx.reduced.checks import Checks
+from lod_fenicsx.reduced.in_basis import training_states
 from lod_fenicsx.reduced.model import ReducedModel
 from lod_fenicsx.reduced.quadrature import Reference, Snapshot
 from lod_fenicsx.reduced.space import Learned, LearnedSpace, Metric
@@ -45,6 +48,9 @@ _FACTORIZATION = {1: (6, 1.0, 3000), 2: (40, 1.5, 3000), 3: (25, 2.0, 10_000)}
 _OPENING_CREDIT = 1e6
 # Python's own part of a solve takes as long as the work for this many unknowns.
 _OVERHEAD = 20_000
+# The paper's basis gets learned functions once it has lacked them this often, since they slow down
+# every solve. As many solves without a check make up for one such case.
+_PATIENCE = 4
 
 
 class Learner:
@@ -57,6 +63,7 @@ class Learner:
     Attributes:
         space: What has been learned so far, if anything.
         snapshots: The latest accurate solutions.
+        basis: The paper's basis, if the space holds that in place of the hat functions.
         model: The present model, if there is one.
         checks: Says which reduced solutions must be checked.
     """
@@ -68,17 +75,15 @@ class Learner:
         self._compile = terms
         self.tolerance, self.is_adaptive = tolerance, is_adaptive
         self.space: LearnedSpace | None = None
+        self.basis: Basis | None = None
         self.model: ReducedModel | None = None
         self.snapshots: list[Snapshot] = []
-        self._unlearned = 0
+        self._unlearned, self._lacking = 0, 0.0
         self._functions: list[FrozenData] = []
         self.checks = Checks(self._fine.comm, tolerance, equation.is_linear)
         self._unknowns = self._fine.dof_counts[1]
         self._vertices = len(self._fine.hierarchy.topology.points)
-        room = self._unknowns / self._vertices
-        dearest = _MODEL_COST + _DEAREST_FACTORIZATION
-        affordable = [k for k in range(1, MOST_FUNCTIONS + 1) if self._cost(k) <= dearest]
-        self._most = min(max(affordable, default=0), max(int(room / 2), 1))
+        self._most = self._affordable()
         self._most *= factorization_package(self._fine.comm.size) is not None
         free = _OPENING_CREDIT / (self._unknowns + _OVERHEAD)
         modest = free / (9 if self._fine.pattern.dim == 3 else 3)
@@ -100,6 +105,15 @@ class Learner:
         self.model = None
         return False
 
+    def use(self, basis: Basis | None) -> None:
+        """Go on in this basis, or with the hat functions. A change drops all learned functions."""
+        if basis is not self.basis:
+            self.basis, self.space, self.model = basis, None, None
+            self._unlearned = min(len(self.snapshots), 1)
+            self._account = max(self._account, self._cost(1))
+            is_linear = self._equation.is_linear
+            self.checks = Checks(self._fine.comm, self.tolerance, is_linear, basis is not None)
+
     def constants(self) -> Values:
         """Return a copy of the present values of the equation's constants."""
         return {c: np.array(c.value) for c in self._equation.residual.constants}
@@ -117,6 +131,7 @@ class Learner:
             new = Snapshot(u, size, self.constants())
             self.snapshots = [*self.snapshots[1 - _MOST_SNAPSHOTS :], new]
             self._unlearned = min(self._unlearned + 1, len(self.snapshots))
+            self._lacking += 1
 
     def drop_model(self) -> None:
         """Do without a model until there are new snapshots, and the account can pay for one."""
@@ -125,17 +140,22 @@ class Learner:
     def earn(self, solves: float) -> None:
         """Credit work that the model has saved."""
         self._account = min(self._account + solves, 2 * self._ample)
+        self._lacking = max(self._lacking - solves / _PATIENCE, 0.0)
 
     def renew(self, fewest_snapshots: int = 1) -> ReducedModel | None:
         """Return the model, built anew if there are snapshots to learn and the account allows."""
         known = 0 if self.space is None else self.space.counts.max()
         cost = self._cost(min(known + self._unlearned, self._most))
-        if self._unlearned and len(self.snapshots) >= fewest_snapshots and self._account >= cost:
+        may_wait = self.basis is not None and self.model is not None and self._lacking < _PATIENCE
+        is_due = self._unlearned and len(self.snapshots) >= fewest_snapshots and not may_wait
+        if is_due and self._account >= cost:
             self._account -= cost
-            self.model = None
+            self.model, self._lacking = None, 0.0
             with event("Learn"):
                 self.model = model = self._build()
-            if self.is_adaptive:
+            if self.basis is not None:
+                self.checks.distrust()
+            elif self.is_adaptive:
                 last = self.snapshots[-1]
                 lost = model.coords.function(model.reference) - last.u
                 if self._fine.norms.seminorms(lost)[0] > self.tolerance / 10 * last.size:
@@ -147,9 +167,10 @@ class Learner:
         space = self._extended()[0] if self._unlearned else self.space
         return Learned(space, self.snapshots[-1].u) if space and self.snapshots else None
 
-    def adopt(self, learned: Learned) -> None:
-        """Go on from what an earlier run has learned."""
-        self.space, self.model = learned.space, None
+    def adopt(self, learned: Learned, basis: Basis | None = None) -> None:
+        """Go on from what an earlier run has learned, beside this basis or the hat functions."""
+        self.use(basis)
+        self.space, self.model = replace(learned.space, basis=basis), None
         self.snapshots, self._unlearned = [], 0
         self._account = self._ample
         self.add_snapshot(learned.latest, float(self._fine.norms.seminorms(learned.latest)[0]))
@@ -162,9 +183,17 @@ class Learner:
     def _lifting(self) -> Lifting:
         return Lifting(self._fine)
 
+    def _affordable(self) -> int:
+        """Return the largest number of learned functions at a vertex."""
+        dearest = _MODEL_COST + _DEAREST_FACTORIZATION * (1 if self.basis is None else 4)
+        affordable = [k for k in range(1, MOST_FUNCTIONS + 1) if self._cost(k) <= dearest]
+        return min(max(affordable, default=0), max(int(self._unknowns / self._vertices / 2), 1))
+
     def _cost(self, functions: int) -> float:
         factor, power, per_unknown = _FACTORIZATION[self._fine.pattern.dim]
-        operations = factor * self._vertices**power * (self._fine.components + functions) ** 3
+        # A separator must be as many vertices wide as the functions reach.
+        width = self._fine.components * (2 * self.basis.problems.layers + 1 if self.basis else 1)
+        operations = factor * self._vertices**power * (width + functions) ** 3
         per_solve = per_unknown * self._fine.components * (self._unknowns + _OVERHEAD)
         return _MODEL_COST + operations / per_solve
 
@@ -172,23 +201,28 @@ class Learner:
         fine, lifting = self._fine, self._lifting
         new = self.snapshots[-self._unlearned :]
         counts = np.zeros(self._vertices, np.int64)
-        old = self.space or LearnedSpace.from_rows(fine, counts, lifting.first_lifts)
-        known = old.lifts if len(old.lifts) else lifting.first_lifts
+        known = self.space.lifts if self.space and len(self.space.lifts) else lifting.first_lifts
         lifts = lifting.lifts_for(known, [snapshot.u[fine.fixed.indices] for snapshot in new[::-1]])
-        least = min(self.tolerance, GOOD_START) / 50
-        return old.extended([(s.u, s.size) for s in new], lifts, self._metric, least, self._most)
+        old = self.space or LearnedSpace.from_rows(fine, counts, lifts, None, self.basis)
+        if self.basis is not None and self.space is None:
+            return old, np.zeros(0)
+        least = self.tolerance / 2 if self.basis else min(self.tolerance, GOOD_START) / 50
+        snapshots = [(s.u, s.size) for s in new]
+        return old.extended(snapshots, lifts, self._metric, least, self._affordable())
 
     def _build(self) -> ReducedModel:
         space, learned = self._extended()
         self.space, self._unlearned = space, 0
         fine, lifting = self._fine, self._lifting
         *others, last = self.snapshots
-        at_free_vertices = fine.at_vertices(last.u) * ~fine.fixed.vertices
+        at_free_vertices = space.coarse_part(last.u) * ~fine.fixed.vertices
         x = space.vector(at_free_vertices, learned, np.zeros(len(space.lifts)))
         x += lifting.vector(space, last.u[fine.fixed.indices])
         functions = {key: value for one in self._functions for key, value in one.values.items()}
         reference = Reference(x, last.constants, functions)
         training = others if self.is_adaptive else []
+        if self.basis is not None and not self._equation.is_linear:
+            training = [*others[-1:], *training_states(self.basis, last)]
         return ReducedModel(self._terms, space, lifting, reference, training, self.tolerance)
 
     def _metric(self) -> Metric:

@@ -19,10 +19,16 @@ _SLOPE_SPAN = 2.0**20
 
 
 class ReducedLoad:
-    """The load's coarse vector Φᵀ L. Calls are collective."""
+    """The load's coarse vector Φᵀ L. Calls are collective.
 
-    def __init__(self, coords: Coordinates, form: ufl.Form, compiled: CellForm) -> None:
-        self._coords = coords
+    Args:
+        is_sketched: If False, the whole fine vector stands in for its sketch.
+    """
+
+    def __init__(
+        self, coords: Coordinates, form: ufl.Form, compiled: CellForm, is_sketched: bool
+    ) -> None:
+        self._coords, self._is_sketched = coords, is_sketched
         self._form, self._compiled = form, compiled
         self._functions: FrozenData | None = None
         self._last: Values = {}
@@ -61,4 +67,5 @@ class ReducedLoad:
 
     def _evaluate(self, constants: Values) -> np.ndarray:
         vectors = self._coords.fine.vectors(self._compiled, {}, constants)
-        return np.append(self._coords.tested(vectors), vectors @ self._sketch)
+        sketch = vectors @ self._sketch if self._is_sketched else vectors
+        return np.append(self._coords.tested(vectors), sketch)

@@ -12,6 +12,7 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.nonlinear.outflows import CLOSED, SMALL_FLOW
 from lod_fenicsx.reduced.boundary import Lifting
 from lod_fenicsx.reduced.checks import Features
+from lod_fenicsx.reduced.in_basis import local_corrector, magnitudes
 from lod_fenicsx.reduced.load import ReducedLoad
 from lod_fenicsx.reduced.newton import (
     RATE_DRIFT,
@@ -43,7 +44,7 @@ class Reduced:
         stored: Φᵀ S, in a time step.
         sink: F(u; 1), which is all that leaves the domain except through Dirichlet conditions.
         flow: The size against which the errors of outflows are measured.
-        load: A sketch of the load.
+        load: A sketch of the load. In the paper's basis it is the fine vector, flattened.
         norms: The residual's energy norm at each iterate.
     """
 
@@ -91,6 +92,7 @@ class ReducedModel:
 
     Attributes:
         ones: The coefficients of the function 1 in each component.
+        basis: The paper's basis, if the space holds that.
     """
 
     def __init__(
@@ -107,8 +109,11 @@ class ReducedModel:
         self.coords = coords = Coordinates(Ansatz(space.span, space.fine.zeros(), no_coefficients))
         self.reference = reference.x
         self._constants = [c for term in terms.in_u for c in term.residual.constants]
-        self._terms = [ReducedTerm(coords, t, reference, snapshots, tolerance) for t in terms.in_u]
-        self._load = ReducedLoad(coords, *terms.load) if terms.load else None
+        self.basis, in_basis = space.basis, space.basis is not None
+        self._terms = [
+            ReducedTerm(coords, t, reference, snapshots, tolerance, in_basis) for t in terms.in_u
+        ]
+        self._load = ReducedLoad(coords, *terms.load, not in_basis) if terms.load else None
         tests = np.array([lifting.vector(space, values) for values in lifting.indicators])
         tests, count = tests.reshape(len(tests), len(reference.x)), space.fine.components
         self._balance = partial(_closed_balance, coords, tests, tolerance)
@@ -164,7 +169,8 @@ class ReducedModel:
 
         system = ReducedSystem(coords, evaluate, cheapest, past, self._jacobian)
         balance = partial(self._balance, past)
-        counts_steps = is_sampled and not self._terms[0].is_exact
+        # A Jacobian for one load is no better for the next, unrelated one.
+        counts_steps = is_sampled and not self._terms[0].is_exact and self.basis is None
         rule = EnergyRule(system, accuracy, self.ones, balance, is_sampled, counts_steps)
         x, terms, (outflows, imbalance, flow) = self._iterate(system, rule, start)
         # The imbalance that the iteration has left goes to the outflows, in their own proportions.
@@ -180,15 +186,25 @@ class ReducedModel:
         u[self.coords.fine.fixed.indices] = found.fixed_values
         return u
 
+    def local_corrector(self, found: Reduced, tolerance: float) -> np.ndarray | None:
+        """Return what concentrated loads add to a solution in the paper's basis, if anything."""
+        if self.basis is None or self._load is None or self._jacobian is None:
+            return None
+        load = -found.load.reshape(self.coords.fine.dofs.shape)
+        allowed = tolerance * self._jacobian.energy_norm(found.x, self.ones)
+        return local_corrector(self.basis, load, allowed)
+
     def features(self, found: Reduced, gauge: np.ndarray) -> Features:
         """Return what `Checks` compares a solution by, given its values at the gauge nodes."""
-        # The vertices alone would show nothing of u where they are fixed.
         fine = self.coords.fine
+        # A constant of the law counts by its own relative change. Only rank 0 adds it to the sums.
+        constants = [np.ravel(c.value) * (fine.comm.rank == 0) for c in self._constants]
+        if self.basis is not None:
+            return [*magnitudes(self.basis, gauge, found.load), *constants]
+        # The vertices alone would show nothing of u where they are fixed.
         each = gauge.shape[1] // fine.components
         units = np.tile(np.eye(fine.components), each)
         means = gauge @ units.T / each
-        # A constant of the law counts by its own relative change. Only rank 0 adds it to the sums.
-        constants = [np.ravel(c.value) * (fine.comm.rank == 0) for c in self._constants]
         return [(gauge - means @ units).ravel(), means.ravel(), found.load, *constants]
 
     def improve(self, u: np.ndarray, accuracy: float) -> np.ndarray:

@@ -26,9 +26,11 @@ from lod_fenicsx.precision import NOISE
 from lod_fenicsx.reduced.term import Term
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.spaces.coordinates import Coordinates, FullQuadrature
+from lod_fenicsx.spaces.layout import NO_VERTEX
 
-# The largest number of samples in a coarse cell, for each of its vertices.
-_SAMPLES_PER_VERTEX = 6
+# The largest number of samples in a coarse cell, for each of its vertices. Where ten times as many
+# functions reach a cell, as in the paper's basis, a sample costs that much more.
+_SAMPLES_PER_VERTEX, _SAMPLES_IN_THE_BASIS = 6, int(__import__("os").environ.get("SAMPLES", 2))
 # A polynomial of a higher degree can stay unnoticed and then rise steeply, as at a threshold.
 _MILD_DEGREE = 3
 
@@ -69,6 +71,7 @@ class ReducedTerm:
         reference: Reference,
         snapshots: Sequence[Snapshot],
         accuracy: float,
+        is_in_basis: bool = False,
     ) -> None:
         self._coords = coords
         self._term = term
@@ -76,7 +79,8 @@ class ReducedTerm:
         self._is_linear = not term.jacobian.reads(term.u)
         if self._is_linear:
             snapshots = [s for s in snapshots if self._differ(term.residual.constants, s.constants)]
-        self._most = _SAMPLES_PER_VERTEX * coords.fine.element.scalar.vertex_count
+        self._most = coords.fine.element.scalar.vertex_count
+        self._most *= _SAMPLES_IN_THE_BASIS if is_in_basis else _SAMPLES_PER_VERTEX
         # A sample costs as much as two fine cells of the full quadrature.
         self._is_sampled = not snapshots or coords.fine.pattern.child_count > 2 * self._most
         u, self._offset = coords.function(reference.x), np.zeros_like(reference.x)
@@ -176,12 +180,16 @@ class ReducedTerm:
         for blocks in coords.ansatz.span.blocks():
             cells, matrices = blocks.cells, []
             values = term.values(u[cells], self._reference.constants)
+            # The tails of other vertices' functions are small here.
+            at = coords.layout.vertices[blocks.labels, None]
+            corners = fine.topology.cell_vertices[cells[blocks.row_cells]]
+            own = blocks.only(((at == corners) | (at == NO_VERTEX)).any(axis=1))
             for kind in kinds:
                 residual = term.residual.elements(cells, values, kind)
                 jacobian = term.jacobian.elements(cells, values, kind)
                 if snapshots:
                     rests = self._remainders(cells, kind, (u[cells], residual, jacobian), snapshots)
-                    integrands = Integrands(rests, fine.element.dofmap, blocks.first, blocks.values)
+                    integrands = Integrands(rests, fine.element.dofmap, own.first, own.values)
                     chosen = np.zeros(jacobian.shape[:2])
                     choose_weights(integrands, self._most, accuracy, chosen)
                     weights[kind][cells] = chosen

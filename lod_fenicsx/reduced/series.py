@@ -1,19 +1,28 @@
 """A loop of steady solves: each starts in the learned space, and may end there."""
 
+import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.forms.residual import Residual
+from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.nonlinear.goal import Measured
 from lod_fenicsx.nonlinear.outflows import relative_change
 from lod_fenicsx.nonlinear.solver import FineSolver
+from lod_fenicsx.reduced.checks import MARGIN
 from lod_fenicsx.reduced.inspection import Inspector
 from lod_fenicsx.reduced.learner import GOOD_START, GOOD_START_SAVING, Learner
 from lod_fenicsx.reduced.model import Reduced
-from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.runtime.parallel import anywhere, total
+
+# A solution is unrelated if this share of its gradient lies outside the span of so many before it.
+_UNRELATED, _REMEMBERED = 0.05, 16
+# After this many unrelated solutions, learning from them is given up.
+_HOPELESS = 3
 
 
 class Start(NamedTuple):
@@ -22,34 +31,56 @@ class Start(NamedTuple):
     Attributes:
         found: The coarse form of u, if u may stand in for the fine solution.
         needs_check: Whether the fine problem must be solved from u.
+        basis: The paper's basis, if the space holds that.
+        local: The correctors of concentrated loads, which are part of u but not of the space.
+        is_lacking: Whether the inspection has found too large an error.
     """
 
     u: np.ndarray
     found: Reduced | None = None
     needs_check: bool = True
+    basis: Basis | None = None
+    local: np.ndarray | float = 0.0
+    is_lacking: bool = False
 
 
 class Series:
-    """Offers a start before each solve, and learns from it afterwards. It is collective."""
+    """Offers a start before each solve, and learns from it afterwards. It is collective.
+
+    Attributes:
+        unrelated: The number of fine solves whose solution was unlike those before it. Any other
+            solve halves it.
+    """
 
     def __init__(self, learner: Learner, solver: FineSolver) -> None:
         self._learner, self._solver = learner, solver
         self._inspector = Inspector(solver)
         self._last: np.ndarray | None = None
+        self._shapes: list[np.ndarray] = []
+        self.unrelated = 0
+
+    def restart(self) -> None:
+        """Count the unrelated solves from now on."""
+        self.unrelated = 0
 
     def start(self, residual: Residual, guess: np.ndarray) -> Start | None:
         """Return the learned space's solution for the present data, if it has one."""
+        learner = self._learner
         with suppress(ConvergenceError):
-            return self._reduced(residual) if self._learner.is_adaptive else self._improved(guess)
-        self._learner.drop_model()
+            if learner.basis is not None or self.unrelated <= _HOPELESS:
+                return self._reduced(residual) if learner.is_adaptive else self._improved(guess)
+        learner.drop_model()
         self._last = None
         return None
 
-    def learn(self, start: Start | None, guess: np.ndarray, best: Measured) -> None:
-        """Take note of a solve on the fine mesh. Its solution is kept unless the start was good."""
+    def learn(self, start: Start | None, guess: np.ndarray, best: Measured) -> bool:
+        """Take note of a solve on the fine mesh. Its solution is kept unless the start was good.
+
+        Return whether the start had met the tolerance already.
+        """
         learner, space = self._learner, self._solver.space
         better = space.batched(best.u) + best.correction
-        size, was_good = space.seminorm(better), False
+        size, was_good, error = space.seminorm(better), False, math.inf
         if start is not None and size:
             error = space.seminorm(better - space.batched(start.u)) / size
             was_good = error <= GOOD_START
@@ -57,13 +88,26 @@ class Series:
                 flux_error = relative_change(
                     start.found.outflows, best.better_outflows, best.flux_rounding, best.flux_scale
                 )
-                was_good = learner.checks.record(max(error, flux_error))
+                error = max(error, flux_error)
+                was_good = learner.checks.record(error) and not start.is_lacking
             elif 2 * error * size < space.seminorm(better - space.batched(guess)):
                 learner.earn(GOOD_START_SAVING * was_good)
             elif not was_good:
                 learner.drop_model()
         if not was_good:
-            learner.add_snapshot(self._solver.corrected(best), size)
+            learner.add_snapshot(self._solver.corrected(best) - (start.local if start else 0), size)
+        is_unrelated = self._is_unrelated(best.u) and not was_good
+        self.unrelated = self.unrelated + 1 if is_unrelated else self.unrelated // 2
+        return error <= learner.tolerance
+
+    def _is_unrelated(self, u: np.ndarray) -> bool:
+        """Compare a solution with the earlier ones at the gauge nodes, and remember it."""
+        fine = self._solver.space.fine
+        self._shapes.append(fine.norms.without_offset(u[:, fine.element.gauge_nodes]).ravel())
+        rows, self._shapes = np.array(self._shapes), self._shapes[-_REMEMBERED:]
+        gram = total(fine.comm, rows @ rows.T)
+        known = gram[-1, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], 1e-12)[0]
+        return anywhere(fine.comm, known < (1 - _UNRELATED**2) * gram[-1, -1])
 
     def _improved(self, guess: np.ndarray) -> Start | None:
         if (model := self._learner.renew()) is None:
@@ -79,13 +123,25 @@ class Series:
         if model is None:
             return None
         start = self._last if model is before and self._last is not None else model.reference
-        found = model.solve(start, learner.tolerance / 10)
-        u, self._last = model.function(found), found.x
+        # In the paper's basis, the correction that follows takes up a part of this error.
+        found = model.solve(start, learner.tolerance / (4 if model.basis else 10))
+        u, self._last, local, error = model.function(found), found.x, None, 0.0
+        if model.basis is not None:
+            if (local := model.local_corrector(found, learner.tolerance)) is not None:
+                u += local
+            u, outflows, error = self._inspector.correct(residual, u, found.outflows)
+            found = replace(found, outflows=outflows)
 
         def inspect() -> float:
-            return self._inspector.inspect(residual, u, found.outflows)[0]
+            return error if model.basis else self._inspector.inspect(residual, u, found.outflows)[0]
 
         features = model.features(found, model.coords.gauge(found.x))
         if not (needs_check := learner.checks.are_due(features, inspect)):
             learner.earn(1.0)
-        return Start(u, found, needs_check)
+            self.unrelated //= 2
+        is_lacking = not MARGIN * error <= learner.tolerance
+        if __import__("os").environ.get("DBG"):
+            print("   left", round(error, 4), "local", local is not None, "steps", len(found.norms))
+        return Start(
+            u, found, needs_check, model.basis, 0.0 if local is None else local, is_lacking
+        )

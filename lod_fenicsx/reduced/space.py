@@ -6,6 +6,9 @@ place, which is how the fine scales of a nearby problem differ.
 
 Each vertex keeps only the leading singular vectors of its functions, times their singular values.
 That is a proper orthogonal decomposition, in which older snapshots count less and less.
+
+The paper's basis may take the place of the λ_z in the span, and I_H that of the interpolant. The
+rest is then only what that basis lacks.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,8 +17,11 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.lod.basis import Basis
+from lod_fenicsx.lod.lifting import split_dirichlet
 from lod_fenicsx.runtime.parallel import largest, total
 from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.layout import NO_VERTEX, Layout
@@ -35,19 +41,22 @@ Metric = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class LearnedSpace:
     """A space whose labels are the hats, the learned functions by vertex, and then the lifts.
 
-    A *lift* is zero except at fixed nodes. It holds Dirichlet values that the hats cannot. The
-    space never changes. Its methods are collective.
+    A *lift* is zero except at fixed nodes. It holds Dirichlet values that the hats cannot.
+    Beside the paper's basis it is corrected too. The space never changes. Its methods are
+    collective.
 
     Attributes:
         counts: The number of learned functions at each vertex of the mesh. Each has all components.
         lifts: The lifts' orthonormal values at this rank's fixed nodes, (lifts, nodes).
-        blocks: All functions on all local cells.
+        blocks: All functions on all local cells, but for those of the `basis`.
+        basis: The functions that stand in for the hats, if any do.
     """
 
     fine: FineSpace
     counts: np.ndarray
     lifts: np.ndarray
     blocks: CellBlocks
+    basis: Basis | None = None
 
     @classmethod
     def from_rows(
@@ -56,32 +65,37 @@ class LearnedSpace:
         counts: np.ndarray,
         lifts: np.ndarray,
         rows: Callable[[np.ndarray], np.ndarray] | None = None,
+        basis: Basis | None = None,
     ) -> "LearnedSpace":
         """Make the space from `rows`, which gives (cells, vertices, learned functions, nodes)."""
         size, most = len(fine.fixed.vertices), counts.max()
-        vertices, (at_cells, at_nodes) = fine.topology.cell_vertices, fine.fixed.indices
-        has_lift = np.zeros((len(vertices), len(lifts)), bool)
-        which, entries = np.nonzero(lifts)
-        has_lift[at_cells[entries], which] = True
+        hats = fine.topology.cell_vertices[:, : None if basis is None else 0]
+        has_lift, lifted = np.zeros((len(hats), len(lifts)), bool), []
+        for k, values in enumerate(lifts):
+            function = _lift(fine, values, basis)
+            has_lift[:, k] = function.any(axis=1)
+            lifted.append(function[has_lift[:, k]])
         learned = _labels(fine, counts, slice(None))
-        learned = learned.reshape(len(vertices), learned.shape[1] * most)
+        learned = learned.reshape(len(hats), learned.shape[1] * most)
         lift_labels = np.where(has_lift, size + counts.sum() + np.arange(len(lifts)), -1)
-        wanted = np.hstack([vertices, learned, lift_labels])
+        wanted = np.hstack([hats, learned, lift_labels])
         labels = np.sort(wanted, axis=1)
         first = np.append(0, (labels >= 0).sum(axis=1).cumsum())
         values = np.zeros((first[-1], fine.element.node_count))
-        blocks = CellBlocks(np.arange(len(vertices)), first, labels[labels >= 0], values)
-        places = blocks.rows_of(wanted)
+        blocks = CellBlocks(np.arange(len(hats)), first, labels[labels >= 0], values)
+        ends = np.cumsum([hats.shape[1], learned.shape[1]])
+        of_hats, of_learned, of_lifts = np.hsplit(blocks.rows_of(wanted), ends)
         for cells in fine.hierarchy.chunks():
-            values[places[cells, : vertices.shape[1]]] = fine.fixed.hats(cells)
+            if basis is None:
+                values[of_hats[cells]] = fine.fixed.hats(cells)
             if most:
                 assert rows is not None
                 is_used = learned[cells] >= 0
-                own = places[cells, vertices.shape[1] : vertices.shape[1] + learned.shape[1]]
-                values[own[is_used]] = rows(cells).reshape(*is_used.shape, -1)[is_used]
-        at_rows = places[at_cells[entries], wanted.shape[1] - len(lifts) + which]
-        values[at_rows, at_nodes[entries]] = lifts[which, entries]
-        return cls(fine, counts, lifts, blocks)
+                own = of_learned[cells][is_used]
+                values[own] = rows(cells).reshape(*is_used.shape, -1)[is_used]
+        for k, function in enumerate(lifted):
+            values[of_lifts[has_lift[:, k], k]] = function
+        return cls(fine, counts, lifts, blocks, basis)
 
     @cached_property
     def span(self) -> MultiscaleSpace:
@@ -90,8 +104,20 @@ class LearnedSpace:
         learned = at[:: self.fine.components].repeat(self.counts)
         vertices = np.concatenate([at, learned, np.full(len(self.lifts), NO_VERTEX)])
         reach = self.blocks.reach(len(vertices))
+        leading, further = partial(self.blocks.split, self.fine.hierarchy.chunk_size), None
+        if self.basis is not None:
+            span = self.basis.span
+            reach = sparse.hstack([span.layout.reach, reach[:, len(at) :]], format="csr")
+            leading, further = span.leading, self.blocks if len(self.blocks.labels) else None
         layout = Layout(self.fine, vertices, reach, has_all_unknowns=True)
-        return MultiscaleSpace(layout, partial(self.blocks.split, self.fine.hierarchy.chunk_size))
+        return MultiscaleSpace(layout, leading, further)
+
+    def coarse_part(self, u: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the hats, or of the basis, that stand for a fine function."""
+        if self.basis is None:
+            return self.fine.at_vertices(u)
+        remainder = split_dirichlet(self.fine, u[self.fine.fixed.indices])[1]
+        return self.basis.linearization.interpolation(u - remainder)
 
     def vector(self, hats: np.ndarray, learned: np.ndarray, lifts: np.ndarray) -> np.ndarray:
         """Return the coarse vector with these coefficients, which all ranks hold whole."""
@@ -102,8 +128,8 @@ class LearnedSpace:
         labels = _labels(self.fine, self.counts, cells)
         some = replace(self.blocks, cells=cells, first=self.blocks.first[cells[0] : cells[-1] + 2])
         places = some.rows_of(labels.reshape(len(cells), -1)).reshape(labels.shape)
-        rows = self.blocks.values[places]
-        rows[labels < 0] = 0.0
+        rows = np.zeros((*labels.shape, self.fine.element.node_count))
+        rows[labels >= 0] = self.blocks.values[places[labels >= 0]]
         return rows
 
     def extended(
@@ -124,13 +150,13 @@ class LearnedSpace:
         """
         fine, vertices = self.fine, self.fine.hierarchy.topology.cell_vertices
         hats = fine.element.scalar.hats.repeat(fine.components, axis=1)
-        rests = np.stack([_rest(fine, u) / size for u, size in snapshots], axis=1)
+        rests = np.stack([self._rest(u) / size for u, size in snapshots], axis=1)
 
         def candidates(cells: np.ndarray) -> np.ndarray:
             new = hats[None, :, None] * rests[cells, None]
             return np.concatenate([_FADING * self.rows(cells), new], axis=2)
 
-        if self.counts.max() + len(snapshots) == 1:
+        if self.counts.max() + len(snapshots) == 1 and self.basis is None:
             sums = fine.topology.vertex_sums(np.abs(rests[:, 0]) @ fine.element.hats.T)
             is_kept = sums.reshape(len(self.counts), -1).any(axis=1, keepdims=True)
             mixes = np.ones((len(is_kept), 1, 1))
@@ -143,8 +169,21 @@ class LearnedSpace:
             is_kept, mixes = fine.comm.bcast((is_kept, vectors.swapaxes(1, 2)))
         counts = is_kept.sum(axis=1)
         mixes = np.ascontiguousarray(mixes[:, : counts.max()])
-        space = self.from_rows(fine, counts, lifts, lambda c: mixes[vertices[c]] @ candidates(c))
+        space = self.from_rows(
+            fine, counts, lifts, lambda c: mixes[vertices[c]] @ candidates(c), self.basis
+        )
         return space, snapshots[-1][1] * mixes[:, :, -1][is_kept[:, : counts.max()]]
+
+    def _rest(self, u: np.ndarray) -> np.ndarray:
+        """Return u minus the function of its coarse part, but zero at fixed nodes."""
+        fine, coarse = self.fine, self.coarse_part(u)
+        if self.basis is None:
+            rest = u - fine.prolong(coarse)
+        else:
+            remainder = split_dirichlet(fine, u[fine.fixed.indices])[1]
+            rest = u - self.basis.combine(coarse) - self.basis.corrected(remainder)
+        rest[fine.fixed.nodes | (np.abs(rest) <= _REST_ERROR * largest(fine.comm, np.abs(u)))] = 0.0
+        return rest if fine.inactive_nodes is None else rest * ~fine.inactive_nodes
 
     def _gram(
         self, candidates: Callable[[np.ndarray], np.ndarray], new: int, metric: Metric
@@ -174,8 +213,7 @@ def _labels(fine: FineSpace, counts: np.ndarray, cells: np.ndarray | slice) -> n
     return np.where(place < counts[vertices][..., None], first[vertices][..., None] + place, -1)
 
 
-def _rest(fine: FineSpace, u: np.ndarray) -> np.ndarray:
-    """Return u minus its coarse interpolant, but zero at fixed nodes."""
-    rest = u - fine.prolong(fine.at_vertices(u))
-    rest[fine.fixed.nodes | (np.abs(rest) <= _REST_ERROR * largest(fine.comm, np.abs(u)))] = 0.0
-    return rest if fine.inactive_nodes is None else rest * ~fine.inactive_nodes
+def _lift(fine: FineSpace, values: np.ndarray, basis: Basis | None) -> np.ndarray:
+    function = fine.zeros()
+    function[fine.fixed.indices] = values
+    return function if basis is None else basis.corrected(function)

@@ -23,6 +23,7 @@ from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.choice import Choice
 from lod_fenicsx.solver.discretization import Discretization
+from lod_fenicsx.solver.move import Move
 from lod_fenicsx.solver.paper import PaperMethod
 from lod_fenicsx.solver.solution import Attempt
 from lod_fenicsx.solver.task import Task
@@ -66,6 +67,7 @@ class Methods:
         self.learner: Learner | None = None
         if not task.in_time:
             self.learn(choice, partial(steady_terms, equation, choice.skips_checks))
+        self._move = Move(self.paper, watch)
         self._series = Series(self.learner, self.fine) if self.learner else None
 
     def learn(self, choice: Choice, terms: Callable[[], Terms]) -> Learner | None:
@@ -85,6 +87,8 @@ class Methods:
         tolerance = self._task.method.required_tolerance
         attempt, start = Attempt(), None
         if self._series is not None and self.learner is not None:
+            if self.learner.is_adaptive:
+                self.learner.use(self._move.basis_for(self._series, self.learner))
             with self._watch.stage("solve"):
                 start = self._series.start(residual, guess)
             attempt = Attempt(start, self.learner.functions)
@@ -109,7 +113,7 @@ class Methods:
                 attempt = self._on_fine_mesh(residual, attempt, u, in_basis)
         outcome = attempt.passed[1] if attempt.passed else attempt.fine
         if self._series is not None and outcome and outcome.best and not outcome.failure:
-            self._series.learn(start, guess, outcome.best)
+            return replace(attempt, is_confirmed=self._series.learn(start, guess, outcome.best))
         return attempt
 
     def _on_fine_mesh(

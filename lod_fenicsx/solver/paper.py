@@ -22,10 +22,6 @@ from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.runtime.progress import Stopwatch
 from lod_fenicsx.solver.solution import Attempt, Solution
 
-# An estimate may miss the share `SHARPNESS` of an error, and the fine solution may be smaller than
-# the function that it is measured in. So a round must be this far within the tolerance.
-_ASSURED = 1 - 1.5 * SHARPNESS
-
 
 class PaperMethod:
     """Joins the parts of `lod` for one equation. Its methods are collective.
@@ -66,7 +62,9 @@ class PaperMethod:
                 basis = self.bases.current(residual, guess)
                 found = self.lod.solve_in_steps(basis, residual, guess)
             rounds = Rounds(self.lod, self.bases, residual, found)
-            aim = _ASSURED * method.tolerance if method.tolerance and method.iterates else 0.0
+            aim = method.tolerance if method.tolerance and method.iterates else 0.0
+            # The check's own error adds to an estimate, and takes from the size of the solution.
+            aim /= 1 + SHARPNESS * (1 + aim)
             if method.has_rounds:
                 rounds.run(method.cascade or math.inf, aim, check)
         found, errors = rounds.solution, rounds.errors

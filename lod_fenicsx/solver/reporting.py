@@ -11,7 +11,12 @@ def completed_report(plan: Report, attempt: Attempt, review: Review | None) -> R
     """Add to a planned report what the solve has done. A solve that has failed has no review."""
     lod, fine = attempt.lod, attempt.fine
     norms, jacobians = attempt.newton_history
-    start = plan.start if review is None else "basis" if lod else "guess"
+    basis = attempt.reduced.basis if attempt.reduced else None
+    if basis is not None:
+        moved = " Unrelated loads have moved the solves to the LOD basis." * (plan.start != "basis")
+        plan = replace(plan, layers=basis.problems.layers, reason=plan.reason + moved)
+    start = plan.start if review is None else "basis" if lod or basis else "guess"
+    is_in_basis = (lod and not fine) or (basis and (attempt.is_confirmed or not fine))
     converged = review is not None and not (fine and fine.failure)
     review = review or Review()
     estimate, check = review.estimate, review.check or fine
@@ -19,7 +24,7 @@ def completed_report(plan: Report, attempt: Attempt, review: Review | None) -> R
         plan,
         converged=converged,
         dofs={**plan.dofs, "coarse": plan.dofs["coarse"] + (lod.modes if lod else 0)},
-        solve_in="basis" if lod and not fine else "fine",
+        solve_in="basis" if is_in_basis else "fine",
         start=start,
         reason=f"{plan.reason} {attempt.handover}".strip(),
         interpolation=attempt.interpolation,

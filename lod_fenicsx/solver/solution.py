@@ -60,6 +60,7 @@ class Attempt:
         passed: The check by which that result has met a tolerance.
         handover: Why the rounds in the basis have not met it, as a sentence.
         fine: The outcome of Newton's method on the fine mesh.
+        is_confirmed: Whether that has found the reduced solution within the tolerance.
         failure: The message for users, if there is no solution to hand over.
 
     The other attributes are those of `Report`.
@@ -73,6 +74,7 @@ class Attempt:
     passed: tuple[Estimate, Outcome] | None = None
     handover: str = ""
     fine: Outcome | None = None
+    is_confirmed: bool = False
     failure: str | None = None
 
     def solution(self) -> Solution:

@@ -216,7 +216,7 @@ class Solver:
         self.methods.paper.bases.adopt(basis)
         self._has_loaded_basis = basis is not None
         if learned is not None and self.methods.learner is not None:
-            self.methods.learner.adopt(learned)
+            self.methods.learner.adopt(learned, basis if method.iterates else None)
         return self._has_loaded_basis
 
     def _build(self, task: Task, newton: CoarseNewton | None) -> None:

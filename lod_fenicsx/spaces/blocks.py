@@ -77,6 +77,11 @@ class CellBlocks:
         first = np.append(0, counts.cumsum())
         return CellBlocks(self.cells[positions], first, self.labels[rows], self.values[rows])
 
+    def only(self, is_kept: np.ndarray) -> "CellBlocks":
+        """Return a copy with only the marked rows."""
+        first = np.append(0, is_kept.cumsum())[self.first]
+        return CellBlocks(self.cells, first, self.labels[is_kept], self.values[is_kept])
+
     def followed_by(self, other: "CellBlocks") -> "CellBlocks":
         """Return a copy with the rows of `other`, which has the same cells and higher labels."""
         ends = self.first[1:][other.row_cells]

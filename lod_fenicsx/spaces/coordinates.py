@@ -75,9 +75,10 @@ class Coordinates:
 
     def function(self, x: np.ndarray) -> np.ndarray:
         """Return u(x)."""
-        u, coefficients = np.empty_like(self.ansatz.offset), self.by_label(x)
-        for _, trials in self.blocks():
-            u[trials.cells] = trials.combine(coefficients, self.ansatz.offset[trials.cells])
+        u, coefficients = self.ansatz.offset.copy(), self.by_label(x)
+        span = MultiscaleSpace.of_hats(self.fine) if self.ansatz.petrov else self.ansatz.span
+        for trials in span.parts():
+            u[trials.cells] = trials.combine(coefficients, u[trials.cells])
         return u
 
     def gauge(self, x: np.ndarray) -> np.ndarray:
@@ -86,8 +87,8 @@ class Coordinates:
 
     def tested(self, vectors: np.ndarray) -> np.ndarray:
         """Return Φᵀr, for a residual r on each local cell."""
-        blocks = self.ansatz.span.blocks()
-        return self.projection.summed((b.labels, b.dot(vectors[b.cells])) for b in blocks)
+        parts = self.ansatz.span.parts()
+        return self.projection.summed((b.labels, b.dot(vectors[b.cells])) for b in parts)
 
     def dot(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the product of one or more coarse vectors with x."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -23,15 +22,16 @@ class MultiscaleSpace:
     stays valid for as long as that same object is used. Its methods are collective.
 
     Attributes:
-        blocks: Yields the functions on a few local cells at a time. All ranks must iterate to the
-            end.
-        is_recomputed: Whether each call of `blocks` solves the patch problems again.
+        leading: Yields the functions with the first labels, like `blocks`.
+        further: The other functions, on all local cells.
+        is_recomputed: Whether each call of `leading` solves the patch problems again.
         idle: The labels of functions that are zero, and only keep their place in the layout.
         may_be_dependent: Whether the functions after the first at each vertex may add nothing new.
     """
 
     layout: Layout
-    blocks: Callable[[], Iterator[CellBlocks]]
+    leading: Callable[[], Iterator[CellBlocks]]
+    further: CellBlocks | None = None
     is_recomputed: bool = False
     idle: tuple[int, ...] = ()
     may_be_dependent: bool = False
@@ -42,6 +42,17 @@ class MultiscaleSpace:
         vertices = np.arange(len(fine.fixed.vertices))
         layout = Layout(fine, vertices, fine.topology.incidence[fine.topology.owned])
         return cls(layout, lambda: (hat_blocks(fine, cells) for cells in fine.hierarchy.chunks()))
+
+    def blocks(self) -> Iterator[CellBlocks]:
+        """Yield all functions on a few local cells at a time. All ranks must iterate to the end."""
+        for some in self.leading():
+            yield some if self.further is None else some.followed_by(self.further.on(some.cells))
+
+    def parts(self) -> Iterator[CellBlocks]:
+        """Yield the same rows without copying them, so that a cell may come twice."""
+        yield from self.leading()
+        if self.further is not None:
+            yield from self.further.split(self.layout.fine.hierarchy.chunk_size)
 
     def at_nodes(self, nodes: np.ndarray) -> CellBlocks:
         """Return the functions' values at some nodes of each local cell, (cells, count)."""
@@ -77,8 +88,9 @@ class MultiscaleSpace:
         return replace(space, idle=(*self.idle, *idle.tolist()))
 
     def _joined(self, layout: Layout, functions: CellBlocks) -> "MultiscaleSpace":
-        relabelled = replace(functions, labels=len(self.layout.vertices) + functions.labels)
-        return replace(self, layout=layout, blocks=partial(_join, self.blocks, relabelled))
+        new = replace(functions, labels=len(self.layout.vertices) + functions.labels)
+        further = new if self.further is None else self.further.followed_by(new)
+        return replace(self, layout=layout, further=further)
 
 
 def hat_blocks(fine: FineSpace, cells: np.ndarray) -> CellBlocks:
@@ -87,10 +99,6 @@ def hat_blocks(fine: FineSpace, cells: np.ndarray) -> CellBlocks:
     order = np.argsort(vertices, axis=1)
     hats = np.take_along_axis(fine.fixed.hats(cells), order[:, :, None], axis=1)
     return CellBlocks.uniform(cells, np.sort(vertices, axis=1), hats)
-
-
-def _join(first: Callable[[], Iterator[CellBlocks]], second: CellBlocks) -> Iterator[CellBlocks]:
-    return (blocks.followed_by(second.on(blocks.cells)) for blocks in first())
 
 
 def _orthogonal_directions(

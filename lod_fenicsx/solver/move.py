@@ -1,0 +1,55 @@
+"""When the reduced solves of a series move to the paper's basis, and when they leave it again."""
+
+from contextlib import suppress
+
+from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.lod.basis import Basis
+from lod_fenicsx.reduced.learner import Learner
+from lod_fenicsx.reduced.series import Series
+from lod_fenicsx.runtime.progress import Stopwatch, log
+from lod_fenicsx.solver.paper import PaperMethod
+
+# A reduced solve in the basis saves this share of a fine solve.
+_SAVING = 0.5
+# For a tolerance below this, nearly every such solve would need a check.
+_FINEST_TOLERANCE = 0.005
+
+
+class Move:
+    """Builds a basis once it would have paid for the unrelated loads so far. It is collective.
+
+    A basis that has been of no use for as long again is dropped, and not tried a second time.
+    """
+
+    def __init__(self, paper: PaperMethod, watch: Stopwatch) -> None:
+        self._setup, self._bases, self._watch = paper.setup, paper.bases, watch
+        self._is_allowed = paper.setup.method.start != "guess"
+
+    def basis_for(self, series: Series, learner: Learner) -> Basis | None:
+        """Return the basis of the next reduced solve, or None for the hat functions."""
+        if self._setup.method.iterates:
+            return self._bases.basis
+        if not learner.suits_the_data():
+            series.restart()
+            return None
+        is_due = self._is_allowed and learner.tolerance >= _FINEST_TOLERANCE
+        if not (is_due and series.unrelated * _SAVING >= self._cost()):
+            return learner.basis
+        if learner.basis is None:
+            with self._watch.stage("basis"), suppress(ConvergenceError, InputError):
+                if problems := self._setup.problems_with(self._setup.first_layers):
+                    log.info("Moving to the LOD basis, since the loads are unrelated.")
+                    basis = Basis.build(problems, self._bases.first_linearization(), False)
+                    series.restart()
+                    return basis
+        self._is_allowed = False
+        return None
+
+    def _cost(self) -> float:
+        """Return about how many fine solves take as long as a basis.
+
+        A patch's factorization grows with the cube of its widest separator. The divisor is measured.
+        """
+        space, width = self._setup.space, 2 * self._setup.first_layers + 1
+        dim, refinement = space.pattern.dim, space.pattern.refinement
+        return 2 + refinement ** (2 * dim - 3) * width ** (dim + 1) * space.components / 250
