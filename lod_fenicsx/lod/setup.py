@@ -16,8 +16,9 @@ from lod_fenicsx.mesh.limits import Job, check_size
 from lod_fenicsx.method import Method, default_layers
 from lod_fenicsx.runtime.petsc_options import PetscOptions
 
-# Where later corrections remove the error of localization, more layers cost more than they save.
-_FIRST_LAYERS = 2
+# Where later corrections remove the error of localization, more layers than these cost more than
+# they save, in each dimension.
+_FIRST_LAYERS = {1: 2, 2: 2, 3: 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,15 @@ class Setup:
             return int(self.method.layers)
         cell_size = np.ptp(self.space.topology.corners(), axis=1).mean(axis=0)
         layers = default_layers(float((self.space.topology.extent / cell_size).max()))
-        return min(layers, _FIRST_LAYERS) if self.method.iterates else layers
+        return (
+            min(layers, _FIRST_LAYERS[self.space.pattern.dim]) if self.method.iterates else layers
+        )
 
     @property
     def first_layers(self) -> int:
         """The layers of a basis whose solutions are corrected until they meet a tolerance."""
-        return self.layers if self.method.layers is not None else min(self.layers, _FIRST_LAYERS)
+        most = _FIRST_LAYERS[self.space.pattern.dim]
+        return min(self.layers, most) if self.method.layers is None else self.layers
 
     @cached_property
     def problems(self) -> CorrectorProblems:

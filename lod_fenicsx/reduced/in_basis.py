@@ -16,6 +16,8 @@ from lod_fenicsx.runtime.parallel import largest
 # The patches of this share of the cells cost about as much as a reduced solve. On a small mesh,
 # that would be fewer than the cells at a few wells.
 _LOCAL_SHARE, _LOCAL_CELLS = 1 / 64, 32
+# Where more cells have a large load, only peaks of this many times the others' count as local.
+_PEAK = 4.0
 
 
 def training_states(basis: Basis, snapshot: Snapshot) -> list[Snapshot]:
@@ -37,19 +39,30 @@ def magnitudes(basis: Basis, gauge: np.ndarray, load: np.ndarray) -> Features:
     return [np.array([largest(basis.space.comm, np.abs(part).max(initial=0)) for part in parts])]
 
 
-def local_corrector(basis: Basis, load: np.ndarray, allowed: float) -> np.ndarray | None:
-    """Return the corrector of the part of a load that is concentrated, if any is. Collective.
+class LocalLoads:
+    """Solves the patches of loads that are too concentrated for the basis. Calls are collective."""
 
-    Args:
-        allowed: The energy norm of the response to one cell's load that needs no corrector.
-    """
-    fine = basis.space
-    load = np.where(fine.fixed.nodes, 0.0, load)
-    volumes = fine.hierarchy.mesh.quadrature.cell_scales[fine.topology.owned]
-    conductances = basis.linearization.traces.mean(axis=1) * volumes ** (1 - 2 / fine.pattern.dim)
-    squares = np.abs(load).sum(axis=1) ** 2 / conductances
-    ranked = np.sort(np.concatenate(fine.comm.allgather(squares[squares > allowed**2])))[::-1]
-    if not len(ranked):
-        return None
-    most = max(_LOCAL_CELLS, math.ceil(_LOCAL_SHARE * len(fine.topology.cells)))
-    return basis.load_corrector(load * (squares >= ranked[:most][-1])[:, None])
+    def __init__(self, basis: Basis, tolerance: float) -> None:
+        self._basis, self._tolerance, fine = basis, tolerance, basis.space
+        volumes = fine.hierarchy.mesh.quadrature.cell_scales[fine.topology.owned]
+        self._scales = volumes ** (1 - 2 / fine.pattern.dim)
+        active = 1.0 if fine.hierarchy.active is None else fine.hierarchy.active
+        self._resistances = (active / basis.linearization.traces).mean(axis=1) / self._scales
+        self._most = max(_LOCAL_CELLS, math.ceil(_LOCAL_SHARE * len(fine.topology.cells)))
+
+    def __call__(self, load: np.ndarray, gauge: np.ndarray) -> np.ndarray | None:
+        """Return the corrector of the cells whose load alone changes u by the tolerance, if any do.
+
+        Args:
+            gauge: The values of u at the gauge nodes.
+        """
+        fine = self._basis.space
+        rises = np.abs(fine.norms.without_offset(gauge)).max(axis=1)
+        least = self._tolerance**2 * fine.comm.allreduce(self._scales @ rises**2)
+        load = np.where(fine.fixed.nodes, 0.0, load)
+        squares = self._scales * (self._resistances * np.abs(load).sum(axis=1)) ** 2
+        ranked = np.sort(np.concatenate(fine.comm.allgather(squares[squares > least])))[::-1]
+        least = _PEAK**2 * ranked[self._most] if len(ranked) > self._most else least
+        if not (ranked > least).any():
+            return None
+        return self._basis.load_corrector(load * (squares > least)[:, None])

@@ -37,7 +37,8 @@ GOOD_START_SAVING = 0.5
 # Building a model costs this many fine solves, beside its factorization.
 _MODEL_COST = 3.0
 # A space gets no more functions than can be factored in the time of this many fine solves.
-_DEAREST_FACTORIZATION = 10.0
+# Beside the paper's basis it may be more, since that basis has cost as much.
+_DEAREST_FACTORIZATION, _DEAREST_IN_THE_BASIS = 10.0, 40.0
 # Each fine solve credits the account with this. So models that never help add this share to a run.
 _CREDIT_PER_SOLVE = 0.1
 # The operations of a sparse LU factorization are about c (vertices)^p (functions at each)³. The
@@ -185,7 +186,7 @@ class Learner:
 
     def _affordable(self) -> int:
         """Return the largest number of learned functions at a vertex."""
-        dearest = _MODEL_COST + _DEAREST_FACTORIZATION * (1 if self.basis is None else 4)
+        dearest = _MODEL_COST + (_DEAREST_IN_THE_BASIS if self.basis else _DEAREST_FACTORIZATION)
         affordable = [k for k in range(1, MOST_FUNCTIONS + 1) if self._cost(k) <= dearest]
         return min(max(affordable, default=0), max(int(self._unknowns / self._vertices / 2), 1))
 
@@ -222,7 +223,7 @@ class Learner:
         reference = Reference(x, last.constants, functions)
         training = others if self.is_adaptive else []
         if self.basis is not None and not self._equation.is_linear:
-            training = [*others[-1:], *training_states(self.basis, last)]
+            training = [*others, *training_states(self.basis, last)]
         return ReducedModel(self._terms, space, lifting, reference, training, self.tolerance)
 
     def _metric(self) -> Metric:

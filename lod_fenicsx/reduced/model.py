@@ -12,7 +12,7 @@ from lod_fenicsx.errors import ConvergenceError
 from lod_fenicsx.nonlinear.outflows import CLOSED, SMALL_FLOW
 from lod_fenicsx.reduced.boundary import Lifting
 from lod_fenicsx.reduced.checks import Features
-from lod_fenicsx.reduced.in_basis import local_corrector, magnitudes
+from lod_fenicsx.reduced.in_basis import LocalLoads, magnitudes
 from lod_fenicsx.reduced.load import ReducedLoad
 from lod_fenicsx.reduced.newton import (
     RATE_DRIFT,
@@ -24,7 +24,7 @@ from lod_fenicsx.reduced.newton import (
     Tested,
     storage_rates,
 )
-from lod_fenicsx.reduced.quadrature import ReducedTerm, Reference, Snapshot
+from lod_fenicsx.reduced.quadrature import SAMPLES_PER_VERTEX, ReducedTerm, Reference, Snapshot
 from lod_fenicsx.reduced.space import LearnedSpace
 from lod_fenicsx.reduced.term import Terms
 from lod_fenicsx.runtime.parallel import anywhere, total
@@ -33,6 +33,8 @@ from lod_fenicsx.runtime.progress import event
 from lod_fenicsx.spaces.coordinates import Ansatz, Coordinates
 
 _OPTIONS = PetscOptions("lod_learned_")
+# The paper's basis alone has one function at each vertex, whose integrals few samples can match.
+_SAMPLES_IN_THE_BASIS = 2
 
 
 @dataclass(frozen=True)
@@ -109,11 +111,13 @@ class ReducedModel:
         self.coords = coords = Coordinates(Ansatz(space.span, space.fine.zeros(), no_coefficients))
         self.reference = reference.x
         self._constants = [c for term in terms.in_u for c in term.residual.constants]
-        self.basis, in_basis = space.basis, space.basis is not None
+        self.basis = basis = space.basis
+        samples = _SAMPLES_IN_THE_BASIS if basis and not space.counts.any() else SAMPLES_PER_VERTEX
         self._terms = [
-            ReducedTerm(coords, t, reference, snapshots, tolerance, in_basis) for t in terms.in_u
+            ReducedTerm(coords, t, reference, snapshots, tolerance, samples) for t in terms.in_u
         ]
-        self._load = ReducedLoad(coords, *terms.load, not in_basis) if terms.load else None
+        self._load = ReducedLoad(coords, *terms.load, basis is None) if terms.load else None
+        self._local_loads = LocalLoads(basis, tolerance) if basis and terms.load else None
         tests = np.array([lifting.vector(space, values) for values in lifting.indicators])
         tests, count = tests.reshape(len(tests), len(reference.x)), space.fine.components
         self._balance = partial(_closed_balance, coords, tests, tolerance)
@@ -149,11 +153,13 @@ class ReducedModel:
         *,
         is_sampled: bool = True,
         functions_may_change: bool = True,
+        taken: np.ndarray | float = 0.0,
     ) -> Reduced:
         """Return the solution, to a relative `accuracy` in the energy norm.
 
         Args:
             is_sampled: If False, the residual is integrated on every fine cell.
+            taken: A coarse vector that is added to the residual.
 
         Raises:
             ConvergenceError: The iteration has failed, or the space lacks the boundary values.
@@ -165,7 +171,7 @@ class ReducedModel:
 
         def evaluate(x: np.ndarray) -> Tested:
             residual, *stored = (quadrature.residual(x) for quadrature in quadratures)
-            return [residual + load, *stored]
+            return [residual + load + taken, *stored]
 
         system = ReducedSystem(coords, evaluate, cheapest, past, self._jacobian)
         balance = partial(self._balance, past)
@@ -186,13 +192,18 @@ class ReducedModel:
         u[self.coords.fine.fixed.indices] = found.fixed_values
         return u
 
-    def local_corrector(self, found: Reduced, tolerance: float) -> np.ndarray | None:
-        """Return what concentrated loads add to a solution in the paper's basis, if anything."""
-        if self.basis is None or self._load is None or self._jacobian is None:
-            return None
+    def with_local_loads(
+        self, found: Reduced, accuracy: float
+    ) -> tuple[Reduced, np.ndarray | float]:
+        """Return a solution in the paper's basis beside the correctors of concentrated loads."""
+        if self.basis is None or self._local_loads is None:
+            return found, 0.0
         load = -found.load.reshape(self.coords.fine.dofs.shape)
-        allowed = tolerance * self._jacobian.energy_norm(found.x, self.ones)
-        return local_corrector(self.basis, load, allowed)
+        if (local := self._local_loads(load, self.coords.gauge(found.x))) is None:
+            return found, 0.0
+        # Learned functions would otherwise take up the same part of the load again.
+        taken = self.coords.tested(self.basis.linearization.apply(local))
+        return self.solve(found.x, accuracy, functions_may_change=False, taken=taken), local
 
     def features(self, found: Reduced, gauge: np.ndarray) -> Features:
         """Return what `Checks` compares a solution by, given its values at the gauge nodes."""

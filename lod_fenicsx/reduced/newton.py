@@ -89,11 +89,11 @@ class ReducedJacobian:
             self._contraction = min(1.1 * self._contraction, 1.0)
         return suffices
 
-    def energy_norm(self, x: np.ndarray, ones: np.ndarray) -> float:
-        """Return √|xᵀ J_F x| for x less its mean, given the coefficients of each constant 1."""
-        coords = self._coords
-        x = x - coords.dot(coords.hats_of, x) / len(coords.fine.hierarchy.topology.points) @ ones
-        return math.sqrt(abs(coords.dot(x, coords.projection.times(self.matrices[0], x))))
+    def energy_norm(self, x: np.ndarray) -> float:
+        """Return √|xᵀ J_F x|."""
+        return math.sqrt(
+            abs(self._coords.dot(x, self._coords.projection.times(self.matrices[0], x)))
+        )
 
     def rounding(self, x: np.ndarray) -> tuple[float, float]:
         """Return by how much rounding x changes the residual's energy norm, and its sum."""
@@ -192,7 +192,8 @@ class EnergyRule(StoppingRule):
         if len(self.norms) == 2:
             jacobian.record_contraction(*self.norms)
         noise, noise_of_sum = jacobian.rounding(x)
-        allowed = max(self._accuracy * jacobian.energy_norm(x, self._ones), noise)
+        means = coords.dot(coords.hats_of, x) / len(coords.fine.hierarchy.topology.points)
+        allowed = max(self._accuracy * jacobian.energy_norm(x - means @ self._ones), noise)
         if self._may_predict and jacobian.trust_one_step(norm, allowed):
             changes = (coords.projection.times(matrix, step) for matrix in jacobian.matrices)
             after = [term - change for term, change in zip(terms, changes, strict=True)]

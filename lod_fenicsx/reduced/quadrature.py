@@ -28,9 +28,8 @@ from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.spaces.coordinates import Coordinates, FullQuadrature
 from lod_fenicsx.spaces.layout import NO_VERTEX
 
-# The largest number of samples in a coarse cell, for each of its vertices. Where ten times as many
-# functions reach a cell, as in the paper's basis, a sample costs that much more.
-_SAMPLES_PER_VERTEX, _SAMPLES_IN_THE_BASIS = 6, int(__import__("os").environ.get("SAMPLES", 2))
+#: The largest number of samples in a coarse cell, for each of its vertices.
+SAMPLES_PER_VERTEX = 6
 # A polynomial of a higher degree can stay unnoticed and then rise steeply, as at a threshold.
 _MILD_DEGREE = 3
 
@@ -59,6 +58,7 @@ class ReducedTerm:
     Args:
         snapshots: The solutions on which the quadrature is trained.
         accuracy: The share of the remainder that the quadrature may miss.
+        samples: The largest number of samples in a coarse cell, for each of its vertices.
 
     Attributes:
         reference_vectors: N(u*) on each local cell.
@@ -71,7 +71,7 @@ class ReducedTerm:
         reference: Reference,
         snapshots: Sequence[Snapshot],
         accuracy: float,
-        is_in_basis: bool = False,
+        samples: int = SAMPLES_PER_VERTEX,
     ) -> None:
         self._coords = coords
         self._term = term
@@ -79,8 +79,7 @@ class ReducedTerm:
         self._is_linear = not term.jacobian.reads(term.u)
         if self._is_linear:
             snapshots = [s for s in snapshots if self._differ(term.residual.constants, s.constants)]
-        self._most = coords.fine.element.scalar.vertex_count
-        self._most *= _SAMPLES_IN_THE_BASIS if is_in_basis else _SAMPLES_PER_VERTEX
+        self._most = samples * coords.fine.element.scalar.vertex_count
         # A sample costs as much as two fine cells of the full quadrature.
         self._is_sampled = not snapshots or coords.fine.pattern.child_count > 2 * self._most
         u, self._offset = coords.function(reference.x), np.zeros_like(reference.x)

@@ -124,11 +124,11 @@ class Series:
             return None
         start = self._last if model is before and self._last is not None else model.reference
         # In the paper's basis, the correction that follows takes up a part of this error.
-        found = model.solve(start, learner.tolerance / (4 if model.basis else 10))
-        u, self._last, local, error = model.function(found), found.x, None, 0.0
+        accuracy = learner.tolerance / (4 if model.basis else 10)
+        found, local = model.with_local_loads(model.solve(start, accuracy), accuracy)
+        u, self._last, error = model.function(found), found.x, 0.0
         if model.basis is not None:
-            if (local := model.local_corrector(found, learner.tolerance)) is not None:
-                u += local
+            u += local
             u, outflows, error = self._inspector.correct(residual, u, found.outflows)
             found = replace(found, outflows=outflows)
 
@@ -140,8 +140,4 @@ class Series:
             learner.earn(1.0)
             self.unrelated //= 2
         is_lacking = not MARGIN * error <= learner.tolerance
-        if __import__("os").environ.get("DBG"):
-            print("   left", round(error, 4), "local", local is not None, "steps", len(found.norms))
-        return Start(
-            u, found, needs_check, model.basis, 0.0 if local is None else local, is_lacking
-        )
+        return Start(u, found, needs_check, model.basis, local, is_lacking)

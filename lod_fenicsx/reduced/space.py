@@ -104,13 +104,12 @@ class LearnedSpace:
         learned = at[:: self.fine.components].repeat(self.counts)
         vertices = np.concatenate([at, learned, np.full(len(self.lifts), NO_VERTEX)])
         reach = self.blocks.reach(len(vertices))
-        leading, further = partial(self.blocks.split, self.fine.hierarchy.chunk_size), None
         if self.basis is not None:
-            span = self.basis.span
-            reach = sparse.hstack([span.layout.reach, reach[:, len(at) :]], format="csr")
-            leading, further = span.leading, self.blocks if len(self.blocks.labels) else None
+            reach = sparse.hstack([self.basis.span.layout.reach, reach[:, len(at) :]], format="csr")
         layout = Layout(self.fine, vertices, reach, has_all_unknowns=True)
-        return MultiscaleSpace(layout, leading, further)
+        if self.basis is not None:
+            return MultiscaleSpace(layout, self.basis.span.leading, self.blocks)
+        return MultiscaleSpace(layout, partial(self.blocks.split, self.fine.hierarchy.chunk_size))
 
     def coarse_part(self, u: np.ndarray) -> np.ndarray:
         """Return the coefficients of the hats, or of the basis, that stand for a fine function."""

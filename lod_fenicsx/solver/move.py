@@ -11,8 +11,9 @@ from lod_fenicsx.solver.paper import PaperMethod
 
 # A reduced solve in the basis saves this share of a fine solve.
 _SAVING = 0.5
-# For a tolerance below this, nearly every such solve would need a check.
-_FINEST_TOLERANCE = 0.005
+# For a tolerance below this, nearly every solve in a basis of one layer would need a check. Each
+# further layer allows a tenth as much.
+_FINEST_TOLERANCE = 0.05
 
 
 class Move:
@@ -32,12 +33,12 @@ class Move:
         if not learner.suits_the_data():
             series.restart()
             return None
-        is_due = self._is_allowed and learner.tolerance >= _FINEST_TOLERANCE
-        if not (is_due and series.unrelated * _SAVING >= self._cost()):
+        if not (self._is_allowed and series.unrelated * _SAVING >= self._cost()):
             return learner.basis
-        if learner.basis is None:
+        layers = self._setup.first_layers
+        if learner.basis is None and learner.tolerance >= _FINEST_TOLERANCE / 10 ** (layers - 1):
             with self._watch.stage("basis"), suppress(ConvergenceError, InputError):
-                if problems := self._setup.problems_with(self._setup.first_layers):
+                if problems := self._setup.problems_with(layers):
                     log.info("Moving to the LOD basis, since the loads are unrelated.")
                     basis = Basis.build(problems, self._bases.first_linearization(), False)
                     series.restart()
@@ -48,7 +49,7 @@ class Move:
     def _cost(self) -> float:
         """Return about how many fine solves take as long as a basis.
 
-        A patch's factorization grows with the cube of its widest separator. The divisor is measured.
+        A patch's work grows with the cube of its widest separator. The divisor is measured.
         """
         space, width = self._setup.space, 2 * self._setup.first_layers + 1
         dim, refinement = space.pattern.dim, space.pattern.refinement

@@ -87,8 +87,8 @@ class Coordinates:
 
     def tested(self, vectors: np.ndarray) -> np.ndarray:
         """Return Φᵀr, for a residual r on each local cell."""
-        parts = self.ansatz.span.parts()
-        return self.projection.summed((b.labels, b.dot(vectors[b.cells])) for b in parts)
+        parts = ((b, vectors[b.cells]) for b in self.ansatz.span.parts())
+        return self.projection.summed((b.labels, b.dot(own)) for b, own in parts if own.any())
 
     def dot(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the product of one or more coarse vectors with x."""

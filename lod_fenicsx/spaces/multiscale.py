@@ -51,7 +51,7 @@ class MultiscaleSpace:
     def parts(self) -> Iterator[CellBlocks]:
         """Yield the same rows without copying them, so that a cell may come twice."""
         yield from self.leading()
-        if self.further is not None:
+        if self.further is not None and len(self.further.labels):
             yield from self.further.split(self.layout.fine.hierarchy.chunk_size)
 
     def at_nodes(self, nodes: np.ndarray) -> CellBlocks:
