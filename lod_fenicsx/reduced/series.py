@@ -17,12 +17,8 @@ from lod_fenicsx.reduced.checks import MARGIN
 from lod_fenicsx.reduced.inspection import Inspector
 from lod_fenicsx.reduced.learner import GOOD_START, GOOD_START_SAVING, Learner
 from lod_fenicsx.reduced.model import Reduced
-from lod_fenicsx.runtime.parallel import anywhere, total
-
-# A solution is unrelated if this share of its gradient lies outside the span of so many before it.
-_UNRELATED, _REMEMBERED = 0.05, 16
-# After this many unrelated solutions, learning from them is given up.
-_HOPELESS = 3
+from lod_fenicsx.reduced.novelty import Novelty
+from lod_fenicsx.runtime.parallel import anywhere
 
 
 class Start(NamedTuple):
@@ -48,26 +44,20 @@ class Series:
     """Offers a start before each solve, and learns from it afterwards. It is collective.
 
     Attributes:
-        unrelated: The number of fine solves whose solution was unlike those before it. Any other
-            solve halves it.
+        novelty: Tells whether the loads so far have been unrelated.
     """
 
     def __init__(self, learner: Learner, solver: FineSolver) -> None:
         self._learner, self._solver = learner, solver
         self._inspector = Inspector(solver)
         self._last: np.ndarray | None = None
-        self._shapes: list[np.ndarray] = []
-        self.unrelated = 0
-
-    def restart(self) -> None:
-        """Count the unrelated solves from now on."""
-        self.unrelated = 0
+        self.novelty = Novelty(solver.space.fine)
 
     def start(self, residual: Residual, guess: np.ndarray) -> Start | None:
         """Return the learned space's solution for the present data, if it has one."""
         learner = self._learner
         with suppress(ConvergenceError):
-            if learner.basis is not None or self.unrelated <= _HOPELESS:
+            if learner.basis is not None or not self.novelty.is_hopeless:
                 return self._reduced(residual) if learner.is_adaptive else self._improved(guess)
         learner.drop_model()
         self._last = None
@@ -96,18 +86,8 @@ class Series:
                 learner.drop_model()
         if not was_good:
             learner.add_snapshot(self._solver.corrected(best) - (start.local if start else 0), size)
-        is_unrelated = self._is_unrelated(best.u) and not was_good
-        self.unrelated = self.unrelated + 1 if is_unrelated else self.unrelated // 2
+        self.novelty.record(best.u, was_good)
         return error <= learner.tolerance
-
-    def _is_unrelated(self, u: np.ndarray) -> bool:
-        """Compare a solution with the earlier ones at the gauge nodes, and remember it."""
-        fine = self._solver.space.fine
-        self._shapes.append(fine.norms.without_offset(u[:, fine.element.gauge_nodes]).ravel())
-        rows, self._shapes = np.array(self._shapes), self._shapes[-_REMEMBERED:]
-        gram = total(fine.comm, rows @ rows.T)
-        known = gram[-1, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], 1e-12)[0]
-        return anywhere(fine.comm, known < (1 - _UNRELATED**2) * gram[-1, -1])
 
     def _improved(self, guess: np.ndarray) -> Start | None:
         if (model := self._learner.renew()) is None:
@@ -138,6 +118,6 @@ class Series:
         features = model.features(found, model.coords.gauge(found.x))
         if not (needs_check := learner.checks.are_due(features, inspect)):
             learner.earn(1.0)
-            self.unrelated //= 2
+            self.novelty.discount(0.5)
         is_lacking = not MARGIN * error <= learner.tolerance
         return Start(u, found, needs_check, model.basis, local, is_lacking)

@@ -88,7 +88,7 @@ class Methods:
         attempt, start = Attempt(), None
         if self._series is not None and self.learner is not None:
             if self.learner.is_adaptive:
-                self.learner.use(self._move.basis_for(self._series, self.learner))
+                self.learner.use(self._move.basis_for(self._series.novelty, self.learner))
             with self._watch.stage("solve"):
                 start = self._series.start(residual, guess)
             attempt = Attempt(start, self.learner.functions)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.reduced.learner import Learner
-from lod_fenicsx.reduced.series import Series
+from lod_fenicsx.reduced.novelty import Novelty
 from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.paper import PaperMethod
 
@@ -26,14 +26,14 @@ class Move:
         self._setup, self._bases, self._watch = paper.setup, paper.bases, watch
         self._is_allowed = paper.setup.method.start != "guess"
 
-    def basis_for(self, series: Series, learner: Learner) -> Basis | None:
+    def basis_for(self, novelty: Novelty, learner: Learner) -> Basis | None:
         """Return the basis of the next reduced solve, or None for the hat functions."""
         if self._setup.method.iterates:
             return self._bases.basis
         if not learner.suits_the_data():
-            series.restart()
+            novelty.discount(0.0)
             return None
-        if not (self._is_allowed and series.unrelated * _SAVING >= self._cost()):
+        if not (self._is_allowed and novelty.unrelated * _SAVING >= self._cost()):
             return learner.basis
         layers = self._setup.first_layers
         if learner.basis is None and learner.tolerance >= _FINEST_TOLERANCE / 10 ** (layers - 1):
@@ -41,7 +41,7 @@ class Move:
                 if problems := self._setup.problems_with(layers):
                     log.info("Moving to the LOD basis, since the loads are unrelated.")
                     basis = Basis.build(problems, self._bases.first_linearization(), False)
-                    series.restart()
+                    novelty.discount(0.0)
                     return basis
         self._is_allowed = False
         return None
