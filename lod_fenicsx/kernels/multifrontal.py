@@ -49,8 +49,9 @@ class Scratch(NamedTuple):
 
 def scratch_for(plan: Plan, columns: int, old: Scratch | None = None) -> Scratch:
     """Return work space for `columns` right-hand sides, with `old.factors` if that is enough."""
-    factors = old.factors if old and len(old.factors) >= plan.work else aligned(plan.work)
-    padded = columns + LANES
+    # A block is added in whole registers, which may reach beyond the last panel.
+    size, padded = plan.work + LANES, columns + LANES
+    factors = old.factors if old and len(old.factors) >= size else aligned(size)
     return Scratch(factors, aligned(plan.unknowns * padded), aligned(plan.widest * padded))
 
 
