@@ -37,7 +37,7 @@ class Entities(NamedTuple):
     vertex_count: int
 
 
-class EqualPatches(NamedTuple):
+class CongruentPatches(NamedTuple):
     """Patches of one shape.
 
     Attributes:
@@ -112,9 +112,12 @@ def number_groups(
 
 @kernel
 def solve_patches(
-    plan: Plan, patches: EqualPatches, members: Members, sums: Solutions, scratch: Scratch
+    plan: Plan, patches: CongruentPatches, members: Members, sums: Solutions, scratch: Scratch
 ) -> bool:
-    """Add the patches' solutions to `sums`. Return whether all factorizations succeeded."""
+    """Add the patches' solutions to `sums`. Return whether all factorizations succeeded.
+
+    A patch with the same slots as the one before it is not solved again.
+    """
     groups, slot_start, patch_first = patches
     member_slot, target_rows, schur, shared_order = members
     values, border_values = sums
@@ -123,21 +126,25 @@ def solve_patches(
     vertex_count = groups.shape[1] - slots - 1
     free, kept = fronts[-1, FIRST] + fronts[-1, PIVOTS], fronts[-1, REST]
     ldx, constraints = round_up(loads, LANES), kept - loads
-    offsets, order = np.zeros(len(groups), np.int64), np.zeros(kept, np.int64)
+    offsets, order = np.full(len(groups), -1, np.int64), np.zeros(kept, np.int64)
     space, solution = pointer(work, 0), pointer(x, 0)
     condensed = Rows(pointer(work, fronts[-1, UPDATE]), round_up(kept, LANES))
     multipliers, no_border = Rows(pointer(x, free * ldx), ldx), Rows(space, 0)
+    cells = DenseBlocks(pointer(schur, 0), pointer(offsets, 0))
+    spare, pivot_order = pointer(scratch.front, 0), pointer(order, 0)
     for first in patch_first:
+        is_new = False
         for i in range(len(groups)):
-            offsets[i] = member_slot[first + i] * schur.shape[1]
-        if not factor(plan, DenseBlocks(pointer(schur, 0), pointer(offsets, 0)), no_border, space):
-            return False
-        spare, pivot_order = pointer(scratch.front, 0), pointer(order, 0)
-        solve_semidefinite(condensed, constraints, loads, multipliers, spare, pivot_order)
-        for j in range(loads):
-            for k in range(ldx):
-                solution[(free + constraints + j) * ldx + k] = -1.0 if j == k else 0.0
-        substitute(plan, scratch, ldx)
+            offset = member_slot[first + i] * schur.shape[1]
+            is_new, offsets[i] = is_new or offset != offsets[i], offset
+        if is_new:
+            if not factor(plan, cells, no_border, space):
+                return False
+            solve_semidefinite(condensed, constraints, loads, multipliers, spare, pivot_order)
+            for j in range(loads):
+                for k in range(ldx):
+                    solution[(free + constraints + j) * ldx + k] = -1.0 if j == k else 0.0
+            substitute(plan, scratch, ldx)
         for i in range(len(groups)):
             node = pointer(shared_order, member_slot[first + i] * shared_order.shape[1])
             for j in range(loads):

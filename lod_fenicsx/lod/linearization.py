@@ -14,6 +14,7 @@ from lod_fenicsx.forms.tensors import check_definite, is_high, tensor_size, tens
 from lod_fenicsx.kernels.tensors import definite_traces
 from lod_fenicsx.lod.interpolation import Interpolation
 from lod_fenicsx.lod.lower_order import LowerOrder, strength_changes
+from lod_fenicsx.mesh.cell_data import logarithms, random_mean
 from lod_fenicsx.precision import ROW_ERROR, loose_share
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest
 from lod_fenicsx.runtime.progress import event
@@ -33,8 +34,10 @@ class Linearization:
     Attributes:
         point: u*.
         traces: a, the mean of 𝔄's eigenvalues, on each child of each local cell.
+        fingerprints: A number for each local cell, which is nearly the same for equal matrices.
         cell_contrast: The largest ratio of a inside one coarse cell.
         has_high_contrast: Whether `cell_contrast`, or a jump of a's mean between cells, is high.
+        lower: The lower-order terms, if the form may hold any.
         shift: By what share patch problems raise their diagonal, so that no pivot is negative.
     """
 
@@ -52,9 +55,14 @@ class Linearization:
         self._u, self.point = u, point
         self._data, self.depends_on_u = FrozenData(form, u), form.reads(u)
         self.traces = np.empty((space.hierarchy.cell_count, space.pattern.child_count))
+        self.fingerprints = np.empty(space.hierarchy.cell_count)
         with event("Tensor"), fail_together(space.comm):
             for cells in space.hierarchy.chunks():
-                self.traces[cells] = self._traces(cells)
+                elements = self.elements(cells)
+                self.traces[cells] = self._traces(cells, elements)
+                sizes = random_mean(np.abs(elements, out=elements).reshape(*elements.shape[:2], -1))
+                # The logarithm lets a soft child count as much as a stiff one.
+                self.fingerprints[cells] = random_mean(logarithms(sizes))
             check_definite(space.hierarchy, self.traces, self.depends_on_u)
         if (active := space.hierarchy.active) is None:
             contrast = largest(space.comm, self.traces) / -largest(space.comm, -self.traces)
@@ -73,14 +81,14 @@ class Linearization:
         if not weighted and active is not None:
             weights = np.where(active, 1.0, _NOTHING)
         self.interpolation = Interpolation(space, weights, "weighted" if weighted else "l2")
-        self._lower: LowerOrder | None = None
+        self.lower: LowerOrder | None = None
         if kinds and (lower := equation.positive_terms) is not None:
-            self._lower = LowerOrder(space, lower, (u, point), kinds, self.traces, only_strong)
+            self.lower = LowerOrder(space, lower, (u, point), kinds, self.traces, only_strong)
 
-    def _traces(self, cells: np.ndarray) -> np.ndarray:
+    def _traces(self, cells: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """Return a, or what `definite_traces` gives for a tensor that it refuses."""
         hierarchy, composition = self.space.hierarchy, self.space.composition
-        elements, size = self.elements(cells), tensor_size(hierarchy)
+        size = tensor_size(hierarchy)
         tensors = tensors_of(hierarchy, elements, cells, composition.basis)
         traces = definite_traces(tensors, len(composition.basis))
         if not composition.has_several:
@@ -99,18 +107,18 @@ class Linearization:
     @property
     def held(self) -> list[str]:
         """The kinds of lower-order terms in 𝒜."""
-        return [] if self._lower is None else self._lower.kinds
+        return [] if self.lower is None else self.lower.kinds
 
     @property
     def strengths(self) -> np.ndarray:
         """The strength of the lower-order terms on each local cell."""
-        return np.zeros(len(self.traces)) if self._lower is None else self._lower.strengths
+        return np.zeros(len(self.traces)) if self.lower is None else self.lower.strengths
 
     def operator(self, cells: np.ndarray, only: str | None = None) -> np.ndarray:
         """Return the matrices of 𝒜 on the local cells' children, or of one kind of integral."""
         elements = self.elements(cells, only)
-        if self._lower is not None and self.held:
-            elements += self._lower.elements(cells, only)
+        if self.lower is not None and self.held:
+            elements += self.lower.elements(cells, only)
         return elements
 
     def elements(self, cells: np.ndarray, only: str | None = None) -> np.ndarray:
@@ -130,7 +138,7 @@ class Linearization:
 
     def is_current(self, point: np.ndarray) -> bool:
         """Whether linearizing at `point` now would give the same form. Collective."""
-        lower = self._lower
+        lower = self.lower
         if not self._data.is_current() or (lower is not None and not lower.data.is_current()):
             return False
         return not (self.depends_on_u or (lower and lower.depends_on_u)) or self.is_at(point)

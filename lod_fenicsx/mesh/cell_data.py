@@ -64,3 +64,14 @@ def in_step(comm: MPI.Comm, tiles: list[np.ndarray]) -> list[np.ndarray]:
     """Give all ranks equally many tiles, since a finished rank must still send its cells."""
     count = comm.allreduce(len(tiles), op=MPI.MAX)
     return tiles + [np.zeros(0, np.int64)] * (count - len(tiles))
+
+
+def random_mean(values: np.ndarray) -> np.ndarray:
+    """Return a mean along the last axis with fixed random weights, which tells most rows apart."""
+    weights = np.random.default_rng(0).uniform(1, 2, values.shape[-1:])
+    return (values.reshape(-1, len(weights)) @ (weights / weights.sum())).reshape(values.shape[:-1])
+
+
+def logarithms(values: np.ndarray) -> np.ndarray:
+    """Return the logarithms of the magnitudes. That of 0 is finite."""
+    return np.log(np.abs(values) + np.finfo(float).tiny)

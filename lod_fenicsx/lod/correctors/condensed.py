@@ -1,7 +1,7 @@
 """The tuned corrector solver: static condensation, then nested dissection of the skeleton.
 
 1. Each coarse cell's interior nodes are eliminated once, for all patches that hold the cell.
-2. Each patch is solved on its skeleton, multipliers last. Equal patches share one plan.
+2. Each patch is solved on its skeleton, multipliers last. Patches of one shape share a plan.
 3. The solutions are summed on the skeleton, and the interiors recovered once per cell.
 """
 
@@ -20,7 +20,7 @@ from lod_fenicsx.kernels.condense import (
     recover_cells,
 )
 from lod_fenicsx.kernels.multifrontal import scratch_for
-from lod_fenicsx.kernels.patch import EqualPatches, Members, solve_patches
+from lod_fenicsx.kernels.patch import CongruentPatches, Members, solve_patches
 from lod_fenicsx.kernels.plan import ELIMINATED, KEPT, LAST, Plan, Structure, make_plan
 from lod_fenicsx.lod.correctors.patches import PatchBatch
 from lod_fenicsx.mesh.element import cell_plan
@@ -55,7 +55,7 @@ class CondensedSolver:
         _check(condense_cells(plan, systems, order, out, self._scratch(plan, systems, 0)))
 
     def solve(self, batch: PatchBatch, sums: Solutions) -> Iterator[int]:
-        groups, loads = batch.groups(self._space), batch.target_rows.shape[1]
+        groups, loads = batch.groups, batch.target_rows.shape[1]
         order = self._element.shared_order(self._space.topology.cells[batch.cells])
         members = Members(batch.member_slot, batch.target_rows, batch.data, order)
         shapes = defaultdict(list)
@@ -64,11 +64,11 @@ class CondensedSolver:
         scratch = None
         for shape, starts in shapes.items():
             sample = slice(starts[0], starts[0] + len(shape) // groups[0].nbytes)
-            plan = self._patch_plan(groups[sample], batch.cells[batch.member_slot[sample]], loads)
+            plan = self._patch_plan(groups[sample], batch.members[sample], loads)
             scratch = scratch_for(plan, loads, scratch)
             for step in range(0, len(starts), _PATCHES_PER_CALL):
                 first = np.array(starts[step : step + _PATCHES_PER_CALL])
-                patches = EqualPatches(groups[sample], self._element.slot_start, first)
+                patches = CongruentPatches(groups[sample], self._element.slot_start, first)
                 _check(solve_patches(plan, patches, members, sums, scratch))
                 yield len(first)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.condense import CellSystems, Solutions
@@ -16,30 +17,33 @@ class PatchBatch:
     """Some patches, with the data of all their cells. A *member* is one cell of one patch.
 
     Attributes:
-        centres: The cell T of each patch.
-        first: Patch i has the members `first[i]:first[i + 1]`.
-        cells: The distinct cells of all patches.
+        first: Patch i has the members `first[i]:first[i + 1]`. Equal patches follow each other.
+        members: The cell of each member.
+        groups: The result of `patch_groups`.
+        cells: The cells that stand for the members. Equal cells share one.
         data: What `PatchSolver.pack` made of each of `cells`.
         member_slot: Each member's position in `cells`.
         target_rows: The output row for each member and load, or -1.
     """
 
-    centres: np.ndarray
     first: np.ndarray
+    members: np.ndarray
+    groups: np.ndarray
     cells: np.ndarray
     data: np.ndarray
     member_slot: np.ndarray
     target_rows: np.ndarray
 
-    def groups(self, space: FineSpace) -> np.ndarray:
-        """Return each member's groups of unknowns: see `number_groups`."""
-        members = self.cells[self.member_slot]
-        topology, element = space.topology, space.element
-        sizes = np.diff(element.slot_start)
-        entities = Entities(
-            topology.entities, topology.valence, space.fixed.entities, sizes, element.vertex_count
-        )
-        return number_groups(self.centres, self.first, members, entities)
+
+def patch_groups(space: FineSpace, centres: np.ndarray, patches: sparse.csr_array) -> np.ndarray:
+    """Return the groups of unknowns of each member of some patches: see `number_groups`."""
+    topology, element = space.topology, space.element
+    sizes = np.diff(element.slot_start)
+    entities = Entities(
+        topology.entities, topology.valence, space.fixed.entities, sizes, element.vertex_count
+    )
+    first, members = patches.indptr.astype(np.int64), patches.indices.astype(np.int64)
+    return number_groups(centres, first, members, entities)
 
 
 class PatchSolver(Protocol):

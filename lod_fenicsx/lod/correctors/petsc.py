@@ -46,14 +46,16 @@ class PetscSolver:
             row[:] = np.append(np.bincount(self._entry_of, matrices.ravel()), border)
 
     def solve(self, batch: PatchBatch, sums: Solutions) -> Iterator[int]:
-        groups, slots = batch.groups(self._space), len(self._element.slots)
+        groups, slots = batch.groups, len(self._element.slots)
         order = self._element.shared_order(self._space.topology.cells[batch.cells])
+        solved = None
         for start, stop in zip(batch.first[:-1], batch.first[1:], strict=True):
             cells = batch.member_slot[start:stop]
             unknowns = self._number_nodes(groups[start:stop, :slots], order[cells])
             if unknowns.max() >= 0:
-                system = self._assemble(batch.data[cells], unknowns, groups[start:stop, slots:])
-                solutions = np.pad(self._solve(*system), ((0, 0), (0, 1)))
+                if (patch := (cells.tobytes(), groups[start:stop].tobytes())) != solved:
+                    system = self._assemble(batch.data[cells], unknowns, groups[start:stop, slots:])
+                    solved, solutions = patch, np.pad(self._solve(*system), ((0, 0), (0, 1)))
                 for solution, rows in zip(solutions, batch.target_rows[start:stop].T, strict=True):
                     sums.values[rows[rows >= 0]] += solution[unknowns[rows >= 0]]
             yield 1

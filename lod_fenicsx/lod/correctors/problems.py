@@ -11,7 +11,8 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.kernels.condense import CellSystems, Solutions
 from lod_fenicsx.kernels.products import find_rows
 from lod_fenicsx.lod.correctors.condensed import CondensedSolver
-from lod_fenicsx.lod.correctors.patches import PatchBatch, PatchSolver
+from lod_fenicsx.lod.correctors.equality import equal_cells, equal_sums
+from lod_fenicsx.lod.correctors.patches import PatchBatch, PatchSolver, patch_groups
 from lod_fenicsx.lod.correctors.petsc import PREFIX, PetscSolver
 from lod_fenicsx.lod.linearization import Linearization
 from lod_fenicsx.mesh.cell_data import in_step, share_cell_data
@@ -74,25 +75,31 @@ class CorrectorProblems:
         self.bytes_sent = 0
 
     def solve(self, linearization: Linearization, loads: PatchLoads) -> CellBlocks:
-        """Return the summed solutions. Each rank solves its cells' patches, and shares them."""
+        """Return the summed solutions on the local cells that an active patch reaches.
+
+        Each rank solves its cells' patches, and shares them.
+        """
         topology, owned = self._topology, self._topology.owned
-        local = np.flatnonzero(owned >= 0 if loads.active is None else loads.active[owned])
+        active = np.ones(len(topology.cells), bool) if loads.active is None else loads.active
+        local, cells = np.flatnonzero(active[owned]), np.flatnonzero(self.patches @ active)
         reached = np.flatnonzero(np.bincount(self.patches[local].indices))
-        halo = topology.by_owner(reached)
-        foreign = np.concatenate([owned[:0], *halo.values()])
-        patches = sparse.vstack([self.patches, topology.patches(foreign, self.layers)], "csr")
-        run = _Run(self, linearization, loads, np.append(owned, foreign), patches)
+        foreign = reached[topology.owner[reached] != self._comm.rank]
+        halo = topology.patches(foreign, self.layers)
+        patches = sparse.vstack([self.patches[cells], halo], "csr")
+        twins = equal_cells(linearization, loads.extra, cells)
+        run = _Run(self, linearization, loads, twins, np.append(owned[cells], foreign), patches)
         room = max(TILE_BYTES, run.sums.values.nbytes // 4)
         size = room // (8 * self.solver.width(run.load_count))
-        done = 0
-        for tile in in_step(self._comm, topology.tiles(owned[local], max(size, 8))):
+        done, leaders = 0, run.leaders[owned[local]]
+        for tile in in_step(self._comm, topology.tiles(np.unique(leaders), max(size, 8))):
+            some = local[np.isin(leaders, tile)]
             with progress.event("Patches"):
-                for count in run.solve_patches(tile, self.patches[topology.local(tile)]):
+                for count in run.solve_patches(owned[some], self.patches[some]):
                     done += count
                     progress.advance("Patches", done, len(local))
-        run.send_to_owners(halo)
+        run.send_to_owners(foreign)
         self.bytes_sent += run.bytes_sent
-        return run.finish(np.arange(len(owned)))
+        return run.finish(cells)
 
     def solve_by_tiles(
         self, linearization: Linearization, loads: PatchLoads
@@ -103,9 +110,10 @@ class CorrectorProblems:
         size = LOW_MEMORY_BYTES * len(topology.owned) // max(8 * rows * element.node_count, 1)
         # A tile much smaller than a patch would repeat nearly all its work.
         size = max(size, 4 * np.diff(self.patches.indptr).max(initial=0))
+        twins = equal_cells(linearization, loads.extra, np.arange(len(topology.owned)))
         for tile in in_step(self._comm, topology.tiles(topology.owned, size)):
             patches = self.patches[topology.local(tile)]
-            run = _Run(self, linearization, loads, tile, patches)
+            run = _Run(self, linearization, loads, twins, tile, patches)
             centres = np.unique(patches.indices).astype(np.int64)
             for _ in run.solve_patches(centres, topology.patches(centres, self.layers)):
                 pass
@@ -114,14 +122,14 @@ class CorrectorProblems:
 
     def correct(self, linearization: Linearization, load: np.ndarray) -> np.ndarray:
         """Return Σ_T q_T for one load on each local cell. Cells without a load are skipped."""
-        load = np.where(self.space.fixed.nodes, 0.0, load)
+        cells, values = np.flatnonzero(load.any(axis=1)), self.space.zeros()
+        values[cells] = np.where(self.space.fixed.nodes[cells], 0.0, load[cells])
         loaded = np.zeros(len(self._topology.cells), np.int8)
-        loaded[self._topology.owned] = load.any(axis=1)
-        active = total(self._comm, loaded) > 0
-        if not active.any():
-            return self.space.zeros()
-        blocks = self.solve(linearization, PatchLoads(extra=load, active=active))
-        return blocks.combine(np.ones(len(self._topology.points) + 1))
+        loaded[self._topology.owned[cells]] = values[cells].any(axis=1)
+        if (active := total(self._comm, loaded) > 0).any():
+            blocks = self.solve(linearization, PatchLoads(extra=values, active=active))
+            values[blocks.cells] = blocks.values
+        return values
 
     @cached_property
     def layout(self) -> Layout:
@@ -179,13 +187,20 @@ def cell_systems(linearization: Linearization, loads: PatchLoads, cells: np.ndar
 
 
 class _Run:
-    """The summed solutions on some target cells, while they are being accumulated."""
+    """The summed solutions on some target cells, while they are being accumulated. Collective.
+
+    Of the local targets with equal sums, which precede any others, only one *model* is computed.
+
+    Attributes:
+        leaders: For each cell of the mesh, the first cell that is known to have an equal patch.
+    """
 
     def __init__(
         self,
         problems: CorrectorProblems,
         linearization: Linearization,
         loads: PatchLoads,
+        twins: np.ndarray,
         targets: np.ndarray,
         target_patches: sparse.csr_array,
     ) -> None:
@@ -208,26 +223,40 @@ class _Run:
         self._row_labels = layout.indices.astype(np.int64)
         self._position = np.full(len(self._topology.cells), -1)
         self._position[targets] = np.arange(len(targets))
+        own = targets[self._topology.owner[targets] == self._comm.rank]
+        self._twins, self.leaders, self._models = twins, np.arange(len(cells)), np.arange(len(own))
+        if (twins != self.leaders).any():
+            centres = np.flatnonzero(np.bincount(target_patches[: len(own)].indices))
+            centres = centres if loads.active is None else centres[loads.active[centres]]
+            patches = self._topology.patches(centres, problems.layers)
+            equal = equal_sums(self._space, twins, centres, patches, own, self._rows_of)
+            self.leaders[centres], self._models = equal
+            is_copy = np.isin(self._topology.owned, own[own != own[self._models]])
+            self._position[self._topology.gathered(is_copy) > 0] = -1
         element = self._space.element
         widths = element.node_count, element.vertex_count + self.load_count
         self.sums = Solutions(*(np.zeros((layout.nnz, width)) for width in widths))
 
     def solve_patches(self, centres: np.ndarray, patches: sparse.csr_array) -> Iterator[int]:
-        """Add the solutions of some patches."""
-        members = patches.indices.astype(np.int64)
-        needed, width = np.flatnonzero(np.bincount(members)), self._solver.width(self.load_count)
+        """Add the solutions of some patches, yielding how many each step has dealt with."""
+        kept = np.flatnonzero(patches @ (self._position >= 0))
+        kept = kept[np.argsort(self.leaders[centres[kept]], kind="stable")]
+        yield len(centres) - len(kept)
+        centres, patches = centres[kept], patches[kept]
+        members, width = patches.indices.astype(np.int64), self._solver.width(self.load_count)
+        needed = np.flatnonzero(np.bincount(twins := self._twins[members]))
         cells, data, slot, sent = share_cell_data(self._topology, needed, width, self._pack)
         self.bytes_sent += sent
-        labels = np.repeat(self._labels[centres], np.diff(patches.indptr), axis=0)
-        rows = find_rows(self._first, self._row_labels, self._position[members], labels)
-        first = patches.indptr.astype(np.int64)
-        batch = PatchBatch(centres, first, cells, data, slot[members], rows)
+        rows = self._rows_of(centres.repeat(np.diff(patches.indptr)), members)
+        first, groups = patches.indptr.astype(np.int64), patch_groups(self._space, centres, patches)
+        batch = PatchBatch(first, members, groups, cells, data, slot[twins], rows)
         with fail_together(self._comm):
             yield from self._solver.solve(batch, self.sums)
 
-    def send_to_owners(self, halo: dict[int, np.ndarray]) -> None:
+    def send_to_owners(self, foreign: np.ndarray) -> None:
         """Send the rows of other ranks' cells to those ranks, which add them to their own."""
         element = self._space.element
+        halo = self._topology.by_owner(foreign[self._position[foreign] >= 0])
         nodes = element.skeleton_count if self._solver.condenses else element.node_count
         own_rows = {rank: self._rows(cells) for rank, cells in request(self._comm, halo).items()}
         for array, width in zip(self.sums, (nodes, self.sums.border_values.shape[1]), strict=True):
@@ -244,11 +273,14 @@ class _Run:
         first = self._first[: len(cells) + 1]
         values = self.sums.values
         values.resize((first[-1], values.shape[1]), refcheck=False)
-        reached = np.flatnonzero(np.diff(first)) if self._solver.condenses else cells[:0]
+        is_model = self._models == np.arange(len(cells))
+        reached = np.flatnonzero(np.diff(first) * is_model * self._solver.condenses)
         with progress.event("Recover"), fail_together(self._comm):
             for chunk in self._space.hierarchy.chunks(reached):
                 ranges = np.column_stack([first[chunk], first[chunk + 1]])
                 self._solver.recover(self._system(cells[chunk]), ranges, self.sums)
+        for copy, model in zip(np.flatnonzero(~is_model), self._models[~is_model], strict=True):
+            values[first[copy] : first[copy + 1]] = values[first[model] : first[model + 1]]
         return CellBlocks(cells, first, self._row_labels[: first[-1]], values)
 
     def _pack(self, cells: np.ndarray, out: np.ndarray) -> None:
@@ -256,6 +288,11 @@ class _Run:
             for rows in self._space.hierarchy.chunks(np.arange(len(cells))):
                 systems = self._system(self._topology.local(cells[rows]))
                 self._solver.pack(cells[rows], systems, out[rows[0] : rows[-1] + 1])
+
+    def _rows_of(self, centres: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the rows of each centre's solutions on a cell, or -1 if that is no target."""
+        labels = self._labels[centres]
+        return find_rows(self._first, self._row_labels, self._position[cells], labels)
 
     def _rows(self, cells: np.ndarray) -> np.ndarray:
         positions = self._position[cells]
