@@ -80,7 +80,7 @@ class CoarseTopology:
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
         """Return a number for every cell of the mesh, given those of the local ones. Collective."""
-        return total(self.comm, np.bincount(self.owned, values, len(self.cells)))
+        return total(self.comm, np.bincount(self.owned, values, len(self.cells)).astype(float))
 
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the vertex coordinates of some cells, (cells, vertices, dim)."""

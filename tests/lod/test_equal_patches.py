@@ -5,6 +5,7 @@ import pytest
 import ufl
 from bodies import body
 from curved import mapped, unit_box
+from dolfinx import graph, mesh
 from models import CELL_TYPES, COMM, DIMENSION, box, irregular, left, max_abs, model, rough
 
 import lod_fenicsx as lod
@@ -201,3 +202,15 @@ def test_a_local_load_visits_only_the_cells_of_its_patch(monkeypatch):
     assert max_abs(found - whole) < 1e-12 * max_abs(whole)
     assert COMM.allreduce(len(set(visited))) == 9
     assert np.array_equal(load, space.zeros() + is_loaded[:, None])
+
+
+@pytest.mark.parametrize("options", [{}, {"low_memory": True}, {"source_correction": True}])
+def test_a_rank_may_own_none_of_the_equal_cells(options):
+    def all_on_the_last_rank(comm, parts, dual_graph, ghosting):
+        return graph.adjacencylist(np.full(dual_graph.num_nodes, parts - 1, np.int32))._cpp_object
+
+    partitioner = mesh.create_cell_partitioner(all_on_the_last_rank, mesh.GhostMode.none, 2)
+    coarse = mesh.create_unit_square(COMM, 8, 8, partitioner=partitioner)
+    models = [model(cells, 4, c=waves(8)) for cells in (coarse, box("triangle", 8))]
+    found, expected = (m.seminorm(m.solve(layers=1, **options)) for m in models)
+    assert found == pytest.approx(expected, rel=1e-10)
