@@ -134,8 +134,9 @@ def store(builder: Any, address: Any, offset: Any, vector: Any) -> None:
 def minus_product(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
     """`total - factor * vector`, where `factor` is a number or a vector."""
     width = total.type.count
-    factors = builder.fneg(_broadcast(builder, factor, width))
-    return _call(builder, f"llvm.fmuladd.v{width}f64", factors.type, [factors, vector, total])
+    # LLVM would negate a number before it broadcasts it, which takes two more instructions.
+    operands = [_broadcast(builder, factor, width), builder.fneg(vector), total]
+    return _call(builder, f"llvm.fmuladd.v{width}f64", total.type, operands)
 
 
 @_operation(lambda factor, vector: vector(_factor_type(factor), vector))
@@ -175,18 +176,17 @@ def sum_of(builder: Any, vector: Any) -> Any:
 
 @_operation(lambda target, source, _: types.void(target, source, types.intp))
 def add_lanes(builder: Any, target: Any, source: Any, count: Any) -> None:
-    """Add the first `min(count, LANES)` numbers at `source` to the numbers at `target`."""
+    """Add the first `min(count, LANES)` numbers at `source` to the numbers at `target`.
+
+    The target needs room for `LANES` numbers, because a masked store is slow on AMD's processors.
+    """
     vector = ir.VectorType(_DOUBLE, LANES)
     limit = _broadcast(builder, builder.trunc(count, _INT32), LANES)
     mask = builder.icmp_signed("<", _lane_numbers(0, LANES), limit)
-    addresses = [builder.bitcast(address, vector.as_pointer()) for address in (target, source)]
-    suffix, none = f"v{LANES}f64.p0", ir.Constant(vector, None)
-    terms = [
-        _call(builder, f"llvm.masked.load.{suffix}", vector, [address, _INT32(8), mask, none])
-        for address in addresses
-    ]
-    operands = [builder.fadd(*terms), addresses[0], _INT32(8), mask]
-    _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), operands)
+    target, source = (builder.bitcast(address, vector.as_pointer()) for address in (target, source))
+    operands = [source, _INT32(8), mask, ir.Constant(vector, None)]
+    terms = _call(builder, f"llvm.masked.load.v{LANES}f64.p0", vector, operands)
+    builder.store(builder.fadd(builder.load(target, align=8), terms), target, align=8)
 
 
 @_operation(lambda address, _: types.void(address, types.intp))
