@@ -63,6 +63,7 @@ bench: install
 
 bench-plain: install
 	$(BIN)/python benchmarks/many_loads.py
+	$(BIN)/python benchmarks/periodic_basis.py
 	$(BIN)/python benchmarks/equal_error.py paper
 	$(BIN)/python benchmarks/run.py
 

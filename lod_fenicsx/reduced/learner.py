@@ -51,7 +51,7 @@ _OPENING_CREDIT = 1e6
 _OVERHEAD = 20_000
 # The paper's basis gets learned functions once it has lacked them this often, since they slow down
 # every solve. As many solves without a check make up for one such case.
-_PATIENCE = 4
+_OFTEN = 4
 
 
 class Learner:
@@ -141,13 +141,13 @@ class Learner:
     def earn(self, solves: float) -> None:
         """Credit work that the model has saved."""
         self._account = min(self._account + solves, 2 * self._ample)
-        self._lacking = max(self._lacking - solves / _PATIENCE, 0.0)
+        self._lacking = max(self._lacking - solves / _OFTEN, 0.0)
 
     def renew(self, fewest_snapshots: int = 1) -> ReducedModel | None:
         """Return the model, built anew if there are snapshots to learn and the account allows."""
         known = 0 if self.space is None else self.space.counts.max()
         cost = self._cost(min(known + self._unlearned, self._most))
-        may_wait = self.basis is not None and self.model is not None and self._lacking < _PATIENCE
+        may_wait = self.basis is not None and self.model is not None and self._lacking < _OFTEN
         is_due = self._unlearned and len(self.snapshots) >= fewest_snapshots and not may_wait
         if is_due and self._account >= cost:
             self._account -= cost

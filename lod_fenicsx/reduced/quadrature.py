@@ -25,6 +25,7 @@ from lod_fenicsx.kernels.products import CellMatrices
 from lod_fenicsx.precision import NOISE
 from lod_fenicsx.reduced.term import Term
 from lod_fenicsx.runtime.parallel import anywhere
+from lod_fenicsx.spaces.blocks import CellBlocks
 from lod_fenicsx.spaces.coordinates import Coordinates, FullQuadrature
 from lod_fenicsx.spaces.layout import NO_VERTEX
 
@@ -80,6 +81,7 @@ class ReducedTerm:
         if self._is_linear:
             snapshots = [s for s in snapshots if self._differ(term.residual.constants, s.constants)]
         self._most = samples * coords.fine.element.scalar.vertex_count
+        self._has_room = samples >= SAMPLES_PER_VERTEX
         # A sample costs as much as two fine cells of the full quadrature.
         self._is_sampled = not snapshots or coords.fine.pattern.child_count > 2 * self._most
         u, self._offset = coords.function(reference.x), np.zeros_like(reference.x)
@@ -179,10 +181,7 @@ class ReducedTerm:
         for blocks in coords.ansatz.span.blocks():
             cells, matrices = blocks.cells, []
             values = term.values(u[cells], self._reference.constants)
-            # The tails of other vertices' functions are small here.
-            at = coords.layout.vertices[blocks.labels, None]
-            corners = fine.topology.cell_vertices[cells[blocks.row_cells]]
-            own = blocks.only(((at == corners) | (at == NO_VERTEX)).any(axis=1))
+            own = self._fitted(blocks)
             for kind in kinds:
                 residual = term.residual.elements(cells, values, kind)
                 jacobian = term.jacobian.elements(cells, values, kind)
@@ -203,6 +202,14 @@ class ReducedTerm:
             if anywhere(fine.comm, weights[kind].any())
         ]
         return vectors
+
+    def _fitted(self, blocks: CellBlocks) -> CellBlocks:
+        """Return the functions to which weights are fitted. Few samples ignore the small tails."""
+        if self._has_room:
+            return blocks
+        at = self._coords.layout.vertices[blocks.labels, None]
+        corners = self._coords.fine.topology.cell_vertices[blocks.cells[blocks.row_cells]]
+        return blocks.only(((at == corners) | (at == NO_VERTEX)).any(axis=1))
 
     def _remainders(
         self,

@@ -57,8 +57,10 @@ class Series:
         """Return the learned space's solution for the present data, if it has one."""
         learner = self._learner
         with suppress(ConvergenceError):
+            if not learner.is_adaptive:
+                return self._improved(guess)
             if learner.basis is not None or not self.novelty.is_hopeless:
-                return self._reduced(residual) if learner.is_adaptive else self._improved(guess)
+                return self._reduced(residual)
         learner.drop_model()
         self._last = None
         return None

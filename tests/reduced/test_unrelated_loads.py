@@ -11,7 +11,7 @@ from models import COMM, LAWS, box, everywhere, integral, irregular, left, model
 
 import lod_fenicsx as lod
 from lod_fenicsx.forms.cell_form import CellForm
-from lod_fenicsx.lod.correctors.patches import PatchBatch
+from lod_fenicsx.lod.correctors.condensed import CondensedSolver
 
 pytestmark = pytest.mark.slow
 IN_BASIS = {"solve_in": "basis", "check": "adaptive"}
@@ -115,16 +115,16 @@ def test_an_unchecked_solve_integrates_on_the_fine_mesh_twice(monkeypatch):
 
 
 def test_a_well_solves_only_its_own_patches(monkeypatch):
-    m, solved, groups = mild("linear"), [], PatchBatch.groups
+    m, solved, solve = mild("linear"), [], CondensedSolver.solve
     loop, rng = Loop(m, 0.05, **IN_BASIS), np.random.default_rng(0)
     for _ in range(3):
         loop.solve(well(rng.uniform(0.1, 0.9, 2)))
 
-    def counted(batch, space):
-        solved.append(len(batch.centres))
-        return groups(batch, space)
+    def counted(solver, batch, sums):
+        solved.append(len(batch.first) - 1)
+        return solve(solver, batch, sums)
 
-    monkeypatch.setattr(PatchBatch, "groups", counted)
+    monkeypatch.setattr(CondensedSolver, "solve", counted)
     reports = []
     for _ in range(6):
         solved.clear()
