@@ -60,6 +60,9 @@ def measure(who: str, setting: float, count: int, case: tuple, path: Path, *targ
         return time_peer(data, who, setting, targets, Truth.of(data, path), sources=later)
     import lod_fenicsx as lod
 
+    def loop_seconds() -> float:
+        return PETSc.Log.Event("LODReduced").getPerfInfo(PETSc.Log.Stage("LOD solve").id)["time"]
+
     PETSc.Log.begin()
     # The first, small run loads the compiled code.
     for size, number in (((40 if cell == "hexahedron" else 256) // refinement, 3), (cells, count)):
@@ -74,9 +77,9 @@ def measure(who: str, setting: float, count: int, case: tuple, path: Path, *targ
             truth = Truth.of(data, path)
         for k, set_source in enumerate(sources(data, number)):
             set_source()
-            loop = PETSc.Log.Event("LODReduced").getPerfInfo()["time"]
+            loop = loop_seconds()
             run = {"seconds": timed(problem.solve)[0] + built * (k == 0)}
-            run["loop"] = PETSc.Log.Event("LODReduced").getPerfInfo()["time"] - loop
+            run["loop"] = loop_seconds() - loop
             if is_compared and who == "truth":
                 saved[k, data.lattice()] = data.u.x.array
             elif is_compared:

@@ -106,20 +106,25 @@ class Inspector:
         r = space.batched(residual(u))
         try:
             size = self._tangent.follow(u, at_any_distance=True)
-            error, rest = self._error(u, -r, [], None)
+            direction = self._tangent.precondition(r)
         except (ConvergenceError, TensorError):
             return u, outflows, math.inf
-        better, norm, share = tests(rest), space.norm(error), _LEFT
+        product = self._tangent.jacobian.multiply(direction)
+        step = space.dot(direction, r) / (space.dot(direction, product) or math.inf)
+        norm, share = abs(step) * space.norm(direction), _LEFT
+        if not math.isfinite(norm):
+            return u, outflows, math.inf
         if norm <= space.fine.norms.rounding_seminorm(u):
             norm = 0.0
         elif not (residual.equation.is_linear and self._tangent.is_current):
-            squares = space.squared_seminorms(error)
+            squares = space.squared_seminorms(direction)
             left = squares @ self._mismatch(residual.equation, u).clip(min=_LEFT**2)
             left, whole = total(space.comm, np.array([left, squares.sum()]))
             share = math.sqrt(left / whole) if whole else 1.0
+        better = tests(r) - step * tests(product)
         flux_error = relative_change(outflows, better, tests.rounding(r))
         left = max(share * norm / (max(size, norm) or 1.0), flux_error)
-        return space.plus(u, 1.0, error), better, left
+        return space.plus(u, -step, direction), better, left
 
     def accumulate(
         self,

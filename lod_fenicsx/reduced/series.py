@@ -51,6 +51,7 @@ class Series:
         self._learner, self._solver = learner, solver
         self._inspector = Inspector(solver)
         self._last: np.ndarray | None = None
+        self._has_missed = False
         self.novelty = Novelty(solver.space.fine)
 
     def start(self, residual: Residual, guess: np.ndarray) -> Start | None:
@@ -110,8 +111,13 @@ class Series:
         found, local = model.with_local_loads(model.solve(start, accuracy), accuracy)
         u, self._last, error = model.function(found), found.x, 0.0
         if model.basis is not None:
-            u += local
+            u = u + local if np.ndim(local) else u
             u, outflows, error = self._inspector.correct(residual, u, found.outflows)
+            # A narrow miss is cheaper to correct than to check. Misses in a row call for learning.
+            is_narrow = error <= learner.tolerance < MARGIN * error
+            if is_narrow and not self._has_missed:
+                u, outflows, error = self._inspector.correct(residual, u, outflows)
+            self._has_missed = is_narrow
             found = replace(found, outflows=outflows)
 
         def inspect() -> float:
