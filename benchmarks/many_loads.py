@@ -19,6 +19,8 @@ from equal_error import Truth, time_peer
 from harness import launch, table
 
 SOURCES, TRIAL, TOLERANCE = 100, 5, 0.02
+#: The peers' inner tolerance. With 0.3 they were slower, and so was GAMG with either.
+INNER = 0.1
 CASES = {"square": ("triangle", 64, 16), "cube": ("hexahedron", 16, 4)}
 METHODS = {
     "basis": {"solve_in": "basis", "check": "adaptive"},
@@ -96,20 +98,14 @@ def run(*arguments: Any, ranks: int = 1) -> Any:
 def best_peer(case: tuple, path: str, targets: list[float]) -> tuple[str, list[list[float]]]:
     from peer import available
 
-    names = ["gmg", "gmg-chord", "hypre-aggressive-chord", "hypre-chord", "gamg-chord"]
+    names = ["gmg", "gmg-chord", "hypre-aggressive-chord", "hypre-chord"]
     names = available(*names, *["mumps-chord"] * (case[0] == "triangle"))
-    trials = {
-        (name, rtol): run(name, rtol, TRIAL, case, path, *targets)
-        for name in names
-        for rtol in ((0.1,) if name.startswith("mumps") else (0.3, 0.1))
-    }
+    trials = {name: run(name, INNER, TRIAL, case, path, *targets) for name in names}
     # A peer's figure is what the whole loop would take it.
     whole = {key: s[0][0] + (SOURCES - 1) * mean(t[0] for t in s[1:]) for key, s in trials.items()}
-    table(
-        "The peers' trials", ["peer", "inner tolerance", "s"], [[*k, s] for k, s in whole.items()]
-    )
-    name, rtol = min(whole, key=whole.__getitem__)
-    return name, run(name, rtol, SOURCES, case, path, *targets)
+    table("The peers' trials", ["peer", "s"], [*map(list, whole.items())])
+    name = min(whole, key=whole.__getitem__)
+    return name, run(name, INNER, SOURCES, case, path, *targets)
 
 
 def compare(case: tuple) -> None:
@@ -144,8 +140,8 @@ def compare(case: tuple) -> None:
 def coarse_loop() -> None:
     rows = []
     for refinement in (8, 16, 32, 64):
-        runs = run("basis", 0.05, 12, ("triangle", 16, refinement), "")[2:]
-        rows.append([refinement, 1e3 * median(one["loop"] for one in runs)])
+        runs = run("basis", 0.1, 30, ("triangle", 16, refinement), "")[2:]
+        rows.append([refinement, 1e3 * mean(one["loop"] for one in runs)])
     table("The coarse Newton loop at H = 1/16", ["H/h", "ms"], rows)
 
 

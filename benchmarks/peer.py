@@ -55,7 +55,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
 #: The chord method keeps the first Jacobian too, which suits a mild law with many loads.
 SOLVERS |= {
     f"{name}-chord": SOLVERS[name] | {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
-    for name in ("gamg", "gmg", "hypre", "hypre-aggressive", "mumps")
+    for name in ("gmg", "hypre", "hypre-aggressive", "mumps")
 }
 
 #: PETSc keeps options for good, so each solver needs a prefix of its own.
