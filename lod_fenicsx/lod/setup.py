@@ -49,19 +49,21 @@ class Setup:
     @cached_property
     def layers(self) -> int:
         """The number of layers in the patches of `problems`."""
-        if self.method.layers is not None:
-            return int(self.method.layers)
-        cell_size = np.ptp(self.space.topology.corners(), axis=1).mean(axis=0)
-        layers = default_layers(float((self.space.topology.extent / cell_size).max()))
-        return (
-            min(layers, _FIRST_LAYERS[self.space.pattern.dim]) if self.method.iterates else layers
-        )
+        if self.method.iterates or self.method.layers is not None:
+            return self.first_layers
+        return self._paper_layers
 
     @property
     def first_layers(self) -> int:
         """The layers of a basis whose solutions are corrected until they meet a tolerance."""
-        most = _FIRST_LAYERS[self.space.pattern.dim]
-        return min(self.layers, most) if self.method.layers is None else self.layers
+        if self.method.layers is not None:
+            return int(self.method.layers)
+        return min(self._paper_layers, _FIRST_LAYERS[self.space.pattern.dim])
+
+    @cached_property
+    def _paper_layers(self) -> int:
+        cell_size = np.ptp(self.space.topology.corners(), axis=1).mean(axis=0)
+        return default_layers(float((self.space.topology.extent / cell_size).max()))
 
     @cached_property
     def problems(self) -> CorrectorProblems:

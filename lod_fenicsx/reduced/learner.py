@@ -165,13 +165,15 @@ class Learner:
 
     def learned(self) -> Learned | None:
         """Return the learned space, with the snapshots that the next model would take in."""
-        space = self._extended()[0] if self._unlearned else self.space
+        is_due = self._unlearned and (self.basis is None or self.space is None)
+        space = self._extended()[0] if is_due else self.space
         return Learned(space, self.snapshots[-1].u) if space and self.snapshots else None
 
     def adopt(self, learned: Learned, basis: Basis | None = None) -> None:
         """Go on from what an earlier run has learned, beside this basis or the hat functions."""
         self.use(basis)
-        self.space, self.model = replace(learned.space, basis=basis), None
+        self.model = None
+        self.space = replace(learned.space, basis=basis) if learned.space.counts.any() else None
         self.snapshots, self._unlearned = [], 0
         self._account = self._ample
         self.add_snapshot(learned.latest, float(self._fine.norms.seminorms(learned.latest)[0]))

@@ -16,7 +16,7 @@ from lod_fenicsx.nonlinear.solver import FineSolver
 from lod_fenicsx.reduced.checks import MARGIN
 from lod_fenicsx.reduced.inspection import Inspector
 from lod_fenicsx.reduced.learner import GOOD_START, GOOD_START_SAVING, Learner
-from lod_fenicsx.reduced.model import Reduced
+from lod_fenicsx.reduced.model import Reduced, ReducedModel
 from lod_fenicsx.reduced.novelty import Novelty
 from lod_fenicsx.runtime.parallel import anywhere
 
@@ -106,26 +106,40 @@ class Series:
         if model is None:
             return None
         start = self._last if model is before and self._last is not None else model.reference
-        # In the paper's basis, the correction that follows takes up a part of this error.
-        accuracy = learner.tolerance / (4 if model.basis else 10)
-        found, local = model.with_local_loads(model.solve(start, accuracy), accuracy)
-        u, self._last, error = model.function(found), found.x, 0.0
-        if model.basis is not None:
-            u = u + local if np.ndim(local) else u
-            u, outflows, error = self._inspector.correct(residual, u, found.outflows)
-            # A narrow miss is cheaper to correct than to check. Misses in a row call for learning.
-            is_narrow = error <= learner.tolerance < MARGIN * error
-            if is_narrow and not self._has_missed:
-                u, outflows, error = self._inspector.correct(residual, u, outflows)
-            self._has_missed = is_narrow
-            found = replace(found, outflows=outflows)
+        if model.basis is None:
+            found = model.solve(start, learner.tolerance / 10)
+            result = Start(model.function(found), found)
+        else:
+            result, error = self._in_basis(model, start, residual)
+        solved = result.found
+        assert solved is not None
+        self._last = solved.x
 
         def inspect() -> float:
-            return error if model.basis else self._inspector.inspect(residual, u, found.outflows)[0]
+            if model.basis is not None:
+                return error
+            return self._inspector.inspect(residual, result.u, solved.outflows)[0]
 
-        features = model.features(found, model.coords.gauge(found.x))
+        features = model.features(solved, model.coords.gauge(solved.x))
         if not (needs_check := learner.checks.are_due(features, inspect)):
             learner.earn(1.0)
             self.novelty.discount(0.5)
-        is_lacking = not MARGIN * error <= learner.tolerance
-        return Start(u, found, needs_check, model.basis, local, is_lacking)
+        return result._replace(needs_check=needs_check)
+
+    def _in_basis(
+        self, model: ReducedModel, start: np.ndarray, residual: Residual
+    ) -> tuple[Start, float]:
+        """Return the corrected solution in the paper's basis, and the error that may be left."""
+        tolerance = self._learner.tolerance
+        # The correction takes up a part of what the coarse loop leaves.
+        accuracy = tolerance / 4
+        found, local = model.with_local_loads(model.solve(start, accuracy), accuracy)
+        u = model.function(found) + local if np.ndim(local) else model.function(found)
+        u, outflows, error = self._inspector.correct(residual, u, found.outflows)
+        # A narrow miss is cheaper to correct than to check. Misses in a row call for learning.
+        is_narrow = error <= tolerance < MARGIN * error
+        if is_narrow and not self._has_missed:
+            u, outflows, error = self._inspector.correct(residual, u, outflows)
+        self._has_missed, is_lacking = is_narrow, not MARGIN * error <= tolerance
+        found = replace(found, outflows=outflows)
+        return Start(u, found, basis=model.basis, local=local, is_lacking=is_lacking), error

@@ -102,7 +102,8 @@ class Methods:
             except ConvergenceError as error:
                 if tolerance is None and not isinstance(error, NewtonFailure):
                     raise
-                log.info(f"Going on without the solution in the basis. {error}")
+                handover = f"Going on without the solution in the basis. {error}"
+                attempt = replace(attempt, handover=handover)
         if attempt.lod is not None and tolerance is None:
             return attempt
         if attempt.handover:

@@ -58,7 +58,7 @@ class Attempt:
         reduced: The result of a reduced solve.
         lod: The result in the paper's basis.
         passed: The check by which that result has met a tolerance.
-        handover: Why the rounds in the basis have not met it, as a sentence.
+        handover: Why the fine solve has taken over from the basis, as a sentence.
         fine: The outcome of Newton's method on the fine mesh.
         is_confirmed: Whether that has found the reduced solution within the tolerance.
         failure: The message for users, if there is no solution to hand over.

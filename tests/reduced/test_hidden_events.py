@@ -115,7 +115,7 @@ def errors(case, found, exact):
     return in_h1, max(abs(a - b) / max(abs(b), 0.1) for (_, a), (_, b) in pairs)
 
 
-def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
+def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS, **method):
     """The error of the adaptive checks and the event's own effect, in units of the tolerance."""
     rng = np.random.default_rng(seed)
     cell_type, kind = str(rng.choice(cell_types)), kinds[seed % len(kinds)]
@@ -155,7 +155,7 @@ def hidden_event(seed, in_time, cell_types=tuple(MESHES), kinds=KINDS):
             power = np.clip(power, -most, most)
     case.set(threshold=threshold, width=width, power=power)
     exact = case.run(in_time, every, check="always", **options)
-    steps, found = case.steps, case.run(in_time, every, check="adaptive", **options)
+    steps, found = case.steps, case.run(in_time, every, check="adaptive", **options, **method)
     if case.steps != steps:
         # Where a pocket ignites or goes out, Newton's method may fail in one run and not in the
         # other. That step is halved, which changes the error in time. So compare with a run that
@@ -205,3 +205,13 @@ def test_many_hidden_events(count, in_time):
     print(f"largest error {error.max():.2f} tolerances; {(effect > 2).sum()} events exceed 2")
     assert error.max() < 2, np.flatnonzero(error >= 2)
     assert (effect > 2).mean() > 1 / 3
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3600)
+def test_hidden_events_in_the_papers_basis():
+    errors = [
+        hidden_event(seed, False, kinds=KINDS[:-1], solve_in="basis")[0] for seed in range(24)
+    ]
+    print(f"largest error {max(errors):.2f} tolerances")
+    assert max(errors) < 2

@@ -146,6 +146,7 @@ def test_learned_functions_join_where_the_basis_lacks_them_and_are_saved(tmp_pat
         again.problem.load_basis(path)
         reports = again.run(6, seed=2)
         assert reports[0].computed_cells == 0 and reports[0].start == "basis"
+        assert bool(reports[0].learned_functions) == has_learned
         assert unchecked(reports) or not has_learned
         loop.problem.save_basis(path)
 
@@ -210,6 +211,11 @@ def on_irregular_cells():
 )
 def test_other_problems_meet_the_tolerance(make):
     assert unchecked(Loop(make(), 0.05, **IN_BASIS).run(16))
+
+
+def test_a_rank_may_own_no_cells():
+    m = model(box("interval", 1), 40, "saturating", fixed=(left,))
+    assert unchecked(Loop(m, 0.05, **IN_BASIS).run(16))
 
 
 def test_a_mean_is_kept():

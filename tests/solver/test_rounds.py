@@ -116,6 +116,13 @@ def test_the_fine_solve_finishes_and_the_report_says_why(improve, options, cause
     assert report.solve_in == "fine" and cause in report.reason and m.error(m.u, fine) < 1e-6
 
 
+@slow
+def test_the_report_says_why_the_first_round_has_failed(monkeypatch):
+    monkeypatch.setattr(LodSolver, "solve", fails)
+    report = in_rounds(cubic(), 1e-3).report
+    assert report.solve_in == "fine" and report.reason.endswith("in the basis. no step")
+
+
 def test_a_cascade_that_fails_keeps_its_last_round(monkeypatch):
     monkeypatch.setattr(LodSolver, "improve", fails)
     m = cubic()
