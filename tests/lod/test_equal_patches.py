@@ -5,8 +5,18 @@ import pytest
 import ufl
 from bodies import body
 from curved import mapped, unit_box
-from dolfinx import graph, mesh
-from models import CELL_TYPES, COMM, DIMENSION, box, irregular, left, max_abs, model, rough
+from models import (
+    CELL_TYPES,
+    COMM,
+    DIMENSION,
+    box,
+    irregular,
+    left,
+    max_abs,
+    model,
+    rough,
+    square_on_the_last_rank,
+)
 
 import lod_fenicsx as lod
 from lod_fenicsx.lod.correctors import problems
@@ -206,11 +216,7 @@ def test_a_local_load_visits_only_the_cells_of_its_patch(monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"low_memory": True}, {"source_correction": True}])
 def test_a_rank_may_own_none_of_the_equal_cells(options):
-    def all_on_the_last_rank(comm, parts, dual_graph, ghosting):
-        return graph.adjacencylist(np.full(dual_graph.num_nodes, parts - 1, np.int32))._cpp_object
-
-    partitioner = mesh.create_cell_partitioner(all_on_the_last_rank, mesh.GhostMode.none, 2)
-    coarse = mesh.create_unit_square(COMM, 8, 8, partitioner=partitioner)
+    coarse = square_on_the_last_rank(8)
     models = [model(cells, 4, c=waves(8)) for cells in (coarse, box("triangle", 8))]
     found, expected = (m.seminorm(m.solve(layers=1, **options)) for m in models)
     assert found == pytest.approx(expected, rel=1e-10)

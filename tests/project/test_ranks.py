@@ -26,6 +26,8 @@ SLOW = (
     " or random_images or test_responses or hidden_events or without_a_solution"
     " or no_plateau or the_probe or lies_between or hands_over or (named_solvers and time_steps)"
 )
+# These get a job of their own, which keeps each job within its time.
+OF_THE_BASIS = "unrelated_loads or equal_patches"
 
 
 def scenario(*arguments, ranks):
@@ -37,8 +39,8 @@ def scenario(*arguments, ranks):
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize(
     "selection",
-    [f"not ({SLOW})", pytest.param(SLOW, marks=pytest.mark.long)],
-    ids=["quick", "slow"],
+    [f"not ({SLOW} or {OF_THE_BASIS})", OF_THE_BASIS, pytest.param(SLOW, marks=pytest.mark.long)],
+    ids=["quick", "basis", "slow"],
 )
 @pytest.mark.slow
 def test_the_core_tests_pass_on_two_ranks(selection):

@@ -7,7 +7,19 @@ import pytest
 import ufl
 from bodies import body
 from dolfinx import fem
-from models import COMM, LAWS, box, everywhere, integral, irregular, left, model, right, rough
+from models import (
+    COMM,
+    LAWS,
+    box,
+    everywhere,
+    integral,
+    irregular,
+    left,
+    model,
+    right,
+    rough,
+    square_on_the_last_rank,
+)
 
 import lod_fenicsx as lod
 from lod_fenicsx.forms.cell_form import CellForm
@@ -214,8 +226,10 @@ def test_other_problems_meet_the_tolerance(make):
 
 
 def test_a_rank_may_own_no_cells():
-    m = model(box("interval", 1), 40, "saturating", fixed=(left,))
-    assert unchecked(Loop(m, 0.05, **IN_BASIS).run(16))
+    m = model(square_on_the_last_rank(8), 6, "saturating", c=rough(36, 4))
+    loop = Loop(m, 0.03, **IN_BASIS)
+    reports = [*loop.run(16), loop.solve(well([0.3, 0.6], radius=0.03))]
+    assert unchecked(reports) and reports[-1].learned_functions
 
 
 def test_a_mean_is_kept():

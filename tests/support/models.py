@@ -10,7 +10,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from scipy.spatial import Delaunay
 
@@ -44,6 +44,14 @@ def box(cell_type, n, comm=COMM):
         return mesh.create_unit_interval(comm, n)
     create = mesh.create_unit_square if DIMENSION[cell_type] == 2 else mesh.create_unit_cube
     return create(comm, *[n] * DIMENSION[cell_type], mesh.CellType[cell_type])
+
+
+def square_on_the_last_rank(n):
+    def to_the_last(comm, parts, dual_graph, ghosting):
+        return graph.adjacencylist(np.full(dual_graph.num_nodes, parts - 1, np.int32))._cpp_object
+
+    partitioner = mesh.create_cell_partitioner(to_the_last, mesh.GhostMode.none, 2)
+    return mesh.create_unit_square(COMM, n, n, partitioner=partitioner)
 
 
 def irregular(cell_type, n, seed=0):
