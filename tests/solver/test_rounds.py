@@ -63,6 +63,7 @@ def test_the_outflows_meet_the_tolerance_with_boundary_data(cell_type):
     assert problem.boundary_fluxes() == pytest.approx(exact.boundary_fluxes(), rel=1e-5)
 
 
+@slow
 def test_small_patches_get_layers_and_their_basis_can_be_loaded(tmp_path):
     path = COMM.bcast(tmp_path / "basis.lod")
     m = model(box("triangle", 8), 4, "linear", c=rough(32), f=1.0)
@@ -76,6 +77,7 @@ def test_small_patches_get_layers_and_their_basis_can_be_loaded(tmp_path):
     assert m.error(again.solve(), fine) < 1e-5 and again.report.layers >= problem.report.layers
 
 
+@slow
 def test_later_solves_follow_the_source_and_the_coefficient():
     m = cubic()
     problem = in_rounds(m, 1e-4)
@@ -86,6 +88,7 @@ def test_later_solves_follow_the_source_and_the_coefficient():
         m.u.x.array[:] = found.x.array
 
 
+@slow
 def test_each_step_of_a_cascade_gains():
     m = cubic()
     fine = m.fine()
@@ -108,6 +111,7 @@ def fails(*_):
         (LodSolver.improve, {"cascade": 1}, "end at cascade = 1"),
     ],
 )
+@slow
 def test_the_fine_solve_finishes_and_the_report_says_why(improve, options, cause, monkeypatch):
     monkeypatch.setattr(LodSolver, "improve", improve)
     m = cubic()
@@ -123,6 +127,7 @@ def test_the_report_says_why_the_first_round_has_failed(monkeypatch):
     assert report.solve_in == "fine" and report.reason.endswith("in the basis. no step")
 
 
+@slow
 def test_a_cascade_that_fails_keeps_its_last_round(monkeypatch):
     monkeypatch.setattr(LodSolver, "improve", fails)
     m = cubic()
