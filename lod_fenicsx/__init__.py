@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from lod_fenicsx import laws
     from lod_fenicsx.curves import Curve
     from lod_fenicsx.forms.fronts import lumped
+    from lod_fenicsx.gradients.controls import Zones
+    from lod_fenicsx.gradients.quantities import Outflow, Probe
     from lod_fenicsx.homogenization.properties import EffectiveProperties
     from lod_fenicsx.homogenization.public import effective
     from lod_fenicsx.linear_problem import LinearProblem
@@ -39,9 +41,12 @@ __all__ = [
     "MultiscaleBasis",
     "MultiscaleProblem",
     "NestedMesh",
+    "Outflow",
+    "Probe",
     "Report",
     "ToleranceError",
     "TransientProblem",
+    "Zones",
     "effective",
     "laws",
     "lumped",
@@ -57,8 +62,11 @@ _MODULES = {
     "MultiscaleBasis": "solver.public_basis",
     "MultiscaleProblem": "problem",
     "NestedMesh": "mesh.nested",
+    "Outflow": "gradients.quantities",
+    "Probe": "gradients.quantities",
     "Report": "report",
     "TransientProblem": "transient",
+    "Zones": "gradients.controls",
     "effective": "homogenization.public",
     "laws": "laws",
     "lumped": "forms.fronts",

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from lod_fenicsx.conservative.flux import conservative_flux
 from lod_fenicsx.errors import ConvergenceError, InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.gradients.steady import Derivatives
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.mesh_error.estimate import MeshError
 from lod_fenicsx.method import check_threshold
@@ -22,7 +24,7 @@ from lod_fenicsx.runtime.petsc_options import PetscOptions
 from lod_fenicsx.solver.approximations import estimate_steadily
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.solver import Solver
-from lod_fenicsx.solver.task import checked_task
+from lod_fenicsx.solver.task import checked_task, listed_conditions
 
 
 class MultiscaleProblem:
@@ -85,6 +87,7 @@ class MultiscaleProblem:
         #: The Dirichlet conditions. Each solve reads this list, and starts anew if it has changed.
         self.bcs = [] if bcs is None else bcs
         self._public: MultiscaleBasis | None = None
+        self._derivatives = Derivatives()
 
     @property
     def u(self) -> fem.Function:
@@ -153,6 +156,45 @@ class MultiscaleProblem:
         space = self._solver.space
         return space.for_users(np.reshape(self._solver.outflows(), (-1, space.components)))
 
+    def values(self, quantities: Sequence[Any]) -> np.ndarray:
+        """Return the values of some quantities for the last solve.
+
+        Args:
+            quantities: Each is a `Probe`, an `Outflow`, or a scalar form such as `u**2 * ufl.dx`.
+        """
+        return self._derivatives.values(self._solver, quantities)
+
+    def gradient(
+        self, quantities: Sequence[Any], controls: Sequence[Any], weights: ArrayLike | None = None
+    ) -> list[np.ndarray]:
+        """Return the derivative of Σ weights × quantities by each control, from one adjoint solve.
+
+        A derivative has the shape of a Constant's `value` or of a Function's `x.array`, or an entry
+        for each zone. A ghost entry repeats its owner's, so sum only the owned entries over ranks.
+
+        Args:
+            controls: `Zones`, or Constants and Functions of F, a quantity, `bcs` or `bounds`.
+            weights: One for each quantity. By default all are 1.
+
+        Raises:
+            InputError: A control has no effect, or the data has changed since the last solve.
+        """
+        return self._derivatives.gradient(self._solved(), quantities, controls, weights)
+
+    def sensitivities(
+        self, quantities: Sequence[Any], control: Any, tolerance: float = 1e-2
+    ) -> np.ndarray:
+        """Return the derivative of each quantity, a row, by each parameter of a control, a column.
+
+        It takes the cheapest of an adjoint solve for each row, a linear solve for each column, and
+        the paper's basis at the solution. All ranks get the whole array.
+
+        Args:
+            control: A Constant or `Zones`.
+            tolerance: The error of each row, relative to that row's norm.
+        """
+        return self._derivatives.sensitivities(self._solved(), quantities, control, tolerance)
+
     def conservative_flux(self) -> fem.Function:
         """Return a flux that balances every fine cell, for transport and particle tracking.
 
@@ -218,3 +260,9 @@ class MultiscaleProblem:
         Unless a `tolerance` was given, later solves use the paper's method.
         """
         self._solver.load_basis(Path(path))
+
+    def _solved(self) -> Solver:
+        """Return the solver, unless `bcs` has changed since it has solved."""
+        if listed_conditions(self.bcs) != self._solver.task.bcs:
+            raise InputError("bcs has changed since the last solve. Call solve() again.")
+        return self._solver

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from lod_fenicsx.conservative.flux import conservative_flux
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
+from lod_fenicsx.gradients.in_time import gradient_in_time, values_in_time
+from lod_fenicsx.gradients.steady import Derivatives, check_tolerance
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.mesh_error.estimate import MeshError
 from lod_fenicsx.report import Report
@@ -40,6 +43,7 @@ class TransientProblem:
         step: A fixed step. By default the steps adapt.
         step_tolerance: The relative error allowed in one adaptive step.
         scheme: "bdf2" or "euler".
+        record: Whether to keep the steps for `gradient`.
 
     All other arguments are those of `MultiscaleProblem`.
 
@@ -67,6 +71,7 @@ class TransientProblem:
         step: float | None = None,
         step_tolerance: float = 1e-3,
         scheme: str = "bdf2",
+        record: bool = False,
         bounds: tuple[Any, Any] | None = None,
         J: ufl.Form | None = None,
         petsc_options: dict[str, Any] | None = None,
@@ -84,7 +89,13 @@ class TransientProblem:
         if set_data is not None and not callable(set_data):
             raise InputError(f"set_data must be a function of the time, not {set_data!r}.")
         self._clock = clock = Clock(time, set_data, set_data is not None)
-        self._stepper = Stepper(storage, task, clock, Stepping(step, step_tolerance, scheme))
+        if record not in (True, False):
+            raise InputError(f"record must be True or False, not {record!r}.")
+        if record:
+            check_tolerance(task.method, "record=True")
+        stepping = Stepping(step, step_tolerance, scheme)
+        self._stepper = Stepper(storage, task, clock, stepping, records=record)
+        self._derivatives, self._records = Derivatives(), record
         self._written: np.ndarray | None = None
 
     @property
@@ -128,6 +139,26 @@ class TransientProblem:
             raise InputError("There is no time step yet. Call advance() first.")
         space = self._stepper.solver.space
         return space.for_users(np.reshape(state.levels[-1].outflows, (-1, space.components)))
+
+    def values(self, quantities: Sequence[Any]) -> np.ndarray:
+        """Return the values of some quantities at the present time, as `MultiscaleProblem` does."""
+        partials = self._derivatives.partials_of(self._stepper.solver, "values()")
+        return values_in_time(self._stepper, partials, quantities)
+
+    def gradient(
+        self, quantities: Sequence[Any], controls: Sequence[Any], weights: ArrayLike | None = None
+    ) -> list[np.ndarray]:
+        """Return `MultiscaleProblem.gradient` for the steps that were taken. It needs `record`.
+
+        Args:
+            controls: They may include u, which stands for the initial values.
+            weights: A row for each `advance` since the start, which weighs the quantities at that
+                advance's end. By default all are 1.
+        """
+        partials = self._derivatives.partials_of(self._stepper.solver, "gradient()")
+        if not self._records:
+            raise InputError("gradient() needs the steps. Create the problem with record=True.")
+        return gradient_in_time(self._stepper, partials, quantities, controls, weights)
 
     def mesh_error(self, full: bool = False) -> MeshError:
         """Estimate the mesh's error at the present time, as `MultiscaleProblem.mesh_error` does."""

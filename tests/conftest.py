@@ -32,7 +32,7 @@ def case_folder(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def as_if_large(request, monkeypatch):
     """The solvers' tests are all small, and would otherwise never reach a Krylov method."""
-    folders = "linear", "nonlinear", "reduced", "solver", "stepping"
+    folders = "gradients", "linear", "nonlinear", "reduced", "solver", "stepping"
     is_of_a_solver = request.path.parent.name in folders or request.path.stem == "test_mathematics"
     if is_of_a_solver and not request.node.get_closest_marker("small"):
         monkeypatch.setattr("lod_fenicsx.linear.choice._MOST_BAND_WORK", 0)

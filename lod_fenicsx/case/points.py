@@ -1,13 +1,11 @@
 """Probes and point sources, at single points of the fine mesh."""
 
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
+from typing import Any
 
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, la, mesh
+from dolfinx import fem, la, mesh
 
 from lod_fenicsx.case.evaluation import Evaluator, by_node
 from lod_fenicsx.case.schema import PointSourceTable
@@ -16,79 +14,9 @@ from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.mesh.geometry import point_text
 from lod_fenicsx.mesh.hierarchy import Hierarchy
+from lod_fenicsx.mesh.points import Locator
 from lod_fenicsx.precision import NOISE
-from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
-
-# Only a cell within this share of its size is tried, since its map may have no inverse farther off.
-_NEAR = 0.01
-
-
-class Place(NamedTuple):
-    """A point in the local fine cells that hold it. At a node or on a facet these are several.
-
-    Attributes:
-        references: The point's reference coordinates in each of the `cells`.
-    """
-
-    point: np.ndarray
-    cells: np.ndarray
-    references: np.ndarray
-
-    def in_one_cell(self, comm: MPI.Comm, active: np.ndarray | None = None) -> "Place":
-        """Keep one cell on all ranks together, and an active one if there is any. Collective."""
-        is_active = np.ones(len(self.cells), bool) if active is None else active.ravel()[self.cells]
-        merit = int(is_active.max(initial=False)) if len(self.cells) else -1
-        rank = comm.allreduce((merit, comm.rank), MPI.MAXLOC)[1]
-        kept = np.argsort(~is_active, kind="stable")[: int(rank == comm.rank)]
-        return Place(self.point, self.cells[kept], self.references[kept])
-
-    def shares(self, V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-        """Return the dofs i of the first cell and the values φ_i(point), or none without a cell."""
-        if not len(self.cells):
-            return self.cells, np.zeros(0)
-        element = V.element.basix_element
-        shares = element.tabulate(0, self.references[:1])[0, 0, :, 0]
-        # The point may lie just outside a straight cell, which must not give a negative share.
-        shares = shares.clip(min=0) if element.degree == 1 else shares
-        return V.dofmap.list[self.cells[0]], shares / shares.sum()
-
-
-def _locate(at: list[float], key: str, hierarchy: Hierarchy) -> Place:
-    """Find the fine cells that hold a point, or that are nearest to it. Collective."""
-    comm, pattern = hierarchy.comm, hierarchy.pattern
-    fine, point = hierarchy.mesh.fine, np.array(at, float)
-    if len(point) != pattern.dim:
-        raise InputError(f"{key} needs {pattern.dim} coordinates, not {len(point)}.")
-    corners = hierarchy.mesh.corners()
-    margin = 1e-9 * np.ptp(corners, axis=1)
-    margin[hierarchy.mesh.curved] += 2 * hierarchy.mesh.bulge
-    near = (corners.min(axis=1) - margin <= point) & (point <= corners.max(axis=1) + margin)
-    cells = np.flatnonzero(near.all(axis=1))[:, None] * pattern.child_count
-    cells = (cells + np.arange(pattern.child_count)).ravel().astype(np.int32)
-    cells = cells if hierarchy.active is None else cells[hierarchy.active.ravel()[cells]]
-    points = np.tile(np.pad(point, (0, 3 - pattern.dim)), (len(cells), 1))
-    distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
-    # A point on the true curve may lie just outside the sides of the fine cells.
-    noise = 1e-9 * hierarchy.topology.extent.min()
-    nearest = -largest(comm, -distances)
-    if not nearest <= noise + hierarchy.mesh.bulge / pattern.refinement:
-        raise InputError(f"{key}: the point {point_text(point)} lies outside the mesh.")
-    nodes = hierarchy.mesh.x[hierarchy.mesh.x_dofs[cells], : pattern.dim]
-    sizes = np.ptp(nodes, axis=1).max(axis=1)
-    is_near = distances <= nearest + _NEAR * sizes
-    cells, distances, nodes, sizes = (one[is_near] for one in (cells, distances, nodes, sizes))
-    references = np.zeros((len(cells), pattern.dim))
-    with fail_together(comm):
-        for k, own in enumerate(nodes):
-            references[k] = fine.geometry.cmaps[0].pull_back(point[None] - own[0], own - own[0])
-    if hierarchy.mesh.element.degree > 1:
-        # DOLFINx measures the distance to the convex hull, and those of curved cells overlap.
-        ends = references.sum(axis=1, keepdims=True) if pattern.is_simplex else references
-        outside = np.hstack([-references, ends - 1]).max(axis=1, initial=0)
-        distances = outside * sizes
-    is_nearest = distances <= noise - largest(comm, -distances)
-    order = np.flatnonzero(is_nearest)[np.argsort(distances[is_nearest], kind="stable")]
-    return Place(point, cells[order], references[order])
+from lod_fenicsx.runtime.parallel import anywhere, fail_together, total
 
 
 class Probes:
@@ -102,8 +30,9 @@ class Probes:
         self, points: dict[str, list[float]], u: fem.Function, hierarchy: Hierarchy
     ) -> None:
         self._u, self._comm = u, hierarchy.comm
+        locate = Locator(hierarchy)
         self.places = {
-            name: _locate(point, f"output.probes.{name}", hierarchy).in_one_cell(self._comm)
+            name: locate(point, f"output.probes.{name}").in_one_cell(self._comm)
             for name, point in points.items()
         }
         self._shares = {name: at.shares(u.function_space) for name, at in self.places.items()}
@@ -145,9 +74,8 @@ class PointSources:
         self._comm, self._evaluator, self._V = hierarchy.comm, evaluator, V
         self.formulas = [Formula(e.rate, f"point_source.{k}.rate") for k, e in enumerate(entries)]
         self._points = [np.array(entry.at, float) for entry in entries]
-        self._places = [
-            _locate(e.at, f"point_source.{k}.at", hierarchy) for k, e in enumerate(entries)
-        ]
+        locate = Locator(hierarchy)
+        self._places = [locate(e.at, f"point_source.{k}.at") for k, e in enumerate(entries)]
         self._shares = [place.in_one_cell(self._comm).shares(V) for place in self._places]
         is_free = fem.Function(V)
         is_free.x.array[:] = 1.0

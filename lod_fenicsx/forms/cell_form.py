@@ -189,7 +189,7 @@ class CellForm:
                 orientation = self.hierarchy.mesh.fine.topology.get_cell_permutation_info()
                 orientation = orientation.reshape(-1, children)[cells].ravel()
                 part = w[:, :, self._columns[k] : self._columns[k + 1]]
-                _orient(self.coefficients[k].function_space, part, orientation)
+                orient(self.coefficients[k].function_space, part, orientation)
         return w
 
     def _integral(self, form: ufl.Form, integral_type: str, ufcx: Any, position: int) -> Integral:
@@ -252,6 +252,11 @@ class FrozenData:
         return not anywhere(self._form.hierarchy.comm, not same)
 
 
+def array_of(terminal: Any) -> np.ndarray:
+    """Return the values of a Function or a Constant, or of their C++ objects, without a copy."""
+    return terminal.x.array if hasattr(terminal, "x") else np.asarray(terminal.value)
+
+
 def _compiled(form: ufl.Form, comm: MPI.Comm, options: CompilerOptions) -> tuple[Any, Any]:
     """Return FFCx's form and its module. Collective.
 
@@ -280,14 +285,20 @@ def _address(array: np.ndarray) -> int:
     return array.__array_interface__["data"][0] if array.size else 0
 
 
-def _orient(space: fem.FunctionSpace, values: np.ndarray, orientation: np.ndarray) -> None:
-    """Turn a coefficient's values, (cells, children, dofs), to the reference cell's orientation."""
+def orient(
+    space: fem.FunctionSpace, values: np.ndarray, orientation: np.ndarray, is_dual: bool = False
+) -> None:
+    """Turn a coefficient's values, (cells, children, dofs), to the reference cell's orientation.
+
+    Args:
+        is_dual: Whether the values are element vectors, which turn the other way.
+    """
     if space.ufl_element().is_mixed:
         parts = [space.sub(i) for i in range(space.num_sub_spaces)]
         ends = np.cumsum([part.element.space_dimension for part in parts])
-        for part, own in zip(parts, np.split(values, ends[:-1], axis=2), strict=True):
-            _orient(part, own, orientation)
+        for part, own in zip(parts, np.split(values, ends[:-1], axis=-1), strict=True):
+            orient(part, own, orientation, is_dual)
     elif space.element.needs_dof_transformations and values.size:
-        flat = values.flatten()
-        space.element.Tt_apply(flat, orientation, space.ufl_element().block_size)
+        flat, apply = values.flatten(), space.element.T_apply if is_dual else space.element.Tt_apply
+        apply(flat, orientation, space.ufl_element().block_size)
         values[:] = flat.reshape(values.shape)

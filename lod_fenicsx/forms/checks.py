@@ -38,6 +38,11 @@ def check_jacobian(J: ufl.Form, u: fem.Function) -> None:
     _check_form(J, u, "J", 2, "a Jacobian: a form in one TrialFunction and one TestFunction")
 
 
+def check_functional(form: ufl.Form, u: fem.Function, name: str) -> None:
+    """Refuse a form whose value is not a number."""
+    _check_form(form, u, name, 0, "a number: a form without a TestFunction or TrialFunction")
+
+
 def check_terminals(form: ufl.Form, u: fem.Function, name: str) -> None:
     """Refuse a form with any part that does not live on the mesh of u."""
     domain = u.function_space.ufl_domain()
@@ -57,7 +62,7 @@ def _check_form(form: ufl.Form, u: fem.Function, name: str, rank: int, expected:
         raise InputError(f"{name} must be a UFL form, not {type(form).__name__}.")
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     if spaces != [u.function_space] * rank:
-        raise InputError(f"{name} must be {expected} of u's space.")
+        raise InputError(f"{name} must be {expected}" + " of u's space" * bool(rank) + ".")
     for integral in form.integrals():
         if integral.integral_type() not in KINDS:
             advice = _INSTEAD_OF_DS * (integral.integral_type() == "interior_facet")

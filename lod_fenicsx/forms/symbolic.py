@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial, singledispatchmethod
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
@@ -39,6 +40,27 @@ def jacobian(F: ufl.Form, u: Expr) -> ufl.Form:
     """Return ∂F/∂u of a lowered form."""
     smooth = map_integrands(partial(_smooth, u), F)
     return expand_derivatives(ufl.derivative(smooth, u, ufl.TrialFunction(u.ufl_function_space())))
+
+
+def partial_derivative(form: ufl.Form, terminal: Expr) -> ufl.Form:
+    """Return the derivative of a lowered form by a Function or a Constant, with one more argument.
+
+    The argument of a Constant has an element of its shape. The derivative by one of the Constant's
+    entries is the sum over that component's dofs.
+    """
+    variable = terminal
+    if isinstance(terminal, ufl.Constant):
+        # FFCx takes no discontinuous element at a vertex.
+        is_at_vertices = terminal in ufl.Form(form.integrals_by_type("vertex")).constants()
+        family, degree = ("Lagrange", 1) if is_at_vertices else ("DG", 0)
+        domain, shape = form.ufl_domain(), terminal.ufl_shape or None
+        element = basix.ufl.element(family, domain.ufl_cell().cellname, degree, shape=shape)
+        variable = ufl.Coefficient(ufl.FunctionSpace(domain, element))
+        form = ufl.replace(form, {terminal: variable})
+    argument = ufl.Argument(variable.ufl_function_space(), len(form.arguments()))
+    smooth = map_integrands(partial(_smooth, variable), form)
+    found = expand_derivatives(ufl.derivative(smooth, variable, argument))
+    return found if variable is terminal else ufl.replace(found, {variable: terminal})
 
 
 def lowered_expression(e: Expr) -> Expr:
@@ -258,15 +280,17 @@ def _with_real_numbers(e: Expr) -> Expr:
 def _flat_at_roots(u: Expr, e: Expr) -> Expr:
     """Give roots the derivative 0 at 0, where UFL's is NaN.
 
-    That gives the right limit in laws such as |∇u|∇u, whose Jacobian is needed at ∇u = 0.
+    That gives the right limit in laws such as |∇u|∇u, whose Jacobian is needed at ∇u = 0. A power
+    of 0 has the derivative 0 by its exponent too.
     """
-    if not isinstance(e, classes.Sqrt | classes.Power) or not contains(e.ufl_operands[0], u):
+    if not isinstance(e, classes.Sqrt | classes.Power) or not contains(e, u):
         return e
     at_zero = ufl.eq(e.ufl_operands[0], 0)
     power = e.ufl_operands[1] if isinstance(e, classes.Power) else ufl.as_ufl(0.5)
     if isinstance(power, classes.RealValue):
         return ufl.conditional(at_zero, 0, e) if 0 < float(power) < 1 else e
     is_root = ufl.And(at_zero, ufl.And(ufl.ge(power, 0), ufl.lt(power, 1)))
+    is_root = at_zero if contains(power, u) else is_root
     return ufl.conditional(is_root, ufl.conditional(ufl.gt(power, 0), 0, 1), e)
 
 

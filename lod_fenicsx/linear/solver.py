@@ -85,6 +85,9 @@ class Iterate(NamedTuple):
 class LinearSolver:
     """Solves with matrices like the one of its set-up, and with their transposes. It is collective.
 
+    Args:
+        factors: What `factor` uses in place of the band of a small problem.
+
     Attributes:
         conditioning: The conditioning of the last matrix that `set_up` or `factor` was given.
         name, reason: The name of the present preconditioner, and a sentence that says why.
@@ -93,12 +96,12 @@ class LinearSolver:
         held: The mask that `hold` was given.
     """
 
-    def __init__(self, options: PetscOptions, work: Work) -> None:
+    def __init__(self, options: PetscOptions, work: Work, factors: SparseLu | None = None) -> None:
         self._options, self._work = options, work
         self._make = cache(lambda name: PRECONDITIONERS[name](options, work.is_one_matrix))
         self._too_slow: set[Candidate] = set()
         self._room: int | None = None
-        self._factors: Band | SparseLu | None = work.band
+        self._factors: Band | SparseLu | None = factors or work.band
         self._inverse: Inverse | None = None
         # λ as the set-up found it, its lower bound then, and its lower bound now.
         self._seen = self._promise = self._least = 0.0
@@ -146,7 +149,7 @@ class LinearSolver:
         contrast, active = self.conditioning.contrast, matrix.space.fine.hierarchy.active
         contrast = contrast if matrix.means is None else matrix.means.contrast(active)
         self.conditioning = Conditioning(contrast, number)
-        cause = "advection stalled the iteration"
+        cause = "the iteration has stalled"
         if self._factors is self._work.band:
             is_wanted = self._work.wanted != "auto"
             cause = 'linear_solver = "direct"' if is_wanted else "the problem is small"

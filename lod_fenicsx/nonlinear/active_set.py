@@ -63,6 +63,10 @@ class ActiveSet:
             self.sides = np.where(below < above, -1, 1) * np.isfinite(np.minimum(below, above))
         return u
 
+    def hold(self, sides: np.ndarray) -> None:
+        """Take other `sides`."""
+        self.sides = sides
+
     def has_no_effect_on(self, u: np.ndarray) -> bool:
         """Whether no node is held, and a batched function is within the bounds."""
         is_outside = (u < self._lower) | (u > self._upper)

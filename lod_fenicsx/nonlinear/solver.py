@@ -122,6 +122,17 @@ class FineSolver:
         else:
             self.outflows.active.check_anchored(self._equation)
 
+    def held_sides(self) -> np.ndarray | None:
+        """Return `ActiveSet.sides` on each local cell, or None if there are no bounds."""
+        if (active := self.outflows.active) is None:
+            return None
+        return self.space.unbatched(active.sides.astype(float)).astype(np.int8)
+
+    def hold_sides(self, sides: np.ndarray | None) -> None:
+        """Begin the next solve with the nodes that `held_sides` has given."""
+        if (active := self.outflows.active) is not None and sides is not None:
+            active.hold(self.space.batched(sides))
+
     def seminorm(self, u: np.ndarray) -> float:
         """Return |u|₁."""
         return self.space.seminorm(self.space.batched(u))

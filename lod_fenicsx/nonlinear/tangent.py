@@ -125,6 +125,10 @@ class Tangent:
         """Return J(u) without keeping it."""
         return self._assemble(self._equation.jacobian, u)
 
+    def unrounded(self, matrix: FineMatrix, u: np.ndarray) -> FineMatrix:
+        """Return J(u) with products that a high contrast does not round: see `Action`."""
+        return self._action.in_place_of(matrix, u)
+
     def forget(self) -> None:
         """Free J and M."""
         self._jacobian = self._data = self.point = None
@@ -149,7 +153,7 @@ class Tangent:
             is_new = self._keeper.update(jacobian, positive_part)
         is_whole = self._form is equation.jacobian and not np.ndim(self._inertia)
         if self.linear.conditioning.is_extreme and is_whole:
-            self._jacobian = self._action.in_place_of(jacobian, u)
+            self._jacobian = self.unrounded(jacobian, u)
         self._data, self.point = FrozenData(equation.jacobian, equation.u), u
         return is_new
 
@@ -162,7 +166,7 @@ class Tangent:
         if self._has_linear_masses:
             return False
         then = self._keeper.cell_masses(self.jacobian)
-        now = self._keeper.cell_masses(self._action.in_place_of(self.jacobian, u))
+        now = self._keeper.cell_masses(self.unrounded(self.jacobian, u))
         if then is None or now is None:
             return False
         return anywhere(self.space.comm, (then > 2 * now).any())

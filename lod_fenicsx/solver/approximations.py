@@ -76,7 +76,7 @@ def held_at_bounds(solver: Solver, values: np.ndarray) -> FineSpace:
     # A resumed run has no held nodes before its first step.
     ends = np.array(active.bounds.read(space, values[space.fixed.indices]))
     is_held = np.isclose(ends, values, NOISE, 0).any(axis=0) & ~space.fixed.nodes
-    is_held |= batched.unbatched(active.sides.astype(float)) != 0
+    is_held |= solver.methods.fine.held_sides() != 0
     parts = np.where(is_held, batched.unbatched(active.parts.astype(float)), -1)
     u, count = solver.equation.u, active.bounds.count
     bcs = [*space.fixed.bcs, *(space.fixed.condition(parts == k, u) for k in range(count))]

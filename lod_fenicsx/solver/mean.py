@@ -99,6 +99,17 @@ class MeanCondition:
         """Return a function's mean on each floating part, from its integrals over fine cells."""
         return self._spread(self._sums(self._of_children, integrals) / self._volumes)
 
+    def balanced(self, load: np.ndarray, null: np.ndarray | float) -> np.ndarray:
+        """Return a load plus the even source that makes it orthogonal to a null function."""
+        return load - self._ratios(null * load, null * self._weights) * self._weights
+
+    def centred(self, function: np.ndarray, null: np.ndarray | float) -> np.ndarray:
+        """Return a function plus the multiple of a null function that makes its means zero."""
+        return function - self._ratios(self._weights * function, self._weights * null) * null
+
+    def _ratios(self, terms: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return self._spread(self._sums(self._of_nodes, terms) / self._sums(self._of_nodes, others))
+
     def _balance(self, equation: Equation, u: np.ndarray) -> None:
         """Set the even source so that F(u; 1) = 0 on each part."""
         hierarchy = self._space.hierarchy

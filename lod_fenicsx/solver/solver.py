@@ -19,7 +19,9 @@ from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.forms.symbolic import release_traversers
 from lod_fenicsx.lod.basis import Basis
 from lod_fenicsx.lod.newton import CoarseNewton
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.report import Report
+from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver import basis_file
 from lod_fenicsx.solver.choice import Choice, choose
@@ -157,9 +159,19 @@ class Solver:
 
     def at_the_last_solve(self) -> AbstractContextManager[None]:
         """Return a context in which the data is that of the last solve, whatever was set since."""
-        if self._data is None:
-            raise InputError("There is no solution yet, or the last failed. Call solve() first.")
-        return self._data.restored()
+        return self._last_data().restored()
+
+    def has_the_same_data(self) -> bool:
+        """Whether the form's data, the Dirichlet values and the bounds are the last solve's."""
+        if not self._last_data().is_current():
+            return False
+        fixed, active = self.space.fixed, self.methods.fine.outflows.active
+        values, then = fixed.values(), self.solution.u[fixed.indices]
+        slack = NOISE * largest(self.space.comm, np.abs(self.solution.u))
+        if anywhere(self.space.comm, (np.abs(values - then) > slack).any()):
+            return False
+        is_same = not active or np.array_equal(active.ends, active.bounds.read(self.space, values))
+        return not anywhere(self.space.comm, not is_same)
 
     def adopt(self, u: np.ndarray, outflows: np.ndarray) -> None:
         """Take a function that time steps have found as the last solution."""
@@ -218,6 +230,11 @@ class Solver:
         if learned is not None and self.methods.learner is not None:
             self.methods.learner.adopt(learned, basis if method.iterates else None)
         return self._has_loaded_basis
+
+    def _last_data(self) -> FrozenData:
+        if self._data is None:
+            raise InputError("There is no solution yet, or the last failed. Call solve() first.")
+        return self._data
 
     def _build(self, task: Task, newton: CoarseNewton | None) -> None:
         with self._watch.stage("setup"):

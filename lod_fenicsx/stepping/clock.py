@@ -21,7 +21,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ufl.utils.stacks import StackDict
 
 from lod_fenicsx.forms.equation import Derived
-from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
+from lod_fenicsx.forms.symbolic import Expr, contains, map_integrands, with_operands
 from lod_fenicsx.stepping.intervals import Interval, Program
 from lod_fenicsx.stepping.signals import Signals, compiled
 
@@ -73,6 +73,12 @@ class Clock:
         if self.time is None:
             return form
         return map_integrands(lambda e: self._hoist(e, form.ufl_domain()), form)
+
+    def unhoisted(self, form: ufl.Form, constant: Any = None) -> ufl.Form:
+        """Put back the parts of a `hoisted` form that read a Constant, or by default all parts."""
+        parts = self._parts.items()
+        wanted = {new: e for e, new in parts if constant is None or contains(e, constant)}
+        return ufl.replace(form, wanted) if wanted else form
 
     def watch(self, expressions: Sequence[Expr], domain: ufl.Mesh) -> None:
         """Also look for switches and pulses in expressions that `set_data` evaluates."""

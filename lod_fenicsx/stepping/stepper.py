@@ -23,6 +23,7 @@ from lod_fenicsx.stepping.control import Control, Stepping
 from lod_fenicsx.stepping.equation import StepForms, Storage
 from lod_fenicsx.stepping.integrator import Integrator
 from lod_fenicsx.stepping.levels import Level
+from lod_fenicsx.stepping.record import Record
 from lod_fenicsx.stepping.state import State
 
 # A check may underrate the error of reduced steps by a fifth, so it may find only this share.
@@ -41,12 +42,14 @@ class Stepper:
         meter: Gives some flows at a level, which the state integrates over the time.
         watch_fronts: Is shown u now and then, before its step is accepted. It may raise an error
             to end the `advance`. By default it warns of a high Péclet number.
+        records: Whether each start begins a `record`.
 
     Attributes:
         solver: The solver of the equation of one step.
         state: Where the run stands, once it has started.
         examined: The last state of this `advance` that `watch_fronts` has let pass, if the form
             could oscillate. A front may have begun to spoil the later ones.
+        record: The steps since the start, for a gradient.
         report: What the last `advance` did.
         warning: What the user must be told of that advance's error.
     """
@@ -60,6 +63,7 @@ class Stepper:
         checks_all: bool = False,
         meter: Callable[[Level], np.ndarray] | None = None,
         watch_fronts: Callable[[np.ndarray], None] | None = None,
+        records: bool = False,
     ) -> None:
         self._forms = StepForms(storage, task.forms, clock)
         self._stepping, self.clock = stepping, clock
@@ -75,7 +79,8 @@ class Stepper:
         with self._watch.stage("setup"):
             self.solver = Solver(replace(task, forms=self._forms.forms, in_time=True))
         self._build()
-        self._has_warned = False
+        self._has_warned, self._records = False, records
+        self.record: Record | None = None
         # The time and the data that the last step saw, which differ from the state's at a jump.
         self._seen: tuple[float, FrozenData | None] | None = None
         self.state: State | None = None
@@ -101,7 +106,10 @@ class Stepper:
             self._build()
         self.storage.check(u, time)
         self.solver.equation.check_finite()
-        self.resume(State.first(self._integrator.fine.first_level(u, time)))
+        self.resume(state := State.first(self._integrator.fine.first_level(u, time)))
+        if self._records:
+            self.record = None  # Its memory counts as spare for the new one.
+            self.record = Record(self.solver, self._integrator.fine, self.clock, state)
 
     def check_records(self, end: float) -> None:
         """Refuse at once a run whose data would leave the table of a curve on its way to `end`."""
@@ -133,16 +141,18 @@ class Stepper:
         self.examined = first if self.solver.discretization.peclet.is_of_concern else None
         self.solver.announce()
         self._integrator.fine.counts.clear()
+        if self.record is not None:
+            self.record.begin_advance()
         try:
             with self._watch.stage("solve"):
                 self._take_steps(first, end, end if horizon is None else horizon)
             is_done = True
         except LodError:
-            self._hand_over(first)
+            self._hand_over(first, is_done)
             raise
         finally:
             self._report(first, is_done)
-        self._hand_over(first)
+        self._hand_over(first, is_done)
 
     @contextmanager
     def at_the_last_step(self) -> Iterator[State]:
@@ -179,11 +189,14 @@ class Stepper:
                 self._look_for_fronts(start)
             # Once a result is handed over, the steps that led to it cannot be taken back.
             needs_check = is_last and (self._checks_all or state.steps > committed.steps)
+            steps = state.steps
             try:
                 state, error = self._integrator.attempt(state, target, control, needs_check)
             except ConvergenceError as failure:
                 state = self._after_failure(state, target.time - state.time, control, failure)
                 continue
+            if self.record is not None and state.steps > steps:
+                self.record.add(state, target.data_time)
             level = state.levels[-1]
             if error > _USABLE_SHARE * tolerance:
                 # If a single reduced step was too wrong, another try would be so again.
@@ -240,7 +253,7 @@ class Stepper:
                 "take no part, so they must stay the same. Give them a small coefficient instead."
             )
 
-    def _hand_over(self, first: State) -> None:
+    def _hand_over(self, first: State, is_done: bool) -> None:
         """Leave u, the solver's solution, the warning and the data at the committed state."""
         assert self.state is not None
         solver, level = self.solver, self.state.levels[-1]
@@ -252,6 +265,8 @@ class Stepper:
         if instability := solver.methods.fine.instability(level.u, may_buckle=False):
             self.warning = LodWarning(instability)
         self.clock.rest_at(self.state.time)
+        if self.record is not None:
+            self.record.end_advance(self.state, is_done)
 
     def _report(self, first: State, is_done: bool) -> None:
         assert self.state is not None

@@ -14,6 +14,7 @@ ORDER = [
     "transient",
     "linear_problem",
     "problem",
+    "gradients",
     "conservative",
     "stepping",
     "solver",
@@ -32,7 +33,7 @@ ORDER = [
 
 
 PACKAGE = ROOT / "lod_fenicsx"
-SOLVERS = "solver", "reduced", "nonlinear", "lod", "convergence", "linear", "stepping"
+SOLVERS = "solver", "reduced", "nonlinear", "lod", "convergence", "linear", "stepping", "gradients"
 
 
 def modules(*folders):

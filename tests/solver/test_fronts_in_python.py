@@ -53,7 +53,7 @@ def test_a_stalled_iteration_hands_over_to_factors():
     x = u.function_space.tabulate_dof_coordinates()[:, 0]
     upwind = np.where(x < 0.999, (1 + 1 / 128) ** (-128 * x), 0)
     assert max_abs(problem.solve().x.array - upwind) < 5e-3
-    assert "advection stalled" in problem.report.reason and not problem.report.fallback
+    assert "iteration has stalled" in problem.report.reason and not problem.report.fallback
 
 
 def test_a_front_in_time_gets_a_warning_and_lumped_cures_it():

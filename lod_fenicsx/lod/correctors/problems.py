@@ -46,12 +46,14 @@ class PatchLoads:
         separate: Label -Q_T λ_z by T × (vertices per cell) + z's place in T instead.
         extra: One more load on each local cell, whose label is the number of vertices.
         active: The cells whose patches are solved, the same on all ranks. By default all.
+        numbers: What is added to the label of `extra` on each cell of the mesh.
     """
 
     hats: bool = False
     separate: bool = False
     extra: np.ndarray | None = None
     active: np.ndarray | None = None
+    numbers: np.ndarray | None = None
 
 
 class CorrectorProblems:
@@ -212,6 +214,7 @@ class _Run:
         cells = self._topology.cells
         hats = np.arange(cells.size).reshape(cells.shape) if loads.separate else cells
         extra = np.full((len(cells), int(loads.extra is not None)), len(self._topology.points))
+        extra += 0 if loads.numbers is None else loads.numbers[:, None]
         self._labels = np.hstack([hats, extra]) if loads.hats else extra
         self.load_count = self._labels.shape[1]
         sources = incidence_matrix(self._labels, self._labels.max() + 1)

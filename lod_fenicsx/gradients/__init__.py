@@ -1,0 +1,1 @@
+"""Derivatives of quantities by the data of a problem, from adjoint and forward linear solves."""

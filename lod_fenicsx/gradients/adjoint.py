@@ -1,0 +1,155 @@
+"""Sums up a gradient from adjoint solutions, for one steady solve or for many steps.
+
+The quantity is q(u, m) - F(u, m; ψ), where ψ gives the outflows. The adjoint z equals ψ at the
+fixed nodes, and solves Jᵀz = ∂q/∂u at the others. Then the derivative by a control m is
+∂q/∂m - ∂F/∂m(z), and that by the fixed values of u is the adjoint's reaction ∂q/∂u - Jᵀz.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from lod_fenicsx.errors import InputError
+from lod_fenicsx.gradients.controls import Control
+from lod_fenicsx.gradients.linearized import Linearized, Settling, Watch
+from lod_fenicsx.gradients.partials import Partial, Partials, reads
+from lod_fenicsx.gradients.prescribed import Prescribed
+from lod_fenicsx.gradients.quantities import Quantities
+from lod_fenicsx.linear.solver import Iterate
+from lod_fenicsx.runtime.parallel import total
+from lod_fenicsx.solver.solver import Solver
+
+
+class Dependence:
+    """All the ways in which the equation and the quantities depend on a control. It is collective.
+
+    Args:
+        forms: The lowered forms of the equation.
+        is_tested: Whether their derivatives are tested with the adjoint, or stay bilinear.
+
+    Attributes:
+        partials: The derivative of each of the forms, or None where that is zero.
+        prescribed: The ways in which the control sets values of u.
+    """
+
+    def __init__(
+        self,
+        control: Control,
+        solver: Solver,
+        partials: Partials,
+        quantities: Quantities,
+        forms: Sequence[ufl.Form],
+        is_tested: bool,
+    ) -> None:
+        terminal, self.control = control.terminal, control
+        self.partials: list[Partial | None] = [None] * len(forms)
+        if terminal is solver.equation.u:
+            if not solver.task.in_time:
+                raise InputError(f"{control.name} is the unknown. Only in time is it a control.")
+            self.prescribed = [Prescribed.initially(solver)]
+            return
+        self.partials = [partials.of(form, terminal, is_tested) for form in forms]
+        self.prescribed = Prescribed.all_by(terminal, solver)
+        of_quantities = [partials.of(form, terminal) for form in quantities.forms.values()]
+        if any(self.partials + of_quantities) or self.prescribed:
+            return
+        if quantities.reads(terminal) or any(reads(form, terminal) for form in forms):
+            raise InputError(
+                f"{control.name} has no derivative, since it acts only through a condition, a step "
+                "or another part without a slope. Smooth that part, as with tanh."
+            )
+        raise InputError(
+            f"{control.name} is not in the form, in a quantity, or in the values of bcs or bounds. "
+            "A Function that was computed from it keeps no link to it, so take that as the control."
+        )
+
+
+class Gradient:
+    """The terms of a gradient so far. Its methods are collective.
+
+    Args:
+        forms_for: Gives the lowered forms of the equation in which a control's terminal shows.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        partials: Partials,
+        quantities: Quantities,
+        controls: Sequence[Control],
+        forms_for: Callable[[Any], Sequence[ufl.Form]],
+    ) -> None:
+        self._solver, self._partials, self._quantities = solver, partials, quantities
+        self._dependences = [
+            Dependence(one, solver, partials, quantities, forms_for(one.terminal), True)
+            for one in controls
+        ]
+        self._sums = [one.zeros() for one in controls]
+        self._reactions = {
+            way: solver.space.zeros() for one in self._dependences for way in one.prescribed
+        }
+
+    def solve(
+        self,
+        linearized: Linearized,
+        load: np.ndarray,
+        start: np.ndarray,
+        tolerance: float,
+        sides: np.ndarray | None,
+    ) -> np.ndarray:
+        """Return the batched adjoint, and add the terms of its reactions."""
+        ways = [way for one in self._others() for way in one.prescribed]
+        watch = _watch_reactions(linearized, tolerance) if ways else None
+        z, reactions = linearized.solve(load, start, tolerance, True, watch)
+        for way in ways:
+            self._reactions[way] += way.where_set(linearized.space.unbatched(reactions), sides)
+        return z
+
+    def add_forms(
+        self, u: np.ndarray, multipliers: Sequence[np.ndarray | None], weights: np.ndarray
+    ) -> None:
+        """Add the quantities' own terms, less the equation's forms tested with the multipliers."""
+        unknown, partials = self._solver.equation.u, self._partials
+        for dependence, sums in zip(self._dependences, self._sums, strict=True):
+            if (terminal := dependence.control.terminal) is unknown:
+                continue
+            for partial, z in zip(dependence.partials, multipliers, strict=True):
+                if partial is not None and z is not None:
+                    partial.add_to(sums, {unknown: u, partials.multiplier: z}, -1.0)
+            for form, weight in self._quantities.weighted_forms(weights):
+                if (partial := partials.of(form, terminal)) is not None:
+                    partial.add_to(sums, {unknown: u}, weight)
+
+    def add_initial(self, load: np.ndarray) -> None:
+        """Add the derivative by the initial values, given on each local cell."""
+        for dependence in self._dependences:
+            if dependence.control.terminal is self._solver.equation.u:
+                self._reactions[dependence.prescribed[0]] += load
+
+    def for_users(self) -> list[np.ndarray]:
+        """Return the gradient for each control."""
+        found = []
+        for dependence, sums in zip(self._dependences, self._sums, strict=True):
+            for way in dependence.prescribed:
+                way.add_to(sums, self._reactions[way])
+            found.append(dependence.control.checked(dependence.control.gradient(sums)))
+        return found
+
+    def _others(self) -> list[Dependence]:
+        unknown = self._solver.equation.u
+        return [one for one in self._dependences if one.control.terminal is not unknown]
+
+
+def _watch_reactions(linearized: Linearized, tolerance: float) -> Watch:
+    """In a good conductor, the reactions settle long after the norms of the adjoint do."""
+    settling, places = Settling(), np.flatnonzero(~linearized.free)
+
+    def has_settled(state: Iterate) -> bool:
+        reactions = state.residual.ravel()[places]
+        sums = np.array([settling.rest(reactions, state).sum(), np.abs(reactions).sum()])
+        rest, size = total(linearized.space.comm, sums)
+        return rest <= tolerance * size
+
+    return has_settled
