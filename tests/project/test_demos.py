@@ -145,6 +145,52 @@ def test_infiltration_conserves_water_and_meets_its_tolerance(tmp_path):
     assert content.min() > 0.05 and content.max() == pytest.approx(0.4)
 
 
+def slope_over_difference(name, folder, check, *options):
+    """Run a demo, and then lines that set its gradient's `slope` and a central `difference`."""
+    script = (DEMOS / f"{name}.py").read_text() + textwrap.dedent(check)
+    script += "if comm.rank == 0:\n    print(slope / difference)"
+    return float(python("-c", script, "-o", folder, *options, ranks=2).stdout.split()[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_inverse_fits_the_heads_and_finds_the_field(tmp_path):
+    check = """
+        slope = objective(truth / 2)[1] @ truth
+        difference = (objective(0.51 * truth)[0] - objective(0.49 * truth)[0]) / 0.02
+    """
+    size = ["--cells", 4, "--refinement", 4, "--iterations", 20]
+    assert slope_over_difference("inverse", tmp_path, check, *size) == pytest.approx(1, 1e-3)
+    found = np.load(tmp_path / "inverse.npz")
+    assert found["misfits"][0] > 10 and found["misfits"][-1] < 1.5
+    assert np.corrcoef(found["true"].ravel(), found["recovered"].ravel())[0, 1] > 0.7
+    Image.open(tmp_path / "inverse.png").verify()
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_heat_sink_cools_the_plate_with_its_share_of_metal(tmp_path):
+    check = """
+        design, means = density.x.array.copy(), []
+        change = design * density.function_space.tabulate_dof_coordinates()[:, 1]
+        slope = comm.allreduce(gradient() @ change)
+        for step in (0.01, -0.01):
+            density.x.array[:] = design + step * change
+            smoothing.solve()
+            heat.solve()
+            means.append(heat.values([mean_temperature])[0])
+        difference = (means[0] - means[1]) / 0.02
+    """
+    size = ["--cells", 5, "--refinement", 8, "--iterations", 20]
+    assert slope_over_difference("heat_sink", tmp_path, check, *size) == pytest.approx(1, 1e-3)
+    found = np.load(tmp_path / "heat_sink.npz")
+    metal, history = found["metal"], found["history"]
+    assert np.trapezoid(np.trapezoid(metal)) / 40**2 == pytest.approx(0.3, 1e-4)
+    assert metal == pytest.approx(metal[:, ::-1], abs=0.01)
+    assert (np.diff(history) < 0).all() and history[-1] < history[0] / 5
+    Image.open(tmp_path / "heat_sink.png").verify()
+
+
 @pytest.mark.parametrize(
     ("experiment", "studies", "figures"),
     [
