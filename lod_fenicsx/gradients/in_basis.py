@@ -5,6 +5,7 @@ basis, with Galerkin's equations ΦᵀJᵀ(q + Φc) = Φᵀ load. The correctors
 basis, and J and B are projected onto both once. After that, a row needs no fine data.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -29,6 +30,10 @@ from lod_fenicsx.spaces.projection import Projection
 
 # The coarse problems are solved for this many rows at a time, so that BLAS runs at full speed.
 _ROWS_AT_ONCE = 256
+# The passes over the mesh take as long as 40 Krylov iterations, as measured on 1024² and 64³.
+_FIXED_COST = 40
+# This much `Setup.work` took as long as an iteration there, by dimension.
+_WORK_OF_AN_ITERATION = {1: 32, 2: 32, 3: 15}
 
 
 def local_rows(solver: Solver, linearized: Linearized, loads: sparse.csr_array) -> np.ndarray:
@@ -36,16 +41,22 @@ def local_rows(solver: Solver, linearized: Linearized, loads: sparse.csr_array) 
     space = solver.space
     has_basis = space.element.degree == 1 and space.pattern.refinement > 1
     is_plain = solver.discretization.mean is None and linearized.linear.held is None
+    is_plain &= not linearized.linear.is_exact
     if not (has_basis and is_plain and factorization_package(space.comm.size)):
         return np.zeros(0, int)
     counts = total(space.comm, np.diff(_reach(loads, space).indptr))
     return np.flatnonzero(counts <= space.topology.valence.max())
 
 
-def basis_cost(space: FineSpace, layers: int) -> float:
+def layers_for(tolerance: float, dim: int) -> int:
+    """Return the layers that most rows need. Each gains a digit, and 2D starts one digit behind."""
+    return max(math.ceil(-math.log10(2 * tolerance)) + (dim < 3), 1)
+
+
+def basis_cost(solver: Solver, layers: int) -> float:
     """Return about how many Krylov iterations take as long as `products_in_basis`."""
-    width, dim, refinement = 2 * layers + 1, space.pattern.dim, space.pattern.refinement
-    return 20 + refinement ** (2 * dim - 3) * width ** (dim + 1) * space.components / 25
+    work = solver.methods.paper.setup.work(layers)
+    return _FIXED_COST + work / _WORK_OF_AN_ITERATION[solver.space.pattern.dim]
 
 
 def products_in_basis(

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.gradients.adjoint import Dependence
-from lod_fenicsx.gradients.in_basis import basis_cost, local_rows, products_in_basis
+from lod_fenicsx.gradients.in_basis import basis_cost, layers_for, local_rows, products_in_basis
 from lod_fenicsx.gradients.linearized import Linearized, Settling
 from lod_fenicsx.gradients.partials import Partials
 from lod_fenicsx.gradients.quantities import Quantities
@@ -70,7 +70,7 @@ class Sensitivities:
         """Return S, with each row within the tolerance. By default the way is the cheapest."""
         rows, columns = self._direct.shape
         found, pending = self._direct.copy(), np.arange(rows)
-        local = local_rows(self._solver, self._linearized, self._loads) if rows > 1 else pending[:0]
+        local = local_rows(self._solver, self._linearized, self._loads)
         if way == "basis" or (way is None and min(len(local), columns) > 2 * _TRIALS):
             pending = np.setdiff1d(pending, self._in_basis(found, local, tolerance, way is None))
         if way == "forward" or (way is None and columns < len(pending)):
@@ -129,14 +129,16 @@ class Sensitivities:
         self, found: np.ndarray, rows: np.ndarray, tolerance: float, must_pay: bool
     ) -> np.ndarray:
         """Fill in rows from the paper's basis, while that pays. Return those that are accurate."""
-        columns, done = found.shape[1], rows[:1]
-        found[done] = [self._row(row, tolerance) for row in done]
-        rows, iterations = rows[1:], self._linearized.iterations
-        layers = 2 if self._space.pattern.dim < 3 or tolerance < 0.1 else 1
+        # One adjoint on the fine mesh shows what the others would cost there.
+        columns, done, rows = found.shape[1], rows[:must_pay], rows[must_pay:]
+        for row in done.tolist():
+            found[row] = self._row(row, tolerance)
+        iterations = self._linearized.iterations + 1
+        layers = layers_for(tolerance, self._space.pattern.dim)
         mixes = np.random.default_rng(0).standard_normal((columns, _TRIALS))
         exact: np.ndarray | None = None
         while len(rows):
-            cost = basis_cost(self._space, layers) / (iterations + 1) + _TRIALS * (exact is None)
+            cost = basis_cost(self._solver, layers) / iterations + _TRIALS * (exact is None)
             if must_pay and cost >= min(len(rows), columns):
                 break
             products = None
@@ -160,7 +162,7 @@ class Sensitivities:
             )
             done, rows, layers = np.append(done, rows[is_accurate]), rows[~is_accurate], layers + 1
             # Another layer must save more fine solves than it costs.
-            cost = basis_cost(self._space, layers) / (iterations + 1)
+            cost = basis_cost(self._solver, layers) / iterations
             if np.count_nonzero((excess > 1) & (excess <= _GAIN_OF_A_LAYER)) <= cost:
                 break
         return done

@@ -87,6 +87,15 @@ class Setup:
         """The layers that rounds may reach. With more, one would outlast the fine solve."""
         return self.layers + 2
 
+    def work(self, layers: int) -> float:
+        """Return a measure of a basis's work per fine unknown.
+
+        A patch's work grows with the cube of its widest separator.
+        """
+        space, width = self.space, 2 * layers + 1
+        dim, refinement = space.pattern.dim, space.pattern.refinement
+        return refinement ** (2 * dim - 3) * width ** (dim + 1) * space.components
+
     def problems_with(self, layers: int) -> CorrectorProblems | None:
         """Return the patch problems with these layers, or None if their basis would not fit."""
         try:

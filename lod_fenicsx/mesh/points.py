@@ -67,23 +67,29 @@ class Locator:
         cells = np.flatnonzero(near.all(axis=0))[:, None] * pattern.child_count
         cells = (cells + np.arange(pattern.child_count)).ravel().astype(np.int32)
         cells = cells if hierarchy.active is None else cells[hierarchy.active.ravel()[cells]]
-        points = np.tile(np.append(point, [0.0] * (3 - pattern.dim)), (len(cells), 1))
-        distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
         # A point on the true curve may lie just outside the sides of the fine cells.
         noise = 1e-9 * hierarchy.topology.extent.min()
+        reach = noise + hierarchy.mesh.bulge / pattern.refinement
+        nodes = hierarchy.mesh.x[hierarchy.mesh.x_dofs[cells].T, : pattern.dim]
+        lower, upper = nodes.min(axis=0), nodes.max(axis=0)
+        gaps, sizes = np.maximum(lower - point, point - upper).max(1), (upper - lower).max(1)
+        is_near = gaps <= reach + _NEAR * sizes
+        cells, nodes, sizes = cells[is_near], nodes[:, is_near].swapaxes(0, 1), sizes[is_near]
+        points = np.tile(np.append(point, [0.0] * (3 - pattern.dim)), (len(cells), 1))
+        distances = np.sqrt(geometry.squared_distance(fine, pattern.dim, cells, points))
         nearest = -largest(comm, -distances)
-        if not nearest <= noise + hierarchy.mesh.bulge / pattern.refinement:
+        if not nearest <= reach:
             has_holes = hierarchy.active is not None and hierarchy.padding_from is None
             holes = ", or in cells that take no part" * has_holes
             raise InputError(f"{key}: the point {point_text(point)} lies outside the mesh{holes}.")
-        nodes = hierarchy.mesh.x[hierarchy.mesh.x_dofs[cells], : pattern.dim]
-        sizes = np.ptp(nodes, axis=1).max(axis=1)
         is_near = distances <= nearest + _NEAR * sizes
         cells, distances, nodes, sizes = (one[is_near] for one in (cells, distances, nodes, sizes))
         references, mapping = np.zeros((len(cells), pattern.dim)), fine.geometry.cmaps[0]
         with fail_together(comm):
             for k, own in enumerate(nodes):
-                references[k] = mapping.pull_back(point[None] - own[0], own - own[0])
+                references[k] = mapping.pull_back(
+                    point[None] - own[0], np.array(own - own[0], order="C")
+                )
         if hierarchy.mesh.element.degree > 1:
             # DOLFINx measures the distance to the convex hull, and those of curved cells overlap.
             ends = references.sum(axis=1, keepdims=True) if pattern.is_simplex else references

@@ -47,10 +47,5 @@ class Move:
         return None
 
     def _cost(self) -> float:
-        """Return about how many fine solves take as long as a basis.
-
-        A patch's work grows with the cube of its widest separator. The divisor is measured.
-        """
-        space, width = self._setup.space, 2 * self._setup.first_layers + 1
-        dim, refinement = space.pattern.dim, space.pattern.refinement
-        return 2 + refinement ** (2 * dim - 3) * width ** (dim + 1) * space.components / 250
+        """Return about how many fine solves take as long as a basis. The divisor is measured."""
+        return 2 + self._setup.work(self._setup.first_layers) / 250
