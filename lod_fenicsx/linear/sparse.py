@@ -34,6 +34,8 @@ _BOOMERAMG = {
 }
 # In 3D the coarse levels would be so dense that their set-up took most of the time.
 _BOOMERAMG_3D = {"strong_threshold": 0.7, "agg_nl": 1}
+# A mass term below this share of the diagonal dominates no level of a mesh that fits in a node.
+_NOTABLE_MASS = 1e-6
 # One symmetric step of Gauss-Seidel beats Chebyshev's smoother, and needs no eigenvalue.
 _GAMG = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 # Without a threshold, GAMG's aggregates join materials of any contrast.
@@ -163,6 +165,10 @@ def multigrid_cycle(
     if matrix.getBlockSize() == 1 and has_boomeramg():
         ksp.getPC().setType("hypre")
         settings = _BOOMERAMG | (_BOOMERAMG_3D if dim == 3 else {})
+        if _has_a_mass_term(matrix):
+            # That term can end the coarsening early. The last level then gets one step of the
+            # smoother down, which must be symmetric by itself.
+            settings |= dict.fromkeys(("relax_type_down", "relax_type_up"), "l1scaled-SOR/Jacobi")
         return {f"pc_hypre_boomeramg_{key}": value for key, value in settings.items()}
     ksp.getPC().setType("gamg")
     vectors: list[PETSc.Vec] = []
@@ -215,3 +221,12 @@ def _sent_to_owners(
     rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
     # Unlike a sum of matrices, this keeps the entries that are zero, and so a symmetric pattern.
     return sparse.csr_array((entries, (rows - start, columns)), shape=own.shape)
+
+
+def _has_a_mass_term(matrix: PETSc.Mat) -> bool:
+    """Whether most rows have a positive sum. Those of a diffusion have one only at its rim."""
+    ones, sums = matrix.createVecs()
+    ones.set(1.0)
+    matrix.mult(ones, sums)
+    count = np.count_nonzero(sums.array_r > _NOTABLE_MASS * matrix.getDiagonal().array_r)
+    return 2 * combined(matrix.comm.tompi4py(), count) > matrix.getSize()[0]

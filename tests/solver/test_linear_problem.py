@@ -159,3 +159,13 @@ def test_a_smoother_for_all_directions_replaces_the_defaults(meshes, parts, tmp_
     ).solve()
     if COMM.rank == 0:
         assert set(re.findall(r"Relax (?:down|up) +(\S+)", view.read_text())) == {"Chebyshev"}
+
+
+@pytest.mark.parametrize("reaction", [1e3, 3e3, 1e4, 3e4])
+def test_a_reaction_that_ends_the_coarsening_leaves_the_cycle_symmetric(meshes, parts, reaction):
+    laplace, v, _, bcs = parts
+    mass = fem.Constant(meshes.fine, reaction) * ufl.TrialFunction(v.ufl_function_space()) * v
+    options = {"bcs": bcs, "linear_solver": "amg", "tolerance": 1e-9}
+    problem = lod.LinearProblem((laplace + mass) * dx, v * dx, meshes, **options)
+    problem.solve()
+    assert not problem.report.fallback and problem.report.krylov_iterations < 25
