@@ -14,6 +14,7 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.gradients.partials import Partials, reads
 from lod_fenicsx.mesh.points import Locator
+from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solver.solver import Solver
 
@@ -171,7 +172,9 @@ def _probe_shares(given: list[Any], space: FineSpace) -> sparse.csr_array:
             cell, child = divmod(int(place.cells[0]), space.pattern.child_count)
             own = space.element.dofmap[child, component :: space.components]
             nodes.append(cell * space.element.node_count + own.astype(int))
-            shares.append(place.shares(space.V)[1])
+            # A point on a side of its cell must get nothing from the nodes beyond that side.
+            found = place.shares(space.V)[1]
+            shares.append(found * (np.abs(found) > NOISE))
             counts[row + 1] = len(own)
     entries = np.concatenate(shares), np.concatenate(nodes), counts.cumsum()
     return sparse.csr_array(entries, (len(given), space.dofs.size))

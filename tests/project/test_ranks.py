@@ -49,6 +49,23 @@ def test_the_core_tests_pass_on_two_ranks(selection):
     assert result.stdout.count(" passed") == 2
 
 
+@pytest.mark.ranks
+@pytest.mark.timeout(1500)
+@pytest.mark.parametrize(
+    ("ranks", "tier"),
+    [
+        pytest.param(2, "not long", marks=pytest.mark.slow),
+        pytest.param(2, "long", marks=pytest.mark.long),
+        pytest.param(3, "", marks=pytest.mark.long),
+    ],
+)
+def test_derivatives_are_right_on_several_ranks(ranks, tier, monkeypatch):
+    monkeypatch.setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", str(int(ranks > 2)))
+    options = "-x", "-q", "-p", "no:cacheprovider", "-m", tier, "tests/gradients"
+    result = python("-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=1400)
+    assert result.stdout.count(" passed") == ranks
+
+
 @pytest.mark.long
 @pytest.mark.ranks
 @pytest.mark.timeout(1500)

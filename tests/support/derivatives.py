@@ -300,11 +300,47 @@ def storm(seed=0, times=(0.1, 0.25, 0.3), has_bound=False, size=(3, 4), **option
     F = (ufl.exp(k) * ufl.dot(ufl.grad(u), ufl.grad(v)) / 4 - source * v) * box.dx
     storage = capacity * (u + (1 + a * ufl.sin(t)) * u**3) * v * box.dx
     bcs = [fem.dirichletbc(river, box.side(0, 0), box.V), fem.dirichletbc(sea, box.side(0, 1))]
-    options = {"tolerance": SHARP, "record": True, "step": 0.03} | options
-    options |= {"bounds": (None, 0.6)} if has_bound else {}
-    problem = lod.TransientProblem(
-        storage, F, u, box.meshes, bcs=bcs, time=t, set_data=set_data, **options
-    )
+    options = {"tolerance": SHARP, "record": True, "step": 0.03, "set_data": set_data} | options
+    options |= {"bounds": (None, 0.45)} if has_bound else {}
+    problem = lod.TransientProblem(storage, F, u, box.meshes, bcs=bcs, time=t, **options)
     quantities = [a * (u - leak - t) ** 2 * box.dx, box.probe(), lod.Outflow(2 * has_bound)]
     controls = [k, capacity, initial, a, share, river, box.zones(k)]
     return Run(problem, quantities, controls, times, t, initial)
+
+
+def distance(found, expected):
+    """Return the relative distance of two arrays of any ranks' entries."""
+    squares = [COMM.allreduce(np.sum(one**2)) for one in (found - expected, expected)]
+    return np.sqrt(squares[0] / squares[1])
+
+
+def all_slopes(case):
+    """Return the values, and their slopes by each control, (controls, *values)."""
+    values = case.run()
+    units = np.eye(values.size).reshape(-1, *values.shape)
+    return values, np.array([case.slopes(unit) for unit in units]).T.reshape(-1, *values.shape)
+
+
+def assert_as_differences(case):
+    """Return the values. A short step shows the solver's noise, and a long one may cross a kink."""
+    values, slopes = all_slopes(case)
+    # An entry that is zero, or nearly so, is measured by a hundredth of its quantity's largest.
+    allowed = 1e-5 * np.maximum(np.abs(slopes), np.abs(slopes).max(axis=0) / 100)
+    agrees = np.zeros(slopes.shape, bool)
+    for step in (2e-5, 2e-4, 2e-6):
+        agrees |= np.abs(slopes - case.differences(step)) <= allowed
+        if agrees.all():
+            break
+    assert agrees.all()
+    return values
+
+
+def assert_order_2(case):
+    values, slopes = all_slopes(case)
+    for k, slope in enumerate(slopes):
+        far, near = (np.abs(case.moved(k, h) - values - h * slope) for h in (4e-3, 2e-3))
+        is_curved = far > 100 * SHARP * np.abs(values)
+        assert (
+            is_curved.any() and (near[~is_curved] <= 100 * SHARP * np.abs(values)[~is_curved]).all()
+        )
+        assert np.log2(far[is_curved] / near[is_curved]).min() > 1.9, k
