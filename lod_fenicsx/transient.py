@@ -14,8 +14,8 @@ from lod_fenicsx.conservative.flux import conservative_flux
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import CompilerOptions
 from lod_fenicsx.forms.equation import Forms
-from lod_fenicsx.gradients.in_time import gradient_in_time, values_in_time
-from lod_fenicsx.gradients.steady import Derivatives, check_tolerance
+from lod_fenicsx.gradients.in_time import DerivativesInTime
+from lod_fenicsx.gradients.steady import check_tolerance
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.mesh_error.estimate import MeshError
 from lod_fenicsx.report import Report
@@ -95,7 +95,7 @@ class TransientProblem:
             check_tolerance(task.method, "record=True")
         stepping = Stepping(step, step_tolerance, scheme)
         self._stepper = Stepper(storage, task, clock, stepping, records=record)
-        self._derivatives, self._records = Derivatives(), record
+        self._derivatives, self._records = DerivativesInTime(self._stepper), record
         self._written: np.ndarray | None = None
 
     @property
@@ -142,8 +142,7 @@ class TransientProblem:
 
     def values(self, quantities: Sequence[Any]) -> np.ndarray:
         """Return the values of some quantities at the present time, as `MultiscaleProblem` does."""
-        partials = self._derivatives.partials_of(self._stepper.solver, "values()")
-        return values_in_time(self._stepper, partials, quantities)
+        return self._derivatives.values(quantities)
 
     def gradient(
         self, quantities: Sequence[Any], controls: Sequence[Any], weights: ArrayLike | None = None
@@ -155,10 +154,9 @@ class TransientProblem:
             weights: A row for each `advance` since the start, which weighs the quantities at that
                 advance's end. By default all are 1.
         """
-        partials = self._derivatives.partials_of(self._stepper.solver, "gradient()")
         if not self._records:
             raise InputError("gradient() needs the steps. Create the problem with record=True.")
-        return gradient_in_time(self._stepper, partials, quantities, controls, weights)
+        return self._derivatives.gradient(quantities, controls, weights)
 
     def mesh_error(self, full: bool = False) -> MeshError:
         """Estimate the mesh's error at the present time, as `MultiscaleProblem.mesh_error` does."""

@@ -5,6 +5,7 @@ from everything that could fix u there. No term of the form is integrated over i
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import ufl
@@ -12,7 +13,7 @@ from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
 from lod_fenicsx.errors import InputError, warn
-from lod_fenicsx.forms.cell_form import CellForm, FrozenData
+from lod_fenicsx.forms.cell_form import CellForm, FrozenData, array_of, temporarily
 from lod_fenicsx.forms.equation import Equation
 from lod_fenicsx.forms.singularity import anchoring_children
 from lod_fenicsx.forms.symbolic import Expr, map_integrands, with_operands
@@ -129,6 +130,14 @@ class Activity:
             return True
         self._flux_data = FrozenData(self._equation.flux, self._equation.u)
         return False
+
+    def would_grow_with(self, terminal: Any) -> bool:
+        """Whether some cells are without flux only because a Function or Constant is zero there."""
+        if self._pieces is None:
+            return False
+        with temporarily({terminal: np.where(array_of(terminal) == 0, 1.0, array_of(terminal))}):
+            conducts = conducting_cells(self._equation)
+        return anywhere(self._space.comm, (conducts & (self._pieces.of_children < 0)).any())
 
     def _find_pieces(self) -> Pieces | None:
         comm, conducts = self._space.comm, conducting_cells(self._equation)

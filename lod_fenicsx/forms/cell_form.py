@@ -6,7 +6,7 @@ assemblers do not offer. So FFCx's kernels are called through their UFCx interfa
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -229,18 +229,9 @@ class FrozenData:
             if key is not u and (with_constants or form.reads(key))
         }
 
-    @contextmanager
-    def restored(self) -> Iterator[None]:
+    def restored(self) -> AbstractContextManager[None]:
         """Give the Functions and Constants these values for a while."""
-        now = self._form.current_values()
-        kept = {k: now[k].copy() for k, v in self.values.items() if not np.array_equal(now[k], v)}
-        try:
-            for key in kept:
-                now[key][...] = self.values[key]
-            yield
-        finally:
-            for key, value in kept.items():
-                now[key][...] = value
+        return temporarily(self.values)
 
     def is_current(self, slack: float = 0.0) -> bool:
         """Whether the form still has these values, up to a relative `slack` in each. Collective."""
@@ -255,6 +246,20 @@ class FrozenData:
 def array_of(terminal: Any) -> np.ndarray:
     """Return the values of a Function or a Constant, or of their C++ objects, without a copy."""
     return terminal.x.array if hasattr(terminal, "x") else np.asarray(terminal.value)
+
+
+@contextmanager
+def temporarily(values: Values) -> Iterator[None]:
+    """Give some Functions and Constants other values for a while."""
+    arrays = [(array_of(terminal), value) for terminal, value in values.items()]
+    changed = [(now, now.copy(), new) for now, new in arrays if not np.array_equal(now, new)]
+    try:
+        for now, _, new in changed:
+            now[...] = new
+        yield
+    finally:
+        for now, old, _ in changed:
+            now[...] = old
 
 
 def _compiled(form: ufl.Form, comm: MPI.Comm, options: CompilerOptions) -> tuple[Any, Any]:

@@ -2,7 +2,9 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import ufl
@@ -41,6 +43,8 @@ def check_jacobian(J: ufl.Form, u: fem.Function) -> None:
 def check_functional(form: ufl.Form, u: fem.Function, name: str) -> None:
     """Refuse a form whose value is not a number."""
     _check_form(form, u, name, 0, "a number: a form without a TestFunction or TrialFunction")
+    if symbolic.lowered(form).empty():
+        raise InputError(f"{name} is zero, whatever u and the data are.")
 
 
 def check_terminals(form: ufl.Form, u: fem.Function, name: str) -> None:
@@ -55,17 +59,30 @@ def check_terminals(form: ufl.Form, u: fem.Function, name: str) -> None:
         raise InputError(
             f"{name} has a function, coordinate or measure that is not on meshes.fine."
         )
+    check_own_values(u, form.coefficients(), name)
+
+
+def check_own_values(function: fem.Function, others: Iterable[Any], name: str) -> None:
+    """Refuse another Function on the same vector, through which UFL would see no dependence."""
+    own = function._cpp_object
+    for other in (getattr(one, "_cpp_object", one) for one in others):
+        if other is not own and getattr(other, "x", None) is own.x:
+            raise InputError(
+                f"{name} has a Function that shares the values of '{function.name}', as .sub(0) "
+                "does. Take a component by an index, such as u[0], or by ufl.split."
+            )
 
 
 def _check_form(form: ufl.Form, u: fem.Function, name: str, rank: int, expected: str) -> None:
     if not isinstance(form, ufl.Form):
-        raise InputError(f"{name} must be a UFL form, not {type(form).__name__}.")
+        kind = "a compiled one" if isinstance(form, fem.Form) else type(form).__name__
+        raise InputError(f"{name} must be a UFL form, not {kind}.")
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     if spaces != [u.function_space] * rank:
         raise InputError(f"{name} must be {expected}" + " of u's space" * bool(rank) + ".")
     for integral in form.integrals():
         if integral.integral_type() not in KINDS:
-            advice = _INSTEAD_OF_DS * (integral.integral_type() == "interior_facet")
+            advice = _INSTEAD_OF_DS * (integral.integral_type() == "interior_facet" and rank > 0)
             raise InputError(
                 f"{name} has an unsupported integral of type {integral.integral_type()}. "
                 "Only cell (dx), exterior facet (ds) and vertex (dP) integrals are supported."

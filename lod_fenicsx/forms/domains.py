@@ -109,9 +109,11 @@ def _tags(
     given = [i.subdomain_data() for i in form.integrals_by_type(integral_type)]
     given = [data for data in given if data is not None]
     if not given:
-        raise InputError(f"F integrates over {measure}, but the measure has no subdomain_data.")
+        raise InputError(
+            f"A form integrates over {measure}, but the measure has no subdomain_data."
+        )
     if any(data is not given[0] for data in given):
-        raise InputError(f"All {integral_type} integrals of F must share one subdomain_data.")
+        raise InputError(f"All {integral_type} integrals of a form must share one subdomain_data.")
     tags, topology = given[0], hierarchy.mesh.fine.topology
     dim = {"cell": topology.dim, "exterior_facet": topology.dim - 1, "vertex": 0}[integral_type]
     if not (isinstance(tags, list) or (tags.topology is topology._cpp_object and tags.dim == dim)):

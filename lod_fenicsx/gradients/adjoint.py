@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, warn
+from lod_fenicsx.forms.checks import check_own_values
 from lod_fenicsx.gradients.controls import Control
 from lod_fenicsx.gradients.linearized import Linearized, Settling, Watch
 from lod_fenicsx.gradients.partials import Partial, Partials, reads
@@ -50,6 +52,14 @@ class Dependence:
                 raise InputError(f"{control.name} is the unknown. Only in time is it a control.")
             self.prescribed = [Prescribed.initially(solver)]
             return
+        if isinstance(terminal, fem.Function):
+            data = [f for form in (*forms, *quantities.forms.values()) for f in form.coefficients()]
+            check_own_values(terminal, [*data, *(bc.g for bc in solver.task.bcs)], "The problem")
+        if reads(solver.equation.flux_form, terminal) and solver.activity.would_grow_with(terminal):
+            warn(
+                f"{control.name} is zero in some cells, which therefore take no part and get the "
+                "derivative 0. For their true derivative, give them a small positive value."
+            )
         self.partials = [partials.of(form, terminal, is_tested) for form in forms]
         self.prescribed = Prescribed.all_by(terminal, solver)
         of_quantities = [partials.of(form, terminal) for form in quantities.forms.values()]
@@ -107,20 +117,23 @@ class Gradient:
             self._reactions[way] += way.where_set(linearized.space.unbatched(reactions), sides)
         return z
 
-    def add_forms(
-        self, u: np.ndarray, multipliers: Sequence[np.ndarray | None], weights: np.ndarray
-    ) -> None:
-        """Add the quantities' own terms, less the equation's forms tested with the multipliers."""
-        unknown, partials = self._solver.equation.u, self._partials
+    def add_equation(self, u: np.ndarray, multipliers: Sequence[np.ndarray | None]) -> None:
+        """Subtract the derivatives of the equation's forms, each tested with a multiplier."""
+        unknown, multiplier = self._solver.equation.u, self._partials.multiplier
         for dependence, sums in zip(self._dependences, self._sums, strict=True):
-            if (terminal := dependence.control.terminal) is unknown:
-                continue
             for partial, z in zip(dependence.partials, multipliers, strict=True):
                 if partial is not None and z is not None:
-                    partial.add_to(sums, {unknown: u, partials.multiplier: z}, -1.0)
+                    partial.add_to(sums, {unknown: u, multiplier: z}, -1.0)
+
+    def add_quantities(self, u: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Add the quantities' own derivatives by the controls. Return that by u, as a load."""
+        unknown = self._solver.equation.u
+        for dependence, sums in zip(self._dependences, self._sums, strict=True):
+            terminal = dependence.control.terminal
             for form, weight in self._quantities.weighted_forms(weights):
-                if (partial := partials.of(form, terminal)) is not None:
+                if terminal is not unknown and (partial := self._partials.of(form, terminal)):
                     partial.add_to(sums, {unknown: u}, weight)
+        return self._quantities.load(u, weights)
 
     def add_initial(self, load: np.ndarray) -> None:
         """Add the derivative by the initial values, given on each local cell."""

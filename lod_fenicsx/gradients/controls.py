@@ -11,6 +11,7 @@ from scipy import sparse
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.cell_form import array_of
 from lod_fenicsx.forms.space import FineSpace
+from lod_fenicsx.gradients.quantities import numbers
 from lod_fenicsx.runtime.parallel import anywhere, fail_together, largest, total
 
 
@@ -83,17 +84,16 @@ class Control:
         return derivatives
 
     def _indicators(self, given: ArrayLike, name: str) -> sparse.csr_array:
-        labels, shape = np.asarray(given), self.terminal.x.array.shape
+        shape = self.terminal.x.array.shape
         with fail_together(self._comm):
+            labels = numbers(given, f"The labels of {name}")
             if labels.shape != shape:
                 raise InputError(
                     f"The labels of {name} have the shape {labels.shape}, but the Function's "
                     f"x.array has {shape}."
                 )
-            if labels.dtype.kind not in "biuf" or not (np.abs(labels) < 2**31).all():
+            if (labels % 1).any() or (labels >= 2**31).any():
                 raise InputError(f"The labels of {name} must be whole numbers below 2³¹.")
-            if (labels % 1).any():
-                raise InputError(f"The labels of {name} must be whole numbers.")
         # The owner of an entry decides on its zone.
         (vector := self._vector(labels)).scatter_forward()
         if (count := int(largest(self._comm, np.append(vector.array, -1))) + 1) == 0:

@@ -60,14 +60,14 @@ def basis_cost(solver: Solver, layers: int) -> float:
 
 
 def products_in_basis(
-    solver: Solver, layers: int, loads: sparse.csr_array, sources: sparse.csr_array
+    solver: Solver, u: np.ndarray, layers: int, loads: sparse.csr_array, sources: sparse.csr_array
 ) -> np.ndarray | None:
     """Return Q J⁻¹ B on all ranks, or None if the basis does not fit in the memory. Collective.
 
     Args:
         loads, sources: Q and Bᵀ, with a column for each node of each local cell.
     """
-    space, setup, u = solver.space, solver.methods.paper.setup, solver.solution.u
+    space, setup = solver.space, solver.methods.paper.setup
     if (problems := setup.problems_with(layers)) is None:
         return None
     equation, kinds = solver.equation, ("cell", "boundary")

@@ -12,6 +12,7 @@ from lod_fenicsx.forms import symbolic
 from lod_fenicsx.forms.cell_form import CellForm, Values, orient
 from lod_fenicsx.forms.checks import check_functional
 from lod_fenicsx.forms.equation import Equation
+from lod_fenicsx.forms.extrapolation import Extrapolation
 from lod_fenicsx.forms.quadrature import with_fixed_quadrature
 
 # A compiled form is dropped once 8 calls have not used it, since it keeps its Functions in memory.
@@ -48,6 +49,16 @@ class Partials:
     def compiled(self, form: ufl.Form) -> CellForm:
         """Return a lowered form, compiled."""
         return self._kept(("compiled", form), lambda: self.equation.compile(form))
+
+    def curves(self, quantity: ufl.Form) -> Extrapolation:
+        """Return what refuses a u for which a lowered scalar form leaves the table of a curve."""
+
+        def make() -> Extrapolation:
+            (v,) = self.equation.form.arguments()
+            tested = symbolic.map_integrands(lambda e: e * (v[0] if v.ufl_shape else v), quantity)
+            return Extrapolation(self.equation, tested)
+
+        return self._kept(("curves", quantity), make)
 
     def of(self, form: ufl.Form, terminal: Any, is_tested: bool = False) -> "Partial | None":
         """Return the derivative of a lowered form, or None if it is plainly zero.

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from lod_fenicsx.forms.cell_form import array_of
+from lod_fenicsx.forms.cell_form import array_of, temporarily
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solver.solver import Solver
@@ -80,14 +80,10 @@ class Prescribed:
 def _dirichlet_entries(terminal: Any, solver: Solver) -> np.ndarray:
     """Find the entry that each dof gets, by giving the entries their own numbers for a while."""
     entries, array = np.full(len(solver.equation.u.x.array), float(_UNSET)), array_of(terminal)
-    kept = array.copy()
-    try:
-        array[...] = np.arange(array.size).reshape(array.shape)
+    with temporarily({terminal: np.arange(array.size).reshape(array.shape)}):
         for bc in solver.task.bcs:
             if bc.g is terminal._cpp_object:
                 bc.set(entries)
             else:
                 entries[bc.dof_indices()[0]] = _OF_ANOTHER
-    finally:
-        array[...] = kept
     return entries

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import InputError, NotFiniteError
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.gradients.partials import Partials, reads
 from lod_fenicsx.mesh.points import Locator
@@ -74,9 +75,10 @@ class Quantities:
             elif isinstance(one, Outflow):
                 self.outflows[row] = self._place_of(one, f"quantities[{row}]")
             elif not isinstance(one, Probe):
+                kind = "a compiled form" if isinstance(one, fem.Form) else type(one).__name__
                 raise InputError(
                     f"quantities[{row}] must be a UFL form such as u * ufl.dx, a Probe or an "
-                    f"Outflow, not {type(one).__name__}."
+                    f"Outflow, not {kind}."
                 )
         self.probes = _probe_shares(given, self._space)
 
@@ -84,9 +86,12 @@ class Quantities:
         """Return the quantities of a solution with these outflows."""
         found, unknown = self.probes @ u.ravel(), self._solver.equation.u
         for row, form in self.forms.items():
+            self._partials.curves(form).check(u)
             compiled, chunks = self._partials.compiled(form), self._space.hierarchy.chunks()
             found[row] = sum(compiled.elements(c, {unknown: u[c]}).sum() for c in chunks)
         found = total(self._space.comm, found)
+        for row in np.flatnonzero(~np.isfinite(found))[:1]:
+            raise NotFiniteError(f"quantities[{row}] is NaN or infinite at this solution.")
         found[list(self.outflows)] = outflows[list(self.outflows.values())]
         return found
 
@@ -126,7 +131,7 @@ class Quantities:
     def checked_weights(self, weights: ArrayLike | None, *rows: int) -> np.ndarray:
         """Return a user's weights, by default ones. In time, `rows` is the number of advances."""
         shape = *rows, self.count
-        found = np.ones(shape) if weights is None else _numbers(weights, "weights")
+        found = np.ones(shape) if weights is None else numbers(weights, "weights")
         if self.count == 1 and found.shape == shape[:-1]:
             found = found[..., None]
         if found.shape != shape:
@@ -140,7 +145,9 @@ class Quantities:
     def _place_of(self, outflow: Outflow, name: str) -> int:
         space, task, i = self._space, self._solver.task, outflow.i
         count = len(task.bcs) + (task.bounds.count if task.bounds else 0)
-        if not (_is_whole(i) and -count <= i < count):
+        if not _is_whole(i):
+            raise InputError(f"{name} needs the number of a condition in bcs, such as Outflow(0).")
+        if not -count <= i < count:
             raise InputError(f"{name} asks for outflow {i!r}, but there are {count} of them.")
         i, component = i % count, _component(outflow, space, name)
         if i < len(task.bcs) and not space.fixed.has_outflow[i, component]:
@@ -165,7 +172,7 @@ def _probe_shares(given: list[Any], space: FineSpace) -> sparse.csr_array:
     for row, probe in probes.items():
         assert locate is not None
         name = f"quantities[{row}]"
-        point = _numbers(probe.point, f"The point of {name}").ravel()
+        point = numbers(probe.point, f"The point of {name}").ravel()
         point = point[:dim] if len(point) == 3 and not point[dim:].any() else point
         component, place = _component(probe, space, name), locate(point.tolist(), name)
         if len((place := place.in_one_cell(space.comm)).cells):
@@ -184,18 +191,26 @@ def _component(quantity: Probe | Outflow, space: FineSpace, name: str) -> int:
     component, count = quantity.component, space.components
     if component is None and count > 1:
         raise InputError(f"{name} needs a component, since u has {count} of them.")
-    if component is not None and not (_is_whole(component) and 0 <= component < count):
+    if component is not None and not _is_whole(component):
+        raise InputError(
+            f"{name} has {component!r} as its component, which must be a whole number. A point is "
+            "one argument, as in Probe((x, y))."
+        )
+    if component is not None and not 0 <= component < count:
         raise InputError(f"{name} asks for component {component!r}, but u has {count}.")
     return component or 0
 
 
-def _numbers(given: Any, name: str) -> np.ndarray:
+def numbers(given: Any, name: str) -> np.ndarray:
+    """Return a user's array, which must be finite. A masked entry counts as 0."""
     try:
-        found = np.array(given, float)
+        found = np.ma.filled(np.ma.array(given, float), 0.0)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers.") from None
+        raise InputError(
+            f"{name} must be an array of numbers, not {type(given).__name__}."
+        ) from None
     if not np.isfinite(found).all():
-        raise InputError(f"{name} has values that are NaN or infinite.")
+        raise InputError(f"{name} must not be NaN or infinite.")
     return found
 
 

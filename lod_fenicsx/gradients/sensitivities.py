@@ -6,11 +6,13 @@ values are moved into Q, B and the direct part D.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import sparse
+from scipy.special import chdtri
 
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.gradients.adjoint import Dependence
@@ -24,19 +26,20 @@ from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.runtime.progress import log
 from lod_fenicsx.solver.solver import Solver
 
-# The rows from the basis are checked by 4 forward solves with random parameters. Those show the
-# error of every row, and less than a third of it in only one case of 50.
-_TRIALS, _UNDERRATED = 4, 3.0
-# Each further layer divides the errors of the rows by at least this factor.
+# The rows from the basis are checked by at least this many forward solves with random parameters.
+_TRIALS = 8
+# A row passes its check although it is just beyond the tolerance with this probability.
+_RISK = 1e-4
+# A further layer is expected to divide the errors by this factor, until its gain has been seen.
 _GAIN_OF_A_LAYER = 5.0
 
 
 class Sensitivities:
-    """The parts of S at a solver's last solution. It is collective.
+    """The parts of S at a solution. It is collective.
 
     Args:
         dependences: One for each terminal that the parameters change. Each has all the columns.
-        sides: The `held_sides` of the solution.
+        u, sides: The solution, and its `held_sides`.
     """
 
     def __init__(
@@ -45,9 +48,10 @@ class Sensitivities:
         partials: Partials,
         quantities: Quantities,
         dependences: Sequence[Dependence],
+        u: np.ndarray,
         sides: np.ndarray | None,
     ) -> None:
-        self._solver, self._space, self._u = solver, solver.space, solver.solution.u
+        self._solver, self._space, self._u = solver, solver.space, u
         self._linearized = Linearized(solver, self._u, sides)
         parts = [self._terms_of(one, partials, quantities, sides) for one in dependences]
         direct, self._sources, lifting = (
@@ -71,7 +75,7 @@ class Sensitivities:
         rows, columns = self._direct.shape
         found, pending = self._direct.copy(), np.arange(rows)
         local = local_rows(self._solver, self._linearized, self._loads)
-        if way == "basis" or (way is None and min(len(local), columns) > 2 * _TRIALS):
+        if way == "basis" or (way is None and min(len(local), columns) > _TRIALS):
             pending = np.setdiff1d(pending, self._in_basis(found, local, tolerance, way is None))
         if way == "forward" or (way is None and columns < len(pending)):
             log.info(f"Sensitivities: a linear solve for each of {columns} parameters.")
@@ -135,35 +139,30 @@ class Sensitivities:
             found[row] = self._row(row, tolerance)
         iterations = self._linearized.iterations + 1
         layers = layers_for(tolerance, self._space.pattern.dim)
-        mixes = np.random.default_rng(0).standard_normal((columns, _TRIALS))
-        exact: np.ndarray | None = None
+        trials = _Trials(partial(self._column, tolerance=tolerance / 4), found.shape)
+        gain, before = _GAIN_OF_A_LAYER, None
         while len(rows):
-            cost = basis_cost(self._solver, layers) / iterations + _TRIALS * (exact is None)
-            if must_pay and cost >= min(len(rows), columns):
+            cost = basis_cost(self._solver, layers) / iterations
+            if must_pay and cost + _TRIALS * (not trials.count) >= min(len(rows), columns):
                 break
             products = None
             with suppress(ConvergenceError, InputError):
                 parts = self._loads[rows], self._sources
-                products = products_in_basis(self._solver, layers, *parts)
+                products = products_in_basis(self._solver, self._u, layers, *parts)
             if products is None:
                 break
             found[rows] = self._direct[rows] - products
-            sizes = np.full(len(found), math.inf)
-            sizes[rows] = np.linalg.norm(found[rows], axis=1)
-            if exact is None:
-                sharp = tolerance / _UNDERRATED
-                exact = np.column_stack([self._column(mix, sizes, sharp) for mix in mixes.T])
-            errors = np.linalg.norm(found[rows] @ mixes - exact[rows], axis=1) / _TRIALS**0.5
-            excess = _UNDERRATED * errors / (tolerance * sizes[rows]).clip(min=1e-300)
+            excess = trials.excess(found, rows, tolerance)
             is_accurate = excess <= 1
             log.info(
                 f"Sensitivities: the LOD basis with {layers} layers gives {is_accurate.sum()} of "
                 f"{len(rows)} rows within the tolerance."
             )
             done, rows, layers = np.append(done, rows[is_accurate]), rows[~is_accurate], layers + 1
+            gain = gain if before is None else float(np.median(before / excess.clip(min=1e-300)))
+            before = excess[~is_accurate]
             # Another layer must save more fine solves than it costs.
-            cost = basis_cost(self._solver, layers) / iterations
-            if np.count_nonzero((excess > 1) & (excess <= _GAIN_OF_A_LAYER)) <= cost:
+            if np.count_nonzero(before <= gain) <= basis_cost(self._solver, layers) / iterations:
                 break
         return done
 
@@ -176,7 +175,7 @@ class Sensitivities:
     ) -> tuple[np.ndarray, sparse.csr_array, sparse.csr_array]:
         """Return one terminal's part of this rank's D, of Bᵀ, and of the fixed values' changes."""
         control, at = dependence.control, {self._solver.equation.u: self._u}
-        changes, (partial,) = control.changes, dependence.partials
+        changes, (by_terminal,) = control.changes, dependence.partials
         assert changes is not None
         direct = np.zeros((quantities.count, columns := changes.shape[1]))
         for row, form in quantities.forms.items():
@@ -184,7 +183,7 @@ class Sensitivities:
                 own.add_to(terms := control.zeros(), at, 1.0)
                 direct[row] = terms @ changes
         lifting = sparse.csr_array((columns, self._u.size))
-        sources = lifting.copy() if partial is None else partial.matrix(at, changes)
+        sources = lifting.copy() if by_terminal is None else by_terminal.matrix(at, changes)
         for way in dependence.prescribed:
             for j in way.parameters(changes):
                 function = way.function(changes @ np.eye(1, columns, j)[0], sides)
@@ -206,6 +205,41 @@ class Sensitivities:
 
     def _batched(self, values: np.ndarray) -> np.ndarray:
         return self._linearized.space.batched(values.reshape(self._u.shape))
+
+
+class _Trials:
+    """Bounds the errors of all rows of S at once, by its products with random parameters.
+
+    For k normal vectors, the sum of the squares of a row's errors is its squared error times χ²(k).
+
+    Args:
+        column: Gives S times a vector, with errors that are small beside each row's given size.
+    """
+
+    def __init__(self, column: Callable[..., np.ndarray], shape: tuple[int, ...]) -> None:
+        self._column, self._random = column, np.random.default_rng(0)
+        self._mixes, self._exact = np.zeros((shape[1], 0)), np.zeros((shape[0], 0))
+
+    @property
+    def count(self) -> int:
+        """The number of forward solves so far."""
+        return self._mixes.shape[1]
+
+    def excess(self, found: np.ndarray, rows: np.ndarray, tolerance: float) -> np.ndarray:
+        """Return some rows' bounds over the tolerance. Add trials while they save solves."""
+        sizes = np.full(len(found), math.inf)
+        sizes[rows] = np.linalg.norm(found[rows], axis=1)
+        wanted = max(self.count, _TRIALS)
+        while True:
+            mixes = self._random.standard_normal((wanted - self.count, found.shape[1]))
+            self._exact = np.column_stack([self._exact, *(self._column(m, sizes) for m in mixes)])
+            self._mixes = np.column_stack([self._mixes, *mixes])
+            errors = np.linalg.norm(found[rows] @ self._mixes - self._exact[rows], axis=1)
+            errors /= (tolerance * sizes[rows]).clip(min=1e-300)
+            now, then = (errors / np.sqrt(chdtri(k * wanted, 1 - _RISK) / k) for k in (1, 2))
+            if np.count_nonzero((now > 1) & (then <= 1)) <= wanted:
+                return now
+            wanted *= 2
 
 
 def _as_row(values: np.ndarray, row: int, rows: int) -> sparse.csr_array:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lod_fenicsx.errors import InputError
+from lod_fenicsx.errors import ConvergenceError, InputError
+from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.gradients.adjoint import Dependence, Gradient
 from lod_fenicsx.gradients.controls import Control
 from lod_fenicsx.gradients.linearized import Linearized
@@ -15,7 +16,12 @@ from lod_fenicsx.gradients.partials import Partials
 from lod_fenicsx.gradients.quantities import Quantities, listed
 from lod_fenicsx.gradients.sensitivities import Sensitivities
 from lod_fenicsx.method import Method, check_positive
+from lod_fenicsx.nonlinear.goal import Goal
+from lod_fenicsx.precision import LEAST_ERROR
 from lod_fenicsx.solver.solver import Solver
+
+# The error of u may be this share of the tolerance of sensitivities.
+_SOLUTION_SHARE = 0.1
 
 
 class Derivatives:
@@ -43,10 +49,10 @@ class Derivatives:
             gradient = Gradient(solver, partials, quantities, checked, lambda _: forms)
             linearized = Linearized(solver, u, sides)
             space = linearized.space
-            load = space.batched(quantities.load(u, weights))
+            load = space.batched(gradient.add_quantities(u, weights))
             start = space.batched(quantities.indicator(weights, sides))
             z = gradient.solve(linearized, load, start, tolerance_of(solver), sides)
-            gradient.add_forms(u, [space.unbatched(z)], weights)
+            gradient.add_equation(u, [space.unbatched(z)])
             return gradient.for_users()
 
     def sensitivities(
@@ -59,7 +65,7 @@ class Derivatives:
         """
         partials = self.partials_of(solver, "sensitivities()")
         check_positive("tolerance", tolerance)
-        with _at_the_solution(solver, "sensitivities") as (_, sides):
+        with _at_the_solution(solver, "sensitivities") as (u, _):
             quantities = Quantities(given, solver, partials)
             checked = Control(control, "control", solver.space)
             if checked.changes is None:
@@ -69,7 +75,8 @@ class Derivatives:
                 )
             forms = [solver.equation.form]
             dependence = Dependence(checked, solver, partials, quantities, forms, False)
-            found = Sensitivities(solver, partials, quantities, [dependence], sides)
+            u, sides = _sharpened(solver, u, _SOLUTION_SHARE * tolerance)
+            found = Sensitivities(solver, partials, quantities, [dependence], u, sides)
             return checked.checked(found.solve(tolerance, way))
 
     def partials_of(self, solver: Solver, method: str) -> Partials:
@@ -99,6 +106,21 @@ def checked_controls(controls: Any, solver: Solver) -> list[Control]:
     """Return a user's list of controls."""
     given = enumerate(listed(controls, "controls"))
     return [Control(one, f"controls[{k}]", solver.space) for k, one in given]
+
+
+def _sharpened(solver: Solver, u: np.ndarray, tolerance: float) -> tuple[np.ndarray, Any]:
+    """Return a solution within this tolerance and its held nodes. The user's u stays as it is."""
+    fine, tolerance = solver.methods.fine, max(tolerance, LEAST_ERROR)
+    if tolerance < 2 * tolerance_of(solver):
+        residual = Residual(solver.equation, dirichlet=u[solver.space.fixed.indices])
+        outcome = fine.reach(residual, u, Goal(tolerance))
+        if outcome.failure or outcome.best is None:
+            raise ConvergenceError(
+                f"These sensitivities need a solution within {tolerance:g}, which was not found. "
+                f"{outcome.failure} Give them a larger tolerance."
+            )
+        u = outcome.best.u
+    return u, fine.held_sides()
 
 
 @contextmanager

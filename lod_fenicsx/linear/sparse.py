@@ -229,4 +229,4 @@ def _has_a_mass_term(matrix: PETSc.Mat) -> bool:
     ones.set(1.0)
     matrix.mult(ones, sums)
     count = np.count_nonzero(sums.array_r > _NOTABLE_MASS * matrix.getDiagonal().array_r)
-    return 2 * combined(matrix.comm.tompi4py(), count) > matrix.getSize()[0]
+    return 2 * combined(matrix.comm.tompi4py(), float(count)) > matrix.getSize()[0]

@@ -22,6 +22,10 @@ from lod_fenicsx.stepping.state import State
 
 # The recorded solutions may take this share of the spare memory.
 _RECORD_SHARE = 0.25
+VARIES = (
+    "has changed during the run, so it is no single parameter. Write it as a formula of the time, "
+    "and take that formula's Constants as controls."
+)
 
 
 class Solved(NamedTuple):
@@ -121,14 +125,16 @@ class Record:
         self._left = self._present()
 
     def check_current(self) -> None:
-        """Refuse a gradient before any advance, or after a change of the data, u or the time."""
-        if not self.ends:
-            raise InputError("There is no time step yet. Call advance() first.")
+        """Refuse a gradient after a change of the data, u or the time."""
         if anywhere(self._solver.space.comm, self._present() != self._left):
             raise InputError(
                 "The data, u or the time has changed since the last advance. Ask for the gradient "
                 "before that change, or run the steps again."
             )
+
+    def holds(self, terminal: Any) -> bool:
+        """Whether the values of a Function or Constant are recorded."""
+        return any(one is terminal._cpp_object for one in self._functions + self._constants)
 
     def check_constant(self, terminal: Any, name: str) -> None:
         """Refuse a control that has had different values in different steps."""
@@ -138,10 +144,7 @@ class Record:
         for k in (k for k, one in enumerate(self._functions) if one is own):
             values = {step.checksums[k] for step in self._steps}
         if anywhere(self._solver.space.comm, len(values) > 1) or terminal is self._clock.time:
-            raise InputError(
-                f"{name} has changed during the run, so it is no single parameter. Write it in "
-                "the form as a formula of the time, and take that formula's Constants as controls."
-            )
+            raise InputError(f"{name} {VARIES}")
 
     @contextmanager
     def replayed(self, last: int, accuracy: float) -> Iterator[Iterator[tuple[Any, ...]]]:

@@ -114,3 +114,30 @@ def test_data_that_the_user_sets_between_advances_is_recorded():
     for control in (source, rate, t):
         with pytest.raises(lod.InputError, match="has changed during the run"):
             problem.gradient(case.quantities, [control])
+
+
+@pytest.mark.small
+def test_a_target_that_changes_between_advances_counts_as_values_has_seen_it():
+    case = d.storm(times=(0.06, 0.12))
+    problem, u, t = case.problem, case.problem.u, case.time
+    target, level = fem.Function(u.function_space), fem.Constant(u.function_space.mesh, 0.0)
+
+    class Fit(d.Case):
+        def run(self):
+            u.x.array[:], t.value, rows = 0.3, 0.0, []
+            for time in (0.06, 0.12, 0.12):
+                problem.advance(time)
+                target.x.array[:], level.value = len(rows), time
+                rows.append(problem.values(self.quantities))
+            return np.array(rows)
+
+    misfit = [(u - target - level) ** 2 * ufl.dx(degree=2)]
+    d.assert_as_differences(fit := Fit(problem, misfit, case.controls[3:5]))
+    fit.run()
+    with pytest.raises(lod.InputError, match="has changed during the run"):
+        problem.gradient(misfit, [target])
+    with d.shifted(level, 1.0), pytest.raises(lod.InputError, match="since values"):
+        fit.gradient(None)
+    problem.advance(0.15)
+    with pytest.raises(lod.InputError, match="after each advance"):
+        fit.gradient(None)

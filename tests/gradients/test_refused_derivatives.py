@@ -70,7 +70,8 @@ def test_bad_controls_are_named(case):
         (lod.Zones(threshold, [0]), "Zones of a Function"),
         (lod.Zones(k, np.zeros(size + 1, int)), "have the shape"),
         (lod.Zones(k, np.full(size, 0.5)), "whole numbers"),
-        (lod.Zones(k, np.full(size, np.nan)), "whole numbers"),
+        (lod.Zones(k, np.full(size, np.nan)), "NaN"),
+        (lod.Zones(k, [[0], [1, 2]]), "array of numbers"),
         (lod.Zones(k, np.full(size, -1)), "no zone"),
     ]:
         with pytest.raises(lod.InputError, match=words):
@@ -154,3 +155,35 @@ def test_set_data_must_give_the_same_functions_again():
     with pytest.raises(lod.InputError, match="must depend on the time alone"):
         problem.gradient([box.probe()], [k])
     assert (source.x.array == 2).all()
+
+
+def test_a_view_of_u_or_of_a_control_is_refused():
+    box = d.Box(components=2)
+    u, v, load = box.u, box.v, box.field(1, 1, box.V, "load")
+    F = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(u, v) - load[1] * v[1]) * box.dx
+    with pytest.raises(lod.InputError, match="F has a Function that shares the values of 'u'"):
+        box.case(F + u.sub(0) * v[1] * box.dx, [], [], [])
+    problem = box.case(F - load.sub(0) * v[0] * box.dx, [], [], []).problem
+    problem.solve()
+    with pytest.raises(lod.InputError, match="shares the values of 'u'"):
+        problem.values([u.sub(0) * box.dx])
+    with pytest.raises(lod.InputError, match="shares the values of 'load'"):
+        problem.gradient([u[0] * box.dx], [load])
+
+
+def test_a_conductivity_of_zero_gets_a_warning():
+    (case := d.porous()).run()
+    solid = next(f for f in case.problem._solver.task.forms.F.coefficients() if f.name == "solid")
+    with pytest.warns(lod.LodWarning, match="'solid', is zero in some cells"):
+        case.problem.gradient(case.quantities, [solid])
+
+
+def test_a_quantity_without_a_value_is_refused(case):
+    u, dx = case.problem.u, ufl.dx(degree=2)
+    for quantity, words in [
+        (0 * u * dx(u.function_space.mesh), "is zero, whatever"),
+        (ufl.ln(-u) * dx, "NaN or infinite"),
+        (lod.Curve([0, 0.1], [1, 2], beyond="refuse")(u) * dx, "table covers only"),
+    ]:
+        with pytest.raises(lod.InputError, match=words):
+            case.problem.values([quantity])

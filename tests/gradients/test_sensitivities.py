@@ -81,8 +81,8 @@ def test_another_layer_is_added_where_it_pays(monkeypatch, caplog):
     given = aquifer(count=200)
     monkeypatch.setattr("lod_fenicsx.gradients.sensitivities.layers_for", lambda *_: 1)
     with caplog.at_level(logging.INFO, "lod_fenicsx"):
-        found = by_way(*given, "basis", 0.02)
-    assert worst_row(found, by_way(*given, "adjoint", 1e-6)) <= 0.02
+        found = by_way(*given, "basis", 0.005)
+    assert worst_row(found, by_way(*given, "adjoint", 1e-6)) <= 0.005
     assert "with 2 layers" in caplog.text or d.COMM.rank
 
 
@@ -100,3 +100,15 @@ def test_the_choice_follows_the_rows_and_the_columns(caplog):
             found = problem.sensitivities(quantities[:rows], control)
         assert words in caplog.text or d.COMM.rank
         assert all(np.array_equal(found, other) for other in d.COMM.allgather(found))
+
+
+def test_a_tolerance_below_the_problems_own_is_met():
+    (sharp := d.soil()).run()
+    (rough := d.soil(tolerance=0.03)).run()
+    before = rough.problem.u.x.array.copy()
+    found, expected = (
+        case.problem.sensitivities(case.quantities, case.controls[-2], tolerance)
+        for case, tolerance in ((rough, 1e-6), (sharp, 1e-8))
+    )
+    assert worst_row(found, expected) <= 1e-6
+    assert np.array_equal(before, rough.problem.u.x.array)

@@ -214,7 +214,7 @@ def floating(seed=0, reads_u=True, **options):
 def porous(seed=0, **options):
     """A sample with a hole, whose cells take no part."""
     box = Box(seed)
-    u, k, solid, inlet = box.u, box.field(0, 0.7), box.field(1, 0), box.constant(1, 2)
+    u, k, solid, inlet = box.u, box.field(0, 0.7), box.field(1, 0, name="solid"), box.constant(1, 2)
     solid.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.4, x[1] - 0.5) > 0.2))
     F = solid * ufl.exp(k) * (1 + u**2) * ufl.dot(ufl.grad(u), ufl.grad(box.v)) * box.dx
     bcs = [
