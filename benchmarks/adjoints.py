@@ -98,7 +98,9 @@ def _hypre(
         times: The solution after each step, or the one steady solution.
     """
     z, later = fem.Function(a.V), fem.Function(a.V)
-    load = ufl.derivative(a.misfit, a.u) + (len(times) > 1) * STEPS / END * later * a.v * a.dx
+    load = ufl.derivative(a.misfit, a.u)
+    if len(times) > 1:
+        load += STEPS / END * later * a.v * a.dx
     by_field = ufl.derivative(ufl.action(F, z), a.logk)
     J, load, by_field = _compiled(ufl.adjoint(ufl.derivative(F, a.u)), load, by_field)
     (A := petsc.assemble_matrix(J, a.bcs)).assemble()

@@ -30,7 +30,8 @@ def measure(part: str, name: str, *words: str) -> dict[str, Any]:
 
 
 def run(*words: Any) -> dict[str, Any]:
-    return json.loads(launch(sys.executable, __file__, "--", *words)[1].splitlines()[-1])
+    lines = launch(sys.executable, __file__, "--", *words)[1].splitlines()
+    return json.loads(next(line for line in lines if line.startswith("{")))
 
 
 def steady(names: list[str]) -> None:

@@ -31,7 +31,7 @@ _TRIALS = 8
 # A row passes its check although it is just beyond the tolerance with this probability.
 _RISK = 1e-4
 # A further layer is expected to divide the errors by this factor, until its gain has been seen.
-_GAIN_OF_A_LAYER = 5.0
+_GAIN_OF_A_LAYER = 10.0
 
 
 class Sensitivities:

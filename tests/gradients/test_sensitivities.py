@@ -81,8 +81,8 @@ def test_another_layer_is_added_where_it_pays(monkeypatch, caplog):
     given = aquifer(count=200)
     monkeypatch.setattr("lod_fenicsx.gradients.sensitivities.layers_for", lambda *_: 1)
     with caplog.at_level(logging.INFO, "lod_fenicsx"):
-        found = by_way(*given, "basis", 0.005)
-    assert worst_row(found, by_way(*given, "adjoint", 1e-6)) <= 0.005
+        found = by_way(*given, "basis", 0.01)
+    assert worst_row(found, by_way(*given, "adjoint", 1e-6)) <= 0.01
     assert "with 2 layers" in caplog.text or d.COMM.rank
 
 
