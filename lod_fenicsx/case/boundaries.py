@@ -186,6 +186,11 @@ class BoundaryFacets:
                 f"boundary on = {on!r} cannot use {varying[0]}, which changes along the series: "
                 "all solves share one basis, and so one boundary."
             )
+        if adjustable := sorted(condition.names & self._quantities.adjustable):
+            raise InputError(
+                f"boundary on = {on!r} cannot use {adjustable[0]}, which changes from one solve to "
+                "the next: all of them share one boundary."
+            )
         chosen = self._quantities.at_points(condition, points)
         if chosen.dtype != bool or chosen.ndim != 1:
             raise InputError(f"boundary on = {on!r} must be a condition, such as 'x < 0.5'.")

@@ -1,4 +1,4 @@
-"""The digests by which a stored run or study is matched to a case.
+"""The digests by which a stored run, study or ensemble is matched to a case.
 
 Earlier releases have stored these digests, so the keys that enter them must keep their form.
 """
@@ -15,6 +15,7 @@ import numpy as np
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.records import CaseCurve
 from lod_fenicsx.errors import warn
+from lod_fenicsx.method import Method
 
 _VOLUME_FILE = r"(?i)\.(p?vti|vtk|mh[ad]|nrrd|nhdr|dream3d)(\.gz)?$"
 
@@ -34,6 +35,15 @@ def run_identity(inputs: Inputs) -> dict[str, Any]:
     named = {"integrals": case.output.integrals, "maxima": case.output.maxima}
     output = {"probes": case.output.probes} | {key: table for key, table in named.items() if table}
     keys = _problem_keys(inputs) | {"method": None, "time": time, "output": output}
+    return {"case": keys, "digest": _digest(inputs, keys)}
+
+
+def ensemble_identity(inputs: Inputs) -> dict[str, Any]:
+    """Return the keys that all samples of an ensemble must share, and their digest."""
+    keys = _problem_keys(inputs)
+    del keys["output"]["mesh_error"]
+    # A later release may add keys to the method, whose defaults must not change the digest.
+    keys["method"] = {k: v for k, v in keys["method"].items() if v != getattr(Method, k)}
     return {"case": keys, "digest": _digest(inputs, keys)}
 
 

@@ -41,6 +41,7 @@ class Evaluator:
         self.quantities, self._u = quantities, u
         self.gradient = ufl.grad(u) if gradient is None else gradient
         self._laws = laws or {}
+        self._adjustable: dict[str, tuple[Formula, dict[str, Any]]] = {}
 
     def expression(self, source: str | float, key: str, more: dict[str, Any] | None = None) -> Any:
         """Return a formula in UFL, of any shape. Collective.
@@ -51,7 +52,15 @@ class Evaluator:
         formula, x = Formula(source, key), ufl.SpatialCoordinate(self._u.function_space.mesh)
         symbols = self.quantities.symbols(formula.names) | dict(zip("xyz", x, strict=False))
         symbols |= {k: law for k, law in self._laws.items() if symbols[k] is FORMULA_FUNCTIONS[k]}
-        return formula.to_ufl((more or {}) | symbols | {"u": self._u, "grad_u": self.gradient})
+        symbols = (more or {}) | symbols | {"u": self._u, "grad_u": self.gradient}
+        if formula.names & self.quantities.fixed_adjustables().keys():
+            self._adjustable[key] = formula, symbols
+        return formula.to_ufl(symbols)
+
+    def check_parameters(self) -> None:
+        """Refuse assigned parameters that a law or a curve would refuse as plain numbers."""
+        for formula, symbols in self._adjustable.values():
+            formula.to_ufl(symbols | self.quantities.fixed_adjustables())
 
     def shaped(
         self,

@@ -1,6 +1,6 @@
 """The parameters and fields of a case, as numbers on the fine cells and as UFL symbols."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from lod_fenicsx.case.inputs import Inputs
+from lod_fenicsx.case.random_fields import RandomParameter
 from lod_fenicsx.case.schema import RegionField
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.formulas.formula import Formula
@@ -35,7 +36,9 @@ class Definitions:
         for table, entries in (("parameters", case.parameters), ("fields", case.fields)):
             for name, spec in entries.items():
                 sources = {} if name in inputs.rasters | inputs.cell_fields else {"": spec}
-                if isinstance(spec, RegionField):
+                if isinstance(spec, RandomParameter):
+                    sources = {"": spec.quantile(0.5)}
+                elif isinstance(spec, RegionField):
                     sources = {f".regions.{tag}": value for tag, value in spec.regions.items()}
                     sources |= {} if spec.default is None else {".default": spec.default}
                 self._formulas[name] = [
@@ -54,12 +57,15 @@ class Definitions:
         self.numbers: dict[str, Any] = {"t": 0.0} if case.time else {}
         self.numbers |= self._curves(None)
         self.fields: dict[str, np.ndarray] = {}
+        self._assigned: dict[str, Any] = {}
 
     def evaluate(self, centres: np.ndarray, names: list[str] | None = None, step: int = 0) -> None:
         """Evaluate some parameters and fields, by default all, for one solve of the series."""
         case = self._inputs.case
         for name in self._order if names is None else names:
-            if name in case.series.parameters:
+            if name in self._assigned:
+                (self.fields if name in case.fields else self.numbers)[name] = self._assigned[name]
+            elif name in case.series.parameters:
                 self.numbers[name] = case.series.parameters[name][step]
             elif name in case.parameters:
                 # In time, the formulas that use a parameter decide whether its curve is needed.
@@ -136,19 +142,31 @@ class Quantities(Definitions):
 
     The points of the fields are the centres of the local fine cells.
 
+    Args:
+        adjustable: The parameters and fields to which `assign` will give other values.
+
     Attributes:
         varying: The names whose values change along the series, or in time.
+        adjustable: The names whose values `assign` may change, directly or through formulas.
         time: The Constant t, if the case has a `[time]` table.
     """
 
-    def __init__(self, inputs: Inputs, hierarchy: Hierarchy) -> None:
+    def __init__(
+        self, inputs: Inputs, hierarchy: Hierarchy, adjustable: Collection[str] = ()
+    ) -> None:
         super().__init__(inputs)
         self._hierarchy, case = hierarchy, inputs.case
         self.time = None if case.time is None else fem.Constant(hierarchy.mesh.fine, 0.0)
         self.varying = set(case.series.parameters) | ({"t"} if case.time else set())
+        self.adjustable = set(adjustable)
         for name in self._order:
-            if self.varying_among(self._formulas[name]):
-                self.varying.add(name)
+            for names in (self.varying, self.adjustable):
+                if any(formula.names & names for formula in self._formulas[name]):
+                    names.add(name)
+        if both := sorted(self.varying.intersection(adjustable)):
+            raise InputError(
+                f"{both[0]} cannot both take other values and change along [series] or in time."
+            )
         self._symbols: dict[str, Any] = {"t": self.time} if case.time else {}
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
         self._evaluate(self._order, 0)
@@ -157,11 +175,35 @@ class Quantities(Definitions):
 
     def select(self, step: int) -> None:
         """Take the parameters of one solve of the series. Collective."""
-        names = [name for name in self._order if name in self.varying]
-        self._evaluate(names, step)
-        for name in names:
-            if name in self._symbols and (self.time is None or name in self.fields):
-                self._store(name)
+        self._renew(self.varying, step)
+
+    def assign(self, values: Mapping[str, Any]) -> None:
+        """Give adjustable entries other values, and go back to the first solve or to t = 0.
+
+        Collective. A parameter takes a number, and a field an array with a row for each of the
+        `centres`. An entry that is left out has the value of the case file again.
+        """
+        self._assigned = dict(values)
+        if self.time is not None:
+            self.numbers["t"] = self.time.value = 0.0
+        self._renew(self.adjustable | self.varying, 0)
+
+    def centres(self) -> np.ndarray:
+        """Return the centres of the local fine cells."""
+        hierarchy = self._hierarchy
+        return hierarchy.within(hierarchy.mesh.child_centres().reshape(-1, hierarchy.pattern.dim))
+
+    def needed_by(self, names: Iterable[str]) -> set[str]:
+        """Return these names, and all on which their definitions depend."""
+        needed = set(names)
+        for name in reversed(self._order):
+            if name in needed:
+                needed.update(*(formula.names for formula in self._formulas[name]))
+        return needed
+
+    def fixed_adjustables(self) -> dict[str, Any]:
+        """Return the numbers of the parameters that only `assign` changes."""
+        return {n: self.numbers[n] for n in (self.adjustable - self.varying) & self.numbers.keys()}
 
     def set_time(self, time: float) -> None:
         """Take the values at this time. Collective."""
@@ -190,7 +232,7 @@ class Quantities(Definitions):
                 (formula,) = self._formulas[name]
                 self._symbols[name] = formula.to_ufl(self.symbols(formula.names))
                 continue
-            elif name in self.varying:
+            elif name in self.varying | self.adjustable:
                 self._symbols[name] = fem.Constant(mesh, np.asarray(self.numbers[name], float))
             else:
                 continue
@@ -202,7 +244,7 @@ class Quantities(Definitions):
         """Return the formula in UFL for each Function that is a field's samples. Collective."""
         x, exact = ufl.SpatialCoordinate(self._hierarchy.mesh.fine), dict[str, Any]()
         for name in self._order:
-            if name in self.fields and isinstance(self._inputs.case.fields[name], str):
+            if name not in self._assigned and isinstance(self._inputs.case.fields.get(name), str):
                 (formula,) = self._formulas[name]
                 if formula.names & {*"xyz", *exact}:
                     symbols = self.symbols(formula.names) | dict(zip("xyz", x, strict=False))
@@ -211,6 +253,14 @@ class Quantities(Definitions):
                         exact[name] = formula.to_ufl(symbols | exact)
         samples = {name: self._symbols[name] for name in exact if name in self._symbols}
         return {sample: _near(exact[name], sample) for name, sample in samples.items()}
+
+    def _renew(self, changed: set[str], step: int) -> None:
+        names = [name for name in self._order if name in changed]
+        self._evaluate(names, step)
+        for name in names:
+            is_formula_in_t = self.time is not None and name in self.varying - self.fields.keys()
+            if name in self._symbols and not is_formula_in_t:
+                self._store(name)
 
     def _store(self, name: str) -> None:
         symbol = self._symbols[name]
@@ -223,11 +273,10 @@ class Quantities(Definitions):
         by_dof[dofs] = self.fields[name].reshape(-1, size)
 
     def _evaluate(self, names: list[str], step: int) -> None:
-        hierarchy, dim = self._hierarchy, self._hierarchy.pattern.dim
-        centres = np.zeros((0, dim))
-        if any(name in self._inputs.case.fields for name in names):
-            centres = hierarchy.within(hierarchy.mesh.child_centres().reshape(-1, dim))
-        with fail_together(hierarchy.comm):
+        centres = np.zeros((0, self._hierarchy.pattern.dim))
+        if any(name in self._inputs.case.fields and name not in self._assigned for name in names):
+            centres = self.centres()
+        with fail_together(self._hierarchy.comm):
             self.evaluate(centres, names, step)
 
     def _by_region(self, name: str, centres: np.ndarray) -> np.ndarray:

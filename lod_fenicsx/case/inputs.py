@@ -11,7 +11,7 @@ import numpy as np
 
 from lod_fenicsx.case.box import box_corners, complete_table, on_equal_cells, stated_dimension
 from lod_fenicsx.case.parsing import parse_case, prefixed, read_tables
-from lod_fenicsx.case.random_fields import RandomField, random_raster
+from lod_fenicsx.case.random_fields import RandomField, RandomParameter, random_raster
 from lod_fenicsx.case.records import CaseCurve, is_law
 from lod_fenicsx.case.schema import Case, MeshTable
 from lod_fenicsx.errors import InputError
@@ -88,6 +88,9 @@ def read_inputs(
     with fail_together(comm):
         data, folder = read_tables(path, overrides), path.parent
         case = parse_case(data, effective is not None, asks_for_the_basis)
+        for name, spec in case.parameters.items():
+            if isinstance(spec, RandomParameter):
+                _log(f"parameters.{name}", f"random ({spec.random}), median {spec.quantile(0.5):g}")
         mesh = _read_mesh(case.mesh, folder)
         rasters, cell_fields = _read_fields(case, folder, mesh, with_labels=effective is not None)
         lower, upper = box_corners(case, rasters) if mesh is None else mesh.bounding_box()

@@ -73,6 +73,19 @@ def fits_in_memory(comm: MPI.Comm, inputs: Inputs) -> bool:
     return UNCERTAIN * (expected - comm.size * _PROCESS) <= _room(comm)
 
 
+def expected_for_samples(group: MPI.Comm, groups: int, inputs: Inputs) -> int:
+    """Return the bytes of an ensemble, on all of its groups of ranks. Collective over a group."""
+    case, job = inputs.case, job_of(inputs, inputs.table, False)
+    solve = expected_memory(group, inputs)
+    element = element_on(subdivide(job.cell_type, job.refinement), job.components, job.degree)
+    on_cells = len(case.output.fields or ()) + 9 * case.output.conservative_flux
+    on_cells += 10 * (job.components > 1)
+    values = job.cells * (element.node_count + on_cells * element.pattern.child_count)
+    steps = sum(has_fields for _, has_fields in case.steps)
+    # Each field has two moments, and those of a file or a sample's values are added to them.
+    return groups * (solve + 4 * 8 * steps * values)
+
+
 def expected_for_voxels(
     comm: MPI.Comm, inputs: Inputs, has_fields: bool = False, has_b_bar: bool = False
 ) -> int:
@@ -86,7 +99,11 @@ def expected_for_voxels(
 
 @contextmanager
 def within_memory(
-    comm: MPI.Comm, inputs: Inputs, need: Callable[[Inputs], int], is_effective: bool = False
+    comm: MPI.Comm,
+    inputs: Inputs,
+    need: Callable[[Inputs], int],
+    is_effective: bool = False,
+    first_advice: str = "",
 ) -> Iterator[int]:
     """Yield the bytes that a run needs, or refuse the run if they cannot fit. Collective.
 
@@ -98,7 +115,7 @@ def within_memory(
     # A smaller problem may get another solver, and then need more for each voxel.
     while (part := _part(inputs, share)) is not None and need(part) - fixed > room / UNCERTAIN:
         share *= 0.98
-    advice = _advice(inputs, share, is_effective)
+    advice = first_advice + _advice(inputs, share, is_effective)
     needed, available = math.ceil(10 * expected / 2**30), math.floor(10 * (room + fixed) / 2**30)
     sizes = f"{needed / 10} GiB of memory, and only {available / 10} GiB"
     if expected - fixed > UNCERTAIN * room:

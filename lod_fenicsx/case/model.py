@@ -1,6 +1,6 @@
 """The UFL residual and the boundary conditions of a case."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from lod_fenicsx.case.fields import Quantities
 from lod_fenicsx.case.inputs import Inputs
 from lod_fenicsx.case.parsing import prefixed
 from lod_fenicsx.case.points import PointSources, Probes
+from lod_fenicsx.case.schema import Case
 from lod_fenicsx.case.source_series import SourceSeries
 from lod_fenicsx.errors import InputError, NotFiniteError, TensorError
 from lod_fenicsx.forms import fronts
@@ -44,6 +45,10 @@ class ModelForms(NamedTuple):
 class Model:
     """d(storage)/dt - div(flux) + reaction = source on given meshes. Its methods are collective.
 
+    Args:
+        adjustable: The parameters and fields to which `assign` will give other values. The forms
+            hold such parameters as Constants, so that no value needs a new compilation.
+
     Attributes:
         forms: The forms in the scheme that the case starts with. `F` is their residual.
         plain: The forms of plain finite elements, whatever the scheme.
@@ -52,11 +57,15 @@ class Model:
         probes: Gives the present values at `output.probes`.
     """
 
-    def __init__(self, inputs: Inputs, meshes: NestedMesh) -> None:
+    def __init__(
+        self, inputs: Inputs, meshes: NestedMesh, adjustable: Collection[str] = ()
+    ) -> None:
         self.inputs, self.case = inputs, inputs.case
         self.hierarchy = hierarchy = hierarchy_of(meshes)
         case, equation = inputs.case, inputs.case.equation
-        self.quantities = Quantities(inputs, hierarchy)
+        self.quantities = Quantities(inputs, hierarchy, adjustable)
+        if adjustable:
+            self._check_adjustable(adjustable)
         self.is_axisymmetric = bool(case.mesh.axisymmetric)
         self.displacement = displacement_of(inputs)
         radial = self.displacement if self.is_axisymmetric else None
@@ -138,6 +147,19 @@ class Model:
         for data in self._data:
             data.update(step)
 
+    def assign(self, values: Mapping[str, Any]) -> None:
+        """Become the model of a case file with these values, but keep the mesh and the forms.
+
+        Nothing remains of earlier values or solves. `Quantities.assign` describes the values.
+        """
+        self.quantities.assign(values)
+        self.evaluator.check_parameters()
+        if self.point_sources is not None:
+            self.point_sources.follow(None)
+        for data in self._data:
+            data.update(0)
+        self.reset_guess()
+
     def clock(self) -> Clock:
         """Return a new clock, which sets the data that the forms do not compute from t."""
         quantities = self.quantities
@@ -200,6 +222,16 @@ class Model:
                     where = point_text(points[np.argmin(finite) // self.V.dofmap.bs])
                     raise InputError(f"{key} is NaN or infinite near {where}{advice}.")
 
+    def _check_adjustable(self, names: Collection[str]) -> None:
+        """Refuse an adjustable entry on which no formula depends."""
+        used = self.quantities.needed_by(n for f in _formulas_of(self.case) for n in f.names)
+        for name in names:
+            if name not in used:
+                table = "fields" if name in self.case.fields else "parameters"
+                raise InputError(
+                    f"No formula uses {table}.{name}, so its value has no effect. Use or remove it."
+                )
+
     def _flux(self, v: Any, radial: int | None) -> tuple[Any, Any]:
         """Return the flux and its integrand, which includes the hoop stress of a body."""
         equation, evaluator = self.case.equation, self.evaluator
@@ -251,3 +283,15 @@ class Model:
                 "equation.storage is zero. For a steady problem, remove it and [time]."
             )
         return storage
+
+
+def _formulas_of(case: Case) -> list[Formula]:
+    """Return the formulas of the equation, of its data and of the outputs."""
+    tables: list[tuple[str, Any]] = [("equation", case.equation)]
+    tables += [("boundary", entry.model_dump(exclude={"on"}).items()) for entry in case.boundary]
+    tables += [("point_source", entry) for entry in case.point_source or ()]
+    tables += [(f"series.{key}", enumerate(own)) for key, own in case.series.columns.items()]
+    tables += [(f"output.{key}", own.items()) for key, own in case.output if isinstance(own, dict)]
+    sources = [(v, f"{table}.{k}") for table, own in tables for k, v in own]
+    sources += [(case.time.initial, "time.initial")] if case.time else []
+    return [Formula(source, key) for source, key in sources if isinstance(source, str)]

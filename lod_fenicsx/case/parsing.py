@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from lod_fenicsx.case.random_fields import RandomField
+from lod_fenicsx.case.random_fields import RandomField, RandomParameter
 from lod_fenicsx.case.schema import BoundaryTable, Case, RegionField, checked_formula
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.method import Method, for_bounds, nearest
@@ -62,6 +62,11 @@ def parse_case(data: dict[str, Any], is_effective: bool, asks_for_the_basis: boo
         asks_for_the_basis: Whether the command line asks for it, by `--basis` or `study`.
     """
     case = _validated(Case, data, ())
+    parameters = case.parameters | {
+        name: _validated(RandomParameter, value, ("parameters", name))
+        for name, value in case.parameters.items()
+        if isinstance(value, dict)
+    }
     fields = {name: _field(value, ("fields", name)) for name, value in case.fields.items()}
     curves = {name: _validated(CurveFile, v, ("curves", name)) for name, v in case.curves.items()}
     names = [*case.parameters, *fields, *curves, *(f"{name}_secant" for name in curves)]
@@ -91,7 +96,7 @@ def parse_case(data: dict[str, Any], is_effective: bool, asks_for_the_basis: boo
     checked = checked.asking_for_the_basis() if asks_for_the_basis else checked
     method = asdict(checked) | ({} if is_effective else {"tolerance": checked.required_tolerance})
     update = {"fields": fields, "curves": curves, "boundary": boundary, "method": method}
-    return case.model_copy(update=update)
+    return case.model_copy(update=update | {"parameters": parameters})
 
 
 def _check_components(case: Case) -> None:

@@ -1,6 +1,9 @@
-"""Seeded random fields. They depend on neither the mesh nor the number of ranks."""
+"""Seeded random fields and parameters. They depend on neither the mesh nor the number of ranks."""
 
 import math
+import zlib
+from collections.abc import Callable
+from statistics import NormalDist
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -17,6 +20,11 @@ MAX_CELLS, MAX_EMBEDDING = 2**24, 2**25
 COVARIANCE_TOLERANCE = 0.01
 
 Positive = Annotated[float, Field(gt=0)]
+_PARAMETER_KEYS = {
+    "uniform": ("low", "high"),
+    "normal": ("mean", "sigma"),
+    "lognormal": ("median", "sigma"),
+}
 
 
 class RandomField(BaseModel):
@@ -55,25 +63,74 @@ class RandomField(BaseModel):
         return self
 
 
+class RandomParameter(BaseModel):
+    """A number that is uniform, `mean + sigma * g` or `median * exp(sigma * g)`, for Gaussian g."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    random: Literal["uniform", "normal", "lognormal"]
+    seed: Annotated[int, Field(ge=0)] = 0
+    low: float | None = None
+    high: float | None = None
+    mean: float | None = None
+    median: Annotated[float, Field(gt=0, le=1e100)] | None = None
+    sigma: Annotated[float, Field(ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        keys = _PARAMETER_KEYS[self.random]
+        if self.model_fields_set - {"random", "seed"} != set(keys):
+            raise ValueError(f"a {self.random} parameter has the keys {' and '.join(keys)}")
+        first, second = (getattr(self, key) for key in keys)
+        if self.random == "uniform" and not 0 <= second - first < math.inf:
+            raise ValueError("a uniform parameter needs low <= high")
+        if self.random == "lognormal" and second > 20:
+            raise ValueError("sigma is the standard deviation of the logarithm, and at most 20")
+        return self
+
+    def quantile(self, share: float) -> float:
+        """Return the value below which this share of the samples lies."""
+        first, second = (getattr(self, key) for key in _PARAMETER_KEYS[self.random])
+        if self.random == "uniform":
+            return first + share * (second - first)
+        deviation = second * NormalDist().inv_cdf(share)
+        return first + deviation if self.random == "normal" else first * math.exp(deviation)
+
+    def draw(self, name: str, sample: int) -> float:
+        """Return one sample's value. The name makes it independent of all other random entries."""
+        bits = int(np.random.PCG64([self.seed + sample, zlib.crc32(name.encode())]).random_raw())
+        return self.quantile(((bits >> 12) + 0.5) / 2**52)
+
+
 def random_raster(spec: RandomField, lower: ArrayLike, upper: ArrayLike) -> Raster:
     """Draw the field on the box [lower, upper]."""
+    return Raster(field_sampler(spec, lower, upper)(spec.seed), len(spec.cells))
+
+
+def field_sampler(
+    spec: RandomField, lower: ArrayLike, upper: ArrayLike
+) -> Callable[[int], np.ndarray]:
+    """Return a function that draws the values of the field's raster from a seed."""
     size = np.atleast_1d(np.subtract(upper, lower))
     if len(spec.cells) != len(size):
         raise InputError(
             f"a random field has cells = {list(spec.cells)}, but the mesh is {len(size)}D; "
             "give one entry for each axis"
         )
-    generator = np.random.Generator(np.random.PCG64(spec.seed))
-    shape = spec.cells[::-1]
-    if spec.low is not None and spec.high is not None:
-        return Raster(generator.uniform(spec.low, spec.high, shape), len(size))
+    shape, low, high = spec.cells[::-1], spec.low, spec.high
+    if low is not None and high is not None:
+        return lambda seed: np.random.Generator(np.random.PCG64(seed)).uniform(low, high, shape)
 
     steps = (size / spec.cells / np.asarray(spec.correlation_length))[::-1]
     period, spectrum = _embed(shape, steps, spec.covariance)
-    axes = range(len(shape))
-    noise = np.fft.rfftn(generator.standard_normal(period))
-    gaussian = np.fft.irfftn(noise * np.sqrt(spectrum), period, axes)[tuple(map(slice, shape))]
-    return Raster(spec.median * np.exp(spec.sigma * gaussian), len(size))
+    amplitudes = np.sqrt(spectrum)
+
+    def draw(seed: int) -> np.ndarray:
+        noise = np.fft.rfftn(np.random.Generator(np.random.PCG64(seed)).standard_normal(period))
+        gaussian = np.fft.irfftn(noise * amplitudes, period, range(len(shape)))
+        return spec.median * np.exp(spec.sigma * gaussian[tuple(map(slice, shape))])
+
+    return draw
 
 
 def _embed(

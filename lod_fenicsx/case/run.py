@@ -46,19 +46,24 @@ class Run:
     """
 
     def __init__(self, model: Model, method: Method, forms: ModelForms) -> None:
-        self.model, self._method = model, method
+        self.model, self._method, self._first_forms = model, method, forms
         self.outputs = Outputs(model)
-        self._build(forms)
-        check_locking(model.inputs, self.solver.equation, model.displacement)
-        self._needs_indicator = method.update_tolerance is None
-        self._has_warned = False
-        self.mesh_error: dict[str, Any] | None = None
-        self._mesh_errors: dict[str, np.ndarray] = {}
+        self.mesh_error: dict[str, Any] | None
+        self._mesh_errors: dict[str, np.ndarray]
+        self._needs_indicator: bool
         if model.case.output.conservative_flux and model.V.value_shape:
             raise InputError("output.conservative_flux is for a scalar u, and this u is a vector.")
         for point in model.case.output.basis_functions:
-            if len(point) != self.space.pattern.dim:
+            if len(point) != model.hierarchy.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin anew with the model's present data, as after `Model.assign`.
+
+        The solver is new, so no result depends on what earlier solves have chosen or learned.
+        """
+        self._begin(self._first_forms)
 
     @property
     def space(self) -> FineSpace:
@@ -121,8 +126,12 @@ class Run:
             summary["solution"] = self._described(self.solver.outflows(), upscaled)
         return summary
 
-    def estimate_mesh_error(self, watch: Stopwatch) -> None:
-        """Estimate the mesh's error of the last solve, if the case wants that."""
+    def estimate_mesh_error(self, watch: Stopwatch, auto: str = "auto") -> None:
+        """Estimate the mesh's error of the last solve, if the case wants that.
+
+        Args:
+            auto: The kind of estimate if the case leaves that open.
+        """
 
         def make(kind: str) -> None:
             truth = Truth(self.model.plain.F, self.model.exact_data())
@@ -134,7 +143,7 @@ class Run:
 
         if wanted := self.model.case.output.mesh_error:
             with watch.stage("mesh error"):
-                without_failing(make, wanted, self.space.comm)
+                without_failing(make, auto if wanted == "auto" else wanted, self.space.comm)
 
     def write_grids(self, paths: list[Path], watch: Stopwatch, reference: Any = None) -> None:
         """Write the fields of the last solve to the files of the fine and of the coarse grid."""
@@ -170,15 +179,8 @@ class Run:
                 "flux": grids.flux_on_cells(solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
-            flows = {}
-            if output.conservative_flux and self._last_solved is not None:
-                flux = conservative_flux(self._last_solved)
-                densities["conservative_flux"], flows["facet_flux"] = cell_values(
-                    flux, space.hierarchy
-                )
-            turn, stresses, named = self.outputs.on_cells(space, solution.upscaled)
-            data = {name: (values.T / turn).T for name, values in densities.items()}
-            data |= stresses | flows
+            turn, derived, named = self.derived_fields()
+            data = {name: (values.T / turn).T for name, values in densities.items()} | derived
             data |= {} if active is None else {"active": 1 * active.ravel()}
             data |= {name: v.repeat(space.pattern.child_count) for name, v in on_cells.items()}
             for kind, fields in (("field", self.model.quantities.fields), ("output", named)):
@@ -186,6 +188,15 @@ class Run:
                     data[f"{kind}:{name}" if name in data or name in functions else name] = values
             grids.write_fine_grid(paths[0], space, functions, data)
             grids.write_coarse_grid(paths[1], space, {"coarse_part": coarse_part}, on_cells)
+
+    def derived_fields(self) -> tuple[Any, dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Return `Outputs.on_cells` of the last solve. A conservative flux joins the stresses."""
+        turn, derived, named = self.outputs.on_cells(self.space, self.solver.solution.upscaled)
+        if self.model.case.output.conservative_flux and self._last_solved is not None:
+            flux = conservative_flux(self._last_solved)
+            at_centres, flows = cell_values(flux, self.space.hierarchy)
+            derived |= {"conservative_flux": (at_centres.T / turn).T, "facet_flux": flows}
+        return turn, derived, named
 
     @property
     def _last_solved(self) -> Solver | Stepper | None:
@@ -201,10 +212,19 @@ class Run:
     def _own_cell_data(self) -> dict[str, np.ndarray]:
         return {}
 
+    def _begin(self, forms: ModelForms) -> None:
+        self._build(forms)
+        check_locking(self.model.inputs, self.solver.equation, self.model.displacement)
+        self._needs_indicator = self._method.update_tolerance is None
+        self._has_warned = False
+        self.mesh_error = None
+        self._mesh_errors = {}
+
     def _build(self, forms: ModelForms) -> None:
+        if forms is not getattr(self, "forms", None):
+            self.measures = Measures(self.model, forms, self.outputs)
         self.forms = forms
         self.solver = Solver(self._task(Forms(forms.F, self.model.u, sign=1)))
-        self.measures = Measures(self.model, forms, self.outputs)
 
     def _task(self, forms: Forms) -> Task:
         bcs, bounds = self.model.conditions.bcs, self.model.conditions.bounds

@@ -23,6 +23,10 @@ def checked_formula(value: Any) -> str | float:
     return value
 
 
+def _parameter(value: Any) -> Any:
+    return value if isinstance(value, dict) else checked_formula(value)
+
+
 def _moment(value: Any) -> str:
     try:
         return datetime.fromisoformat(str(value)).isoformat()
@@ -266,10 +270,10 @@ class OutputTable(Section):
 
 
 class Case(Section):
-    """A whole case file. `fields` and `method` are checked further by `parse_case`."""
+    """A whole case file. `parse_case` checks `parameters`, `fields` and `method` further."""
 
     mesh: MeshTable = MeshTable()
-    parameters: dict[Name, FormulaText] = {}
+    parameters: dict[Name, Annotated[Any, PlainValidator(_parameter)]] = {}
     fields: dict[Name, Any] = {}
     curves: dict[Name, Any] = {}
     equation: EquationTable
@@ -293,6 +297,14 @@ class Case(Section):
     @property
     def solve_count(self) -> int:
         return max(map(len, self.series.columns.values()), default=1)
+
+    @property
+    def steps(self) -> list[tuple[float, bool]]:
+        """The time of each output or the number of each solve, and whether it gets fields."""
+        if self.time is None:
+            return [(step, True) for step in range(self.solve_count)]
+        every, end = self.output.fields_every or 1, self.time.end
+        return [(time, k % every == 0 or time == end) for k, time in enumerate(self.time.times, 1)]
 
     def resolved(self) -> dict[str, Any]:
         """Return the case with its defaults, as plain data."""

@@ -45,13 +45,8 @@ class TimeRun(Run):
     def __init__(self, model: Model, method: Method, forms: ModelForms) -> None:
         assert model.case.time is not None
         self.table = model.case.time
-        self.history: list[dict[str, Any]] = []
-        self._counts = Counter[str]()
-        if model.case.starts_steady:
-            forms = _solve_steadily(model, method, forms)
-        self._initial = model.u.x.array.copy()
+        self.history: list[dict[str, Any]]
         super().__init__(model, method, forms)
-        self._start()
         self._identity = run_identity(model.inputs)
         steps = self.table.model_dump(include={"step", "step_tolerance", "scheme"})
         self._settings = model.case.resolved()["method"] | steps
@@ -143,6 +138,15 @@ class TimeRun(Run):
             self._start()
         self._stepper.resume(state)
         self.history, self._counts = history, Counter(saved.notes["counts"])
+
+    def _begin(self, forms: ModelForms) -> None:
+        self.history = []
+        self._counts = Counter[str]()
+        if self.model.case.starts_steady:
+            forms = _solve_steadily(self.model, self._method, forms)
+        self._initial = self.model.u.x.array.copy()
+        super()._begin(forms)
+        self._start()
 
     def _start(self) -> None:
         self.model.u.x.array[:] = self._initial

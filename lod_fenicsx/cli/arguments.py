@@ -28,7 +28,7 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     cut = words.index("--") if "--" in words else len(words)
     args = _parser().parse_args(words[:cut])
     args.petsc_options = parse_options(words[cut + 1 :])
-    if args.command in ("solve", "study", "effective") and args.case is None:
+    if args.command in ("solve", "study", "effective", "ensemble") and args.case is None:
         found = [
             path
             for path in sorted(Path().glob("*.[tT][oO][mM][lL]"))
@@ -52,7 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser("solve", help="solve a case file", epilog=petsc)
     study = commands.add_parser("study", help="errors and rates over H and layers", epilog=petsc)
     effective = commands.add_parser("effective", help="effective properties of a box", epilog=petsc)
-    for command, suffix in ((solve, ""), (study, "-study"), (effective, "-effective")):
+    ensemble = commands.add_parser("ensemble", help="statistics of random samples", epilog=petsc)
+    suffixes = {solve: "", study: "-study", effective: "-effective", ensemble: "-ensemble"}
+    for command, suffix in suffixes.items():
         add = command.add_argument
         add("case", type=Path, nargs="?", help="the case file (default: the only .toml file here)")
         add("-o", "--output", type=Path, metavar="DIR", help=f"default: results/CASE{suffix}")
@@ -70,6 +72,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--boundary", choices=BOUNDARIES, default="periodic", help="default: periodic")
     add("--plot", action="store_true", help="draw the tensor, its bounds and the responses")
     add("--fields", action="store_true", help="write u and the flux of each load for ParaView")
+    add = ensemble.add_argument
+    add("--samples", type=int, required=True, metavar="N", help="solve the samples 0 to N - 1")
+    add("--ranks-per-sample", type=int, default=1, metavar="R", help="default: 1")
+    add("--resume", action="store_true", help="go on after a kill, or to more samples")
+    add("--plot", action="store_true", help="draw histograms, and the mean and spread of u")
 
     example = commands.add_parser("example", help="list the shipped cases, or write one out")
     example.add_argument("name", nargs="?")

@@ -44,7 +44,7 @@ def example(comm: MPI.Comm, name: str | None, directory: Path, console: Console)
             directory.mkdir(parents=True, exist_ok=True)
             for source in files:
                 write_whole(directory / source.name, source.read_bytes())
-    command = "effective" if "effective" in case else "solve"
-    console.say(
-        f"Wrote the example. Solve it with: lod-fenicsx {command} {directory / cases[name].name}"
-    )
+    command = f"{'effective' if 'effective' in case else 'solve'} {directory / cases[name].name}"
+    if any(isinstance(entry, dict) for entry in case.get("parameters", {}).values()):
+        command = f"ensemble {directory / cases[name].name} --samples 200"
+    console.say(f"Wrote the example. Solve it with: lod-fenicsx {command}")

@@ -1,6 +1,7 @@
-"""Graphs as PNG files: of a study, of a history or a series, and of effective properties."""
+"""Graphs as PNG files: of a study, a history, a series, an ensemble and effective properties."""
 
 import io
+import math
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,35 @@ def history_picture(rows: list[dict[str, Any]], against: str = "time") -> bytes:
         if keys != ["stored"]:
             labels = [_as_text(key.removeprefix(start)) for key in keys]
             axes.legend(axes.lines, labels, fontsize="small")
+    return _png(axes)
+
+
+def histograms_picture(outputs: dict[str, np.ndarray]) -> bytes:
+    """Return a PNG with a histogram of each output's finite values, and a line at their mean."""
+    for axes, (key, values) in zip(_grid(len(outputs)), outputs.items(), strict=True):
+        axes.set(xlabel=_as_text(key), ylabel="samples")
+        axes.locator_params(nbins=5)
+        if len(values := values[np.isfinite(values)]):
+            # Values that differ only by rounding leave no room for bins.
+            margin = 1e-9 * abs(values).max() or 1.0
+            ends = values.min() - margin, values.max() + margin
+            axes.hist(values, min(round(len(values) ** 0.5) + 2, 50), ends, edgecolor="white")
+            axes.axvline(values.mean(), color="black")
+    return _png(axes)
+
+
+def bands_picture(entries: list[dict[str, Any]], against: str, keys: list[str]) -> bytes:
+    """Return a PNG of the outputs' means and quantiles along an ensemble's history or series."""
+    for axes, key in zip(panels := _grid(len(keys)), keys, strict=True):
+        known = {e[against]: e["statistics"][key] for e in entries if key in e["statistics"]}
+        for low, high, alpha in ((0.05, 0.95, 0.2), (0.25, 0.75, 0.4)):
+            ends = ([own["quantiles"][str(q)] for own in known.values()] for q in (low, high))
+            label = f"{low:.0%} to {high:.0%}"
+            axes.fill_between([*known], *ends, color="C0", alpha=alpha, linewidth=0, label=label)
+        axes.plot([*known], [own["mean"] for own in known.values()], "k", label="mean")
+        axes.set(xlabel=against, ylabel=_as_text(key))
+        axes.grid(alpha=0.3)
+    panels[0].legend(fontsize="small")
     return _png(axes)
 
 
@@ -120,11 +150,16 @@ def _draw_errors(axes: Any, rows: list[dict[str, Any]], error: str) -> None:
     axes.legend(fontsize="small")
 
 
-def _panels(count: int, width: float, height: float = 3.6) -> Any:
+def _panels(count: int, width: float, height: float = 3.6, rows: int = 1) -> list[Any]:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(width * count, height), layout="constrained")
-    return figure.subplots(1, count, squeeze=False)[0]
+    columns = math.ceil(count / rows)
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def _grid(count: int) -> list[Any]:
+    return _panels(count, 3.6, 2.8, rows=math.ceil(count / 4))
 
 
 def _png(axes: Any) -> bytes:

@@ -33,7 +33,7 @@ _COMMITTING = "UNFINISHED-COMMIT"
 _KEEP, _STOPPED = "KEEP", "STOPPED"
 _STAGED = ".new-"
 _MANIFEST = "manifest.json"
-_SUMMARY = "summary.json"
+_SUMMARIES = "summary.json", "ensemble.json"
 # How long `discard` waits for a commit that has begun.
 _COMMIT_WAIT_SECONDS = 30
 # How often a data folder is emptied, while other ranks may still add files.
@@ -87,10 +87,14 @@ class OutputFolder:
         """Return where to write the top-level file `name`. The path keeps the name's suffix."""
         return self.data / f"{_STAGED}{name}"
 
-    def keep(self) -> None:
-        """From now on, leave the data folder in place if the run fails. Collective."""
-        with fail_together(self._comm), unfinished.creating:
-            if self._comm.rank == 0:
+    def keep(self, group: MPI.Comm | None = None) -> None:
+        """From now on, leave the data folder in place if the run fails.
+
+        Collective over all ranks, or only over a group of them.
+        """
+        comm = self._comm if group is None else group
+        with fail_together(comm), unfinished.creating:
+            if comm.rank == 0:
                 (self.data / _KEEP).touch()
 
     def commit(self) -> None:
@@ -132,7 +136,7 @@ class OutputFolder:
         """Move the staged files into place, or else restore the old files. Return the names."""
         staged = list(self.data.glob(f"{_STAGED}*"))
         names = [path.name.removeprefix(_STAGED) for path in staged]
-        names.sort(key=lambda name: name == _SUMMARY)
+        names.sort(key=lambda name: name in _SUMMARIES)
         bulk = [
             path for path in self.data.rglob("*") if path.name != _COMMITTING and path not in staged
         ]

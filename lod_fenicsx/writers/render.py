@@ -66,7 +66,7 @@ def colour_scale(name: str, values: np.ndarray) -> ScalarMappable:
         margin = 0.1 * abs(high) or 1.0
         return ScalarMappable(colors.Normalize(low - margin, high + margin), colour_map)
     # A solution that is zero on the boundary up to round-off is not a field of high contrast.
-    if name != "solution" and low > 0 and high > LOG_SCALE_CONTRAST * low:
+    if name not in ("solution", "mean", "std") and low > 0 and high > LOG_SCALE_CONTRAST * low:
         return ScalarMappable(colors.LogNorm(low, high), colour_map)
     if name == "error" and low < 0:
         bound = max(-low, high)
