@@ -5,10 +5,16 @@
 #SBATCH --cpus-per-task=1
 #SBATCH --time=01:00:00
 #
-# sbatch docker/slurm.sbatch case.toml [options of lod-fenicsx solve]
+# sbatch docker/slurm.sbatch [command] case.toml [options of that command]
 #
+# The command is solve, unless another such as ensemble is named.
 # Load the stack and activate the environment before sbatch, or set IMAGE=lod-fenicsx.sif.
 set -euo pipefail
+command=solve
+if [[ ${1:-} =~ ^[a-z]+$ && ! -f $1 ]]; then
+    command=$1
+    shift
+fi
 case_file=${1:?name a case file}
 shift
 
@@ -37,4 +43,4 @@ fi
 export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$PWD/.cache}
 
 "${launch[@]}" lod-fenicsx info
-"${launch[@]}" lod-fenicsx solve "$case_file" -o "results/$SLURM_JOB_ID" "$@"
+"${launch[@]}" lod-fenicsx "$command" "$case_file" -o "results/$SLURM_JOB_ID" "$@"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.approximations import Truth, estimate_steadily
+from lod_fenicsx.solver.discretization import Discretization
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.review import LargeErrorWarning
 from lod_fenicsx.solver.solver import Solver
@@ -51,6 +52,7 @@ class Run:
         self.mesh_error: dict[str, Any] | None
         self._mesh_errors: dict[str, np.ndarray]
         self._needs_indicator: bool
+        self._kept: tuple[Measures, Discretization] | None = None
         if model.case.output.conservative_flux and model.V.value_shape:
             raise InputError("output.conservative_flux is for a scalar u, and this u is a vector.")
         for point in model.case.output.basis_functions:
@@ -221,14 +223,20 @@ class Run:
         self._mesh_errors = {}
 
     def _build(self, forms: ModelForms) -> None:
-        if forms is not getattr(self, "forms", None):
-            self.measures = Measures(self.model, forms, self.outputs)
-        self.forms = forms
-        self.solver = Solver(self._task(Forms(forms.F, self.model.u, sign=1)))
+        self.forms, task = forms, self._task(Forms(forms.F, self.model.u, sign=1))
+        if forms is self._first_forms and self._kept is not None:
+            self.measures, discretization = self._kept
+            self.solver = Solver(task, discretization.for_other_data())
+            return
+        self.solver, self.measures = Solver(task), Measures(self.model, forms, self.outputs)
+        if forms is self._first_forms and self.model.quantities.adjustable:
+            self._kept = self.measures, self.solver.discretization
 
     def _task(self, forms: Forms) -> Task:
         bcs, bounds = self.model.conditions.bcs, self.model.conditions.bounds
-        return Task(forms, self.model.hierarchy, bcs, self._method, bounds=bounds)
+        task = Task(forms, self.model.hierarchy, bcs, self._method, bounds=bounds)
+        # The reports of a model that is solved for many values are written nowhere.
+        return replace(task, names_interpolation=not self.model.quantities.adjustable)
 
     def _lump(self, cause: str) -> None:
         log.info(f"{cause}, so the lumped scheme with upwind edges is used.")

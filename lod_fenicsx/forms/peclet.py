@@ -35,6 +35,10 @@ class PecletNumber:
         """Whether the form has a term that could make the solution oscillate."""
         return bool(self._components)
 
+    def forget(self) -> None:
+        """Allow another warning."""
+        self._has_warned = False
+
     def finding(self, u: np.ndarray) -> str | None:
         """Return the start of a sentence with the largest Péclet number at u, if it is above 2.
 

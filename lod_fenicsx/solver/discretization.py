@@ -50,6 +50,13 @@ class Discretization:
         needs_krylov = method.check == "adaptive" or task.options.any_under("fine_")
         self.band = None if needs_krylov else band_for(method.linear_solver, equation.space)
 
+    def for_other_data(self) -> "Discretization | None":
+        """Return this discretization as if it were new, or None if it holds traces of the data."""
+        if self._tensor_data or self.mean or self.equation.film is not None:
+            return None
+        self.peclet.forget()
+        return self
+
     def has_other_fields(self) -> bool:
         """Tell whether a component has got or lost its flux, as when a Constant is set only now."""
         equation = self.equation

@@ -140,6 +140,8 @@ class Methods:
             return replace(attempt, failure=failure)
         if attempt.lod is None:
             self.paper.newton.record(attempt.newton_iterations, not outcome.failure)
+        if not self._task.names_interpolation and fine.is_a_symmetric_tensor:
+            return attempt
         return replace(attempt, interpolation=name or self.paper.interpolation_name(None, fine))
 
     def _failure(self, outcome: Outcome, began_in_basis: bool) -> str | None:

@@ -34,13 +34,16 @@ from lod_fenicsx.solver.task import Task, listed_conditions
 class Solver:
     """Solves F(u; v) = 0 again and again. Its methods are collective.
 
+    Args:
+        kept: The discretization of this task, if an earlier solver has made it.
+
     Attributes:
         discretization, methods: Both are replaced when other cells or fields take part.
         report: What the last solve did, even if it failed.
         review: The estimated errors of the last solution, and any warning about it.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, kept: Discretization | None = None) -> None:
         # petsc4py does not free the parallel objects of earlier problems until it is told to.
         PETSc.garbage_cleanup(task.hierarchy.comm)
         self.task = task
@@ -49,7 +52,7 @@ class Solver:
         self._announced = ""
         self._solution: Solution | None = None
         self._data: FrozenData | None = None
-        self._build(task, None)
+        self._build(task, None, kept)
         check_curved_boundaries(self.space)
         self.activity = Activity(self.equation, len(task.bcs))
 
@@ -219,9 +222,11 @@ class Solver:
             self.methods.learner.adopt(learned, basis if method.iterates else None)
         return self._has_loaded_basis
 
-    def _build(self, task: Task, newton: CoarseNewton | None) -> None:
+    def _build(
+        self, task: Task, newton: CoarseNewton | None, kept: Discretization | None = None
+    ) -> None:
         with self._watch.stage("setup"):
-            self.discretization = Discretization(task)
+            self.discretization = kept or Discretization(task)
         self.equation = self.discretization.equation
         self.space = self.equation.space
         self._has_loaded_basis = False

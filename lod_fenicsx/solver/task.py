@@ -28,6 +28,8 @@ class Task:
 
     Attributes:
         in_time: Whether F is the equation of a time step.
+        names_interpolation: Whether reports name the I_H that a basis would have. At a high
+            contrast, finding it costs a tenth of a linear solve.
     """
 
     forms: Forms
@@ -38,6 +40,7 @@ class Task:
     compiler: CompilerOptions = CompilerOptions()  # noqa: RUF009
     bounds: Bounds | None = None
     in_time: bool = False
+    names_interpolation: bool = True
 
 
 def checked_task(forms: Forms, meshes: Any, bcs: Any, method: dict[str, Any], *rest: Any) -> Task:
