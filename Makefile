@@ -11,7 +11,7 @@ SHARED ?= ../shared
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo docs test test-slow reference test-long test-wheel test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
-	bench-time bench-mesh-error bench-degree-2 bench-elasticity bench-effective bench-scaling bench-accuracy bench-spe10 docker dist
+	bench-time bench-mesh-error bench-degree-2 bench-elasticity bench-effective bench-ensemble bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
 	@PYTHON="$(PYTHON)" STACK="$(STACK)" VENV="$(VENV)" bash scripts/install.sh
@@ -90,6 +90,9 @@ bench-degree-2: install
 bench-effective: install
 	$(BIN)/python benchmarks/effective.py
 	$(BIN)/python benchmarks/scans.py "$(SHARED)"
+
+bench-ensemble: install
+	$(BIN)/python benchmarks/ensemble.py
 
 bench-scaling: install
 	$(BIN)/python benchmarks/scaling.py

@@ -32,7 +32,8 @@ f = "where(y <= 0.1, 0.1, 1)"
 conductivity = "k"
 source = "f"
 """
-PEERS = "gmg", "hypre", "hypre-aggressive", "gamg", "mumps"
+#: Geometric multigrid, which is written for this grid, and the solvers that take any mesh.
+PEERS = ["gmg"], ["hypre", "hypre-aggressive", "gamg", "mumps"]
 #: The samples on which true errors are measured, and the peers are tuned.
 TRIALS = range(4)
 
@@ -77,23 +78,23 @@ def run_loop(cell_type: str, solver: str, rtol: float) -> None:
     print(json.dumps([time.perf_counter() - start, np.mean(peaks)]))
 
 
-def tuned(cell_type: str, errors: list[float]) -> list[tuple[str, float]]:
-    """For each true H¹ error, the fastest solver with its loosest Krylov tolerance."""
+def tuned(cell_type: str, solvers: list[str], allowed: float) -> tuple[str, float]:
+    """The fastest solver, with its loosest Krylov tolerance that meets a true H¹ error."""
     from peer import available
 
     exact = Loop(cell_type, "gmg", 1e-12)
     truths, norm, found = [exact.solve(k) for k in TRIALS], exact.problem.seminorm, []
-    for solver in available(*PEERS):
-        for rtol in 10 ** -np.arange(1.5, 8, 0.5):
+    for solver in available(*solvers):
+        for rtol in 10 ** -np.arange(3, 8, 0.5):
             (loop := Loop(cell_type, solver, rtol)).solve(SAMPLES)
             start = time.perf_counter()
             results = [loop.solve(k) for k in TRIALS]
             seconds = time.perf_counter() - start
             error = max(norm(u - v) / norm(v) for u, v in zip(results, truths, strict=True))
-            found.append((seconds, error, solver, rtol))
-            if error <= min(errors):
+            if error <= allowed:
+                found.append((seconds, solver, rtol))
                 break
-    return [min(one for one in found if one[1] <= error)[2:] for error in errors]
+    return min(found)[1:]
 
 
 def our_true_error(case: Path, settings: list[str]) -> float:
@@ -123,17 +124,19 @@ def ours(case: Path, settings: list[str], samples: int, ranks: int = 1) -> dict[
 
 
 def against_peers(case: Path, cell_type: str, settings: list[str]) -> None:
-    """Print our time over the best peer's, at the tolerance and at our own true error."""
-    errors, rows = [TOLERANCE, our_true_error(case, settings)], []
-    peers, own = tuned(cell_type, errors), ours(case, settings, SAMPLES)
-    for error, (solver, rtol) in zip(errors, peers, strict=True):
+    """Print our time over that of the best peer of each kind, at our own true error."""
+    error, rows = our_true_error(case, settings), []
+    peers = [tuned(cell_type, solvers, error) for solvers in PEERS]
+    own = ours(case, settings, SAMPLES)
+    multigrid = ours(case, [*settings, "method.linear_solver=multigrid"], SAMPLES)
+    for solver, rtol in peers:
         process, output = launch(sys.executable, __file__, "loop", cell_type, solver, rtol)
         seconds, peak = json.loads(output)
         assert abs(peak / own["statistics"]["max"]["mean"] - 1) < TOLERANCE
-        loop = own["seconds"]["samples"]
-        rows.append([error, solver, loop, loop / seconds, own["process"], own["process"] / process])
-    header = ["peer's true error", "best peer", "samples, s", "ratio", "process, s", "ratio"]
-    table(f"{SAMPLES} samples on {cell_type}s", header, rows)
+        ratios = [one["seconds"]["samples"] / seconds for one in (own, multigrid)]
+        rows.append([solver, seconds, *ratios, own["process"] / process])
+    header = ["peer", "its samples, s", "ratio", "with multigrid", "ratio of the processes"]
+    table(f"{SAMPLES} samples on {cell_type}s, to a true error of {error:.1e}", header, rows)
 
 
 def on_ranks(case: Path, cell_type: str, settings: list[str]) -> None:

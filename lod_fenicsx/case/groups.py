@@ -10,7 +10,7 @@ from mpi4py import MPI
 from dolfinx import jit
 
 from lod_fenicsx.errors import InputError
-from lod_fenicsx.runtime.parallel import fail_together
+from lod_fenicsx.runtime.parallel import fail_together, is_shared
 
 # A group that has done its own samples helps this many other groups.
 _HELPED = 8
@@ -53,6 +53,22 @@ class Group(NamedTuple):
                 except FileExistsError:
                     is_new = False
         return self.comm.bcast(is_new)
+
+
+@contextmanager
+def failing_in_all_groups(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what a whole group has raised. Groups may communicate in the block."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        # After an error of one rank alone, the rest of its group would never arrive here.
+        if not is_shared(error):
+            raise
+        failure = error
+    with fail_together(comm):
+        if failure is not None:
+            raise failure
 
 
 @contextmanager

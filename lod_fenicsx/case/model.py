@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,13 +114,14 @@ class Model:
             self._data.insert(0, points)
             self.point_sources = points
         self.plain = self._whole(self._section)
-        self.forms = self.lumped() if equation.lumped is True else self.plain
+        self.forms = self.lumped if equation.lumped is True else self.plain
         self.F = self.forms.F
         self.select(0)
         self.reset_guess()
 
+    @cached_property
     def lumped(self) -> ModelForms:
-        """Return the forms of the scheme that does not oscillate."""
+        """The forms of the scheme that does not oscillate."""
         # Apart from the other terms, a source without u keeps its own quadrature.
         F = fronts.lumped(self._by_term, self.u)
         _, storage, inflows, _ = self._section

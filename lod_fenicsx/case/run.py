@@ -52,7 +52,8 @@ class Run:
         self.mesh_error: dict[str, Any] | None
         self._mesh_errors: dict[str, np.ndarray]
         self._needs_indicator: bool
-        self._kept: tuple[Measures, Discretization] | None = None
+        # For a model that takes other values: the set-up of each scheme, by `is_lumped`.
+        self._kept: dict[bool, tuple[Measures, Discretization]] = {}
         if model.case.output.conservative_flux and model.V.value_shape:
             raise InputError("output.conservative_flux is for a scalar u, and this u is a vector.")
         for point in model.case.output.basis_functions:
@@ -224,13 +225,13 @@ class Run:
 
     def _build(self, forms: ModelForms) -> None:
         self.forms, task = forms, self._task(Forms(forms.F, self.model.u, sign=1))
-        if forms is self._first_forms and self._kept is not None:
-            self.measures, discretization = self._kept
+        if forms.is_lumped in self._kept:
+            self.measures, discretization = self._kept[forms.is_lumped]
             self.solver = Solver(task, discretization.for_other_data())
             return
         self.solver, self.measures = Solver(task), Measures(self.model, forms, self.outputs)
-        if forms is self._first_forms and self.model.quantities.adjustable:
-            self._kept = self.measures, self.solver.discretization
+        if self.model.quantities.adjustable:
+            self._kept[forms.is_lumped] = self.measures, self.solver.discretization
 
     def _task(self, forms: Forms) -> Task:
         bcs, bounds = self.model.conditions.bcs, self.model.conditions.bounds
@@ -240,7 +241,7 @@ class Run:
 
     def _lump(self, cause: str) -> None:
         log.info(f"{cause}, so the lumped scheme with upwind edges is used.")
-        self._build(self.model.lumped())
+        self._build(self.model.lumped)
 
     @property
     def _may_oscillate(self) -> bool:

@@ -17,7 +17,7 @@ from mpi4py import MPI
 from lod_fenicsx.case.degree import choose_degree, with_degree
 from lod_fenicsx.case.digests import ensemble_identity
 from lod_fenicsx.case.grids import write_fine_grid
-from lod_fenicsx.case.groups import Group, in_groups
+from lod_fenicsx.case.groups import Group, failing_in_all_groups, in_groups
 from lod_fenicsx.case.inputs import Inputs, read_inputs
 from lod_fenicsx.case.memory import expected_for_samples, within_memory
 from lod_fenicsx.case.meshes import create_meshes
@@ -37,7 +37,7 @@ from lod_fenicsx.writers.output_folder import OutputFolder, of_all_runs
 _TALLY, _CLAIMS = "samples-{}.lod", "claims"
 # After a save, a group works for this many times as long as the save took, and this many seconds.
 _WORK_PER_SAVE, _LEAST_SECONDS = 50, 2.0
-# Rank 0 holds the numbers of all samples, which take about 2 kB each.
+# Rank 0 holds the numbers of all samples, which take some kilobytes each.
 _MOST_SAMPLES = 10**6
 
 
@@ -58,11 +58,10 @@ def ensemble(comm: MPI.Comm, args: Namespace, console: Console) -> None:
             within_memory(comm, inputs, need, first_advice=advice) as expected,
             OutputFolder(comm, directory) as folder,
         ):
-            # Groups do not communicate with each other, so all can be told of one group's error.
-            with watch.stage("setup"), fail_together(comm):
+            with watch.stage("setup"), failing_in_all_groups(comm):
                 work = _GroupWork(group, inputs, folder)
             files = of_all_runs(comm, directory, _TALLY.format("*")) if args.resume else []
-            with watch.stage("input"), fail_together(comm):
+            with watch.stage("input"), failing_in_all_groups(comm):
                 if group.number == 0:
                     work.tally.resume(files, args.samples)
             done = comm.bcast(set(work.tally.results))
@@ -76,7 +75,7 @@ def ensemble(comm: MPI.Comm, args: Namespace, console: Console) -> None:
                 missing = [sample for sample in range(args.samples) if sample not in done]
                 work.solve(missing, partial(console.advance, "Samples"))
                 savers = comm.allgather(group.number if work.tally.results else 0)
-            with watch.stage("output"), fail_together(comm):
+            with watch.stage("output"), failing_in_all_groups(comm):
                 if group.number == 0:
                     work.finish(sorted(set(savers) - {0}))
             warn_of_unused(comm, args.petsc_options)
@@ -102,7 +101,7 @@ def _read(comm: MPI.Comm, group: Group, args: Namespace) -> Inputs:
     check_ensemble(inputs.case, args.samples)
     if inputs.case.effective is not None:
         warn("[effective] has no effect here. It is for lod-fenicsx effective.")
-    with fail_together(comm):
+    with failing_in_all_groups(comm):
         inputs = choose_degree(group.comm, inputs)
     # The degree depends on the memory, which may differ from node to node.
     return with_degree(inputs, *min(comm.allgather((inputs.degree, inputs.degree_cause))))
@@ -119,6 +118,8 @@ class _GroupWork:
     def solve(self, samples: list[int], advance: Callable[[int, int], Any]) -> None:
         """Solve this group's share of the samples, and save them."""
         group, due, is_saved = self._group, 0.0, True
+        if samples:
+            advance(0, len(samples))
         for count, sample in enumerate(group.share(samples, self._folder.data / _CLAIMS), 1):
             self.tally.add(*self._sampler.solve(sample, with_mesh_error=sample == 0))
             if is_saved := group.comm.bcast((start := time.monotonic()) >= due):

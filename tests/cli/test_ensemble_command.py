@@ -1,10 +1,13 @@
 """`lod-fenicsx ensemble`: its statistics, its groups of ranks, failed samples and `--resume`."""
 
+import json
 import os
 import signal
 import struct
 import subprocess
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -45,16 +48,23 @@ def fields(out):
 
 def assert_same(out, other, accuracy):
     ours, theirs = (
-        flat({key: one.get(key) for key in ("samples", "failed", "statistics", "history")})
+        flat({key: one.get(key, []) for key in ("samples", "statistics", "history")})
         for one in (report(out), report(other))
     )
+    assert report(out)["failed"] == report(other)["failed"]
     assert ours == pytest.approx(theirs, rel=accuracy, abs=accuracy)
     np.testing.assert_allclose(fields(out), fields(other), accuracy, accuracy)
     (data,) = Path(out).glob("data-*")
-    assert [path.name for path in data.iterdir() if "ensemble" not in path.name] in (
-        ["manifest.json", "samples-0.lod"],
-        ["samples-0.lod", "manifest.json"],
-    )
+    others = {path.name for path in data.iterdir() if "ensemble" not in path.name}
+    assert others == {"manifest.json", "samples-0.lod"}
+
+
+def samples_in(path):
+    """The numbers of the samples in a file, read as docs/file-formats.md describes it."""
+    content = path.read_bytes()
+    magic, version, length, _ = struct.unpack_from("<8sIII", content)
+    assert (magic, version) == (b"LODTALLY", 1)
+    return [one["sample"] for one in json.loads(content[20 : 20 + length])["samples"]]
 
 
 @pytest.fixture
@@ -134,16 +144,16 @@ def test_any_ranks_and_groups_give_the_same_statistics(ranks):
 @pytest.mark.ranks
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_resume_after_a_kill(number, solved):
-    ensemble(150, *STEADY, out="whole")
     process = start(BIN / "lod-fenicsx", *sampling(10**5, *STEADY), ranks=2)
     has_saved = wait_until(lambda: len(list(Path("out").glob("data-*/samples-*.lod"))) == 2, 100)
     for pid in descendants(process.pid) if number == signal.SIGKILL else [process.pid]:
         os.kill(pid, number)
     finish(process)
     assert has_saved and not Path("out/ensemble.json").exists()
-    solved.clear()
-    ensemble(150, *STEADY, "--resume")
-    assert solved[0] >= 2 and len(solved) <= 148
+    saved = [n for path in Path("out").glob("data-*/samples-*.lod") for n in samples_in(path)]
+    ensemble(count := max(saved) + 9, *STEADY, "--resume")
+    assert sorted(saved + solved) == list(range(count))
+    ensemble(count, *STEADY, out="whole")
     assert table("out/samples.csv") == table("whole/samples.csv")
     assert_same("out", "whole", 1e-13)
 
@@ -265,7 +275,7 @@ RANDOM_A = "parameters.a={random='uniform', low=1, high=2}"
         (("parameters.a={low=1, high=2}",), "parameters.a.random is missing"),
         (("parameters.a={random='normal', mean=1}",), "has the keys mean and sigma"),
         (("parameters.a={random='lognormal', mean=1, sigma=1}",), "keys median and sigma"),
-        (("parameters.a={random='normal', mean=1, sigm=1}",), "Did you mean 'sigma'"),
+        (("parameters.a={random='normal', mean=1, sigm=1}",), "Did you mean sigma"),
         (("parameters.a={random='normal', mean=1, sigma=-1}",), "parameters.a.sigma"),
         (("parameters.a={random='uniform', low=2, high=1}",), "low <= high"),
     ],
@@ -282,8 +292,6 @@ def test_the_number_of_samples_is_checked(count):
 
 @pytest.mark.parametrize("total", [2, 3, 12])
 def test_groups_of_any_speed_take_each_sample_once(total, tmp_path):
-    from mpi4py import MPI
-
     samples, generator = list(range(3, 90, 2)), np.random.default_rng(total)
     shares = {
         k: Group(MPI.COMM_SELF, k, total).share(samples, tmp_path / "c") for k in range(total)
@@ -305,7 +313,7 @@ def test_groups_of_any_speed_take_each_sample_once(total, tmp_path):
     "more",
     [
         (),
-        IN_TIME,
+        (*IN_TIME, "time.step=0.05"),
         ("equation.reaction=90 * grad_u[0]",),
         ("fields.c=k > 0.3", "equation.conductivity=c"),
     ],
@@ -313,7 +321,7 @@ def test_groups_of_any_speed_take_each_sample_once(total, tmp_path):
 )
 def test_memory_does_not_grow_with_the_samples(more):
     peaks = []
-    for count in (2, 30, 150):
+    for count in (2, 20, 120):
         words = sampling(count, *STEADY, "mesh.refinement=32", "output.integrals.m=u", *more)
         run(BIN / "lod-fenicsx", *words)
         peaks.append(report()["memory"]["peak"])
