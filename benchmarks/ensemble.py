@@ -85,7 +85,7 @@ def tuned(cell_type: str, solvers: list[str], allowed: float) -> tuple[str, floa
     exact = Loop(cell_type, "gmg", 1e-12)
     truths, norm, found = [exact.solve(k) for k in TRIALS], exact.problem.seminorm, []
     for solver in available(*solvers):
-        for rtol in 10 ** -np.arange(3, 8, 0.5):
+        for rtol in 10 ** -np.arange(2, 8, 0.5):
             (loop := Loop(cell_type, solver, rtol)).solve(SAMPLES)
             start = time.perf_counter()
             results = [loop.solve(k) for k in TRIALS]
@@ -128,7 +128,7 @@ def against_peers(case: Path, cell_type: str, settings: list[str]) -> None:
     error, rows = our_true_error(case, settings), []
     peers = [tuned(cell_type, solvers, error) for solvers in PEERS]
     own = ours(case, settings, SAMPLES)
-    multigrid = ours(case, [*settings, "method.linear_solver=multigrid"], SAMPLES)
+    multigrid = ours(case, named := [*settings, "method.linear_solver=multigrid"], SAMPLES)
     for solver, rtol in peers:
         process, output = launch(sys.executable, __file__, "loop", cell_type, solver, rtol)
         seconds, peak = json.loads(output)
@@ -136,7 +136,8 @@ def against_peers(case: Path, cell_type: str, settings: list[str]) -> None:
         ratios = [one["seconds"]["samples"] / seconds for one in (own, multigrid)]
         rows.append([solver, seconds, *ratios, own["process"] / process])
     header = ["peer", "its samples, s", "ratio", "with multigrid", "ratio of the processes"]
-    table(f"{SAMPLES} samples on {cell_type}s, to a true error of {error:.1e}", header, rows)
+    errors = f"{error:.1e}, and {our_true_error(case, named):.1e} with multigrid"
+    table(f"{SAMPLES} samples on {cell_type}s, to a true error of {errors}", header, rows)
 
 
 def on_ranks(case: Path, cell_type: str, settings: list[str]) -> None:

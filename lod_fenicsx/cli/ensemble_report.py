@@ -178,6 +178,8 @@ def _long_rows(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
-def _pictured(outputs: dict[str, Any]) -> list[str]:
-    named = [key for key in outputs if key.partition(".")[0] not in _UNNAMED]
-    return (named or list(outputs))[:_MOST_PANELS]
+def _pictured(outputs: dict[str, np.ndarray]) -> list[str]:
+    """Return the outputs that get a panel. Those that are equal in all samples are left out."""
+    varying = [key for key, own in outputs.items() if (own != own[0]).any()]
+    named = [key for key in varying if key.partition(".")[0] not in _UNNAMED]
+    return (named or varying or list(outputs))[:_MOST_PANELS]

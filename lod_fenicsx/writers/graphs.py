@@ -55,8 +55,9 @@ def history_picture(rows: list[dict[str, Any]], against: str = "time") -> bytes:
 def histograms_picture(outputs: dict[str, np.ndarray]) -> bytes:
     """Return a PNG with a histogram of each output's finite values, and a line at their mean."""
     for axes, (key, values) in zip(_grid(len(outputs)), outputs.items(), strict=True):
-        axes.set(xlabel=_as_text(key), ylabel="samples")
-        axes.locator_params(nbins=5)
+        axes.set(title=_as_text(key), ylabel="samples")
+        axes.locator_params(axis="x", nbins=4)
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
         if len(values := values[np.isfinite(values)]):
             # Values that differ only by rounding leave no room for bins.
             margin = 1e-9 * abs(values).max() or 1.0
@@ -75,7 +76,7 @@ def bands_picture(entries: list[dict[str, Any]], against: str, keys: list[str]) 
             label = f"{low:.0%} to {high:.0%}"
             axes.fill_between([*known], *ends, color="C0", alpha=alpha, linewidth=0, label=label)
         axes.plot([*known], [own["mean"] for own in known.values()], "k", label="mean")
-        axes.set(xlabel=against, ylabel=_as_text(key))
+        axes.set(xlabel=against, title=_as_text(key))
         axes.grid(alpha=0.3)
     panels[0].legend(fontsize="small")
     return _png(axes)

@@ -123,7 +123,8 @@ def test_every_listed_example_is_written_with_its_data():
     names = [line.split()[0] for line in command("example").stdout.strip().splitlines()[2:]]
     assert {"periodic", "random", "richards"} <= set(names)
     for name in names:
-        advice = f"{'effective' if name == 'composite' else 'solve'} new/{name}/{name}.toml"
+        commands = {"composite": "effective", "drawdown": "ensemble"}
+        advice = f"{commands.get(name, 'solve')} new/{name}/{name}.toml"
         assert advice in command("example", name, "-o", f"new/{name}").stdout
         inputs = read_inputs(MPI.COMM_SELF, Path("new", name, f"{name}.toml"))
         assert inputs.table.refinement > 1

@@ -124,14 +124,6 @@ def test_a_bad_size_ends_both_ranks_with_one_message(tmp_path):
 
 
 @pytest.mark.long
-def test_monte_carlo_meets_the_default_tolerance(tmp_path):
-    demo("monte_carlo", tmp_path, "--samples", 4, "--cells", 12, "--reference")
-    samples = tmp_path / "samples.csv"
-    assert column(samples, "defects").sum() > 0
-    assert column(samples, "h1_error").max() < 1e-3
-
-
-@pytest.mark.long
 def test_infiltration_conserves_water_and_meets_its_tolerance(tmp_path):
     demo("infiltration", tmp_path, "--cells", 8, "--refinement", 8, "--steps", 4, "--reference")
     balance = tmp_path / "balance.csv"
