@@ -56,7 +56,7 @@ def histograms_picture(outputs: dict[str, np.ndarray]) -> bytes:
     """Return a PNG with a histogram of each output's finite values, and a line at their mean."""
     for axes, (key, values) in zip(_grid(len(outputs)), outputs.items(), strict=True):
         axes.set(title=_as_text(key), ylabel="samples")
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=5)
         axes.ticklabel_format(axis="x", scilimits=(-2, 4))
         if len(values := values[np.isfinite(values)]):
             # Values that differ only by rounding leave no room for bins.

@@ -90,6 +90,20 @@ def test_the_commands_of_the_guides_run(tmp_path, page):
     assert len(list(tmp_path.glob("results/*/solution.png"))) == len(script)
 
 
+@pytest.mark.long
+@pytest.mark.ranks
+def test_the_page_on_ensembles_prints_what_it_shows(tmp_path):
+    page = (ROOT / "docs" / "ensembles.md").read_text()
+    script, shown = (
+        re.search(rf"```{name}\n(.*?)```", page, re.DOTALL)[1] for name in ("sh", "text")
+    )
+    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    printed = run("bash", "-ec", script, cwd=tmp_path, env=environment).stdout
+    for name, *numbers in map(str.split, shown.splitlines()[2:]):
+        found = re.search(rf"{name} (.*)", printed)[1].split()
+        assert [*map(float, found)] == pytest.approx([*map(float, numbers)], rel=1e-3)
+
+
 def test_the_gallery_has_every_example_and_demo():
     page = (ROOT / "docs" / "gallery.md").read_text()
     examples = [f"`{path.stem}`" for path in ROOT.glob("lod_fenicsx/examples/*.toml")]
