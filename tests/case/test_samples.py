@@ -49,6 +49,18 @@ LONG_CASES = {
         *SQUARE, *IN_TIME, A, "time.initial=steady", "parameters.b=where(t < a / 20, 1, a)",
         "boundary.0.value=b", "equation.source=b * f", "output.fields_every=3",
     ),
+    "tensor and exponent": (
+        FINE, A, "parameters.K=matrix(a, 0.2, 0.2, 1)", "equation.conductivity=K * (1 + u**2)**a"
+    ),
+    "periodic": (*SQUARE, "mesh.periodic=['y']"),
+    "axisymmetric": (*SQUARE, "mesh.axisymmetric=true", "boundary=[{on='xmax', value=0}]", *NAMED),
+    "padded image": (*SQUARE, "mesh={refinement=4}", "fields.k.cells=[15, 13]"),
+    "soil": (
+        FINE, "parameters.n={random='uniform', low=1.3, high=2.5}", "mesh.cells=[1, 4]",
+        "equation={storage='van_genuchten_water_content(u, 0.05, 0.4, 2, n)', "
+        "flux='van_genuchten_mualem(u, grad_u + vector(0, 1), 0.1, 2, n)'}",
+        "boundary=[{on='ymax', value=0}]", "time={end=0.1, initial=-1, outputs=2, step=0.01}",
+    ),
     "reduced steps": (*SQUARE, *IN_TIME, "mesh.refinement=32"),
 }  # fmt: skip
 
@@ -115,6 +127,7 @@ def test_each_sample_equals_solve(name):
     [
         ("dam", ()),
         ("wells", ()),
+        ("plate", (A, "equation.flux=hooke(grad_u, E, a / 5)")),
         ("heating", ("parameters.pitch={random='uniform', low=3e-4, high=5e-4}", "time.end=80")),
     ],
 )

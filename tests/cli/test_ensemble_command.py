@@ -119,6 +119,7 @@ def test_the_mean_outflow_of_a_lognormal_square_is_its_geometric_mean():
 def test_any_ranks_and_groups_give_the_same_statistics(ranks):
     cases = {"steady": (7, *STEADY), "time": (2, *STEADY, *IN_TIME), "failing": (7, *FAILING)}
     cases["krylov"] = 3, *STEADY, "mesh.refinement=32", "equation.conductivity=k * (1 + u**2)"
+    cases["one cell"] = 2, *STEADY, "mesh={cells=[1, 1], refinement=16, cell_type='quadrilateral'}"
     lines = [
         sampling(*case, "--ranks-per-sample", size, out=f"{name}-{size}")
         for name, case in cases.items()
@@ -132,7 +133,7 @@ def test_any_ranks_and_groups_give_the_same_statistics(ranks):
     for name, case in cases.items():
         ensemble(*case, out=name, status=int(name == "failing"))
     results = on_ranks(ranks, lines, env=os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"})
-    assert [result.returncode for result in results] == [0, 0, 0, 0, 1, 1, 0, 0, 0, 0, 2]
+    assert [result.returncode for result in results] == [0] * 4 + [1, 1] + [0] * 6 + [2]
     assert "does not divide the number of ranks" in message(results[-1])
     for name in cases:
         assert table(f"{name}-1/samples.csv") == table(f"{name}/samples.csv")
