@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from lod_fenicsx.method import Method
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.runtime.progress import Stopwatch, log
 from lod_fenicsx.solver.approximations import Truth, estimate_steadily
+from lod_fenicsx.solver.discretization import Discretization
 from lod_fenicsx.solver.public_basis import MultiscaleBasis
 from lod_fenicsx.solver.review import LargeErrorWarning
 from lod_fenicsx.solver.solver import Solver
@@ -46,19 +47,26 @@ class Run:
     """
 
     def __init__(self, model: Model, method: Method, forms: ModelForms) -> None:
-        self.model, self._method = model, method
+        self.model, self._method, self._first_forms = model, method, forms
         self.outputs = Outputs(model)
-        self._build(forms)
-        check_locking(model.inputs, self.solver.equation, model.displacement)
-        self._needs_indicator = method.update_tolerance is None
-        self._has_warned = False
-        self.mesh_error: dict[str, Any] | None = None
-        self._mesh_errors: dict[str, np.ndarray] = {}
+        self.mesh_error: dict[str, Any] | None
+        self._mesh_errors: dict[str, np.ndarray]
+        self._needs_indicator: bool
+        # For a model that takes other values: the set-up of each scheme, by `is_lumped`.
+        self._kept: dict[bool, tuple[Measures, Discretization]] = {}
         if model.case.output.conservative_flux and model.V.value_shape:
             raise InputError("output.conservative_flux is for a scalar u, and this u is a vector.")
         for point in model.case.output.basis_functions:
-            if len(point) != self.space.pattern.dim:
+            if len(point) != model.hierarchy.pattern.dim:
                 raise InputError(f"output.basis_functions: {point} is not a point of this mesh.")
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin anew with the model's present data, as after `Model.assign`.
+
+        The solver is new, so no result depends on what earlier solves have chosen or learned.
+        """
+        self._begin(self._first_forms)
 
     @property
     def space(self) -> FineSpace:
@@ -121,8 +129,12 @@ class Run:
             summary["solution"] = self._described(self.solver.outflows(), upscaled)
         return summary
 
-    def estimate_mesh_error(self, watch: Stopwatch) -> None:
-        """Estimate the mesh's error of the last solve, if the case wants that."""
+    def estimate_mesh_error(self, watch: Stopwatch, auto: str = "auto") -> None:
+        """Estimate the mesh's error of the last solve, if the case wants that.
+
+        Args:
+            auto: The kind of estimate if the case leaves that open.
+        """
 
         def make(kind: str) -> None:
             truth = Truth(self.model.plain.F, self.model.exact_data())
@@ -134,7 +146,7 @@ class Run:
 
         if wanted := self.model.case.output.mesh_error:
             with watch.stage("mesh error"):
-                without_failing(make, wanted, self.space.comm)
+                without_failing(make, auto if wanted == "auto" else wanted, self.space.comm)
 
     def write_grids(self, paths: list[Path], watch: Stopwatch, reference: Any = None) -> None:
         """Write the fields of the last solve to the files of the fine and of the coarse grid."""
@@ -170,15 +182,8 @@ class Run:
                 "flux": grids.flux_on_cells(solver.equation, solution.upscaled),
                 **self._own_cell_data(),
             }
-            flows = {}
-            if output.conservative_flux and self._last_solved is not None:
-                flux = conservative_flux(self._last_solved)
-                densities["conservative_flux"], flows["facet_flux"] = cell_values(
-                    flux, space.hierarchy
-                )
-            turn, stresses, named = self.outputs.on_cells(space, solution.upscaled)
-            data = {name: (values.T / turn).T for name, values in densities.items()}
-            data |= stresses | flows
+            turn, derived, named = self.derived_fields()
+            data = {name: (values.T / turn).T for name, values in densities.items()} | derived
             data |= {} if active is None else {"active": 1 * active.ravel()}
             data |= {name: v.repeat(space.pattern.child_count) for name, v in on_cells.items()}
             for kind, fields in (("field", self.model.quantities.fields), ("output", named)):
@@ -186,6 +191,15 @@ class Run:
                     data[f"{kind}:{name}" if name in data or name in functions else name] = values
             grids.write_fine_grid(paths[0], space, functions, data)
             grids.write_coarse_grid(paths[1], space, {"coarse_part": coarse_part}, on_cells)
+
+    def derived_fields(self) -> tuple[Any, dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Return `Outputs.on_cells` of the last solve. A conservative flux joins the stresses."""
+        turn, derived, named = self.outputs.on_cells(self.space, self.solver.solution.upscaled)
+        if self.model.case.output.conservative_flux and self._last_solved is not None:
+            flux = conservative_flux(self._last_solved)
+            at_centres, flows = cell_values(flux, self.space.hierarchy)
+            derived |= {"conservative_flux": (at_centres.T / turn).T, "facet_flux": flows}
+        return turn, derived, named
 
     @property
     def _last_solved(self) -> Solver | Stepper | None:
@@ -201,18 +215,33 @@ class Run:
     def _own_cell_data(self) -> dict[str, np.ndarray]:
         return {}
 
+    def _begin(self, forms: ModelForms) -> None:
+        self._build(forms)
+        check_locking(self.model.inputs, self.solver.equation, self.model.displacement)
+        self._needs_indicator = self._method.update_tolerance is None
+        self._has_warned = False
+        self.mesh_error = None
+        self._mesh_errors = {}
+
     def _build(self, forms: ModelForms) -> None:
-        self.forms = forms
-        self.solver = Solver(self._task(Forms(forms.F, self.model.u, sign=1)))
-        self.measures = Measures(self.model, forms, self.outputs)
+        self.forms, task = forms, self._task(Forms(forms.F, self.model.u, sign=1))
+        if forms.is_lumped in self._kept:
+            self.measures, discretization = self._kept[forms.is_lumped]
+            self.solver = Solver(task, discretization.for_other_data())
+            return
+        self.solver, self.measures = Solver(task), Measures(self.model, forms, self.outputs)
+        if self.model.quantities.adjustable:
+            self._kept[forms.is_lumped] = self.measures, self.solver.discretization
 
     def _task(self, forms: Forms) -> Task:
         bcs, bounds = self.model.conditions.bcs, self.model.conditions.bounds
-        return Task(forms, self.model.hierarchy, bcs, self._method, bounds=bounds)
+        task = Task(forms, self.model.hierarchy, bcs, self._method, bounds=bounds)
+        # The reports of a model that is solved for many values are written nowhere.
+        return replace(task, names_interpolation=not self.model.quantities.adjustable)
 
     def _lump(self, cause: str) -> None:
         log.info(f"{cause}, so the lumped scheme with upwind edges is used.")
-        self._build(self.model.lumped())
+        self._build(self.model.lumped)
 
     @property
     def _may_oscillate(self) -> bool:
