@@ -11,7 +11,7 @@ SHARED ?= ../shared
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo docs test test-slow reference test-long test-wheel test-deploy lint test-random paper bench bench-plain bench-large bench-memory \
-	bench-time bench-mesh-error bench-gradients bench-degree-2 bench-elasticity bench-effective bench-ensemble bench-scaling bench-accuracy bench-spe10 docker dist
+	bench-time bench-mesh-error bench-gradients bench-fit bench-degree-2 bench-elasticity bench-effective bench-ensemble bench-scaling bench-accuracy bench-spe10 docker dist
 
 install:
 	@PYTHON="$(PYTHON)" STACK="$(STACK)" VENV="$(VENV)" bash scripts/install.sh
@@ -83,6 +83,9 @@ bench-elasticity: install
 
 bench-mesh-error: install
 	$(BIN)/python benchmarks/mesh_error.py
+
+bench-fit: install
+	$(BIN)/python benchmarks/fit.py
 
 bench-gradients: install
 	$(BIN)/python benchmarks/gradients.py

@@ -1,7 +1,7 @@
 # The recommended stack. `make install`, the container images and the manual all read this file.
 # It holds every dependency that links HDF5 or MPI, so that a process loads only one of each.
 # pip adds imagecodecs, which links neither: conda-forge's build may need another Blosc than DOLFINx.
-# It also adds pynrrd, which is plain Python.
+# It also adds pynrrd and tomli-w, which are plain Python.
 name: lod
 channels:
   - conda-forge

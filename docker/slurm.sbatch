@@ -7,7 +7,7 @@
 #
 # sbatch docker/slurm.sbatch [command] case.toml [options of that command]
 #
-# The command is solve, unless another such as ensemble is named.
+# The command is solve, unless another such as fit or ensemble is named.
 # Load the stack and activate the environment before sbatch, or set IMAGE=lod-fenicsx.sif.
 set -euo pipefail
 command=solve

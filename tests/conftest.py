@@ -21,7 +21,7 @@ os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 @pytest.fixture(autouse=True)
 def case_folder(request, monkeypatch):
     """Each test of a command runs in a folder of its own, which holds case.toml."""
-    if request.path.parent.name in ("case", "cli"):
+    if request.path.parent.name in ("calibration", "case", "cli"):
         from commands import CASE
 
         monkeypatch.chdir(request.getfixturevalue("tmp_path"))

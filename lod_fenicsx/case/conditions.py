@@ -34,6 +34,7 @@ class Conditions:
 
     Attributes:
         bcs: The Dirichlet conditions.
+        values: The Functions from which they take their values.
         bounds: The bounds from `at_most` and `at_least`, if any entry has these keys.
         places: The `on` of each Dirichlet condition, and then of each entry with bounds. A solver
             reports its outflows in this order. The condition on the axis has None.
@@ -53,6 +54,7 @@ class Conditions:
         self._inputs, self._hierarchy = inputs, hierarchy
         self._V, self._evaluator = V, evaluator
         self.bcs: list[fem.DirichletBC] = []
+        self.values: list[fem.Function] = []
         self.bounds: Bounds | None = None
         self.places: list[str | None] = []
         self.loads: dict[str, ufl.Form] = {}
@@ -150,6 +152,7 @@ class Conditions:
         V, on = self._V, str(entry.on)
         formulas = [Formula(*item) for item in self._sources(entry, "value")]
         values, shape = fem.Function(V), self._shape(entry)
+        self.values.append(values)
         nodes = {
             c: facets.node_dofs(V, on) if own is None else facet_dofs(V, own, self._hierarchy)
             for c, own in pairs.items()

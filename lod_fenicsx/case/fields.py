@@ -177,15 +177,15 @@ class Quantities(Definitions):
         """Take the parameters of one solve of the series. Collective."""
         self._renew(self.varying, step)
 
-    def assign(self, values: Mapping[str, Any]) -> None:
-        """Give adjustable entries other values, and go back to the first solve or to t = 0.
+    def assign(self, values: Mapping[str, Any], time: float = 0.0) -> None:
+        """Give adjustable entries other values, and go to the first solve or to this time.
 
         Collective. A parameter takes a number, and a field an array with a row for each of the
         `centres`. An entry that is left out has the value of the case file again.
         """
         self._assigned = dict(values)
         if self.time is not None:
-            self.numbers["t"] = self.time.value = 0.0
+            self.numbers["t"] = self.time.value = time
         self._renew(self.adjustable | self.varying, 0)
 
     def centres(self) -> np.ndarray:

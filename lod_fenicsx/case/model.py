@@ -154,13 +154,24 @@ class Model:
 
         Nothing remains of earlier values or solves. `Quantities.assign` describes the values.
         """
-        self.quantities.assign(values)
+        self.set_data(values)
         self.evaluator.check_parameters()
         if self.point_sources is not None:
             self.point_sources.follow(None)
+        self.reset_guess()
+
+    def set_data(self, values: Mapping[str, Any], time: float = 0.0) -> None:
+        """Give the forms and the conditions their data for these values and this time."""
+        self.quantities.assign(values, time)
         for data in self._data:
             data.update(0)
-        self.reset_guess()
+
+    @property
+    def adjusts_data_in_time(self) -> bool:
+        """Whether a formula that fills a Function reads both the time and an adjustable entry."""
+        quantities = self.quantities
+        formulas = [*quantities.field_formulas(), *(f for one in self._data for f in one.formulas)]
+        return any(f.names & quantities.adjustable for f in quantities.varying_among(formulas))
 
     def clock(self) -> Clock:
         """Return a new clock, which sets the data that the forms do not compute from t."""

@@ -12,11 +12,20 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from lod_fenicsx.case.random_fields import RandomField, RandomParameter
-from lod_fenicsx.case.schema import BoundaryTable, Case, RegionField, checked_formula
+from lod_fenicsx.case.schema import (
+    BoundaryTable,
+    Case,
+    FitTable,
+    FittedField,
+    FittedParameter,
+    RegionField,
+    checked_formula,
+)
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.method import Method, for_bounds, nearest
 from lod_fenicsx.readers.curves import CurveFile
 from lod_fenicsx.readers.fields import FieldFile
+from lod_fenicsx.readers.observations import ObservationFile
 from lod_fenicsx.readers.text import read_text
 
 Table = TypeVar("Table", bound=BaseModel)
@@ -96,7 +105,24 @@ def parse_case(data: dict[str, Any], is_effective: bool, asks_for_the_basis: boo
     checked = checked.asking_for_the_basis() if asks_for_the_basis else checked
     method = asdict(checked) | ({} if is_effective else {"tolerance": checked.required_tolerance})
     update = {"fields": fields, "curves": curves, "boundary": boundary, "method": method}
-    return case.model_copy(update=update | {"parameters": parameters})
+    return case.model_copy(update=update | {"parameters": parameters, "fit": _fit(case)})
+
+
+def _fit(case: Case) -> FitTable | None:
+    if (fit := case.fit) is None:
+        return None
+    update: dict[str, Any] = {}
+    update |= {
+        "observations": _validated(ObservationFile, fit.observations, ("fit", "observations"))
+    }
+    for table, model in (("parameters", FittedParameter), ("fields", FittedField)):
+        entries, known = getattr(fit, table), getattr(case, table)
+        for name in sorted(entries.keys() - known.keys()):
+            raise InputError(
+                f"fit.{table}.{name} names no entry of [{table}].{nearest(name, known)}"
+            )
+        update[table] = {k: _validated(model, v, ("fit", table, k)) for k, v in entries.items()}
+    return fit.model_copy(update=update)
 
 
 def _check_components(case: Case) -> None:

@@ -257,6 +257,31 @@ class EffectiveTable(Section):
     lower_bound: bool | None = None
 
 
+class FittedParameter(Section):
+    low: Number | None = None
+    high: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.low is not None and self.high is not None and not self.low < self.high:
+            raise ValueError("low must be below high")
+        return self
+
+
+class FittedField(Section):
+    cells: Annotated[list[Count], _FOR_EACH_AXIS]
+    sigma: Positive
+    correlation_length: Positive | list[Positive]
+
+
+class FitTable(Section):
+    """`parse_case` checks the entries of this table, so that its messages can name their keys."""
+
+    observations: Any
+    parameters: dict[str, Any] = {}
+    fields: dict[str, Any] = {}
+
+
 class OutputTable(Section):
     probes: dict[str, Annotated[list[Number], _FOR_EACH_AXIS]] | None = None
     indicator: bool | None = None
@@ -283,6 +308,7 @@ class Case(Section):
     series: SeriesTable = SeriesTable()
     time: TimeTable | None = None
     effective: EffectiveTable | None = None
+    fit: FitTable | None = None
     output: OutputTable = OutputTable()
 
     @property

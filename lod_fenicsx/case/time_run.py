@@ -38,13 +38,20 @@ _STEADY_TOLERANCE = 1e-6
 class TimeRun(Run):
     """A model with its stepper. Its methods are collective.
 
+    Args:
+        records: Whether the stepper keeps a record for derivatives.
+
     Attributes:
         history: An entry for each output so far.
+        steady: The run that has found the initial values, if those are a steady solution.
     """
 
-    def __init__(self, model: Model, method: Method, forms: ModelForms) -> None:
+    def __init__(
+        self, model: Model, method: Method, forms: ModelForms, records: bool = False
+    ) -> None:
         assert model.case.time is not None
-        self.table = model.case.time
+        self.table, self._records = model.case.time, records
+        self.steady: Run | None = None
         self.history: list[dict[str, Any]]
         super().__init__(model, method, forms)
         self._identity = run_identity(model.inputs)
@@ -54,19 +61,29 @@ class TimeRun(Run):
     @property
     def state(self) -> State:
         """The state after the last accepted step."""
-        assert self._stepper.state is not None
-        return self._stepper.state
+        assert self.stepper.state is not None
+        return self.stepper.state
+
+    def rewind(self) -> None:
+        """Go back to t = 0 after `Model.assign`. Unlike `restart`, this keeps the solvers."""
+        self._solve_steadily()
+        self.history, self._initial = [], self.model.u.x.array.copy()
+        self._start()
 
     def advance(self, time: float, watch: Stopwatch) -> None:
         """Step on to the next output, and add it to the history."""
         try:
             self._step_to(time, watch)
         except Oscillation as cause:
+            if self._records:
+                # A record must have one scheme from its start.
+                self._lump(str(cause))
+                raise
             self._go_on_lumped(f"At t = {self.state.time:g}: {cause}")
             self._step_to(time, watch)
-        report, state = self._stepper.report, self.state
+        report, state = self.stepper.report, self.state
         assert report is not None
-        self._warn(self._stepper.warning)
+        self._warn(self.stepper.warning)
         with watch.stage("output"):
             described = self._describe()
         entry = {
@@ -92,10 +109,10 @@ class TimeRun(Run):
 
     def summary(self, watch: Stopwatch) -> dict[str, Any]:
         """Return the summary's entries for the whole run. `advance` has timed its steps."""
-        if self._stepper.report is None:
-            self._stepper.advance(self.state.time)
-        assert self._stepper.report is not None
-        summary = asdict(self._stepper.report) | self._counts | {"solution": self._describe()}
+        if self.stepper.report is None:
+            self.stepper.advance(self.state.time)
+        assert self.stepper.report is not None
+        summary = asdict(self.stepper.report) | self._counts | {"solution": self._describe()}
         stored = self.space.for_users(self.state.initial_amount)
         return summary | {"initially_stored": stored, "history": self.history}
 
@@ -136,58 +153,69 @@ class TimeRun(Run):
         if saved.notes.get("is_lumped") and not self.forms.is_lumped:
             self._lump("The run was saved after its Péclet number had passed 2")
             self._start()
-        self._stepper.resume(state)
+        self.stepper.resume(state)
         self.history, self._counts = history, Counter(saved.notes["counts"])
 
     def _begin(self, forms: ModelForms) -> None:
         self.history = []
         self._counts = Counter[str]()
         if self.model.case.starts_steady:
-            forms = _solve_steadily(self.model, self._method, forms)
+            tolerance = min(self._method.tolerance or 1, _STEADY_TOLERANCE)
+            method = replace(self._method, tolerance=tolerance, solve_in="auto")
+            self.steady = Run(self.model, method, forms)
+            self._solve_steadily()
+            forms = self.steady.forms
+            # Only derivatives need that solver again.
+            self.steady = self.steady if self._records else None
         self._initial = self.model.u.x.array.copy()
         super()._begin(forms)
         self._start()
 
+    def _solve_steadily(self) -> None:
+        with prefixed('time.initial = "steady": '):
+            if self.steady is not None and (shortfall := self.steady.solve()):
+                raise shortfall
+
     def _start(self) -> None:
         self.model.u.x.array[:] = self._initial
         with self.model.naming_the_key():
-            self._stepper.start(0.0)
+            self.stepper.start(0.0)
         if self.model.point_sources is not None:
             self.model.point_sources.follow(self.space.hierarchy.active)
         if self.model.inputs.curves:
-            self._stepper.check_records(self.table.end)
+            self.stepper.check_records(self.table.end)
 
     def _step_to(self, time: float, watch: Stopwatch) -> None:
         try:
             with self.model.naming_the_key(), self._failure_as_oscillation():
-                self._stepper.advance(time, self.table.end)
+                self.stepper.advance(time, self.table.end)
         except ConvergenceError:
             # Steps of any length fail if a term is undefined, and then that is the message.
             self.model.check_terms()
             raise
         finally:
-            if (report := self._stepper.report) is not None:
+            if (report := self.stepper.report) is not None:
                 self._counts.update({key: getattr(report, key) for key in _COUNTS})
                 for stage, seconds in report.seconds.items():
                     watch.seconds[stage] += seconds
 
     def _go_on_lumped(self, cause: str) -> None:
         """Change to the lumped scheme. Each node keeps its stored amount, for an exact balance."""
-        state = self._stepper.examined or self.state
+        state = self.stepper.examined or self.state
         self._counts["steps"] -= self.state.steps - state.steps
         self._counts["checked_steps"] -= self.state.checked_steps - state.checked_steps
         self._lump(cause)
         self._start()
         if state.steps:
             levels = tuple(replace(level, own=level.fine, coarse=None) for level in state.levels)
-            self._stepper.resume(replace(state, levels=levels, pace=Pace(scale=state.pace.scale)))
+            self.stepper.resume(replace(state, levels=levels, pace=Pace(scale=state.pace.scale)))
 
     def _build(self, forms: ModelForms) -> None:
         self.forms, clock = forms, self.model.clock()
         self.measures = Measures(
             self.model, forms, self.outputs, lambda f: clock.hoisted(symbolic.lowered(f))
         )
-        self._stepper = Stepper(
+        self.stepper = Stepper(
             forms.storage,
             self._task(Forms(forms.F, self.model.u)),
             clock,
@@ -196,8 +224,9 @@ class TimeRun(Run):
             checks_all=True,
             meter=self._boundary_fluxes,
             watch_fronts=self._check_peclet,
+            records=self._records,
         )
-        self.solver = self._stepper.solver
+        self.solver = self.stepper.solver
 
     def _boundary_fluxes(self, level: Level) -> np.ndarray:
         if self.measures.inflows_read_u:
@@ -207,25 +236,15 @@ class TimeRun(Run):
 
     @property
     def _last_solved(self) -> Stepper | None:
-        return self._stepper if self.state.steps else None
+        return self.stepper if self.state.steps else None
 
     def _estimated(self, kind: str, truth: Truth) -> Finding:
-        return estimate_in_time(self._stepper, kind, truth)
+        return estimate_in_time(self.stepper, kind, truth)
 
     def _own_cell_data(self) -> dict[str, np.ndarray]:
-        return {"storage": self._stepper.storage.densities(self.solver.solution.u)}
+        return {"storage": self.stepper.storage.densities(self.solver.solution.u)}
 
     def _describe(self) -> dict[str, Any]:
         # Before the first step, nothing is known of the flow through a Dirichlet condition.
         outflows = self.state.levels[-1].outflows + (0.0 if self.state.steps else np.nan)
         return self._described(outflows.tolist())
-
-
-def _solve_steadily(model: Model, method: Method, forms: ModelForms) -> ModelForms:
-    """Set u to the steady solution, and return the forms of the scheme that found it."""
-    tolerance = min(method.tolerance or 1, _STEADY_TOLERANCE)
-    steady = Run(model, replace(method, tolerance=tolerance, solve_in="auto"), forms)
-    with prefixed('time.initial = "steady": '):
-        if shortfall := steady.solve():
-            raise shortfall
-    return steady.forms

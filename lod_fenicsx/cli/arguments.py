@@ -28,7 +28,7 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     cut = words.index("--") if "--" in words else len(words)
     args = _parser().parse_args(words[:cut])
     args.petsc_options = parse_options(words[cut + 1 :])
-    if args.command in ("solve", "study", "effective", "ensemble") and args.case is None:
+    if args.command in ("solve", "study", "effective", "ensemble", "fit") and args.case is None:
         found = [
             path
             for path in sorted(Path().glob("*.[tT][oO][mM][lL]"))
@@ -53,7 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     study = commands.add_parser("study", help="errors and rates over H and layers", epilog=petsc)
     effective = commands.add_parser("effective", help="effective properties of a box", epilog=petsc)
     ensemble = commands.add_parser("ensemble", help="statistics of random samples", epilog=petsc)
+    fit = commands.add_parser("fit", help="fit parameters and fields to observations", epilog=petsc)
     suffixes = {solve: "", study: "-study", effective: "-effective", ensemble: "-ensemble"}
+    suffixes[fit] = "-fit"
     for command, suffix in suffixes.items():
         add = command.add_argument
         add("case", type=Path, nargs="?", help="the case file (default: the only .toml file here)")
@@ -77,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ranks-per-sample", type=int, default=1, metavar="R", help="default: 1")
     add("--resume", action="store_true", help="go on after a kill, or to more samples")
     add("--plot", action="store_true", help="draw histograms, and the mean and spread of u")
+    fit.add_argument("--plot", action="store_true", help="draw the residuals and the fitted fields")
 
     example = commands.add_parser("example", help="list the shipped cases, or write one out")
     example.add_argument("name", nargs="?")

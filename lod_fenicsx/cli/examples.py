@@ -29,6 +29,7 @@ def example(comm: MPI.Comm, name: str | None, directory: Path, console: Console)
         )
     case = tomllib.loads(cases[name].read_text("utf-8"))
     tables = [*case.get("fields", {}).values(), *case.get("curves", {}).values()]
+    tables += case.get("fit", {}).values()
     # A mesh and the script that makes it have the name of their case.
     files = sorted(EXAMPLES.glob(f"{name}.*"))
     files += [EXAMPLES / f["file"] for f in tables if isinstance(f, dict) and "file" in f]
@@ -47,4 +48,5 @@ def example(comm: MPI.Comm, name: str | None, directory: Path, console: Console)
     command = f"{'effective' if 'effective' in case else 'solve'} {directory / cases[name].name}"
     if any(isinstance(entry, dict) for entry in case.get("parameters", {}).values()):
         command = f"ensemble {directory / cases[name].name} --samples 200"
+    command = f"fit {directory / cases[name].name}" if "fit" in case else command
     console.say(f"Wrote the example. Solve it with: lod-fenicsx {command}")

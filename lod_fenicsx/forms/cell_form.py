@@ -248,6 +248,12 @@ def array_of(terminal: Any) -> np.ndarray:
     return terminal.x.array if hasattr(terminal, "x") else np.asarray(terminal.value)
 
 
+def shares_values(one: Any, other: Any) -> bool:
+    """Whether two Functions or Constants, or their C++ objects, have one and the same array."""
+    first, second = (getattr(terminal, "_cpp_object", terminal) for terminal in (one, other))
+    return getattr(first, "x", first) is getattr(second, "x", second)
+
+
 @contextmanager
 def temporarily(values: Values) -> Iterator[None]:
     """Give some Functions and Constants other values for a while."""

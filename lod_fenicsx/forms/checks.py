@@ -13,7 +13,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms import symbolic
-from lod_fenicsx.forms.cell_form import KINDS
+from lod_fenicsx.forms.cell_form import KINDS, shares_values
 from lod_fenicsx.forms.domains import integration_domain
 from lod_fenicsx.forms.quadrature import EVERYWHERE, subdomains_of
 from lod_fenicsx.forms.space import FineSpace
@@ -64,9 +64,8 @@ def check_terminals(form: ufl.Form, u: fem.Function, name: str) -> None:
 
 def check_own_values(function: fem.Function, others: Iterable[Any], name: str) -> None:
     """Refuse another Function on the same vector, through which UFL would see no dependence."""
-    own = function._cpp_object
-    for other in (getattr(one, "_cpp_object", one) for one in others):
-        if other is not own and getattr(other, "x", None) is own.x:
+    for other in others:
+        if other is not function and shares_values(other, function):
             raise InputError(
                 f"{name} has a Function that shares the values of '{function.name}', as .sub(0) "
                 "does. Take a component by an index, such as u[0], or by ufl.split."

@@ -34,6 +34,8 @@ class Dependence:
     Attributes:
         partials: The derivative of each of the forms, or None where that is zero.
         prescribed: The ways in which the control sets values of u.
+        is_in_a_form: Whether the equation or a quantity has the control.
+        has_a_slope: Whether any of those depends on it in a way that has a derivative.
     """
 
     def __init__(
@@ -45,35 +47,43 @@ class Dependence:
         forms: Sequence[ufl.Form],
         is_tested: bool,
     ) -> None:
-        terminal, self.control = control.terminal, control
+        terminal, self.control, self._solver = control.terminal, control, solver
         self.partials: list[Partial | None] = [None] * len(forms)
+        self.is_in_a_form = self.has_a_slope = True
         if terminal is solver.equation.u:
-            if not solver.task.in_time:
-                raise InputError(f"{control.name} is the unknown. Only in time is it a control.")
             self.prescribed = [Prescribed.initially(solver)]
             return
         if isinstance(terminal, fem.Function):
             data = [f for form in (*forms, *quantities.forms.values()) for f in form.coefficients()]
-            check_own_values(terminal, [*data, *(bc.g for bc in solver.task.bcs)], "The problem")
-        if reads(solver.equation.flux_form, terminal) and solver.activity.would_grow_with(terminal):
-            warn(
-                f"{control.name} is zero in some cells, which therefore take no part and get the "
-                "derivative 0. For their true derivative, give them a small positive value."
-            )
+            check_own_values(terminal, data, "The problem")
         self.partials = [partials.of(form, terminal, is_tested) for form in forms]
         self.prescribed = Prescribed.all_by(terminal, solver)
         of_quantities = [partials.of(form, terminal) for form in quantities.forms.values()]
-        if any(self.partials + of_quantities) or self.prescribed:
-            return
-        if quantities.reads(terminal) or any(reads(form, terminal) for form in forms):
+        self.has_a_slope = any(self.partials + of_quantities) or bool(self.prescribed)
+        self.is_in_a_form = quantities.reads(terminal) or any(reads(f, terminal) for f in forms)
+
+    def checked(self) -> "Dependence":
+        """Refuse a user's control that has no derivative, and warn if some of it is hidden."""
+        solver, name, terminal = self._solver, self.control.name, self.control.terminal
+        if terminal is solver.equation.u and not solver.task.in_time:
+            raise InputError(f"{name} is the unknown. Only in time is it a control.")
+        if not self.has_a_slope and self.is_in_a_form:
             raise InputError(
-                f"{control.name} has no derivative, since it acts only through a condition, a step "
-                "or another part without a slope. Smooth that part, as with tanh."
+                f"{name} has no derivative, since it acts only through a condition, a step or "
+                "another part without a slope. Smooth that part, as with tanh."
             )
-        raise InputError(
-            f"{control.name} is not in the form, in a quantity, or in the values of bcs or bounds. "
-            "A Function that was computed from it keeps no link to it, so take that as the control."
-        )
+        if not self.has_a_slope:
+            raise InputError(
+                f"{name} is not in the form, in a quantity, or in the values of bcs or bounds. A "
+                "Function that was computed from it keeps no link to it, so take that Function."
+            )
+        is_data = terminal is not solver.equation.u and reads(solver.equation.flux_form, terminal)
+        if is_data and solver.activity.would_grow_with(terminal):
+            warn(
+                f"{name} is zero in some cells, which therefore take no part and get the "
+                "derivative 0. For their true derivative, give them a small positive value."
+            )
+        return self
 
 
 class Gradient:
@@ -93,7 +103,7 @@ class Gradient:
     ) -> None:
         self._solver, self._partials, self._quantities = solver, partials, quantities
         self._dependences = [
-            Dependence(one, solver, partials, quantities, forms_for(one.terminal), True)
+            Dependence(one, solver, partials, quantities, forms_for(one.terminal), True).checked()
             for one in controls
         ]
         self._sums = [one.zeros() for one in controls]

@@ -36,13 +36,18 @@ class Zones:
 class Control:
     """A user's control, checked. It is collective.
 
+    Args:
+        changes: Takes the place of the control's own parameters.
+
     Attributes:
         terminal: The Constant or the Function that the control changes.
         changes: How the terminal's local entries change with each parameter, (entries,
             parameters). A whole Function has none, since its own entries are the parameters.
     """
 
-    def __init__(self, given: Any, name: str, space: FineSpace) -> None:
+    def __init__(
+        self, given: Any, name: str, space: FineSpace, changes: sparse.csr_array | None = None
+    ) -> None:
         self._comm, self._is_zoned = space.comm, isinstance(given, Zones)
         self.terminal = terminal = given.function if self._is_zoned else given
         self.changes: sparse.csr_array | None = None
@@ -57,6 +62,8 @@ class Control:
         else:
             kinds = "Zones of a Function" if self._is_zoned else "a Constant, a Function or Zones"
             raise InputError(f"{name} must be {kinds}, not {type(terminal).__name__}.")
+        if changes is not None:
+            self.changes = changes
 
     def zeros(self) -> np.ndarray:
         """Return an array for the terms of the terminal's local entries."""

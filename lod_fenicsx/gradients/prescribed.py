@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from lod_fenicsx.forms.cell_form import array_of, temporarily
+from lod_fenicsx.forms.cell_form import array_of, shares_values, temporarily
 from lod_fenicsx.forms.space import FineSpace
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solver.solver import Solver
@@ -35,7 +35,7 @@ class Prescribed:
     def all_by(cls, terminal: Any, solver: Solver) -> list["Prescribed"]:
         """List the ways in which a terminal sets u, as a value of `bcs` and as a bound."""
         space, bounds, found = solver.space, solver.task.bounds, []
-        if any(bc.g is terminal._cpp_object for bc in solver.task.bcs):
+        if any(shares_values(bc.g, terminal) for bc in solver.task.bcs):
             found.append(cls(space, _dirichlet_entries(terminal, solver)))
         for side, bound in ((-1, bounds.lower), (1, bounds.upper)) if bounds else ():
             if bound is terminal:
@@ -82,7 +82,7 @@ def _dirichlet_entries(terminal: Any, solver: Solver) -> np.ndarray:
     entries, array = np.full(len(solver.equation.u.x.array), float(_UNSET)), array_of(terminal)
     with temporarily({terminal: np.arange(array.size).reshape(array.shape)}):
         for bc in solver.task.bcs:
-            if bc.g is terminal._cpp_object:
+            if shares_values(bc.g, terminal):
                 bc.set(entries)
             else:
                 entries[bc.dof_indices()[0]] = _OF_ANOTHER

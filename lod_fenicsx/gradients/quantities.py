@@ -19,6 +19,9 @@ from lod_fenicsx.precision import NOISE
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solver.solver import Solver
 
+#: Stands for no quantities at all, which a user cannot ask for.
+NO_QUANTITIES = object()
+
 
 @dataclass(frozen=True)
 class Probe:
@@ -64,7 +67,7 @@ class Quantities:
     """
 
     def __init__(self, given: Any, solver: Solver, partials: Partials) -> None:
-        given = listed(given, "quantities")
+        given = [] if given is NO_QUANTITIES else listed(given, "quantities")
         self._solver, self._space, self._partials = solver, solver.space, partials
         self.count = len(given)
         self.forms: dict[int, ufl.Form] = {}
@@ -124,6 +127,17 @@ class Quantities:
             found += (sides != 0) * factors[of_conditions + places.astype(int)]
         return found
 
+    def loads(self, u: np.ndarray, sides: np.ndarray | None) -> tuple[sparse.csr_array, ...]:
+        """Return `load` and `indicator` with a row for each quantity, as `probes` has."""
+        loads, indicators = self.probes, sparse.csr_array(self.probes.shape)
+        for row in (*self.forms, *self.outflows):
+            unit = np.eye(1, self.count, row)[0]
+            if row in self.forms:
+                loads = loads + as_row(self.load(u, unit), row, self.count)
+            else:
+                indicators = indicators + as_row(self.indicator(unit, sides), row, self.count)
+        return loads, indicators
+
     def reads(self, terminal: Any) -> bool:
         """Whether any of the forms has this Function or Constant."""
         return any(reads(form, terminal) for form in self.forms.values())
@@ -163,6 +177,13 @@ def listed(given: Any, name: str) -> list[Any]:
     if not given:
         raise InputError(f"{name} is an empty list.")
     return list(given)
+
+
+def as_row(values: np.ndarray, row: int, rows: int) -> sparse.csr_array:
+    """Return the matrix that has these values in one row, and no others."""
+    places = np.flatnonzero(values)
+    first = len(places) * (np.arange(rows + 1) > row)
+    return sparse.csr_array((values.ravel()[places], places, first), (rows, values.size))
 
 
 def _probe_shares(given: list[Any], space: FineSpace) -> sparse.csr_array:

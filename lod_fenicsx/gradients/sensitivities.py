@@ -19,7 +19,8 @@ from lod_fenicsx.gradients.adjoint import Dependence
 from lod_fenicsx.gradients.in_basis import basis_cost, layers_for, local_rows, products_in_basis
 from lod_fenicsx.gradients.linearized import Linearized, Settling
 from lod_fenicsx.gradients.partials import Partials
-from lod_fenicsx.gradients.quantities import Quantities
+from lod_fenicsx.gradients.quantities import Quantities, as_row
+from lod_fenicsx.gradients.terms import Terms
 from lod_fenicsx.linear.solver import Iterate
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import total
@@ -53,18 +54,10 @@ class Sensitivities:
     ) -> None:
         self._solver, self._space, self._u = solver, solver.space, u
         self._linearized = Linearized(solver, self._u, sides)
-        parts = [self._terms_of(one, partials, quantities, sides) for one in dependences]
-        direct, self._sources, lifting = (
-            sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)
-        )
-        loads, indicators = [quantities.probes], sparse.csr_array(quantities.probes.shape)
-        for row in (*quantities.forms, *quantities.outflows):
-            unit = np.eye(1, quantities.count, row)[0]
-            if row in quantities.forms:
-                loads.append(_as_row(quantities.load(self._u, unit), row, quantities.count))
-            else:
-                indicators += _as_row(quantities.indicator(unit, sides), row, quantities.count)
-        self._loads = sum(loads[1:], loads[0]) - self._products(indicators, is_transposed=True)
+        terms = Terms.of(partials, quantities, dependences, u, sides)
+        direct, (self._sources,), lifting = terms
+        loads, indicators = quantities.loads(u, sides)
+        self._loads = loads - self._products(indicators, is_transposed=True)
         if lifting.nnz or indicators.nnz:
             direct += (self._loads @ lifting.T - indicators @ self._sources.T).toarray()
         self._sources += self._products(lifting, is_transposed=False)
@@ -166,30 +159,6 @@ class Sensitivities:
                 break
         return done
 
-    def _terms_of(
-        self,
-        dependence: Dependence,
-        partials: Partials,
-        quantities: Quantities,
-        sides: np.ndarray | None,
-    ) -> tuple[np.ndarray, sparse.csr_array, sparse.csr_array]:
-        """Return one terminal's part of this rank's D, of Bᵀ, and of the fixed values' changes."""
-        control, at = dependence.control, {self._solver.equation.u: self._u}
-        changes, (by_terminal,) = control.changes, dependence.partials
-        assert changes is not None
-        direct = np.zeros((quantities.count, columns := changes.shape[1]))
-        for row, form in quantities.forms.items():
-            if (own := partials.of(form, control.terminal)) is not None:
-                own.add_to(terms := control.zeros(), at, 1.0)
-                direct[row] = terms @ changes
-        lifting = sparse.csr_array((columns, self._u.size))
-        sources = lifting.copy() if by_terminal is None else by_terminal.matrix(at, changes)
-        for way in dependence.prescribed:
-            for j in way.parameters(changes):
-                function = way.function(changes @ np.eye(1, columns, j)[0], sides)
-                lifting += _as_row(function, j, columns)
-        return direct, sources, lifting
-
     def _products(self, functions: sparse.csr_array, is_transposed: bool) -> sparse.csr_array:
         """Multiply each row with J, or with its transpose."""
         jacobian, space = self._linearized.jacobian, self._linearized.space
@@ -197,7 +166,7 @@ class Sensitivities:
         found = sparse.csr_array(functions.shape)
         for row in np.flatnonzero(total(space.comm, np.diff(functions.indptr))).tolist():
             product = matrix.multiply(self._batched(functions[[row]].toarray()))
-            found += _as_row(space.unbatched(product), row, functions.shape[0])
+            found += as_row(space.unbatched(product), row, functions.shape[0])
         return found
 
     def _times(self, rows: sparse.csr_array, function: np.ndarray) -> np.ndarray:
@@ -240,10 +209,3 @@ class _Trials:
             if np.count_nonzero((now > 1) & (then <= 1)) <= wanted:
                 return now
             wanted *= 2
-
-
-def _as_row(values: np.ndarray, row: int, rows: int) -> sparse.csr_array:
-    """Return the matrix that has these values in one row, and no others."""
-    places = np.flatnonzero(values)
-    first = len(places) * (np.arange(rows + 1) > row)
-    return sparse.csr_array((values.ravel()[places], places, first), (rows, values.size))

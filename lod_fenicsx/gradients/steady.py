@@ -74,7 +74,7 @@ class Derivatives:
                     "lod.Zones, or ask gradient() for each quantity."
                 )
             forms = [solver.equation.form]
-            dependence = Dependence(checked, solver, partials, quantities, forms, False)
+            dependence = Dependence(checked, solver, partials, quantities, forms, False).checked()
             u, sides = _sharpened(solver, u, _SOLUTION_SHARE * tolerance)
             found = Sensitivities(solver, partials, quantities, [dependence], u, sides)
             return checked.checked(found.solve(tolerance, way))

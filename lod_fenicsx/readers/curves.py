@@ -55,19 +55,11 @@ def read_curve(
 
     `note` is called with a line that names the columns and their ranges.
     """
-    path, source = directory / spec.file, spec.file
-    if file_suffix(path) in (".xlsx", ".xlsm"):
-        sheet, text = read_sheet(path, spec.sheet, spec.decimal, calendar is not None)
-        source += f' (sheet "{sheet}")'
-    elif spec.sheet is None:
-        # Below its header, an RDB file of the USGS has a row of widths and types.
-        text = re.sub(r"(?m)^\d*[sdn](\t\d*[sdn])+$", "", read_text(path, spec.encoding), count=1)
-    else:
-        raise InputError(f"{path} is no .xlsx file, so it has no sheets; remove the key sheet")
-    table = split_table(path, text, spec.decimal, spec.skip_rows, several_columns=True)
+    table, source = open_table(spec, directory, calendar is not None)
+    path = table.path
     chosen = _choose_columns(spec, table)
-    table, y = _y_column(table.with_rows_above(chosen), chosen, spec, is_law)
-    x = _x_column(table, chosen, spec, None if is_law else calendar)
+    table, y = y_column(table.with_rows_above(chosen), chosen, spec, is_law)
+    x = x_column(table, chosen, spec, None if is_law else calendar)
     if len(x) < 2:
         raise InputError(f"{path} has one row of numbers; a curve needs at least two")
     if (row := first_unsorted(x)) is not None:
@@ -79,7 +71,7 @@ def read_curve(
         x, y = (one[:: 1 if x[-1] > x[0] else -1] for one in (x * spec.x_scale, y * spec.y_scale))
     if not (np.isfinite([x, y]).all() and first_unsorted(x) is None):
         raise InputError(f"{path}: the scaled values are out of range; check x_scale and y_scale")
-    rows = ([names[column] for column in chosen] for names in _headers(table))
+    rows = ([names[column] for column in chosen] for names in column_names(table))
     names = next((names for names in rows if all(map(bare_name, names))), ["", ""])
     if spec.x is None and spec.y is None and list(map(bare_name, names)) == ["h", "b"]:
         raise InputError(
@@ -94,7 +86,21 @@ def read_curve(
     return x, y
 
 
-def _y_column(
+def open_table(spec: CurveFile, directory: Path, with_dates: bool) -> tuple[Table, str]:
+    """Return the table in a file or in a sheet, and what to call it."""
+    path, source = directory / spec.file, spec.file
+    if file_suffix(path) in (".xlsx", ".xlsm"):
+        sheet, text = read_sheet(path, spec.sheet, spec.decimal, with_dates)
+        source += f' (sheet "{sheet}")'
+    elif spec.sheet is None:
+        # Below its header, an RDB file of the USGS has a row of widths and types.
+        text = re.sub(r"(?m)^\d*[sdn](\t\d*[sdn])+$", "", read_text(path, spec.encoding), count=1)
+    else:
+        raise InputError(f"{path} is no .xlsx file, so it has no sheets; remove the key sheet")
+    return split_table(path, text, spec.decimal, spec.skip_rows, several_columns=True), source
+
+
+def y_column(
     table: Table, chosen: list[int], spec: CurveFile, is_law: bool
 ) -> tuple[Table, np.ndarray]:
     """Return the table and its column y. If `missing` is a number, rows with a gap are dropped."""
@@ -119,11 +125,11 @@ def _y_column(
     return table.only(~is_gap), y[~is_gap]
 
 
-def _x_column(
+def x_column(
     table: Table, chosen: list[int], spec: CurveFile, calendar: Calendar | None
 ) -> np.ndarray:
     """Return the column x, with any dates converted to times."""
-    columns = [chosen[0], *(k for k in _clock_columns(table, chosen[0]) if k != chosen[1])]
+    columns = [chosen[0], *(k for k in clock_columns(table, chosen[0]) if k != chosen[1])]
     words = [" ".join(parts) for parts in zip(*map(table.words, columns), strict=True)]
     if len(columns) > 1:
         # A workbook appends 00:00:00 to a date, even if the next column has the time of day.
@@ -148,7 +154,7 @@ def _x_column(
     return calendar.times(words, [table.place(row) for row in range(len(words))])
 
 
-def _clock_columns(table: Table, column: int) -> list[int]:
+def clock_columns(table: Table, column: int) -> list[int]:
     """Return the columns after a date that hold its time of day, its AM or PM, and its zone."""
     row = table.first_row()
     later = range(column + 1, len(row)) if column < len(row) and is_date(row[column], True) else ()
@@ -169,9 +175,9 @@ def _warn_of_absent_rows(table: Table, x: np.ndarray) -> None:
             )
 
 
-def _headers(table: Table) -> list[list[str]]:
+def column_names(table: Table) -> list[list[str]]:
     """Return the column names in each header. Between blanks, one name may span a whole date."""
-    clocks = [k for column in range(table.width) for k in _clock_columns(table, column)]
+    clocks = [k for column in range(table.width) for k in clock_columns(table, column)]
     found = []
     for header in table.headers(table.width - len(clocks) * (table.delimiter == " ")):
         names = list(header.names)
@@ -184,9 +190,9 @@ def _headers(table: Table) -> list[list[str]]:
 
 
 def _choose_columns(spec: CurveFile, table: Table) -> list[int]:
-    x, y = (None if key is None else _find_column(key, table) for key in (spec.x, spec.y))
+    x, y = (None if key is None else find_column(key, table) for key in (spec.x, spec.y))
     if x is None or y is None:
-        clocks = _clock_columns(table, x or 0)
+        clocks = clock_columns(table, x or 0)
         used = [k for k in range(table.width) if k not in clocks and any(table.words(k))]
         if len(used) < 2:
             raise InputError(f"{table.path} has one column; a curve needs one for x and one for y")
@@ -202,12 +208,12 @@ def _choose_columns(spec: CurveFile, table: Table) -> list[int]:
     return [x, y]
 
 
-def _find_column(key: int | str, table: Table) -> int:
+def find_column(key: int | str, table: Table) -> int:
     if isinstance(key, int):
         if not 1 <= key <= table.width:
             raise InputError(f"{table.path} has columns 1 to {table.width}, and no column {key}")
         return key - 1
-    headers = _headers(table)
+    headers = column_names(table)
     for normalize in (str.strip, str.casefold, bare_name, lambda s: bare_name(s).split(" ")[0]):
         for names in headers:
             found = [i for i, name in enumerate(names) if normalize(name) == normalize(key)]

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from lod_fenicsx.errors import ConvergenceError, InputError
-from lod_fenicsx.forms.cell_form import array_of
+from lod_fenicsx.forms.cell_form import array_of, shares_values
 from lod_fenicsx.runtime.memory import spare_bytes
 from lod_fenicsx.runtime.parallel import anywhere, largest
 from lod_fenicsx.solver.solver import Solver
@@ -134,21 +134,23 @@ class Record:
 
     def holds(self, terminal: Any) -> bool:
         """Whether the values of a Function or Constant are recorded."""
-        return any(one is terminal._cpp_object for one in self._functions + self._constants)
+        return any(shares_values(one, terminal) for one in self._functions + self._constants)
 
     def check_constant(self, terminal: Any, name: str) -> None:
         """Refuse a control that has had different values in different steps."""
-        own, values = terminal._cpp_object, set[Any]()
-        for k in (k for k, one in enumerate(self._constants) if one is own):
+        values = set[Any]()
+        for k in (k for k, one in enumerate(self._constants) if shares_values(one, terminal)):
             values = {step.constants[k].tobytes() for step in self._steps}
-        for k in (k for k, one in enumerate(self._functions) if one is own):
+        for k in (k for k, one in enumerate(self._functions) if shares_values(one, terminal)):
             values = {step.checksums[k] for step in self._steps}
         if anywhere(self._solver.space.comm, len(values) > 1) or terminal is self._clock.time:
             raise InputError(f"{name} {VARIES}")
 
     @contextmanager
-    def replayed(self, last: int, accuracy: float) -> Iterator[Iterator[tuple[Any, ...]]]:
-        """Give the steps from `last` back to 0, each with its data in place. Then restore all.
+    def replayed(
+        self, last: int, accuracy: float, is_forward: bool = False
+    ) -> Iterator[Iterator[tuple[Any, ...]]]:
+        """Give the steps from `last` back to 0, or forward, each with its data. Then restore all.
 
         A step comes as its number, its formula, and the two parts of `Solved`.
 
@@ -159,7 +161,7 @@ class Record:
         kept, sides = [array_of(one).copy() for one in data], fine.held_sides()
         self._in_place = None
         try:
-            yield self._backwards(last, accuracy)
+            yield (self._forwards if is_forward else self._backwards)(last, accuracy)
         finally:
             self._write(data, kept)
             self._clock.set(self._steps[-1].time)
@@ -175,6 +177,15 @@ class Record:
                 self._solve_again(known, n, accuracy)
             self._restore(n)
             yield n, self._steps[n].formula, *known.pop(n)
+
+    def _forwards(self, last: int, accuracy: float) -> Iterator[tuple[Any, ...]]:
+        known = dict(self._solved)
+        for n in range(last + 1):
+            if n not in known:
+                self._solve_again(known, n, accuracy)
+            self._restore(n)
+            yield n, self._steps[n].formula, *known[n]
+            known.pop(n - 2, None)
 
     def _solve_again(self, known: dict[int, Solved], last: int, accuracy: float) -> None:
         """Solve up to a step from the checkpoint before it.

@@ -1,4 +1,4 @@
-"""Graphs as PNG files: of a study, a history, a series, an ensemble and effective properties."""
+"""Graphs as PNG files: of a study, a history, a series, an ensemble, a fit or a sample."""
 
 import io
 import math
@@ -80,6 +80,21 @@ def bands_picture(entries: list[dict[str, Any]], against: str, keys: list[str]) 
         axes.grid(alpha=0.3)
     panels[0].legend(fontsize="small")
     return _png(axes)
+
+
+def fit_picture(rows: list[dict[str, Any]]) -> bytes:
+    """Return a PNG of a fit's computed against its measured values, and of their differences."""
+    values, residuals = _panels(2, 4.4)
+    measured, computed = (np.array([row[key] for row in rows]) for key in ("measured", "computed"))
+    values.plot(measured, computed, "o", markersize=3)
+    values.axline((measured[0], measured[0]), slope=1, color="black", linewidth=0.8)
+    values.set(xlabel="measured", ylabel="computed")
+    against = "time" if "time" in rows[0] else "measured"
+    sizes = [row["residual"] / row.get("sigma", 1.0) for row in rows]
+    residuals.plot([row[against] for row in rows], sizes, "o", markersize=3)
+    residuals.axhline(0, color="black", linewidth=0.8)
+    residuals.set(xlabel=against, ylabel="residual" + " / sigma" * ("sigma" in rows[0]))
+    return _png(values)
 
 
 def _as_text(name: str) -> str:

@@ -123,7 +123,7 @@ def test_every_listed_example_is_written_with_its_data():
     names = [line.split()[0] for line in command("example").stdout.strip().splitlines()[2:]]
     assert {"periodic", "random", "richards"} <= set(names)
     for name in names:
-        commands = {"composite": "effective", "drawdown": "ensemble"}
+        commands = {"composite": "effective", "drawdown": "ensemble", "pumping": "fit"}
         advice = f"{commands.get(name, 'solve')} new/{name}/{name}.toml"
         assert advice in command("example", name, "-o", f"new/{name}").stdout
         inputs = read_inputs(MPI.COMM_SELF, Path("new", name, f"{name}.toml"))

@@ -6,6 +6,7 @@ from launch import ROOT
 # A module may import from its own layer and from those after it.
 ORDER = [
     "cli",
+    "calibration",
     "case",
     "formulas",
     "readers",
@@ -33,7 +34,17 @@ ORDER = [
 
 
 PACKAGE = ROOT / "lod_fenicsx"
-SOLVERS = "solver", "reduced", "nonlinear", "lod", "convergence", "linear", "stepping", "gradients"
+SOLVERS = (
+    "solver",
+    "reduced",
+    "nonlinear",
+    "lod",
+    "convergence",
+    "linear",
+    "stepping",
+    "gradients",
+    "calibration",
+)
 
 
 def modules(*folders):

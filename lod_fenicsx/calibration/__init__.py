@@ -1,0 +1,1 @@
+"""Fits the parameters and fields of a case to observations."""
