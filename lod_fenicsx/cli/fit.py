@@ -38,7 +38,7 @@ from lod_fenicsx.writers.plot import plot_fields
 from lod_fenicsx.writers.tables import csv_text, json_text, write_whole
 
 _FITTED, _RECORD, _GRID = "fitted.toml", "fit.json", "fitted.pvtu"
-_STALE = r"fit\.(json|png)|fitted\.(png|pvtu)|fitted\W\w+\.vtu"
+_STALE = r"fit\.(json|png)|fitted\.(png|pvtu)|fitted_\d+\.vtu"
 
 
 def fit(comm: MPI.Comm, args: Namespace, console: Console) -> None:
