@@ -18,6 +18,11 @@ CASES = {"square": ("triangle", 64, 16), "cube": ("hexahedron", 16, 4)}
 #: These are just large enough to be compiled like the cases.
 WARM_UP = {"square": 12, "cube": 10}
 ROWS = 1000
+#: The rows and columns at which the choice is timed. The basis takes a minute on the cube.
+SHAPES = {
+    "square": [*((rows, 1024) for rows in (1, 10, 30, 100, 300, ROWS)), (ROWS, 16)],
+    "cube": [(rows, 1024) for rows in (10, 300, ROWS)],
+}
 
 
 def measure(part: str, name: str, *words: str) -> dict[str, Any]:
@@ -63,7 +68,7 @@ def memory(names: list[str]) -> None:
 def many_rows(names: list[str]) -> None:
     rows = []
     for name in names:
-        for law in ("gradient", "head"):
+        for law in ("gradient", "head") if name == "square" else ("gradient",):
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "rows.npz")
                 ours = run("ours", name, law, path)
@@ -84,7 +89,7 @@ def _factors(law: str) -> tuple[str, ...]:
 def choice(names: list[str]) -> None:
     rows = []
     for name in names:
-        for count, zones in [(n, 1024) for n in (1, 10, 30, 100, 300, ROWS)] + [(ROWS, 16)]:
+        for count, zones in SHAPES[name]:
             r = run("ways", name, count, zones)
             ways = [r[way] for way in ("adjoint", "forward", "basis")]
             rows.append([name, count, zones, *ways, r["auto"], r["auto"] / min(ways)])

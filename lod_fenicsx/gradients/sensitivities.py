@@ -126,17 +126,21 @@ class Sensitivities:
         self, found: np.ndarray, rows: np.ndarray, tolerance: float, must_pay: bool
     ) -> np.ndarray:
         """Fill in rows from the paper's basis, while that pays. Return those that are accurate."""
-        # One adjoint on the fine mesh shows what the others would cost there.
-        columns, done, rows = found.shape[1], rows[:must_pay], rows[must_pay:]
-        for row in done.tolist():
-            found[row] = self._row(row, tolerance)
-        iterations = self._linearized.iterations + 1
+        columns, done = found.shape[1], rows[:0]
         layers = layers_for(tolerance, self._space.pattern.dim)
-        trials = _Trials(partial(self._column, tolerance=tolerance / 4), found.shape)
+
+        def cost() -> float:
+            """Return the basis's cost in fine solves like the last one."""
+            return basis_cost(self._solver, layers) / (max(self._linearized.iterations, 1) + 1)
+
+        if must_pay and cost() + _TRIALS >= min(len(rows), columns):
+            # One adjoint on the fine mesh shows what the others would cost there.
+            found[rows[0]], done, rows = self._row(int(rows[0]), tolerance), rows[:1], rows[1:]
+        # A solve's true error is about a tenth of its bound, and only adds to a trial's.
+        trials = _Trials(partial(self._column, tolerance=tolerance), found.shape)
         gain, before = _GAIN_OF_A_LAYER, None
         while len(rows):
-            cost = basis_cost(self._solver, layers) / iterations
-            if must_pay and cost + _TRIALS * (not trials.count) >= min(len(rows), columns):
+            if must_pay and cost() + _TRIALS * (not trials.count) >= min(len(rows), columns):
                 break
             products = None
             with suppress(ConvergenceError, InputError):
@@ -155,7 +159,7 @@ class Sensitivities:
             gain = gain if before is None else float(np.median(before / excess.clip(min=1e-300)))
             before = excess[~is_accurate]
             # Another layer must save more fine solves than it costs.
-            if np.count_nonzero(before <= gain) <= basis_cost(self._solver, layers) / iterations:
+            if np.count_nonzero(before <= gain) <= cost():
                 break
         return done
 
