@@ -26,6 +26,7 @@ from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.gradients.adjoint import Dependence
 from lod_fenicsx.gradients.controls import Control
 from lod_fenicsx.gradients.linearized import Linearized
+from lod_fenicsx.gradients.partials import Partials
 from lod_fenicsx.gradients.quantities import NO_QUANTITIES, Quantities
 from lod_fenicsx.gradients.sensitivities import Sensitivities
 from lod_fenicsx.gradients.steady import Derivatives
@@ -91,7 +92,7 @@ class Response:
             self.run = TimeRun(model, replace(method, check="always"), model.forms, records=True)
         self._derivatives, self._steady = Derivatives(), Derivatives()
         self._best: np.ndarray | None = None
-        self._observe()
+        self._place(self._derivatives.partials_of(self.run.solver, "A fit"))
         for row in np.flatnonzero(self._times[self._moments] == 0) if case.time else ():
             if self._quantities.outflows.keys() & set(self._sums[[row]].indices):
                 raise InputError(f"{observations.places[row]}: there is no outflow yet at t = 0.")
@@ -159,9 +160,8 @@ class Response:
         if not isinstance(run, TimeRun):
             dependences = self._dependences(run, known, lambda _: [solver.equation.form])
             at = solver.solution.u, solver.methods.fine.held_sides()
-            return Sensitivities(solver, partials, quantities, dependences, *at).solve(tolerance)[
-                None
-            ]
+            found = Sensitivities(solver, partials, quantities, dependences, *at)
+            return found.solve(tolerance)[None]
         forms, clock = run.stepper.storage.forms, run.stepper.clock
 
         def forms_for(terminal: Any) -> list[ufl.Form]:
@@ -267,12 +267,14 @@ class Response:
 
     def _observe(self) -> Quantities:
         """Place the observations on the present solver, which may have other active cells."""
-        solver = self.run.solver
-        partials = self._derivatives.partials_of(solver, "A fit")
-        if getattr(self, "_partials", None) is not partials:
-            given, self._sums = observed_quantities(self.run, self._observations)
-            self._partials, self._quantities = partials, Quantities(given, solver, partials)
+        partials = self._derivatives.partials_of(self.run.solver, "A fit")
+        if partials is not self._partials:
+            self._place(partials)
         return self._quantities
+
+    def _place(self, partials: Partials) -> None:
+        given, self._sums = observed_quantities(self.run, self._observations)
+        self._partials, self._quantities = partials, Quantities(given, self.run.solver, partials)
 
     def _at_observations(self, by_time: np.ndarray) -> np.ndarray:
         """Turn (times, quantities, columns) into (observations, columns)."""

@@ -90,8 +90,8 @@ class Sensitivities:
             rest = settling.rest(now := outputs(state.solution), state)
             return bool(np.linalg.norm(rest) <= tolerance / 2 * np.linalg.norm(now))
 
-        load, zeros = self._batched(self._loads[[row]].toarray()), self._linearized.space.zeros()
-        return outputs(self._linearized.solve(load, zeros, tolerance, True, has_settled)[0])
+        load = self._batched(self._loads[[row]].toarray())
+        return outputs(self._linearized.solve(load, 0 * load, tolerance, True, has_settled)[0])
 
     def _by_columns(self, tolerance: float) -> np.ndarray:
         """Return S from a solve for each column. The columns so far give a row's least size."""
@@ -116,11 +116,8 @@ class Sensitivities:
             return bool((rest <= tolerance / 2 * np.maximum(np.abs(now), floors)).all())
 
         used = np.flatnonzero(change)
-        load, zeros = (
-            self._batched(change[used] @ self._sources[used]),
-            self._linearized.space.zeros(),
-        )
-        return outputs(self._linearized.solve(load, zeros, tolerance, False, has_settled)[0])
+        load = self._batched(change[used] @ self._sources[used])
+        return outputs(self._linearized.solve(load, 0 * load, tolerance, False, has_settled)[0])
 
     def _in_basis(
         self, found: np.ndarray, rows: np.ndarray, tolerance: float, must_pay: bool
