@@ -18,10 +18,10 @@ CASES = {"square": ("triangle", 64, 16), "cube": ("hexahedron", 16, 4)}
 #: These are just large enough to be compiled like the cases.
 WARM_UP = {"square": 12, "cube": 10}
 ROWS = 1000
-#: The rows and columns at which the choice is timed. The basis takes a minute on the cube.
+#: The rows and columns at which the choice is timed. The basis takes half a minute on the cube.
 SHAPES = {
     "square": [*((rows, 1024) for rows in (1, 10, 30, 100, 300, ROWS)), (ROWS, 16)],
-    "cube": [(rows, 1024) for rows in (10, 300, ROWS)],
+    "cube": [(rows, 1024) for rows in (10, 150, 300, ROWS)],
 }
 
 

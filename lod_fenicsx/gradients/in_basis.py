@@ -33,7 +33,7 @@ _ROWS_AT_ONCE = 256
 # The passes over the mesh take as long as 40 Krylov iterations, as measured on 1024² and 64³.
 _FIXED_COST = 40
 # This much `Setup.work` took as long as an iteration there, by dimension.
-_WORK_OF_AN_ITERATION = {1: 32, 2: 32, 3: 15}
+_WORK_OF_AN_ITERATION = {1: 32, 2: 32, 3: 24}
 
 
 def local_rows(solver: Solver, linearized: Linearized, loads: sparse.csr_array) -> np.ndarray:
