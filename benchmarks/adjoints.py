@@ -165,12 +165,10 @@ def in_time(a: Aquifer) -> dict[str, float]:
 
 
 def memory(a: Aquifer) -> dict[str, list[float]]:
-    """Each gradient has a quantity with a new Function, and every tenth follows a new solve."""
-    problem, sizes = a.problem(), []
+    """Each gradient has a quantity with a new Function. Further solves would add learned ones."""
+    (problem := a.problem()).solve()
+    sizes = []
     for count in range(1, 3 if a.is_warm_up else 201):
-        if count % 10 == 1:
-            a.logk.x.array[:] += 0.05 * np.sin(count * a.centres[:, 0])
-            problem.solve()
         (target := fem.Function(a.V)).x.array[:] = count
         problem.gradient([(a.u - target) ** 2 * a.dx], [a.logk])
         if count in (10, 100, 200):
