@@ -24,14 +24,14 @@ from lod_fenicsx.errors import InputError
 from lod_fenicsx.forms.cell_form import array_of
 from lod_fenicsx.formulas.formula import Formula
 from lod_fenicsx.gradients.adjoint import Dependence
-from lod_fenicsx.gradients.controls import Control
+from lod_fenicsx.gradients.controls import CheckedControl
 from lod_fenicsx.gradients.linearized import Linearized
 from lod_fenicsx.gradients.partials import Partials
-from lod_fenicsx.gradients.quantities import NO_QUANTITIES, Quantities
+from lod_fenicsx.gradients.quantities import NO_QUANTITIES, PlacedQuantities
 from lod_fenicsx.gradients.sensitivities import Sensitivities
 from lod_fenicsx.gradients.steady import Derivatives
 from lod_fenicsx.gradients.tangents import steady_tangents, tangents_in_time
-from lod_fenicsx.gradients.terms import Terms
+from lod_fenicsx.gradients.terms import DataTerms
 from lod_fenicsx.mesh.nested import NestedMesh
 from lod_fenicsx.method import Method
 from lod_fenicsx.readers.observations import Observations
@@ -185,13 +185,13 @@ class Response:
         model, space = self.model, run.space
         if (steady := run.steady) is not None:
             solver, partials = steady.solver, self._steady.partials_of(steady.solver, "A fit")
-            none = Quantities(NO_QUANTITIES, solver, partials)
+            none = PlacedQuantities(NO_QUANTITIES, solver, partials)
             dependences = [
                 Dependence(control, solver, partials, none, [solver.equation.form], False)
                 for control in self._controls(changes(self._terminals()))
             ]
             at = solver.solution.u, solver.methods.fine.held_sides()
-            terms = Terms.of(partials, none, dependences, *at)
+            terms = DataTerms.of(partials, none, dependences, *at)
             yield from steady_tangents(Linearized(solver, *at), terms, tolerance)
             return
         kept = model.u.x.array.copy()
@@ -252,11 +252,13 @@ class Response:
         found = [one for one in found if isinstance(one, fem.Function | fem.Constant)]
         return [one for one in {id(one): one for one in found}.values() if one is not model.u]
 
-    def _controls(self, changes: Changes) -> list[Control]:
+    def _controls(self, changes: Changes) -> list[CheckedControl]:
         """Return the terminals that change, or one that does not, which keeps the columns."""
         space = self.run.space
         changed = [one for one, own in changes.items() if anywhere(space.comm, own.nnz > 0)]
-        return [Control(one, "fit", space, changes[one]) for one in changed or [*changes][:1]]
+        return [
+            CheckedControl(one, "fit", space, changes[one]) for one in changed or [*changes][:1]
+        ]
 
     def _dependences(
         self, run: Run, changes: Changes, forms_for: Callable[[Any], list[ufl.Form]]
@@ -265,7 +267,7 @@ class Response:
         controls = self._controls(changes)
         return [Dependence(one, *given, forms_for(one.terminal), False) for one in controls]
 
-    def _observe(self) -> Quantities:
+    def _observe(self) -> PlacedQuantities:
         """Place the observations on the present solver, which may have other active cells."""
         partials = self._derivatives.partials_of(self.run.solver, "A fit")
         if partials is not self._partials:
@@ -274,7 +276,10 @@ class Response:
 
     def _place(self, partials: Partials) -> None:
         given, self._sums = observed_quantities(self.run, self._observations)
-        self._partials, self._quantities = partials, Quantities(given, self.run.solver, partials)
+        self._partials, self._quantities = (
+            partials,
+            PlacedQuantities(given, self.run.solver, partials),
+        )
 
     def _at_observations(self, by_time: np.ndarray) -> np.ndarray:
         """Turn (times, quantities, columns) into (observations, columns)."""

@@ -14,11 +14,11 @@ from dolfinx import fem
 
 from lod_fenicsx.errors import InputError, warn
 from lod_fenicsx.forms.checks import check_own_values
-from lod_fenicsx.gradients.controls import Control
+from lod_fenicsx.gradients.controls import CheckedControl
 from lod_fenicsx.gradients.linearized import Linearized, Settling, Watch
 from lod_fenicsx.gradients.partials import Partial, Partials, reads
 from lod_fenicsx.gradients.prescribed import Prescribed
-from lod_fenicsx.gradients.quantities import Quantities
+from lod_fenicsx.gradients.quantities import PlacedQuantities
 from lod_fenicsx.linear.solver import Iterate
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.solver.solver import Solver
@@ -40,10 +40,10 @@ class Dependence:
 
     def __init__(
         self,
-        control: Control,
+        control: CheckedControl,
         solver: Solver,
         partials: Partials,
-        quantities: Quantities,
+        quantities: PlacedQuantities,
         forms: Sequence[ufl.Form],
         is_tested: bool,
     ) -> None:
@@ -97,8 +97,8 @@ class Gradient:
         self,
         solver: Solver,
         partials: Partials,
-        quantities: Quantities,
-        controls: Sequence[Control],
+        quantities: PlacedQuantities,
+        controls: Sequence[CheckedControl],
         forms_for: Callable[[Any], Sequence[ufl.Form]],
     ) -> None:
         self._solver, self._partials, self._quantities = solver, partials, quantities

@@ -33,7 +33,7 @@ class Zones:
     labels: ArrayLike
 
 
-class Control:
+class CheckedControl:
     """A user's control, checked. It is collective.
 
     Args:

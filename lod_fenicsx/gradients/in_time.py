@@ -15,7 +15,7 @@ from lod_fenicsx.forms.cell_form import array_of, temporarily
 from lod_fenicsx.gradients.adjoint import Gradient
 from lod_fenicsx.gradients.linearized import Linearized
 from lod_fenicsx.gradients.partials import reads
-from lod_fenicsx.gradients.quantities import Quantities
+from lod_fenicsx.gradients.quantities import PlacedQuantities
 from lod_fenicsx.gradients.steady import Derivatives, checked_controls, tolerance_of
 from lod_fenicsx.runtime.parallel import anywhere
 from lod_fenicsx.stepping.record import VARIES, Record
@@ -37,7 +37,9 @@ class DerivativesInTime:
     def values(self, given: Any) -> np.ndarray:
         """Return the quantities at the present time, with the equation's data of the last step."""
         stepper, solver = self._stepper, self._stepper.solver
-        quantities = Quantities(given, solver, self._derivatives.partials_of(solver, "values()"))
+        quantities = PlacedQuantities(
+            given, solver, self._derivatives.partials_of(solver, "values()")
+        )
         own = {}
         if (record := stepper.record) is not None and record.ends:
             for terminal, seen in self._own_data(record, quantities).items():
@@ -56,7 +58,7 @@ class DerivativesInTime:
         if (record := stepper.record) is None or not record.ends:
             raise InputError("There is no time step yet. Call advance() first.")
         record.check_current()
-        quantities = Quantities(given, solver, partials)
+        quantities = PlacedQuantities(given, solver, partials)
         weights, ends = quantities.checked_weights(weights, len(record.ends)), np.array(record.ends)
         if weights[ends == 0][:, list(quantities.outflows)].any():
             raise InputError("There is no outflow before the first step. Give it the weight 0.")
@@ -97,7 +99,9 @@ class DerivativesInTime:
                 later = [*later[-1:], y]
         return gradient.for_users()
 
-    def _own_data(self, record: Record, quantities: Quantities) -> dict[Any, dict[int, np.ndarray]]:
+    def _own_data(
+        self, record: Record, quantities: PlacedQuantities
+    ) -> dict[Any, dict[int, np.ndarray]]:
         """Return what `values` has seen by advance, of the data that only the quantities have."""
         if self._ends is not record.ends:
             self._seen, self._ends = {}, record.ends
@@ -107,7 +111,7 @@ class DerivativesInTime:
         return {one: self._seen.setdefault(one, {}) for one in own}
 
     def _varying_data(
-        self, record: Record, quantities: Quantities, weights: np.ndarray
+        self, record: Record, quantities: PlacedQuantities, weights: np.ndarray
     ) -> dict[Any, dict[int, np.ndarray]]:
         """Return the part of `_own_data` that has changed. Refuse it unless it is known in full."""
         comm, varying = self._stepper.solver.space.comm, {}

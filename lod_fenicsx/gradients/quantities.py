@@ -57,7 +57,7 @@ class Outflow:
     component: int | None = None
 
 
-class Quantities:
+class PlacedQuantities:
     """A user's quantities, checked and placed on a solver's space. It is collective.
 
     Attributes:

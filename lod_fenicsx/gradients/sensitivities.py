@@ -19,8 +19,8 @@ from lod_fenicsx.gradients.adjoint import Dependence
 from lod_fenicsx.gradients.in_basis import basis_cost, layers_for, local_rows, products_in_basis
 from lod_fenicsx.gradients.linearized import Linearized, Settling
 from lod_fenicsx.gradients.partials import Partials
-from lod_fenicsx.gradients.quantities import Quantities, as_row
-from lod_fenicsx.gradients.terms import Terms
+from lod_fenicsx.gradients.quantities import PlacedQuantities, as_row
+from lod_fenicsx.gradients.terms import DataTerms
 from lod_fenicsx.linear.solver import Iterate
 from lod_fenicsx.runtime import progress
 from lod_fenicsx.runtime.parallel import total
@@ -47,14 +47,14 @@ class Sensitivities:
         self,
         solver: Solver,
         partials: Partials,
-        quantities: Quantities,
+        quantities: PlacedQuantities,
         dependences: Sequence[Dependence],
         u: np.ndarray,
         sides: np.ndarray | None,
     ) -> None:
         self._solver, self._space, self._u = solver, solver.space, u
         self._linearized = Linearized(solver, self._u, sides)
-        terms = Terms.of(partials, quantities, dependences, u, sides)
+        terms = DataTerms.of(partials, quantities, dependences, u, sides)
         direct, (self._sources,), lifting = terms
         loads, indicators = quantities.loads(u, sides)
         self._loads = loads - self._products(indicators, is_transposed=True)

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from lod_fenicsx.errors import ConvergenceError, InputError
 from lod_fenicsx.forms.residual import Residual
 from lod_fenicsx.gradients.adjoint import Dependence, Gradient
-from lod_fenicsx.gradients.controls import Control
+from lod_fenicsx.gradients.controls import CheckedControl
 from lod_fenicsx.gradients.linearized import Linearized
 from lod_fenicsx.gradients.partials import Partials
-from lod_fenicsx.gradients.quantities import Quantities, listed
+from lod_fenicsx.gradients.quantities import PlacedQuantities, listed
 from lod_fenicsx.gradients.sensitivities import Sensitivities
 from lod_fenicsx.method import Method, check_positive
 from lod_fenicsx.nonlinear.goal import Goal
@@ -35,7 +35,7 @@ class Derivatives:
         partials = self.partials_of(solver, "values()")
         with solver.at_the_last_solve():
             solution = solver.solution
-            return Quantities(given, solver, partials).values(solution.u, solution.outflows)
+            return PlacedQuantities(given, solver, partials).values(solution.u, solution.outflows)
 
     def gradient(
         self, solver: Solver, given: Any, controls: Any, weights: ArrayLike | None
@@ -43,7 +43,7 @@ class Derivatives:
         """Return the derivatives of a weighted sum of quantities, from one adjoint solve."""
         partials = self.partials_of(solver, "gradient()")
         with _at_the_solution(solver, "gradient") as (u, sides):
-            quantities, forms = Quantities(given, solver, partials), [solver.equation.form]
+            quantities, forms = PlacedQuantities(given, solver, partials), [solver.equation.form]
             weights = quantities.checked_weights(weights)
             checked = checked_controls(controls, solver)
             gradient = Gradient(solver, partials, quantities, checked, lambda _: forms)
@@ -66,8 +66,8 @@ class Derivatives:
         partials = self.partials_of(solver, "sensitivities()")
         check_positive("tolerance", tolerance)
         with _at_the_solution(solver, "sensitivities") as (u, _):
-            quantities = Quantities(given, solver, partials)
-            checked = Control(control, "control", solver.space)
+            quantities = PlacedQuantities(given, solver, partials)
+            checked = CheckedControl(control, "control", solver.space)
             if checked.changes is None:
                 raise InputError(
                     f"{checked.name} would give a column for each of its entries. Group them by "
@@ -102,10 +102,10 @@ def tolerance_of(solver: Solver) -> float:
     return (solver.task.method.required_tolerance or 0.0) / 2
 
 
-def checked_controls(controls: Any, solver: Solver) -> list[Control]:
+def checked_controls(controls: Any, solver: Solver) -> list[CheckedControl]:
     """Return a user's list of controls."""
     given = enumerate(listed(controls, "controls"))
-    return [Control(one, f"controls[{k}]", solver.space) for k, one in given]
+    return [CheckedControl(one, f"controls[{k}]", solver.space) for k, one in given]
 
 
 def _sharpened(solver: Solver, u: np.ndarray, tolerance: float) -> tuple[np.ndarray, Any]:

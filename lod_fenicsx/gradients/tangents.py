@@ -8,8 +8,8 @@ import numpy as np
 from lod_fenicsx.gradients.adjoint import Dependence
 from lod_fenicsx.gradients.linearized import Linearized
 from lod_fenicsx.gradients.partials import Partials
-from lod_fenicsx.gradients.quantities import Quantities
-from lod_fenicsx.gradients.terms import Terms
+from lod_fenicsx.gradients.quantities import PlacedQuantities
+from lod_fenicsx.gradients.terms import DataTerms
 from lod_fenicsx.runtime.parallel import total
 from lod_fenicsx.stepping.stepper import Stepper
 
@@ -17,7 +17,7 @@ from lod_fenicsx.stepping.stepper import Stepper
 def tangents_in_time(
     stepper: Stepper,
     partials: Partials,
-    quantities: Quantities,
+    quantities: PlacedQuantities,
     dependences: Callable[[], Sequence[Dependence]],
     initial: Callable[[], Iterator[np.ndarray]],
     tolerance: float,
@@ -37,7 +37,7 @@ def tangents_in_time(
     levels: list[tuple[Any, ...]] = []
     with record.replayed(record.count, accuracy, is_forward=True) as steps:
         for n, formula, u, sides in steps:
-            direct, sources, lifting = Terms.of(partials, quantities, dependences(), u, sides)
+            direct, sources, lifting = DataTerms.of(partials, quantities, dependences(), u, sides)
             mass, is_wanted = stepper.storage.mass(space, u), n in record.ends
             linearized = None if formula is None else Linearized(solver, u, sides)
             if linearized is None:
@@ -60,7 +60,9 @@ def tangents_in_time(
     return np.array([found[n] for n in record.ends])
 
 
-def steady_tangents(linearized: Linearized, terms: Terms, tolerance: float) -> Iterator[np.ndarray]:
+def steady_tangents(
+    linearized: Linearized, terms: DataTerms, tolerance: float
+) -> Iterator[np.ndarray]:
     """Yield the derivative of a steady solution by each parameter. Collective."""
     space = linearized.space
     for j in range(terms.lifting.shape[0]):

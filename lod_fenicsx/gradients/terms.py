@@ -8,10 +8,10 @@ from scipy import sparse
 
 from lod_fenicsx.gradients.adjoint import Dependence
 from lod_fenicsx.gradients.partials import Partials
-from lod_fenicsx.gradients.quantities import Quantities, as_row
+from lod_fenicsx.gradients.quantities import PlacedQuantities, as_row
 
 
-class Terms(NamedTuple):
+class DataTerms(NamedTuple):
     """The derivatives by the parameters with u held fixed. A sparse one is (parameters, nodes).
 
     Attributes:
@@ -28,11 +28,11 @@ class Terms(NamedTuple):
     def of(
         cls,
         partials: Partials,
-        quantities: Quantities,
+        quantities: PlacedQuantities,
         dependences: Sequence[Dependence],
         u: np.ndarray,
         sides: np.ndarray | None,
-    ) -> "Terms":
+    ) -> "DataTerms":
         """Sum over the terminals that the parameters change. Each has all columns. Collective."""
         at, changes = {partials.equation.u: u}, dependences[0].control.changes
         assert changes is not None

@@ -56,7 +56,7 @@ def test_the_conda_environment_has_every_dependency():
     listed = re.findall(r"(?m)^  - (\S+)", (ROOT / "environment.yml").read_text())
     from_conda = {line.replace("-base>", ">") for line in listed}
     left_to_pip = [line for line in wanted if line.lower() not in from_conda]
-    assert [line.partition(">")[0] for line in left_to_pip] == ["imagecodecs", "pynrrd"]
+    assert [line.partition(">")[0] for line in left_to_pip] == ["imagecodecs", "pynrrd", "tomli-w"]
 
 
 def test_the_libraries_of_formats_are_imported_only_for_their_files(tmp_path):
