@@ -55,7 +55,7 @@ class Prescribed:
         return values * (sides == self._side) if self._side else values
 
     def parameters(self, changes: sparse.csr_array) -> np.ndarray:
-        """Return the parameters that change an entry which sets u, given `CheckedControl.changes`."""
+        """Return the parameters that change an entry which sets u, for a control's `changes`."""
         uses = np.bincount(changes[self._entries].indices, minlength=changes.shape[1])
         return np.flatnonzero(total(self._space.comm, uses))
 
