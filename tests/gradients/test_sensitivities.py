@@ -1,4 +1,5 @@
 import logging
+import re
 
 import derivatives as d
 import numpy as np
@@ -64,7 +65,7 @@ def test_the_basis_gives_nearly_all_rows_within_the_tolerance(options, caplog):
         found = by_way(*given, "basis", 0.02)
     assert worst_row(found, by_way(*given, "adjoint", 1e-6)) <= 0.02
     if d.COMM.rank == 0:
-        assert int(caplog.messages[-1].split()[5]) <= 12
+        assert int(re.search(r"adjoint solve for (\d+)", caplog.text)[1]) <= 12
 
 
 @pytest.mark.filterwarnings("ignore:.*Péclet")
@@ -74,7 +75,7 @@ def test_rows_that_the_basis_misses_are_solved_on_the_fine_mesh(caplog):
         found = by_way(*given, "basis", 1e-3)
     assert worst_row(found, by_way(*given, "adjoint", 1e-7)) <= 1e-3
     if d.COMM.rank == 0:
-        assert int(caplog.messages[-1].split()[5]) > 30
+        assert int(re.search(r"adjoint solve for (\d+)", caplog.text)[1]) > 30
 
 
 def test_another_layer_is_added_where_it_pays(monkeypatch, caplog):
